@@ -1,0 +1,1 @@
+"""Each method once, for every model."""

@@ -1,0 +1,158 @@
+"""What a model declares. Methods, studies, reports and plots use nothing else."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxbf._sample import Sample
+from jaxbf._summaries import Summary
+
+
+class Marginals(NamedTuple):
+    """Log marginal likelihoods, one for each hypothesis, up to a term common to all of them."""
+
+    log_m: Array
+    error: Array
+    divergent: Array | bool = False
+
+
+class Features(NamedTuple):
+    """What a model keeps of one group's part of each training sample.
+
+    Attributes:
+        values: Any pytree of arrays with one entry for each subset.
+        usable: False where the subset spoils every training sample that holds it, as a tied pair does.
+    """
+
+    values: Any
+    usable: Array | bool = True
+
+
+class TrainingMarginals(NamedTuple):
+    """Log marginals of a block of training samples, up to a term common to the hypotheses.
+
+    Attributes:
+        log_m: One array for each hypothesis. They must broadcast against the block.
+        error: Bound on the error of a difference of two of them: one number, or one for each sample.
+        usable: False where a marginal is infinite; None if `Features.usable` says it all.
+    """
+
+    log_m: tuple[Array | float, ...]
+    error: Array | float
+    usable: Array | None = None
+
+
+class TrainingRatios(NamedTuple):
+    """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample."""
+
+    ratio: Array
+    log_scale: Array
+    error: Array | float
+
+
+class Model:
+    """Base class of all tests. A subclass is a frozen dataclass, and becomes a pytree by subclassing.
+
+    Fields are leaves, which can be vmapped and differentiated, unless marked
+    ``field(metadata={"static": True})``.
+
+    Attributes:
+        title: The test's name in reports.
+        group_range: Fewest and most groups; None for no upper bound.
+        positive: Whether the data must be positive.
+        accepts_logs: Whether the model reads its data through `Sample.log_ratio` alone.
+        diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
+        summary_type: The summary statistics that may stand in for the data, if any.
+        union: The hypotheses whose marginals add up to that of the encompassing model, or None if there
+            is none. ``(1,)`` says that the first of two hypotheses is nested in the second.
+        max_training_groups: Most groups for which the training marginals can be computed.
+    """
+
+    title: ClassVar[str] = "A default Bayes factor test"
+    group_range: ClassVar[tuple[int, int | None]] = (1, None)
+    positive: ClassVar[bool] = False
+    accepts_logs: ClassVar[bool] = False
+    diverges_if_constant: ClassVar[Literal["any", "all", "never"]] = "any"
+    summary_type: ClassVar[type[Summary] | None] = None
+    union: ClassVar[tuple[int, ...] | None] = None
+    max_training_groups: ClassVar[int] = 64
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        """The hypotheses in words, for groups with these names."""
+        raise NotImplementedError
+
+    def training_sizes(self, groups: int) -> tuple[int, ...]:
+        """How many observations a minimal training sample takes from each group."""
+        return (2,) * groups
+
+    def default_count(self, groups: int) -> int:
+        """The m of the default fraction b = m / n."""
+        return sum(self.training_sizes(groups))
+
+    def smallest_count(self, n: Any) -> Any:
+        """The integrals exist when b · Σn exceeds this. ``n`` is the array of group sizes."""
+        raise NotImplementedError
+
+    def statistics(self, sample: Sample) -> Any:
+        """Reduce the data to the pytree that `log_marginals` needs."""
+        return sample
+
+    def summary_statistics(self, summary: Any) -> Any:
+        """The same pytree from an instance of `summary_type`."""
+        raise NotImplementedError
+
+    def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
+        """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
+        raise NotImplementedError
+
+    def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
+        """`log_marginals` at several fractions. Override it to share work between them."""
+        return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
+
+    def training_features(self, sample: Sample, statistics: Any, group: Any, subsets: Array) -> Features:
+        """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations."""
+        return Features(tuple(subsets))
+
+    def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
+        """Marginals from each group's `Features.values`, whose arrays broadcast against each other."""
+        raise NotImplementedError
+
+    def cautions(self, data: Any, names: Sequence[str]) -> list[str]:
+        """Sentences for the report about assumptions that the data (NumPy groups or a summary) strain."""
+        return []
+
+    def advice(self) -> list[str]:
+        """Sentences for the report that hold whatever the data."""
+        return []
+
+    def classical_tests(self, data: Any) -> dict[str, Any]:
+        """Frequentist tests for the report: names, and results with ``statistic`` and ``pvalue``."""
+        return {}
+
+
+def hypothesis_count(model: Model, groups: int) -> int:
+    """The number of hypotheses; works while the model's leaves are traced."""
+    blank = jax.tree.map(lambda _: 0.0, model)
+    return len(blank.hypotheses([str(group + 1) for group in range(groups)]))
+
+
+def _flatten(model: Any) -> tuple[list[Any], Any]:
+    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+    static = tuple((f.name, getattr(model, f.name)) for f in fields if f.metadata.get("static"))
+    dynamic = tuple(f.name for f in fields if not f.metadata.get("static"))
+    return [getattr(model, name) for name in dynamic], (dynamic, static)
+
+
+def _build(cls: type, layout: Any, leaves: Any) -> Any:
+    # Not through __init__: JAX rebuilds pytrees with placeholders that no validation would accept.
+    model: Any = object.__new__(cls)
+    dynamic, static = layout
+    for name, value in (*zip(dynamic, leaves, strict=True), *static):
+        object.__setattr__(model, name, value)
+    return model

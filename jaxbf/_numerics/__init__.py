@@ -1,0 +1,1 @@
+"""Quadrature, special functions, interpolation and selection. Nothing here knows statistics."""

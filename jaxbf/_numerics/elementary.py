@@ -1,0 +1,110 @@
+"""Logs and their relatives, without cancellation and in a form that XLA vectorises.
+
+JAX 0.10 calls the C library once an element for a float64 log on CPU, which dominates every kernel here.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+# 2·atanh(s) = s·Σ 2 s^(2k) / (2k + 1), to float64 precision for |s| <= 0.172.
+_ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 13)]
+
+
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Horner's rule, constant term first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The natural log, within two units in the last place."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = exponent.astype(x.dtype) * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
+    edge = lax.select(x == 0, lax.full_like(x, -jnp.inf), lax.select(x > 0, x, lax.full_like(x, jnp.nan)))
+    return lax.select((x > 0) & (x < jnp.inf), value, edge)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """log(1 + x) for finite x > −1."""
+    # XLA simplifies (1 + x) − 1 to x, which the maximum prevents.
+    rounded = jnp.maximum(1 + x, 0.0)
+    return log(rounded) + (x - (rounded - 1)) / rounded
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def magnitude(x: Array) -> Array:
+    """|x| with slope 1 at zero, so that formulas split at zero have right derivatives there."""
+    return jnp.where(x >= 0, x, -x)
+
+
+def log_ratio(top: Array, bottom: Array) -> Array:
+    """log(top / bottom) for positive numbers, however close or far apart."""
+    top, bottom = jnp.broadcast_arrays(top, bottom)
+    close = jnp.abs(top - bottom) < 0.5 * bottom
+    near = jnp.log1p(jnp.where(close, top - bottom, 0.0) / jnp.where(close, bottom, 1.0))
+    return jnp.where(close, near, jnp.log(top) - jnp.log(bottom))
+
+
+def log_hypot(x: Array, y: Array) -> Array:
+    """log √(x² + y²) without overflow."""
+    size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
+    return jnp.log(size) + 0.5 * jnp.log((x / size) ** 2 + (y / size) ** 2)
+
+
+def exp_remainder(x: Array) -> Array:
+    """exp(x) − 1 − x, with full relative precision near zero."""
+    small = jnp.abs(x) < 0.25
+    near = jnp.where(small, x, 0.0)
+    return jnp.where(small, near * near * polynomial(_EXP_SERIES, near), jnp.exp(x) - 1 - x)
+
+
+def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
+    """log Σ w·exp(x), where Σ w = 1 and Σ w·x = 0. Precise when x is tiny; safe when it is huge."""
+    top = lax.stop_gradient(jnp.max(centred, axis=axis, keepdims=True))
+    huge = top > 30
+    shifted = centred - jnp.where(huge, top, 0.0)
+    total = jnp.sum(weights * jnp.where(huge, jnp.exp(shifted), exp_remainder(shifted)), axis, keepdims=True)
+    return jnp.where(huge, top + log(jnp.where(huge, total, 1.0)), log1p(total)).squeeze(axis)
+
+
+def log_cosh(x: Array) -> Array:
+    """log cosh x, with full relative precision near zero."""
+    size = magnitude(x)
+    capped = jnp.minimum(size, 20.0)
+    return log1p(0.5 * (exp_remainder(capped) + exp_remainder(-capped))) + (size - capped)
+
+
+class Location(NamedTuple):
+    """A number that is only used in differences. In float32 it keeps its rounding error in ``low``."""
+
+    high: Array
+    low: Array | None = None
+
+    def minus(self, other: "Location") -> Array:
+        difference = self.high - other.high
+        return difference if self.low is None or other.low is None else difference + (self.low - other.low)
+
+    def narrowed(self) -> "Location":
+        high = lax.reduce_precision(self.high, exponent_bits=8, mantissa_bits=23)
+        return Location(high.astype(jnp.float32), (self.high - high).astype(jnp.float32))

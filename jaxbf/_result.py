@@ -1,0 +1,88 @@
+"""The result of every method, and posterior probabilities from it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BayesFactors:
+    """Bayes factors between all pairs of a model's hypotheses. A pytree.
+
+    Attributes:
+        log_bf: ``log_bf[j, i]`` is the natural log of B for hypothesis j against i, counted from 0.
+        error: Estimated absolute error of each entry of ``log_bf``: quadrature and rounding, plus four
+            standard errors when the training samples are a random subset.
+        status: 0 when all is well, else `Status` flags; ``message`` puts them in words.
+        b: The fraction of the FBF; None for the other methods.
+        training_used: Training samples that entered the result.
+        training_left_out: Training samples, of ``training_total``, with an infinite marginal (ties).
+            Estimated when a subset is used.
+        training_total: All minimal training samples. A float, since it can exceed any integer type.
+        subsampled: Whether a random subset of the training samples was used.
+        omitted: NaN values dropped under ``nan_policy="omit"``.
+        method: "fbf", "aibf", "mibf", "gibf" or "eibf".
+    """
+
+    log_bf: Any
+    error: Any
+    status: Any
+    b: Any = None
+    training_used: Any = 0
+    training_left_out: Any = 0.0
+    training_total: Any = 0.0
+    omitted: Any = 0
+    subsampled: bool = field(default=False, metadata={"static": True})
+    method: str = field(default="fbf", metadata={"static": True})
+
+    def posterior(self, prior: Any = None) -> Any:
+        """Posterior probabilities of the hypotheses, under prior weights (equal by default)."""
+        return posterior(self.log_bf, prior)
+
+    @property
+    def message(self) -> str:
+        """The status in words. For a batch of results, every cause that occurs in it."""
+        return Status(int(np.bitwise_or.reduce(np.ravel(self.status)))).describe()
+
+
+def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
+    """Prior weights as probabilities."""
+    if prior is None:
+        return np.full(hypotheses, 1 / hypotheses)
+    remedy = f"give {hypotheses} finite weights, one for each hypothesis, none negative and not all zero"
+    try:
+        weights = np.asarray(prior, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"The prior weights {prior!r} are not numbers: {remedy}.") from None
+    if weights.shape != (hypotheses,) or not np.all(np.isfinite(weights) & (weights >= 0)) or not weights.any():
+        raise InputError(f"The prior weights {weights.tolist()} cannot be used: {remedy}.")
+    weights = weights / weights.max()
+    return weights / weights.sum()
+
+
+def posterior(log_bf: Any, prior: Any = None) -> Any:
+    """P(H_i | x) = 1 / Σ_j (p_j / p_i) B_ji, normalised, over any leading axes."""
+    hypotheses = log_bf.shape[-1]
+    traced_prior = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prior))
+    xp: Any = jnp if traced_prior or isinstance(log_bf, jax.Array) else np
+    if traced_prior:
+        weights = xp.asarray(prior, dtype=log_bf.dtype)
+        if weights.shape != (hypotheses,):
+            raise InputError(f"Give {hypotheses} prior weights, not an array of shape {weights.shape}.")
+    else:
+        weights = check_prior(prior, hypotheses)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_prior = xp.log(weights)
+        terms = log_bf + xp.broadcast_to(log_prior[:, None], log_bf.shape)
+        top = terms.max(axis=-2)
+        log_sum = top + xp.log(xp.exp(terms - top[..., None, :]).sum(axis=-2))
+        log_p = xp.broadcast_to(log_prior, log_sum.shape) - log_sum
+        p = xp.exp(log_p - log_p.max(axis=-1, keepdims=True))
+    return p / p.sum(axis=-1, keepdims=True)

@@ -1,0 +1,60 @@
+"""Raw data in the form that models receive."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._numerics.elementary import log_ratio
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sample:
+    """Groups as the rows of one padded array, so that sizes are data and cause no recompilation.
+
+    Attributes:
+        values: Shape (groups, width). Padding repeats a value of the same group.
+        mask: True where a value is an observation.
+        logged: Whether ``values`` holds the logs of the data. Studies draw logs for models that set
+            ``accepts_logs``, because draws with a small shape underflow.
+    """
+
+    values: Array
+    mask: Array
+    logged: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def n(self) -> Array:
+        """The size of each group, as floats."""
+        return self.mask.sum(axis=1).astype(self.values.dtype)
+
+    def mean(self, terms: Array) -> Array:
+        """The mean over each group of ``terms``, which is shaped like ``values``."""
+        return jnp.where(self.mask, terms, 0).sum(axis=1) / self.n
+
+    def log_ratio(self, top: Array, bottom: Array) -> Array:
+        """The log of the ratio of two of these data's values, with full precision when they are close."""
+        return top - bottom if self.logged else log_ratio(top, bottom)
+
+
+def pack(groups: Sequence[Any], *, logged: bool = False) -> Sample:
+    """Pad groups into a Sample. NumPy groups get a rounded-up width, so that similar sizes share code."""
+    sizes = np.array([len(group) for group in groups])
+    width = int(sizes.max())
+    xp: Any = jnp
+    if all(isinstance(group, np.ndarray) for group in groups):
+        xp, width = np, rounded_width(width)
+    values = xp.stack([xp.pad(group, (0, width - len(group))) for group in groups])
+    mask = np.arange(width)[None, :] < sizes[:, None]
+    return Sample(xp.where(mask, values, values[:, :1]), mask, logged)  # type: ignore[arg-type]
+
+
+def rounded_width(size: int) -> int:
+    """At most a quarter more than ``size``, once that exceeds 128."""
+    step = max(32, 1 << max(size.bit_length() - 3, 0))
+    return -(-size // step) * step

@@ -1,0 +1,50 @@
+"""The flags in a result's ``status``."""
+
+import enum
+
+
+class Status(enum.IntFlag):
+    """What is wrong with a result; 0 when nothing is. The numbers are stored in saved studies."""
+
+    OK = 0
+    NOT_FINITE = 1
+    NOT_POSITIVE = 2
+    ZERO_VARIANCE = 4
+    TOO_FEW_VALUES = 8
+    BAD_FRACTION = 16
+    BAD_PARAMETER = 32
+    BAD_SUMMARY = 64
+    NO_TRAINING_SAMPLE = 128
+    OUT_OF_RANGE = 256
+    DIVERGENT = 512
+    INACCURATE = 1024
+    UNRELIABLE_SUBSET = 2048
+
+    def describe(self) -> str:
+        """One sentence for each flag that is set."""
+        return " ".join(_SENTENCES[flag] for flag in self) or "All is well."
+
+
+# These leave the value in place, with its error. Every other flag comes with NaN.
+ADVISORY = Status.INACCURATE | Status.UNRELIABLE_SUBSET
+
+_SENTENCES = {
+    Status.NOT_FINITE: "The data hold NaN or infinity; remove those values.",
+    Status.NOT_POSITIVE: "The data hold zero or negative values, and this model needs positive ones.",
+    Status.ZERO_VARIANCE: "A group has zero variance, so an integral diverges; record more digits.",
+    Status.TOO_FEW_VALUES: "A group has fewer than two values; drop it or add data.",
+    Status.BAD_FRACTION: "The fraction b is outside the range in which the integrals exist.",
+    Status.BAD_PARAMETER: "A parameter of the model is NaN or infinite.",
+    Status.BAD_SUMMARY: "No data set has these summary statistics; check them.",
+    Status.NO_TRAINING_SAMPLE: "No training sample has finite marginals (ties do this); use the FBF.",
+    Status.OUT_OF_RANGE: (
+        "The numbers span too many orders of magnitude for the floating-point type; "
+        "check the data and their units."
+    ),
+    Status.DIVERGENT: "An integral diverges; use a larger b or a larger training sample.",
+    Status.INACCURATE: "The quadrature has not converged and `error` is large; raise `order`.",
+    Status.UNRELIABLE_SUBSET: (
+        "A few training samples dominate the random subset, so `error` may be too small; "
+        "raise `subset_size` or use the MIBF."
+    ),
+}

@@ -1,0 +1,82 @@
+"""Summary statistics that stand in for raw data in the FBF."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import jax
+
+
+class Summary:
+    """One number for each group in every field. ``names`` labels the groups in reports."""
+
+    n: Any
+    names: tuple[str, ...] | None
+    columns: ClassVar[tuple[str, ...]]
+    constraint: ClassVar[str] = "the variance not negative"
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda self: ([getattr(self, column) for column in self.columns], self._labels()),
+            lambda names, values: cls(*values, names),
+        )
+
+    def _labels(self) -> tuple[str, ...] | None:
+        return None if self.names is None else tuple(str(name) for name in self.names)
+
+    def _with(self, values: list[Any]) -> Self:
+        names = [f.name for f in fields(self)]  # type: ignore[arg-type]
+        return type(self)(**dict(zip(names, [*values, None], strict=True)))
+
+    def _spread(self) -> Any:
+        """For each group a number that is 0 for constant data and negative for impossible statistics."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class NormalSummary(Summary):
+    """Sizes, means and variances (divisor n − 1) of normal groups."""
+
+    n: Any
+    mean: Any
+    variance: Any
+    names: tuple[str, ...] | None = None
+    columns = ("n", "mean", "variance")
+
+    def _spread(self) -> Any:
+        return self.variance
+
+
+@dataclass(frozen=True)
+class LognormalSummary(Summary):
+    """Sizes, and the means and variances (divisor n − 1) of the natural logs of the data."""
+
+    n: Any
+    log_mean: Any
+    log_variance: Any
+    names: tuple[str, ...] | None = None
+    columns = ("n", "log_mean", "log_variance")
+
+    def _spread(self) -> Any:
+        return self.log_variance
+
+
+@dataclass(frozen=True)
+class GammaSummary(Summary):
+    """Sizes, means, and sums of the natural logs of the data."""
+
+    n: Any
+    mean: Any
+    sum_log: Any
+    names: tuple[str, ...] | None = None
+    columns = ("n", "mean", "sum_log")
+    constraint = "the mean positive with sum_log at most n·log(mean)"
+
+    def _spread(self) -> Any:
+        xp = self.mean.__array_namespace__()
+        spread = self.n * xp.log(self.mean) - self.sum_log
+        # A constant group gives zero only up to rounding.
+        return xp.where(abs(spread) <= self._rounding(), 0.0, spread)
+
+    def _rounding(self) -> Any:
+        return 4e-16 * (self.n + abs(self.sum_log))
