@@ -1,0 +1,187 @@
+"""Both paths on one data set, side by side."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs.checks import METHODS, check_count, check_scalar, why_unavailable
+from jaxbf._models.protocol import Model
+from jaxbf._result import BayesFactors
+from jaxbf._status import Status
+from jaxbf.reference import _methods
+from jaxbf.reference._training import default_subset_size
+
+
+class Row(NamedTuple):
+    """One quantity on both paths."""
+
+    method: str
+    quantity: str
+    jax: float
+    scipy: float
+    allowed: float
+    reliable: bool = True
+
+    @property
+    def difference(self) -> float:
+        return abs(self.jax - self.scipy)
+
+    @property
+    def agrees(self) -> bool:
+        return self.verdict != "DIFFERS"
+
+    @property
+    def verdict(self) -> str:
+        if self.difference <= self.allowed < np.inf:
+            return "ok"
+        # When a few samples dominate a random subset, correct code too can exceed its standard errors.
+        return "inconclusive" if not self.reliable and np.isfinite(self.difference) else "DIFFERS"
+
+
+@dataclass(frozen=True, repr=False)
+class Agreement:
+    """The outcome of `check`. Print it for a table; it is true when the paths agree.
+
+    Attributes:
+        rows: Named tuples with ``method``, ``quantity``, ``jax``, ``scipy``, ``difference``, ``allowed``
+            and ``verdict``: "ok", "DIFFERS", or "inconclusive" if a difference is too large but comes from
+            a random subset that a few samples dominate.
+        notes: Sentences on random subsets, statuses and methods that gave no result.
+    """
+
+    rows: tuple[Row, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def agrees(self) -> bool:
+        """Whether no row differs."""
+        return all(row.agrees for row in self.rows)
+
+    def __bool__(self) -> bool:
+        return self.agrees
+
+    def __repr__(self) -> str:
+        verdict = "agree" if self.agrees else "DISAGREE"
+        lines = [
+            f"The JAX path and the SciPy reference {verdict}.",
+            "",
+            f"{'method':8}{'quantity':12}{'JAX':>18}{'SciPy':>18}{'difference':>12}{'allowed':>10}",
+        ]
+        lines += [
+            f"{row.method.upper():8}{row.quantity:12}{row.jax:18.11g}{row.scipy:18.11g}"
+            f"{row.difference:12.1e}{row.allowed:10.1e}  {row.verdict}"
+            for row in self.rows
+        ]
+        return "\n".join([*lines, "", *self.notes]).rstrip()
+
+
+def check(
+    model: Model,
+    data: Any,
+    b: Any = None,
+    *,
+    nan_policy: str = "raise",
+    tolerance: float = 1e-8,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
+    seed: int = 0,
+    order: int | None = None,
+) -> Agreement:
+    """Compute every method that applies with both JAX and SciPy, and compare.
+
+    Two log Bayes factors agree if they differ by no more than the sum of their ``error`` estimates plus
+    ``tolerance`` · max(1, |log B|). When no subset is drawn, the numbers of training samples must be equal.
+
+    Args:
+        model, data, b, nan_policy: As in `jaxbf.fbf`.
+        tolerance: Relative difference allowed on top of the error estimates.
+        max_training_samples, subset_size, seed: For the reference alone. By default it turns to a random
+            subset when all samples would take more than seconds, which makes the check coarser.
+        order: For the JAX path alone, which otherwise runs with its defaults.
+
+    Example:
+        >>> import jaxbf
+        >>> jaxbf.reference.check(jaxbf.GammaMeans(), [[1.2, 0.4, 2.9], [3.1, 7.5, 4.4]]).agrees
+        True
+    """
+    import jaxbf  # The package imports this module.
+
+    checked = _methods.check_concrete(model, data, nan_policy, b)
+    groups = len(checked.names)
+    if check_scalar(tolerance, "tolerance") < 0:
+        raise InputError(f"tolerance must not be negative, but is {tolerance}.")
+    if max_training_samples is None:
+        max_training_samples = 2 * default_subset_size(groups)
+    # Checked here, so that a bad option is not taken for a method that has no result.
+    sampling = {
+        "max_training_samples": check_count(max_training_samples, "max_training_samples"),
+        "subset_size": None if subset_size is None else check_count(subset_size, "subset_size", 2),
+        "seed": check_count(seed, "seed", 0),
+    }
+    accuracy = {} if order is None else {"order": order}
+
+    expected = _methods.fbf(model, checked.data, b)
+    found = jaxbf.fbf(model, checked.data, b, **accuracy)
+    rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
+    for method in METHODS:
+        if method == "fbf" or why_unavailable(model, method, groups, checked.is_summary):
+            continue
+        on_jax = _attempt(getattr(jaxbf, method), model, checked.data, **accuracy)
+        on_scipy = _attempt(getattr(_methods, method), model, checked.data, **sampling)
+        remarks[method] = _remarks(on_jax, on_scipy)
+        if isinstance(on_jax, BayesFactors) and isinstance(on_scipy, BayesFactors):
+            rows += _compare(on_jax, on_scipy, tolerance)
+        elif isinstance(on_jax, BayesFactors) or isinstance(on_scipy, BayesFactors):
+            rows.append(Row(method, "log B21", _log_b21(on_jax), _log_b21(on_scipy), 0.0))
+    return Agreement(tuple(rows), _merge(remarks))
+
+
+def _attempt(method: Any, model: Model, data: Any, **options: Any) -> BayesFactors | str:
+    try:
+        return method(model, data, **options)
+    except InputError as error:
+        return str(error)
+
+
+def _log_b21(result: BayesFactors | str) -> float:
+    return np.nan if isinstance(result, str) else float(result.log_bf[1, 0])
+
+
+def _compare(found: BayesFactors, expected: BayesFactors, tolerance: float) -> list[Row]:
+    method, rows = expected.method, []
+    allowed = np.asarray(found.error) + expected.error + tolerance * np.maximum(1, abs(expected.log_bf))
+    reliable = not (int(found.status) | int(expected.status)) & Status.UNRELIABLE_SUBSET
+    for i, j in combinations(range(len(allowed)), 2):
+        jax, scipy = float(found.log_bf[j, i]), float(expected.log_bf[j, i])
+        rows.append(Row(method, f"log B{j + 1}{i + 1}", jax, scipy, float(allowed[j, i]), reliable))
+    if not (found.subsampled or expected.subsampled) and found.training_used != expected.training_used:
+        rows.append(Row(method, "samples", float(found.training_used), float(expected.training_used), 0.0))
+    return rows
+
+
+def _remarks(on_jax: BayesFactors | str, on_scipy: BayesFactors | str) -> list[str]:
+    remarks = []
+    for path, result in (("JAX", on_jax), ("SciPy", on_scipy)):
+        if isinstance(result, str):
+            remarks.append(f"{path} gave no result. {result}")
+            continue
+        if result.subsampled:
+            remarks.append(
+                f"{path} used a random subset of {int(result.training_used):,} of the "
+                f"{float(result.training_total):.3g} training samples, so the allowed error is wider."
+            )
+        if result.status:
+            remarks.append(f"{path} reports: {result.message}")
+    return remarks
+
+
+def _merge(remarks: dict[str, list[str]]) -> tuple[str, ...]:
+    """Each remark once, after the methods it holds for."""
+    methods: dict[str, list[str]] = {}
+    for method, sentences in remarks.items():
+        for sentence in sentences:
+            methods.setdefault(sentence, []).append(method.upper())
+    return tuple(f"{', '.join(names)}: {sentence}" for sentence, names in methods.items())

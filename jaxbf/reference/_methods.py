@@ -1,0 +1,134 @@
+"""The five methods, written once for all models."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_inputs, require_method
+from jaxbf._inputs.groups import is_traced
+from jaxbf._models.protocol import Model
+from jaxbf._result import BayesFactors
+from jaxbf._status import Status
+from jaxbf.reference import _averages
+from jaxbf.reference._protocol import require_finite
+from jaxbf.reference._registry import reference_for
+from jaxbf.reference._training import default_subset_size, training_table
+
+_MAX_TRAINING_SAMPLES = 10_000_000
+# Quadrature error, relative to max(1, |log B|), above which a result is flagged.
+_INACCURATE = 1e-6
+# With fewer effective samples a standard error says little.
+_FEWEST_EFFECTIVE_SAMPLES = 100
+
+
+def fbf(
+    model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
+) -> BayesFactors:
+    """The fractional Bayes factor by adaptive quadrature. Arguments as in `jaxbf.fbf`; ``order`` is ignored.
+
+    Example:
+        >>> import jaxbf
+        >>> hail = jaxbf.GammaSummary(n=[16, 17], mean=[13.366, 13.249], sum_log=[13.803, 20.637])
+        >>> print(f"{jaxbf.reference.fbf(jaxbf.GammaMeans(), hail).log_bf[1, 0]:.3f}")
+        -1.578
+    """
+    checked = check_concrete(model, data, nan_policy, b)
+    reference = reference_for(checked.model)
+    b = check_fraction(checked.model, checked.n, b)
+    # Branches that np.where discards may overflow; a result that does is caught by _status.
+    with np.errstate(all="ignore"):
+        full, fraction = (reference.log_marginals(checked.data, float(power)) for power in (1, b))
+        log_bf = _differences(full.value - fraction.value)
+        error = _sums(full.error + fraction.error)
+    return BayesFactors(log_bf, error, _status(log_bf, error), b=b, omitted=checked.omitted, method="fbf")
+
+
+def _intrinsic(
+    name: str, average: Callable[..., _averages.Average], title: str
+) -> Callable[..., BayesFactors]:
+    def method(
+        model: Model,
+        data: Any,
+        *,
+        nan_policy: str = "raise",
+        max_training_samples: int = _MAX_TRAINING_SAMPLES,
+        subset_size: int | None = None,
+        seed: int = 0,
+        order: int | None = None,
+    ) -> BayesFactors:
+        checked = check_concrete(model, data, nan_policy)
+        reference, groups = reference_for(checked.model), len(checked.names)
+        require_method(checked.model, name, groups, checked.is_summary)
+        options = (
+            check_count(max_training_samples, "max_training_samples"),
+            default_subset_size(groups)
+            if subset_size is None
+            else check_count(subset_size, "subset_size", 2),
+            check_count(seed, "seed", 0),
+        )
+        with np.errstate(all="ignore"):
+            table, full = training_table(checked, *options), reference.log_marginals(checked.data, 1.0)
+            require_finite(table.log_m)
+            log_bf, error = _differences(full.value), _sums(full.error + table.error.max(axis=1))
+            sampling_error, flags = np.zeros_like(error), Status.OK
+            for i, j in combinations(range(len(log_bf)), 2):
+                correction = average(table, i, j, checked.model.union)
+                log_bf[j, i] += correction.value
+                log_bf[i, j] = -log_bf[j, i]
+                if table.subsampled:
+                    sampling_error[j, i] = sampling_error[i, j] = correction.sampling_error
+                    if correction.effective_samples < _FEWEST_EFFECTIVE_SAMPLES:
+                        flags = Status.UNRELIABLE_SUBSET
+        return BayesFactors(
+            log_bf,
+            error + sampling_error,
+            _status(log_bf, error, flags),
+            training_used=np.int64(table.counts.sum()),
+            training_left_out=np.float64(table.left_out),
+            training_total=np.float64(table.total),
+            omitted=checked.omitted,
+            subsampled=table.subsampled,
+            method=name,
+        )
+
+    method.__name__ = method.__qualname__ = name
+    method.__doc__ = f"""The {title} intrinsic Bayes factor, integrating every training sample adaptively.
+
+    Arguments as in `jaxbf.{name}`; ``order`` is ignored. A sample takes tens of microseconds, so lower
+    ``max_training_samples`` for a quick answer on big data. Beyond it, ``subset_size`` samples are drawn at
+    random: by default 50,000, and fewer with more than four groups.
+    """
+    return method
+
+
+aibf = _intrinsic("aibf", _averages.arithmetic, "arithmetic")
+mibf = _intrinsic("mibf", _averages.median, "median")
+gibf = _intrinsic("gibf", _averages.geometric, "geometric")
+eibf = _intrinsic("eibf", _averages.encompassing, "encompassing")
+
+
+def check_concrete(model: Model, data: Any, nan_policy: str, b: Any = None) -> Checked:
+    if is_traced(data) or is_traced((model, b)):
+        raise InputError(
+            "The SciPy reference needs concrete values, so it cannot run under jit, vmap or grad. "
+            "Call it outside, or use the function of the same name in jaxbf."
+        )
+    return check_inputs(model, data, nan_policy)
+
+
+def _differences(log_m: np.ndarray) -> np.ndarray:
+    return log_m[:, None] - log_m
+
+
+def _sums(errors: np.ndarray) -> np.ndarray:
+    return (errors[:, None] + errors) * (1 - np.eye(len(errors)))
+
+
+def _status(log_bf: np.ndarray, quadrature_error: np.ndarray, flags: Status = Status.OK) -> np.int32:
+    require_finite(log_bf, quadrature_error)
+    if (quadrature_error > _INACCURATE * np.maximum(1, abs(log_bf))).any():
+        flags |= Status.INACCURATE
+    return np.int32(flags)

@@ -1,0 +1,57 @@
+"""What the reference of a model provides."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._status import Status
+
+
+class Estimate(NamedTuple):
+    """Logs, and bounds on their absolute errors."""
+
+    value: Any
+    error: Any
+
+
+class Reference:
+    """The marginal likelihoods of one model, up to a factor common to its hypotheses.
+
+    A *part* is one group's share of a batch of training samples: an array with a row for each
+    observation and a column for each sample, every column sorted.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def log_marginals(self, data: Any, b: float) -> Estimate:
+        """log ∫ L^b π, shape (hypotheses,), from a list of groups or the model's summary type."""
+        raise NotImplementedError
+
+    def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
+        """log ∫ L π of usable training samples, shape (hypotheses, samples)."""
+        raise NotImplementedError
+
+    def usable_part(self, part: np.ndarray) -> np.ndarray:
+        """False where this part alone makes a marginal infinite. By default, where it has no spread."""
+        return varies(part) if len(part) > 1 else np.ones(part.shape[1], dtype=bool)
+
+    def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
+        """False where parts that are each usable make a marginal infinite together."""
+        return np.ones(parts[0].shape[1], dtype=bool)
+
+
+def require_finite(*arrays: np.ndarray) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise InputError(Status.OUT_OF_RANGE.describe())
+
+
+def varies(part: np.ndarray) -> np.ndarray:
+    return part[0] != part[-1]
+
+
+def stack(*estimates: Estimate) -> Estimate:
+    """Estimates along a new first axis, such as one for each hypothesis."""
+    arrays = np.broadcast_arrays(*(array for estimate in estimates for array in estimate))
+    return Estimate(np.stack(arrays[::2]), np.stack(arrays[1::2]))
