@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._errors import InputError
+from jaxbf._numerics.precision import is_traced
 from jaxbf._status import Status
 
 
@@ -70,7 +71,7 @@ def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
 def posterior(log_bf: Any, prior: Any = None) -> Any:
     """P(H_i | x) = 1 / Σ_j (p_j / p_i) B_ji, normalised, over any leading axes."""
     hypotheses = log_bf.shape[-1]
-    traced_prior = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prior))
+    traced_prior = is_traced(prior)
     xp: Any = jnp if traced_prior or isinstance(log_bf, jax.Array) else np
     if traced_prior:
         weights = xp.asarray(prior, dtype=log_bf.dtype)

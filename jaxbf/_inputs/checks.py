@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._inputs.groups import as_floats, is_traced, named_groups
+from jaxbf._inputs.groups import as_floats, named_groups
 from jaxbf._models.protocol import Model, hypothesis_count
+from jaxbf._numerics.precision import is_traced
 from jaxbf._summaries import Summary
 
 METHODS = ("fbf", "aibf", "mibf", "gibf", "eibf")
@@ -97,6 +98,11 @@ def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) 
         span = f"of at least {smallest}" if largest == 2**62 else f"from {smallest} to {largest:,}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
+
+
+def check_order(order: Any) -> int:
+    """A number of quadrature nodes."""
+    return check_count(order, "order", 8, 4096)
 
 
 def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:

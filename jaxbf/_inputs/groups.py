@@ -9,13 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._errors import InputError
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether a JAX transformation hides any of the values."""
-    if isinstance(tree, Mapping):
-        tree = list(tree.values())
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+from jaxbf._numerics.precision import is_traced
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:

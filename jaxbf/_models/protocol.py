@@ -46,7 +46,10 @@ class TrainingMarginals(NamedTuple):
 
 
 class TrainingRatios(NamedTuple):
-    """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample."""
+    """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample.
+
+    ``ratio`` must be 0 where a subset is not usable, and ``log_scale`` one number without gradient.
+    """
 
     ratio: Array
     log_scale: Array
@@ -69,6 +72,8 @@ class Model:
         union: The hypotheses whose marginals add up to that of the encompassing model, or None if there
             is none. ``(1,)`` says that the first of two hypotheses is nested in the second.
         max_training_groups: Most groups for which the training marginals can be computed.
+        order: Default number of quadrature nodes.
+        study_order: The same in studies, whose data are rarely extreme.
     """
 
     title: ClassVar[str] = "A default Bayes factor test"
@@ -79,6 +84,8 @@ class Model:
     summary_type: ClassVar[type[Summary] | None] = None
     union: ClassVar[tuple[int, ...] | None] = None
     max_training_groups: ClassVar[int] = 64
+    order: ClassVar[int] = 128
+    study_order: ClassVar[int] = 64
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
@@ -109,7 +116,7 @@ class Model:
 
     def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
         """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} defines neither log_marginals nor log_marginals_at.")
 
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
         """`log_marginals` at several fractions. Override it to share work between them."""
@@ -140,6 +147,13 @@ def hypothesis_count(model: Model, groups: int) -> int:
     """The number of hypotheses; works while the model's leaves are traced."""
     blank = jax.tree.map(lambda _: 0.0, model)
     return len(blank.hypotheses([str(group + 1) for group in range(groups)]))
+
+
+def listed(names: Sequence[str]) -> str:
+    """Groups by name, as in "groups A, B and C"."""
+    if len(names) > 8:
+        return f"the {len(names)} groups {names[0]}, {names[1]}, …, {names[-1]}"
+    return f"group {names[0]}" if len(names) == 1 else f"groups {', '.join(names[:-1])} and {names[-1]}"
 
 
 def _flatten(model: Any) -> tuple[list[Any], Any]:

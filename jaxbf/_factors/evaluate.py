@@ -1,0 +1,106 @@
+"""Run the stages on one checked data set."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._factors import pipeline
+from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Plan, make_plan
+from jaxbf._factors.training import Training
+from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_order, require_method
+from jaxbf._models.protocol import Model
+from jaxbf._numerics.precision import is_traced
+from jaxbf._result import BayesFactors
+from jaxbf._sample import pack
+from jaxbf._status import ADVISORY, Status
+
+prepare = jax.jit(pipeline.prepare)
+weigh = jax.jit(pipeline.weigh, static_argnames="order")
+train = jax.jit(pipeline.train, static_argnames=("plan", "methods"))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword options of the methods, unchecked."""
+
+    order: Any = None
+    max_training_samples: Any = MAX_TRAINING_SAMPLES
+    subset_size: Any = SUBSET_SIZE
+    seed: Any = 0
+
+    def nodes(self, model: Model) -> int:
+        return model.order if self.order is None else check_order(self.order)
+
+    def plan(self, model: Model, sizes: tuple[int, ...], **device: Any) -> Plan:
+        limit = check_count(self.max_training_samples, "max_training_samples")
+        drawn = check_count(self.subset_size, "subset_size", 100)
+        return make_plan(sizes, model.training_sizes(len(sizes)), limit, drawn, **device)
+
+    def checked_seed(self) -> Any:
+        return self.seed if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))
+
+
+def prepared_data(checked: Checked) -> pipeline.Prepared:
+    return prepare(checked.model, checked.data if checked.is_summary else pack(checked.data))
+
+
+def evaluate(checked: Checked, methods: tuple[str, ...], b: Any, options: Options) -> dict[str, BayesFactors]:
+    """The results of these methods, whatever their status. They share every integral."""
+    model = checked.model
+    for method in methods:
+        require_method(model, method, len(checked.names), checked.is_summary)
+    b = check_fraction(model, checked.n, b) if "fbf" in methods else None
+    xp: Any = jnp if is_traced(b) else np
+    prepared = prepared_data(checked)
+    fractions = xp.array([1.0] if b is None else [1.0, b])
+    evidence = weigh(model, prepared.statistics, prepared.n, fractions, options.nodes(model))
+    plan = training = None
+    if methods != ("fbf",):
+        plan = options.plan(model, checked.sizes)
+        training = train(model, prepared, options.checked_seed(), plan, methods)
+    totals = (0.0, False) if plan is None else (plan.total, plan.subsampled)
+    results = _results(prepared.status, evidence, training, b, checked.omitted, *totals, methods)
+    return dict(zip(methods, results, strict=True))
+
+
+@functools.partial(jax.jit, static_argnames=("subsampled", "methods"))
+def _results(
+    status: Array,
+    evidence: pipeline.Evidence,
+    training: Training | None,
+    b: Any,
+    omitted: int,
+    total: float,
+    subsampled: bool,
+    methods: tuple[str, ...],
+) -> list[BayesFactors]:
+    def result(method: str) -> BayesFactors:
+        if training is None or method == "fbf":
+            return BayesFactors(*pipeline.fractional(status, evidence), b, omitted=omitted)
+        factor = pipeline.intrinsic(status, evidence, training, method, subsampled)
+        used, left_out = (jnp.where(status == 0, count, 0) for count in (training.used, training.left_out))
+        return BayesFactors(*factor, None, used, left_out, total, omitted, subsampled, method)
+
+    return [result(method) for method in methods]
+
+
+def failure(status: Any) -> str | None:
+    """Why there is no value, if a concrete status says that there is none."""
+    fatal = Status(int(status)) & ~ADVISORY
+    return fatal.describe() if fatal else None
+
+
+def raise_or_warn(status: Any, subject: str) -> None:
+    """A concrete status is never passed over in silence."""
+    if is_traced(status) or not int(status):
+        return
+    if reason := failure(status):
+        raise InputError(f"{subject} cannot be computed. {reason}")
+    warnings.warn(f"{subject}: {Status(int(status)).describe()}", AccuracyWarning, stacklevel=5)

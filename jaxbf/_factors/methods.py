@@ -1,0 +1,123 @@
+"""The five default Bayes factors. Each is pure, and works under jit, vmap and grad."""
+
+from typing import Any
+
+from jaxbf._factors.evaluate import Options, evaluate, raise_or_warn
+from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE
+from jaxbf._inputs.checks import check_inputs
+from jaxbf._models.protocol import Model
+from jaxbf._numerics.precision import in_float64
+from jaxbf._result import BayesFactors
+
+
+@in_float64
+def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
+    """The fractional Bayes factor (O'Hagan 1995): B_ji = [m_j(1) / m_i(1)] · [m_i(b) / m_j(b)].
+
+    Here m(b) = ∫ L^b π is the marginal of the likelihood raised to the fraction b.
+
+    Args:
+        model: The test, such as ``NormalCommonMean(mu0=0)``.
+        data: A sequence or mapping of groups, one array for one group, or summary statistics.
+        b: A number, or one of O'Hagan's fractions: "minimal" (m/n, the default), "log" or "sqrt".
+        nan_policy: "raise", or "omit" to drop NaN and count them in ``omitted``.
+        order: Quadrature nodes for each integral. Raise it if the status is INACCURATE.
+
+    Raises:
+        InputError: For bad input. If the values are traced, the result is NaN with a status instead.
+
+    >>> import jaxbf
+    >>> result = jaxbf.fbf(jaxbf.NormalCommonMean(mu0=0), [[1.2, 0.8, 1.9, 0.4], [2.1, -0.3, 1.1]])
+    >>> result.posterior().round(2)
+    array([0.23, 0.77])
+    """
+    return _one("fbf", model, data, nan_policy, Options(order), b)
+
+
+@in_float64
+def aibf(
+    model: Model,
+    data: Any,
+    *,
+    nan_policy: str = "raise",
+    max_training_samples: int = MAX_TRAINING_SAMPLES,
+    subset_size: int = SUBSET_SIZE,
+    seed: int = 0,
+    order: int | None = None,
+) -> BayesFactors:
+    """The arithmetic intrinsic Bayes factor (Berger & Pericchi 1996), for two nested hypotheses.
+
+    B_21 = [m_2(x) / m_1(x)] · mean(r), where r = m_1 / m_2 on each minimal training sample.
+
+    Args:
+        model: The test.
+        data: A sequence or mapping of groups, or one array for one group.
+        nan_policy: "raise", or "omit" to drop NaN and count them in ``omitted``.
+        max_training_samples: Up to this many, all training samples are used.
+        subset_size: Beyond it, this many are drawn, and ``error`` includes four standard errors.
+        seed: The seed of that draw.
+        order: Quadrature nodes for each integral over the whole data.
+    """
+    return _one("aibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
+
+
+@in_float64
+def mibf(
+    model: Model,
+    data: Any,
+    *,
+    nan_policy: str = "raise",
+    max_training_samples: int = MAX_TRAINING_SAMPLES,
+    subset_size: int = SUBSET_SIZE,
+    seed: int = 0,
+    order: int | None = None,
+) -> BayesFactors:
+    """The median intrinsic Bayes factor (Berger & Pericchi 1998). The arguments are those of `aibf`.
+
+    B_ji = [m_j(x) / m_i(x)] · median(m_i / m_j) for j > i, over the minimal training samples. The median is
+    exact; for an even number of samples it is the mean of the two middle ratios.
+    """
+    return _one("mibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
+
+
+@in_float64
+def gibf(
+    model: Model,
+    data: Any,
+    *,
+    nan_policy: str = "raise",
+    max_training_samples: int = MAX_TRAINING_SAMPLES,
+    subset_size: int = SUBSET_SIZE,
+    seed: int = 0,
+    order: int | None = None,
+) -> BayesFactors:
+    """The geometric intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
+
+    B_ji = [m_j(x) / m_i(x)] · exp(mean(log(m_i / m_j))), over the minimal training samples.
+    """
+    return _one("gibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
+
+
+@in_float64
+def eibf(
+    model: Model,
+    data: Any,
+    *,
+    nan_policy: str = "raise",
+    max_training_samples: int = MAX_TRAINING_SAMPLES,
+    subset_size: int = SUBSET_SIZE,
+    seed: int = 0,
+    order: int | None = None,
+) -> BayesFactors:
+    """The encompassing intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
+
+    B_ji = [m_j(x) / m_i(x)] · Σ(m_i / m_0) / Σ(m_j / m_0), over the minimal training samples, where H0 is the
+    union of the hypotheses. For two nested hypotheses it is the AIBF.
+    """
+    return _one("eibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
+
+
+def _one(method: str, model: Model, data: Any, nan_policy: str, options: Options, b: Any = None) -> BayesFactors:
+    result = evaluate(check_inputs(model, data, nan_policy), (method,), b, options)[method]
+    raise_or_warn(result.status, f"The {method.upper()}")
+    return result

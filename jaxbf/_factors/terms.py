@@ -1,0 +1,92 @@
+"""What one block of training samples adds to the mean, the geometric mean and the median."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._factors.blocks import Block
+from jaxbf._factors.selection import to_keys
+from jaxbf._models.protocol import Model, TrainingRatios
+from jaxbf._numerics.elementary import log
+from jaxbf._numerics.fusion import materialised
+
+
+def pairs(hypotheses: int) -> list[tuple[int, int]]:
+    """(j, i) with j > i, in the order B21, B31, B32, …"""
+    return [(j, i) for j in range(hypotheses) for i in range(j)]
+
+
+class Sums(NamedTuple):
+    """Σ x = first·exp(shift) and Σ x² = second·exp(2·shift)."""
+
+    shift: Array
+    first: Array
+    second: Array
+
+
+class Terms:
+    """The ratios r = m_i / m_j of a block, as logs or, for `TrainingRatios`, as they come."""
+
+    def __init__(self, model: Model, statistics: Any, block: Block, shape: tuple[int, ...]) -> None:
+        marginals = model.training_marginals(statistics, block.features)
+        self.shape, self.union = shape, model.union
+        self.usable = functools.reduce(jnp.logical_and, block.masks)
+        self.count = math.prod(mask.sum() for mask in block.masks)
+        self.logs = not isinstance(marginals, TrainingRatios)
+        self.log_scale: Any = 0.0
+        if isinstance(marginals, TrainingRatios):
+            ratio = marginals.ratio if block.padding is None else jnp.where(block.padding, 0, marginals.ratio)
+            self.values, self.log_scale = [jnp.broadcast_to(ratio, shape)], marginals.log_scale
+        else:
+            dtype = jnp.result_type(*marginals.log_m)
+            log_m, usable = materialised(lambda: ([jnp.asarray(m, dtype) for m in marginals.log_m], marginals.usable))
+            if usable is not None:
+                self.usable = jnp.broadcast_to(self.usable & usable, shape)
+                self.count = self.usable.sum()
+            self.log_m = [jnp.where(self.usable, m, 0) for m in log_m]
+            self.values = [self._masked(self.log_m[i] - self.log_m[j]) for j, i in pairs(len(log_m))]
+        error = marginals.error
+        self.error = jnp.where(self.usable, error, 0).max() if np.ndim(error) else error
+
+    def _masked(self, log_values: Array) -> Array:
+        return jnp.where(self.usable, jnp.broadcast_to(log_values, self.shape), -jnp.inf)
+
+    def log_ratios(self) -> list[Array]:
+        """log r − log_scale for each pair of hypotheses, with 0 for samples that are left out."""
+        if self.logs:
+            return [jnp.where(self.usable, values, 0) for values in self.values]
+        return [log(jnp.where(self.usable, self.values[0], 1))]
+
+    def keys(self) -> Array:
+        """One row for each pair of hypotheses. Samples that are left out come first in the order."""
+        return jnp.stack([to_keys(values, signed=self.logs) for values in self.values])
+
+    def shares(self, squares: bool) -> Sums:
+        """Sums of m_i / m_0 for each hypothesis, where m_0 belongs to the encompassing model."""
+        assert self.union is not None
+        count = self.count.astype(float)
+        unit = Sums(jnp.zeros(()), count, count)
+        if not self.logs:
+            sums = [Sums(jnp.asarray(self.log_scale), *moments(self.values[0], squares)), unit]
+        else:
+            whole = functools.reduce(jnp.logaddexp, [self.log_m[member] for member in self.union])
+            sums = [
+                unit if self.union == (i,) else _exponential_sums(self._masked(log_m - whole), squares)
+                for i, log_m in enumerate(self.log_m)
+            ]
+        return Sums(*map(jnp.stack, zip(*sums, strict=True)))
+
+
+def moments(values: Array, squares: bool) -> tuple[Array, Array]:
+    """Σ x and, if wanted, Σ x². Always in float64."""
+    values = values.astype(jnp.float64)
+    return values.sum(), (values * values).sum() if squares else jnp.zeros(())
+
+
+def _exponential_sums(log_values: Array, squares: bool) -> Sums:
+    shift = lax.stop_gradient(jnp.maximum(log_values.max(), jnp.finfo(log_values.dtype).min))
+    return Sums(shift.astype(jnp.float64), *moments(jnp.exp(log_values - shift), squares))

@@ -1,0 +1,57 @@
+"""Statuses for bad input whose values are traced. `checks` raises for the same faults when they are known.
+
+Bad input is replaced by harmless values, so that it can put no NaN in a neighbour's gradient.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._models.protocol import Model
+from jaxbf._sample import Sample
+from jaxbf._status import Status
+from jaxbf._summaries import Summary
+
+
+def flag(status: Status, condition: Any) -> Array:
+    return jnp.where(condition, np.int32(status), np.int32(0))
+
+
+def guard_model(model: Model) -> tuple[Model, Array]:
+    finite = jnp.isfinite(jnp.array(jax.tree.leaves(model))).all()
+    return jax.tree.map(lambda leaf: jnp.where(finite, leaf, 1.0), model), flag(Status.BAD_PARAMETER, ~finite)
+
+
+def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
+    values = sample.values
+    status = flag(Status.NOT_FINITE, ~jnp.isfinite(values).all())
+    if model.positive and not sample.logged:
+        status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
+    status |= _guard_groups(model, sample.n, (values == values[:, :1]).all(axis=1))
+    harmless = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None]
+    return replace(sample, values=jnp.where(status == 0, values, harmless)), status
+
+
+def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:
+    columns, spread = jnp.stack(jax.tree.leaves(summary)), summary._spread()
+    finite = jnp.isfinite(columns).all()
+    status = flag(Status.NOT_FINITE, ~finite) | _guard_groups(model, summary.n, spread == 0)
+    status |= flag(Status.BAD_SUMMARY, finite & ~((spread >= 0) & (summary.n % 1 == 0)).all())
+    # Three values with mean 2 and a variance, or a sum of logs, of 1.
+    return summary._with(list(jnp.where(status == 0, columns, np.array([[3.0], [2.0], [1.0]])))), status
+
+
+def guard_fractions(model: Model, n: Array, fractions: Array) -> tuple[Array, Array]:
+    valid = (model.smallest_count(n) / n.sum() < fractions) & (fractions <= 1)
+    return jnp.where(valid, fractions, 1.0), flag(Status.BAD_FRACTION, ~valid)
+
+
+def _guard_groups(model: Model, n: Array, constant: Array) -> Array:
+    status = flag(Status.TOO_FEW_VALUES, (n < np.maximum(model.training_sizes(len(n)), 2)).any())
+    if model.diverges_if_constant != "never":
+        status |= flag(Status.ZERO_VARIANCE, getattr(constant, model.diverges_if_constant)())
+    return status

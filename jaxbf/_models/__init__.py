@@ -1,0 +1,1 @@
+"""One file for each test: its hypotheses, marginals, training marginals and cautions."""

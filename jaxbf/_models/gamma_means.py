@@ -1,0 +1,116 @@
+"""Do gamma populations with one shape have equal means? (Kang & Kang 2006)"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._models.gamma_shape import log_shape_integral
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, listed
+from jaxbf._numerics.elementary import Location, log, log_cosh, log_mean_exp, log_ratio
+from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.table import Table, tabulate
+from jaxbf._sample import Sample
+from jaxbf._summaries import GammaSummary
+
+
+class Dispersion(NamedTuple):
+    """Σ log(mean / x) about the group means, and what it gains about the grand mean."""
+
+    n: Array
+    within: Array
+    between: Array
+    rounding: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class GammaMeans(Model):
+    """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
+
+    The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
+    group, not all tied.
+
+    >>> import jaxbf
+    >>> jaxbf.fbf(jaxbf.GammaMeans(), jaxbf.datasets.hail().data).posterior().round(3)
+    array([0.829, 0.171])
+    """
+
+    title = "Equal means of gamma populations with a common shape"
+    group_range = (2, None)
+    positive = True
+    accepts_logs = True
+    diverges_if_constant = "all"
+    summary_type = GammaSummary
+    union = (1,)
+    order = 192
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"
+
+    def smallest_count(self, n: Any) -> Any:
+        return len(n)
+
+    def statistics(self, sample: Sample) -> Dispersion:
+        anchor = lax.stop_gradient(sample.values[:, :1])
+        logs = sample.log_ratio(sample.values, anchor)
+        mean_log = sample.mean(logs)
+        excess = log_mean_exp(logs - mean_log[:, None], sample.mask / sample.n[:, None], axis=1)
+        log_means = sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess
+        return Dispersion(sample.n, (sample.n * excess).sum(), _between(sample.n, log_means))
+
+    def summary_statistics(self, summary: GammaSummary) -> Dispersion:
+        between = _between(summary.n, log_ratio(summary.mean, summary.mean[0]))
+        return Dispersion(summary.n, summary._spread().sum(), between, summary._rounding().sum())
+
+    def log_marginals(self, statistics: Dispersion, b: Array, order: int) -> Marginals:
+        n, within, between, rounding = statistics
+        log_m, error = _both_marginals(b * n, b * (within + between), b * within, order)
+        # A summary of precise measurements has lost digits before it arrives.
+        return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
+
+    def training_features(self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array) -> Features:
+        excess = log_cosh(0.5 * sample.log_ratio(*subsets))
+        mean_log = sample.log_ratio(subsets, lax.stop_gradient(sample.values[0, 0])).mean(0)
+        return Features((Location(mean_log + excess), 2 * excess))
+
+    def training_marginals(self, statistics: Dispersion, features: Sequence[Any]) -> TrainingMarginals:
+        k, table = len(features), _training_table(len(features))
+        within = sum(excess for _, excess in features)
+        offsets = [log_mean.minus(features[0][0]) for log_mean, _ in features]
+        if k == 2:
+            between = 4 * log_cosh(0.5 * offsets[1])
+        else:
+            stacked = jnp.stack(jnp.broadcast_arrays(*offsets))
+            between = 2 * k * log_mean_exp(stacked - stacked.mean(0), 1 / k, axis=0)
+        usable = within > 0
+        within = jnp.where(usable, within, 1.0)
+        log_m = table.lookup(0, log(within + between)), table.lookup(1, log(within))
+        return TrainingMarginals(log_m, 2 * table.error + 64 * k * float(jnp.finfo(within.dtype).eps), usable)
+
+
+def _between(n: Array, log_means: Array) -> Array:
+    share = n / n.sum()
+    return n.sum() * log_mean_exp(log_means - (share * log_means).sum(), share, axis=0)
+
+
+def _both_marginals(counts: Array, total: Array, within: Array, order: int) -> Integral:
+    """H1 has one block of data and H2 has k. One vmapped integral for both halves the compile time."""
+    is_first = np.arange(len(counts)) == 0
+    blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
+    present = np.stack([is_first, np.ones_like(is_first)])
+    return jax.vmap(lambda *args: log_shape_integral(*args, order))(blocks, present, jnp.stack([total, within]))
+
+
+@functools.cache
+def _training_table(groups: int) -> Table:
+    """Both marginals of k pairs in log t, from pairs one ulp apart to logs that differ by 1e10."""
+
+    def marginals(log_t: Array) -> Integral:
+        return _both_marginals(jnp.full(groups, 2.0), jnp.exp(log_t), jnp.exp(log_t), 96)
+
+    return tabulate(marginals, -80, 24)

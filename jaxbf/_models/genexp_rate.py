@@ -1,0 +1,146 @@
+"""The integrals over the rate λ of a generalized exponential likelihood, for shapes below and above 1.
+
+With a = bn, z = −b Σ log(1 − exp(−λx)) and the mean of the data as their unit, the integrands in u = log λ are
+λ^a exp(z − aλ) z^(−a) times the lower or upper incomplete gamma function of (a, z). The first falls only like
+|u|^(−a) to the left, where λ underflows, so everything is written in u.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._numerics.elementary import exp_remainder, log, log1p, polynomial
+from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.precision import EPSILON
+from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, log_gamma_tail, stirling_remainder
+
+# Axis 0 of every array of nodes runs over the two hypotheses.
+_ABOVE = np.array([[False], [True]])
+# To the left of this u, z is linear in u.
+_LINEAR = -40.0
+_CHUNK = 256
+# log(sinh(y/2) / (y/2)) / y² for y < 1, and atanh(s) / s for s < 0.23, as series in the squares.
+_LOG_SINH = [
+    number / (2 * k * math.factorial(2 * k))
+    for k, number in enumerate(
+        [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798], start=1
+    )
+]
+_ATANH = [1 / (2 * k + 1) for k in range(12)]
+
+
+class Lifetimes(NamedTuple):
+    """Data with mean 1, their logs, and their excess over the smallest, each with full precision."""
+
+    x: Array
+    log_x: Array
+    excess: Array
+    mask: Array
+    smallest: Array
+
+
+def lifetimes(over_smallest: Array, mask: Any) -> Lifetimes:
+    """From log(x / min x)."""
+    shift = lax.stop_gradient(over_smallest.max())
+    log_x = over_smallest - shift
+    # Twice, since an error in the mean is multiplied by n.
+    for _ in range(2):
+        log_mean = jnp.log(jnp.where(mask, jnp.exp(log_x), 0).sum() / mask.sum())
+        log_x, shift = log_x - log_mean, shift + log_mean
+    x = jnp.exp(log_x)
+    return Lifetimes(x, log_x, -x * jnp.expm1(-over_smallest), mask, jnp.exp(-shift))
+
+
+def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
+    """The marginals for a shape below and above 1, over that of the exponential distribution."""
+    n = data.mask.sum()
+    a = b * n
+    mean_excess = jnp.where(data.mask, data.excess, 0).sum() / n
+
+    def log_integrand(u: Array) -> Array:
+        near = jnp.maximum(u, _LINEAR)
+        rate = jnp.exp(near)
+        scaled = b * _scaled_hazard_sum(data, near, rate)
+        z_near = scaled * jnp.exp(-rate * data.smallest)
+        z = z_near + a * (near - u)
+        both = a * (near - log(scaled / a + (near - u)) - rate * mean_excess) + z_near
+        upper = z > a + 1
+        exponential = -a * jnp.where(u < _LINEAR, -1 - u, exp_remainder(near))
+        tail = exponential + log_gamma_tail(a, z, upper) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
+        rest = both + log1p(-jnp.exp(jnp.minimum(tail - both, -1e-3)))
+        return jnp.where(upper == _ABOVE, tail, rest)
+
+    # One more power of λ moves the mode to the edge of the plateau that a small a leaves.
+    first, last = jnp.array([-16.0, -2.0]), jnp.stack([2.0, 3 - jnp.log(mean_excess)])
+    steps = math.ceil(math.log2(64 * math.sqrt(len(data.x))))
+    mode, curvature = lax.stop_gradient(_peak(lambda u: log_integrand(u) + u, first, last, steps))
+    curvature = jnp.maximum(curvature, 1.0)
+    unit = jnp.minimum(1.0, 2 * lax.rsqrt(curvature))
+
+    # u = mode + unit·(v − exp(bend − v)) makes the algebraic tail exponential in v.
+    bend = -2.0
+    depth = lax.stop_gradient(3 - jnp.where(data.mask, data.log_x, 0).sum() / n - jnp.minimum(mode, 0.0))
+    algebraic = DEPTH / (a - 1)
+    log_reach = jnp.logaddexp(
+        jnp.log(depth) + algebraic + jnp.log(-jnp.expm1(-algebraic)), 0.5 * jnp.log(6 * DEPTH / curvature)
+    )
+    start = bend - jnp.logaddexp(0.0, log_reach - jnp.log(unit))
+    low = jnp.maximum(bend - jnp.log1p(depth / unit), start)
+    slack = 2 * (DEPTH + 6) / jnp.maximum(curvature, 2.0)
+    v, weights = plateau_nodes(start, low, None, jnp.log1p(slack + jnp.sqrt(2 * slack)) / unit, order)
+    near = jnp.maximum(v, -80.0)
+    stretch = jnp.exp(bend - near)
+    log_values = log_integrand(mode[:, None] + unit[:, None] * (near - stretch)) + (a - 1) * (v - near)
+    value, error = integrate(log_values + log(1 + stretch), unit[:, None] * weights, order)
+    rounding = EPSILON * a * (8 + 2 * jnp.abs(mode) + 2 / (a - 1))
+    return Integral(value, error + lax.stop_gradient(rounding) + GAMMA_TAIL_ERROR)
+
+
+def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
+    """−Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
+    u, rate = u[..., None], rate[..., None]
+    decay, growth = jnp.exp(-rate * data.smallest), jnp.exp(jnp.minimum(rate * data.smallest, 2.0))
+
+    def chunk_sum(chunk: tuple[Array, ...]) -> Array:
+        x, log_x, excess, mask = chunk
+        small = rate * x < 1
+        y = jnp.where(small, rate * x, 1.0)
+        near = (0.5 * y - y * y * polynomial(_LOG_SINH, y * y) - (u + log_x)) * growth
+        scaled = jnp.exp(-rate * excess)
+        inverse = 1 / (2 - scaled * decay)
+        far = 2 * scaled * inverse * polynomial(_ATANH, (scaled * decay * inverse) ** 2)
+        return jnp.where(mask, jnp.where(small, near, far), 0).sum(-1)
+
+    if len(data.x) <= _CHUNK:
+        return chunk_sum(data[:4])
+    chunks = tuple(jnp.pad(part, (0, -len(part) % _CHUNK)).reshape(-1, _CHUNK) for part in data[:4])
+
+    def add(state: tuple[Array, Array], chunk: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        # Compensated, since the relative error of this sum is multiplied by n.
+        total, lost = state
+        term = jax.checkpoint(chunk_sum)(chunk)
+        new = jnp.maximum(total + term, -1.0)
+        return (new, lost + lax.stop_gradient(term - (new - total))), None
+
+    total, lost = lax.scan(add, (jnp.zeros(u.shape[:-1]),) * 2, chunks)[0]
+    return total + lost
+
+
+def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: int) -> tuple[Array, Array]:
+    """The mode of a function with one peak and its curvature there, from a fixed number of halvings."""
+
+    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        centre, height, reach, _curvature = state
+        left, right = log_f(centre[:, None] + reach[:, None] * np.array([-1.0, 1.0])).T
+        best = jnp.maximum(height, jnp.maximum(left, right))
+        move = jnp.where(best == height, 0.0, jnp.where(best == left, -reach, reach))
+        return centre + move, best, reach / 2, (2 * height - left - right) / reach**2
+
+    start = 0.5 * (first + last), jnp.full(2, -jnp.inf), 0.25 * (last - first), jnp.zeros(2)
+    centre, _, _, curvature = lax.fori_loop(0, steps, halve, start)
+    return centre, curvature

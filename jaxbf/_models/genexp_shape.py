@@ -1,0 +1,80 @@
+"""Is the shape of a generalized exponential distribution below, at or above 1? (Lee, Kim & Kang 2017)"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._models.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals
+from jaxbf._numerics.elementary import log
+from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.table import Table, tabulate
+from jaxbf._sample import Sample
+
+
+@dataclass(frozen=True)
+class GenExpShape(Model):
+    """One sample from F(x) = (1 − exp(−λx))^α. H1: α < 1. H2: α = 1. H3: α > 1.
+
+    The priors are 1/(αλ) and 1/λ, the default fraction 2/n, and a training sample any untied pair. The
+    hypotheses are not nested, so there is no AIBF; use the EIBF or MIBF.
+
+    >>> import jaxbf
+    >>> jaxbf.eibf(jaxbf.GenExpShape(), jaxbf.datasets.ball_bearings().data).posterior().round(4)
+    array([2.000e-04, 3.300e-03, 9.965e-01])
+    """
+
+    title = "Shape of a generalized exponential distribution"
+    group_range = (1, 1)
+    positive = True
+    accepts_logs = True
+    union = (0, 2)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return (
+            "the shape is below 1 (falling hazard)",
+            "the shape is 1 (exponential, constant hazard)",
+            "the shape is above 1 (rising hazard)",
+        )
+
+    def smallest_count(self, n: Any) -> Any:
+        return 1
+
+    def statistics(self, sample: Sample) -> Lifetimes:
+        values = sample.values[0]
+        return lifetimes(sample.log_ratio(values, lax.stop_gradient(values.min())), sample.mask[0])
+
+    def log_marginals(self, statistics: Lifetimes, b: Array, order: int) -> Marginals:
+        (below, above), errors = log_rate_integrals(statistics, b, order)
+        return Marginals(jnp.stack([below, 0.0, above]), jnp.stack([errors[0], 0.0, errors[1]]))
+
+    def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
+        untied = subsets[0] != subsets[1]
+        return Features(log(jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)), untied)
+
+    def training_marginals(self, statistics: Lifetimes, features: Sequence[Array]) -> TrainingMarginals:
+        table, (log_gap,) = _pair_table(), features
+        error = 2 * table.error + 256 * float(jnp.finfo(log_gap.dtype).eps)
+        return TrainingMarginals((table.lookup(0, log_gap), 0.0, table.lookup(1, log_gap)), error)
+
+    def advice(self) -> list[str]:
+        return [
+            "Prefer the EIBF or the MIBF here. Lee, Kim & Kang (2017) found the FBF biased toward a shape of 1 "
+            "or more, and advise against it."
+        ]
+
+
+@functools.cache
+def _pair_table() -> Table:
+    """The marginals of a pair in log |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
+
+    def marginals(log_gap: Array) -> Integral:
+        pair = lifetimes(np.array([0.0, 1.0]) * jnp.exp(log_gap), np.ones(2, bool))
+        return log_rate_integrals(pair, jnp.array(1.0), 96)
+
+    return tabulate(marginals, -38, 16)

@@ -1,0 +1,94 @@
+"""Do lognormal populations with one log-mean have equal variances? (Moon 2005)"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._models.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, TrainingRatios, listed
+from jaxbf._numerics import cauchy_product
+from jaxbf._numerics.elementary import log, log1p
+from jaxbf._numerics.precision import EPSILON
+from jaxbf._numerics.special import LOG_2PI, stirling_remainder
+from jaxbf._numerics.student_product import log_student_product
+from jaxbf._sample import Sample
+from jaxbf._summaries import LognormalSummary
+
+
+@dataclass(frozen=True)
+class LognormalVariances(Model):
+    """Lognormal groups whose logs share one mean. H1: the logs have one variance. H2: each group its own.
+
+    The prior is 1/η for each variance η, and the default fraction (k + 1)/n. A training sample is one untied
+    pair from each group: with fewer values its marginal under H2 diverges.
+
+    >>> import jaxbf
+    >>> result = jaxbf.fbf(jaxbf.LognormalVariances(), jaxbf.datasets.moon_example().data)
+    >>> result.posterior().round(4)
+    array([0.0183, 0.9817])
+    """
+
+    title = "Equal variances of lognormal populations with a common log-mean"
+    group_range = (2, None)
+    positive = True
+    accepts_logs = True
+    summary_type = LognormalSummary
+    union = (1,)
+    order = 256
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{listed(names)} have the same log-variance", f"{listed(names)} each have their own log-variance"
+
+    def default_count(self, groups: int) -> int:
+        return groups + 1
+
+    def smallest_count(self, n: Any) -> Any:
+        return 1
+
+    def statistics(self, sample: Sample) -> Moments:
+        return sample_moments(sample, sample.log_ratio)
+
+    def summary_statistics(self, summary: LognormalSummary) -> Moments:
+        return summary_moments(summary.n, summary.log_mean, summary.log_variance)
+
+    def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
+        n, centre, spread = statistics[:3]
+        pooled = (n * (spread**2 + (centre - statistics.grand_mean) ** 2)).sum() / n.sum()
+        powers, power = 0.5 * fractions[:, None] * n, 0.5 * fractions * n.sum()
+        # Stirling's formula for every Γ, so that the terms of order n log n cancel on paper.
+        equal = (
+            power * log1p(-0.5 / power)
+            - log(power - 0.5)
+            + stirling_remainder(power - 0.5)
+            + 0.5 * (1 + LOG_2PI + jnp.log(math.pi * pooled))
+        )
+        integral = log_student_product(n, centre, spread, fractions, order)
+        contrasts = powers * jnp.log(pooled / spread**2)
+        free = integral.log_value + (contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)).sum(1)
+        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (power - 0.5)
+        return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
+
+    def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
+        return pair_features(statistics, subsets, lambda gap: gap, sample.log_ratio)
+
+    def training_marginals(
+        self, statistics: Moments, features: Sequence[Pairs]
+    ) -> TrainingMarginals | TrainingRatios:
+        k = len(features)
+        centres, gaps, weights = zip(*features, strict=True)
+        offsets = [centre.minus(centres[0]) for centre in centres]
+        mean = sum(offsets) / k
+        half_squares = sum(gap**2 + (offset - mean) ** 2 for gap, offset in zip(gaps, offsets, strict=True))
+        log_scale = math.lgamma(k - 0.5) + 0.5 * math.log(math.pi / k)
+        error = cauchy_product.rounding_error(k, gaps[0].dtype)
+        if k <= cauchy_product.MOST_EXPLICIT:
+            size = jnp.sqrt(half_squares)
+            shape = math.prod(weight / size for weight in weights)
+            ratio = shape * cauchy_product.reciprocal(centres, gaps) / size ** (k - 1)
+            return TrainingRatios(ratio, log_scale, error)
+        equal = log_scale - (k - 0.5) * log(half_squares)
+        return TrainingMarginals((equal, cauchy_product.log_integral(centres, gaps)), error)

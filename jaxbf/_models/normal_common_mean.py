@@ -1,0 +1,86 @@
+"""Is the common mean of k normal populations equal to mu0? (Kang, Kim & Lee 2012)"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._models.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, TrainingRatios, listed
+from jaxbf._numerics import cauchy_product
+from jaxbf._numerics.elementary import log, log_hypot
+from jaxbf._numerics.precision import EPSILON
+from jaxbf._numerics.student_product import log_student_product
+from jaxbf._sample import Sample
+from jaxbf._summaries import NormalSummary
+
+
+@dataclass(frozen=True)
+class NormalCommonMean(Model):
+    """Normal groups with one mean μ and any variances. H1: μ = mu0. H2: μ ≠ mu0.
+
+    The prior is Π 1/σ_i, the default fraction 2k/n, and a training sample one untied pair from each group.
+
+    >>> import jaxbf
+    >>> result = jaxbf.fbf(jaxbf.NormalCommonMean(mu0=60.0), jaxbf.datasets.albumin().data)
+    >>> result.posterior().round(3)
+    array([0.405, 0.595])
+    """
+
+    mu0: Any = 0.0
+
+    title = "Common mean of normal populations"
+    summary_type = NormalSummary
+    union = (1,)
+    order = 256
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        subject = f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"
+        return f"{subject} is {float(self.mu0):.15g}", f"{subject} is not {float(self.mu0):.15g}"
+
+    def smallest_count(self, n: Any) -> Any:
+        return 1
+
+    def statistics(self, sample: Sample) -> Moments:
+        return sample_moments(sample)
+
+    def summary_statistics(self, summary: NormalSummary) -> Moments:
+        return summary_moments(summary.n, summary.mean, summary.variance)
+
+    def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
+        n, centre, spread = statistics[:3]
+        at_null = -fractions * (n * log_hypot(1.0, self._from_null(statistics) / spread)).sum()
+        free = log_student_product(n, centre, spread, fractions, order)
+        error = jnp.stack([4 * EPSILON * (fractions * n.sum() - at_null), free.error], -1)
+        return Marginals(jnp.stack([at_null, free.log_value], -1), error)
+
+    def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
+        reach = self._reach(statistics)[group]
+        from_null = 0.5 * (subsets - self.mu0).sum(0) / statistics.unit
+        spread = lax.stop_gradient(statistics.spread[group])
+
+        def weight(gap: Array) -> Array:
+            """g / (g² + (c − mu0)²), scaled to be near 1."""
+            return gap / spread / ((gap / reach) ** 2 + (from_null / reach) ** 2)
+
+        return pair_features(statistics, subsets, weight)
+
+    def training_marginals(
+        self, statistics: Moments, features: Sequence[Pairs]
+    ) -> TrainingMarginals | TrainingRatios:
+        centres, gaps, weights = zip(*features, strict=True)
+        log_scale = lax.stop_gradient((jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum())
+        error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
+        if len(features) <= cauchy_product.MOST_EXPLICIT:
+            return TrainingRatios(math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error)
+        at_null = sum(log(jnp.where(w > 0, w, 1.0) / gap) for w, gap in zip(weights, gaps, strict=True))
+        return TrainingMarginals((at_null + log_scale, cauchy_product.log_integral(centres, gaps)), error)
+
+    def _from_null(self, moments: Moments) -> Array:
+        return moments.centre - (self.mu0 - moments.origin) / moments.unit
+
+    def _reach(self, moments: Moments) -> Array:
+        return lax.stop_gradient(jnp.hypot(moments.spread, self._from_null(moments)))

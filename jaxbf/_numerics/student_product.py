@@ -1,0 +1,96 @@
+"""∫ Π (1 + ((μ − c_i) / s_i)²)^(−b n_i / 2) dμ: up to k peaks of any widths, and tails as slow as 1/μ.
+
+The line is cut at the peaks. Each piece is integrated in the log of the distance from its ends, where a
+narrow peak and a wide one look alike.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._numerics.elementary import log
+from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.precision import EPSILON
+
+_BISECTIONS = 24
+_FEW_GROUPS = 4
+_MARGIN = 1.0
+
+
+def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
+    """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
+    fixed = lax.stop_gradient((n, centre, spread))
+    cuts = _cuts(*fixed)
+    distance = jnp.hypot(cuts[:, None] - fixed[1], fixed[2])
+    log_width = -0.5 * jnp.log((fixed[0] / distance**2).sum(1)) - _MARGIN
+
+    # The two half-lines come first, then the pieces between cuts. Those use a logistic map.
+    ends, length = np.array([0, -1]), jnp.diff(cuts)
+    log_length = jnp.log(jnp.maximum(length, 1e-300))
+    low = jnp.concatenate([log_width[ends], jnp.minimum(log_width[:-1] - log_length, -_MARGIN)])
+    high = jnp.concatenate(
+        [jnp.log(distance[ends].max(1)) + _MARGIN, jnp.maximum(log_length - log_width[1:], _MARGIN)]
+    )
+    rate = jnp.concatenate([jnp.full(2, fractions.min() * n.sum() - 1), jnp.ones_like(length)])
+    v, weights = plateau_nodes(low - DEPTH, low, high, high + DEPTH / rate, order)
+
+    # Far out the integrand is a pure power, which continues where the distance itself would overflow.
+    near = jnp.minimum(v[:2], high[:2, None] + DEPTH)
+    tail_step = np.array([[-1.0], [1.0]]) * jnp.exp(near)
+    from_left, odds = v[2:] < 0, jnp.exp(-jnp.abs(v[2:]))
+    share = odds / (1 + odds)
+    base = jnp.concatenate(
+        [jnp.broadcast_to(cuts[ends, None], near.shape), jnp.where(from_left, cuts[:-1, None], cuts[1:, None])]
+    )
+    step = jnp.concatenate([tail_step, jnp.where(from_left, share, -share) * length[:, None]])
+    weights = jnp.concatenate([weights[:2], weights[2:] * share * (1 - share) * length[:, None]])
+    flat = jnp.zeros_like(share)
+    log_f = _log_integrand(n, centre, spread, base, step) - n.sum() * jnp.concatenate([v[:2] - near, flat])
+
+    log_values = fractions[:, None, None] * log_f + jnp.concatenate([v[:2], flat])
+    value, error = integrate(log_values, weights, order, panels=True)
+    count = fractions * n.sum()
+    return Integral(value, error + lax.stop_gradient(2 * EPSILON * count * (1 + 1 / (count - 1))))
+
+
+def _log_integrand(n: Array, centre: Array, spread: Array, base: Array, step: Array | float) -> Array:
+    """At base + step. They are not added, since a peak can be narrower than the rounding of its place."""
+
+    def add_group(total: Array, group: tuple[Array, ...]) -> tuple[Array, None]:
+        size, middle, inverse = group
+        return total - 0.5 * size * log(1 + (((base - middle) + step) * inverse) ** 2), None
+
+    few = len(n) <= _FEW_GROUPS
+    body = add_group if few else jax.checkpoint(add_group)
+    return lax.scan(body, jnp.zeros_like(base), (n, centre, 1 / spread), unroll=few)[0]
+
+
+def _cuts(n: Array, centre: Array, spread: Array) -> Array:
+    """One point for each group: the peak within one spread of its centre, or else the centre."""
+    peak, found = _climb(n, centre, spread, centre, spread)
+    cuts = _in_order(jnp.where(found, peak, centre))
+    if len(n) < 3:
+        return cuts
+    # A wide group can hide one more peak between two narrow ones.
+    peak, found = _climb(n, centre, spread, 0.5 * (cuts[1:] + cuts[:-1]), 0.5 * jnp.diff(cuts))
+    height = jnp.where(found, _log_integrand(n, centre, spread, peak, 0.0), -jnp.inf)
+    return _in_order(jnp.append(cuts, peak[jnp.argmax(height)]))
+
+
+def _climb(n: Array, centre: Array, spread: Array, start: Array, reach: Array) -> tuple[Array, Array]:
+    """Bisect on the slope within start ± reach. Also says whether the peak is inside."""
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        place, step = state
+        gap = (centre[:, None] - start) - place * reach
+        slope = (n[:, None] * gap / (spread[:, None] ** 2 + gap**2)).sum(0)
+        return place + jnp.where(slope > 0, step, -step), step / 2
+
+    place, _ = lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(start), jnp.array(0.5)))
+    return start + place * reach, jnp.abs(place) < 0.999
+
+
+def _in_order(points: Array) -> Array:
+    # XLA's sort costs more than the whole integral of two groups.
+    return jnp.stack([points.min(), points.max()]) if len(points) == 2 else jnp.sort(points)
