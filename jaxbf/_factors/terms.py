@@ -61,6 +61,9 @@ class Terms:
             return [jnp.where(self.usable, values, 0) for values in self.values]
         return [log(jnp.where(self.usable, self.values[0], 1))]
 
+    def has_nan(self) -> Array:
+        return jnp.isnan(sum(moments(values, False)[0] for values in self.values))
+
     def keys(self) -> Array:
         """One row for each pair of hypotheses. Samples that are left out come first in the order."""
         return jnp.stack([to_keys(values, signed=self.logs) for values in self.values])

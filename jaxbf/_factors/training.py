@@ -83,6 +83,8 @@ def _pass(
         if "geometric" in averages:
             found["logs"] = jnp.array([moments(logs, plan.subsampled) for logs in terms.log_ratios()])
         if searching:
+            # A NaN sorts to one end, where it would move the median without a trace.
+            found["error"] = jnp.where(terms.has_nan(), jnp.nan, terms.error)
             keys = terms.keys()
             found["keys"] = keys if plan.visited * len(keys) <= plan.layout.stored else None
             found["pilot"] = None if found["keys"] is not None else _pilot(keys.reshape(len(keys), -1))
@@ -179,7 +181,6 @@ def _search(
 
         def find(rank: Array) -> Array:
             ends = selection.select(split_at, rank, plan.visited, guess.astype(values.dtype), spacing, logs)
-            # A NaN sorts to one end, where it would move the median without a trace.
             return as_log(jnp.stack(ends))
 
         return lax.map(find, ranks) if plan.subsampled else find(ranks[0])[None]

@@ -90,7 +90,8 @@ class GammaMeans(Model):
         usable = within > 0
         within = jnp.where(usable, within, 1.0)
         log_m = table.lookup(0, log(within + between)), table.lookup(1, log(within))
-        return TrainingMarginals(log_m, 2 * table.error + 64 * k * float(jnp.finfo(within.dtype).eps), usable)
+        rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
+        return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
 
 def _between(n: Array, log_means: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxbf._models.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
 from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals
-from jaxbf._numerics.elementary import log
+from jaxbf._numerics.elementary import log, log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._sample import Sample
@@ -55,12 +55,13 @@ class GenExpShape(Model):
 
     def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
-        return Features(log(jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)), untied)
+        gap = jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)
+        return Features((log(gap), _growth(gap)), untied)
 
-    def training_marginals(self, statistics: Lifetimes, features: Sequence[Array]) -> TrainingMarginals:
-        table, (log_gap,) = _pair_table(), features
-        error = 2 * table.error + 256 * float(jnp.finfo(log_gap.dtype).eps)
-        return TrainingMarginals((table.lookup(0, log_gap), 0.0, table.lookup(1, log_gap)), error)
+    def training_marginals(self, statistics: Lifetimes, features: Sequence[Any]) -> TrainingMarginals:
+        table, ((log_gap, growth),) = _pair_table(), features
+        error = 2 * table.error_at(log_gap) + jnp.finfo(log_gap.dtype).eps * (128 + 4 * growth)
+        return TrainingMarginals((growth + table.lookup(0, log_gap), 0.0, table.lookup(1, log_gap)), error)
 
     def advice(self) -> list[str]:
         return [
@@ -69,12 +70,18 @@ class GenExpShape(Model):
         ]
 
 
+def _growth(gap: Array) -> Array:
+    """The part of log m_1 that is linear in the gap, and so is kept out of the table."""
+    return 2 * log_cosh(0.5 * gap)
+
+
 @functools.cache
 def _pair_table() -> Table:
     """The marginals of a pair in log |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
 
     def marginals(log_gap: Array) -> Integral:
         pair = lifetimes(np.array([0.0, 1.0]) * jnp.exp(log_gap), np.ones(2, bool))
-        return log_rate_integrals(pair, jnp.array(1.0), 96)
+        log_m, error = log_rate_integrals(pair, jnp.array(1.0), 96)
+        return Integral(log_m - np.array([1.0, 0.0]) * _growth(jnp.exp(log_gap)), error)
 
     return tabulate(marginals, -38, 16)

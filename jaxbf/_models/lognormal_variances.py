@@ -84,11 +84,10 @@ class LognormalVariances(Model):
         mean = sum(offsets) / k
         half_squares = sum(gap**2 + (offset - mean) ** 2 for gap, offset in zip(gaps, offsets, strict=True))
         log_scale = math.lgamma(k - 0.5) + 0.5 * math.log(math.pi / k)
-        error = cauchy_product.rounding_error(k, gaps[0].dtype)
         if k <= cauchy_product.MOST_EXPLICIT:
             size = jnp.sqrt(half_squares)
             shape = math.prod(weight / size for weight in weights)
             ratio = shape * cauchy_product.reciprocal(centres, gaps) / size ** (k - 1)
-            return TrainingRatios(ratio, log_scale, error)
-        equal = log_scale - (k - 0.5) * log(half_squares)
-        return TrainingMarginals((equal, cauchy_product.log_integral(centres, gaps)), error)
+            return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
+        free = cauchy_product.log_integral(centres, gaps)
+        return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)

@@ -73,11 +73,12 @@ class NormalCommonMean(Model):
     ) -> TrainingMarginals | TrainingRatios:
         centres, gaps, weights = zip(*features, strict=True)
         log_scale = lax.stop_gradient((jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum())
-        error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
         if len(features) <= cauchy_product.MOST_EXPLICIT:
+            error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
             return TrainingRatios(math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error)
         at_null = sum(log(jnp.where(w > 0, w, 1.0) / gap) for w, gap in zip(weights, gaps, strict=True))
-        return TrainingMarginals((at_null + log_scale, cauchy_product.log_integral(centres, gaps)), error)
+        free = cauchy_product.log_integral(centres, gaps)
+        return TrainingMarginals((at_null + log_scale.astype(gaps[0].dtype), free.log_value), free.error)
 
     def _from_null(self, moments: Moments) -> Array:
         return moments.centre - (self.mu0 - moments.origin) / moments.unit

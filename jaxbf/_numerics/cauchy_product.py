@@ -8,13 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import Location, log
+from jaxbf._numerics.maps import Integral
 
 MOST_EXPLICIT = 3
+# Scaling columns unlike rows makes the two triangles round differently.
+_SKEW = 1.0371
 
 
 def rounding_error(groups: int, dtype: np.dtype) -> float:
-    """Bound on the relative error of I. The recursion cancels more with every group."""
-    return float(jnp.finfo(dtype).eps) * 16 * groups * 1.5 ** max(groups - MOST_EXPLICIT, 0)
+    """The relative error of I where nothing cancels."""
+    return float(jnp.finfo(dtype).eps) * 64 * groups
 
 
 def reciprocal(centres: Sequence[Location], gaps: Sequence[Array]) -> Array | float:
@@ -32,11 +35,13 @@ def reciprocal(centres: Sequence[Location], gaps: Sequence[Array]) -> Array | fl
     return d12 / math.pi * d13 / bottom * d23
 
 
-def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Array:
+def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral:
     """log I for any number of groups.
 
     With a_i = g_i + i·c_i and P_ij = ([i = j = 1] + P_(i−1)j + P_i(j−1)) / (a_i + conj a_j), I = 2π Re P_kk.
-    Taking the groups by rising g keeps this stable. Each step computes one anti-diagonal.
+    Each step computes one anti-diagonal. Taking the groups by rising g keeps this stable, except for twenty or
+    more groups far apart. So the two triangles of P, which are conjugate on paper, are computed apart, and their
+    disagreement is the error. P_ii is real, and its imaginary slot carries the value from the lower triangle.
     """
     groups = len(gaps)
     high, low = (
@@ -51,18 +56,27 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Array:
     def shifted(first: Array | float, rest: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(first, rest.shape[1:])[None].astype(rest.dtype), rest[:-1]])
 
-    def next_diagonal(state: tuple[Array, Array], diagonal: Array) -> tuple[tuple[Array, Array], None]:
-        column = jnp.clip(diagonal - np.arange(groups), 0, groups - 1)
-        real, imag = (scale * shifted(0.0, part) + scale[column] * part for part in state)
-        x, y = g + g[column], c - c[column]
-        inside = (diagonal - np.arange(groups) < groups).reshape((groups,) + (1,) * (g.ndim - 1))
-        inverse = jnp.where(inside, 1 / (x * x + y * y), 0)
-        return ((real * x + imag * y) * inverse, (imag * x - real * y) * inverse), None
+    rows = np.arange(groups).reshape((groups,) + (1,) * (g.ndim - 1))
 
-    zero = jnp.zeros_like(g)
-    start = shifted(0.5 * scale[0] / g[0], zero), zero
-    (real, _), _ = lax.scan(next_diagonal, start, np.arange(1, 2 * groups - 1))
-    return log(2 * math.pi * real[-1] * scale[0]) - 2 * log(scale).sum(0)
+    def next_diagonal(state: tuple[Array, Array], diagonal: Array) -> tuple[tuple[Array, Array], None]:
+        column, right = jnp.clip(diagonal - rows.ravel(), 0, groups - 1), diagonal - 2 * rows
+        real, imag = (scale * shifted(0.0, part) for part in state)
+        above = jnp.where(right == -1, imag, real), jnp.where(right == -1, 0, imag)
+        real, imag = (_SKEW * scale[column] * part for part in state)
+        left = real, jnp.where(right == 1, 0, imag)
+        real, imag, x, y = above[0] + left[0], above[1] + left[1], g + g[column], c - c[column]
+        inverse = jnp.where(diagonal - rows < groups, 1 / (x * x + y * y), 0)
+        real, imag = (
+            jnp.where(right == 0, 2 * above[0] * x, real * x + imag * y),
+            jnp.where(right == 0, 2 * left[0] * x, imag * x - real * y),
+        )
+        return (real * inverse, imag * inverse), None
+
+    start = shifted(0.5 * g[0], jnp.zeros_like(g))
+    (upper, lower), _ = lax.scan(next_diagonal, (start, start), np.arange(1, 2 * groups - 1))
+    value = log(2 * math.pi * _SKEW ** (1 - groups) * upper[-1]) - 2 * log(scale).sum(0)
+    error = 128 * jnp.abs(lower[-1] / upper[-1] - 1) + rounding_error(groups, g.dtype)
+    return Integral(value, lax.stop_gradient(error + 4 * jnp.finfo(g.dtype).eps * jnp.abs(value)))
 
 
 def _sorted_by_gap(g: Array, high: Array | None, low: Array | None) -> tuple[Array, Array, Array | None]:

@@ -41,8 +41,7 @@ def log_gamma_tail(a: Array, z: Array, upper: Array) -> Array:
     """
     rule = gauss_laguerre(_TAIL_ORDER)
     # The rate follows the exponential decay far from z = a and the Gaussian one near it.
-    curvature = jnp.where(upper, a - 1, z)
-    rate = lax.stop_gradient(jnp.hypot(z - a, 5 * jnp.sqrt(curvature)) + jnp.where(upper, 1.5, 0.0))
+    rate = lax.stop_gradient(jnp.sqrt((z - a) ** 2 + jnp.where(upper, 16 * (a - 0.5), 6.25 * z)))
     y, a, z = rule.nodes / rate[..., None], a[..., None], z[..., None]
     above = (a - 1) * log1p(y) - z * y
     below = (z - a) * y - z * exp_remainder(-y)

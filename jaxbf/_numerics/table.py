@@ -17,20 +17,26 @@ _POINTS = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2
 
 
 class Table(NamedTuple):
-    """``coefficients[function, power, cell]``, and the largest error measured when they were made."""
+    """``coefficients[function, power, cell]``, and the error that was measured in each cell."""
 
     start: int
     coefficients: np.ndarray
-    error: float
+    errors: np.ndarray
 
     def lookup(self, function: int, x: Array) -> Array:
         """One of the tabulated functions; NaN outside the table."""
         cells = self.coefficients.shape[-1]
+        cell, offset = self._locate(x)
+        rows = [jnp.asarray(row, x.dtype).at[cell].get(mode="clip") for row in self.coefficients[function]]
+        return jnp.where((cell >= 0) & (cell < cells), polynomial(rows, offset), jnp.nan)
+
+    def error_at(self, x: Array) -> Array:
+        return jnp.asarray(self.errors, x.dtype).at[self._locate(x)[0]].get(mode="clip")
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
         place = x * _CELLS_PER_UNIT
         floor = lax.stop_gradient(jnp.floor(place))
-        cell = floor.astype(jnp.int32) - self.start * _CELLS_PER_UNIT
-        rows = [jnp.asarray(row, x.dtype).at[cell].get(mode="clip") for row in self.coefficients[function]]
-        return jnp.where((cell >= 0) & (cell < cells), polynomial(rows, place - floor - 0.5), jnp.nan)
+        return floor.astype(jnp.int32) - self.start * _CELLS_PER_UNIT, place - floor - 0.5
 
 
 def tabulate(integrals: Callable[[Array], Integral], start: int, stop: int) -> Table:
@@ -49,4 +55,7 @@ def tabulate(integrals: Callable[[Array], Integral], start: int, stop: int) -> T
     values = np.moveaxis(np.reshape(values, (*x.shape, -1)), (2, 1, 0), (0, 1, 2))
     coefficients = np.linalg.solve(np.vander(_POINTS, increasing=True), values[:, :-1])
     at_edges = np.polynomial.polynomial.polyval(-0.5, np.moveaxis(coefficients, 1, 0))
-    return Table(start, coefficients, float(2 * (np.abs(at_edges - values[:, -1]).max() + np.max(errors))))
+    errors = np.abs(at_edges - values[:, -1]).max(0) + np.reshape(errors, (len(cells), -1)).max(1)
+    # An error can pass through zero at an edge, so each cell takes the worst of its neighbourhood.
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(errors, 2), 5).max(1)
+    return Table(start, coefficients, 2 * nearby)
