@@ -22,18 +22,18 @@ class Block(NamedTuple):
 
     Attributes:
         features: One pytree for each group.
-        masks: One for each axis; False where a subset is not usable, or a row is padding.
-        padding: True for rows that are no training samples; None if there are none.
+        masks: One for each axis; False where a subset is not usable, or is padding.
         usable_share: For a random block, the share of each group's drawn subsets that were usable.
     """
 
     features: list[Any]
     masks: list[Array]
-    padding: Array | None = None
     usable_share: Array | None = None
 
 
-def block_source(model: Model, sample: Sample, statistics: Any, seed: Array, plan: Plan) -> Callable[[Array], Block]:
+def block_source(
+    model: Model, sample: Sample, statistics: Any, seed: Array, plan: Plan
+) -> Callable[[Array], Block]:
     """A function from the number of a block to the block."""
 
     def features(group: Any, indices: Any) -> Features:
@@ -42,11 +42,22 @@ def block_source(model: Model, sample: Sample, statistics: Any, seed: Array, pla
 
     if plan.subsampled:
         return lambda number: _drawn_block(features, jax.random.fold_in(jax.random.key(seed), number), plan)
-    tables = materialised(lambda: [features(g, _all_subsets(plan.sizes[g], plan.subset_sizes[g])) for g in plan.inner])
-    return lambda number: _enumerated_block(features, dict(zip(plan.inner, tables, strict=True)), number, plan)
+
+    def table(group: int, length: int) -> Features:
+        subsets = _all_subsets(plan.sizes[group], plan.subset_sizes[group])
+        real = np.arange(length) < subsets.shape[1]
+        values, usable = features(group, subsets[:, np.where(real, np.arange(length), 0)])
+        return Features(values, usable & real)
+
+    tables = materialised(lambda: list(map(table, plan.inner, plan.block_shape[1:])))
+    return lambda number: _enumerated_block(
+        features, dict(zip(plan.inner, tables, strict=True)), number, plan
+    )
 
 
-def _enumerated_block(features: Callable[..., Features], tables: dict[int, Features], number: Array, plan: Plan) -> Block:
+def _enumerated_block(
+    features: Callable[..., Features], tables: dict[int, Features], number: Array, plan: Plan
+) -> Block:
     counts = np.array([plan.counts[group] for group in plan.outer], dtype=np.int64)
     rows = number * plan.rows + jnp.arange(plan.rows)
 
@@ -70,7 +81,6 @@ def _enumerated_block(features: Callable[..., Features], tables: dict[int, Featu
     return Block(
         [placed[group].values for group in sorted(placed)],
         [row_mask, *(placed[group].usable for group in plan.inner)],  # type: ignore[list-item]
-        padding if plan.visited > math.prod(plan.counts) else None,
     )
 
 
@@ -92,7 +102,7 @@ def _drawn_block(features: Callable[..., Features], key: Array, plan: Plan) -> B
 
     values, counts = zip(*(part for _, part in sorted(materialised(draw).items())), strict=True)
     mask = jnp.arange(plan.rows) < jnp.stack(counts).min()
-    return Block(list(values), [mask], ~mask, jnp.stack(counts) / plan.rows)
+    return Block(list(values), [mask], jnp.stack(counts) / plan.rows)
 
 
 def _by_subset_size(plan: Plan, groups: Sequence[int]) -> list[tuple[int, np.ndarray]]:

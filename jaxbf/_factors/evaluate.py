@@ -1,11 +1,9 @@
 """Run the stages on one checked data set."""
 
-import functools
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,15 +13,16 @@ from jaxbf._factors import pipeline
 from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Plan, make_plan
 from jaxbf._factors.training import Training
 from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_order, require_method
-from jaxbf._models.protocol import Model
+from jaxbf._models.protocol import Marginals, Model, compiled_marginals
+from jaxbf._numerics.compiling import side_by_side, staged, under_transformation
 from jaxbf._numerics.precision import is_traced
 from jaxbf._result import BayesFactors
 from jaxbf._sample import pack
 from jaxbf._status import ADVISORY, Status
 
-prepare = jax.jit(pipeline.prepare)
-weigh = jax.jit(pipeline.weigh, static_argnames="order")
-train = jax.jit(pipeline.train, static_argnames=("plan", "methods"))
+prepare = staged(pipeline.prepare)
+train = staged(pipeline.train, "plan", "methods")
+_guarded_weigh = staged(pipeline.weigh, "order")
 
 
 @dataclass(frozen=True)
@@ -59,21 +58,28 @@ def evaluate(checked: Checked, methods: tuple[str, ...], b: Any, options: Option
     b = check_fraction(model, checked.n, b) if "fbf" in methods else None
     xp: Any = jnp if is_traced(b) else np
     prepared = prepared_data(checked)
-    fractions = xp.array([1.0] if b is None else [1.0, b])
-    evidence = weigh(model, prepared.statistics, prepared.n, fractions, options.nodes(model))
-    plan = training = None
-    if methods != ("fbf",):
-        plan = options.plan(model, checked.sizes)
-        training = train(model, prepared, options.checked_seed(), plan, methods)
+    traced = under_transformation((prepared, b, options.seed))
+    fractions = xp.array([1.0] if b is None and traced else [1.0, 1.0 if b is None else b])
+    order, seed = options.nodes(model), options.checked_seed()
+    plan = None if methods == ("fbf",) else options.plan(model, checked.sizes)
+    evidence, training = side_by_side(
+        # Concrete input has been checked, and needs no guard.
+        lambda: (
+            _guarded_weigh(model, prepared.statistics, prepared.n, fractions, order)
+            if traced
+            else compiled_marginals(model, prepared.statistics, fractions, order)
+        ),
+        lambda: None if plan is None else train(model, prepared, seed, plan, methods),
+        threads=plan is not None and not traced,
+    )
     totals = (0.0, False) if plan is None else (plan.total, plan.subsampled)
     results = _results(prepared.status, evidence, training, b, checked.omitted, *totals, methods)
     return dict(zip(methods, results, strict=True))
 
 
-@functools.partial(jax.jit, static_argnames=("subsampled", "methods"))
-def _results(
+def _assemble(
     status: Array,
-    evidence: pipeline.Evidence,
+    found: pipeline.Evidence | Marginals,
     training: Training | None,
     b: Any,
     omitted: int,
@@ -81,6 +87,8 @@ def _results(
     subsampled: bool,
     methods: tuple[str, ...],
 ) -> list[BayesFactors]:
+    evidence = pipeline.compare(found, np.int32(0)) if isinstance(found, Marginals) else found
+
     def result(method: str) -> BayesFactors:
         if training is None or method == "fbf":
             return BayesFactors(*pipeline.fractional(status, evidence), b, omitted=omitted)
@@ -89,6 +97,9 @@ def _results(
         return BayesFactors(*factor, None, used, left_out, total, omitted, subsampled, method)
 
     return [result(method) for method in methods]
+
+
+_results = staged(_assemble, "subsampled", "methods")
 
 
 def failure(status: Any) -> str | None:

@@ -13,7 +13,7 @@ from jaxbf._factors.plan import Plan
 from jaxbf._factors.terms import pairs
 from jaxbf._factors.training import AVERAGES, Training, average_ratios
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
-from jaxbf._models.protocol import Model
+from jaxbf._models.protocol import Marginals, Model, compiled_marginals
 from jaxbf._numerics.precision import EPSILON
 from jaxbf._sample import Sample
 from jaxbf._status import ADVISORY, Status
@@ -62,10 +62,14 @@ def weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int)
     """Ratios of marginal likelihoods at each fraction."""
     model, _ = guard_model(model)
     fractions, status = guard_fractions(model, n, fractions)
-    log_m, error, divergent = model.log_marginals_at(statistics, fractions, order)
+    return compare(compiled_marginals(model, statistics, fractions, order), status)
+
+
+def compare(marginals: Marginals, status: Any) -> Evidence:
+    log_m, error, divergent = marginals
     error = lax.stop_gradient(jnp.broadcast_to(error, log_m.shape) + 2 * EPSILON * jnp.abs(log_m))
     j, i = np.transpose(pairs(log_m.shape[1]))
-    status |= flag(Status.DIVERGENT, divergent)
+    status = jnp.broadcast_to(status | flag(Status.DIVERGENT, divergent), len(log_m))
     return Evidence(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
 
 
@@ -99,7 +103,9 @@ def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> 
     failed = status & fatal != 0
     status |= flag(Status.INACCURATE, ~failed & (error > _TOLERANCE * jnp.maximum(1, jnp.abs(log_bf))).any())
     lower, error = (_lower_triangle(part) for part in (log_bf, lax.stop_gradient(error + sampling_error)))
-    return Factor(jnp.where(failed, jnp.nan, lower - lower.T), jnp.where(failed, jnp.nan, error + error.T), status)
+    return Factor(
+        jnp.where(failed, jnp.nan, lower - lower.T), jnp.where(failed, jnp.nan, error + error.T), status
+    )
 
 
 def _lower_triangle(entries: Array) -> Array:

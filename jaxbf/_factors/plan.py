@@ -63,7 +63,9 @@ class Plan:
 
     @property
     def block_shape(self) -> tuple[int, ...]:
-        return self.rows, *(self.counts[group] for group in self.inner)
+        lengths = [self.counts[group] for group in self.inner]
+        # A last axis of whole vectors spares the compiler a scalar remainder loop.
+        return self.rows, *lengths[:-1], *(-(-last // 8) * 8 if last > 24 else last for last in lengths[-1:])
 
     @property
     def visited(self) -> int:

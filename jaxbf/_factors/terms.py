@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._factors.blocks import Block
-from jaxbf._factors.selection import to_keys
-from jaxbf._models.protocol import Model, TrainingRatios
+from jaxbf._factors.selection import largest
+from jaxbf._models.protocol import Model, TrainingMarginals, TrainingRatios
 from jaxbf._numerics.elementary import log
-from jaxbf._numerics.fusion import materialised
+from jaxbf._numerics.fusion import materialised, stored, total
 
 
 def pairs(hypotheses: int) -> list[tuple[int, int]]:
@@ -32,23 +32,29 @@ class Terms:
     """The ratios r = m_i / m_j of a block, as logs or, for `TrainingRatios`, as they come."""
 
     def __init__(self, model: Model, statistics: Any, block: Block, shape: tuple[int, ...]) -> None:
-        marginals = model.training_marginals(statistics, block.features)
+        def compute() -> TrainingMarginals | TrainingRatios:
+            found = model.training_marginals(statistics, block.features)
+            if not isinstance(found, TrainingRatios):
+                return found
+            ratio = functools.reduce(lambda ratio, mask: jnp.where(mask, ratio, 0), block.masks, found.ratio)
+            return found._replace(ratio=jnp.broadcast_to(ratio, shape))
+
+        marginals = materialised(compute)
         self.shape, self.union = shape, model.union
         self.usable = functools.reduce(jnp.logical_and, block.masks)
         self.count = math.prod(mask.sum() for mask in block.masks)
         self.logs = not isinstance(marginals, TrainingRatios)
         self.log_scale: Any = 0.0
         if isinstance(marginals, TrainingRatios):
-            ratio = marginals.ratio if block.padding is None else jnp.where(block.padding, 0, marginals.ratio)
-            self.values, self.log_scale = [jnp.broadcast_to(ratio, shape)], marginals.log_scale
+            self.values, self.log_scale = [marginals.ratio], marginals.log_scale
         else:
             dtype = jnp.result_type(*marginals.log_m)
-            log_m, usable = materialised(lambda: ([jnp.asarray(m, dtype) for m in marginals.log_m], marginals.usable))
+            log_m, usable = [jnp.asarray(m, dtype) for m in marginals.log_m], marginals.usable
             if usable is not None:
-                self.usable = jnp.broadcast_to(self.usable & usable, shape)
-                self.count = self.usable.sum()
+                self.usable = stored(jnp.broadcast_to(self.usable & usable, shape))
+                self.count = total(self.usable.astype(dtype)).astype(jnp.int64)
             self.log_m = [jnp.where(self.usable, m, 0) for m in log_m]
-            self.values = [self._masked(self.log_m[i] - self.log_m[j]) for j, i in pairs(len(log_m))]
+            self.values = stored([self._masked(log_m[i] - log_m[j]) for j, i in pairs(len(log_m))])
         error = marginals.error
         self.error = jnp.where(self.usable, error, 0).max() if np.ndim(error) else error
 
@@ -64,9 +70,9 @@ class Terms:
     def has_nan(self) -> Array:
         return jnp.isnan(sum(moments(values, False)[0] for values in self.values))
 
-    def keys(self) -> Array:
-        """One row for each pair of hypotheses. Samples that are left out come first in the order."""
-        return jnp.stack([to_keys(values, signed=self.logs) for values in self.values])
+    def rows(self) -> Array:
+        """One row for each pair of hypotheses. Samples that are left out are smaller than all others."""
+        return jnp.stack(self.values).reshape(len(self.values), -1)
 
     def shares(self, squares: bool) -> Sums:
         """Sums of m_i / m_0 for each hypothesis, where m_0 belongs to the encompassing model."""
@@ -75,6 +81,8 @@ class Terms:
         unit = Sums(jnp.zeros(()), count, count)
         if not self.logs:
             sums = [Sums(jnp.asarray(self.log_scale), *moments(self.values[0], squares)), unit]
+        elif self.union == (1,) and len(self.values) == 1:
+            sums = [_exponential_sums(self.values[0], squares), unit]
         else:
             whole = functools.reduce(jnp.logaddexp, [self.log_m[member] for member in self.union])
             sums = [
@@ -86,10 +94,9 @@ class Terms:
 
 def moments(values: Array, squares: bool) -> tuple[Array, Array]:
     """Σ x and, if wanted, Σ x². Always in float64."""
-    values = values.astype(jnp.float64)
-    return values.sum(), (values * values).sum() if squares else jnp.zeros(())
+    return total(values), total(values.astype(jnp.float64) ** 2) if squares else jnp.zeros(())
 
 
 def _exponential_sums(log_values: Array, squares: bool) -> Sums:
-    shift = lax.stop_gradient(jnp.maximum(log_values.max(), jnp.finfo(log_values.dtype).min))
+    shift = lax.stop_gradient(jnp.maximum(largest(log_values), jnp.finfo(log_values.dtype).min))
     return Sums(shift.astype(jnp.float64), *moments(jnp.exp(log_values - shift), squares))

@@ -14,7 +14,7 @@ from jaxbf._factors.blocks import block_source
 from jaxbf._factors.plan import Plan
 from jaxbf._factors.terms import Sums, Terms, moments, pairs
 from jaxbf._models.protocol import Model
-from jaxbf._numerics.fusion import in_sub_batches, materialised
+from jaxbf._numerics.fusion import in_sub_batches
 from jaxbf._sample import Sample
 
 AVERAGES = {"aibf": "mean", "eibf": "mean", "gibf": "geometric", "mibf": "median"}
@@ -50,7 +50,9 @@ def average_ratios(
 
 
 @average_ratios.defjvp
-def _average_ratios_jvp(plan: Plan, averages: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _average_ratios_jvp(
+    plan: Plan, averages: tuple[str, ...], primals: Any, tangents: Any
+) -> tuple[Any, Any]:
     # A custom batching rule cannot be transposed, so derivatives take the plain route.
     result = average_ratios(plan, averages, *primals)
     middle = lax.stop_gradient(result.middle)
@@ -77,7 +79,12 @@ def _pass(
         block = source(number)
         terms = Terms(model, statistics, block, plan.block_shape)
         kinds.append(terms.logs)
-        found = {"count": terms.count, "error": terms.error, "scale": terms.log_scale, "share": block.usable_share}
+        found = {
+            "count": terms.count,
+            "error": terms.error,
+            "scale": terms.log_scale,
+            "share": block.usable_share,
+        }
         if "mean" in averages:
             found["shares"] = terms.shares(plan.subsampled)
         if "geometric" in averages:
@@ -85,9 +92,9 @@ def _pass(
         if searching:
             # A NaN sorts to one end, where it would move the median without a trace.
             found["error"] = jnp.where(terms.has_nan(), jnp.nan, terms.error)
-            keys = terms.keys()
-            found["keys"] = keys if plan.visited * len(keys) <= plan.layout.stored else None
-            found["pilot"] = None if found["keys"] is not None else _pilot(keys.reshape(len(keys), -1))
+            rows = terms.rows()
+            found["rows"] = rows if plan.visited * len(rows) <= plan.layout.stored else None
+            found["pilot"] = None if found["rows"] is not None else _pilot(rows)
         elif middle is not None:
             found["near"] = _near_middle(terms, middle)
         return found
@@ -100,9 +107,11 @@ def _pass(
         corrections["mean"] = _mean(found["shares"], count, plan)
     if "geometric" in averages:
         mean, square = found["logs"].sum(0).T / count
-        corrections["geometric"] = Correction(mean + scale, _sampling_error(square - mean**2, count, plan), count)
+        corrections["geometric"] = Correction(
+            mean + scale, _sampling_error(square - mean**2, count, plan), count
+        )
     if searching:
-        middle, spread = _search(found, lambda number: terms_of(number).keys(), used, plan, kinds[0])
+        middle, spread = _search(found, lambda number: terms_of(number).rows(), used, plan, kinds[0])
         corrections["median"] = Correction(_log_midpoint(middle) + scale, spread, count)
     elif middle is not None:
         total, number = jnp.moveaxis(found["near"].sum(0), -1, 0)
@@ -145,20 +154,20 @@ def _log_midpoint(middle: Array) -> Array:
     return jnp.logaddexp(middle[:, 0], middle[:, 1]) - np.log(2)
 
 
-def _pilot(keys: Array) -> Array:
-    """A fixed scatter of keys along the last axis, for a first guess."""
-    if keys.shape[-1] <= _PILOT:
-        return keys
-    return keys[..., np.random.default_rng(0).integers(keys.shape[-1], size=_PILOT)]
+def _pilot(values: Array) -> Array:
+    """A fixed scatter of values along the last axis, for a first guess."""
+    if values.shape[-1] <= _PILOT:
+        return values
+    return values[..., np.random.default_rng(0).integers(values.shape[-1], size=_PILOT)]
 
 
 def _search(
-    found: dict[str, Any], keys_of: Callable[[Array], Array], used: Array, plan: Plan, logs: bool
+    found: dict[str, Any], rows_of: Callable[[Array], Array], used: Array, plan: Plan, logs: bool
 ) -> tuple[Array, Array]:
     """The logs of the two middle ratios for each pair of hypotheses, and the median's sampling error."""
-    stored = found["keys"] is not None
-    rows = jnp.moveaxis(found["keys" if stored else "pilot"], 1, 0)
-    rows = materialised(lambda: rows.reshape(len(rows), -1))
+    stored = found["rows"] is not None
+    rows = jnp.moveaxis(found["rows" if stored else "pilot"], 1, 0)
+    rows = rows.reshape(len(rows), -1)
     # A random subset also needs the ranks that bound the median's confidence interval.
     reach = jnp.ceil(0.5 * STANDARD_ERRORS * jnp.sqrt(used)).astype(used.dtype)
     ranks = (used - 1) // 2 + reach * np.array([0, -1, 1] if plan.subsampled else [0])
@@ -167,13 +176,15 @@ def _search(
     def as_log(value: Array) -> Array:
         return value.astype(float) if logs else jnp.log(value.astype(float))
 
-    def search_pair(pair: Array, keys: Array) -> Array:
+    def search_pair(pair: Array, row: Array) -> Array:
         def split_at(threshold: Array) -> selection.Split:
             if stored:
-                return selection.split(keys, threshold)
-            return selection.merge(_over_blocks(lambda n: selection.split(keys_of(n)[pair], threshold), plan))
+                return selection.split(row, threshold, logs)
+            return selection.merge(
+                _over_blocks(lambda n: selection.split(rows_of(n)[pair], threshold, logs), plan)
+            )
 
-        values = selection.from_keys(_pilot(keys))
+        values = _pilot(row)
         pilot = as_log(values)
         finite = jnp.isfinite(pilot)
         guess = jnp.nan_to_num(jnp.mean(pilot, where=finite))
@@ -185,7 +196,9 @@ def _search(
 
         return lax.map(find, ranks) if plan.subsampled else find(ranks[0])[None]
 
-    ends = jax.vmap(search_pair)(jnp.arange(len(rows)), rows) if len(rows) > 1 else search_pair(0, rows[0])[None]
+    ends = (
+        jax.vmap(search_pair)(jnp.arange(len(rows)), rows) if len(rows) > 1 else search_pair(0, rows[0])[None]
+    )
     middle = jnp.where(used % 2 == 0, ends[:, 0], ends[:, 0, :1])
     spread = jnp.abs(ends[:, :, 0] - ends[:, :1, 0]).max(1)
     return jnp.where(used > 0, middle, 0.0), spread
@@ -199,4 +212,6 @@ def _near_middle(terms: Terms, middle: Array) -> Array:
         chosen = terms.usable & (jnp.abs(logs - target) <= slack)
         return jnp.stack([jnp.where(chosen, logs, 0).sum(), chosen.sum()])
 
-    return jnp.array([[near(logs, end) for end in ends] for logs, ends in zip(terms.log_ratios(), middle, strict=True)])
+    return jnp.array(
+        [[near(logs, end) for end in ends] for logs, ends in zip(terms.log_ratios(), middle, strict=True)]
+    )

@@ -10,22 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._models.frequentist import CAUTION_LEVEL
 from jaxbf._models.gamma_shape import log_shape_integral
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, listed
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, compiled_marginals, listed
 from jaxbf._numerics.elementary import Location, log, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
+from jaxbf._numerics.tails import f_tails
 from jaxbf._sample import Sample
 from jaxbf._summaries import GammaSummary
 
 
 class Dispersion(NamedTuple):
-    """Σ log(mean / x) about the group means, and what it gains about the grand mean."""
+    """Σ log(mean / x) about each group's mean, and what the total gains about the grand mean."""
 
-    n: Array
-    within: Array
-    between: Array
-    rounding: Array | float = 0.0
+    n: Any
+    within: Any
+    between: Any
+    rounding: Any
 
 
 @dataclass(frozen=True)
@@ -61,19 +63,22 @@ class GammaMeans(Model):
         mean_log = sample.mean(logs)
         excess = log_mean_exp(logs - mean_log[:, None], sample.mask / sample.n[:, None], axis=1)
         log_means = sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess
-        return Dispersion(sample.n, (sample.n * excess).sum(), _between(sample.n, log_means))
+        return Dispersion(sample.n, sample.n * excess, _between(sample.n, log_means), jnp.zeros(()))
 
     def summary_statistics(self, summary: GammaSummary) -> Dispersion:
         between = _between(summary.n, log_ratio(summary.mean, summary.mean[0]))
-        return Dispersion(summary.n, summary._spread().sum(), between, summary._rounding().sum())
+        return Dispersion(summary.n, summary._spread(), between, summary._rounding().sum())
 
     def log_marginals(self, statistics: Dispersion, b: Array, order: int) -> Marginals:
-        n, within, between, rounding = statistics
+        n, by_group, between, rounding = statistics
+        within = by_group.sum()
         log_m, error = _both_marginals(b * n, b * (within + between), b * within, order)
         # A summary of precise measurements has lost digits before it arrives.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
-    def training_features(self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array) -> Features:
+    def training_features(
+        self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array
+    ) -> Features:
         excess = log_cosh(0.5 * sample.log_ratio(*subsets))
         mean_log = sample.log_ratio(subsets, lax.stop_gradient(sample.values[0, 0])).mean(0)
         return Features((Location(mean_log + excess), 2 * excess))
@@ -93,6 +98,19 @@ class GammaMeans(Model):
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
+    def cautions(self, statistics: Dispersion, names: Sequence[str]) -> list[str]:
+        # A group's dispersion is close to a χ² with n − 1 degrees of freedom, over twice its shape.
+        freedom = statistics.n - 1
+        spread = statistics.within / freedom
+        wide, narrow = np.argmax(spread), np.argmin(spread)
+        tail = f_tails(spread[wide] / spread[narrow], freedom[wide], freedom[narrow])[1]
+        if len(names) * (len(names) - 1) * tail >= CAUTION_LEVEL:
+            return []
+        return [
+            f"Group {names[wide]} varies far more about its mean than group {names[narrow]}, in relative terms, "
+            "but both hypotheses assume a common shape."
+        ]
+
 
 def _between(n: Array, log_means: Array) -> Array:
     share = n / n.sum()
@@ -104,14 +122,18 @@ def _both_marginals(counts: Array, total: Array, within: Array, order: int) -> I
     is_first = np.arange(len(counts)) == 0
     blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
     present = np.stack([is_first, np.ones_like(is_first)])
-    return jax.vmap(lambda *args: log_shape_integral(*args, order))(blocks, present, jnp.stack([total, within]))
+    return jax.vmap(lambda *args: log_shape_integral(*args, order))(
+        blocks, present, jnp.stack([total, within])
+    )
 
 
 @functools.cache
 def _training_table(groups: int) -> Table:
     """Both marginals of k pairs in log t, from pairs one ulp apart to logs that differ by 1e10."""
 
-    def marginals(log_t: Array) -> Integral:
-        return _both_marginals(jnp.full(groups, 2.0), jnp.exp(log_t), jnp.exp(log_t), 96)
+    def marginals(log_t: float) -> Integral:
+        pairs = Dispersion(np.full(groups, 2.0), np.full(groups, np.exp(log_t) / groups), *np.zeros(2))
+        log_m, error, _ = compiled_marginals(GammaMeans(), pairs, np.ones(2), GammaMeans.order)
+        return Integral(np.asarray(log_m)[0], np.asarray(error)[0])
 
-    return tabulate(marginals, -80, 24)
+    return tabulate(marginals, -80, 24, panel=4)

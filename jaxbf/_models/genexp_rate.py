@@ -9,12 +9,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import exp_remainder, log, log1p, polynomial
+from jaxbf._numerics.fusion import running_sum
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
 from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, log_gamma_tail, stirling_remainder
@@ -23,7 +23,9 @@ from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, log_gamma_tail, s
 _ABOVE = np.array([[False], [True]])
 # To the left of this u, z is linear in u.
 _LINEAR = -40.0
-_CHUNK = 256
+# Each step of the search for the mode looks at this grid, whose length XLA vectorises, and narrows it.
+_GRID, _ZOOM = np.arange(8) - 3.5, 3.5
+_LONG, _LANES = 256, 32
 # log(sinh(y/2) / (y/2)) / y² for y < 1, and atanh(s) / s for s < 0.23, as series in the squares.
 _LOG_SINH = [
     number / (2 * k * math.factorial(2 * k))
@@ -71,13 +73,15 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
         both = a * (near - log(scaled / a + (near - u)) - rate * mean_excess) + z_near
         upper = z > a + 1
         exponential = -a * jnp.where(u < _LINEAR, -1 - u, exp_remainder(near))
-        tail = exponential + log_gamma_tail(a, z, upper) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
+        tail = (
+            exponential + log_gamma_tail(a, z, upper) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
+        )
         rest = both + log1p(-jnp.exp(jnp.minimum(tail - both, -1e-3)))
         return jnp.where(upper == _ABOVE, tail, rest)
 
     # One more power of λ moves the mode to the edge of the plateau that a small a leaves.
     first, last = jnp.array([-16.0, -2.0]), jnp.stack([2.0, 3 - jnp.log(mean_excess)])
-    steps = math.ceil(math.log2(64 * math.sqrt(len(data.x))))
+    steps = math.ceil(math.log(24 * math.sqrt(len(data.x)), _ZOOM))
     mode, curvature = lax.stop_gradient(_peak(lambda u: log_integrand(u) + u, first, last, steps))
     curvature = jnp.maximum(curvature, 1.0)
     unit = jnp.minimum(1.0, 2 * lax.rsqrt(curvature))
@@ -103,44 +107,36 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
 
 def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
     """−Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
-    u, rate = u[..., None], rate[..., None]
     decay, growth = jnp.exp(-rate * data.smallest), jnp.exp(jnp.minimum(rate * data.smallest, 2.0))
 
-    def chunk_sum(chunk: tuple[Array, ...]) -> Array:
-        x, log_x, excess, mask = chunk
+    def term(row: tuple[Array, ...]) -> Array:
+        x, log_x, excess, mask = row
         small = rate * x < 1
         y = jnp.where(small, rate * x, 1.0)
         near = (0.5 * y - y * y * polynomial(_LOG_SINH, y * y) - (u + log_x)) * growth
         scaled = jnp.exp(-rate * excess)
         inverse = 1 / (2 - scaled * decay)
         far = 2 * scaled * inverse * polynomial(_ATANH, (scaled * decay * inverse) ** 2)
-        return jnp.where(mask, jnp.where(small, near, far), 0).sum(-1)
+        return jnp.where(mask, jnp.where(small, near, far), 0)
 
-    if len(data.x) <= _CHUNK:
-        return chunk_sum(data[:4])
-    chunks = tuple(jnp.pad(part, (0, -len(part) % _CHUNK)).reshape(-1, _CHUNK) for part in data[:4])
-
-    def add(state: tuple[Array, Array], chunk: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-        # Compensated, since the relative error of this sum is multiplied by n.
-        total, lost = state
-        term = jax.checkpoint(chunk_sum)(chunk)
-        new = jnp.maximum(total + term, -1.0)
-        return (new, lost + lax.stop_gradient(term - (new - total))), None
-
-    total, lost = lax.scan(add, (jnp.zeros(u.shape[:-1]),) * 2, chunks)[0]
-    return total + lost
+    if len(data.x) <= _LONG:
+        return running_sum(term, data[:4])
+    rows = tuple(jnp.pad(part, (0, -len(part) % _LANES)).reshape(-1, _LANES, 1, 1) for part in data[:4])
+    # Compensated, since the relative error of this sum is multiplied by n.
+    return running_sum(term, rows, compensated=True).sum(0)
 
 
 def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: int) -> tuple[Array, Array]:
-    """The mode of a function with one peak and its curvature there, from a fixed number of halvings."""
+    """The mode of a function with one peak and its curvature there, from a fixed number of steps."""
 
-    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, height, reach, _curvature = state
-        left, right = log_f(centre[:, None] + reach[:, None] * np.array([-1.0, 1.0])).T
-        best = jnp.maximum(height, jnp.maximum(left, right))
-        move = jnp.where(best == height, 0.0, jnp.where(best == left, -reach, reach))
-        return centre + move, best, reach / 2, (2 * height - left - right) / reach**2
+    def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        centre, spacing, _curvature = state
+        heights = log_f(centre[:, None] + spacing[:, None] * _GRID)
+        best = jnp.argmax(heights, axis=1)
+        around = jnp.clip(best, 1, len(_GRID) - 2)[:, None] + np.array([-1, 0, 1])
+        left, middle, right = jnp.take_along_axis(heights, around, axis=1).T
+        return centre + spacing * (best + _GRID[0]), spacing / _ZOOM, (2 * middle - left - right) / spacing**2
 
-    start = 0.5 * (first + last), jnp.full(2, -jnp.inf), 0.25 * (last - first), jnp.zeros(2)
-    centre, _, _, curvature = lax.fori_loop(0, steps, halve, start)
+    start = 0.5 * (first + last), (last - first) / len(_GRID), jnp.zeros(2)
+    centre, _, curvature = lax.fori_loop(0, steps, zoom, start)
     return centre, curvature

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._models.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, compiled_marginals
 from jaxbf._numerics.elementary import log, log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
-from jaxbf._sample import Sample
+from jaxbf._sample import Sample, rounded_width
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,9 @@ class GenExpShape(Model):
         (below, above), errors = log_rate_integrals(statistics, b, order)
         return Marginals(jnp.stack([below, 0.0, above]), jnp.stack([errors[0], 0.0, errors[1]]))
 
-    def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
+    def training_features(
+        self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array
+    ) -> Features:
         untied = subsets[0] != subsets[1]
         gap = jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)
         return Features((log(gap), _growth(gap)), untied)
@@ -79,9 +81,13 @@ def _growth(gap: Array) -> Array:
 def _pair_table() -> Table:
     """The marginals of a pair in log |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
 
-    def marginals(log_gap: Array) -> Integral:
-        pair = lifetimes(np.array([0.0, 1.0]) * jnp.exp(log_gap), np.ones(2, bool))
-        log_m, error = log_rate_integrals(pair, jnp.array(1.0), 96)
-        return Integral(log_m - np.array([1.0, 0.0]) * _growth(jnp.exp(log_gap)), error)
+    def marginals(log_gap: float) -> Integral:
+        gap, place = np.exp(log_gap), np.arange(rounded_width(2))
+        log_x = np.log(2) - np.log1p(np.exp(-gap)) - gap * (place != 1)
+        excess = -np.exp(log_x) * np.expm1(-gap * (place == 1))
+        pair = Lifetimes(np.exp(log_x), log_x, excess, place < 2, np.exp(log_x[0]))
+        log_m, error, _ = compiled_marginals(GenExpShape(), pair, np.ones(2), GenExpShape.order)
+        growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
+        return Integral(np.asarray(log_m)[0, ::2] - [growth, 0], np.asarray(error)[0, ::2])
 
-    return tabulate(marginals, -38, 16)
+    return tabulate(marginals, -38, 16, panel=2)

@@ -8,8 +8,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbf._models import frequentist
 from jaxbf._models.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, TrainingRatios, listed
+from jaxbf._models.protocol import (
+    ClassicalTest,
+    Features,
+    Marginals,
+    Model,
+    TrainingMarginals,
+    TrainingRatios,
+    listed,
+)
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.precision import EPSILON
@@ -41,7 +50,10 @@ class LognormalVariances(Model):
     order = 256
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{listed(names)} have the same log-variance", f"{listed(names)} each have their own log-variance"
+        return (
+            f"{listed(names)} have the same log-variance",
+            f"{listed(names)} each have their own log-variance",
+        )
 
     def default_count(self, groups: int) -> int:
         return groups + 1
@@ -68,8 +80,12 @@ class LognormalVariances(Model):
         )
         integral = log_student_product(n, centre, spread, fractions, order)
         contrasts = powers * jnp.log(pooled / spread**2)
-        free = integral.log_value + (contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)).sum(1)
-        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (power - 0.5)
+        free = integral.log_value + (
+            contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)
+        ).sum(1)
+        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (
+            power - 0.5
+        )
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
@@ -91,3 +107,14 @@ class LognormalVariances(Model):
             return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)
+
+    def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
+        if evidence := frequentist.disagreeing_means(statistics, names):
+            return [
+                f"The log-means differ ({evidence}), but both hypotheses assume a common log-mean. This test can "
+                "then favour H2 although the variances are equal."
+            ]
+        return []
+
+    def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
+        return {"f_test": frequentist.variance_ratio(statistics)} if len(statistics.n) == 2 else {}

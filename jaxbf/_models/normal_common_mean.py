@@ -8,8 +8,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._models import frequentist
 from jaxbf._models.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, TrainingRatios, listed
+from jaxbf._models.protocol import (
+    ClassicalTest,
+    Features,
+    Marginals,
+    Model,
+    TrainingMarginals,
+    TrainingRatios,
+    listed,
+)
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log_hypot
 from jaxbf._numerics.precision import EPSILON
@@ -38,7 +47,9 @@ class NormalCommonMean(Model):
     order = 256
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        subject = f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"
+        subject = (
+            f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"
+        )
         return f"{subject} is {float(self.mu0):.15g}", f"{subject} is not {float(self.mu0):.15g}"
 
     def smallest_count(self, n: Any) -> Any:
@@ -72,13 +83,31 @@ class NormalCommonMean(Model):
         self, statistics: Moments, features: Sequence[Pairs]
     ) -> TrainingMarginals | TrainingRatios:
         centres, gaps, weights = zip(*features, strict=True)
-        log_scale = lax.stop_gradient((jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum())
+        log_scale = lax.stop_gradient(
+            (jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum()
+        )
         if len(features) <= cauchy_product.MOST_EXPLICIT:
             error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
-            return TrainingRatios(math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error)
+            return TrainingRatios(
+                math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error
+            )
         at_null = sum(log(jnp.where(w > 0, w, 1.0) / gap) for w, gap in zip(weights, gaps, strict=True))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((at_null + log_scale.astype(gaps[0].dtype), free.log_value), free.error)
+
+    def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
+        if evidence := frequentist.disagreeing_means(statistics, names):
+            return [
+                f"The group means disagree ({evidence}), but both hypotheses assume a common mean. "
+                "Test the groups apart."
+            ]
+        return []
+
+    def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
+        return {
+            "gde1": frequentist.gde1(statistics, self.mu0),
+            "gde2": frequentist.gde2(statistics, self.mu0),
+        }
 
     def _from_null(self, moments: Moments) -> Array:
         return moments.centre - (self.mu0 - moments.origin) / moments.unit

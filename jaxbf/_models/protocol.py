@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 from jax import Array
 
+from jaxbf._numerics.compiling import staged
 from jaxbf._sample import Sample
 from jaxbf._summaries import Summary
 
@@ -48,12 +49,19 @@ class TrainingMarginals(NamedTuple):
 class TrainingRatios(NamedTuple):
     """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample.
 
-    ``ratio`` must be 0 where a subset is not usable, and ``log_scale`` one number without gradient.
+    ``log_scale`` must be one number without gradient.
     """
 
     ratio: Array
     log_scale: Array
     error: Array | float
+
+
+class ClassicalTest(NamedTuple):
+    """A frequentist test's result."""
+
+    statistic: Any
+    pvalue: Any
 
 
 class Model:
@@ -116,7 +124,9 @@ class Model:
 
     def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
         """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
-        raise NotImplementedError(f"{type(self).__name__} defines neither log_marginals nor log_marginals_at.")
+        raise NotImplementedError(
+            f"{type(self).__name__} defines neither log_marginals nor log_marginals_at."
+        )
 
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
         """`log_marginals` at several fractions. Override it to share work between them."""
@@ -126,21 +136,31 @@ class Model:
         """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations."""
         return Features(tuple(subsets))
 
-    def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
+    def training_marginals(
+        self, statistics: Any, features: Sequence[Any]
+    ) -> TrainingMarginals | TrainingRatios:
         """Marginals from each group's `Features.values`, whose arrays broadcast against each other."""
         raise NotImplementedError
 
-    def cautions(self, data: Any, names: Sequence[str]) -> list[str]:
-        """Sentences for the report about assumptions that the data (NumPy groups or a summary) strain."""
+    def cautions(self, statistics: Any, names: Sequence[str]) -> list[str]:
+        """Sentences for the report about assumptions that the data strain. The statistics are NumPy arrays."""
         return []
 
     def advice(self) -> list[str]:
         """Sentences for the report that hold whatever the data."""
         return []
 
-    def classical_tests(self, data: Any) -> dict[str, Any]:
-        """Frequentist tests for the report: names, and results with ``statistic`` and ``pvalue``."""
+    def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
+        """Frequentist tests by name. Reports pass NumPy arrays, and studies traced ones."""
         return {}
+
+
+def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
+    return model.log_marginals_at(statistics, fractions, order)
+
+
+# Tables are built through this too, so that one compilation serves them and the user's data.
+compiled_marginals = staged(_marginals, "order")
 
 
 def hypothesis_count(model: Model, groups: int) -> int:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 T = TypeVar("T")
 
@@ -15,10 +15,43 @@ def materialised(compute: Callable[[], T]) -> T:
 
     XLA's CPU compiler fuses through an optimisation barrier, but not through a conditional.
     """
-    values = compute()
-    return lax.cond(
-        lax.optimization_barrier(True), lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), values
-    )
+    traced_once = jax.jit(compute)
+    shapes = traced_once.eval_shape()
+    return lax.cond(lax.optimization_barrier(True), traced_once, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def stored(values: T) -> T:
+    """`materialised` for values that have been traced already. It costs a copy."""
+    return materialised(lambda: values)
+
+
+def total(values: Array) -> Array:
+    """The sum in float64. As a matrix product, since XLA's own sums are not vectorised or slow their producer."""
+    if values.size < 1024 or (values.dtype != jnp.float64 and values.shape[-1] > 4096):
+        return values.astype(jnp.float64).sum()
+    rows = values.reshape(-1, values.shape[-1])
+    ones = lax.optimization_barrier(jnp.ones(rows.shape[1], rows.dtype))
+    # A row is short enough to be summed in float32.
+    return jnp.matmul(rows, ones, precision="highest").astype(jnp.float64).sum()
+
+
+def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = False) -> Array:
+    """Σ term(row) over the first axis. XLA vectorises this loop's body, but not a reduction over a short axis."""
+    term = jax.checkpoint(term, prevent_cse=False)
+
+    def add(state: tuple[Array, Any], row: Any) -> tuple[tuple[Array, Any], None]:
+        so_far, lost = state
+        value = term(row)
+        if not compensated:
+            return (so_far + value, lost), None
+        # The maximum keeps XLA from simplifying the correction to zero.
+        new = jnp.maximum(so_far + value, -jnp.finfo(value.dtype).max)
+        return (new, lost + lax.stop_gradient(value - (new - so_far))), None
+
+    one = jax.eval_shape(term, jax.tree.map(lambda column: column[0], rows))
+    zero = jnp.zeros(one.shape, one.dtype)
+    result, lost = lax.scan(add, (zero, zero if compensated else None), rows)[0]
+    return result if lost is None else result + lost
 
 
 def in_sub_batches(function: Callable[..., T], footprint: int, budget: int) -> Callable[..., T]:

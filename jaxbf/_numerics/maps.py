@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._numerics.fusion import stored
 from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.rules import gauss_hermite
 
@@ -21,8 +22,8 @@ DEPTH = 36.0
 class Integral(NamedTuple):
     """The log of an integral and an estimate of that log's absolute error."""
 
-    log_value: Array
-    error: Array
+    log_value: Any
+    error: Any
 
 
 class Nodes(NamedTuple):
@@ -63,12 +64,25 @@ def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> Nod
 
 
 def integrate(
-    log_values: Array, weights: Any, order: int, panels: bool = False, open_ends: tuple[int, ...] = (0, -1)
+    log_values: Array,
+    weights: Any,
+    order: int,
+    panels: bool = False,
+    open_ends: tuple[int, ...] = (0, -1),
+    top: Array | None = None,
 ) -> Integral:
-    """Sum both rules over the last axis, and with ``panels`` also over the one before it."""
-    top = lax.stop_gradient(jnp.max(log_values, axis=(-2, -1) if panels else -1, keepdims=True))
+    """Sum both rules over the last axis, and with ``panels`` also over the one before it.
+
+    ``top`` is a value near the largest of ``log_values``, if the caller knows one.
+    """
+    if top is None:
+        log_values = stored(log_values)
+        top = jnp.max(log_values, axis=(-2, -1) if panels else -1, keepdims=True)
+    top = lax.stop_gradient(top)
     terms = weights * jnp.exp(log_values - top)
-    value, check = terms[..., :order].sum(-1), terms[..., order:].sum(-1)
+    # A matrix product, because XLA does not vectorise sums.
+    is_main = np.arange(terms.shape[-1]) < order
+    value, check = jnp.moveaxis(terms @ np.stack([is_main, ~is_main], axis=1).astype(terms.dtype), -1, 0)
     # The two rules share their ends, so only the outermost terms can show that a tail was cut off.
     gap = 2 * jnp.abs(value - check) + order * sum(terms[..., end % order] for end in open_ends)
     top = top[..., 0]

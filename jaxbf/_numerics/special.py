@@ -1,4 +1,4 @@
-"""Gamma-function relatives: free of loops and cancellation, and differentiable to any order."""
+"""Gamma-function relatives: of fixed cost, free of cancellation, and differentiable to any order."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import exp_remainder, log, log1p, polynomial
+from jaxbf._numerics.fusion import running_sum
 from jaxbf._numerics.rules import gauss_laguerre
 
 LOG_2PI = math.log(2 * math.pi)
@@ -42,8 +43,12 @@ def log_gamma_tail(a: Array, z: Array, upper: Array) -> Array:
     rule = gauss_laguerre(_TAIL_ORDER)
     # The rate follows the exponential decay far from z = a and the Gaussian one near it.
     rate = lax.stop_gradient(jnp.sqrt((z - a) ** 2 + jnp.where(upper, 16 * (a - 0.5), 6.25 * z)))
-    y, a, z = rule.nodes / rate[..., None], a[..., None], z[..., None]
-    above = (a - 1) * log1p(y) - z * y
-    below = (z - a) * y - z * exp_remainder(-y)
-    terms = np.exp(rule.log_weights) * jnp.exp(jnp.where(upper[..., None], above, below))
-    return log(terms.sum(-1) / rate)
+    step = 1 / rate
+
+    def term(point: Array) -> Array:
+        y = point[0] * step
+        above = (a - 1) * log1p(y) - z * y
+        below = (z - a) * y - z * exp_remainder(-y)
+        return jnp.exp(point[1] + jnp.where(upper, above, below))
+
+    return log(running_sum(term, np.stack(rule, axis=1)) * step)

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import log
+from jaxbf._numerics.fusion import materialised
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
 from jaxbf._numerics.precision import EPSILON
 
-_BISECTIONS = 24
+_BISECTIONS = 20
 _FEW_GROUPS = 4
 _MARGIN = 1.0
 
@@ -41,15 +42,19 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
     from_left, odds = v[2:] < 0, jnp.exp(-jnp.abs(v[2:]))
     share = odds / (1 + odds)
     base = jnp.concatenate(
-        [jnp.broadcast_to(cuts[ends, None], near.shape), jnp.where(from_left, cuts[:-1, None], cuts[1:, None])]
+        [
+            jnp.broadcast_to(cuts[ends, None], near.shape),
+            jnp.where(from_left, cuts[:-1, None], cuts[1:, None]),
+        ]
     )
     step = jnp.concatenate([tail_step, jnp.where(from_left, share, -share) * length[:, None]])
     weights = jnp.concatenate([weights[:2], weights[2:] * share * (1 - share) * length[:, None]])
-    flat = jnp.zeros_like(share)
-    log_f = _log_integrand(n, centre, spread, base, step) - n.sum() * jnp.concatenate([v[:2] - near, flat])
+    log_f = materialised(lambda: _log_integrand(n, centre, spread, base, step))
 
-    log_values = fractions[:, None, None] * log_f + jnp.concatenate([v[:2], flat])
-    value, error = integrate(log_values, weights, order, panels=True)
+    b, is_tail = fractions[:, None, None], np.arange(len(v))[:, None] < 2
+    log_slope = jnp.where(is_tail, v - b * n.sum() * jnp.maximum(v - (high[:, None] + DEPTH), 0.0), 0.0)
+    top = b * _log_integrand(*fixed, cuts, 0.0).max()
+    value, error = integrate(b * log_f + log_slope, weights, order, panels=True, top=top)
     count = fractions * n.sum()
     return Integral(value, error + lax.stop_gradient(2 * EPSILON * count * (1 + 1 / (count - 1))))
 

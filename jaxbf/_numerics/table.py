@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
 from jaxbf._numerics.elementary import polynomial
 from jaxbf._numerics.maps import Integral
 
-_CELLS_PER_UNIT = 8
-_POINTS = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2
+# Integrals are costly, so they are taken for a high degree on wide panels. Lookups must be cheap, so that
+# interpolant is cut into narrow cells of low degree.
+_PANEL_POINTS = chebyshev.chebpts1(20)
+_CELLS_PER_UNIT, _CELL_POINTS = 16, chebyshev.chebpts1(5) / 2
 
 
 class Table(NamedTuple):
@@ -39,23 +42,29 @@ class Table(NamedTuple):
         return floor.astype(jnp.int32) - self.start * _CELLS_PER_UNIT, place - floor - 0.5
 
 
-def tabulate(integrals: Callable[[Array], Integral], start: int, stop: int) -> Table:
-    """Interpolate a vector of log integrals at Chebyshev points, and check at the edges of the cells."""
-    cells = np.arange((stop - start) * _CELLS_PER_UNIT)
-    x = start + (cells[:, None] + 0.5 + np.append(_POINTS, -0.5)) / _CELLS_PER_UNIT
+def tabulate(integrals: Callable[[float], Integral], start: int, stop: int, panel: int) -> Table:
+    """Interpolate a vector of log integrals at Chebyshev points, and check at the edges of panels and cells."""
+    x = np.arange(start, stop, panel) + panel * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
 
-    def evaluate() -> Integral:
-        with jax.enable_x64(True), jax.default_device(jax.local_devices()[0]):
-            batches = x.reshape(stop - start, -1)
-            return jax.device_get(jax.jit(lambda x: lax.map(jax.vmap(integrals), x))(batches))
+    @jax.enable_x64(True)
+    def evaluate() -> np.ndarray:
+        return np.array([integrals(point) for point in x.ravel()])
 
     # A new thread is outside any transformation that is being traced, so the table comes out as numbers.
     with ThreadPoolExecutor(1) as pool:
-        values, errors = pool.submit(evaluate).result()
-    values = np.moveaxis(np.reshape(values, (*x.shape, -1)), (2, 1, 0), (0, 1, 2))
-    coefficients = np.linalg.solve(np.vander(_POINTS, increasing=True), values[:, :-1])
+        values, errors = np.moveaxis(pool.submit(evaluate).result().reshape(*x.shape, 2, -1), 2, 0)
+    inverse = np.linalg.inv(chebyshev.chebvander(_PANEL_POINTS, len(_PANEL_POINTS) - 1))
+    series = np.tensordot(inverse, values[:-1], 1)
+    panel_error = (
+        np.abs(chebyshev.chebval(-1.0, series) - values[-1]) + abs(series[-1]) + errors.max(0)
+    ).max(1)
+
+    cells = panel * _CELLS_PER_UNIT
+    within = 2 * (np.arange(cells) + 0.5 + np.append(_CELL_POINTS, -0.5)[:, None]) / cells - 1
+    fine = np.moveaxis(chebyshev.chebval(within, series), 0, 2).reshape(values.shape[-1], len(within), -1)
+    coefficients = np.linalg.solve(np.vander(_CELL_POINTS, increasing=True), fine[:, :-1])
     at_edges = np.polynomial.polynomial.polyval(-0.5, np.moveaxis(coefficients, 1, 0))
-    errors = np.abs(at_edges - values[:, -1]).max(0) + np.reshape(errors, (len(cells), -1)).max(1)
+    errors = np.abs(at_edges - fine[:, -1]).max(0) + panel_error.repeat(cells)
     # An error can pass through zero at an edge, so each cell takes the worst of its neighbourhood.
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(errors, 2), 5).max(1)
     return Table(start, coefficients, 2 * nearby)
