@@ -1,6 +1,9 @@
+from . import classical as classical
 from . import datasets as datasets
 from . import quadrature as quadrature
 from . import reference as reference
+from ._analysis.analyze import analyze as analyze
+from ._analysis.report import Report as Report
 from ._errors import AccuracyWarning as AccuracyWarning
 from ._errors import InputError as InputError
 from ._errors import MethodUnavailableError as MethodUnavailableError
@@ -20,3 +23,8 @@ from ._summaries import GammaSummary as GammaSummary
 from ._summaries import LognormalSummary as LognormalSummary
 from ._summaries import NormalSummary as NormalSummary
 from ._version import __version__ as __version__
+from .classical import ClassicalTest as ClassicalTest
+from .classical import f_test as f_test
+from .classical import gde1 as gde1
+from .classical import gde2 as gde2
+from .classical import graybill_deal as graybill_deal

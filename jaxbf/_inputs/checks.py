@@ -27,6 +27,7 @@ class Checked:
     names: tuple[str, ...]
     n: Any
     omitted: int = 0
+    notes: tuple[str, ...] = ()
 
     @property
     def is_summary(self) -> bool:
@@ -109,9 +110,13 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
     """The number of groups and, if they are known, their sizes."""
     fewest, most = model.group_range
     if len(names) > MAX_GROUPS:
-        raise InputError(f"There are {len(names):,} groups, above the limit of {MAX_GROUPS}. Check the labels.")
+        raise InputError(
+            f"There are {len(names):,} groups, above the limit of {MAX_GROUPS}. Check the labels."
+        )
     if not fewest <= len(names) <= (most or MAX_GROUPS):
-        wanted = f"exactly {fewest}" if most == fewest else f"{fewest} to {most}" if most else f"at least {fewest}"
+        wanted = (
+            f"exactly {fewest}" if most == fewest else f"{fewest} to {most}" if most else f"at least {fewest}"
+        )
         raise InputError(
             f"{type(model).__name__} needs {wanted} group{'s' * ((most or fewest) > 1)}, "
             f"but the data have {len(names)}. Choose the groups, or another model."
@@ -230,8 +235,23 @@ def why_unavailable(model: Model, method: str, groups: int, is_summary: bool = F
         other = "eibf or mibf" if model.union else "mibf or gibf"
         return f"The AIBF needs two nested hypotheses, and those of {name} are not nested; use {other}."
     if method == "eibf" and model.union is None:
-        return f"The EIBF needs a hypothesis that encompasses all others, and {name} has none; use mibf or gibf."
+        return (
+            f"The EIBF needs a hypothesis that encompasses all others, and {name} has none; use mibf or gibf."
+        )
     return None
+
+
+def check_methods(methods: Any) -> tuple[str, ...]:
+    """One or several names of methods, each once."""
+    names = tuple(
+        dict.fromkeys(
+            str(name).lower()
+            for name in np.atleast_1d(list(methods) if isinstance(methods, set) else methods)
+        )
+    )
+    if not names or not set(names) <= set(METHODS):
+        raise InputError(f"methods is {methods!r}; choose one or more from {', '.join(METHODS)}.")
+    return names
 
 
 def require_method(model: Model, method: str, groups: int, is_summary: bool = False) -> None:

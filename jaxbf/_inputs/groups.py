@@ -19,6 +19,10 @@ def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
     else:
         groups = _unnamed_groups(data)
         names = tuple(str(index + 1) for index in range(len(groups)))
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"Two groups have labels that read alike, among {', '.join(names)}; rename or merge them."
+        )
     return names, [as_floats(group, f"Group {name}") for name, group in zip(names, groups, strict=True)]
 
 
@@ -66,7 +70,9 @@ def _concrete_floats(values: Any, subject: str) -> np.ndarray:
         raise InputError(f"{subject} is ragged, but must be a flat sequence of numbers.") from None
     if array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53:
         if (array.astype(float).astype(object) != array.astype(object)).any():
-            raise InputError(f"{subject} holds integers too long for float64; subtract a common offset first.")
+            raise InputError(
+                f"{subject} holds integers too long for float64; subtract a common offset first."
+            )
     if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(np.float64)
     if array.dtype.kind in "mM":
@@ -75,8 +81,17 @@ def _concrete_floats(values: Any, subject: str) -> np.ndarray:
     return np.array([_number(cell, subject) for cell in cells.ravel()], dtype=float).reshape(cells.shape)
 
 
+def is_missing(cell: Any) -> bool:
+    """None, NaN, and the missing values of pandas and of masked arrays."""
+    return (
+        cell is None
+        or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
+        or (isinstance(cell, float | np.floating) and cell != cell)
+    )
+
+
 def _number(cell: Any, subject: str) -> float:
-    if cell is None or type(cell).__name__ in ("NAType", "MaskedConstant"):
+    if is_missing(cell):
         return np.nan
     if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
         return float(cell)  # type: ignore[arg-type]

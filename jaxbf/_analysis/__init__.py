@@ -1,0 +1,1 @@
+"""One-call analyses of a data set."""

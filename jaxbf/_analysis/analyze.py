@@ -1,0 +1,105 @@
+"""Every method that applies, on one data set."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbf._analysis.report import Report
+from jaxbf._errors import InputError
+from jaxbf._factors.evaluate import Options, evaluate, failure, prepared_data
+from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE
+from jaxbf._inputs.checks import METHODS, Checked, check_methods, why_unavailable
+from jaxbf._inputs.frames import check_user_data
+from jaxbf._models.protocol import Model
+from jaxbf._numerics.precision import in_float64, to_numpy
+from jaxbf._result import BayesFactors, check_prior
+
+
+@in_float64
+def analyze(
+    model: Model,
+    data: Any,
+    *,
+    value: Any = None,
+    group: Any = None,
+    methods: Sequence[str] | str | None = None,
+    b: Any = None,
+    prior: Any = None,
+    nan_policy: str = "raise",
+    max_training_samples: int = MAX_TRAINING_SAMPLES,
+    subset_size: int = SUBSET_SIZE,
+    seed: int = 0,
+    order: int | None = None,
+) -> Report:
+    """Check the data, run every method that applies, and return a report.
+
+    Args:
+        model: The test, such as ``GammaMeans()``.
+        data: Groups as in `fbf`, summary statistics, or a pandas or Polars frame.
+        value: For a frame in long form, the column of observations; in wide form, a list of columns.
+        group: For a frame in long form, the column of labels.
+        methods: Which methods to run. One that is named here and does not exist raises an error.
+        b: The fraction, as in `fbf`.
+        prior: Prior weights of the hypotheses; equal by default.
+        nan_policy, max_training_samples, subset_size, seed, order: As in `aibf`.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.GammaMeans(), jaxbf.datasets.hail().data)
+    >>> report.posterior("fbf").round(3)
+    array([0.829, 0.171])
+    """
+    checked = check_user_data(model, data, value, group, nan_policy)
+    model, names = checked.model, checked.names
+    hypotheses = model.hypotheses(names)
+    prior = check_prior(prior, len(hypotheses))
+    unavailable = {
+        m: why for m in METHODS if (why := why_unavailable(model, m, len(names), checked.is_summary))
+    }
+    wanted = tuple(m for m in METHODS if m not in unavailable) if methods is None else check_methods(methods)
+    if b is not None and "fbf" not in wanted:
+        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
+    results = to_numpy(evaluate(checked, wanted, b, Options(order, max_training_samples, subset_size, seed)))
+    failed = {method: why for method in wanted if (why := failure(results[method].status))}
+    if len(failed) == len(wanted):
+        raise InputError(f"The {wanted[0].upper()} cannot be computed. {failed[wanted[0]]}")
+    results = {method: results[method] for method in wanted if method not in failed}
+
+    statistics = to_numpy(prepared_data(checked).statistics)
+    with np.errstate(all="ignore"):
+        cautions, tests = model.cautions(statistics, names), model.classical_tests(statistics)
+    troubles = {f: f"No result. {why}" for f, why in failed.items()}
+    troubles |= {method: result.message for method, result in results.items() if result.status}
+    notes = _notes(checked, results, unavailable if methods is None else {})
+    warnings = (*cautions, *_merged(troubles))
+    return Report(
+        model, names, checked.sizes, hypotheses, prior, results, unavailable | failed, warnings, notes, tests
+    )
+
+
+def _merged(sentences: dict[str, str]) -> list[str]:
+    """Each sentence once, after the methods that it holds for."""
+    return [
+        f"{', '.join(method.upper() for method in sentences if sentences[method] == sentence)}: {sentence}"
+        for sentence in dict.fromkeys(sentences.values())
+    ]
+
+
+def _notes(
+    checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]
+) -> tuple[str, ...]:
+    notes = [*checked.notes, *checked.model.advice()]
+    if checked.omitted:
+        notes.append(
+            f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted."
+        )
+    if any(result.training_left_out for result in results.values()):
+        notes.append("Training samples are left out when ties make one of their marginals infinite.")
+    if any(result.subsampled for result in results.values()):
+        notes.append(
+            "There are too many training samples to list, so a seeded random subset was used. The error "
+            "includes four Monte Carlo standard errors; raise the subset size to lower it."
+        )
+    if checked.is_summary and unavailable:
+        return *notes, "The intrinsic Bayes factors need raw data; summary statistics give the FBF alone."
+    return *notes, *unavailable.values()

@@ -1,0 +1,182 @@
+"""What `analyze` returns."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbf._display import Block, Heading, Printable, Table, count, from_log, probability, strength
+from jaxbf._errors import MethodUnavailableError
+from jaxbf._factors.terms import pairs
+from jaxbf._models.frequentist import describe_pvalue
+from jaxbf._models.protocol import ClassicalTest, Model
+from jaxbf._result import BayesFactors
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _NotComputedError(MethodUnavailableError, KeyError):
+    __str__ = MethodUnavailableError.__str__
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Printable, Mapping[str, BayesFactors]):
+    """A mapping from method names to `BayesFactors`, which prints as text and as HTML.
+
+    Attributes:
+        model: The test.
+        groups: The names of the groups, in order.
+        sizes: Their sizes.
+        hypotheses: The hypotheses in words.
+        prior: Prior probabilities of the hypotheses.
+        unavailable: Why each of the other methods has no result.
+        warnings: Assumptions that the data contradict, and results whose status is not 0.
+        notes: Advice, dropped values and random subsets.
+        classical: Frequentist tests of the same question, by name.
+    """
+
+    model: Model
+    groups: tuple[str, ...]
+    sizes: tuple[int, ...]
+    hypotheses: tuple[str, ...]
+    prior: np.ndarray
+    _results: dict[str, BayesFactors]
+    unavailable: dict[str, str]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    classical: dict[str, ClassicalTest]
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __getitem__(self, method: str) -> BayesFactors:
+        if method not in self._results:
+            raise _NotComputedError(
+                self.unavailable.get(method, f"The report holds {', '.join(self)}, not {method!r}.")
+            )
+        return self._results[method]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def posterior(self, method: str = "fbf") -> np.ndarray:
+        """One method's posterior probabilities under the report's prior."""
+        return self[method].posterior(self.prior)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each method and pair of hypotheses. ``log_bf`` is for ``hypothesis`` over ``against``."""
+        import pandas as pd
+
+        rows = []
+        for method, result in self.items():
+            posterior = {f"posterior_H{i + 1}": p for i, p in enumerate(self.posterior(method))}
+            for j, i in pairs(len(self.hypotheses)):
+                log_bf = float(result.log_bf[j, i])
+                pair = {"method": method, "hypothesis": f"H{j + 1}", "against": f"H{i + 1}", "log_bf": log_bf}
+                size = {"log10_bf": log_bf / math.log(10), "error": float(result.error[j, i])}
+                rows.append(
+                    pair | size | {"evidence": _evidence(result, j, i)} | posterior | _details(result)
+                )
+        return pd.DataFrame(rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values that are valid in strict JSON."""
+        methods = {
+            method: {"log_bf": result.log_bf, "error": result.error, "posterior": self.posterior(method)}
+            | _details(result)
+            | {"message": result.message}
+            for method, result in self.items()
+        }
+        return plain(
+            {
+                "model": type(self.model).__name__,
+                "hypotheses": self.hypotheses,
+                "groups": [{"name": name, "n": n} for name, n in zip(self.groups, self.sizes, strict=True)],
+                "prior": self.prior,
+                "methods": methods,
+                "unavailable": self.unavailable,
+                "classical": {name: test._asdict() for name, test in self.classical.items()},
+                "warnings": self.warnings,
+                "notes": self.notes,
+            }
+        )
+
+    def _blocks(self) -> list[Block]:
+        labels = [f"H{i + 1}" for i in range(len(self.hypotheses))]
+        sizes = ", ".join(f"{name} (n = {n:,})" for name, n in zip(self.groups, self.sizes, strict=True))
+        stated = [
+            (f"{h}:", text, f"(prior {p:.3g})")
+            for h, text, p in zip(labels, self.hypotheses, self.prior, strict=True)
+        ]
+        posteriors = [(m.upper(), *map(probability, self.posterior(m)), _basis(r)) for m, r in self.items()]
+        factors = [
+            (method.upper(), f"H{j + 1} against H{i + 1}", *_figures(result, j, i), _evidence(result, j, i))
+            for method, result in self.items()
+            for j, i in pairs(len(labels))
+        ]
+        tests = [
+            f"{name}: statistic {t.statistic:.4g}, {describe_pvalue(t.pvalue)}"
+            for name, t in self.classical.items()
+        ]
+        return [
+            Heading(self.model.title),
+            f"Group{'s' * (len(self.groups) > 1)}: {sizes}",
+            Table(None, stated, "lll"),
+            *(f"Warning: {warning}" for warning in self.warnings),
+            Table(("method", "Bayes factor of", "B", "log B", "error", "evidence"), factors, "llrrrl"),
+            "B above 1 favours the hypothesis named first. Logs are natural; error is that of log B.",
+            Table(
+                ("method", *(f"P({h} | data)" for h in labels), "based on"),
+                posteriors,
+                f"l{'r' * len(labels)}l",
+            ),
+            *([f"Classical tests. {'; '.join(tests)}."] if tests else []),
+            *(f"Note: {note}" for note in self.notes),
+        ]
+
+
+def plain(value: Any) -> Any:
+    """Lists for arrays, and None for numbers that JSON lacks."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _details(result: BayesFactors) -> dict[str, Any]:
+    return {
+        "b": math.nan if result.b is None else float(result.b),
+        "training_used": int(result.training_used),
+        "training_left_out": float(result.training_left_out),
+        "training_total": float(result.training_total),
+        "subsampled": result.subsampled,
+        "omitted": int(result.omitted),
+        "status": int(result.status),
+    }
+
+
+def _figures(result: BayesFactors, j: int, i: int) -> tuple[str, str, str]:
+    return from_log(result.log_bf[j, i]), f"{result.log_bf[j, i]:.4f}", f"{result.error[j, i]:.1e}"
+
+
+def _evidence(result: BayesFactors, j: int, i: int) -> str:
+    log_bf = result.log_bf[j, i]
+    if abs(log_bf) <= result.error[j, i]:
+        return "none either way"
+    return f"{strength(log_bf)} for H{(j if log_bf > 0 else i) + 1}"
+
+
+def _basis(result: BayesFactors) -> str:
+    if result.b is not None:
+        return f"fraction b = {result.b:.4g}"
+    used, left_out = count(result.training_used), count(result.training_left_out)
+    if result.subsampled:
+        return f"{used} random training samples of {count(result.training_total)}; about {left_out} left out"
+    return f"{used} training samples; {left_out} left out"

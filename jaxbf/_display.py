@@ -1,0 +1,116 @@
+"""Documents of headings, sentences and tables, shown as text or as HTML. Every label stays plain text."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_WIDTH = 100
+# Jeffreys's grades: each word holds from its Bayes factor up to the next.
+GRADES = ((1, "weak"), (3, "moderate"), (10, "strong"), (30, "very strong"), (100, "extreme"))
+
+
+class Heading(NamedTuple):
+    text: str
+
+
+class Table(NamedTuple):
+    """``align`` has "l" or "r" for each column. A header of None is not shown."""
+
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+    align: str
+
+
+Block = str | Heading | Table
+
+
+class Printable:
+    """Shows its `_blocks` in a terminal and in a notebook."""
+
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self) -> str:
+        """An HTML fragment."""
+        return f'<div class="jaxbf">\n{chr(10).join(map(_html_block, self._blocks()))}\n</div>'
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    return "\n\n".join(map(_text_block, blocks))
+
+
+def printable(text: str) -> str:
+    """Without line breaks and terminal control codes, which a label can hold."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _text_block(block: Block) -> str:
+    if isinstance(block, str):
+        return textwrap.fill(printable(block), _WIDTH, break_long_words=False, break_on_hyphens=False)
+    if isinstance(block, Heading):
+        return f"{printable(block.text)}\n{'=' * min(len(block.text), _WIDTH)}"
+    rows = [list(map(printable, row)) for row in ([block.header] if block.header else []) + list(block.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if side == "l" else str.rjust for side in block.align]
+    lines = ["  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)) for row in rows]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _escape(text: str) -> str:
+    # Notebooks typeset whatever stands between two dollar signs of one text node.
+    return html.escape(text).replace("$", '<span class="tex2jax_ignore mathjax_ignore">$</span>')
+
+
+def _html_block(block: Block) -> str:
+    if isinstance(block, str):
+        return f"<p>{_escape(block)}</p>"
+    if isinstance(block, Heading):
+        return f"<h3>{_escape(block.text)}</h3>"
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        sides = ["left" if side == "l" else "right" for side in block.align]
+        parts = (
+            f'<{tag} style="text-align:{s}">{_escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
+
+    head = f"<thead>{row(block.header, 'th')}</thead>" if block.header else ""
+    return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in block.rows)}</tbody></table>"
+
+
+def from_log(log_value: float, digits: int = 4) -> str:
+    """exp(log_value) in decimal, however far beyond the range of a float."""
+    if abs(log_value) < 700 or not math.isfinite(log_value):
+        return f"{math.exp(log_value):.{digits}g}"
+    exponent, fraction = divmod(log_value / math.log(10), 1)
+    mantissa, carry = f"{10**fraction:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{int(exponent) + int(carry):+d}"
+
+
+def strength(log_bf: float) -> str:
+    """The grade of the evidence, whichever way it points."""
+    return [word for bound, word in GRADES if abs(log_bf) >= math.log(bound)][-1]
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if value < 1e15 else f"{value:.3g}" if value < math.inf else "over 1e308"
+
+
+def probability(value: float) -> str:
+    return (
+        "> 0.9999"
+        if value > 0.99995
+        else f"{value:.4f}"
+        if value >= 1e-4
+        else f"{value:.1e}"
+        if value > 1e-300
+        else "< 1e-300"
+    )

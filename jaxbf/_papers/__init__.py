@@ -1,0 +1,1 @@
+"""The four papers' worked examples and simulation tables."""

@@ -1,0 +1,42 @@
+"""Every model with a small data set that suits it."""
+
+import numpy as np
+import pytest
+
+import jaxbf
+from jaxbf._inputs.checks import METHODS, why_unavailable
+
+MODELS = {
+    "normal": jaxbf.NormalCommonMean(1.5),
+    "gamma": jaxbf.GammaMeans(),
+    "lognormal": jaxbf.LognormalVariances(),
+    "genexp": jaxbf.GenExpShape(),
+}
+every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+
+
+def draw(model, sizes=(5, 6), seed=0):
+    rng = np.random.default_rng(seed)
+    return [rng.gamma(2, size=size) for size in sizes[: model.group_range[1]]]
+
+
+def methods_of(model, groups=2):
+    return [method for method in METHODS if not why_unavailable(model, method, groups)]
+
+
+def log_bfs(model, data, **options):
+    return np.array([result.log_bf for result in jaxbf.analyze(model, data, **options).values()])
+
+
+def in_unit(model, unit):
+    """The same hypotheses after the data are multiplied by ``unit``."""
+    return type(model)(model.mu0 * unit) if hasattr(model, "mu0") else model
+
+
+def summary_of(model, data):
+    n = [len(group) for group in data]
+    if model.summary_type is jaxbf.GammaSummary:
+        return jaxbf.GammaSummary(n, [x.mean() for x in data], [np.log(x).sum() for x in data])
+    if model.summary_type is jaxbf.LognormalSummary:
+        data = [np.log(x) for x in data]
+    return model.summary_type(n, [x.mean() for x in data], [x.var(ddof=1) for x in data])
