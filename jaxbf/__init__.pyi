@@ -28,3 +28,14 @@ from .classical import f_test as f_test
 from .classical import gde1 as gde1
 from .classical import gde2 as gde2
 from .classical import graybill_deal as graybill_deal
+from ._errors import CheckpointMismatchError as CheckpointMismatchError
+from ._errors import StorageError as StorageError
+from ._studies.distributions import Gamma as Gamma
+from ._studies.distributions import GenExp as GenExp
+from ._studies.distributions import Lognormal as Lognormal
+from ._studies.distributions import Normal as Normal
+from ._studies.distributions import Weibull as Weibull
+from ._studies.simulate import simulate as simulate
+from ._studies.study import Study as Study
+from ._studies.study import load_study as load_study
+from ._papers.tables import reproduce as reproduce

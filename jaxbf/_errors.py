@@ -15,3 +15,11 @@ class PrecisionError(ValueError, RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result came with a status other than 0."""
+
+
+class StorageError(OSError):
+    """A checkpoint or a saved study cannot be read or written. Nothing that was stored is lost."""
+
+
+class CheckpointMismatchError(InputError):
+    """The checkpoint belongs to a different study."""

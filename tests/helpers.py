@@ -12,6 +12,12 @@ MODELS = {
     "lognormal": jaxbf.LognormalVariances(),
     "genexp": jaxbf.GenExpShape(),
 }
+TRUTHS = {
+    jaxbf.NormalCommonMean: jaxbf.Normal(1.5),
+    jaxbf.GammaMeans: jaxbf.Gamma(2),
+    jaxbf.LognormalVariances: jaxbf.Lognormal(),
+    jaxbf.GenExpShape: jaxbf.GenExp(),
+}
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 

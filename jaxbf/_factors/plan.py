@@ -15,12 +15,12 @@ class Layout:
 
     Attributes:
         block: Most samples of one data set that are computed at once.
-        batch: Data sets are vmapped together until they hold this many.
+        batch: Data sets are vmapped together until they hold this many. None if the caller sees to that.
         stored: Most ratios kept for the median. Beyond it each pass of the search computes them again.
     """
 
     block: int
-    batch: int
+    batch: int | None
     stored: int
 
 

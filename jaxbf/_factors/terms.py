@@ -68,7 +68,11 @@ class Terms:
         return [log(jnp.where(self.usable, self.values[0], 1))]
 
     def has_nan(self) -> Array:
-        return jnp.isnan(sum(moments(values, False)[0] for values in self.values))
+        return jnp.isnan(sum(self._totals))
+
+    @functools.cached_property
+    def _totals(self) -> list[Array]:
+        return [total(values) for values in self.values]
 
     def rows(self) -> Array:
         """One row for each pair of hypotheses. Samples that are left out are smaller than all others."""
@@ -80,7 +84,10 @@ class Terms:
         count = self.count.astype(float)
         unit = Sums(jnp.zeros(()), count, count)
         if not self.logs:
-            sums = [Sums(jnp.asarray(self.log_scale), *moments(self.values[0], squares)), unit]
+            sums = [
+                Sums(jnp.asarray(self.log_scale), self._totals[0], _squares(self.values[0], squares)),
+                unit,
+            ]
         elif self.union == (1,) and len(self.values) == 1:
             sums = [_exponential_sums(self.values[0], squares), unit]
         else:
@@ -94,7 +101,11 @@ class Terms:
 
 def moments(values: Array, squares: bool) -> tuple[Array, Array]:
     """Σ x and, if wanted, Σ x². Always in float64."""
-    return total(values), total(values.astype(jnp.float64) ** 2) if squares else jnp.zeros(())
+    return total(values), _squares(values, squares)
+
+
+def _squares(values: Array, wanted: bool) -> Array:
+    return total(values.astype(jnp.float64) ** 2) if wanted else jnp.zeros(())
 
 
 def _exponential_sums(log_values: Array, squares: bool) -> Sums:

@@ -45,7 +45,9 @@ def average_ratios(
     plan: Plan, averages: tuple[str, ...], model: Model, sample: Sample, statistics: Any, seed: Array
 ) -> Training:
     """The named averages of m_i / m_j over the training samples."""
-    run = in_sub_batches(functools.partial(_pass, plan, averages, None), plan.footprint, plan.layout.batch)
+    run = functools.partial(_pass, plan, averages, None)
+    if plan.layout.batch is not None:
+        run = in_sub_batches(run, plan.footprint, plan.layout.batch)
     return run(model, sample, statistics, seed)
 
 

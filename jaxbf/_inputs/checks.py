@@ -101,6 +101,27 @@ def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) 
     return int(value)
 
 
+def check_threshold(threshold: Any) -> float:
+    """A Bayes factor from which evidence counts as strong."""
+    if not (value := float(check_scalar(threshold, "threshold"))) > 1:
+        raise InputError(f"threshold is {value:g}; give a Bayes factor above 1, such as 3 or 10.")
+    return value
+
+
+def check_probability(probability: Any, name: str) -> float:
+    if not 0 < (value := float(check_scalar(probability, name))) < 1:
+        raise InputError(f"{name} is {value:g}; give a probability between 0 and 1.")
+    return value
+
+
+def check_hypothesis(label: Any, hypotheses: int) -> int:
+    """From "H1" to 0. A bare number could count from 0 or from 1."""
+    labels = [f"H{index + 1}" for index in range(hypotheses)]
+    if not isinstance(label, str) or label.upper() not in labels:
+        raise InputError(f"Name the hypothesis as one of {', '.join(map(repr, labels))}, not {label!r}.")
+    return labels.index(label.upper())
+
+
 def check_order(order: Any) -> int:
     """A number of quadrature nodes."""
     return check_count(order, "order", 8, 4096)

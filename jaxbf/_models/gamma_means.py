@@ -12,8 +12,17 @@ from jax import Array, lax
 
 from jaxbf._models.frequentist import CAUTION_LEVEL
 from jaxbf._models.gamma_shape import log_shape_integral
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, compiled_marginals, listed
+from jaxbf._models.protocol import (
+    Features,
+    Marginals,
+    Model,
+    TrainingMarginals,
+    all_equal,
+    compiled_marginals,
+    listed,
+)
 from jaxbf._numerics.elementary import Location, log, log_cosh, log_mean_exp, log_ratio
+from jaxbf._numerics.fusion import materialised
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._numerics.tails import f_tails
@@ -50,6 +59,7 @@ class GammaMeans(Model):
     summary_type = GammaSummary
     union = (1,)
     order = 192
+    study_order = 40
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"
@@ -87,16 +97,23 @@ class GammaMeans(Model):
         k, table = len(features), _training_table(len(features))
         within = sum(excess for _, excess in features)
         offsets = [log_mean.minus(features[0][0]) for log_mean, _ in features]
-        if k == 2:
-            between = 4 * log_cosh(0.5 * offsets[1])
-        else:
-            stacked = jnp.stack(jnp.broadcast_arrays(*offsets))
-            between = 2 * k * log_mean_exp(stacked - stacked.mean(0), 1 / k, axis=0)
         usable = within > 0
         within = jnp.where(usable, within, 1.0)
-        log_m = table.lookup(0, log(within + between)), table.lookup(1, log(within))
+
+        def between() -> Array:
+            if k == 2:
+                return 4 * log_cosh(0.5 * offsets[1])
+            stacked = jnp.stack(jnp.broadcast_arrays(*offsets))
+            return 2 * k * log_mean_exp(stacked - stacked.mean(0), 1 / k, axis=0)
+
+        # A loop that holds a lookup is not vectorised, so the logs get loops of their own.
+        log_t = materialised(lambda: (log(within + between()), log(within)))
+        log_m = table.lookup(0, log_t[0]), table.lookup(1, log_t[1])
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return int(not all_equal(parameters["mean"])) if family == "Gamma" else None
 
     def cautions(self, statistics: Dispersion, names: Sequence[str]) -> list[str]:
         # A group's dispersion is close to a χ² with n − 1 degrees of freedom, over twice its shape.

@@ -34,6 +34,7 @@ class GenExpShape(Model):
     positive = True
     accepts_logs = True
     union = (0, 2)
+    study_order = 32
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return (
@@ -64,6 +65,12 @@ class GenExpShape(Model):
         table, ((log_gap, growth),) = _pair_table(), features
         error = 2 * table.error_at(log_gap) + jnp.finfo(log_gap.dtype).eps * (128 + 4 * growth)
         return TrainingMarginals((growth + table.lookup(0, log_gap), 0.0, table.lookup(1, log_gap)), error)
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return 1 + int(np.sign(parameters["shape"][0] - 1)) if family == "GenExp" else None
+
+    def study_nodes(self, groups: int, order: int) -> int:
+        return 16 * order
 
     def advice(self) -> list[str]:
         return [

@@ -17,6 +17,7 @@ from jaxbf._models.protocol import (
     Model,
     TrainingMarginals,
     TrainingRatios,
+    all_equal,
     listed,
 )
 from jaxbf._numerics import cauchy_product
@@ -107,6 +108,9 @@ class LognormalVariances(Model):
             return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return int(not all_equal(parameters["log_sd"])) if family == "Lognormal" else None
 
     def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
         if evidence := frequentist.disagreeing_means(statistics, names):

@@ -17,6 +17,7 @@ from jaxbf._models.protocol import (
     Model,
     TrainingMarginals,
     TrainingRatios,
+    all_equal,
     listed,
 )
 from jaxbf._numerics import cauchy_product
@@ -108,6 +109,11 @@ class NormalCommonMean(Model):
             "gde1": frequentist.gde1(statistics, self.mu0),
             "gde2": frequentist.gde2(statistics, self.mu0),
         }
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family != "Normal" or not all_equal(parameters["mean"]):
+            return None
+        return int(parameters["mean"][0] != self.mu0)
 
     def _from_null(self, moments: Moments) -> Array:
         return moments.centre - (self.mu0 - moments.origin) / moments.unit

@@ -93,7 +93,7 @@ class Model:
     union: ClassVar[tuple[int, ...] | None] = None
     max_training_groups: ClassVar[int] = 64
     order: ClassVar[int] = 128
-    study_order: ClassVar[int] = 64
+    study_order: ClassVar[int] = 48
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
@@ -115,7 +115,7 @@ class Model:
         raise NotImplementedError
 
     def statistics(self, sample: Sample) -> Any:
-        """Reduce the data to the pytree that `log_marginals` needs."""
+        """Reduce the data to the pytree that `log_marginals` needs, without using the model's leaves."""
         return sample
 
     def summary_statistics(self, summary: Any) -> Any:
@@ -146,6 +146,20 @@ class Model:
         """Sentences for the report about assumptions that the data strain. The statistics are NumPy arrays."""
         return []
 
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        """The index of the hypothesis that holds for a study's distribution, or None if none does.
+
+        ``family`` is a name such as "Normal", and each parameter an array with a value for each group.
+        """
+        return None
+
+    def study_nodes(self, groups: int, order: int) -> int:
+        """Roughly how many nodes one data set's integrals hold at once. Studies size their batches by it."""
+        return 2 * (groups + 1) * order
+
+    def holds_user_code(self) -> bool:
+        return not type(self).__module__.startswith("jaxbf.")
+
     def advice(self) -> list[str]:
         """Sentences for the report that hold whatever the data."""
         return []
@@ -167,6 +181,10 @@ def hypothesis_count(model: Model, groups: int) -> int:
     """The number of hypotheses; works while the model's leaves are traced."""
     blank = jax.tree.map(lambda _: 0.0, model)
     return len(blank.hypotheses([str(group + 1) for group in range(groups)]))
+
+
+def all_equal(values: Any) -> bool:
+    return bool((values == values[0]).all())
 
 
 def listed(names: Sequence[str]) -> str:

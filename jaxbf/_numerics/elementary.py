@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
 # 2·atanh(s) = s·Σ 2 s^(2k) / (2k + 1), to float64 precision for |s| <= 0.172.
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
 _EXP_SERIES = [1 / math.factorial(k) for k in range(2, 13)]
@@ -31,10 +31,12 @@ def log(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # AVX2 has no signed shift and no conversion to float for 64-bit integers, so both are avoided.
+    biased = lax.shift_right_logical(bits + (_ONE_BITS - _SQRT_HALF_BITS), jnp.int64(52))
+    exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
+    mantissa = lax.bitcast_convert_type(bits - (biased << 52) + _ONE_BITS, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    value = exponent.astype(x.dtype) * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
+    value = exponent * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
     edge = lax.select(x == 0, lax.full_like(x, -jnp.inf), lax.select(x > 0, x, lax.full_like(x, jnp.nan)))
     return lax.select((x > 0) & (x < jnp.inf), value, edge)
 
@@ -92,7 +94,8 @@ def log_cosh(x: Array) -> Array:
     """log cosh x, with full relative precision near zero."""
     size = magnitude(x)
     capped = jnp.minimum(size, 20.0)
-    return log1p(0.5 * (exp_remainder(capped) + exp_remainder(-capped))) + (size - capped)
+    rise = capped + exp_remainder(capped)
+    return log1p(0.5 * rise * rise / (1 + rise)) + (size - capped)
 
 
 class Location(NamedTuple):

@@ -30,7 +30,11 @@ class Table(NamedTuple):
         """One of the tabulated functions; NaN outside the table."""
         cells = self.coefficients.shape[-1]
         cell, offset = self._locate(x)
-        rows = [jnp.asarray(row, x.dtype).at[cell].get(mode="clip") for row in self.coefficients[function]]
+        inside = jnp.clip(cell, 0, cells - 1).astype(jnp.uint32)
+        rows = [
+            jnp.asarray(row, x.dtype).at[inside].get(mode="promise_in_bounds")
+            for row in self.coefficients[function]
+        ]
         return jnp.where((cell >= 0) & (cell < cells), polynomial(rows, offset), jnp.nan)
 
     def error_at(self, x: Array) -> Array:

@@ -1,0 +1,5 @@
+import sys
+
+from jaxbf._cli import main
+
+sys.exit(main())

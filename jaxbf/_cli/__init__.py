@@ -1,0 +1,46 @@
+"""The ``jaxbf`` command. JAX is imported only once the arguments have been understood."""
+
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxbf._cli.arguments import parse
+from jaxbf._display import printable
+from jaxbf._errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = parse(argv)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            importlib.import_module(f"jaxbf._cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left. Python would complain once more when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        # Threads that are compiling cannot be stopped.
+        os._exit(130)
+    except InputError as error:
+        _say("error", error)
+        return 2
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    except MemoryError:
+        _say("error", "Out of memory. Use fewer values or training samples.")
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxbf: {kind}: {printable(str(message))}", file=sys.stderr, flush=True)

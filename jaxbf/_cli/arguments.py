@@ -1,0 +1,107 @@
+"""The command line's arguments."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from jaxbf._errors import InputError
+from jaxbf._models.catalogue import MODELS
+from jaxbf._version import __version__
+
+TABLES = ("examples", "normal-k2", "normal-k3", "gamma", "genexp")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="jaxbf", description="Fractional and intrinsic Bayes factors.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jaxbf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, add_arguments in [
+        ("analyze", "Test hypotheses on the data in a file.", _analyze),
+        ("reproduce", "Recompute the papers' examples and simulation tables.", _reproduce),
+    ]:
+        # No abbreviations, since a new option would break them.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_arguments(command)
+        command.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
+    return parser.parse_args(argv)
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "tables", nargs="*", type=_table, metavar="TABLE", help=f"{', '.join(TABLES)} (default: all)"
+    )
+    parser.add_argument("--replicates", type=_count, metavar="N", help="default: each paper's own number")
+    parser.add_argument("--seed", type=_count, default=0, metavar="N")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the tables' cells to this file")
+
+
+def _analyze(parser: argparse.ArgumentParser) -> None:
+    # Before Python 3.14, argparse takes -1e-3 for an option.
+    parser._negative_number_matcher = re.compile(r"^-\.?\d")
+    parser.add_argument("file", metavar="FILE", help="a CSV, text or .xlsx file, or - for standard input")
+    test = parser.add_argument_group("the test")
+    test.add_argument("--model", required=True, choices=MODELS, metavar="MODEL", help=", ".join(MODELS))
+    test.add_argument(
+        "--mu0", type=float, metavar="X", help="the mean under test, for the models that have one"
+    )
+    test.add_argument(
+        "--log", action="store_true", help="compare the variances of the logs (normal-variances)"
+    )
+    test.add_argument(
+        "--methods", nargs="+", metavar="M", help="of fbf, aibf, mibf, gibf, eibf (default: all that apply)"
+    )
+    test.add_argument("--b", metavar="B", help="the FBF's fraction: a number, or minimal, log or sqrt")
+    test.add_argument("--prior", nargs="+", metavar="W", help="a weight for each hypothesis (default: equal)")
+    test.add_argument(
+        "--max-training-samples", type=_count, metavar="N", help="most to enumerate (default: 1e7)"
+    )
+    test.add_argument(
+        "--subset-size", type=_count, metavar="N", help="how many to draw beyond that (default: 1e6)"
+    )
+    test.add_argument("--seed", type=_count, default=0, metavar="N", help="of that draw")
+    test.add_argument("--order", type=_count, metavar="N", help="quadrature nodes")
+
+    reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
+    reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
+    reading.add_argument("--group", metavar="COLUMN", help="the column of group labels")
+    reading.add_argument(
+        "--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups"
+    )
+    reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
+    reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")
+    reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the table has one")
+    reading.add_argument("--skip", type=_count, default=0, metavar="N", help="ignore the first N rows")
+    reading.add_argument("--delimiter", metavar="C", help="one character, or tab or space")
+    reading.add_argument("--decimal", choices=[".", ","], help="the decimal mark")
+    reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
+    reading.add_argument("--sheet", metavar="NAME", help="of an .xlsx file")
+    reading.add_argument(
+        "--nan-policy", choices=["raise", "omit"], default="raise", help="omit drops missing values"
+    )
+    reading.add_argument("--ignore-censoring", action="store_true", help="take every value as observed")
+
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print strict JSON instead of text")
+    output.add_argument("--csv", type=Path, metavar="FILE", help="write the results as a table")
+    output.add_argument("--html", type=Path, metavar="FILE", help="write the report as a web page")
+    output.add_argument("--plot", type=Path, metavar="FILE", help="draw the results (.png, .svg or .pdf)")
+
+
+def _table(text: str) -> str:
+    if text not in TABLES:
+        raise argparse.ArgumentTypeError(f"there is no table {text!r}; choose from {', '.join(TABLES)}")
+    return text
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"\d+(e\d\d?)?", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    digits, _, power = text.partition("e")
+    return int(digits) * 10 ** int(power or 0)

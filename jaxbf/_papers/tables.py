@@ -1,0 +1,171 @@
+"""The papers' simulation tables, run again and compared cell by cell."""
+
+from collections.abc import Callable
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxbf
+from jaxbf._display import Block, Heading, Table
+from jaxbf._errors import InputError
+from jaxbf._inputs.checks import check_count
+
+_RECOMPUTED_REPLICATES = 600
+# The papers print three decimals.
+_ROUNDING_VARIANCE = 1e-6 / 12
+_AIBF_OFFSET = "The paper's AIBF posteriors lie slightly below ours on average; the cause is not known."
+
+
+class PaperTable(NamedTuple):
+    """``truth`` takes the values of the ``keys``, which are columns of the table's file."""
+
+    title: str
+    replicates: int
+    keys: tuple[str, ...]
+    truth: Callable[..., Any]
+    models: Callable[[pd.DataFrame], list[Any]]
+    remark: str
+
+
+def _normal_table(groups: int) -> PaperTable:
+    return PaperTable(
+        f"Common mean of {groups} normal populations, true mean 0 (Kang, Kim & Lee 2012)",
+        1000,
+        ("sd",),
+        lambda sd: jaxbf.Normal(0, sd),
+        lambda cells: [jaxbf.NormalCommonMean(float(mu0)) for mu0 in cells["mu0"].unique()],
+        _AIBF_OFFSET,
+    )
+
+
+TABLES = {
+    "normal-k2": _normal_table(2),
+    "normal-k3": _normal_table(3),
+    "gamma": PaperTable(
+        "Equal gamma means (Kang & Kang 2006)",
+        200,
+        ("shape", "means"),
+        jaxbf.Gamma,
+        lambda _: [jaxbf.GammaMeans()],
+        "No departure is known.",
+    ),
+    "genexp": PaperTable(
+        "Shape of the generalized exponential distribution (Lee, Kim & Kang 2017)",
+        1000,
+        ("shape",),
+        jaxbf.GenExp,
+        lambda _: [jaxbf.GenExpShape()],
+        "Departures are expected: the paper's figures behave as if its integrals were truncated, and ours are "
+        "complete. The target is the independent recomputation, whose MIBF posteriors are not normalised and "
+        "so fall short by up to 0.01. The rate is a unit and changes no Bayes factor, so our three rates share "
+        "their draws.",
+    ),
+}
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files("jaxbf._papers") / "data" / f"{name}.csv").open() as file:
+        return pd.read_csv(file, dtype=dict.fromkeys(["sd", "means", "shape", "rate", "sizes", "mu0"], str))
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(word) for word in text.split()]
+
+
+def published(table: str) -> pd.DataFrame:
+    if table not in TABLES:
+        raise InputError(f"There is no table {table!r}; choose from {', '.join(TABLES)}.")
+    return _read(f"published_{table.replace('-', '_')}")
+
+
+def reproduce(
+    table: str, *, replicates: int | None = None, seed: int = 0, progress: bool | None = None
+) -> pd.DataFrame:
+    """Run one of the papers' simulation tables: "normal-k2", "normal-k3", "gamma" or "genexp".
+
+    Each row is one cell, with hypotheses counted from 1. ``mean``, ``sd_of_posterior`` and ``se`` are ours, and
+    ``z`` is the difference from ``published_mean`` in standard errors of that difference. ``replicates``
+    defaults to the paper's own number.
+    """
+    return compare(table, published(table), replicates, seed, progress)
+
+
+def compare(
+    table: str, cells: pd.DataFrame, replicates: int | None, seed: int, progress: bool | None
+) -> pd.DataFrame:
+    """For any slice of a table that is a full grid."""
+    paper = TABLES[table]
+    truths, sizes = cells[list(paper.keys)].drop_duplicates(), cells[["sizes"]].drop_duplicates()
+    study = jaxbf.simulate(
+        paper.models(cells),
+        [paper.truth(*map(_numbers, row)) for row in truths.itertuples(index=False)],
+        [_numbers(text) for text in sizes["sizes"]],
+        paper.replicates if replicates is None else check_count(replicates, "replicates", 2),
+        seed=seed,
+        methods=list(cells["method"].unique()),
+        summary_only=True,
+        progress=progress,
+    )
+    grid = truths.merge(sizes, how="cross")
+    grid = grid.merge(cells[["mu0"]].drop_duplicates(), how="cross") if "mu0" in cells else grid
+    ours = study.summary()[["scenario", "method", "hypothesis", "mean", "sd_of_posterior", "se", "failed"]]
+    ours = ours.join(grid, on="scenario").assign(hypothesis=ours["hypothesis"].str[1:].astype(int))
+    theirs = cells.rename(columns={"mean": "published_mean", "sd_of_posterior": "published_sd"})
+    found = theirs.merge(ours, on=[*grid.columns, "method", "hypothesis"], validate="many_to_one")
+    found["z"] = _z(found, found["published_mean"], found["published_sd"], paper.replicates)
+    found = found.assign(table=table)[
+        ["table", *cells.columns, "se", "published_mean", "published_sd", "z", "failed"]
+    ]
+    if table == "genexp":
+        keys = found[["shape", "sizes", "method", "hypothesis"]].astype({"shape": float})
+        target = keys.merge(_read("recomputed_genexp").astype({"shape": float}), how="left")
+        found["recomputed_mean"] = target["mean"]
+        found["recomputed_z"] = _z(found, target["mean"], target["sd_of_posterior"], _RECOMPUTED_REPLICATES)
+    return found
+
+
+def _z(ours: pd.DataFrame, mean: pd.Series, sd: pd.Series, replicates: int) -> pd.Series:
+    return (ours["mean"] - mean) / np.sqrt(ours["se"] ** 2 + sd**2 / replicates + _ROUNDING_VARIANCE)
+
+
+def table_blocks(found: pd.DataFrame) -> list[Block]:
+    paper, methods = TABLES[found["table"].iloc[0]], list(found["method"].unique())
+    keys = list(found.columns[1 : found.columns.get_loc("method")])
+    rows = []
+    for (*scenario, hypothesis), cells in found.groupby([*keys, "hypothesis"], sort=False):
+        figures = [(f"{c.mean:.3f}", f"{c.published_mean:.3f}", f"{c.z:+.1f}") for c in cells.itertuples()]
+        rows.append([*scenario, f"P(H{hypothesis})", *(text for triple in figures for text in triple)])
+    header = [
+        *keys,
+        "mean of",
+        *(text for method in methods for text in (f"  {method.upper()}", "paper", "z")),
+    ]
+    verdicts = [
+        [method.upper(), against, *_verdict(cells["mean"] - cells[mean], cells[z])]
+        for against, mean, z in [
+            ("paper", "published_mean", "z"),
+            ("recomputation", "recomputed_mean", "recomputed_z"),
+        ]
+        if z in found
+        for method, cells in found.groupby("method", sort=False)
+    ]
+    return [
+        Heading(paper.title),
+        Table(header, rows, "l" * (len(keys) + 1) + "rrr" * len(methods)),
+        "z is ours minus the paper's, in Monte Carlo standard errors of that difference.",
+        Table(["method", "against", "|z| <= 3", "mean difference", "largest", "verdict"], verdicts, "llrrrl"),
+        f"{paper.remark} Failed replicates: {found['failed'].max()} at most in a cell.",
+    ]
+
+
+def _verdict(difference: pd.Series, z: pd.Series) -> list[str]:
+    within = z.abs() <= 3
+    verdict = "agrees" if within.mean() >= 0.95 else "mostly agrees" if within.mean() >= 0.85 else "departs"
+    return [
+        f"{within.sum()} of {len(z)}",
+        f"{difference.mean():+.4f}",
+        f"{difference.abs().max():.3f}",
+        verdict,
+    ]

@@ -1,0 +1,197 @@
+"""The arguments of a study, checked, and their description as plain values."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._factors.evaluate import Options
+from jaxbf._inputs import checks
+from jaxbf._models.protocol import Model, hypothesis_count
+from jaxbf._result import check_prior
+from jaxbf._sample import pack
+from jaxbf._studies.drawing import describe_truth
+
+MAX_REPLICATES = 2**32 - 1
+
+
+class Cell(NamedTuple):
+    """A true distribution with sizes. All models of a study share a cell's data."""
+
+    truth: Any
+    sizes: tuple[int, ...]
+    b: float
+
+
+@dataclass(frozen=True)
+class Design:
+    """Everything that decides the result of each replicate, and how it is tallied."""
+
+    models: tuple[Model, ...]
+    cells: tuple[Cell, ...]
+    is_grid: bool
+    seed: int
+    methods: tuple[str, ...]
+    tests: tuple[str, ...]
+    prior: np.ndarray
+    threshold: float
+    alpha: float
+    true_hypothesis: int | None
+    precision: str
+    summary_only: bool
+    options: Options
+    nested: bool = False
+
+    @property
+    def order(self) -> int:
+        model = self.models[0]
+        return model.study_order if self.options.order is None else self.options.nodes(model)
+
+    def truth_index(self, model: Model, cell: Cell) -> int | None:
+        if self.true_hypothesis is not None or callable(cell.truth):
+            return self.true_hypothesis
+        return model.true_hypothesis(type(cell.truth).__name__, cell.truth._by_group(len(cell.sizes)))
+
+    def describe(self) -> dict[str, Any]:
+        """The ``study`` object of the stored format."""
+        cells = [
+            describe_truth(cell.truth, len(cell.sizes))
+            | {
+                "sizes": list(cell.sizes),
+                "b": cell.b,
+                "true": [self.truth_index(m, cell) for m in self.models],
+            }
+            for cell in self.cells
+        ]
+        return {
+            "model": type(self.models[0]).__name__,
+            "model_parameters": [_parameters(model) for model in self.models],
+            "cells": cells,
+            "grid": self.is_grid,
+            "seed": self.seed,
+            "methods": list(self.methods),
+            "tests": list(self.tests),
+            "prior": self.prior.tolist(),
+            "threshold": self.threshold,
+            "alpha": self.alpha,
+            "precision": self.precision,
+            "summary_only": self.summary_only,
+            # The default order is left out, so that a release can improve it and still resume.
+            "order": None if self.options.order is None else self.order,
+            "max_training_samples": checks.check_count(
+                self.options.max_training_samples, "max_training_samples"
+            ),
+            "subset_size": checks.check_count(self.options.subset_size, "subset_size", 100),
+        }
+
+
+def make_design(
+    model: Any,
+    truth: Any,
+    sizes: Any,
+    *,
+    seed: Any,
+    methods: Any,
+    b: Any = None,
+    prior: Any = None,
+    threshold: Any = 10.0,
+    alpha: Any = 0.05,
+    true_hypothesis: Any = None,
+    precision: str = "float64",
+    summary_only: bool = False,
+    options: Options | None = None,
+) -> Design:
+    models, many_models = _models(model)
+    first, many_truths = models[0], isinstance(truth, list | tuple)
+    size_grid, many_sizes = _sizes(first, sizes)
+    cells = []
+    for one, n in itertools.product(truth if many_truths else [truth], size_grid):
+        describe_truth(one, len(n))
+        cells.append(Cell(one, n, float(checks.check_fraction(first, np.array(n, float), b))))
+    if not cells:
+        raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")
+    counts = {len(n) for n in size_grid}
+    if len(hypotheses := {hypothesis_count(first, k) for k in counts}) > 1:
+        raise InputError(
+            "The sizes give different numbers of hypotheses; run one study for each number of groups."
+        )
+    if precision not in ("float64", "float32"):
+        raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
+    q = hypotheses.pop()
+    return Design(
+        models,
+        tuple(cells),
+        many_models or many_truths or many_sizes,
+        checks.check_count(seed, "seed", 0),
+        *_methods(first, methods, counts),
+        check_prior(prior, q),
+        checks.check_threshold(threshold),
+        checks.check_probability(alpha, "alpha"),
+        None if true_hypothesis is None else checks.check_hypothesis(true_hypothesis, q),
+        precision,
+        bool(summary_only),
+        options or Options(),
+    )
+
+
+def _models(model: Any) -> tuple[tuple[Model, ...], bool]:
+    many = isinstance(model, list | tuple)
+    models = tuple(map(checks.check_model, model if many else [model]))
+    if len({jax.tree.structure(one) for one in models}) != 1:
+        raise InputError("The models of a study must be of one kind, and differ only in numbers such as mu0.")
+    return models, many
+
+
+def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
+    def is_sequence(value: Any) -> bool:
+        return isinstance(value, Sequence) and not isinstance(value, str) or np.ndim(value) > 0
+
+    entries = list(sizes) if is_sequence(sizes) else [sizes]
+    many = any(map(is_sequence, entries)) or (model.group_range[1] == 1 and len(entries) > 1)
+    grid = [
+        tuple(
+            checks.check_count(n, "Each size", 1, checks.MAX_CELLS)
+            for n in (entry if is_sequence(entry) else [entry])
+        )
+        for entry in (entries if many else [entries])
+    ]
+    for n in grid:
+        checks.check_sizes(model, tuple(str(group + 1) for group in range(len(n))), np.array(n))
+    return grid, many
+
+
+def _methods(model: Model, methods: Any, counts: set[int]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Bayes factors, and classical tests."""
+    if methods is None:
+        return tuple(
+            m for m in checks.METHODS if not any(checks.why_unavailable(model, m, k) for k in counts)
+        ), ()
+    names = [str(name).lower() for name in ([methods] if isinstance(methods, str) else methods)]
+    tests = tuple(dict.fromkeys(name for name in names if name not in checks.METHODS))
+    for k in counts if tests else ():
+        sample = pack([np.arange(1.0, 9.0)] * k)
+        known = jax.eval_shape(lambda sample: model.classical_tests(model.statistics(sample)), sample)
+        if unknown := [name for name in tests if name not in known]:
+            raise InputError(
+                f"There is no method {unknown[0]!r} here; choose from {', '.join([*checks.METHODS, *known])}."
+            )
+    factors = checks.check_methods([name for name in names if name not in tests] or ["fbf"] * bool(tests))
+    for method, k in itertools.product(factors, counts):
+        checks.require_method(model, method, k)
+    return factors, tests
+
+
+def _parameters(model: Any) -> dict[str, Any]:
+    """The fields that JSON can hold. Functions are compared through what they compute."""
+    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+    values = {field.name: getattr(model, field.name) for field in fields}
+    return {
+        name: float(v) if isinstance(v, float) else v
+        for name, v in values.items()
+        if isinstance(v, float | int | str)
+    }

@@ -1,0 +1,60 @@
+"""Runs of consecutive replicates of one cell, and the results that they add up to."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbf._studies.tally import TALLIES
+
+Arrays = dict[str, np.ndarray]
+
+
+class Span(NamedTuple):
+    cell: int
+    start: int
+    stop: int
+
+
+class Piece(NamedTuple):
+    """``arrays`` has the `TALLIES` and, unless the study is summary-only, a row for each replicate."""
+
+    span: Span
+    arrays: Arrays
+
+
+def joined(parts: Sequence[Arrays]) -> Arrays:
+    """The arrays of consecutive pieces as those of one."""
+    return {
+        name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts])  # type: ignore[operator]
+        for name in parts[0]
+    }
+
+
+def gaps(done: Sequence[Span], cells: int, replicates: int) -> Iterator[Span]:
+    """What is left beside spans that do not overlap."""
+    for cell in range(cells):
+        cursor = 0
+        for span in [*sorted(span for span in done if span.cell == cell), Span(cell, replicates, replicates)]:
+            if cursor < span.start:
+                yield Span(cell, cursor, span.start)
+            cursor = span.stop
+
+
+class Results:
+    """Arrays with the cell on axis 0, which pieces fill in any order."""
+
+    def __init__(self, cells: int, replicates: int) -> None:
+        self.cells, self.replicates = cells, replicates
+        self.arrays: Arrays = {}
+
+    def add(self, piece: Piece) -> None:
+        cell, start, stop = piece.span
+        for name, part in piece.arrays.items():
+            if name not in self.arrays:
+                shape = part.shape if name in TALLIES else (self.replicates, *part.shape[1:])
+                self.arrays[name] = np.zeros((self.cells, *shape), part.dtype)
+            if name in TALLIES:
+                self.arrays[name][cell] += part
+            else:
+                self.arrays[name][cell, start:stop] = part

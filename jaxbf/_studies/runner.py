@@ -1,0 +1,127 @@
+"""Take a design through all its replicates: on every core, device and host, and from a checkpoint."""
+
+import collections
+import contextlib
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+from jaxbf._errors import InputError
+from jaxbf._studies import hosts, storage
+from jaxbf._studies.checkpoint import Checkpoint, stored_pieces
+from jaxbf._studies.design import Design
+from jaxbf._studies.kernels import Kernel
+from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
+from jaxbf._studies.sizing import Hardware
+
+
+def run(
+    design: Design,
+    study: dict[str, Any],
+    replicates: int,
+    hardware: Hardware,
+    batch: int | None = None,
+    folder: Path | None = None,
+    progress: bool | None = False,
+) -> Arrays:
+    """Process 0 alone touches the checkpoint; every process returns the whole result."""
+    kernels = [Kernel(design, cell, hardware, batch) for cell in design.cells]
+    results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
+    steps = _agree(
+        study | {"replicates": replicates}, [k.sizing.step * len(hardware.devices) for k in kernels]
+    )
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(hosts.failing_together())
+        checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
+        done = []
+        for piece in _shared(stored_pieces(checkpoint.folder, study, replicates) if checkpoint else ()):
+            results.add(piece)
+            done.append(piece.span)
+        resumed = sum(span.stop - span.start for span in done)
+        bar = stack.enter_context(
+            progress_bar(progress if is_first else False, len(kernels) * replicates, resumed)
+        )
+
+        def own_share(span: Span) -> Arrays:
+            start, stop = (
+                span.start + (span.stop - span.start) * process // jax.process_count()
+                for process in (jax.process_index(), jax.process_index() + 1)
+            )
+            return kernels[span.cell](start, stop)
+
+        spans = (
+            Span(gap.cell, start, min(start + step, gap.stop))
+            for gap in gaps(done, len(kernels), replicates)
+            for step in [steps[gap.cell] * jax.process_count()]
+            for start in range(gap.start, gap.stop, step)
+        )
+        for span, arrays in stack.enter_context(
+            contextlib.closing(_in_order(own_share, spans, hardware.workers))
+        ):
+            piece = Piece(span, joined([part for _, part in hosts.exchange({}, arrays)]))
+            results.add(piece)
+            if checkpoint:
+                checkpoint.add(piece)
+            bar.update(span.stop - span.start)
+        if checkpoint:
+            checkpoint.flush()
+        hosts.exchange({}, {})
+    return results.arrays
+
+
+def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
+    """By default it shows in a terminal or a notebook, after a second."""
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(
+        total=total,
+        initial=initial,
+        unit=" replicates",
+        unit_scale=True,
+        disable=not shown,
+        leave=False,
+        delay=progress is None,
+    )
+
+
+def _agree(study: dict[str, Any], steps: list[int]) -> list[int]:
+    """Steps that fit on every host, once all are known to run the same study."""
+    headers = [header for header, _ in hosts.exchange({"study": study, "steps": steps}, {})]
+    for process, header in enumerate(headers):
+        if found := list(storage.differences(header["study"], headers[0]["study"])):
+            raise InputError(
+                f"Process {process} runs another study than process 0 ({found[0]}); make the same call in all."
+            )
+    return [min(column) for column in zip(*(header["steps"] for header in headers), strict=True)]
+
+
+def _shared(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Process 0's pieces, on every process."""
+    remaining = iter(pieces)
+    while True:
+        span, arrays = next(remaining, (None, {}))
+        header, arrays = hosts.exchange({"span": span}, arrays)[0]
+        if header["span"] is None:
+            return
+        yield Piece(Span(*header["span"]), arrays)
+
+
+def _in_order(
+    function: Callable[[Span], Arrays], spans: Iterable[Span], workers: int
+) -> Generator[tuple[Span, Arrays], None, None]:
+    """A threaded map that looks only a little ahead, so that memory does not grow with the study."""
+    pool, waiting = ThreadPoolExecutor(workers), collections.deque[tuple[Span, Future]]()
+    try:
+        for span in spans:
+            waiting.append((span, pool.submit(function, span)))
+            if len(waiting) > 2 * workers:
+                span, future = waiting.popleft()
+                yield span, future.result()
+        yield from ((span, future.result()) for span, future in waiting)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

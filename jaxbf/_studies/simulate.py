@@ -1,0 +1,149 @@
+"""Monte Carlo studies of the default Bayes factors."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._factors import pipeline
+from jaxbf._factors.evaluate import Options
+from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE
+from jaxbf._inputs.checks import check_count
+from jaxbf._models.protocol import Model
+from jaxbf._status import ADVISORY, Status
+from jaxbf._studies.design import MAX_REPLICATES, Cell, Design, make_design
+from jaxbf._studies.drawing import draw_replicate, open_stream
+from jaxbf._studies.pieces import Arrays
+from jaxbf._studies.runner import run
+from jaxbf._studies.sizing import find_hardware
+from jaxbf._studies.study import Study
+from jaxbf._studies.tally import COUNTS
+
+_MOST_KEPT_BYTES = 1 << 35
+
+
+def simulate(
+    model: Model | Sequence[Model],
+    truth: Any,
+    sizes: Any,
+    replicates: int = 1000,
+    *,
+    seed: int = 0,
+    methods: Sequence[str] | str | None = None,
+    b: Any = None,
+    prior: Any = None,
+    threshold: float = 10.0,
+    alpha: float = 0.05,
+    true_hypothesis: str | None = None,
+    summary_only: bool = False,
+    batch: int | None = None,
+    memory: int | None = None,
+    precision: str = "float64",
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    max_training_samples: int = MAX_TRAINING_SAMPLES,
+    subset_size: int = SUBSET_SIZE,
+    order: int | None = None,
+) -> Study:
+    """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
+
+    A list for ``model``, ``truth`` or ``sizes`` makes a grid of every combination. The data of replicate r
+    depend on the seed, the true distribution, the sizes and r alone.
+
+    Args:
+        model: The test, or a list of tests that differ in numbers such as ``mu0``. They share data and integrals.
+        truth: A distribution such as ``Normal(mean=0, sd=(1, 3))``, or a JAX function ``sampler(key, sizes)``
+            that returns the groups.
+        sizes: The size of each group.
+        replicates: Data sets for each scenario.
+        seed: A whole number.
+        methods: Bayes factors, and classical tests such as "gde2". By default every Bayes factor that applies.
+        b, prior, max_training_samples, subset_size, order: As in `analyze`.
+        threshold: The Bayes factor from which evidence counts as strong.
+        alpha: The level of the classical tests.
+        true_hypothesis: "H1", "H2", …, where the model cannot tell it from ``truth``.
+        summary_only: Keep sums and no replicates, so that memory does not grow.
+        batch: Most replicates in one call to the devices. Results do not depend on it.
+        memory: Bytes of working memory on each device: by default half of a GPU's, or 1 GB for two cores.
+        precision: "float32" runs the training-sample kernels in single precision.
+        checkpoint: A folder for finished work. The same call resumes from it, and more replicates extend it.
+        progress: Whether to show a progress bar; by default in terminals and notebooks.
+
+    >>> import jaxbf
+    >>> truth = jaxbf.Normal(mean=0, sd=(1, 3))
+    >>> study = jaxbf.simulate(jaxbf.NormalCommonMean(0), truth, (5, 10), 100, methods="fbf")
+    >>> study.log_bf["fbf"].shape
+    (100, 2, 2)
+    """
+    with jax.enable_x64(True):
+        design = make_design(
+            model,
+            truth,
+            sizes,
+            seed=seed,
+            methods=methods,
+            b=b,
+            prior=prior,
+            threshold=threshold,
+            alpha=alpha,
+            true_hypothesis=true_hypothesis,
+            precision=precision,
+            summary_only=summary_only,
+            options=Options(order, max_training_samples, subset_size),
+        )
+        replicates = check_count(replicates, "replicates", 1, MAX_REPLICATES)
+        _require_room(design, replicates)
+        description = design.describe()
+        if checkpoint is not None:
+            for described, cell in zip(description["cells"], design.cells, strict=True):
+                described["probe"] = _probe(design, cell)
+        batch = None if batch is None else check_count(batch, "batch")
+        folder = None if checkpoint is None else Path(checkpoint)
+        arrays = run(design, description, replicates, find_hardware(memory), batch, folder, progress)
+    warn_of_failures(arrays)
+    return Study(description, replicates, arrays, [cell.truth for cell in design.cells])
+
+
+def _require_room(design: Design, replicates: int) -> None:
+    results = replicates * len(design.cells) * len(design.models) * len(design.methods)
+    if not design.summary_only and (size := 16 * results * len(design.prior) ** 2) > _MOST_KEPT_BYTES:
+        raise InputError(f"Keeping every replicate would take {size / 1e9:,.0f} GB; pass summary_only=True.")
+
+
+def _probe(design: Design, cell: Cell) -> list[float | None] | None:
+    """Numbers by which a checkpoint recognises the user's own sampler or model, whose code it cannot hold."""
+    model = design.models[0]
+    if not callable(cell.truth) and not model.holds_user_code():
+        return None
+    source, stream = open_stream(cell.truth, cell.sizes, design.seed)
+
+    def one(replicate: jax.Array) -> jax.Array:
+        sample = draw_replicate(source, stream, replicate, model.accepts_logs)
+        found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
+        if model.holds_user_code():
+            statistics = pipeline.prepare(model, sample).statistics
+            found += [pipeline.weigh(model, statistics, sample.n, jnp.ones(1), design.order).log_ratio[0]]
+        return jnp.concatenate(found)
+
+    values = np.nanmean(
+        np.nan_to_num(jax.jit(lambda: jax.lax.map(one, jnp.arange(64)))(), posinf=0, neginf=0), 0
+    )
+    return [float(value) if np.isfinite(value) else None for value in values]
+
+
+def warn_of_failures(arrays: Arrays) -> None:
+    counts = arrays["counts"].sum((0, 1, 2))
+    if failed := counts[COUNTS.index("failed")]:
+        causes = Status(sum(1 << bit for bit, count in enumerate(counts[len(COUNTS) :]) if count)) & ~ADVISORY
+        warnings.warn(
+            f"{failed:,.0f} of {counts[:2].sum():,.0f} results failed, and the summary rests on the others. "
+            f"{causes.describe()}",
+            AccuracyWarning,
+            stacklevel=3,
+        )

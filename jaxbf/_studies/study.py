@@ -1,0 +1,199 @@
+"""What `simulate` returns, and saving and loading it."""
+
+import functools
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxbf._display import Block, Heading, Printable, Table
+from jaxbf._errors import InputError, StorageError
+from jaxbf._inputs.checks import check_count, check_probability, check_threshold
+from jaxbf._result import check_prior
+from jaxbf._studies import storage
+from jaxbf._studies.checkpoint import stored_pieces, stored_study
+from jaxbf._studies.design import MAX_REPLICATES
+from jaxbf._studies.distributions import FAMILIES
+from jaxbf._studies.drawing import draw_replicate, open_stream
+from jaxbf._studies.pieces import Arrays, Results, gaps
+from jaxbf._studies.summary import scenario_rows, summary_rows
+from jaxbf._studies.tally import TALLIES, tally
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_SHOWN = 24
+_draw = jax.jit(draw_replicate, static_argnames=("source", "keep_logs"))
+
+
+class Study(Printable):
+    """The result of `simulate` or `load_study`.
+
+    For a grid, every array has a first axis more, which runs over the rows of ``scenarios``.
+
+    Attributes:
+        replicates: Replicates of each scenario, failed ones included.
+    """
+
+    def __init__(
+        self, description: dict[str, Any], replicates: int, arrays: Arrays, truths: Any = None
+    ) -> None:
+        self._description, self._arrays, self._truths = description, arrays, truths
+        self.replicates = replicates
+
+    @functools.cached_property
+    def log_bf(self) -> dict[str, np.ndarray]:
+        """For each method, shape (replicates, q, q). A failed replicate is NaN."""
+        return self._by_name("log_bf", "methods")
+
+    @functools.cached_property
+    def error(self) -> dict[str, np.ndarray]:
+        """The estimated absolute error of each entry of ``log_bf``."""
+        return self._by_name("error", "methods")
+
+    @functools.cached_property
+    def status(self) -> dict[str, np.ndarray]:
+        """For each method, the `Status` of each replicate."""
+        return self._by_name("status", "methods")
+
+    @functools.cached_property
+    def pvalue(self) -> dict[str, np.ndarray]:
+        """For each classical test, the p-value of each replicate."""
+        return self._by_name("pvalue", "tests")
+
+    @property
+    def failed(self) -> dict[str, int]:
+        """For each method, the replicates without a result, over all scenarios."""
+        counts = self._arrays["counts"][..., 1].sum((0, 1))
+        return dict(zip(self._description["methods"], map(int, counts), strict=True))
+
+    @property
+    def scenarios(self) -> "pd.DataFrame":
+        """A row for each true distribution, set of sizes and model."""
+        import pandas as pd
+
+        return pd.DataFrame(scenario_rows(self._description))
+
+    def summary(self, *, threshold: Any = None, prior: Any = None, alpha: Any = None) -> "pd.DataFrame":
+        """A row for each scenario, method and hypothesis; docs/studies.md explains the columns.
+
+        The options default to those of `simulate`. A summary-only study cannot change them.
+        """
+        import pandas as pd
+
+        own = [self._description[name] for name in ("prior", "threshold", "alpha")]
+        asked = [
+            own[0] if prior is None else check_prior(prior, len(own[0])).tolist(),
+            own[1] if threshold is None else check_threshold(threshold),
+            own[2] if alpha is None else check_probability(alpha, "alpha"),
+        ]
+        return pd.DataFrame(
+            summary_rows(self._description, self._arrays if asked == own else self._tallied(asked))
+        )
+
+    def data(
+        self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None
+    ) -> list[np.ndarray]:
+        """The groups of one replicate, drawn again.
+
+        ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
+        sampler that was loaded from a file needs that ``sampler`` again.
+        """
+        models, cells = len(self._description["model_parameters"]), self._description["cells"]
+        index = check_count(scenario, "scenario", 0, len(cells) * models - 1) // models
+        replicate, cell = check_count(replicate, "replicate", 0, self.replicates - 1), cells[index]
+        truth = self._truths[index] if self._truths else sampler
+        if cell["family"] in FAMILIES:
+            truth = FAMILIES[cell["family"]](**cell["parameters"])
+        elif truth is None:
+            raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
+        with jax.enable_x64(True):
+            sample = _draw(
+                *open_stream(truth, tuple(cell["sizes"]), self._description["seed"]),
+                np.int64(replicate),
+                True,
+            )
+        values = np.array(sample.values)
+        if sample.logged and not log and (abs(values) > 706).any():
+            raise InputError(f"Replicate {replicate} has values beyond the range of float64; pass log=True.")
+        if log != sample.logged:
+            values = np.log(values) if log else np.exp(values)
+        return [row[:size] for row, size in zip(values, cell["sizes"], strict=True)]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically, that `load_study` opens."""
+        header = {"study": self._description, "replicates": self.replicates}
+        storage.write_atomically(Path(path), storage.encode(header, self._arrays))
+
+    def _rows(self, name: str) -> np.ndarray:
+        if name not in self._arrays:
+            raise InputError("A summary-only study keeps no replicates; run it without summary_only=True.")
+        return self._arrays[name]
+
+    def _by_name(self, name: str, kind: str) -> dict[str, np.ndarray]:
+        rows = np.moveaxis(self._rows(name), (3, 0, 2), (0, 1, 2))
+        shape = (len(self._description["cells"]) * rows.shape[2],) if self._description["grid"] else ()
+        return {
+            key: part.reshape(*shape, *rows.shape[3:])
+            for key, part in zip(self._description[kind], rows, strict=True)
+        }
+
+    def _tallied(self, options: list[Any]) -> Arrays:
+        found = {name: np.zeros_like(self._arrays[name]) for name in TALLIES}
+        for cell in range(len(self._description["cells"])):
+            for start in range(0, self.replicates, 1 << 16):
+                rows = {
+                    name: self._rows(name)[cell, start : start + (1 << 16)]
+                    for name in ("log_bf", "status", "pvalue")
+                }
+                for name, part in tally(rows, np.ones(len(rows["status"]), bool), *options).items():
+                    found[name][cell] += part
+        return found
+
+    def _blocks(self) -> list[Block]:
+        study = self._description
+        rows = list(summary_rows(study, self._arrays))
+        labels = ["scenario"] * study["grid"] + ["method", "hypothesis"]
+        numbers = ["mean", "sd_of_posterior", "se", "wins", "strong", "misleading"]
+        cells = [
+            [
+                *(str(row[name]) for name in labels),
+                *(f"{row.get(name, np.nan):.4f}".replace("nan", "") for name in numbers),
+                str(row["failed"]),
+            ]
+            for row in rows[:_ROWS_SHOWN]
+        ]
+        more = f" The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()." * (
+            len(rows) > _ROWS_SHOWN
+        )
+        return [
+            Heading(f"{study['model']}: {self.replicates:,} replicates{' of each scenario' * study['grid']}"),
+            Table([*labels, *numbers, "failed"], cells, "l" * len(labels) + "r" * 7),
+            f"Strong evidence is a Bayes factor of at least {study['threshold']:g}. "
+            f"Failed results in all: {sum(self.failed.values()):,}.{more}",
+        ]
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Open a file from `Study.save`, or the replicates that a checkpoint folder holds for every scenario."""
+    path = Path(path)
+    if not path.is_dir():
+        header, arrays = storage.read(path)
+        if "replicates" not in header:
+            raise StorageError(f"{path} is one piece of a checkpoint; pass its folder.")
+        return Study(header["study"], header["replicates"], arrays)
+    if (study := stored_study(path)) is None:
+        raise StorageError(f"{path} holds no jaxbf checkpoint.")
+    spans = [piece.span for piece in stored_pieces(path, study, MAX_REPLICATES)]
+    replicates = max((span.stop for span in spans), default=1)
+    if missing := list(gaps(spans, len(study["cells"]), replicates)):
+        raise StorageError(
+            f"The checkpoint {path} lacks replicates {missing[0].start} to {missing[0].stop - 1} of a scenario. "
+            "Run its simulate() call again to finish it."
+        )
+    results = Results(len(study["cells"]), replicates)
+    for piece in stored_pieces(path, study, replicates):
+        results.add(piece)
+    return Study(study, replicates, results.arrays)

@@ -1,0 +1,110 @@
+"""Studies in real processes: several devices, two hosts on loopback, and signals."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+import study_process
+from numpy.testing import assert_allclose
+
+import jaxbf
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+REPLICATES = 4003
+# So many that a process is still at work when it is killed.
+ENDLESS = 10**7
+
+
+@pytest.fixture
+def start(tmp_path_factory):
+    started = []
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "compiled"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def launch(*arguments, **environment):
+        command = [sys.executable, study_process.__file__, *map(str, arguments)]
+        started.append(
+            subprocess.Popen(command, env=os.environ | cache | environment, stdout=subprocess.PIPE, text=True)
+        )
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def start_two(start, tmp_path, replicates):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return [start(tmp_path / f"{i}.npz", replicates, tmp_path / "work", port, i) for i in (0, 1)]
+
+
+def finish(process):
+    output = process.communicate(timeout=240)[0]
+    assert process.returncode == 0
+    return output.splitlines()[-1]
+
+
+def pieces(folder):
+    return sorted(folder.glob("piece-*.npz"))
+
+
+def wait_for_a_new_piece(folder, process):
+    before, deadline = len(pieces(folder)), time.monotonic() + 240
+    while len(pieces(folder)) == before:
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def assert_unbroken(study):
+    expected = study_process.run(study.replicates, batch=None)
+    for method, log_bf in expected.log_bf.items():
+        assert_allclose(study.log_bf[method], log_bf, rtol=0, atol=1e-12)
+    pd.testing.assert_frame_equal(study.summary(), expected.summary(), rtol=1e-11)
+
+
+def test_four_devices(start, tmp_path):
+    assert finish(start(tmp_path / "out.npz", REPLICATES, JAX_NUM_CPU_DEVICES="4")) == "4 1"
+    assert_unbroken(jaxbf.load_study(tmp_path / "out.npz"))
+
+
+def test_two_hosts_resume_after_one_is_killed(start, tmp_path):
+    first, second = start_two(start, tmp_path, ENDLESS)
+    wait_for_a_new_piece(tmp_path / "work", first)
+    wait_for_a_new_piece(tmp_path / "work", first)
+    second.kill()
+    assert first.wait(timeout=240) != 0
+    before, done = pieces(tmp_path / "work"), jaxbf.load_study(tmp_path / "work").replicates
+    assert [finish(process) for process in start_two(start, tmp_path, done + 1001)] == ["1 2", "1 2"]
+    assert pieces(tmp_path / "work")[len(before)].name.startswith(f"piece-0000-{done:010}-")
+    for process in (0, 1):
+        assert_unbroken(jaxbf.load_study(tmp_path / f"{process}.npz"))
+
+
+def test_a_study_survives_signals(start, tmp_path):
+    folder, done = tmp_path / "work", 0
+    for number, delay in [
+        (signal.SIGKILL, 0),
+        (signal.SIGKILL, 0.21),
+        (signal.SIGINT, 0.1),
+        (signal.SIGKILL, 0.33),
+    ]:
+        process = start(tmp_path / "out.npz", ENDLESS, folder)
+        wait_for_a_new_piece(folder, process)
+        if not done:
+            with pytest.raises(jaxbf.StorageError, match="Another process is writing"):
+                study_process.run(10, checkpoint=folder)
+        time.sleep(delay)
+        process.send_signal(number)
+        assert process.wait(timeout=60) != 0
+        assert done < (done := jaxbf.load_study(folder).replicates)
+    assert_unbroken(study_process.run(done + 777, checkpoint=folder))
