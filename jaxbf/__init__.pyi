@@ -39,3 +39,16 @@ from ._studies.simulate import simulate as simulate
 from ._studies.study import Study as Study
 from ._studies.study import load_study as load_study
 from ._papers.tables import reproduce as reproduce
+from . import plots as plots
+from ._analysis.accumulation import Accumulation as Accumulation
+from ._analysis.accumulation import accumulate as accumulate
+from ._analysis.influence import Influence as Influence
+from ._analysis.influence import influence as influence
+from ._analysis.mu0_curve import Mu0Curve as Mu0Curve
+from ._analysis.mu0_curve import mu0_curve as mu0_curve
+from ._analysis.sensitivity import Sensitivity as Sensitivity
+from ._analysis.sensitivity import sensitivity as sensitivity
+from ._studies.calibration import Calibration as Calibration
+from ._studies.calibration import calibrate as calibrate
+from ._studies.planning import SampleSizePlan as SampleSizePlan
+from ._studies.planning import plan_sample_size as plan_sample_size

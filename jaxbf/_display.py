@@ -86,6 +86,10 @@ def _html_block(block: Block) -> str:
     return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in block.rows)}</tbody></table>"
 
 
+def hypothesis_table(hypotheses: Sequence[str]) -> Table:
+    return Table(None, [(f"H{index + 1}:", text) for index, text in enumerate(hypotheses)], "ll")
+
+
 def from_log(log_value: float, digits: int = 4) -> str:
     """exp(log_value) in decimal, however far beyond the range of a float."""
     if abs(log_value) < 700 or not math.isfinite(log_value):

@@ -42,16 +42,16 @@ class Sample:
         return top - bottom if self.logged else log_ratio(top, bottom)
 
 
-def pack(groups: Sequence[Any], *, logged: bool = False) -> Sample:
+def pack(groups: Sequence[Any], padded_to: int = 0) -> Sample:
     """Pad groups into a Sample. NumPy groups get a rounded-up width, so that similar sizes share code."""
     sizes = np.array([len(group) for group in groups])
-    width = int(sizes.max())
+    width = max(int(sizes.max()), padded_to)
     xp: Any = jnp
     if all(isinstance(group, np.ndarray) for group in groups):
         xp, width = np, rounded_width(width)
     values = xp.stack([xp.pad(group, (0, width - len(group))) for group in groups])
     mask = np.arange(width)[None, :] < sizes[:, None]
-    return Sample(xp.where(mask, values, values[:, :1]), mask, logged)  # type: ignore[arg-type]
+    return Sample(xp.where(mask, values, values[:, :1]), mask)  # type: ignore[arg-type]
 
 
 def rounded_width(size: int) -> int:

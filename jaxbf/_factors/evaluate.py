@@ -12,7 +12,14 @@ from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Plan, make_plan
 from jaxbf._factors.training import Training
-from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_order, require_method
+from jaxbf._inputs.checks import (
+    Checked,
+    check_count,
+    check_fraction,
+    check_methods,
+    check_order,
+    require_method,
+)
 from jaxbf._models.protocol import Marginals, Model, compiled_marginals
 from jaxbf._numerics.compiling import side_by_side, staged, under_transformation
 from jaxbf._numerics.precision import is_traced
@@ -42,12 +49,23 @@ class Options:
         drawn = check_count(self.subset_size, "subset_size", 100)
         return make_plan(sizes, model.training_sizes(len(sizes)), limit, drawn, **device)
 
+    def single(self, checked: Checked, method: Any, b: Any) -> tuple[str, Any, Plan | None]:
+        """The checked arguments of `pipeline.single`."""
+        method, *others = check_methods(method)
+        if others or (b is not None and method != "fbf"):
+            raise InputError("Give one method, and b only with the FBF.")
+        require_method(checked.model, method, len(checked.names), checked.is_summary)
+        plan = None if method == "fbf" else self.plan(checked.model, checked.sizes)
+        return method, check_fraction(checked.model, checked.n, b), plan
+
     def checked_seed(self) -> Any:
         return self.seed if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))
 
 
 def prepared_data(checked: Checked) -> pipeline.Prepared:
-    return prepare(checked.model, checked.data if checked.is_summary else pack(checked.data))
+    return prepare(
+        checked.model, checked.data if checked.is_summary else pack(checked.data, checked.padded_to)
+    )
 
 
 def evaluate(checked: Checked, methods: tuple[str, ...], b: Any, options: Options) -> dict[str, BayesFactors]:

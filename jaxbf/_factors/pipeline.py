@@ -97,6 +97,15 @@ def intrinsic(status: Array, evidence: Evidence, training: Training, method: str
     return _factor(evidence.log_ratio[0] + log_correction, error, sampling_error, status)
 
 
+def single(model: Model, prepared: Prepared, b: Array, method: str, plan: Plan | None, order: int) -> Factor:
+    """One method from start to finish, for callers that transform it whole. The FBF has no plan."""
+    evidence = weigh(model, prepared.statistics, prepared.n, jnp.array([1.0] if plan else [1.0, b]), order)
+    if plan is None:
+        return fractional(prepared.status, evidence)
+    training = train(model, prepared, jnp.int64(0), plan, (method,))
+    return intrinsic(prepared.status, evidence, training, method, plan.subsampled)
+
+
 def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> Factor:
     fatal = np.int32(~ADVISORY & 0xFFFF)
     status |= flag(Status.OUT_OF_RANGE, (status & fatal == 0) & ~jnp.isfinite(log_bf + error).all())

@@ -28,6 +28,7 @@ class Checked:
     n: Any
     omitted: int = 0
     notes: tuple[str, ...] = ()
+    padded_to: int = 0
 
     @property
     def is_summary(self) -> bool:

@@ -31,6 +31,10 @@ class Moments(NamedTuple):
     def grand_mean(self) -> Array:
         return (self.n * self.centre).sum() / self.n.sum()
 
+    def means_and_errors(self) -> tuple[Array, Array]:
+        """In the unit of the data."""
+        return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
+
 
 class Pairs(NamedTuple):
     """Midpoints and half-gaps in the coordinates of `Moments`. A tied pair gets a harmless gap of 1."""

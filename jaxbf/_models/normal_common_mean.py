@@ -115,6 +115,9 @@ class NormalCommonMean(Model):
             return None
         return int(parameters["mean"][0] != self.mu0)
 
+    def mean_landmarks(self, statistics: Moments) -> tuple[int, Any, Any]:
+        return 0, *statistics.means_and_errors()
+
     def _from_null(self, moments: Moments) -> Array:
         return moments.centre - (self.mu0 - moments.origin) / moments.unit
 

@@ -153,6 +153,10 @@ class Model:
         """
         return None
 
+    def mean_landmarks(self, statistics: Any) -> tuple[int, Any, Any] | None:
+        """For a model whose one leaf is mu0: the index of "mean = mu0", the groups' means and standard errors."""
+        return None
+
     def study_nodes(self, groups: int, order: int) -> int:
         """Roughly how many nodes one data set's integrals hold at once. Studies size their batches by it."""
         return 2 * (groups + 1) * order

@@ -53,13 +53,13 @@ def under_transformation(arguments: Any) -> bool:
     return is_traced(arguments) or is_traced(jax.lax.stop_gradient(_zero()))
 
 
-def staged(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def staged(function: Callable[..., Any], *static: str, quick: bool = True) -> Callable[..., Any]:
     """`jax.jit`, with the options that only an outermost jit may have."""
     nested, lock = jax.jit(function, static_argnames=static), threading.RLock()
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+        return jax.jit(function, static_argnames=static, compiler_options=compiler_options(quick=quick))
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

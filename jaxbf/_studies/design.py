@@ -139,6 +139,18 @@ def make_design(
     )
 
 
+def single_truth(design: Design) -> int:
+    """The true hypothesis of a design that must have one scenario."""
+    if len(design.cells) * len(design.models) > 1:
+        raise InputError("This takes one model, one true distribution and one set of sizes, not a grid.")
+    if (true := design.truth_index(design.models[0], design.cells[0])) is None:
+        raise InputError(
+            f"{type(design.models[0]).__name__} cannot tell which hypothesis holds for this distribution; "
+            'name it, as in true_hypothesis="H1".'
+        )
+    return true
+
+
 def _models(model: Any) -> tuple[tuple[Model, ...], bool]:
     many = isinstance(model, list | tuple)
     models = tuple(map(checks.check_model, model if many else [model]))

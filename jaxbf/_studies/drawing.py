@@ -49,19 +49,17 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
     scenario = [seed, described["family"], described["parameters"], None if nested else sizes]
     key = np.frombuffer(hashlib.sha256(json.dumps(scenario).encode()).digest()[:8], "<u4")
     stream = Stream(key, np.array(sizes), np.array(list(described["parameters"].values())))
-    # Widths come from a short list, so that a grid of sizes shares compilations.
-    largest = max(sizes)
-    width = (
-        max(32, 1 << (largest - 1).bit_length())
-        if nested
-        else 10 * -(-largest // 10)
-        if largest <= 20
-        else rounded_width(largest)
-    )
-    lengths = (width,) * len(sizes)
+    lengths = (_width(max(sizes), nested),) * len(sizes)
     if isinstance(truth, Distribution):
         return Source(type(truth), lengths), stream
     return Source(truth, lengths if nested else sizes), stream
+
+
+def _width(size: int, nested: bool) -> int:
+    """From a short list, so that sizes share compilations. It is shorter still for a search over sizes."""
+    if nested:
+        return next((width for width in (32, 128, 512) if size <= width), 1 << (size - 1).bit_length())
+    return 10 * -(-size // 10) if size <= 20 else rounded_width(size)
 
 
 def draw_replicate(source: Source, stream: Stream, replicate: Array, keep_logs: bool) -> Sample:

@@ -1,0 +1,98 @@
+"""The FBF as a function of b, with its first two derivatives."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._analysis.curves import in_chunks
+from jaxbf._factors import pipeline
+from jaxbf._factors.evaluate import prepared_data
+from jaxbf._inputs.checks import Checked, check_order
+from jaxbf._models.protocol import Model
+from jaxbf._numerics.compiling import staged
+from jaxbf._result import posterior
+
+_CHUNK, _FIRST_ORDER = 10, 72
+# With more error than this, the curve is computed again with the model's full number of nodes.
+_ACCURATE = 1e-7
+
+
+class CurvePoints(NamedTuple):
+    """``log_bf`` and ``posterior`` hold the value and two derivatives on axis 1."""
+
+    log_bf: Any
+    posterior: Any
+    error: Any
+    status: Any
+
+
+def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
+    """The value and two derivatives of the function's first result, stacked, and its second result."""
+    one = jnp.ones_like(x)
+
+    def first(x: Array) -> tuple[Any, Any]:
+        value, slope, rest = jax.jvp(function, (x,), (one,), has_aux=True)
+        return (value, slope), rest
+
+    (value, slope), (_, curvature), rest = jax.jvp(first, (x,), (one,), has_aux=True)
+    return jax.tree.map(lambda *parts: jnp.stack(parts), value, slope, curvature), rest
+
+
+def _weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int) -> pipeline.Evidence:
+    def one(b: Array) -> pipeline.Evidence:
+        def log_ratio(b: Array) -> tuple[Array, pipeline.Evidence]:
+            evidence = pipeline.weigh(model, statistics, n, b[None], order)
+            return evidence.log_ratio[0], evidence
+
+        stacked, evidence = _with_derivatives(log_ratio, b)
+        return pipeline.Evidence(stacked, evidence.error[0], evidence.status[0])
+
+    return jax.vmap(one)(fractions)
+
+
+def _points(whole: pipeline.Evidence, parts: pipeline.Evidence, prior: Array) -> CurvePoints:
+    def one(part: pipeline.Evidence) -> CurvePoints:
+        def near(step: Array) -> tuple[Any, pipeline.Factor]:
+            moved = part.log_ratio[0] + step * (part.log_ratio[1] + 0.5 * step * part.log_ratio[2])
+            both = jax.tree.map(lambda *rows: jnp.stack(rows), whole, part._replace(log_ratio=moved))
+            factor = pipeline.fractional(jnp.int32(0), both)
+            return (factor.log_bf, posterior(factor.log_bf, prior)), factor
+
+        (log_bf, probabilities), factor = _with_derivatives(near, jnp.zeros(()))
+        failed = jnp.isnan(log_bf[0]).any()
+        return CurvePoints(jnp.where(failed, jnp.nan, log_bf), probabilities, factor.error, factor.status)
+
+    return jax.vmap(one)(parts)
+
+
+_compiled_weigh, _compiled_points = staged(_weigh, "order", quick=False), staged(_points)
+
+
+class FractionCurve:
+    def __init__(self, checked: Checked, prior: np.ndarray, order: int | None) -> None:
+        self.model, self.prior, self.prepared = checked.model, prior, prepared_data(checked)
+        self.final_order = self.model.order if order is None else check_order(order)
+        self._use(min(_FIRST_ORDER, self.final_order) if order is None else self.final_order)
+
+    def _use(self, order: int) -> None:
+        self.order = order
+        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._weigh(np.ones(_CHUNK))))
+        self.whole = whole._replace(log_ratio=whole.log_ratio[0])
+
+    def _weigh(self, fractions: np.ndarray) -> pipeline.Evidence:
+        return _compiled_weigh(self.model, self.prepared.statistics, self.prepared.n, fractions, self.order)
+
+    def __call__(self, fractions: np.ndarray) -> CurvePoints:
+        found = in_chunks(
+            lambda chunk: _compiled_points(self.whole, self._weigh(chunk), self.prior), fractions, _CHUNK
+        )
+        if (
+            self.order < self.final_order
+            and (found.error > _ACCURATE * np.maximum(1, abs(found.log_bf[:, 0]))).any()
+        ):
+            self._use(self.final_order)
+            return self(fractions)
+        return found

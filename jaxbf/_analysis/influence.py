@@ -1,0 +1,168 @@
+"""How much each observation matters."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbf._analysis.subsets import on_part, require_raw
+from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._errors import InputError
+from jaxbf._factors import pipeline
+from jaxbf._factors.evaluate import Options, raise_or_warn
+from jaxbf._factors.plan import Plan
+from jaxbf._factors.terms import pairs
+from jaxbf._inputs.frames import check_user_data
+from jaxbf._models.protocol import Model
+from jaxbf._numerics.compiling import staged
+from jaxbf._numerics.precision import in_float64
+from jaxbf._sample import Sample, pack
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_LEFT_OUT = 20_000
+_ROWS_SHOWN = 5
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Influence(Printable):
+    """The result of `influence`. Axis 0 of each array but ``log_bf`` runs over the observations, group by group.
+
+    Attributes:
+        log_bf: The result for all the data, shape (q, q).
+        group, position, value: Each observation's group, its place there from 0, and its value.
+        slope: The derivative of ``log_bf`` with respect to the observation.
+        leave_one_out: ``log_bf`` without it; NaN where that does not exist or was not asked for.
+        error, status: Those of ``leave_one_out``.
+        method: As given.
+        hypotheses: The hypotheses in words.
+    """
+
+    log_bf: np.ndarray
+    group: np.ndarray
+    position: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray
+    leave_one_out: np.ndarray
+    error: np.ndarray
+    status: np.ndarray
+    method: str
+    hypotheses: tuple[str, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each observation."""
+        import pandas as pd
+
+        columns = {"group": self.group, "position": self.position, "value": self.value}
+        for j, i in pairs(len(self.hypotheses)):
+            name = f"log_B{j + 1}{i + 1}"
+            columns |= {f"{name}_slope": self.slope[:, j, i], f"{name}_without": self.leave_one_out[:, j, i]}
+        return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
+
+    def _blocks(self) -> list[Block]:
+        change = np.nan_to_num(abs(self.leave_one_out - self.log_bf))
+        size = (change if change.any() else abs(self.slope)).reshape(len(change), -1)
+        rows = []
+        for row in np.argsort(-size.max(axis=1))[:_ROWS_SHOWN]:
+            j, i = sorted(divmod(int(size[row].argmax()), len(self.log_bf)), reverse=True)
+            figures = (
+                from_log(self.log_bf[j, i]),
+                from_log(self.leave_one_out[row, j, i]),
+                f"{self.slope[row, j, i]:.3g}",
+            )
+            rows.append(
+                (
+                    self.group[row],
+                    str(self.position[row]),
+                    f"{self.value[row]:.6g}",
+                    f"H{j + 1} against H{i + 1}",
+                    *figures,
+                )
+            )
+        header = ("group", "position", "value", "Bayes factor of", "B", "B without it", "slope of log B")
+        missing = np.count_nonzero(self.status[np.isnan(self.leave_one_out[:, 1, 0])])
+        return [
+            Heading(f"The observations that most influence the {self.method.upper()}"),
+            hypothesis_table(self.hypotheses),
+            Table(header, rows, "lrrlrrr"),
+            *(
+                [f"For {missing} observations the rest of the data give no result; see status."]
+                if missing
+                else []
+            ),
+        ]
+
+
+def _slopes(
+    model: Model, sample: Sample, b: Array, method: str, plan: Plan | None, order: int
+) -> tuple[Array, pipeline.Factor]:
+    def log_bf(values: Array) -> tuple[Array, pipeline.Factor]:
+        factor = pipeline.single(
+            model, pipeline.prepare(model, Sample(values, sample.mask)), b, method, plan, order
+        )
+        return factor.log_bf[np.tril_indices(len(factor.log_bf), -1)], factor
+
+    return jax.jacrev(log_bf, has_aux=True)(sample.values)
+
+
+_compiled = staged(_slopes, "method", "plan", "order")
+
+
+@in_float64
+def influence(
+    model: Model,
+    data: Any,
+    *,
+    value: Any = None,
+    group: Any = None,
+    method: str = "fbf",
+    b: Any = None,
+    leave_one_out: bool = True,
+    nan_policy: str = "raise",
+    order: int | None = None,
+) -> Influence:
+    """The derivative of log B with respect to each observation, and log B without it.
+
+    The other arguments are those of `analyze`. A leave-one-out value is exactly what ``method`` gives for the
+    remaining data, so a named or default ``b`` follows their size.
+    """
+    checked, options = require_raw(check_user_data(model, data, value, group, nan_policy)), Options(order)
+    if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
+        raise InputError(
+            f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False."
+        )
+    method, fraction, plan = options.single(checked, method, b)
+    sample = pack(checked.data)
+    lower, whole = jax.device_get(
+        _compiled(checked.model, sample, fraction, method, plan, options.nodes(model))
+    )
+    raise_or_warn(whole.status, f"The {method.upper()}")
+    groups, positions = np.nonzero(sample.mask)
+    slope = np.zeros((len(groups), *whole.log_bf.shape))
+    slope[(slice(None), *np.tril_indices(len(whole.log_bf), -1))] = lower[:, groups, positions].T
+
+    without, error, status = (
+        np.full_like(slope, np.nan),
+        np.full_like(slope, np.nan),
+        np.zeros(len(slope), np.int32),
+    )
+    for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
+        rest = [np.delete(x, position) if index == own else x for index, x in enumerate(checked.data)]
+        without[row], error[row], status[row] = on_part(checked, rest, method, b, options)
+    names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)
+    hypotheses = checked.model.hypotheses(checked.names)
+    return Influence(
+        whole.log_bf,
+        names,
+        positions,
+        values,
+        slope - slope.swapaxes(1, 2),
+        without,
+        error,
+        status,
+        method,
+        hypotheses,
+    )

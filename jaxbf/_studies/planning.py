@@ -1,0 +1,206 @@
+"""The smallest sample that is likely to give strong evidence for the truth."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbf._analysis.curves import check_points
+from jaxbf._display import Block, Heading, Printable
+from jaxbf._errors import InputError
+from jaxbf._inputs import checks
+from jaxbf._models.protocol import Model
+from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
+from jaxbf._studies.distributions import Distribution
+from jaxbf._studies.runner import run
+from jaxbf._studies.sizing import find_hardware
+from jaxbf._studies.tally import COUNTS, SUMS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Z = 1.959963984540054
+
+
+class Outcome(NamedTuple):
+    """Shares of all replicates at one size, and the 95% Wilson interval of ``strong``."""
+
+    n: int
+    sizes: tuple[int, ...]
+    strong: float
+    strong_low: float
+    strong_high: float
+    misleading: float
+    failed: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SampleSizePlan(Printable):
+    """The result of `plan_sample_size`. A size that ``max_n`` does not reach is None.
+
+    Attributes:
+        n: The planned size of a group whose allocation is 1.
+        sizes: The planned size of each group.
+        n_interval: The sizes between which Monte Carlo error leaves ``n`` (95%).
+        strong, strong_se: The chance of strong evidence for the truth at ``n``, or else at ``max_n``.
+        misleading, misleading_se: The chance of strong evidence against it, at the same size.
+        probability, threshold, true_hypothesis, replicates, method: What was asked for.
+    """
+
+    n: int | None
+    sizes: tuple[int, ...] | None
+    n_interval: tuple[int | None, int | None]
+    strong: float
+    strong_se: float
+    misleading: float
+    misleading_se: float
+    probability: float
+    threshold: float
+    true_hypothesis: str
+    replicates: int
+    method: str
+    _outcomes: tuple[Outcome, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each size that was simulated."""
+        import pandas as pd
+
+        return pd.DataFrame(self._outcomes)
+
+    def _blocks(self) -> list[Block]:
+        largest, failed = self._outcomes[-1], max(outcome.failed for outcome in self._outcomes)
+        goal = f"a {self.probability:.4g} chance that the {self.method.upper()} reaches {self.threshold:g} for the true {self.true_hypothesis}"
+        low, high = (f"over {largest.n}" if end is None else end for end in self.n_interval)
+        if self.sizes is None:
+            verdict = f"No size up to n = {largest.n:,} gives {goal}. Raise max_n, or ask for less."
+        else:
+            verdict = (
+                f"Sizes {', '.join(map(str, self.sizes))} are the smallest that give {goal}. "
+                f"Monte Carlo error leaves n = {self.n} between {low} and {high} (95%)."
+            )
+        return [
+            Heading("Sample size"),
+            verdict,
+            f"At that size the evidence is strong for the truth with chance {self.strong:.3f} (SE {self.strong_se:.3f}), "
+            f"and strong against it with chance {self.misleading:.4f} (SE {self.misleading_se:.4f}), "
+            f"from {self.replicates:,} replicates.",
+            *(
+                [f"Warning: up to {failed:.2%} of the replicates failed; they count as not strong."]
+                if failed
+                else []
+            ),
+        ]
+
+
+def plan_sample_size(
+    model: Model,
+    truth: Any,
+    *,
+    probability: float = 0.8,
+    threshold: float = 10.0,
+    allocation: Any = None,
+    method: str = "fbf",
+    b: str | None = None,
+    true_hypothesis: str | None = None,
+    replicates: int = 4000,
+    seed: int = 0,
+    max_n: int = 4096,
+) -> SampleSizePlan:
+    """The smallest n at which the evidence for the true hypothesis is strong with this probability.
+
+    The search doubles n and then bisects, so it assumes that the chance grows with n. Each replicate is one
+    growing data set, which keeps the simulated curve smooth.
+
+    Args:
+        model, truth, threshold, true_hypothesis, replicates, seed: As in `simulate`. A sampler must draw the
+            values of a group independently, since it is asked for more than are used.
+        probability: The wanted chance of strong evidence.
+        allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
+            describes.
+        method: One Bayes factor. The intrinsic ones compile anew for each size, and are far slower.
+        b: "minimal", "log" or "sqrt". A number would not follow n.
+        max_n: Where the search gives up.
+    """
+    model, probability = checks.check_model(model), checks.check_probability(probability, "probability")
+    replicates, (method, *others) = (
+        checks.check_count(replicates, "replicates", 100, MAX_REPLICATES),
+        checks.check_methods(method),
+    )
+    if others or not (b is None or isinstance(b, str)):
+        raise InputError(
+            'Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.'
+        )
+    described = [np.size(value) for value in vars(truth).values()] if isinstance(truth, Distribution) else []
+    shares = (
+        np.ones(max([model.group_range[0], *described]))
+        if allocation is None
+        else check_points(allocation, "allocation")
+    )
+    if (shares <= 0).any():
+        raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
+    smallest = math.ceil((np.maximum(model.training_sizes(len(shares)), 2) / shares).max())
+    max_n, outcomes = checks.check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
+
+    def design_at(n: int) -> Any:
+        sizes = tuple(math.ceil(n * share - 1e-9) for share in shares)
+        options = {"methods": method, "b": b, "threshold": threshold, "true_hypothesis": true_hypothesis}
+        return replace(
+            make_design(model, truth, [sizes], seed=seed, summary_only=True, **options), nested=True
+        )  # type: ignore[arg-type]
+
+    def outcome(n: int) -> Outcome:
+        if n not in outcomes:
+            design = design_at(n)
+            tallies = run(design, design.describe(), replicates, find_hardware())
+            strong, beaten = (
+                tallies["sums"][0, 0, 0, true, SUMS.index(name)] / replicates for name in ("strong", "beaten")
+            )
+            failed = tallies["counts"][0, 0, 0, COUNTS.index("failed")] / replicates
+            outcomes[n] = Outcome(
+                n, design.cells[0].sizes, strong, *_wilson(strong, replicates), beaten, failed
+            )
+        return outcomes[n]
+
+    with jax.enable_x64(True):
+        true = single_truth(design_at(smallest))
+        n, low, high = (
+            _first(lambda n, field=field: getattr(outcome(n), field) >= probability, smallest, max_n)  # type: ignore[misc]
+            for field in ("strong", "strong_high", "strong_low")
+        )
+    final = outcomes[n or max_n]
+    strong_se, misleading_se = (math.sqrt(p * (1 - p) / replicates) for p in (final.strong, final.misleading))
+    return SampleSizePlan(
+        n,
+        final.sizes if n else None,
+        (low, high),
+        float(final.strong),
+        strong_se,
+        float(final.misleading),
+        misleading_se,
+        probability,
+        float(threshold),
+        f"H{true + 1}",
+        replicates,
+        method,
+        tuple(sorted(outcomes.values())),
+    )
+
+
+def _first(holds: Callable[[int], bool], smallest: int, largest: int) -> int | None:
+    below, above = smallest - 1, smallest
+    while not holds(above):
+        if above == largest:
+            return None
+        below, above = above, min(1 << above.bit_length(), largest)
+    while above - below > 1:
+        middle = (below + above) // 2
+        below, above = (below, middle) if holds(middle) else (middle, above)
+    return above
+
+
+def _wilson(share: float, n: int) -> tuple[float, float]:
+    centre, half = share + _Z**2 / (2 * n), _Z * math.sqrt(share * (1 - share) / n + (_Z / (2 * n)) ** 2)
+    return (centre - half) / (1 + _Z**2 / n), (centre + half) / (1 + _Z**2 / n)
