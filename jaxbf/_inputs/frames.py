@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import Checked, check_inputs
-from jaxbf._inputs.columns import is_censoring_name, looks_like_labels
+from jaxbf._inputs.columns import censoring, looks_like_labels
 from jaxbf._inputs.groups import as_floats, is_missing
 from jaxbf._numerics.precision import is_traced
 from jaxbf._summaries import Summary
@@ -46,15 +46,15 @@ def _frame_groups(frame: Any, value: Any, group: Any, nan_policy: str, notes: li
                 f"The frame has {fault} {name!r}; its columns are {', '.join(map(repr, columns))}."
             )
     for name in columns:
-        if is_censoring_name(str(name)) and name != group and (value is None or name not in chosen):
-            notes.append(
-                f"Column {name!r} may mark censoring. These tests assume complete data, and every value was "
-                "taken as observed."
-            )
-            if value is None:
+        is_chosen = name == group or (value is not None and name in chosen)
+        if not is_chosen and len(columns) > 1 and (found := censoring(str(name), map(str, frame[name]))):
+            if found == "marked":
                 raise InputError(
-                    f"Column {name!r} may mark censoring, and these tests assume complete data. If they are complete, choose columns with value=."
+                    f"Column {name!r} seems to mark censored values, and these tests assume complete data. "
+                    "If it means something else, drop it from the frame."
                 )
+            chosen = [other for other in chosen if other != name]
+            notes.append(f"Column {name!r} marks no value as censored.")
     if group is not None:
         chosen = [name for name in chosen if name != group]
         if len(chosen) != 1:
@@ -98,7 +98,11 @@ def _wide(columns: dict[Any, Any], guessed: bool, notes: list[str]) -> dict[Any,
         except InputError as error:
             raise InputError(f"{error} {hint}" if guessed and len(columns) > 1 else str(error)) from None
         categorical = str(getattr(column, "dtype", "")).lower().startswith("categor")
-        if guessed and len(columns) > 1 and (categorical or looks_like_labels(str(name), numbers)):
+        if (
+            guessed
+            and len(columns) > 1
+            and (categorical or looks_like_labels(str(name), numbers, len(columns)))
+        ):
             raise InputError(f"Column {name!r} could hold labels or data. {hint}")
         present = np.flatnonzero(~np.isnan(numbers))
         # Blanks below a column's last value pad it to the longest one; blanks above it are missing values.

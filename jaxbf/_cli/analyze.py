@@ -1,0 +1,139 @@
+"""``jaxbf analyze``."""
+
+import argparse
+import dataclasses
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import jaxbf
+from jaxbf._cli.output import require_writable, write_csv
+from jaxbf._display import as_text
+from jaxbf._errors import InputError
+from jaxbf._files.options import ReadOptions
+from jaxbf._files.reading import Reading, read_file
+from jaxbf._models.catalogue import MODELS
+
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
+_PAGE = '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
+# The library's messages name Python arguments.
+_FLAGS = {
+    "`order`": "--order",
+    "`subset_size`": "--subset-size",
+    "Choose the groups,": "Choose them with --groups,",
+}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    for path in (arguments.csv, arguments.html, arguments.plot):
+        require_writable(path)
+        if path is not None and path.exists() and arguments.file != "-" and path.samefile(arguments.file):
+            raise InputError(f"{path} is the data file; write to another.")
+    if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_FORMATS:
+        raise InputError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
+    options = ReadOptions(
+        **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
+    )
+    reading = read_file(arguments.file, options)
+    report = _analyzed(reading, arguments)
+
+    if arguments.csv:
+        write_csv(report.to_frame().assign(groups=", ".join(report.groups)), arguments.csv)
+    if arguments.html:
+        arguments.html.write_text(_PAGE.format(report.to_html()), encoding="utf-8")
+    if arguments.plot:
+        _plot(report, arguments.plot)
+    if arguments.json:
+        account = {"file": arguments.file, "form": reading.form, "notes": reading.notes}
+        print(json.dumps(report.to_dict() | {"reading": account}, allow_nan=False, indent=1))
+    else:
+        source = "standard input" if arguments.file == "-" else arguments.file
+        print(as_text([f"Read {source}. {' '.join(reading.notes)}"]), _with_flags(str(report)), sep="\n\n")
+
+
+def _with_flags(message: str) -> str:
+    for argument, flag in _FLAGS.items():
+        message = message.replace(argument, flag)
+    return message
+
+
+def _analyzed(reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
+    from jaxbf._cli.cache import configure_cache
+
+    configure_cache(arguments.no_cache)
+    model = _model(arguments)
+    options = {
+        name: getattr(arguments, name)
+        for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size")
+    }
+    options |= {
+        "methods": _items(arguments.methods),
+        "prior": _items(arguments.prior),
+        "b": _fraction(arguments.b),
+    }
+    try:
+        return jaxbf.analyze(
+            model, _data(model, reading), **{k: v for k, v in options.items() if v is not None}
+        )
+    except InputError as error:
+        raise InputError(_with_flags(str(error))) from error
+
+
+def _items(words: list[str] | None) -> list[str] | None:
+    """Given apart, or joined by commas."""
+    return words and (words[0].split(",") if len(words) == 1 else words)
+
+
+def _fraction(text: str | None) -> Any:
+    """A number, a ratio such as 4/30, or a name."""
+    match = re.fullmatch(r"([\d.eE+-]+)(?:/([1-9]\d*))?", text or "")
+    try:
+        return float(match[1]) / int(match[2] or 1) if match else text
+    except ValueError:
+        return text
+
+
+def _model(arguments: argparse.Namespace) -> Any:
+    kind = getattr(jaxbf, MODELS[arguments.model])
+    fields = {field.name for field in dataclasses.fields(kind)}
+    given = {
+        name: value
+        for name, value in {"mu0": arguments.mu0, "log": arguments.log or None}.items()
+        if value is not None
+    }
+    if extra := sorted(set(given) - fields):
+        raise InputError(f"{arguments.model} has no --{extra[0]}; omit it.")
+    if "mu0" in fields - set(given):
+        raise InputError(f"{arguments.model} tests a value of the mean; give it with --mu0.")
+    return kind(**given)
+
+
+def _data(model: Any, reading: Reading) -> Any:
+    if reading.form == "summary":
+        if model.summary_type is None:
+            raise InputError(
+                f"{type(model).__name__} needs the observations, but the file holds summary statistics."
+            )
+        needed = model.summary_type.columns
+        if missing := [name for name in needed if name not in reading.arrays]:
+            spread = " (or an SD in place of the variance)" * any("variance" in name for name in needed)
+            raise InputError(
+                f"The summary lacks {', '.join(missing)}: {type(model).__name__} needs the columns {', '.join(needed)}{spread}."
+            )
+        return model.summary_type(*(reading.arrays[name] for name in needed), tuple(reading.groups))
+    for group, values in reading.arrays.items() if model.positive else ():
+        if (faulty := values <= 0).any():
+            raise InputError(
+                f"Row {reading.rows[group][faulty.argmax()]}: group {group} has the value {values[faulty][0]:g}, and "
+                f"{faulty.sum()} in all that are zero or negative. {type(model).__name__} needs positive data."
+            )
+    return reading.arrays
+
+
+def _plot(report: "jaxbf.Report", path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.2, 4.6), layout="constrained")
+    jaxbf.plots.posteriors(report, ax=figure.subplots())
+    figure.savefig(path, dpi=150)

@@ -1,0 +1,145 @@
+"""From the bytes of a text file to rows of cells."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from jaxbf._errors import InputError
+from jaxbf._files.cells import Cell, is_number
+from jaxbf._files.options import ReadOptions
+
+Row = tuple[int, list[Cell]]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_SAMPLED_LINES = 400
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
+
+
+def text_rows(content: bytes, options: ReadOptions, notes: list[str]) -> tuple[Iterator[Row], str | None]:
+    """The rows, and the delimiter: None for a single column."""
+    text, encoding = _decode(content, options.encoding)
+    lines = io.StringIO(_INVISIBLE.sub("", text), newline=None).readlines()
+    lines[: options.skip] = ["\n"] * min(options.skip, len(lines))
+    delimiter = {"\\t": "\t", **{name: mark for mark, name in _NAMES.items()}}.get(
+        options.delimiter or "", options.delimiter
+    )
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.I)):
+        lines[0], delimiter = "\n", delimiter or declared[1]
+    if delimiter is None:
+        delimiter = _find_delimiter(list(itertools.islice(filter(str.strip, lines), _SAMPLED_LINES)), options)
+    elif len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f"--delimiter is {delimiter!r}; give one character, or tab or space.")
+    notes.append(
+        f"Text in {encoding}, {f'{_NAMES.get(delimiter, delimiter)}-separated' if delimiter else 'one column'}."
+    )
+    return _parse(lines, delimiter), delimiter
+
+
+def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text, name = content.decode(encoding or "utf-8"), (encoding or "utf-8").removesuffix("-sig")
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}; try utf-8, utf-16 or cp1252.") from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(
+                f"The file is not valid {encoding}; name its encoding with --encoding."
+            ) from None
+        guess = _code_page(content)
+        text, name = (
+            content.decode(guess, "backslashreplace"),
+            f"{guess} (a guess, which affects labels only; see --encoding)",
+        )
+    if re.search("[\x00-\x08]", text):
+        raise InputError("The file is neither text nor .xlsx. Save it as CSV or .xlsx, uncompressed.")
+    return text, name
+
+
+def _code_page(content: bytes) -> str:
+    """Detectors misjudge a few accents in Latin words, so they are asked only about whole foreign words."""
+    from charset_normalizer import from_bytes
+
+    lines = {row: line for row, line in enumerate(content.splitlines(), start=1) if not line.isascii()}
+    invalid = [row for row, line in lines.items() if "\ufffd" in line.decode(errors="replace")]
+    if 2 * len(invalid) <= len(lines):
+        raise InputError(f"Row {invalid[0]} is not UTF-8, as other rows are. Retype it, or pass --encoding.")
+    foreign = b"\n".join(itertools.islice(lines.values(), _SAMPLED_LINES))
+    best = from_bytes(foreign).best() if re.search(rb"[\x80-\xff]{3}", foreign) else None
+    return best.encoding if best and not best.encoding.startswith("utf") else "cp1252"
+
+
+def _parse(lines: Iterable[str], delimiter: str | None, strict: bool = True) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader, number = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if (
+                strict
+                and reader.line_num > number
+                and any((delimiter or "\n") in cell and "\n" in cell for cell in cells)
+            ):
+                raise InputError(f"Row {number} opens a quote that swallows the next rows; close it.")
+            yield number, [cell.strip() for cell in cells]
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"Row {number} cannot be read ({error}); check its quotes.") from None
+
+
+def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
+    def splits_numbers(delimiter: str) -> int:
+        """Rows in which it sets a number apart."""
+        rows = (cells for _, cells in _parse(lines, delimiter, strict=False))
+        return sum(
+            len(row) > 1 and any(map(is_number, row)) and not _only_padding(row, delimiter) for row in rows
+        )
+
+    scores = {delimiter: splits_numbers(delimiter) for delimiter in "\t;|,"}
+    found = next((d for d, score in scores.items() if score and score >= min(2, max(scores.values()))), None)
+    if found not in (None, ","):
+        return found
+    words = [cells for _, cells in _parse(lines, " ", strict=False)]
+    body = list(itertools.dropwhile(lambda row: not any(map(is_number, row)), words))
+    above = words[len(words) - len(body) - 1] if 0 < len(body) < len(words) else None
+    if found == ",":
+        commas = [word for row in [above or [], *body] for word in row if "," in str(word)]
+        if (
+            not body
+            or not all(map(is_number, commas))
+            or options.decimal == "."
+            or len(body) < len(words) / 2
+        ):
+            return ","
+        if above is None and options.decimal is None:
+            raise InputError(
+                f"Row 1: in {lines[0].strip()[:40]!r} the comma could part two columns or be a decimal mark. "
+                'Pass --delimiter "," or --decimal ",".'
+            )
+    even = bool(body) and len(body[0]) > 1 and all(len(row) == len(body[0]) for row in body)
+    # Without a header, "12 mm" is a value with a unit and no pair of columns.
+    if even and (len(above) == len(body[0]) if above else is_number(body[0][-1])):
+        return " "
+    if found or (body and len(body[0]) == 1):
+        return None
+    # No number stands apart, so every value is at fault. The right delimiter lets the message name one.
+    return next((d for d in "\t;|," if sum(d in line for line in lines) > 0.8 * len(lines)), None)
+
+
+def _only_padding(row: list[Cell], delimiter: str) -> bool:
+    """A tab beside a comma or at the end of a line is a stray space."""
+    filled = [str(cell) for cell in row if cell]
+    return delimiter == "\t" and (len(filled) < 2 or any(cell.endswith((",", ";")) for cell in filled[:-1]))
