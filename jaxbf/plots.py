@@ -31,7 +31,7 @@ def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
     """The FBF against b, with O'Hagan's fractions and the tipping points."""
     ax, order = _axes(ax, "Sensitivity of the FBF to the fraction b"), np.argsort(result.b)
     _curves(ax, result.b[order], result.log_bf[order], result.hypotheses)
-    ax.set(xscale="log", xlabel="fraction b", xlim=(0.93 * result.smallest_b, 1))
+    ax.set(xscale="log", xlabel="fraction b", xlim=(0.93 * (result.smallest_b or result.b.min()), 1))
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if result.smallest_b > 0.002 else (1,)))
     ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_formatter=ticker.NullFormatter())
     both = pairs(len(result.hypotheses))

@@ -11,12 +11,20 @@ MODELS = {
     "gamma": jaxbf.GammaMeans(),
     "lognormal": jaxbf.LognormalVariances(),
     "genexp": jaxbf.GenExpShape(),
+    "mean": jaxbf.NormalMean(1.5),
+    "two means": jaxbf.TwoNormalMeans(),
+    "variances": jaxbf.NormalVariances(),
+    "lifetime": jaxbf.LifetimeFamily(),
 }
 TRUTHS = {
     jaxbf.NormalCommonMean: jaxbf.Normal(1.5),
     jaxbf.GammaMeans: jaxbf.Gamma(2),
     jaxbf.LognormalVariances: jaxbf.Lognormal(),
     jaxbf.GenExpShape: jaxbf.GenExp(),
+    jaxbf.NormalMean: jaxbf.Normal(),
+    jaxbf.TwoNormalMeans: jaxbf.Normal((0, 1)),
+    jaxbf.NormalVariances: jaxbf.Normal(0, (1, 2)),
+    jaxbf.LifetimeFamily: jaxbf.Weibull(2),
 }
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 

@@ -8,8 +8,7 @@ import numpy as np
 from jaxbf._analysis.report import Report
 from jaxbf._errors import InputError
 from jaxbf._factors.evaluate import Options, evaluate, failure, prepared_data
-from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE
-from jaxbf._inputs.checks import METHODS, Checked, check_methods, why_unavailable
+from jaxbf._inputs.checks import METHODS, Checked, check_fraction, check_methods, why_unavailable
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._models.protocol import Model
 from jaxbf._numerics.precision import in_float64, to_numpy
@@ -27,8 +26,8 @@ def analyze(
     b: Any = None,
     prior: Any = None,
     nan_policy: str = "raise",
-    max_training_samples: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
 ) -> Report:
@@ -56,13 +55,24 @@ def analyze(
     unavailable = {
         m: why for m in METHODS if (why := why_unavailable(model, m, len(names), checked.is_summary))
     }
-    wanted = tuple(m for m in METHODS if m not in unavailable) if methods is None else check_methods(methods)
+    lacking = {}
+    if methods is None and b is None and len(unavailable) < len(METHODS) - 1:
+        try:
+            check_fraction(model, checked.n, None)
+        except InputError as error:
+            lacking["fbf"] = str(error)
+    wanted = (
+        tuple(m for m in METHODS if m not in unavailable | lacking)
+        if methods is None
+        else check_methods(methods)
+    )
     if b is not None and "fbf" not in wanted:
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
     results = to_numpy(evaluate(checked, wanted, b, Options(order, max_training_samples, subset_size, seed)))
     failed = {method: why for method in wanted if (why := failure(results[method].status))}
     if len(failed) == len(wanted):
         raise InputError(f"The {wanted[0].upper()} cannot be computed. {failed[wanted[0]]}")
+    failed |= lacking
     results = {method: results[method] for method in wanted if method not in failed}
 
     statistics = to_numpy(prepared_data(checked).statistics)

@@ -57,7 +57,7 @@ class Sensitivity(Printable):
         posterior, posterior_slope, posterior_curvature: The same for the posterior probabilities.
         error, status: As in `BayesFactors`.
         smallest_b: The integrals exist above this.
-        fractions: O'Hagan's fractions "minimal", "log" and "sqrt".
+        fractions: O'Hagan's fractions "minimal", "log" and "sqrt", where they are in range.
         log_bf_at: log B at each of those.
         tipping_points: Where the conclusion changes, by rising b.
         matches: For each intrinsic method, where the FBF equals it; empty if nowhere.
@@ -167,6 +167,10 @@ def sensitivity(
     if b is not None:
         shown = np.array([checks.check_fraction(model, checked.n, one) for one in check_points(b, "b")])
     fractions = {name: float(one) for name, one in checks.named_fractions(model, checked.n).items()}
+    fractions = {name: one for name, one in fractions.items() if floor / total < one}
+    if "minimal" not in fractions:
+        # Unequal groups can put the default out of range; twice the smallest b then takes its place.
+        fractions = {"twice the smallest": min(2 * floor / total, 1.0)} | fractions
     targets = _intrinsic_factors(checked, intrinsic, order)
 
     curve = FractionCurve(checked, prior, order)
@@ -177,7 +181,7 @@ def sensitivity(
     )
     raise_or_warn(marked.status[0], "The FBF")
     searched, tipping_points, matches, states = _search(curve, grid, on_grid, threshold, prior, targets)
-    conclusion = _conclusion(fractions["minimal"], searched, tipping_points, states, threshold)
+    conclusion = _conclusion(*next(iter(fractions.items())), searched, tipping_points, states, threshold)
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
         conclusion += f" Some fractions have a status other than 0: {trouble.describe()}"
     return Sensitivity(
@@ -238,7 +242,11 @@ def _search(
     share = slope[at, entry] / (slope[at, entry] - slope[at + 1, entry])
     extra = np.unique([*np.minimum(grid[at] + share * np.diff(grid)[at], _LAST), _LAST])
     points, order = np.unique([*grid[:-1], *extra], return_index=True)
-    values = np.concatenate([on_grid.log_bf[:-1], curve(extra).log_bf])[order, 0]
+    found = [np.concatenate([old[:-1], new])[order] for old, new in zip(on_grid, curve(extra), strict=True)]
+    # An inaccurate point could invent a crossing.
+    values = np.where(found[3][:, None, None] == 0, found[0][:, 0], np.nan)
+    if np.isnan(values).all():
+        raise InputError(f"No fraction gives a reliable FBF. {Status(int(found[3][0])).describe()}")
     roots = crossings(
         lambda b: curve(b).log_bf[:, 0, rows, columns] - heights, points, values[:, rows, columns] - heights
     )
@@ -274,6 +282,7 @@ def _state(log_bf: np.ndarray, posterior: np.ndarray, cut: float) -> dict[str, s
 
 
 def _conclusion(
+    name: str,
     default: float,
     searched: tuple[float, float],
     points: tuple[TippingPoint, ...],
@@ -298,6 +307,6 @@ def _conclusion(
         else f"is not strong (B below {threshold:g})"
     )
     return (
-        f"At the default b = {default:.4g}, {favoured} is favoured, and that holds for {span}. "
+        f"At {'the default' if name == 'minimal' else name} b = {default:.4g}, {favoured} is favoured, and that holds for {span}. "
         f"The evidence {grade} for {strong_span}."
     )

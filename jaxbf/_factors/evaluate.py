@@ -27,6 +27,8 @@ from jaxbf._result import BayesFactors
 from jaxbf._sample import pack
 from jaxbf._status import ADVISORY, Status
 
+_MOST_TRAINING_NODES = 700_000_000
+
 prepare = staged(pipeline.prepare)
 train = staged(pipeline.train, "plan", "methods")
 _guarded_weigh = staged(pipeline.weigh, "order")
@@ -37,17 +39,22 @@ class Options:
     """The keyword options of the methods, unchecked."""
 
     order: Any = None
-    max_training_samples: Any = MAX_TRAINING_SAMPLES
-    subset_size: Any = SUBSET_SIZE
+    max_training_samples: Any = None
+    subset_size: Any = None
     seed: Any = 0
 
     def nodes(self, model: Model) -> int:
         return model.order if self.order is None else check_order(self.order)
 
+    def limits(self, model: Model) -> tuple[int, int]:
+        """How many training samples to enumerate at most, and how many to draw beyond that."""
+        limit = max(min(MAX_TRAINING_SAMPLES, _MOST_TRAINING_NODES // model.training_nodes()), 400)
+        drawn = min(SUBSET_SIZE, limit // 4) if self.subset_size is None else self.subset_size
+        limit = limit if self.max_training_samples is None else self.max_training_samples
+        return check_count(limit, "max_training_samples"), check_count(drawn, "subset_size", 100)
+
     def plan(self, model: Model, sizes: tuple[int, ...], **device: Any) -> Plan:
-        limit = check_count(self.max_training_samples, "max_training_samples")
-        drawn = check_count(self.subset_size, "subset_size", 100)
-        return make_plan(sizes, model.training_sizes(len(sizes)), limit, drawn, **device)
+        return make_plan(sizes, model.training_sizes(len(sizes)), *self.limits(model), **device)
 
     def single(self, checked: Checked, method: Any, b: Any) -> tuple[str, Any, Plan | None]:
         """The checked arguments of `pipeline.single`."""
@@ -55,8 +62,9 @@ class Options:
         if others or (b is not None and method != "fbf"):
             raise InputError("Give one method, and b only with the FBF.")
         require_method(checked.model, method, len(checked.names), checked.is_summary)
-        plan = None if method == "fbf" else self.plan(checked.model, checked.sizes)
-        return method, check_fraction(checked.model, checked.n, b), plan
+        if method == "fbf":
+            return method, check_fraction(checked.model, checked.n, b), None
+        return method, np.float64(1), self.plan(checked.model, checked.sizes)
 
     def checked_seed(self) -> Any:
         return self.seed if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))

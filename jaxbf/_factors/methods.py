@@ -3,7 +3,6 @@
 from typing import Any
 
 from jaxbf._factors.evaluate import Options, evaluate, raise_or_warn
-from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._models.protocol import Model
 from jaxbf._numerics.precision import in_float64
@@ -42,8 +41,8 @@ def aibf(
     data: Any,
     *,
     nan_policy: str = "raise",
-    max_training_samples: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
@@ -55,8 +54,9 @@ def aibf(
         model: The test.
         data: A sequence or mapping of groups, or one array for one group.
         nan_policy: "raise", or "omit" to drop NaN and count them in ``omitted``.
-        max_training_samples: Up to this many, all training samples are used.
-        subset_size: Beyond it, this many are drawn, and ``error`` includes four standard errors.
+        max_training_samples: Up to this many, all training samples are used: by default 1e7, and fewer
+            for a `custom_model`.
+        subset_size: Beyond it, this many are drawn (1e6), and ``error`` includes four standard errors.
         seed: The seed of that draw.
         order: Quadrature nodes for each integral over the whole data.
     """
@@ -69,8 +69,8 @@ def mibf(
     data: Any,
     *,
     nan_policy: str = "raise",
-    max_training_samples: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
@@ -88,8 +88,8 @@ def gibf(
     data: Any,
     *,
     nan_policy: str = "raise",
-    max_training_samples: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
@@ -106,8 +106,8 @@ def eibf(
     data: Any,
     *,
     nan_policy: str = "raise",
-    max_training_samples: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:

@@ -20,7 +20,7 @@ from jaxbf._status import ADVISORY, Status
 from jaxbf._summaries import Summary
 
 # A numerical error above this, relative to max(1, |log B|), is flagged.
-_TOLERANCE = 1e-3
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
 # A mean that rests on fewer samples than this cannot estimate its own variance.
 _FEWEST_EFFECTIVE = 50
 
@@ -88,11 +88,16 @@ def fractional(status: Array, evidence: Evidence, row: Any = 1) -> Factor:
 
 def intrinsic(status: Array, evidence: Evidence, training: Training, method: str, subsampled: bool) -> Factor:
     """An intrinsic factor, from evidence whose first fraction is 1."""
-    log_correction, sampling_error, effective = training.corrections[AVERAGES[method]]
+    log_correction, sampling_error, effective, weighted = training.corrections[AVERAGES[method]]
     own = evidence.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
     own |= flag(Status.DIVERGENT, training.error == jnp.inf)
     own |= flag(Status.UNRELIABLE_SUBSET, subsampled & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
-    error = evidence.error[0] + training.error + 8 * EPSILON * (8 + jnp.abs(log_correction))
+    own_error = training.error
+    if weighted is not None:
+        # Rough training marginals have a tolerance of their own, and their error is reported like sampling's.
+        own |= flag(Status.INACCURATE, (weighted > _ROUGH_TOLERANCE).any() & jnp.isfinite(own_error))
+        own_error, sampling_error = 0 * own_error, sampling_error + weighted
+    error = evidence.error[0] + own_error + 8 * EPSILON * (8 + jnp.abs(log_correction))
     status |= jnp.where(status == 0, own, 0)
     return _factor(evidence.log_ratio[0] + log_correction, error, sampling_error, status)
 

@@ -57,6 +57,7 @@ class Terms:
             self.values = stored([self._masked(log_m[i] - log_m[j]) for j, i in pairs(len(log_m))])
         error = marginals.error
         self.error = jnp.where(self.usable, error, 0).max() if np.ndim(error) else error
+        self.slack = jnp.where(self.usable, jnp.minimum(error, 50), 0) if model.rough_training else None
 
     def _masked(self, log_values: Array) -> Array:
         return jnp.where(self.usable, jnp.broadcast_to(log_values, self.shape), -jnp.inf)
@@ -75,10 +76,16 @@ class Terms:
         return [total(values) for values in self.values]
 
     def rows(self) -> Array:
-        """One row for each pair of hypotheses. Samples that are left out are smaller than all others."""
-        return jnp.stack(self.values).reshape(len(self.values), -1)
+        """One row for each pair of hypotheses. Samples that are left out are smaller than all others.
 
-    def shares(self, squares: bool) -> Sums:
+        With ``slack``, the same rows follow raised and then lowered by it, for bounds on the median.
+        """
+        rows = self.values
+        if self.slack is not None:
+            rows = [values + side * self.slack for side in (0, 1, -1) for values in rows]
+        return jnp.stack(rows).reshape(len(rows), -1)
+
+    def shares(self, squares: bool, slack: Any = 0) -> Sums:
         """Sums of m_i / m_0 for each hypothesis, where m_0 belongs to the encompassing model."""
         assert self.union is not None
         count = self.count.astype(float)
@@ -89,11 +96,13 @@ class Terms:
                 unit,
             ]
         elif self.union == (1,) and len(self.values) == 1:
-            sums = [_exponential_sums(self.values[0], squares), unit]
+            sums = [_exponential_sums(self.values[0] + slack, squares), unit]
         else:
             whole = functools.reduce(jnp.logaddexp, [self.log_m[member] for member in self.union])
             sums = [
-                unit if self.union == (i,) else _exponential_sums(self._masked(log_m - whole), squares)
+                unit
+                if self.union == (i,)
+                else _exponential_sums(self._masked(log_m - whole + slack), squares)
                 for i, log_m in enumerate(self.log_m)
             ]
         return Sums(*map(jnp.stack, zip(*sums, strict=True)))

@@ -23,11 +23,15 @@ _PILOT = 256
 
 
 class Correction(NamedTuple):
-    """The log of an average of the ratios for each pair of hypotheses, and what sampling adds to its error."""
+    """The log of an average of the ratios for each pair of hypotheses, and what sampling adds to its error.
+
+    ``error`` is what quadrature adds, where the largest error of a sample would overstate it.
+    """
 
     log_value: Array
     sampling_error: Array
     effective_count: Array
+    error: Array | None = None
 
 
 class Training(NamedTuple):
@@ -91,6 +95,9 @@ def _pass(
             found["shares"] = terms.shares(plan.subsampled)
         if "geometric" in averages:
             found["logs"] = jnp.array([moments(logs, plan.subsampled) for logs in terms.log_ratios()])
+        if terms.slack is not None:
+            found["slack"] = jnp.broadcast_to(terms.slack, plan.block_shape).sum()
+            found["raised"] = terms.shares(False, terms.slack) if "mean" in averages else None
         if searching:
             # A NaN sorts to one end, where it would move the median without a trace.
             found["error"] = jnp.where(terms.has_nan(), jnp.nan, terms.error)
@@ -119,7 +126,33 @@ def _pass(
         total, number = jnp.moveaxis(found["near"].sum(0), -1, 0)
         again = total / jnp.where(used > 0, number, 1)
         corrections["median"] = Correction(_log_midpoint(again) + scale, jnp.zeros(len(middle)), count)
+    if model.rough_training:
+        corrections, middle = _with_weighted_errors(corrections, middle, found, count, searching)
     return Training(corrections, found["error"].max().astype(float), used, _left_out(found, plan), middle)
+
+
+def _with_weighted_errors(
+    corrections: dict[str, Correction],
+    middle: Array | None,
+    found: dict[str, Any],
+    count: Array,
+    searched: bool,
+) -> tuple[dict[str, Correction], Array | None]:
+    """How far each average moves when every sample errs in the same direction."""
+    errors = {"geometric": found["slack"].sum() / count, "median": jnp.zeros(())}
+    if "mean" in corrections:
+        raised, plain = (jax.nn.logsumexp(s.shift, 0, s.first) for s in (found["raised"], found["shares"]))
+        j, i = np.transpose(pairs(len(plain)))
+        errors["mean"] = (raised - plain)[i] + (raised - plain)[j]
+    if searched and middle is not None:
+        value, sampling_error, _, _ = corrections["median"]
+        value, high, low = jnp.split(value, 3)
+        corrections = corrections | {"median": Correction(value, sampling_error[: len(value)], count)}
+        errors["median"], middle = jnp.maximum(high - value, value - low), middle[: len(value)]
+    return {
+        name: c._replace(error=jnp.broadcast_to(errors[name], c.log_value.shape))
+        for name, c in corrections.items()
+    }, middle
 
 
 def _over_blocks(function: Callable[[Array], Any], plan: Plan) -> Any:

@@ -215,7 +215,8 @@ def _check_summary(model: Model, summary: Summary) -> Checked:
 
 def check_fraction(model: Model, n: Any, b: Any) -> Any:
     """The fraction as a float64. None or a name picks one of O'Hagan's."""
-    if b is None or isinstance(b, str):
+    is_named = b is None or isinstance(b, str)
+    if is_named:
         fractions = named_fractions(model, n)
         if b not in (None, *fractions):
             raise InputError(f"b must be a number or one of {', '.join(map(repr, fractions))}, not {b!r}.")
@@ -226,8 +227,9 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
     number = as_floats([b], "b")[0] if np.ndim(b) == 0 else check_scalar(b, "b")
     if not floor / n.sum() < number <= 1:
         raise InputError(
-            f"b = {number:g} is outside the range in which the integrals exist: "
-            f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. Choose b in that range, or omit it."
+            f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
+            f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. "
+            f"Choose b in that range, such as {min(2 * floor / n.sum(), 1) or 1:.4g}."
         )
     return number
 

@@ -5,4 +5,8 @@ MODELS = {
     "gamma-means": "GammaMeans",
     "lognormal-variances": "LognormalVariances",
     "genexp-shape": "GenExpShape",
+    "normal-mean": "NormalMean",
+    "two-normal-means": "TwoNormalMeans",
+    "normal-variances": "NormalVariances",
+    "lifetime-family": "LifetimeFamily",
 }

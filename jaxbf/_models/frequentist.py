@@ -37,9 +37,18 @@ def gde2(moments: Moments, mu0: Any) -> ClassicalTest:
     share, mean, variance = _weighted(moments)
     variance = variance * hypergeometric((moments.n + 1) / 2, share).sum()
     statistic = (mean - (mu0 - moments.origin) / moments.unit) ** 2 / variance
+    return ClassicalTest(statistic, f_tails(statistic, 1.0, _satterthwaite(moments))[1])
+
+
+def t_test(moments: Moments, difference: Any) -> ClassicalTest:
+    """Student's test of one group's distance from a value, or Welch's of the distance between two groups."""
+    statistic = difference / (moments.spread**2 / (moments.n - 1)).sum() ** 0.5
+    return ClassicalTest(statistic, f_tails(statistic**2, 1.0, _satterthwaite(moments))[1])
+
+
+def _satterthwaite(moments: Moments) -> Any:
     squares = (moments.spread / moments.spread.max()) ** 2 / (moments.n - 1)
-    freedom = squares.sum() ** 2 / (squares**2 / (moments.n - 1)).sum()
-    return ClassicalTest(statistic, f_tails(statistic, 1.0, freedom)[1])
+    return squares.sum() ** 2 / (squares**2 / (moments.n - 1)).sum()
 
 
 def variance_ratio(moments: Moments, alternative: str = "two-sided") -> ClassicalTest:

@@ -94,7 +94,7 @@ class GammaMeans(Model):
         return Features((Location(mean_log + excess), 2 * excess))
 
     def training_marginals(self, statistics: Dispersion, features: Sequence[Any]) -> TrainingMarginals:
-        k, table = len(features), _training_table(len(features))
+        k, table = len(features), training_table(len(features))
         within = sum(excess for _, excess in features)
         offsets = [log_mean.minus(features[0][0]) for log_mean, _ in features]
         usable = within > 0
@@ -145,7 +145,7 @@ def _both_marginals(counts: Array, total: Array, within: Array, order: int) -> I
 
 
 @functools.cache
-def _training_table(groups: int) -> Table:
+def training_table(groups: int) -> Table:
     """Both marginals of k pairs in log t, from pairs one ulp apart to logs that differ by 1e10."""
 
     def marginals(log_t: float) -> Integral:

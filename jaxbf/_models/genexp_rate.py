@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import exp_remainder, log, log1p, polynomial
-from jaxbf._numerics.fusion import running_sum
+from jaxbf._numerics.fusion import long_sum
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
 from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, log_gamma_tail, stirling_remainder
@@ -25,7 +25,6 @@ _ABOVE = np.array([[False], [True]])
 _LINEAR = -40.0
 # Each step of the search for the mode looks at this grid, whose length XLA vectorises, and narrows it.
 _GRID, _ZOOM = np.arange(8) - 3.5, 3.5
-_LONG, _LANES = 256, 32
 # log(sinh(y/2) / (y/2)) / y² for y < 1, and atanh(s) / s for s < 0.23, as series in the squares.
 _LOG_SINH = [
     number / (2 * k * math.factorial(2 * k))
@@ -119,11 +118,7 @@ def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
         far = 2 * scaled * inverse * polynomial(_ATANH, (scaled * decay * inverse) ** 2)
         return jnp.where(mask, jnp.where(small, near, far), 0)
 
-    if len(data.x) <= _LONG:
-        return running_sum(term, data[:4])
-    rows = tuple(jnp.pad(part, (0, -len(part) % _LANES)).reshape(-1, _LANES, 1, 1) for part in data[:4])
-    # Compensated, since the relative error of this sum is multiplied by n.
-    return running_sum(term, rows, compensated=True).sum(0)
+    return long_sum(term, data[:4], u.ndim)
 
 
 def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: int) -> tuple[Array, Array]:

@@ -116,7 +116,8 @@ class LognormalVariances(Model):
         if evidence := frequentist.disagreeing_means(statistics, names):
             return [
                 f"The log-means differ ({evidence}), but both hypotheses assume a common log-mean. This test can "
-                "then favour H2 although the variances are equal."
+                "then favour H2 although the variances are equal. Use NormalVariances(log=True) instead "
+                "(on the command line, --model normal-variances --log)."
             ]
         return []
 

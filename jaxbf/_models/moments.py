@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._models.protocol import Features
+from jaxbf._models.protocol import Features, Model
 from jaxbf._numerics.elementary import Location
 from jaxbf._sample import Sample
+from jaxbf._summaries import NormalSummary
 
 # Subtraction for normal data, the log of a ratio for lognormal data.
 Difference = Callable[[Array, Array], Array]
@@ -31,9 +32,25 @@ class Moments(NamedTuple):
     def grand_mean(self) -> Array:
         return (self.n * self.centre).sum() / self.n.sum()
 
+    def from_value(self, value: Any) -> Array:
+        """How far each mean lies above a value of the data, in these coordinates."""
+        return self.centre - (value - self.origin) / self.unit
+
     def means_and_errors(self) -> tuple[Array, Array]:
         """In the unit of the data."""
         return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
+
+
+class NormalData(Model):
+    """A model of normal groups, whose statistics are their `Moments`."""
+
+    summary_type = NormalSummary
+
+    def statistics(self, sample: Sample) -> Moments:
+        return sample_moments(sample)
+
+    def summary_statistics(self, summary: NormalSummary) -> Moments:
+        return summary_moments(summary.n, summary.mean, summary.variance)
 
 
 class Pairs(NamedTuple):

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._models import frequentist
-from jaxbf._models.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
+from jaxbf._models.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._models.protocol import (
     ClassicalTest,
     Features,
     Marginals,
-    Model,
     TrainingMarginals,
     TrainingRatios,
     all_equal,
@@ -25,11 +24,10 @@ from jaxbf._numerics.elementary import log, log_hypot
 from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.student_product import log_student_product
 from jaxbf._sample import Sample
-from jaxbf._summaries import NormalSummary
 
 
 @dataclass(frozen=True)
-class NormalCommonMean(Model):
+class NormalCommonMean(NormalData):
     """Normal groups with one mean μ and any variances. H1: μ = mu0. H2: μ ≠ mu0.
 
     The prior is Π 1/σ_i, the default fraction 2k/n, and a training sample one untied pair from each group.
@@ -43,7 +41,6 @@ class NormalCommonMean(Model):
     mu0: Any = 0.0
 
     title = "Common mean of normal populations"
-    summary_type = NormalSummary
     union = (1,)
     order = 256
 
@@ -56,15 +53,9 @@ class NormalCommonMean(Model):
     def smallest_count(self, n: Any) -> Any:
         return 1
 
-    def statistics(self, sample: Sample) -> Moments:
-        return sample_moments(sample)
-
-    def summary_statistics(self, summary: NormalSummary) -> Moments:
-        return summary_moments(summary.n, summary.mean, summary.variance)
-
     def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
         n, centre, spread = statistics[:3]
-        at_null = -fractions * (n * log_hypot(1.0, self._from_null(statistics) / spread)).sum()
+        at_null = -fractions * (n * log_hypot(1.0, statistics.from_value(self.mu0) / spread)).sum()
         free = log_student_product(n, centre, spread, fractions, order)
         error = jnp.stack([4 * EPSILON * (fractions * n.sum() - at_null), free.error], -1)
         return Marginals(jnp.stack([at_null, free.log_value], -1), error)
@@ -118,8 +109,5 @@ class NormalCommonMean(Model):
     def mean_landmarks(self, statistics: Moments) -> tuple[int, Any, Any]:
         return 0, *statistics.means_and_errors()
 
-    def _from_null(self, moments: Moments) -> Array:
-        return moments.centre - (self.mu0 - moments.origin) / moments.unit
-
     def _reach(self, moments: Moments) -> Array:
-        return lax.stop_gradient(jnp.hypot(moments.spread, self._from_null(moments)))
+        return lax.stop_gradient(jnp.hypot(moments.spread, moments.from_value(self.mu0)))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 from jax import Array
 
+from jaxbf._errors import InputError
 from jaxbf._numerics.compiling import staged
 from jaxbf._sample import Sample
 from jaxbf._summaries import Summary
@@ -82,6 +83,8 @@ class Model:
         max_training_groups: Most groups for which the training marginals can be computed.
         order: Default number of quadrature nodes.
         study_order: The same in studies, whose data are rarely extreme.
+        rough_training: Whether a few training samples have far larger errors than the rest. Each error then
+            counts by its sample's weight, at some cost in time; otherwise the largest counts.
     """
 
     title: ClassVar[str] = "A default Bayes factor test"
@@ -94,6 +97,7 @@ class Model:
     max_training_groups: ClassVar[int] = 64
     order: ClassVar[int] = 128
     study_order: ClassVar[int] = 48
+    rough_training: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
@@ -161,7 +165,12 @@ class Model:
         """Roughly how many nodes one data set's integrals hold at once. Studies size their batches by it."""
         return 2 * (groups + 1) * order
 
+    def training_nodes(self) -> int:
+        """Nodes for one training sample, if it needs quadrature. Many lower the default number of samples."""
+        return 1
+
     def holds_user_code(self) -> bool:
+        """Whether a checkpoint must recognise the model by what it computes, and not just by its name."""
         return not type(self).__module__.startswith("jaxbf.")
 
     def advice(self) -> list[str]:
@@ -200,6 +209,10 @@ def listed(names: Sequence[str]) -> str:
 
 def _flatten(model: Any) -> tuple[list[Any], Any]:
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+    if hidden := set(vars(model)) - {f.name for f in fields}:
+        raise InputError(
+            f"JAX cannot see {', '.join(sorted(hidden))} of {type(model).__name__}; make it a frozen dataclass with these as fields."
+        )
     static = tuple((f.name, getattr(model, f.name)) for f in fields if f.metadata.get("static"))
     dynamic = tuple(f.name for f in fields if not f.metadata.get("static"))
     return [getattr(model, name) for name in dynamic], (dynamic, static)

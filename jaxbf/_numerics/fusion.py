@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+_LONG, _LANES = 256, 32
 
 
 def materialised(compute: Callable[[], T]) -> T:
@@ -52,6 +53,20 @@ def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = Fal
     zero = jnp.zeros(one.shape, one.dtype)
     result, lost = lax.scan(add, (zero, zero if compensated else None), rows)[0]
     return result if lost is None else result + lost
+
+
+def long_sum(term: Callable[[Any], Array], rows: tuple[Array, ...], ndim: int) -> Array:
+    """`running_sum` over observations, however many. One of ``rows`` is a mask; a term has ``ndim`` axes."""
+    if len(rows[0]) <= _LONG:
+        return running_sum(term, rows)
+    lanes = tuple(
+        jnp.pad(part, (0, -len(part) % _LANES), mode="edge" if part.dtype != bool else "constant")
+        for part in rows
+    )
+    # Compensated, since callers multiply the relative error of this sum by n.
+    return running_sum(
+        term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True
+    ).sum(0)
 
 
 def in_sub_batches(function: Callable[..., T], footprint: int, budget: int) -> Callable[..., T]:

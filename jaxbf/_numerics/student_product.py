@@ -4,6 +4,8 @@ The line is cut at the peaks. Each piece is integrated in the log of the distanc
 narrow peak and a wide one look alike.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +21,33 @@ _FEW_GROUPS = 4
 _MARGIN = 1.0
 
 
+class LineNodes(NamedTuple):
+    """Points base + step, a row for each piece. On the half-lines they stop ``beyond`` short of their true
+    distance, in its log, and the integrand must continue as a power. ``log_slope`` completes the weights."""
+
+    base: Array
+    step: Array
+    beyond: Array
+    weights: Array
+    log_slope: Array
+    cuts: Array
+
+
 def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
     """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
+    nodes = line_nodes(n, centre, spread, jnp.full(2, fractions.min() * n.sum() - 1), order)
+    log_f = materialised(
+        lambda: _log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond
+    )
+    b = fractions[:, None, None]
+    top = b * _log_integrand(*lax.stop_gradient((n, centre, spread)), nodes.cuts, 0.0).max()
+    value, error = integrate(b * log_f + nodes.log_slope, nodes.weights, order, panels=True, top=top)
+    count = fractions * n.sum()
+    return Integral(value, error + lax.stop_gradient(2 * EPSILON * count * (1 + 1 / (count - 1))))
+
+
+def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order: int) -> LineNodes:
+    """For this product, or one like it whose left and right tails fall like |μ|^(−1 − rate)."""
     fixed = lax.stop_gradient((n, centre, spread))
     cuts = _cuts(*fixed)
     distance = jnp.hypot(cuts[:, None] - fixed[1], fixed[2])
@@ -33,7 +60,7 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
     high = jnp.concatenate(
         [jnp.log(distance[ends].max(1)) + _MARGIN, jnp.maximum(log_length - log_width[1:], _MARGIN)]
     )
-    rate = jnp.concatenate([jnp.full(2, fractions.min() * n.sum() - 1), jnp.ones_like(length)])
+    rate = jnp.concatenate([tail_rates, jnp.ones_like(length)])
     v, weights = plateau_nodes(low - DEPTH, low, high, high + DEPTH / rate, order)
 
     # Far out the integrand is a pure power, which continues where the distance itself would overflow.
@@ -49,14 +76,9 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
     )
     step = jnp.concatenate([tail_step, jnp.where(from_left, share, -share) * length[:, None]])
     weights = jnp.concatenate([weights[:2], weights[2:] * share * (1 - share) * length[:, None]])
-    log_f = materialised(lambda: _log_integrand(n, centre, spread, base, step))
-
-    b, is_tail = fractions[:, None, None], np.arange(len(v))[:, None] < 2
-    log_slope = jnp.where(is_tail, v - b * n.sum() * jnp.maximum(v - (high[:, None] + DEPTH), 0.0), 0.0)
-    top = b * _log_integrand(*fixed, cuts, 0.0).max()
-    value, error = integrate(b * log_f + log_slope, weights, order, panels=True, top=top)
-    count = fractions * n.sum()
-    return Integral(value, error + lax.stop_gradient(2 * EPSILON * count * (1 + 1 / (count - 1))))
+    is_tail = np.arange(len(v))[:, None] < 2
+    beyond = jnp.where(is_tail, jnp.maximum(v - (high[:, None] + DEPTH), 0.0), 0.0)
+    return LineNodes(base, step, beyond, weights, jnp.where(is_tail, v, 0.0), cuts)
 
 
 def _log_integrand(n: Array, centre: Array, spread: Array, base: Array, step: Array | float) -> Array:

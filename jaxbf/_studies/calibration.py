@@ -163,6 +163,7 @@ def calibrate(
             sizes,
             seed=seed,
             methods="fbf",
+            b=1,
             threshold=threshold,
             true_hypothesis=true_hypothesis,
         )
@@ -186,6 +187,7 @@ def calibrate(
         fitting, checking = map(study, np.arange(2 * chunks * _CHUNK).reshape(2, chunks, _CHUNK))
         n = np.array(cell.sizes, float)
         scan = _scanned(fitting, fraction_grid(float(model.smallest_count(n)), n.sum(), _SCAN))
+        default = checks.named_fractions(model, n)["minimal"]
         grid, rates = scan["b"], scan["value"]
         if np.isnan(rates).all():
             raise InputError(
@@ -194,7 +196,7 @@ def calibrate(
         brackets = np.flatnonzero((rates[:-1] - target) * (rates[1:] - target) <= 0)
         b, steps, fitted, fresh = None, 0, *[Rate(math.nan, math.nan, math.nan, scan["failed"].min())] * 2
         if len(brackets):
-            at = brackets[np.argmin(abs(np.log(np.sqrt(grid[brackets] * grid[brackets + 1]) / cell.b)))]
+            at = brackets[np.argmin(abs(np.log(np.sqrt(grid[brackets] * grid[brackets + 1]) / default)))]
             b, fitted, steps = _descend(fitting, target, grid[at], grid[at + 1], rates[at] < rates[at + 1])
             fresh = checking(b)
     confirmed = bool(abs(fresh.value - target) <= 3 * math.hypot(fresh.se, fitted.se))

@@ -68,6 +68,7 @@ class Design:
             }
             for cell in self.cells
         ]
+        limit, drawn = self.options.limits(self.models[0])
         return {
             "model": type(self.models[0]).__name__,
             "model_parameters": [_parameters(model) for model in self.models],
@@ -83,10 +84,8 @@ class Design:
             "summary_only": self.summary_only,
             # The default order is left out, so that a release can improve it and still resume.
             "order": None if self.options.order is None else self.order,
-            "max_training_samples": checks.check_count(
-                self.options.max_training_samples, "max_training_samples"
-            ),
-            "subset_size": checks.check_count(self.options.subset_size, "subset_size", 100),
+            "max_training_samples": limit,
+            "subset_size": drawn,
         }
 
 
@@ -109,13 +108,19 @@ def make_design(
     models, many_models = _models(model)
     first, many_truths = models[0], isinstance(truth, list | tuple)
     size_grid, many_sizes = _sizes(first, sizes)
-    cells = []
+    cells, counts = [], {len(n) for n in size_grid}
+    factors, tests = _methods(first, methods, counts)
+    if b is not None and "fbf" not in factors:
+        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
     for one, n in itertools.product(truth if many_truths else [truth], size_grid):
         describe_truth(one, len(n))
-        cells.append(Cell(one, n, float(checks.check_fraction(first, np.array(n, float), b))))
+        cells.append(
+            Cell(
+                one, n, float(checks.check_fraction(first, np.array(n, float), b if "fbf" in factors else 1))
+            )
+        )
     if not cells:
         raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")
-    counts = {len(n) for n in size_grid}
     if len(hypotheses := {hypothesis_count(first, k) for k in counts}) > 1:
         raise InputError(
             "The sizes give different numbers of hypotheses; run one study for each number of groups."
@@ -128,7 +133,8 @@ def make_design(
         tuple(cells),
         many_models or many_truths or many_sizes,
         checks.check_count(seed, "seed", 0),
-        *_methods(first, methods, counts),
+        factors,
+        tests,
         check_prior(prior, q),
         checks.check_threshold(threshold),
         checks.check_probability(alpha, "alpha"),
@@ -161,7 +167,7 @@ def _models(model: Any) -> tuple[tuple[Model, ...], bool]:
 
 def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
     def is_sequence(value: Any) -> bool:
-        return isinstance(value, Sequence) and not isinstance(value, str) or np.ndim(value) > 0
+        return (isinstance(value, Sequence) and not isinstance(value, str)) or np.ndim(value) > 0
 
     entries = list(sizes) if is_sequence(sizes) else [sizes]
     many = any(map(is_sequence, entries)) or (model.group_range[1] == 1 and len(entries) > 1)

@@ -13,7 +13,6 @@ import numpy as np
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.evaluate import Options
-from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE
 from jaxbf._inputs.checks import check_count
 from jaxbf._models.protocol import Model
 from jaxbf._status import ADVISORY, Status
@@ -47,8 +46,8 @@ def simulate(
     precision: str = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    max_training_samples: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
+    max_training_samples: int | None = None,
+    subset_size: int | None = None,
     order: int | None = None,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.

@@ -77,10 +77,9 @@ def choose_sizing(design: Design, cell: Cell, width: int, hardware: Hardware, ba
         # Models that are vmapped together share their integrals. The closed forms for up to three groups are
         # so cheap that on a CPU it pays to repeat them, and keep one model's ratios in the cache.
         in_turn = hardware.is_cpu and len(cell.sizes) <= 3 and plan.footprint * variants > _IN_CACHE
-        train = chunk(
-            min(64, _IN_CACHE // (plan.footprint * variants)), plan.footprint * variants * _BYTES_A_SAMPLE
-        )
-        step = min(step, _SAMPLES_A_STEP // (plan.visited * variants * (32 if plan.subsampled else 1)))
+        cost = variants * model.training_nodes()
+        train = chunk(min(64, _IN_CACHE // (plan.footprint * cost)), plan.footprint * cost * _BYTES_A_SAMPLE)
+        step = min(step, _SAMPLES_A_STEP // (plan.visited * cost * (32 if plan.subsampled else 1)))
     if not hardware.is_cpu:
         step = max(256 * step, train)
     step = _power_of_two(step) if batch is None else -(-batch // len(hardware.devices))

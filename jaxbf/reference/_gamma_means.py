@@ -30,24 +30,24 @@ class GammaMeansReference(Reference):
         if isinstance(data, GammaSummary):
             n = data.n
             within = np.maximum(n * np.log(data.mean) - data.sum_log, 0).sum()
-            pooled = within + _dispersion(data.mean, n)
+            pooled = within + dispersion(data.mean, n)
             # That subtraction cancels for large shapes, and m_2 / m_1 inherits the loss.
             lost = ROUNDING * abs(data.sum_log).sum() / within
             inherited = lost * (b * n.sum() * (1 - within / pooled) + len(n))
         else:
             n = np.array([len(group) for group in data], dtype=float)
-            within = sum(_dispersion(group) for group in data)
-            pooled, inherited = _dispersion(np.concatenate(data)), 0.0
+            within = sum(dispersion(group) for group in data)
+            pooled, inherited = dispersion(np.concatenate(data)), 0.0
         unit = n.sum() / within
-        equal = _log_marginal(b * n.sum(keepdims=True), b * pooled, unit)
-        unequal = _log_marginal(b * n, b * within, unit)
+        equal = log_marginal(b * n.sum(keepdims=True), b * pooled, unit)
+        unequal = log_marginal(b * n, b * within, unit)
         return stack(equal, Estimate(unequal.value, unequal.error + inherited))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         n = np.array([len(part) for part in parts], dtype=float)
         return stack(
-            _log_training_marginals(n.sum(keepdims=True), _dispersion(np.concatenate(parts))),
-            _log_training_marginals(n, np.sum([_dispersion(part) for part in parts], axis=0)),
+            log_training_marginals(n.sum(keepdims=True), dispersion(np.concatenate(parts))),
+            log_training_marginals(n, np.sum([dispersion(part) for part in parts], axis=0)),
         )
 
     def usable_part(self, part: np.ndarray) -> np.ndarray:
@@ -57,7 +57,7 @@ class GammaMeansReference(Reference):
         return np.any([varies(part) for part in parts], axis=0)
 
 
-def _dispersion(values: np.ndarray, counts: np.ndarray | None = None) -> Any:
+def dispersion(values: np.ndarray, counts: np.ndarray | None = None) -> Any:
     """Σ log(mean / x) along the first axis, as a sum of terms that are not negative."""
     weights = np.ones_like(values) if counts is None else counts
     size, largest = weights.sum(axis=0), values.max(axis=0)
@@ -79,7 +79,7 @@ def _log_kernel(log_shape: Any, counts: np.ndarray, unit: float) -> np.ndarray:
     )
 
 
-def _log_marginal(counts: np.ndarray, rate: float, unit: float) -> Estimate:
+def log_marginal(counts: np.ndarray, rate: float, unit: float) -> Estimate:
     """``unit`` is a typical shape, the same for both hypotheses; measuring ν in it keeps the terms small."""
     count = counts.sum()
 
@@ -94,7 +94,7 @@ def _log_marginal(counts: np.ndarray, rate: float, unit: float) -> Estimate:
     return log_sum(body, power_tail(log_f(lower), count - len(counts), count, NEGLIGIBLE * count))
 
 
-def _log_training_marginals(counts: np.ndarray, dispersions: np.ndarray) -> Estimate:
+def log_training_marginals(counts: np.ndarray, dispersions: np.ndarray) -> Estimate:
     """All samples share their nodes, so the special functions are computed once for each node."""
     count = counts.sum()
     rates, inverse = np.unique(dispersions, return_inverse=True)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.integrate import quad_vec
 from scipy.special import logsumexp
 
-from jaxbf.reference._protocol import Estimate
+from jaxbf.reference._protocol import Estimate, stack
+from jaxbf.reference._special import exp_remainder
 
 Integrand = Callable[[Any], np.ndarray]
 
@@ -77,6 +78,17 @@ def power_tail(log_height: np.ndarray, decay: float, count: float, term_size: An
     Near the smallest b nearly all the mass lies in such a tail, beyond the range of floating point.
     """
     return Estimate(log_height - np.log(decay), ROUNDING * (term_size + abs(log_height) + count / decay))
+
+
+def log_gamma_kernel(powers: np.ndarray) -> Estimate:
+    """log ∫ exp(−p·(e^v − 1 − v)) dv, which is Γ(p) without its large factor (p/e)^p."""
+
+    def log_f(v: np.ndarray) -> np.ndarray:
+        return -powers * exp_remainder(v)
+
+    lower = np.full_like(powers, -NEGLIGIBLE)
+    body = integrate_peak(log_f, lower, np.log(4 + 2 * NEGLIGIBLE / powers), FULL_DATA_TOLERANCE, 1)
+    return log_sum(stack(body, power_tail(log_f(lower), powers, powers + 1, 0)))  # type: ignore[arg-type]
 
 
 def _find_peak(log_f: Integrand, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

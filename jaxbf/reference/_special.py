@@ -71,3 +71,21 @@ def log_upper_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
             fraction = z - a + (2 * depth - 1) + depth * (a - depth) / fraction
         result[tail] = a * log_z[tail] - z - np.log(fraction)
     return result
+
+
+def log_student_tail(freedom: float, z: Any) -> np.ndarray:
+    """log P(T > z·√freedom) for z >= 0."""
+    a, z = freedom / 2, np.asarray(z)
+    near = special.betaincc(0.5, a, z * z / (1 + z * z))
+    result = np.array(np.log(np.where(z < 1, near, special.betainc(a, 0.5, 1 / (1 + z * z))) / 2))
+    if (far := result < -500).any():
+        # The continued fraction of the incomplete beta function, where SciPy underflows.
+        log_x, fraction = -2 * np.log(np.hypot(1, z[far])), 1.0
+        for m in range(_FRACTION_DEPTH, 0, -1):
+            even = m * (0.5 - m) * np.exp(log_x) / ((a + 2 * m - 1) * (a + 2 * m))
+            odd = -(a + m - 1) * (a + m - 0.5) * np.exp(log_x) / ((a + 2 * m - 2) * (a + 2 * m - 1))
+            fraction = 1 + odd / (1 + even / fraction)
+        result[far] = (a + 0.5) * log_x + np.log(
+            z[far] * special.poch(a, 0.5) / (2 * a * np.sqrt(np.pi) * fraction)
+        )
+    return result

@@ -1,0 +1,68 @@
+"""Is the mean of one normal population below, at or above mu0?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._models import frequentist
+from jaxbf._models.moments import Moments, NormalData, pair_features
+from jaxbf._models.protocol import ClassicalTest, Features, Marginals, TrainingMarginals
+from jaxbf._numerics.elementary import log_hypot
+from jaxbf._numerics.precision import EPSILON
+from jaxbf._numerics.student_tail import log_cauchy_parts, log_halves
+from jaxbf._sample import Sample
+
+
+@dataclass(frozen=True)
+class NormalMean(NormalData):
+    """One normal sample with unknown variance. H1: μ < mu0. H2: μ = mu0. H3: μ > mu0.
+
+    The prior is 1/σ, the default fraction 2/n, and a training sample any untied pair. There is no AIBF.
+
+    >>> import jaxbf
+    >>> data = jaxbf.NormalSummary(n=100, mean=-0.18874858754, variance=1.1202393681252965)
+    >>> jaxbf.fbf(jaxbf.NormalMean(0), data).posterior().round(4)
+    array([0.3876, 0.5928, 0.0196])
+    """
+
+    mu0: Any = 0.0
+
+    title = "Mean of a normal population"
+    group_range = (1, 1)
+    union = (0, 2)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(f"the mean is {side}{float(self.mu0):.15g}" for side in ("below ", "", "above "))
+
+    def smallest_count(self, n: Any) -> Any:
+        return 1
+
+    def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        a, spread = b * statistics.n[0], statistics.spread[0]
+        z = -statistics.from_value(self.mu0)[0] / spread
+        below, above, error = log_halves(a, z, order)
+        at_null = -a * log_hypot(1.0, z) - jnp.log(spread)
+        return Marginals(
+            jnp.stack([below, at_null, above]), jnp.stack([error, 4 * EPSILON * (a + abs(at_null)), error])
+        )
+
+    def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
+        pairs, untied = pair_features(statistics, subsets, lambda gap: gap)
+        return Features((0.5 * (subsets - self.mu0).sum(0) / statistics.unit, pairs.gap), untied)
+
+    def training_marginals(self, statistics: Moments, features: Sequence[Any]) -> TrainingMarginals:
+        log_m = log_cauchy_parts(*features[0])
+        return TrainingMarginals(log_m, 8 * jnp.finfo(log_m[1].dtype).eps * (8 + sum(map(abs, log_m))))
+
+    def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
+        return {"t_test": frequentist.t_test(statistics, statistics.from_value(self.mu0)[0])}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return 1 + int(np.sign(parameters["mean"][0] - self.mu0)) if family == "Normal" else None
+
+    def mean_landmarks(self, statistics: Moments) -> tuple[int, Any, Any]:
+        return 1, *statistics.means_and_errors()

@@ -1,0 +1,96 @@
+"""Do normal populations with any means have equal variances?"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._models import frequentist
+from jaxbf._models.moments import Moments, sample_moments, summary_moments
+from jaxbf._models.protocol import (
+    ClassicalTest,
+    Features,
+    Marginals,
+    Model,
+    TrainingMarginals,
+    all_equal,
+    listed,
+)
+from jaxbf._numerics.elementary import log
+from jaxbf._numerics.precision import EPSILON
+from jaxbf._numerics.special import LOG_2PI, stirling_remainder
+from jaxbf._sample import Sample
+from jaxbf._summaries import LognormalSummary, NormalSummary
+
+
+@dataclass(frozen=True)
+class NormalVariances(Model):
+    """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
+
+    With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each
+    variance, and a training sample one untied pair from each group. The integrals need b·n_i > 1 in every
+    group, so the default fraction 2k/n fails if a group has half the mean size or less: pass a larger b, such
+    as 2 / min(n_i).
+
+    >>> import jaxbf
+    >>> data = jaxbf.NormalSummary(n=[17] * 3, mean=[0] * 3, variance=[38.8129, 15.5236, 20.0704])
+    >>> jaxbf.fbf(jaxbf.NormalVariances(), data).posterior().round(4)
+    array([0.8033, 0.1967])
+    """
+
+    log: bool = field(default=False, metadata={"static": True})
+
+    title = "Equal variances of groups with any means"
+    group_range = (2, None)
+    union = (1,)
+    positive = accepts_logs = property(lambda self: bool(self.log))  # type: ignore[assignment]
+    summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)  # type: ignore[assignment]
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        variance = "log-variance" if self.log else "variance"
+        return f"{listed(names)} have the same {variance}", f"{listed(names)} each have their own {variance}"
+
+    def smallest_count(self, n: Any) -> Any:
+        return n.sum() / n.min()
+
+    def statistics(self, sample: Sample) -> Moments:
+        return sample_moments(sample, sample.log_ratio if self.log else jnp.subtract)
+
+    def summary_statistics(self, summary: Any) -> Moments:
+        return summary_moments(*(getattr(summary, column) for column in summary.columns))
+
+    def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        n, spread = statistics.n, statistics.spread / lax.stop_gradient(statistics.spread.max())
+        powers = 0.5 * (b * n - 1)
+        power = powers.sum()
+
+        def stirling(p: Array) -> Array:
+            """log Γ(p) without p log p − p, which joins the sums of squares."""
+            return 0.5 * (LOG_2PI - log(p)) + stirling_remainder(p)
+
+        contrasts = powers * (jnp.log(powers / power * (n * spread**2).sum() / n) - 2 * jnp.log(spread))
+        rounding = 4 * EPSILON * (8 + powers + abs(contrasts) + b * n / powers).sum()
+        return Marginals(
+            jnp.stack([stirling(power), (contrasts + stirling(powers)).sum()]), jnp.full(2, rounding)
+        )
+
+    def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
+        untied = subsets[0] != subsets[1]
+        gap = sample.log_ratio(*subsets) if self.log else subsets[0] - subsets[1]
+        gap = jnp.where(untied, abs(gap) / lax.stop_gradient(statistics.unit * statistics.spread.max()), 1.0)
+        return Features((gap**2, log(gap)), untied)
+
+    def training_marginals(self, statistics: Moments, features: Sequence[Any]) -> TrainingMarginals:
+        k, (squares, logs) = len(features), map(sum, zip(*features, strict=True))
+        log_m = math.lgamma(k / 2) - k / 2 * log(math.pi * squares), -logs
+        return TrainingMarginals(log_m, 8 * jnp.finfo(logs.dtype).eps * (8 * k + sum(map(abs, log_m))))
+
+    def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
+        return {"f_test": frequentist.variance_ratio(statistics)} if len(statistics.n) == 2 else {}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        suited, spread = ("Lognormal", "log_sd") if self.log else ("Normal", "sd")
+        return int(not all_equal(parameters[spread])) if family == suited else None

@@ -1,0 +1,87 @@
+"""Is the first of two normal means below, equal to or above the second? (The Behrens–Fisher problem.)"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._models import frequentist
+from jaxbf._models.moments import Moments, NormalData, Pairs, pair_features
+from jaxbf._models.protocol import ClassicalTest, Features, Marginals, TrainingMarginals
+from jaxbf._numerics.elementary import log_hypot, magnitude
+from jaxbf._numerics.fusion import stored
+from jaxbf._numerics.maps import Integral, integrate
+from jaxbf._numerics.student_product import line_nodes, log_student_product
+from jaxbf._numerics.student_tail import log_cauchy_parts, log_outer_tail, log_rest, log_whole
+from jaxbf._sample import Sample
+
+
+@dataclass(frozen=True)
+class TwoNormalMeans(NormalData):
+    """Two normal samples with any variances. H1: μ1 < μ2. H2: μ1 = μ2. H3: μ1 > μ2.
+
+    The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The
+    integrals need b·n_i > 1 in both groups, so the default fraction 4/n fails if one group has three times the
+    other's size or more: pass a larger b, such as 2 / min(n_i).
+    """
+
+    title = "Means of two normal populations with any variances"
+    group_range = (2, 2)
+    union = (0, 2)
+    order = 256
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(
+            f"the mean of group {names[0]} {verb} that of group {names[1]}"
+            for verb in ("is below", "equals", "is above")
+        )
+
+    def smallest_count(self, n: Any) -> Any:
+        return n.sum() / n.min()
+
+    def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        n, centre, spread = statistics[:3]
+        (equal,), (equal_error,) = log_student_product(n, centre, spread, b[None], order)
+        is_above = centre[0] >= centre[1]
+        against, error = _log_reversed(b * n, jnp.where(is_above, centre, -centre), spread, order)
+        along = log_rest((log_whole(b * n) + jnp.log(spread)).sum(), against)
+        log_m = jnp.stack([jnp.where(is_above, against, along), equal, jnp.where(is_above, along, against)])
+        return Marginals(log_m, jnp.stack([error, equal_error, error]))
+
+    def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
+        return pair_features(statistics, subsets, lambda gap: gap)
+
+    def training_marginals(self, statistics: Moments, features: Sequence[Pairs]) -> TrainingMarginals:
+        # Given a pair, a mean is Cauchy; so is the difference of two.
+        first, second = features
+        log_m = log_cauchy_parts(first.centre.minus(second.centre), first.gap + second.gap)
+        return TrainingMarginals(log_m, 8 * jnp.finfo(log_m[1].dtype).eps * (8 + sum(map(abs, log_m))))
+
+    def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
+        return {"t_test": frequentist.t_test(statistics, statistics.centre[0] - statistics.centre[1])}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return 1 + int(np.sign(np.subtract(*parameters["mean"]))) if family == "Normal" else None
+
+    def study_nodes(self, groups: int, order: int) -> int:
+        return 2 * order * order
+
+
+def _log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral:
+    """The integral over μ1 < μ2 when the first centre is the larger: ∫ f_1(μ) · (tail of f_2 above μ) dμ.
+
+    That tail is f_2 times a slowly varying factor, so the nodes for f_1·f_2 serve.
+    """
+    nodes = line_nodes(a, centre, spread, jnp.stack([a[0] - 1, a.sum() - 2]), order)
+    first, second = (((nodes.base - centre[group]) + nodes.step) / spread[group] for group in (0, 1))
+    outer, inner_error = log_outer_tail(a[1], stored(magnitude(second)), max(order // 3, 40))
+    outer = outer - (a[1] - 1) * nodes.beyond
+    tail = jnp.where(second >= 0, outer, log_rest(log_whole(a[1]), outer))
+    log_values = tail - a[0] * (log_hypot(1.0, first) + nodes.beyond) + nodes.log_slope
+    value, error = integrate(log_values, nodes.weights, order, panels=True)
+    # Each tail's error counts by its share of the integral, which both rules add up once.
+    shares = 0.5 * nodes.weights * jnp.exp(log_values - value)
+    return Integral(value + jnp.log(spread[1]), error + (shares * inner_error).sum())

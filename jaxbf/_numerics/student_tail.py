@@ -1,0 +1,59 @@
+"""Integrals of the Student kernel (1 + x²)^(−a/2), for any a > 1, in logs."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._numerics.elementary import log, log1p, log_hypot, magnitude
+from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.precision import EPSILON
+from jaxbf._numerics.special import stirling_remainder
+
+
+def log_whole(a: Array) -> Array:
+    """Over the whole line: log B(½, (a − 1)/2), by Stirling's formula so that a large a loses nothing."""
+    p = 0.5 * (a - 1)
+    return (
+        0.5 * (1 + jnp.log(math.pi / p))
+        - p * log1p(0.5 / p)
+        + stirling_remainder(p)
+        - stirling_remainder(p + 0.5)
+    )
+
+
+def log_outer_tail(a: Array, z: Array, order: int) -> Integral:
+    """Over x > z >= 0. With x = sinh(w) the integrand is cosh(w)^(1 − a), taken in the log of w − asinh z."""
+    freedom, log_cosh = a - 1, log_hypot(1.0, z)
+    slope = z * jnp.exp(-log_cosh)
+    rate = lax.stop_gradient(freedom * slope + jnp.sqrt(freedom) * jnp.exp(-log_cosh))
+    depth = DEPTH / freedom
+    reach = 1.2 * jnp.minimum(depth + jnp.sqrt(2 * depth), depth / jnp.maximum(slope, 1e-300))
+    low = -log(jnp.maximum(rate, 1.0)) - 1
+    v, weights = plateau_nodes(low - DEPTH, low, None, log(reach), order)
+    y = jnp.exp(v)
+    fall = y + log1p(0.5 * (1 - slope[..., None]) * jnp.expm1(-2 * y))
+    value, error = integrate(v - freedom[..., None] * fall, weights, order, top=-log(rate)[..., None])
+    rounding = 4 * EPSILON * (freedom * (1 + log_cosh) + a / freedom)
+    return Integral(value - freedom * log_cosh, error + lax.stop_gradient(rounding))
+
+
+def log_rest(whole: Array, part: Array) -> Array:
+    """log(whole − part) from logs, for a part of at most about half."""
+    return whole + log1p(-jnp.exp(part - whole))
+
+
+def log_halves(a: Array, z: Array, order: int) -> tuple[Array, Array, Array]:
+    """The integrals below and above z, and the error of the smaller."""
+    outer, error = log_outer_tail(a, magnitude(z), order)
+    inner = log_rest(log_whole(a), outer)
+    return jnp.where(z >= 0, inner, outer), jnp.where(z >= 0, outer, inner), error
+
+
+def log_cauchy_parts(centre: Array, width: Array) -> tuple[Array, Array, Array]:
+    """For a Cauchy distribution: the logs of π·P(X < 0), π times its density at 0, and π·P(X > 0)."""
+    return (
+        log(jnp.arctan2(width, centre)),
+        log(width) - 2 * log_hypot(width, centre),
+        log(jnp.arctan2(width, -centre)),
+    )
