@@ -16,10 +16,7 @@ def _moments(groups: Groups) -> list[tuple[int, float, float]]:
 
 def _location_integral(groups: Groups, b: float, at: float) -> tuple[float, float]:
     """∫ f_b / f_b(at), and log f_b(at)."""
-    rows = [
-        (-0.5 * b * n, n, mean, squares, squares + n * (mean - at) ** 2)
-        for n, mean, squares in _moments(groups)
-    ]
+    rows = [(-0.5 * b * n, n, mean, squares, squares + n * (mean - at) ** 2) for n, mean, squares in _moments(groups)]
 
     def relative(mu: float) -> float:
         product = 1.0
@@ -40,12 +37,7 @@ def lognormal(groups: Groups, b: float) -> float:
     ((n, mean, total),) = _moments([[v for x in logs for v in x]])
     integral, log_height = _location_integral(logs, b, mean)
     free = math.log(integral) + log_height + sum(math.lgamma(0.5 * b * len(x)) for x in logs)
-    return (
-        free
-        + 0.5 * math.log(n / math.pi)
-        + 0.5 * (b * n - 1) * math.log(total)
-        - math.lgamma(0.5 * (b * n - 1))
-    )
+    return free + 0.5 * math.log(n / math.pi) + 0.5 * (b * n - 1) * math.log(total) - math.lgamma(0.5 * (b * n - 1))
 
 
 def _prior(shape: float) -> float:

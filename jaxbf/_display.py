@@ -60,7 +60,7 @@ def _text_block(block: Block) -> str:
     rows = [list(map(printable, row)) for row in ([block.header] if block.header else []) + list(block.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.ljust if side == "l" else str.rjust for side in block.align]
-    lines = ["  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)) for row in rows]
+    lines = ["  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)) for row in rows]
     return "\n".join(line.rstrip() for line in lines)
 
 
@@ -77,9 +77,7 @@ def _html_block(block: Block) -> str:
 
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ["left" if side == "l" else "right" for side in block.align]
-        parts = (
-            f'<{tag} style="text-align:{s}">{_escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True)
-        )
+        parts = (f'<{tag} style="text-align:{s}">{_escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
         return f"<tr>{''.join(parts)}</tr>"
 
     head = f"<thead>{row(block.header, 'th')}</thead>" if block.header else ""

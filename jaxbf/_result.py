@@ -62,11 +62,7 @@ def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
         weights = np.asarray(prior, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"The prior weights {prior!r} are not numbers: {remedy}.") from None
-    if (
-        weights.shape != (hypotheses,)
-        or not np.all(np.isfinite(weights) & (weights >= 0))
-        or not weights.any()
-    ):
+    if weights.shape != (hypotheses,) or not np.all(np.isfinite(weights) & (weights >= 0)) or not weights.any():
         raise InputError(f"The prior weights {weights.tolist()} cannot be used: {remedy}.")
     weights = weights / weights.max()
     return weights / weights.sum()

@@ -38,11 +38,12 @@ _SENTENCES = {
     Status.BAD_SUMMARY: "No data set has these summary statistics; check them.",
     Status.NO_TRAINING_SAMPLE: "No training sample has finite marginals (ties do this); use the FBF.",
     Status.OUT_OF_RANGE: (
-        "The numbers span too many orders of magnitude for the floating-point type; "
-        "check the data and their units."
+        "The numbers span too many orders of magnitude for the floating-point type; check the data and their units."
     ),
     Status.DIVERGENT: "An integral diverges, or has no smooth peak; use a larger b or a larger training sample.",
-    Status.INACCURATE: "The quadrature has not converged and `error` is large; raise `order`, or a custom model's training order.",
+    Status.INACCURATE: (
+        "The quadrature has not converged and `error` is large; raise `order`, or a custom model's training order."
+    ),
     Status.UNRELIABLE_SUBSET: (
         "A few training samples dominate the random subset, so `error` may be too small; "
         "raise `subset_size` or use the MIBF."

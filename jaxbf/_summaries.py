@@ -18,7 +18,7 @@ class Summary:
         jax.tree_util.register_pytree_node(
             cls,
             lambda self: ([getattr(self, column) for column in self.columns], self._labels()),
-            lambda names, values: cls(*values, names),
+            lambda names, values: cls(*values, names),  # type: ignore[call-arg]
         )
 
     def _labels(self) -> tuple[str, ...] | None:

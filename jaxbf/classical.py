@@ -54,9 +54,7 @@ def gde2(data: Any, mu0: Any, *, nan_policy: str = "raise") -> ClassicalTest:
     >>> print(f"{jaxbf.gde2(jaxbf.datasets.albumin().data, mu0=60).pvalue:.3f}")
     0.105
     """
-    return _apply(
-        lambda moments, model: frequentist.gde2(moments, model.mu0), NormalCommonMean(mu0), data, nan_policy
-    )
+    return _apply(lambda moments, model: frequentist.gde2(moments, model.mu0), NormalCommonMean(mu0), data, nan_policy)
 
 
 @in_float64

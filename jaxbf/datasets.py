@@ -16,7 +16,7 @@ _BEARINGS = (
 _MOON = (
     (6.138, 0.744, 1.070, 0.220, 0.750, 0.452, 0.639, 1.152, 3.511, 1.419),
     (0.938, 28.515, 15.867, 9.228, 0.042, 0.589, 243.639, 0.107, 0.089, 1.258, 0.002, 8.607, 0.042, 1.275, 1.348),
-)  # fmt: skip
+)
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,7 @@ def albumin() -> Dataset:
 def hail() -> Dataset:
     """Summary statistics for `GammaMeans`."""
     return Dataset(
-        GammaSummary(
-            n=(16, 17), mean=(13.366, 13.249), sum_log=(13.803, 20.637), names=("non-seeded", "seeded")
-        ),
+        GammaSummary(n=(16, 17), mean=(13.366, 13.249), sum_log=(13.803, 20.637), names=("non-seeded", "seeded")),
         "Hail on the non-seeded and seeded days of a cloud-seeding experiment.",
         "Crow (1977), as given by Kang & Kang (2006).",
     )

@@ -39,18 +39,10 @@ def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
         names = [name for name in result.fractions if result.fractions[name] == b]
         heights = [result.log_bf_at[names[0]][pair] / _LOG_10 for pair in both]
         ax.plot(
-            [b] * len(both),
-            heights,
-            marker,
-            color=_INK,
-            mfc="white",
-            ms=7,
-            label=f"{', '.join(names)}: b = {b:.3g}",
+            [b] * len(both), heights, marker, color=_INK, mfc="white", ms=7, label=f"{', '.join(names)}: b = {b:.3g}"
         )
     for number, point in enumerate(result.tipping_points):
-        ax.axvline(
-            point.b, color="0.25", linestyle=":", linewidth=1, label=None if number else "tipping point"
-        )
+        ax.axvline(point.b, color="0.25", linestyle=":", linewidth=1, label=None if number else "tipping point")
     # Near the smallest b the curve dives without bound, which would flatten the rest.
     shown = result.log_bf[result.b >= min(1.03 * result.smallest_b, result.b.max())]
     return _evidence_axis(ax, shown, result.hypotheses)
@@ -67,10 +59,7 @@ def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axe
 
 def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
     """The Bayes factor against each hypothesised mean, with the supported means marked."""
-    ax, order = (
-        _axes(ax, f"The {result.method.upper()} against each hypothesised mean"),
-        np.argsort(result.mu0),
-    )
+    ax, order = (_axes(ax, f"The {result.method.upper()} against each hypothesised mean"), np.argsort(result.mu0))
     ax.plot(result.mu0[order], result.log_bf_against[order] / _LOG_10, color=_INK)
     for number, span in enumerate(result.supported):
         label = None if number else f"supported: B at most {result.level:g}"
@@ -91,9 +80,7 @@ def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
         ax.barh(rows, found[:, i], 0.7, left, color=str(greys[i]), edgecolor="0.2", hatch=hatch, label=label)
         for row in rows[found[:, i] > 0.09]:
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-            ax.text(
-                left[row] + found[row, i] / 2, row, f"{found[row, i]:.3f}", ha="center", va="center", bbox=box
-            )
+            ax.text(left[row] + found[row, i] / 2, row, f"{found[row, i]:.3f}", ha="center", va="center", bbox=box)
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="posterior probability")
     ax.set_yticks(rows, [method.upper() for method in report])
     return _legend(ax, 1)
@@ -116,9 +103,7 @@ def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: 
             label=f"group {_text(group)}",
         )
     ax.axhline(0, color="0.4", linewidth=0.8)
-    ax.set(
-        xlabel="observation", ylabel=f"slope of {name}" if by_slope else f"{name} with it, minus without it"
-    )
+    ax.set(xlabel="observation", ylabel=f"slope of {name}" if by_slope else f"{name} with it, minus without it")
     if result.value.min() > 0 and result.value.max() > 100 * result.value.min():
         ax.set_xscale("log")
     ax.margins(y=0.2)
@@ -128,10 +113,7 @@ def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: 
 
 def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
     """The chances of strong and of misleading evidence against the sample size."""
-    ax, found = (
-        _axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"),
-        plan.to_frame(),
-    )
+    ax, found = (_axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"), plan.to_frame())
     ax.fill_between(
         found["n"], found["strong_low"], found["strong_high"], color="0.8", label="95% Monte Carlo interval"
     )
@@ -153,24 +135,13 @@ def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
 def study(cells: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
     """Our mean posterior probabilities against the published ones, from `jaxbf.reproduce`."""
     if "published_mean" not in getattr(cells, "columns", ()):
-        raise InputError(
-            'This plot takes the table that jaxbf.reproduce returns, such as reproduce("gamma").'
-        )
+        raise InputError('This plot takes the table that jaxbf.reproduce returns, such as reproduce("gamma").')
     ax = _axes(ax, f"Mean posterior probabilities: {_text(', '.join(cells['table'].unique()))}")
     for (method, own), marker, face in zip(
         cells.groupby("method", sort=False), _MARKERS, itertools.cycle([_INK, "white", "0.6"])
     ):
         difference = own["mean"] - own["published_mean"]
-        ax.plot(
-            own["published_mean"],
-            difference,
-            marker,
-            color=_INK,
-            mfc=face,
-            ms=4.5,
-            mew=0.6,
-            label=method.upper(),
-        )
+        ax.plot(own["published_mean"], difference, marker, color=_INK, mfc=face, ms=4.5, mew=0.6, label=method.upper())
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.set(xlabel="published", ylabel="ours minus published")
     ax.margins(y=0.2)
@@ -194,18 +165,14 @@ def _text(label: Any, width: int = 60) -> str:
 
 def _legend(ax: Axes, columns: int = 3) -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, frameon=False, fontsize="small"
-        )
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, frameon=False, fontsize="small")
     return ax
 
 
 def _directions(ax: Axes, up: str, down: str) -> None:
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
     for y, text, side in [(0.975, f"↑ {up}", "top"), (0.025, f"↓ {down}", "bottom")]:
-        ax.text(
-            0.5, y, _text(text, 80), transform=ax.transAxes, ha="center", va=side, fontsize="small", bbox=box
-        )
+        ax.text(0.5, y, _text(text, 80), transform=ax.transAxes, ha="center", va=side, fontsize="small", bbox=box)
 
 
 def _curves(ax: Axes, x: np.ndarray, log_bf: np.ndarray, hypotheses: Sequence[str]) -> None:
@@ -224,29 +191,16 @@ def _evidence_axis(ax: Axes, log_bf: np.ndarray, hypotheses: Sequence[str], numb
         start, stop = np.clip(sorted(side * bound for bound in bounds[grade : grade + 2]), low, high)
         ax.axhspan(start, stop, color=str(1 - 0.05 * grade), linewidth=0, zorder=0)
         if stop - start > 0.04 * (high - low):
-            ax.text(
-                1.01,
-                (start + stop) / 2,
-                word,
-                transform=ax.get_yaxis_transform(),
-                va="center",
-                fontsize="small",
-            )
+            ax.text(1.01, (start + stop) / 2, word, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
     ax.axhline(0, color="0.3", linewidth=0.8, zorder=1)
     ax.set(ylim=(low, high), ylabel="Bayes factor")
     if high - low < 5:
-        ticks = [
-            side * math.log10(bound)
-            for side in (1, -1)
-            for bound in (1, 3, 10, 30, 100, 1e3, 1e4)[side < 0 :]
-        ]
+        ticks = [side * math.log10(bound) for side in (1, -1) for bound in (1, 3, 10, 30, 100, 1e3, 1e4)[side < 0 :]]
         ax.set_yticks([tick for tick in ticks if low <= tick <= high])
     else:
         ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(
-        lambda y, _: (
-            f"{'1/' * bool(y < 0)}{from_log(abs(y) * _LOG_10) if abs(y) < 3.5 else f'1e{abs(y):.0f}'}"
-        )
+        lambda y, _: f"{'1/' * bool(y < 0)}{from_log(abs(y) * _LOG_10) if abs(y) < 3.5 else f'1e{abs(y):.0f}'}"
     )
     if len(hypotheses) == 2:
         _directions(ax, *(f"favours{f' H{k + 1}' * numbered}: {hypotheses[k]}" for k in (1, 0)))

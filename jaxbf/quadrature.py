@@ -76,9 +76,7 @@ def log_integrate_plateau(
 
 
 @in_float64
-def log_integrate_half_line(
-    log_f: LogIntegrand, rate: Any = 1.0, *, alpha: float = 0.0, order: int = 64
-) -> Integral:
+def log_integrate_half_line(log_f: LogIntegrand, rate: Any = 1.0, *, alpha: float = 0.0, order: int = 64) -> Integral:
     """Integrate over x > 0 by Gauss–Laguerre, for x^alpha·exp(−rate·x) times a smooth function."""
     order, rate = check_order(order), lax.stop_gradient(_above(rate, 0, "rate"))
     pair = gauss_laguerre(order, alpha), gauss_laguerre(maps.lower_order(order), alpha)

@@ -12,9 +12,7 @@ if jax.__version_info__ < (0, 11):
 def shared_compilations(tmp_path_factory, worker_id):
     """The workers share what they compile, within one run."""
     base = tmp_path_factory.getbasetemp()
-    jax.config.update(
-        "jax_compilation_cache_dir", str((base if worker_id == "master" else base.parent) / "jax")
-    )
+    jax.config.update("jax_compilation_cache_dir", str((base if worker_id == "master" else base.parent) / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 

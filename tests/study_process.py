@@ -22,7 +22,7 @@ if __name__ == "__main__":
             int(rest[2]),
             coordinator_bind_address=address,
             cluster_detection_method="deactivate",
-            heartbeat_timeout_seconds=15,
+            heartbeat_timeout_seconds=10,
         )
     run(int(replicates), checkpoint=rest[0] if rest else None).save(output)
     print(jax.local_device_count(), jax.process_count())

@@ -29,10 +29,7 @@ def in_folder(tmp_path, monkeypatch):
 
 def test_json_from_standard_input(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO((tmp_path / "data.csv").read_bytes())))
-    assert (
-        main(["analyze", "-", *NORMAL, "--json", "--b", "5/11", "--prior", "1,3", "--methods", "fbf", "mibf"])
-        == 0
-    )
+    assert main(["analyze", "-", *NORMAL, "--json", "--b", "5/11", "--prior", "1,3", "--methods", "fbf", "mibf"]) == 0
     found = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
     expected = jaxbf.fbf(jaxbf.NormalCommonMean(-0.1), [X, Y], 5 / 11)
     assert list(found["methods"]) == ["fbf", "mibf"] and found["reading"]["form"] == "long"
@@ -41,10 +38,7 @@ def test_json_from_standard_input(tmp_path, monkeypatch, capsys):
 
 
 def test_text_and_files(tmp_path, capsys):
-    assert (
-        main(["analyze", "data.csv", *NORMAL, "--csv", "out.csv", "--html", "out.html", "--plot", "out.png"])
-        == 0
-    )
+    assert main(["analyze", "data.csv", *NORMAL, "--csv", "out.csv", "--html", "out.html", "--plot", "out.png"]) == 0
     text = " ".join(capsys.readouterr().out.split())
     assert "values from 'value', groups from 'group'" in text and "=A1 (n = 5), <b> (n = 6)" in text
     assert pd.read_csv("out.csv")["groups"][0] == "'=A1, <b>"
@@ -104,10 +98,7 @@ def test_reproduce(capsys):
 @pytest.mark.parametrize("arguments", [["--version"], ["analyze", "--help"]])
 def test_help_does_not_import_jax(arguments):
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "jaxbf", *arguments],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-X", "importtime", "-m", "jaxbf", *arguments], capture_output=True, text=True, check=True
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "jaxbf" in done.stdout and "argparse" in imported and not imported & {"jax", "numpy"}

@@ -11,7 +11,7 @@ from jaxbf._studies.design import make_design
 from jaxbf._studies.kernels import Kernel, sharded
 from jaxbf._studies.sizing import find_hardware
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 
 
 def assert_lowers(function, *args):
@@ -39,6 +39,5 @@ def test_the_study_kernel(model):
     kernel = Kernel(design, design.cells[0], hardware)
     assert kernel.sizing.weigh > 256 and kernel.sizing.train > 256
     assert_lowers(
-        lambda spans: kernel.compose(spans, lambda stage: sharded(stage, hardware.devices)),
-        np.array([[0, 9]]),
+        lambda spans: kernel.compose(spans, lambda stage: sharded(stage, hardware.devices)), np.array([[0, 9]])
     )

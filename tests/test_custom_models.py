@@ -53,9 +53,7 @@ def scale_prior(first, second, mean=None):
 
 SCALES = {"first": "positive", "second": "positive"}
 FREE_MEAN = Hypothesis("any mean", normal, scale_prior, {"mean": "real"} | SCALES)
-NORMAL = jaxbf.custom_model(
-    [Hypothesis("mean 1.5", normal, scale_prior, SCALES), FREE_MEAN], (2, 2), nested=True
-)
+NORMAL = jaxbf.custom_model([Hypothesis("mean 1.5", normal, scale_prior, SCALES), FREE_MEAN], (2, 2), nested=True)
 
 
 def coin(x, group, p=0.5):
@@ -76,12 +74,7 @@ TOSSES = np.repeat([1.0, 0.0], [14, 6])
 
 def coin_fbf(b, heads=14.0, tails=6.0):
     def log_ratio(b):
-        return (
-            special.gammaln(b * heads)
-            + special.gammaln(b * tails)
-            - special.gammaln(b * 20)
-            + b * 20 * np.log(2)
-        )
+        return special.gammaln(b * heads) + special.gammaln(b * tails) - special.gammaln(b * 20) + b * 20 * np.log(2)
 
     return log_ratio(1.0) - log_ratio(b)
 
@@ -91,6 +84,7 @@ def coin_fbf(b, heads=14.0, tails=6.0):
     [(GAMMA, jaxbf.GammaMeans()), (NORMAL, jaxbf.NormalCommonMean(1.5))],
     ids=["gamma", "normal"],
 )
+@pytest.mark.extended
 def test_built_in_models_rewritten(custom, built_in):
     for seed in range(3):
         data = draw(built_in, (5, 6), seed)
@@ -110,9 +104,7 @@ def test_moons_training_sample_is_divergent():
     def one_scale(x, group, mean, scale):
         return stats.norm.logpdf(x, mean, scale)
 
-    equal = Hypothesis(
-        "equal", one_scale, lambda mean, scale: -jnp.log(scale), {"mean": "real", "scale": "positive"}
-    )
+    equal = Hypothesis("equal", one_scale, lambda mean, scale: -jnp.log(scale), {"mean": "real", "scale": "positive"})
     data = [np.log(x[:4]) for x in jaxbf.datasets.moon_example().data.values()]
     with pytest.raises(jaxbf.InputError, match="diverges"):
         jaxbf.aibf(jaxbf.custom_model([equal, FREE_MEAN], (2, 1), nested=True), data)
@@ -185,10 +177,7 @@ class ExponentialMean(protocol.Model):
 
     def log_marginals(self, sample, b, order):
         count, total = b * sample.n[0], b * (sample.n * sample.mean(sample.values))[0]
-        log_m = [
-            -count * jnp.log(self.mean) - total / self.mean,
-            special.gammaln(count) - count * jnp.log(total),
-        ]
+        log_m = [-count * jnp.log(self.mean) - total / self.mean, special.gammaln(count) - count * jnp.log(total)]
         return protocol.Marginals(jnp.stack(log_m), 1e-13)
 
     def training_marginals(self, sample, features):

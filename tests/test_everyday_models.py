@@ -74,19 +74,14 @@ def test_hard_cases_match_the_reference(case):
 def test_lifetime_marginals_from_scipys_densities():
     families = [
         (lambda k, scale: stats.weibull_min.logpdf(X, k, scale=scale), lambda k: 1.0),
-        (
-            lambda k, scale: stats.gamma.logpdf(X, k, scale=scale / k),
-            lambda k: k * np.sqrt(special.zeta(2, k) - 1 / k),
-        ),
+        (lambda k, scale: stats.gamma.logpdf(X, k, scale=scale / k), lambda k: k * np.sqrt(special.zeta(2, k) - 1 / k)),
         (lambda k, scale: stats.lognorm.logpdf(X, k, scale=scale), lambda k: 1.0),
     ]
     k, scale = np.meshgrid(np.exp(np.arange(-6, 5, 0.05)), np.exp(np.sinh(np.arange(-6, 6, 0.02))))
     slope = np.hypot(1, np.log(scale))
 
     def log_marginals(b):
-        exponential = integrate.quad(
-            lambda s: np.exp(b * stats.expon.logpdf(X, scale=s).sum()) / s, 0, np.inf
-        )[0]
+        exponential = integrate.quad(lambda s: np.exp(b * stats.expon.logpdf(X, scale=s).sum()) / s, 0, np.inf)[0]
         with np.errstate(all="ignore"):
             others = [
                 np.exp(b * density(k[..., None], scale[..., None]).sum(-1)) * prior(k) * slope
@@ -120,13 +115,8 @@ def test_a_default_fraction_out_of_range_is_explained():
 
 def test_variances_of_logs_is_the_remedy_for_unequal_log_means():
     data = [X, 1e4 * Y]
-    assert (
-        "NormalVariances(log=True)"
-        in jaxbf.analyze(jaxbf.LognormalVariances(), data, methods="fbf").warnings[0]
-    )
-    assert_allclose(
-        jaxbf.mibf(LOG_VARIANCES, data).log_bf, jaxbf.mibf(VARIANCES, [np.log(X), np.log(Y)]).log_bf
-    )
+    assert "NormalVariances(log=True)" in jaxbf.analyze(jaxbf.LognormalVariances(), data, methods="fbf").warnings[0]
+    assert_allclose(jaxbf.mibf(LOG_VARIANCES, data).log_bf, jaxbf.mibf(VARIANCES, [np.log(X), np.log(Y)]).log_bf)
 
 
 def test_only_sound_methods_are_offered_for_lifetimes():
@@ -137,6 +127,4 @@ def test_a_study_of_four_hypotheses():
     study = jaxbf.simulate(LIFETIME, jaxbf.Weibull(2), 5, 50)
     assert set(study.summary()["true_hypothesis"]) == {"H2"} and not any(study.failed.values())
     for method, expected in jaxbf.analyze(LIFETIME, study.data(7)).items():
-        assert (
-            abs(study.log_bf[method][7] - expected.log_bf) <= study.error[method][7] + expected.error
-        ).all()
+        assert (abs(study.log_bf[method][7] - expected.log_bf) <= study.error[method][7] + expected.error).all()

@@ -43,9 +43,7 @@ SAVINGS = {
     "stray spaces": lambda text: text.replace(",", " , ").replace("\n", " \n"),
     "tabs after commas": lambda text: text.replace(",", ",\t"),
     "quotes": lambda text: "".join('"' + line.replace(",", '","') + '"\n' for line in text.splitlines()),
-    "header case": lambda text: text.replace("group,value", "GROUP,Value").replace(
-        "n,mean,sd", "N,Mean,Std. Dev."
-    ),
+    "header case": lambda text: text.replace("group,value", "GROUP,Value").replace("n,mean,sd", "N,Mean,Std. Dev."),
     "title": lambda text: "Results, March 2024\n\n" + text,
     "empty rows": lambda text: text.replace("\n", "\n,\n\n"),
     "trailing delimiters": lambda text: text.replace("\n", ",,\n"),

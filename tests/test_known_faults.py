@@ -16,9 +16,7 @@ import jaxbf
 @every_model
 def test_large_samples_and_overwhelming_evidence(model):
     rng = np.random.default_rng(0)
-    data = [
-        np.int32(1 + scale * rng.gamma(9, size=100_000) ** power) for scale, power in [(1e3, 1), (1e4, 2)]
-    ]
+    data = [np.int32(1 + scale * rng.gamma(9, size=100_000) ** power) for scale, power in [(1e3, 1), (1e4, 2)]]
     data = data[: model.group_range[1]]
     report = jaxbf.analyze(model, data, methods="fbf")
     result, expected = report["fbf"], jaxbf.reference.fbf(model, data)

@@ -31,10 +31,7 @@ def test_rules_integrate_polynomials_exactly():
             lambda a: special.betaln(0.5, a - 0.5),
         ),
         (lambda a: quadrature.log_integrate_plateau(lambda u: a * u - jnp.exp(u), -2, 4), special.gammaln),
-        (
-            lambda a: quadrature.log_integrate_half_line(lambda x: 2 * jnp.log(x) - a * x, a),
-            lambda a: np.log(2 / a**3),
-        ),
+        (lambda a: quadrature.log_integrate_half_line(lambda x: 2 * jnp.log(x) - a * x, a), lambda a: np.log(2 / a**3)),
     ],
 )
 def test_integrators_and_their_derivatives(integral, expected):
@@ -72,10 +69,7 @@ def test_incomplete_gamma_tails():
         for s, x in zip(map(mp.mpf, a), map(mp.mpf, z), strict=True)
     ]
     assert_allclose(
-        jax.jit(gamma.log_gamma_tail)(a, z, z > a + 1),
-        np.float64(expected),
-        rtol=0,
-        atol=gamma.GAMMA_TAIL_ERROR,
+        jax.jit(gamma.log_gamma_tail)(a, z, z > a + 1), np.float64(expected), rtol=0, atol=gamma.GAMMA_TAIL_ERROR
     )
 
 
@@ -90,9 +84,7 @@ def test_the_recursion_is_within_its_error_of_the_residues(groups):
     )
     for c, g, value, error in zip(centres.T, gaps.T, *found, strict=True):
         poles = list(map(mp.mpc, c, g))
-        residues = [
-            1 / mp.fprod((p - q if q != p else 1) * (p - q.conjugate()) for q in poles) for p in poles
-        ]
+        residues = [1 / mp.fprod((p - q if q != p else 1) * (p - q.conjugate()) for q in poles) for p in poles]
         assert abs(value - float(mp.log((2j * mp.pi * sum(residues)).real))) <= error
     assert np.median(found.error) < 1e-9
 
@@ -116,9 +108,7 @@ def test_classical_tests_of_one_and_two_groups():
     x, y = np.random.default_rng(0).lognormal(size=(2, 9))
     assert_allclose(jaxbf.gde2(x, 1.0).pvalue, stats.ttest_1samp(x, 1.0).pvalue, rtol=1e-10)
     ratio = np.log(y[:6]).var(ddof=1) / np.log(x).var(ddof=1)
-    assert_allclose(
-        jaxbf.f_test([x, y[:6]]), [ratio, 2 * min(stats.f.sf(ratio, 5, 8), stats.f.cdf(ratio, 5, 8))]
-    )
+    assert_allclose(jaxbf.f_test([x, y[:6]]), [ratio, 2 * min(stats.f.sf(ratio, 5, 8), stats.f.cdf(ratio, 5, 8))])
     assert_allclose(jaxbf.gde1([100 * x, 100 * y], 100), jaxbf.gde1([x, y], 1), rtol=1e-12)
     slope = jax.jit(jax.grad(lambda x: jaxbf.gde2([x, y], 1.0).pvalue))(x)[0]
     step = 1e-6 * np.eye(9)[0]

@@ -24,9 +24,7 @@ def test_albumin():
 
 
 def test_hail():
-    assert np.exp(jaxbf.fbf(jaxbf.GammaMeans(), datasets.hail().data).log_bf[1, 0]) == pytest.approx(
-        0.20636, abs=5e-6
-    )
+    assert np.exp(jaxbf.fbf(jaxbf.GammaMeans(), datasets.hail().data).log_bf[1, 0]) == pytest.approx(0.20636, abs=5e-6)
 
 
 @pytest.mark.parametrize(
@@ -38,21 +36,13 @@ def test_hail():
 )
 def test_moon(dataset, expected, rounding):
     report = jaxbf.analyze(jaxbf.LognormalVariances(), dataset().data, methods=("fbf", "aibf", "mibf"))
-    assert_allclose(
-        [np.exp(result.log_bf[1, 0]) for result in report.values()], expected, rtol=0, atol=rounding
-    )
+    assert_allclose([np.exp(result.log_bf[1, 0]) for result in report.values()], expected, rtol=0, atol=rounding)
 
 
 def test_ball_bearings():
-    report = jaxbf.analyze(
-        jaxbf.GenExpShape(), datasets.ball_bearings().data, methods=("fbf", "eibf", "mibf")
-    )
+    report = jaxbf.analyze(jaxbf.GenExpShape(), datasets.ball_bearings().data, methods=("fbf", "eibf", "mibf"))
     found = np.array([np.exp(result.log_bf[np.triu_indices(3, 1)]) for result in report.values()])
-    expected = [
-        [0.065903, 0.0000853, 0.0012945],
-        [0.064804, 0.0002136, 0.0032957],
-        [0.073382, 0.0003544, 0.0048299],
-    ]
+    expected = [[0.065903, 0.0000853, 0.0012945], [0.064804, 0.0002136, 0.0032957], [0.073382, 0.0003544, 0.0048299]]
     assert (abs(found - expected) <= [5e-7, 5e-8, 5e-8]).all()
 
 

@@ -39,9 +39,7 @@ def test_a_plot_shows_its_result(name):
 
 def test_posterior_bars():
     report = jaxbf.analyze(MODEL, DATA)
-    assert rendered(plots.posteriors, report).patches[0].get_width() == pytest.approx(
-        report.posterior("fbf")[0]
-    )
+    assert rendered(plots.posteriors, report).patches[0].get_width() == pytest.approx(report.posterior("fbf")[0])
 
 
 def test_the_direction_is_labelled_even_when_the_factor_overflows():

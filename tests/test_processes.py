@@ -92,12 +92,7 @@ def test_two_hosts_resume_after_one_is_killed(start, tmp_path):
 
 def test_a_study_survives_signals(start, tmp_path):
     folder, done = tmp_path / "work", 0
-    for number, delay in [
-        (signal.SIGKILL, 0),
-        (signal.SIGKILL, 0.21),
-        (signal.SIGINT, 0.1),
-        (signal.SIGKILL, 0.33),
-    ]:
+    for number, delay in [(signal.SIGKILL, 0), (signal.SIGKILL, 0.21), (signal.SIGINT, 0.1), (signal.SIGKILL, 0.33)]:
         process = start(tmp_path / "out.npz", ENDLESS, folder)
         wait_for_a_new_piece(folder, process)
         if not done:
@@ -106,5 +101,6 @@ def test_a_study_survives_signals(start, tmp_path):
         time.sleep(delay)
         process.send_signal(number)
         assert process.wait(timeout=60) != 0
-        assert done < (done := jaxbf.load_study(folder).replicates)
+        before, done = done, jaxbf.load_study(folder).replicates
+        assert before < done
     assert_unbroken(study_process.run(done + 777, checkpoint=folder))

@@ -53,9 +53,7 @@ def test_the_whole_likelihood_leaves_no_evidence(model):
 @pytest.mark.parametrize("model", [m for m in MODELS.values() if m.summary_type], ids=repr)
 def test_a_summary_equals_the_raw_data(model):
     data = draw(model)
-    assert_allclose(
-        jaxbf.fbf(model, summary_of(model, data)).log_bf, jaxbf.fbf(model, data).log_bf, atol=1e-11
-    )
+    assert_allclose(jaxbf.fbf(model, summary_of(model, data)).log_bf, jaxbf.fbf(model, data).log_bf, atol=1e-11)
 
 
 @every_model
@@ -84,13 +82,16 @@ def test_gradients_match_finite_differences(model):
     point = (model, data, np.float64(0.8))
     direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), point)
 
+    # Each average costs a compilation. The geometric one adds nothing that depends on the model.
+    methods = [m for m in methods_of(model) if m != "aibf" and (m != "gibf" or model is MODELS["normal"])]
+
     def total(model, data, b):
-        results = [getattr(jaxbf, method)(model, data) for method in methods_of(model)[1:]]
+        results = [getattr(jaxbf, method)(model, data) for method in methods[1:]]
         return sum(result.log_bf[-1, 0] for result in [jaxbf.fbf(model, data, b), *results])
 
     def moved(step):
         model, data, b = jax.tree.map(lambda x, d: x + step * d, point, direction)
-        return log_bfs(model, data, b=b)[:, -1, 0].sum()
+        return sum(r.log_bf[-1, 0] for m, r in jaxbf.analyze(model, data, b=b).items() if m in methods)
 
     gradient = jax.jit(jax.grad(total, (0, 1, 2)))(*point)
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))

@@ -75,9 +75,7 @@ def test_two_narrow_peaks_of_equal_height():
 
         peak = mp.sqrt(8)
         points = [0, peak - 0.1, peak - 0.02, peak, peak + 0.02, peak + 0.1, 10, mp.inf]
-        return (
-            mp.log(2 * mp.quad(lambda mu: mp.exp(log_f(mu) - log_f(peak)), points)) + log_f(peak) - log_f(1.5)
-        )
+        return mp.log(2 * mp.quad(lambda mu: mp.exp(log_f(mu) - log_f(peak)), points)) + log_f(peak) - log_f(1.5)
 
     groups = [np.tile([-4.0, -2.0], 10_000), np.tile([2.0, 4.0], 10_000)]
     with mp.workdps(25):
@@ -266,9 +264,7 @@ def faulty_mibf(monkeypatch):
     return spoil
 
 
-@pytest.mark.parametrize(
-    "fault", [("log_bf", 1e-6), ("log_bf", np.nan), ("error", np.inf), ("training_used", 1)]
-)
+@pytest.mark.parametrize("fault", [("log_bf", 1e-6), ("log_bf", np.nan), ("error", np.inf), ("training_used", 1)])
 def test_check_can_fail(faulty_mibf, fault):
     faulty_mibf(*fault)
     agreement = reference.check(NORMAL, draw(NORMAL))

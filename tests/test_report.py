@@ -24,14 +24,10 @@ def test_the_report_says_which_way_the_evidence_points():
     assert report.posterior("fbf")[0] == pytest.approx(3 / (3 + np.exp(log_bf)))
     frame = report.to_frame().set_index("method")
     assert (frame.loc["fbf", "log_bf"], frame.loc["mibf", "training_used"]) == (log_bf, 150)
-    assert (
-        json.loads(json.dumps(report.to_dict(), allow_nan=False))["methods"]["fbf"]["log_bf"][1][0] == log_bf
-    )
+    assert json.loads(json.dumps(report.to_dict(), allow_nan=False))["methods"]["fbf"]["log_bf"][1][0] == log_bf
 
 
-@pytest.mark.parametrize(
-    ("name", "warning"), [("normal", "means disagree"), ("lognormal", "log-means differ")]
-)
+@pytest.mark.parametrize(("name", "warning"), [("normal", "means disagree"), ("lognormal", "log-means differ")])
 def test_contradicted_assumptions(name, warning):
     x, y = draw(NORMAL)
     assert warning in flat(jaxbf.analyze(MODELS[name], [x, y + 100]))

@@ -35,10 +35,15 @@ def test_derivatives_match_differences_of_the_reference(model):
             assert_allclose(getattr(found, f"{name}_curvature")[row], curvature, rtol=0, atol=1e-4)
 
 
-SMALL_CASES = [case for case in CASES if len(case["groups"]) <= 2 and max(map(len, case["groups"])) <= 32]
+def is_small(case):
+    """Other shapes cost a compilation each."""
+    return len(case["groups"]) <= 2 and max(map(len, case["groups"])) <= 32
 
 
-@pytest.mark.parametrize("case", SMALL_CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, id=case["name"], marks=[] if is_small(case) else pytest.mark.extended) for case in CASES],
+)
 def test_derivatives_are_finite_on_hard_cases(case):
     found = jaxbf.sensitivity(model_of(case), case["groups"], intrinsic=())
     assert np.isfinite(found.to_frame()).all(axis=None) and not found.status.any()
@@ -62,13 +67,8 @@ def test_tipping_points_are_roots_of_the_reference():
     assert [point.kind for point in found.tipping_points] == [kind for _, kind in expected]
     assert_allclose([point.b for point in found.tipping_points], [b for b, _ in expected], rtol=1e-7)
     assert found.matches["mibf"]
-    assert_allclose(
-        [log_b21(m.b) for m in found.matches["mibf"]], reference.mibf(model, data).log_bf[1, 0], atol=1e-7
-    )
-    assert (
-        f"H2 is favoured, and that holds for {expected[-4][0]:.4g} < b < {expected[-1][0]:.4g}"
-        in found.conclusion
-    )
+    assert_allclose([log_b21(m.b) for m in found.matches["mibf"]], reference.mibf(model, data).log_bf[1, 0], atol=1e-7)
+    assert f"H2 is favoured, and that holds for {expected[-4][0]:.4g} < b < {expected[-1][0]:.4g}" in found.conclusion
 
 
 def test_b_equal_to_one_is_no_tipping_point():

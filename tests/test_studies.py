@@ -52,17 +52,10 @@ def test_the_summary_is_that_of_the_replicates(study):
     for options, odds, threshold in [({}, 1, 3), ({"prior": [4, 1], "threshold": 2}, 0.25, 2)]:
         first, second = study.summary(**options).query("method == 'aibf'").itertuples()
         p = 1 / (1 + odds * np.exp(log_b21))
-        assert_allclose(
-            [first.mean, first.sd_of_posterior, first.se], [p.mean(), p.std(ddof=1), stats.sem(p)]
-        )
-        assert_allclose(
-            [first.wins, first.strong], [(p > 0.5).mean(), (log_b21 <= -np.log(threshold)).mean()]
-        )
+        assert_allclose([first.mean, first.sd_of_posterior, first.se], [p.mean(), p.std(ddof=1), stats.sem(p)])
+        assert_allclose([first.wins, first.strong], [(p > 0.5).mean(), (log_b21 <= -np.log(threshold)).mean()])
         assert first.misleading == second.strong == (log_b21 >= np.log(threshold)).mean() > 0
-    assert (
-        study.summary(alpha=0.2).query("method == 'gde2'")["rejects"].iloc[0]
-        == (study.pvalue["gde2"] <= 0.2).mean()
-    )
+    assert study.summary(alpha=0.2).query("method == 'gde2'")["rejects"].iloc[0] == (study.pvalue["gde2"] <= 0.2).mean()
 
 
 def test_summary_only_keeps_nothing_that_grows(study):
@@ -87,11 +80,7 @@ def test_failed_replicates_are_counted_and_shown():
     bad = np.array([np.isnan(np.concatenate(study.data(r))).any() for r in range(100)])
     assert (np.isnan(study.log_bf["fbf"][:, 1, 0]) == bad).all() and 0 < bad.sum() == study.failed["fbf"]
     row = study.summary().iloc[0]
-    assert (row["replicates"], row["failed"], row["causes"]) == (
-        100 - bad.sum(),
-        bad.sum(),
-        f"NOT_FINITE: {bad.sum()}",
-    )
+    assert (row["replicates"], row["failed"], row["causes"]) == (100 - bad.sum(), bad.sum(), f"NOT_FINITE: {bad.sum()}")
     assert np.isfinite(row[["mean", "misleading"]].tolist()).all()
 
 

@@ -28,10 +28,7 @@ def test_published_cells(table, query):
 
 def test_recomputed_generalized_exponential_cells():
     cells = sliced("genexp", "sizes == '10'")
-    assert (
-        cells["recomputed_z"].abs().max(skipna=False) < 4
-        and np.sqrt((cells["recomputed_z"] ** 2).mean()) < 1.6
-    )
+    assert cells["recomputed_z"].abs().max(skipna=False) < 4 and np.sqrt((cells["recomputed_z"] ** 2).mean()) < 1.6
     assert cells["z"].abs().max() > 6
 
 
@@ -48,8 +45,7 @@ def test_single_precision_is_close_and_honest(model, truths, sizes):
     """The second distribution of each pair is extreme, and must not fail or underflow either."""
     methods = ("fbf", "mibf", "eibf" if sizes == 10 else "aibf")
     double, single = (
-        jaxbf.simulate(model, truths, sizes, 200, methods=methods, precision=p)
-        for p in ("float64", "float32")
+        jaxbf.simulate(model, truths, sizes, 200, methods=methods, precision=p) for p in ("float64", "float32")
     )
     for method in methods[1:]:
         difference = abs(single.log_bf[method] - double.log_bf[method])

@@ -62,9 +62,7 @@ def test_small_blocks_give_the_same_averages(stored):
 
     assert (found.used, found.left_out) == (len(ratios), 21 * 36 * 28 - len(ratios))
     assert found.left_out > 0
-    mean, median, geometric = (
-        found.corrections[name].log_value[0] for name in ("mean", "median", "geometric")
-    )
+    mean, median, geometric = (found.corrections[name].log_value[0] for name in ("mean", "median", "geometric"))
     assert_allclose(median - mean, np.log(np.median(ratios) / ratios.mean()), atol=1e-12)
     assert_allclose(geometric - mean, np.log(ratios).mean() - np.log(ratios.mean()), atol=1e-12)
 
@@ -74,9 +72,7 @@ def test_a_random_subset_has_an_honest_error(name):
     model = MODELS[name]
     data = [np.round(x, 1) + 0.1 for x in draw(model, (14, 15))]
     exact = jaxbf.analyze(model, data)
-    reports = [
-        jaxbf.analyze(model, data, max_training_samples=10, subset_size=3000, seed=s) for s in range(30)
-    ]
+    reports = [jaxbf.analyze(model, data, max_training_samples=10, subset_size=3000, seed=s) for s in range(30)]
     assert "random subset" in str(reports[0]).replace("\n", " ")
     for method in ("aibf", "mibf", "gibf"):
         misses = np.array([(r[method].log_bf - exact[method].log_bf)[1, 0] for r in reports])

@@ -20,13 +20,7 @@ def test_one_bad_data_set_does_not_touch_its_neighbours(model):
     for group in batch:
         group[2] = 3.0
     result = jax.jit(jax.vmap(lambda *groups: jaxbf.mibf(model, groups)))(*batch)
-    assert list(result.status) == [
-        0,
-        Status.NOT_FINITE,
-        Status.ZERO_VARIANCE,
-        Status.NOT_POSITIVE * model.positive,
-        0,
-    ]
+    assert list(result.status) == [0, Status.NOT_FINITE, Status.ZERO_VARIANCE, Status.NOT_POSITIVE * model.positive, 0]
     assert (np.isnan(result.log_bf).all(axis=(1, 2)) == (result.status != 0)).all()
     assert "NaN" in result.message
     for row in (0, 4):
@@ -35,11 +29,7 @@ def test_one_bad_data_set_does_not_touch_its_neighbours(model):
 
 @pytest.mark.usefixtures("x64")
 def test_nested_vmap_over_fractions_and_null_values():
-    data, fractions, grid = (
-        draw(MODELS["normal"]),
-        jnp.array([0.5, 0.01, 1.5, 0.2]),
-        jnp.array([1.0, jnp.nan, 2.0]),
-    )
+    data, fractions, grid = (draw(MODELS["normal"]), jnp.array([0.5, 0.01, 1.5, 0.2]), jnp.array([1.0, jnp.nan, 2.0]))
 
     def one(mu0, b):
         return jaxbf.fbf(jaxbf.NormalCommonMean(mu0), data, b)
@@ -54,9 +44,7 @@ def test_nested_vmap_over_fractions_and_null_values():
 @pytest.mark.usefixtures("x64")
 def test_a_jit_that_closes_over_everything():
     model, data = MODELS["normal"], draw(MODELS["normal"])
-    assert_allclose(
-        jax.jit(lambda: jaxbf.aibf(model, data).log_bf)(), jaxbf.aibf(model, data).log_bf, atol=1e-12
-    )
+    assert_allclose(jax.jit(lambda: jaxbf.aibf(model, data).log_bf)(), jaxbf.aibf(model, data).log_bf, atol=1e-12)
 
 
 def test_default_precision_gives_numpy_float64():

@@ -87,14 +87,9 @@ def accumulate(
     steps = check_count((200 if method == "fbf" else 10) if steps is None else steps, "steps")
     first = np.maximum(checked.model.training_sizes(len(checked.names)), 2)
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
-    arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[
-        np.argsort(np.concatenate(turns), kind="stable")
-    ]
+    arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]
     sizes = np.array(
-        [
-            first + np.bincount(arrivals[:count], minlength=len(first))
-            for count in _spread(len(arrivals), steps)
-        ]
+        [first + np.bincount(arrivals[:count], minlength=len(first)) for count in _spread(len(arrivals), steps)]
     )
 
     hypotheses = checked.model.hypotheses(checked.names)

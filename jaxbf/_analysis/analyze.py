@@ -52,20 +52,14 @@ def analyze(
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))
-    unavailable = {
-        m: why for m in METHODS if (why := why_unavailable(model, m, len(names), checked.is_summary))
-    }
+    unavailable = {m: why for m in METHODS if (why := why_unavailable(model, m, len(names), checked.is_summary))}
     lacking = {}
     if methods is None and b is None and len(unavailable) < len(METHODS) - 1:
         try:
             check_fraction(model, checked.n, None)
         except InputError as error:
             lacking["fbf"] = str(error)
-    wanted = (
-        tuple(m for m in METHODS if m not in unavailable | lacking)
-        if methods is None
-        else check_methods(methods)
-    )
+    wanted = tuple(m for m in METHODS if m not in unavailable | lacking) if methods is None else check_methods(methods)
     if b is not None and "fbf" not in wanted:
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
     results = to_numpy(evaluate(checked, wanted, b, Options(order, max_training_samples, subset_size, seed)))
@@ -82,9 +76,7 @@ def analyze(
     troubles |= {method: result.message for method, result in results.items() if result.status}
     notes = _notes(checked, results, unavailable if methods is None else {})
     warnings = (*cautions, *_merged(troubles))
-    return Report(
-        model, names, checked.sizes, hypotheses, prior, results, unavailable | failed, warnings, notes, tests
-    )
+    return Report(model, names, checked.sizes, hypotheses, prior, results, unavailable | failed, warnings, notes, tests)
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:
@@ -95,14 +87,10 @@ def _merged(sentences: dict[str, str]) -> list[str]:
     ]
 
 
-def _notes(
-    checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]
-) -> tuple[str, ...]:
+def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]) -> tuple[str, ...]:
     notes = [*checked.notes, *checked.model.advice()]
     if checked.omitted:
-        notes.append(
-            f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted."
-        )
+        notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):
         notes.append("Training samples are left out when ties make one of their marginals infinite.")
     if any(result.subsampled for result in results.values()):

@@ -86,13 +86,8 @@ class FractionCurve:
         return _compiled_weigh(self.model, self.prepared.statistics, self.prepared.n, fractions, self.order)
 
     def __call__(self, fractions: np.ndarray) -> CurvePoints:
-        found = in_chunks(
-            lambda chunk: _compiled_points(self.whole, self._weigh(chunk), self.prior), fractions, _CHUNK
-        )
-        if (
-            self.order < self.final_order
-            and (found.error > _ACCURATE * np.maximum(1, abs(found.log_bf[:, 0]))).any()
-        ):
+        found = in_chunks(lambda chunk: _compiled_points(self.whole, self._weigh(chunk), self.prior), fractions, _CHUNK)
+        if self.order < self.final_order and (found.error > _ACCURATE * np.maximum(1, abs(found.log_bf[:, 0]))).any():
             self._use(self.final_order)
             return self(fractions)
         return found

@@ -88,11 +88,7 @@ class Influence(Printable):
             Heading(f"The observations that most influence the {self.method.upper()}"),
             hypothesis_table(self.hypotheses),
             Table(header, rows, "lrrlrrr"),
-            *(
-                [f"For {missing} observations the rest of the data give no result; see status."]
-                if missing
-                else []
-            ),
+            *([f"For {missing} observations the rest of the data give no result; see status."] if missing else []),
         ]
 
 
@@ -100,9 +96,7 @@ def _slopes(
     model: Model, sample: Sample, b: Array, method: str, plan: Plan | None, order: int
 ) -> tuple[Array, pipeline.Factor]:
     def log_bf(values: Array) -> tuple[Array, pipeline.Factor]:
-        factor = pipeline.single(
-            model, pipeline.prepare(model, Sample(values, sample.mask)), b, method, plan, order
-        )
+        factor = pipeline.single(model, pipeline.prepare(model, Sample(values, sample.mask)), b, method, plan, order)
         return factor.log_bf[np.tril_indices(len(factor.log_bf), -1)], factor
 
     return jax.jacrev(log_bf, has_aux=True)(sample.values)
@@ -131,38 +125,21 @@ def influence(
     """
     checked, options = require_raw(check_user_data(model, data, value, group, nan_policy)), Options(order)
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
-        raise InputError(
-            f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False."
-        )
+        raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
     method, fraction, plan = options.single(checked, method, b)
     sample = pack(checked.data)
-    lower, whole = jax.device_get(
-        _compiled(checked.model, sample, fraction, method, plan, options.nodes(model))
-    )
+    lower, whole = jax.device_get(_compiled(checked.model, sample, fraction, method, plan, options.nodes(model)))
     raise_or_warn(whole.status, f"The {method.upper()}")
     groups, positions = np.nonzero(sample.mask)
     slope = np.zeros((len(groups), *whole.log_bf.shape))
     slope[(slice(None), *np.tril_indices(len(whole.log_bf), -1))] = lower[:, groups, positions].T
 
-    without, error, status = (
-        np.full_like(slope, np.nan),
-        np.full_like(slope, np.nan),
-        np.zeros(len(slope), np.int32),
-    )
+    without, error, status = (np.full_like(slope, np.nan), np.full_like(slope, np.nan), np.zeros(len(slope), np.int32))
     for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
         rest = [np.delete(x, position) if index == own else x for index, x in enumerate(checked.data)]
         without[row], error[row], status[row] = on_part(checked, rest, method, b, options)
     names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)
     hypotheses = checked.model.hypotheses(checked.names)
     return Influence(
-        whole.log_bf,
-        names,
-        positions,
-        values,
-        slope - slope.swapaxes(1, 2),
-        without,
-        error,
-        status,
-        method,
-        hypotheses,
+        whole.log_bf, names, positions, values, slope - slope.swapaxes(1, 2), without, error, status, method, hypotheses
     )

@@ -78,13 +78,7 @@ def _digits(end: float, length: float) -> str:
 
 
 def _factors(
-    model: Model,
-    prepared: pipeline.Prepared,
-    mu0: Array,
-    b: Array,
-    method: str,
-    plan: Plan | None,
-    order: int,
+    model: Model, prepared: pipeline.Prepared, mu0: Array, b: Array, method: str, plan: Plan | None, order: int
 ) -> pipeline.Factor:
     def one(mu0: Array) -> pipeline.Factor:
         return pipeline.single(jax.tree.map(lambda _: mu0, model), prepared, b, method, plan, order)
@@ -128,10 +122,8 @@ def mu0_curve(
     method, b, plan = options.single(checked, method, b)
     null, centres, errors = landmarks
 
-    def factors(points: np.ndarray) -> pipeline.Factor:
-        return in_chunks(
-            lambda x: _compiled(model, prepared, x, b, method, plan, options.nodes(model)), points, _CHUNK
-        )
+    def factors(points: np.ndarray) -> Any:
+        return in_chunks(lambda x: _compiled(model, prepared, x, b, method, plan, options.nodes(model)), points, _CHUNK)
 
     def against(log_bf: np.ndarray) -> np.ndarray:
         others = np.delete(log_bf[:, :, null], null, axis=1)
@@ -148,12 +140,12 @@ def mu0_curve(
         inner = [end for end in ends if math.isfinite(end)]
         low, high = min([*(centres - errors), *inner]), max([*(centres + errors), *inner])
         mu0 = np.linspace(low - (high - low) / 4, high + (high - low) / 4, 200)
-    found = factors(mu0 := check_points(mu0, "mu0"))
+    log_bf, error, status = factors(mu0 := check_points(mu0, "mu0"))
     supported, cautions = (
         tuple(zip(ends[::2], ends[1::2], strict=True)),
         tuple(model.cautions(statistics, checked.names)),
     )
-    return Mu0Curve(mu0, *found, against(found.log_bf), supported, level, method, cautions)
+    return Mu0Curve(mu0, log_bf, error, status, against(log_bf), supported, level, method, cautions)
 
 
 def _with_minima(function: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -79,9 +79,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
                 log_bf = float(result.log_bf[j, i])
                 pair = {"method": method, "hypothesis": f"H{j + 1}", "against": f"H{i + 1}", "log_bf": log_bf}
                 size = {"log10_bf": log_bf / math.log(10), "error": float(result.error[j, i])}
-                rows.append(
-                    pair | size | {"evidence": _evidence(result, j, i)} | posterior | _details(result)
-                )
+                rows.append(pair | size | {"evidence": _evidence(result, j, i)} | posterior | _details(result))
         return pd.DataFrame(rows)
 
     def to_dict(self) -> dict[str, Any]:
@@ -110,8 +108,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
         labels = [f"H{i + 1}" for i in range(len(self.hypotheses))]
         sizes = ", ".join(f"{name} (n = {n:,})" for name, n in zip(self.groups, self.sizes, strict=True))
         stated = [
-            (f"{h}:", text, f"(prior {p:.3g})")
-            for h, text, p in zip(labels, self.hypotheses, self.prior, strict=True)
+            (f"{h}:", text, f"(prior {p:.3g})") for h, text, p in zip(labels, self.hypotheses, self.prior, strict=True)
         ]
         posteriors = [(m.upper(), *map(probability, self.posterior(m)), _basis(r)) for m, r in self.items()]
         factors = [
@@ -120,8 +117,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
             for j, i in pairs(len(labels))
         ]
         tests = [
-            f"{name}: statistic {t.statistic:.4g}, {describe_pvalue(t.pvalue)}"
-            for name, t in self.classical.items()
+            f"{name}: statistic {t.statistic:.4g}, {describe_pvalue(t.pvalue)}" for name, t in self.classical.items()
         ]
         return [
             Heading(self.model.title),
@@ -130,11 +126,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
             *(f"Warning: {warning}" for warning in self.warnings),
             Table(("method", "Bayes factor of", "B", "log B", "error", "evidence"), factors, "llrrrl"),
             "B above 1 favours the hypothesis named first. Logs are natural; error is that of log B.",
-            Table(
-                ("method", *(f"P({h} | data)" for h in labels), "based on"),
-                posteriors,
-                f"l{'r' * len(labels)}l",
-            ),
+            Table(("method", *(f"P({h} | data)" for h in labels), "based on"), posteriors, f"l{'r' * len(labels)}l"),
             *([f"Classical tests. {'; '.join(tests)}."] if tests else []),
             *(f"Note: {note}" for note in self.notes),
         ]

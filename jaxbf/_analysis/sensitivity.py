@@ -90,12 +90,8 @@ class Sensitivity(Printable):
 
         columns, q = {"b": self.b}, len(self.hypotheses)
         for part in ("", "_slope", "_curvature"):
-            columns |= {
-                f"log_B{j + 1}{i + 1}{part}": getattr(self, f"log_bf{part}")[:, j, i] for j, i in pairs(q)
-            }
-            columns |= {
-                f"posterior_H{i + 1}{part}": getattr(self, f"posterior{part}")[:, i] for i in range(q)
-            }
+            columns |= {f"log_B{j + 1}{i + 1}{part}": getattr(self, f"log_bf{part}")[:, j, i] for j, i in pairs(q)}
+            columns |= {f"posterior_H{i + 1}{part}": getattr(self, f"posterior{part}")[:, i] for i in range(q)}
         return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
 
     def _blocks(self) -> list[Block]:
@@ -116,11 +112,7 @@ class Sensitivity(Printable):
             Heading("Sensitivity of the FBF to the fraction b"),
             hypothesis_table(self.hypotheses),
             self.conclusion,
-            Table(
-                ("fraction", "b", *(f"B, H{j + 1} against H{i + 1}" for j, i in both)),
-                rows,
-                "lr" + "r" * len(both),
-            ),
+            Table(("fraction", "b", *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "lr" + "r" * len(both)),
             Table(("tipping point", ""), changes, "ll") if changes else "There is no tipping point.",
             *([Table(None, matches, "ll")] if matches else []),
         ]
@@ -129,9 +121,7 @@ class Sensitivity(Printable):
 def _change(point: TippingPoint) -> str:
     if point.kind == "favoured":
         return f"the favoured hypothesis changes from {point.below} to {point.above}"
-    return (
-        f"the evidence for {point.above or point.below} {'becomes' if point.above else 'ceases to be'} strong"
-    )
+    return f"the evidence for {point.above or point.below} {'becomes' if point.above else 'ceases to be'} strong"
 
 
 @in_float64
@@ -198,23 +188,19 @@ def sensitivity(
         conclusion,
         threshold,
         hypotheses,
-    )  # type: ignore[call-arg, arg-type]
+    )  # type: ignore[call-arg]
 
 
 def _intrinsic_factors(checked: checks.Checked, asked: Any, order: int | None) -> dict[str, np.ndarray]:
     if asked is None:
         groups = len(checked.names)
         asked = [
-            m
-            for m in checks.METHODS[1:]
-            if not checks.why_unavailable(checked.model, m, groups, checked.is_summary)
+            m for m in checks.METHODS[1:] if not checks.why_unavailable(checked.model, m, groups, checked.is_summary)
         ]
     if not len(asked):
         return {}
     if "fbf" in (methods := checks.check_methods(asked)):
-        raise InputError(
-            "intrinsic names the factors to compare the FBF with; choose from aibf, mibf, gibf, eibf."
-        )
+        raise InputError("intrinsic names the factors to compare the FBF with; choose from aibf, mibf, gibf, eibf.")
     results = evaluate(checked, methods, None, Options(order))
     return {method: np.asarray(r.log_bf) for method, r in results.items() if not failure(r.status)}
 
@@ -226,9 +212,7 @@ def _search(
     threshold: float,
     prior: np.ndarray,
     targets: dict[str, np.ndarray],
-) -> tuple[
-    tuple[float, float], tuple[TippingPoint, ...], dict[str, tuple[Match, ...]], dict[str, str | None]
-]:
+) -> tuple[tuple[float, float], tuple[TippingPoint, ...], dict[str, tuple[Match, ...]], dict[str, str | None]]:
     """The range searched, its tipping points, the matches, and the state at its lower end."""
     both, cut = pairs(len(prior)), math.log(threshold)
     with np.errstate(all="ignore"):
@@ -255,8 +239,7 @@ def _search(
     edges = np.unique([known[0], *(b for column, b in roots if levels[column][0] is None), known[-1]])
     middle = curve((edges[:-1] + edges[1:]) / 2)
     states = [
-        _state(log_bf[0], posterior[0], cut)
-        for log_bf, posterior in zip(middle.log_bf, middle.posterior, strict=True)
+        _state(log_bf[0], posterior[0], cut) for log_bf, posterior in zip(middle.log_bf, middle.posterior, strict=True)
     ]
     tipping_points = tuple(
         TippingPoint(float(b), kind, below[kind], above[kind])
@@ -265,9 +248,7 @@ def _search(
         if below[kind] != above[kind]
     )
     matches = {
-        method: tuple(
-            Match(b, f"H{rows[c] + 1}", f"H{columns[c] + 1}") for c, b in roots if levels[c][0] == method
-        )
+        method: tuple(Match(b, f"H{rows[c] + 1}", f"H{columns[c] + 1}") for c, b in roots if levels[c][0] == method)
         for method in targets
     }
     return (float(known[0]), 1.0), tipping_points, matches, states[0]
@@ -275,10 +256,7 @@ def _search(
 
 def _state(log_bf: np.ndarray, posterior: np.ndarray, cut: float) -> dict[str, str | None]:
     strong = np.flatnonzero((log_bf >= cut).sum(axis=1) == len(log_bf) - 1)
-    return {
-        "favoured": f"H{np.argmax(posterior) + 1}",
-        "threshold": f"H{strong[0] + 1}" if len(strong) else None,
-    }
+    return {"favoured": f"H{np.argmax(posterior) + 1}", "threshold": f"H{strong[0] + 1}" if len(strong) else None}
 
 
 def _conclusion(
@@ -296,17 +274,14 @@ def _conclusion(
         below = [point for point in points if point.kind == kind and point.b <= default]
         above = [point.b for point in points if point.kind == kind and point.b > default]
         span = f"{below[-1].b if below else searched[0]:.4g} < b < {above[0] if above else searched[1]:.4g}"
-        return below[-1].above if below else first[
-            kind
-        ], span if below or above else f"every b examined, {span}"
+        return below[-1].above if below else first[kind], span if below or above else f"every b examined, {span}"
 
     (favoured, span), (strong, strong_span) = holds("favoured"), holds("threshold")
     grade = (
-        f"is strong for {strong} (B of {threshold:g} or more)"
-        if strong
-        else f"is not strong (B below {threshold:g})"
+        f"is strong for {strong} (B of {threshold:g} or more)" if strong else f"is not strong (B below {threshold:g})"
     )
     return (
-        f"At {'the default' if name == 'minimal' else name} b = {default:.4g}, {favoured} is favoured, and that holds for {span}. "
+        f"At {'the default' if name == 'minimal' else name} b = {default:.4g}, {favoured} is favoured, and that "
+        f"holds for {span}. "
         f"The evidence {grade} for {strong_span}."
     )

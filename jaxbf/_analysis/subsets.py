@@ -17,9 +17,7 @@ def require_raw(checked: Checked) -> Checked:
     return checked
 
 
-def on_part(
-    whole: Checked, groups: list[np.ndarray], method: str, b: Any, options: Options
-) -> tuple[Any, Any, int]:
+def on_part(whole: Checked, groups: list[np.ndarray], method: str, b: Any, options: Options) -> tuple[Any, Any, int]:
     """log B, its error and its status. A part without a result gives NaN, not an error."""
     model, n = whole.model, np.array([len(group) for group in groups], dtype=float)
     if (n < np.maximum(model.training_sizes(len(n)), 2)).any():
@@ -27,7 +25,5 @@ def on_part(
     fraction = named_fractions(model, n)[b or "minimal"] if b is None or isinstance(b, str) else b
     if method == "fbf" and not model.smallest_count(n) / n.sum() < fraction <= 1:
         return np.nan, np.nan, Status.BAD_FRACTION
-    result = evaluate(replace(whole, data=groups, n=n, padded_to=max(whole.sizes)), (method,), b, options)[
-        method
-    ]
+    result = evaluate(replace(whole, data=groups, n=n, padded_to=max(whole.sizes)), (method,), b, options)[method]
     return np.asarray(result.log_bf), np.asarray(result.error), int(result.status)

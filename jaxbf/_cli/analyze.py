@@ -16,13 +16,11 @@ from jaxbf._files.reading import Reading, read_file
 from jaxbf._models.catalogue import MODELS
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
-_PAGE = '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
+_PAGE = (
+    '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
+)
 # The library's messages name Python arguments.
-_FLAGS = {
-    "`order`": "--order",
-    "`subset_size`": "--subset-size",
-    "Choose the groups,": "Choose them with --groups,",
-}
+_FLAGS = {"`order`": "--order", "`subset_size`": "--subset-size", "Choose the groups,": "Choose them with --groups,"}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -32,9 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"{path} is the data file; write to another.")
     if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
-    options = ReadOptions(
-        **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
-    )
+    options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
     reading = read_file(arguments.file, options)
     report = _analyzed(reading, arguments)
 
@@ -67,15 +63,9 @@ def _analyzed(reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report"
         name: getattr(arguments, name)
         for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size")
     }
-    options |= {
-        "methods": _items(arguments.methods),
-        "prior": _items(arguments.prior),
-        "b": _fraction(arguments.b),
-    }
+    options |= {"methods": _items(arguments.methods), "prior": _items(arguments.prior), "b": _fraction(arguments.b)}
     try:
-        return jaxbf.analyze(
-            model, _data(model, reading), **{k: v for k, v in options.items() if v is not None}
-        )
+        return jaxbf.analyze(model, _data(model, reading), **{k: v for k, v in options.items() if v is not None})
     except InputError as error:
         raise InputError(_with_flags(str(error))) from error
 
@@ -98,9 +88,7 @@ def _model(arguments: argparse.Namespace) -> Any:
     kind = getattr(jaxbf, MODELS[arguments.model])
     fields = {field.name for field in dataclasses.fields(kind)}
     given = {
-        name: value
-        for name, value in {"mu0": arguments.mu0, "log": arguments.log or None}.items()
-        if value is not None
+        name: value for name, value in {"mu0": arguments.mu0, "log": arguments.log or None}.items() if value is not None
     }
     if extra := sorted(set(given) - fields):
         raise InputError(f"{arguments.model} has no --{extra[0]}; omit it.")
@@ -112,14 +100,13 @@ def _model(arguments: argparse.Namespace) -> Any:
 def _data(model: Any, reading: Reading) -> Any:
     if reading.form == "summary":
         if model.summary_type is None:
-            raise InputError(
-                f"{type(model).__name__} needs the observations, but the file holds summary statistics."
-            )
+            raise InputError(f"{type(model).__name__} needs the observations, but the file holds summary statistics.")
         needed = model.summary_type.columns
         if missing := [name for name in needed if name not in reading.arrays]:
             spread = " (or an SD in place of the variance)" * any("variance" in name for name in needed)
             raise InputError(
-                f"The summary lacks {', '.join(missing)}: {type(model).__name__} needs the columns {', '.join(needed)}{spread}."
+                f"The summary lacks {', '.join(missing)}: "
+                f"{type(model).__name__} needs the columns {', '.join(needed)}{spread}."
             )
         return model.summary_type(*(reading.arrays[name] for name in needed), tuple(reading.groups))
     for group, values in reading.arrays.items() if model.positive else ():

@@ -34,9 +34,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _reproduce(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "tables", nargs="*", type=_table, metavar="TABLE", help=f"{', '.join(TABLES)} (default: all)"
-    )
+    parser.add_argument("tables", nargs="*", type=_table, metavar="TABLE", help=f"{', '.join(TABLES)} (default: all)")
     parser.add_argument("--replicates", type=_count, metavar="N", help="default: each paper's own number")
     parser.add_argument("--seed", type=_count, default=0, metavar="N")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the tables' cells to this file")
@@ -48,32 +46,22 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a CSV, text or .xlsx file, or - for standard input")
     test = parser.add_argument_group("the test")
     test.add_argument("--model", required=True, choices=MODELS, metavar="MODEL", help=", ".join(MODELS))
-    test.add_argument(
-        "--mu0", type=float, metavar="X", help="the mean under test, for the models that have one"
-    )
-    test.add_argument(
-        "--log", action="store_true", help="compare the variances of the logs (normal-variances)"
-    )
+    test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
+    test.add_argument("--log", action="store_true", help="compare the variances of the logs (normal-variances)")
     test.add_argument(
         "--methods", nargs="+", metavar="M", help="of fbf, aibf, mibf, gibf, eibf (default: all that apply)"
     )
     test.add_argument("--b", metavar="B", help="the FBF's fraction: a number, or minimal, log or sqrt")
     test.add_argument("--prior", nargs="+", metavar="W", help="a weight for each hypothesis (default: equal)")
-    test.add_argument(
-        "--max-training-samples", type=_count, metavar="N", help="most to enumerate (default: 1e7)"
-    )
-    test.add_argument(
-        "--subset-size", type=_count, metavar="N", help="how many to draw beyond that (default: 1e6)"
-    )
+    test.add_argument("--max-training-samples", type=_count, metavar="N", help="most to enumerate (default: 1e7)")
+    test.add_argument("--subset-size", type=_count, metavar="N", help="how many to draw beyond that (default: 1e6)")
     test.add_argument("--seed", type=_count, default=0, metavar="N", help="of that draw")
     test.add_argument("--order", type=_count, metavar="N", help="quadrature nodes")
 
     reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
     reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
     reading.add_argument("--group", metavar="COLUMN", help="the column of group labels")
-    reading.add_argument(
-        "--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups"
-    )
+    reading.add_argument("--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups")
     reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
     reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the table has one")
@@ -82,9 +70,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--decimal", choices=[".", ","], help="the decimal mark")
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
     reading.add_argument("--sheet", metavar="NAME", help="of an .xlsx file")
-    reading.add_argument(
-        "--nan-policy", choices=["raise", "omit"], default="raise", help="omit drops missing values"
-    )
+    reading.add_argument("--nan-policy", choices=["raise", "omit"], default="raise", help="omit drops missing values")
     reading.add_argument("--ignore-censoring", action="store_true", help="take every value as observed")
 
     output = parser.add_argument_group("output")

@@ -32,8 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
     try:
         examples = [pool.submit(example_blocks, title) for title in EXAMPLES if "examples" in asked]
         studies = [
-            pool.submit(reproduce, name, replicates=arguments.replicates, seed=arguments.seed)
-            for name in tables
+            pool.submit(reproduce, name, replicates=arguments.replicates, seed=arguments.seed) for name in tables
         ]
         for example in examples:
             print(as_text(example.result()), end="\n\n", flush=True)

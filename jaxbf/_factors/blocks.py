@@ -31,9 +31,7 @@ class Block(NamedTuple):
     usable_share: Array | None = None
 
 
-def block_source(
-    model: Model, sample: Sample, statistics: Any, seed: Array, plan: Plan
-) -> Callable[[Array], Block]:
+def block_source(model: Model, sample: Sample, statistics: Any, seed: Array, plan: Plan) -> Callable[[Array], Block]:
     """A function from the number of a block to the block."""
 
     def features(group: Any, indices: Any) -> Features:
@@ -50,9 +48,7 @@ def block_source(
         return Features(values, usable & real)
 
     tables = materialised(lambda: list(map(table, plan.inner, plan.block_shape[1:])))
-    return lambda number: _enumerated_block(
-        features, dict(zip(plan.inner, tables, strict=True)), number, plan
-    )
+    return lambda number: _enumerated_block(features, dict(zip(plan.inner, tables, strict=True)), number, plan)
 
 
 def _enumerated_block(
@@ -79,15 +75,14 @@ def _enumerated_block(
     padding = on_axis(0, rows >= math.prod(counts.tolist()))
     row_mask = math.prod((placed[group].usable for group in plan.outer), start=~padding)
     return Block(
-        [placed[group].values for group in sorted(placed)],
-        [row_mask, *(placed[group].usable for group in plan.inner)],  # type: ignore[list-item]
+        [placed[group].values for group in sorted(placed)], [row_mask, *(placed[group].usable for group in plan.inner)]
     )
 
 
 def _drawn_block(features: Callable[..., Features], key: Array, plan: Plan) -> Block:
     """Each group drops its unusable subsets before they are joined, so ties do not compound over groups."""
 
-    def usable_first(group: Array, indices: Array) -> Features:
+    def usable_first(group: Any, indices: Array) -> Features:
         values, usable = features(group, indices)
         chosen = jnp.nonzero(usable, size=plan.rows)[0]
         return Features(jax.tree.map(lambda array: array[chosen], values), jnp.sum(usable))

@@ -12,14 +12,7 @@ from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Plan, make_plan
 from jaxbf._factors.training import Training
-from jaxbf._inputs.checks import (
-    Checked,
-    check_count,
-    check_fraction,
-    check_methods,
-    check_order,
-    require_method,
-)
+from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_methods, check_order, require_method
 from jaxbf._models.protocol import Marginals, Model, compiled_marginals
 from jaxbf._numerics.compiling import side_by_side, staged, under_transformation
 from jaxbf._numerics.precision import is_traced
@@ -71,9 +64,7 @@ class Options:
 
 
 def prepared_data(checked: Checked) -> pipeline.Prepared:
-    return prepare(
-        checked.model, checked.data if checked.is_summary else pack(checked.data, checked.padded_to)
-    )
+    return prepare(checked.model, checked.data if checked.is_summary else pack(checked.data, checked.padded_to))
 
 
 def evaluate(checked: Checked, methods: tuple[str, ...], b: Any, options: Options) -> dict[str, BayesFactors]:

@@ -10,9 +10,7 @@ from jaxbf._result import BayesFactors
 
 
 @in_float64
-def fbf(
-    model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
-) -> BayesFactors:
+def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
     """The fractional Bayes factor (O'Hagan 1995): B_ji = [m_j(1) / m_i(1)] · [m_i(b) / m_j(b)].
 
     Here m(b) = ∫ L^b π is the marginal of the likelihood raised to the fraction b.
@@ -119,9 +117,7 @@ def eibf(
     return _one("eibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
 
 
-def _one(
-    method: str, model: Model, data: Any, nan_policy: str, options: Options, b: Any = None
-) -> BayesFactors:
+def _one(method: str, model: Model, data: Any, nan_policy: str, options: Options, b: Any = None) -> BayesFactors:
     result = evaluate(check_inputs(model, data, nan_policy), (method,), b, options)[method]
     raise_or_warn(result.status, f"The {method.upper()}")
     return result

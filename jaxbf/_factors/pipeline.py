@@ -117,9 +117,7 @@ def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> 
     failed = status & fatal != 0
     status |= flag(Status.INACCURATE, ~failed & (error > _TOLERANCE * jnp.maximum(1, jnp.abs(log_bf))).any())
     lower, error = (_lower_triangle(part) for part in (log_bf, lax.stop_gradient(error + sampling_error)))
-    return Factor(
-        jnp.where(failed, jnp.nan, lower - lower.T), jnp.where(failed, jnp.nan, error + error.T), status
-    )
+    return Factor(jnp.where(failed, jnp.nan, lower - lower.T), jnp.where(failed, jnp.nan, error + error.T), status)
 
 
 def _lower_triangle(entries: Array) -> Array:

@@ -19,7 +19,7 @@ _NOISY_COUNT = 12
 class Split(NamedTuple):
     """How many keys are at most a threshold, the largest of them, and the smallest of the others."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     below: Array
     above: Array
 
@@ -42,9 +42,7 @@ def to_keys(values: Array, signed: bool = True) -> Array:
 
 
 def from_keys(keys: Array) -> Array:
-    return lax.bitcast_convert_type(
-        _flip_negatives(keys), jnp.float64 if keys.dtype == jnp.int64 else jnp.float32
-    )
+    return lax.bitcast_convert_type(_flip_negatives(keys), jnp.float64 if keys.dtype == jnp.int64 else jnp.float32)
 
 
 def _flip_negatives(bits: Array) -> Array:
@@ -53,18 +51,14 @@ def _flip_negatives(bits: Array) -> Array:
 
 def largest(values: Array) -> Array:
     """The maximum, without gradient."""
-    return from_keys(
-        split(lax.stop_gradient(values).ravel(), to_keys(jnp.array(jnp.inf, values.dtype)), True).below
-    )
+    return from_keys(split(lax.stop_gradient(values).ravel(), to_keys(jnp.array(jnp.inf, values.dtype)), True).below)
 
 
 def split(values: Array, threshold: Array, signed: bool) -> Split:
     """One pass over the values. The threshold and the result are keys."""
     # Tied to the threshold, or XLA would store the keys before the search.
     keys = to_keys(lax.optimization_barrier((values, threshold))[0], signed)
-    least, most = (
-        jnp.array(end, keys.dtype) for end in (jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max)
-    )
+    least, most = (jnp.array(end, keys.dtype) for end in (jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max))
     under = keys <= threshold
     count, below, above = lax.reduce(
         (under.astype(keys.dtype), jnp.where(under, keys, least), jnp.where(under, most, keys)),
@@ -120,13 +114,7 @@ def select(
         return _Search(low, count_low, upper, threshold, place, found.count, spacing, search.passes + 1)
 
     first, zero = key_at(guess), jnp.zeros((), jnp.int64)
-    least, most = (
-        jnp.full_like(first, end) for end in (jnp.iinfo(first.dtype).min, jnp.iinfo(first.dtype).max)
-    )
-    start = _Search(
-        least, zero, Split(zero + total, most, most), first, jnp.array(jnp.nan), zero - 1, spacing, zero
-    )
-    count, value, following = lax.while_loop(
-        lambda search: search.low < search.upper.below, step, start
-    ).upper
+    least, most = (jnp.full_like(first, end) for end in (jnp.iinfo(first.dtype).min, jnp.iinfo(first.dtype).max))
+    start = _Search(least, zero, Split(zero + total, most, most), first, jnp.array(jnp.nan), zero - 1, spacing, zero)
+    count, value, following = lax.while_loop(lambda search: search.low < search.upper.below, step, start).upper
     return from_keys(value), from_keys(jnp.where(count > rank + 1, value, following))

@@ -42,7 +42,7 @@ class Terms:
         marginals = materialised(compute)
         self.shape, self.union = shape, model.union
         self.usable = functools.reduce(jnp.logical_and, block.masks)
-        self.count = math.prod(mask.sum() for mask in block.masks)
+        self.count: Any = math.prod(mask.sum() for mask in block.masks)
         self.logs = not isinstance(marginals, TrainingRatios)
         self.log_scale: Any = 0.0
         if isinstance(marginals, TrainingRatios):
@@ -91,18 +91,13 @@ class Terms:
         count = self.count.astype(float)
         unit = Sums(jnp.zeros(()), count, count)
         if not self.logs:
-            sums = [
-                Sums(jnp.asarray(self.log_scale), self._totals[0], _squares(self.values[0], squares)),
-                unit,
-            ]
+            sums = [Sums(jnp.asarray(self.log_scale), self._totals[0], _squares(self.values[0], squares)), unit]
         elif self.union == (1,) and len(self.values) == 1:
             sums = [_exponential_sums(self.values[0] + slack, squares), unit]
         else:
             whole = functools.reduce(jnp.logaddexp, [self.log_m[member] for member in self.union])
             sums = [
-                unit
-                if self.union == (i,)
-                else _exponential_sums(self._masked(log_m - whole + slack), squares)
+                unit if self.union == (i,) else _exponential_sums(self._masked(log_m - whole + slack), squares)
                 for i, log_m in enumerate(self.log_m)
             ]
         return Sums(*map(jnp.stack, zip(*sums, strict=True)))

@@ -49,16 +49,14 @@ def average_ratios(
     plan: Plan, averages: tuple[str, ...], model: Model, sample: Sample, statistics: Any, seed: Array
 ) -> Training:
     """The named averages of m_i / m_j over the training samples."""
-    run = functools.partial(_pass, plan, averages, None)
+    run: Callable[..., Training] = functools.partial(_pass, plan, averages, None)
     if plan.layout.batch is not None:
         run = in_sub_batches(run, plan.footprint, plan.layout.batch)
     return run(model, sample, statistics, seed)
 
 
 @average_ratios.defjvp
-def _average_ratios_jvp(
-    plan: Plan, averages: tuple[str, ...], primals: Any, tangents: Any
-) -> tuple[Any, Any]:
+def _average_ratios_jvp(plan: Plan, averages: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
     # A custom batching rule cannot be transposed, so derivatives take the plain route.
     result = average_ratios(plan, averages, *primals)
     middle = lax.stop_gradient(result.middle)
@@ -85,12 +83,7 @@ def _pass(
         block = source(number)
         terms = Terms(model, statistics, block, plan.block_shape)
         kinds.append(terms.logs)
-        found = {
-            "count": terms.count,
-            "error": terms.error,
-            "scale": terms.log_scale,
-            "share": block.usable_share,
-        }
+        found = {"count": terms.count, "error": terms.error, "scale": terms.log_scale, "share": block.usable_share}
         if "mean" in averages:
             found["shares"] = terms.shares(plan.subsampled)
         if "geometric" in averages:
@@ -116,9 +109,7 @@ def _pass(
         corrections["mean"] = _mean(found["shares"], count, plan)
     if "geometric" in averages:
         mean, square = found["logs"].sum(0).T / count
-        corrections["geometric"] = Correction(
-            mean + scale, _sampling_error(square - mean**2, count, plan), count
-        )
+        corrections["geometric"] = Correction(mean + scale, _sampling_error(square - mean**2, count, plan), count)
     if searching:
         middle, spread = _search(found, lambda number: terms_of(number).rows(), used, plan, kinds[0])
         corrections["median"] = Correction(_log_midpoint(middle) + scale, spread, count)
@@ -132,11 +123,7 @@ def _pass(
 
 
 def _with_weighted_errors(
-    corrections: dict[str, Correction],
-    middle: Array | None,
-    found: dict[str, Any],
-    count: Array,
-    searched: bool,
+    corrections: dict[str, Correction], middle: Array | None, found: dict[str, Any], count: Array, searched: bool
 ) -> tuple[dict[str, Correction], Array | None]:
     """How far each average moves when every sample errs in the same direction."""
     errors = {"geometric": found["slack"].sum() / count, "median": jnp.zeros(())}
@@ -150,8 +137,7 @@ def _with_weighted_errors(
         corrections = corrections | {"median": Correction(value, sampling_error[: len(value)], count)}
         errors["median"], middle = jnp.maximum(high - value, value - low), middle[: len(value)]
     return {
-        name: c._replace(error=jnp.broadcast_to(errors[name], c.log_value.shape))
-        for name, c in corrections.items()
+        name: c._replace(error=jnp.broadcast_to(errors[name], c.log_value.shape)) for name, c in corrections.items()
     }, middle
 
 
@@ -211,13 +197,11 @@ def _search(
     def as_log(value: Array) -> Array:
         return value.astype(float) if logs else jnp.log(value.astype(float))
 
-    def search_pair(pair: Array, row: Array) -> Array:
+    def search_pair(pair: Array | int, row: Array) -> Array:
         def split_at(threshold: Array) -> selection.Split:
             if stored:
                 return selection.split(row, threshold, logs)
-            return selection.merge(
-                _over_blocks(lambda n: selection.split(rows_of(n)[pair], threshold, logs), plan)
-            )
+            return selection.merge(_over_blocks(lambda n: selection.split(rows_of(n)[pair], threshold, logs), plan))
 
         values = _pilot(row)
         pilot = as_log(values)
@@ -231,9 +215,7 @@ def _search(
 
         return lax.map(find, ranks) if plan.subsampled else find(ranks[0])[None]
 
-    ends = (
-        jax.vmap(search_pair)(jnp.arange(len(rows)), rows) if len(rows) > 1 else search_pair(0, rows[0])[None]
-    )
+    ends = jax.vmap(search_pair)(jnp.arange(len(rows)), rows) if len(rows) > 1 else search_pair(0, rows[0])[None]
     middle = jnp.where(used % 2 == 0, ends[:, 0], ends[:, 0, :1])
     spread = jnp.abs(ends[:, :, 0] - ends[:, :1, 0]).max(1)
     return jnp.where(used > 0, middle, 0.0), spread
@@ -247,6 +229,4 @@ def _near_middle(terms: Terms, middle: Array) -> Array:
         chosen = terms.usable & (jnp.abs(logs - target) <= slack)
         return jnp.stack([jnp.where(chosen, logs, 0).sum(), chosen.sum()])
 
-    return jnp.array(
-        [[near(logs, end) for end in ends] for logs, ends in zip(terms.log_ratios(), middle, strict=True)]
-    )
+    return jnp.array([[near(logs, end) for end in ends] for logs, ends in zip(terms.log_ratios(), middle, strict=True)])

@@ -36,9 +36,7 @@ class Column(NamedTuple):
     rows: Sequence[int]
 
     def fault(self, index: int, what: str) -> InputError:
-        return InputError(
-            f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}"
-        )
+        return InputError(f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -111,13 +109,12 @@ def numbers(column: Column, mark: str) -> np.ndarray:
         elif mark in _marks(cell):
             value = float(separators.sub("", cell.translate(_SPELLINGS)).replace(",", "."))
         elif re.match(r"[<>≤≥]|.*\d\s*[+*]$", cell):
-            raise column.fault(
-                index, "is not a number, and looks censored. These tests assume complete data."
-            )
+            raise column.fault(index, "is not a number, and looks censored. These tests assume complete data.")
         else:
             raise column.fault(
                 index,
-                f"is not a number with the decimal mark {mark!r}. Leave units and remarks out of the cell; for rows above the header use --skip.",
+                f"is not a number with the decimal mark {mark!r}. Leave units and remarks out of the cell; "
+                "for rows above the header use --skip.",
             )
         if math.isinf(value) or (value == 0 and re.match(r"[^eE]*[1-9]", str(cell))):
             raise column.fault(index, "is beyond the range of float64. Change the unit.")

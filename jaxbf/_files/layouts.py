@@ -25,9 +25,7 @@ class Layout(NamedTuple):
 
 def choose_layout(columns: list[Column], named: bool, options: ReadOptions, notes: list[str]) -> Layout:
     if options.columns and (options.value or options.group or options.layout in ("long", "summary")):
-        raise InputError(
-            "--columns is for wide form, and --value and --group for long form; give one or the other."
-        )
+        raise InputError("--columns is for wide form, and --value and --group for long form; give one or the other.")
     if options.layout == "wide" and (options.value or options.group):
         raise InputError("--value and --group are for long form; in wide form choose with --columns.")
     value, labels = (pick(columns, name) if name else None for name in (options.value, options.group))
@@ -76,14 +74,10 @@ def _listed(columns: Sequence[Column]) -> str:
     return ", ".join(repr(column.name) for column in columns[:12]) + ", …" * (len(columns) > 12)
 
 
-def _set_aside(
-    column: Column, columns: list[Column], named: bool, options: ReadOptions, notes: list[str]
-) -> bool:
+def _set_aside(column: Column, columns: list[Column], named: bool, options: ReadOptions, notes: list[str]) -> bool:
     if all(map(is_missing, column.cells)):
         if signs.words(column.name) == ["group"] and not options.columns:
-            raise column.fault(
-                0, "is a missing label, as are all others. Fill them in, or choose with --columns."
-            )
+            raise column.fault(0, "is a missing label, as are all others. Fill them in, or choose with --columns.")
         if not column.name.startswith("column "):
             notes.append(f"Column {column.name!r} is empty, and was skipped.")
         return True
@@ -111,27 +105,21 @@ def _is_numeric(column: Column) -> bool:
 def _codes(column: Column) -> np.ndarray:
     """Rough values, which are enough to see a pattern before the decimal mark is known."""
     texts = (as_label(cell).replace(",", ".") for cell in column.cells)
-    return np.array(
-        [float(text) if re.fullmatch(r"-?\d+\.?\d*", text, re.ASCII) else np.nan for text in texts]
-    )
+    return np.array([float(text) if re.fullmatch(r"-?\d+\.?\d*", text, re.ASCII) else np.nan for text in texts])
 
 
 def _repeats(column: Column) -> bool:
     return len(set(column.cells)) < len(column.cells)
 
 
-def _raw_layout(
-    rest: list[Column], value: Column | None, labels: Column | None, named: bool, is_long: bool
-) -> Layout:
+def _raw_layout(rest: list[Column], value: Column | None, labels: Column | None, named: bool, is_long: bool) -> Layout:
     numeric = [column for column in rest if _is_numeric(column)]
     if not numeric and value is None:
         # The column that comes nearest is read, so that the message names a cell.
         nearest = sorted(rest, key=lambda column: sum(map(is_nearly_number, column.cells[:_SAMPLED_CELLS])))
         numeric = nearest[-1:]
     text = [column for column in rest if not any(column is other for other in numeric)]
-    choices = (
-        f"For long form pass --value and --group; for wide form --columns. The columns are {_listed(rest)}."
-    )
+    choices = f"For long form pass --value and --group; for wide form --columns. The columns are {_listed(rest)}."
 
     if value is None and (len(numeric) == 1 or text or labels or is_long or len(numeric) == 2):
         plain = [column for column in numeric if not signs.is_label_name(column.name)]
@@ -151,24 +139,22 @@ def _raw_layout(
         likely = [
             c
             for c in others
-            if _repeats(c)
-            and (not _is_numeric(c) or signs.is_label_name(c.name) or (is_long and len(others) == 1))
+            if _repeats(c) and (not _is_numeric(c) or signs.is_label_name(c.name) or (is_long and len(others) == 1))
         ]
         likely = [column for column in others if _is_group_column(column)] or likely
         if len(likely) > 1 or (
             not likely and any(signs.looks_like_labels(c.name, _codes(c)) and _repeats(c) for c in others)
         ):
             raise InputError(
-                f"It is not clear which column holds the group labels; pass --group, or --columns for one group. The columns are {_listed(rest)}."
+                "It is not clear which column holds the group labels; pass --group, or --columns for one group. "
+                f"The columns are {_listed(rest)}."
             )
         labels = next(iter(likely), None)
     return Layout("long", [value], labels) if labels else Layout("wide", [value])
 
 
 def _is_group_column(column: Column) -> bool:
-    return signs.words(column.name) in (["group"], ["label"]) and (
-        _repeats(column) or not _is_numeric(column)
-    )
+    return signs.words(column.name) in (["group"], ["label"]) and (_repeats(column) or not _is_numeric(column))
 
 
 def _require_wide(columns: list[Column], named: bool, choices: str) -> None:

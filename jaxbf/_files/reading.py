@@ -58,8 +58,7 @@ def read_file(name: str, options: ReadOptions) -> Reading:
         arrays[group], places[group] = values[place][index], np.array(layout.values[place].rows)[index]
         if options.nan_policy != "omit" and (missing := np.isnan(arrays[group])).any():
             raise layout.values[place].fault(
-                index[missing.argmax()],
-                f"is a missing value in group {group}. Fill it in, or pass --nan-policy omit.",
+                index[missing.argmax()], f"is a missing value in group {group}. Fill it in, or pass --nan-policy omit."
             )
     return Reading(layout.form, groups, arrays, places, notes)
 
@@ -72,7 +71,8 @@ def _content(name: str) -> bytes:
             content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise InputError(
-            f"The file is above the limit of {MAX_BYTES // 10**6} MB. Give summary statistics, or use jaxbf from Python."
+            f"The file is above the limit of {MAX_BYTES // 10**6} MB. "
+            "Give summary statistics, or use jaxbf from Python."
         )
     return content
 
@@ -91,9 +91,7 @@ def _long(layout: Layout, options: ReadOptions, notes: list[str]) -> dict[str, t
         members.setdefault(labels[cell], []).append(index)
     if unlabelled := members.pop("", []):
         if options.nan_policy != "omit":
-            raise layout.labels.fault(
-                unlabelled[0], "is a missing label. Fill it in, or pass --nan-policy omit."
-            )
+            raise layout.labels.fault(unlabelled[0], "is a missing label. Fill it in, or pass --nan-policy omit.")
         notes.append(
             f"Omitted {len(unlabelled):,} row(s) without a label, first row {layout.labels.rows[unlabelled[0]]}."
         )
@@ -112,27 +110,22 @@ def _wide(layout: Layout, values: list[np.ndarray], notes: list[str]) -> dict[st
     return {name: (place, np.arange(lengths[place])) for place, name in enumerate(names)}
 
 
-def _summary(
-    layout: Layout, statistics: dict[str, np.ndarray], options: ReadOptions, notes: list[str]
-) -> Reading:
+def _summary(layout: Layout, statistics: dict[str, np.ndarray], options: ReadOptions, notes: list[str]) -> Reading:
     if not statistics:
         raise InputError("A summary needs a header with n, mean, and variance or sd.")
     notes.append(
-        f"Summary statistics from {', '.join(repr(column.name) for column in layout.values)}; variances have divisor n - 1."
+        f"Summary statistics from {', '.join(repr(column.name) for column in layout.values)}; "
+        "variances have divisor n - 1."
     )
     labels = layout.labels.cells if layout.labels else [""] * len(layout.values[0].cells)
     names = _distinct([_label(cell) or str(place + 1) for place, cell in enumerate(labels)])
     groups = _selected(names, options.groups, notes)
-    if totals := [
-        group for group in groups if group.casefold() in ("total", "all", "overall") and not options.groups
-    ]:
+    if totals := [group for group in groups if group.casefold() in ("total", "all", "overall") and not options.groups]:
         raise InputError(
             f"The row {totals[0]!r} seems to sum up the others. Remove it, or list the groups with --groups."
         )
     chosen = [names.index(group) for group in groups]
-    return Reading(
-        "summary", groups, {name: values[chosen] for name, values in statistics.items()}, {}, notes
-    )
+    return Reading("summary", groups, {name: values[chosen] for name, values in statistics.items()}, {}, notes)
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -149,9 +142,7 @@ def _selected(groups: list[str], wanted: list[str] | None, notes: list[str]) -> 
         wanted = wanted[0].split(",")
     wanted = _distinct(list(map(_label, wanted)))
     if unknown := [name for name in wanted if name not in groups]:
-        raise InputError(
-            f"There is no group {unknown[0]!r}; the groups are {', '.join(map(repr, groups[:20]))}."
-        )
+        raise InputError(f"There is no group {unknown[0]!r}; the groups are {', '.join(map(repr, groups[:20]))}.")
     if len(wanted) < len(groups):
         notes.append(f"Groups not used: {len(groups) - len(wanted)} of {len(groups)}.")
     return wanted

@@ -46,12 +46,13 @@ def read_statistics(
         if faulty.any():
             raise column.fault(int(faulty.argmax()), f"cannot be a group's {name}. Correct it.")
         found[name] = values
-    for name, source, derive in [
+    derivations: list[tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = [
         ("variance", "sd", np.square),
         ("variance", "se", lambda se: se**2 * found.get("n", np.nan)),
         ("log_variance", "log_sd", np.square),
         ("sum_log", "log_mean", lambda mean: mean * found.get("n", np.nan)),
-    ]:
+    ]
+    for name, source, derive in derivations:
         if source in found and name not in found:
             found[name] = derive(found[source])
         elif source in found and not np.allclose(found[name], derive(found[source]), rtol=0.1):

@@ -24,9 +24,7 @@ def find_columns(rows: Iterable[Row], has_header: bool | None, notes: list[str])
         )
     notes.append(f"The header is row {filled[start - 1][0]}." if header else "There is no header.")
     if skipped := {
-        number
-        for number, cells in body
-        if _is_comment(cells) or (cells == header and not any(map(is_number, cells)))
+        number for number, cells in body if _is_comment(cells) or (cells == header and not any(map(is_number, cells)))
     }:
         notes.append(f"Skipped {len(skipped)} comment(s) or repeated header(s), first in row {min(skipped)}.")
         body = [row for row in body if row[0] not in skipped]
@@ -42,9 +40,7 @@ def find_columns(rows: Iterable[Row], has_header: bool | None, notes: list[str])
     names = header or [""] * max(len(cells) for _, cells in body)
     columns = [
         Column(
-            as_label(name) or f"column {at + 1}",
-            [cells[at] if at < len(cells) else "" for _, cells in body],
-            numbers,
+            as_label(name) or f"column {at + 1}", [cells[at] if at < len(cells) else "" for _, cells in body], numbers
         )
         for at, name in enumerate(names)
     ]
@@ -95,9 +91,7 @@ def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] |
     # A row with a faulty value has no number either, and must not pass for the header.
     while start and _is_faulty_data(table, start - 1, width):
         start -= 1
-    candidates = [
-        at for at in range(start) if _count(table[at]) > 1 or width == 1 or (len(table[at]) == width == 2)
-    ]
+    candidates = [at for at in range(start) if _count(table[at]) > 1 or width == 1 or (len(table[at]) == width == 2)]
     if candidates:
         at = max(reversed(candidates), key=lambda at: min(_count(table[at]), width))
         return at + 1, table[at]
@@ -105,7 +99,8 @@ def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] |
         return start + 1, table[start]
     if _could_be_numeric_names(table[start], table[start + 1 :]):
         raise InputError(
-            f"Row {rows[start][0]} ({_shown(table[start])}) could be numeric labels or data. Pass --header or --no-header."
+            f"Row {rows[start][0]} ({_shown(table[start])}) could be numeric labels or data. "
+            "Pass --header or --no-header."
         )
     return start, None
 
@@ -138,9 +133,7 @@ def _is_faulty_data(table: list[list[Cell]], at: int, width: int) -> bool:
 def _names_above_numbers(first: list[Cell], rest: list[list[Cell]]) -> bool:
     """Such as "control, 5, 10"."""
     return any(
-        not (is_number(cell) or is_missing(cell) or is_nearly_number(cell))
-        and below
-        and all(map(is_number, below))
+        not (is_number(cell) or is_missing(cell) or is_nearly_number(cell)) and below and all(map(is_number, below))
         for place, cell in enumerate(first)
         for below in [_below(rest, place)]
     )
@@ -150,10 +143,7 @@ def _could_be_numeric_names(first: list[Cell], rest: list[list[Cell]]) -> bool:
     names = [as_label(cell) for cell in first if cell != ""]
     if not rest or not all(name.isascii() and name.isdigit() for name in names):
         return False
-    values, others = (
-        list(map(int, names)),
-        [as_label(cell) for cells in rest for cell in cells if is_number(cell)],
-    )
+    values, others = (list(map(int, names)), [as_label(cell) for cells in rest for cell in cells if is_number(cell)])
     if len(values) == 1:
         return values == [0]
     if first[0] == "" or values == list(range(min(values[0], 1), min(values[0], 1) + len(values))):
@@ -163,8 +153,6 @@ def _could_be_numeric_names(first: list[Cell], rest: list[list[Cell]]) -> bool:
     apart = all(
         sizes and not min(sizes) / 2 <= value <= 2 * max(sizes)
         for place, value in enumerate(values)
-        for sizes in [
-            [float(text) for text in map(as_label, _below(rest, place)) if text.isascii() and text.isdigit()]
-        ]
+        for sizes in [[float(text) for text in map(as_label, _below(rest, place)) if text.isascii() and text.isdigit()]]
     )
     return fractional or (rising and apart)

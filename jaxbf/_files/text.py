@@ -56,9 +56,7 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
         raise InputError(f"There is no encoding {encoding!r}; try utf-8, utf-16 or cp1252.") from None
     except UnicodeError:
         if encoding:
-            raise InputError(
-                f"The file is not valid {encoding}; name its encoding with --encoding."
-            ) from None
+            raise InputError(f"The file is not valid {encoding}; name its encoding with --encoding.") from None
         guess = _code_page(content)
         text, name = (
             content.decode(guess, "backslashreplace"),
@@ -104,9 +102,7 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
     def splits_numbers(delimiter: str) -> int:
         """Rows in which it sets a number apart."""
         rows = (cells for _, cells in _parse(lines, delimiter, strict=False))
-        return sum(
-            len(row) > 1 and any(map(is_number, row)) and not _only_padding(row, delimiter) for row in rows
-        )
+        return sum(len(row) > 1 and any(map(is_number, row)) and not _only_padding(row, delimiter) for row in rows)
 
     scores = {delimiter: splits_numbers(delimiter) for delimiter in "\t;|,"}
     found = next((d for d, score in scores.items() if score and score >= min(2, max(scores.values()))), None)
@@ -117,12 +113,7 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
     above = words[len(words) - len(body) - 1] if 0 < len(body) < len(words) else None
     if found == ",":
         commas = [word for row in [above or [], *body] for word in row if "," in str(word)]
-        if (
-            not body
-            or not all(map(is_number, commas))
-            or options.decimal == "."
-            or len(body) < len(words) / 2
-        ):
+        if not body or not all(map(is_number, commas)) or options.decimal == "." or len(body) < len(words) / 2:
             return ","
         if above is None and options.decimal is None:
             raise InputError(

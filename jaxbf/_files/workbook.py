@@ -40,16 +40,10 @@ def _rows(content: bytes, options: ReadOptions, notes: list[str]) -> Iterator[Ro
         return {sheet.title: sheet for sheet in book.worksheets}
 
     written = sheets(False)
-    filled = [
-        name
-        for name, sheet in written.items()
-        if any(cell is not None for row in sheet.values for cell in row)
-    ]
+    filled = [name for name, sheet in written.items() if any(cell is not None for row in sheet.values for cell in row)]
     name = options.sheet or (filled[0] if len(filled) == 1 else None)
     if name not in written:
-        raise InputError(
-            f"Choose a sheet with --sheet; those with data are: {', '.join(map(repr, filled)) or 'none'}."
-        )
+        raise InputError(f"Choose a sheet with --sheet; those with data are: {', '.join(map(repr, filled)) or 'none'}.")
     notes.append(f"Workbook, sheet {name!r}.")
     results = None
     for number, row in enumerate(written[name].iter_rows(), start=1):
@@ -57,11 +51,10 @@ def _rows(content: bytes, options: ReadOptions, notes: list[str]) -> Iterator[Ro
         if formulas := [place for place, cell in enumerate(row) if cell.data_type == "f"]:
             results = results or list(sheets(True)[name].iter_rows())
             stored = results[number - 1]
-            if lost := [
-                place for place in formulas if stored[place].value is None and stored[place].data_type == "n"
-            ]:
+            if lost := [place for place in formulas if stored[place].value is None and stored[place].data_type == "n"]:
                 raise InputError(
-                    f"Row {number}: the formula in {row[lost[0]].coordinate} has no stored result. Open the workbook and save it again."
+                    f"Row {number}: the formula in {row[lost[0]].coordinate} has no stored result. "
+                    "Open the workbook and save it again."
                 )
             values = [cell.value for cell in stored]
         if number > options.skip:

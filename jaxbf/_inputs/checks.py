@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
 from jaxbf._inputs.groups import as_floats, named_groups
-from jaxbf._models.protocol import Model, hypothesis_count
+from jaxbf._models.protocol import Model, hypothesis_count, leaf_names
 from jaxbf._numerics.precision import is_traced
 from jaxbf._summaries import Summary
 
@@ -73,10 +73,10 @@ def check_model(model: Any) -> Model:
         hint = f"{model.__name__}()" if isinstance(model, type) else "jaxbf.GammaMeans()"
         raise InputError(f"The first argument must be a model, such as {hint}, not {type(model).__name__}.")
     leaves, structure = jax.tree.flatten(model, is_leaf=lambda leaf: leaf is None)
-    names = structure.node_data()[1][0]  # type: ignore[index]
+    names = leaf_names(model)
     if len(names) != len(leaves):
         raise InputError(f"{', '.join(names)} must be one number. For several values use jax.vmap.")
-    return structure.unflatten([check_scalar(leaf, name) for name, leaf in zip(names, leaves, strict=True)])
+    return jax.tree.unflatten(structure, [check_scalar(leaf, name) for name, leaf in zip(names, leaves, strict=True)])
 
 
 def check_scalar(value: Any, name: str) -> Any:
@@ -132,13 +132,9 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
     """The number of groups and, if they are known, their sizes."""
     fewest, most = model.group_range
     if len(names) > MAX_GROUPS:
-        raise InputError(
-            f"There are {len(names):,} groups, above the limit of {MAX_GROUPS}. Check the labels."
-        )
+        raise InputError(f"There are {len(names):,} groups, above the limit of {MAX_GROUPS}. Check the labels.")
     if not fewest <= len(names) <= (most or MAX_GROUPS):
-        wanted = (
-            f"exactly {fewest}" if most == fewest else f"{fewest} to {most}" if most else f"at least {fewest}"
-        )
+        wanted = f"exactly {fewest}" if most == fewest else f"{fewest} to {most}" if most else f"at least {fewest}"
         raise InputError(
             f"{type(model).__name__} needs {wanted} group{'s' * ((most or fewest) > 1)}, "
             f"but the data have {len(names)}. Choose the groups, or another model."
@@ -259,9 +255,7 @@ def why_unavailable(model: Model, method: str, groups: int, is_summary: bool = F
         other = "eibf or mibf" if model.union else "mibf or gibf"
         return f"The AIBF needs two nested hypotheses, and those of {name} are not nested; use {other}."
     if method == "eibf" and model.union is None:
-        return (
-            f"The EIBF needs a hypothesis that encompasses all others, and {name} has none; use mibf or gibf."
-        )
+        return f"The EIBF needs a hypothesis that encompasses all others, and {name} has none; use mibf or gibf."
     return None
 
 
@@ -269,8 +263,7 @@ def check_methods(methods: Any) -> tuple[str, ...]:
     """One or several names of methods, each once."""
     names = tuple(
         dict.fromkeys(
-            str(name).lower()
-            for name in np.atleast_1d(list(methods) if isinstance(methods, set) else methods)
+            str(name).lower() for name in np.atleast_1d(list(methods) if isinstance(methods, set) else methods)
         )
     )
     if not names or not set(names) <= set(METHODS):

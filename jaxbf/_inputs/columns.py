@@ -13,9 +13,7 @@ _LABEL_WORDS = (
 )
 _VALUE_WORDS = {"value", "values", "y", "measurement", "response", "result", "wert", "valeur", "valor"}
 # Names of columns in which 1 means censored, and of those in which it means observed.
-_CENSORED = (
-    r"(is|right|left)?cens(or(ed|ing|ship)?|ure|ura)?|suspended|suspension|susp|runout|zensiert|nondetect"
-)
+_CENSORED = r"(is|right|left)?cens(or(ed|ing|ship)?|ure|ura)?|suspended|suspension|susp|runout|zensiert|nondetect"
 _OBSERVED = r"uncensored|status|event|delta|observed|failed|failure|dead|died|death"
 _YES = {"1", "true", "yes", "y"}
 
@@ -32,19 +30,13 @@ def censoring(name: str, cells: Iterable[str]) -> Literal["marked", "complete"] 
         if len(levels) > 4:
             return None
     levels -= {"", "nan", "none"}
-    says_censored, says_observed = (
-        any(re.fullmatch(p, word) for word in words(name)) for p in (_CENSORED, _OBSERVED)
-    )
+    says_censored, says_observed = (any(re.fullmatch(p, word) for word in words(name)) for p in (_CENSORED, _OBSERVED))
     if any(re.search(rf"\b({_CENSORED})\b", level) for level in levels) or levels in ({"f", "s"}, {"+"}):
         return "marked"
     # "cens" is used both ways round, so only a full word can show that nothing is censored.
     if "censored" in words(name) and levels <= {"0", "false", "no", "n"}:
         return "complete"
-    if (
-        says_observed
-        and not says_censored
-        and levels <= _YES | {"f", "failed", "failure", "dead", "observed"}
-    ):
+    if says_observed and not says_censored and levels <= _YES | {"f", "failed", "failure", "dead", "observed"}:
         return "complete"
     is_measured = any(re.fullmatch(r"-?\d*[.,]\d+|\d\d+", level) for level in levels)
     return "marked" if (says_censored or says_observed) and not is_measured else None
@@ -57,9 +49,7 @@ def is_label_name(name: str) -> bool:
 
 
 def is_index_name(name: str) -> bool:
-    return name in ("#", "Unnamed: 0") or (
-        is_label_name(name) and bool(re.fullmatch(_INDEX_WORDS, words(name)[-1]))
-    )
+    return name in ("#", "Unnamed: 0") or (is_label_name(name) and bool(re.fullmatch(_INDEX_WORDS, words(name)[-1])))
 
 
 def is_value_name(name: str) -> bool:
@@ -75,11 +65,7 @@ def looks_like_labels(name: str, numbers: np.ndarray, columns: int = 2) -> bool:
     present = numbers[~np.isnan(numbers)]
     levels, counts = np.unique(present, return_counts=True)
     whole = bool((levels % 1 == 0).all())
-    if (
-        is_index_name(name)
-        or is_row_number(numbers)
-        or (is_label_name(name) and whole and len(levels) < len(present))
-    ):
+    if is_index_name(name) or is_row_number(numbers) or (is_label_name(name) and whole and len(levels) < len(present)):
         return True
     # A padded column is a group. Labels come with at least two values each.
     if len(present) < max(4, 0.9 * len(numbers)) or 2 * len(levels) > len(present):

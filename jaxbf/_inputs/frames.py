@@ -24,15 +24,11 @@ def check_user_data(model: Any, data: Any, value: Any, group: Any, nan_policy: s
     ):
         data = _frame_groups(data, value, group, nan_policy, notes)
     elif value is not None or group is not None:
-        raise InputError(
-            f"value= and group= name columns of a data frame, but the data are a {type(data).__name__}."
-        )
+        raise InputError(f"value= and group= name columns of a data frame, but the data are a {type(data).__name__}.")
     elif hasattr(data, "to_numpy") and isinstance(getattr(data, "name", None), str) and data.name:
         data = data if np.asarray(data).dtype == object else {data.name: data}
     if is_traced(data) or is_traced(model):
-        raise InputError(
-            "This function needs concrete values. Under jit, vmap or grad use fbf, aibf and so on."
-        )
+        raise InputError("This function needs concrete values. Under jit, vmap or grad use fbf, aibf and so on.")
     return replace(check_inputs(model, data, nan_policy), notes=tuple(notes))
 
 
@@ -42,9 +38,7 @@ def _frame_groups(frame: Any, value: Any, group: Any, nan_policy: str, notes: li
     for name in chosen + ([] if group is None else [group]):
         if columns.count(name) != 1:
             fault = "more than one column" if name in columns else "no column"
-            raise InputError(
-                f"The frame has {fault} {name!r}; its columns are {', '.join(map(repr, columns))}."
-            )
+            raise InputError(f"The frame has {fault} {name!r}; its columns are {', '.join(map(repr, columns))}.")
     for name in columns:
         is_chosen = name == group or (value is not None and name in chosen)
         if not is_chosen and len(columns) > 1 and (found := censoring(str(name), map(str, frame[name]))):
@@ -65,15 +59,11 @@ def _frame_groups(frame: Any, value: Any, group: Any, nan_policy: str, notes: li
     return _wide({name: frame[name] for name in chosen}, value is None, notes)
 
 
-def _long(
-    values: Any, labels: Any, value: Any, group: Any, nan_policy: str, notes: list[str]
-) -> dict[Any, Any]:
+def _long(values: Any, labels: Any, value: Any, group: Any, nan_policy: str, notes: list[str]) -> dict[Any, Any]:
     numbers, rows = as_floats(values, f"Column {value!r}"), dict[Any, list[int]]()
     labels = labels.to_list() if hasattr(labels, "to_list") else list(labels)
     if len(labels) != len(numbers):
-        raise InputError(
-            f"Column {value!r} has {len(numbers)} entries and column {group!r} has {len(labels)}."
-        )
+        raise InputError(f"Column {value!r} has {len(numbers)} entries and column {group!r} has {len(labels)}.")
     for row, label in enumerate(labels):
         blank = is_missing(label) or (isinstance(label, str) and not label.strip())
         rows.setdefault(None if blank else label, []).append(row)
@@ -98,11 +88,7 @@ def _wide(columns: dict[Any, Any], guessed: bool, notes: list[str]) -> dict[Any,
         except InputError as error:
             raise InputError(f"{error} {hint}" if guessed and len(columns) > 1 else str(error)) from None
         categorical = str(getattr(column, "dtype", "")).lower().startswith("categor")
-        if (
-            guessed
-            and len(columns) > 1
-            and (categorical or looks_like_labels(str(name), numbers, len(columns)))
-        ):
+        if guessed and len(columns) > 1 and (categorical or looks_like_labels(str(name), numbers, len(columns))):
             raise InputError(f"Column {name!r} could hold labels or data. {hint}")
         present = np.flatnonzero(~np.isnan(numbers))
         # Blanks below a column's last value pad it to the longest one; blanks above it are missing values.

@@ -20,9 +20,7 @@ def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
         groups = _unnamed_groups(data)
         names = tuple(str(index + 1) for index in range(len(groups)))
     if len(set(names)) < len(names):
-        raise InputError(
-            f"Two groups have labels that read alike, among {', '.join(names)}; rename or merge them."
-        )
+        raise InputError(f"Two groups have labels that read alike, among {', '.join(names)}; rename or merge them.")
     return names, [as_floats(group, f"Group {name}") for name, group in zip(names, groups, strict=True)]
 
 
@@ -68,11 +66,9 @@ def _concrete_floats(values: Any, subject: str) -> np.ndarray:
         array = np.asarray(values)
     except ValueError:
         raise InputError(f"{subject} is ragged, but must be a flat sequence of numbers.") from None
-    if array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53:
-        if (array.astype(float).astype(object) != array.astype(object)).any():
-            raise InputError(
-                f"{subject} holds integers too long for float64; subtract a common offset first."
-            )
+    is_long = array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53
+    if is_long and (array.astype(float).astype(object) != array.astype(object)).any():
+        raise InputError(f"{subject} holds integers too long for float64; subtract a common offset first.")
     if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(np.float64)
     if array.dtype.kind in "mM":

@@ -38,10 +38,10 @@ class CustomModel(Model):
     diverges_if_constant = "never"
     order, study_order = 64, 32
     rough_training = True
-    title = property(lambda self: self.name)  # type: ignore[assignment]
-    positive = property(lambda self: self.needs_positive)  # type: ignore[assignment]
-    group_range = property(lambda self: (len(self.sizes),) * 2)  # type: ignore[assignment]
-    union = property(lambda self: (len(self.parts) - 1,) if self.nested else None)  # type: ignore[assignment]
+    title = property(lambda self: self.name)
+    positive = property(lambda self: self.needs_positive)
+    group_range = property(lambda self: (len(self.sizes),) * 2)
+    union = property(lambda self: (len(self.parts) - 1,) if self.nested else None)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(part.name for part in self.parts)
@@ -60,9 +60,7 @@ class CustomModel(Model):
         return Marginals(log_m, error, divergent.any(axis=1))
 
     def training_marginals(self, statistics: Observations, features: Sequence[Any]) -> TrainingMarginals:
-        values = jnp.stack(jnp.broadcast_arrays(*(value for part in features for value in part))).astype(
-            float
-        )
+        values = jnp.stack(jnp.broadcast_arrays(*(value for part in features for value in part))).astype(float)
 
         @jax.checkpoint
         def one(sample: Array) -> tuple[Array, Array, Array]:
@@ -84,9 +82,7 @@ class CustomModel(Model):
         return TrainingMarginals(tuple(log_m), error[0] + 1e3 * rounding, usable[0])
 
     def study_nodes(self, groups: int, order: int) -> int:
-        return sum(
-            2 * (order * 2 ** (3 - len(part.parameters))) ** len(part.parameters) for part in self.parts
-        )
+        return sum(2 * (order * 2 ** (3 - len(part.parameters))) ** len(part.parameters) for part in self.parts)
 
     def training_nodes(self) -> int:
         return self.study_nodes(len(self.sizes), self.training_order)
@@ -104,9 +100,7 @@ def _observations(groups: list[Array], masks: list[Any]) -> Observations:
     landmarks = jnp.array([[x[0], x.mean(where=mask)] for x, mask in first]).ravel()
     spreads = jnp.array([x.std(where=mask) for x, mask in lax.stop_gradient(first)])
     labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    return Observations(
-        jnp.concatenate(groups), jnp.asarray(labels), jnp.concatenate(masks), landmarks, spreads
-    )
+    return Observations(jnp.concatenate(groups), jnp.asarray(labels), jnp.concatenate(masks), landmarks, spreads)
 
 
 def custom_model(
@@ -141,6 +135,4 @@ def custom_model(
         raise InputError(
             f"smallest_count is {floor:g}; it must be at least 0 and below the training size, {sum(sizes)}."
         )
-    return CustomModel(
-        parts, sizes, bool(nested), bool(positive), floor, check_order(training_order), str(title)
-    )
+    return CustomModel(parts, sizes, bool(nested), bool(positive), floor, check_order(training_order), str(title))

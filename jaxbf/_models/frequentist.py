@@ -71,7 +71,7 @@ def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
     pvalue = f_tails(statistic, k - 1.0, 1 / (3 * slack))[1]
     if not pvalue < CAUTION_LEVEL:
         return None
-    lowest, highest = names[np.argmin(moments.centre)], names[np.argmax(moments.centre)]
+    lowest, highest = names[int(np.argmin(moments.centre))], names[int(np.argmax(moments.centre))]
     return f"Welch's test: {describe_pvalue(pvalue)}; lowest in group {lowest}, highest in group {highest}"
 
 

@@ -12,15 +12,7 @@ from jax import Array, lax
 
 from jaxbf._models.frequentist import CAUTION_LEVEL
 from jaxbf._models.gamma_shape import log_shape_integral
-from jaxbf._models.protocol import (
-    Features,
-    Marginals,
-    Model,
-    TrainingMarginals,
-    all_equal,
-    compiled_marginals,
-    listed,
-)
+from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, all_equal, compiled_marginals, listed
 from jaxbf._numerics.elementary import Location, log, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.fusion import materialised
 from jaxbf._numerics.maps import Integral
@@ -86,9 +78,7 @@ class GammaMeans(Model):
         # A summary of precise measurements has lost digits before it arrives.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
-    def training_features(
-        self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array
-    ) -> Features:
+    def training_features(self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array) -> Features:
         excess = log_cosh(0.5 * sample.log_ratio(*subsets))
         mean_log = sample.log_ratio(subsets, lax.stop_gradient(sample.values[0, 0])).mean(0)
         return Features((Location(mean_log + excess), 2 * excess))
@@ -119,7 +109,7 @@ class GammaMeans(Model):
         # A group's dispersion is close to a χ² with n − 1 degrees of freedom, over twice its shape.
         freedom = statistics.n - 1
         spread = statistics.within / freedom
-        wide, narrow = np.argmax(spread), np.argmin(spread)
+        wide, narrow = int(np.argmax(spread)), int(np.argmin(spread))
         tail = f_tails(spread[wide] / spread[narrow], freedom[wide], freedom[narrow])[1]
         if len(names) * (len(names) - 1) * tail >= CAUTION_LEVEL:
             return []
@@ -139,9 +129,7 @@ def _both_marginals(counts: Array, total: Array, within: Array, order: int) -> I
     is_first = np.arange(len(counts)) == 0
     blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
     present = np.stack([is_first, np.ones_like(is_first)])
-    return jax.vmap(lambda *args: log_shape_integral(*args, order))(
-        blocks, present, jnp.stack([total, within])
-    )
+    return jax.vmap(functools.partial(log_shape_integral, order=order))(blocks, present, jnp.stack([total, within]))
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """The integral over the shape ν of a gamma likelihood whose means have been integrated out."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,7 +14,7 @@ from jaxbf._numerics.special import LOG_2PI, stirling_remainder, trigamma_excess
 _POWER_LAW = -60.0
 
 
-def log_shape_integral(blocks: Array, present: Array, t: Array, order: int) -> Integral:
+def log_shape_integral(blocks: Array, present: Any, t: Array, order: int) -> Integral:
     """log ∫ Π_g [Γ(a_g ν) (a_g e)^(−a_g ν)]·e^(aν) Γ(ν)^(−a) e^(−tν) √(ψ′(ν) − 1/ν) dν + (a/2) log 2π.
 
     The a_g are the ``blocks`` that are ``present`` (b times a block's size), and a is their sum. ``t`` is

@@ -41,7 +41,7 @@ class Lifetimes(NamedTuple):
     x: Array
     log_x: Array
     excess: Array
-    mask: Array
+    mask: Any
     smallest: Array
 
 
@@ -72,9 +72,7 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
         both = a * (near - log(scaled / a + (near - u)) - rate * mean_excess) + z_near
         upper = z > a + 1
         exponential = -a * jnp.where(u < _LINEAR, -1 - u, exp_remainder(near))
-        tail = (
-            exponential + log_gamma_tail(a, z, upper) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
-        )
+        tail = exponential + log_gamma_tail(a, z, upper) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
         rest = both + log1p(-jnp.exp(jnp.minimum(tail - both, -1e-3)))
         return jnp.where(upper == _ABOVE, tail, rest)
 

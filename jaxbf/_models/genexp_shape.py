@@ -54,9 +54,7 @@ class GenExpShape(Model):
         (below, above), errors = log_rate_integrals(statistics, b, order)
         return Marginals(jnp.stack([below, 0.0, above]), jnp.stack([errors[0], 0.0, errors[1]]))
 
-    def training_features(
-        self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array
-    ) -> Features:
+    def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         gap = jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)
         return Features((log(gap), _growth(gap)), untied)

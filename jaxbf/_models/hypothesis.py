@@ -54,9 +54,7 @@ class Hypothesis:
                 f"Hypothesis {self.name!r} must map at most {MOST_PARAMETERS} parameter names to their ranges. "
                 "Integrate others out by hand, or subclass jaxbf.Model."
             )
-        object.__setattr__(
-            self, "parameters", {name: _bounds(name, kind) for name, kind in self.parameters.items()}
-        )
+        object.__setattr__(self, "parameters", {name: _bounds(name, kind) for name, kind in self.parameters.items()})
         with jax.enable_x64(True):
             values = dict.fromkeys(self.parameters, np.float64(1))
             for what, data in (("log_likelihood", (np.float64(1), np.int64(0))), ("log_prior", ())):
@@ -64,13 +62,12 @@ class Hypothesis:
                     shape = jax.eval_shape(getattr(self, what), *data, **values).shape
                 except (TypeError, AttributeError) as error:
                     raise InputError(
-                        f"The {what} of {self.name!r} must be a JAX function of ({', '.join(['x', 'group'][: len(data)] + list(values))}) "
+                        f"The {what} of {self.name!r} must be a JAX function of "
+                        f"({', '.join(['x', 'group'][: len(data)] + list(values))}) "
                         f"that returns one number: {str(error).splitlines()[0]}"
                     ) from error
                 if shape != ():
-                    raise InputError(
-                        f"The {what} of {self.name!r} must return one number, not shape {shape}."
-                    )
+                    raise InputError(f"The {what} of {self.name!r} must return one number, not shape {shape}.")
 
 
 def _bounds(name: str, kind: Any) -> tuple[float, float]:
@@ -112,31 +109,25 @@ def _terms(hypothesis: Hypothesis, data: Observations, points: Any) -> tuple[Arr
 
     They are not broadcast first, so a term in the first parameter alone is computed once for each of its nodes.
     """
-    names, shape = list(hypothesis.parameters), jnp.broadcast_shapes(*(u.shape for u in points))
-    pairs = [
-        _constrained(u, *bounds) for u, bounds in zip(points, hypothesis.parameters.values(), strict=True)
-    ]
+    names, shape = list(hypothesis.parameters), jnp.broadcast_shapes((), *(u.shape for u in points))
+    pairs = [_constrained(u, *bounds) for u, bounds in zip(points, hypothesis.parameters.values(), strict=True)]
 
     def at_points(function: Callable[..., Any]) -> Array:
+        if not names:
+            return jnp.asarray(function(), float)
         by_position = jnp.vectorize(lambda *values: function(**dict(zip(names, values, strict=True))))
         return jnp.asarray(by_position(*(value for value, _ in pairs)), float)
 
     def add(total: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
         x, group, is_real = row
-        return total + jnp.where(
-            is_real, at_points(functools.partial(hypothesis.log_likelihood, x, group)), 0
-        ), None
+        return total + jnp.where(is_real, at_points(functools.partial(hypothesis.log_likelihood, x, group)), 0), None
 
     likelihood = lax.scan(jax.checkpoint(add, prevent_cse=False), jnp.zeros(shape), data[:3])[0]
-    return likelihood, jnp.broadcast_to(
-        at_points(hypothesis.log_prior) + sum(slope for _, slope in pairs), shape
-    )
+    return likelihood, jnp.broadcast_to(at_points(hypothesis.log_prior) + sum(slope for _, slope in pairs), shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _terms_at_nodes(
-    hypothesis: Hypothesis, data: Observations, points: Any, safe: Array
-) -> tuple[Array, Array]:
+def _terms_at_nodes(hypothesis: Hypothesis, data: Observations, points: Any, safe: Array) -> tuple[Array, Array]:
     return _terms(hypothesis, data, points)
 
 
@@ -145,9 +136,7 @@ def _terms_at_nodes_jvp(hypothesis: Hypothesis, primals: Any, tangents: Any) -> 
     """Far nodes overflow. They are moved to a safe point, since even a zero weight passes NaN back."""
     data, points, safe = primals
     terms = _terms(hypothesis, data, points)
-    points = [
-        jnp.where(abs(terms[0] + terms[1]) < 1e100, u, centre) for u, centre in zip(points, safe, strict=True)
-    ]
+    points = [jnp.where(abs(terms[0] + terms[1]) < 1e100, u, centre) for u, centre in zip(points, safe, strict=True)]
     return terms, jax.jvp(lambda data: _terms(hypothesis, data, points), (data,), tangents[:1])[1]
 
 
@@ -171,15 +160,11 @@ def log_marginal(hypothesis: Hypothesis, data: Observations, b: Array, order: in
     heights = jnp.nan_to_num(log_density(grid), nan=-jnp.inf, neginf=-jnp.inf)
     rows = lax.top_k(heights.max(axis=1), min(_CLIMBS, len(heights)))[1]
     longest = jnp.where(is_real, 10 * (1 + abs(fixed.landmarks).max()), _LONGEST_LOG_STEP)
-    modes = jax.vmap(lambda start: climb(log_density, start, longest))(
-        grid[:, rows, heights.argmax(axis=1)[rows]].T
-    )
+    modes = jax.vmap(lambda start: climb(log_density, start, longest))(grid[:, rows, heights.argmax(axis=1)[rows]].T)
 
     def log_integrand(points: list[Array]) -> Array:
         likelihood, prior = _terms_at_nodes(hypothesis, data, points, modes.place[modes.height.argmax()])
         finite, empty = jnp.isfinite(likelihood + prior), likelihood + prior == -jnp.inf
-        return jnp.where(
-            finite, b * jnp.where(finite, likelihood, 0) + prior, jnp.where(empty, -jnp.inf, jnp.nan)
-        )
+        return jnp.where(finite, b * jnp.where(finite, likelihood, 0) + prior, jnp.where(empty, -jnp.inf, jnp.nan))
 
     return integrate_around(log_integrand, modes, order * (4, 2, 1)[len(ranges) - 1])

@@ -61,9 +61,7 @@ class LifetimeFamily(Model):
         logs = sample.log_ratio(sample.values, lax.stop_gradient(sample.values[:, :1]))
         y, mask, n = (logs - sample.mean(logs)[:, None])[0], sample.mask[0], sample.n[0]
         spread = jnp.sqrt(sample.mean(y[None] ** 2)[0])
-        return Logs(
-            y, mask, log_mean_exp(y, mask / n, axis=0), spread, *_weibull_fit(lax.stop_gradient(y), mask)
-        )
+        return Logs(y, mask, log_mean_exp(y, mask / n, axis=0), spread, *_weibull_fit(lax.stop_gradient(y), mask))
 
     def log_marginals(self, statistics: Logs, b: Array, order: int) -> Marginals:
         # All four are divided by Γ(a)·a^(−a), and the data by their geometric mean.
@@ -96,9 +94,7 @@ class LifetimeFamily(Model):
         table, ((dispersion, log_dispersion, log_half_gap),) = training_table(1), features
         gamma = table.lookup(0, log_dispersion) + math.log(2 / math.pi)
         rounding = 8 * jnp.finfo(gamma.dtype).eps * (16 + dispersion + abs(log_dispersion))
-        return TrainingMarginals(
-            (-dispersion, -log_half_gap, gamma, -log_half_gap), table.errors.max() + rounding
-        )
+        return TrainingMarginals((-dispersion, -log_half_gap, gamma, -log_half_gap), table.errors.max() + rounding)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if "shape" in parameters and parameters["shape"][0] == 1:
@@ -130,11 +126,7 @@ def _log_weibull_integral(data: Logs, a: Array, order: int) -> Integral:
     left, right = (DEPTH + 6) / (a - 1) + jnp.sqrt(slack), jnp.log1p(slack + jnp.sqrt(slack))
     v, weights = plateau_nodes(-left / unit, -3.0, 2.0, right / unit, order)
     shape, top = data.weibull_shape * jnp.exp(unit * v), lax.stop_gradient(data.y.max())
-    powers = long_sum(
-        lambda row: jnp.where(row[1], jnp.exp(shape * (row[0] - top)), 0), (data.y, data.mask), 1
-    )
-    log_values = (a - 1) * (unit * v + jnp.log(data.weibull_shape)) - a * (
-        shape * top + log(powers / data.mask.sum())
-    )
+    powers = long_sum(lambda row: jnp.where(row[1], jnp.exp(shape * (row[0] - top)), 0), (data.y, data.mask), 1)
+    log_values = (a - 1) * (unit * v + jnp.log(data.weibull_shape)) - a * (shape * top + log(powers / data.mask.sum()))
     value, error = integrate(log_values, unit * weights, order)
     return Integral(value, error + 4 * EPSILON * a * data.weibull_shape * top)

@@ -51,10 +51,7 @@ class LognormalVariances(Model):
     order = 256
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return (
-            f"{listed(names)} have the same log-variance",
-            f"{listed(names)} each have their own log-variance",
-        )
+        return (f"{listed(names)} have the same log-variance", f"{listed(names)} each have their own log-variance")
 
     def default_count(self, groups: int) -> int:
         return groups + 1
@@ -81,20 +78,14 @@ class LognormalVariances(Model):
         )
         integral = log_student_product(n, centre, spread, fractions, order)
         contrasts = powers * jnp.log(pooled / spread**2)
-        free = integral.log_value + (
-            contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)
-        ).sum(1)
-        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (
-            power - 0.5
-        )
+        free = integral.log_value + (contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)).sum(1)
+        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (power - 0.5)
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         return pair_features(statistics, subsets, lambda gap: gap, sample.log_ratio)
 
-    def training_marginals(
-        self, statistics: Moments, features: Sequence[Pairs]
-    ) -> TrainingMarginals | TrainingRatios:
+    def training_marginals(self, statistics: Moments, features: Sequence[Pairs]) -> TrainingMarginals | TrainingRatios:
         k = len(features)
         centres, gaps, weights = zip(*features, strict=True)
         offsets = [centre.minus(centres[0]) for centre in centres]

@@ -45,9 +45,7 @@ class NormalCommonMean(NormalData):
     order = 256
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        subject = (
-            f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"
-        )
+        subject = f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"
         return f"{subject} is {float(self.mu0):.15g}", f"{subject} is not {float(self.mu0):.15g}"
 
     def smallest_count(self, n: Any) -> Any:
@@ -71,18 +69,12 @@ class NormalCommonMean(NormalData):
 
         return pair_features(statistics, subsets, weight)
 
-    def training_marginals(
-        self, statistics: Moments, features: Sequence[Pairs]
-    ) -> TrainingMarginals | TrainingRatios:
+    def training_marginals(self, statistics: Moments, features: Sequence[Pairs]) -> TrainingMarginals | TrainingRatios:
         centres, gaps, weights = zip(*features, strict=True)
-        log_scale = lax.stop_gradient(
-            (jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum()
-        )
+        log_scale = lax.stop_gradient((jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum())
         if len(features) <= cauchy_product.MOST_EXPLICIT:
             error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
-            return TrainingRatios(
-                math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error
-            )
+            return TrainingRatios(math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error)
         at_null = sum(log(jnp.where(w > 0, w, 1.0) / gap) for w, gap in zip(weights, gaps, strict=True))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((at_null + log_scale.astype(gaps[0].dtype), free.log_value), free.error)
@@ -96,10 +88,7 @@ class NormalCommonMean(NormalData):
         return []
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
-        return {
-            "gde1": frequentist.gde1(statistics, self.mu0),
-            "gde2": frequentist.gde2(statistics, self.mu0),
-        }
+        return {"gde1": frequentist.gde1(statistics, self.mu0), "gde2": frequentist.gde2(statistics, self.mu0)}
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family != "Normal" or not all_equal(parameters["mean"]):

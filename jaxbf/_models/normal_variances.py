@@ -10,15 +10,7 @@ from jax import Array, lax
 
 from jaxbf._models import frequentist
 from jaxbf._models.moments import Moments, sample_moments, summary_moments
-from jaxbf._models.protocol import (
-    ClassicalTest,
-    Features,
-    Marginals,
-    Model,
-    TrainingMarginals,
-    all_equal,
-    listed,
-)
+from jaxbf._models.protocol import ClassicalTest, Features, Marginals, Model, TrainingMarginals, all_equal, listed
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
@@ -46,8 +38,8 @@ class NormalVariances(Model):
     title = "Equal variances of groups with any means"
     group_range = (2, None)
     union = (1,)
-    positive = accepts_logs = property(lambda self: bool(self.log))  # type: ignore[assignment]
-    summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)  # type: ignore[assignment]
+    positive = accepts_logs = property(lambda self: bool(self.log))
+    summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         variance = "log-variance" if self.log else "variance"
@@ -73,9 +65,7 @@ class NormalVariances(Model):
 
         contrasts = powers * (jnp.log(powers / power * (n * spread**2).sum() / n) - 2 * jnp.log(spread))
         rounding = 4 * EPSILON * (8 + powers + abs(contrasts) + b * n / powers).sum()
-        return Marginals(
-            jnp.stack([stirling(power), (contrasts + stirling(powers)).sum()]), jnp.full(2, rounding)
-        )
+        return Marginals(jnp.stack([stirling(power), (contrasts + stirling(powers)).sum()]), jnp.full(2, rounding))
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
@@ -84,9 +74,9 @@ class NormalVariances(Model):
         return Features((gap**2, log(gap)), untied)
 
     def training_marginals(self, statistics: Moments, features: Sequence[Any]) -> TrainingMarginals:
-        k, (squares, logs) = len(features), map(sum, zip(*features, strict=True))
+        k, squares, logs = len(features), sum(part[0] for part in features), sum(part[1] for part in features)
         log_m = math.lgamma(k / 2) - k / 2 * log(math.pi * squares), -logs
-        return TrainingMarginals(log_m, 8 * jnp.finfo(logs.dtype).eps * (8 * k + sum(map(abs, log_m))))
+        return TrainingMarginals(log_m, 8 * jnp.finfo(log_m[0].dtype).eps * (8 * k + abs(log_m[0]) + abs(logs)))
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"f_test": frequentist.variance_ratio(statistics)} if len(statistics.n) == 2 else {}

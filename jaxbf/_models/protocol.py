@@ -44,7 +44,7 @@ class TrainingMarginals(NamedTuple):
 
     log_m: tuple[Array | float, ...]
     error: Array | float
-    usable: Array | None = None
+    usable: Array | bool | None = None
 
 
 class TrainingRatios(NamedTuple):
@@ -53,8 +53,8 @@ class TrainingRatios(NamedTuple):
     ``log_scale`` must be one number without gradient.
     """
 
-    ratio: Array
-    log_scale: Array
+    ratio: Any
+    log_scale: Array | float
     error: Array | float
 
 
@@ -128,9 +128,7 @@ class Model:
 
     def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
         """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
-        raise NotImplementedError(
-            f"{type(self).__name__} defines neither log_marginals nor log_marginals_at."
-        )
+        raise NotImplementedError(f"{type(self).__name__} defines neither log_marginals nor log_marginals_at.")
 
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
         """`log_marginals` at several fractions. Override it to share work between them."""
@@ -140,9 +138,7 @@ class Model:
         """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations."""
         return Features(tuple(subsets))
 
-    def training_marginals(
-        self, statistics: Any, features: Sequence[Any]
-    ) -> TrainingMarginals | TrainingRatios:
+    def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
         """Marginals from each group's `Features.values`, whose arrays broadcast against each other."""
         raise NotImplementedError
 
@@ -207,11 +203,16 @@ def listed(names: Sequence[str]) -> str:
     return f"group {names[0]}" if len(names) == 1 else f"groups {', '.join(names[:-1])} and {names[-1]}"
 
 
+def leaf_names(model: Model) -> tuple[str, ...]:
+    return _flatten(model)[1][0]
+
+
 def _flatten(model: Any) -> tuple[list[Any], Any]:
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     if hidden := set(vars(model)) - {f.name for f in fields}:
         raise InputError(
-            f"JAX cannot see {', '.join(sorted(hidden))} of {type(model).__name__}; make it a frozen dataclass with these as fields."
+            f"JAX cannot see {', '.join(sorted(hidden))} of {type(model).__name__}; "
+            "make it a frozen dataclass with these as fields."
         )
     static = tuple((f.name, getattr(model, f.name)) for f in fields if f.metadata.get("static"))
     dynamic = tuple(f.name for f in fields if not f.metadata.get("static"))

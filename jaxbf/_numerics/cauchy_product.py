@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,8 +46,7 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
     """
     groups = len(gaps)
     high, low = (
-        None if part[0] is None else jnp.stack(jnp.broadcast_arrays(*part))
-        for part in zip(*centres, strict=True)
+        None if part[0] is None else jnp.stack(jnp.broadcast_arrays(*part)) for part in zip(*centres, strict=True)
     )
     g, high, low = _sorted_by_gap(jnp.stack(jnp.broadcast_arrays(*gaps)), high, low)
     c = Location(high, low).minus(Location(high[0], None if low is None else low[0]))
@@ -73,16 +73,16 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
         return (real * inverse, imag * inverse), None
 
     start = shifted(0.5 * g[0], jnp.zeros_like(g))
-    (upper, lower), _ = lax.scan(next_diagonal, (start, start), np.arange(1, 2 * groups - 1))
+    (upper, lower), _ = lax.scan(next_diagonal, (start, start), jnp.arange(1, 2 * groups - 1))
     value = log(2 * math.pi * _SKEW ** (1 - groups) * upper[-1]) - 2 * log(scale).sum(0)
     error = 128 * jnp.abs(lower[-1] / upper[-1] - 1) + rounding_error(groups, g.dtype)
     return Integral(value, lax.stop_gradient(error + 4 * jnp.finfo(g.dtype).eps * jnp.abs(value)))
 
 
-def _sorted_by_gap(g: Array, high: Array | None, low: Array | None) -> tuple[Array, Array, Array | None]:
+def _sorted_by_gap(g: Array, high: Array | None, low: Array | None) -> tuple[Any, ...]:
     """An odd–even network along axis 0. It vectorises over training samples, which XLA's sort does not."""
     rows = np.arange(len(g))
-    partners = np.array([np.clip(((rows + turn) ^ 1) - turn, 0, len(g) - 1) for turn in rows])
+    partners = jnp.array([np.clip(((rows + turn) ^ 1) - turn, 0, len(g) - 1) for turn in rows])
 
     def exchange(state: tuple, partner: Array) -> tuple[tuple, None]:
         is_first = (rows < partner).reshape((len(g),) + (1,) * (g.ndim - 1))

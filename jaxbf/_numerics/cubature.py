@@ -51,31 +51,22 @@ def integrate_around(log_f: Callable[[list[Array]], Array], modes: Mode, order: 
         half = (high - low)[:, None] / 2
         w = low[:, None] + half * (1 + rule.nodes / rule.nodes[-1])[None]
         weights = half * (np.exp(rule.log_weights) / rule.nodes[-1])[None]
-        z, log_weights = (
-            jnp.meshgrid(*jnp.sinh(w), indexing="ij", sparse=True),
-            jnp.log(weights * jnp.cosh(w)),
-        )
+        z, log_weights = (jnp.meshgrid(*jnp.sinh(w), indexing="ij", sparse=True), jnp.log(weights * jnp.cosh(w)))
         points = [best.place[i] + sum(axes[i, j] * z[j] for j in range(i + 1)) for i in range(dimensions)]
-        log_weight = (
-            sum(jnp.meshgrid(*log_weights, indexing="ij", sparse=True)) + jnp.log(jnp.diag(axes)).sum()
-        )
+        log_weight = sum(jnp.meshgrid(*log_weights, indexing="ij", sparse=True)) + jnp.log(jnp.diag(axes)).sum()
         return _Grid(log_f(points) + log_weight, w, weights)
 
     widest = jnp.full(dimensions, _WIDEST)
     low, high = _ends(lax.stop_gradient(grid(-widest, widest, _PILOT_ORDER)), order)
     main, check = grid(low, high, order), grid(low, high, lower_order(order))
-    value, other = (
-        jax.nn.logsumexp(jnp.where(jnp.isnan(g.log_terms), -jnp.inf, g.log_terms)) for g in (main, check)
-    )
+    value, other = (jax.nn.logsumexp(jnp.where(jnp.isnan(g.log_terms), -jnp.inf, g.log_terms)) for g in (main, check))
 
     shares = lax.stop_gradient(jnp.exp(main.log_terms - value))
     density = _margins(shares) / main.weights
     at_ends, lost = density[:, np.array([0, -1])].sum(), _beside_gaps(shares)
     missed = _unresolved(modes, best, axes, low, high, order, lax.stop_gradient(value))
     error = 2 * abs(value - other) + 4 * at_ends + 4 * lost + 2 * missed + 64 * EPSILON * (8 + abs(value))
-    return Cubature(
-        value, lax.stop_gradient(error), unbounded | (at_ends + lost > _UNDECAYED) | ~jnp.isfinite(value)
-    )
+    return Cubature(value, lax.stop_gradient(error), unbounded | (at_ends + lost > _UNDECAYED) | ~jnp.isfinite(value))
 
 
 def _axes(curvature: Array) -> Array:
@@ -106,9 +97,7 @@ def _beside_gaps(shares: Array) -> Array:
     return jnp.where(beside & ~gaps, shares, 0).sum()
 
 
-def _unresolved(
-    modes: Mode, best: Mode, axes: Array, low: Array, high: Array, order: int, log_total: Array
-) -> Array:
+def _unresolved(modes: Mode, best: Mode, axes: Array, low: Array, high: Array, order: int, log_total: Array) -> Array:
     """The largest share of the integral in another mode that could lie between or beyond the nodes."""
 
     def share(mode: Mode) -> Array:

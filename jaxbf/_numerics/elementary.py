@@ -68,7 +68,7 @@ def log_ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(close, near, jnp.log(top) - jnp.log(bottom))
 
 
-def log_hypot(x: Array, y: Array) -> Array:
+def log_hypot(x: Array | float, y: Array) -> Array:
     """log √(x² + y²) without overflow."""
     size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
     return jnp.log(size) + 0.5 * jnp.log((x / size) ** 2 + (y / size) ** 2)

@@ -60,13 +60,10 @@ def long_sum(term: Callable[[Any], Array], rows: tuple[Array, ...], ndim: int) -
     if len(rows[0]) <= _LONG:
         return running_sum(term, rows)
     lanes = tuple(
-        jnp.pad(part, (0, -len(part) % _LANES), mode="edge" if part.dtype != bool else "constant")
-        for part in rows
+        jnp.pad(part, (0, -len(part) % _LANES), mode="edge" if part.dtype != bool else "constant") for part in rows
     )
     # Compensated, since callers multiply the relative error of this sum by n.
-    return running_sum(
-        term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True
-    ).sum(0)
+    return running_sum(term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True).sum(0)
 
 
 def in_sub_batches(function: Callable[..., T], footprint: int, budget: int) -> Callable[..., T]:
@@ -83,7 +80,7 @@ def in_sub_batches(function: Callable[..., T], footprint: int, budget: int) -> C
             def one(own: list[Any]) -> T:
                 parts = iter(own)
                 merged = [next(parts) if mine else leaf for mine, leaf in zip(flags, leaves, strict=True)]
-                return function(*structure.unflatten(merged))
+                return function(*jax.tree.unflatten(structure, merged))
 
             own = [leaf for mine, leaf in zip(flags, leaves, strict=True) if mine]
             if steps == 1:

@@ -34,9 +34,7 @@ def climb(log_f: Callable[[Array], Array], start: Array, longest_step: Array) ->
         slope, value = jax.jacfwd(lambda place: (loss(place),) * 2, has_aux=True)(place)
         return slope, (value, slope)
 
-    search = optax.scale_by_backtracking_linesearch(
-        max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4
-    )
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, place, search_state, _, _ = state
@@ -44,19 +42,12 @@ def climb(log_f: Callable[[Array], Array], start: Array, longest_step: Array) ->
         scale = jnp.maximum(jnp.sqrt(abs(jnp.diag(curvature))), jnp.sqrt(abs(slope) / longest_step) + 1e-150)
         lower = jnp.linalg.cholesky(curvature / jnp.outer(scale, scale))
         is_peak = jnp.isfinite(lower).all()
-        direction = (
-            -jnp.where(is_peak, jax.scipy.linalg.cho_solve((lower, True), slope / scale), slope / scale)
-            / scale
-        )
+        direction = -jnp.where(is_peak, jax.scipy.linalg.cho_solve((lower, True), slope / scale), slope / scale) / scale
         gain = jnp.where(is_peak, -0.5 * slope @ direction, jnp.inf)
         # Where the density only levels off, the gain vanishes but the steps stay long.
-        mode = Mode(
-            place, -value, curvature, (gain < _CONVERGED) & (abs(direction) < 0.1 * longest_step).all()
-        )
+        mode = Mode(place, -value, curvature, (gain < _CONVERGED) & (abs(direction) < 0.1 * longest_step).all())
         direction = direction / jnp.maximum(1, (abs(direction) / longest_step).max())
-        update, search_state = search.update(
-            direction, search_state, place, value=value, grad=slope, value_fn=loss
-        )
+        update, search_state = search.update(direction, search_state, place, value=value, grad=slope, value_fn=loss)
         moved = optax.apply_updates(place, update)
         stop = (gain < _DONE) | ~jnp.isfinite(moved).all() | (moved == place).all()
         return number + 1, moved, search_state, mode, stop

@@ -32,7 +32,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if jax.config.jax_enable_x64:
+        if jax.enable_x64.value:
             return function(*args, **kwargs)
         # Entering float64 mode now would be too late: the transformation has rounded the input.
         if any(is_traced(argument) for argument in (*args, *kwargs.values())):

@@ -37,10 +37,7 @@ def _gauss_rule(diagonal: np.ndarray, off: np.ndarray) -> tuple[np.ndarray, np.n
         squares, log_scale = np.zeros_like(nodes), np.zeros_like(nodes)
         for degree, centre in enumerate(diagonal):
             squares += current**2
-            previous, current = (
-                current,
-                ((nodes - centre) * current - off[degree] * previous) / off[degree + 1],
-            )
+            previous, current = (current, ((nodes - centre) * current - off[degree] * previous) / off[degree + 1])
             exponent = np.frexp(np.hypot(previous, current))[1]
             previous, current = np.ldexp(previous, -exponent), np.ldexp(current, -exponent)
             squares, log_scale = np.ldexp(squares, -2 * exponent), log_scale + 2 * exponent

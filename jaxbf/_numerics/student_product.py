@@ -36,9 +36,7 @@ class LineNodes(NamedTuple):
 def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
     """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
     nodes = line_nodes(n, centre, spread, jnp.full(2, fractions.min() * n.sum() - 1), order)
-    log_f = materialised(
-        lambda: _log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond
-    )
+    log_f = materialised(lambda: _log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
     b = fractions[:, None, None]
     top = b * _log_integrand(*lax.stop_gradient((n, centre, spread)), nodes.cuts, 0.0).max()
     value, error = integrate(b * log_f + nodes.log_slope, nodes.weights, order, panels=True, top=top)
@@ -57,9 +55,7 @@ def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order:
     ends, length = np.array([0, -1]), jnp.diff(cuts)
     log_length = jnp.log(jnp.maximum(length, 1e-300))
     low = jnp.concatenate([log_width[ends], jnp.minimum(log_width[:-1] - log_length, -_MARGIN)])
-    high = jnp.concatenate(
-        [jnp.log(distance[ends].max(1)) + _MARGIN, jnp.maximum(log_length - log_width[1:], _MARGIN)]
-    )
+    high = jnp.concatenate([jnp.log(distance[ends].max(1)) + _MARGIN, jnp.maximum(log_length - log_width[1:], _MARGIN)])
     rate = jnp.concatenate([tail_rates, jnp.ones_like(length)])
     v, weights = plateau_nodes(low - DEPTH, low, high, high + DEPTH / rate, order)
 
@@ -69,10 +65,7 @@ def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order:
     from_left, odds = v[2:] < 0, jnp.exp(-jnp.abs(v[2:]))
     share = odds / (1 + odds)
     base = jnp.concatenate(
-        [
-            jnp.broadcast_to(cuts[ends, None], near.shape),
-            jnp.where(from_left, cuts[:-1, None], cuts[1:, None]),
-        ]
+        [jnp.broadcast_to(cuts[ends, None], near.shape), jnp.where(from_left, cuts[:-1, None], cuts[1:, None])]
     )
     step = jnp.concatenate([tail_step, jnp.where(from_left, share, -share) * length[:, None]])
     weights = jnp.concatenate([weights[:2], weights[2:] * share * (1 - share) * length[:, None]])

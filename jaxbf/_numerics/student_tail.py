@@ -14,12 +14,7 @@ from jaxbf._numerics.special import stirling_remainder
 def log_whole(a: Array) -> Array:
     """Over the whole line: log B(½, (a − 1)/2), by Stirling's formula so that a large a loses nothing."""
     p = 0.5 * (a - 1)
-    return (
-        0.5 * (1 + jnp.log(math.pi / p))
-        - p * log1p(0.5 / p)
-        + stirling_remainder(p)
-        - stirling_remainder(p + 0.5)
-    )
+    return 0.5 * (1 + jnp.log(math.pi / p)) - p * log1p(0.5 / p) + stirling_remainder(p) - stirling_remainder(p + 0.5)
 
 
 def log_outer_tail(a: Array, z: Array, order: int) -> Integral:

@@ -32,8 +32,7 @@ class Table(NamedTuple):
         cell, offset = self._locate(x)
         inside = jnp.clip(cell, 0, cells - 1).astype(jnp.uint32)
         rows = [
-            jnp.asarray(row, x.dtype).at[inside].get(mode="promise_in_bounds")
-            for row in self.coefficients[function]
+            jnp.asarray(row, x.dtype).at[inside].get(mode="promise_in_bounds") for row in self.coefficients[function]
         ]
         return jnp.where((cell >= 0) & (cell < cells), polynomial(rows, offset), jnp.nan)
 
@@ -59,9 +58,7 @@ def tabulate(integrals: Callable[[float], Integral], start: int, stop: int, pane
         values, errors = np.moveaxis(pool.submit(evaluate).result().reshape(*x.shape, 2, -1), 2, 0)
     inverse = np.linalg.inv(chebyshev.chebvander(_PANEL_POINTS, len(_PANEL_POINTS) - 1))
     series = np.tensordot(inverse, values[:-1], 1)
-    panel_error = (
-        np.abs(chebyshev.chebval(-1.0, series) - values[-1]) + abs(series[-1]) + errors.max(0)
-    ).max(1)
+    panel_error = (np.abs(chebyshev.chebval(-1.0, series) - values[-1]) + abs(series[-1]) + errors.max(0)).max(1)
 
     cells = panel * _CELLS_PER_UNIT
     within = 2 * (np.arange(cells) + 0.5 + np.append(_CELL_POINTS, -0.5)[:, None]) / cells - 1

@@ -52,9 +52,7 @@ def albumin() -> Iterator[Figure]:
         yield Figure(f"{at} P(H1)", result.posterior()[0], posterior)
         yield Figure(f"{at} GDE2 p", jaxbf.gde2(data, mu0).pvalue, second)
         yield Figure(f"{at} GDE1 p", jaxbf.gde1(data, mu0).pvalue, first, _GDE1)
-        yield Figure(
-            f"{at} GDE1 p, as printed", jaxbf.gde1(data, mu0, as_printed=True).pvalue, first, _GDE1_PRINTED
-        )
+        yield Figure(f"{at} GDE1 p, as printed", jaxbf.gde1(data, mu0, as_printed=True).pvalue, first, _GDE1_PRINTED)
 
 
 def hail() -> Iterator[Figure]:
@@ -96,10 +94,10 @@ def ball_bearings() -> Iterator[Figure]:
     report = jaxbf.analyze(jaxbf.GenExpShape(), datasets.ball_bearings().data, methods=tuple(published))
     for method, figures in published.items():
         ours = [*np.exp(report[method].log_bf[np.triu_indices(3, 1)]), *report.posterior(method)]
-        for name, *pair in zip(
+        for name, value, text in zip(
             ("B12", "B13", "B23", "P(H1)", "P(H2)", "P(H3)"), ours, figures.split(), strict=True
         ):
-            yield Figure(f"{method.upper()} {name}", *pair, _TRUNCATED)  # type: ignore[call-arg]
+            yield Figure(f"{method.upper()} {name}", value, text, _TRUNCATED)
 
 
 EXAMPLES: dict[str, Callable[[], Iterator[Figure]]] = {

@@ -92,9 +92,7 @@ def reproduce(
     return compare(table, published(table), replicates, seed, progress)
 
 
-def compare(
-    table: str, cells: pd.DataFrame, replicates: int | None, seed: int, progress: bool | None
-) -> pd.DataFrame:
+def compare(table: str, cells: pd.DataFrame, replicates: int | None, seed: int, progress: bool | None) -> pd.DataFrame:
     """For any slice of a table that is a full grid."""
     paper = TABLES[table]
     truths, sizes = cells[list(paper.keys)].drop_duplicates(), cells[["sizes"]].drop_duplicates()
@@ -115,9 +113,7 @@ def compare(
     theirs = cells.rename(columns={"mean": "published_mean", "sd_of_posterior": "published_sd"})
     found = theirs.merge(ours, on=[*grid.columns, "method", "hypothesis"], validate="many_to_one")
     found["z"] = _z(found, found["published_mean"], found["published_sd"], paper.replicates)
-    found = found.assign(table=table)[
-        ["table", *cells.columns, "se", "published_mean", "published_sd", "z", "failed"]
-    ]
+    found = found.assign(table=table)[["table", *cells.columns, "se", "published_mean", "published_sd", "z", "failed"]]
     if table == "genexp":
         keys = found[["shape", "sizes", "method", "hypothesis"]].astype({"shape": float})
         target = keys.merge(_read("recomputed_genexp").astype({"shape": float}), how="left")
@@ -137,17 +133,10 @@ def table_blocks(found: pd.DataFrame) -> list[Block]:
     for (*scenario, hypothesis), cells in found.groupby([*keys, "hypothesis"], sort=False):
         figures = [(f"{c.mean:.3f}", f"{c.published_mean:.3f}", f"{c.z:+.1f}") for c in cells.itertuples()]
         rows.append([*scenario, f"P(H{hypothesis})", *(text for triple in figures for text in triple)])
-    header = [
-        *keys,
-        "mean of",
-        *(text for method in methods for text in (f"  {method.upper()}", "paper", "z")),
-    ]
+    header = [*keys, "mean of", *(text for method in methods for text in (f"  {method.upper()}", "paper", "z"))]
     verdicts = [
         [method.upper(), against, *_verdict(cells["mean"] - cells[mean], cells[z])]
-        for against, mean, z in [
-            ("paper", "published_mean", "z"),
-            ("recomputation", "recomputed_mean", "recomputed_z"),
-        ]
+        for against, mean, z in [("paper", "published_mean", "z"), ("recomputation", "recomputed_mean", "recomputed_z")]
         if z in found
         for method, cells in found.groupby("method", sort=False)
     ]
@@ -163,9 +152,4 @@ def table_blocks(found: pd.DataFrame) -> list[Block]:
 def _verdict(difference: pd.Series, z: pd.Series) -> list[str]:
     within = z.abs() <= 3
     verdict = "agrees" if within.mean() >= 0.95 else "mostly agrees" if within.mean() >= 0.85 else "departs"
-    return [
-        f"{within.sum()} of {len(z)}",
-        f"{difference.mean():+.4f}",
-        f"{difference.abs().max():.3f}",
-        verdict,
-    ]
+    return [f"{within.sum()} of {len(z)}", f"{difference.mean():+.4f}", f"{difference.abs().max():.3f}", verdict]

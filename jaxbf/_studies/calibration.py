@@ -94,9 +94,9 @@ class Calibration(Printable):
 
 def _draw(model: Model, stream: Stream, replicates: Array, source: Source) -> pipeline.Prepared:
     def one(replicate: Array) -> pipeline.Prepared:
-        return pipeline.prepare(
-            model, draw_replicate(source, stream, replicate, model.accepts_logs)
-        )._replace(sample=None)
+        return pipeline.prepare(model, draw_replicate(source, stream, replicate, model.accepts_logs))._replace(
+            sample=None
+        )
 
     return lax.map(jax.vmap(one), replicates)
 
@@ -125,10 +125,7 @@ def _rate(
     return Rate(jnp.nanmean(outcomes), slope, jnp.nanstd(outcomes) / jnp.sqrt(len(outcomes) - failed), failed)
 
 
-_compiled_draw, _compiled_rate = (
-    staged(_draw, "source"),
-    staged(_rate, "criterion", "true", "order", quick=False),
-)
+_compiled_draw, _compiled_rate = (staged(_draw, "source"), staged(_rate, "criterion", "true", "order", quick=False))
 
 
 def calibrate(
@@ -158,19 +155,11 @@ def calibrate(
     target = checks.check_probability(target, "target")
     with jax.enable_x64(True):
         design = make_design(
-            model,
-            truth,
-            sizes,
-            seed=seed,
-            methods="fbf",
-            b=1,
-            threshold=threshold,
-            true_hypothesis=true_hypothesis,
+            model, truth, sizes, seed=seed, methods="fbf", b=1, threshold=threshold, true_hypothesis=true_hypothesis
         )
         true, model, cell = single_truth(design), design.models[0], design.cells[0]
         chunks = -(
-            -checks.check_count(replicates, "replicates", 100, max(checks.MAX_CELLS // sum(cell.sizes), 100))
-            // _CHUNK
+            -checks.check_count(replicates, "replicates", 100, max(checks.MAX_CELLS // sum(cell.sizes), 100)) // _CHUNK
         )
         source, stream = open_stream(cell.truth, cell.sizes, design.seed)
         settings = (
@@ -221,11 +210,7 @@ def _descend(
     rate: Callable[[float], Rate], target: float, low: float, high: float, rising: bool
 ) -> tuple[float, Rate, int]:
     """Minimise |rate − target|. Polyak's step makes that Newton's method; the bracket keeps it safe."""
-    optimizer, b, visited = (
-        optax.polyak_sgd(max_learning_rate=1e12, eps=1e-300),
-        jnp.array((low + high) / 2),
-        [],
-    )
+    optimizer, b, visited = (optax.polyak_sgd(max_learning_rate=1e12, eps=1e-300), jnp.array((low + high) / 2), [])
     state = optimizer.init(b)
     for _ in range(_MOST_STEPS):
         found = rate(float(b))

@@ -42,9 +42,7 @@ class Checkpoint:
                 f"Another process is writing to the checkpoint {self.folder}. Wait for it, or use another folder."
             ) from None
         except OSError as error:
-            raise StorageError(
-                f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}."
-            ) from error
+            raise StorageError(f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}.") from error
         with contextlib.ExitStack() as on_error:
             on_error.callback(self.lock.release)
             self._require_same(stored_study(self.folder))
@@ -81,9 +79,7 @@ class Checkpoint:
     def flush(self) -> None:
         if self.pending:
             span = self.pending[0].span._replace(stop=self.pending[-1].span.stop)
-            content = storage.encode(
-                {"study": self.study, "span": span}, joined([p.arrays for p in self.pending])
-            )
+            content = storage.encode({"study": self.study, "span": span}, joined([p.arrays for p in self.pending]))
             storage.write_atomically(self.folder / "piece-{:04}-{:010}-{:010}.npz".format(*span), content)
         self.pending, self.written = [], time.monotonic()
 
@@ -113,9 +109,7 @@ def stored_study(folder: Path) -> dict[str, Any] | None:
         with contextlib.suppress(storage.CorruptError):
             return storage.read(path)[0]["study"]
     if (folder / _MANIFEST).exists() and not (folder / "lock").exists():
-        raise StorageError(
-            f"{folder / _MANIFEST} is not a jaxbf checkpoint, and was left alone. Use another folder."
-        )
+        raise StorageError(f"{folder / _MANIFEST} is not a jaxbf checkpoint, and was left alone. Use another folder.")
     return None
 
 

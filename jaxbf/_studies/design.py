@@ -61,11 +61,7 @@ class Design:
         """The ``study`` object of the stored format."""
         cells = [
             describe_truth(cell.truth, len(cell.sizes))
-            | {
-                "sizes": list(cell.sizes),
-                "b": cell.b,
-                "true": [self.truth_index(m, cell) for m in self.models],
-            }
+            | {"sizes": list(cell.sizes), "b": cell.b, "true": [self.truth_index(m, cell) for m in self.models]}
             for cell in self.cells
         ]
         limit, drawn = self.options.limits(self.models[0])
@@ -115,16 +111,12 @@ def make_design(
     for one, n in itertools.product(truth if many_truths else [truth], size_grid):
         describe_truth(one, len(n))
         cells.append(
-            Cell(
-                one, n, float(checks.check_fraction(first, np.array(n, float), b if "fbf" in factors else 1))
-            )
+            Cell(one, n, float(checks.check_fraction(first, np.array(n, float), b if "fbf" in factors else 1)))
         )
     if not cells:
         raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")
     if len(hypotheses := {hypothesis_count(first, k) for k in counts}) > 1:
-        raise InputError(
-            "The sizes give different numbers of hypotheses; run one study for each number of groups."
-        )
+        raise InputError("The sizes give different numbers of hypotheses; run one study for each number of groups.")
     if precision not in ("float64", "float32"):
         raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
     q = hypotheses.pop()
@@ -173,8 +165,7 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
     many = any(map(is_sequence, entries)) or (model.group_range[1] == 1 and len(entries) > 1)
     grid = [
         tuple(
-            checks.check_count(n, "Each size", 1, checks.MAX_CELLS)
-            for n in (entry if is_sequence(entry) else [entry])
+            checks.check_count(n, "Each size", 1, checks.MAX_CELLS) for n in (entry if is_sequence(entry) else [entry])
         )
         for entry in (entries if many else [entries])
     ]
@@ -186,9 +177,7 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
 def _methods(model: Model, methods: Any, counts: set[int]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Bayes factors, and classical tests."""
     if methods is None:
-        return tuple(
-            m for m in checks.METHODS if not any(checks.why_unavailable(model, m, k) for k in counts)
-        ), ()
+        return tuple(m for m in checks.METHODS if not any(checks.why_unavailable(model, m, k) for k in counts)), ()
     names = [str(name).lower() for name in ([methods] if isinstance(methods, str) else methods)]
     tests = tuple(dict.fromkeys(name for name in names if name not in checks.METHODS))
     for k in counts if tests else ():
@@ -209,7 +198,5 @@ def _parameters(model: Any) -> dict[str, Any]:
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     values = {field.name: getattr(model, field.name) for field in fields}
     return {
-        name: float(v) if isinstance(v, float) else v
-        for name, v in values.items()
-        if isinstance(v, float | int | str)
+        name: float(v) if isinstance(v, float) else v for name, v in values.items() if isinstance(v, float | int | str)
     }

@@ -23,9 +23,7 @@ class Distribution:
         for name in self._names():
             given, subject = getattr(self, name), f"{type(self).__name__}'s {name}"
             values = as_floats(np.atleast_1d(given), subject)
-            if not (
-                len(values) and np.isfinite(values).all() and (name in self._signed or (values > 0).all())
-            ):
+            if not (len(values) and np.isfinite(values).all() and (name in self._signed or (values > 0).all())):
                 wanted = "finite" if name in self._signed else "finite and positive"
                 raise InputError(f"{subject} is {given!r}; it must be {wanted}.")
             object.__setattr__(self, name, tuple(values.tolist()) if np.ndim(given) else float(values[0]))
@@ -96,9 +94,7 @@ class Gamma(Distribution):
             accepted = (root > 0) & (log(u[:, 2]) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root)))
             return number + 1, jnp.where((found == 0) & accepted, root, found)
 
-        _, root = lax.while_loop(
-            lambda state: (state[1] == 0).any(), attempt, (jnp.uint32(1), jnp.zeros(count))
-        )
+        _, root = lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (jnp.uint32(1), jnp.zeros(count)))
         shrink = log(_uniform(jax.random.fold_in(key, 0), (count,))) / shape
         return 3 * log(root) + shrink + jnp.log(mean) + jnp.log(d / shape)
 

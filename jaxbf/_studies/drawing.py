@@ -75,9 +75,7 @@ def draw_replicate(source: Source, stream: Stream, replicate: Array, keep_logs: 
             values, logged = _sampled(source, key), False
     mask = jnp.arange(values.shape[1]) < stream.n[:, None]
     sample = Sample(jnp.where(mask, values, values[:, :1]), mask, logged)
-    return (
-        replace(sample, values=jnp.exp(sample.values), logged=False) if logged and not keep_logs else sample
-    )
+    return replace(sample, values=jnp.exp(sample.values), logged=False) if logged and not keep_logs else sample
 
 
 def _sampled(source: Source, key: Array) -> Array:

@@ -47,7 +47,4 @@ def _all_gathered(content: bytes) -> list[Message]:
     # Few distinct lengths mean few compilations.
     padded = np.frombuffer(content.ljust(1 << int(lengths.max()).bit_length(), b"\0"), np.uint8)
     rows = multihost_utils.process_allgather(padded[None], tiled=True)
-    return [
-        storage.decode(io.BytesIO(row[:n].tobytes()), "A message")
-        for row, n in zip(rows, lengths, strict=True)
-    ]
+    return [storage.decode(io.BytesIO(row[:n].tobytes()), "A message") for row, n in zip(rows, lengths, strict=True)]

@@ -41,9 +41,7 @@ class Stage(NamedTuple):
     width: int
 
 
-def _over_models(
-    function: Callable[[Model], Any], models: Model, variants: int, out_axes: int | None = 0
-) -> Any:
+def _over_models(function: Callable[[Model], Any], models: Model, variants: int, out_axes: int | None = 0) -> Any:
     """A vmap, which computes once whatever does not depend on the models' numbers."""
     if variants > 1:
         return jax.vmap(function, out_axes=out_axes, axis_size=variants)(models)
@@ -89,9 +87,7 @@ def _train(plan: Plan, methods: tuple[str, ...], variants: int, in_turn: bool, m
             return pipeline.train(model, prepared, jnp.int64(0), plan, methods)
 
         if in_turn and variants > 1:
-            return lax.map(
-                lambda place: train(jax.tree.map(lambda leaf: leaf[place], models)), jnp.arange(variants)
-            )
+            return lax.map(lambda place: train(jax.tree.map(lambda leaf: leaf[place], models)), jnp.arange(variants))
         return _over_models(train, models, variants)
 
     return _rowwise(one)
@@ -125,16 +121,12 @@ def _on_one_device(stage: Stage, shared: Any, span: Array, rows: Any) -> tuple[A
         places = start + jnp.arange(stage.width)
         # Rows that were never filled would send the searches of later stages on long walks.
         real = jnp.minimum(places, count - 1)
-        return body(
-            first + real if rows is None else jax.tree.map(lambda leaf: leaf[real], rows), places < count
-        )
+        return body(first + real if rows is None else jax.tree.map(lambda leaf: leaf[real], rows), places < count)
 
     def step(number: Array, state: Any) -> Any:
         start = number * stage.width
         new, sums = chunk(start)
-        filled = jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), state[0], new
-        )
+        filled = jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), state[0], new)
         return filled, jax.tree.map(jnp.add, state[1], sums)
 
     new, sums = chunk.eval_shape(first)
@@ -159,12 +151,8 @@ class _Executables:
 
     def __init__(self, stage: Stage, devices: tuple[Any, ...]) -> None:
         # The slower compiler gives faster code for quadrature and for long passes over training samples.
-        quick = stage.body is not _weigh and not (
-            stage.body is _train and stage.settings[0].visited > 200_000
-        )
-        self.jitted = jax.jit(
-            sharded(stage, devices), compiler_options=compiler_options(one_thread=True, quick=quick)
-        )
+        quick = stage.body is not _weigh and not (stage.body is _train and stage.settings[0].visited > 200_000)
+        self.jitted = jax.jit(sharded(stage, devices), compiler_options=compiler_options(one_thread=True, quick=quick))
         self.lock, self.seen = threading.Lock(), set[Any]()
 
     def __call__(self, *args: Any) -> Any:
@@ -203,22 +191,14 @@ class Kernel:
         )
         fractions = np.array([1.0, self.cell.b] if "fbf" in design.methods else [1.0])
         shared: Any = self.models, np.array(self.cell.sizes, float), fractions
-        weighed, _ = run(
-            _weigh, (design.order, design.tests, variants), sizing.weigh, shared, prepared.statistics
-        )
+        weighed, _ = run(_weigh, (design.order, design.tests, variants), sizing.weigh, shared, prepared.statistics)
         if plan is not None:
             training, _ = run(
-                _train,
-                (plan, design.methods, variants, sizing.models_in_turn),
-                sizing.train,
-                self.models,
-                prepared,
+                _train, (plan, design.methods, variants, sizing.models_in_turn), sizing.train, self.models, prepared
             )
         settings = design.methods, plan is not None and plan.subsampled, not design.summary_only
         shared = design.prior, np.float64(design.threshold), np.float64(design.alpha)
-        return run(
-            _finish, settings, max(sizing.draw, sizing.weigh), shared, (prepared.status, weighed, training)
-        )
+        return run(_finish, settings, max(sizing.draw, sizing.weigh), shared, (prepared.status, weighed, training))
 
     def __call__(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """The arrays of a piece. At most a step for each device."""

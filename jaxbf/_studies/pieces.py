@@ -26,7 +26,7 @@ class Piece(NamedTuple):
 def joined(parts: Sequence[Arrays]) -> Arrays:
     """The arrays of consecutive pieces as those of one."""
     return {
-        name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts])  # type: ignore[operator]
+        name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts])
         for name in parts[0]
     }
 

@@ -72,7 +72,8 @@ class SampleSizePlan(Printable):
 
     def _blocks(self) -> list[Block]:
         largest, failed = self._outcomes[-1], max(outcome.failed for outcome in self._outcomes)
-        goal = f"a {self.probability:.4g} chance that the {self.method.upper()} reaches {self.threshold:g} for the true {self.true_hypothesis}"
+        goal = f"a {self.probability:.4g} chance that the {self.method.upper()} reaches {self.threshold:g}"
+        goal += f" for the true {self.true_hypothesis}"
         low, high = (f"over {largest.n}" if end is None else end for end in self.n_interval)
         if self.sizes is None:
             verdict = f"No size up to n = {largest.n:,} gives {goal}. Raise max_n, or ask for less."
@@ -84,14 +85,11 @@ class SampleSizePlan(Printable):
         return [
             Heading("Sample size"),
             verdict,
-            f"At that size the evidence is strong for the truth with chance {self.strong:.3f} (SE {self.strong_se:.3f}), "
+            f"At that size the evidence is strong for the truth with chance {self.strong:.3f} (SE "
+            f"{self.strong_se:.3f}), "
             f"and strong against it with chance {self.misleading:.4f} (SE {self.misleading_se:.4f}), "
             f"from {self.replicates:,} replicates.",
-            *(
-                [f"Warning: up to {failed:.2%} of the replicates failed; they count as not strong."]
-                if failed
-                else []
-            ),
+            *([f"Warning: up to {failed:.2%} of the replicates failed; they count as not strong."] if failed else []),
         ]
 
 
@@ -130,9 +128,7 @@ def plan_sample_size(
         checks.check_methods(method),
     )
     if others or not (b is None or isinstance(b, str)):
-        raise InputError(
-            'Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.'
-        )
+        raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
     described = [np.size(value) for value in vars(truth).values()] if isinstance(truth, Distribution) else []
     shares = (
         np.ones(max([model.group_range[0], *described]))
@@ -146,10 +142,13 @@ def plan_sample_size(
 
     def design_at(n: int) -> Any:
         sizes = tuple(math.ceil(n * share - 1e-9) for share in shares)
-        options = {"methods": method, "b": b, "threshold": threshold, "true_hypothesis": true_hypothesis}
-        return replace(
-            make_design(model, truth, [sizes], seed=seed, summary_only=True, **options), nested=True
-        )  # type: ignore[arg-type]
+        options: dict[str, Any] = {
+            "methods": method,
+            "b": b,
+            "threshold": threshold,
+            "true_hypothesis": true_hypothesis,
+        }
+        return replace(make_design(model, truth, [sizes], seed=seed, summary_only=True, **options), nested=True)
 
     def outcome(n: int) -> Outcome:
         if n not in outcomes:
@@ -159,9 +158,7 @@ def plan_sample_size(
                 tallies["sums"][0, 0, 0, true, SUMS.index(name)] / replicates for name in ("strong", "beaten")
             )
             failed = tallies["counts"][0, 0, 0, COUNTS.index("failed")] / replicates
-            outcomes[n] = Outcome(
-                n, design.cells[0].sizes, strong, *_wilson(strong, replicates), beaten, failed
-            )
+            outcomes[n] = Outcome(n, design.cells[0].sizes, strong, *_wilson(strong, replicates), beaten, failed)
         return outcomes[n]
 
     with jax.enable_x64(True):

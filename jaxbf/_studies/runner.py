@@ -32,9 +32,7 @@ def run(
     """Process 0 alone touches the checkpoint; every process returns the whole result."""
     kernels = [Kernel(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
-    steps = _agree(
-        study | {"replicates": replicates}, [k.sizing.step * len(hardware.devices) for k in kernels]
-    )
+    steps = _agree(study | {"replicates": replicates}, [k.sizing.step * len(hardware.devices) for k in kernels])
     with contextlib.ExitStack() as stack:
         stack.enter_context(hosts.failing_together())
         checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
@@ -43,9 +41,7 @@ def run(
             results.add(piece)
             done.append(piece.span)
         resumed = sum(span.stop - span.start for span in done)
-        bar = stack.enter_context(
-            progress_bar(progress if is_first else False, len(kernels) * replicates, resumed)
-        )
+        bar = stack.enter_context(progress_bar(progress if is_first else False, len(kernels) * replicates, resumed))
 
         def own_share(span: Span) -> Arrays:
             start, stop = (
@@ -60,9 +56,7 @@ def run(
             for step in [steps[gap.cell] * jax.process_count()]
             for start in range(gap.start, gap.stop, step)
         )
-        for span, arrays in stack.enter_context(
-            contextlib.closing(_in_order(own_share, spans, hardware.workers))
-        ):
+        for span, arrays in stack.enter_context(contextlib.closing(_in_order(own_share, spans, hardware.workers))):
             piece = Piece(span, joined([part for _, part in hosts.exchange({}, arrays)]))
             results.add(piece)
             if checkpoint:

@@ -130,9 +130,7 @@ def _probe(design: Design, cell: Cell) -> list[float | None] | None:
             found += [pipeline.weigh(model, statistics, sample.n, jnp.ones(1), design.order).log_ratio[0]]
         return jnp.concatenate(found)
 
-    values = np.nanmean(
-        np.nan_to_num(jax.jit(lambda: jax.lax.map(one, jnp.arange(64)))(), posinf=0, neginf=0), 0
-    )
+    values = np.nanmean(np.nan_to_num(jax.jit(lambda: jax.lax.map(one, jnp.arange(64)))(), posinf=0, neginf=0), 0)
     return [float(value) if np.isfinite(value) else None for value in values]
 
 

@@ -56,9 +56,7 @@ def choose_sizing(design: Design, cell: Cell, width: int, hardware: Hardware, ba
     model, variants, memory = design.models[0], len(design.models), hardware.memory
     values = len(cell.sizes) * width
     if values * _BYTES_A_SAMPLE > memory:
-        raise InputError(
-            f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory."
-        )
+        raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
     nodes = model.study_nodes(len(cell.sizes), design.order) * variants
     held = _BYTES_A_SAMPLE * (values + 2 * variants * len(design.methods) * len(design.prior) ** 2)
     capacity = _power_of_two(min(1 << 12 if hardware.is_cpu else 1 << 20, memory // (4 * held)))

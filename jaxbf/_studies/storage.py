@@ -35,9 +35,7 @@ def _text(text: str) -> np.ndarray:
 
 
 def encode(header: dict[str, Any], arrays: Arrays) -> bytes:
-    members: dict[str, Any] = arrays | {
-        "header": _text(json.dumps({"format": FORMAT} | header, allow_nan=False))
-    }
+    members: dict[str, Any] = arrays | {"header": _text(json.dumps({"format": FORMAT} | header, allow_nan=False))}
     buffer = io.BytesIO()
     np.savez(buffer, **members, sha256=_text(_digest(members)))
     return buffer.getvalue()
@@ -71,9 +69,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
 
 def check_format(header: dict[str, Any], name: object) -> None:
     if header["format"] != FORMAT:
-        raise StorageError(
-            f"{name} has format {header['format']}, which this jaxbf cannot read; upgrade jaxbf."
-        )
+        raise StorageError(f"{name} has format {header['format']}, which this jaxbf cannot read; upgrade jaxbf.")
 
 
 def write_atomically(path: Path, content: bytes) -> None:

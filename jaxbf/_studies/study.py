@@ -37,9 +37,7 @@ class Study(Printable):
         replicates: Replicates of each scenario, failed ones included.
     """
 
-    def __init__(
-        self, description: dict[str, Any], replicates: int, arrays: Arrays, truths: Any = None
-    ) -> None:
+    def __init__(self, description: dict[str, Any], replicates: int, arrays: Arrays, truths: Any = None) -> None:
         self._description, self._arrays, self._truths = description, arrays, truths
         self.replicates = replicates
 
@@ -89,13 +87,9 @@ class Study(Printable):
             own[1] if threshold is None else check_threshold(threshold),
             own[2] if alpha is None else check_probability(alpha, "alpha"),
         ]
-        return pd.DataFrame(
-            summary_rows(self._description, self._arrays if asked == own else self._tallied(asked))
-        )
+        return pd.DataFrame(summary_rows(self._description, self._arrays if asked == own else self._tallied(asked)))
 
-    def data(
-        self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None
-    ) -> list[np.ndarray]:
+    def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[np.ndarray]:
         """The groups of one replicate, drawn again.
 
         ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
@@ -111,9 +105,7 @@ class Study(Printable):
             raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
         with jax.enable_x64(True):
             sample = _draw(
-                *open_stream(truth, tuple(cell["sizes"]), self._description["seed"]),
-                np.int64(replicate),
-                True,
+                *open_stream(truth, tuple(cell["sizes"]), self._description["seed"]), np.int64(replicate), True
             )
         values = np.array(sample.values)
         if sample.logged and not log and (abs(values) > 706).any():
@@ -136,8 +128,7 @@ class Study(Printable):
         rows = np.moveaxis(self._rows(name), (3, 0, 2), (0, 1, 2))
         shape = (len(self._description["cells"]) * rows.shape[2],) if self._description["grid"] else ()
         return {
-            key: part.reshape(*shape, *rows.shape[3:])
-            for key, part in zip(self._description[kind], rows, strict=True)
+            key: part.reshape(*shape, *rows.shape[3:]) for key, part in zip(self._description[kind], rows, strict=True)
         }
 
     def _tallied(self, options: list[Any]) -> Arrays:
@@ -145,8 +136,7 @@ class Study(Printable):
         for cell in range(len(self._description["cells"])):
             for start in range(0, self.replicates, 1 << 16):
                 rows = {
-                    name: self._rows(name)[cell, start : start + (1 << 16)]
-                    for name in ("log_bf", "status", "pvalue")
+                    name: self._rows(name)[cell, start : start + (1 << 16)] for name in ("log_bf", "status", "pvalue")
                 }
                 for name, part in tally(rows, np.ones(len(rows["status"]), bool), *options).items():
                     found[name][cell] += part
@@ -165,9 +155,7 @@ class Study(Printable):
             ]
             for row in rows[:_ROWS_SHOWN]
         ]
-        more = f" The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()." * (
-            len(rows) > _ROWS_SHOWN
-        )
+        more = f" The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()." * (len(rows) > _ROWS_SHOWN)
         return [
             Heading(f"{study['model']}: {self.replicates:,} replicates{' of each scenario' * study['grid']}"),
             Table([*labels, *numbers, "failed"], cells, "l" * len(labels) + "r" * 7),

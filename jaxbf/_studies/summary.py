@@ -15,7 +15,7 @@ Row = dict[str, Any]
 
 def scenario_rows(study: dict[str, Any]) -> list[Row]:
     """True distributions vary slowest, and models fastest."""
-    rows = []
+    rows: list[Row] = []
     for cell, parameters in itertools.product(study["cells"], study["model_parameters"]):
         truth = {f"true_{name}": _one_or_all(values) for name, values in cell["parameters"].items()}
         first = {"scenario": len(rows), "distribution": cell.get("name", cell["family"])}
@@ -35,12 +35,7 @@ def summary_rows(study: dict[str, Any], tallies: Arrays) -> Iterator[Row]:
         for test, (valid, rejected) in zip(study["tests"], tallies["rejections"][cell, model], strict=True):
             for hypothesis, wins in enumerate([valid - rejected, rejected]):
                 rates = _rate("wins", wins, valid) | _rate("rejects", rejected, valid)
-                counts = {
-                    "replicates": int(valid),
-                    "failed": int(attempted - valid),
-                    "flagged": 0,
-                    "causes": "",
-                }
+                counts = {"replicates": int(valid), "failed": int(attempted - valid), "flagged": 0, "causes": ""}
                 yield scenario | {"method": test} | _label(hypothesis, true) | rates | counts
 
 

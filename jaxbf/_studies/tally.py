@@ -26,13 +26,9 @@ def tally(rows: dict[str, Any], real: Any, prior: Any, threshold: Any, alpha: An
     weakest = xp.where(other[None, None, None], log_bf, np.inf).min(axis=-1)
     best = p == p.max(axis=-1, keepdims=True)
     wins = best / best.sum(axis=-1, keepdims=True)
-    sums = xp.stack(
-        [p, rest, p * rest, wins, weakest >= xp.log(threshold), weakest <= -xp.log(threshold)], -1
-    )
+    sums = xp.stack([p, rest, p * rest, wins, weakest >= xp.log(threshold), weakest <= -xp.log(threshold)], -1)
     counts = xp.stack([done, real & ~done, done & (status != 0)], -1)
-    bits = real[..., None] & (
-        status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1 == 1
-    )
+    bits = real[..., None] & (status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1 == 1)
     rejections = xp.stack([real & ~xp.isnan(pvalue), real & (pvalue <= alpha)], -1)
     return {
         "sums": xp.where(done[..., None, None], sums, 0.0).sum(0),

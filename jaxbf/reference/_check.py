@@ -121,7 +121,7 @@ def check(
         "subset_size": None if subset_size is None else check_count(subset_size, "subset_size", 2),
         "seed": check_count(seed, "seed", 0),
     }
-    accuracy = {} if order is None else {"order": order}
+    accuracy: dict[str, Any] = {} if order is None else {"order": order}
 
     expected = _methods.fbf(model, checked.data, b)
     found = jaxbf.fbf(model, checked.data, b, **accuracy)

@@ -137,9 +137,7 @@ def log_integral(groups: Groups, b: float) -> Estimate:
         valleys = grid[1:-1][~rising[:-1] & rising[1:]]
         pieces += [(cell, *ends) for ends in pairwise([lower, *valleys, upper])]
     owner, starts, stops = map(np.array, zip(*pieces, strict=True))
-    body = integrate_peak(
-        lambda s: log_f(s, owner), starts, stops, FULL_DATA_TOLERANCE, cells.term_size[owner]
-    )
+    body = integrate_peak(lambda s: log_f(s, owner), starts, stops, FULL_DATA_TOLERANCE, cells.term_size[owner])
     outer = np.array([cells.leftmost, cells.rightmost])
     ends = np.array([cells.lower[cells.leftmost], cells.upper[cells.rightmost]])
     count = counts.sum()

@@ -72,11 +72,7 @@ def _log_kernel(log_shape: Any, counts: np.ndarray, unit: float) -> np.ndarray:
     shape = np.asarray(unit * np.exp(log_shape))
     scaled = shape[..., None] * counts
     blocks = (stirling_remainder(scaled) - np.log(scaled / (2 * np.pi)) / 2).sum(axis=-1)
-    return (
-        blocks
-        + counts.sum() * (log_shape / 2 - stirling_remainder(shape))
-        + np.log(trigamma_excess(shape)) / 2
-    )
+    return blocks + counts.sum() * (log_shape / 2 - stirling_remainder(shape)) + np.log(trigamma_excess(shape)) / 2
 
 
 def log_marginal(counts: np.ndarray, rate: float, unit: float) -> Estimate:

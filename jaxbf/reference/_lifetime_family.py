@@ -25,18 +25,13 @@ class LifetimeFamilyReference(Reference):
         count, dispersion = b * len(x), gamma.dispersion(x)
         unit = len(x) / dispersion
         value, error = gamma.log_marginal(np.array([count]), b * dispersion, unit)
-        found = _four(
-            x[:, None], count, Estimate(value + count / 2 * np.log(unit), error), FULL_DATA_TOLERANCE
-        )
+        found = _four(x[:, None], count, Estimate(value + count / 2 * np.log(unit), error), FULL_DATA_TOLERANCE)
         return Estimate(found.value[:, 0], found.error[:, 0])
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         (pairs,) = parts
         return _four(
-            pairs,
-            2.0,
-            gamma.log_training_marginals(np.array([2.0]), gamma.dispersion(pairs)),
-            TRAINING_TOLERANCE,
+            pairs, 2.0, gamma.log_training_marginals(np.array([2.0]), gamma.dispersion(pairs)), TRAINING_TOLERANCE
         )
 
 
@@ -55,13 +50,9 @@ def _four(x: np.ndarray, count: float, of_gamma: Estimate, tolerance: float) -> 
 
     lower = -np.log(abs(logs).max(axis=0)) - NEGLIGIBLE
     upper = np.log((3 * np.log(len(x)) + 3 + 2 * NEGLIGIBLE / count) / largest)
-    body = integrate_peak(
-        log_weibull, lower, upper, tolerance, count * (1 + np.log(len(x)) + abs(np.log(largest)))
-    )
+    body = integrate_peak(log_weibull, lower, upper, tolerance, count * (1 + np.log(len(x)) + abs(np.log(largest))))
     weibull = log_sum(stack(body, power_tail(log_weibull(lower), count - 1, count, 0)))
-    lognormal = (
-        of_variance - power * (1 + np.log(np.pi * count * logs.var(axis=0) / power)) - np.log(4 * count) / 2
-    )
+    lognormal = of_variance - power * (1 + np.log(np.pi * count * logs.var(axis=0) / power)) - np.log(4 * count) / 2
     found = stack(
         Estimate(of_rate - count * gamma.dispersion(x) / len(x), errors[0]),
         Estimate(of_rate + weibull.value, errors[0] + weibull.error),

@@ -24,9 +24,7 @@ _INACCURATE = 1e-6
 _FEWEST_EFFECTIVE_SAMPLES = 100
 
 
-def fbf(
-    model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
-) -> BayesFactors:
+def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
     """The fractional Bayes factor by adaptive quadrature. Arguments as in `jaxbf.fbf`; ``order`` is ignored.
 
     Example:
@@ -46,9 +44,7 @@ def fbf(
     return BayesFactors(log_bf, error, _status(log_bf, error), b=b, omitted=checked.omitted, method="fbf")
 
 
-def _intrinsic(
-    name: str, average: Callable[..., _averages.Average], title: str
-) -> Callable[..., BayesFactors]:
+def _intrinsic(name: str, average: Callable[..., _averages.Average], title: str) -> Callable[..., BayesFactors]:
     def method(
         model: Model,
         data: Any,
@@ -64,9 +60,7 @@ def _intrinsic(
         require_method(checked.model, name, groups, checked.is_summary)
         options = (
             check_count(max_training_samples, "max_training_samples"),
-            default_subset_size(groups)
-            if subset_size is None
-            else check_count(subset_size, "subset_size", 2),
+            default_subset_size(groups) if subset_size is None else check_count(subset_size, "subset_size", 2),
             check_count(seed, "seed", 0),
         )
         with np.errstate(all="ignore"):

@@ -78,9 +78,7 @@ class TwoNormalMeansReference(Reference):
         breakpoints = np.linspace(-end.max(), end.max(), int(end.max() / 4))
         top = np.max([log_f(u) for u in breakpoints], axis=0)
         scaled = integrate(lambda u: np.exp(log_f(u) - top), breakpoints, TRAINING_TOLERANCE)
-        return _three(
-            groups, freedom, Estimate(scaled.value + top, scaled.error), location.log_pair_integrals(groups)
-        )
+        return _three(groups, freedom, Estimate(scaled.value + top, scaled.error), location.log_pair_integrals(groups))
 
 
 def _mixture(groups: location.Groups, freedom: np.ndarray) -> tuple[Any, Any]:
@@ -90,9 +88,7 @@ def _mixture(groups: location.Groups, freedom: np.ndarray) -> tuple[Any, Any]:
     def log_f(u: Any) -> np.ndarray:
         share, rest = -np.logaddexp(0, -u), -np.logaddexp(0, u)
         scale = np.hypot(first * np.exp(-share / 2), second * np.exp(-rest / 2))
-        return (freedom[0] * share + freedom[1] * rest) / 2 + log_student_tail(
-            freedom.sum(), distance / scale
-        )
+        return (freedom[0] * share + freedom[1] * rest) / 2 + log_student_tail(freedom.sum(), distance / scale)
 
     return log_f, 2 * (NEGLIGIBLE + np.log1p(distance * np.sqrt(freedom.sum()) / np.minimum(first, second)))
 

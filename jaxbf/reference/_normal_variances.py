@@ -27,9 +27,7 @@ class NormalVariancesReference(Reference):
         kernels = log_gamma_kernel(np.append(own, own.sum()))
         contrasts = powers * (np.log((n * spread**2).sum(axis=0) / n * powers / power) - 2 * np.log(spread))
         rounding = ROUNDING * (powers + abs(contrasts) + b * n / powers).sum(axis=0)
-        apart = Estimate(
-            kernels.value[:-1].sum() + contrasts.sum(axis=0), kernels.error[:-1].sum() + rounding
-        )
+        apart = Estimate(kernels.value[:-1].sum() + contrasts.sum(axis=0), kernels.error[:-1].sum() + rounding)
         return stack(Estimate(kernels.value[-1], kernels.error[-1]), apart)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:

@@ -7,9 +7,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 # B_2, B_4, ..., B_18: enough for asymptotic series to reach rounding error from _ASYMPTOTIC on.
-_BERNOULLI = np.array(
-    [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798],
-)
+_BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798])
 _EVEN = 2 * np.arange(1, len(_BERNOULLI) + 1)
 _ASYMPTOTIC = 10.0
 _FRACTION_DEPTH = 60
@@ -85,7 +83,5 @@ def log_student_tail(freedom: float, z: Any) -> np.ndarray:
             even = m * (0.5 - m) * np.exp(log_x) / ((a + 2 * m - 1) * (a + 2 * m))
             odd = -(a + m - 1) * (a + m - 0.5) * np.exp(log_x) / ((a + 2 * m - 2) * (a + 2 * m - 1))
             fraction = 1 + odd / (1 + even / fraction)
-        result[far] = (a + 0.5) * log_x + np.log(
-            z[far] * special.poch(a, 0.5) / (2 * a * np.sqrt(np.pi) * fraction)
-        )
+        result[far] = (a + 0.5) * log_x + np.log(z[far] * special.poch(a, 0.5) / (2 * a * np.sqrt(np.pi) * fraction))
     return result

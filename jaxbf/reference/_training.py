@@ -123,10 +123,7 @@ def _random_samples(
     rng = np.random.default_rng(seed)
     drawn = [_draw_parts(reference, g, size, samples, rng) for g, size in zip(groups, sizes, strict=True)]
     found = min(parts.shape[1] for parts, _ in drawn)
-    batches = (
-        ([parts[:, index] for parts, _ in drawn], np.ones(len(index)))
-        for index in _batch_indices(found, sizes)
-    )
+    batches = (([parts[:, index] for parts, _ in drawn], np.ones(len(index))) for index in _batch_indices(found, sizes))
     return batches, math.prod(share for _, share in drawn) * samples / max(found, 1)
 
 

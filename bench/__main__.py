@@ -1,0 +1,22 @@
+"""``python -m bench [NAME ...] [--write]`` runs benchmarks, and can put their figures in docs/benchmarks.md."""
+
+import argparse
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+NAMES = ("machine", "training", "studies", "scale", "latency")
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+
+parser = argparse.ArgumentParser(prog="python -m bench")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)} (default: all of these), or ptx")
+parser.add_argument("--write", action="store_true", help="replace the figures in docs/benchmarks.md")
+arguments = parser.parse_args()
+for name in arguments.names or NAMES:
+    # A process each, so that none inherits another's compilations or memory.
+    text = subprocess.run([sys.executable, "-m", f"bench.{name}"], stdout=subprocess.PIPE, text=True, check=True).stdout
+    print(text, flush=True)
+    if arguments.write:
+        before, _, after = re.split(f"<!-- /?{name} -->\n", PAGE.read_text(encoding="utf-8"))
+        PAGE.write_text(f"{before}<!-- {name} -->\n{text}<!-- /{name} -->\n{after}", encoding="utf-8")

@@ -1,0 +1,57 @@
+"""Compile the study kernels to PTX for a described GPU, on a machine without one. This shows no speed."""
+
+import os
+import tempfile
+from pathlib import Path
+
+DUMPS = tempfile.TemporaryDirectory()
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_dump_to={DUMPS.name} --xla_dump_hlo_module_re=jit_study"
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+from jax.experimental import topologies  # noqa: E402
+
+from bench.scenarios import SCENARIOS  # noqa: E402
+from bench.timing import print_table  # noqa: E402
+from jaxbf._studies.design import make_design  # noqa: E402
+from jaxbf._studies.kernels import Kernel, sharded  # noqa: E402
+from jaxbf._studies.sizing import Hardware  # noqa: E402
+
+MEMORY = 40 * 10**9
+DEVICE = f"""
+gpu_device_info {{
+  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536 clock_rate_ghz: 1.41
+  memory_bandwidth: 1555000000000 l2_cache_size: 41943040 device_memory_size: {MEMORY}
+  cuda_compute_capability {{ major: 8 }}
+}}
+platform_name: "CUDA" device_description_str: "compute capability 8.0"
+"""
+
+jax.config.update("jax_enable_x64", True)
+devices = tuple(topologies.get_topology_desc(platform="cuda", target_config=DEVICE, topology="1x1x1").devices)
+hardware, rows = Hardware(devices, False, 2, MEMORY // 4), []
+whole = jax.sharding.NamedSharding(jax.sharding.Mesh(np.array(devices), ("replicates",)), jax.sharding.PartitionSpec())
+for name, scenario in SCENARIOS.items():
+    for precision in ("float64", "float32"):
+        design = make_design(*scenario, seed=0, methods=None, precision=precision)
+        kernel, before = Kernel(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
+
+        def study(spans: jax.Array, kernel: Kernel = kernel) -> object:
+            return kernel.compose(spans, lambda stage: sharded(stage, devices))
+
+        memory = (
+            jax.jit(study).lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole)).compile().memory_analysis()
+        )
+        entries = sum(path.read_text().count(".entry") for path in set(Path(DUMPS.name).glob("*.ptx")) - before)
+        assert entries, "no PTX was written"
+        used = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        rows.append([name, precision, entries, f"{kernel.sizing.step:,}", f"{kernel.sizing.train:,}", used / 1e6])
+print(
+    f"For a {MEMORY / 1e9:.0f} GB device of compute capability 8.0, whose budget for one call is "
+    f"{hardware.memory / 1e6:,.0f} MB:\n"
+)
+print_table(["Model", "Precision", "PTX kernels", "Replicates a call", "Trained at once", "Device MB"], rows)

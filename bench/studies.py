@@ -1,0 +1,49 @@
+"""FBF-only studies against a quad loop, and single against double precision."""
+
+import numpy as np
+
+import jaxbf
+from bench import quad_rival
+from bench.scenarios import SCENARIOS
+from bench.timing import best_times, print_table
+
+QUAD_REPLICATES = 100
+
+
+def against_quad(name: str) -> list[object]:
+    scenario = SCENARIOS[name]._replace(sizes=(20,) if name == "genexp" else (10, 10))
+    scenario = scenario._replace(truth=jaxbf.Normal(0, (1, 3))) if name == "normal" else scenario
+    replicates, integral = {"gamma": 50_000, "genexp": 10_000}.get(name, 200_000), getattr(quad_rival, name)
+    sets = list(zip(*(rows.tolist() for rows in scenario.data_sets(QUAD_REPLICATES)), strict=True))
+    b = float(jaxbf.fbf(scenario.model, sets[0]).b)
+    rivals = {
+        "jaxbf": lambda: jaxbf.simulate(*scenario, replicates, methods="fbf", progress=False),
+        "quad": lambda: [integral(groups, 1.0) - integral(groups, b) for groups in sets],
+    }
+    difference = np.median(abs(rivals["jaxbf"]().log_bf["fbf"][:QUAD_REPLICATES, -1, 0] - rivals["quad"]()))
+    times = best_times(rivals)
+    ours, theirs = replicates / times["jaxbf"], QUAD_REPLICATES / times["quad"]
+    return [f"{name} {', '.join(map(str, scenario.sizes))}", ours, theirs, ours / theirs, f"{difference:.0e}"]
+
+
+def in_float32(name: str) -> list[object]:
+    scenario, methods = SCENARIOS[name], ("eibf", "mibf")
+    replicates = 256 if name in ("normal", "gamma") else 2048
+    rivals = {
+        precision: lambda p=precision: jaxbf.simulate(
+            *scenario, replicates, methods=methods, precision=p, progress=False
+        )
+        for precision in ("float64", "float32")
+    }
+    double, single = (run() for run in rivals.values())
+    difference = max(abs(single.log_bf[method] - double.log_bf[method]).max() for method in methods)
+    times, error = best_times(rivals, 5), max(single.error[method].max() for method in methods)
+    return [name, times["float64"] / times["float32"], f"{difference:.0e}", f"{error:.0e}"]
+
+
+print("FBF-only studies, in replicates a second, drawing included:\n")
+header = ["Model, sizes", "`simulate`", "`quad` loop", "Ratio", "Median difference in log B"]
+print_table(header, list(map(against_quad, SCENARIOS)))
+print('`precision="float32"` for the EIBF and MIBF together, at the sizes of the first table:\n')
+header = ["Model", "Speed over float64", "Largest difference in log B", "Largest `error`"]
+print_table(header, list(map(in_float32, SCENARIOS)))

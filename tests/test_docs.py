@@ -1,0 +1,64 @@
+"""The examples in the README, the docs and the docstrings, and the notebooks. Run with ``pytest -m extended``."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+import jaxbf
+
+pytestmark = pytest.mark.extended
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def squeezed(text):
+    return " ".join(text.split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys, request):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\(([^)#:]+)[#)]", text):
+        assert (page.parent / target).exists()
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("JAXBF_NO_CACHE", "1")
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
+    matplotlib.use("agg")
+
+    names, output = {"__name__": __name__}, ""
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        expected = code.splitlines() if language == "text" else re.findall(r"# prints (.*)", code)
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+            output = squeezed(capsys.readouterr().out)
+        elif language == "sh":
+            subprocess.run(["sh", "-ec", code], check=True)
+        for line in expected:
+            assert squeezed(line) in output
+
+
+def test_docstrings():
+    modules = [info.name for info in pkgutil.walk_packages(jaxbf.__path__, "jaxbf.") if "__main__" not in info.name]
+    results = [doctest.testmod(importlib.import_module(name)) for name in modules]
+    assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    copy = shutil.copy(path, tmp_path)
+    assert '"image/png"' in path.read_text(encoding="utf-8"), "commit notebooks with their outputs"
+    subprocess.run(["jupyter", "execute", copy], check=True)
