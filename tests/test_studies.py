@@ -39,7 +39,7 @@ def test_a_replicate_is_the_direct_call_on_its_data(study):
 def test_a_replicate_depends_on_the_seed_and_scenario_alone(study):
     expected = study.log_bf["mibf"]
     assert_allclose(run(70, batch=7).log_bf["mibf"], expected[:70], rtol=0, atol=1e-12)
-    grid = run(70, [jaxbf.NormalCommonMean(1.0), MODEL], [jaxbf.Normal(2), TRUTH])
+    grid = run(70, jaxbf.NormalCommonMean([1, 0]), [jaxbf.Normal(2), TRUTH])
     assert grid.scenarios.loc[3, ["true_sd", "mu0"]].tolist() == [(1, 3), 0]
     assert_allclose(grid.log_bf["mibf"][3], expected[:70], rtol=0, atol=1e-12)
     assert_allclose(grid.data(5, scenario=2)[1], study.data(5)[1], rtol=0, atol=0)

@@ -50,12 +50,12 @@ def tabulate(integrals: Callable[[float], Integral], start: int, stop: int, pane
     x = np.arange(start, stop, panel) + panel * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
 
     @jax.enable_x64(True)
-    def evaluate() -> np.ndarray:
-        return np.array([integrals(point) for point in x.ravel()])
+    def evaluate(row: np.ndarray) -> list[Integral]:
+        return [integrals(point) for point in row]
 
-    # A new thread is outside any transformation that is being traced, so the table comes out as numbers.
-    with ThreadPoolExecutor(1) as pool:
-        values, errors = np.moveaxis(pool.submit(evaluate).result().reshape(*x.shape, 2, -1), 2, 0)
+    # New threads are outside any transformation that is being traced, so the table comes out as numbers.
+    with ThreadPoolExecutor(2) as pool:
+        values, errors = np.moveaxis(np.array(list(pool.map(evaluate, x))), 2, 0)
     inverse = np.linalg.inv(chebyshev.chebvander(_PANEL_POINTS, len(_PANEL_POINTS) - 1))
     series = np.tensordot(inverse, values[:-1], 1)
     panel_error = (np.abs(chebyshev.chebval(-1.0, series) - values[-1]) + abs(series[-1]) + errors.max(0)).max(1)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._factors.evaluate import Options
 from jaxbf._inputs import checks
-from jaxbf._models.protocol import Model, hypothesis_count
+from jaxbf._models.protocol import Model, hypothesis_count, leaf_names
 from jaxbf._result import check_prior
 from jaxbf._sample import pack
 from jaxbf._studies.drawing import describe_truth
@@ -150,6 +150,9 @@ def single_truth(design: Design) -> int:
 
 
 def _models(model: Any) -> tuple[tuple[Model, ...], bool]:
+    for name in leaf_names(model) if isinstance(model, Model) else ():
+        if np.ndim(values := getattr(model, name)) == 1:
+            return _models([dataclasses.replace(model, **{name: value}) for value in values])
     many = isinstance(model, list | tuple)
     models = tuple(map(checks.check_model, model if many else [model]))
     if len({jax.tree.structure(one) for one in models}) != 1:

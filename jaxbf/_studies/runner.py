@@ -76,7 +76,7 @@ def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
         total=total,
         initial=initial,
         unit=" replicates",
-        unit_scale=True,
+        unit_scale=total >= 10**5,
         disable=not shown,
         leave=False,
         delay=progress is None,
