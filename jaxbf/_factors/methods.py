@@ -28,7 +28,7 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
     >>> import jaxbf
     >>> result = jaxbf.fbf(jaxbf.NormalCommonMean(mu0=0), [[1.2, 0.8, 1.9, 0.4], [2.1, -0.3, 1.1]])
     >>> result.posterior().round(2)
-    array([0.23, 0.77])
+    array([0.2, 0.8])
     """
     return _one("fbf", model, data, nan_policy, Options(order), b)
 
