@@ -36,7 +36,9 @@ class Terms:
             found = model.training_marginals(statistics, block.features)
             if not isinstance(found, TrainingRatios):
                 return found
-            ratio = functools.reduce(lambda ratio, mask: jnp.where(mask, ratio, 0), block.masks, found.ratio)
+            # A product is cheaper than a choice, and the outer masks leave the innermost loop.
+            *outer, inner = stored([mask.astype(found.ratio.dtype) for mask in block.masks])
+            ratio = found.ratio * (math.prod(outer) * inner)
             return found._replace(ratio=jnp.broadcast_to(ratio, shape))
 
         marginals = materialised(compute)

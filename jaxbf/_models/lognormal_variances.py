@@ -48,7 +48,7 @@ class LognormalVariances(Model):
     accepts_logs = True
     summary_type = LognormalSummary
     union = (1,)
-    order = 256
+    order, study_order = 256, 40
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return (f"{listed(names)} have the same log-variance", f"{listed(names)} each have their own log-variance")

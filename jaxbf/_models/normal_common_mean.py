@@ -42,7 +42,7 @@ class NormalCommonMean(NormalData):
 
     title = "Common mean of normal populations"
     union = (1,)
-    order = 256
+    order, study_order = 256, 40
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         subject = f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"

@@ -50,7 +50,7 @@ class TrainingMarginals(NamedTuple):
 class TrainingRatios(NamedTuple):
     """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample.
 
-    ``log_scale`` must be one number without gradient.
+    ``log_scale`` must be one number without gradient, and ``ratio`` finite even where a subset is not usable.
     """
 
     ratio: Any

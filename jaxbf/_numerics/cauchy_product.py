@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import Location, log
+from jaxbf._numerics.fusion import materialised
 from jaxbf._numerics.maps import Integral
 
 MOST_EXPLICIT = 3
@@ -31,7 +32,8 @@ def reciprocal(centres: Sequence[Location], gaps: Sequence[Array]) -> Array | fl
         return 1 / math.pi
     if len(gaps) == 2:
         return square(0, 1) / (math.pi * (gaps[0] + gaps[1]))
-    (g1, g2, g3), d12, d13, d23 = gaps, square(0, 1), square(0, 2), square(1, 2)
+    g1, g2, g3 = gaps
+    d12, d13, d23 = materialised(lambda: (square(0, 1), square(0, 2), square(1, 2)))
     bottom = g1 * g2 * d12 + g3 * (g1 * d13 + g2 * d23 + 4 * g1 * g2 * (g1 + g2 + g3))
     return d12 / math.pi * d13 / bottom * d23
 

@@ -107,7 +107,7 @@ def _climb(n: Array, centre: Array, spread: Array, start: Array, reach: Array) -
         slope = (n[:, None] * gap / (spread[:, None] ** 2 + gap**2)).sum(0)
         return place + jnp.where(slope > 0, step, -step), step / 2
 
-    place, _ = lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(start), jnp.array(0.5)))
+    place, _ = lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(start), jnp.array(0.5)), unroll=4)
     return start + place * reach, jnp.abs(place) < 0.999
 
 
