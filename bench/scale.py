@@ -29,9 +29,12 @@ def compared(label: str, small: str, large: str) -> list[object]:
 
 rows = [
     compared("FBF study, 1e6 and 1e7 replicates", *(STUDY.format((10, 10), n, '"fbf"') for n in (10**6, 10**7))),
-    compared(
-        "AIBF + MIBF study of 200 replicates, 384,750 and 3,829,275 training samples",
-        *(STUDY.format(sizes, 200, ("aibf", "mibf")) for sizes in ((10, 10, 20), (10, 10, 62))),
+    *(
+        compared(
+            f"{method.upper()} study of 200 replicates, 384,750 and 3,829,275 training samples",
+            *(STUDY.format(sizes, 200, repr(method)) for sizes in ((10, 10, 20), (10, 10, 62))),
+        )
+        for method in ("aibf", "mibf")
     ),
     *(
         compared(f"FBF of {name}, 1e5 and 1e6 observations", *(LARGE.format(name, k, n // k) for n in (10**5, 10**6)))

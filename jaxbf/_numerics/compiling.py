@@ -13,6 +13,8 @@ from jaxbf._numerics.precision import is_traced
 
 # These halve the time to compile on CPU. They are hints: a JAX that lacks one does without.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+# With this many values, faster code repays the slower compiler.
+_LARGE = 20_000
 # Studies keep every core busy with a batch of its own, so XLA's threads only get in the way.
 _ONE_THREAD = {
     "xla_cpu_prefer_vector_width": 512,
@@ -58,7 +60,7 @@ def staged(function: Callable[..., Any], *static: str, quick: bool = True) -> Ca
     nested, lock = jax.jit(function, static_argnames=static), threading.RLock()
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
+    def outermost(quick: bool) -> Callable[..., Any]:
         return jax.jit(function, static_argnames=static, compiler_options=compiler_options(quick=quick))
 
     @functools.wraps(function)
@@ -67,7 +69,8 @@ def staged(function: Callable[..., Any], *static: str, quick: bool = True) -> Ca
             return nested(*args)
         # A second thread waits for the first one's compilation, where JAX would trace twice.
         with lock:
-            return outermost()(*args)
+            is_small = all(np.size(leaf) < _LARGE for leaf in jax.tree.leaves(args))
+            return outermost(quick and is_small)(*args)
 
     return call
 
