@@ -11,7 +11,7 @@ from jaxbf._factors.evaluate import Options, raise_or_warn
 from jaxbf._factors.terms import pairs
 from jaxbf._inputs.checks import check_count
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._models.protocol import Model
+from jaxbf._models.protocol import Model, fewest_values
 from jaxbf._numerics.precision import in_float64
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def accumulate(
     checked, options = require_raw(check_user_data(model, data, value, group, nan_policy)), Options(order)
     method = options.single(checked, method, b)[0]
     steps = check_count((200 if method == "fbf" else 10) if steps is None else steps, "steps")
-    first = np.maximum(checked.model.training_sizes(len(checked.names)), 2)
+    first = fewest_values(checked.model, len(checked.names))
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
     arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]
     sizes = np.array(

@@ -8,7 +8,14 @@ import numpy as np
 from jaxbf._analysis.report import Report
 from jaxbf._errors import InputError
 from jaxbf._factors.evaluate import Options, evaluate, failure, prepared_data
-from jaxbf._inputs.checks import METHODS, Checked, check_fraction, check_methods, why_unavailable
+from jaxbf._inputs.checks import (
+    METHODS,
+    Checked,
+    check_fraction,
+    check_methods,
+    require_fbf_for_fraction,
+    why_unavailable,
+)
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._models.protocol import Model
 from jaxbf._numerics.precision import in_float64, to_numpy
@@ -60,8 +67,7 @@ def analyze(
         except InputError as error:
             lacking["fbf"] = str(error)
     wanted = tuple(m for m in METHODS if m not in unavailable | lacking) if methods is None else check_methods(methods)
-    if b is not None and "fbf" not in wanted:
-        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
+    require_fbf_for_fraction(wanted, b)
     results = to_numpy(evaluate(checked, wanted, b, Options(order, max_training_samples, subset_size, seed)))
     failed = {method: why for method in wanted if (why := failure(results[method].status))}
     if len(failed) == len(wanted):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._factors.evaluate import Options, evaluate
 from jaxbf._inputs.checks import Checked, named_fractions
+from jaxbf._models.protocol import fewest_values
 from jaxbf._status import Status
 
 
@@ -20,7 +21,7 @@ def require_raw(checked: Checked) -> Checked:
 def on_part(whole: Checked, groups: list[np.ndarray], method: str, b: Any, options: Options) -> tuple[Any, Any, int]:
     """log B, its error and its status. A part without a result gives NaN, not an error."""
     model, n = whole.model, np.array([len(group) for group in groups], dtype=float)
-    if (n < np.maximum(model.training_sizes(len(n)), 2)).any():
+    if (n < fewest_values(model, len(n))).any():
         return np.nan, np.nan, Status.TOO_FEW_VALUES
     fraction = named_fractions(model, n)[b or "minimal"] if b is None or isinstance(b, str) else b
     if method == "fbf" and not model.smallest_count(n) / n.sum() < fraction <= 1:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
 from jaxbf._inputs.groups import as_floats, named_groups
-from jaxbf._models.protocol import Model, hypothesis_count, leaf_names
+from jaxbf._models.protocol import Model, fewest_values, hypothesis_count, leaf_names
 from jaxbf._numerics.precision import is_traced
 from jaxbf._summaries import Summary
 
@@ -141,8 +141,8 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
         )
     if is_traced(n):
         return
-    for name, size, needed in zip(names, n, model.training_sizes(len(names)), strict=True):
-        if size < max(needed, 2):
+    for name, size, needed in zip(names, n, fewest_values(model, len(names)), strict=True):
+        if size < needed:
             raise InputError(
                 f"Group {name} has {size:g} value{'s' * int(size != 1)}, but needs at least "
                 f"{needed if needed > 2 else 'two'}. Drop the group or add data."
@@ -269,6 +269,11 @@ def check_methods(methods: Any) -> tuple[str, ...]:
     if not names or not set(names) <= set(METHODS):
         raise InputError(f"methods is {methods!r}; choose one or more from {', '.join(METHODS)}.")
     return names
+
+
+def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
+    if b is not None and "fbf" not in methods:
+        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
 
 
 def require_method(model: Model, method: str, groups: int, is_summary: bool = False) -> None:

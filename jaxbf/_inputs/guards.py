@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._models.protocol import Model
+from jaxbf._models.protocol import Model, fewest_values
 from jaxbf._sample import Sample
 from jaxbf._status import Status
 from jaxbf._summaries import Summary
@@ -51,7 +51,7 @@ def guard_fractions(model: Model, n: Array, fractions: Array) -> tuple[Array, Ar
 
 
 def _guard_groups(model: Model, n: Array, constant: Array) -> Array:
-    status = flag(Status.TOO_FEW_VALUES, (n < np.maximum(model.training_sizes(len(n)), 2)).any())
+    status = flag(Status.TOO_FEW_VALUES, (n < fewest_values(model, len(n))).any())
     if model.diverges_if_constant != "never":
         status |= flag(Status.ZERO_VARIANCE, getattr(constant, model.diverges_if_constant)())
     return status

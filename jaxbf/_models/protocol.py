@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxbf._errors import InputError
@@ -184,6 +185,11 @@ def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> M
 
 # Tables are built through this too, so that one compilation serves them and the user's data.
 compiled_marginals = staged(_marginals, "order")
+
+
+def fewest_values(model: Model, groups: int) -> np.ndarray:
+    """The smallest size of each group: its part of a training sample, and at least two."""
+    return np.maximum(model.training_sizes(groups), 2)
 
 
 def hypothesis_count(model: Model, groups: int) -> int:

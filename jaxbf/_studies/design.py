@@ -106,8 +106,7 @@ def make_design(
     size_grid, many_sizes = _sizes(first, sizes)
     cells, counts = [], {len(n) for n in size_grid}
     factors, tests = _methods(first, methods, counts)
-    if b is not None and "fbf" not in factors:
-        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
+    checks.require_fbf_for_fraction(factors, b)
     for one, n in itertools.product(truth if many_truths else [truth], size_grid):
         describe_truth(one, len(n))
         cells.append(

@@ -12,7 +12,7 @@ from jaxbf._analysis.curves import check_points
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._errors import InputError
 from jaxbf._inputs import checks
-from jaxbf._models.protocol import Model
+from jaxbf._models.protocol import Model, fewest_values
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
 from jaxbf._studies.distributions import Distribution
 from jaxbf._studies.runner import run
@@ -137,7 +137,7 @@ def plan_sample_size(
     )
     if (shares <= 0).any():
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
-    smallest = math.ceil((np.maximum(model.training_sizes(len(shares)), 2) / shares).max())
+    smallest = math.ceil((fewest_values(model, len(shares)) / shares).max())
     max_n, outcomes = checks.check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
 
     def design_at(n: int) -> Any:
