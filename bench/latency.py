@@ -2,14 +2,9 @@
 
 import tempfile
 
-import jax
-import numpy as np
-
 import jaxbf
 from bench.scenarios import SCENARIOS
 from bench.timing import best_times, in_new_process, print_table
-from jaxbf._analysis.fraction_curve import FractionCurve
-from jaxbf._inputs.checks import check_inputs
 
 FIRST = """
 import numpy as np, jaxbf
@@ -18,22 +13,28 @@ print(jaxbf.analyze(jaxbf.{}, [np.random.default_rng(n).gamma(2, size=n) for n i
 
 
 def waits(name: str) -> list[object]:
-    scenario = SCENARIOS[name]
-    first = min(in_new_process("-c", FIRST.format(scenario.model, scenario.sizes))[0] for _ in range(3))
+    scenario, times = SCENARIOS[name], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as store:
+            first, later = (FIRST.format(scenario.model, [n + more for n in scenario.sizes]) for more in (0, 1))
+            codes = first, later, "import jax; jax.devices()"
+            times.append([in_new_process("-c", code, JAXBF_CACHE=store)[0] for code in codes])
+    cold, warm, start = map(min, zip(*times, strict=True))
     data = [rows[0] for rows in scenario.data_sets(1)]
-    found = jaxbf.sensitivity(scenario.model, data, intrinsic=())
-    with jax.enable_x64(True):
-        curve = FractionCurve(check_inputs(scenario.model, data), np.ones(len(found.hypotheses)), None)
-        rivals = {"curve": lambda: curve(found.b), "call": lambda: jaxbf.sensitivity(scenario.model, data)}
-        return [name, first, *best_times(rivals).values()]
+    rivals = {call: lambda call=call: call(scenario.model, data) for call in (jaxbf.analyze, jaxbf.sensitivity)}
+    return [name, cold, warm, warm / start, *best_times(rivals).values()]
 
 
 print("Seconds:\n")
-header = ["Model", "First `analyze`, with start-up", "200-point curve with derivatives", "Whole `sensitivity` call"]
+header = [
+    "Model",
+    "New process, empty store",
+    "Warm store",
+    "Over JAX's start-up",
+    "`analyze` again",
+    "`sensitivity` again",
+]
 print_table(header, list(map(waits, SCENARIOS)))
-with tempfile.TemporaryDirectory() as home:
-    runs = [
-        [cache, *in_new_process("-m", "jaxbf", "reproduce", HOME=home, XDG_CACHE_HOME=home)[:2]]
-        for cache in ("cold", "warm")
-    ]
-print_table(["`jaxbf reproduce`, cache", "Seconds", "Peak MB"], runs)
+with tempfile.TemporaryDirectory() as store:
+    runs = [[state, *in_new_process("-m", "jaxbf", "reproduce", JAXBF_CACHE=store)[:2]] for state in ("empty", "warm")]
+print_table(["`jaxbf reproduce`, store", "Seconds", "Peak MB"], runs)

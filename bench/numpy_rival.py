@@ -1,15 +1,13 @@
 """The ratios m_first / m_last of all training samples of one data set, in vectorised NumPy.
 
-It uses the same closed forms as jaxbf, and for the other two models jaxbf's own tables.
+It uses the same closed forms as jaxbf, and for the other two models the tables of the Numba rivals.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxbf._models.gamma_means import training_table
-from jaxbf._models.genexp_shape import _pair_table
-from jaxbf._numerics.table import Table
+from bench.rival_tables import gamma_tables, genexp_tables, lookup
 
 Groups = Sequence[np.ndarray]
 
@@ -51,28 +49,20 @@ def lognormal(groups: Groups) -> np.ndarray:
     return (scale * (distance + gaps**2) / (gaps * half_squares * np.sqrt(half_squares))).ravel()
 
 
-def _lookup(table: Table, function: int, x: np.ndarray) -> np.ndarray:
-    place = (x - table.start) * 16
-    cell = place.astype(np.intp)
-    offset, value = place - cell - 0.5, table.coefficients[function, -1][cell]
-    for row in table.coefficients[function, -2::-1]:
-        value *= offset
-        value += row[cell]
-    return value
+def _excesses(x: np.ndarray) -> np.ndarray:
+    i, j = np.triu_indices(len(x), 1)
+    return (x[i] - x[j]) ** 2 / (4 * x[i] * x[j])
 
 
 def gamma(groups: Groups) -> np.ndarray:
-    (m1, g1), (m2, g2) = map(_pairs, groups)
-    within = -np.log1p(-((g1 / m1) ** 2))[:, None] - np.log1p(-((g2 / m2) ** 2))
-    total = within - 2 * np.log1p(-(((m1[:, None] - m2) / (m1[:, None] + m2)) ** 2))
-    table = training_table(2)
-    return np.exp(_lookup(table, 0, np.log(total)) - _lookup(table, 1, np.log(within))).ravel()
+    (m1, _), (m2, _), (e1, e2) = *map(_pairs, groups), map(_excesses, groups)
+    within, between = e1[:, None] * (1 + e2) + e2, (m1[:, None] - m2) ** 2 / (4 * m1[:, None] * m2)
+    pooled, apart = gamma_tables()
+    return (lookup(pooled, within + (1 + within) * between * (2 + between)) * lookup(apart, within)).ravel()
 
 
 def genexp(groups: Groups) -> np.ndarray:
-    half_gap = _pairs(np.log(groups[0]))[1]
-    log_gap, table = np.log(2 * half_gap), _pair_table()
-    return np.cosh(half_gap) ** 2 * np.exp(_lookup(table, 0, log_gap) - _lookup(table, 1, log_gap))
+    return lookup(genexp_tables()[0], _excesses(groups[0]))
 
 
 def median(ratios: np.ndarray) -> float:

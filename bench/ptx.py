@@ -6,7 +6,7 @@ from pathlib import Path
 
 DUMPS = tempfile.TemporaryDirectory()
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_dump_to={DUMPS.name} --xla_dump_hlo_module_re=jit_study"
+os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_dump_to={DUMPS.name} --xla_dump_hlo_module_re=jit_compose"
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -14,9 +14,9 @@ from jax.experimental import topologies  # noqa: E402
 
 from bench.scenarios import SCENARIOS  # noqa: E402
 from bench.timing import print_table  # noqa: E402
+from jaxbf._engine.batches import Hardware  # noqa: E402
 from jaxbf._studies.design import make_design  # noqa: E402
-from jaxbf._studies.kernels import Kernel, sharded  # noqa: E402
-from jaxbf._studies.sizing import Hardware  # noqa: E402
+from jaxbf._studies.kernels import Kernel  # noqa: E402
 
 MEMORY = 40 * 10**9
 DEVICE = f"""
@@ -40,18 +40,18 @@ for name, scenario in SCENARIOS.items():
         design = make_design(*scenario, seed=0, methods=None, precision=precision)
         kernel, before = Kernel(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
 
-        def study(spans: jax.Array, kernel: Kernel = kernel) -> object:
-            return kernel.compose(spans, lambda stage: sharded(stage, devices))
-
         memory = (
-            jax.jit(study).lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole)).compile().memory_analysis()
+            jax.jit(kernel.compose)
+            .lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole))
+            .compile()
+            .memory_analysis()
         )
         entries = sum(path.read_text().count(".entry") for path in set(Path(DUMPS.name).glob("*.ptx")) - before)
         assert entries, "no PTX was written"
         used = memory.temp_size_in_bytes + memory.output_size_in_bytes
-        rows.append([name, precision, entries, f"{kernel.sizing.step:,}", f"{kernel.sizing.train:,}", used / 1e6])
+        rows.append([name, precision, entries, f"{kernel.step:,}", used / 1e6])
 print(
     f"For a {MEMORY / 1e9:.0f} GB device of compute capability 8.0, whose budget for one call is "
     f"{hardware.memory / 1e6:,.0f} MB:\n"
 )
-print_table(["Model", "Precision", "PTX kernels", "Replicates a call", "Trained at once", "Device MB"], rows)
+print_table(["Model", "Precision", "PTX kernels", "Replicates a call", "Device MB"], rows)

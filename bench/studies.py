@@ -1,29 +1,40 @@
-"""FBF-only studies against a quad loop, and single against double precision."""
+"""FBF-only studies against tuned Numba and a quad loop, and single against double precision."""
 
 import numpy as np
 
 import jaxbf
-from bench import quad_rival
+from bench import numba_rivals, quad_rival
 from bench.scenarios import SCENARIOS
 from bench.timing import best_times, print_table
 
 QUAD_REPLICATES = 100
 
 
-def against_quad(name: str) -> list[object]:
+def against_rivals(name: str) -> list[object]:
     scenario = SCENARIOS[name]._replace(sizes=(20,) if name == "genexp" else (10, 10))
     scenario = scenario._replace(truth=jaxbf.Normal(0, (1, 3))) if name == "normal" else scenario
-    replicates, integral = {"gamma": 50_000, "genexp": 10_000}.get(name, 200_000), getattr(quad_rival, name)
+    replicates, integral = {"gamma": 20_000, "genexp": 8_000}.get(name, 100_000), getattr(quad_rival, name)
     sets = list(zip(*(rows.tolist() for rows in scenario.data_sets(QUAD_REPLICATES)), strict=True))
     b = float(jaxbf.fbf(scenario.model, sets[0]).b)
     rivals = {
         "jaxbf": lambda: jaxbf.simulate(*scenario, replicates, methods="fbf", progress=False),
+        "numba": lambda: numba_rivals.fbf_study(name, scenario.sizes, replicates),
         "quad": lambda: [integral(groups, 1.0) - integral(groups, b) for groups in sets],
     }
     difference = np.median(abs(rivals["jaxbf"]().log_bf["fbf"][:QUAD_REPLICATES, -1, 0] - rivals["quad"]()))
-    times = best_times(rivals)
+    by_numba = numba_rivals.fbf(name, scenario.data_sets(QUAD_REPLICATES))
+    assert np.median(abs(rivals["jaxbf"]().log_bf["fbf"][:QUAD_REPLICATES, -1, 0] - by_numba)) < 1e-5
+    times = best_times(rivals, 4)
     ours, theirs = replicates / times["jaxbf"], QUAD_REPLICATES / times["quad"]
-    return [f"{name} {', '.join(map(str, scenario.sizes))}", ours, theirs, ours / theirs, f"{difference:.0e}"]
+    return [
+        f"{name} {', '.join(map(str, scenario.sizes))}",
+        ours,
+        replicates / times["numba"],
+        theirs,
+        times["numba"] / times["jaxbf"],
+        ours / theirs,
+        f"{difference:.0e}",
+    ]
 
 
 def in_float32(name: str) -> list[object]:
@@ -42,8 +53,16 @@ def in_float32(name: str) -> list[object]:
 
 
 print("FBF-only studies, in replicates a second, drawing included:\n")
-header = ["Model, sizes", "`simulate`", "`quad` loop", "Ratio", "Median difference in log B"]
-print_table(header, list(map(against_quad, SCENARIOS)))
+header = [
+    "Model, sizes",
+    "`simulate`",
+    "Numba",
+    "`quad` loop",
+    "Speed over Numba",
+    "Speed over `quad`",
+    "Median difference from `quad`",
+]
+print_table(header, list(map(against_rivals, SCENARIOS)))
 print('`precision="float32"` for the EIBF and MIBF together, at the sizes of the first table:\n')
 header = ["Model", "Speed over float64", "Largest difference in log B", "Largest `error`"]
 print_table(header, list(map(in_float32, SCENARIOS)))

@@ -7,16 +7,23 @@ import jax
 import numpy as np
 
 import jaxbf
-from bench import numba_rival, numpy_rival, quad_rival
+from bench import numba_rivals, numpy_rival, quad_rival
 from bench.scenarios import SCENARIOS
 from bench.timing import best_times, print_table
 
-DATA_SETS = {"normal": 256, "lognormal": 1024, "gamma": 256, "genexp": 2048}
+# The model, other sizes than its scenario's, and the number of data sets.
+CASES = [
+    ("normal", None, 256),
+    ("normal", (19, 17, 21), 32),
+    ("lognormal", None, 1024),
+    ("gamma", None, 256),
+    ("genexp", None, 2048),
+]
 QUAD_SAMPLES = 100
 
 
-def measure(name: str) -> list[list[object]]:
-    scenario, count = SCENARIOS[name], DATA_SETS[name]
+def measure(name: str, sizes: tuple[int, ...] | None, count: int) -> list[list[object]]:
+    scenario = SCENARIOS[name]._replace(sizes=sizes or SCENARIOS[name].sizes)
     batch, ratios, integral = scenario.data_sets(count), getattr(numpy_rival, name), getattr(quad_rival, name)
     sets, samples = list(zip(*batch, strict=True)), count * math.prod(math.comb(n, 2) for n in scenario.sizes)
     pairs = itertools.product(*(itertools.combinations(x.tolist(), 2) for x in sets[0]))
@@ -29,6 +36,9 @@ def measure(name: str) -> list[list[object]]:
     expected = np.log(numpy_rival.median(first.copy())) - np.log(first).mean()
     assert abs((report["mibf"].log_bf - report["gibf"].log_bf)[-1, 0] - expected) < 1e-8
 
+    by_numba = numba_rivals.training(name, batch, True) - numba_rivals.training(name, batch, False)
+    assert abs((report["mibf"].log_bf - report["eibf"].log_bf)[-1, 0] - by_numba[0]) < 1e-8
+
     rows = []
     for method in ("aibf" if "aibf" in report else "eibf", "mibf"):
         function, average = getattr(jaxbf, method), numpy_rival.median if method == "mibf" else np.mean
@@ -36,23 +46,21 @@ def measure(name: str) -> list[list[object]]:
         rivals = {
             "simulate": lambda method=method: jaxbf.simulate(*scenario, count, methods=method, progress=False),
             "vmap": lambda vmapped=vmapped: vmapped(*batch).block_until_ready(),
-            "numpy": lambda average=average: [average(ratios(groups)) for groups in sets],
+            "numpy": lambda average=average: [average(ratios(groups)) for groups in sets[: count // 16]],
             "quad": lambda: [integral(sample, 1.0) for sample in pairs],
         }
-        if name == "normal":
-            compiled = numba_rival.log_medians if method == "mibf" else numba_rival.log_means
-            assert abs(compiled(*batch, 0.0)[0] - np.log(average(first.copy()))) < 1e-9
-            rivals["numba"] = lambda compiled=compiled: compiled(*batch, 0.0)
-        ns = {key: 1e9 * t / (QUAD_SAMPLES if key == "quad" else samples) for key, t in best_times(rivals).items()}
+        rivals["numba"] = lambda method=method: numba_rivals.training(name, batch, method == "mibf")
+        done = {"quad": QUAD_SAMPLES, "numpy": samples / 16}
+        ns = {key: 1e9 * t / done.get(key, samples) for key, t in best_times(rivals).items()}
         best = min(ns["simulate"], ns["vmap"])
-        times = [ns.get(key, "") for key in ("simulate", "vmap", "numba", "numpy", "quad")]
-        ratios_to_best = [ns[key] / best if key in ns else "" for key in ("vmap", "numba", "numpy", "quad")]
+        times = [ns[key] for key in ("simulate", "vmap", "numba", "numpy", "quad")]
+        ratios_to_best = [ns[key] / best for key in ("vmap", "numba", "numpy", "quad")]
         rows.append([f"{name} {', '.join(map(str, scenario.sizes))}", method.upper(), *times, *ratios_to_best])
     return rows
 
 
 jax.config.update("jax_enable_x64", True)
-found = [row for name in SCENARIOS for row in measure(name)]
+found = [row for case in CASES for row in measure(*case)]
 print("Nanoseconds for each training sample:\n")
 print_table(
     ["Model, sizes", "Method", "`simulate`", "`jit(vmap)`", "Numba", "NumPy", "`quad`"], [row[:7] for row in found]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._numerics.precision import is_traced
 from jaxbf._status import Status
 
 
@@ -51,6 +51,11 @@ class BayesFactors:
     def message(self) -> str:
         """The status in words. For a batch of results, every cause that occurs in it."""
         return Status(int(np.bitwise_or.reduce(np.ravel(self.status)))).describe()
+
+
+def pairs(hypotheses: int) -> list[tuple[int, int]]:
+    """(j, i) with j > i, in the order B21, B31, B32, …"""
+    return [(j, i) for j in range(hypotheses) for i in range(j)]
 
 
 def check_prior(prior: Any, hypotheses: int) -> np.ndarray:

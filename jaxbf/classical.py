@@ -9,14 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbf._engine.precision import in_float64, is_traced, to_numpy
 from jaxbf._errors import InputError
-from jaxbf._factors.evaluate import prepared_data
+from jaxbf._factors.evaluate import Problem
+from jaxbf._families import frequentist
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._models import frequentist
 from jaxbf._models.lognormal_variances import LognormalVariances
 from jaxbf._models.normal_common_mean import NormalCommonMean
-from jaxbf._models.protocol import ClassicalTest, Model
-from jaxbf._numerics.precision import in_float64, is_traced, to_numpy
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.words import ClassicalTest
 
 __all__ = ["ClassicalTest", "f_test", "gde1", "gde2", "graybill_deal"]
 
@@ -76,7 +77,7 @@ def f_test(data: Any, *, alternative: str = "two-sided", nan_policy: str = "rais
 
 def _apply(function: Callable[[Any, Any], Any], model: Model, data: Any, nan_policy: str) -> Any:
     checked = check_inputs(model, data, nan_policy)
-    prepared = prepared_data(checked)
+    prepared = Problem(checked).prepared
     if not is_traced(prepared):
         return to_numpy(function(to_numpy(prepared.statistics), checked.model))
     result = function(prepared.statistics, checked.model)

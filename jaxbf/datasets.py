@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._summaries import GammaSummary, NormalSummary
+from jaxbf._protocol.summaries import GammaSummary, NormalSummary
 
 __all__ = ["Dataset", "albumin", "ball_bearings", "ball_bearings_in_two_groups", "hail", "moon_example"]
 

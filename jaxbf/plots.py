@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from jaxbf._display import GRADES, from_log, printable
 from jaxbf._errors import InputError
-from jaxbf._factors.terms import pairs
+from jaxbf._result import pairs
 
 if TYPE_CHECKING:
     import pandas as pd

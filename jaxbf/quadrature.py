@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._arguments import check_count, check_order, check_scalar
+from jaxbf._engine.precision import in_float64, is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import check_count, check_order, check_scalar
 from jaxbf._numerics import maps, rules
 from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.precision import in_float64, is_traced
 from jaxbf._numerics.rules import Rule
 
 __all__ = [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbf
-from jaxbf._inputs.checks import METHODS, why_unavailable
+from jaxbf._factors.availability import METHODS, why_unavailable
 
 MODELS = {
     "normal": jaxbf.NormalCommonMean(1.5),

@@ -1,18 +1,16 @@
 import io
 import json
-import os
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import MODELS, draw
 
 import jaxbf
-from jaxbf._cli import cache, main
-from jaxbf._cli.cache import configure_cache
+from jaxbf._cli import main
+from jaxbf._papers.tables import published
 
 X, Y = draw(MODELS["normal"])
 NORMAL = ["--model", "normal-common-mean", "--mu0", "-1e-1"]
@@ -21,9 +19,6 @@ NORMAL = ["--model", "normal-common-mean", "--mu0", "-1e-1"]
 @pytest.fixture(autouse=True)
 def in_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The command's cache settings would outlast the test.
-    for module in ("jaxbf._cli.cache", "jaxbf._cli.reproduce"):
-        monkeypatch.setattr(f"{module}.configure_cache", lambda _: None)
     pd.DataFrame({"group": ["=A1"] * 5 + ["<b>"] * 6, "value": [*X, *Y]}).to_csv("data.csv", index=False)
 
 
@@ -93,6 +88,28 @@ def test_reproduce(capsys):
         "published_mean",
     ]
     assert len(cells) == 216 and cells["published_mean"][0] == 0.547
+    assert "likely cause" in output.out and "mean of" not in output.out
+    assert main(["reproduce", "normal-k2", "--replicates", "20", "--full"]) == 0
+    full = capsys.readouterr().out
+    assert full.count("P(H1)") == 72 and "0.547" in full and "likely cause" in full
+
+
+def departing_table(name, **_):
+    """A whole table that departs in every method, which makes the longest summary."""
+    cells = published(name).assign(table=name, published_mean=0.5, z=9.0, failed=1)
+    return cells.assign(recomputed_mean=0.5, recomputed_z=9.0) if name == "genexp" else cells
+
+
+def test_reproduce_is_short_and_shows_progress_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr("jaxbf._cli.reproduce.reproduce", departing_table)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["reproduce"]) == 0
+    output = capsys.readouterr()
+    lines = output.out.splitlines()
+    assert len(lines) <= 80 and max(map(len, lines)) <= 112
+    assert output.out.count("departs") == 15 and "No cause is known" in output.out
+    assert "28.558 (28.558) " in output.out and "34.9588 (19.9909)c" in output.out
+    assert "9 of 9 parts" in output.err and "\n" not in output.err
 
 
 @pytest.mark.parametrize("arguments", [["--version"], ["analyze", "--help"]])
@@ -102,19 +119,3 @@ def test_help_does_not_import_jax(arguments):
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "jaxbf" in done.stdout and "argparse" in imported and not imported & {"jax", "numpy"}
-
-
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
-def test_the_cache_is_private_or_unused(tmp_path, monkeypatch):
-    settings, folder = {}, tmp_path / "cache"
-    monkeypatch.delenv("JAXBF_NO_CACHE", raising=False)
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
-    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_, **__: folder)
-    configure_cache(True)
-    assert not folder.exists() and settings == {"jax_enable_compilation_cache": False}
-    configure_cache(False)
-    assert folder.stat().st_mode & 0o777 == 0o700 and settings.pop("jax_compilation_cache_dir") == str(folder)
-    folder.chmod(0o777)
-    with pytest.warns(UserWarning, match="other users"):
-        configure_cache(False)
-    assert "jax_compilation_cache_dir" not in settings

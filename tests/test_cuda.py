@@ -6,10 +6,9 @@ import pytest
 from helpers import TRUTHS, draw, every_model, methods_of
 
 import jaxbf
-from jaxbf._factors import plan
+from jaxbf._engine.batches import find_hardware
 from jaxbf._studies.design import make_design
-from jaxbf._studies.kernels import Kernel, sharded
-from jaxbf._studies.sizing import find_hardware
+from jaxbf._studies.kernels import Kernel
 
 pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 
@@ -17,13 +16,13 @@ pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 def assert_lowers(function, *args):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    # A conditional, or a call that is not inlined, would make a GPU wait for its host.
+    for word in ("callback", "stablehlo.case", "stablehlo.if", "inlineable"):
+        assert word not in exported.mlir_module()
 
 
 @every_model
-def test_every_method_and_its_gradient(model, monkeypatch):
-    monkeypatch.setattr(plan, "default_layout", lambda: plan.GPU_LAYOUT)
-
+def test_every_method_and_its_gradient(model):
     def total(model, data, b):
         results = [getattr(jaxbf, method)(model, data) for method in methods_of(model)[1:]]
         return sum(result.log_bf[1, 0] for result in [jaxbf.fbf(model, data, b), *results])
@@ -37,7 +36,5 @@ def test_the_study_kernel(model):
     design = make_design(model, TRUTHS[type(model)], sizes, seed=0, methods=None, precision="float32")
     hardware = find_hardware(1 << 33)._replace(is_cpu=False)
     kernel = Kernel(design, design.cells[0], hardware)
-    assert kernel.sizing.weigh > 256 and kernel.sizing.train > 256
-    assert_lowers(
-        lambda spans: kernel.compose(spans, lambda stage: sharded(stage, hardware.devices)), np.array([[0, 9]])
-    )
+    assert kernel.step > 4096
+    assert_lowers(kernel.compose, np.array([[0, 9]]))

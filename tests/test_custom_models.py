@@ -100,6 +100,7 @@ def test_built_in_models_rewritten(custom, built_in):
         assert abs(report["fbf"].log_bf - jaxbf.fbf(built_in, data).log_bf)[1, 0] < 1e-4
 
 
+@pytest.mark.extended
 def test_moons_training_sample_is_divergent():
     def one_scale(x, group, mean, scale):
         return stats.norm.logpdf(x, mean, scale)
@@ -111,6 +112,7 @@ def test_moons_training_sample_is_divergent():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.extended
 def test_a_bounded_parameter_and_gradients():
     def log_b21(b, x):
         return jaxbf.fbf(COIN, x, b).log_bf[1, 0]
@@ -124,6 +126,7 @@ def test_a_bounded_parameter_and_gradients():
     assert_allclose(result.log_bf[1, 0], special.betaln(14, 6) + 18 * np.log(2), atol=1e-6)
 
 
+@pytest.mark.extended
 def test_trouble_is_never_silent():
     with pytest.raises(jaxbf.InputError, match="diverges"):
         jaxbf.fbf(COIN, np.ones(20))
@@ -133,6 +136,7 @@ def test_trouble_is_never_silent():
         jaxbf.fbf(NORMAL, draw(NORMAL), b=0.9 / 11)
 
 
+@pytest.mark.extended
 def test_a_study_and_a_sensitivity_curve():
     def tosses(key, sizes):
         return jax.random.bernoulli(key, 0.6, sizes)

@@ -33,7 +33,6 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
     shutil.copytree(ROOT / "docs", tmp_path / "docs")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    monkeypatch.setenv("JAXBF_NO_CACHE", "1")
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
     matplotlib.use("agg")

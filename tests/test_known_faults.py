@@ -14,6 +14,7 @@ import jaxbf
 
 
 @every_model
+@pytest.mark.extended
 def test_large_samples_and_overwhelming_evidence(model):
     rng = np.random.default_rng(0)
     data = [np.int32(1 + scale * rng.gamma(9, size=100_000) ** power) for scale, power in [(1e3, 1), (1e4, 2)]]
@@ -25,6 +26,13 @@ def test_large_samples_and_overwhelming_evidence(model):
     assert result.posterior().sum() == pytest.approx(1) and result.posterior().max() > 0.99
     assert "inf" not in str(report) and "nan" not in str(report)
     assert None not in json.loads(json.dumps(report.to_dict()))["methods"]["fbf"]["log_bf"][1]
+
+
+@pytest.mark.parametrize("shape", [0.01, 1.0, 1e12])
+def test_condensed_lifetimes_give_the_reference_value(shape):
+    data = np.random.default_rng(0).gamma(shape, size=100_000).clip(1e-300)
+    result, expected = jaxbf.fbf(jaxbf.GenExpShape(), data), jaxbf.reference.fbf(jaxbf.GenExpShape(), data)
+    assert_allclose(result.log_bf, expected.log_bf, rtol=1e-8, atol=1e-8)
 
 
 def test_training_samples_of_a_large_sample_are_counted_without_overflow():
@@ -39,6 +47,7 @@ def test_constant_data_get_a_plain_message(model):
 
 
 @every_model
+@pytest.mark.extended
 def test_no_jump_where_formulas_switch(model):
     """The data go from nearly tied to spread over many decades, which passes every switch."""
     data, spreads = draw(model), np.geomspace(1e-5, 12, 700)

@@ -21,18 +21,12 @@ ENDLESS = 10**7
 
 
 @pytest.fixture
-def start(tmp_path_factory):
+def start():
     started = []
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "compiled"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
 
     def launch(*arguments, **environment):
         command = [sys.executable, study_process.__file__, *map(str, arguments)]
-        started.append(
-            subprocess.Popen(command, env=os.environ | cache | environment, stdout=subprocess.PIPE, text=True)
-        )
+        started.append(subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True))
         return started[-1]
 
     yield launch
@@ -72,11 +66,13 @@ def assert_unbroken(study):
     pd.testing.assert_frame_equal(study.summary(), expected.summary(), rtol=1e-11)
 
 
+@pytest.mark.extended
 def test_four_devices(start, tmp_path):
     assert finish(start(tmp_path / "out.npz", REPLICATES, JAX_NUM_CPU_DEVICES="4")) == "4 1"
     assert_unbroken(jaxbf.load_study(tmp_path / "out.npz"))
 
 
+@pytest.mark.extended
 def test_two_hosts_resume_after_one_is_killed(start, tmp_path):
     first, second = start_two(start, tmp_path, ENDLESS)
     wait_for_a_new_piece(tmp_path / "work", first)

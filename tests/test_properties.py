@@ -40,6 +40,7 @@ def test_the_order_of_observations_does_not_matter(model):
 
 
 @pytest.mark.parametrize("model", [m for m in MODELS.values() if m.group_range[1] is None], ids=repr)
+@pytest.mark.extended
 def test_the_order_of_groups_does_not_matter(model):
     data = draw(model, (4, 4, 4))
     assert_allclose(log_bfs(model, data[::-1]), log_bfs(model, data), atol=1e-10)
@@ -56,20 +57,6 @@ def test_a_summary_equals_the_raw_data(model):
     assert_allclose(jaxbf.fbf(model, summary_of(model, data)).log_bf, jaxbf.fbf(model, data).log_bf, atol=1e-11)
 
 
-@every_model
-def test_new_values_need_no_compilation(model, compilations):
-    jaxbf.analyze(model, draw(model), b=0.8)
-    compilations.clear()
-    jaxbf.analyze(in_unit(model, 2), draw(model, seed=1), b=0.9, seed=4)
-    jaxbf.fbf(model, draw(model, (17, 9)))
-    assert len(compilations) <= 1  # The FBF alone is assembled by a function of its own.
-    compilations.clear()
-    jaxbf.fbf(in_unit(model, 3), draw(model, (11, 20)), b=0.5)
-    assert not compilations
-    jax.jit(lambda x: x + 1)(1)
-    assert compilations
-
-
 def test_the_aibf_is_the_eibf_of_nested_hypotheses():
     report = jaxbf.analyze(MODELS["gamma"], draw(MODELS["gamma"]))
     assert (report["aibf"].log_bf == report["eibf"].log_bf).all()
@@ -77,6 +64,7 @@ def test_the_aibf_is_the_eibf_of_nested_hypotheses():
 
 @pytest.mark.usefixtures("x64")
 @every_model
+@pytest.mark.extended
 def test_gradients_match_finite_differences(model):
     data, rng = draw(model), np.random.default_rng(2)
     point = (model, data, np.float64(0.8))

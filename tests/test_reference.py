@@ -15,8 +15,9 @@ from scipy.special import betaln
 import jaxbf
 from jaxbf import reference
 from jaxbf._errors import InputError, MethodUnavailableError
+from jaxbf._factors import methods as jax_path
 from jaxbf._status import Status
-from jaxbf.reference import _genexp_shape, _registry, _special, _training
+from jaxbf.reference import _genexp_shape, _special, _training
 
 CASES = json.loads((Path(__file__).parent / "data" / "reference_values.json").read_text())
 # How well the stored values are known.
@@ -215,12 +216,9 @@ def test_gamma_leaves_out_only_samples_tied_in_every_group():
 
 @pytest.mark.parametrize("limit", [1, 1000])
 def test_no_usable_training_sample(limit, monkeypatch):
-    class AllowsConstant(jaxbf.NormalCommonMean):
-        diverges_if_constant = "never"
-
-    monkeypatch.setitem(_registry.REFERENCES, AllowsConstant, _registry.REFERENCES[jaxbf.NormalCommonMean])
+    monkeypatch.setattr(jaxbf.NormalCommonMean, "diverges_if_constant", "never")
     with pytest.raises(InputError, match=r"ties.*FBF"):
-        reference.mibf(AllowsConstant(0.0), [[1, 2, 3], [4, 4]], max_training_samples=limit)
+        reference.mibf(jaxbf.NormalCommonMean(0.0), [[1, 2, 3], [4, 4]], max_training_samples=limit)
 
 
 def test_refusals_name_the_cause():
@@ -259,7 +257,7 @@ def faulty_mibf(monkeypatch):
             result = reference.mibf(*arguments)
             return dataclasses.replace(result, **{field: getattr(result, field) + change})
 
-        monkeypatch.setitem(vars(jaxbf), "mibf", mibf)
+        monkeypatch.setattr(jax_path, "mibf", mibf)
 
     return spoil
 

@@ -14,6 +14,7 @@ NORMAL, GAMMA, LOGNORMAL = MODELS["normal"], MODELS["gamma"], MODELS["lognormal"
 
 
 @every_model
+@pytest.mark.extended
 def test_derivatives_match_differences_of_the_reference(model):
     data = draw(model, (10, 10))
     # b·n and b·n/2 are whole numbers at the first two.

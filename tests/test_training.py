@@ -1,6 +1,7 @@
-"""Enumeration in blocks, the median without a sort, and random subsets."""
+"""Enumeration in tiles, the median without a sort, and random subsets."""
 
 import math
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,44 +11,73 @@ from helpers import MODELS, draw
 from numpy.testing import assert_allclose
 
 import jaxbf
-from jaxbf._factors import evaluate, selection
-from jaxbf._factors.plan import Layout, make_plan
+from jaxbf._engine.layout import Target
+from jaxbf._factors.evaluate import Problem
+from jaxbf._factors.ratios import Observed
+from jaxbf._factors.training import Trainer
 from jaxbf._inputs.checks import check_inputs
+from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 
 NORMAL = MODELS["normal"]
 
 
-@pytest.mark.usefixtures("x64")
-def test_selection_is_exact_on_awkward_values():
-    @jax.jit
-    def ranked(values, rank):
-        def split_at(threshold):
-            return selection.split(values, threshold, True)
+@dataclass(frozen=True)
+class Identity(jaxbf.Model):
+    """Its log training ratios are the data, and its other marginals cancel."""
 
-        return selection.select(split_at, rank, len(values), jnp.array(0.0), jnp.array(1e-3), True)
+    group_range, union, diverges_if_constant = (1, 1), (1,), "never"
 
-    rng, n = np.random.default_rng(0), 1000
+    def hypotheses(self, names):
+        return "one", "other"
+
+    def training_sizes(self, groups):
+        return (1,)
+
+    def smallest_count(self, n):
+        return 0
+
+    def log_marginals(self, sample, b, order):
+        return Marginals(jnp.zeros(2), 0.0)
+
+    def training_marginals(self, sample, features):
+        return TrainingMarginals((features[0][0], 0.0), 0.0)
+
+
+@pytest.mark.parametrize("n", [70_000, 70_001])
+def test_the_median_is_exact_on_awkward_values(n):
+    """More values than the buffer holds. The last kinds mislead the pilot, which takes every few lanes."""
+    rng, place = np.random.default_rng(0), np.arange(n)
     kinds = [
         rng.normal(size=n),
         rng.standard_cauchy(n) ** 9,
         rng.integers(3, size=n) - 1.0,
+        np.where(place < n // 2, -2.0, 3.0),
         np.full(n, 2.5),
-        1 + np.arange(n) * 2.0**-52,
-        np.where(rng.random(n) < 0.4, -np.inf, 1e300 * rng.random(n)),
+        1 + place * 2.0**-52,
+        np.where(rng.random(n) < 0.4, -1e300, 1e300 * rng.random(n)),
+        *(rng.random(n) + side * 9 * (place % -(-n // 64) % 2 == 0) * (rng.random(n) < 0.9) for side in (1, -1)),
+        *(rng.random(n) + side * 9 * np.isin(place % 1094, np.arange(27) * 1094 // 27) for side in (1, -1)),
     ]
     for values in kinds:
-        for rank in (0, 1, 499, 500, n - 2):
-            assert list(ranked(values, rank)) == list(np.sort(values)[rank : rank + 2])
+        middle = np.sort(values)[[(n - 1) // 2, n // 2]]
+        assert_allclose(
+            jaxbf.mibf(Identity(), values).log_bf[1, 0], np.logaddexp(*middle) - np.log(2), rtol=1e-15, atol=3e-16
+        )
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("stored", [1 << 20, 300], ids=["stored", "recomputed"])
-def test_small_blocks_give_the_same_averages(stored):
+@pytest.mark.parametrize("is_cpu", [True, False], ids=["cpu", "gpu"])
+def test_each_layout_gives_the_averages_of_the_closed_form(is_cpu):
     data = [np.round(x, 1) for x in draw(NORMAL, (7, 9, 8))]
-    checked = check_inputs(NORMAL, data)
-    plan = make_plan(checked.sizes, (2, 2, 2), layout=Layout(block=500, batch=500, stored=stored))
-    assert plan.blocks > 10
-    found = evaluate.train(checked.model, evaluate.prepared_data(checked), 0, plan, ("aibf", "mibf", "gibf"))
+    problem = Problem(check_inputs(NORMAL, data))
+    plan, scope = problem.training(traced=True)
+
+    @jax.jit
+    def train(observed):
+        trainer = Trainer(scope, ("geometric", "mean", "median"), Target(is_cpu), observed)
+        return trainer(observed, plan, jnp.int64(0), trainer.buffers())[0]
+
+    found = train(Observed(problem.model, *problem.prepared[:2]))
 
     c, g = np.zeros((2, 3, 21, 36, 28))
     for axis, x in enumerate(data):
@@ -60,8 +90,7 @@ def test_small_blocks_give_the_same_averages(stored):
     integral = np.pi * top / g.prod(0) / ((c[one] - c[other]) ** 2 + (g[one] + g[other]) ** 2).prod(0)
     ratios = 1 / (g**2 + (c - 1.5) ** 2).prod(0) / integral
 
-    assert (found.used, found.left_out) == (len(ratios), 21 * 36 * 28 - len(ratios))
-    assert found.left_out > 0
+    assert found.used == len(ratios) < 21 * 36 * 28
     mean, median, geometric = (found.corrections[name].log_value[0] for name in ("mean", "median", "geometric"))
     assert_allclose(median - mean, np.log(np.median(ratios) / ratios.mean()), atol=1e-12)
     assert_allclose(geometric - mean, np.log(ratios).mean() - np.log(ratios.mean()), atol=1e-12)

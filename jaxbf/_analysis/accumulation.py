@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbf._analysis.subsets import on_part, require_raw
+from jaxbf._arguments import check_count
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
-from jaxbf._factors.evaluate import Options, raise_or_warn
-from jaxbf._factors.terms import pairs
-from jaxbf._inputs.checks import check_count
+from jaxbf._engine.precision import in_float64
+from jaxbf._factors.evaluate import Problem, raise_or_warn
+from jaxbf._factors.options import Options
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._models.protocol import Model, fewest_values
-from jaxbf._numerics.precision import in_float64
+from jaxbf._protocol.model import Model, fewest_values
+from jaxbf._result import pairs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,11 +80,12 @@ def accumulate(
     """The Bayes factor of the first observations, from a minimal training sample up to all the data.
 
     Each group keeps its order, and the groups grow in proportion to their sizes. ``steps`` is the most sizes to
-    try: by default 200 for the FBF, and 10 for the intrinsic factors, which compile anew for each size. The
+    try: by default 200 for the FBF, and 10 for the intrinsic factors. The
     other arguments are those of `analyze`.
     """
-    checked, options = require_raw(check_user_data(model, data, value, group, nan_policy)), Options(order)
-    method = options.single(checked, method, b)[0]
+    checked = require_raw(check_user_data(model, data, value, group, nan_policy))
+    problem = Problem(checked, Options(order))
+    method = problem.single(method, b)[3]
     steps = check_count((200 if method == "fbf" else 10) if steps is None else steps, "steps")
     first = fewest_values(checked.model, len(checked.names))
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
@@ -97,6 +99,6 @@ def accumulate(
     status = np.empty(len(sizes), np.int32)
     for step, row in enumerate(sizes):
         part = [x[:size] for x, size in zip(checked.data, row, strict=True)]
-        log_bf[step], error[step], status[step] = on_part(checked, part, method, b, options)
+        log_bf[step], error[step], status[step] = on_part(problem, part, method, b)
     raise_or_warn(status[-1], f"The {method.upper()}")
     return Accumulation(sizes.sum(axis=1), sizes, log_bf, error, status, method, hypotheses)

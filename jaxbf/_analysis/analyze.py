@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxbf._analysis.report import Report
+from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
-from jaxbf._factors.evaluate import Options, evaluate, failure, prepared_data
-from jaxbf._inputs.checks import (
-    METHODS,
-    Checked,
-    check_fraction,
-    check_methods,
-    require_fbf_for_fraction,
-    why_unavailable,
-)
+from jaxbf._factors.availability import METHODS, check_methods, require_fbf_for_fraction, why_unavailable
+from jaxbf._factors.evaluate import Problem, failure
+from jaxbf._factors.options import Options
+from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.fractions import check_fraction
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.precision import in_float64, to_numpy
+from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
 
 
@@ -68,14 +64,15 @@ def analyze(
             lacking["fbf"] = str(error)
     wanted = tuple(m for m in METHODS if m not in unavailable | lacking) if methods is None else check_methods(methods)
     require_fbf_for_fraction(wanted, b)
-    results = to_numpy(evaluate(checked, wanted, b, Options(order, max_training_samples, subset_size, seed)))
+    problem = Problem(checked, Options(order, max_training_samples, subset_size, seed))
+    results = problem.evaluate(wanted, b)
     failed = {method: why for method in wanted if (why := failure(results[method].status))}
     if len(failed) == len(wanted):
         raise InputError(f"The {wanted[0].upper()} cannot be computed. {failed[wanted[0]]}")
     failed |= lacking
     results = {method: results[method] for method in wanted if method not in failed}
 
-    statistics = to_numpy(prepared_data(checked).statistics)
+    statistics = to_numpy(problem.prepared.statistics)
     with np.errstate(all="ignore"):
         cautions, tests = model.cautions(statistics, names), model.classical_tests(statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}

@@ -6,22 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbf._errors import InputError
-from jaxbf._inputs.groups import as_floats
-
 
 def in_chunks(function: Callable[[np.ndarray], Any], points: np.ndarray, width: int) -> Any:
     """The function always gets ``width`` points, so it is compiled once."""
     padded = np.pad(points, (0, -len(points) % width), mode="edge").reshape(-1, width)
     parts = jax.device_get([function(chunk) for chunk in padded])
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(points)], *parts)
-
-
-def check_points(points: Any, name: str) -> np.ndarray:
-    values = as_floats(np.atleast_1d(points), name)
-    if not (len(values) and np.isfinite(values).all()):
-        raise InputError(f"{name} must hold one or more finite numbers.")
-    return values
 
 
 def crossings(

@@ -8,16 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._analysis.curves import in_chunks
+from jaxbf._engine.programs import Program
 from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import prepared_data
-from jaxbf._inputs.checks import Checked, check_order
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.compiling import staged
+from jaxbf._factors.evaluate import Problem
+from jaxbf._protocol.model import Model
 from jaxbf._result import posterior
 
-_CHUNK, _FIRST_ORDER = 10, 72
-# With more error than this, the curve is computed again with the model's full number of nodes.
-_ACCURATE = 1e-7
+_CHUNK = 10
 
 
 class CurvePoints(NamedTuple):
@@ -68,17 +65,13 @@ def _points(whole: pipeline.Evidence, parts: pipeline.Evidence, prior: Array) ->
     return jax.vmap(one)(parts)
 
 
-_compiled_weigh, _compiled_points = staged(_weigh, "order", quick=False), staged(_points)
+_compiled_weigh, _compiled_points = Program(_weigh, "order"), Program(_points)
 
 
 class FractionCurve:
-    def __init__(self, checked: Checked, prior: np.ndarray, order: int | None) -> None:
-        self.model, self.prior, self.prepared = checked.model, prior, prepared_data(checked)
-        self.final_order = self.model.order if order is None else check_order(order)
-        self._use(min(_FIRST_ORDER, self.final_order) if order is None else self.final_order)
-
-    def _use(self, order: int) -> None:
-        self.order = order
+    def __init__(self, problem: Problem, prior: np.ndarray) -> None:
+        self.model, self.prior, self.prepared = problem.model, prior, problem.prepared
+        self.order = problem.options.nodes(self.model)
         whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._weigh(np.ones(_CHUNK))))
         self.whole = whole._replace(log_ratio=whole.log_ratio[0])
 
@@ -86,8 +79,4 @@ class FractionCurve:
         return _compiled_weigh(self.model, self.prepared.statistics, self.prepared.n, fractions, self.order)
 
     def __call__(self, fractions: np.ndarray) -> CurvePoints:
-        found = in_chunks(lambda chunk: _compiled_points(self.whole, self._weigh(chunk), self.prior), fractions, _CHUNK)
-        if self.order < self.final_order and (found.error > _ACCURATE * np.maximum(1, abs(found.log_bf[:, 0]))).any():
-            self._use(self.final_order)
-            return self(fractions)
-        return found
+        return in_chunks(lambda chunk: _compiled_points(self.whole, self._weigh(chunk), self.prior), fractions, _CHUNK)

@@ -1,6 +1,6 @@
 """How much each observation matters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,16 +9,17 @@ from jax import Array
 
 from jaxbf._analysis.subsets import on_part, require_raw
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._engine.precision import in_float64
+from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import Options, raise_or_warn
-from jaxbf._factors.plan import Plan
-from jaxbf._factors.terms import pairs
+from jaxbf._factors.evaluate import Problem, raise_or_warn
+from jaxbf._factors.options import Options
+from jaxbf._factors.plan import Plan, Scope
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.compiling import staged
-from jaxbf._numerics.precision import in_float64
-from jaxbf._sample import Sample, pack
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._result import pairs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,16 +94,17 @@ class Influence(Printable):
 
 
 def _slopes(
-    model: Model, sample: Sample, b: Array, method: str, plan: Plan | None, order: int
+    model: Model, sample: Sample, b: Array, plan: Plan | None, scope: Scope | None, method: str, order: int
 ) -> tuple[Array, pipeline.Factor]:
     def log_bf(values: Array) -> tuple[Array, pipeline.Factor]:
-        factor = pipeline.single(model, pipeline.prepare(model, Sample(values, sample.mask)), b, method, plan, order)
+        prepared = pipeline.prepare(model, replace(sample, values=values))
+        factor = pipeline.single(model, prepared, b, plan, scope, method, order)
         return factor.log_bf[np.tril_indices(len(factor.log_bf), -1)], factor
 
     return jax.jacrev(log_bf, has_aux=True)(sample.values)
 
 
-_compiled = staged(_slopes, "method", "plan", "order")
+_compiled = Program(_slopes, "scope", "method", "order")
 
 
 @in_float64
@@ -123,12 +125,12 @@ def influence(
     The other arguments are those of `analyze`. A leave-one-out value is exactly what ``method`` gives for the
     remaining data, so a named or default ``b`` follows their size.
     """
-    checked, options = require_raw(check_user_data(model, data, value, group, nan_policy)), Options(order)
+    checked = require_raw(check_user_data(model, data, value, group, nan_policy))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
-    method, fraction, plan = options.single(checked, method, b)
-    sample = pack(checked.data)
-    lower, whole = jax.device_get(_compiled(checked.model, sample, fraction, method, plan, options.nodes(model)))
+    problem = Problem(checked, Options(order))
+    sample, arguments = problem.data, problem.single(method, b)
+    (lower, whole), method = jax.device_get(_compiled(problem.model, sample, *arguments)), arguments[3]
     raise_or_warn(whole.status, f"The {method.upper()}")
     groups, positions = np.nonzero(sample.mask)
     slope = np.zeros((len(groups), *whole.log_bf.shape))
@@ -137,7 +139,7 @@ def influence(
     without, error, status = (np.full_like(slope, np.nan), np.full_like(slope, np.nan), np.zeros(len(slope), np.int32))
     for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
         rest = [np.delete(x, position) if index == own else x for index, x in enumerate(checked.data)]
-        without[row], error[row], status[row] = on_part(checked, rest, method, b, options)
+        without[row], error[row], status[row] = on_part(problem, rest, method, b)
     names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)
     hypotheses = checked.model.hypotheses(checked.names)
     return Influence(

@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from jaxbf._analysis.curves import check_points, crossings, in_chunks
+from jaxbf._analysis.curves import crossings, in_chunks
+from jaxbf._arguments import check_points, check_scalar
 from jaxbf._display import Block, Heading, Printable
+from jaxbf._engine.precision import in_float64, to_numpy
+from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import Options, prepared_data, raise_or_warn
-from jaxbf._factors.plan import Plan
-from jaxbf._inputs import checks
+from jaxbf._factors.evaluate import Problem, raise_or_warn
+from jaxbf._factors.options import Options
+from jaxbf._factors.plan import Plan, Scope
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.compiling import staged
-from jaxbf._numerics.precision import in_float64, to_numpy
+from jaxbf._protocol.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,15 +79,22 @@ def _digits(end: float, length: float) -> str:
 
 
 def _factors(
-    model: Model, prepared: pipeline.Prepared, mu0: Array, b: Array, method: str, plan: Plan | None, order: int
+    model: Model,
+    prepared: pipeline.Prepared,
+    mu0: Array,
+    b: Array,
+    plan: Plan | None,
+    scope: Scope | None,
+    method: str,
+    order: int,
 ) -> pipeline.Factor:
     def one(mu0: Array) -> pipeline.Factor:
-        return pipeline.single(jax.tree.map(lambda _: mu0, model), prepared, b, method, plan, order)
+        return pipeline.single(jax.tree.map(lambda _: mu0, model), prepared, b, plan, scope, method, order)
 
     return jax.vmap(one)(mu0)
 
 
-_compiled = staged(_factors, "method", "plan", "order")
+_compiled = Program(_factors, "scope", "method", "order")
 
 
 @in_float64
@@ -113,17 +121,18 @@ def mu0_curve(
         method: One of the five Bayes factors.
     """
     checked = check_user_data(model, data, value, group, nan_policy)
-    model, options, prepared = checked.model, Options(order), prepared_data(checked)
+    problem = Problem(checked, Options(order))
+    model, prepared = problem.model, problem.prepared
     statistics = to_numpy(prepared.statistics)
     if (landmarks := model.mean_landmarks(statistics)) is None:
         raise InputError(f"{type(model).__name__} has no mu0; use NormalCommonMean or NormalMean.")
-    if not (level := float(checks.check_scalar(level, "level"))) > 0:
+    if not (level := float(check_scalar(level, "level"))) > 0:
         raise InputError(f"level is {level:g}; give a positive Bayes factor, such as 1 or 10.")
-    method, b, plan = options.single(checked, method, b)
+    method = (arguments := problem.single(method, b))[3]
     null, centres, errors = landmarks
 
     def factors(points: np.ndarray) -> Any:
-        return in_chunks(lambda x: _compiled(model, prepared, x, b, method, plan, options.nodes(model)), points, _CHUNK)
+        return in_chunks(lambda x: _compiled(model, prepared, x, *arguments), points, _CHUNK)
 
     def against(log_bf: np.ndarray) -> np.ndarray:
         others = np.delete(log_bf[:, :, null], null, axis=1)

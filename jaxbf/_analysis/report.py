@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxbf._display import Block, Heading, Printable, Table, count, from_log, probability, strength
 from jaxbf._errors import MethodUnavailableError
-from jaxbf._factors.terms import pairs
-from jaxbf._models.frequentist import describe_pvalue
-from jaxbf._models.protocol import ClassicalTest, Model
-from jaxbf._result import BayesFactors
+from jaxbf._families.frequentist import describe_pvalue
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.words import ClassicalTest
+from jaxbf._result import BayesFactors, pairs
 
 if TYPE_CHECKING:
     import pandas as pd

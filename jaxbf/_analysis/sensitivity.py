@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbf._analysis.curves import check_points, fraction_grid
+from jaxbf._analysis.curves import fraction_grid
 from jaxbf._analysis.fraction_curve import FractionCurve
 from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
+from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._engine.precision import in_float64
+from jaxbf._engine.programs import side_by_side
 from jaxbf._errors import InputError
-from jaxbf._factors.evaluate import Options, evaluate, failure, raise_or_warn
-from jaxbf._factors.terms import pairs
-from jaxbf._inputs import checks
+from jaxbf._factors.availability import METHODS, check_methods, why_unavailable
+from jaxbf._factors.evaluate import Problem, failure, raise_or_warn
+from jaxbf._factors.options import Options
+from jaxbf._inputs.fractions import check_fraction, named_fractions
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.precision import in_float64
-from jaxbf._result import check_prior
+from jaxbf._protocol.model import Model
+from jaxbf._result import check_prior, pairs
 from jaxbf._status import Status
 
 if TYPE_CHECKING:
@@ -129,20 +132,21 @@ def sensitivity(
     """
     checked = check_user_data(model, data, value, group, nan_policy)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
-    threshold, prior = checks.check_threshold(threshold), check_prior(prior, len(hypotheses))
+    threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     floor, total = float(model.smallest_count(checked.n)), checked.n.sum()
     grid = fraction_grid(floor, total, _POINTS)
-    shown = fraction_grid(floor, total, checks.check_count(points, "points", 2, 100_000))
+    shown = fraction_grid(floor, total, check_count(points, "points", 2, 100_000))
     if b is not None:
-        shown = np.array([checks.check_fraction(model, checked.n, one) for one in check_points(b, "b")])
-    fractions = {name: float(one) for name, one in checks.named_fractions(model, checked.n).items()}
+        shown = np.array([check_fraction(model, checked.n, one) for one in check_points(b, "b")])
+    fractions = {name: float(one) for name, one in named_fractions(model, checked.n).items()}
     fractions = {name: one for name, one in fractions.items() if floor / total < one}
     if "minimal" not in fractions:
         # Unequal groups can put the default out of range; twice the smallest b then takes its place.
         fractions = {"twice the smallest": min(2 * floor / total, 1.0)} | fractions
-    targets = _intrinsic_factors(checked, intrinsic, order)
-
-    curve = FractionCurve(checked, prior, order)
+    problem = Problem(checked, Options(order))
+    targets, curve = side_by_side(
+        lambda: _intrinsic_factors(problem, intrinsic), lambda: FractionCurve(problem, prior), threads=True
+    )
     on_grid = curve(grid)
     found, marked = (
         on_grid if np.array_equal(shown, grid) else curve(shown),
@@ -170,15 +174,14 @@ def sensitivity(
     )  # type: ignore[call-arg]
 
 
-def _intrinsic_factors(checked: checks.Checked, asked: Any, order: int | None) -> dict[str, np.ndarray]:
+def _intrinsic_factors(problem: Problem, asked: Any) -> dict[str, np.ndarray]:
+    checked = problem.checked
     if asked is None:
         groups = len(checked.names)
-        asked = [
-            m for m in checks.METHODS[1:] if not checks.why_unavailable(checked.model, m, groups, checked.is_summary)
-        ]
+        asked = [m for m in METHODS[1:] if not why_unavailable(checked.model, m, groups, checked.is_summary)]
     if not len(asked):
         return {}
-    if "fbf" in (methods := checks.check_methods(asked)):
+    if "fbf" in (methods := check_methods(asked)):
         raise InputError("intrinsic names the factors to compare the FBF with; choose from aibf, mibf, gibf, eibf.")
-    results = evaluate(checked, methods, None, Options(order))
+    results = problem.evaluate(methods)
     return {method: np.asarray(r.log_bf) for method, r in results.items() if not failure(r.status)}

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbf._analysis.curves import crossings
 from jaxbf._analysis.fraction_curve import CurvePoints, FractionCurve
 from jaxbf._errors import InputError
-from jaxbf._factors.terms import pairs
+from jaxbf._result import pairs
 from jaxbf._status import Status
 
 # b = 1 always gives B = 1, so the search stops just short of it.

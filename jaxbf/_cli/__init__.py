@@ -18,6 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         arguments = parse(argv)
+        if arguments.no_cache:
+            importlib.import_module("jaxbf._engine.store").turn_off()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             importlib.import_module(f"jaxbf._cli.{arguments.command}").run(arguments)

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import jaxbf
+from jaxbf._catalogue import CLASSES, COMMAND_NAMES
 from jaxbf._cli.output import require_writable, write_csv
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
 from jaxbf._files.options import ReadOptions
 from jaxbf._files.reading import Reading, read_file
-from jaxbf._models.catalogue import MODELS
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _PAGE = (
@@ -55,9 +55,6 @@ def _with_flags(message: str) -> str:
 
 
 def _analyzed(reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
-    from jaxbf._cli.cache import configure_cache
-
-    configure_cache(arguments.no_cache)
     model = _model(arguments)
     options = {
         name: getattr(arguments, name)
@@ -85,7 +82,7 @@ def _fraction(text: str | None) -> Any:
 
 
 def _model(arguments: argparse.Namespace) -> Any:
-    kind = getattr(jaxbf, MODELS[arguments.model])
+    kind = getattr(jaxbf, CLASSES[COMMAND_NAMES[arguments.model]])
     fields = {field.name for field in dataclasses.fields(kind)}
     given = {
         name: value for name, value in {"mu0": arguments.mu0, "log": arguments.log or None}.items() if value is not None

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from jaxbf._catalogue import COMMAND_NAMES
 from jaxbf._errors import InputError
-from jaxbf._models.catalogue import MODELS
 from jaxbf._version import __version__
 
 TABLES = ("examples", "normal-k2", "normal-k3", "gamma", "genexp")
@@ -37,6 +37,7 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("tables", nargs="*", type=_table, metavar="TABLE", help=f"{', '.join(TABLES)} (default: all)")
     parser.add_argument("--replicates", type=_count, metavar="N", help="default: each paper's own number")
     parser.add_argument("--seed", type=_count, default=0, metavar="N")
+    parser.add_argument("--full", action="store_true", help="print every cell, and not only the verdicts")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the tables' cells to this file")
 
 
@@ -45,7 +46,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
     parser.add_argument("file", metavar="FILE", help="a CSV, text or .xlsx file, or - for standard input")
     test = parser.add_argument_group("the test")
-    test.add_argument("--model", required=True, choices=MODELS, metavar="MODEL", help=", ".join(MODELS))
+    test.add_argument("--model", required=True, choices=COMMAND_NAMES, metavar="MODEL", help=", ".join(COMMAND_NAMES))
     test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
     test.add_argument("--log", action="store_true", help="compare the variances of the logs (normal-variances)")
     test.add_argument(

@@ -1,18 +1,18 @@
 """``jaxbf reproduce``."""
 
 import argparse
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 import pandas as pd
+from tqdm import tqdm
 
+from jaxbf._arguments import check_count
 from jaxbf._cli.arguments import TABLES
-from jaxbf._cli.cache import configure_cache
 from jaxbf._cli.output import require_writable, write_csv
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import check_count
-from jaxbf._papers.examples import EXAMPLES, example_blocks
-from jaxbf._papers.tables import reproduce, table_blocks
+from jaxbf._papers.examples import EXAMPLES, example_blocks, example_figures, example_summary
+from jaxbf._papers.tables import reproduce, table_blocks, verdict_summary
 
 _FIRST_COLUMNS = ["table", "sd", "rate", "shape", "means", "sizes", "mu0", "method", "hypothesis"]
 
@@ -25,22 +25,43 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.replicates is not None:
         check_count(arguments.replicates, "--replicates", 2)
     require_writable(arguments.csv)
-    configure_cache(arguments.no_cache)
 
     # Two at a time, so that one compiles while the other runs.
     pool = ThreadPoolExecutor(2)
     try:
-        examples = [pool.submit(example_blocks, title) for title in EXAMPLES if "examples" in asked]
-        studies = [
-            pool.submit(reproduce, name, replicates=arguments.replicates, seed=arguments.seed) for name in tables
-        ]
-        for example in examples:
-            print(as_text(example.result()), end="\n\n", flush=True)
-        for study in studies:
-            print(as_text(table_blocks(study.result())), end="\n\n", flush=True)
+        examples = {title: pool.submit(example_figures, title) for title in EXAMPLES if "examples" in asked}
+        studies = {
+            name: pool.submit(reproduce, name, replicates=arguments.replicates, seed=arguments.seed, progress=False)
+            for name in tables
+        }
+        _wait_for(dict.fromkeys(examples.values(), "examples") | {study: name for name, study in studies.items()})
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+    figures = {title: example.result() for title, example in examples.items()}
+    found = [study.result() for study in studies.values()]
+    if arguments.full:
+        parts = [as_text(example_blocks(*example)) for example in figures.items()]
+        parts += [as_text(table_blocks(table)) for table in found]
+    else:
+        parts = ["Worked examples, as ours (published). A letter says why they differ."] if figures else []
+        parts += [example_summary(*example) for example in figures.items()]
+        parts += [verdict_summary(found)] if found else []
+    print("\n\n".join(parts), flush=True)
     if arguments.csv:
-        cells = pd.concat([study.result() for study in studies])
+        cells = pd.concat(found)
         first = [name for name in _FIRST_COLUMNS if name in cells]
         write_csv(cells[first + [name for name in cells if name not in first]], arguments.csv)
+
+
+def _wait_for(names: dict[Future, str]) -> None:
+    """With one line of progress, on a terminal only. The first failure is raised at once."""
+    pending = set(names)
+    layout = "|{bar:20}| {n} of {total} parts, {elapsed}{postfix}"
+    with tqdm(total=len(names), bar_format=layout, disable=None, leave=False) as bar:
+        while pending:
+            # The timeout keeps the clock moving during a long table.
+            done, pending = wait(pending, 0.5, FIRST_COMPLETED)
+            for part in done:
+                part.result()
+            bar.update(len(done))
+            bar.set_postfix_str(" and ".join(dict.fromkeys(name for part, name in names.items() if part.running())))

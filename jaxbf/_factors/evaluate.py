@@ -1,122 +1,132 @@
 """Run the stages on one checked data set."""
 
+import functools
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
+from jaxbf._engine.precision import is_traced, namespace
+from jaxbf._engine.programs import Program, side_by_side, under_transformation
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
-from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Plan, make_plan
+from jaxbf._factors.availability import averages_of, check_methods, require_method
+from jaxbf._factors.options import Options
+from jaxbf._factors.plan import Plan, Scope, count_samples, make_plan, scope_of_plan, scope_of_width
 from jaxbf._factors.training import Training
-from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_methods, check_order, require_method
-from jaxbf._models.protocol import Marginals, Model, compiled_marginals
-from jaxbf._numerics.compiling import side_by_side, staged, under_transformation
-from jaxbf._numerics.precision import is_traced
+from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.fractions import check_fraction
+from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.sample import Sample, pack
 from jaxbf._result import BayesFactors
-from jaxbf._sample import pack
 from jaxbf._status import ADVISORY, Status
 
-_MOST_TRAINING_NODES = 700_000_000
-
-prepare = staged(pipeline.prepare)
-train = staged(pipeline.train, "plan", "methods")
-_guarded_weigh = staged(pipeline.weigh, "order")
+_prepare = Program(pipeline.prepare)
+_guarded_weigh = Program(pipeline.weigh, "order")
 
 
-@dataclass(frozen=True)
-class Options:
-    """The keyword options of the methods, unchecked."""
+def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: Scope, averages: Any) -> Training:
+    """It prepares the data for itself, and so compiles beside the other stages from the start."""
+    return pipeline.train(model, pipeline.prepare(model, sample), plan, seed, scope, averages)
 
-    order: Any = None
-    max_training_samples: Any = None
-    subset_size: Any = None
-    seed: Any = 0
 
-    def nodes(self, model: Model) -> int:
-        return model.order if self.order is None else check_order(self.order)
+_train = Program(_train_alone, "scope", "averages")
 
-    def limits(self, model: Model) -> tuple[int, int]:
-        """How many training samples to enumerate at most, and how many to draw beyond that."""
-        limit = max(min(MAX_TRAINING_SAMPLES, _MOST_TRAINING_NODES // model.training_nodes()), 400)
-        drawn = min(SUBSET_SIZE, limit // 4) if self.subset_size is None else self.subset_size
-        limit = limit if self.max_training_samples is None else self.max_training_samples
-        return check_count(limit, "max_training_samples"), check_count(drawn, "subset_size", 100)
 
-    def plan(self, model: Model, sizes: tuple[int, ...], **device: Any) -> Plan:
-        return make_plan(sizes, model.training_sizes(len(sizes)), *self.limits(model), **device)
+class Problem:
+    """A model as it is now, with its data padded and reduced once for every method."""
 
-    def single(self, checked: Checked, method: Any, b: Any) -> tuple[str, Any, Plan | None]:
-        """The checked arguments of `pipeline.single`."""
+    def __init__(self, checked: Checked, options: Options | None = None) -> None:
+        self.checked, self.options = checked, options or Options()
+        self.data = checked.data if checked.is_summary else pack(checked.data)
+        self.model = checked.model._as_of_now(self.data)
+
+    @functools.cached_property
+    def prepared(self) -> pipeline.Prepared:
+        return _prepare(self.model, self.data)
+
+    def part(self, groups: list[np.ndarray]) -> Self:
+        """The same problem for some of the data, in the same compiled code."""
+        part = object.__new__(type(self))
+        part.checked = replace(self.checked, data=groups, n=np.array([len(group) for group in groups], dtype=float))
+        part.options, part.model, part.data = self.options, self.model, pack(groups, self.data.values.shape[1])
+        return part
+
+    def training(self, traced: bool = False) -> tuple[Plan, Scope]:
+        """Traced calls know their shapes, and get code for just those."""
+        subset_sizes, limits = self.model.training_sizes(len(self.checked.names)), self.options.limits(self.model)
+        plan = make_plan(self.checked.sizes, tuple(subset_sizes), limits)
+        if traced:
+            return plan, scope_of_plan(plan, tuple(subset_sizes))
+        return plan, scope_of_width(self.data.values.shape[1], tuple(subset_sizes), limits)
+
+    def single(self, method: Any, b: Any) -> tuple[Any, Plan | None, Scope | None, str, int]:
+        """The checked last arguments of `pipeline.single`."""
         method, *others = check_methods(method)
         if others or (b is not None and method != "fbf"):
             raise InputError("Give one method, and b only with the FBF.")
-        require_method(checked.model, method, len(checked.names), checked.is_summary)
+        require_method(self.model, method, len(self.checked.names), self.checked.is_summary)
+        order = self.options.nodes(self.model)
         if method == "fbf":
-            return method, check_fraction(checked.model, checked.n, b), None
-        return method, np.float64(1), self.plan(checked.model, checked.sizes)
+            return check_fraction(self.model, self.checked.n, b), None, None, method, order
+        return np.float64(1), *self.training(), method, order
 
-    def checked_seed(self) -> Any:
-        return self.seed if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))
-
-
-def prepared_data(checked: Checked) -> pipeline.Prepared:
-    return prepare(checked.model, checked.data if checked.is_summary else pack(checked.data, checked.padded_to))
-
-
-def evaluate(checked: Checked, methods: tuple[str, ...], b: Any, options: Options) -> dict[str, BayesFactors]:
-    """The results of these methods, whatever their status. They share every integral."""
-    model = checked.model
-    for method in methods:
-        require_method(model, method, len(checked.names), checked.is_summary)
-    b = check_fraction(model, checked.n, b) if "fbf" in methods else None
-    xp: Any = jnp if is_traced(b) else np
-    prepared = prepared_data(checked)
-    traced = under_transformation((prepared, b, options.seed))
-    fractions = xp.array([1.0] if b is None and traced else [1.0, 1.0 if b is None else b])
-    order, seed = options.nodes(model), options.checked_seed()
-    plan = None if methods == ("fbf",) else options.plan(model, checked.sizes)
-    evidence, training = side_by_side(
-        # Concrete input has been checked, and needs no guard.
-        lambda: (
-            _guarded_weigh(model, prepared.statistics, prepared.n, fractions, order)
-            if traced
-            else compiled_marginals(model, prepared.statistics, fractions, order)
-        ),
-        lambda: None if plan is None else train(model, prepared, seed, plan, methods),
-        threads=plan is not None and not traced,
-    )
-    totals = (0.0, False) if plan is None else (plan.total, plan.subsampled)
-    results = _results(prepared.status, evidence, training, b, checked.omitted, *totals, methods)
-    return dict(zip(methods, results, strict=True))
+    def evaluate(self, methods: tuple[str, ...], b: Any = None) -> dict[str, BayesFactors]:
+        """The results of these methods, whatever their status. They share every integral."""
+        model, checked = self.model, self.checked
+        for method in methods:
+            require_method(model, method, len(checked.names), checked.is_summary)
+        b = check_fraction(model, checked.n, b) if "fbf" in methods else None
+        order, seed, averages = self.options.nodes(model), self.options.checked_seed(), averages_of(methods)
+        traced = under_transformation((model, self.data, b, seed))
+        fractions = namespace(b).array([1.0] if b is None and traced else [1.0, 1.0 if b is None else b])
+        plan, scope = self.training(traced) if averages else (None, None)
+        evidence, training = side_by_side(
+            # Concrete input has been checked, and needs no guard.
+            lambda: (
+                _guarded_weigh(model, self.prepared.statistics, self.prepared.n, fractions, order)
+                if traced
+                else compiled_marginals(model, self.prepared.statistics, fractions, order)
+            ),
+            lambda: plan and _train(model, self.data, plan, seed, scope, averages),
+            threads=plan is not None and not traced,
+        )
+        total = count_samples(plan.sizes, scope.subset_sizes) if plan and scope else 0.0
+        settings = b, checked.omitted, total, bool(plan and plan.drawn), methods
+        if traced:
+            return dict(zip(methods, _traced_results(self.prepared.status, evidence, training, *settings), strict=True))
+        status, marginals, training = jax.device_get((self.prepared.status, evidence, training))
+        with np.errstate(all="ignore"):
+            results = _results(status, pipeline.compare(marginals, np.int32(0)), training, *settings)
+        return dict(zip(methods, jax.tree.map(lambda leaf: np.asarray(leaf)[()], results), strict=True))
 
 
-def _assemble(
+def _results(
     status: Array,
-    found: pipeline.Evidence | Marginals,
+    evidence: pipeline.Evidence,
     training: Training | None,
     b: Any,
     omitted: int,
     total: float,
-    subsampled: bool,
+    drawn: bool,
     methods: tuple[str, ...],
 ) -> list[BayesFactors]:
-    evidence = pipeline.compare(found, np.int32(0)) if isinstance(found, Marginals) else found
-
     def result(method: str) -> BayesFactors:
         if training is None or method == "fbf":
             return BayesFactors(*pipeline.fractional(status, evidence), b, omitted=omitted)
-        factor = pipeline.intrinsic(status, evidence, training, method, subsampled)
-        used, left_out = (jnp.where(status == 0, count, 0) for count in (training.used, training.left_out))
-        return BayesFactors(*factor, None, used, left_out, total, omitted, subsampled, method)
+        xp, factor = namespace(training), pipeline.intrinsic(status, evidence, training, method, drawn)
+        left_share = 1 - training.usable_share
+        left_out = xp.where(left_share > 0, xp.round(total * left_share), 0.0) if drawn else total - training.used
+        used, left_out = (xp.where(status == 0, count, 0) for count in (training.used, left_out))
+        return BayesFactors(*factor, None, used, left_out, total, omitted, drawn, method)
 
     return [result(method) for method in methods]
 
 
-_results = staged(_assemble, "subsampled", "methods")
+_traced_results = Program(_results, "drawn", "methods")
 
 
 def failure(status: Any) -> str | None:

@@ -2,10 +2,13 @@
 
 from typing import Any
 
-from jaxbf._factors.evaluate import Options, evaluate, raise_or_warn
+import jax
+
+from jaxbf._engine.precision import in_float64, is_traced
+from jaxbf._factors.evaluate import Problem, raise_or_warn
+from jaxbf._factors.options import Options
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.precision import in_float64
+from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 
 
@@ -118,6 +121,7 @@ def eibf(
 
 
 def _one(method: str, model: Model, data: Any, nan_policy: str, options: Options, b: Any = None) -> BayesFactors:
-    result = evaluate(check_inputs(model, data, nan_policy), (method,), b, options)[method]
+    result = Problem(check_inputs(model, data, nan_policy), options).evaluate((method,), b)[method]
     raise_or_warn(result.status, f"The {method.upper()}")
-    return result
+    # A program in float64 mode gets JAX arrays; `in_float64` turns them back for any other.
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), result)

@@ -1,23 +1,27 @@
 """The four stages from data to Bayes factors. Direct calls, reports and studies all compose these.
 
-They are compiled separately, since only the training stage depends on the sizes of the groups.
+The last stage takes NumPy arrays as well as JAX's, so that one result needs no compilation for it.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxbf._factors.plan import Plan
-from jaxbf._factors.terms import pairs
-from jaxbf._factors.training import AVERAGES, Training, average_ratios
+from jaxbf._engine.precision import EPSILON, constant, namespace
+from jaxbf._factors.availability import INTRINSIC, averages_of
+from jaxbf._factors.plan import Plan, Scope
+from jaxbf._factors.ratios import Observed
+from jaxbf._factors.slopes import average_ratios
+from jaxbf._factors.training import Training
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
-from jaxbf._models.protocol import Marginals, Model, compiled_marginals
-from jaxbf._numerics.precision import EPSILON
-from jaxbf._sample import Sample
+from jaxbf._protocol.mathematics import Marginals
+from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import Summary
+from jaxbf._result import pairs
 from jaxbf._status import ADVISORY, Status
-from jaxbf._summaries import Summary
 
 # A numerical error above this, relative to max(1, |log B|), is flagged.
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
@@ -66,62 +70,68 @@ def weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int)
 
 
 def compare(marginals: Marginals, status: Any) -> Evidence:
-    log_m, error, divergent = marginals
-    error = lax.stop_gradient(jnp.broadcast_to(error, log_m.shape) + 2 * EPSILON * jnp.abs(log_m))
+    (log_m, error, divergent), xp = marginals, namespace(marginals)
+    error = constant(xp.broadcast_to(error, log_m.shape) + 2 * EPSILON * abs(log_m))
     j, i = np.transpose(pairs(log_m.shape[1]))
-    status = jnp.broadcast_to(status | flag(Status.DIVERGENT, divergent), len(log_m))
+    status = xp.broadcast_to(status | flag(Status.DIVERGENT, divergent), len(log_m))
     return Evidence(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
 
 
-def train(model: Model, prepared: Prepared, seed: Array, plan: Plan, methods: tuple[str, ...]) -> Training:
-    """The averages over training samples that these methods need."""
-    averages = tuple(sorted({AVERAGES[method] for method in methods if method != "fbf"}))
-    return average_ratios(plan, averages, guard_model(model)[0], prepared.sample, prepared.statistics, seed)
+def train(model: Model, prepared: Prepared, plan: Plan, seed: Array, scope: Scope, averages: Any) -> Training:
+    """The named averages over training samples."""
+    assert prepared.sample is not None
+    return average_ratios(scope, averages, Observed(guard_model(model)[0], *prepared[:2]), plan, seed)  # type: ignore[arg-type]
 
 
 def fractional(status: Array, evidence: Evidence, row: Any = 1) -> Factor:
     """The FBF, from evidence whose first fraction is 1."""
     log_bf = evidence.log_ratio[0] - evidence.log_ratio[row]
-    status |= jnp.where(status == 0, evidence.status[0] | evidence.status[row], 0)
+    status = _unless(status, evidence.status[0] | evidence.status[row])
     return _factor(log_bf, evidence.error[0] + evidence.error[row], 0.0, status)
 
 
-def intrinsic(status: Array, evidence: Evidence, training: Training, method: str, subsampled: bool) -> Factor:
+def intrinsic(status: Array, evidence: Evidence, training: Training, method: str, drawn: Any) -> Factor:
     """An intrinsic factor, from evidence whose first fraction is 1."""
-    log_correction, sampling_error, effective, weighted = training.corrections[AVERAGES[method]]
+    log_correction, sampling_error, effective, _, weighted = training.corrections[INTRINSIC[method]]
     own = evidence.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
-    own |= flag(Status.DIVERGENT, training.error == jnp.inf)
-    own |= flag(Status.UNRELIABLE_SUBSET, subsampled & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
+    own |= flag(Status.DIVERGENT, training.error == np.inf)
+    own |= flag(Status.UNRELIABLE_SUBSET, drawn & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
     own_error = training.error
     if weighted is not None:
         # Rough training marginals have a tolerance of their own, and their error is reported like sampling's.
-        own |= flag(Status.INACCURATE, (weighted > _ROUGH_TOLERANCE).any() & jnp.isfinite(own_error))
+        own |= flag(Status.INACCURATE, (weighted > _ROUGH_TOLERANCE).any() & (own_error < np.inf))
         own_error, sampling_error = 0 * own_error, sampling_error + weighted
-    error = evidence.error[0] + own_error + 8 * EPSILON * (8 + jnp.abs(log_correction))
-    status |= jnp.where(status == 0, own, 0)
-    return _factor(evidence.log_ratio[0] + log_correction, error, sampling_error, status)
+    error = evidence.error[0] + own_error + 8 * EPSILON * (8 + abs(log_correction))
+    return _factor(evidence.log_ratio[0] + log_correction, error, sampling_error, _unless(status, own))
 
 
-def single(model: Model, prepared: Prepared, b: Array, method: str, plan: Plan | None, order: int) -> Factor:
+def single(
+    model: Model, prepared: Prepared, b: Array, plan: Plan | None, scope: Scope | None, method: str, order: int
+) -> Factor:
     """One method from start to finish, for callers that transform it whole. The FBF has no plan."""
     evidence = weigh(model, prepared.statistics, prepared.n, jnp.array([1.0] if plan else [1.0, b]), order)
-    if plan is None:
+    if plan is None or scope is None:
         return fractional(prepared.status, evidence)
-    training = train(model, prepared, jnp.int64(0), plan, (method,))
-    return intrinsic(prepared.status, evidence, training, method, plan.subsampled)
+    training = train(model, prepared, plan, jnp.int64(0), scope, averages_of((method,)))
+    return intrinsic(prepared.status, evidence, training, method, plan.drawn)
+
+
+def _unless(status: Array, later: Array) -> Array:
+    """The later status, unless the data were bad and it is only that of their harmless stand-ins."""
+    return namespace(status, later).where(status == 0, later, status)
 
 
 def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> Factor:
-    fatal = np.int32(~ADVISORY & 0xFFFF)
-    status |= flag(Status.OUT_OF_RANGE, (status & fatal == 0) & ~jnp.isfinite(log_bf + error).all())
+    xp, fatal = namespace(log_bf, error, sampling_error, status), np.int32(~ADVISORY & 0xFFFF)
+    status = status | flag(Status.OUT_OF_RANGE, (status & fatal == 0) & ~xp.isfinite(log_bf + error).all())
     failed = status & fatal != 0
-    status |= flag(Status.INACCURATE, ~failed & (error > _TOLERANCE * jnp.maximum(1, jnp.abs(log_bf))).any())
-    lower, error = (_lower_triangle(part) for part in (log_bf, lax.stop_gradient(error + sampling_error)))
-    return Factor(jnp.where(failed, jnp.nan, lower - lower.T), jnp.where(failed, jnp.nan, error + error.T), status)
+    status = status | flag(Status.INACCURATE, ~failed & (error > _TOLERANCE * xp.maximum(1, abs(log_bf))).any())
+    lower, error = (_lower_triangle(part) for part in (log_bf, constant(error + sampling_error)))
+    return Factor(xp.where(failed, np.nan, lower - lower.T), xp.where(failed, np.nan, error + error.T), status)
 
 
 def _lower_triangle(entries: Array) -> Array:
     size = (1 + int(np.sqrt(1 + 8 * len(entries)))) // 2
     index = np.zeros((size, size), dtype=int)
     index[np.tril_indices(size, -1)] = np.arange(len(entries))
-    return jnp.where(np.tri(size, k=-1, dtype=bool), entries[index], 0.0)
+    return namespace(entries).where(np.tri(size, k=-1, dtype=bool), entries[index], 0.0)

@@ -1,104 +1,60 @@
-"""How the training samples of a data set of given sizes are laid out in blocks."""
+"""Which training samples a data set gets: all of them, or a random subset."""
 
 import math
-from dataclasses import dataclass
-
-import jax
+from typing import Any, NamedTuple
 
 MAX_TRAINING_SAMPLES = 10_000_000
 SUBSET_SIZE = 1_000_000
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Sizes, in training samples, that suit a kind of device.
+class Limits(NamedTuple):
+    """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, in blocks of about ``block`` values."""
 
-    Attributes:
-        block: Most samples of one data set that are computed at once.
-        batch: Data sets are vmapped together until they hold this many. None if the caller sees to that.
-        stored: Most ratios kept for the median. Beyond it each pass of the search computes them again.
+    listed: int
+    drawn: int
+    block: int | None = None
+
+
+class Plan(NamedTuple):
+    """The part that is data. ``counts`` are each group's subsets, or ones if the samples are ``drawn``."""
+
+    sizes: Any
+    counts: Any
+    drawn: Any
+    subset_size: Any
+
+
+class Scope(NamedTuple):
+    """The part that selects code: bounds on the samples of all the plans that it serves.
+
+    ``plan`` is the only one, if that is known. Derivatives then work in both modes and to any order.
     """
 
-    block: int
-    batch: int | None
-    stored: int
-
-
-CPU_LAYOUT = Layout(block=1 << 19, batch=1 << 17, stored=1 << 24)
-GPU_LAYOUT = Layout(block=1 << 24, batch=1 << 24, stored=1 << 26)
-
-
-def default_layout() -> Layout:
-    return CPU_LAYOUT if jax.default_backend() == "cpu" else GPU_LAYOUT
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything static about a pass over the training samples.
-
-    A block has ``rows`` combinations of subsets of the ``outer`` groups on its first axis, and all subsets of
-    each ``inner`` group on an axis of its own. A random subset has no inner groups.
-    """
-
-    sizes: tuple[int, ...]
     subset_sizes: tuple[int, ...]
-    inner: tuple[int, ...]
-    rows: int
-    blocks: int
-    subsampled: bool
-    layout: Layout
+    most_listed: int
+    most_drawn: int
+    block: int | None
     precision: str
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(map(math.comb, self.sizes, self.subset_sizes))
-
-    @property
-    def total(self) -> float:
-        return math.prod(map(float, self.counts))
-
-    @property
-    def outer(self) -> tuple[int, ...]:
-        return tuple(group for group in range(len(self.sizes)) if group not in self.inner)
-
-    @property
-    def block_shape(self) -> tuple[int, ...]:
-        lengths = [self.counts[group] for group in self.inner]
-        # A last axis of whole vectors spares the compiler a scalar remainder loop.
-        return self.rows, *lengths[:-1], *(-(-last // 8) * 8 if last > 24 else last for last in lengths[-1:])
-
-    @property
-    def visited(self) -> int:
-        return self.blocks * math.prod(self.block_shape)
-
-    @property
-    def footprint(self) -> int:
-        """The working memory of one data set, in units of a number for each training sample."""
-        return max(min(self.visited, self.layout.stored), math.prod(self.block_shape) * _weight(self.sizes))
+    plan: Plan | None
 
 
-def make_plan(
-    sizes: tuple[int, ...],
-    subset_sizes: tuple[int, ...],
-    limit: int = MAX_TRAINING_SAMPLES,
-    subset_size: int = SUBSET_SIZE,
-    layout: Layout | None = None,
-    precision: str = "float64",
-) -> Plan:
-    layout = layout or default_layout()
-    counts = list(map(math.comb, sizes, subset_sizes))
-    subsampled = math.prod(counts) > limit
-    room = max(layout.block // (32 * len(sizes) if subsampled else _weight(sizes)), 256)
-    # The longest axis goes last, where the compiler vectorises.
-    inner: tuple[int, ...] = ()
-    for group in [] if subsampled else sorted(range(len(sizes)), key=lambda group: -counts[group]):
-        if len(inner) < 3 and counts[group] <= room:
-            inner, room = (group, *inner), room // counts[group]
-    combinations = subset_size if subsampled else math.prod(counts) // math.prod(counts[g] for g in inner)
-    blocks = -(-combinations // room)
-    return Plan(sizes, subset_sizes, inner, -(-combinations // blocks), blocks, subsampled, layout, precision)
+def count_samples(sizes: tuple[int, ...], subset_sizes: tuple[int, ...]) -> float:
+    return math.prod(float(count) for count in map(math.comb, sizes, subset_sizes))
 
 
-def _weight(sizes: tuple[int, ...]) -> int:
-    """Kernels for more than three groups keep several arrays for each group."""
-    return 1 if len(sizes) <= 3 else 8 * len(sizes)
+def make_plan(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits: Limits) -> Plan:
+    counts = tuple(map(math.comb, sizes, subset_sizes))
+    drawn = math.prod(counts) > limits.listed
+    return Plan(sizes, (1,) * len(sizes) if drawn else counts, drawn, limits.drawn)
+
+
+def scope_of_plan(plan: Plan, subset_sizes: tuple[int, ...]) -> Scope:
+    listed, drawn = (0, plan.subset_size) if plan.drawn else (math.prod(plan.counts), 0)
+    return Scope(subset_sizes, listed, drawn, None, "float64", plan)
+
+
+def scope_of_width(width: int, subset_sizes: tuple[int, ...], limits: Limits, precision: str = "float64") -> Scope:
+    """For groups of any sizes up to ``width``."""
+    most = math.prod(math.comb(width, size) for size in subset_sizes)
+    drawn = limits.drawn if most > limits.listed else 0
+    return Scope(subset_sizes, min(most, limits.listed), drawn, limits.block if drawn else None, precision, None)

@@ -1,25 +1,28 @@
-"""One pass over the training samples, serving the arithmetic, geometric and median corrections."""
+"""The one loop over training samples, which serves every average."""
 
+import copy
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._factors import selection
-from jaxbf._factors.blocks import block_source
-from jaxbf._factors.plan import Plan
-from jaxbf._factors.terms import Sums, Terms, moments, pairs
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.fusion import in_sub_batches
-from jaxbf._sample import Sample
+from jaxbf._engine.fusion import native, stored
+from jaxbf._engine.jaxprs import hoisted
+from jaxbf._engine.layout import Target, choose_layout
+from jaxbf._engine.sums import unrolled_loop
+from jaxbf._factors.averages import AVERAGES
+from jaxbf._factors.plan import Plan, Scope
+from jaxbf._factors.ratios import Observed, Ratios
+from jaxbf._factors.sources import Draws, Extent, Source
+from jaxbf._factors.tallies import Estimate, Median, PositiveMean, Tally
+from jaxbf._numerics import selection
 
-AVERAGES = {"aibf": "mean", "eibf": "mean", "gibf": "geometric", "mibf": "median"}
-STANDARD_ERRORS = 4.0
-_PILOT = 256
+# Up to this many samples a median keeps them all, and needs no pilot.
+_FEW = 2000
+_BUFFER_ROOM = 1 << 23
 
 
 class Correction(NamedTuple):
@@ -31,202 +34,203 @@ class Correction(NamedTuple):
     log_value: Array
     sampling_error: Array
     effective_count: Array
-    error: Array | None = None
+    anchor: Array
+    error: Array | None
 
 
 class Training(NamedTuple):
-    """``middle`` holds the logs of the two middle ratios, by which a derivative finds them again."""
+    """``error`` is the largest of a sample, and ``usable_share`` that of all samples, estimated if they are drawn."""
 
     corrections: dict[str, Correction]
     error: Array
     used: Array
-    left_out: Array
-    middle: Array | None
+    usable_share: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def average_ratios(
-    plan: Plan, averages: tuple[str, ...], model: Model, sample: Sample, statistics: Any, seed: Array
-) -> Training:
-    """The named averages of m_i / m_j over the training samples."""
-    run: Callable[..., Training] = functools.partial(_pass, plan, averages, None)
-    if plan.layout.batch is not None:
-        run = in_sub_batches(run, plan.footprint, plan.layout.batch)
-    return run(model, sample, statistics, seed)
+class _Totals(NamedTuple):
+    tallies: dict[str, Any]
+    used: Array
+    error: Array
 
 
-@average_ratios.defjvp
-def _average_ratios_jvp(plan: Plan, averages: tuple[str, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # A custom batching rule cannot be transposed, so derivatives take the plain route.
-    result = average_ratios(plan, averages, *primals)
-    middle = lax.stop_gradient(result.middle)
-    return result, jax.jvp(functools.partial(_pass, plan, averages, middle), primals, tangents)[1]
+class Trainer:
+    """The named averages for data sets like ``observed``, on a target."""
+
+    def __init__(self, scope: Scope, averages: tuple[str, ...], target: Target, observed: Observed) -> None:
+        self.scope, self.union, self.most = scope, observed.model.union, max(scope.most_listed, scope.most_drawn)
+        blank = functools.partial(observed.blank_tile, scope.subset_sizes, scope.precision)
+        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)()
+        self.layout = choose_layout(target, self.kernel, self.most, len(scope.subset_sizes))
+        # For rough marginals every series is also tallied with each sample moved up and down by its error.
+        self.sides = (0, 1, -1) if observed.model.rough_training else (0,)
+        self.signs: dict[str, np.ndarray] = {}
+        self.tallies: dict[str, Tally] = {}
+        for name in averages:
+            shapes = jax.eval_shape(functools.partial(self.series, name), self.like)
+            logs = self.like.ratio is None
+            kind = AVERAGES[name].of_logs if logs else AVERAGES[name].of_ratios
+            self.tallies[name] = kind([jax.ShapeDtypeStruct((self.layout.lanes,), x.dtype) for x in shapes], logs)
+        self.searches = {name: tally for name, tally in self.tallies.items() if isinstance(tally, Median)}
+        # A ratio that only joins one sum is never stored, and several turns share the loads of the outer features.
+        self.fuses = [type(tally) for tally in self.tallies.values()] == [PositiveMean]
+
+    def series(self, name: str, tile: Ratios) -> list[Array]:
+        values, self.signs[name] = AVERAGES[name].series(tile, self.union)
+        return [
+            x + side * jnp.minimum(tile.error, 50).astype(x.dtype) if side else x for side in self.sides for x in values
+        ]
+
+    def buffers(self, room: int = _BUFFER_ROOM) -> dict[str, Array]:
+        """Working memory of at most about ``room`` values, which a caller can pass from one data set to the next."""
+        return {name: tally.buffer(self.most, self.layout, room) for name, tally in self.searches.items()}
+
+    def within(self, target: Target) -> Self:
+        """The same under more vmaps."""
+        inner = copy.copy(self)
+        inner.layout = self.layout._replace(target=target)
+        return inner
+
+    def __call__(self, observed: Observed, plan: Plan, seed: Array, buffers: Any) -> tuple[Training, Any]:
+        run = functools.partial(self.run, observed, plan, seed)
+        return (native(run) if self.layout.is_native else run)(buffers)
+
+    def run(self, observed: Observed, plan: Plan, seed: Array, buffers: Any) -> tuple[Training, Any]:
+        layout, ranks = self.layout, 4 if self.scope.most_drawn else 2
+        source = Source(self.scope, plan, observed.sample.values.shape[1], *layout[1:3], layout.target.is_cpu)
+
+        def start(searches: dict[str, tuple[selection.Search, Array]]) -> _Totals:
+            tallies = {
+                n: t.resume(*searches[n]) if isinstance(t, Median) else t.start() for n, t in self.tallies.items()
+            }
+            error = jnp.zeros(layout.lanes if self.like.error.shape else (), self.like.error.dtype)
+            return _Totals(tallies, jnp.zeros(layout.lanes, jnp.int64), error)
+
+        def attempt(state: tuple[Array, Array, tuple[_Totals, Array]]) -> tuple[Array, Array, tuple[_Totals, Array]]:
+            full, _, (last, _) = state
+            totals = start(
+                {name: (last.tallies[name].search, last.tallies[name].kept.values) for name in self.searches}
+            )
+            visit = jax.tree.map(functools.partial(jnp.where, full), source.extent, _pilot(source))
+            totals, share = self._sweep(observed, source, seed, visit, totals)
+            tallies, unsolved = dict(totals.tallies), jnp.int32(0)
+            for name, tally in self.searches.items():
+                search = tally.advance(tallies[name], totals.used.sum(), source.plan.drawn, full, layout)
+                tallies[name], unsolved = tallies[name]._replace(search=search), unsolved | ~search.solved.all()
+            return jnp.array(True), layout.target.agree(unsolved), (totals._replace(tallies=tallies), share)
+
+        totals = start({name: (selection.new_search(len(b), ranks, b.dtype), b) for name, b in buffers.items()})
+        if self.searches:
+            first = jnp.asarray(source.samples <= _FEW), jnp.int32(1), (totals, jnp.zeros(()))
+            totals, share = lax.while_loop(lambda state: state[1] > 0, attempt, first)[2]
+        else:
+            totals, share = self._sweep(observed, source, seed, source.extent, totals)
+        used, scale = totals.used.sum(), self._log_scale(observed)
+        corrections = {
+            name: self._correction(name, tally.estimate(totals.tallies[name], jnp.maximum(used, 1)), scale, source)
+            for name, tally in self.tallies.items()
+        }
+        training = Training(corrections, totals.error.max().astype(float), used, share)
+        return training, {name: totals.tallies[name].kept.values for name in buffers}
+
+    def _log_scale(self, observed: Observed) -> Any:
+        return 0.0 if self.like.ratio is None else observed.blank_tile(self.scope.subset_sizes).log_scale
+
+    def _correction(self, name: str, found: Estimate, log_scale: Any, source: Source) -> Correction:
+        signs, sides = self.signs[name], len(self.sides)
+        own, values = jax.tree.map(lambda leaf: leaf[: len(leaf) // sides], found), found.log_value.reshape(sides, -1)
+
+        def by_pair(signs: np.ndarray, parts: Array) -> Array:
+            return jnp.where(signs != 0, signs * parts, 0).sum(axis=1)
+
+        return Correction(
+            by_pair(signs, own.log_value) + log_scale,
+            jnp.where(source.plan.drawn, by_pair(abs(signs), own.sampling_error), 0),
+            own.effective_count.min(),
+            own.anchor,
+            by_pair(abs(signs), abs(values - values[0]).max(axis=0)) if sides > 1 else None,
+        )
+
+    def _sweep(self, observed: Observed, source: Source, seed: Array, visit: Extent, totals: _Totals) -> Any:
+        """Add tiles that are spread evenly over the source: all of them, if ``visit`` is its extent."""
+
+        def over_segment(segment: Array, state: tuple[_Totals, Array, Array]) -> tuple[_Totals, Array, Array]:
+            draws = source.draw(seed, segment, observed.usable)
+            totals = self._over_chunks(observed, source, draws, segment, visit, state[0])
+            return (totals, *state[1:]) if draws is None else (totals, state[1] + draws.joined, state[2] + draws.share)
+
+        start = totals, jnp.int64(0), jnp.zeros(len(self.scope.subset_sizes))
+        totals, joined, shares = lax.fori_loop(jnp.int64(0), jnp.int64(visit.segments), over_segment, start)
+        used = totals.used.sum()
+        drawn = (shares / visit.segments).prod() * used / jnp.maximum(joined, 1)
+        return totals, source.either(lambda: used / source.samples, lambda: drawn)
+
+    def _over_chunks(
+        self, observed: Observed, source: Source, draws: Draws | None, segment: Array, visit: Extent, totals: _Totals
+    ) -> _Totals:
+        lanes, precision = source.lanes, self.scope.precision
+        turns = jnp.clip(source.extent.turns - segment * source.turns, 1, source.turns)
+        taken = jnp.minimum(visit.turns, turns)
+        stride = turns // taken
+
+        def inner_features(chunk: Array, piece: Array) -> Any:
+            ranks = segment * source.turns + piece * lanes + jnp.arange(lanes)
+            return observed.features(source.inner_members(draws, chunk, ranks), source.inner, precision)
+
+        def over_chunk(number: Array, state: tuple[_Totals, Any]) -> tuple[_Totals, Any]:
+            totals, table = state
+            chunk = number * source.extent.chunks // visit.chunks
+            members, real = source.outer_members(draws, chunk)
+            outer, real = stored((observed.features(members, source.outer, precision), real))
+
+            def fill(piece: Array, table: Any) -> Any:
+                update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=piece * lanes, axis=0)
+                return jax.tree.map(update, table, inner_features(chunk, piece))
+
+            # In turn t, lane l meets inner subset l + t. So even one turn is a fair sample of both.
+            pieces = source.either(lambda: jnp.where(number == 0, (turns - 2) // lanes + 2, 0), lambda: jnp.int64(1))
+            table = lax.fori_loop(jnp.int64(0), pieces, fill, table) if source.inner else table
+            ratios = hoisted(lambda inner: observed.ratios(outer + inner, real), example)
+            offset = number * 7919 % (turns - (taken - 1) * stride)
+
+            def add_turn(turn: Array, parts: _Totals) -> _Totals:
+                place = offset + turn * stride
+                inner = jax.tree.map(
+                    lambda x: lax.dynamic_slice(x, [place], [lanes], allow_negative_indices=False), table
+                )
+                return self._add(parts, ratios(inner))
+
+            opened = {name: tally.open(totals.tallies[name]) for name, tally in self.tallies.items()}
+            parts = _Totals(opened, jnp.zeros(lanes, jnp.int32), totals.error)
+            parts = (
+                unrolled_loop(taken, add_turn, parts, 4 if self.fuses else 1)
+                if source.inner
+                else add_turn(taken, parts)
+            )
+            closed = {n: tally.close(totals.tallies[n], parts.tallies[n]) for n, tally in self.tallies.items()}
+            return _Totals(closed, totals.used + parts.used, parts.error), table
+
+        inner_features = jax.jit(inner_features)
+        example = inner_features.eval_shape(segment, segment)
+        table = jax.tree.map(lambda leaf: jnp.zeros(source.turns + lanes, leaf.dtype), example)
+        return lax.fori_loop(jnp.int64(0), jnp.int64(visit.chunks), over_chunk, (totals, table))[0]
+
+    def _add(self, parts: _Totals, tile: Ratios) -> _Totals:
+        if tile.ratio is None:
+            tile = tile._replace(log_m=stored(tile.log_m))
+        elif not self.fuses:
+            tile = tile._replace(ratio=stored(tile.ratio))
+        tallies = {n: t.add(parts.tallies[n], self.series(n, tile), tile.usable) for n, t in self.tallies.items()}
+        error = jnp.where(tile.usable, tile.error, 0) if self.like.error.shape else tile.error
+        return _Totals(tallies, parts.used + tile.usable, jnp.maximum(parts.error, error))
 
 
-def _pass(
-    plan: Plan,
-    averages: tuple[str, ...],
-    middle: Array | None,
-    model: Model,
-    sample: Sample,
-    statistics: Any,
-    seed: Array,
-) -> Training:
-    source = block_source(model, sample, statistics, seed, plan)
-    searching = "median" in averages and middle is None
-    kinds = []
+def _pilot(source: Source) -> Extent:
+    """About samples^(2/3) of them, which balances the pilot against what its bracket keeps."""
+    wanted, (segments, chunks, _) = jnp.asarray(source.samples, float) ** (2 / 3) / source.lanes, source.extent
 
-    def terms_of(number: Array) -> Terms:
-        return Terms(model, statistics, source(number), plan.block_shape)
+    def enough(tiles: Array, most: Any) -> Array:
+        return jnp.minimum(jnp.ceil(tiles).astype(jnp.int64), most)
 
-    def visit(number: Array) -> dict[str, Any]:
-        block = source(number)
-        terms = Terms(model, statistics, block, plan.block_shape)
-        kinds.append(terms.logs)
-        found = {"count": terms.count, "error": terms.error, "scale": terms.log_scale, "share": block.usable_share}
-        if "mean" in averages:
-            found["shares"] = terms.shares(plan.subsampled)
-        if "geometric" in averages:
-            found["logs"] = jnp.array([moments(logs, plan.subsampled) for logs in terms.log_ratios()])
-        if terms.slack is not None:
-            found["slack"] = jnp.broadcast_to(terms.slack, plan.block_shape).sum()
-            found["raised"] = terms.shares(False, terms.slack) if "mean" in averages else None
-        if searching:
-            # A NaN sorts to one end, where it would move the median without a trace.
-            found["error"] = jnp.where(terms.has_nan(), jnp.nan, terms.error)
-            rows = terms.rows()
-            found["rows"] = rows if plan.visited * len(rows) <= plan.layout.stored else None
-            found["pilot"] = None if found["rows"] is not None else _pilot(rows)
-        elif middle is not None:
-            found["near"] = _near_middle(terms, middle)
-        return found
-
-    found = _over_blocks(jax.checkpoint(visit), plan)
-    used, scale = found["count"].sum(), found["scale"][0]
-    count = jnp.maximum(used, 1)
-    corrections = {}
-    if "mean" in averages:
-        corrections["mean"] = _mean(found["shares"], count, plan)
-    if "geometric" in averages:
-        mean, square = found["logs"].sum(0).T / count
-        corrections["geometric"] = Correction(mean + scale, _sampling_error(square - mean**2, count, plan), count)
-    if searching:
-        middle, spread = _search(found, lambda number: terms_of(number).rows(), used, plan, kinds[0])
-        corrections["median"] = Correction(_log_midpoint(middle) + scale, spread, count)
-    elif middle is not None:
-        total, number = jnp.moveaxis(found["near"].sum(0), -1, 0)
-        again = total / jnp.where(used > 0, number, 1)
-        corrections["median"] = Correction(_log_midpoint(again) + scale, jnp.zeros(len(middle)), count)
-    if model.rough_training:
-        corrections, middle = _with_weighted_errors(corrections, middle, found, count, searching)
-    return Training(corrections, found["error"].max().astype(float), used, _left_out(found, plan), middle)
-
-
-def _with_weighted_errors(
-    corrections: dict[str, Correction], middle: Array | None, found: dict[str, Any], count: Array, searched: bool
-) -> tuple[dict[str, Correction], Array | None]:
-    """How far each average moves when every sample errs in the same direction."""
-    errors = {"geometric": found["slack"].sum() / count, "median": jnp.zeros(())}
-    if "mean" in corrections:
-        raised, plain = (jax.nn.logsumexp(s.shift, 0, s.first) for s in (found["raised"], found["shares"]))
-        j, i = np.transpose(pairs(len(plain)))
-        errors["mean"] = (raised - plain)[i] + (raised - plain)[j]
-    if searched and middle is not None:
-        value, sampling_error, _, _ = corrections["median"]
-        value, high, low = jnp.split(value, 3)
-        corrections = corrections | {"median": Correction(value, sampling_error[: len(value)], count)}
-        errors["median"], middle = jnp.maximum(high - value, value - low), middle[: len(value)]
-    return {
-        name: c._replace(error=jnp.broadcast_to(errors[name], c.log_value.shape)) for name, c in corrections.items()
-    }, middle
-
-
-def _over_blocks(function: Callable[[Array], Any], plan: Plan) -> Any:
-    if plan.blocks == 1:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(jnp.zeros((), jnp.int64)))
-    return lax.map(function, jnp.arange(plan.blocks))
-
-
-def _left_out(found: dict[str, Any], plan: Plan) -> Array:
-    if not plan.subsampled:
-        return plan.total - found["count"].sum().astype(float)
-    joined = jnp.maximum(jnp.round(found["share"].min(1) * plan.rows).sum(), 1)
-    left_share = 1 - found["share"].mean(0).prod() * found["count"].sum() / joined
-    return jnp.where(left_share > 0, jnp.round(plan.total * left_share), 0.0)
-
-
-def _sampling_error(variance: Array, count: Array, plan: Plan) -> Array:
-    if not plan.subsampled:
-        return jnp.zeros_like(variance)
-    return STANDARD_ERRORS * jnp.sqrt(lax.stop_gradient(jnp.maximum(variance, 0.0)) / count)
-
-
-def _mean(sums: Sums, count: Array, plan: Plan) -> Correction:
-    shift = sums.shift.max(0)
-    weight = jnp.exp(sums.shift - shift)
-    first, second = (sums.first * weight).sum(0), (sums.second * weight**2).sum(0)
-    effective = lax.stop_gradient(first**2 / second if plan.subsampled else jnp.full_like(first, count))
-    log_sum, error = shift + jnp.log(first), _sampling_error(count / effective - 1, count, plan)
-    j, i = np.transpose(pairs(len(first)))
-    return Correction(log_sum[i] - log_sum[j], error[i] + error[j], effective.min())
-
-
-def _log_midpoint(middle: Array) -> Array:
-    return jnp.logaddexp(middle[:, 0], middle[:, 1]) - np.log(2)
-
-
-def _pilot(values: Array) -> Array:
-    """A fixed scatter of values along the last axis, for a first guess."""
-    if values.shape[-1] <= _PILOT:
-        return values
-    return values[..., np.random.default_rng(0).integers(values.shape[-1], size=_PILOT)]
-
-
-def _search(
-    found: dict[str, Any], rows_of: Callable[[Array], Array], used: Array, plan: Plan, logs: bool
-) -> tuple[Array, Array]:
-    """The logs of the two middle ratios for each pair of hypotheses, and the median's sampling error."""
-    stored = found["rows"] is not None
-    rows = jnp.moveaxis(found["rows" if stored else "pilot"], 1, 0)
-    rows = rows.reshape(len(rows), -1)
-    # A random subset also needs the ranks that bound the median's confidence interval.
-    reach = jnp.ceil(0.5 * STANDARD_ERRORS * jnp.sqrt(used)).astype(used.dtype)
-    ranks = (used - 1) // 2 + reach * np.array([0, -1, 1] if plan.subsampled else [0])
-    ranks = jnp.minimum(jnp.clip(ranks, 0, used - 1) + plan.visited - used, plan.visited - 1)
-
-    def as_log(value: Array) -> Array:
-        return value.astype(float) if logs else jnp.log(value.astype(float))
-
-    def search_pair(pair: Array | int, row: Array) -> Array:
-        def split_at(threshold: Array) -> selection.Split:
-            if stored:
-                return selection.split(row, threshold, logs)
-            return selection.merge(_over_blocks(lambda n: selection.split(rows_of(n)[pair], threshold, logs), plan))
-
-        values = _pilot(row)
-        pilot = as_log(values)
-        finite = jnp.isfinite(pilot)
-        guess = jnp.nan_to_num(jnp.mean(pilot, where=finite))
-        spacing = 3 * jnp.nan_to_num(jnp.mean(jnp.abs(pilot - guess), where=finite)) / jnp.maximum(used, 1)
-
-        def find(rank: Array) -> Array:
-            ends = selection.select(split_at, rank, plan.visited, guess.astype(values.dtype), spacing, logs)
-            return as_log(jnp.stack(ends))
-
-        return lax.map(find, ranks) if plan.subsampled else find(ranks[0])[None]
-
-    ends = jax.vmap(search_pair)(jnp.arange(len(rows)), rows) if len(rows) > 1 else search_pair(0, rows[0])[None]
-    middle = jnp.where(used % 2 == 0, ends[:, 0], ends[:, 0, :1])
-    spread = jnp.abs(ends[:, :, 0] - ends[:, :1, 0]).max(1)
-    return jnp.where(used > 0, middle, 0.0), spread
-
-
-def _near_middle(terms: Terms, middle: Array) -> Array:
-    """The sum and the number of the log ratios that equal each middle one, up to rounding."""
-
-    def near(logs: Array, target: Array) -> Array:
-        slack = 2**15 * jnp.finfo(logs.dtype).eps * (1 + jnp.abs(target))
-        chosen = terms.usable & (jnp.abs(logs - target) <= slack)
-        return jnp.stack([jnp.where(chosen, logs, 0).sum(), chosen.sum()])
-
-    return jnp.array([[near(logs, end) for end in ends] for logs, ends in zip(terms.log_ratios(), middle, strict=True)])
+    turns = enough(wanted / (segments * chunks), source.turns)
+    listed = Extent(segments, enough(wanted / (segments * turns), chunks), turns)
+    return source.either(lambda: listed, lambda: Extent(enough(wanted / chunks, segments), chunks, 1))

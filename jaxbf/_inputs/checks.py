@@ -1,19 +1,18 @@
 """Errors for bad input whose values are known. `guards` does the same for traced values."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._inputs.groups import as_floats, named_groups
-from jaxbf._models.protocol import Model, fewest_values, hypothesis_count, leaf_names
-from jaxbf._numerics.precision import is_traced
-from jaxbf._summaries import Summary
+from jaxbf._arguments import as_floats, check_scalar
+from jaxbf._engine.precision import is_traced
+from jaxbf._errors import InputError
+from jaxbf._inputs.groups import named_groups
+from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
+from jaxbf._protocol.summaries import Summary
 
-METHODS = ("fbf", "aibf", "mibf", "gibf", "eibf")
 MAX_GROUPS = 500
 MAX_CELLS = 50_000_000
 
@@ -28,7 +27,6 @@ class Checked:
     n: Any
     omitted: int = 0
     notes: tuple[str, ...] = ()
-    padded_to: int = 0
 
     @property
     def is_summary(self) -> bool:
@@ -72,60 +70,8 @@ def check_model(model: Any) -> Model:
     if not isinstance(model, Model):
         hint = f"{model.__name__}()" if isinstance(model, type) else "jaxbf.GammaMeans()"
         raise InputError(f"The first argument must be a model, such as {hint}, not {type(model).__name__}.")
-    leaves, structure = jax.tree.flatten(model, is_leaf=lambda leaf: leaf is None)
-    names = leaf_names(model)
-    if len(names) != len(leaves):
-        raise InputError(f"{', '.join(names)} must be one number. For several values use jax.vmap.")
-    return jax.tree.unflatten(structure, [check_scalar(leaf, name) for name, leaf in zip(names, leaves, strict=True)])
-
-
-def check_scalar(value: Any, name: str) -> Any:
-    """One finite float64."""
-    if np.ndim(value) != 0:
-        raise InputError(f"{name} must be one number, not shape {np.shape(value)}. For several use jax.vmap.")
-    if is_traced(value):
-        return value.astype(np.float64)
-    number = as_floats([value], name)[0]
-    if not np.isfinite(number):
-        raise InputError(f"{name} is {value}; give a finite number.")
-    return number
-
-
-def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) -> int:
-    """A whole number in a range; 1e7 counts as one."""
-    if hasattr(value, "item") and np.ndim(value) == 0 and not is_traced(value):
-        value = value.item()
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
-    if not whole or not smallest <= value <= largest:
-        span = f"of at least {smallest}" if largest == 2**62 else f"from {smallest} to {largest:,}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
-    return int(value)
-
-
-def check_threshold(threshold: Any) -> float:
-    """A Bayes factor from which evidence counts as strong."""
-    if not (value := float(check_scalar(threshold, "threshold"))) > 1:
-        raise InputError(f"threshold is {value:g}; give a Bayes factor above 1, such as 3 or 10.")
-    return value
-
-
-def check_probability(probability: Any, name: str) -> float:
-    if not 0 < (value := float(check_scalar(probability, name))) < 1:
-        raise InputError(f"{name} is {value:g}; give a probability between 0 and 1.")
-    return value
-
-
-def check_hypothesis(label: Any, hypotheses: int) -> int:
-    """From "H1" to 0. A bare number could count from 0 or from 1."""
-    labels = [f"H{index + 1}" for index in range(hypotheses)]
-    if not isinstance(label, str) or label.upper() not in labels:
-        raise InputError(f"Name the hypothesis as one of {', '.join(map(repr, labels))}, not {label!r}.")
-    return labels.index(label.upper())
-
-
-def check_order(order: Any) -> int:
-    """A number of quadrature nodes."""
-    return check_count(order, "order", 8, 4096)
+    jax.tree.structure(model)  # Refuses attributes that are no fields.
+    return with_parameters(model, {name: check_scalar(value, name) for name, value in parameters(model).items()})
 
 
 def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
@@ -207,75 +153,3 @@ def _check_summary(model: Model, summary: Summary) -> Checked:
                 )
         _check_spread(model, names, spread == 0)
     return Checked(model, summary, names, summary.n)
-
-
-def check_fraction(model: Model, n: Any, b: Any) -> Any:
-    """The fraction as a float64. None or a name picks one of O'Hagan's."""
-    is_named = b is None or isinstance(b, str)
-    if is_named:
-        fractions = named_fractions(model, n)
-        if b not in (None, *fractions):
-            raise InputError(f"b must be a number or one of {', '.join(map(repr, fractions))}, not {b!r}.")
-        b = fractions[b or "minimal"]
-    if is_traced((n, b)):
-        return check_scalar(b, "b")
-    floor = float(model.smallest_count(n))
-    number = as_floats([b], "b")[0] if np.ndim(b) == 0 else check_scalar(b, "b")
-    if not floor / n.sum() < number <= 1:
-        raise InputError(
-            f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
-            f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. "
-            f"Choose b in that range, such as {min(2 * floor / n.sum(), 1) or 1:.4g}."
-        )
-    return number
-
-
-def named_fractions(model: Model, n: Any) -> dict[str, Any]:
-    """O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n."""
-    xp = n.__array_namespace__()
-    total, m = n.sum(), model.default_count(len(n))
-    counts = {"minimal": m, "log": xp.maximum(m, xp.log(total)), "sqrt": xp.maximum(m, xp.sqrt(total))}
-    return {name: count / total for name, count in counts.items()}
-
-
-def why_unavailable(model: Model, method: str, groups: int, is_summary: bool = False) -> str | None:
-    """Why a method does not exist here and which to use, or None if it does."""
-    if method not in METHODS:
-        raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
-    name, label = type(model).__name__, method.upper()
-    if method == "fbf":
-        return None
-    if is_summary:
-        return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
-    if type(model).training_marginals is Model.training_marginals:
-        return f"{name} defines no training marginals, which the {label} needs; use fbf."
-    if groups > model.max_training_groups:
-        return f"The {label} of {name} is limited to {model.max_training_groups} groups; use fbf."
-    if method == "aibf" and (model.union != (1,) or hypothesis_count(model, groups) != 2):
-        other = "eibf or mibf" if model.union else "mibf or gibf"
-        return f"The AIBF needs two nested hypotheses, and those of {name} are not nested; use {other}."
-    if method == "eibf" and model.union is None:
-        return f"The EIBF needs a hypothesis that encompasses all others, and {name} has none; use mibf or gibf."
-    return None
-
-
-def check_methods(methods: Any) -> tuple[str, ...]:
-    """One or several names of methods, each once."""
-    names = tuple(
-        dict.fromkeys(
-            str(name).lower() for name in np.atleast_1d(list(methods) if isinstance(methods, set) else methods)
-        )
-    )
-    if not names or not set(names) <= set(METHODS):
-        raise InputError(f"methods is {methods!r}; choose one or more from {', '.join(METHODS)}.")
-    return names
-
-
-def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
-    if b is not None and "fbf" not in methods:
-        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
-
-
-def require_method(model: Model, method: str, groups: int, is_summary: bool = False) -> None:
-    if reason := why_unavailable(model, method, groups, is_summary):
-        raise MethodUnavailableError(reason)

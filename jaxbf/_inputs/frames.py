@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxbf._arguments import as_floats, is_missing
+from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import Checked, check_inputs
 from jaxbf._inputs.columns import censoring, looks_like_labels
-from jaxbf._inputs.groups import as_floats, is_missing
-from jaxbf._numerics.precision import is_traced
-from jaxbf._summaries import Summary
+from jaxbf._protocol.summaries import Summary
 
 
 def check_user_data(model: Any, data: Any, value: Any, group: Any, nan_policy: str) -> Checked:

@@ -1,15 +1,12 @@
 """From whatever holds the data to named one-dimensional float64 groups."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxbf._arguments import as_floats
 from jaxbf._errors import InputError
-from jaxbf._numerics.precision import is_traced
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
@@ -41,54 +38,3 @@ def _unnamed_groups(data: Any) -> list[Any]:
         return [data]
     items = list(data)
     return items if not items or np.ndim(items[0]) > 0 else [items]
-
-
-def as_floats(values: Any, subject: str) -> Any:
-    """One float64 vector. ``subject`` starts the error message."""
-    if isinstance(values, jax.Array | list | tuple) and is_traced(values):
-        array: Any = jnp.asarray(values)
-        if jnp.iscomplexobj(array):
-            raise InputError(f"{subject} holds complex numbers; pass real ones.")
-        array = array.astype(jnp.float64)
-    else:
-        array = _concrete_floats(values, subject)
-    if array.ndim != 1:
-        raise InputError(
-            f"{subject} has shape {array.shape}, but must be one-dimensional. For many data sets use jax.vmap."
-        )
-    return array
-
-
-def _concrete_floats(values: Any, subject: str) -> np.ndarray:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, _concrete_floats(values.filled(0), subject))
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"{subject} is ragged, but must be a flat sequence of numbers.") from None
-    is_long = array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53
-    if is_long and (array.astype(float).astype(object) != array.astype(object)).any():
-        raise InputError(f"{subject} holds integers too long for float64; subtract a common offset first.")
-    if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
-        return array.astype(np.float64)
-    if array.dtype.kind in "mM":
-        raise InputError(f"{subject} holds dates or durations; convert them to numbers in one unit.")
-    cells = np.asarray(values, dtype=object)
-    return np.array([_number(cell, subject) for cell in cells.ravel()], dtype=float).reshape(cells.shape)
-
-
-def is_missing(cell: Any) -> bool:
-    """None, NaN, and the missing values of pandas and of masked arrays."""
-    return (
-        cell is None
-        or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
-        or (isinstance(cell, float | np.floating) and cell != cell)
-    )
-
-
-def _number(cell: Any, subject: str) -> float:
-    if is_missing(cell):
-        return np.nan
-    if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
-        return float(cell)  # type: ignore[arg-type]
-    raise InputError(f"{subject} holds {cell!r}, which is not a real number; convert or remove it.")

@@ -11,19 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._models.protocol import Model, fewest_values
-from jaxbf._sample import Sample
+from jaxbf._engine.precision import namespace
+from jaxbf._inputs.fractions import in_range
+from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import Summary
 from jaxbf._status import Status
-from jaxbf._summaries import Summary
 
 
 def flag(status: Status, condition: Any) -> Array:
-    return jnp.where(condition, np.int32(status), np.int32(0))
+    return namespace(condition).where(condition, np.int32(status), np.int32(0))
 
 
 def guard_model(model: Model) -> tuple[Model, Array]:
-    finite = jnp.isfinite(jnp.array(jax.tree.leaves(model))).all()
-    return jax.tree.map(lambda leaf: jnp.where(finite, leaf, 1.0), model), flag(Status.BAD_PARAMETER, ~finite)
+    finite = jnp.isfinite(jnp.array(list(parameters(model).values()))).all()
+    harmless = {name: jnp.where(finite, value, 1.0) for name, value in parameters(model).items()}
+    return with_parameters(model, harmless), flag(Status.BAD_PARAMETER, ~finite)
 
 
 def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
@@ -46,7 +49,7 @@ def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:
 
 
 def guard_fractions(model: Model, n: Array, fractions: Array) -> tuple[Array, Array]:
-    valid = (model.smallest_count(n) / n.sum() < fractions) & (fractions <= 1)
+    valid = in_range(model, n, fractions)
     return jnp.where(valid, fractions, 1.0), flag(Status.BAD_FRACTION, ~valid)
 
 

@@ -1,1 +1,1 @@
-"""One file for each test: its hypotheses, marginals, training marginals and cautions."""
+"""The built-in tests, one file each."""

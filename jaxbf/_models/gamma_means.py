@@ -1,25 +1,26 @@
 """Do gamma populations with one shape have equal means? (Kang & Kang 2006)"""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._models.frequentist import CAUTION_LEVEL
-from jaxbf._models.gamma_shape import log_shape_integral
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, all_equal, compiled_marginals, listed
-from jaxbf._numerics.elementary import Location, log, log_cosh, log_mean_exp, log_ratio
-from jaxbf._numerics.fusion import materialised
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.programs import remembered
+from jaxbf._families.frequentist import CAUTION_LEVEL
+from jaxbf._families.gamma_shape import pooled_and_apart
+from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._numerics.tails import f_tails
-from jaxbf._sample import Sample
-from jaxbf._summaries import GammaSummary
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import GammaSummary
+from jaxbf._protocol.words import all_equal, listed
 
 
 class Dispersion(NamedTuple):
@@ -74,7 +75,7 @@ class GammaMeans(Model):
     def log_marginals(self, statistics: Dispersion, b: Array, order: int) -> Marginals:
         n, by_group, between, rounding = statistics
         within = by_group.sum()
-        log_m, error = _both_marginals(b * n, b * (within + between), b * within, order)
+        log_m, error = pooled_and_apart(b * n, b * (within + between), b * within, order)
         # A summary of precise measurements has lost digits before it arrives.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
@@ -84,7 +85,7 @@ class GammaMeans(Model):
         return Features((Location(mean_log + excess), 2 * excess))
 
     def training_marginals(self, statistics: Dispersion, features: Sequence[Any]) -> TrainingMarginals:
-        k, table = len(features), training_table(len(features))
+        k, table = len(features), shape_table(len(features))
         within = sum(excess for _, excess in features)
         offsets = [log_mean.minus(features[0][0]) for log_mean, _ in features]
         usable = within > 0
@@ -96,9 +97,9 @@ class GammaMeans(Model):
             stacked = jnp.stack(jnp.broadcast_arrays(*offsets))
             return 2 * k * log_mean_exp(stacked - stacked.mean(0), 1 / k, axis=0)
 
-        # A loop that holds a lookup is not vectorised, so the logs get loops of their own.
-        log_t = materialised(lambda: (log(within + between()), log(within)))
-        log_m = table.lookup(0, log_t[0]), table.lookup(1, log_t[1])
+        # A loop that holds a lookup is not vectorised, so the sums get loops of their own.
+        total, within = stored((within + between(), within))
+        log_m = table.lookup(0, total), table.lookup(1, within)
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
@@ -124,17 +125,9 @@ def _between(n: Array, log_means: Array) -> Array:
     return n.sum() * log_mean_exp(log_means - (share * log_means).sum(), share, axis=0)
 
 
-def _both_marginals(counts: Array, total: Array, within: Array, order: int) -> Integral:
-    """H1 has one block of data and H2 has k. One vmapped integral for both halves the compile time."""
-    is_first = np.arange(len(counts)) == 0
-    blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
-    present = np.stack([is_first, np.ones_like(is_first)])
-    return jax.vmap(functools.partial(log_shape_integral, order=order))(blocks, present, jnp.stack([total, within]))
-
-
-@functools.cache
-def training_table(groups: int) -> Table:
-    """Both marginals of k pairs in log t, from pairs one ulp apart to logs that differ by 1e10."""
+@remembered
+def shape_table(groups: int) -> Table:
+    """Both marginals of k pairs in t, from pairs one ulp apart to logs that differ by 1e10."""
 
     def marginals(log_t: float) -> Integral:
         pairs = Dispersion(np.full(groups, 2.0), np.full(groups, np.exp(log_t) / groups), *np.zeros(2))

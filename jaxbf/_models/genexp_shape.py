@@ -1,6 +1,5 @@
 """Is the shape of a generalized exponential distribution below, at or above 1? (Lee, Kim & Kang 2017)"""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._models.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals, compiled_marginals
-from jaxbf._numerics.elementary import log, log_cosh
+from jaxbf._engine.padding import padded_width
+from jaxbf._engine.programs import remembered
+from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
+from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
-from jaxbf._sample import Sample, rounded_width
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -57,18 +59,15 @@ class GenExpShape(Model):
     def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         gap = jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)
-        return Features((log(gap), _growth(gap)), untied)
+        return Features((gap, _growth(gap)), untied)
 
     def training_marginals(self, statistics: Lifetimes, features: Sequence[Any]) -> TrainingMarginals:
-        table, ((log_gap, growth),) = _pair_table(), features
-        error = 2 * table.error_at(log_gap) + jnp.finfo(log_gap.dtype).eps * (128 + 4 * growth)
-        return TrainingMarginals((growth + table.lookup(0, log_gap), 0.0, table.lookup(1, log_gap)), error)
+        table, ((gap, growth),) = _pair_table(), features
+        error = 2 * table.error_at(gap) + jnp.finfo(gap.dtype).eps * (128 + 4 * growth)
+        return TrainingMarginals((growth + table.lookup(0, gap), 0.0, table.lookup(1, gap)), error)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return 1 + int(np.sign(parameters["shape"][0] - 1)) if family == "GenExp" else None
-
-    def study_nodes(self, groups: int, order: int) -> int:
-        return 16 * order
 
     def advice(self) -> list[str]:
         return [
@@ -82,15 +81,15 @@ def _growth(gap: Array) -> Array:
     return 2 * log_cosh(0.5 * gap)
 
 
-@functools.cache
+@remembered
 def _pair_table() -> Table:
-    """The marginals of a pair in log |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
+    """The marginals of a pair in |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
 
     def marginals(log_gap: float) -> Integral:
-        gap, place = np.exp(log_gap), np.arange(rounded_width(2))
+        gap, place = np.exp(log_gap), np.arange(padded_width(2))
         log_x = np.log(2) - np.log1p(np.exp(-gap)) - gap * (place != 1)
         excess = -np.exp(log_x) * np.expm1(-gap * (place == 1))
-        pair = Lifetimes(np.exp(log_x), log_x, excess, place < 2, np.exp(log_x[0]))
+        pair = Lifetimes(np.exp(log_x), log_x, excess, 1.0 * (place < 2), np.exp(log_x[0]))
         log_m, error, _ = compiled_marginals(GenExpShape(), pair, np.ones(2), GenExpShape.order)
         growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
         return Integral(np.asarray(log_m)[0, ::2] - [growth, 0], np.asarray(error)[0, ::2])

@@ -3,37 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._models.gamma_means import training_table
-from jaxbf._models.gamma_shape import log_shape_integral
-from jaxbf._models.protocol import Features, Marginals, Model, TrainingMarginals
+from jaxbf._engine.precision import EPSILON
+from jaxbf._families.gamma_shape import log_shape_integral
+from jaxbf._families.weibull_shape import Logs, log_weibull_integral, weibull_fit
+from jaxbf._models.gamma_means import shape_table
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
-from jaxbf._numerics.fusion import long_sum
-from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._sample import Sample
-
-_BISECTIONS = 22
-
-
-class Logs(NamedTuple):
-    """The logs of the data about their mean; log(arithmetic / geometric mean); and the logs' SD.
-
-    ``weibull_shape`` is the maximum-likelihood one, and ``sharpness`` the curvature there for one observation.
-    """
-
-    y: Array
-    mask: Array
-    excess: Array
-    spread: Array
-    weibull_shape: Array
-    sharpness: Array
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -61,13 +45,13 @@ class LifetimeFamily(Model):
         logs = sample.log_ratio(sample.values, lax.stop_gradient(sample.values[:, :1]))
         y, mask, n = (logs - sample.mean(logs)[:, None])[0], sample.mask[0], sample.n[0]
         spread = jnp.sqrt(sample.mean(y[None] ** 2)[0])
-        return Logs(y, mask, log_mean_exp(y, mask / n, axis=0), spread, *_weibull_fit(lax.stop_gradient(y), mask))
+        return Logs(y, mask, log_mean_exp(y, mask / n, axis=0), spread, *weibull_fit(lax.stop_gradient(y), mask))
 
     def log_marginals(self, statistics: Logs, b: Array, order: int) -> Marginals:
         # All four are divided by Γ(a)·a^(−a), and the data by their geometric mean.
         a = b * statistics.mask.sum()
         common, p = 0.5 * (LOG_2PI - jnp.log(a)) - a + stirling_remainder(a), 0.5 * (a - 1)
-        weibull = _log_weibull_integral(statistics, a, order)
+        weibull = log_weibull_integral(statistics, a, order)
         gamma = log_shape_integral(a[None], np.ones(1, bool), a * statistics.excess, order)
         by_scale = 0.5 * (LOG_2PI - jnp.log(p)) + stirling_remainder(p) - p * (1 + log1p(0.5 / p))
         lognormal = by_scale - p * (LOG_2PI + 2 * jnp.log(statistics.spread)) - 0.5 * jnp.log(4 * a)
@@ -91,8 +75,8 @@ class LifetimeFamily(Model):
 
     def training_marginals(self, statistics: Logs, features: Sequence[Any]) -> TrainingMarginals:
         # Times 4·x1·x2. For a pair, every location–scale family in the logs has the same marginal.
-        table, ((dispersion, log_dispersion, log_half_gap),) = training_table(1), features
-        gamma = table.lookup(0, log_dispersion) + math.log(2 / math.pi)
+        table, ((dispersion, log_dispersion, log_half_gap),) = shape_table(1), features
+        gamma = table.lookup(0, dispersion) + math.log(2 / math.pi)
         rounding = 8 * jnp.finfo(gamma.dtype).eps * (16 + dispersion + abs(log_dispersion))
         return TrainingMarginals((-dispersion, -log_half_gap, gamma, -log_half_gap), table.errors.max() + rounding)
 
@@ -100,33 +84,3 @@ class LifetimeFamily(Model):
         if "shape" in parameters and parameters["shape"][0] == 1:
             return 0
         return {"Weibull": 1, "Gamma": 2, "Lognormal": 3}.get(family)
-
-
-def _weibull_fit(y: Array, mask: Array) -> tuple[Array, Array]:
-    """Solve k·E[y] = 1 under the weights exp(k·y), by bisection in log k."""
-
-    def moments(shape: Array) -> tuple[Array, Array]:
-        weights = jnp.where(mask, jnp.exp(shape * (y - y.max())), 0)
-        mean = (weights * shape * y).sum() / weights.sum()
-        return mean, (weights * (shape * y - mean) ** 2).sum() / weights.sum()
-
-    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        place, step = state
-        return place + jnp.where(moments(jnp.exp(place) / y.max())[0] < 1, step, -step), step / 2
-
-    span = jnp.log1p(jnp.log(mask.sum().astype(y.dtype)))
-    shape = jnp.exp(lax.fori_loop(0, _BISECTIONS, halve, (span / 2, span / 4))[0]) / y.max()
-    return shape, 1 + moments(shape)[1]
-
-
-def _log_weibull_integral(data: Logs, a: Array, order: int) -> Integral:
-    """log ∫ k^(a−2) · mean(exp(k·y))^(−a) dk, in log k about the maximum-likelihood shape."""
-    unit = lax.stop_gradient(jnp.minimum(1.0, 2 * lax.rsqrt(a)) * lax.rsqrt(data.sharpness))
-    slack = 2 * (DEPTH + 6) / a
-    left, right = (DEPTH + 6) / (a - 1) + jnp.sqrt(slack), jnp.log1p(slack + jnp.sqrt(slack))
-    v, weights = plateau_nodes(-left / unit, -3.0, 2.0, right / unit, order)
-    shape, top = data.weibull_shape * jnp.exp(unit * v), lax.stop_gradient(data.y.max())
-    powers = long_sum(lambda row: jnp.where(row[1], jnp.exp(shape * (row[0] - top)), 0), (data.y, data.mask), 1)
-    log_values = (a - 1) * (unit * v + jnp.log(data.weibull_shape)) - a * (shape * top + log(powers / data.mask.sum()))
-    value, error = integrate(log_values, unit * weights, order)
-    return Integral(value, error + 4 * EPSILON * a * data.weibull_shape * top)

@@ -8,25 +8,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._models import frequentist
-from jaxbf._models.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
-from jaxbf._models.protocol import (
-    ClassicalTest,
-    Features,
-    Marginals,
-    Model,
-    TrainingMarginals,
-    TrainingRatios,
-    all_equal,
-    listed,
-)
+from jaxbf._engine.precision import EPSILON
+from jaxbf._families import frequentist
+from jaxbf._families.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log1p
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._numerics.student_product import log_student_product
-from jaxbf._sample import Sample
-from jaxbf._summaries import LognormalSummary
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import LognormalSummary
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
 
 
 @dataclass(frozen=True)
@@ -93,9 +86,9 @@ class LognormalVariances(Model):
         half_squares = sum(gap**2 + (offset - mean) ** 2 for gap, offset in zip(gaps, offsets, strict=True))
         log_scale = math.lgamma(k - 0.5) + 0.5 * math.log(math.pi / k)
         if k <= cauchy_product.MOST_EXPLICIT:
-            size = jnp.sqrt(half_squares)
-            shape = math.prod(weight / size for weight in weights)
-            ratio = shape * cauchy_product.reciprocal(centres, gaps) / size ** (k - 1)
+            # XLA would turn 1 / sqrt into a reciprocal root, which it does not vectorise.
+            inverse = jnp.sqrt(half_squares) / half_squares
+            ratio = cauchy_product.reciprocal(centres, gaps, [w * inverse for w in weights]) * inverse ** (k - 1)
             return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)

@@ -1,6 +1,5 @@
 """Is the common mean of k normal populations equal to mu0? (Kang, Kim & Lee 2012)"""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,22 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._models import frequentist
-from jaxbf._models.moments import Moments, NormalData, Pairs, pair_features
-from jaxbf._models.protocol import (
-    ClassicalTest,
-    Features,
-    Marginals,
-    TrainingMarginals,
-    TrainingRatios,
-    all_equal,
-    listed,
-)
+from jaxbf._engine.precision import EPSILON
+from jaxbf._families import frequentist
+from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log_hypot
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.student_product import log_student_product
-from jaxbf._sample import Sample
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
 
 
 @dataclass(frozen=True)
@@ -74,7 +66,7 @@ class NormalCommonMean(NormalData):
         log_scale = lax.stop_gradient((jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum())
         if len(features) <= cauchy_product.MOST_EXPLICIT:
             error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
-            return TrainingRatios(math.prod(weights) * cauchy_product.reciprocal(centres, gaps), log_scale, error)
+            return TrainingRatios(cauchy_product.reciprocal(centres, gaps, weights), log_scale, error)
         at_null = sum(log(jnp.where(w > 0, w, 1.0) / gap) for w, gap in zip(weights, gaps, strict=True))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((at_null + log_scale.astype(gaps[0].dtype), free.log_value), free.error)

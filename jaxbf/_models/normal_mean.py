@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._models import frequentist
-from jaxbf._models.moments import Moments, NormalData, pair_features
-from jaxbf._models.protocol import ClassicalTest, Features, Marginals, TrainingMarginals
+from jaxbf._engine.precision import EPSILON
+from jaxbf._families import frequentist
+from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._numerics.elementary import log_hypot
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.student_tail import log_cauchy_parts, log_halves
-from jaxbf._sample import Sample
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest
 
 
 @dataclass(frozen=True)

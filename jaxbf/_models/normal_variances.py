@@ -8,14 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._models import frequentist
-from jaxbf._models.moments import Moments, sample_moments, summary_moments
-from jaxbf._models.protocol import ClassicalTest, Features, Marginals, Model, TrainingMarginals, all_equal, listed
+from jaxbf._engine.precision import EPSILON
+from jaxbf._families import frequentist
+from jaxbf._families.moments import Moments, sample_moments, summary_moments
 from jaxbf._numerics.elementary import log
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._sample import Sample
-from jaxbf._summaries import LognormalSummary, NormalSummary
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
 
 
 @dataclass(frozen=True)

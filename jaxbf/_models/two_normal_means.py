@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._models import frequentist
-from jaxbf._models.moments import Moments, NormalData, Pairs, pair_features
-from jaxbf._models.protocol import ClassicalTest, Features, Marginals, TrainingMarginals
+from jaxbf._engine.fusion import stored
+from jaxbf._families import frequentist
+from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._numerics.elementary import log_hypot, magnitude
-from jaxbf._numerics.fusion import stored
 from jaxbf._numerics.maps import Integral, integrate
 from jaxbf._numerics.student_product import line_nodes, log_student_product
 from jaxbf._numerics.student_tail import log_cauchy_parts, log_outer_tail, log_rest, log_whole
-from jaxbf._sample import Sample
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,6 @@ class TwoNormalMeans(NormalData):
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return 1 + int(np.sign(np.subtract(*parameters["mean"]))) if family == "Normal" else None
-
-    def study_nodes(self, groups: int, order: int) -> int:
-        return 2 * order * order
 
 
 def _log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral:

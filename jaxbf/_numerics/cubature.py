@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.maps import lower_order
 from jaxbf._numerics.modes import Mode
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.rules import gauss_hermite
 
 # The map is linear over about this many standard deviations.

@@ -1,4 +1,4 @@
-"""Logs and their relatives, without cancellation and in a form that XLA vectorises.
+"""Logs, exponentials and their relatives, without cancellation and in a form that XLA vectorises.
 
 JAX 0.10 calls the C library once an element for a float64 log on CPU, which dominates every kernel here.
 """
@@ -14,15 +14,38 @@ from jax import Array, lax
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
 # 2·atanh(s) = s·Σ 2 s^(2k) / (2k + 1), to float64 precision for |s| <= 0.172.
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
-_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 13)]
+_EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
+# log 2 in two parts, of which the first times an exponent is exact.
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """Horner's rule, constant term first."""
+    """Horner's rule, constant term first. A long one runs as two halves in x², which a CPU overlaps."""
+    if len(coefficients) > 5:
+        return _horner(coefficients[::2], x * x) + x * _horner(coefficients[1::2], x * x)
+    return _horner(coefficients, x)
+
+
+def _horner(coefficients: Sequence[Any], x: Array) -> Array:
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """The exponential, within two units in the last place and twice as fast as XLA's. It is inf from 709.44."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = lax.clamp(-709.1, x, 710.0)
+    power = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
+    scale = lax.bitcast_convert_type(lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52, jnp.float64)
+    return (1 + (rest + rest * rest * polynomial(_EXP_SERIES, rest))) * scale
+
+
+exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 @jax.custom_jvp
@@ -64,21 +87,21 @@ def log_ratio(top: Array, bottom: Array) -> Array:
     """log(top / bottom) for positive numbers, however close or far apart."""
     top, bottom = jnp.broadcast_arrays(top, bottom)
     close = jnp.abs(top - bottom) < 0.5 * bottom
-    near = jnp.log1p(jnp.where(close, top - bottom, 0.0) / jnp.where(close, bottom, 1.0))
-    return jnp.where(close, near, jnp.log(top) - jnp.log(bottom))
+    near = log1p(jnp.where(close, top - bottom, 0.0) / jnp.where(close, bottom, 1.0))
+    return jnp.where(close, near, log(top) - log(bottom))
 
 
 def log_hypot(x: Array | float, y: Array) -> Array:
     """log √(x² + y²) without overflow."""
     size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
-    return jnp.log(size) + 0.5 * jnp.log((x / size) ** 2 + (y / size) ** 2)
+    return log(size) + 0.5 * log((x / size) ** 2 + (y / size) ** 2)
 
 
 def exp_remainder(x: Array) -> Array:
     """exp(x) − 1 − x, with full relative precision near zero."""
     small = jnp.abs(x) < 0.25
     near = jnp.where(small, x, 0.0)
-    return jnp.where(small, near * near * polynomial(_EXP_SERIES, near), jnp.exp(x) - 1 - x)
+    return jnp.where(small, near * near * polynomial(_EXP_SERIES, near), exp(x) - 1 - x)
 
 
 def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
@@ -86,7 +109,7 @@ def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
     top = lax.stop_gradient(jnp.max(centred, axis=axis, keepdims=True))
     huge = top > 30
     shifted = centred - jnp.where(huge, top, 0.0)
-    total = jnp.sum(weights * jnp.where(huge, jnp.exp(shifted), exp_remainder(shifted)), axis, keepdims=True)
+    total = jnp.sum(weights * jnp.where(huge, exp(shifted), exp_remainder(shifted)), axis, keepdims=True)
     return jnp.where(huge, top + log(jnp.where(huge, total, 1.0)), log1p(total)).squeeze(axis)
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._numerics.fusion import stored
-from jaxbf._numerics.precision import EPSILON
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.rules import gauss_hermite
 
 # An integrand that has fallen by this much in its log no longer counts in float64.

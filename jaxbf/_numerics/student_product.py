@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import log
-from jaxbf._numerics.fusion import materialised
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
-from jaxbf._numerics.precision import EPSILON
 
 _BISECTIONS = 20
 _FEW_GROUPS = 4
@@ -36,7 +36,7 @@ class LineNodes(NamedTuple):
 def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
     """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
     nodes = line_nodes(n, centre, spread, jnp.full(2, fractions.min() * n.sum() - 1), order)
-    log_f = materialised(lambda: _log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
+    log_f = stored(_log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
     b = fractions[:, None, None]
     top = b * _log_integrand(*lax.stop_gradient((n, centre, spread)), nodes.cuts, 0.0).max()
     value, error = integrate(b * log_f + nodes.log_slope, nodes.weights, order, panels=True, top=top)

@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import log, log1p, log_hypot, magnitude
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
-from jaxbf._numerics.precision import EPSILON
 from jaxbf._numerics.special import stirling_remainder
 
 

@@ -1,71 +1,76 @@
 """Piecewise polynomials that stand in for smooth one-variable integrals."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import polynomial
 from jaxbf._numerics.maps import Integral
 
-# Integrals are costly, so they are taken for a high degree on wide panels. Lookups must be cheap, so that
-# interpolant is cut into narrow cells of low degree.
+# Integrals are costly, so they are taken for a high degree on wide panels in log x. Lookups must be cheap, so that
+# interpolant is cut into narrow cells of low degree, which the leading bits of x number: they need no log.
 _PANEL_POINTS = chebyshev.chebpts1(20)
-_CELLS_PER_UNIT, _CELL_POINTS = 16, chebyshev.chebpts1(5) / 2
+_CELL_BITS, _CELL_POINTS = 5, chebyshev.chebpts1(6) / 2
 
 
 class Table(NamedTuple):
-    """``coefficients[function, power, cell]``, and the error that was measured in each cell."""
+    """``coefficients[function, power, cell]`` from x = 2^``start``, and the error that was measured in each cell."""
 
     start: int
     coefficients: np.ndarray
     errors: np.ndarray
 
     def lookup(self, function: int, x: Array) -> Array:
-        """One of the tabulated functions; NaN outside the table."""
-        cells = self.coefficients.shape[-1]
+        """One of the tabulated functions at a positive x; NaN outside the table."""
         cell, offset = self._locate(x)
-        inside = jnp.clip(cell, 0, cells - 1).astype(jnp.uint32)
-        rows = [
-            jnp.asarray(row, x.dtype).at[inside].get(mode="promise_in_bounds") for row in self.coefficients[function]
-        ]
-        return jnp.where((cell >= 0) & (cell < cells), polynomial(rows, offset), jnp.nan)
+        rows = np.pad(self.coefficients[function], ((0, 0), (0, 1)), constant_values=np.nan)
+        return polynomial([jnp.asarray(row, x.dtype).at[cell].get(mode="promise_in_bounds") for row in rows], offset)
 
     def error_at(self, x: Array) -> Array:
         return jnp.asarray(self.errors, x.dtype).at[self._locate(x)[0]].get(mode="clip")
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
-        place = x * _CELLS_PER_UNIT
-        floor = lax.stop_gradient(jnp.floor(place))
-        return floor.astype(jnp.int32) - self.start * _CELLS_PER_UNIT, place - floor - 0.5
+        kind = jnp.finfo(x.dtype)
+        bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"uint{kind.bits}")
+        shift, bias = kind.nmant - _CELL_BITS, kind.maxexp - 1
+        cell = (bits >> shift) - np.array((bias + self.start) << _CELL_BITS).astype(bits.dtype)
+        # The inverse of the cell's width, and its lower edge.
+        scale = lax.bitcast_convert_type((2 * bias + _CELL_BITS - (bits >> kind.nmant)) << kind.nmant, x.dtype)
+        edge = lax.bitcast_convert_type(bits >> shift << shift, x.dtype)
+        return jnp.minimum(cell, len(self.errors)).astype(jnp.uint32), (x - edge) * scale - 0.5
 
 
 def tabulate(integrals: Callable[[float], Integral], start: int, stop: int, panel: int) -> Table:
-    """Interpolate a vector of log integrals at Chebyshev points, and check at the edges of panels and cells."""
-    x = np.arange(start, stop, panel) + panel * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
+    """Interpolate a vector of log integrals in log x, from ``start`` to ``stop``, and check at the cells' edges."""
+    log_x = np.arange(start, stop, panel) + panel * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
 
-    @jax.enable_x64(True)
+    @in_own_settings
     def evaluate(row: np.ndarray) -> list[Integral]:
         return [integrals(point) for point in row]
 
     # New threads are outside any transformation that is being traced, so the table comes out as numbers.
     with ThreadPoolExecutor(2) as pool:
-        values, errors = np.moveaxis(np.array(list(pool.map(evaluate, x))), 2, 0)
+        values, errors = np.moveaxis(np.array(list(pool.map(evaluate, log_x))), 2, 0)
     inverse = np.linalg.inv(chebyshev.chebvander(_PANEL_POINTS, len(_PANEL_POINTS) - 1))
     series = np.tensordot(inverse, values[:-1], 1)
     panel_error = (np.abs(chebyshev.chebval(-1.0, series) - values[-1]) + abs(series[-1]) + errors.max(0)).max(1)
 
-    cells = panel * _CELLS_PER_UNIT
-    within = 2 * (np.arange(cells) + 0.5 + np.append(_CELL_POINTS, -0.5)[:, None]) / cells - 1
-    fine = np.moveaxis(chebyshev.chebval(within, series), 0, 2).reshape(values.shape[-1], len(within), -1)
+    first, last = math.ceil(start / math.log(2)), math.floor(stop / math.log(2))
+    octave, cell = np.divmod(np.arange((last - first) << _CELL_BITS), 1 << _CELL_BITS)
+    mantissa = 1 + (cell + 0.5 + np.append(_CELL_POINTS, -0.5)[:, None]) / (1 << _CELL_BITS)
+    place = (np.log(np.ldexp(mantissa, first + octave)) - start) / panel
+    own = place[len(place) // 2].astype(int)
+    fine = chebyshev.chebval(2 * (place - own) - 1, np.moveaxis(series[:, own], 2, 1)[:, :, None], tensor=False)
     coefficients = np.linalg.solve(np.vander(_CELL_POINTS, increasing=True), fine[:, :-1])
     at_edges = np.polynomial.polynomial.polyval(-0.5, np.moveaxis(coefficients, 1, 0))
-    errors = np.abs(at_edges - fine[:, -1]).max(0) + panel_error.repeat(cells)
+    errors = np.abs(at_edges - fine[:, -1]).max(0) + panel_error[own]
     # An error can pass through zero at an edge, so each cell takes the worst of its neighbourhood.
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(errors, 2), 5).max(1)
-    return Table(start, coefficients, 2 * nearby)
+    return Table(first, coefficients, 2 * nearby)

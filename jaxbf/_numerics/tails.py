@@ -9,17 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxbf._engine.precision import namespace
 from jaxbf._numerics.maps import DEPTH, unit_nodes
 from jaxbf._numerics.rules import gauss_laguerre
 
 _LAGUERRE_ORDER = 96
 _HERMITE_ORDER = 256
-
-
-def namespace(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def normal_two_sided(z: Any) -> Any:

@@ -7,26 +7,43 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-import jaxbf
-from jaxbf._display import Block, Heading, Table
+from jaxbf._arguments import check_count
+from jaxbf._display import Block, Heading, Table, as_text
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import check_count
+from jaxbf._models.gamma_means import GammaMeans
+from jaxbf._models.genexp_shape import GenExpShape
+from jaxbf._models.normal_common_mean import NormalCommonMean
+from jaxbf._studies.distributions import Gamma, GenExp, Normal
+from jaxbf._studies.simulate import simulate
 
 _RECOMPUTED_REPLICATES = 600
 # The papers print three decimals.
 _ROUNDING_VARIANCE = 1e-6 / 12
-_AIBF_OFFSET = "The paper's AIBF posteriors lie slightly below ours on average; the cause is not known."
+_AIBF_OFFSET = (
+    "The paper's AIBF posteriors lie about 0.01 below ours. A likely cause, not proven: a coarse rule misses the "
+    "narrow peak that a close pair gives the training integral, and such pairs carry the mean but not the median."
+)
+_TRUNCATED = (
+    "The paper's figures behave as if its integrals were truncated. Ours are complete, so the target is an "
+    "independent recomputation, whose MIBF posteriors are not normalised and so fall short by up to 0.01."
+)
+_VERDICT_HEADER = ["method", "against", "|z| <= 3", "mean difference", "largest", "verdict"]
+_Z = "z is ours minus the paper's, in Monte Carlo standard errors of that difference."
 
 
 class PaperTable(NamedTuple):
-    """``truth`` takes the values of the ``keys``, which are columns of the table's file."""
+    """``truth`` takes the values of the ``keys``, which are columns of the table's file.
+
+    ``reasons`` has the known cause of a difference from the paper, by method.
+    """
 
     title: str
     replicates: int
     keys: tuple[str, ...]
     truth: Callable[..., Any]
     models: Callable[[pd.DataFrame], list[Any]]
-    remark: str
+    reasons: dict[str, str]
+    remark: str = ""
 
 
 def _normal_table(groups: int) -> PaperTable:
@@ -34,9 +51,9 @@ def _normal_table(groups: int) -> PaperTable:
         f"Common mean of {groups} normal populations, true mean 0 (Kang, Kim & Lee 2012)",
         1000,
         ("sd",),
-        lambda sd: jaxbf.Normal(0, sd),
-        lambda cells: [jaxbf.NormalCommonMean(float(mu0)) for mu0 in cells["mu0"].unique()],
-        _AIBF_OFFSET,
+        lambda sd: Normal(0, sd),
+        lambda cells: [NormalCommonMean(float(mu0)) for mu0 in cells["mu0"].unique()],
+        {"aibf": _AIBF_OFFSET},
     )
 
 
@@ -47,20 +64,19 @@ TABLES = {
         "Equal gamma means (Kang & Kang 2006)",
         200,
         ("shape", "means"),
-        jaxbf.Gamma,
-        lambda _: [jaxbf.GammaMeans()],
+        Gamma,
+        lambda _: [GammaMeans()],
+        {},
         "No departure is known.",
     ),
     "genexp": PaperTable(
         "Shape of the generalized exponential distribution (Lee, Kim & Kang 2017)",
         1000,
         ("shape",),
-        jaxbf.GenExp,
-        lambda _: [jaxbf.GenExpShape()],
-        "Departures are expected: the paper's figures behave as if its integrals were truncated, and ours are "
-        "complete. The target is the independent recomputation, whose MIBF posteriors are not normalised and "
-        "so fall short by up to 0.01. The rate is a unit and changes no Bayes factor, so our three rates share "
-        "their draws.",
+        GenExp,
+        lambda _: [GenExpShape()],
+        dict.fromkeys(["fbf", "eibf", "mibf"], _TRUNCATED),
+        "The rate is a unit and changes no Bayes factor, so our three rates share their draws.",
     ),
 }
 
@@ -96,7 +112,7 @@ def compare(table: str, cells: pd.DataFrame, replicates: int | None, seed: int, 
     """For any slice of a table that is a full grid."""
     paper = TABLES[table]
     truths, sizes = cells[list(paper.keys)].drop_duplicates(), cells[["sizes"]].drop_duplicates()
-    study = jaxbf.simulate(
+    study = simulate(
         paper.models(cells),
         [paper.truth(*map(_numbers, row)) for row in truths.itertuples(index=False)],
         [_numbers(text) for text in sizes["sizes"]],
@@ -134,18 +150,41 @@ def table_blocks(found: pd.DataFrame) -> list[Block]:
         figures = [(f"{c.mean:.3f}", f"{c.published_mean:.3f}", f"{c.z:+.1f}") for c in cells.itertuples()]
         rows.append([*scenario, f"P(H{hypothesis})", *(text for triple in figures for text in triple)])
     header = [*keys, "mean of", *(text for method in methods for text in (f"  {method.upper()}", "paper", "z"))]
-    verdicts = [
+    failed = f"Failed replicates: {found['failed'].max()} at most in a cell."
+    return [
+        Heading(paper.title),
+        Table(header, rows, "l" * (len(keys) + 1) + "rrr" * len(methods)),
+        _Z,
+        Table(_VERDICT_HEADER, _verdicts(found), "llrrrl"),
+        " ".join(filter(None, [*dict.fromkeys(paper.reasons.values()), paper.remark, failed])),
+    ]
+
+
+def verdict_summary(tables: list[pd.DataFrame]) -> str:
+    """A line for each table and method, where a letter points to the reason for a difference."""
+    letters: dict[str, str] = {}
+    rows = []
+    for found in tables:
+        name = found["table"].iloc[0]
+        for method, against, *figures, verdict in _verdicts(found):
+            reason = TABLES[name].reasons.get(method.lower()) if against == "paper" else None
+            reason = reason or (None if verdict == "agrees" else "No cause is known beyond Monte Carlo error.")
+            letter = letters.setdefault(reason, chr(ord("a") + len(letters))) if reason else ""
+            rows.append([name, method, against, *figures, verdict, letter])
+    notes = [f"{letter}: {reason}" for reason, letter in letters.items()]
+    if failed := max(found["failed"].max() for found in tables):
+        notes.append(f"Failed replicates: {failed} at most in a cell.")
+    title = f"Simulation tables: {sum(map(len, tables)):,} mean posterior probabilities (--full prints each)"
+    blocks: list[Block] = [title, Table(["table", *_VERDICT_HEADER, "why"], rows, "lllrrrll"), _Z, *notes]
+    return "\n".join(as_text([block]) for block in blocks)
+
+
+def _verdicts(found: pd.DataFrame) -> list[list[str]]:
+    return [
         [method.upper(), against, *_verdict(cells["mean"] - cells[mean], cells[z])]
         for against, mean, z in [("paper", "published_mean", "z"), ("recomputation", "recomputed_mean", "recomputed_z")]
         if z in found
         for method, cells in found.groupby("method", sort=False)
-    ]
-    return [
-        Heading(paper.title),
-        Table(header, rows, "l" * (len(keys) + 1) + "rrr" * len(methods)),
-        "z is ours minus the paper's, in Monte Carlo standard errors of that difference.",
-        Table(["method", "against", "|z| <= 3", "mean difference", "largest", "verdict"], verdicts, "llrrrl"),
-        f"{paper.remark} Failed replicates: {found['failed'].max()} at most in a cell.",
     ]
 
 

@@ -1,6 +1,6 @@
 """Choose the fraction b that meets a target over simulated data, by differentiating through the study."""
 
-import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,19 +9,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxbf._analysis.curves import fraction_grid
+from jaxbf._arguments import check_count, check_order, check_probability
 from jaxbf._display import Block, Heading, Printable
+from jaxbf._engine.batches import Room, find_hardware
+from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
-from jaxbf._inputs import checks
-from jaxbf._models.protocol import Model
-from jaxbf._numerics.compiling import staged
+from jaxbf._inputs.checks import MAX_CELLS
+from jaxbf._inputs.fractions import named_fractions
+from jaxbf._protocol.model import Model
 from jaxbf._result import posterior
+from jaxbf._studies import stages
 from jaxbf._studies.design import make_design, single_truth
-from jaxbf._studies.drawing import Source, Stream, draw_replicate, open_stream
+from jaxbf._studies.kernels import Kernel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,40 +95,39 @@ class Calibration(Printable):
         ]
 
 
-def _draw(model: Model, stream: Stream, replicates: Array, source: Source) -> pipeline.Prepared:
-    def one(replicate: Array) -> pipeline.Prepared:
-        return pipeline.prepare(model, draw_replicate(source, stream, replicate, model.accepts_logs))._replace(
-            sample=None
-        )
+def _with_slopes(order: int, room: Room, shared: Any, _: Array, count: Array, rows: pipeline.Prepared) -> Any:
+    """Each replicate's log FBF and its derivative in b."""
+    model, b = shared
 
-    return lax.map(jax.vmap(one), replicates)
+    def one(prepared: pipeline.Prepared) -> Any:
+        def log_bf(b: Array) -> Array:
+            return pipeline.single(model, prepared, b, None, None, "fbf", order).log_bf
 
+        return jax.jvp(log_bf, (b,), (jnp.ones_like(b),))
 
-def _rate(
-    model: Model, prepared: pipeline.Prepared, b: Array, cut: Array, criterion: str, true: int, order: int
-) -> Rate:
-    def score(b: Array, one: pipeline.Prepared) -> Array:
-        """The posterior, or a margin that is positive when the event occurs."""
-        log_bf = pipeline.single(model, one, b, "fbf", None, order).log_bf
-        weakest = jnp.delete(log_bf[true], true).min()
-        scores = {"misleading": -weakest - cut, "strong": weakest - cut, "wins": weakest}
-        return posterior(log_bf)[true] if criterion == "posterior" else scores[criterion]
-
-    def study(b: Array) -> tuple[Array, Array]:
-        scores = lax.map(jax.vmap(functools.partial(score, b)), prepared).ravel()
-        known = ~jnp.isnan(scores)
-        if criterion == "posterior":
-            return jnp.mean(scores, where=known), scores
-        # A rate is a step function of b. Its slope is taken from a smooth step, as wide as a density kernel.
-        width = lax.stop_gradient(0.4 * jnp.nanstd(scores) * len(scores) ** -0.2 + 1e-12)
-        return jnp.mean(jax.nn.sigmoid(scores / width), where=known), jnp.where(known, scores >= 0, jnp.nan)
-
-    _, slope, outcomes = jax.jvp(study, (b,), (jnp.ones_like(b),), has_aux=True)
-    failed = jnp.isnan(outcomes).sum()
-    return Rate(jnp.nanmean(outcomes), slope, jnp.nanstd(outcomes) / jnp.sqrt(len(outcomes) - failed), failed)
+    return stages.rowwise(one, rows, count, room)
 
 
-_compiled_draw, _compiled_rate = (staged(_draw, "source"), staged(_rate, "criterion", "true", "order", quick=False))
+_slopes = stages.stage(_with_slopes, "thorough")
+
+
+def _rate(log_bf: np.ndarray, slope: np.ndarray, cut: float, criterion: str, true: int) -> Rate:
+    known = ~np.isnan(log_bf[:, 1, 0])
+    if not known.any():
+        return Rate(math.nan, math.nan, math.nan, len(known))
+    log_bf, slope = log_bf[known], slope[known, true]
+    if criterion == "posterior":
+        p = posterior(log_bf)
+        outcomes, slopes = p[:, true], p[:, true] * (p * slope).sum(axis=1)
+    else:
+        # A margin that is positive when the event occurs, against the closest rival.
+        rivals = np.where(np.arange(slope.shape[1]) == true, np.inf, log_bf[:, true])
+        sign, closest = -1 if criterion == "misleading" else 1, (np.arange(len(rivals)), rivals.argmin(axis=1))
+        margin = sign * rivals[closest] - cut * (criterion != "wins")
+        # A rate is a step function of b. Its slope is taken from a logistic step, as wide as a density kernel.
+        width = 0.4 * margin.std() * len(known) ** -0.2 + 1e-12
+        outcomes, slopes = margin >= 0, sign * slope[closest] * (1 - np.tanh(margin / width / 2) ** 2) / (4 * width)
+    return Rate(*map(float, (outcomes.mean(), slopes.mean(), outcomes.std() / np.sqrt(known.sum()), (~known).sum())))
 
 
 def calibrate(
@@ -152,31 +154,35 @@ def calibrate(
     """
     if criterion not in _CRITERIA:
         raise InputError(f"criterion must be one of {', '.join(map(repr, _CRITERIA))}, not {criterion!r}.")
-    target = checks.check_probability(target, "target")
-    with jax.enable_x64(True):
+    target = check_probability(target, "target")
+    with own_settings():
         design = make_design(
             model, truth, sizes, seed=seed, methods="fbf", b=1, threshold=threshold, true_hypothesis=true_hypothesis
         )
         true, model, cell = single_truth(design), design.models[0], design.cells[0]
-        chunks = -(
-            -checks.check_count(replicates, "replicates", 100, max(checks.MAX_CELLS // sum(cell.sizes), 100)) // _CHUNK
-        )
-        source, stream = open_stream(cell.truth, cell.sizes, design.seed)
-        settings = (
-            np.log(design.threshold),
-            criterion,
-            true,
-            design.order if order is None else checks.check_order(order),
-        )
+        chunks = -(-check_count(replicates, "replicates", 100, max(MAX_CELLS // sum(cell.sizes), 100)) // _CHUNK)
+        kernel, count = Kernel(design, cell, find_hardware()), chunks * _CHUNK
+        settings = (design.order if order is None else check_order(order),)
 
-        def study(numbers: np.ndarray) -> Callable[[float], Rate]:
-            prepared = _compiled_draw(model, stream, numbers, source)
-            return lambda b: Rate(*map(float, _compiled_rate(model, prepared, np.float64(b), *settings)))
+        def study(first: int) -> Callable[[float], Rate]:
+            edges = [*range(first, first + count, kernel.room.capacity), first + count]
+            drawn = [
+                (spans := kernel.spans(*ends), kernel.draw(spans)._replace(sample=None))
+                for ends in itertools.pairwise(edges)
+            ]
 
-        fitting, checking = map(study, np.arange(2 * chunks * _CHUNK).reshape(2, chunks, _CHUNK))
+            def rate(b: float) -> Rate:
+                shared = kernel.model, np.float64(b)
+                found = [(kernel.run(_slopes, settings, shared, spans, rows), spans) for spans, rows in drawn]
+                log_bf, slope = np.concatenate([kernel.real_rows(*part) for part in found], axis=1)
+                return _rate(log_bf, slope, math.log(design.threshold), criterion, true)
+
+            return rate
+
+        fitting, checking = study(0), study(count)
         n = np.array(cell.sizes, float)
         scan = _scanned(fitting, fraction_grid(float(model.smallest_count(n)), n.sum(), _SCAN))
-        default = checks.named_fractions(model, n)["minimal"]
+        default = named_fractions(model, n)["minimal"]
         grid, rates = scan["b"], scan["value"]
         if np.isnan(rates).all():
             raise InputError(
@@ -209,17 +215,15 @@ def _scanned(rate: Callable[[float], Rate], grid: np.ndarray) -> dict[str, np.nd
 def _descend(
     rate: Callable[[float], Rate], target: float, low: float, high: float, rising: bool
 ) -> tuple[float, Rate, int]:
-    """Minimise |rate − target|. Polyak's step makes that Newton's method; the bracket keeps it safe."""
-    optimizer, b, visited = (optax.polyak_sgd(max_learning_rate=1e12, eps=1e-300), jnp.array((low + high) / 2), [])
-    state = optimizer.init(b)
+    """Newton's method on rate − target. The bracket keeps it safe."""
+    b, visited = (low + high) / 2, []
     for _ in range(_MOST_STEPS):
-        found = rate(float(b))
+        found = rate(b)
         miss = found.value - target
         visited.append((abs(miss), float(b), found))
         if abs(miss) <= 0.05 * found.se:
             break
-        low, high = (low, float(b)) if (miss > 0) == rising else (float(b), high)
-        updates, state = optimizer.update(jnp.array(np.sign(miss) * found.slope), state, b, value=abs(miss))
-        b = optax.apply_updates(b, updates)
-        b = b if low < b < high else jnp.array((low + high) / 2)
+        low, high = (low, b) if (miss > 0) == rising else (b, high)
+        b = b - miss / found.slope if found.slope else math.nan
+        b = b if low < b < high else (low + high) / 2
     return *min(visited)[1:], len(visited) - 1

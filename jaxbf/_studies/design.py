@@ -9,13 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_threshold
+from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
-from jaxbf._factors.evaluate import Options
-from jaxbf._inputs import checks
-from jaxbf._models.protocol import Model, hypothesis_count, leaf_names
+from jaxbf._factors.availability import (
+    METHODS,
+    check_methods,
+    require_fbf_for_fraction,
+    require_method,
+    why_unavailable,
+)
+from jaxbf._factors.options import Options
+from jaxbf._inputs.checks import MAX_CELLS, check_model, check_sizes
+from jaxbf._inputs.fractions import check_fraction
+from jaxbf._protocol.model import Model, hypothesis_count, parameters
+from jaxbf._protocol.sample import Sample, pack
 from jaxbf._result import check_prior
-from jaxbf._sample import pack
-from jaxbf._studies.drawing import describe_truth
+from jaxbf._studies.drawing import Stream, describe_truth, open_stream
 
 MAX_REPLICATES = 2**32 - 1
 
@@ -26,6 +36,7 @@ class Cell(NamedTuple):
     truth: Any
     sizes: tuple[int, ...]
     b: float
+    stream: Stream
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,6 @@ class Design:
     precision: str
     summary_only: bool
     options: Options
-    nested: bool = False
 
     @property
     def order(self) -> int:
@@ -64,7 +74,7 @@ class Design:
             | {"sizes": list(cell.sizes), "b": cell.b, "true": [self.truth_index(m, cell) for m in self.models]}
             for cell in self.cells
         ]
-        limit, drawn = self.options.limits(self.models[0])
+        limit, drawn, _ = self.options.limits(self.models[0])
         return {
             "model": type(self.models[0]).__name__,
             "model_parameters": [_parameters(model) for model in self.models],
@@ -100,17 +110,19 @@ def make_design(
     precision: str = "float64",
     summary_only: bool = False,
     options: Options | None = None,
+    nested: bool = False,
 ) -> Design:
     models, many_models = _models(model)
     first, many_truths = models[0], isinstance(truth, list | tuple)
     size_grid, many_sizes = _sizes(first, sizes)
     cells, counts = [], {len(n) for n in size_grid}
     factors, tests = _methods(first, methods, counts)
-    checks.require_fbf_for_fraction(factors, b)
+    require_fbf_for_fraction(factors, b)
+    seed = check_count(seed, "seed", 0)
     for one, n in itertools.product(truth if many_truths else [truth], size_grid):
-        describe_truth(one, len(n))
+        stream = open_stream(one, n, seed, nested)
         cells.append(
-            Cell(one, n, float(checks.check_fraction(first, np.array(n, float), b if "fbf" in factors else 1)))
+            Cell(one, n, float(check_fraction(first, np.array(n, float), b if "fbf" in factors else 1)), stream)
         )
     if not cells:
         raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")
@@ -123,13 +135,13 @@ def make_design(
         models,
         tuple(cells),
         many_models or many_truths or many_sizes,
-        checks.check_count(seed, "seed", 0),
+        seed,
         factors,
         tests,
         check_prior(prior, q),
-        checks.check_threshold(threshold),
-        checks.check_probability(alpha, "alpha"),
-        None if true_hypothesis is None else checks.check_hypothesis(true_hypothesis, q),
+        check_threshold(threshold),
+        check_probability(alpha, "alpha"),
+        None if true_hypothesis is None else check_hypothesis(true_hypothesis, q),
         precision,
         bool(summary_only),
         options or Options(),
@@ -149,11 +161,11 @@ def single_truth(design: Design) -> int:
 
 
 def _models(model: Any) -> tuple[tuple[Model, ...], bool]:
-    for name in leaf_names(model) if isinstance(model, Model) else ():
+    for name in parameters(model) if isinstance(model, Model) else ():
         if np.ndim(values := getattr(model, name)) == 1:
             return _models([dataclasses.replace(model, **{name: value}) for value in values])
     many = isinstance(model, list | tuple)
-    models = tuple(map(checks.check_model, model if many else [model]))
+    models = tuple(map(check_model, model if many else [model]))
     if len({jax.tree.structure(one) for one in models}) != 1:
         raise InputError("The models of a study must be of one kind, and differ only in numbers such as mu0.")
     return models, many
@@ -166,33 +178,35 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
     entries = list(sizes) if is_sequence(sizes) else [sizes]
     many = any(map(is_sequence, entries)) or (model.group_range[1] == 1 and len(entries) > 1)
     grid = [
-        tuple(
-            checks.check_count(n, "Each size", 1, checks.MAX_CELLS) for n in (entry if is_sequence(entry) else [entry])
-        )
+        tuple(check_count(n, "Each size", 1, MAX_CELLS) for n in (entry if is_sequence(entry) else [entry]))
         for entry in (entries if many else [entries])
     ]
     for n in grid:
-        checks.check_sizes(model, tuple(str(group + 1) for group in range(len(n))), np.array(n))
+        check_sizes(model, tuple(str(group + 1) for group in range(len(n))), np.array(n))
     return grid, many
 
 
 def _methods(model: Model, methods: Any, counts: set[int]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Bayes factors, and classical tests."""
     if methods is None:
-        return tuple(m for m in checks.METHODS if not any(checks.why_unavailable(model, m, k) for k in counts)), ()
+        return tuple(m for m in METHODS if not any(why_unavailable(model, m, k) for k in counts)), ()
     names = [str(name).lower() for name in ([methods] if isinstance(methods, str) else methods)]
-    tests = tuple(dict.fromkeys(name for name in names if name not in checks.METHODS))
+    tests = tuple(dict.fromkeys(name for name in names if name not in METHODS))
     for k in counts if tests else ():
         sample = pack([np.arange(1.0, 9.0)] * k)
-        known = jax.eval_shape(lambda sample: model.classical_tests(model.statistics(sample)), sample)
+        known = _test_names(model._as_of_now(sample), sample)
         if unknown := [name for name in tests if name not in known]:
-            raise InputError(
-                f"There is no method {unknown[0]!r} here; choose from {', '.join([*checks.METHODS, *known])}."
-            )
-    factors = checks.check_methods([name for name in names if name not in tests] or ["fbf"] * bool(tests))
+            raise InputError(f"There is no method {unknown[0]!r} here; choose from {', '.join([*METHODS, *known])}.")
+    factors = check_methods([name for name in names if name not in tests] or ["fbf"] * bool(tests))
     for method, k in itertools.product(factors, counts):
-        checks.require_method(model, method, k)
+        require_method(model, method, k)
     return factors, tests
+
+
+# Its result is a dict's keys, which the store keeps, so that a later process need not trace.
+@Program
+def _test_names(model: Model, sample: Sample) -> dict[str, None]:
+    return dict.fromkeys(model.classical_tests(model.statistics(sample)))
 
 
 def _parameters(model: Any) -> dict[str, Any]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._arguments import as_floats
 from jaxbf._errors import InputError
-from jaxbf._inputs.groups import as_floats
 from jaxbf._numerics.elementary import log
 
 

@@ -1,34 +1,40 @@
 """The data of one replicate, from the seed, the scenario and the replicate's number alone."""
 
+import functools
 import hashlib
 import json
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._engine.capture import Captured, capture
+from jaxbf._engine.padding import search_width, study_width
 from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
-from jaxbf._sample import Sample, pack, rounded_width
-from jaxbf._studies.distributions import Distribution
+from jaxbf._protocol.sample import Sample, pack
+from jaxbf._studies.distributions import FAMILIES, Distribution
 
 
-class Source(NamedTuple):
-    """What a compiled draw is specialised to: a family and a width, or a sampler and its sizes."""
-
-    draw: Any
-    lengths: tuple[int, ...]
-
-
-class Stream(NamedTuple):
-    """What can change without a new compilation."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stream:
+    """A scenario's replicates. Only ``family``, ``width`` and a sampler's operations select compiled code."""
 
     key: Any
     n: Any
     parameters: Any
+    sampler: Captured | None
+    family: str = field(metadata={"static": True})
+    width: int = field(metadata={"static": True})
+
+    def blank(self, keep_logs: bool) -> Sample:
+        """A sample of the shapes that are drawn."""
+        values = np.ones((len(self.n), self.width))
+        return Sample(values, values > 0, keep_logs and self.sampler is None and FAMILIES[self.family]._logs)
 
 
 def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
@@ -43,46 +49,39 @@ def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
     return {"family": "sampler", "parameters": {}, "name": getattr(truth, "__name__", type(truth).__name__)}
 
 
-def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False) -> tuple[Source, Stream]:
+def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False) -> Stream:
     """With ``nested``, the data for smaller sizes are the first values of those for larger ones."""
     described = describe_truth(truth, len(sizes))
     scenario = [seed, described["family"], described["parameters"], None if nested else sizes]
     key = np.frombuffer(hashlib.sha256(json.dumps(scenario).encode()).digest()[:8], "<u4")
-    stream = Stream(key, np.array(sizes), np.array(list(described["parameters"].values())))
-    lengths = (_width(max(sizes), nested),) * len(sizes)
-    if isinstance(truth, Distribution):
-        return Source(type(truth), lengths), stream
-    return Source(truth, lengths if nested else sizes), stream
+    width, sampler = (search_width if nested else study_width)(max(sizes)), None
+    if not isinstance(truth, Distribution):
+        sampler = capture(functools.partial(_sampled, truth, (width,) * len(sizes) if nested else sizes, width), key)
+    values = np.array(list(described["parameters"].values()))
+    return Stream(key, np.array(sizes), values, sampler, described["family"], width)
 
 
-def _width(size: int, nested: bool) -> int:
-    """From a short list, so that sizes share compilations. It is shorter still for a search over sizes."""
-    if nested:
-        return next((width for width in (32, 128, 512) if size <= width), 1 << (size - 1).bit_length())
-    return 10 * -(-size // 10) if size <= 20 else rounded_width(size)
-
-
-def draw_replicate(source: Source, stream: Stream, replicate: Array, keep_logs: bool) -> Sample:
-    with jax.threefry_partitionable(True):
-        key = jax.random.wrap_key_data(stream.key, impl="threefry2x32")
-        key = jax.random.fold_in(key, replicate.astype(jnp.uint32))
-        if isinstance(source.draw, type):
-            family: Any = source.draw
-            keys = jax.random.split(key, len(source.lengths))
-            values = jax.vmap(family._draw, (0, None, 0, 0))(keys, source.lengths[0], *stream.parameters)
-            logged = family._logs
-        else:
-            values, logged = _sampled(source, key), False
+def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool) -> Sample:
+    key = jax.random.fold_in(_as_key(stream.key), replicate.astype(jnp.uint32))
+    if stream.sampler is None:
+        family, keys = FAMILIES[stream.family], jax.random.split(key, len(stream.n))
+        values, logged = jax.vmap(family._draw, (0, None, 0, 0))(keys, stream.width, *stream.parameters), family._logs
+    else:
+        values, logged = stream.sampler(jax.random.key_data(key)), False
     mask = jnp.arange(values.shape[1]) < stream.n[:, None]
     sample = Sample(jnp.where(mask, values, values[:, :1]), mask, logged)
     return replace(sample, values=jnp.exp(sample.values), logged=False) if logged and not keep_logs else sample
 
 
-def _sampled(source: Source, key: Array) -> Array:
-    _, groups = named_groups(source.draw(key, source.lengths))
-    if tuple(map(len, groups)) != source.lengths:
+def _as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _sampled(sampler: Any, sizes: tuple[int, ...], width: int, key: Array) -> Array:
+    _, groups = named_groups(sampler(_as_key(key), sizes))
+    if tuple(map(len, groups)) != sizes:
         raise InputError(
-            f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {source.lengths}. "
+            f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {sizes}. "
             "It must return one array for each entry of sizes."
         )
     if not any(isinstance(group, jax.Array) for group in groups):
@@ -90,4 +89,4 @@ def _sampled(source: Source, key: Array) -> Array:
             "The sampler does not use its key, so every replicate would be the same. Draw with jax.random "
             "from the key, not with NumPy."
         )
-    return pack(groups).values
+    return pack(groups, width).values

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxbf._analysis.curves import check_points
+from jaxbf._arguments import check_count, check_points, check_probability
 from jaxbf._display import Block, Heading, Printable
+from jaxbf._engine.batches import find_hardware
+from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf._inputs import checks
-from jaxbf._models.protocol import Model, fewest_values
+from jaxbf._factors.availability import check_methods
+from jaxbf._inputs.checks import check_model
+from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
 from jaxbf._studies.distributions import Distribution
 from jaxbf._studies.runner import run
-from jaxbf._studies.sizing import find_hardware
 from jaxbf._studies.tally import COUNTS, SUMS
 
 if TYPE_CHECKING:
@@ -118,15 +119,12 @@ def plan_sample_size(
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
             describes.
-        method: One Bayes factor. The intrinsic ones compile anew for each size, and are far slower.
+        method: One Bayes factor. The intrinsic ones are far slower.
         b: "minimal", "log" or "sqrt". A number would not follow n.
         max_n: Where the search gives up.
     """
-    model, probability = checks.check_model(model), checks.check_probability(probability, "probability")
-    replicates, (method, *others) = (
-        checks.check_count(replicates, "replicates", 100, MAX_REPLICATES),
-        checks.check_methods(method),
-    )
+    model, probability = check_model(model), check_probability(probability, "probability")
+    replicates, (method, *others) = (check_count(replicates, "replicates", 100, MAX_REPLICATES), check_methods(method))
     if others or not (b is None or isinstance(b, str)):
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
     described = [np.size(value) for value in vars(truth).values()] if isinstance(truth, Distribution) else []
@@ -138,7 +136,7 @@ def plan_sample_size(
     if (shares <= 0).any():
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
     smallest = math.ceil((fewest_values(model, len(shares)) / shares).max())
-    max_n, outcomes = checks.check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
+    max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
 
     def design_at(n: int) -> Any:
         sizes = tuple(math.ceil(n * share - 1e-9) for share in shares)
@@ -148,7 +146,7 @@ def plan_sample_size(
             "threshold": threshold,
             "true_hypothesis": true_hypothesis,
         }
-        return replace(make_design(model, truth, [sizes], seed=seed, summary_only=True, **options), nested=True)
+        return make_design(model, truth, [sizes], seed=seed, summary_only=True, nested=True, **options)
 
     def outcome(n: int) -> Outcome:
         if n not in outcomes:
@@ -161,7 +159,7 @@ def plan_sample_size(
             outcomes[n] = Outcome(n, design.cells[0].sizes, strong, *_wilson(strong, replicates), beaten, failed)
         return outcomes[n]
 
-    with jax.enable_x64(True):
+    with own_settings():
         true = single_truth(design_at(smallest))
         n, low, high = (
             _first(lambda n, field=field: getattr(outcome(n), field) >= probability, smallest, max_n)  # type: ignore[misc]

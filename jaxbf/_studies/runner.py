@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -11,13 +10,15 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
+from jaxbf._engine.batches import Hardware
+from jaxbf._engine.notice import is_watched
+from jaxbf._engine.settings import with_callers_settings
 from jaxbf._errors import InputError
 from jaxbf._studies import hosts, storage
 from jaxbf._studies.checkpoint import Checkpoint, stored_pieces
 from jaxbf._studies.design import Design
 from jaxbf._studies.kernels import Kernel
 from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
-from jaxbf._studies.sizing import Hardware
 
 
 def run(
@@ -32,7 +33,9 @@ def run(
     """Process 0 alone touches the checkpoint; every process returns the whole result."""
     kernels = [Kernel(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
-    steps = _agree(study | {"replicates": replicates}, [k.sizing.step * len(hardware.devices) for k in kernels])
+    steps = _agree(
+        study | {"replicates": replicates}, [_step(k, replicates, len(kernels), hardware, batch) for k in kernels]
+    )
     with contextlib.ExitStack() as stack:
         stack.enter_context(hosts.failing_together())
         checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
@@ -56,7 +59,9 @@ def run(
             for step in [steps[gap.cell] * jax.process_count()]
             for start in range(gap.start, gap.stop, step)
         )
-        for span, arrays in stack.enter_context(contextlib.closing(_in_order(own_share, spans, hardware.workers))):
+        for span, arrays in stack.enter_context(
+            contextlib.closing(_in_order(with_callers_settings(own_share), spans, hardware.workers))
+        ):
             piece = Piece(span, joined([part for _, part in hosts.exchange({}, arrays)]))
             results.add(piece)
             if checkpoint:
@@ -68,10 +73,15 @@ def run(
     return results.arrays
 
 
+def _step(kernel: Kernel, replicates: int, cells: int, hardware: Hardware, batch: int | None) -> int:
+    """Replicates in one call. A small study is still shared among all the workers."""
+    most, calls = kernel.step * len(hardware.devices), -(-hardware.workers // cells)
+    return most if batch or not hardware.is_cpu else min(most, max(-(-replicates // calls), 16))
+
+
 def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
     """By default it shows in a terminal or a notebook, after a second."""
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    shown = watched if progress is None else progress
+    shown = is_watched() if progress is None else progress
     return tqdm(
         total=total,
         initial=initial,

@@ -10,17 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbf._arguments import check_count
+from jaxbf._engine.batches import find_hardware
+from jaxbf._engine.programs import Program
+from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import Options
-from jaxbf._inputs.checks import check_count
-from jaxbf._models.protocol import Model
+from jaxbf._factors.options import Options
+from jaxbf._protocol.model import Model
 from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, Cell, Design, make_design
-from jaxbf._studies.drawing import draw_replicate, open_stream
+from jaxbf._studies.drawing import Stream, draw_replicate
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.runner import run
-from jaxbf._studies.sizing import find_hardware
 from jaxbf._studies.study import Study
 from jaxbf._studies.tally import COUNTS
 
@@ -80,7 +82,7 @@ def simulate(
     >>> study.log_bf["fbf"].shape
     (100, 2, 2)
     """
-    with jax.enable_x64(True):
+    with own_settings():
         design = make_design(
             model,
             truth,
@@ -104,9 +106,17 @@ def simulate(
                 described["probe"] = _probe(design, cell)
         batch = None if batch is None else check_count(batch, "batch")
         folder = None if checkpoint is None else Path(checkpoint)
-        arrays = run(design, description, replicates, find_hardware(memory), batch, folder, progress)
+        arrays = run(
+            design,
+            description,
+            replicates,
+            find_hardware(None if memory is None else check_count(memory, "memory (in bytes)", 1 << 22)),
+            batch,
+            folder,
+            progress,
+        )
     warn_of_failures(arrays)
-    return Study(description, replicates, arrays, [cell.truth for cell in design.cells])
+    return Study(description, replicates, arrays, [cell.stream for cell in design.cells])
 
 
 def _require_room(design: Design, replicates: int) -> None:
@@ -120,18 +130,26 @@ def _probe(design: Design, cell: Cell) -> list[float | None] | None:
     model = design.models[0]
     if not callable(cell.truth) and not model.holds_user_code():
         return None
-    source, stream = open_stream(cell.truth, cell.sizes, design.seed)
+    current = model._as_of_now(cell.stream.blank(model.accepts_logs)) if model.holds_user_code() else None
+    values = np.mean(
+        np.nan_to_num(_probed(current, cell.stream, model.accepts_logs, design.order), posinf=0, neginf=0), 0
+    )
+    return [float(value) if np.isfinite(value) else None for value in values]
 
+
+def _first_replicates(model: Model | None, stream: Stream, keep_logs: bool, order: int) -> jax.Array:
     def one(replicate: jax.Array) -> jax.Array:
-        sample = draw_replicate(source, stream, replicate, model.accepts_logs)
+        sample = draw_replicate(stream, replicate, keep_logs)
         found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
-        if model.holds_user_code():
+        if model is not None:
             statistics = pipeline.prepare(model, sample).statistics
-            found += [pipeline.weigh(model, statistics, sample.n, jnp.ones(1), design.order).log_ratio[0]]
+            found += [pipeline.weigh(model, statistics, sample.n, jnp.ones(1), order).log_ratio[0]]
         return jnp.concatenate(found)
 
-    values = np.nanmean(np.nan_to_num(jax.jit(lambda: jax.lax.map(one, jnp.arange(64)))(), posinf=0, neginf=0), 0)
-    return [float(value) if np.isfinite(value) else None for value in values]
+    return jax.lax.map(one, jnp.arange(64))
+
+
+_probed = Program(_first_replicates, "keep_logs", "order")
 
 
 def warn_of_failures(arrays: Arrays) -> None:

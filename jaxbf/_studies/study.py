@@ -5,12 +5,13 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from jaxbf._arguments import check_count, check_probability, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table
+from jaxbf._engine.programs import Program
+from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
-from jaxbf._inputs.checks import check_count, check_probability, check_threshold
 from jaxbf._result import check_prior
 from jaxbf._studies import storage
 from jaxbf._studies.checkpoint import stored_pieces, stored_study
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_SHOWN = 24
-_draw = jax.jit(draw_replicate, static_argnames=("source", "keep_logs"))
+_draw = Program(draw_replicate, "keep_logs")
 
 
 class Study(Printable):
@@ -37,8 +38,8 @@ class Study(Printable):
         replicates: Replicates of each scenario, failed ones included.
     """
 
-    def __init__(self, description: dict[str, Any], replicates: int, arrays: Arrays, truths: Any = None) -> None:
-        self._description, self._arrays, self._truths = description, arrays, truths
+    def __init__(self, description: dict[str, Any], replicates: int, arrays: Arrays, streams: Any = None) -> None:
+        self._description, self._arrays, self._streams = description, arrays, streams
         self.replicates = replicates
 
     @functools.cached_property
@@ -98,15 +99,13 @@ class Study(Printable):
         models, cells = len(self._description["model_parameters"]), self._description["cells"]
         index = check_count(scenario, "scenario", 0, len(cells) * models - 1) // models
         replicate, cell = check_count(replicate, "replicate", 0, self.replicates - 1), cells[index]
-        truth = self._truths[index] if self._truths else sampler
-        if cell["family"] in FAMILIES:
-            truth = FAMILIES[cell["family"]](**cell["parameters"])
-        elif truth is None:
+        truth = FAMILIES[cell["family"]](**cell["parameters"]) if cell["family"] in FAMILIES else sampler
+        if truth is None and not self._streams:
             raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
-        with jax.enable_x64(True):
-            sample = _draw(
-                *open_stream(truth, tuple(cell["sizes"]), self._description["seed"]), np.int64(replicate), True
-            )
+        with own_settings():
+            # The study's own stream holds the sampler as it was then.
+            sizes, seed = tuple(cell["sizes"]), self._description["seed"]
+            sample = _draw(self._streams[index] if self._streams else open_stream(truth, sizes, seed), replicate, True)
         values = np.array(sample.values)
         if sample.logged and not log and (abs(values) > 706).any():
             raise InputError(f"Replicate {replicate} has values beyond the range of float64; pass log=True.")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._numerics.tails import namespace
+from jaxbf._engine.precision import namespace
 from jaxbf._result import posterior
 
 # The last axis of ``sums``. With P(1 − P), the variance keeps its digits near both 0 and 1.

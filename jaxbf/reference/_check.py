@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbf._arguments import check_count, check_scalar
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import METHODS, check_count, check_scalar, why_unavailable
-from jaxbf._models.protocol import Model
+from jaxbf._factors import methods as jax_path
+from jaxbf._factors.availability import METHODS, why_unavailable
+from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf.reference import _methods
@@ -107,8 +109,6 @@ def check(
         >>> jaxbf.reference.check(jaxbf.GammaMeans(), [[1.2, 0.4, 2.9], [3.1, 7.5, 4.4]]).agrees
         True
     """
-    import jaxbf  # The package imports this module.
-
     checked = _methods.check_concrete(model, data, nan_policy, b)
     groups = len(checked.names)
     if check_scalar(tolerance, "tolerance") < 0:
@@ -124,12 +124,12 @@ def check(
     accuracy: dict[str, Any] = {} if order is None else {"order": order}
 
     expected = _methods.fbf(model, checked.data, b)
-    found = jaxbf.fbf(model, checked.data, b, **accuracy)
+    found = jax_path.fbf(model, checked.data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
     for method in METHODS:
         if method == "fbf" or why_unavailable(model, method, groups, checked.is_summary):
             continue
-        on_jax = _attempt(getattr(jaxbf, method), model, checked.data, **accuracy)
+        on_jax = _attempt(getattr(jax_path, method), model, checked.data, **accuracy)
         on_scipy = _attempt(getattr(_methods, method), model, checked.data, **sampling)
         remarks[method] = _remarks(on_jax, on_scipy)
         if isinstance(on_jax, BayesFactors) and isinstance(on_scipy, BayesFactors):

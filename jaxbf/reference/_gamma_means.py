@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._summaries import GammaSummary
+from jaxbf._protocol.summaries import GammaSummary
 from jaxbf.reference._integrate import (
     FULL_DATA_TOLERANCE,
     NEGLIGIBLE,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from jaxbf._summaries import LognormalSummary
+from jaxbf._protocol.summaries import LognormalSummary
 from jaxbf.reference import _common_location as location
 from jaxbf.reference._integrate import ROUNDING
 from jaxbf.reference._protocol import Estimate, Reference, stack

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxbf._arguments import check_count
+from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import Checked, check_count, check_fraction, check_inputs, require_method
-from jaxbf._inputs.groups import is_traced
-from jaxbf._models.protocol import Model
+from jaxbf._factors.availability import require_method
+from jaxbf._inputs.checks import Checked, check_inputs
+from jaxbf._inputs.fractions import check_fraction
+from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf.reference import _averages

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._summaries import NormalSummary
+from jaxbf._protocol.summaries import NormalSummary
 from jaxbf.reference import _common_location as location
 from jaxbf.reference._protocol import Estimate, Reference, stack
 

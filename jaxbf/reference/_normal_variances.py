@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._summaries import Summary
+from jaxbf._protocol.summaries import Summary
 from jaxbf.reference import _common_location as location
 from jaxbf.reference._integrate import ROUNDING, log_gamma_kernel
 from jaxbf.reference._protocol import Estimate, Reference, stack

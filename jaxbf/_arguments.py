@@ -1,0 +1,118 @@
+"""Checks on plain arguments: numbers, counts and vectors."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbf._engine.precision import is_traced
+from jaxbf._errors import InputError
+
+
+def check_scalar(value: Any, name: str) -> Any:
+    """One finite float64."""
+    if np.ndim(value) != 0:
+        raise InputError(f"{name} must be one number, not shape {np.shape(value)}. For several use jax.vmap.")
+    if is_traced(value):
+        return value.astype(np.float64)
+    number = as_floats([value], name)[0]
+    if not np.isfinite(number):
+        raise InputError(f"{name} is {value}; give a finite number.")
+    return number
+
+
+def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) -> int:
+    """A whole number in a range; 1e7 counts as one."""
+    if hasattr(value, "item") and np.ndim(value) == 0 and not is_traced(value):
+        value = value.item()
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
+    if not whole or not smallest <= value <= largest:
+        span = f"of at least {smallest}" if largest == 2**62 else f"from {smallest} to {largest:,}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def check_threshold(threshold: Any) -> float:
+    """A Bayes factor from which evidence counts as strong."""
+    if not (value := float(check_scalar(threshold, "threshold"))) > 1:
+        raise InputError(f"threshold is {value:g}; give a Bayes factor above 1, such as 3 or 10.")
+    return value
+
+
+def check_probability(probability: Any, name: str) -> float:
+    if not 0 < (value := float(check_scalar(probability, name))) < 1:
+        raise InputError(f"{name} is {value:g}; give a probability between 0 and 1.")
+    return value
+
+
+def check_hypothesis(label: Any, hypotheses: int) -> int:
+    """From "H1" to 0. A bare number could count from 0 or from 1."""
+    labels = [f"H{index + 1}" for index in range(hypotheses)]
+    if not isinstance(label, str) or label.upper() not in labels:
+        raise InputError(f"Name the hypothesis as one of {', '.join(map(repr, labels))}, not {label!r}.")
+    return labels.index(label.upper())
+
+
+def check_order(order: Any) -> int:
+    """A number of quadrature nodes."""
+    return check_count(order, "order", 8, 4096)
+
+
+def check_points(points: Any, name: str) -> np.ndarray:
+    values = as_floats(np.atleast_1d(points), name)
+    if not (len(values) and np.isfinite(values).all()):
+        raise InputError(f"{name} must hold one or more finite numbers.")
+    return values
+
+
+def as_floats(values: Any, subject: str) -> Any:
+    """One float64 vector. ``subject`` starts the error message."""
+    if isinstance(values, jax.Array | list | tuple) and is_traced(values):
+        array: Any = jnp.asarray(values)
+        if jnp.iscomplexobj(array):
+            raise InputError(f"{subject} holds complex numbers; pass real ones.")
+        array = array.astype(jnp.float64)
+    else:
+        array = _concrete_floats(values, subject)
+    if array.ndim != 1:
+        raise InputError(
+            f"{subject} has shape {array.shape}, but must be one-dimensional. For many data sets use jax.vmap."
+        )
+    return array
+
+
+def _concrete_floats(values: Any, subject: str) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, _concrete_floats(values.filled(0), subject))
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{subject} is ragged, but must be a flat sequence of numbers.") from None
+    is_long = array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53
+    if is_long and (array.astype(float).astype(object) != array.astype(object)).any():
+        raise InputError(f"{subject} holds integers too long for float64; subtract a common offset first.")
+    if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(np.float64)
+    if array.dtype.kind in "mM":
+        raise InputError(f"{subject} holds dates or durations; convert them to numbers in one unit.")
+    cells = np.asarray(values, dtype=object)
+    return np.array([_number(cell, subject) for cell in cells.ravel()], dtype=float).reshape(cells.shape)
+
+
+def is_missing(cell: Any) -> bool:
+    """None, NaN, and the missing values of pandas and of masked arrays."""
+    return (
+        cell is None
+        or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
+        or (isinstance(cell, float | np.floating) and cell != cell)
+    )
+
+
+def _number(cell: Any, subject: str) -> float:
+    if is_missing(cell):
+        return np.nan
+    if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
+        return float(cell)  # type: ignore[arg-type]
+    raise InputError(f"{subject} holds {cell!r}, which is not a real number; convert or remove it.")

@@ -1,0 +1,137 @@
+"""A model from the user's own likelihoods and priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._arguments import check_count, check_order, check_scalar
+from jaxbf._custom.hypothesis import Hypothesis, Observations, densities, log_marginal
+from jaxbf._errors import InputError
+from jaxbf._numerics.cubature import Cubature
+from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model, with_parameters
+from jaxbf._protocol.sample import Sample
+
+_LANDMARK_GROUPS = 3
+
+
+def _static() -> Any:
+    return field(metadata={"static": True})
+
+
+@dataclass(frozen=True)
+class CustomModel(Model):
+    """Made by `custom_model`."""
+
+    parts: tuple[Any, ...] = field(metadata={"code": True})
+    sizes: tuple[int, ...] = _static()
+    nested: bool = _static()
+    needs_positive: bool = _static()
+    floor: float = _static()
+    training_order: int = _static()
+    name: str = _static()
+
+    diverges_if_constant = "never"
+    order, study_order = 64, 32
+    rough_training = True
+    title = property(lambda self: self.name)
+    positive = property(lambda self: self.needs_positive)
+    group_range = property(lambda self: (len(self.sizes),) * 2)
+    union = property(lambda self: (len(self.parts) - 1,) if self.nested else None)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(part.name for part in self.parts)
+
+    def training_sizes(self, groups: int) -> tuple[int, ...]:
+        return self.sizes
+
+    def smallest_count(self, n: Any) -> Any:
+        return self.floor
+
+    def statistics(self, sample: Sample) -> Observations:
+        return _observations(list(sample.values), list(sample.mask))
+
+    def log_marginals_at(self, statistics: Observations, fractions: Array, order: int) -> Marginals:
+        log_m, error, divergent = lax.map(lambda b: self._all(statistics, b, order), fractions)
+        return Marginals(log_m, error, divergent.any(axis=1))
+
+    def training_marginals(self, statistics: Observations, features: Sequence[Any]) -> TrainingMarginals:
+        values = jnp.stack(jnp.broadcast_arrays(*(value for part in features for value in part))).astype(float)
+
+        @jax.checkpoint
+        def one(sample: Array) -> tuple[Array, Array, Array]:
+            groups = jnp.split(sample, np.cumsum(self.sizes)[:-1])
+            data = _observations(groups, [np.ones(size, bool) for size in self.sizes])
+            log_m, error, divergent = self._all(data, jnp.ones(()), self.training_order)
+            tied = sum((group[:, None] == group[None]).sum() for group in groups) > len(sample)
+            # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
+            failed = divergent.any()
+            return jnp.where(failed, 0, log_m), jnp.where(failed, jnp.inf, error.sum()), ~(failed & tied)
+
+        found = jax.vmap(one)(values.reshape(len(values), -1).T)
+        log_m, error, usable = (part.T.reshape(-1, *values.shape[1:]) for part in found)
+        rounding = 8 * jnp.finfo(features[0][0].dtype).eps
+        return TrainingMarginals(tuple(log_m), error[0] + 1e3 * rounding, usable[0])
+
+    def training_nodes(self) -> int:
+        dimensions = [len(part.parameters if isinstance(part, Hypothesis) else part.ranges) for part in self.parts]
+        return sum(2 * (self.training_order * 2 ** (3 - d)) ** d for d in dimensions)
+
+    def holds_user_code(self) -> bool:
+        return True
+
+    def _as_of_now(self, data: Any) -> Self:
+        parts = tuple(densities(part) if isinstance(part, Hypothesis) else part for part in self.parts)
+        return with_parameters(self, {"parts": parts})
+
+    def _all(self, data: Observations, b: Array, order: int) -> Cubature:
+        found = [log_marginal(part, data, b, order) for part in self._as_of_now(data).parts]
+        return Cubature(*map(jnp.stack, zip(*found, strict=True)))
+
+
+def _observations(groups: list[Array], masks: list[Any]) -> Observations:
+    first = list(zip(groups, masks, strict=True))[:_LANDMARK_GROUPS]
+    landmarks = jnp.array([[x[0], x.mean(where=mask)] for x, mask in first]).ravel()
+    spreads = jnp.array([x.std(where=mask) for x, mask in lax.stop_gradient(first)])
+    labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+    return Observations(jnp.concatenate(groups), jnp.asarray(labels), jnp.concatenate(masks), landmarks, spreads)
+
+
+def custom_model(
+    hypotheses: Sequence[Hypothesis],
+    training_sizes: Sequence[int] | int,
+    *,
+    nested: bool = False,
+    positive: bool = False,
+    smallest_count: float = 0.0,
+    training_order: int = 32,
+    title: str = "A custom model",
+) -> Model:
+    """A model from your own likelihoods and priors, for independent observations. See docs/extending.md.
+
+    Args:
+        hypotheses: Two or more `Hypothesis`, in the order H1, H2, …
+        training_sizes: How many observations a minimal training sample takes from each group. This also fixes
+            the number of groups, and the default fraction b = sum(training_sizes) / n.
+        nested: Whether the last hypothesis holds all the others, which the AIBF and EIBF need.
+        positive: Whether to refuse data that are zero or negative.
+        smallest_count: If you know it, the b·n above which the integrals exist. Smaller b are then refused
+            outright, and not just flagged.
+        training_order: Nodes on each axis for a training sample; ``order=`` sets them for the whole data.
+        title: The heading of reports.
+    """
+    parts = tuple(hypotheses) if isinstance(hypotheses, Sequence) else ()
+    if len(parts) < 2 or not all(isinstance(part, Hypothesis) for part in parts):
+        raise InputError("A model needs a list of two or more jaxbf.Hypothesis.")
+    sizes = tuple(check_count(size, "Each training size", 1, 12) for size in np.atleast_1d(training_sizes))
+    floor = float(check_scalar(smallest_count, "smallest_count"))
+    if not 0 <= floor < sum(sizes):
+        raise InputError(
+            f"smallest_count is {floor:g}; it must be at least 0 and below the training size, {sum(sizes)}."
+        )
+    return CustomModel(parts, sizes, bool(nested), bool(positive), floor, check_order(training_order), str(title))

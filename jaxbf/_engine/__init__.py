@@ -1,0 +1,1 @@
+"""All that knows about XLA: compiling, the store, padding, tiles and devices. It knows no statistics."""

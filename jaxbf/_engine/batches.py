@@ -1,0 +1,92 @@
+"""One function over a run of rows, on every local device.
+
+Each device loops over as many chunks as it has rows, without communication, so a short last batch costs neither
+padding nor a compilation.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.settings import default_device
+
+_CPU_MEMORY = 1 << 30
+# XLA's temporaries, in bytes for each value of a function's largest array.
+_BYTES_A_VALUE = 256
+_IN_CACHE = 1 << 14
+
+
+class Hardware(NamedTuple):
+    """``memory`` is the budget of one call on one device; ``workers`` such calls can be under way."""
+
+    devices: tuple[Any, ...]
+    is_cpu: bool
+    workers: int
+    memory: int
+
+
+def find_hardware(memory: int | None = None) -> Hardware:
+    devices = tuple(jax.local_devices()) if jax.default_device.value is None else (default_device(),)
+    is_cpu = devices[0].platform == "cpu"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # On a GPU a second worker hides the host's part of a call.
+    workers = max(min(cores, 16) // len(devices), 1) if is_cpu else 2
+    if memory is None:
+        limit = (devices[0].memory_stats() or {}).get("bytes_limit")
+        memory = _CPU_MEMORY * max(workers // 2, 1) if is_cpu or not limit else limit // 2
+    return Hardware(devices, is_cpu, workers, memory // workers)
+
+
+class Room(NamedTuple):
+    """The rows that a call's buffers hold on each device, and its bytes of working memory."""
+
+    capacity: int
+    memory: int
+    is_cpu: bool
+
+    def chunk(self, values: int) -> int:
+        """How many rows to vmap together, if the largest array for one row has this many values."""
+        fitting = self.memory // (2 * values * _BYTES_A_VALUE)
+        return power_of_two(min(self.capacity, fitting, min(_IN_CACHE // values, 128) if self.is_cpu else fitting))
+
+
+def on_devices(function: Callable[..., Any], devices: tuple[Any, ...], shared: Any, spans: Array, rows: Any) -> Any:
+    """``function(shared, first, count, rows)`` on each device, for its own span and its own part of ``rows``."""
+    split = PartitionSpec("rows")
+    return jax.shard_map(
+        lambda shared, span, rows: function(shared, *span[0], rows),
+        mesh=Mesh(np.array(devices), ("rows",)),
+        in_specs=(PartitionSpec(), split, split),
+        out_specs=split,
+        check_vma=False,
+    )(shared, spans, rows)
+
+
+def over_chunks(
+    body: Callable[[Any, Array, Any], tuple[Any, Any]], rows: Any, count: Array, width: int, state: Any = None
+) -> tuple[Any, Any]:
+    """``body(chunk, real, state)`` gives new rows and a new state. ``real`` is false for padding."""
+
+    @jax.jit
+    def chunk(start: Array, state: Any) -> tuple[Any, Any]:
+        places = start + jnp.arange(width)
+        # Rows that were never filled would send the searches of later stages on long walks.
+        own = jnp.minimum(places, count - 1)
+        return body(jax.tree.map(lambda leaf: leaf.at[own].get(mode="promise_in_bounds"), rows), places < count, state)
+
+    def step(number: Array, so_far: Any) -> Any:
+        new, state = chunk(start := number * width, so_far[1])
+        return jax.tree.map(
+            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, start, 0), so_far[0], new
+        ), state
+
+    capacity, (new, _) = len(jax.tree.leaves(rows)[0]), chunk.eval_shape(count, state)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), new)
+    return lax.fori_loop(0, -(-count // width), step, (empty, state))

@@ -1,0 +1,79 @@
+"""Control over how XLA's CPU compiler fuses and runs the hot loops. Other platforms see none of it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+# A JAX that compiles `native` otherwise than these do could abort the process, so it gets the slower plain loops.
+HAS_NATIVE = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+
+T = TypeVar("T")
+
+
+def by_platform(name: str, shapes: Callable[..., Any], on_cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:
+    """A primitive whose code is chosen when it is lowered, so that a program exported for a GPU gets the GPU's."""
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(shapes)
+    primitive.def_impl(lambda *args, **params: jax.jit(lambda *args: primitive.bind(*args, **params))(*args))
+    mlir.register_lowering(primitive, mlir.lower_fun(other))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), platform="cpu")
+    return primitive
+
+
+def _through_call(*values: Any) -> Any:
+    """The CPU compiler fuses through an optimisation barrier, but not through a call that it must not inline."""
+    return xla_metadata_call(lambda *values: values, inlineable="false")(*values)
+
+
+_stored = by_platform("stored", lambda *values: values, _through_call, lambda *values: values)
+_stored.def_impl(lambda *values: values)
+batching.primitive_batchers[_stored] = lambda values, axes: (_stored.bind(*values), axes)
+
+
+def _stored_jvp(values: Any, tangents: Any) -> tuple[Any, Any]:
+    moving = [tangent for tangent in tangents if type(tangent) is not ad.Zero]
+    found = iter(_stored.bind(*moving))
+    return _stored.bind(*values), [tangent if type(tangent) is ad.Zero else next(found) for tangent in tangents]
+
+
+ad.primitive_jvps[_stored] = _stored_jvp
+ad.primitive_transposes[_stored] = lambda cotangents, *_: cotangents
+
+
+def stored(values: T) -> T:
+    """The same values, computed once and not again inside each loop that reads them."""
+    leaves, structure = jax.tree.flatten(values)
+    return structure.unflatten(_stored.bind(*map(jnp.asarray, leaves)))
+
+
+def native(function: Callable[..., T]) -> Callable[..., T]:
+    """On a CPU, compile the function as one piece of machine code.
+
+    XLA's runtime otherwise dispatches each operation in a loop, which costs more than a tile of 64 values. The
+    function may hold loops and what `jaxprs.is_elementwise` accepts, but no sort, scatter or library call. It must
+    use all its arguments, which it can then update in place.
+    """
+
+    def call(*args: Any) -> T:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+        traced = [const if isinstance(const, jax.core.Tracer) else None for const in closed.consts]
+
+        def body(traced: list[Any], leaves: list[Any]) -> Any:
+            consts = [const if own is None else own for const, own in zip(closed.consts, traced, strict=True)]
+            return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves), traced
+
+        # XLA aborts if it finds an input unused. So those from the closure are handed back too, and a barrier
+        # keeps it from putting constants in their place.
+        inputs = lax.optimization_barrier((traced, jax.tree.leaves(args)))
+        found = xla_metadata_call(body, xla_cpu_small_call="true", inlineable="false")(*inputs)
+        return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(found)[0])
+
+    return call

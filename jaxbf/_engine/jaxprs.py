@@ -1,0 +1,88 @@
+"""What a traced function shows about itself. Speed decisions rest on this, so that models need declare none."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# What XLA's CPU compiler can put inside one native loop.
+_ELEMENTWISE = """
+abs add and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type cos
+custom_jvp_call div dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
+logistic lt max min mul ne neg not or pow reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum
+rem reshape round rsqrt select_n shift_left shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient
+stored sub tanh transpose unstack xor
+"""
+
+
+def _walk(value: Any) -> Iterator[Any]:
+    """The equations and constants of a jaxpr, and of those inside it."""
+    if isinstance(value, tuple | list):
+        for item in value:
+            yield from _walk(item)
+    elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        yield from getattr(value, "consts", ())
+        jaxpr = getattr(value, "jaxpr", value)
+        for equation in jaxpr.eqns:
+            yield equation
+            yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+            yield from _walk(list(equation.params.values()))
+        yield from (atom.val for atom in jaxpr.outvars if isinstance(atom, core.Literal))
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    return (item for item in _walk(jaxpr) if isinstance(item, core.JaxprEqn))
+
+
+def is_elementwise(jaxpr: Any) -> bool:
+    return {equation.primitive.name for equation in _equations(jaxpr)} <= set(_ELEMENTWISE.split())
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The number of values in the largest array that the function computes."""
+    results = (result.aval for equation in _equations(jaxpr) for result in equation.outvars)
+    return max((math.prod(getattr(result, "shape", ())) for result in results), default=1)
+
+
+def digest(jaxpr: Any) -> str:
+    """Equal only for the same operations on the same constants."""
+    found = hashlib.sha256(str(jaxpr).encode())
+    for item in _walk(jaxpr):
+        if isinstance(item, core.JaxprEqn):
+            # What a callback computes cannot be seen, so it is equal to itself alone.
+            found.update(str(id(item.params["callback"])).encode() if "callback" in item.params else b"")
+        elif not isinstance(item, jax.core.Tracer):
+            is_key = jax.dtypes.issubdtype(jax.typeof(item).dtype, jax.dtypes.prng_key)
+            found.update(np.asarray(jax.random.key_data(item) if is_key else item).tobytes())
+    return found.hexdigest()
+
+
+def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """The function, with all that does not depend on its argument computed now, and so outside a loop over it."""
+    closed, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
+    jaxpr, varying = closed.jaxpr, set(closed.jaxpr.invars)
+    parts: tuple[list[Any], list[Any]] = [], []
+    for equation in jaxpr.eqns:
+        # A broadcast costs nothing where it is used, and a load once it is hoisted.
+        stays = equation.primitive.name == "broadcast_in_dim" or not varying.isdisjoint(_variables(equation.invars))
+        varying.update(equation.outvars if stays else ())
+        parts[stays].append(equation)
+    used = _variables([atom for equation in parts[1] for atom in equation.invars] + jaxpr.outvars)
+    passed = [variable for variable in dict.fromkeys(used) if variable not in varying]
+
+    def run(equations: list[Any], inputs: list[Any], outputs: list[Any], values: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(core.Jaxpr([], inputs, outputs, equations, debug_info=anonymous), [], *values)
+
+    anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    early = run(parts[0], jaxpr.constvars, passed, closed.consts)
+    return lambda argument: jax.tree.structure(shapes).unflatten(
+        run(parts[1], passed + jaxpr.invars, jaxpr.outvars, early + jax.tree.leaves(argument))
+    )
+
+
+def _variables(atoms: list[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]

@@ -1,0 +1,49 @@
+"""XLA's options for the CPU, each with its reason. They are hints: a JAX that lacks one does without."""
+
+import functools
+from typing import Any, Literal
+
+import jax
+
+# "quick" suits a program that runs for less time than it compiles.
+Effort = Literal["quick", "thorough"]
+
+_QUICK = {
+    # The older emitters compile twice as fast, and their code is up to a third slower.
+    "xla_cpu_use_fusion_emitters": False,
+    # LLVM's costliest passes gain little on loops this plain.
+    "xla_llvm_disable_expensive_passes": True,
+}
+_ALWAYS = {
+    # Library kernels for reductions cost more to enter than our short arrays take.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # XLA's default is 256 bits, also where the CPU has more.
+    "xla_cpu_prefer_vector_width": 512,
+}
+# Studies keep every core busy with a batch of its own, so XLA's threads only get in the way.
+_ONE_THREAD = {
+    # Do not split loops, matrix products or code generation over threads.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    # Order the operations to reuse memory, and not to run side by side.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+@functools.cache
+def compiler_options(platform: str, effort: Effort, one_thread: bool) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    wanted = _ALWAYS | (_QUICK if effort == "quick" else {}) | (_ONE_THREAD if one_thread else {})
+    if _accepted(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,64 @@
+"""Computing in float64 without changing the user's JAX settings."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbf._engine.settings import own_settings
+from jaxbf._errors import PrecisionError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+EPSILON = float(np.finfo(np.float64).eps)
+_REMEDY = (
+    "jaxbf needs float64 under jit, vmap and grad, but JAX is in float32 mode. Put this line at the start of "
+    'your program: jax.config.update("jax_enable_x64", True)'
+)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transformation hides any of the values."""
+    # JAX sorts the keys of a dict, which fails for labels of mixed types.
+    if isinstance(tree, Mapping):
+        tree = list(tree.values())
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function in float64. If JAX is in float32 mode, return NumPy arrays, which keep their digits."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if jax.enable_x64.value:
+            with own_settings():
+                return function(*args, **kwargs)
+        # Entering float64 mode now would be too late: the transformation has rounded the input.
+        if any(is_traced(argument) for argument in (*args, *kwargs.values())):
+            raise PrecisionError(_REMEDY)
+        with own_settings():
+            result = function(*args, **kwargs)
+        if is_traced(result):
+            raise PrecisionError(_REMEDY)
+        return to_numpy(result)
+
+    return wrapper
+
+
+def to_numpy(tree: R) -> R:
+    """Every JAX array as a NumPy array or scalar."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is JAX's, else NumPy, with which small results need no compilation."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def constant(array: Any) -> Any:
+    """Without gradient, for NumPy and JAX arrays."""
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array

@@ -1,0 +1,137 @@
+"""Functions that compile once: in this process, and through the store in later ones."""
+
+import contextlib
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxbf._engine import notice, store
+from jaxbf._engine.options import Effort, compiler_options
+from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
+
+T = TypeVar("T")
+# Loaded code takes memory and mappings, so a process holds no more programs of one function than this.
+_MOST_HELD = 128
+# With this many values in one data set, faster code repays the slower compiler.
+_LARGE = 20_000
+
+
+class _Once:
+    """Values by key. A thread that needs one that is being made waits for it."""
+
+    def __init__(self) -> None:
+        self.lock, self.slots = threading.Lock(), dict[Hashable, tuple[threading.Lock, list[Any]]]()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self.lock:
+            lock, held = self.slots[key] = self.slots.pop(key, None) or (threading.Lock(), [])
+            if len(self.slots) > _MOST_HELD:
+                del self.slots[next(iter(self.slots))]
+        with lock:
+            if not held:
+                held.append(make())
+            return held[0]
+
+
+class Program:
+    """`jax.jit` with a store behind it. Under a user's transformation it is an ordinary inner jit.
+
+    The arguments named in ``static`` select the code, and need a ``repr`` that tells them apart. So does the
+    structure of the others. A static argument named ``devices`` says where a sharded function runs.
+    """
+
+    def __init__(self, function: Callable[..., Any], *static: str, effort: Effort = "quick") -> None:
+        self.function, self.effort, self.held = in_own_settings(function), effort, _Once()
+        self.name, self.parameters = (
+            f"{function.__module__}.{function.__name__}",
+            inspect.signature(function).parameters,
+        )
+        self.static, self.nested = static, jax.jit(self.function, static_argnames=static)
+
+    def __call__(self, *args: Any) -> Any:
+        if under_transformation(args):
+            return self.nested(*args)
+        dynamic = dict(zip(self.parameters, args, strict=True))
+        static = {name: dynamic.pop(name) for name in self.static}
+        leaves, structure = jax.tree.flatten(dynamic)
+        leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+        devices = static.get("devices") or (default_device(),)
+        key = (*static.values(), structure, *((leaf.shape, leaf.dtype) for leaf in leaves), devices, code_settings())
+
+        def flat(*leaves: Any) -> Any:
+            return self.function(**static, **structure.unflatten(leaves))
+
+        def load_or_compile() -> Any:
+            kinds = devices[0].device_kind, devices[0].client.platform_version
+            text = f"{self.name} {key} {kinds}"
+            return _load(text, devices) or self._compile(flat, leaves, text, devices, "devices" in static)
+
+        return self.held.get(key, load_or_compile)(*leaves)
+
+    def _compile(self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_batch: bool) -> Any:
+        with notice.compiling():
+            flat.__name__ = self.function.__name__
+            lowered = jax.jit(flat).lower(*leaves)
+            effort = self.effort if is_batch or all(leaf.size < _LARGE for leaf in leaves) else "thorough"
+            compiled = lowered.compile(compiler_options(devices[0].platform, effort, is_batch))
+        # The interface is experimental, and refuses some programs, such as those that call back into Python.
+        with contextlib.suppress(Exception):
+            if store.folder() and "callback" not in (text := lowered.as_text()):
+                store.save(key, (serialize_executable.serialize(compiled), "_ffi" in text))
+        return compiled
+
+
+def _load(key: str, devices: Any) -> Any:
+    with contextlib.suppress(Exception):
+        serialized, calls_library = store.load(key)
+        if calls_library:
+            # JAX readies LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+        return serialize_executable.deserialize_and_load(*serialized, devices[0].client, list(devices))
+    return None
+
+
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """Compute a plain value once, here and in later processes. It may depend on the arguments' structure alone,
+    so they are plain values or pytree definitions."""
+    held = _Once()
+
+    @functools.wraps(function)
+    def call(*args: Hashable) -> T:
+        def load_or_compute() -> T:
+            if (value := store.load(key := f"{function.__module__}.{function.__name__} {args}")) is None:
+                store.save(key, value := function(*args))
+            return value
+
+        return held.get(args, load_or_compute)
+
+    return call
+
+
+@functools.cache
+def _zero() -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float32(0))
+
+
+def under_transformation(arguments: Any) -> bool:
+    """Also true inside a jit whose arguments did not reach us, where every operation gives a tracer."""
+    return is_traced(arguments) or is_traced(jax.lax.stop_gradient(_zero()))
+
+
+def side_by_side(first: Callable[[], Any], second: Callable[[], Any], threads: bool) -> tuple[Any, Any]:
+    """Two results. With ``threads`` their compilations overlap, which needs concrete arguments."""
+    if not threads:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(with_callers_settings(first))
+        other = second()
+        return pending.result(), other

@@ -1,0 +1,58 @@
+"""JAX's settings: those that jaxbf's code needs, those that change compiled code, and passing them to threads."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Settings for logs, checks and JAX's own cache, and those that `own_settings` overrides.
+_NO_EFFECT_ON_CODE = re.compile(
+    "log|cache|dump|traceback|transfer_guard|debug_nans|debug_infs|promotion|threefry_part|enable_x64|default_device"
+)
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Float64, NumPy's promotion rules, and the random streams of the stored format. They last only this long."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+def in_own_settings(function: Callable[P, R]) -> Callable[P, R]:
+    return own_settings()(function)
+
+
+@functools.cache
+def _changes_code(name: str) -> bool:
+    return not _NO_EFFECT_ON_CODE.search(name)
+
+
+def code_settings() -> str:
+    return repr(sorted(item for item in jax.config.values.items() if _changes_code(item[0])))
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def with_callers_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """For another thread, which would not see a ``with jax.default_device(...)`` around this call."""
+    device, precision = jax.default_device.value, jax.default_matmul_precision.value
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with own_settings(), jax.default_device(device), jax.default_matmul_precision(precision):
+            return function(*args, **kwargs)
+
+    return call

@@ -1,0 +1,136 @@
+"""A folder in which compiled programs and tables outlive the process.
+
+Loading an entry runs its code, so only files that nobody else could have written are read. Any fault in the
+store is a miss: it costs time, and never a result.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import secrets
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import platformdirs
+
+MOST_BYTES = 1 << 29
+_ENTRY = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{8})?")
+_OFF = ("off", "0", "false", "no", "none")
+_turned_off = False
+
+
+def turn_off() -> None:
+    """For the rest of this process."""
+    global _turned_off
+    _turned_off = True
+
+
+def folder() -> Path | None:
+    """Where the entries lie, or None if the store is off."""
+    chosen = os.environ.get("JAXBF_CACHE", "")
+    if _turned_off or os.environ.get("JAXBF_NO_CACHE") or chosen.lower() in _OFF:
+        return None
+    return (Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxbf", False)) / "programs"
+
+
+def load(key: str) -> Any:
+    """What was saved under this key, or None."""
+    # Unpickling can raise anything, for example when a user's class is gone.
+    with contextlib.suppress(Exception):
+        if (path := _path(key)) is None:
+            return None
+        with path.open("rb") as file:
+            checksum, content = file.read(32), file.read()
+            if not _is_private(os.fstat(file.fileno())) or checksum != _checksum(path, content):
+                return None
+        with contextlib.suppress(OSError):
+            path.touch()
+        return pickle.loads(content)
+    return None
+
+
+def save(key: str, value: Any) -> None:
+    """Other processes see the whole entry or none."""
+    problem = None
+    with contextlib.suppress(Exception):
+        if (path := _path(key)) is None:
+            return
+        content = pickle.dumps(value)
+        path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        if _is_private(path.parent.stat()):
+            _write(path, _checksum(path, content) + content)
+            _trim(path.parent)
+        else:
+            problem = f"Compiled code is not kept: {path.parent} can be written by other users; delete it."
+    if problem:
+        # Not even under -W error may the store cost a result.
+        with contextlib.suppress(UserWarning):
+            warnings.warn(problem, stacklevel=1)
+
+
+def _write(path: Path, content: bytes) -> None:
+    temporary = path.with_suffix(f".{secrets.token_hex(4)}")
+    try:
+        with open(temporary, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
+            file.write(content)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _trim(entries: Path) -> None:
+    """Remove what has lain unused longest."""
+    found, kept = [], 0
+    for path in entries.iterdir():
+        with contextlib.suppress(OSError):
+            found += [(path.stat(), path)] if _ENTRY.fullmatch(path.name) else []
+    for status, path in sorted(found, key=lambda entry: -entry[0].st_mtime_ns):
+        if (kept := kept + status.st_size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _path(key: str) -> Path | None:
+    entries = folder()
+    return entries and entries / hashlib.sha256(f"{_origin()}\n{key}".encode()).hexdigest()
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the name, so that another key's entry is no hit."""
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _source_digest() -> str:
+    digest, sources = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    for path in sources:
+        digest.update(path.read_bytes())
+    # Without sources to read, as in a frozen program, nothing shows that an entry is of this code.
+    return digest.hexdigest() if sources else secrets.token_hex()
+
+
+# Read at import, since an upgrade can replace the files under a running process.
+_SOURCE = _source_digest()
+
+
+@functools.cache
+def _origin() -> str:
+    """All that decides the machine code, apart from the function, its arguments, the device and JAX's settings."""
+    described = Path("/proc/cpuinfo")
+    lines = described.read_text().split("\n\n")[0].splitlines() if described.exists() else []
+    cpu = [line for line in lines if line.startswith(("model", "flags", "Features", "CPU part", "cpu family"))]
+    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
+    # Where the CPU does not list its features, entries stay with one machine.
+    return repr((_SOURCE, versions, platform.machine(), cpu or platform.node(), os.environ.get("XLA_FLAGS")))

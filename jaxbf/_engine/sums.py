@@ -1,0 +1,79 @@
+"""Sums as loops, in the forms that XLA vectorises and that JAX can differentiate."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+_LONG, _LANES = 256, 32
+
+
+def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = False) -> Array:
+    """Σ term(row) over the first axis. XLA vectorises this loop's body, but not a reduction over a short axis."""
+    term = jax.checkpoint(term, prevent_cse=False)
+
+    def add(state: tuple[Array, Any], row: Any) -> tuple[tuple[Array, Any], None]:
+        so_far, lost = state
+        value = term(row)
+        if not compensated:
+            return (so_far + value, lost), None
+        # The maximum keeps XLA from simplifying the correction to zero.
+        new = jnp.maximum(so_far + value, -jnp.finfo(value.dtype).max)
+        return (new, lost + lax.stop_gradient(value - (new - so_far))), None
+
+    one = jax.eval_shape(term, jax.tree.map(lambda column: column[0], rows))
+    zero = jnp.zeros(one.shape, one.dtype)
+    result, lost = lax.scan(add, (zero, zero if compensated else None), rows)[0]
+    return result if lost is None else result + lost
+
+
+def long_sum(term: Callable[[Any], Array], rows: tuple[Array, ...], ndim: int) -> Array:
+    """`running_sum` over observations, however many. The last of ``rows`` is a weight; a term has ``ndim`` axes."""
+    if len(rows[0]) <= _LONG:
+        return running_sum(term, rows)
+    padding = (0, -len(rows[0]) % _LANES)
+    lanes = (*(jnp.pad(part, padding, mode="edge") for part in rows[:-1]), jnp.pad(rows[-1], padding))
+    # Compensated, since callers multiply the relative error of this sum by n.
+    return running_sum(term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True).sum(0)
+
+
+def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, together: int) -> T:
+    """`lax.fori_loop` for a count that is traced, with this many steps in one."""
+
+    def several(number: Array, state: T) -> T:
+        return functools.reduce(lambda state, step: body(number * together + step, state), range(together), state)
+
+    state = lax.fori_loop(jnp.int64(0), count // together, several, state)
+    return state if together == 1 else lax.fori_loop(count // together * together, count, body, state)
+
+
+def counted_sum(term: Callable[[Any, Array], T], inputs: Any, count: Any) -> T:
+    """Σ term(inputs, i) for i below ``count``, differentiable in ``inputs``.
+
+    A count that is traced leaves only reverse mode, through a second loop: JAX cannot reverse such a loop itself.
+    """
+
+    def total(function: Callable[[Array], Any], count: Any) -> Any:
+        zero = jax.tree.map(jnp.zeros_like, (function := jax.jit(function)).eval_shape(jnp.int64(0)))
+        return lax.fori_loop(0, count, lambda i, so_far: jax.tree.map(jnp.add, so_far, function(jnp.int64(i))), zero)
+
+    if not isinstance(count, jax.core.Tracer):
+        return total(lambda i: jax.checkpoint(term, prevent_cse=False)(inputs, i), int(count))
+
+    @jax.custom_vjp
+    def whole(inputs: Any, count: Array) -> T:
+        return total(lambda i: term(inputs, i), count)
+
+    def backward(saved: Any, cotangent: T) -> Any:
+        def slopes(i: Array) -> Any:
+            (found,) = jax.vjp(lambda inputs: term(inputs, i), saved[0])[1](cotangent)
+            return jax.tree.map(lambda leaf: None if leaf.dtype == jax.dtypes.float0 else leaf, found)
+
+        return total(slopes, saved[1]), None
+
+    whole.defvjp(lambda *saved: (whole(*saved), saved), backward)
+    return whole(inputs, count)

@@ -1,0 +1,59 @@
+"""The methods by name, and where each exists."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxbf._errors import InputError, MethodUnavailableError
+from jaxbf._protocol.model import Model, hypothesis_count
+
+# Each intrinsic method, and the average over training samples that it takes.
+INTRINSIC = {"aibf": "mean", "mibf": "median", "gibf": "geometric", "eibf": "mean"}
+METHODS = ("fbf", *INTRINSIC)
+
+
+def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(sorted({INTRINSIC[method] for method in methods if method in INTRINSIC}))
+
+
+def why_unavailable(model: Model, method: str, groups: int, is_summary: bool = False) -> str | None:
+    """Why a method does not exist here and which to use, or None if it does."""
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
+    name, label = type(model).__name__, method.upper()
+    if method == "fbf":
+        return None
+    if is_summary:
+        return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
+    if type(model).training_marginals is Model.training_marginals:
+        return f"{name} defines no training marginals, which the {label} needs; use fbf."
+    if groups > model.max_training_groups:
+        return f"The {label} of {name} is limited to {model.max_training_groups} groups; use fbf."
+    if method == "aibf" and (model.union != (1,) or hypothesis_count(model, groups) != 2):
+        other = "eibf or mibf" if model.union else "mibf or gibf"
+        return f"The AIBF needs two nested hypotheses, and those of {name} are not nested; use {other}."
+    if method == "eibf" and model.union is None:
+        return f"The EIBF needs a hypothesis that encompasses all others, and {name} has none; use mibf or gibf."
+    return None
+
+
+def check_methods(methods: Any) -> tuple[str, ...]:
+    """One or several names of methods, each once."""
+    names = tuple(
+        dict.fromkeys(
+            str(name).lower() for name in np.atleast_1d(list(methods) if isinstance(methods, set) else methods)
+        )
+    )
+    if not names or not set(names) <= set(METHODS):
+        raise InputError(f"methods is {methods!r}; choose one or more from {', '.join(METHODS)}.")
+    return names
+
+
+def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
+    if b is not None and "fbf" not in methods:
+        raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
+
+
+def require_method(model: Model, method: str, groups: int, is_summary: bool = False) -> None:
+    if reason := why_unavailable(model, method, groups, is_summary):
+        raise MethodUnavailableError(reason)

@@ -1,0 +1,62 @@
+"""The three averages over training samples. Each says which series it takes, and how they are tallied."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.fusion import stored
+from jaxbf._factors.ratios import Ratios
+from jaxbf._factors.tallies import LogMean, Mean, Median, PositiveMean, Tally
+from jaxbf._numerics.elementary import exp, log
+from jaxbf._result import pairs
+
+
+class Series(NamedTuple):
+    """Arrays over a tile, and the matrix that takes their averages to the log correction of each pair."""
+
+    values: list[Array]
+    signs: np.ndarray
+
+
+class Average(NamedTuple):
+    """``of_logs`` tallies the series when a model gives log marginals, and ``of_ratios`` when it gives ratios."""
+
+    series: Callable[[Ratios, Any], Series]
+    of_logs: type[Tally]
+    of_ratios: type[Tally]
+
+
+def _ratios(tile: Ratios, union: Any) -> Series:
+    if tile.log_m is None:
+        return Series([tile.ratio], np.eye(1))  # type: ignore[list-item]
+    values = [tile.log_m[i] - tile.log_m[j] for j, i in pairs(len(tile.log_m))]
+    return Series(values, np.eye(len(values)))
+
+
+def _log_ratios(tile: Ratios, union: Any) -> Series:
+    if tile.ratio is None:
+        return _ratios(tile, union)
+    return Series([log(jnp.where(tile.usable, tile.ratio, 1))], np.eye(1))
+
+
+def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
+    """m_i / m_0, where m_0 belongs to the encompassing model."""
+    if tile.log_m is None:
+        return _ratios(tile, union)
+    whole, *others = (tile.log_m[member] for member in union)
+    for other in others:
+        top = lax.stop_gradient(jnp.maximum(whole, other))
+        whole = stored(top + log(stored(exp(whole - top) + exp(other - top))))
+    varying = [i for i in range(len(tile.log_m)) if union != (i,)]
+    signs = [[(own == i) - (own == j) for own in varying] for j, i in pairs(len(tile.log_m))]
+    return Series([tile.log_m[i] - whole for i in varying], np.array(signs, float))
+
+
+AVERAGES = {
+    "mean": Average(_shares, LogMean, PositiveMean),
+    "geometric": Average(_log_ratios, Mean, Mean),
+    "median": Average(_ratios, Median, Median),
+}

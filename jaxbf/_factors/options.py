@@ -1,0 +1,35 @@
+"""The keyword options that the methods share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxbf._arguments import check_count, check_order
+from jaxbf._engine.precision import is_traced
+from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Limits
+from jaxbf._protocol.model import Model
+
+_MOST_TRAINING_NODES = 700_000_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """As they were given. Each is checked when it is used."""
+
+    order: Any = None
+    max_training_samples: Any = None
+    subset_size: Any = None
+    seed: Any = 0
+
+    def nodes(self, model: Model) -> int:
+        return model.order if self.order is None else check_order(self.order)
+
+    def limits(self, model: Model) -> Limits:
+        limit = max(min(MAX_TRAINING_SAMPLES, _MOST_TRAINING_NODES // model.training_nodes()), 400)
+        drawn = min(SUBSET_SIZE, limit // 4) if self.subset_size is None else self.subset_size
+        limit = limit if self.max_training_samples is None else self.max_training_samples
+        return Limits(check_count(limit, "max_training_samples"), check_count(drawn, "subset_size", 100))
+
+    def checked_seed(self) -> Any:
+        return self.seed.astype(np.int64) if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))

@@ -1,0 +1,79 @@
+"""From subsets of the data to the ratios r = m_i / m_j of a tile of training samples."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.layout import PROBE_LANES
+from jaxbf._factors.sources import Members, by_subset_size
+from jaxbf._numerics.elementary import Location
+from jaxbf._protocol.mathematics import Features, TrainingRatios
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+
+
+class Ratios(NamedTuple):
+    """Either ``log_m`` for each hypothesis, or for two of them the ``ratio`` of `TrainingRatios`."""
+
+    log_m: tuple[Array, ...] | None
+    ratio: Array | None
+    log_scale: Any
+    usable: Array
+    error: Any
+
+
+class Observed(NamedTuple):
+    """A model with one data set."""
+
+    model: Model
+    sample: Sample
+    statistics: Any
+
+    def features(self, members: Members, classes: dict[int, np.ndarray], precision: str = "float64") -> list[Features]:
+        """For each of the groups in ``classes``, in their order."""
+
+        def of_group(group: Any, subsets: Array) -> Features:
+            values, usable = self.model.training_features(self.sample, self.statistics, group, subsets)
+            return Features(_in_precision(values, precision), jnp.broadcast_to(usable, subsets.shape[1:]))
+
+        found: dict[int, Features] = {}
+        for size, groups in classes.items():
+            subsets = self.sample.values.at[groups[:, None], members[size]].get(mode="promise_in_bounds")
+            # A loop that holds a lookup is not vectorised, so the lookup gets one of its own.
+            stacked = jax.vmap(of_group, (0, 1))(groups, stored(subsets))
+            found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}
+        return [found[group] for group in sorted(found)]
+
+    def ratios(self, features: list[Features], real: Array) -> Ratios:
+        usable = functools.reduce(jnp.logical_and, [part.usable for part in features], real)
+        found = self.model.training_marginals(self.statistics, [part.values for part in features])
+        if isinstance(found, TrainingRatios):
+            return Ratios(None, jnp.broadcast_to(found.ratio, usable.shape), found.log_scale, usable, found.error)
+        dtype = jnp.result_type(1.0, *found.log_m)
+        log_m = tuple(jnp.broadcast_to(jnp.asarray(log_m, dtype), usable.shape) for log_m in found.log_m)
+        return Ratios(log_m, None, 0.0, usable if found.usable is None else usable & found.usable, found.error)
+
+    def usable(self, members: Members, classes: dict[int, np.ndarray]) -> list[Array]:
+        return [part.usable for part in self.features(members, classes)]
+
+    def blank_tile(self, subset_sizes: tuple[int, ...], precision: str = "float64") -> Ratios:
+        """A tile of padding. Its shapes, its operations and its ``log_scale`` are those of any other."""
+        classes = by_subset_size(subset_sizes, range(len(subset_sizes)))
+        members = {size: jnp.zeros((size, len(groups), PROBE_LANES), jnp.int32) for size, groups in classes.items()}
+        return self.ratios(self.features(members, classes, precision), jnp.ones(PROBE_LANES, bool))
+
+
+def _in_precision(values: Any, precision: str) -> Any:
+    def narrowed(leaf: Any) -> Any:
+        if isinstance(leaf, Location):
+            return leaf.narrowed()
+        return leaf.astype(jnp.float32) if leaf.dtype == jnp.float64 else leaf
+
+    if precision == "float64":
+        return values
+    return jax.tree.map(narrowed, values, is_leaf=lambda leaf: isinstance(leaf, Location))

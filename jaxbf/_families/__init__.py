@@ -1,0 +1,1 @@
+"""Mathematics that several tests share: statistics and integrals of one family of distributions each."""

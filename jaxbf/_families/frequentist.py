@@ -1,0 +1,79 @@
+"""Classical tests from the moments of normal groups, which may be NumPy or JAX arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbf._families.moments import Moments
+from jaxbf._numerics.tails import f_tails, hypergeometric, normal_two_sided
+from jaxbf._protocol.words import ClassicalTest
+
+# A report warns when a test of the model's assumption has a p-value below this.
+CAUTION_LEVEL = 0.01
+
+
+def _weighted(moments: Moments) -> tuple[Any, Any, Any]:
+    """Each group's share of the precision, the Graybill–Deal mean, and its naive variance."""
+    precision = (moments.n - 1) / moments.spread**2
+    share = precision / precision.sum()
+    return share, (share * moments.centre).sum(), 1 / precision.sum()
+
+
+def graybill_deal(moments: Moments) -> Any:
+    return moments.origin + moments.unit * _weighted(moments)[1]
+
+
+def gde1(moments: Moments, mu0: Any, as_printed: bool = False) -> ClassicalTest:
+    share, mean, variance = _weighted(moments)
+    whole = 1 / (variance * moments.unit**2) if as_printed else None
+    terms = share * (1 - share) if whole is None else share * whole / (whole - share**2)
+    variance = variance * (1 + 4 * (terms / (moments.n + 1)).sum())
+    z = (mean - (mu0 - moments.origin) / moments.unit) / variance**0.5
+    return ClassicalTest(z**2, normal_two_sided(z))
+
+
+def gde2(moments: Moments, mu0: Any) -> ClassicalTest:
+    share, mean, variance = _weighted(moments)
+    variance = variance * hypergeometric((moments.n + 1) / 2, share).sum()
+    statistic = (mean - (mu0 - moments.origin) / moments.unit) ** 2 / variance
+    return ClassicalTest(statistic, f_tails(statistic, 1.0, _satterthwaite(moments))[1])
+
+
+def t_test(moments: Moments, difference: Any) -> ClassicalTest:
+    """Student's test of one group's distance from a value, or Welch's of the distance between two groups."""
+    statistic = difference / (moments.spread**2 / (moments.n - 1)).sum() ** 0.5
+    return ClassicalTest(statistic, f_tails(statistic**2, 1.0, _satterthwaite(moments))[1])
+
+
+def _satterthwaite(moments: Moments) -> Any:
+    squares = (moments.spread / moments.spread.max()) ** 2 / (moments.n - 1)
+    return squares.sum() ** 2 / (squares**2 / (moments.n - 1)).sum()
+
+
+def variance_ratio(moments: Moments, alternative: str = "two-sided") -> ClassicalTest:
+    """The second group's variance over the first's."""
+    n, spread = moments.n, moments.spread
+    ratio = (spread[1] / spread[0]) ** 2 * n[1] / (n[1] - 1) * (n[0] - 1) / n[0]
+    less, greater = f_tails(ratio, n[1] - 1, n[0] - 1)
+    two_sided = 2 * less * (less < greater) + 2 * greater * (less >= greater)
+    return ClassicalTest(ratio, {"less": less, "greater": greater, "two-sided": two_sided}[alternative])
+
+
+def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
+    """The evidence in words, if Welch's test finds that the means differ."""
+    k = len(names)
+    if k < 2:
+        return None
+    share, mean, variance = _weighted(moments)
+    slack = ((1 - share) ** 2 / (moments.n - 1)).sum() / (k * k - 1)
+    statistic = (share * (moments.centre - mean) ** 2).sum() / variance / (k - 1) / (1 + 2 * (k - 2) * slack)
+    pvalue = f_tails(statistic, k - 1.0, 1 / (3 * slack))[1]
+    if not pvalue < CAUTION_LEVEL:
+        return None
+    lowest, highest = names[int(np.argmin(moments.centre))], names[int(np.argmax(moments.centre))]
+    return f"Welch's test: {describe_pvalue(pvalue)}; lowest in group {lowest}, highest in group {highest}"
+
+
+def describe_pvalue(pvalue: float) -> str:
+    return "p < 1e-100" if pvalue < 1e-100 else f"p = {pvalue:.3g}"

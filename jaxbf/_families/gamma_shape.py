@@ -1,0 +1,63 @@
+"""The integral over the shape ν of a gamma likelihood whose means have been integrated out."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics.elementary import log
+from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.special import LOG_2PI, stirling_remainder, trigamma_excess
+
+# Below this log shape the integrand is a pure power of ν.
+_POWER_LAW = -60.0
+
+
+def log_shape_integral(blocks: Array, present: Any, t: Array, order: int) -> Integral:
+    """log ∫ Π_g [Γ(a_g ν) (a_g e)^(−a_g ν)]·e^(aν) Γ(ν)^(−a) e^(−tν) √(ψ′(ν) − 1/ν) dν + (a/2) log 2π.
+
+    The a_g are the ``blocks`` that are ``present`` (b times a block's size), and a is their sum. ``t`` is
+    b·Σ log(block mean / x). Every Γ is in Stirling's form, so shapes of 1e30 lose nothing.
+    """
+    count, number = jnp.where(present, blocks, 0).sum(), present.sum()
+    freedom = count - number
+
+    def log_power(u: Array) -> Array:
+        """The log integrand in u = log ν, without −tν and a constant."""
+        shape = jnp.exp(jnp.maximum(u, _POWER_LAW))
+        remainders = jnp.where(present[:, None], stirling_remainder(blocks[:, None] * shape), 0).sum(0)
+        linear = 0.5 * freedom * (u + jnp.minimum(u - _POWER_LAW, 0.0))
+        return linear + remainders - count * stirling_remainder(shape) + 0.5 * log(trigamma_excess(shape))
+
+    # The integrand is ν^p·e^(−tν), where p drifts from `freedom` to half of it. One more power of ν moves
+    # the mode to the edge of the plateau that a small p leaves.
+    def next_power(_: int, power: Array) -> Array:
+        ends = log_power(jnp.log(power / t) + jnp.array([-0.01, 0.01]))
+        return 1 + jnp.maximum((ends[1] - ends[0]) / 0.02, 0.0)
+
+    power = lax.stop_gradient(lax.fori_loop(0, 6, next_power, 1 + 0.7 * freedom))
+    mode, unit = lax.stop_gradient(jnp.log(power / t)), jnp.minimum(1.0, 2 * lax.rsqrt(power))
+    rate = 0.5 * freedom
+    start = DEPTH / rate + jnp.sqrt(2 * DEPTH / rate)
+    # The Γ functions bend near ν = 1 and ν = 1/a. That needs even nodes only if the tail is slow.
+    low = jnp.minimum(jnp.maximum(mode + jnp.log(count), 0.0) + 1, 8 / rate + 3 * lax.rsqrt(rate))
+    stop = jnp.log1p((DEPTH + 6) / power + jnp.sqrt(2 * (DEPTH + 6) / power))
+    v, weights = plateau_nodes(-start / unit, -low / unit, None, stop / unit, order)
+
+    u = mode + unit * v
+    value, error = integrate(log_power(u) - t * jnp.exp(u), unit * weights, order)
+    constant = 0.5 * jnp.where(present, LOG_2PI - jnp.log(blocks), 0).sum()
+    rounding = EPSILON * count * (8 + jnp.abs(mode) + 2 / freedom)
+    return Integral(value + constant, error + lax.stop_gradient(rounding))
+
+
+def pooled_and_apart(counts: Array, total: Array, within: Array, order: int) -> Integral:
+    """`log_shape_integral` for one block of all the data, and for a block each. One vmap halves the compile time."""
+    is_first = np.arange(len(counts)) == 0
+    blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
+    present = np.stack([is_first, np.ones_like(is_first)])
+    return jax.vmap(functools.partial(log_shape_integral, order=order))(blocks, present, jnp.stack([total, within]))

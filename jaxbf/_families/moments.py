@@ -1,0 +1,97 @@
+"""Means and spreads of normal groups, in coordinates that lose no digits to an offset or a unit."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._numerics.elementary import Location
+from jaxbf._protocol.mathematics import Features
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import NormalSummary
+
+# Subtraction for normal data, the log of a ratio for lognormal data.
+Difference = Callable[[Array, Array], Array]
+
+
+class Moments(NamedTuple):
+    """Group means are ``origin`` + ``unit``·``centre``; ``unit``·``spread`` is the SD with divisor n.
+
+    Marginals are computed with ``unit`` as the unit of length. That rescales an improper prior by a constant,
+    which cancels in every default Bayes factor.
+    """
+
+    n: Array
+    centre: Array
+    spread: Array
+    origin: Array
+    unit: Array
+
+    @property
+    def grand_mean(self) -> Array:
+        return (self.n * self.centre).sum() / self.n.sum()
+
+    def from_value(self, value: Any) -> Array:
+        """How far each mean lies above a value of the data, in these coordinates."""
+        return self.centre - (value - self.origin) / self.unit
+
+    def means_and_errors(self) -> tuple[Array, Array]:
+        """In the unit of the data."""
+        return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
+
+
+class NormalData(Model):
+    """A model of normal groups, whose statistics are their `Moments`."""
+
+    summary_type = NormalSummary
+
+    def statistics(self, sample: Sample) -> Moments:
+        return sample_moments(sample)
+
+    def summary_statistics(self, summary: NormalSummary) -> Moments:
+        return summary_moments(summary.n, summary.mean, summary.variance)
+
+
+class Pairs(NamedTuple):
+    """Midpoints and half-gaps in the coordinates of `Moments`. A tied pair gets a harmless gap of 1."""
+
+    centre: Location
+    gap: Array
+    weight: Array
+
+
+def sample_moments(sample: Sample, difference: Difference = jnp.subtract) -> Moments:
+    anchor = lax.stop_gradient(sample.values[:, 0])
+    deviation = difference(sample.values, anchor[:, None])
+    size = lax.stop_gradient(jnp.abs(deviation).max(axis=1))
+    size = jnp.where(size > 0, size, 1.0)
+    deviation = deviation / size[:, None]
+    offset = sample.mean(deviation)
+    spread = jnp.sqrt(sample.mean((deviation - offset[:, None]) ** 2))
+    return _moments(sample.n, anchor, offset * size, spread * size, difference)
+
+
+def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
+    anchor = lax.stop_gradient(mean)
+    return _moments(n, anchor, mean - anchor, jnp.sqrt(variance * (1 - 1 / n)), jnp.subtract)
+
+
+def _moments(n: Array, anchor: Array, offset: Array, spread: Array, difference: Difference) -> Moments:
+    # The narrowest group needs the most digits, so it holds the origin.
+    origin = jnp.where(spread == spread.min(), anchor, -jnp.inf).max()
+    centre = difference(anchor, origin) + offset
+    unit = lax.stop_gradient((jnp.abs(centre) + spread).max())
+    return Moments(n, centre / unit, spread / unit, origin, unit)
+
+
+def pair_features(
+    moments: Moments, pairs: Array, weight: Callable[[Array], Any], difference: Difference = jnp.subtract
+) -> Features:
+    """`Pairs` of one group. ``weight`` turns the half-gap into the model's own factor for the pair."""
+    first, second = pairs
+    untied = first != second
+    gap = jnp.where(untied, 0.5 * jnp.abs(difference(first, second)) / moments.unit, 1.0)
+    centre = 0.5 * (difference(first, moments.origin) + difference(second, moments.origin)) / moments.unit
+    return Features(Pairs(Location(centre), gap, jnp.where(untied, weight(gap), 0.0)), untied)

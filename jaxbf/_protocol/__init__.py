@@ -1,0 +1,1 @@
+"""What a model declares, and the data that it receives."""

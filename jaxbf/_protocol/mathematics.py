@@ -1,0 +1,125 @@
+"""The mathematics that a model declares."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import Summary
+
+
+class Marginals(NamedTuple):
+    """Log marginal likelihoods, one for each hypothesis, up to a term common to all of them."""
+
+    log_m: Array
+    error: Array
+    divergent: Array | bool = False
+
+
+class Features(NamedTuple):
+    """What a model keeps of one group's part of each training sample.
+
+    Attributes:
+        values: Any pytree of arrays with one entry for each subset.
+        usable: False where the subset spoils every training sample that holds it, as a tied pair does.
+    """
+
+    values: Any
+    usable: Array | bool = True
+
+
+class TrainingMarginals(NamedTuple):
+    """Log marginals of a block of training samples, up to a term common to the hypotheses.
+
+    Attributes:
+        log_m: One array for each hypothesis. They must broadcast against the block.
+        error: Bound on the error of a difference of two of them: one number, or one for each sample.
+        usable: False where a marginal is infinite; None if `Features.usable` says it all.
+    """
+
+    log_m: tuple[Array | float, ...]
+    error: Array | float
+    usable: Array | bool | None = None
+
+
+class TrainingRatios(NamedTuple):
+    """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample.
+
+    ``log_scale`` must be one number without gradient, and ``ratio`` zero where a subset is tied.
+    """
+
+    ratio: Any
+    log_scale: Array | float
+    error: Array | float
+
+
+class Mathematics:
+    """The data that a test takes, and its marginal likelihoods on all of them and on training samples.
+
+    Attributes:
+        group_range: Fewest and most groups; None for no upper bound.
+        positive: Whether the data must be positive.
+        accepts_logs: Whether the model reads its data through `Sample.log_ratio` alone.
+        diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
+        summary_type: The summary statistics that may stand in for the data, if any.
+        union: The hypotheses whose marginals add up to that of the encompassing model, or None if there
+            is none. ``(1,)`` says that the first of two hypotheses is nested in the second.
+        max_training_groups: Most groups for which the training marginals can be computed.
+        order: Default number of quadrature nodes.
+        study_order: The same in studies, whose data are rarely extreme.
+        rough_training: Whether a few training samples have far larger errors than the rest. Each error then
+            counts by its sample's weight; otherwise the largest counts.
+    """
+
+    group_range: ClassVar[tuple[int, int | None]] = (1, None)
+    positive: ClassVar[bool] = False
+    accepts_logs: ClassVar[bool] = False
+    diverges_if_constant: ClassVar[Literal["any", "all", "never"]] = "any"
+    summary_type: ClassVar[type[Summary] | None] = None
+    union: ClassVar[tuple[int, ...] | None] = None
+    max_training_groups: ClassVar[int] = 64
+    order: ClassVar[int] = 128
+    study_order: ClassVar[int] = 48
+    rough_training: ClassVar[bool] = False
+
+    def training_sizes(self, groups: int) -> tuple[int, ...]:
+        """How many observations a minimal training sample takes from each group."""
+        return (2,) * groups
+
+    def default_count(self, groups: int) -> int:
+        """The m of the default fraction b = m / n."""
+        return sum(self.training_sizes(groups))
+
+    def smallest_count(self, n: Any) -> Any:
+        """The integrals exist when b · Σn exceeds this. ``n`` is the array of group sizes."""
+        raise NotImplementedError
+
+    def statistics(self, sample: Sample) -> Any:
+        """Reduce the data to the pytree that `log_marginals` needs, without using the model's leaves."""
+        return sample
+
+    def summary_statistics(self, summary: Any) -> Any:
+        """The same pytree from an instance of `summary_type`."""
+        raise NotImplementedError
+
+    def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
+        """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
+        raise NotImplementedError(f"{type(self).__name__} defines neither log_marginals nor log_marginals_at.")
+
+    def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
+        """`log_marginals` at several fractions. Override it to share work between them."""
+        return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
+
+    def training_features(self, sample: Sample, statistics: Any, group: Any, subsets: Array) -> Features:
+        """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations."""
+        return Features(tuple(subsets))
+
+    def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
+        """Marginals from each group's `Features.values`, whose arrays broadcast against each other."""
+        raise NotImplementedError
+
+    def training_nodes(self) -> int:
+        """Nodes for one training sample, if it needs quadrature. Many lower the default number of samples."""
+        return 1

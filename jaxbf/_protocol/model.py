@@ -1,0 +1,97 @@
+"""The base class of all tests. Methods, studies, reports and plots know a model through it alone."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbf._engine.programs import Program
+from jaxbf._errors import InputError
+from jaxbf._protocol.mathematics import Marginals, Mathematics
+from jaxbf._protocol.revision import revision
+from jaxbf._protocol.words import Words
+
+
+class Model(Mathematics, Words):
+    """Base class of all tests. A subclass is a frozen dataclass, and becomes a pytree by subclassing.
+
+    Fields are parameters, which can be vmapped and differentiated, unless marked
+    ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Words`.
+    """
+
+    # What a user's methods computed when they were last traced. It is part of the pytree's structure.
+    _revision: str | None = None
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
+
+    def holds_user_code(self) -> bool:
+        """Whether compiled code and checkpoints must know the model by what it computes, and not by its name."""
+        return not type(self).__module__.startswith("jaxbf.")
+
+    def study_nodes(self, groups: int, order: int) -> int:
+        """Unused, and kept for subclasses that call it: studies size their batches from the traced integrals."""
+        return 2 * (groups + 1) * order
+
+    def _as_of_now(self, data: Any) -> Self:
+        """The model to compute with for data like these: it differs whenever the user's code has changed."""
+        if type(self).__module__.startswith("jaxbf."):
+            return self
+        return with_parameters(self, {"_revision": revision(self, data)})
+
+
+def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
+    return model.log_marginals_at(statistics, fractions, order)
+
+
+# Tables are built through this too, so that one compilation serves them and the user's data.
+compiled_marginals = Program(_marginals, "order")
+
+
+def fewest_values(model: Model, groups: int) -> np.ndarray:
+    """The smallest size of each group: its part of a training sample, and at least two."""
+    return np.maximum(model.training_sizes(groups), 2)
+
+
+def hypothesis_count(model: Model, groups: int) -> int:
+    """The number of hypotheses; works while the model's leaves are traced."""
+    blank = with_parameters(model, dict.fromkeys(parameters(model), 0.0))
+    return len(blank.hypotheses([str(group + 1) for group in range(groups)]))
+
+
+def parameters(model: Model) -> dict[str, Any]:
+    """The fields that are numbers, such as mu0."""
+    return {f.name: getattr(model, f.name) for f in _fields(model) if not any(map(f.metadata.get, ("static", "code")))}
+
+
+def with_parameters(model: Any, values: dict[str, Any]) -> Any:
+    values = {f.name: getattr(model, f.name) for f in _fields(model)} | vars(model) | values
+    return _build(type(model), (tuple(values), ()), values.values())
+
+
+def _fields(model: Any) -> tuple[dataclasses.Field, ...]:
+    return dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+
+
+def _flatten(model: Any) -> tuple[list[Any], Any]:
+    fields = _fields(model)
+    if hidden := set(vars(model)) - {"_revision", *(f.name for f in fields)}:
+        raise InputError(
+            f"JAX cannot see {', '.join(sorted(hidden))} of {type(model).__name__}; "
+            "make it a frozen dataclass with these as fields."
+        )
+    static = tuple((f.name, getattr(model, f.name)) for f in fields if f.metadata.get("static"))
+    dynamic = tuple(f.name for f in fields if not f.metadata.get("static"))
+    revised = (("_revision", model._revision),) if model._revision else ()
+    return [getattr(model, name) for name in dynamic], (dynamic, static + revised)
+
+
+def _build(cls: type, layout: Any, leaves: Any) -> Any:
+    # Not through __init__: JAX rebuilds pytrees with placeholders that no validation would accept.
+    model: Any = object.__new__(cls)
+    dynamic, static = layout
+    for name, value in (*zip(dynamic, leaves, strict=True), *static):
+        object.__setattr__(model, name, value)
+    return model

@@ -1,0 +1,54 @@
+"""Raw data in the form that models receive."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._engine.padding import padded_width
+from jaxbf._engine.precision import namespace
+from jaxbf._numerics.elementary import log_ratio
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sample:
+    """Groups as the rows of one padded array, so that sizes are data and cause no recompilation.
+
+    Attributes:
+        values: Shape (groups, width). Padding repeats a value of the same group.
+        mask: True where a value is an observation.
+        logged: Whether ``values`` holds the logs of the data. Studies draw logs for models that set
+            ``accepts_logs``, because draws with a small shape underflow.
+    """
+
+    values: Array
+    mask: Array
+    logged: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def n(self) -> Array:
+        """The size of each group, as floats."""
+        return self.mask.sum(axis=1).astype(self.values.dtype)
+
+    def mean(self, terms: Array) -> Array:
+        """The mean over each group of ``terms``, which is shaped like ``values``."""
+        return jnp.where(self.mask, terms, 0).sum(axis=1) / self.n
+
+    def log_ratio(self, top: Array, bottom: Array) -> Array:
+        """The log of the ratio of two of these data's values, with full precision when they are close."""
+        return top - bottom if self.logged else log_ratio(top, bottom)
+
+
+def pack(groups: Sequence[Any], width: int | None = None) -> Sample:
+    """Pad groups into a Sample. NumPy groups get a rounded-up width, so that their sizes share code."""
+    sizes = np.array([len(group) for group in groups])
+    xp = namespace(list(groups))
+    width = width or (padded_width(int(sizes.max())) if xp is np else int(sizes.max()))
+    values = xp.stack([xp.pad(group, (0, width - len(group))) for group in groups])
+    mask = np.arange(width)[None, :] < sizes[:, None]
+    return Sample(xp.where(mask, values, values[:, :1]), mask)  # type: ignore[arg-type]

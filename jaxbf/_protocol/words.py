@@ -1,0 +1,59 @@
+"""What reports and studies say about a model."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+
+class ClassicalTest(NamedTuple):
+    """A frequentist test's result."""
+
+    statistic: Any
+    pvalue: Any
+
+
+class Words:
+    """A test's name, its hypotheses, and what is shown beside its Bayes factors.
+
+    Attributes:
+        title: The test's name in reports.
+    """
+
+    title: ClassVar[str] = "A default Bayes factor test"
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        """The hypotheses in words, for groups with these names."""
+        raise NotImplementedError
+
+    def cautions(self, statistics: Any, names: Sequence[str]) -> list[str]:
+        """Sentences for the report about assumptions that the data strain. The statistics are NumPy arrays."""
+        return []
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        """The index of the hypothesis that holds for a study's distribution, or None if none does.
+
+        ``family`` is a name such as "Normal", and each parameter an array with a value for each group.
+        """
+        return None
+
+    def mean_landmarks(self, statistics: Any) -> tuple[int, Any, Any] | None:
+        """For a model whose one leaf is mu0: the index of "mean = mu0", the groups' means and standard errors."""
+        return None
+
+    def advice(self) -> list[str]:
+        """Sentences for the report that hold whatever the data."""
+        return []
+
+    def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
+        """Frequentist tests by name. Reports pass NumPy arrays, and studies traced ones."""
+        return {}
+
+
+def all_equal(values: Any) -> bool:
+    return bool((values == values[0]).all())
+
+
+def listed(names: Sequence[str]) -> str:
+    """Groups by name, as in "groups A, B and C"."""
+    if len(names) > 8:
+        return f"the {len(names)} groups {names[0]}, {names[1]}, …, {names[-1]}"
+    return f"group {names[0]}" if len(names) == 1 else f"groups {', '.join(names[:-1])} and {names[-1]}"

@@ -1,0 +1,130 @@
+"""The compiled stages of a study: draw, weigh, train and finish.
+
+They are compiled apart, so that studies of other distributions or methods share some. Each maps rows to rows on one
+device, and sizes its chunks from what it finds in the traced code. ``models`` has a first axis for a grid.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._engine.batches import Room, on_devices, over_chunks
+from jaxbf._engine.fusion import native, stored
+from jaxbf._engine.jaxprs import largest_array
+from jaxbf._engine.layout import Target
+from jaxbf._engine.options import Effort
+from jaxbf._engine.programs import Program
+from jaxbf._factors import pipeline
+from jaxbf._factors.ratios import Observed
+from jaxbf._factors.training import Trainer
+from jaxbf._inputs.guards import guard_sample
+from jaxbf._protocol.model import Model
+from jaxbf._studies.drawing import draw_replicate
+from jaxbf._studies.tally import tally
+
+
+def stage(function: Callable[..., Any], effort: Effort = "quick") -> Program:
+    """``function(*settings, room, shared, first, count, rows)`` as a program for all devices."""
+
+    def sharded(settings: tuple[Any, ...], room: Room, devices: Any, shared: Any, spans: Array, rows: Any) -> Any:
+        return on_devices(functools.partial(function, *settings, room), devices, shared, spans, rows)
+
+    sharded.__module__, sharded.__name__ = function.__module__, function.__name__
+    return Program(sharded, "settings", "room", "devices", effort=effort)
+
+
+def rowwise(function: Callable[[Any], Any], rows: Any, count: Array, room: Room) -> Any:
+    function = jax.jit(function)
+    width = room.chunk(largest_array(function.trace(_first(rows)).jaxpr))
+    return over_chunks(lambda chunk, _real, _state: (jax.vmap(function)(chunk), None), rows, count, width)[0]
+
+
+def _first(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], tree)
+
+
+def _over(function: Callable[..., Any], size: int, target: Target, rows: Any, state: Any) -> tuple[Any, Any]:
+    """A vmap, which computes once whatever does not depend on ``rows``. For one row the state has no axis."""
+    if size > 1:
+        return target.vmap(function, size)(rows, state)
+    found, state = function(target, _first(rows), state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found), state
+
+
+def _draw(room: Room, shared: Any, first: Array, count: Array, _: None) -> pipeline.Prepared:
+    model, stream = _first(shared[0]), shared[1]
+
+    def one(replicate: Array) -> pipeline.Prepared:
+        drawn = draw_replicate(stream, replicate, model.accepts_logs)
+        sample, status = guard_sample(model, replace(drawn, values=stored(drawn.values)))
+        return pipeline.Prepared(sample, model.statistics(sample), sample.n, status)
+
+    return rowwise(one, first + jnp.arange(room.capacity), count, room)
+
+
+def _weigh(order: int, tests: Any, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+    models, n, fractions = shared
+
+    def one(statistics: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
+        found = model.classical_tests(statistics) if tests else {}
+        pvalues = jnp.array([found[name].pvalue for name in tests])
+        return (pipeline.weigh(model, statistics, n, fractions, order), pvalues), state
+
+    return rowwise(
+        lambda row: _over(functools.partial(one, row), variants, Target(True), models, None)[0], rows, count, room
+    )
+
+
+def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+    (models, plan), target = shared, Target(room.is_cpu, batch=room.capacity)
+    trainer = Trainer(scope, averages, target, Observed(_first(models), *_first(rows)))
+    buffers = trainer.buffers(room.memory // (64 * variants))
+    # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
+    held = variants * sum(buffer.size for buffer in buffers.values())
+    width = 1 if room.is_cpu else room.chunk(held // 8 + 1024 * variants)
+    axes = [size for size in (width, variants) if size > 1]
+    buffers = jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), buffers)
+
+    def one_model(row: Any, target: Target, model: Model, buffers: Any) -> Any:
+        return trainer.within(target).run(Observed(model, *row), plan, jnp.int64(0), buffers)
+
+    def one_row(target: Target, row: Any, buffers: Any) -> Any:
+        return _over(functools.partial(one_model, row), variants, target, models, buffers)
+
+    def loop(buffers: Any) -> Any:
+        return over_chunks(
+            lambda chunk, _, held: _over(one_row, width, target, chunk, held), rows, count, width, buffers
+        )[0]
+
+    return (native(loop) if trainer.layout.is_native else loop)(buffers)
+
+
+def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+    drawn, *tallying = shared
+
+    def one(status: Array, weighed: Any, training: Any) -> dict[str, Array]:
+        evidence, pvalues = weighed
+        factors = [
+            pipeline.fractional(status, evidence)
+            if method == "fbf"
+            else pipeline.intrinsic(status, evidence, training, method, drawn)
+            for method in methods
+        ]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
+        return stacked._asdict() | {"pvalue": jnp.where(status == 0, pvalues, jnp.nan)}
+
+    def body(chunk: Any, real: Array, _: None) -> tuple[Any, None]:
+        found = jax.vmap(jax.vmap(one, (None, 0, 0)))(*chunk)
+        return (found if keep else {}, jax.tree.map(lambda leaf: leaf[None], tally(found, real, *tallying))), None
+
+    found, sums = over_chunks(body, rows, count, min(room.capacity, 256 if room.is_cpu else 1 << 16))[0]
+    return found, jax.tree.map(lambda leaf: leaf.sum(axis=0, keepdims=True), sums)
+
+
+# The integrals are nearly all of a study's time, and repay the slower compiler.
+draw, weigh, train, finish = stage(_draw), stage(_weigh, "thorough"), stage(_train, "thorough"), stage(_finish)

@@ -1,0 +1,69 @@
+"""One-sided and point hypotheses on the difference of two normal means."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxbf.reference import _common_location as location
+from jaxbf.reference._integrate import (
+    FULL_DATA_TOLERANCE,
+    NEGLIGIBLE,
+    ROUNDING,
+    TRAINING_TOLERANCE,
+    integrate,
+    integrate_peak,
+    log_sum,
+    power_tail,
+)
+from jaxbf.reference._normal_mean import normal_groups
+from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._special import log_student_tail
+
+
+class TwoNormalMeansReference(Reference):
+    """Each mean is normal over the root of a χ². Given the first χ²'s share B of their sum, which is beta
+    distributed, the difference is Student's t. So one integral over u = logit B gives its tail."""
+
+    def log_marginals(self, data: Any, b: float) -> Estimate:
+        groups = normal_groups(data)
+        freedom = b * groups.n - 1
+        log_f, end = _mixture(groups, freedom)
+        grid = np.linspace(-end, end, int(end / 0.02))
+        rising = np.diff(log_f(grid)) > 0
+        starts, stops = np.transpose(list(pairwise([-end, *grid[1:-1][~rising[:-1] & rising[1:]], end])))
+        body = integrate_peak(log_f, starts, stops, FULL_DATA_TOLERANCE, 8 * freedom.sum())
+        tails = power_tail(log_f(np.array([-end, end])), freedom / 2, freedom + 1, 0)
+        return _three(groups, freedom, log_sum(body, tails), location.log_integral(groups, b))
+
+    def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
+        groups, freedom = normal_groups(parts), np.ones(2)
+        log_f, end = _mixture(groups, freedom)
+        breakpoints = np.linspace(-end.max(), end.max(), int(end.max() / 4))
+        top = np.max([log_f(u) for u in breakpoints], axis=0)
+        scaled = integrate(lambda u: np.exp(log_f(u) - top), breakpoints, TRAINING_TOLERANCE)
+        return _three(groups, freedom, Estimate(scaled.value + top, scaled.error), location.log_pair_integrals(groups))
+
+
+def _mixture(groups: location.Groups, freedom: np.ndarray) -> tuple[Any, Any]:
+    """The log integrand without the beta function, and the |u| beyond which it is a pure exponential."""
+    distance, (first, second) = abs(groups.separations()[0, 1]), groups.spread
+
+    def log_f(u: Any) -> np.ndarray:
+        share, rest = -np.logaddexp(0, -u), -np.logaddexp(0, u)
+        scale = np.hypot(first * np.exp(-share / 2), second * np.exp(-rest / 2))
+        return (freedom[0] * share + freedom[1] * rest) / 2 + log_student_tail(freedom.sum(), distance / scale)
+
+    return log_f, 2 * (NEGLIGIBLE + np.log1p(distance * np.sqrt(freedom.sum()) / np.minimum(first, second)))
+
+
+def _three(groups: location.Groups, freedom: np.ndarray, mixture: Estimate, equal: Estimate) -> Estimate:
+    # The kernels' own integrals, over the beta function: Π B(½, ν/2) / B(ν1/2, ν2/2).
+    halves = freedom / 2
+    whole = np.log(groups.spread).sum(axis=0) + np.log(np.pi / special.poch(halves, 0.5).prod())
+    against = mixture.value - special.betaln(*halves)
+    along, is_above = np.log1p(-np.exp(against)), groups.separations()[0, 1] < 0
+    error = mixture.error + ROUNDING * abs(special.gammaln([*halves, halves.sum()])).sum()
+    below, above = np.where(is_above, against, along), np.where(is_above, along, against)
+    return stack(Estimate(whole + below, error), equal, Estimate(whole + above, error))
