@@ -165,7 +165,7 @@ def _terms_at_nodes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     hypothesis, data, points, safe = primals
     terms = _terms(hypothesis, data, points)
     points = [jnp.where(abs(terms[0] + terms[1]) < 1e100, u, centre) for u, centre in zip(points, safe, strict=True)]
-    return terms, jax.jvp(lambda *inputs: _terms(*inputs, points), primals[:2], tangents[:2])[1]
+    return terms, jax.jvp(lambda hypothesis, data: _terms(hypothesis, data, points), primals[:2], tangents[:2])[1]
 
 
 def log_marginal(hypothesis: Densities, data: Observations, b: Array, order: int) -> Cubature:

@@ -51,7 +51,7 @@ def capture(function: Callable[..., Any], *examples: Any) -> Captured:
         if not isinstance(atom, core.Literal):
             return atom
         variables.append(core.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         return variables[-1]
 
     def with_lifted(equation: Any) -> Any:

@@ -50,7 +50,7 @@ ad.primitive_transposes[_stored] = lambda cotangents, *_: cotangents
 def stored(values: T) -> T:
     """The same values, computed once and not again inside each loop that reads them."""
     leaves, structure = jax.tree.flatten(values)
-    return structure.unflatten(_stored.bind(*map(jnp.asarray, leaves)))
+    return jax.tree.unflatten(structure, _stored.bind(*map(jnp.asarray, leaves)))
 
 
 def native(function: Callable[..., T]) -> Callable[..., T]:
@@ -74,6 +74,6 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
         # keeps it from putting constants in their place.
         inputs = lax.optimization_barrier((traced, jax.tree.leaves(args)))
         found = xla_metadata_call(body, xla_cpu_small_call="true", inlineable="false")(*inputs)
-        return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(found)[0])
+        return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(found)[0])
 
     return call

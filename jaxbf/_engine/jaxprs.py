@@ -79,8 +79,9 @@ def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any
 
     anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     early = run(parts[0], jaxpr.constvars, passed, closed.consts)
-    return lambda argument: jax.tree.structure(shapes).unflatten(
-        run(parts[1], passed + jaxpr.invars, jaxpr.outvars, early + jax.tree.leaves(argument))
+    return lambda argument: jax.tree.unflatten(
+        jax.tree.structure(shapes),
+        run(parts[1], passed + jaxpr.invars, jaxpr.outvars, early + jax.tree.leaves(argument)),
     )
 
 

@@ -82,16 +82,21 @@ def on_target(function: Callable[..., T], *args: Any) -> T:
     @functools.cache
     @in_own_settings
     def traced(target: Target) -> tuple[Any, Any]:
-        return jax.make_jaxpr(lambda *leaves: function(target, *structure.unflatten(leaves)), return_shape=True)(*types)
+        def flat(*leaves: Any) -> T:
+            return function(target, *jax.tree.unflatten(structure, leaves))
+
+        return jax.make_jaxpr(flat, return_shape=True)(*types)
 
     def run(target: Target, *leaves: Any) -> Any:
         if target.axes:
             # The names of the vmaps exist only inside them.
-            return jax.tree.leaves(function(target, *structure.unflatten(leaves)))
+            return jax.tree.leaves(function(target, *jax.tree.unflatten(structure, leaves)))
         return jax.core.eval_jaxpr(traced(target)[0].jaxpr, traced(target)[0].consts, *leaves)
 
     closed, shapes = traced(Target(default_device().platform == "cpu"))
-    return jax.tree.structure(shapes).unflatten(_on_target.bind(*leaves, run=run, results=tuple(closed.out_avals)))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), _on_target.bind(*leaves, run=run, results=tuple(closed.out_avals))
+    )
 
 
 def _batched(args: Any, axes: Any, *, run: Callable[..., Any], results: Any) -> tuple[Any, Any]:

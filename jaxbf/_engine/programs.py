@@ -32,7 +32,7 @@ class _Once:
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self.lock:
-            lock, held = self.slots[key] = self.slots.pop(key, None) or (threading.Lock(), [])
+            lock, held = self.slots[key] = self.slots.pop(key, (threading.Lock(), []))
             if len(self.slots) > _MOST_HELD:
                 del self.slots[next(iter(self.slots))]
         with lock:
@@ -67,7 +67,7 @@ class Program:
         key = (*static.values(), structure, *((leaf.shape, leaf.dtype) for leaf in leaves), devices, code_settings())
 
         def flat(*leaves: Any) -> Any:
-            return self.function(**static, **structure.unflatten(leaves))
+            return self.function(**static, **jax.tree.unflatten(structure, leaves))
 
         def load_or_compile() -> Any:
             kinds = devices[0].device_kind, devices[0].client.platform_version
@@ -91,11 +91,11 @@ class Program:
 
 def _load(key: str, devices: Any) -> Any:
     with contextlib.suppress(Exception):
-        serialized, calls_library = store.load(key)
+        (code, inputs, outputs), calls_library = store.load(key)
         if calls_library:
             # JAX readies LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(*serialized, devices[0].client, list(devices))
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, list(devices))
     return None
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._factors.ratios import Ratios
-from jaxbf._factors.tallies import LogMean, Mean, Median, PositiveMean, Tally
+from jaxbf._factors.tallies import LogMean, Mean, MeanLog, Median, PositiveMean, Tally
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._result import pairs
 
@@ -36,12 +36,6 @@ def _ratios(tile: Ratios, union: Any) -> Series:
     return Series(values, np.eye(len(values)))
 
 
-def _log_ratios(tile: Ratios, union: Any) -> Series:
-    if tile.ratio is None:
-        return _ratios(tile, union)
-    return Series([log(jnp.where(tile.usable, tile.ratio, 1))], np.eye(1))
-
-
 def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
     """m_i / m_0, where m_0 belongs to the encompassing model."""
     if tile.log_m is None:
@@ -57,6 +51,6 @@ def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
 
 AVERAGES = {
     "mean": Average(_shares, LogMean, PositiveMean),
-    "geometric": Average(_log_ratios, Mean, Mean),
+    "geometric": Average(_ratios, Mean, MeanLog),
     "median": Average(_ratios, Median, Median),
 }

@@ -58,7 +58,7 @@ class Observed(NamedTuple):
         log_m = tuple(jnp.broadcast_to(jnp.asarray(log_m, dtype), usable.shape) for log_m in found.log_m)
         return Ratios(log_m, None, 0.0, usable if found.usable is None else usable & found.usable, found.error)
 
-    def usable(self, members: Members, classes: dict[int, np.ndarray]) -> list[Array]:
+    def usable(self, members: Members, classes: dict[int, np.ndarray]) -> list[Any]:
         return [part.usable for part in self.features(members, classes)]
 
     def blank_tile(self, subset_sizes: tuple[int, ...], precision: str = "float64") -> Ratios:

@@ -15,7 +15,7 @@ from jaxbf._engine.compaction import Kept, empty, keep
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.layout import Layout
 from jaxbf._numerics import selection
-from jaxbf._numerics.elementary import exp
+from jaxbf._numerics.elementary import exp, log
 
 STANDARD_ERRORS = 4.0
 
@@ -79,6 +79,27 @@ class Mean(Tally):
         return sums
 
 
+class MeanLog(Mean):
+    """The mean of the logs of ratios. A part multiplies their mantissas and adds their exponents, and takes one log."""
+
+    def open(self, total: Any) -> Any:
+        return [(jnp.ones(x.shape), jnp.zeros(x.shape, jnp.int64)) for x in self.like]
+
+    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
+        def one(own: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+            product, exponents = own
+            biased = lax.shift_right_logical(lax.bitcast_convert_type(x, jnp.int64), jnp.int64(52))
+            return product * (x * lax.bitcast_convert_type((2046 - biased) << 52, float)), exponents + (biased - 1023)
+
+        return [one(own, jnp.where(usable, x, 1).astype(float)) for own, x in zip(part, series, strict=True)]
+
+    def close(self, total: Any, part: Any) -> Any:
+        return super().close(total, stored([log(product) + np.log(2) * exponents for product, exponents in part]))
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        return log(jnp.where(usable, values, 1)).sum() / anchor
+
+
 class PositiveMean(Tally):
     """The log of the mean of ratios, which are zero where they are not usable."""
 
@@ -86,7 +107,8 @@ class PositiveMean(Tally):
         return [so_far + x for so_far, x in zip(part, series, strict=True)]
 
     def estimate(self, total: Any, count: Array) -> Estimate:
-        return _log_mean(0.0, *jnp.array(total).sum(axis=2).T, count)
+        first, second = jnp.array(total).sum(axis=2).T
+        return _log_mean(0.0, first, second, count)
 
     def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
         return jnp.where(usable, values, 0).sum()
@@ -105,12 +127,13 @@ class LogMean(PositiveMean):
         return [(jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), jnp.zeros_like(x)) for x in self.like]
 
     def add(self, part: Any, series: list[Array], usable: Array) -> Any:
-        def one(shift: Array, so_far: Array, x: Array) -> tuple[Array, Array]:
+        def one(own: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+            shift, so_far = own
             smaller = stored(exp(-abs(x - shift)))
             return jnp.where(x > shift, x, shift), jnp.where(x > shift, so_far * smaller + 1, so_far + smaller)
 
         series = stored([jnp.where(usable, x, -jnp.inf) for x in series])
-        return [one(*own, x) for own, x in zip(part, series, strict=True)]
+        return [one(own, x) for own, x in zip(part, series, strict=True)]
 
     def close(self, total: Any, part: Any) -> Any:
         def one(shift: Array, first: Array, second: Array, own_shift: Array, own: Array) -> tuple[Array, ...]:

@@ -86,9 +86,7 @@ class LognormalVariances(Model):
         half_squares = sum(gap**2 + (offset - mean) ** 2 for gap, offset in zip(gaps, offsets, strict=True))
         log_scale = math.lgamma(k - 0.5) + 0.5 * math.log(math.pi / k)
         if k <= cauchy_product.MOST_EXPLICIT:
-            # XLA would turn 1 / sqrt into a reciprocal root, which it does not vectorise.
-            inverse = jnp.sqrt(half_squares) / half_squares
-            ratio = cauchy_product.reciprocal(centres, gaps, [w * inverse for w in weights]) * inverse ** (k - 1)
+            ratio = cauchy_product.reciprocal(centres, gaps, weights, half_squares ** (k - 1) * jnp.sqrt(half_squares))
             return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)

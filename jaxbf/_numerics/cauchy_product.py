@@ -21,23 +21,23 @@ def rounding_error(groups: int, dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).eps) * 64 * groups
 
 
-def reciprocal(centres: Sequence[Location], gaps: Sequence[Array], weights: Sequence[Array]) -> Array:
-    """Π weights / (I · Π g_i), for at most `MOST_EXPLICIT` groups."""
+def reciprocal(centres: Sequence[Location], gaps: Sequence[Array], weights: Sequence[Array], over: Any = 1.0) -> Array:
+    """Π weights / (over · I · Π g_i), for at most `MOST_EXPLICIT` groups."""
     factor, last = math.prod(weights[:-1]), weights[-1]
 
     def square(i: int, j: int) -> Array:
         return centres[i].minus(centres[j]) ** 2 + (gaps[i] + gaps[j]) ** 2
 
     if len(gaps) == 1:
-        return last / math.pi
+        return last / (math.pi * over)
     if len(gaps) == 2:
-        return factor / math.pi * last * square(0, 1) / (gaps[0] + gaps[1])
+        return factor / math.pi * last * square(0, 1) / ((gaps[0] + gaps[1]) * over)
     g1, g2, g3 = gaps
     d12, d13, d23 = square(0, 1), square(0, 2), square(1, 2)
     # Grouped so that much depends on the first two groups alone, and leaves the loop over the third.
     product = g1 * g2
     bottom = product * d12 + g3 * (4 * product * (g1 + g2) + 4 * product * g3 + g1 * d13 + g2 * d23)
-    return factor * d12 / math.pi * last * d13 / bottom * d23
+    return factor * d12 / math.pi * last * d13 / (bottom * over) * d23
 
 
 def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral:

@@ -1,6 +1,7 @@
 """Logs, exponentials and their relatives, without cancellation and in a form that XLA vectorises.
 
-JAX 0.10 calls the C library once an element for a float64 log on CPU, which dominates every kernel here.
+JAX 0.10 calls the C library once an element for a float64 log on CPU, which dominates every kernel here. The
+longer functions are jitted so that each is traced once.
 """
 
 import math
@@ -34,6 +35,7 @@ def _horner(coefficients: Sequence[Any], x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def exp(x: Array) -> Array:
     """The exponential, within two units in the last place and twice as fast as XLA's. It is inf from 709.44."""
     if x.dtype != jnp.float64:
@@ -49,6 +51,7 @@ exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 @jax.custom_jvp
+@jax.jit
 def log(x: Array) -> Array:
     """The natural log, within two units in the last place."""
     if x.dtype != jnp.float64:
@@ -68,6 +71,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p(x: Array) -> Array:
     """log(1 + x) for finite x > −1."""
     # XLA simplifies (1 + x) − 1 to x, which the maximum prevents.
@@ -83,12 +87,20 @@ def magnitude(x: Array) -> Array:
     return jnp.where(x >= 0, x, -x)
 
 
+@jax.custom_jvp
+@jax.jit
 def log_ratio(top: Array, bottom: Array) -> Array:
-    """log(top / bottom) for positive numbers, however close or far apart."""
-    top, bottom = jnp.broadcast_arrays(top, bottom)
-    close = jnp.abs(top - bottom) < 0.5 * bottom
-    near = log1p(jnp.where(close, top - bottom, 0.0) / jnp.where(close, bottom, 1.0))
-    return jnp.where(close, near, log(top) - log(bottom))
+    """log(top / bottom) for positive float64 numbers, however close or far apart."""
+    high, low = (lax.bitcast_convert_type(x, jnp.int64) for x in jnp.broadcast_arrays(top, bottom))
+    # The bits are nearly a log to base 2, so this many halvings bring the ratio within a factor 1.5 of 1.
+    halvings = (high - low + (1 << 51)) >> 52
+    shift = (low & (0x7FF << 52)) - _ONE_BITS
+    above, below = (lax.bitcast_convert_type(x - shift, jnp.float64) for x in (high - (halvings << 52), low))
+    value = halvings.astype(jnp.int32) * math.log(2) + log1p((above - below) / below)
+    return jnp.where((top > 0) & (bottom > 0), value, jnp.nan)
+
+
+log_ratio.defjvp(lambda x, slopes: (log_ratio(*x), slopes[0] / x[0] - slopes[1] / x[1]))
 
 
 def log_hypot(x: Array | float, y: Array) -> Array:
@@ -97,6 +109,7 @@ def log_hypot(x: Array | float, y: Array) -> Array:
     return log(size) + 0.5 * log((x / size) ** 2 + (y / size) ** 2)
 
 
+@jax.jit
 def exp_remainder(x: Array) -> Array:
     """exp(x) − 1 − x, with full relative precision near zero."""
     small = jnp.abs(x) < 0.25
@@ -113,6 +126,7 @@ def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
     return jnp.where(huge, top + log(jnp.where(huge, total, 1.0)), log1p(total)).squeeze(axis)
 
 
+@jax.jit
 def log_cosh(x: Array) -> Array:
     """log cosh x, with full relative precision near zero."""
     size = magnitude(x)

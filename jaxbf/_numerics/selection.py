@@ -6,7 +6,7 @@ those inside it (Floyd & Rivest 1975). A bracket that misses or overflows is men
 Values are integer keys in the order of the floats, so that every comparison agrees, whatever the values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,10 @@ def _merge(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...
 def _ranked(keys: Array, held: Array, ranks: Array, bounds: Array, logs: bool, layout: Layout) -> Array:
     """For each row, the keys at these ranks among its first ``held``. A search also finds its next rank."""
     stretch = min(layout.stretch, keys.shape[1])
-    steps, (least, most) = layout.target.agree(-(-held.max() // stretch)), key_range(keys.dtype) + np.int8([-1, 1])
+    steps, (least, most) = (
+        layout.target.agree(-(-held.max() // stretch)),
+        key_range(keys.dtype) + np.array([-1, 1], keys.dtype),
+    )
     empty = np.zeros((), keys.dtype)[()], least, most
 
     def split(row: Array, held: Array, threshold: Array) -> _Split:
@@ -137,7 +140,7 @@ def _ranked(keys: Array, held: Array, ranks: Array, bounds: Array, logs: bool, l
             low = jnp.where(enough, jnp.where(found.count == rank + 1, found.below, low), found.above)
             return low, jnp.where(enough, count_low, found.count), upper, passes + 1
 
-        start = bounds[0], empty[0], _Split(held.astype(keys.dtype), bounds[1], most), jnp.int32(0)
+        start: Any = bounds[0], empty[0], _Split(held.astype(keys.dtype), bounds[1], most), jnp.int32(0)
         count, value, following = lax.while_loop(lambda state: (state[0] < state[2].below) & (held > 0), step, start)[2]
         return jnp.stack([value, jnp.where(count > rank + 1, value, following)])
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,7 @@ _SHIFT = 8
 TAIL_ORDER = 28
 
 
+@jax.jit
 def stirling_remainder(z: Array) -> Array:
     """log Γ(z) − (z − ½) log z + z − ½ log 2π for z > 0, to about 1e-15."""
     y = 1 / (z + _SHIFT)
@@ -27,6 +29,7 @@ def stirling_remainder(z: Array) -> Array:
     return y * polynomial(_STIRLING, y * y) + ((z + 0.5) * log1p(_SHIFT / z) - _SHIFT) - log(rising)
 
 
+@jax.jit
 def trigamma_excess(z: Array) -> Array:
     """z²·(ψ′(z) − 1/z), which falls from 1 to ½."""
     y = 1 / (z + _SHIFT)

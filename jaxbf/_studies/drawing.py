@@ -33,7 +33,7 @@ class Stream:
 
     def blank(self, keep_logs: bool) -> Sample:
         """A sample of the shapes that are drawn."""
-        values = np.ones((len(self.n), self.width))
+        values: Any = np.ones((len(self.n), self.width))
         return Sample(values, values > 0, keep_logs and self.sampler is None and FAMILIES[self.family]._logs)
 
 

@@ -48,7 +48,7 @@ class Kernel:
             self.plan = make_plan(cell.sizes, subsets, limits)
             self.scope = scope_of_width(cell.stream.width, subsets, limits, design.precision)
             samples = 32 * limits.drawn if self.plan.drawn else count_samples(cell.sizes, subsets)
-            step = min(step, _SAMPLES_A_STEP // (samples * self.variants * cost))
+            step = min(step, int(_SAMPLES_A_STEP / (samples * self.variants * cost)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
         self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
 
