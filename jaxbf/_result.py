@@ -22,7 +22,7 @@ class BayesFactors:
         error: Estimated absolute error of each entry of ``log_bf``: quadrature and rounding, plus four
             standard errors when the training samples are a random subset.
         status: 0 when all is well, else `Status` flags; ``message`` puts them in words.
-        b: The fraction of the FBF; None for the other methods.
+        b: The fraction of the FBF, or a vector with each group's; None for the other methods.
         training_used: Training samples that entered the result.
         training_left_out: Training samples, of ``training_total``, with an infinite marginal (ties).
             Estimated when a subset is used.

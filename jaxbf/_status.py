@@ -1,6 +1,7 @@
 """The flags in a result's ``status``."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntFlag):
@@ -19,6 +20,8 @@ class Status(enum.IntFlag):
     DIVERGENT = 512
     INACCURATE = 1024
     UNRELIABLE_SUBSET = 2048
+    CLOSE_PAIRS = 4096
+    ROUNDING_NOISE = 8192
 
     def describe(self) -> str:
         """One sentence for each flag that is set."""
@@ -26,7 +29,13 @@ class Status(enum.IntFlag):
 
 
 # These leave the value in place, with its error. Every other flag comes with NaN.
-ADVISORY = Status.INACCURATE | Status.UNRELIABLE_SUBSET
+ADVISORY = Status.INACCURATE | Status.UNRELIABLE_SUBSET | Status.CLOSE_PAIRS | Status.ROUNDING_NOISE
+
+
+def has_value(status: Any) -> Any:
+    """For whole numbers, and for NumPy and JAX arrays of them."""
+    return status & (~int(ADVISORY) & 0xFFFF) == 0
+
 
 _SENTENCES = {
     Status.NOT_FINITE: "The data hold NaN or infinity; remove those values.",
@@ -47,5 +56,12 @@ _SENTENCES = {
     Status.UNRELIABLE_SUBSET: (
         "A few training samples dominate the random subset, so `error` may be too small; "
         "raise `subset_size` or use the MIBF."
+    ),
+    Status.CLOSE_PAIRS: (
+        "One or a few close pairs of values (near ties) dominate this average of training samples; use the MIBF."
+    ),
+    Status.ROUNDING_NOISE: (
+        "A group varies only in its last digits, which may be all rounding noise; if its values are meant to be "
+        "equal, round them."
     ),
 }

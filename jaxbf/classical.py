@@ -18,6 +18,7 @@ from jaxbf._models.lognormal_variances import LognormalVariances
 from jaxbf._models.normal_common_mean import NormalCommonMean
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.words import ClassicalTest
+from jaxbf._status import has_value
 
 __all__ = ["ClassicalTest", "f_test", "gde1", "gde2", "graybill_deal"]
 
@@ -81,4 +82,4 @@ def _apply(function: Callable[[Any, Any], Any], model: Model, data: Any, nan_pol
     if not is_traced(prepared):
         return to_numpy(function(to_numpy(prepared.statistics), checked.model))
     result = function(prepared.statistics, checked.model)
-    return jax.tree.map(lambda leaf: jnp.where(prepared.status == 0, leaf, jnp.nan), result)
+    return jax.tree.map(lambda leaf: jnp.where(has_value(prepared.status), leaf, jnp.nan), result)

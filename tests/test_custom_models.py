@@ -204,3 +204,13 @@ def test_a_model_that_hides_its_numbers_from_jax_is_refused():
 
     with pytest.raises(jaxbf.InputError, match="frozen dataclass"):
         jaxbf.fbf(Hidden(), [1, 2, 3])
+
+
+def test_a_value_that_the_likelihood_rules_out_is_named():
+    def poisson(x, group, rate=2.0):
+        return jax.scipy.stats.poisson.logpmf(x, rate)
+
+    fixed = jaxbf.Hypothesis("fixed", poisson, lambda: 0.0, {})
+    free = jaxbf.Hypothesis("free", poisson, lambda rate: -0.5 * jnp.log(rate), {"rate": "positive"})
+    with pytest.raises(jaxbf.InputError, match="value -1 in group 1 has a likelihood of zero"):
+        jaxbf.fbf(jaxbf.custom_model([fixed, free], 1), [3, 1, -1, 2])

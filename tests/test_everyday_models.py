@@ -107,9 +107,7 @@ def test_one_sided_results_mirror_each_other(model, data):
 def test_a_default_fraction_out_of_range_is_explained():
     data = draw(MEANS, (3, 12))
     with pytest.raises(jaxbf.InputError, match=r"0.333333 < b <= 1.*such as 0.6667"):
-        jaxbf.fbf(MEANS, data)
-    report = jaxbf.analyze(VARIANCES, data)
-    assert "fbf" not in report and "aibf" in report and "FBF: No result" in report.warnings[0]
+        jaxbf.fbf(MEANS, data, "minimal")
     assert "twice the smallest b = 0.6667" in jaxbf.sensitivity(VARIANCES, data, intrinsic=()).conclusion
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbf._analysis.doubts import disagreement, starvation, starved_group, status_in_words
 from jaxbf._analysis.report import Report
 from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
@@ -12,7 +13,7 @@ from jaxbf._factors.availability import METHODS, check_methods, require_fbf_for_
 from jaxbf._factors.evaluate import Problem, failure
 from jaxbf._factors.options import Options
 from jaxbf._inputs.checks import Checked
-from jaxbf._inputs.fractions import check_fraction
+from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
@@ -76,10 +77,18 @@ def analyze(
     with np.errstate(all="ignore"):
         cautions, tests = model.cautions(statistics, names), model.classical_tests(statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
-    troubles |= {method: result.message for method, result in results.items() if result.status}
+    troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
     notes = _notes(checked, results, unavailable if methods is None else {})
-    warnings = (*cautions, *_merged(troubles))
-    return Report(model, names, checked.sizes, hypotheses, prior, results, unavailable | failed, warnings, notes, tests)
+    warnings, by_group = (*cautions, *_merged(troubles), *disagreement(results)), None
+    if b is None and "fbf" in results and np.ndim(results["fbf"].b):
+        notes += (
+            "The groups are too unequal for one common fraction, so the FBF takes one for each group (by-group).",
+        )
+    elif b is None and "fbf" in results and (name := starved_group(problem, results["fbf"].b)):
+        by_group = problem.evaluate(("fbf",), BY_GROUP)["fbf"]
+        warnings += (starvation(problem, name, results["fbf"], by_group),)
+    found = results, unavailable | failed, warnings, notes, tests, by_group
+    return Report(model, names, checked.sizes, hypotheses, prior, *found)
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxbf._display import Block, Heading, Printable, Table, count, from_log, probability, strength
 from jaxbf._errors import MethodUnavailableError
 from jaxbf._families.frequentist import describe_pvalue
+from jaxbf._inputs.fractions import described
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.words import ClassicalTest
 from jaxbf._result import BayesFactors, pairs
@@ -36,6 +37,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
         warnings: Assumptions that the data contradict, and results whose status is not 0.
         notes: Advice, dropped values and random subsets.
         classical: Frequentist tests of the same question, by name.
+        fbf_by_group: The FBF with a fraction for each group, if the default one starves a group; else None.
     """
 
     model: Model
@@ -48,6 +50,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     classical: dict[str, ClassicalTest]
+    fbf_by_group: BayesFactors | None = None
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -84,19 +87,19 @@ class Report(Printable, Mapping[str, BayesFactors]):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python values that are valid in strict JSON."""
-        methods = {
-            method: {"log_bf": result.log_bf, "error": result.error, "posterior": self.posterior(method)}
-            | _details(result)
-            | {"message": result.message}
-            for method, result in self.items()
-        }
+
+        def entry(result: BayesFactors) -> dict[str, Any]:
+            figures = {"log_bf": result.log_bf, "error": result.error, "posterior": result.posterior(self.prior)}
+            return figures | _details(result) | {"message": result.message}
+
         return plain(
             {
                 "model": type(self.model).__name__,
                 "hypotheses": self.hypotheses,
                 "groups": [{"name": name, "n": n} for name, n in zip(self.groups, self.sizes, strict=True)],
                 "prior": self.prior,
-                "methods": methods,
+                "methods": {method: entry(result) for method, result in self.items()},
+                "fbf_by_group": self.fbf_by_group and entry(self.fbf_by_group),
                 "unavailable": self.unavailable,
                 "classical": {name: test._asdict() for name, test in self.classical.items()},
                 "warnings": self.warnings,
@@ -110,10 +113,12 @@ class Report(Printable, Mapping[str, BayesFactors]):
         stated = [
             (f"{h}:", text, f"(prior {p:.3g})") for h, text, p in zip(labels, self.hypotheses, self.prior, strict=True)
         ]
-        posteriors = [(m.upper(), *map(probability, self.posterior(m)), _basis(r)) for m, r in self.items()]
+        shown = [(method.upper(), result) for method, result in self.items()]
+        shown[1:1] = [("FBF by group", self.fbf_by_group)] if self.fbf_by_group else []
+        posteriors = [(name, *map(probability, r.posterior(self.prior)), _basis(r)) for name, r in shown]
         factors = [
-            (method.upper(), f"H{j + 1} against H{i + 1}", *_figures(result, j, i), _evidence(result, j, i))
-            for method, result in self.items()
+            (name, f"H{j + 1} against H{i + 1}", *_figures(result, j, i), _evidence(result, j, i))
+            for name, result in shown
             for j, i in pairs(len(labels))
         ]
         tests = [
@@ -144,7 +149,7 @@ def plain(value: Any) -> Any:
 
 def _details(result: BayesFactors) -> dict[str, Any]:
     return {
-        "b": math.nan if result.b is None else float(result.b),
+        "b": math.nan if result.b is None else np.asarray(result.b).tolist(),
         "training_used": int(result.training_used),
         "training_left_out": float(result.training_left_out),
         "training_total": float(result.training_total),
@@ -167,7 +172,7 @@ def _evidence(result: BayesFactors, j: int, i: int) -> str:
 
 def _basis(result: BayesFactors) -> str:
     if result.b is not None:
-        return f"fraction b = {result.b:.4g}"
+        return f"fraction{'s by group,' * np.ndim(result.b)} b = {described(result.b)}"
     used, left_out = count(result.training_used), count(result.training_left_out)
     if result.subsampled:
         return f"{used} random training samples of {count(result.training_total)}; about {left_out} left out"

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbf._analysis.curves import fraction_grid
 from jaxbf._analysis.fraction_curve import FractionCurve
+from jaxbf._analysis.fraction_path import fraction_path
 from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
@@ -17,7 +18,7 @@ from jaxbf._errors import InputError
 from jaxbf._factors.availability import METHODS, check_methods, why_unavailable
 from jaxbf._factors.evaluate import Problem, failure, raise_or_warn
 from jaxbf._factors.options import Options
-from jaxbf._inputs.fractions import check_fraction, named_fractions
+from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs
@@ -46,6 +47,7 @@ class Sensitivity(Printable):
         conclusion: Over which range of b the conclusion holds, in words.
         threshold: The Bayes factor from which evidence counts as strong.
         hypotheses: The hypotheses in words.
+        group_fractions: With fractions by group, those at each ``b``, shape (points, groups); else None.
     """
 
     b: np.ndarray
@@ -65,6 +67,7 @@ class Sensitivity(Printable):
     conclusion: str
     threshold: float
     hypotheses: tuple[str, ...]
+    group_fractions: np.ndarray | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each fraction."""
@@ -94,6 +97,8 @@ class Sensitivity(Printable):
             Heading("Sensitivity of the FBF to the fraction b"),
             hypothesis_table(self.hypotheses),
             self.conclusion,
+            *["Each group has its own fraction, and b is the share of all the data."]
+            * (self.group_fractions is not None),
             Table(("fraction", "b", *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "lr" + "r" * len(both)),
             Table(("tipping point", ""), changes, "ll") if changes else "There is no tipping point.",
             *([Table(None, matches, "ll")] if matches else []),
@@ -120,39 +125,41 @@ def sensitivity(
     intrinsic: Sequence[str] | str | None = None,
     nan_policy: str = "raise",
     order: int | None = None,
+    by_group: Any = None,
 ) -> Sensitivity:
     """The FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
     Args:
         model, data, value, group, prior, nan_policy, order: As in `analyze`.
         b: Fractions at which to report the curve. The search for tipping points covers the whole range anyway.
+            "by-group" is short for ``by_group=True``.
         points: How many fractions to report, if ``b`` is not given.
         threshold: The Bayes factor from which evidence counts as strong.
         intrinsic: The intrinsic factors to match with a fraction; all that apply by default, none for ().
+        by_group: True, or a fraction for each group. The curve then runs in a straight line through those
+            fractions to 1, and its b is the share of all the data that they take.
     """
     checked = check_user_data(model, data, value, group, nan_policy)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
-    floor, total = float(model.smallest_count(checked.n)), checked.n.sum()
+    b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)
+    path = fraction_path(model, checked.n, BY_GROUP if by_group is True else None if by_group is False else by_group)
+    floor, fractions, total = path.floor, path.marks, checked.n.sum()
     grid = fraction_grid(floor, total, _POINTS)
     shown = fraction_grid(floor, total, check_count(points, "points", 2, 100_000))
     if b is not None:
-        shown = np.array([check_fraction(model, checked.n, one) for one in check_points(b, "b")])
-    fractions = {name: float(one) for name, one in named_fractions(model, checked.n).items()}
-    fractions = {name: one for name, one in fractions.items() if floor / total < one}
-    if "minimal" not in fractions:
-        # Unequal groups can put the default out of range; twice the smallest b then takes its place.
-        fractions = {"twice the smallest": min(2 * floor / total, 1.0)} | fractions
+        for one in (shown := check_points(b, "b")):
+            check_fraction(model, checked.n, path.at(one))
     problem = Problem(checked, Options(order))
     targets, curve = side_by_side(
-        lambda: _intrinsic_factors(problem, intrinsic), lambda: FractionCurve(problem, prior), threads=True
+        lambda: _intrinsic_factors(problem, intrinsic), lambda: FractionCurve(problem, prior, path), threads=True
     )
     on_grid = curve(grid)
     found, marked = (
         on_grid if np.array_equal(shown, grid) else curve(shown),
         curve(np.array(list(fractions.values()))),
     )
-    raise_or_warn(marked.status[0], "The FBF")
+    raise_or_warn(marked.status[0] | problem.prepared.status.item(), "The FBF")
     searched, tipping_points, matches, states = search(curve, grid, on_grid, threshold, prior, targets)
     conclusion = conclusion_in_words(*next(iter(fractions.items())), searched, tipping_points, states, threshold)
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
@@ -171,6 +178,7 @@ def sensitivity(
         conclusion,
         threshold,
         hypotheses,
+        path.at(shown[:, None]) if np.ndim(path.slope) else None,
     )  # type: ignore[call-arg]
 
 

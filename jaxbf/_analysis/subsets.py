@@ -7,7 +7,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._factors.evaluate import Problem
 from jaxbf._inputs.checks import Checked
-from jaxbf._inputs.fractions import in_range, named_fractions
+from jaxbf._inputs.fractions import chosen_fraction, in_range
 from jaxbf._protocol.model import fewest_values
 from jaxbf._status import Status
 
@@ -23,7 +23,7 @@ def on_part(whole: Problem, groups: list[np.ndarray], method: str, b: Any) -> tu
     model, n = whole.model, np.array([len(group) for group in groups], dtype=float)
     if (n < fewest_values(model, len(n))).any():
         return np.nan, np.nan, Status.TOO_FEW_VALUES
-    fraction = named_fractions(model, n)[b or "minimal"] if b is None or isinstance(b, str) else b
+    fraction = np.asarray(chosen_fraction(model, n, b))
     if method == "fbf" and not in_range(model, n, fraction):
         return np.nan, np.nan, Status.BAD_FRACTION
     result = whole.part(groups).evaluate((method,), b)[method]

@@ -153,6 +153,14 @@ def _terms(hypothesis: Densities, data: Observations, points: Any) -> tuple[Arra
     return likelihood, jnp.broadcast_to(at_points(hypothesis.log_prior) + sum(slope for _, slope in pairs), shape)
 
 
+@jax.jit
+def ruled_out(hypothesis: Densities, data: Observations) -> Array:
+    """For each observation, whether its likelihood is zero or NaN at every candidate for the parameters."""
+    axes = [_constrained(_candidates(data, *bounds), *bounds)[0] for bounds in hypothesis.ranges]
+    points = jnp.meshgrid(*axes, indexing="ij", sparse=True)
+    return lax.map(lambda row: ~(jnp.vectorize(hypothesis.log_likelihood)(*row, *points) > -jnp.inf).any(), data[:2])
+
+
 @jax.custom_jvp
 def _terms_at_nodes(hypothesis: Densities, data: Observations, points: Any, safe: Array) -> tuple[Array, Array]:
     return _terms(hypothesis, data, points)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import check_count, check_order, check_scalar
-from jaxbf._custom.hypothesis import Hypothesis, Observations, densities, log_marginal
+from jaxbf._custom.hypothesis import Hypothesis, Observations, densities, log_marginal, ruled_out
 from jaxbf._errors import InputError
 from jaxbf._numerics.cubature import Cubature
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
@@ -84,6 +84,17 @@ class CustomModel(Model):
 
     def holds_user_code(self) -> bool:
         return True
+
+    def impossible_value(self, data: Sequence[Any], names: Sequence[str]) -> str | None:
+        observations = _observations(list(map(jnp.asarray, data)), [np.ones(len(x), bool) for x in data])
+        for part in self._as_of_now(data).parts:
+            if len(found := np.flatnonzero(ruled_out(part, observations))):
+                value, group = float(observations.x[found[0]]), names[observations.group[found[0]]]
+                return (
+                    f"The value {value:g} in group {group} has a likelihood of zero (or NaN) under {part.name!r}, "
+                    f"whatever the parameters; {len(found)} in all do. Correct the data, or the likelihood."
+                )
+        return None
 
     def _as_of_now(self, data: Any) -> Self:
         parts = tuple(densities(part) if isinstance(part, Hypothesis) else part for part in self.parts)

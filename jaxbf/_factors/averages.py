@@ -1,5 +1,6 @@
 """The three averages over training samples. Each says which series it takes, and how they are tallied."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,11 +23,15 @@ class Series(NamedTuple):
 
 
 class Average(NamedTuple):
-    """``of_logs`` tallies the series when a model gives log marginals, and ``of_ratios`` when it gives ratios."""
+    """``of_logs`` tallies the series when a model gives log marginals, and ``of_ratios`` when it gives ratios.
+
+    A result is flagged if leaving out the close pairs moves its log by more than ``far``; 0 says that they cannot.
+    """
 
     series: Callable[[Ratios, Any], Series]
     of_logs: type[Tally]
     of_ratios: type[Tally]
+    far: float
 
 
 def _ratios(tile: Ratios, union: Any) -> Series:
@@ -50,7 +55,7 @@ def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
 
 
 AVERAGES = {
-    "mean": Average(_shares, LogMean, PositiveMean),
-    "geometric": Average(_ratios, Mean, MeanLog),
-    "median": Average(_ratios, Median, Median),
+    "mean": Average(_shares, LogMean, PositiveMean, math.log(3)),
+    "geometric": Average(_ratios, Mean, MeanLog, math.log(2)),
+    "median": Average(_ratios, Median, Median, 0),
 }

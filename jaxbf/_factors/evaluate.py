@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,11 +19,11 @@ from jaxbf._factors.options import Options
 from jaxbf._factors.plan import Plan, Scope, count_samples, make_plan, scope_of_plan, scope_of_width
 from jaxbf._factors.training import Training
 from jaxbf._inputs.checks import Checked
-from jaxbf._inputs.fractions import check_fraction
+from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample, pack
 from jaxbf._result import BayesFactors
-from jaxbf._status import ADVISORY, Status
+from jaxbf._status import ADVISORY, Status, has_value
 
 _prepare = Program(pipeline.prepare)
 _guarded_weigh = Program(pipeline.weigh, "order")
@@ -41,7 +42,7 @@ class Problem:
 
     def __init__(self, checked: Checked, options: Options | None = None) -> None:
         self.checked, self.options = checked, options or Options()
-        self.data = checked.data if checked.is_summary else pack(checked.data)
+        self.data = checked.data if checked.is_summary else pack(checked.data, epsilon=checked.epsilon)
         self.model = checked.model._as_of_now(self.data)
 
     @functools.cached_property
@@ -52,7 +53,11 @@ class Problem:
         """The same problem for some of the data, in the same compiled code."""
         part = object.__new__(type(self))
         part.checked = replace(self.checked, data=groups, n=np.array([len(group) for group in groups], dtype=float))
-        part.options, part.model, part.data = self.options, self.model, pack(groups, self.data.values.shape[1])
+        part.options, part.model, part.data = (
+            self.options,
+            self.model,
+            pack(groups, self.data.values.shape[1], self.checked.epsilon),
+        )
         return part
 
     def training(self, traced: bool = False) -> tuple[Plan, Scope]:
@@ -79,10 +84,13 @@ class Problem:
         model, checked = self.model, self.checked
         for method in methods:
             require_method(model, method, len(checked.names), checked.is_summary)
-        b = check_fraction(model, checked.n, b) if "fbf" in methods else None
+        is_default, b = b is None, check_fraction(model, checked.n, b) if "fbf" in methods else None
         order, seed, averages = self.options.nodes(model), self.options.checked_seed(), averages_of(methods)
         traced = under_transformation((model, self.data, b, seed))
-        fractions = namespace(b).array([1.0] if b is None and traced else [1.0, 1.0 if b is None else b])
+        fractions = with_whole(model, len(checked.names), 1.0 if b is None else b)[: 1 if b is None and traced else 2]
+        if is_default and np.ndim(b) and is_traced(checked.n):
+            # A result's shape cannot depend on traced sizes, so fractions by group show as NaN.
+            b = jnp.where((b == b[0]).all(), b[0], jnp.nan)
         plan, scope = self.training(traced) if averages else (None, None)
         evidence, training = side_by_side(
             # Concrete input has been checked, and needs no guard.
@@ -101,6 +109,9 @@ class Problem:
         status, marginals, training = jax.device_get((self.prepared.status, evidence, training))
         with np.errstate(all="ignore"):
             results = _results(status, pipeline.compare(marginals, np.int32(0)), training, *settings)
+        failed = not checked.is_summary and not any(has_value(result.status) for result in results)
+        if failed and (reason := model.impossible_value(checked.data, checked.names)):
+            raise InputError(reason)
         return dict(zip(methods, jax.tree.map(lambda leaf: np.asarray(leaf)[()], results), strict=True))
 
 
@@ -120,7 +131,7 @@ def _results(
         xp, factor = namespace(training), pipeline.intrinsic(status, evidence, training, method, drawn)
         left_share = 1 - training.usable_share
         left_out = xp.where(left_share > 0, xp.round(total * left_share), 0.0) if drawn else total - training.used
-        used, left_out = (xp.where(status == 0, count, 0) for count in (training.used, left_out))
+        used, left_out = (xp.where(has_value(status), count, 0) for count in (training.used, left_out))
         return BayesFactors(*factor, None, used, left_out, total, omitted, drawn, method)
 
     return [result(method) for method in methods]

@@ -15,13 +15,14 @@ from jaxbf._factors.plan import Plan, Scope
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.slopes import average_ratios
 from jaxbf._factors.training import Training
+from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
 from jaxbf._result import pairs
-from jaxbf._status import ADVISORY, Status
+from jaxbf._status import Status, has_value
 
 # A numerical error above this, relative to max(1, |log B|), is flagged.
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
@@ -92,10 +93,11 @@ def fractional(status: Array, evidence: Evidence, row: Any = 1) -> Factor:
 
 def intrinsic(status: Array, evidence: Evidence, training: Training, method: str, drawn: Any) -> Factor:
     """An intrinsic factor, from evidence whose first fraction is 1."""
-    log_correction, sampling_error, effective, _, weighted = training.corrections[INTRINSIC[method]]
+    log_correction, sampling_error, effective, _, weighted, fragile = training.corrections[INTRINSIC[method]]
     own = evidence.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
     own |= flag(Status.DIVERGENT, training.error == np.inf)
     own |= flag(Status.UNRELIABLE_SUBSET, drawn & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
+    own |= flag(Status.CLOSE_PAIRS, fragile)
     own_error = training.error
     if weighted is not None:
         # Rough training marginals have a tolerance of their own, and their error is reported like sampling's.
@@ -109,7 +111,8 @@ def single(
     model: Model, prepared: Prepared, b: Array, plan: Plan | None, scope: Scope | None, method: str, order: int
 ) -> Factor:
     """One method from start to finish, for callers that transform it whole. The FBF has no plan."""
-    evidence = weigh(model, prepared.statistics, prepared.n, jnp.array([1.0] if plan else [1.0, b]), order)
+    fractions = jnp.ones(1) if plan else with_whole(model, len(prepared.n), b)
+    evidence = weigh(model, prepared.statistics, prepared.n, fractions, order)
     if plan is None or scope is None:
         return fractional(prepared.status, evidence)
     training = train(model, prepared, plan, jnp.int64(0), scope, averages_of((method,)))
@@ -118,13 +121,13 @@ def single(
 
 def _unless(status: Array, later: Array) -> Array:
     """The later status, unless the data were bad and it is only that of their harmless stand-ins."""
-    return namespace(status, later).where(status == 0, later, status)
+    return namespace(status, later).where(has_value(status), status | later, status)
 
 
 def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> Factor:
-    xp, fatal = namespace(log_bf, error, sampling_error, status), np.int32(~ADVISORY & 0xFFFF)
-    status = status | flag(Status.OUT_OF_RANGE, (status & fatal == 0) & ~xp.isfinite(log_bf + error).all())
-    failed = status & fatal != 0
+    xp = namespace(log_bf, error, sampling_error, status)
+    status = status | flag(Status.OUT_OF_RANGE, has_value(status) & ~xp.isfinite(log_bf + error).all())
+    failed = ~has_value(status)
     status = status | flag(Status.INACCURATE, ~failed & (error > _TOLERANCE * xp.maximum(1, abs(log_bf))).any())
     lower, error = (_lower_triangle(part) for part in (log_bf, constant(error + sampling_error)))
     return Factor(xp.where(failed, np.nan, lower - lower.T), xp.where(failed, np.nan, error + error.T), status)

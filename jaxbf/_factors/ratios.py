@@ -1,12 +1,13 @@
 """From subsets of the data to the ratios r = m_i / m_j of a tile of training samples."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.layout import PROBE_LANES
@@ -15,6 +16,7 @@ from jaxbf._numerics.elementary import Location
 from jaxbf._protocol.mathematics import Features, TrainingRatios
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.ties import Gaps
 
 
 class Ratios(NamedTuple):
@@ -28,18 +30,24 @@ class Ratios(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """A model with one data set."""
+    """A model with one data set. `with_gaps` readies it for `features`."""
 
     model: Model
     sample: Sample
     statistics: Any
+    gaps: Any = None
+    without_close: Any = False
+
+    def with_gaps(self) -> "Observed":
+        return self._replace(gaps=stored(self.sample.gaps(self.model.positive)[:3]))
 
     def features(self, members: Members, classes: dict[int, np.ndarray], precision: str = "float64") -> list[Features]:
         """For each of the groups in ``classes``, in their order."""
 
         def of_group(group: Any, subsets: Array) -> Features:
+            subsets, is_close = self._snapped(group, subsets)
             values, usable = self.model.training_features(self.sample, self.statistics, group, subsets)
-            return Features(_in_precision(values, precision), jnp.broadcast_to(usable, subsets.shape[1:]))
+            return Features(_in_precision(values, precision), jnp.broadcast_to(usable & ~is_close, subsets.shape[1:]))
 
         found: dict[int, Features] = {}
         for size, groups in classes.items():
@@ -48,6 +56,16 @@ class Observed(NamedTuple):
             stacked = jax.vmap(of_group, (0, 1))(groups, stored(subsets))
             found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}
         return [found[group] for group in sorted(found)]
+
+    def _snapped(self, group: Any, subsets: Array) -> tuple[Array, Any]:
+        """Make tied values equal. When close pairs are being left out, also those, and say where they are."""
+        gaps = Gaps(*self.gaps, self.model.positive and not self.sample.logged).of(group)  # type: ignore[call-arg]
+        fixed, is_close = list(lax.stop_gradient(subsets)), np.False_
+        for earlier, later in itertools.combinations(range(len(fixed)), 2):
+            close = self.without_close & gaps.are_close(fixed[earlier], fixed[later])
+            fixed[later] = jnp.where(close | gaps.are_tied(fixed[earlier], fixed[later]), fixed[earlier], fixed[later])
+            is_close = is_close | close
+        return stored((jnp.stack(fixed) + (subsets - lax.stop_gradient(subsets)), is_close))
 
     def ratios(self, features: list[Features], real: Array) -> Ratios:
         usable = functools.reduce(jnp.logical_and, [part.usable for part in features], real)

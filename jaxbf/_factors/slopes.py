@@ -48,7 +48,7 @@ def _average_ratios_jvp(scope: Scope, averages: tuple[str, ...], primals: Any, t
 
     def smooth(observed: Observed) -> Training:
         sums = jax.tree.map(
-            lambda *parts: sum(parts), *(_sums(trainer, k, observed, plan, seed, anchors) for k in kinds)
+            lambda *parts: sum(parts), *(_sums(trainer, k, observed.with_gaps(), plan, seed, anchors) for k in kinds)
         )
         values = {name: trainer.signs[name] @ jax.vmap(trainer.tallies[name].smooth_value)(sums[name]) for name in sums}
         return fixed._replace(corrections={n: c._replace(log_value=values[n]) for n, c in fixed.corrections.items()})

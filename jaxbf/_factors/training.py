@@ -23,12 +23,16 @@ from jaxbf._numerics import selection
 # Up to this many samples a median keeps them all, and needs no pilot.
 _FEW = 2000
 _BUFFER_ROOM = 1 << 23
+# The passes of the loop: a pilot for a median, all samples until it is found, and then a pilot without close pairs.
+# Only if that differs much are all samples taken without them.
+_PILOT, _FULL, _TRIAL, _WITHOUT, _DONE = range(5)
 
 
 class Correction(NamedTuple):
     """The log of an average of the ratios for each pair of hypotheses, and what sampling adds to its error.
 
-    ``error`` is what quadrature adds, where the largest error of a sample would overstate it.
+    ``error`` is what quadrature adds, where the largest error of a sample would overstate it. ``fragile`` says
+    that a few close pairs move it far.
     """
 
     log_value: Array
@@ -36,6 +40,7 @@ class Correction(NamedTuple):
     effective_count: Array
     anchor: Array
     error: Array | None
+    fragile: Any
 
 
 class Training(NamedTuple):
@@ -53,13 +58,19 @@ class _Totals(NamedTuple):
     error: Array
 
 
+class _State(NamedTuple):
+    phase: Array
+    totals: _Totals
+    training: Training
+
+
 class Trainer:
     """The named averages for data sets like ``observed``, on a target."""
 
     def __init__(self, scope: Scope, averages: tuple[str, ...], target: Target, observed: Observed) -> None:
         self.scope, self.union, self.most = scope, observed.model.union, max(scope.most_listed, scope.most_drawn)
-        blank = functools.partial(observed.blank_tile, scope.subset_sizes, scope.precision)
-        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)()
+        blank = functools.partial(Observed.blank_tile, subset_sizes=scope.subset_sizes, precision=scope.precision)
+        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(observed.with_gaps())
         self.layout = choose_layout(target, self.kernel, self.most, len(scope.subset_sizes))
         # For rough marginals every series is also tallied with each sample moved up and down by its error.
         self.sides = (0, 1, -1) if observed.model.rough_training else (0,)
@@ -105,32 +116,59 @@ class Trainer:
             error = jnp.zeros(layout.lanes if self.like.error.shape else (), self.like.error.dtype)
             return _Totals(tallies, jnp.zeros(layout.lanes, jnp.int64), error)
 
-        def attempt(state: tuple[Array, Array, tuple[_Totals, Array]]) -> tuple[Array, Array, tuple[_Totals, Array]]:
-            full, _, (last, _) = state
+        def one_pass(state: _State) -> _State:
+            phase, last = state.phase, state.totals
             totals = start(
                 {name: (last.tallies[name].search, last.tallies[name].kept.values) for name in self.searches}
             )
-            visit = jax.tree.map(functools.partial(jnp.where, full), source.extent, _pilot(source))
-            totals, share = self._sweep(observed, source, seed, visit, totals)
-            tallies, unsolved = dict(totals.tallies), jnp.int32(0)
+            pilot = _pilot(source, is_trial=phase == _TRIAL)
+            visit = jax.tree.map(
+                functools.partial(jnp.where, (phase == _FULL) | (phase == _WITHOUT)), source.extent, pilot
+            )
+            totals, share = self._sweep(observed._replace(without_close=phase > _FULL), source, seed, visit, totals)
+            tallies, used, unsolved = dict(totals.tallies), totals.used.sum(), jnp.array(False)
             for name, tally in self.searches.items():
-                search = tally.advance(tallies[name], totals.used.sum(), source.plan.drawn, full, layout)
+                search = tally.advance(
+                    tallies[name], used * (phase <= _FULL), source.plan.drawn, phase > _PILOT, layout
+                )
                 tallies[name], unsolved = tallies[name]._replace(search=search), unsolved | ~search.solved.all()
-            return jnp.array(True), layout.target.agree(unsolved), (totals._replace(tallies=tallies), share)
+            corrections = {
+                name: self._correction(name, tally.estimate(tallies[name], jnp.maximum(used, 1)), scale, source)
+                for name, tally in self.tallies.items()
+            }
+            found = Training(corrections, totals.error.max().astype(float), used, share)
+            training = jax.tree.map(functools.partial(jnp.where, phase == _FULL), found, state.training)
+            moved = {name: self._moved(name, training, found) for name in checked}
+            few = (phase == _WITHOUT) & (2 * used >= training.used)
+            for name in checked:
+                training.corrections[name] = training.corrections[name]._replace(fragile=few & (moved[name] > 1))
+            in_doubt = functools.reduce(jnp.logical_or, [~(far < 0.5) for far in moved.values()], False)
+            goes_on = layout.target.agree(jnp.where(phase == _TRIAL, in_doubt, unsolved).astype(jnp.int32)) > 0
+            after_full = jnp.where(goes_on, _FULL, _TRIAL if checked else _DONE)
+            following = jnp.array([_FULL, after_full, jnp.where(goes_on, _WITHOUT, _DONE), _DONE])[phase]
+            return _State(following, totals._replace(tallies=tallies), training)
 
+        observed = observed.with_gaps()
+        scale = self._log_scale(observed)
+        checked = [name for name in self.tallies if AVERAGES[name].far and max(self.scope.subset_sizes) > 1]
         totals = start({name: (selection.new_search(len(b), ranks, b.dtype), b) for name, b in buffers.items()})
-        if self.searches:
-            first = jnp.asarray(source.samples <= _FEW), jnp.int32(1), (totals, jnp.zeros(()))
-            totals, share = lax.while_loop(lambda state: state[1] > 0, attempt, first)[2]
-        else:
-            totals, share = self._sweep(observed, source, seed, source.extent, totals)
-        used, scale = totals.used.sum(), self._log_scale(observed)
-        corrections = {
-            name: self._correction(name, tally.estimate(totals.tallies[name], jnp.maximum(used, 1)), scale, source)
-            for name, tally in self.tallies.items()
-        }
-        training = Training(corrections, totals.error.max().astype(float), used, share)
+        blank = {name: self._blank(name, totals, source) for name in self.tallies}
+        first = jnp.where(bool(self.searches) & (source.samples > _FEW), _PILOT, jnp.int64(_FULL))
+        state = _State(first, totals, Training(blank, jnp.zeros(()), jnp.int64(0), jnp.zeros(())))
+        _, totals, training = lax.while_loop(lambda state: state.phase < _DONE, one_pass, state)
         return training, {name: totals.tallies[name].kept.values for name in buffers}
+
+    def _blank(self, name: str, totals: _Totals, source: Source) -> Correction:
+        def correction(total: Any) -> Correction:
+            return self._correction(name, self.tallies[name].estimate(total, jnp.int64(1)), 0.0, source)
+
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(correction, totals.tallies[name]))
+
+    def _moved(self, name: str, training: Training, without: Training) -> Array:
+        """How far close pairs move an average, in units of what counts as far for it."""
+        return (
+            abs(training.corrections[name].log_value - without.corrections[name].log_value).max() / AVERAGES[name].far
+        )
 
     def _log_scale(self, observed: Observed) -> Any:
         return 0.0 if self.like.ratio is None else observed.blank_tile(self.scope.subset_sizes).log_scale
@@ -148,13 +186,14 @@ class Trainer:
             own.effective_count.min(),
             own.anchor,
             by_pair(abs(signs), abs(values - values[0]).max(axis=0)) if sides > 1 else None,
+            jnp.array(False),
         )
 
     def _sweep(self, observed: Observed, source: Source, seed: Array, visit: Extent, totals: _Totals) -> Any:
         """Add tiles that are spread evenly over the source: all of them, if ``visit`` is its extent."""
 
         def over_segment(segment: Array, state: tuple[_Totals, Array, Array]) -> tuple[_Totals, Array, Array]:
-            draws = source.draw(seed, segment, observed.usable)
+            draws = source.draw(seed, segment, observed._replace(without_close=False).usable)
             totals = self._over_chunks(observed, source, draws, segment, visit, state[0])
             return (totals, *state[1:]) if draws is None else (totals, state[1] + draws.joined, state[2] + draws.share)
 
@@ -224,13 +263,18 @@ class Trainer:
         return _Totals(tallies, parts.used + tile.usable, jnp.maximum(parts.error, error))
 
 
-def _pilot(source: Source) -> Extent:
-    """About samples^(2/3) of them, which balances the pilot against what its bracket keeps."""
-    wanted, (segments, chunks, _) = jnp.asarray(source.samples, float) ** (2 / 3) / source.lanes, source.extent
+def _pilot(source: Source, is_trial: Array) -> Extent:
+    """For a median about samples^(2/3), which balances the pilot against what its bracket keeps.
+
+    A trial takes fewer, and in few chunks, whose features would cost more than their samples.
+    """
+    samples, (segments, chunks, _) = jnp.asarray(source.samples, float), source.extent
+    wanted = jnp.where(is_trial, 4 * jnp.sqrt(samples), samples ** (2 / 3)) / source.lanes
 
     def enough(tiles: Array, most: Any) -> Array:
         return jnp.minimum(jnp.ceil(tiles).astype(jnp.int64), most)
 
-    turns = enough(wanted / (segments * chunks), source.turns)
+    spread = jnp.where(is_trial, jnp.minimum(chunks, 3), chunks)
+    turns = enough(wanted / (segments * spread), source.turns)
     listed = Extent(segments, enough(wanted / (segments * turns), chunks), turns)
     return source.either(lambda: listed, lambda: Extent(enough(wanted / chunks, segments), chunks, 1))

@@ -37,6 +37,9 @@ class Moments(NamedTuple):
         """How far each mean lies above a value of the data, in these coordinates."""
         return self.centre - (value - self.origin) / self.unit
 
+    def weighted(self, b: Array) -> "Moments":
+        return self._replace(n=b * self.n)
+
     def means_and_errors(self) -> tuple[Array, Array]:
         """In the unit of the data."""
         return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5

@@ -1,5 +1,6 @@
 """Errors for bad input whose values are known. `guards` does the same for traced values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
 from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
 from jaxbf._protocol.summaries import Summary
+from jaxbf._protocol.ties import Gaps, epsilon_of, find_gaps, may_be_noise, within_rounding
 
 MAX_GROUPS = 500
 MAX_CELLS = 50_000_000
@@ -27,6 +29,16 @@ class Checked:
     n: Any
     omitted: int = 0
     notes: tuple[str, ...] = ()
+    epsilon: Any = None
+
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([group.min() for group in self.data]), np.array([group.max() for group in self.data])
+
+    def may_be_noise(self) -> np.ndarray:
+        return self.data._may_be_noise() if self.is_summary else may_be_noise(*self.extremes(), self.epsilon)
+
+    def gaps(self) -> Gaps:
+        return find_gaps(*self.extremes(), self.n, self.epsilon, self.model.positive)
 
     @property
     def is_summary(self) -> bool:
@@ -60,9 +72,16 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
     for name, group in zip(names, groups, strict=True):
         if not is_traced(group):
             _check_values(model, name, group)
+    checked = Checked(model, groups, names, n, given - int(n.sum()), epsilon=_epsilons(data, len(groups)))
     if not is_traced(groups):
-        _check_spread(model, names, np.array([group.min() == group.max() for group in groups]))
-    return Checked(model, groups, names, n, given - int(n.sum()))
+        _check_spread(model, names, within_rounding(*checked.extremes(), checked.epsilon))
+    return checked
+
+
+def _epsilons(data: Any, groups: int) -> np.ndarray:
+    parts = list(data.values()) if isinstance(data, Mapping) else data
+    is_split = isinstance(parts, list | tuple) and len(parts) == groups
+    return np.array(list(map(epsilon_of, parts if is_split else [parts] * groups)))
 
 
 def check_model(model: Any) -> Model:
@@ -120,7 +139,7 @@ def _check_spread(model: Model, names: tuple[str, ...], constant: np.ndarray) ->
         which = [name for name, flat in zip(names, constant, strict=True) if flat]
         subject = f"Group {which[0]} has" if len(which) == 1 else f"Groups {', '.join(which)} have"
         raise InputError(
-            f"{subject} zero variance (constant: all values are equal), so an integral diverges. "
+            f"{subject} zero variance (constant: all values are equal, up to rounding), so an integral diverges. "
             "Record more digits, or add data."
         )
 

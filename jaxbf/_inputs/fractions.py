@@ -1,44 +1,111 @@
-"""The fraction b: its default, its names and its range."""
+"""The fraction b: its default, its names and its range. It is one number, or a vector with one for each group."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxbf._arguments import as_floats, check_scalar
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
+from jaxbf._protocol.mathematics import Mathematics
 from jaxbf._protocol.model import Model
+
+BY_GROUP = "by-group"
+
+
+def takes_vectors(model: Model) -> bool:
+    return type(model).weighted is not Mathematics.weighted
+
+
+def can_starve(model: Model) -> bool:
+    """Whether one fraction for all can leave a small group too little."""
+    return takes_vectors(model) and model.smallest_group_count > 0
 
 
 def in_range(model: Model, n: Any, b: Any) -> Any:
     """Whether the integrals exist at b. For NumPy and JAX arrays."""
-    return (model.smallest_count(n) / n.sum() < b) & (b <= 1)
-
-
-def check_fraction(model: Model, n: Any, b: Any) -> Any:
-    """The fraction as a float64. None or a name picks one of O'Hagan's."""
-    is_named = b is None or isinstance(b, str)
-    if is_named:
-        fractions = named_fractions(model, n)
-        if b not in (None, *fractions):
-            raise InputError(f"b must be a number or one of {', '.join(map(repr, fractions))}, not {b!r}.")
-        b = fractions[b or "minimal"]
-    if is_traced((n, b)):
-        return check_scalar(b, "b")
-    floor = float(model.smallest_count(n))
-    number = as_floats([b], "b")[0] if np.ndim(b) == 0 else check_scalar(b, "b")
-    if not in_range(model, n, number):
-        raise InputError(
-            f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
-            f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. "
-            f"Choose b in that range, such as {min(2 * floor / n.sum(), 1) or 1:.4g}."
-        )
-    return number
+    if np.ndim(b) == 0:
+        return (model.smallest_count(n) / n.sum() < b) & (b <= 1)
+    in_all = can_starve(model) or (b * n).sum() > model.smallest_count(n)
+    return in_all & ((model.smallest_group_count / n < b) & (b <= 1)).all()
 
 
 def named_fractions(model: Model, n: Any) -> dict[str, Any]:
     """O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n."""
-    xp = n.__array_namespace__()
-    total, m = n.sum(), model.default_count(len(n))
+    xp, total, m = namespace(n), n.sum(), model.default_count(len(n))
     counts = {"minimal": m, "log": xp.maximum(m, xp.log(total)), "sqrt": xp.maximum(m, xp.sqrt(total))}
     return {name: count / total for name, count in counts.items()}
+
+
+def by_group(model: Model, n: Any) -> Any:
+    """Each group's part of the default count, over its size."""
+    sizes = np.array(model.training_sizes(len(n)))
+    return model.default_count(len(n)) * sizes / sizes.sum() / n
+
+
+def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
+    """What b stands for at these sizes, be it in range or not. The default is by group where no common one exists."""
+    if not (b is None or isinstance(b, str)):
+        return b
+    fractions = named_fractions(model, n)
+    if b == BY_GROUP:
+        return by_group(model, n) if len(n) > 1 else fractions["minimal"]
+    if b not in (None, *fractions):
+        raise InputError(f"b must be a number or one of {', '.join(map(repr, [*fractions, BY_GROUP]))}, not {b!r}.")
+    if b is not None or not can_starve(model):
+        return fractions[b or "minimal"]
+    exists = in_range(model, n, fractions["minimal"])
+    if is_traced(n):
+        return namespace(n).where(exists, fractions["minimal"], by_group(model, n))
+    return fractions["minimal"] if exists else by_group(model, n)
+
+
+def check_fraction(model: Model, n: Any, b: Any) -> Any:
+    """The fraction in float64. None or a name picks one."""
+    is_named, b = b is None or isinstance(b, str), chosen_fraction(model, n, b)
+    if isinstance(b, list | tuple) or np.ndim(b) > 0:
+        return _check_vector(model, n, b)
+    if is_traced((n, b)):
+        return check_scalar(b, "b")
+    floor, number = float(model.smallest_count(n)), as_floats([b], "b")[0]
+    if not in_range(model, n, number):
+        raise InputError(
+            f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
+            f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. "
+            f"Choose b in that range, such as {min(2 * floor / n.sum(), 1) or 1:.4g}"
+            f"{f', or {BY_GROUP}' * can_starve(model)}."
+        )
+    return number
+
+
+def _check_vector(model: Model, n: Any, b: Any) -> Any:
+    if not takes_vectors(model) or len(n) == 1:
+        raise InputError(
+            f"b must be one number here: {type(model).__name__} takes no fraction for each group. For several "
+            "values of b use jax.vmap or sensitivity."
+        )
+    if len(vector := as_floats(b, "b")) != len(n):
+        raise InputError(
+            f"b has {len(vector)} entries for {len(n)} groups. Give one number, or one for each group; for "
+            "several values of b use jax.vmap or sensitivity."
+        )
+    if not is_traced((n, vector)) and not in_range(model, n, vector):
+        in_all = "" if can_starve(model) else f", and their sum must exceed {model.smallest_count(n):g}"
+        raise InputError(
+            f"b = {described(vector)} is outside the range in which the integrals exist. Each b is at most 1, each "
+            f"b·n must exceed {model.smallest_group_count:g}{in_all}; here b·n = {described(vector * n)}. "
+            f"Try {BY_GROUP}."
+        )
+    return vector
+
+
+def described(b: Any) -> str:
+    return ", ".join(f"{one:.4g}" for one in np.atleast_1d(b))
+
+
+def with_whole(model: Model, groups: int, b: Any) -> Any:
+    """The fractions 1 and b on axis 0. Models whose default can be a vector always get one, and so one program."""
+    xp = namespace(b)
+    if np.ndim(b) or (can_starve(model) and not model.holds_user_code()):
+        return xp.stack([xp.ones(groups), b * xp.ones(groups)])
+    return xp.array([1.0, b])

@@ -9,14 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbf._engine.precision import namespace
 from jaxbf._inputs.fractions import in_range
 from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
-from jaxbf._status import Status
+from jaxbf._protocol.ties import may_be_noise, within_rounding
+from jaxbf._status import Status, has_value
 
 
 def flag(status: Status, condition: Any) -> Array:
@@ -34,9 +35,13 @@ def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     status = flag(Status.NOT_FINITE, ~jnp.isfinite(values).all())
     if model.positive and not sample.logged:
         status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
-    status |= _guard_groups(model, sample.n, (values == values[:, :1]).all(axis=1))
+    constant = within_rounding(*(extremes := sample.extremes()))
+    status |= _guard_groups(model, sample.n, constant)
+    status |= flag(Status.ROUNDING_NOISE, (status == 0) & may_be_noise(*extremes, sample.logged).any())
+    # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
+    values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))
     harmless = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None]
-    return replace(sample, values=jnp.where(status == 0, values, harmless)), status
+    return replace(sample, values=jnp.where(has_value(status), values, harmless)), status
 
 
 def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:
@@ -44,13 +49,14 @@ def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:
     finite = jnp.isfinite(columns).all()
     status = flag(Status.NOT_FINITE, ~finite) | _guard_groups(model, summary.n, spread == 0)
     status |= flag(Status.BAD_SUMMARY, finite & ~((spread >= 0) & (summary.n % 1 == 0)).all())
+    status |= flag(Status.ROUNDING_NOISE, (status == 0) & summary._may_be_noise().any())
     # Three values with mean 2 and a variance, or a sum of logs, of 1.
-    return summary._with(list(jnp.where(status == 0, columns, np.array([[3.0], [2.0], [1.0]])))), status
+    return summary._with(list(jnp.where(has_value(status), columns, np.array([[3.0], [2.0], [1.0]])))), status
 
 
 def guard_fractions(model: Model, n: Array, fractions: Array) -> tuple[Array, Array]:
-    valid = in_range(model, n, fractions)
-    return jnp.where(valid, fractions, 1.0), flag(Status.BAD_FRACTION, ~valid)
+    valid = jax.vmap(lambda b: in_range(model, n, b))(fractions)
+    return jnp.where(valid, fractions.T, 1.0).T, flag(Status.BAD_FRACTION, ~valid)
 
 
 def _guard_groups(model: Model, n: Array, constant: Array) -> Array:

@@ -30,6 +30,7 @@ class Dispersion(NamedTuple):
     within: Any
     between: Any
     rounding: Any
+    log_means: Any
 
 
 @dataclass(frozen=True)
@@ -66,18 +67,22 @@ class GammaMeans(Model):
         mean_log = sample.mean(logs)
         excess = log_mean_exp(logs - mean_log[:, None], sample.mask / sample.n[:, None], axis=1)
         log_means = sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess
-        return Dispersion(sample.n, sample.n * excess, _between(sample.n, log_means), jnp.zeros(()))
+        return Dispersion(sample.n, sample.n * excess, _between(sample.n, log_means), jnp.zeros(()), log_means)
 
     def summary_statistics(self, summary: GammaSummary) -> Dispersion:
-        between = _between(summary.n, log_ratio(summary.mean, summary.mean[0]))
-        return Dispersion(summary.n, summary._spread(), between, summary._rounding().sum())
+        n, log_means = summary.n, log_ratio(summary.mean, summary.mean[0])
+        return Dispersion(n, summary._spread(), _between(n, log_means), summary._rounding().sum(), log_means)
 
     def log_marginals(self, statistics: Dispersion, b: Array, order: int) -> Marginals:
-        n, by_group, between, rounding = statistics
+        n, by_group, between, rounding, _ = statistics
         within = by_group.sum()
         log_m, error = pooled_and_apart(b * n, b * (within + between), b * within, order)
         # A summary of precise measurements has lost digits before it arrives.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
+
+    def weighted(self, statistics: Dispersion, b: Array) -> Dispersion:
+        n, within, _, rounding, log_means = statistics
+        return Dispersion(b * n, b * within, _between(b * n, log_means), b.max() * rounding, log_means)
 
     def training_features(self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array) -> Features:
         excess = log_cosh(0.5 * sample.log_ratio(*subsets))
@@ -130,7 +135,7 @@ def shape_table(groups: int) -> Table:
     """Both marginals of k pairs in t, from pairs one ulp apart to logs that differ by 1e10."""
 
     def marginals(log_t: float) -> Integral:
-        pairs = Dispersion(np.full(groups, 2.0), np.full(groups, np.exp(log_t) / groups), *np.zeros(2))
+        pairs = Dispersion(np.full(groups, 2.0), np.full(groups, np.exp(log_t) / groups), 0.0, 0.0, np.zeros(groups))
         log_m, error, _ = compiled_marginals(GammaMeans(), pairs, np.ones(2), GammaMeans.order)
         return Integral(np.asarray(log_m)[0], np.asarray(error)[0])
 

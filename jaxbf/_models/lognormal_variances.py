@@ -75,6 +75,9 @@ class LognormalVariances(Model):
         rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (power - 0.5)
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
 
+    def weighted(self, statistics: Moments, b: Array) -> Moments:
+        return statistics.weighted(b)
+
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         return pair_features(statistics, subsets, lambda gap: gap, sample.log_ratio)
 

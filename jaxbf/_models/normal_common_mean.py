@@ -50,6 +50,9 @@ class NormalCommonMean(NormalData):
         error = jnp.stack([4 * EPSILON * (fractions * n.sum() - at_null), free.error], -1)
         return Marginals(jnp.stack([at_null, free.log_value], -1), error)
 
+    def weighted(self, statistics: Moments, b: Array) -> Moments:
+        return statistics.weighted(b)
+
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         reach = self._reach(statistics)[group]
         from_null = 0.5 * (subsets - self.mu0).sum(0) / statistics.unit

@@ -26,8 +26,7 @@ class NormalVariances(Model):
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each
     variance, and a training sample one untied pair from each group. The integrals need b·n_i > 1 in every
-    group, so the default fraction 2k/n fails if a group has half the mean size or less: pass a larger b, such
-    as 2 / min(n_i).
+    group, so if one has half the mean size or less, the default fraction is 2 / n_i by group and not 2k/n.
 
     >>> import jaxbf
     >>> data = jaxbf.NormalSummary(n=[17] * 3, mean=[0] * 3, variance=[38.8129, 15.5236, 20.0704])
@@ -40,6 +39,7 @@ class NormalVariances(Model):
     title = "Equal variances of groups with any means"
     group_range = (2, None)
     union = (1,)
+    smallest_group_count = 1
     positive = accepts_logs = property(lambda self: bool(self.log))
     summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)
 
@@ -68,6 +68,9 @@ class NormalVariances(Model):
         contrasts = powers * (jnp.log(powers / power * (n * spread**2).sum() / n) - 2 * jnp.log(spread))
         rounding = 4 * EPSILON * (8 + powers + abs(contrasts) + b * n / powers).sum()
         return Marginals(jnp.stack([stirling(power), (contrasts + stirling(powers)).sum()]), jnp.full(2, rounding))
+
+    def weighted(self, statistics: Moments, b: Array) -> Moments:
+        return statistics.weighted(b)
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]

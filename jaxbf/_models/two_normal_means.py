@@ -25,14 +25,15 @@ class TwoNormalMeans(NormalData):
     """Two normal samples with any variances. H1: μ1 < μ2. H2: μ1 = μ2. H3: μ1 > μ2.
 
     The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The
-    integrals need b·n_i > 1 in both groups, so the default fraction 4/n fails if one group has three times the
-    other's size or more: pass a larger b, such as 2 / min(n_i).
+    integrals need b·n_i > 1 in both groups, so if one has three times the other's size or more, the default
+    fraction is 2 / n_i by group and not 4/n.
     """
 
     title = "Means of two normal populations with any variances"
     group_range = (2, 2)
     union = (0, 2)
     order = 256
+    smallest_group_count = 1
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(
@@ -51,6 +52,9 @@ class TwoNormalMeans(NormalData):
         along = log_rest((log_whole(b * n) + jnp.log(spread)).sum(), against)
         log_m = jnp.stack([jnp.where(is_above, against, along), equal, jnp.where(is_above, along, against)])
         return Marginals(log_m, jnp.stack([error, equal_error, error]))
+
+    def weighted(self, statistics: Moments, b: Array) -> Moments:
+        return statistics.weighted(b)
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         return pair_features(statistics, subsets, lambda gap: gap)

@@ -78,7 +78,8 @@ def advance(search: Search, kept: Kept, ranks: Array, full: Array, logs: bool, l
     last = jnp.where(full, first, places[:, -1])
     ends = jnp.stack([first * share - margin, last * share + margin], axis=1).astype(jnp.int64)
     wanted = jnp.where(complete[:, None], places, ends[:, np.minimum(np.arange(len(ranks)), 1)])
-    values = _ranked(kept.values, held, jnp.clip(wanted, 0, held[:, None] - 1), search.bracket, logs, layout)
+    searched = jnp.where(search.solved.all(axis=1), 0, held)
+    values = _ranked(kept.values, searched, jnp.clip(wanted, 0, held[:, None] - 1), search.bracket, logs, layout)
     values = jnp.where((low == high)[:, None], low[:, None], values)
 
     narrower = jnp.where((ends > 0) & (ends < held[:, None] - 1), values[:, :2], search.bracket)
@@ -89,9 +90,9 @@ def advance(search: Search, kept: Kept, ranks: Array, full: Array, logs: bool, l
     under, over = jnp.stack([known[:, 0], low - 1], axis=1), jnp.stack([high + 1, known[:, 1]], axis=1)
     missed = (full & ((first < 0) | (first >= kept.count)))[:, None]
     known = jnp.where(missed, jnp.where(first[:, None] < 0, under, over), search.bracket)
-    return Search(
-        jnp.where(missed, known, narrower), known, jnp.where(solved & ~search.solved, values, search.found), solved
-    )
+    # A stream that is solved keeps nothing more.
+    bracket = jnp.where(solved.all(axis=1, keepdims=True), key_range(low.dtype)[0], jnp.where(missed, known, narrower))
+    return Search(bracket, known, jnp.where(solved & ~search.solved, values, search.found), solved)
 
 
 class _Split(NamedTuple):

@@ -69,6 +69,8 @@ class Mathematics:
         max_training_groups: Most groups for which the training marginals can be computed.
         order: Default number of quadrature nodes.
         study_order: The same in studies, whose data are rarely extreme.
+        smallest_group_count: With a fraction for each group, the b·n that each must exceed. If it is 0, their
+            sum must exceed `smallest_count`.
         rough_training: Whether a few training samples have far larger errors than the rest. Each error then
             counts by its sample's weight; otherwise the largest counts.
     """
@@ -82,6 +84,7 @@ class Mathematics:
     max_training_groups: ClassVar[int] = 64
     order: ClassVar[int] = 128
     study_order: ClassVar[int] = 48
+    smallest_group_count: ClassVar[float] = 0
     rough_training: ClassVar[bool] = False
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
@@ -112,8 +115,15 @@ class Mathematics:
         """`log_marginals` at several fractions. Override it to share work between them."""
         return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
 
+    def weighted(self, statistics: Any, b: Array) -> Any:
+        """The statistics whose likelihood is Π L_g^(b_g). Defining this allows a fraction for each group."""
+        raise NotImplementedError
+
     def training_features(self, sample: Sample, statistics: Any, group: Any, subsets: Array) -> Features:
-        """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations."""
+        """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations.
+
+        Values that are tied up to rounding arrive exactly equal.
+        """
         return Features(tuple(subsets))
 
     def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:

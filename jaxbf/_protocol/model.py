@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -43,7 +44,11 @@ class Model(Mathematics, Words):
 
 
 def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
-    return model.log_marginals_at(statistics, fractions, order)
+    """Axis 1 of ``fractions``, if it has one, runs over the groups."""
+    if fractions.ndim == 1:
+        return model.log_marginals_at(statistics, fractions, order)
+    found = jax.vmap(lambda b: model.log_marginals_at(model.weighted(statistics, b), jnp.ones(1), order))(fractions)
+    return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, found)
 
 
 # Tables are built through this too, so that one compilation serves them and the user's data.

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.padding import padded_width
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._numerics.elementary import log_ratio
+from jaxbf._protocol.ties import Gaps, find_gaps
 
 
 @jax.tree_util.register_dataclass
@@ -24,11 +25,13 @@ class Sample:
         mask: True where a value is an observation.
         logged: Whether ``values`` holds the logs of the data. Studies draw logs for models that set
             ``accepts_logs``, because draws with a small shape underflow.
+        epsilon: For each group, the relative precision of the type that it came in; None for float64.
     """
 
     values: Array
     mask: Array
     logged: bool = field(default=False, metadata={"static": True})
+    epsilon: Any = None
 
     @property
     def n(self) -> Array:
@@ -39,16 +42,29 @@ class Sample:
         """The mean over each group of ``terms``, which is shaped like ``values``."""
         return jnp.where(self.mask, terms, 0).sum(axis=1) / self.n
 
+    def extremes(self) -> tuple[Array, Array, Any]:
+        """Each group's least and greatest value, and its precision."""
+        values = jax.lax.stop_gradient(self.values)
+        return (
+            values.min(axis=1),
+            values.max(axis=1),
+            jnp.full(len(values), EPSILON if self.epsilon is None else self.epsilon),
+        )
+
+    def gaps(self, positive: bool) -> Gaps:
+        low, high, epsilon = self.extremes()
+        return find_gaps(low, high, self.n, epsilon, positive and not self.logged)
+
     def log_ratio(self, top: Array, bottom: Array) -> Array:
         """The log of the ratio of two of these data's values, with full precision when they are close."""
         return top - bottom if self.logged else log_ratio(top, bottom)
 
 
-def pack(groups: Sequence[Any], width: int | None = None) -> Sample:
+def pack(groups: Sequence[Any], width: int | None = None, epsilon: Any = None) -> Sample:
     """Pad groups into a Sample. NumPy groups get a rounded-up width, so that their sizes share code."""
     sizes = np.array([len(group) for group in groups])
     xp = namespace(list(groups))
     width = width or (padded_width(int(sizes.max())) if xp is np else int(sizes.max()))
     values = xp.stack([xp.pad(group, (0, width - len(group))) for group in groups])
     mask = np.arange(width)[None, :] < sizes[:, None]
-    return Sample(xp.where(mask, values, values[:, :1]), mask)  # type: ignore[arg-type]
+    return Sample(xp.where(mask, values, values[:, :1]), mask, False, epsilon)  # type: ignore[arg-type]

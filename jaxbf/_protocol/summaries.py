@@ -32,6 +32,10 @@ class Summary:
         """For each group a number that is 0 for constant data and negative for impossible statistics."""
         raise NotImplementedError
 
+    def _may_be_noise(self) -> Any:
+        """For each group, whether its spread is no more than rounding could leave."""
+        return self.n < 0
+
 
 @dataclass(frozen=True)
 class NormalSummary(Summary):
@@ -45,6 +49,9 @@ class NormalSummary(Summary):
 
     def _spread(self) -> Any:
         return self.variance
+
+    def _may_be_noise(self) -> Any:
+        return abs(self.variance) ** 0.5 <= 3e-12 * abs(self.mean)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,10 @@ class Words:
         """Sentences for the report about assumptions that the data strain. The statistics are NumPy arrays."""
         return []
 
+    def impossible_value(self, data: Sequence[Any], names: Sequence[str]) -> str | None:
+        """After an integral has failed: a sentence on an observation that the likelihood rules out, if any."""
+        return None
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         """The index of the hypothesis that holds for a study's distribution, or None if none does.
 

@@ -35,7 +35,7 @@ class Cell(NamedTuple):
 
     truth: Any
     sizes: tuple[int, ...]
-    b: float
+    b: float | list[float]
     stream: Stream
 
 
@@ -122,7 +122,7 @@ def make_design(
     for one, n in itertools.product(truth if many_truths else [truth], size_grid):
         stream = open_stream(one, n, seed, nested)
         cells.append(
-            Cell(one, n, float(check_fraction(first, np.array(n, float), b if "fbf" in factors else 1)), stream)
+            Cell(one, n, check_fraction(first, np.array(n, float), b if "fbf" in factors else 1).tolist(), stream)
         )
     if not cells:
         raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")

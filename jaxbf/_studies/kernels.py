@@ -12,6 +12,7 @@ from jaxbf._errors import InputError
 from jaxbf._factors.availability import averages_of
 from jaxbf._factors.plan import count_samples, make_plan, scope_of_width
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
+from jaxbf._inputs.fractions import with_whole
 from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._studies import stages
 from jaxbf._studies.design import Cell, Design
@@ -63,7 +64,9 @@ class Kernel:
         design, prepared = self.design, self.draw(spans)
 
         def weigh() -> Any:
-            fractions = np.array([1.0, self.cell.b] if "fbf" in design.methods else [1.0])
+            fractions = with_whole(self.model, len(self.cell.sizes), np.array(self.cell.b))[
+                : 1 + ("fbf" in design.methods)
+            ]
             shared = self.models, np.array(self.cell.sizes, float), fractions
             return self.run(
                 stages.weigh, (design.order, design.tests, self.variants), shared, spans, prepared.statistics

@@ -24,6 +24,7 @@ from jaxbf._factors.ratios import Observed
 from jaxbf._factors.training import Trainer
 from jaxbf._inputs.guards import guard_sample
 from jaxbf._protocol.model import Model
+from jaxbf._status import has_value
 from jaxbf._studies.drawing import draw_replicate
 from jaxbf._studies.tally import tally
 
@@ -116,7 +117,7 @@ def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: 
             for method in methods
         ]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
-        return stacked._asdict() | {"pvalue": jnp.where(status == 0, pvalues, jnp.nan)}
+        return stacked._asdict() | {"pvalue": jnp.where(has_value(status), pvalues, jnp.nan)}
 
     def body(chunk: Any, real: Array, _: None) -> tuple[Any, None]:
         found = jax.vmap(jax.vmap(one, (None, 0, 0)))(*chunk)

@@ -13,6 +13,7 @@ from jaxbf._engine.programs import Program
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
 from jaxbf._result import check_prior
+from jaxbf._status import Status
 from jaxbf._studies import storage
 from jaxbf._studies.checkpoint import stored_pieces, stored_study
 from jaxbf._studies.design import MAX_REPLICATES
@@ -20,7 +21,7 @@ from jaxbf._studies.distributions import FAMILIES
 from jaxbf._studies.drawing import draw_replicate, open_stream
 from jaxbf._studies.pieces import Arrays, Results, gaps
 from jaxbf._studies.summary import scenario_rows, summary_rows
-from jaxbf._studies.tally import TALLIES, tally
+from jaxbf._studies.tally import COUNTS, TALLIES, tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -155,6 +156,10 @@ class Study(Printable):
             for row in rows[:_ROWS_SHOWN]
         ]
         more = f" The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()." * (len(rows) > _ROWS_SHOWN)
+        close = self._arrays["counts"][..., len(COUNTS) + Status.CLOSE_PAIRS.bit_length() - 1].sum()
+        more += f" Results that close pairs dominate, and that were kept: {close:,.0f}." * bool(close)
+        if any(isinstance(cell["b"], list) for cell in study["cells"]):
+            more += " The FBF takes a fraction for each group in some or all scenarios."
         return [
             Heading(f"{study['model']}: {self.replicates:,} replicates{' of each scenario' * study['grid']}"),
             Table([*labels, *numbers, "failed"], cells, "l" * len(labels) + "r" * 7),

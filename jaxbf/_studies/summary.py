@@ -35,7 +35,13 @@ def summary_rows(study: dict[str, Any], tallies: Arrays) -> Iterator[Row]:
         for test, (valid, rejected) in zip(study["tests"], tallies["rejections"][cell, model], strict=True):
             for hypothesis, wins in enumerate([valid - rejected, rejected]):
                 rates = _rate("wins", wins, valid) | _rate("rejects", rejected, valid)
-                counts = {"replicates": int(valid), "failed": int(attempted - valid), "flagged": 0, "causes": ""}
+                counts = {
+                    "replicates": int(valid),
+                    "failed": int(attempted - valid),
+                    "flagged": 0,
+                    "close_pairs": 0,
+                    "causes": "",
+                }
                 yield scenario | {"method": test} | _label(hypothesis, true) | rates | counts
 
 
@@ -54,7 +60,8 @@ def _factor_rows(sums: np.ndarray, counts: np.ndarray, true: int | None) -> Iter
             | _rate("wins", total["wins"][i], n)
             | _rate("strong", total["strong"][i], n)
             | _rate("misleading", np.nan if true is None else total["beaten"][true], n)
-            | {"replicates": int(n), "failed": int(failed), "flagged": int(flagged), "causes": causes}
+            | {"replicates": int(n), "failed": int(failed), "flagged": int(flagged)}
+            | {"close_pairs": int(bits[Status.CLOSE_PAIRS.bit_length() - 1]), "causes": causes}
         )
 
 

@@ -1,6 +1,6 @@
 """Both paths on one data set, side by side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -123,6 +123,10 @@ def check(
     }
     accuracy: dict[str, Any] = {} if order is None else {"order": order}
 
+    if not checked.is_summary:
+        # In their own types, which say what counts as a tie.
+        types = [np.float64 if epsilon < 1e-10 else np.float32 for epsilon in checked.epsilon]
+        checked = replace(checked, data=[x.astype(kind) for x, kind in zip(checked.data, types, strict=True)])
     expected = _methods.fbf(model, checked.data, b)
     found = jax_path.fbf(model, checked.data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}

@@ -44,6 +44,10 @@ class Groups(NamedTuple):
     spread: np.ndarray
     difference: Difference
 
+    def weighted(self, b: Any) -> "Groups":
+        """The groups whose likelihood is Π L_g^(b_g)."""
+        return self._replace(n=b * self.n)
+
     def means_from(self, origin: Any) -> np.ndarray:
         return self.difference(self.anchor, origin) + self.shift
 

@@ -26,21 +26,20 @@ from jaxbf.reference._special import exp_remainder, log_ratio, stirling_remainde
 
 
 class GammaMeansReference(Reference):
-    def log_marginals(self, data: Any, b: float) -> Estimate:
+    def log_marginals(self, data: Any, b: Any) -> Estimate:
         if isinstance(data, GammaSummary):
-            n = data.n
-            within = np.maximum(n * np.log(data.mean) - data.sum_log, 0).sum()
-            pooled = within + dispersion(data.mean, n)
+            n, means = b * data.n, data.mean
+            within = (b * np.maximum(data.n * np.log(means) - data.sum_log, 0)).sum()
+            pooled = within + dispersion(means, n)
             # That subtraction cancels for large shapes, and m_2 / m_1 inherits the loss.
-            lost = ROUNDING * abs(data.sum_log).sum() / within
-            inherited = lost * (b * n.sum() * (1 - within / pooled) + len(n))
+            lost = ROUNDING * abs(b * data.sum_log).sum() / within
+            inherited = lost * (n.sum() * (1 - within / pooled) + len(n))
         else:
-            n = np.array([len(group) for group in data], dtype=float)
-            within = sum(dispersion(group) for group in data)
-            pooled, inherited = dispersion(np.concatenate(data)), 0.0
+            sizes, b = np.array([len(group) for group in data]), np.broadcast_to(b, len(data))
+            n, within = b * sizes, b @ [dispersion(group) for group in data]
+            pooled, inherited = dispersion(np.concatenate(data), b.repeat(sizes)), 0.0
         unit = n.sum() / within
-        equal = log_marginal(b * n.sum(keepdims=True), b * pooled, unit)
-        unequal = log_marginal(b * n, b * within, unit)
+        equal, unequal = log_marginal(n.sum(keepdims=True), pooled, unit), log_marginal(n, within, unit)
         return stack(equal, Estimate(unequal.value, unequal.error + inherited))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:

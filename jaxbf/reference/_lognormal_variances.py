@@ -24,7 +24,8 @@ class LognormalVariancesReference(Reference):
             groups = location.from_summary(data.n, data.log_mean, data.log_variance)
         else:
             groups = location.from_values(data, log_ratio)
-        return _marginals(groups, b, location.log_integral(groups, b))
+        groups = groups.weighted(b)
+        return _marginals(groups, 1.0, location.log_integral(groups, 1.0))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         groups = location.from_values(parts, log_ratio)

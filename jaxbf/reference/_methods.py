@@ -1,6 +1,7 @@
 """The five methods, written once for all models."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxbf._factors.availability import require_method
 from jaxbf._inputs.checks import Checked, check_inputs
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.ties import within_rounding
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf.reference import _averages
@@ -41,13 +43,17 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
     b = check_fraction(checked.model, checked.n, b)
     # Branches that np.where discards may overflow; a result that does is caught by _status.
     with np.errstate(all="ignore"):
-        full, fraction = (reference.log_marginals(checked.data, float(power)) for power in (1, b))
+        full, fraction = (reference.log_marginals(checked.data, power) for power in (1.0, b))
         log_bf = _differences(full.value - fraction.value)
         error = _sums(full.error + fraction.error)
-    return BayesFactors(log_bf, error, _status(log_bf, error), b=b, omitted=checked.omitted, method="fbf")
+    return BayesFactors(
+        log_bf, error, _status(log_bf, error, _noise(checked)), b=b, omitted=checked.omitted, method="fbf"
+    )
 
 
-def _intrinsic(name: str, average: Callable[..., _averages.Average], title: str) -> Callable[..., BayesFactors]:
+def _intrinsic(
+    name: str, average: Callable[..., _averages.Average], title: str, far: float = 0
+) -> Callable[..., BayesFactors]:
     def method(
         model: Model,
         data: Any,
@@ -69,16 +75,20 @@ def _intrinsic(name: str, average: Callable[..., _averages.Average], title: str)
         with np.errstate(all="ignore"):
             table, full = training_table(checked, *options), reference.log_marginals(checked.data, 1.0)
             require_finite(table.log_m)
+            rest = table._replace(log_m=table.log_m[:, ~table.close], counts=table.counts[~table.close])
             log_bf, error = _differences(full.value), _sums(full.error + table.error.max(axis=1))
-            sampling_error, flags = np.zeros_like(error), Status.OK
+            sampling_error, flags = np.zeros_like(error), _noise(checked)
             for i, j in combinations(range(len(log_bf)), 2):
                 correction = average(table, i, j, checked.model.union)
                 log_bf[j, i] += correction.value
                 log_bf[i, j] = -log_bf[j, i]
+                if far and len(table.counts) > len(rest.counts) > 0 and 2 * rest.counts.sum() >= table.counts.sum():
+                    moved = average(rest, i, j, checked.model.union).value - correction.value
+                    flags |= Status.CLOSE_PAIRS * bool(abs(moved) > np.log(far))
                 if table.subsampled:
                     sampling_error[j, i] = sampling_error[i, j] = correction.sampling_error
                     if correction.effective_samples < _FEWEST_EFFECTIVE_SAMPLES:
-                        flags = Status.UNRELIABLE_SUBSET
+                        flags |= Status.UNRELIABLE_SUBSET
         return BayesFactors(
             log_bf,
             error + sampling_error,
@@ -101,10 +111,10 @@ def _intrinsic(name: str, average: Callable[..., _averages.Average], title: str)
     return method
 
 
-aibf = _intrinsic("aibf", _averages.arithmetic, "arithmetic")
+aibf = _intrinsic("aibf", _averages.arithmetic, "arithmetic", 3)
 mibf = _intrinsic("mibf", _averages.median, "median")
-gibf = _intrinsic("gibf", _averages.geometric, "geometric")
-eibf = _intrinsic("eibf", _averages.encompassing, "encompassing")
+gibf = _intrinsic("gibf", _averages.geometric, "geometric", 2)
+eibf = _intrinsic("eibf", _averages.encompassing, "encompassing", 3)
 
 
 def check_concrete(model: Model, data: Any, nan_policy: str, b: Any = None) -> Checked:
@@ -113,7 +123,17 @@ def check_concrete(model: Model, data: Any, nan_policy: str, b: Any = None) -> C
             "The SciPy reference needs concrete values, so it cannot run under jit, vmap or grad. "
             "Call it outside, or use the function of the same name in jaxbf."
         )
-    return check_inputs(model, data, nan_policy)
+    checked = check_inputs(model, data, nan_policy)
+    if checked.is_summary:
+        return checked
+    constant = within_rounding(*checked.extremes(), checked.epsilon)
+    return replace(
+        checked, data=[np.full_like(x, x[0]) if flat else x for x, flat in zip(checked.data, constant, strict=True)]
+    )
+
+
+def _noise(checked: Checked) -> Status:
+    return Status.ROUNDING_NOISE if checked.may_be_noise().any() else Status.OK
 
 
 def _differences(log_m: np.ndarray) -> np.ndarray:

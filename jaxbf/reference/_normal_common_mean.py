@@ -15,7 +15,8 @@ class NormalCommonMeanReference(Reference):
             groups = location.from_summary(data.n, data.mean, data.variance)
         else:
             groups = location.from_values(data, np.subtract)
-        return stack(self._at_mu0(groups, b), location.log_integral(groups, b))
+        groups = groups.weighted(b)
+        return stack(self._at_mu0(groups, 1.0), location.log_integral(groups, 1.0))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         groups = location.from_values(parts, np.subtract)

@@ -21,12 +21,12 @@ class NormalVariancesReference(Reference):
             groups = location.from_summary(*(getattr(data, column) for column in data.columns))
         else:
             groups = location.from_values(data, log_ratio if self.model.log else np.subtract)
-        n, spread = groups.n, groups.spread / groups.spread.max(axis=0)
-        powers = (b * n - 1) / 2
+        n, spread = b * groups.n, groups.spread / groups.spread.max(axis=0)
+        powers = (n - 1) / 2
         power, own = powers.sum(axis=0), powers.reshape(len(n), -1)[:, 0]
         kernels = log_gamma_kernel(np.append(own, own.sum()))
         contrasts = powers * (np.log((n * spread**2).sum(axis=0) / n * powers / power) - 2 * np.log(spread))
-        rounding = ROUNDING * (powers + abs(contrasts) + b * n / powers).sum(axis=0)
+        rounding = ROUNDING * (powers + abs(contrasts) + n / powers).sum(axis=0)
         apart = Estimate(kernels.value[:-1].sum() + contrasts.sum(axis=0), kernels.error[:-1].sum() + rounding)
         return stack(Estimate(kernels.value[-1], kernels.error[-1]), apart)
 

@@ -26,7 +26,10 @@ class Reference:
         self.model = model
 
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        """log ∫ L^b π, shape (hypotheses,), from a list of groups or the model's summary type."""
+        """log ∫ L^b π, shape (hypotheses,), from a list of groups or the model's summary type.
+
+        For a model of several groups, b can be a vector with a fraction for each.
+        """
         raise NotImplementedError
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:

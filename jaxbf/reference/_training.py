@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import Checked
+from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._protocol import Reference
 from jaxbf.reference._registry import reference_for
 
@@ -24,11 +25,15 @@ Batches = Iterator[tuple[list[np.ndarray], np.ndarray]]
 
 
 class TrainingTable(NamedTuple):
-    """Usable training samples in columns; ``counts`` says how many equal ones a column stands for."""
+    """Usable training samples in columns; ``counts`` says how many equal ones a column stands for.
+
+    ``close`` marks those that hold a close pair.
+    """
 
     log_m: np.ndarray
     error: np.ndarray
     counts: np.ndarray
+    close: np.ndarray
     left_out: float
     total: float
     subsampled: bool
@@ -45,41 +50,54 @@ def training_table(checked: Checked, max_samples: int, subset_size: int, seed: i
     sizes = checked.model.training_sizes(len(groups))
     total = math.prod(map(math.comb, checked.sizes, sizes))
     subset = (subset_size, seed) if total > max_samples else None
-    return _build_table(structure, tuple(leaves), groups, subset)
+    gaps = tuple(map(checked.gaps().of, range(len(groups))))
+    return _build_table(structure, tuple(leaves), groups, gaps, subset)
 
 
 # The last table is kept, so that the four intrinsic methods share it.
 @functools.lru_cache(maxsize=1)
 def _build_table(
-    structure: Any, leaves: tuple[float, ...], buffers: tuple[bytes, ...], subset: tuple[int, int] | None
+    structure: Any,
+    leaves: tuple[float, ...],
+    buffers: tuple[bytes, ...],
+    gaps: tuple[Gaps, ...],
+    subset: tuple[int, int] | None,
 ) -> TrainingTable:
     reference = reference_for(structure.unflatten(leaves))
     groups = [np.frombuffer(buffer) for buffer in buffers]
     sizes = reference.model.training_sizes(len(groups))
     total = math.prod(float(math.comb(len(group), size)) for group, size in zip(groups, sizes, strict=True))
     if subset is None:
-        batches = _all_samples(reference, groups, sizes)
+        batches = _all_samples(reference, groups, gaps, sizes)
     else:
-        batches, share_of_parts = _random_samples(reference, groups, sizes, *subset)
+        batches, share_of_parts = _random_samples(reference, groups, gaps, sizes, *subset)
     columns = []
     for parts, counts in batches:
         usable = reference.usable_sample(parts)
         if usable.any():
             log_m, error = reference.training_marginals([part[:, usable] for part in parts])
-            columns.append((log_m, error, counts[usable]))
+            close = [own.are_close(part[:-1], part[1:]).any(axis=0) for own, part in zip(gaps, parts, strict=True)]
+            columns.append((log_m, error, counts[usable], np.any(close, axis=0)[usable]))
     if not columns:
         where = "No training sample" if subset is None else "No training sample of the random subset"
         raise InputError(
             f"{where} has finite marginals, because of ties in the data, so the intrinsic Bayes factors "
             "cannot be computed. Use the FBF (fbf), which needs no training samples."
         )
-    log_m, error, counts = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
+    log_m, error, counts, close = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
     if subset is None:
         left_out = total - counts.sum()
     else:
         share_left_out = 1 - share_of_parts * counts.sum() / subset[0]
         left_out = total * share_left_out if share_left_out > 0 else 0.0
-    return TrainingTable(log_m, error, counts, left_out, total, subset is not None)
+    return TrainingTable(log_m, error, counts, close, left_out, total, subset is not None)
+
+
+def _snapped(parts: np.ndarray, gaps: Gaps) -> np.ndarray:
+    """Values that are tied up to rounding, made equal."""
+    for row in range(1, len(parts)):
+        parts[row] = np.where(gaps.are_tied(parts[row - 1], parts[row]), parts[row - 1], parts[row])
+    return parts
 
 
 def _batch_indices(samples: int, sizes: tuple[int, ...]) -> Iterator[np.ndarray]:
@@ -87,8 +105,10 @@ def _batch_indices(samples: int, sizes: tuple[int, ...]) -> Iterator[np.ndarray]
     return (np.arange(start, min(start + step, samples)) for start in range(0, samples, step))
 
 
-def _all_samples(reference: Reference, groups: list[np.ndarray], sizes: tuple[int, ...]) -> Batches:
-    listed = [_list_parts(reference, group, size) for group, size in zip(groups, sizes, strict=True)]
+def _all_samples(
+    reference: Reference, groups: list[np.ndarray], gaps: tuple[Gaps, ...], sizes: tuple[int, ...]
+) -> Batches:
+    listed = [_list_parts(reference, *group) for group in zip(groups, gaps, sizes, strict=True)]
     for index in _batch_indices(math.prod(len(counts) for _, counts in listed), sizes):
         parts, counts = [], np.ones(len(index))
         for group_parts, group_counts in listed:
@@ -98,7 +118,7 @@ def _all_samples(reference: Reference, groups: list[np.ndarray], sizes: tuple[in
         yield parts, counts
 
 
-def _list_parts(reference: Reference, group: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _list_parts(reference: Reference, group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct usable parts of a group, and how many subsets of the group give each."""
     values, repeats = np.unique(group, return_counts=True)
     choices = itertools.combinations_with_replacement(range(len(values)), size)
@@ -108,38 +128,45 @@ def _list_parts(reference: Reference, group: np.ndarray, size: int) -> tuple[np.
     for row in range(size):
         taken = (index[:row] == index[row]).sum(axis=0)
         counts = counts * (repeats[index[row]] - taken) / (taken + 1)
-    parts = values[index]
+    parts = _snapped(values[index], gaps)
     kept = (counts > 0) & reference.usable_part(parts)
     return parts[:, kept], counts[kept]
 
 
 def _random_samples(
-    reference: Reference, groups: list[np.ndarray], sizes: tuple[int, ...], samples: int, seed: int
+    reference: Reference,
+    groups: list[np.ndarray],
+    gaps: tuple[Gaps, ...],
+    sizes: tuple[int, ...],
+    samples: int,
+    seed: int,
 ) -> tuple[Batches, float]:
     """Independent uniform draws, and the share of all training samples whose parts are all usable.
 
     Only usable parts are drawn: with many groups, nearly every unrestricted draw would hold a tie.
     """
     rng = np.random.default_rng(seed)
-    drawn = [_draw_parts(reference, g, size, samples, rng) for g, size in zip(groups, sizes, strict=True)]
+    drawn = [
+        _draw_parts(reference, g, own, size, samples, rng) for g, own, size in zip(groups, gaps, sizes, strict=True)
+    ]
     found = min(parts.shape[1] for parts, _ in drawn)
     batches = (([parts[:, index] for parts, _ in drawn], np.ones(len(index))) for index in _batch_indices(found, sizes))
     return batches, math.prod(share for _, share in drawn) * samples / max(found, 1)
 
 
 def _draw_parts(
-    reference: Reference, group: np.ndarray, size: int, samples: int, rng: np.random.Generator
+    reference: Reference, group: np.ndarray, gaps: Gaps, size: int, samples: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """Random usable parts of a sorted group, and the share of its subsets that are usable."""
     if math.comb(len(np.unique(group)) + size - 1, size) <= _MAX_LISTED_PARTS:
-        parts, counts = _list_parts(reference, group, size)
+        parts, counts = _list_parts(reference, group, gaps, size)
         if len(counts):
             parts = parts[:, rng.choice(len(counts), samples, p=counts / counts.sum())]
         return parts, counts.sum() / math.comb(len(group), size)
     accepted: list[np.ndarray] = []
     found = 0
     while found < samples and len(accepted) < _MAX_DRAWING_ROUNDS:
-        parts = group[_draw_subsets(len(group), size, samples, rng)]
+        parts = _snapped(group[_draw_subsets(len(group), size, samples, rng)], gaps)
         accepted.append(parts[:, reference.usable_part(parts)])
         found += accepted[-1].shape[1]
     return np.concatenate(accepted, axis=1)[:, :samples], found / (samples * len(accepted))

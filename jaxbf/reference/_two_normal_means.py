@@ -27,15 +27,15 @@ class TwoNormalMeansReference(Reference):
     distributed, the difference is Student's t. So one integral over u = logit B gives its tail."""
 
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        groups = normal_groups(data)
-        freedom = b * groups.n - 1
+        groups = normal_groups(data).weighted(b)
+        freedom = groups.n - 1
         log_f, end = _mixture(groups, freedom)
         grid = np.linspace(-end, end, int(end / 0.02))
         rising = np.diff(log_f(grid)) > 0
         starts, stops = np.transpose(list(pairwise([-end, *grid[1:-1][~rising[:-1] & rising[1:]], end])))
         body = integrate_peak(log_f, starts, stops, FULL_DATA_TOLERANCE, 8 * freedom.sum())
         tails = power_tail(log_f(np.array([-end, end])), freedom / 2, freedom + 1, 0)
-        return _three(groups, freedom, log_sum(body, tails), location.log_integral(groups, b))
+        return _three(groups, freedom, log_sum(body, tails), location.log_integral(groups, 1.0))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         groups, freedom = normal_groups(parts), np.ones(2)

@@ -1,0 +1,71 @@
+"""Reasons for a reader to doubt a report's numbers, in words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbf._display import from_log
+from jaxbf._factors.evaluate import Problem
+from jaxbf._inputs.fractions import BY_GROUP, can_starve, described
+from jaxbf._result import BayesFactors, pairs
+from jaxbf._status import Status
+
+# A group starves when b·n is less than this far above the count at which its integral diverges.
+_STARVED = 0.5
+_PAIRS_NAMED = 4
+
+
+def status_in_words(problem: Problem, status: int) -> str:
+    """`Status.describe`, with the values or groups at fault."""
+    details = {Status.CLOSE_PAIRS: _close_pairs, Status.ROUNDING_NOISE: _noisy_groups}
+    return " ".join(
+        f"{flag.describe()} {details[flag](problem) if flag in details else ''}".strip() for flag in Status(status)
+    )
+
+
+def _close_pairs(problem: Problem) -> str:
+    checked, found = problem.checked, []
+    for index, (name, group) in enumerate(zip(checked.names, checked.data, strict=True)):
+        x, gaps = np.unique(group), checked.gaps().of(index)
+        for at in np.flatnonzero(gaps.are_close(x[:-1], x[1:])):
+            closeness = (x[at + 1] - x[at]) / (gaps.close * (x[at] if gaps.relative else 1))
+            found.append((closeness, f"{float(x[at])!r} and {float(x[at + 1])!r} in group {name}"))
+    return f"The closest: {'; '.join(text for _, text in sorted(found)[:_PAIRS_NAMED])}."
+
+
+def _noisy_groups(problem: Problem) -> str:
+    return f"This holds for group {', '.join(np.array(problem.checked.names)[problem.checked.may_be_noise()])}."
+
+
+def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
+    """One method finds moderate evidence where another leans the other way, or strong and tenfold where it is weak."""
+    found, leaders = [], {int(result.posterior().argmax()) for result in results.values()}
+    for one, other in pairs(len(next(iter(results.values())).log_bf)):
+        for j, i in ((one, other), (other, one)):
+            (low, least), *_, (high, most) = sorted([(r.log_bf[j, i], method) for method, r in results.items()] * 2)
+            if j in leaders and (
+                (low < 0 and high >= math.log(3)) or max(low, 0) < min(math.log(3), high - math.log(10))
+            ):
+                factors = f"{from_log(high)} by the {most.upper()}, but {from_log(low)} by the {least.upper()}"
+                found.append((high - low, f"B of H{j + 1} against H{i + 1} is {factors}"))
+    if found:
+        yield f"The methods disagree on the conclusion: {max(found)[1]}. Report more than one of them."
+
+
+def starved_group(problem: Problem, b: float) -> str | None:
+    """The name of a group that this common fraction leaves nearly too little."""
+    n = problem.checked.n
+    if can_starve(problem.model) and b * n.min() < problem.model.smallest_group_count + _STARVED:
+        return problem.checked.names[int(n.argmin())]
+    return None
+
+
+def starvation(problem: Problem, name: str, common: BayesFactors, by_group: BayesFactors) -> str:
+    j, i = max(pairs(len(common.log_bf)), key=lambda pair: abs(common.log_bf[pair] - by_group.log_bf[pair]))
+    return (
+        f"FBF: The groups are unequal, and the common fraction b = {described(common.b)} leaves group {name} only "
+        f"{common.b * problem.checked.n.min():.3g} values to train on, which distorts the factor. B of H{j + 1} "
+        f"against H{i + 1} is {from_log(common.log_bf[j, i])} with it, and {from_log(by_group.log_bf[j, i])} with a "
+        f'fraction for each group. Prefer the latter: b="{BY_GROUP}".'
+    )
