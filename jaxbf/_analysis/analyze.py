@@ -79,7 +79,9 @@ def analyze(
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
     notes = _notes(checked, results, unavailable if methods is None else {})
-    warnings, by_group = (*cautions, *_merged(troubles), *disagreement(results)), None
+    quarrel = tuple(disagreement({method: r for method, r in results.items() if method not in model.biased}))
+    warnings, by_group = (*cautions, *_merged(troubles), *quarrel), None
+    notes += () if quarrel else tuple(disagreement(results))
     if b is None and "fbf" in results and np.ndim(results["fbf"].b):
         notes += (
             "The groups are too unequal for one common fraction, so the FBF takes one for each group (by-group).",

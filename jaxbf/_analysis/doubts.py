@@ -39,16 +39,17 @@ def _noisy_groups(problem: Problem) -> str:
 
 
 def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
-    """One method finds moderate evidence where another leans the other way, or strong and tenfold where it is weak."""
-    found, leaders = [], {int(result.posterior().argmax()) for result in results.values()}
-    for one, other in pairs(len(next(iter(results.values())).log_bf)):
-        for j, i in ((one, other), (other, one)):
-            (low, least), *_, (high, most) = sorted([(r.log_bf[j, i], method) for method, r in results.items()] * 2)
-            if j in leaders and (
-                (low < 0 and high >= math.log(3)) or max(low, 0) < min(math.log(3), high - math.log(10))
-            ):
-                factors = f"{from_log(high)} by the {most.upper()}, but {from_log(low)} by the {least.upper()}"
-                found.append((high - low, f"B of H{j + 1} against H{i + 1} is {factors}"))
+    """One method finds moderate evidence for a hypothesis that another does not favour, or strong evidence where the
+    other's is weak and ten times less. Evidence is the factor against the closest rival."""
+    found = []
+    if len(results) < 2:
+        return
+    for leader in range(len(next(iter(results.values())).log_bf)):
+        margins = [(np.delete(result.log_bf[leader], leader).min(), method) for method, result in results.items()]
+        (low, least), (high, most) = min(margins), max(margins)
+        if (low < 0 and high >= math.log(3)) or max(low, 0) < min(math.log(3), high - math.log(10)):
+            factors = f"{from_log(high)} by the {most.upper()}, but {from_log(low)} by the {least.upper()}"
+            found.append((high - low, f"B of H{leader + 1} against its closest rival is {factors}"))
     if found:
         yield f"The methods disagree on the conclusion: {max(found)[1]}. Report more than one of them."
 

@@ -25,7 +25,7 @@ class Series(NamedTuple):
 class Average(NamedTuple):
     """``of_logs`` tallies the series when a model gives log marginals, and ``of_ratios`` when it gives ratios.
 
-    A result is flagged if leaving out the close pairs moves its log by more than ``far``; 0 says that they cannot.
+    A result is flagged if leaving out the close pairs moves its logs by more than ``far`` on average; 0 says that they cannot.
     """
 
     series: Callable[[Ratios, Any], Series]
@@ -56,6 +56,6 @@ def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
 
 AVERAGES = {
     "mean": Average(_shares, LogMean, PositiveMean, math.log(3)),
-    "geometric": Average(_ratios, Mean, MeanLog, math.log(2)),
+    "geometric": Average(_ratios, Mean, MeanLog, math.log(3)),
     "median": Average(_ratios, Median, Median, 0),
 }

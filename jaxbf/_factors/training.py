@@ -167,7 +167,7 @@ class Trainer:
     def _moved(self, name: str, training: Training, without: Training) -> Array:
         """How far close pairs move an average, in units of what counts as far for it."""
         return (
-            abs(training.corrections[name].log_value - without.corrections[name].log_value).max() / AVERAGES[name].far
+            abs(training.corrections[name].log_value - without.corrections[name].log_value).mean() / AVERAGES[name].far
         )
 
     def _log_scale(self, observed: Observed) -> Any:

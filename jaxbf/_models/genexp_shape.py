@@ -37,6 +37,7 @@ class GenExpShape(Model):
     accepts_logs = True
     union = (0, 2)
     study_order = 32
+    biased = ("fbf",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return (

@@ -16,9 +16,11 @@ class Words:
 
     Attributes:
         title: The test's name in reports.
+        biased: Methods that `advice` warns against. A report only notes it when they disagree with the rest.
     """
 
     title: ClassVar[str] = "A default Bayes factor test"
+    biased: ClassVar[tuple[str, ...]] = ()
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         """The hypotheses in words, for groups with these names."""

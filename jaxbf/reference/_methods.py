@@ -78,17 +78,18 @@ def _intrinsic(
             rest = table._replace(log_m=table.log_m[:, ~table.close], counts=table.counts[~table.close])
             log_bf, error = _differences(full.value), _sums(full.error + table.error.max(axis=1))
             sampling_error, flags = np.zeros_like(error), _noise(checked)
+            moves = []
             for i, j in combinations(range(len(log_bf)), 2):
                 correction = average(table, i, j, checked.model.union)
                 log_bf[j, i] += correction.value
                 log_bf[i, j] = -log_bf[j, i]
                 if far and len(table.counts) > len(rest.counts) > 0 and 2 * rest.counts.sum() >= table.counts.sum():
-                    moved = average(rest, i, j, checked.model.union).value - correction.value
-                    flags |= Status.CLOSE_PAIRS * bool(abs(moved) > np.log(far))
+                    moves.append(abs(average(rest, i, j, checked.model.union).value - correction.value))
                 if table.subsampled:
                     sampling_error[j, i] = sampling_error[i, j] = correction.sampling_error
                     if correction.effective_samples < _FEWEST_EFFECTIVE_SAMPLES:
                         flags |= Status.UNRELIABLE_SUBSET
+        flags |= Status.CLOSE_PAIRS * bool(moves and np.mean(moves) > np.log(far))
         return BayesFactors(
             log_bf,
             error + sampling_error,
@@ -113,7 +114,7 @@ def _intrinsic(
 
 aibf = _intrinsic("aibf", _averages.arithmetic, "arithmetic", 3)
 mibf = _intrinsic("mibf", _averages.median, "median")
-gibf = _intrinsic("gibf", _averages.geometric, "geometric", 2)
+gibf = _intrinsic("gibf", _averages.geometric, "geometric", 3)
 eibf = _intrinsic("eibf", _averages.encompassing, "encompassing", 3)
 
 
