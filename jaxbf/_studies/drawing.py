@@ -1,6 +1,5 @@
 """The data of one replicate, from the seed, the scenario and the replicate's number alone."""
 
-import functools
 import hashlib
 import json
 from dataclasses import dataclass, field, replace
@@ -11,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.capture import Captured, capture
+from jaxbf._engine.capture import Captured
 from jaxbf._engine.padding import search_width, study_width
 from jaxbf._errors import InputError
-from jaxbf._inputs.groups import named_groups
-from jaxbf._protocol.sample import Sample, pack
+from jaxbf._protocol.sample import Sample
 from jaxbf._studies.distributions import FAMILIES, Distribution
+from jaxbf._studies.samplers import as_key, capture_sampler
 
 
 @jax.tree_util.register_dataclass
@@ -56,13 +55,13 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
     key = np.frombuffer(hashlib.sha256(json.dumps(scenario).encode()).digest()[:8], "<u4")
     width, sampler = (search_width if nested else study_width)(max(sizes)), None
     if not isinstance(truth, Distribution):
-        sampler = capture(functools.partial(_sampled, truth, (width,) * len(sizes) if nested else sizes, width), key)
+        sampler = capture_sampler(truth, (width,) * len(sizes) if nested else sizes, width, key)
     values = np.array(list(described["parameters"].values()))
     return Stream(key, np.array(sizes), values, sampler, described["family"], width)
 
 
 def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool) -> Sample:
-    key = jax.random.fold_in(_as_key(stream.key), replicate.astype(jnp.uint32))
+    key = jax.random.fold_in(as_key(stream.key), replicate.astype(jnp.uint32))
     if stream.sampler is None:
         family, keys = FAMILIES[stream.family], jax.random.split(key, len(stream.n))
         values, logged = jax.vmap(family._draw, (0, None, 0, 0))(keys, stream.width, *stream.parameters), family._logs
@@ -71,22 +70,3 @@ def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool) -> Sample:
     mask = jnp.arange(values.shape[1]) < stream.n[:, None]
     sample = Sample(jnp.where(mask, values, values[:, :1]), mask, logged)
     return replace(sample, values=jnp.exp(sample.values), logged=False) if logged and not keep_logs else sample
-
-
-def _as_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def _sampled(sampler: Any, sizes: tuple[int, ...], width: int, key: Array) -> Array:
-    _, groups = named_groups(sampler(_as_key(key), sizes))
-    if tuple(map(len, groups)) != sizes:
-        raise InputError(
-            f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {sizes}. "
-            "It must return one array for each entry of sizes."
-        )
-    if not any(isinstance(group, jax.Array) for group in groups):
-        raise InputError(
-            "The sampler does not use its key, so every replicate would be the same. Draw with jax.random "
-            "from the key, not with NumPy."
-        )
-    return pack(groups, width).values

@@ -1,0 +1,101 @@
+"""A user's sampler, captured, and checked to draw from its key and from nothing else."""
+
+import inspect
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._engine.capture import Captured, capture
+from jaxbf._engine.programs import Program
+from jaxbf._errors import InputError
+from jaxbf._inputs.groups import named_groups
+from jaxbf._protocol.sample import pack
+
+_REMEDY = (
+    "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
+    "your own: first, second = jax.random.split(key); "
+    "return [jax.random.normal(first, (sizes[0],)), jax.random.normal(second, (sizes[1],))]."
+)
+# Counts of rare events can be alike for long, so a group is called fixed only after this many replicates or values.
+_MOST_REPLICATES, _MOST_VALUES = 4096, 1 << 22
+
+
+def as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) -> Captured:
+    """A function from a key's words to the padded groups."""
+    names: list[str] = []
+
+    def sampled(words: Array) -> Array:
+        names[:], groups = named_groups(sampler(as_key(words), sizes))
+        if tuple(map(len, groups)) != sizes:
+            raise InputError(
+                f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {sizes}. "
+                "It must return one array for each entry of sizes."
+            )
+        if not any(isinstance(group, jax.Array) for group in groups):
+            raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
+        return pack(groups, width).values
+
+    # A draw outside the key is frozen into a trace, and differs in the next one.
+    captured, again = capture(sampled, key), capture(sampled, key)
+    most = min(max(_MOST_VALUES // (width * len(sizes)), 8), _MOST_REPLICATES)
+    first, varies = map(np.asarray, _scan(captured, key, most))
+    unsteady = [
+        name for name, *pair in zip(names, first, np.asarray(_scan(again, key, 1)[0]), strict=True) if _differ(*pair)
+    ]
+    if unsteady or len(captured.numbers) != len(again.numbers) or any(map(_differ, captured.numbers, again.numbers)):
+        where = f" in group {', '.join(unsteady)}" if unsteady else ""
+        raise InputError(
+            f"The sampler gives other values{where} for the same key, so it draws from something else. "
+            f"A study cannot repeat such a draw for each replicate, and its rates would be wrong. {_REMEDY}"
+        )
+    if not varies.any():
+        raise InputError(
+            f"The sampler gave the same data for {most:,} keys, so every replicate would be the same. {_REMEDY}"
+        )
+    for name in np.array(names)[~varies]:
+        warnings.warn(
+            f"The sampler gave the same group {name} for {most:,} keys. If that is a fixed control, the study's "
+            "rates hold for these values of it alone. Otherwise draw it with jax.random from the key.",
+            stacklevel=_callers_level(),
+        )
+    return captured
+
+
+@Program
+def _scan(sampler: Captured, key: Array, most: Array) -> tuple[Array, Array]:
+    """The first replicate, and which groups change in a later one. It stops once all have."""
+
+    def step(state: Any) -> Any:
+        replicate, first, varies = state
+        values = sampler(jax.random.key_data(jax.random.fold_in(as_key(key), replicate)))
+        first = jnp.where(replicate == 0, values, first)
+        # NaN counts as a change: the study reports those replicates as failed, with the cause.
+        return replicate + 1, first, varies | (values != first).any(1)
+
+    blank = jax.eval_shape(sampler, key)
+    start = jnp.uint32(0), jnp.zeros(blank.shape, blank.dtype), jnp.zeros(blank.shape[0], bool)
+    return jax.lax.while_loop(lambda state: (state[0] < most) & ~state[2].all(), step, start)[1:]
+
+
+def _differ(*pair: Any) -> bool:
+    first, second = (
+        np.asarray(jax.random.key_data(one) if jax.dtypes.issubdtype(one.dtype, jax.dtypes.prng_key) else one)
+        for one in pair
+    )
+    return not np.array_equal(first, second, equal_nan=True)
+
+
+def _callers_level() -> int:
+    """The ``stacklevel`` of the first frame outside jaxbf, which each entry point puts at another depth."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxbf."):
+        frame, level = frame.f_back, level + 1
+    return level
