@@ -33,7 +33,8 @@ class Hardware(NamedTuple):
 
 
 def find_hardware(memory: int | None = None) -> Hardware:
-    devices = tuple(jax.local_devices()) if jax.default_device.value is None else (default_device(),)
+    default = default_device()
+    devices = tuple(jax.local_devices()) if jax.default_device.value is None else (default,)
     is_cpu = devices[0].platform == "cpu"
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # On a GPU a second worker hides the host's part of a call.

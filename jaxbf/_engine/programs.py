@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxbf._engine import notice, store
+from jaxbf._engine.forks import require_threads
 from jaxbf._engine.options import Effort, compiler_options
 from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
@@ -57,6 +58,7 @@ class Program:
         self.static, self.nested = static, jax.jit(self.function, static_argnames=static)
 
     def __call__(self, *args: Any) -> Any:
+        require_threads()
         if under_transformation(args):
             return self.nested(*args)
         dynamic = dict(zip(self.parameters, args, strict=True))

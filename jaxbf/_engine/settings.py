@@ -8,6 +8,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxbf._engine.forks import require_threads
+from jaxbf._errors import InputError
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -18,14 +21,16 @@ _NO_EFFECT_ON_CODE = re.compile(
 
 
 @contextlib.contextmanager
+def numpy_promotion() -> Iterator[None]:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """Float64, NumPy's promotion rules, and the random streams of the stored format. They last only this long."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.threefry_partitionable(True),
-    ):
+    require_threads()
+    with jax.enable_x64(True), numpy_promotion(), jax.threefry_partitionable(True):
         yield
 
 
@@ -44,7 +49,13 @@ def code_settings() -> str:
 
 def default_device() -> Any:
     chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    device = jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    if device.platform.lower() in ("tpu", "metal"):
+        raise InputError(
+            f"jaxbf computes in float64, which JAX's {device.platform} device lacks. Use the CPU: set "
+            'JAX_PLATFORMS=cpu before Python starts, or call jaxbf under `with jax.default_device("cpu"):`.'
+        )
+    return device
 
 
 def with_callers_settings(function: Callable[P, R]) -> Callable[P, R]:

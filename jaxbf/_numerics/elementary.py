@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._engine.settings import in_own_settings
+
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
 # 2·atanh(s) = s·Σ 2 s^(2k) / (2k + 1), to float64 precision for |s| <= 0.172.
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
@@ -100,7 +102,7 @@ def log_ratio(top: Array, bottom: Array) -> Array:
     return jnp.where((top > 0) & (bottom > 0), value, jnp.nan)
 
 
-log_ratio.defjvp(lambda x, slopes: (log_ratio(*x), slopes[0] / x[0] - slopes[1] / x[1]))
+log_ratio.defjvp(in_own_settings(lambda x, slopes: (log_ratio(*x), slopes[0] / x[0] - slopes[1] / x[1])))
 
 
 def log_hypot(x: Array | float, y: Array) -> Array:
