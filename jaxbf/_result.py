@@ -1,5 +1,6 @@
 """The result of every method, and posterior probabilities from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import numpy_promotion
 from jaxbf._errors import InputError
 from jaxbf._status import Status
 
@@ -44,7 +46,10 @@ class BayesFactors:
     method: str = field(default="fbf", metadata={"static": True})
 
     def posterior(self, prior: Any = None) -> Any:
-        """Posterior probabilities of the hypotheses, under prior weights (equal by default)."""
+        """Posterior probabilities of the hypotheses, under prior weights (equal by default).
+
+        A dict or a pandas Series is matched by its labels "H1", "H2", …
+        """
         return posterior(self.log_bf, prior)
 
     @property
@@ -58,10 +63,28 @@ def pairs(hypotheses: int) -> list[tuple[int, int]]:
     return [(j, i) for j in range(hypotheses) for i in range(j)]
 
 
+def _in_order(prior: Any, hypotheses: int) -> Any:
+    """Labelled weights as a list for H1, H2, … Others are in that order already."""
+    if not isinstance(prior, Mapping) and not (hasattr(prior, "items") and getattr(prior, "ndim", None) == 1):
+        return prior
+    given, weights = [label for label, _ in prior.items()], [weight for _, weight in prior.items()]
+    found, wanted = [str(label).strip().upper() for label in given], [f"H{i + 1}" for i in range(hypotheses)]
+    # Numbers in order, such as a Series has by default, agree with the positions.
+    if any(found == [str(first + i) for i in range(len(found))] for first in (0, 1)):
+        return weights
+    if sorted(found) != sorted(wanted):
+        raise InputError(
+            f"The prior weights are labelled {given}. Give one for each of {', '.join(wanted)}, "
+            "or pass a plain list in that order."
+        )
+    return [weights[found.index(label)] for label in wanted]
+
+
 def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
     """Prior weights as probabilities."""
     if prior is None:
         return np.full(hypotheses, 1 / hypotheses)
+    prior = _in_order(prior, hypotheses)
     remedy = f"give {hypotheses} finite weights, one for each hypothesis, none negative and not all zero"
     try:
         weights = np.asarray(prior, dtype=float)
@@ -73,9 +96,11 @@ def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
     return weights / weights.sum()
 
 
+@numpy_promotion()
 def posterior(log_bf: Any, prior: Any = None) -> Any:
     """P(H_i | x) = 1 / Σ_j (p_j / p_i) B_ji, normalised, over any leading axes."""
     hypotheses = log_bf.shape[-1]
+    prior = _in_order(prior, hypotheses)
     traced_prior = is_traced(prior)
     xp: Any = jnp if traced_prior or isinstance(log_bf, jax.Array) else np
     if traced_prior:
