@@ -1,5 +1,6 @@
 """Planning and calibration, against the exact distribution of one normal group's FBF."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -34,6 +35,17 @@ def test_a_size_out_of_reach():
     plan = jaxbf.plan_sample_size(MODEL, jaxbf.Normal(0), max_n=30)
     assert (plan.n, plan.true_hypothesis) == (None, "H1") and "No size up to n = 30" in str(plan)
     assert plan.misleading == pytest.approx(chance_of_reaching(10, 30, 0), abs=4 * plan.misleading_se)
+
+
+def test_failed_replicates_are_named_as_the_cause():
+    def sampler(key, sizes):
+        fails, values = jax.random.split(key)
+        return jax.numpy.where(jax.random.bernoulli(fails, 0.3), np.nan, 3 + jax.random.normal(values, sizes))
+
+    with pytest.warns(jaxbf.AccuracyWarning, match="replicates failed at n = 16.*NaN"):
+        plan = jaxbf.plan_sample_size(MODEL, sampler, true_hypothesis="H2", max_n=16)
+    assert plan.n is None and plan.failed == pytest.approx(0.3, abs=0.03)
+    assert "max_n" not in str(plan) and "NaN" in str(plan)
 
 
 def test_a_truth_outside_the_model_must_be_named():

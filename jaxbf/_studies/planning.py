@@ -1,6 +1,7 @@
 """The smallest sample that is likely to give strong evidence for the truth."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,10 +12,11 @@ from jaxbf._arguments import check_count, check_points, check_probability
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
-from jaxbf._errors import InputError
+from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import check_methods
 from jaxbf._inputs.checks import check_model
 from jaxbf._protocol.model import Model, fewest_values
+from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
 from jaxbf._studies.distributions import Distribution
 from jaxbf._studies.runner import run
@@ -49,6 +51,7 @@ class SampleSizePlan(Printable):
         strong, strong_se: The chance of strong evidence for the truth at ``n``, or else at ``max_n``.
         misleading, misleading_se: The chance of strong evidence against it, at the same size.
         probability, threshold, true_hypothesis, replicates, method: What was asked for.
+        failed: The share of replicates without a result at the same size. They count as not strong.
     """
 
     n: int | None
@@ -64,6 +67,8 @@ class SampleSizePlan(Printable):
     replicates: int
     method: str
     _outcomes: tuple[Outcome, ...]
+    failed: float = 0.0
+    _causes: str = ""
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each size that was simulated."""
@@ -76,7 +81,12 @@ class SampleSizePlan(Printable):
         goal = f"a {self.probability:.4g} chance that the {self.method.upper()} reaches {self.threshold:g}"
         goal += f" for the true {self.true_hypothesis}"
         low, high = (f"over {largest.n}" if end is None else end for end in self.n_interval)
-        if self.sizes is None:
+        if self.sizes is None and self.failed:
+            verdict = (
+                f"No size up to n = {largest.n:,} gives {goal}, and {100 * self.failed:.3g}% of the replicates "
+                "failed at that size. Mend that first: check that the distribution suits the model."
+            )
+        elif self.sizes is None:
             verdict = f"No size up to n = {largest.n:,} gives {goal}. Raise max_n, or ask for less."
         else:
             verdict = (
@@ -90,7 +100,8 @@ class SampleSizePlan(Printable):
             f"{self.strong_se:.3f}), "
             f"and strong against it with chance {self.misleading:.4f} (SE {self.misleading_se:.4f}), "
             f"from {self.replicates:,} replicates.",
-            *([f"Warning: up to {failed:.2%} of the replicates failed; they count as not strong."] if failed else []),
+            *[f"Warning: up to {failed:.2%} of the replicates failed; they count as not strong. {self._causes}"]
+            * bool(failed),
         ]
 
 
@@ -137,6 +148,7 @@ def plan_sample_size(
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
     smallest = math.ceil((fewest_values(model, len(shares)) / shares).max())
     max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
+    flags = set[int]()
 
     def design_at(n: int) -> Any:
         sizes = tuple(math.ceil(n * share - 1e-9) for share in shares)
@@ -156,6 +168,7 @@ def plan_sample_size(
                 tallies["sums"][0, 0, 0, true, SUMS.index(name)] / replicates for name in ("strong", "beaten")
             )
             failed = tallies["counts"][0, 0, 0, COUNTS.index("failed")] / replicates
+            flags.update(1 << int(bit) for bit in np.flatnonzero(tallies["counts"][0, 0, 0, len(COUNTS) :]))
             outcomes[n] = Outcome(n, design.cells[0].sizes, strong, *_wilson(strong, replicates), beaten, failed)
         return outcomes[n]
 
@@ -165,7 +178,14 @@ def plan_sample_size(
             _first(lambda n, field=field: getattr(outcome(n), field) >= probability, smallest, max_n)  # type: ignore[misc]
             for field in ("strong", "strong_high", "strong_low")
         )
-    final = outcomes[n or max_n]
+    final, causes = outcomes[n or max_n], Status(sum(flags)) & ~ADVISORY
+    if final.failed:
+        warnings.warn(
+            f"{100 * final.failed:.3g}% of the replicates failed at n = {final.n:,}, and count as not strong. "
+            f"{causes.describe()}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     strong_se, misleading_se = (math.sqrt(p * (1 - p) / replicates) for p in (final.strong, final.misleading))
     return SampleSizePlan(
         n,
@@ -181,6 +201,8 @@ def plan_sample_size(
         replicates,
         method,
         tuple(sorted(outcomes.values())),
+        float(final.failed),
+        causes.describe() if causes else "",
     )
 
 
