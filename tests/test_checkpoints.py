@@ -3,6 +3,7 @@
 import errno
 import json
 import shutil
+import signal
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from study_process import run
 
 import jaxbf
+from jaxbf._studies import locks, storage
 from jaxbf._studies.kernels import Kernel
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
@@ -117,6 +119,47 @@ def test_an_interrupt_keeps_what_was_finished(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         run(1000, checkpoint=tmp_path)
     assert jaxbf.load_study(tmp_path).replicates == 150
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_live_writer_blocks_and_a_dead_one_does_not(tmp_path, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, "No locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    monkeypatch.setattr(locks, "_RENEWAL", 0.05)
+    with locks.holding(tmp_path), pytest.raises(jaxbf.StorageError, match="Another process is writing"):
+        run(10, checkpoint=tmp_path)
+    monkeypatch.setattr(locks, "_SILENCE", 0.3)
+    for name in ("lock", "lease"):
+        (tmp_path / name).write_text("4321\nanother-host\n")
+    assert_same(run(10, checkpoint=tmp_path), run(10))
+    assert not (tmp_path / "lease").exists()
+
+
+def test_a_file_that_a_scanner_holds_is_written_once_it_lets_go(tmp_path, monkeypatch):
+    refusals, replace = [], Path.replace
+
+    def held(*paths):
+        if refusals:
+            raise refusals.pop()
+        return replace(*paths)
+
+    monkeypatch.setattr(Path, "replace", held)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    refusals += [PermissionError(errno.EACCES, "Access is denied")] * 3
+    storage.write_atomically(tmp_path / "file", b"first")
+    refusals += [PermissionError(errno.EACCES, "Access is denied")] * 100
+    with pytest.raises(jaxbf.StorageError, match="Access is denied"):
+        storage.write_atomically(tmp_path / "file", b"second")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"first"]
+
+
+@pytest.mark.parametrize("handler", [signal.SIG_DFL, lambda *_: None])
+def test_the_handler_of_sigterm_is_left_as_it_was(tmp_path, handler):
+    before = signal.signal(signal.SIGTERM, handler)
+    run(10, checkpoint=tmp_path)
+    assert signal.signal(signal.SIGTERM, before) is handler
 
 
 def test_save_and_load(tmp_path):

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import textwrap
 import time
 
 import pandas as pd
@@ -35,11 +36,14 @@ def start():
         process.communicate()
 
 
-def start_two(start, tmp_path, replicates):
+def start_two(start, tmp_path, replicates, devices=("1", "1")):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    return [start(tmp_path / f"{i}.npz", replicates, tmp_path / "work", port, i) for i in (0, 1)]
+    return [
+        start(tmp_path / f"{i}.npz", replicates, tmp_path / "work", port, i, JAX_NUM_CPU_DEVICES=devices[i])
+        for i in (0, 1)
+    ]
 
 
 def finish(process):
@@ -84,6 +88,84 @@ def test_two_hosts_resume_after_one_is_killed(start, tmp_path):
     assert pieces(tmp_path / "work")[len(before)].name.startswith(f"piece-0000-{done:010}-")
     for process in (0, 1):
         assert_unbroken(jaxbf.load_study(tmp_path / f"{process}.npz"))
+
+
+@pytest.mark.extended
+def test_unequal_hosts_both_stop_when_one_gets_sigterm(start, tmp_path):
+    first, second = start_two(start, tmp_path, ENDLESS, devices=("1", "2"))
+    wait_for_a_new_piece(tmp_path / "work", first)
+    second.terminate()
+    assert [process.wait(timeout=60) for process in (first, second)] == [-signal.SIGTERM] * 2
+    done = jaxbf.load_study(tmp_path / "work").replicates
+    assert_unbroken(study_process.run(done + 77, checkpoint=tmp_path / "work"))
+
+
+def run_script(text, *arguments, **environment):
+    environment = os.environ | environment | {"PYTHONWARNINGS": "ignore"}
+    command = [sys.executable, "-c", textwrap.dedent(text), *map(str, arguments)]
+    folder = os.path.dirname(__file__)
+    return subprocess.run(command, env=environment, cwd=folder, stdout=subprocess.PIPE, text=True, timeout=240)
+
+
+def test_sigterm_saves_what_is_pending(tmp_path):
+    script = """
+        import os, signal, sys, study_process
+        from jaxbf._studies import checkpoint
+
+        checkpoint._INTERVAL, add = (1e9, 1e9), checkpoint.Checkpoint.add
+
+        def add_then_signal(self, piece):
+            add(self, piece)
+            if piece.span.stop == 150:
+                os.kill(os.getpid(), signal.SIGTERM)
+
+        checkpoint.Checkpoint.add = add_then_signal
+        study_process.run(10_000, checkpoint=sys.argv[1])
+    """
+    assert run_script(script, tmp_path).returncode == -signal.SIGTERM
+    assert jaxbf.load_study(tmp_path).replicates == 150
+
+
+def test_a_forked_child_raises_only_once_jax_has_started():
+    script = """
+        import multiprocessing, jaxbf, jaxbf.reference
+
+        model, data = jaxbf.NormalMean(0), [1.0, 2.5, 1.7, 0.4]
+
+        def in_child(function):
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                try:
+                    return pool.apply_async(function, (model, data)).get(100).log_bf[1, 0]
+                except RuntimeError as error:
+                    return error
+
+        print(in_child(jaxbf.fbf), jaxbf.fbf(model, data).log_bf[1, 0], sep="\\n")
+        print(in_child(jaxbf.reference.fbf), in_child(jaxbf.fbf), sep="\\n")
+    """
+    early, parent, reference, late = run_script(script).stdout.splitlines()
+    assert_allclose([float(early), float(reference)], float(parent), rtol=1e-8)
+    assert 'get_context("spawn")' in late
+
+
+@pytest.mark.extended
+def test_a_study_runs_on_the_default_device():
+    script = """
+        import jax, jaxbf
+        from jaxbf._studies.kernels import Kernel
+
+        used, run = set(), Kernel.run
+
+        def record(*arguments):
+            found = run(*arguments)
+            used.update(device.id for leaf in jax.tree.leaves(found) for device in leaf.devices())
+            return found
+
+        Kernel.run = record
+        with jax.default_device(jax.devices()[1]):
+            jaxbf.simulate(jaxbf.NormalMean(0), jaxbf.Normal(), 5, 100, methods="fbf")
+        print(used)
+    """
+    assert run_script(script, JAX_NUM_CPU_DEVICES="3").stdout == "{1}\n"
 
 
 def test_a_study_survives_signals(start, tmp_path):

@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jaxbf._errors import CheckpointMismatchError, StorageError
-from jaxbf._studies import storage
+from jaxbf._studies import locks, storage
 from jaxbf._studies.pieces import Piece, Span, joined
 from jaxbf._studies.tally import TALLIES
 
@@ -27,7 +25,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, study: dict[str, Any]) -> None:
         self.folder, self.study = folder, study
-        self.lock = filelock.FileLock(folder / "lock", timeout=0)
+        self.lock = contextlib.ExitStack()
         self.pending: list[Piece] = []
         self.began = self.written = time.monotonic()
 
@@ -36,15 +34,15 @@ class Checkpoint:
         self._require_same(stored_study(self.folder))
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self.lock.acquire()
-        except filelock.Timeout:
+            self.lock.enter_context(locks.holding(self.folder))
+        except locks.BusyError:
             raise StorageError(
                 f"Another process is writing to the checkpoint {self.folder}. Wait for it, or use another folder."
             ) from None
         except OSError as error:
             raise StorageError(f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}.") from error
         with contextlib.ExitStack() as on_error:
-            on_error.callback(self.lock.release)
+            on_error.callback(self.lock.close)
             self._require_same(stored_study(self.folder))
             for leftover in self.folder.glob(f"*{storage.TEMPORARY}"):
                 leftover.unlink()
@@ -59,7 +57,11 @@ class Checkpoint:
             if not isinstance(error, StorageError):
                 self.flush()
         finally:
-            self.lock.release()
+            self.lock.close()
+
+    def close(self) -> None:
+        self.flush()
+        self.lock.close()
 
     def _require_same(self, stored: dict[str, Any] | None) -> None:
         if stored is not None and (found := list(storage.differences(stored, self.study))):

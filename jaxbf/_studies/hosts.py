@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbf._errors import InputError, StorageError
 from jaxbf._studies import storage
@@ -43,8 +43,24 @@ def failing_together() -> Iterator[None]:
 
 
 def _all_gathered(content: bytes) -> list[Message]:
-    lengths = multihost_utils.process_allgather(np.array([len(content)]), tiled=True)
+    lengths = _stacked(np.array(len(content)))
     # Few distinct lengths mean few compilations.
     padded = np.frombuffer(content.ljust(1 << int(lengths.max()).bit_length(), b"\0"), np.uint8)
-    rows = multihost_utils.process_allgather(padded[None], tiled=True)
+    rows = _stacked(padded)
     return [storage.decode(io.BytesIO(row[:n].tobytes()), "A message") for row, n in zip(rows, lengths, strict=True)]
+
+
+def _stacked(own: np.ndarray) -> np.ndarray:
+    """Every process's array, through one device of each. JAX's process_allgather needs as many on all hosts."""
+    of_process = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([of_process[process] for process in range(jax.process_count())]), ("hosts",))
+    parts = jax.make_array_from_single_device_arrays(
+        (mesh.size, *own.shape),
+        NamedSharding(mesh, PartitionSpec("hosts")),
+        [jax.device_put(own[None], of_process[jax.process_index()])],
+    )
+    return np.asarray(jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(parts).addressable_data(0))
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array

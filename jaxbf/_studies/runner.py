@@ -14,7 +14,7 @@ from jaxbf._engine.batches import Hardware
 from jaxbf._engine.notice import is_watched
 from jaxbf._engine.settings import with_callers_settings
 from jaxbf._errors import InputError
-from jaxbf._studies import hosts, storage
+from jaxbf._studies import hosts, storage, termination
 from jaxbf._studies.checkpoint import Checkpoint, stored_pieces
 from jaxbf._studies.design import Design
 from jaxbf._studies.kernels import Kernel
@@ -33,10 +33,10 @@ def run(
     """Process 0 alone touches the checkpoint; every process returns the whole result."""
     kernels = [Kernel(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
-    steps = _agree(
-        study | {"replicates": replicates}, [_step(k, replicates, len(kernels), hardware, batch) for k in kernels]
-    )
-    with contextlib.ExitStack() as stack:
+    with termination.deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
+        steps = _agree(
+            study | {"replicates": replicates}, [_step(k, replicates, len(kernels), hardware, batch) for k in kernels]
+        )
         stack.enter_context(hosts.failing_together())
         checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
         done = []
@@ -62,14 +62,20 @@ def run(
         for span, arrays in stack.enter_context(
             contextlib.closing(_in_order(with_callers_settings(own_share), spans, hardware.workers))
         ):
-            piece = Piece(span, joined([part for _, part in hosts.exchange({}, arrays)]))
+            messages = hosts.exchange({"ending": ending.asked}, arrays)
+            piece = Piece(span, joined([part for _, part in messages]))
             results.add(piece)
             if checkpoint:
                 checkpoint.add(piece)
             bar.update(span.stop - span.start)
+            if any(header["ending"] for header, _ in messages):
+                ending.asked = True
+                break
         if checkpoint:
-            checkpoint.flush()
-        hosts.exchange({}, {})
+            checkpoint.close()
+        # Nobody leaves before the checkpoint is written and free, since JAX aborts the others when one does.
+        if any(header["ending"] for header, _ in hosts.exchange({"ending": ending.asked}, {})):
+            ending.asked = True
     return results.arrays
 
 

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -81,7 +82,7 @@ def write_atomically(path: Path, content: bytes) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            temporary.replace(path)
+            _replace(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
@@ -89,6 +90,17 @@ def write_atomically(path: Path, content: bytes) -> None:
             f"Cannot write {path}: {error.strerror}. What was stored before is intact. Free some space or "
             "mend the path, and run the same call again."
         ) from error
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses while a virus scanner or an indexer has either file open, so try for five seconds."""
+    for attempt in range(9):
+        try:
+            temporary.replace(path)
+            return
+        except PermissionError:
+            time.sleep(0.01 * 2**attempt)
+    temporary.replace(path)
 
 
 def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
