@@ -27,6 +27,7 @@ from ._factors.methods import eibf as eibf
 from ._factors.methods import fbf as fbf
 from ._factors.methods import gibf as gibf
 from ._factors.methods import mibf as mibf
+from ._files.public import read as read
 from ._models.gamma_means import GammaMeans as GammaMeans
 from ._models.genexp_shape import GenExpShape as GenExpShape
 from ._models.lifetime_family import LifetimeFamily as LifetimeFamily

@@ -91,7 +91,8 @@ def _concrete_floats(values: Any, subject: str) -> np.ndarray:
     except ValueError:
         raise InputError(f"{subject} is ragged, but must be a flat sequence of numbers.") from None
     is_long = array.dtype.kind in "iu" and array.size and max(int(array.max()), -int(array.min())) > 2**53
-    if is_long and (array.astype(float).astype(object) != array.astype(object)).any():
+    is_rounded = is_long and (array.astype(float).astype(object) != array.astype(object)).any()
+    if is_rounded or _hides_long_integers(values, array):
         raise InputError(f"{subject} holds integers too long for float64; subtract a common offset first.")
     if array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(np.float64)
@@ -99,6 +100,18 @@ def _concrete_floats(values: Any, subject: str) -> np.ndarray:
         raise InputError(f"{subject} holds dates or durations; convert them to numbers in one unit.")
     cells = np.asarray(values, dtype=object)
     return np.array([_number(cell, subject) for cell in cells.ravel()], dtype=float).reshape(cells.shape)
+
+
+def _hides_long_integers(values: Any, array: np.ndarray) -> bool:
+    """Beside a null or a float, integers reach NumPy as objects or already rounded."""
+    if array.ndim != 1 or not (
+        array.dtype.kind == "O" or (array.dtype.kind == "f" and array.itemsize == 8 and (abs(array) >= 2**53).any())
+    ):
+        return False
+    cells = next((getattr(values, name)() for name in ("to_pylist", "to_list") if hasattr(values, name)), values)
+    return any(
+        isinstance(cell, numbers.Integral) and (abs(int(cell)) > 1e308 or float(cell) != int(cell)) for cell in cells
+    )
 
 
 def is_missing(cell: Any) -> bool:

@@ -10,6 +10,7 @@ from helpers import MODELS, draw
 
 import jaxbf
 from jaxbf._cli import main
+from jaxbf._cli.analyze import _fraction
 from jaxbf._papers.tables import published
 
 X, Y = draw(MODELS["normal"])
@@ -119,3 +120,18 @@ def test_help_does_not_import_jax(arguments):
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "jaxbf" in done.stdout and "argparse" in imported and not imported & {"jax", "numpy"}
+
+
+def test_warnings_of_the_reading_and_a_csv_for_excel(tmp_path, capsys):
+    (tmp_path / "coded.csv").write_text("Zürich\n1.5\n2.5\n999\n3.25\n", encoding="utf-8")
+    command = ["analyze", "coded.csv", *NORMAL, "--methods", "fbf", "--json", "--csv"]
+    assert main([*command, "plain.csv"]) == 0
+    assert "999" in json.loads(capsys.readouterr().out)["warnings"][0]
+    assert main([*command, "excel.csv", "--excel"]) == 0
+    assert (tmp_path / "excel.csv").read_bytes() == b"\xef\xbb\xbf" + (tmp_path / "plain.csv").read_bytes()
+
+
+def test_a_fraction_for_each_group():
+    assert _fraction("0.4, 1/20") == [0.4, 0.05] and _fraction("by-group") == "by-group"
+    with pytest.raises(jaxbf.InputError, match="a number for each group"):
+        _fraction("0.4,log")

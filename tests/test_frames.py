@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from helpers import MODELS, draw
 
 import jaxbf
+from jaxbf._inputs.frames import check_user_data
 
 MODEL = MODELS["normal"]
 X, Y = draw(MODEL)
@@ -73,3 +75,69 @@ def test_a_missing_label_is_reported(library):
 def test_refusals(columns, options, message):
     with pytest.raises(jaxbf.InputError, match=message):
         jaxbf.analyze(MODEL, pd.DataFrame(columns), **options)
+
+
+def groups_of(data, value=None, group=None, nan_policy="raise", count=None):
+    checked = check_user_data(MODEL, data, value, group, nan_policy, count)
+    return [(name, values.tolist()) for name, values in zip(checked.names, checked.data, strict=True)]
+
+
+LIBRARIES = pytest.mark.parametrize(
+    "make", [pd.DataFrame, pl.DataFrame, pa.table, dict], ids=lambda make: make.__module__
+)
+SMALL = {"g": ["z", "z", "a", "a"], "v": [1.5, 2.5, 4.0, 3.0]}
+Z, A = ("z", [1.5, 2.5]), ("a", [4, 3])
+
+
+@LIBRARIES
+def test_null_labels_totals_and_counts(make):
+    frame = make({"g": [*SMALL["g"], None], "v": [*SMALL["v"], 9.0]})
+    with pytest.raises(jaxbf.InputError, match=r'missing label.*nan_policy="omit"'):
+        groups_of(frame, "v", "g")
+    assert groups_of(frame, "v", "g", "omit") == [Z, A]
+    assert groups_of(make({"g": [*SMALL["g"], "Total"], "v": [*SMALL["v"], 11.0]}), "v", "g") == [Z, A]
+    frame = make(SMALL | {"freq": [2, 1, 1, 1]})
+    with pytest.raises(jaxbf.InputError, match="count="):
+        groups_of(frame, "v", "g")
+    assert groups_of(frame, "v", "g", count="freq") == [("z", [1.5, 1.5, 2.5]), A]
+    with pytest.raises(jaxbf.InputError, match="is no count"):
+        groups_of(make(SMALL | {"freq": [2, -1, 1, 1]}), "v", "g", count="freq")
+
+
+def test_groupby():
+    grouped = pd.DataFrame(SMALL).groupby("g")
+    assert groups_of(grouped) == groups_of(grouped["v"]) == groups_of(grouped[["v"]], "v") == [A, Z]
+    assert groups_of(pl.DataFrame(SMALL).group_by("g")) == [Z, A]
+    with pytest.raises(jaxbf.InputError, match="Select one column"):
+        jaxbf.fbf(MODEL, grouped)
+
+
+@pytest.mark.parametrize("make", [lambda v: pd.Series(v, dtype="Int64"), pl.Series, pa.array, list])
+def test_long_integers_beside_a_null(make):
+    with pytest.raises(jaxbf.InputError, match="too long for float64"):
+        groups_of([make([2**53 + 1, 2**53 + 3, None])], nan_policy="omit")
+
+
+def test_a_null_is_no_mark_of_censoring():
+    frame = pd.DataFrame(SMALL | {"censored": pd.array([False, None, False, False], dtype="boolean")})
+    assert groups_of(frame, "v", "g") == [Z, A]
+
+
+def test_a_code_for_missing_values_warns():
+    with pytest.warns(UserWarning, match="999 may be a code"):
+        groups_of(pd.DataFrame({"v": [1.5, 2.5, 999, 3.5]}))
+
+
+@pytest.mark.parametrize(
+    "frame", [pd.DataFrame({"v": np.float32([1.1, 2.2])}), pl.DataFrame({"v": np.float32([1.1, 2.2])})]
+)
+def test_float32_is_kept(frame):
+    assert jaxbf.read(frame)["v"].dtype == np.float32
+
+
+def test_statistics_named_in_the_index():
+    frame = pd.DataFrame({"z": [1.5, 2.5, 4.25, 3.0], "a": [4.0, 3.5, 6.5, 2.25]})
+    expected = groups_of(frame)
+    assert jaxbf.read(frame.describe()).arrays["mean"].tolist() == frame.mean().tolist()
+    frame.loc["mean"] = frame.mean()
+    assert groups_of(frame) == expected

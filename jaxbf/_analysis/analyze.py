@@ -25,6 +25,7 @@ def analyze(
     *,
     value: Any = None,
     group: Any = None,
+    count: Any = None,
     methods: Sequence[str] | str | None = None,
     b: Any = None,
     prior: Any = None,
@@ -41,6 +42,7 @@ def analyze(
         data: Groups as in `fbf`, summary statistics, or a pandas or Polars frame.
         value: For a frame in long form, the column of observations; in wide form, a list of columns.
         group: For a frame in long form, the column of labels.
+        count: For a frame, the column that says how often each value occurred.
         methods: Which methods to run. One that is named here and does not exist raises an error.
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
@@ -51,7 +53,7 @@ def analyze(
     >>> report.posterior("fbf").round(3)
     array([0.829, 0.171])
     """
-    checked = check_user_data(model, data, value, group, nan_policy)
+    checked = check_user_data(model, data, value, group, nan_policy, count)
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))

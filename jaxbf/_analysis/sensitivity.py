@@ -113,6 +113,7 @@ def sensitivity(
     *,
     value: Any = None,
     group: Any = None,
+    count: Any = None,
     b: Any = None,
     points: int = _POINTS,
     threshold: float = 10.0,
@@ -124,13 +125,13 @@ def sensitivity(
     """The FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
     Args:
-        model, data, value, group, prior, nan_policy, order: As in `analyze`.
+        model, data, value, group, count, prior, nan_policy, order: As in `analyze`.
         b: Fractions at which to report the curve. The search for tipping points covers the whole range anyway.
         points: How many fractions to report, if ``b`` is not given.
         threshold: The Bayes factor from which evidence counts as strong.
         intrinsic: The intrinsic factors to match with a fraction; all that apply by default, none for ().
     """
-    checked = check_user_data(model, data, value, group, nan_policy)
+    checked = check_user_data(model, data, value, group, nan_policy, count)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     floor, total = float(model.smallest_count(checked.n)), checked.n.sum()

@@ -13,7 +13,8 @@ from jaxbf._cli.output import require_writable, write_csv
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
 from jaxbf._files.options import ReadOptions
-from jaxbf._files.reading import Reading, read_file
+from jaxbf._files.reading import read_file
+from jaxbf._inputs.reading import Reading
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _PAGE = (
@@ -33,9 +34,10 @@ def run(arguments: argparse.Namespace) -> None:
     options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
     reading = read_file(arguments.file, options)
     report = _analyzed(reading, arguments)
+    report = dataclasses.replace(report, warnings=(*reading.warnings, *report.warnings))
 
     if arguments.csv:
-        write_csv(report.to_frame().assign(groups=", ".join(report.groups)), arguments.csv)
+        write_csv(report.to_frame().assign(groups=", ".join(report.groups)), arguments.csv, arguments.excel)
     if arguments.html:
         arguments.html.write_text(_PAGE.format(report.to_html()), encoding="utf-8")
     if arguments.plot:
@@ -73,7 +75,12 @@ def _items(words: list[str] | None) -> list[str] | None:
 
 
 def _fraction(text: str | None) -> Any:
-    """A number, a ratio such as 4/30, or a name."""
+    """A number, a ratio such as 4/30, a name, or several numbers joined by commas."""
+    if text and "," in text:
+        fractions = [_fraction(part.strip()) for part in text.split(",")]
+        if not all(isinstance(fraction, float) for fraction in fractions):
+            raise InputError(f"--b is {text!r}; give a number for each group, such as 0.4,1/20.")
+        return fractions
     match = re.fullmatch(r"([\d.eE+-]+)(?:/([1-9]\d*))?", text or "")
     try:
         return float(match[1]) / int(match[2] or 1) if match else text
@@ -96,16 +103,7 @@ def _model(arguments: argparse.Namespace) -> Any:
 
 def _data(model: Any, reading: Reading) -> Any:
     if reading.form == "summary":
-        if model.summary_type is None:
-            raise InputError(f"{type(model).__name__} needs the observations, but the file holds summary statistics.")
-        needed = model.summary_type.columns
-        if missing := [name for name in needed if name not in reading.arrays]:
-            spread = " (or an SD in place of the variance)" * any("variance" in name for name in needed)
-            raise InputError(
-                f"The summary lacks {', '.join(missing)}: "
-                f"{type(model).__name__} needs the columns {', '.join(needed)}{spread}."
-            )
-        return model.summary_type(*(reading.arrays[name] for name in needed), tuple(reading.groups))
+        return reading.data_for(model)
     for group, values in reading.arrays.items() if model.positive else ():
         if (faulty := values <= 0).any():
             raise InputError(

@@ -30,7 +30,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
         command.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
-    return parser.parse_args(argv)
+        command.add_argument(
+            "--excel", action="store_true", help="write --csv with the byte-order mark that Excel needs"
+        )
+    arguments = parser.parse_args(argv)
+    if arguments.excel and not arguments.csv:
+        raise InputError("--excel changes how --csv writes; give --csv FILE too.")
+    return arguments
 
 
 def _reproduce(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +50,9 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
 def _analyze(parser: argparse.ArgumentParser) -> None:
     # Before Python 3.14, argparse takes -1e-3 for an option.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
-    parser.add_argument("file", metavar="FILE", help="a CSV, text or .xlsx file, or - for standard input")
+    parser.add_argument(
+        "file", metavar="FILE", help="a text, .xlsx, .xls, .ods, .sav, .dta or Parquet file, or - for standard input"
+    )
     test = parser.add_argument_group("the test")
     test.add_argument("--model", required=True, choices=COMMAND_NAMES, metavar="MODEL", help=", ".join(COMMAND_NAMES))
     test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
@@ -52,7 +60,11 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     test.add_argument(
         "--methods", nargs="+", metavar="M", help="of fbf, aibf, mibf, gibf, eibf (default: all that apply)"
     )
-    test.add_argument("--b", metavar="B", help="the FBF's fraction: a number, or minimal, log or sqrt")
+    test.add_argument(
+        "--b",
+        metavar="B",
+        help="the FBF's fraction: a number, one for each group joined by commas, or minimal, log, sqrt or by-group",
+    )
     test.add_argument("--prior", nargs="+", metavar="W", help="a weight for each hypothesis (default: equal)")
     test.add_argument("--max-training-samples", type=_count, metavar="N", help="most to enumerate (default: 1e7)")
     test.add_argument("--subset-size", type=_count, metavar="N", help="how many to draw beyond that (default: 1e6)")
@@ -62,6 +74,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
     reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
     reading.add_argument("--group", metavar="COLUMN", help="the column of group labels")
+    reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each value occurred")
     reading.add_argument("--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups")
     reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
     reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")
@@ -70,9 +83,13 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--delimiter", metavar="C", help="one character, or tab or space")
     reading.add_argument("--decimal", choices=[".", ","], help="the decimal mark")
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
-    reading.add_argument("--sheet", metavar="NAME", help="of an .xlsx file")
+    reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    reading.add_argument("--hidden", choices=["skip", "include"], help="a sheet's hidden rows and columns")
+    reading.add_argument("--totals", choices=["drop", "keep"], help="rows that may sum up the others")
+    reading.add_argument("--missing", nargs="*", type=float, metavar="X", help="codes for a missing value, such as 999")
     reading.add_argument("--nan-policy", choices=["raise", "omit"], default="raise", help="omit drops missing values")
     reading.add_argument("--ignore-censoring", action="store_true", help="take every value as observed")
+    reading.add_argument("--ignore-counts", action="store_true", help="take every row as one observation")
 
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print strict JSON instead of text")

@@ -16,8 +16,9 @@ def require_writable(path: Path | None) -> None:
         raise InputError(f"Cannot write {path}; name a file in a folder that exists and is writable.")
 
 
-def write_csv(frame: "pd.DataFrame", path: Path) -> None:
-    frame.map(_as_text).to_csv(path, index=False, encoding="utf-8")
+def write_csv(frame: "pd.DataFrame", path: Path, for_excel: bool = False) -> None:
+    """Without a byte-order mark, Excel decodes a CSV under the system's code page."""
+    frame.map(_as_text).to_csv(path, index=False, encoding="utf-8-sig" if for_excel else "utf-8")
 
 
 def _as_text(cell: Any) -> Any:

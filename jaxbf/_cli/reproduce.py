@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.csv:
         cells = pd.concat(found)
         first = [name for name in _FIRST_COLUMNS if name in cells]
-        write_csv(cells[first + [name for name in cells if name not in first]], arguments.csv)
+        write_csv(cells[first + [name for name in cells if name not in first]], arguments.csv, arguments.excel)
 
 
 def _wait_for(names: dict[Future, str]) -> None:

@@ -1,1 +1,1 @@
-"""Reading data files as people save them. Nothing here imports JAX, so a refusal comes at once."""
+"""Reading data files as people save them. Text and sheets are read without JAX, so a refusal comes at once."""

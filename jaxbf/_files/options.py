@@ -2,25 +2,32 @@
 
 from dataclasses import dataclass
 
+from jaxbf._errors import InputError
+from jaxbf._inputs.choices import MAX_CELLS, Choices
+
 MAX_BYTES = 200_000_000
-MAX_CELLS = 20_000_000
 MAX_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
-class ReadOptions:
-    """The command line's options of the same names. None leaves a choice to the file."""
+class ReadOptions(Choices):
+    """Adds the options that only a file has."""
 
-    value: str | None = None
-    group: str | None = None
-    columns: list[str] | None = None
-    groups: list[str] | None = None
-    layout: str | None = None
     header: bool | None = None
     skip: int = 0
     delimiter: str | None = None
-    decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    nan_policy: str = "raise"
-    ignore_censoring: bool = False
+
+
+def check_size(rows: int, columns: int, unpacked_bytes: int = 0) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"The table passes the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
+            "Put observations in rows, keep only the columns needed, or give summary statistics."
+        )
+    if unpacked_bytes > MAX_BYTES:
+        raise InputError(
+            f"The file unpacks to more than the limit of {MAX_BYTES // 10**6} MB. "
+            "Keep only the columns needed, or save it as CSV."
+        )

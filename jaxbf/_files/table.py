@@ -2,27 +2,44 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from jaxbf._errors import InputError
-from jaxbf._files.cells import Cell, Column, as_label, is_missing, is_nearly_number, is_number
-from jaxbf._files.options import MAX_CELLS, MAX_COLUMNS
+from jaxbf._files.margins import has_row_names, is_subheader, without_side_notes
+from jaxbf._files.options import MAX_COLUMNS, ReadOptions
 from jaxbf._files.text import Row
+from jaxbf._inputs.cells import Cell, Column, as_label, is_missing, is_nearly_number, is_number
+from jaxbf._inputs.choices import MAX_CELLS
 from jaxbf._inputs.columns import is_value_name
 
 _SAMPLED_ROWS = 2000
 
 
-def find_columns(rows: Iterable[Row], has_header: bool | None, notes: list[str]) -> tuple[list[Column], bool]:
+def find_columns(
+    rows: Iterable[Row],
+    options: ReadOptions,
+    notes: list[str],
+    delimiter: str | None = None,
+    hidden: Collection[int] = (),
+) -> tuple[list[Column], bool]:
     """The columns that hold anything, and whether a header named them."""
     filled = _filled(rows, notes)
-    start, header = _locate(filled, has_header)
-    title, body = filled[: start - (header is not None)], filled[start:]
+    wanted = {
+        name.casefold() for name in (options.value, options.group, options.count, *(options.columns or ())) if name
+    }
+    start, header = _locate(filled, options.header)
+    top = start - (header is not None)
+    if header:
+        top, start = _header_rows(filled, top, wanted)
+        header = filled[top][1]
+    title, body = filled[:top], filled[start:]
     if title:
         notes.append(
             f"Skipped above the table: {'; '.join(f'row {number} ({_shown(cells)})' for number, cells in title[:5])}."
         )
-    notes.append(f"The header is row {filled[start - 1][0]}." if header else "There is no header.")
+    notes.append(f"The header is row {filled[top][0]}." if header else "There is no header.")
+    if start > top + 1:
+        notes.append(f"Skipped {start - top - 1} further header row(s), first {_shown(filled[top + 1][1])}.")
     if skipped := {
         number for number, cells in body if _is_comment(cells) or (cells == header and not any(map(is_number, cells)))
     }:
@@ -30,6 +47,11 @@ def find_columns(rows: Iterable[Row], has_header: bool | None, notes: list[str])
         body = [row for row in body if row[0] not in skipped]
     if not body:
         raise InputError("The file has a header, but no rows of data.")
+    if header and has_row_names(header, body, delimiter):
+        header = ["", *header]
+        notes.append("The header is one name short, so the first column holds row names, as R writes them.")
+    elif header:
+        header, body = without_side_notes(header, body, wanted, notes)
     for number, cells in body if header else ():
         if len(cells) > len(header or ()):
             raise InputError(
@@ -40,11 +62,33 @@ def find_columns(rows: Iterable[Row], has_header: bool | None, notes: list[str])
     names = header or [""] * max(len(cells) for _, cells in body)
     columns = [
         Column(
-            as_label(name) or f"column {at + 1}", [cells[at] if at < len(cells) else "" for _, cells in body], numbers
+            as_label(name) or f"column {at + 1}",
+            [cells[at] if at < len(cells) else "" for _, cells in body],
+            numbers,
+            hidden=at in hidden,
         )
         for at, name in enumerate(names)
     ]
     return columns, header is not None
+
+
+def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
+    """The row of names and the first row of data, given one row of the header."""
+    end = at + 1
+    while end < min(len(rows) - 1, at + 3) and is_subheader(rows[end][1], rows[end - 1][1]):
+        end += 1
+
+    def has_wanted(cells: list[Cell]) -> bool:
+        return bool(wanted) and wanted <= {as_label(cell).casefold() for cell in cells}
+
+    top = at
+    while top and rows[top - 1][0] + 3 > rows[top][0] and _count(rows[top - 1][1]) >= _count(rows[top][1]):
+        if has_wanted(rows[top][1]) or not is_subheader(rows[top][1], rows[top - 1][1]):
+            break
+        top -= 1
+    if not has_wanted(rows[top][1]):
+        top = next((above for above in range(max(top - 2, 0), top) if has_wanted(rows[above][1])), top)
+    return top, end
 
 
 def _filled(rows: Iterable[Row], notes: list[str]) -> list[Row]:
@@ -73,7 +117,7 @@ def _shown(cells: list[Cell]) -> str:
 
 
 def _is_comment(cells: list[Cell]) -> bool:
-    return str(cells[0]).startswith("# ") and not any(map(is_number, cells[1:]))
+    return isinstance(cells[0], str) and cells[0][:2] == "# " and not any(map(is_number, cells[1:]))
 
 
 def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] | None]:

@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from jaxbf._errors import InputError
-from jaxbf._files.cells import Cell, is_number
 from jaxbf._files.options import ReadOptions
+from jaxbf._inputs.cells import Cell, is_number
 
 Row = tuple[int, list[Cell]]
 
@@ -63,7 +63,9 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
             f"{guess} (a guess, which affects labels only; see --encoding)",
         )
     if re.search("[\x00-\x08]", text):
-        raise InputError("The file is neither text nor .xlsx. Save it as CSV or .xlsx, uncompressed.")
+        raise InputError(
+            "The file is neither text nor of a format that jaxbf knows. Save it as CSV or .xlsx, uncompressed."
+        )
     return text, name
 
 
@@ -86,16 +88,23 @@ def _parse(lines: Iterable[str], delimiter: str | None, strict: bool = True) -> 
     reader, number = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True), 1
     try:
         for cells in reader:
-            if (
-                strict
-                and reader.line_num > number
-                and any((delimiter or "\n") in cell and "\n" in cell for cell in cells)
-            ):
+            if strict and reader.line_num > number and _swallows_rows(cells, delimiter):
                 raise InputError(f"Row {number} opens a quote that swallows the next rows; close it.")
             yield number, [cell.strip() for cell in cells]
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"Row {number} cannot be read ({error}); check its quotes.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
+    """Whether a cell's further lines look like rows of data, and not like the rest of a remark."""
+    places = {at for at, cell in enumerate(cells) if is_number(cell.strip())}
+    for line in (line for cell in cells for line in cell.split("\n")[1:]):
+        parts = line.split(delimiter or "\x1f")
+        numeric = {at for at, part in enumerate(parts) if is_number(part.strip(' "'))}
+        if numeric and (len(parts) > 1 or len(cells) == 1) and (len(parts) >= len(cells) or numeric & places):
+            return True
+    return False
 
 
 def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
@@ -123,6 +132,15 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
     even = bool(body) and len(body[0]) > 1 and all(len(row) == len(body[0]) for row in body)
     # Without a header, "12 mm" is a value with a unit and no pair of columns.
     if even and (len(above) == len(body[0]) if above else is_number(body[0][-1])):
+        return " "
+    # R's write.table gives the column of row names no name.
+    if (
+        even
+        and above
+        and len(above) == len(body[0]) - 1
+        and (lines[-1].startswith('"') or [row[0] for row in body] == [str(at + 1) for at in range(len(body))])
+        and any(map(is_number, body[0][1:]))
+    ):
         return " "
     if found or (body and len(body[0]) == 1):
         return None

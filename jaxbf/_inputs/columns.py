@@ -1,12 +1,11 @@
 """Signs that a column holds something other than observations."""
 
 import re
-from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 
-_INDEX_WORDS = "id|index|idx|no|nr|number|row|obs|observation|subject|unnamed"
+_INDEX_WORDS = "id|index|idx|no|nr|number|row|obs|observation|subject|unnamed|rownames?"
 _LABEL_WORDS = (
     f"{_INDEX_WORDS}|group|groups|grp|label|level|class|category|factor|treatment|trt|condition|arm|batch|lot|"
     "series|sample|lab|site|machine|operator|type|expt|experiment|run|replicate|rep|year|gruppe|groupe|grupo"
@@ -14,32 +13,114 @@ _LABEL_WORDS = (
 _VALUE_WORDS = {"value", "values", "y", "measurement", "response", "result", "wert", "valeur", "valor"}
 # Names of columns in which 1 means censored, and of those in which it means observed.
 _CENSORED = r"(is|right|left)?cens(or(ed|ing|ship)?|ure|ura)?|suspended|suspension|susp|runout|zensiert|nondetect"
-_OBSERVED = r"uncensored|status|event|delta|observed|failed|failure|dead|died|death"
+_OBSERVED = r"uncensored|status|event|delta|observed|failed|failure|dead|died|death|fustat"
 _YES = {"1", "true", "yes", "y"}
+_NO = {"0", "false", "no", "n"}
+# Entries that say that a life has ended, and that it goes on.
+_ENDED = r"f|d|fail\w*|dead|died|death|deceased|event|broken?|relapsed?|observed"
+_LASTING = (
+    r"c|s|r|alive|living|running|working|operating|surviv\w+|intact|ok|ongoing|withdrawn|lost|in service|(not? |un)\w+"
+)
+_COUNTS = r"counts?|freq(uency|uencies|s)?|anzahl|häufigkeit|effectif|frecuencia"
+_UNITS_OF_STUDY = r"participant|respondent|patient|person|case|animal|specimen|student|record|serial|trial|unit|item"
 
 
 def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def censoring(name: str, cells: Iterable[str]) -> Literal["marked", "complete"] | None:
-    """Whether a column marks censored values, or is such a column and marks none."""
-    levels: set[str] = set()
-    for cell in cells:
-        levels.add(cell.lower().removesuffix(".0"))
-        if len(levels) > 4:
-            return None
-    levels -= {"", "nan", "none"}
-    says_censored, says_observed = (any(re.fullmatch(p, word) for word in words(name)) for p in (_CENSORED, _OBSERVED))
-    if any(re.search(rf"\b({_CENSORED})\b", level) for level in levels) or levels in ({"f", "s"}, {"+"}):
+def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "complete"] | None:
+    """Whether a column with these few entries marks censored values, or is such a column and marks none."""
+    if not levels:
+        return None
+    parts = words(name)
+    says_censored, says_observed = (any(re.fullmatch(p, word) for word in parts) for p in (_CENSORED, _OBSERVED))
+    ended, lasting = ({level for level in levels if re.fullmatch(p, level)} for p in (_ENDED, _LASTING))
+    if any(re.search(rf"\b({_CENSORED})\b", level) for level in levels) or levels in ({"f", "s"}, {"f", "c"}, {"+"}):
+        return "marked"
+    # Single letters such as C and D also name groups.
+    if ended and lasting and ended | lasting == levels and max(map(len, ended)) > 1:
         return "marked"
     # "cens" is used both ways round, so only a full word can show that nothing is censored.
-    if "censored" in words(name) and levels <= {"0", "false", "no", "n"}:
+    if "censored" in parts and levels <= _NO:
         return "complete"
     if says_observed and not says_censored and levels <= _YES | {"f", "failed", "failure", "dead", "observed"}:
         return "complete"
-    is_measured = any(re.fullmatch(r"-?\d*[.,]\d+|\d\d+", level) for level in levels)
-    return "marked" if (says_censored or says_observed) and not is_measured else None
+    is_flag = levels <= _YES | _NO and bool(levels & _NO) and bool(levels & _YES)
+    if parts == ["e"] and is_flag:
+        return "marked"
+    if any(re.fullmatch(r"-?\d*[.,]\d+|\d\d+", level) for level in levels):
+        return None
+    # Any kind of thing has a status, so the entries must then speak for censoring too.
+    if len(parts) > 1 and not says_censored and [word for word in parts if re.fullmatch(_OBSERVED, word)] == ["status"]:
+        is_coded = levels <= _YES | _NO | {"2"}
+        is_vital = bool({"vital", "survival", "surv", "os", "pfs", "dfs", "final", "fail"} & set(parts))
+        return "marked" if is_vital else "possible" if is_coded or ended else None
+    if says_censored or says_observed:
+        return "marked"
+    return (
+        "possible"
+        if is_flag and re.fullmatch(r"d|ev|evt|\w*stat|fail\w*|relapsed?|alive|outcome", "".join(parts))
+        else None
+    )
+
+
+def marks_the_largest(entries: np.ndarray, values: np.ndarray) -> bool:
+    """Whether one of two entries stands just beside the values tied at the maximum, as when a test is stopped."""
+    if not len(values) or np.isnan(values).all():
+        return False
+    largest = values == np.nanmax(values)
+    inside, outside = set(entries[largest]), set(entries[~largest])
+    return largest.sum() > 1 and len(inside) == len(outside) == 1 and inside != outside and len(np.unique(values)) > 3
+
+
+def is_count_name(name: str) -> bool:
+    return bool(re.fullmatch(rf"{_COUNTS}|n", " ".join(words(name))))
+
+
+def counts(name: str, numbers: np.ndarray, groups: list[np.ndarray]) -> Literal["likely", "possible"] | None:
+    """Whether a column says how often the values occurred. A table of frequencies lists each value once."""
+    numbers = numbers[~np.isnan(numbers)]
+    if not len(numbers) or (numbers < 0).any() or (numbers % 1).any() or (numbers == 1).all() or is_serial(numbers):
+        return None
+    if is_count_name(name):
+        if all(len(np.unique(group)) == len(group) for group in groups):
+            return "likely"
+        return "possible" if words(name) != ["n"] else None
+    steps = [np.diff(group) for group in groups]
+    if all(len(step) > 2 and step[0] > 0 and np.allclose(step, step[0]) for step in steps):
+        return "possible"
+    is_sorted = all((step > 0).all() for step in steps)
+    return (
+        "possible"
+        if is_sorted and any(re.fullmatch(rf"{_COUNTS}|n|number|qty|quantity|weights?", word) for word in words(name))
+        else None
+    )
+
+
+def missing_codes(groups: list[np.ndarray]) -> list[float]:
+    """Values such as 999 or -99 that lie far from all the others."""
+    values = np.concatenate([np.empty(0), *groups])
+    nines = [10.0**power - less for power in range(2, 10) for less in (1, 2, 3)]
+    codes = [*nines, *(-code for code in nines), 99.9, 999.9, 9999.9, 99.99, 999.99, -99.9, -999.9, -99.99, -999.25]
+    codes += [-9, -1, 888, 8888, 777, 7777, -88, -77, -888]
+    is_code = np.isin(values, codes) | np.isin(values, np.array(codes, np.float32))
+    rest = values[~is_code & np.isfinite(values)]
+    if len(rest) < 3 or not is_code.any():
+        return []
+    low, high = float(rest.min()), float(rest.max())
+
+    def is_far(code: float) -> bool:
+        gap = max(code - high, low - code)
+        if code < 0 <= low:
+            return (
+                code < -9
+                or gap > high - low
+                or (len(rest) >= 20 and (values == code).sum() > 1 and gap > (high - low) / 4)
+            )
+        return code != -1 and gap > 2 * (high - low)
+
+    return [float(f"{code:.7g}") if code % 1 else float(code) for code in np.unique(values[is_code]) if is_far(code)]
 
 
 def is_label_name(name: str) -> bool:
@@ -58,6 +139,46 @@ def is_value_name(name: str) -> bool:
 
 def is_row_number(numbers: np.ndarray) -> bool:
     return len(numbers) > 3 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def is_serial(numbers: np.ndarray) -> bool:
+    return len(numbers) > 3 and numbers[0] % 1 == 0 and bool((np.diff(numbers) == 1).all())
+
+
+def identifies_rows(name: str, numbers: np.ndarray, is_unnamed: bool) -> bool:
+    """Whether it is certain: the name and the values must both say so. "patient" may also name a group."""
+    present, last = numbers[~np.isnan(numbers)], "".join(words(name)[-1:])
+    if is_serial(present) and (
+        is_unnamed or is_index_name(name) or re.fullmatch(rf"{_UNITS_OF_STUDY}|{_INDEX_WORDS}", last)
+    ):
+        return last not in ("patient", "case") or len(present) > 5
+    is_key = is_unnamed or last in ("id", "idx", "rownames") or name == "Unnamed: 0"
+    return (
+        is_key
+        and 2 * len(present) > len(numbers)
+        and not (present % 1).any()
+        and len(np.unique(present)) == len(present)
+    )
+
+
+def looks_like_identifiers(name: str, numbers: np.ndarray, others: list[np.ndarray], is_first: bool) -> bool:
+    """Whether distinct whole numbers follow a pattern that measurements seldom do."""
+    present = numbers[~np.isnan(numbers)]
+    if len(present) < max(4, 0.7 * len(numbers)) or (present % 1).any() or len(np.unique(present)) < len(present):
+        return False
+    steps, rest = np.diff(present), [other[~np.isnan(other)] for other in others]
+    if len(others) > 1 and re.fullmatch(_UNITS_OF_STUDY, " ".join(words(name))) and is_first:
+        return True
+    # In a sorted table every column rises.
+    if len(present) < 5 or all((np.diff(other) >= 0).all() for other in rest):
+        return len(present) > 7 and is_serial(present)
+    if (steps == steps[0]).all() or (len(present) > 7 and np.ptp(present) < len(present)):
+        return True
+    are_fractional = all((other % 1).any() for other in rest)
+    is_apart = all(len(other) and present.min() > 10 * abs(other).max() for other in rest)
+    return is_first and (
+        (bool((steps > 0).all()) and (are_fractional or len(present) > 7)) or (are_fractional and is_apart)
+    )
 
 
 def looks_like_labels(name: str, numbers: np.ndarray, columns: int = 2) -> bool:

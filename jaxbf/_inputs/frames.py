@@ -1,98 +1,176 @@
 """Data frames and series, in long and wide form. Neither pandas nor Polars is imported."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxbf._arguments import as_floats, is_missing
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import Checked, check_inputs
-from jaxbf._inputs.columns import censoring, looks_like_labels
+from jaxbf._inputs.cells import Column, numbers
+from jaxbf._inputs.checks import Checked, check_inputs, check_model
+from jaxbf._inputs.choices import Account, Choices, in_python
+from jaxbf._inputs.gathering import gather
+from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.roles import COMPANIONS
+from jaxbf._inputs.rows import names_a_statistic
+from jaxbf._inputs.typed import typed_column, typed_numbers
 from jaxbf._protocol.summaries import Summary
 
+# Options that only `read` has. It takes frames too.
+_OF_READ = r"(ignore_\w+|totals|missing|groups|layout)="
 
-def check_user_data(model: Any, data: Any, value: Any, group: Any, nan_policy: str) -> Checked:
+
+def check_user_data(model: Any, data: Any, value: Any, group: Any, nan_policy: str, count: Any = None) -> Checked:
     """`check_inputs` for the one-call functions, which also take frames and need concrete values."""
-    notes: list[str] = []
-    if hasattr(data, "collect") and not hasattr(data, "__len__"):
-        data = data.collect()
-    if (hasattr(data, "columns") and not isinstance(data, Summary)) or (
-        isinstance(data, Mapping) and (value is not None or group is not None)
+    notes: tuple[str, ...] = ()
+    roles = {role: name for role, name in {"value": value, "group": group, "count": count}.items() if name is not None}
+    if is_frame(data) or (isinstance(data, Mapping) and roles and not isinstance(data, Reading)):
+        data = _read_for_analysis(data, roles, nan_policy)
+        notes = (
+            *data.warnings,
+            *(note for note in data.notes if not note.startswith(("Long form", "One group", "Columns not"))),
+        )
+    elif roles:
+        raise InputError(
+            f"value=, group= and count= name columns of a data frame, but the data are a {type(data).__name__}."
+        )
+    elif isinstance(data, Reading):
+        notes = (*data.warnings, *data.notes)
+    elif (
+        not _is_grouped(data)
+        and hasattr(data, "to_numpy")
+        and isinstance(getattr(data, "name", None), str)
+        and data.name
     ):
-        data = _frame_groups(data, value, group, nan_policy, notes)
-    elif value is not None or group is not None:
-        raise InputError(f"value= and group= name columns of a data frame, but the data are a {type(data).__name__}.")
-    elif hasattr(data, "to_numpy") and isinstance(getattr(data, "name", None), str) and data.name:
         data = data if np.asarray(data).dtype == object else {data.name: data}
+    if isinstance(data, Reading):
+        data = data.data_for(check_model(model))
     if is_traced(data) or is_traced(model):
         raise InputError("This function needs concrete values. Under jit, vmap or grad use fbf, aibf and so on.")
-    return replace(check_inputs(model, data, nan_policy), notes=tuple(notes))
+    return replace(check_inputs(model, data, nan_policy), notes=notes)
 
 
-def _frame_groups(frame: Any, value: Any, group: Any, nan_policy: str, notes: list[str]) -> dict[Any, Any]:
-    columns = list(frame if isinstance(frame, Mapping) else frame.columns)
-    chosen = columns if value is None else list(value) if isinstance(value, list) else [value]
-    for name in chosen + ([] if group is None else [group]):
-        if columns.count(name) != 1:
-            fault = "more than one column" if name in columns else "no column"
-            raise InputError(f"The frame has {fault} {name!r}; its columns are {', '.join(map(repr, columns))}.")
-    for name in columns:
-        is_chosen = name == group or (value is not None and name in chosen)
-        if not is_chosen and len(columns) > 1 and (found := censoring(str(name), map(str, frame[name]))):
-            if found == "marked":
-                raise InputError(
-                    f"Column {name!r} seems to mark censored values, and these tests assume complete data. "
-                    "If it means something else, drop it from the frame."
-                )
-            chosen = [other for other in chosen if other != name]
-            notes.append(f"Column {name!r} marks no value as censored.")
-    if group is not None:
-        chosen = [name for name in chosen if name != group]
-        if len(chosen) != 1:
+def _is_grouped(data: Any) -> bool:
+    return type(data).__name__.endswith("GroupBy")
+
+
+def is_frame(data: Any) -> bool:
+    if _is_grouped(data):
+        return type(data).__name__ != "SeriesGroupBy"
+    is_lazy = hasattr(data, "collect") and not hasattr(data, "__len__")
+    return is_lazy or (hasattr(data, "columns") and not isinstance(data, Summary))
+
+
+def _read_for_analysis(frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
+    def worded(message: str) -> str:
+        message = in_python(message).replace("columns=", "value=[...]")
+        return message + " For that option, pass the frame through jaxbf.read() first." * bool(
+            re.search(_OF_READ, message)
+        )
+
+    if isinstance(roles.get("value"), list):
+        listed = roles.pop("value")
+        if not listed or ("group" in roles and len(listed) > 1):
             raise InputError(
-                f"Name the one column of observations with value=; there are {', '.join(map(repr, chosen)) or 'none'}."
+                "Name the one column of observations with value=, or for wide form list several and omit group=."
             )
-        return _long(frame[chosen[0]], frame[group], chosen[0], group, nan_policy, notes)
-    return _wide({name: frame[name] for name in chosen}, value is None, notes)
+        roles |= {"value": listed[0]} if len(listed) == 1 else {"columns": listed}
+    try:
+        reading = read_frame(frame, Choices(nan_policy=nan_policy, **roles))
+    except InputError as error:
+        raise InputError(worded(str(error))) from None
+    reading = replace(reading, warnings=list(map(worded, reading.warnings)))
+    for warning in reading.warnings:
+        warnings.warn(warning, stacklevel=5)
+    return reading
 
 
-def _long(values: Any, labels: Any, value: Any, group: Any, nan_policy: str, notes: list[str]) -> dict[Any, Any]:
-    numbers, rows = as_floats(values, f"Column {value!r}"), dict[Any, list[int]]()
-    labels = labels.to_list() if hasattr(labels, "to_list") else list(labels)
-    if len(labels) != len(numbers):
-        raise InputError(f"Column {value!r} has {len(numbers)} entries and column {group!r} has {len(labels)}.")
-    for row, label in enumerate(labels):
-        blank = is_missing(label) or (isinstance(label, str) and not label.strip())
-        rows.setdefault(None if blank else label, []).append(row)
-    if unlabelled := rows.pop(None, []):
-        fault = f"Column {group!r} has a missing label in {len(unlabelled)} row(s), first at position {unlabelled[0]}"
-        if nan_policy != "omit":
-            raise InputError(f'{fault}. Fill them in, or pass nan_policy="omit".')
-        notes.append(f"{fault}; those rows were omitted.")
-    # Missing labels turn a column of whole numbers into floats.
-    return {
-        int(label) if isinstance(label, float) and label.is_integer() else label: numbers[index]
-        for label, index in rows.items()
+def read_frame(frame: Any, choices: Choices) -> Reading:
+    """Messages name the command line's flags, for the caller to reword."""
+    order = None
+    if _is_grouped(frame):
+        frame, key, order = _ungrouped(frame)
+        if choices.group not in (None, key):
+            raise InputError(f"The frame is already grouped by {key!r}; omit --group.")
+        choices = replace(choices, group=key)
+    if hasattr(frame, "collect") and not hasattr(frame, "__len__"):
+        frame = frame.collect()
+    names, sources = _named_columns(frame)
+
+    def known(name: Any) -> str:
+        if names.count(name) != 1:
+            fault = "more than one column" if name in names else "no column"
+            raise InputError(f"The frame has {fault} {name!r}; its columns are {', '.join(map(repr, names))}.")
+        return str(name) or "column 1"
+
+    named: dict[str, Any] = {
+        role: known(name) for role in ("value", "group", *COMPANIONS) if (name := getattr(choices, role)) is not None
     }
+    choices = replace(choices, columns=choices.columns and list(map(known, choices.columns)), **named)
+    columns = [typed_column(str(name) or "column 1", source) for name, source in zip(names, sources, strict=True)]
+    if not columns:
+        raise InputError("The frame has no columns.")
+    for column in columns:
+        if len(column.cells) != len(columns[0].cells) and (choices.group or choices.count):
+            raise InputError(
+                f"Column {columns[0].name!r} has {len(columns[0].cells)} entries and "
+                f"column {column.name!r} has {len(column.cells)}."
+            )
+    reading = gather(_padded(columns, choices.value), choices, _parse, Account(), guess_long=False)
+    if order and reading.form == "long" and not choices.groups and set(order) == set(reading.groups):
+        reading = replace(reading, groups=order, arrays={name: reading.arrays[name] for name in order})
+    return reading
 
 
-def _wide(columns: dict[Any, Any], guessed: bool, notes: list[str]) -> dict[Any, Any]:
-    hint = "For long form pass value= and group=; for wide form list the columns in value=."
-    groups = {}
-    for name, column in columns.items():
-        try:
-            numbers = as_floats(column, f"Column {name!r}")
-        except InputError as error:
-            raise InputError(f"{error} {hint}" if guessed and len(columns) > 1 else str(error)) from None
-        categorical = str(getattr(column, "dtype", "")).lower().startswith("categor")
-        if guessed and len(columns) > 1 and (categorical or looks_like_labels(str(name), numbers, len(columns))):
-            raise InputError(f"Column {name!r} could hold labels or data. {hint}")
-        present = np.flatnonzero(~np.isnan(numbers))
-        # Blanks below a column's last value pad it to the longest one; blanks above it are missing values.
-        groups[name] = numbers[: present[-1] + 1 if len(present) else 0] if len(columns) > 1 else numbers
-    if len(columns) > 1:
-        notes.append("Each column was read as one group; blanks below a column's last value are padding.")
-    return groups
+def _parse(columns: list[Column]) -> list[np.ndarray]:
+    return [numbers(column, ".") if column.source is None else typed_numbers(column) for column in columns]
+
+
+def _padded(columns: list[Column], value: str | None = None) -> list[Column]:
+    """A mapping's columns may differ in length. Beside one chosen column, those of other lengths are unrelated."""
+    if value is not None:
+        size = next(len(column.cells) for column in columns if column.name == value)
+        return [column for column in columns if len(column.cells) == size]
+    size = max(len(column.cells) for column in columns)
+    return [
+        column
+        if len(column.cells) == size
+        else typed_column(column.name, [*column.source, *[None] * (size - len(column.cells))])
+        for column in columns
+    ]
+
+
+def _named_columns(frame: Any) -> tuple[list[Any], list[Any]]:
+    if isinstance(frame, Mapping):
+        return list(frame), list(frame.values())
+    if hasattr(frame, "column_names"):
+        return list(frame.column_names), list(frame.columns)
+    if not hasattr(frame, "iloc"):
+        return list(frame.columns), [frame[name] for name in frame.columns]
+    names, sources = list(frame.columns), [frame.iloc[:, at] for at in range(frame.shape[1])]
+    # describe() and frame.loc["mean"] = ... label their rows in the index.
+    if frame.index.is_unique and any(isinstance(name, str) and names_a_statistic(name) for name in frame.index[-8:]):
+        return ["", *names], [frame.index, *sources]
+    return names, sources
+
+
+def _ungrouped(grouped: Any) -> tuple[Any, Any, list[str] | None]:
+    """The frame, the column that groups it, and pandas' order of the groups."""
+    parts = vars(grouped)
+    frame, keys = parts.get("obj", parts.get("df")), parts.get("keys", parts.get("by"))
+    key = keys[0] if isinstance(keys, list | tuple) and len(keys) == 1 else keys
+    if frame is None or not isinstance(key, str | int) or key not in list(frame.columns):
+        raise InputError("This groupby is not by one column. Pass the frame itself, with --value and --group.")
+    if "obj" not in parts:
+        return frame, key, None
+    if selected := parts.get("_selection"):
+        frame = frame[list(dict.fromkeys([key, *selected]))]
+    return (
+        frame,
+        key,
+        list(typed_column("", list(grouped.size().index if grouped.as_index else grouped.size()[key])).texts),
+    )

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._arguments import as_floats
+from jaxbf._arguments import as_floats, is_missing
 from jaxbf._errors import InputError
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
     """Names and arrays. Missing values of any kind become NaN."""
+    if type(data).__name__ == "SeriesGroupBy":
+        data = _series_groups(data)
     if isinstance(data, Mapping):
         names, groups = tuple(str(name) for name in data), list(data.values())
     else:
@@ -21,7 +23,19 @@ def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
     return names, [as_floats(group, f"Group {name}") for name, group in zip(names, groups, strict=True)]
 
 
+def _series_groups(grouped: Any) -> dict[Any, Any]:
+    groups = {key[0] if isinstance(key, tuple) and len(key) == 1 else key: part for key, part in grouped}
+    if sum(map(len, groups.values())) < len(grouped.obj) or any(map(is_missing, groups)):
+        raise InputError("Some rows of the groupby have a missing label. Fill them in, or drop them first.")
+    return groups
+
+
 def _unnamed_groups(data: Any) -> list[Any]:
+    if type(data).__name__.endswith("GroupBy"):
+        raise InputError(
+            "This function takes arrays. "
+            'Select one column, as in frame.groupby("group")["value"], or pass the frame to analyze().'
+        )
     if hasattr(data, "columns"):
         raise InputError("This function takes arrays. Pass the data frame to analyze(), or pass its columns.")
     if getattr(data, "ndim", 1) > 1:
@@ -34,6 +48,8 @@ def _unnamed_groups(data: Any) -> list[Any]:
             f"The data are of type {type(data).__name__}. Pass a list of arrays, one for each group, "
             "a mapping from names to arrays, or one array."
         )
+    if hasattr(data, "to_pylist") and not hasattr(data.type, "value_type"):
+        return [data]
     if hasattr(data, "dtype") and not (isinstance(data.dtype, np.dtype) and data.dtype.kind == "O"):
         return [data]
     items = list(data)

@@ -1,0 +1,130 @@
+"""``jaxbf.read``."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from jaxbf._arguments import as_floats, check_count
+from jaxbf._errors import InputError
+from jaxbf._files.options import ReadOptions
+from jaxbf._files.reading import read_file
+from jaxbf._inputs.choices import in_python
+from jaxbf._inputs.frames import is_frame, read_frame
+from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.roles import COMPANIONS
+
+_ALLOWED = {
+    "layout": (None, "long", "wide", "summary"),
+    "decimal": (None, ".", ","),
+    "totals": (None, "drop", "keep"),
+    "hidden": (None, "skip", "include"),
+    "nan_policy": ("raise", "omit"),
+}
+
+
+def read(
+    source: Any,
+    *,
+    value: Any = None,
+    group: Any = None,
+    count: Any = None,
+    columns: Sequence[Any] | None = None,
+    groups: Sequence[Any] | None = None,
+    layout: str | None = None,
+    header: bool | None = None,
+    skip: int = 0,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    missing: Sequence[float] | float | None = None,
+    totals: str | None = None,
+    hidden: str | None = None,
+    nan_policy: str = "raise",
+    ignore_censoring: bool = False,
+    ignore_counts: bool = False,
+) -> Reading:
+    """Read a file or a frame as ``jaxbf analyze`` does. The options are that command's flags.
+
+    The result maps each group to its values, and every function takes it as data. Its ``notes`` say how the table
+    was read and what was left out. Its ``warnings`` are also issued as Python warnings. With ``nan_policy="omit"``
+    missing values are dropped.
+
+    Args:
+        source: The path of a text, .xlsx, .xls, .ods, .sav, .dta or Parquet file, or a frame.
+        value, group, count: The columns of observations, of labels, and of how often each value occurred.
+        columns: In wide form, the columns that are groups.
+        groups: The groups to use, in this order.
+        missing: Numbers that stand for a missing value, such as 999. An empty list says that there are none.
+        totals: "drop" or "keep" rows that may sum up the others.
+        hidden: "skip" or "include" a sheet's hidden rows and columns.
+
+    >>> import jaxbf
+    >>> data = jaxbf.read({"hours": [1.5, 2.5], "units": [2, 1]}, value="hours", count="units")
+    >>> data["hours"].tolist()
+    [1.5, 1.5, 2.5]
+    """
+    options = ReadOptions(
+        value=value,
+        group=group,
+        count=count,
+        columns=_listed(columns),
+        groups=[str(name) for name in _listed(groups) or ()],
+        layout=layout,
+        header=header,
+        skip=check_count(skip, "skip", 0),
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        missing=None if missing is None else as_floats(_listed(missing), "missing").tolist(),
+        totals=totals,
+        hidden=hidden,
+        nan_policy=nan_policy,
+        ignore_censoring=ignore_censoring,
+        ignore_counts=ignore_counts,
+    )
+    for name, allowed in _ALLOWED.items():
+        if getattr(options, name) not in allowed:
+            raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {getattr(options, name)!r}.")
+    try:
+        reading = _read(source, options)
+    except InputError as error:
+        raise InputError(in_python(str(error))) from error.__cause__
+    reading = replace(
+        reading, notes=list(map(in_python, reading.notes)), warnings=list(map(in_python, reading.warnings))
+    )
+    for warning in reading.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return _without_missing(reading) if nan_policy == "omit" and reading.form != "summary" else reading
+
+
+def _listed(given: Any) -> list[Any] | None:
+    return None if given is None else [given] if isinstance(given, str | int | float) else list(given)
+
+
+def _read(source: Any, options: ReadOptions) -> Reading:
+    if is_frame(source) or isinstance(source, Mapping):
+        return read_frame(source, options)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"read takes a path or a frame, not a {type(source).__name__}.")
+    # A file's columns also go by number.
+    names: dict[str, Any] = {
+        r: str(name) for r in ("value", "group", *COMPANIONS) if (name := getattr(options, r)) is not None
+    }
+    return read_file(
+        os.fspath(source), replace(options, columns=[str(name) for name in options.columns or ()], **names)
+    )
+
+
+def _without_missing(reading: Reading) -> Reading:
+    kept = {name: values == values for name, values in reading.arrays.items()}
+    omitted = sum(int((~present).sum()) for present in kept.values())
+    return replace(
+        reading,
+        arrays={name: reading.arrays[name][present] for name, present in kept.items()},
+        rows={name: reading.rows[name][present] for name, present in kept.items()},
+        notes=reading.notes + [f"Omitted {omitted:,} missing value(s)."] * (omitted > 0),
+    )

@@ -1,0 +1,212 @@
+"""What a cell holds, and numbers from cells."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxbf._errors import InputError
+
+# Text, or a number that a spreadsheet stored as one.
+Cell = str | float
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", ".", "#null!"}
+_SAMPLED_CELLS = 5000
+_SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NEARLY = re.compile(
+    r"[<>≤≥~=(±$€£]*\s*[+−-]?[.,]?\d|(n\.?d\.?|bdl|<?lo[dq]|-?inf|missing|\?+|-+|#[a-z/0]+[!?])$", re.I
+)
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*)"
+    return re.compile(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+_WITH_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class Aggregate(float):
+    """The result of a formula over other cells of its own column."""
+
+
+class Uncalculated(float):
+    """What a program stored for a formula that it did not calculate."""
+
+
+class Merged(str):
+    """A cell covered by a merged one. It shares that one's label, but is no further observation."""
+
+
+@dataclass(eq=False)
+class Column:
+    """``rows`` are the numbers of the cells' rows. ``source`` is the typed column of a frame, if there is one."""
+
+    name: str
+    cells: Sequence[Cell] | np.ndarray
+    rows: Sequence[int]
+    source: Any = None
+    value_labels: dict[Any, str] = field(default_factory=dict)
+    hidden: bool = False
+
+    def fault(self, index: int, what: str) -> InputError:
+        return InputError(f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}")
+
+    @cached_property
+    def kinds(self) -> set[type]:
+        return {float} if isinstance(self.cells, np.ndarray) else set(map(type, self.cells))
+
+    @cached_property
+    def texts(self) -> Sequence[str]:
+        if self.kinds == {str} and not self.value_labels:
+            return self.cells  # type: ignore[return-value]
+        cells = self.cells.tolist() if isinstance(self.cells, np.ndarray) else self.cells
+        known = {cell: self.value_labels.get(cell) or as_label(cell) for cell in set(cells) if cell == cell}
+        return [known.get(cell, "") for cell in cells]
+
+    @cached_property
+    def levels(self) -> set[str]:
+        """The distinct entries in lower case, if there are at most four."""
+        if len({as_label(cell).lower() for cell in self.cells[:100]}) > 8:
+            return set()
+        found = {text.lower().removesuffix(".0") for text in set(self.texts) if not is_missing(text)} - {"none"}
+        return found if len(found) <= 4 else set()
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        cells = self.texts if self.value_labels else self.cells
+        present = [cell for cell in cells[:_SAMPLED_CELLS] if not is_missing(cell)]
+        return 2 * sum(map(is_number, present)) >= len(present)
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """Values that are enough to see a pattern before the decimal mark is known. NaN for anything else."""
+        try:
+            found = np.array(self.cells, dtype=float)
+        except ValueError:
+            texts = (as_label(cell).replace(",", ".") for cell in self.cells)
+            found = np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])
+        return np.where(np.isfinite(found), found, np.nan)
+
+
+def is_missing(cell: Cell) -> bool:
+    return cell.lower() in _MISSING if isinstance(cell, str) else cell != cell
+
+
+def is_number(cell: Cell) -> bool:
+    """Under either decimal mark."""
+    return not isinstance(cell, str) or bool(_PLAIN.fullmatch(cell)) or bool(_marks(cell))
+
+
+def is_nearly_number(cell: Cell) -> bool:
+    """Such as "<0.5", "12+" or "3 mm"."""
+    return not is_number(cell) and bool(_NEARLY.match(str(cell)))
+
+
+def as_label(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return cell
+    return "" if cell != cell else f"{cell:.0f}" if 1e15 <= abs(cell) <= 2**53 else f"{cell:.15g}"
+
+
+def _marks(text: str) -> list[str]:
+    """The decimal marks under which this is a number."""
+    return [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text.translate(_SPELLINGS))]
+
+
+def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
+    """The mark that the numbers show, and an error if they show both or leave it open."""
+    shown: dict[str, tuple[Column, int]] = {}
+    undecided: dict[str, tuple[Column, int]] = {}
+    with_whole_numbers = set()
+    for column in columns:
+        has_commas = column.kinds != {str} or "," in "".join(column.texts)
+        for index, cell in enumerate(column.cells):
+            if "." in shown and not has_commas:
+                break
+            if not isinstance(cell, str) or ("." in shown and "," not in cell):
+                continue
+            marks = _marks(cell)
+            if len(marks) == 1:
+                shown.setdefault(marks[0], (column, index))
+            elif marks and ("," in cell or "." in cell):
+                undecided.setdefault("," if "," in cell else ".", (column, index))
+            elif marks:
+                with_whole_numbers.add(column.name)
+    # Semicolons speak for decimal commas, unless a column mixes 987 with 1,234.
+    whole_numbers = any(column.name in with_whole_numbers for column, _ in undecided.values())
+    if len(shown) == 2:
+        (first, at), (column, index) = sorted(shown.values(), key=lambda place: place[0].rows[place[1]])
+        raise column.fault(
+            index,
+            f"has another decimal mark than {first.cells[at]!r} in row {first.rows[at]}. Use one mark throughout.",
+        )
+    mark = next(iter(shown), "," if delimiter == ";" and "." not in undecided and not whole_numbers else ".")
+    doubtful = set(undecided) - {mark} if shown or delimiter != ";" or not whole_numbers else set(undecided)
+    if not shown and "." in undecided and _could_be_thousands(columns):
+        doubtful.add(".")
+    if doubtful:
+        column, index = undecided[min(doubtful)]
+        raise column.fault(
+            index,
+            'is ambiguous: a decimal mark, or thousands? Name the decimal mark with --decimal "." or --decimal ",".',
+        )
+    return mark
+
+
+def _could_be_thousands(columns: Sequence[Column]) -> bool:
+    """Whether numbers such as 1.900 would be nearer to the whole ones, such as 987, if they were thousands."""
+    texts = [cell.lstrip("+-") for column in columns for cell in column.cells[:_SAMPLED_CELLS] if isinstance(cell, str)]
+    plain = list(filter(_PLAIN.fullmatch, texts))
+    whole = [float(text) for text in plain if text.isdigit() and 0 < float(text) < 1000]
+    dotted = [float(text) for text in plain if "." in text]
+    return bool(whole and dotted and max(whole) >= 100 and np.median(whole) > 10 * np.median(dotted))
+
+
+def _plain_numbers(column: Column) -> np.ndarray | None:
+    """At once, for a column of nothing but digits, signs and points. Short ones cannot leave the range of float64."""
+    if column.kinds != {str} or re.search(r"[^0-9.+-]", "".join(column.texts)) or max(map(len, column.texts)) > 300:
+        return None
+    try:
+        return np.array([cell or "nan" for cell in column.cells], dtype=float)
+    except ValueError:
+        return None
+
+
+def numbers(column: Column, mark: str) -> np.ndarray:
+    """NaN for missing values."""
+    if mark == "." and (plain := _plain_numbers(column)) is not None:
+        return plain
+    separators = re.compile("[, ']" if mark == "." else "[. ']")
+
+    def number(index: int, cell: Cell) -> float:
+        if isinstance(cell, Uncalculated):
+            raise column.fault(
+                index, "stands for a formula that was never calculated. Open the workbook, recalculate it and save it."
+            )
+        if isinstance(cell, Merged):
+            return math.nan
+        if not isinstance(cell, str) or (mark == "." and _PLAIN.fullmatch(cell)):
+            value = float(cell)
+        elif is_missing(cell):
+            return math.nan
+        elif mark in _marks(cell):
+            value = float(separators.sub("", cell.translate(_SPELLINGS)).replace(",", "."))
+        elif re.match(r"[<>≤≥]|.*\d\s*[+*]$", cell):
+            raise column.fault(index, "is not a number, and looks censored. These tests assume complete data.")
+        else:
+            raise column.fault(
+                index,
+                f"is not a number with the decimal mark {mark!r}. Leave units and remarks out of the cell; "
+                "for rows above the header use --skip.",
+            )
+        if math.isinf(value) or (value == 0 and re.match(r"[^eE]*[1-9]", str(cell))):
+            raise column.fault(index, "is beyond the range of float64. Change the unit.")
+        return value
+
+    return np.array([number(index, cell) for index, cell in enumerate(column.cells)], dtype=float)

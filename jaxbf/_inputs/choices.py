@@ -1,0 +1,41 @@
+"""What the user says about a table, and the account of how it was read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+MAX_CELLS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The command line's options of the same names. None leaves a choice to the table."""
+
+    value: str | None = None
+    group: str | None = None
+    count: str | None = None
+    columns: list[str] | None = None
+    groups: list[str] | None = None
+    layout: str | None = None
+    decimal: str | None = None
+    missing: Sequence[float] | None = None
+    totals: str | None = None
+    hidden: str | None = None
+    nan_policy: str = "raise"
+    ignore_censoring: bool = False
+    ignore_counts: bool = False
+
+
+@dataclass
+class Account:
+    """Notes say what was done, and warnings what may be wrong."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def in_python(message: str) -> str:
+    """Messages about tables name flags. This names the arguments of `read` in their place."""
+    message = re.sub(r"--(ignore-\w+|header)\b", r"--\1=True", message).replace("--no-header", "header=False")
+    message = re.sub(r"--(nan-policy|layout|totals|hidden) (\w+)", r'--\1="\2"', message)
+    return re.sub(r'(?<!\S)--([a-z][a-z-]+)(?:=| (?=["\d-]))?', lambda flag: flag[1].replace("-", "_") + "=", message)

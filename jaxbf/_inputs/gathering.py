@@ -1,0 +1,216 @@
+"""From the columns of a file or a frame to groups: roles for the columns, then for the rows, then the values."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs import columns as signs
+from jaxbf._inputs.cells import Column, is_missing
+from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
+from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.roles import Layout, choose_layout
+from jaxbf._inputs.rows import Series, summary_cells
+from jaxbf._inputs.statistics import read_statistics
+
+Parser = Callable[[list[Column]], list[np.ndarray]]
+
+
+def gather(
+    columns: list[Column],
+    choices: Choices,
+    parse: Parser,
+    account: Account,
+    named: bool = True,
+    guess_long: bool = True,
+) -> Reading:
+    """``parse`` gives the numbers in columns. ``named`` says whether a header gave their names."""
+    layout = choose_layout(columns, choices, account, named, guess_long)
+    if layout.form == "summary":
+        return _summary(layout, read_statistics(layout.values, parse), choices, account)
+    values = [_without_codes(numbers, choices, account) for numbers in parse(layout.values)]
+    series = _long(layout, values[0]) if layout.labels else _wide(layout, values, account)
+    if layout.labels:
+        account.notes.append(f"Long form: values from {layout.values[0].name!r}, groups from {layout.labels.name!r}.")
+    others = [column for column in columns if column not in layout.values]
+    dropped = summary_cells(list(series.values()), others, choices, account)
+    for name, one in list(series.items()):
+        index = one.places[~np.isin(one.places, dropped[one.column])]
+        if len(layout.values) > 1:
+            # Blanks below a column's last value pad it to the longest one.
+            index = index[: np.flatnonzero(~np.isnan(one.values[index])).max(initial=-1) + 1]
+        series[name] = one._replace(places=index)
+        if layout.labels and not len(index):
+            del series[name]
+    if layout.labels:
+        _drop_unlabelled(series, layout.labels, choices, account)
+    series = {name: series[name] for name in _selected(list(series), choices.groups, account)}
+    _question_unused(series, layout, choices, account)
+    if "count" in layout.companions:
+        series = _repeated(series, layout.companions["count"], parse, account)
+
+    arrays, rows = {}, {}
+    places = np.asarray(layout.values[0].rows) if series else np.empty(0)
+    for name, (column, numbers, index) in series.items():
+        arrays[name], rows[name] = numbers[index], places[index]
+        # A frame's missing values are left to the checks that all Python input goes through.
+        if guess_long and choices.nan_policy != "omit" and (missing := np.isnan(arrays[name])).any():
+            raise column.fault(
+                index[missing.argmax()], f"is a missing value in group {name}. Fill it in, or pass --nan-policy omit."
+            )
+    if choices.missing is None and (codes := signs.missing_codes(list(arrays.values()))):
+        shown = " and ".join(f"{code:.10g}" for code in codes)
+        account.warnings.append(
+            f"Far from the other values, {shown} may be a code for a missing value, but was read as data. "
+            "If it is one, name it with --missing and pass --nan-policy omit."
+        )
+    return Reading(layout.form, list(series), arrays, rows, account.notes, account.warnings)
+
+
+def _without_codes(numbers: np.ndarray, choices: Choices, account: Account) -> np.ndarray:
+    if not choices.missing or not (coded := np.isin(numbers, np.array(choices.missing, numbers.dtype))).any():
+        return numbers
+    account.notes.append(f"Read {coded.sum():,} value(s) as codes for a missing value.")
+    return np.where(coded, np.nan, numbers)
+
+
+def _label(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def _long(layout: Layout, values: np.ndarray) -> dict[str, Series]:
+    assert layout.labels is not None
+    texts, names = layout.labels.texts, dict[str, int]()
+    codes = {text: names.setdefault(_label(text), len(names)) for text in dict.fromkeys(texts)}
+    coded = np.fromiter(map(codes.__getitem__, texts), int, len(texts))
+    members = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
+    return {name: Series(layout.values[0], values, index) for name, index in zip(names, members, strict=False)}
+
+
+def _wide(layout: Layout, values: list[np.ndarray], account: Account) -> dict[str, Series]:
+    names = _distinct([_label(column.name) for column in layout.values])
+    account.notes.append(
+        f"One group: values from {names[0]!r}."
+        if len(names) == 1
+        else "Wide form: each column is a group, and blanks below its last value are padding."
+    )
+    return {
+        name: Series(column, numbers, np.arange(len(numbers)))
+        for name, column, numbers in zip(names, layout.values, values, strict=True)
+    }
+
+
+def _drop_unlabelled(series: dict[str, Series], labels: Column, choices: Choices, account: Account) -> None:
+    blank = [name for name in series if is_missing(name) and name not in _wanted(list(series), choices.groups)]
+    peers = [name for name in series if name not in blank]
+    if "NA" in blank and peers and all(re.fullmatch(r"[A-Z]{2,5}", name) for name in peers):
+        blank.remove("NA")
+        account.warnings.append(
+            "Beside labels like it, 'NA' was read as a group. If it means missing, list the others with --groups."
+        )
+    if blank:
+        index = np.concatenate([series.pop(name).places for name in blank])
+        if choices.nan_policy != "omit":
+            keep = " If it names a group, list the groups with --groups." * any(blank)
+            raise labels.fault(
+                index.min(),
+                f"is a missing label in {len(index):,} row(s), first at position {index.min()}. "
+                f"Fill it in, or pass --nan-policy omit.{keep}",
+            )
+        account.notes.append(
+            f"Omitted {len(index):,} row(s) with a missing label, first row {labels.rows[index.min()]}."
+        )
+    if len({name.casefold() for name in series}) < len(series):
+        account.notes.append("Some labels differ only in case; they were kept apart.")
+
+
+def _question_unused(series: dict[str, Series], layout: Layout, choices: Choices, account: Account) -> None:
+    """Columns that were given no role, but whose values suggest one."""
+    if len(layout.values) != 1 or not series:
+        return
+    groups = [one.values[one.places] for one in series.values()]
+    index = np.concatenate([one.places for one in series.values()])
+    for column in layout.unused:
+        if not choices.ignore_counts and "count" not in layout.companions and column.is_numeric:
+            found = signs.counts(column.name, column.rough[index], groups)
+            doubt = (
+                f"Column {column.name!r} may count how often each value occurred. "
+                "If so, name it with --count; if not, pass --ignore-counts."
+            )
+            if found == "likely":
+                raise InputError(doubt)
+            account.warnings += [doubt] * (found == "possible")
+        if (
+            not choices.ignore_censoring
+            and column.levels
+            and signs.marks_the_largest(np.array(column.texts)[index], np.concatenate(groups))
+        ):
+            account.warnings.append(
+                f"Column {column.name!r} sets apart the rows tied at the largest value, as a mark of censoring would. "
+                "These tests assume complete data. If it means something else, pass --ignore-censoring."
+            )
+
+
+def _repeated(series: dict[str, Series], column: Column, parse: Parser, account: Account) -> dict[str, Series]:
+    counts = parse([column])[0].astype(float)
+    used = np.concatenate([np.empty(0, int), *(one.places for one in series.values())])
+    if (faulty := ~((counts[used] >= 0) & (counts[used] == np.floor(counts[used])))).any():
+        raise column.fault(used[faulty.argmax()], "is no count. Give a whole number, 0 or more.")
+    if counts[used].sum() > MAX_CELLS:
+        raise InputError(f"The counts add up to more than the limit of {MAX_CELLS:,}. Give summary statistics.")
+    account.notes.append(f"Each value is repeated as often as {column.name!r} says.")
+    return {
+        name: one._replace(places=np.repeat(one.places, counts[one.places].astype(int))) for name, one in series.items()
+    }
+
+
+def _summary(layout: Layout, statistics: dict[str, np.ndarray], choices: Choices, account: Account) -> Reading:
+    if not statistics:
+        raise InputError("A summary needs a header with n, mean, and variance or sd.")
+    account.notes.append(
+        f"Summary statistics from {', '.join(repr(column.name) for column in layout.values)}; "
+        "variances have divisor n - 1."
+    )
+    labels = layout.labels.texts if layout.labels else [""] * len(layout.values[0].cells)
+    names = _distinct([_label(cell) or str(place + 1) for place, cell in enumerate(labels)])
+    groups = _selected(names, choices.groups, account)
+    if totals := [group for group in groups if group.casefold() in ("total", "all", "overall") and not choices.groups]:
+        raise InputError(
+            f"The row {totals[0]!r} seems to sum up the others. Remove it, or list the groups with --groups."
+        )
+    chosen = [names.index(group) for group in groups]
+    return Reading(
+        "summary",
+        groups,
+        {name: values[chosen] for name, values in statistics.items()},
+        {},
+        account.notes,
+        account.warnings,
+    )
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"Two groups are named {twice!r}; rename one, or use long form to merge them.")
+    return names
+
+
+def _selected(groups: list[str], wanted: list[str] | None, account: Account) -> list[str]:
+    if not wanted:
+        return groups
+    wanted = _wanted(groups, wanted)
+    if unknown := [name for name in wanted if name not in groups]:
+        raise InputError(f"There is no group {unknown[0]!r}; the groups are {', '.join(map(repr, groups[:20]))}.")
+    if len(wanted) < len(groups):
+        account.notes.append(f"Groups not used: {len(groups) - len(wanted)} of {len(groups)}.")
+    return wanted
+
+
+def _wanted(groups: list[str], wanted: list[str] | None) -> list[str]:
+    """Given apart, or joined by commas."""
+    if wanted and len(wanted) == 1 and wanted[0] not in groups:
+        wanted = wanted[0].split(",")
+    return _distinct(list(map(_label, wanted or ())))

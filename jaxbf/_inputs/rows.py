@@ -1,0 +1,221 @@
+"""Rows that sum up the others: totals, means and the like."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbf._inputs.cells import Aggregate, Column, is_missing, is_number
+from jaxbf._inputs.choices import Account, Choices
+
+_PLAIN_WORDS = re.compile(
+    r"\b((sub|grand)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|overall)\b", re.I
+)
+# These are also names and codes, so they count only beside a row of the first kind or in a column of numbers.
+_WEAK_WORDS = re.compile(
+    r"\b(s\.?d|st(an)?d(ard)?\.? ?(dev|err)\w*|stdev|std|sem?|var(iance)?|median|m(in|ax)(imum)?|n|count|cv|all)\b",
+    re.I,
+)
+_LAST_ROWS = 8
+_REMEDY = "Pass --totals drop to leave it out, or --totals keep if it is data."
+
+
+class Series(NamedTuple):
+    """The places of one group's values in a column."""
+
+    column: Column
+    values: np.ndarray
+    places: np.ndarray
+
+
+def summary_cells(
+    series: list[Series], others: list[Column], choices: Choices, account: Account
+) -> dict[Column, list[int]]:
+    """For each column of values, the places that hold no observation. ``others`` may label the rows."""
+    found: dict[Column, list[int]] = {one.column: [] for one in series}
+    if choices.totals == "keep" or not series:
+        return found
+    for column, places in found.items():
+        if Aggregate in column.kinds:
+            places += [at for at, cell in enumerate(column.cells) if isinstance(cell, Aggregate)]
+    labelled = _labelled(series, others, found, choices)
+    for places in found.values():
+        places += labelled
+    rest = [one._replace(places=one.places[~np.isin(one.places, found[one.column])]) for one in series]
+    for column, place in _unlabelled(rest, choices, account):
+        found[column].append(place)
+    if rows := sorted({column.rows[at] for column, places in found.items() for at in places}):
+        shown = ", ".join(map(str, rows[:12])) + ", …" * (len(rows) > 12)
+        account.notes.append(f"Left out as totals, averages or other summary statistics: row(s) {shown}.")
+    return found
+
+
+def names_a_statistic(text: str) -> bool:
+    return bool(_PLAIN_WORDS.search(text) or _WEAK_WORDS.fullmatch(text))
+
+
+def _digits(value: float) -> int:
+    return len(np.format_float_positional(float(f"{value:.12g}"), trim="-").partition(".")[2])
+
+
+def _statistics(value: float, data: np.ndarray) -> set[str]:
+    """The statistics of the data that, rounded, give this value."""
+    data = data[np.isfinite(data)].astype(float)
+    if len(data) < 2 or not np.isfinite(value):
+        return set()
+    digits = max(_digits(value), min(_digits(data[0]), _digits(data[-1]), 2))
+    with np.errstate(all="ignore"):
+        sd = data.std(ddof=1)
+        known = {"sum": data.sum(), "mean": data.mean(), "sd": sd, "population sd": data.std(), "variance": sd**2}
+        known |= {"se": sd / len(data) ** 0.5, "n": len(data), "min": data.min(), "max": data.max()}
+        known |= {"median": np.median(data)} if len(data) < 10**5 else {}
+        found = {
+            name for name, exact in known.items() if abs(value - exact) <= 0.501 * 10.0**-digits + 1e-12 * abs(value)
+        }
+        # A sum has no more digits than its terms, so it is not rounded to fewer.
+        precise = digits >= max(map(_digits, data[:20])) or abs(value - known["sum"]) < 1e-3 * abs(value)
+    return found if precise else found - {"sum"}
+
+
+def _candidates(column: Column) -> Iterator[tuple[int, str]]:
+    """Rows whose label stands out: as a "plain" or a "weak" word for a statistic, or as "odd" in its column."""
+    if isinstance(column.cells, np.ndarray) and not column.value_labels:
+        blank = np.flatnonzero(np.isnan(column.cells))
+        yield from ((int(at), "odd") for at in blank if at >= len(column.cells) - len(blank) and 2 * len(blank) < at)
+        return
+    size, counts = len(column.cells), Counter(column.texts)
+    texts = [text for text in counts if len(text) < 40 and not text[:1].isdigit()]
+    kinds = {text: "weak" for text in filter(_WEAK_WORDS.search, texts) if 3 * counts[text] <= size}
+    kinds |= dict.fromkeys(filter(_PLAIN_WORDS.search, texts), "plain")
+    if kinds:
+        yield from ((at, kinds[text]) for at, text in enumerate(column.texts) if text in kinds)
+    for at in range(size - 1, max(size - _LAST_ROWS, 2), -1):
+        text = column.texts[at]
+        if text in kinds:
+            continue
+        is_blank = is_missing(text) and 3 * counts[text] < size
+        is_lone = not is_number(text) and counts[text] == 1 and (column.is_numeric or 2 * len(counts) <= size)
+        if not (is_blank or is_lone):
+            break
+        yield at, "odd"
+
+
+def _labelled(
+    series: list[Series], others: list[Column], formulas: dict[Column, list[int]], choices: Choices
+) -> list[int]:
+    columns = {one.column: one.values for one in series}
+    dropped: list[int] = []
+    for label in others:
+        kinds = dict(_candidates(label))
+        # A word that fills its column is a level of a factor, such as a rating of "average".
+        counts = Counter(label.texts[at] for at in kinds)
+        most = min(max(len(series), 3), len(label.cells) // 3) + 1
+        kinds = {at: kind for at, kind in kinds.items() if counts[label.texts[at]] <= most}
+        if not kinds or len(kinds) > 2000:
+            continue
+        is_data = np.ones(len(label.cells), dtype=bool)
+        is_data[[*kinds, *dropped]] = False
+        agreed = {at: _agreement(at, columns, series, is_data, formulas) for at in kinds}
+        for at in sorted(set(kinds) - set(dropped)):
+            kind, text = kinds[at], label.texts[at]
+            alike = [other for other in kinds if label.texts[other] == text]
+            agrees = all(agreed[other] for other in alike)
+            in_block = at - 1 in dropped or (kinds.get(at + 1) == "plain" and bool(agreed[at + 1]))
+            # A remark in a sparse column says little about its row.
+            names_rows = 2 * sum(map(is_missing, label.texts[:1000])) < len(label.texts[:1000])
+            is_last = not is_data[at:].any()
+            if kind == "plain":
+                certain = agrees and bool(agreed[at] & {"sum", "mean", "formula"}) and (names_rows or is_last)
+                doubtful = (
+                    names_rows and len(alike) == 1 and (label.is_numeric or is_last or len(series) > len(columns))
+                )
+                doubtful &= label.is_numeric or bool(_PLAIN_WORDS.fullmatch(text.strip(":. ")))
+                doubtful &= label.is_numeric or len(series) > len(columns) or len(set(label.texts)) == len(label.texts)
+            elif kind == "weak":
+                certain = agrees and (in_block or label.is_numeric)
+                doubtful = label.is_numeric or (in_block and (is_last or len(alike) == 1))
+                # Some row is always the largest, and it may be Max's.
+                doubtful |= agrees and is_last and names_rows and bool(agreed[at] - {"min", "max"})
+            else:
+                is_text = label.is_numeric and not is_missing(text)
+                certain = "formula" in agreed[at] or (bool(agreed[at]) and in_block and is_text)
+                certain |= bool(agreed[at] & {"sum", "mean"}) and is_text and len(columns) > 1
+                doubtful = names_rows and ("sum" in agreed[at] or (is_text and ("mean" in agreed[at] or in_block)))
+            if certain or (doubtful and choices.totals == "drop"):
+                dropped.append(at)
+            elif doubtful:
+                raise label.fault(at, f"seems to label a total, an average or another summary. {_REMEDY}")
+    return dropped
+
+
+def _agreement(
+    at: int,
+    columns: dict[Column, np.ndarray],
+    series: list[Series],
+    is_data: np.ndarray,
+    formulas: dict[Column, list[int]],
+) -> set[str]:
+    """The statistics that every value in this row could be: of its column, of the block above, or of a group."""
+    above = np.flatnonzero(is_data[:at])
+    gaps = np.flatnonzero(np.diff(above) > 1)
+    block = above[gaps[-1] + 1 :] if len(gaps) else above
+    found = []
+    for column, values in columns.items():
+        if at in formulas[column]:
+            found.append({"formula"})
+        elif not np.isnan(values[at]):
+            groups = [one.places[is_data[one.places]] for one in series[:50] if one.column is column]
+            found.append(set().union(*(_statistics(values[at], values[scope]) for scope in (is_data, block, *groups))))
+    return set.intersection(*found) if found else set()
+
+
+def _unlabelled(series: list[Series], choices: Choices, account: Account) -> list[tuple[Column, int]]:
+    """Last values that sum up their group. Chance can do that too, so none is dropped unasked."""
+    series = [one._replace(places=one.places[~np.isnan(one.values[one.places])]) for one in series[:500]]
+    series = [one for one in series if len(one.places) > 3]
+    suspects, means = [], []
+    for one in series:
+        values = one.values[one.places]
+        for length in range(min(4, len(values) - 3), 0, -1):
+            data, tail = values[:-length], values[-length:]
+            if not (found := [_statistics(tail[0], data)])[0]:
+                continue
+            found += [_statistics(value, data) for value in tail[1:]]
+            if not all(found):
+                continue
+            places = [(one.column, int(at)) for at in one.places[-length:]]
+            digits = max(map(_digits, data[:1000]))
+            is_sum = any(
+                "sum" in names and abs(value) > 2 * abs(data).max() for value, names in zip(tail, found, strict=True)
+            )
+            is_mean = any("mean" in names for names in found)
+            is_finer = any(
+                "mean" in names and _digits(value) > digits for value, names in zip(tail, found, strict=True)
+            )
+            has_spread = any(
+                names & {"sd", "population sd", "se", "variance"}
+                and not data.min() <= value <= data.max()
+                and _digits(value) > 0
+                for value, names in zip(tail, found, strict=True)
+            )
+            # Among small whole numbers a sum is no rare coincidence.
+            if (is_sum and abs(data).sum() * 10.0**digits >= 20) or (is_mean and has_spread and length > 1):
+                suspects += places
+                break
+            if is_mean and length == 1:
+                means.append((places[0], is_finer, min(1.0, 10.0**-digits / (2.5 * float(np.ptp(data)) / 3 + 1e-300))))
+    if means and len(means) == len(series):
+        finer = [is_finer for _, is_finer, _ in means]
+        if (any(finer) and len(means) > 1) or choices.totals == "drop":
+            suspects += [place for place, _, _ in means]
+        elif any(finer) or (len(means) > 1 and np.prod([chance for *_, chance in means]) < 0.01):
+            account.warnings.append(
+                f"The last value of each group equals the average of the others, and was read as data. {_REMEDY}"
+            )
+    if suspects and choices.totals != "drop":
+        raise suspects[0][0].fault(
+            suspects[0][1], f"equals the sum, the average or another summary of the values above it. {_REMEDY}"
+        )
+    return suspects
