@@ -141,3 +141,9 @@ def test_statistics_named_in_the_index():
     assert jaxbf.read(frame.describe()).arrays["mean"].tolist() == frame.mean().tolist()
     frame.loc["mean"] = frame.mean()
     assert groups_of(frame) == expected
+
+
+def test_a_mapping_may_hold_more_than_the_table():
+    assert groups_of(SMALL | {"site": "north", "year": 2020, "limits": [0.5, 9]}, "v", "g") == [Z, A]
+    with pytest.raises(jaxbf.InputError, match="'g' has 4 entries and column 'v' has 2"):
+        groups_of(SMALL | {"v": [1.5, 2.5]}, "v", "g")

@@ -111,15 +111,22 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
         role: known(name) for role in ("value", "group", *COMPANIONS) if (name := getattr(choices, role)) is not None
     }
     choices = replace(choices, columns=choices.columns and list(map(known, choices.columns)), **named)
-    columns = [typed_column(str(name) or "column 1", source) for name, source in zip(names, sources, strict=True)]
+    chosen = {*named.values(), *(choices.columns or ())}
+    guessed = choices.value is None and not choices.columns
+    # Beside the chosen columns, a mapping may hold anything.
+    columns = [
+        typed_column(str(name) or "column 1", source)
+        for name, source in zip(names, sources, strict=True)
+        if guessed or str(name) in chosen or (hasattr(source, "__len__") and not isinstance(source, str))
+    ]
     if not columns:
         raise InputError("The frame has no columns.")
-    for column in columns:
-        if len(column.cells) != len(columns[0].cells) and (choices.group or choices.count):
-            raise InputError(
-                f"Column {columns[0].name!r} has {len(columns[0].cells)} entries and "
-                f"column {column.name!r} has {len(column.cells)}."
-            )
+    aligned = [column for column in columns if guessed or column.name in chosen] if named else []
+    if odd := next((column for column in aligned if len(column.cells) != len(aligned[0].cells)), None):
+        raise InputError(
+            f"Column {aligned[0].name!r} has {len(aligned[0].cells)} entries "
+            f"and column {odd.name!r} has {len(odd.cells)}. Give each an entry for every row."
+        )
     reading = gather(_padded(columns, choices.value), choices, _parse, Account(), guess_long=False)
     if order and reading.form == "long" and not choices.groups and set(order) == set(reading.groups):
         reading = replace(reading, groups=order, arrays={name: reading.arrays[name] for name in order})
