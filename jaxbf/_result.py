@@ -1,5 +1,6 @@
 """The result of every method, and posterior probabilities from it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -71,6 +72,10 @@ def _in_order(prior: Any, hypotheses: int) -> Any:
     found, wanted = [str(label).strip().upper() for label in given], [f"H{i + 1}" for i in range(hypotheses)]
     # Numbers in order, such as a Series has by default, agree with the positions.
     if any(found == [str(first + i) for i in range(len(found))] for first in (0, 1)):
+        return weights
+    # A Series under names of the user's own says nothing of our order, and counts by position like a list.
+    is_named = all(isinstance(label, str) for label in given) and not any(re.fullmatch(r"H\d+", x) for x in found)
+    if is_named and not isinstance(prior, Mapping):
         return weights
     if sorted(found) != sorted(wanted):
         raise InputError(

@@ -14,7 +14,9 @@ RESULT = jaxbf.BayesFactors(np.log(MARGINALS[:, None] / MARGINALS), 0.0, 0)
 EXPECTED = np.array([1, 20, 20]) / 41
 
 
-@pytest.mark.parametrize("prior", [WEIGHTS, pd.Series(WEIGHTS), pd.Series([1, 10, 4])])
+@pytest.mark.parametrize(
+    "prior", [WEIGHTS, pd.Series(WEIGHTS), pd.Series([1, 10, 4]), pd.Series([1, 10, 4], list("cab"))]
+)
 def test_labels_are_matched(prior):
     assert_allclose(RESULT.posterior(prior), EXPECTED)
 
@@ -26,7 +28,12 @@ def test_traced_weights_are_matched():
 
 @pytest.mark.parametrize(
     "prior",
-    [{"H1": 1, "H2": 1}, WEIGHTS | {"H3": 1}, pd.Series([1, 2, 3], list("abc")), pd.Series([3, 1, 2]).sort_values()],
+    [
+        {"H1": 1, "H2": 1},
+        WEIGHTS | {"H3": 1},
+        pd.Series([1, 2, 3], ["H0", "H1", "H2"]),
+        pd.Series([3, 1, 2]).sort_values(),
+    ],
 )
 def test_other_labels_are_refused(prior):
     with pytest.raises(jaxbf.InputError, match="one for each of H1, H2, H3"):
