@@ -22,6 +22,8 @@ class Status(enum.IntFlag):
     UNRELIABLE_SUBSET = 2048
     CLOSE_PAIRS = 4096
     ROUNDING_NOISE = 8192
+    TOO_FEW_EVENTS = 16384
+    BAD_OBSERVATION = 32768
 
     def describe(self) -> str:
         """One sentence for each flag that is set."""
@@ -57,6 +59,10 @@ _SENTENCES = {
         "A few training samples dominate the random subset, so `error` may be too small; "
         "raise `subset_size` or use the MIBF."
     ),
+    Status.TOO_FEW_EVENTS: (
+        "A group has too few events (observed failures), or the counts are too few in all; test longer or more units."
+    ),
+    Status.BAD_OBSERVATION: "A count is no whole number, an exposure is not positive, or an event flag is not 0 or 1.",
     Status.CLOSE_PAIRS: (
         "One or a few close pairs of values (near ties) dominate this average of training samples; use the MIBF."
     ),

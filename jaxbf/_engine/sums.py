@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
-_LONG, _LANES = 256, 32
+_FEW, _LONG, _LANES = 2, 256, 32
 
 
 def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = False) -> Array:
@@ -49,6 +50,48 @@ def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, togethe
 
     state = lax.fori_loop(jnp.int64(0), count // together, several, state)
     return state if together == 1 else lax.fori_loop(count // together * together, count, body, state)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(count: Array) -> Array:
+    """The largest over any vmap around it. A loop or a branch on that stays a plain one."""
+    return count
+
+
+batch_max.def_vmap(lambda _size, _batched, counts: (batch_max(counts.max(axis=0)), False))
+
+
+def sparse_sum(term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array) -> Array:
+    """Σ term(value, weight) over axis 0, where a weight of 0 adds nothing. It stops after the last other weight."""
+    if len(values) <= _FEW:
+        return sum((term(*row) for row in zip(values, weights, strict=True)), jnp.zeros_like(like))
+    in_use = (lax.stop_gradient(weights) != 0).reshape(len(weights), -1).any(axis=1)
+    return _summed_until(
+        batch_max(jnp.where(in_use, np.arange(1, len(in_use) + 1), 0).max()), term, values, weights, like
+    )
+
+
+def _summed_until(
+    count: Array, term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array
+) -> Array:
+    """A loop of known length, which has derivatives in both modes, over blocks that are skipped when unused."""
+    block = max(1 << (len(values).bit_length() // 2), 8) if len(values) > 32 else 1
+    padding = [(0, -len(values) % block)] + [(0, 0)] * (values.ndim - 1)
+    parts = (jnp.pad(part, padding, mode=mode) for part, mode in ((values, "edge"), (weights, "constant")))
+
+    def add(so_far: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        start, values, weights = row
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def more() -> Array:
+            return (
+                term(values[0], weights[0]) if block == 1 else _summed_until(count - start, term, values, weights, like)
+            )
+
+        return lax.cond(start < count, lambda so_far: so_far + more(), lambda so_far: so_far, so_far), None
+
+    rows = np.arange(0, len(values), block), *(part.reshape(-1, block, *values.shape[1:]) for part in parts)
+    return lax.scan(add, jnp.zeros_like(like), rows)[0]
 
 
 def counted_sum(term: Callable[[Any, Array], T], inputs: Any, count: Any) -> T:

@@ -1,17 +1,19 @@
 """Errors for bad input whose values are known. `guards` does the same for traced values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxbf._arguments import as_floats, check_scalar
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
-from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
+from jaxbf._inputs.marks import event_flags, exposures, unwrapped
+from jaxbf._protocol.model import Model, fewest_values, parameters, takes_censoring, with_parameters
+from jaxbf._protocol.observations import Censored, Counts
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import Gaps, epsilon_of, find_gaps, may_be_noise, within_rounding
 
@@ -21,7 +23,10 @@ MAX_CELLS = 50_000_000
 
 @dataclass(frozen=True)
 class Checked:
-    """A model with float64 leaves, and its data: a list of float64 groups, or a summary of vectors."""
+    """A model with float64 leaves, and its data: a list of float64 groups, or a summary of vectors.
+
+    ``events`` has each group's flags if a value is or may be censored, and ``exposures`` theirs for counts.
+    """
 
     model: Model
     data: Any
@@ -30,11 +35,37 @@ class Checked:
     omitted: int = 0
     notes: tuple[str, ...] = ()
     epsilon: Any = None
+    events: list[Any] | None = None
+    exposures: list[Any] | None = None
+
+    @property
+    def informative(self) -> Any:
+        """What takes the place of each group's size in fractions: its events, or its total count."""
+        parts = self.data if self.exposures else self.events
+        return self.n if parts is None else namespace(parts).array([part.sum() for part in parts], dtype=float)
+
+    def groups(self) -> list[Any]:
+        """As a user could have passed them."""
+        if self.exposures:
+            return list(map(Counts, self.data, self.exposures))
+        return list(map(Censored, self.data, self.events)) if self.events else self.data
+
+    def rows(self, chosen: list[Any]) -> "Checked":
+        """These rows of each group, unchecked."""
+
+        def taken(parts: Any) -> Any:
+            return parts and [part[rows] for part, rows in zip(parts, chosen, strict=True)]
+
+        data, events = taken(self.data), taken(self.events)
+        n, events = np.array(list(map(len, data)), float), events if events and not all(map(all, events)) else None
+        return replace(self, data=data, n=n, events=events, exposures=taken(self.exposures))
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array([group.min() for group in self.data]), np.array([group.max() for group in self.data])
 
     def may_be_noise(self) -> np.ndarray:
+        if self.model.counted:
+            return np.zeros(len(self.names), bool)
         return self.data._may_be_noise() if self.is_summary else may_be_noise(*self.extremes(), self.epsilon)
 
     def gaps(self) -> Gaps:
@@ -56,12 +87,28 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
     if isinstance(data, Summary):
         return _check_summary(model, data)
+    data, containers = unwrapped(data)
     names, groups = named_groups(data)
+    events, exposures = _marks(model, names, groups, containers or [None] * len(groups))
+    # A missing flag or exposure makes its value missing.
+    if marks := events or exposures:
+        groups = [namespace(x, mark).where(mark != mark, np.nan, x) for x, mark in zip(groups, marks, strict=True)]
     given = sum(len(group) for group in groups)
     if nan_policy == "omit":
         if is_traced(groups):
             raise InputError('nan_policy="omit" cannot change the size of traced data; drop the NaN first.')
-        groups = [group[~np.isnan(group)] for group in groups]
+        present = [~np.isnan(group) for group in groups]
+        groups, events, exposures = (
+            parts and [part[own] for part, own in zip(parts, present, strict=True)]
+            for parts in (groups, events, exposures)
+        )
+    if events and not is_traced(events):
+        events = None if all((flags == 1).all() for flags in events) else [flags == 1 for flags in events]
+    if events and not takes_censoring(model):
+        raise InputError(
+            f"{type(model).__name__} cannot take censored values. For lifetimes use ExponentialMeans, WeibullScales "
+            "or GammaMeans to compare groups, and WeibullShape, GenExpShape or LifetimeFamily for one group."
+        )
     n = np.array([len(group) for group in groups], dtype=float)
     check_sizes(model, names, n)
     if len(groups) * n.max() > MAX_CELLS:
@@ -72,10 +119,44 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
     for name, group in zip(names, groups, strict=True):
         if not is_traced(group):
             _check_values(model, name, group)
-    checked = Checked(model, groups, names, n, given - int(n.sum()), epsilon=_epsilons(data, len(groups)))
-    if not is_traced(groups):
+    checked = Checked(
+        model, groups, names, n, given - int(n.sum()), (), _epsilons(data, len(groups)), events, exposures
+    )
+    if is_traced((groups, events)):
+        return checked
+    if events:
+        _check_events(checked)
+    else:
         _check_spread(model, names, within_rounding(*checked.extremes(), checked.epsilon))
     return checked
+
+
+def _marks(model: Model, names: tuple[str, ...], groups: list[Any], containers: list[Any]) -> tuple[Any, Any]:
+    rows = list(zip(containers, map(len, groups), names, strict=True))
+    if not model.counted and any(isinstance(container, Counts) for container in containers):
+        raise InputError(f"{type(model).__name__} cannot take counts with exposures; use PoissonRates.")
+    censored = any(isinstance(container, Censored) for container in containers)
+    return [event_flags(*row) for row in rows] if censored else None, [
+        exposures(*row) for row in rows
+    ] if model.counted else None
+
+
+def _check_events(checked: Checked) -> None:
+    model, (_, high) = checked.model, checked.extremes()
+    for name, events, needed in zip(checked.names, checked.informative, model.training_sizes(len(high)), strict=True):
+        if events < needed:
+            raise InputError(
+                f"Group {name} has {'no events' if not events else 'only one event'} (observed failures), and "
+                f"{type(model).__name__} needs at least {needed} in each group: only events make its integrals "
+                f"converge. {'Leave the group out' if len(high) > 1 else 'Test more units'}, or test longer"
+                f"{'; ExponentialMeans needs one event in each group' * bool(events and len(high) > 1)}."
+            )
+    first = np.array([x[flags].min() for x, flags in zip(checked.data, checked.events or (), strict=True)])
+    if model.diverges_if_constant != "never" and checked.gaps().are_tied(first, high).all():
+        raise InputError(
+            f"In group {', '.join(checked.names)} all events are tied and no censored time lies above them (zero "
+            "variance), so an integral diverges. Record the times more finely, or add data."
+        )
 
 
 def _epsilons(data: Any, groups: int) -> np.ndarray:
@@ -110,7 +191,7 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
         if size < needed:
             raise InputError(
                 f"Group {name} has {size:g} value{'s' * int(size != 1)}, but needs at least "
-                f"{needed if needed > 2 else 'two'}. Drop the group or add data."
+                f"{ {1: 'one', 2: 'two'}.get(needed, needed) }. Drop the group or add data."
             )
 
 
@@ -121,7 +202,13 @@ def _check_values(model: Model, name: str, group: np.ndarray) -> None:
         (
             model.positive & (group <= 0),
             "zero or negative",
-            f"{type(model).__name__} needs positive data: correct them, or choose a normal model.",
+            f"{type(model).__name__} needs positive data: correct them, or choose a normal model. A lifetime of "
+            "zero can be given as half the smallest step that you record.",
+        ),
+        (
+            model.counted & ((group < 0) | (group != np.round(group))),
+            "negative or no whole number",
+            "Counts are whole numbers: pass the counts and their exposures, not rates.",
         ),
         ((group != 0) & (abs(group) < 1e-307), "too small for float64 arithmetic", "Change the unit."),
     ]

@@ -10,17 +10,19 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.programs import remembered
+from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
 from jaxbf._families.gamma_shape import pooled_and_apart
+from jaxbf._families.survival_tests import log_rank
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._numerics.tails import f_tails
-from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
-from jaxbf._protocol.words import all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
 
 
 class Dispersion(NamedTuple):
@@ -38,7 +40,7 @@ class GammaMeans(Model):
     """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
 
     The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
-    group, not all tied.
+    group, not all tied. The data may be right-censored.
 
     >>> import jaxbf
     >>> jaxbf.fbf(jaxbf.GammaMeans(), jaxbf.datasets.hail().data).posterior().round(3)
@@ -54,6 +56,7 @@ class GammaMeans(Model):
     union = (1,)
     order = 192
     study_order = 40
+    fitted_families = ("gamma",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"
@@ -79,6 +82,15 @@ class GammaMeans(Model):
         log_m, error = pooled_and_apart(b * n, b * (within + between), b * within, order)
         # A summary of precise measurements has lost digits before it arrives.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
+
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        return equal_or_not(GAMMA, lives, order)
+
+    def censored_nodes(self) -> int:
+        return 200_000
+
+    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+        return {"log_rank": log_rank(lives)}
 
     def weighted(self, statistics: Dispersion, b: Array) -> Dispersion:
         n, within, _, rounding, log_means = statistics
@@ -109,7 +121,7 @@ class GammaMeans(Model):
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return int(not all_equal(parameters["mean"])) if family == "Gamma" else None
+        return int(not all_equal(parameters["mean"])) if family in ("Gamma", "Exponential") else None
 
     def cautions(self, statistics: Dispersion, names: Sequence[str]) -> list[str]:
         # A group's dispersion is close to a χ² with n − 1 degrees of freedom, over twice its shape.

@@ -10,13 +10,17 @@ from jax import Array, lax
 
 from jaxbf._engine.padding import padded_width
 from jaxbf._engine.programs import remembered
+from jaxbf._families.censored import GENEXP, around_exponential
 from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
+from jaxbf._families.lives import HAZARDS
+from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.table import Table, tabulate
-from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class GenExpShape(Model):
     """One sample from F(x) = (1 − exp(−λx))^α. H1: α < 1. H2: α = 1. H3: α > 1.
 
     The priors are 1/(αλ) and 1/λ, the default fraction 2/n, and a training sample any untied pair. The
-    hypotheses are not nested, so there is no AIBF; use the EIBF or MIBF.
+    hypotheses are not nested, so there is no AIBF; use the EIBF or MIBF. The data may be right-censored.
 
     >>> import jaxbf
     >>> jaxbf.eibf(jaxbf.GenExpShape(), jaxbf.datasets.ball_bearings().data).posterior().round(4)
@@ -37,14 +41,11 @@ class GenExpShape(Model):
     accepts_logs = True
     union = (0, 2)
     study_order = 32
+    fitted_families = ("genexp", "exponential")
     biased = ("fbf",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return (
-            "the shape is below 1 (falling hazard)",
-            "the shape is 1 (exponential, constant hazard)",
-            "the shape is above 1 (rising hazard)",
-        )
+        return HAZARDS
 
     def smallest_count(self, n: Any) -> Any:
         return 1
@@ -57,6 +58,15 @@ class GenExpShape(Model):
         (below, above), errors = log_rate_integrals(statistics, b, order)
         return Marginals(jnp.stack([below, 0.0, above]), jnp.stack([errors[0], 0.0, errors[1]]))
 
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        return around_exponential(GENEXP, lives, order)
+
+    def censored_nodes(self) -> int:
+        return 100_000
+
+    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+        return {"weibull_lr": constant_hazard(lives)}
+
     def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         gap = jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)
@@ -68,6 +78,8 @@ class GenExpShape(Model):
         return TrainingMarginals((growth + table.lookup(0, gap), 0.0, table.lookup(1, gap)), error)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family == "Exponential":
+            return 1
         return 1 + int(np.sign(parameters["shape"][0] - 1)) if family == "GenExp" else None
 
     def advice(self) -> list[str]:

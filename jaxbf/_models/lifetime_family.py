@@ -10,14 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
+from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
 from jaxbf._families.gamma_shape import log_shape_integral
+from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._families.weibull_shape import Logs, log_weibull_integral, weibull_fit
 from jaxbf._models.gamma_means import shape_table
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
+from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class LifetimeFamily(Model):
 
     The priors are the reference priors: 1/mean; 1/(shape·scale); √(ψ′(ν) − 1/ν)/mean; and 1/σ. The default
     fraction is 2/n, and a training sample any untied pair. No family holds all the others, so there is no AIBF
-    or EIBF; use the FBF, MIBF or GIBF.
+    or EIBF; use the FBF, MIBF or GIBF. The data may be right-censored.
     """
 
     title = "Family of a lifetime distribution"
@@ -34,6 +38,7 @@ class LifetimeFamily(Model):
     positive = True
     accepts_logs = True
     order = 192
+    fitted_families = ("exponential", "weibull", "gamma", "lognormal")
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"the data are {family}" for family in ("exponential", "Weibull", "gamma", "lognormal"))
@@ -67,6 +72,16 @@ class LifetimeFamily(Model):
             log_m, jnp.stack([0.0, weibull.error, gamma.error, 0.0]) + 8 * EPSILON * (a + a / p + abs(log_m))
         )
 
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        shaped = (log_marginal(family, lives, order) for family in (WEIBULL, GAMMA, LOGNORMAL))
+        return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
+
+    def censored_nodes(self) -> int:
+        return 200_000
+
+    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+        return {"weibull_lr": constant_hazard(lives)}
+
     def training_features(self, sample: Sample, statistics: Logs, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         half_gap = jnp.where(untied, 0.5 * jnp.abs(sample.log_ratio(*subsets)), 1.0)
@@ -83,4 +98,4 @@ class LifetimeFamily(Model):
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if "shape" in parameters and parameters["shape"][0] == 1:
             return 0
-        return {"Weibull": 1, "Gamma": 2, "Lognormal": 3}.get(family)
+        return {"Exponential": 0, "Weibull": 1, "Gamma": 2, "Lognormal": 3}.get(family)

@@ -119,6 +119,12 @@ def exp_remainder(x: Array) -> Array:
     return jnp.where(small, near * near * polynomial(_EXP_SERIES, near), exp(x) - 1 - x)
 
 
+@jax.jit
+def log_one_minus_exp(x: Array) -> Array:
+    """log(1 − exp(x)) for x < 0, with full relative precision at both ends."""
+    return jnp.where(x > -0.7, log(-x - exp_remainder(jnp.maximum(x, -0.7))), log1p(-exp(jnp.minimum(x, -0.7))))
+
+
 def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
     """log Σ w·exp(x), where Σ w = 1 and Σ w·x = 0. Precise when x is tiny; safe when it is huge."""
     top = lax.stop_gradient(jnp.max(centred, axis=axis, keepdims=True))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.sums import running_sum
-from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, polynomial
+from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_one_minus_exp, polynomial
 from jaxbf._numerics.rules import gauss_laguerre
 
 LOG_2PI = math.log(2 * math.pi)
@@ -40,12 +41,12 @@ def trigamma_excess(z: Array) -> Array:
 def log_gamma_tail(a: Array, z: Array, upper: Array, order: int = TAIL_ORDER) -> Array:
     """log ∫ t^(a−1) exp(−z(t − 1)) dt over t > 1 where ``upper``, else over t < 1, by Gauss–Laguerre.
 
-    This is an incomplete gamma function times e^z z^(−a). It needs a >= 1, and ``upper`` must pick the
-    smaller tail: z > a + 1.
+    This is an incomplete gamma function times e^z z^(−a). ``upper`` must pick the smaller tail, z > a + 1.
+    A shape below 1 needs the upper tail and z > 2.
     """
     rule = gauss_laguerre(order)
     # The rate follows the exponential decay far from z = a and the Gaussian one near it.
-    square = lax.stop_gradient((z - a) ** 2 + jnp.where(upper, 16 * (a - 0.5), 6.25 * z))
+    square = lax.stop_gradient((z - a) ** 2 + jnp.where(upper, 16 * jnp.maximum(a - 0.5, 0.5), 6.25 * z))
     step = jnp.sqrt(square) / square
 
     def term(point: Array) -> Array:
@@ -55,3 +56,27 @@ def log_gamma_tail(a: Array, z: Array, upper: Array, order: int = TAIL_ORDER) ->
         return exp(point[1] + jnp.where(upper, above, below))
 
     return log(running_sum(term, np.stack(rule, axis=1)) * step)
+
+
+def log_gamma_kernel(shape: Array, y: Array) -> Array:
+    """The log density of y = log(x / mean) under a gamma distribution, free of cancellation at large shapes."""
+    return 0.5 * (log(shape) - LOG_2PI) - stirling_remainder(shape) - shape * exp_remainder(y)
+
+
+def log_gamma_survival(shape: Array, y: Array, order: int = TAIL_ORDER) -> Array:
+    """log P(log(x / mean) > y) under a gamma distribution of any shape, far into both tails."""
+    z = stored(shape * exp(y))
+    upper = z > shape + 2
+    # The lower tail takes one step of its recurrence first, since the rule needs a shape of at least 1.
+    tail = log_gamma_tail(*stored((jnp.where(upper, shape, shape + 1), z, upper)), order)
+    kernel, tail = stored((log_gamma_kernel(shape, y), tail))
+    below = jnp.where(upper, -1.0, kernel - log(shape) + log1p(z * exp(tail)))
+    return jnp.where(upper, kernel + tail, log_one_minus_exp(jnp.minimum(stored(below), -1e-3 * jnp.minimum(shape, 1))))
+
+
+def log_normal_survival(z: Array) -> Array:
+    """log P(Z > z). JAX's own errs by 1e-11 in the far tail."""
+    far = jnp.maximum(z, 25.0)
+    series = polynomial([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / far**2)
+    near = log(0.5 * lax.erfc(jnp.clip(z, -25.0, 25.0) / math.sqrt(2)))
+    return jnp.where(z > 25, log(series / far) - 0.5 * (far**2 + LOG_2PI), near)

@@ -18,6 +18,22 @@ class Marginals(NamedTuple):
     divergent: Array | bool = False
 
 
+class Lives(NamedTuple):
+    """Lifetimes whose likelihood is Π f(x)^p · Π S(c)^q, with a row for each group.
+
+    ``x`` and ``c`` are logs in a unit common to the groups. A weight of 0 is padding, and comes last in ``q``.
+    """
+
+    x: Array
+    p: Array
+    c: Array
+    q: Array
+
+    def weighted(self, b: Array) -> "Lives":
+        """For one fraction, or one for each group."""
+        return self._replace(p=self.p * b[..., None], q=self.q * b[..., None])
+
+
 class Features(NamedTuple):
     """What a model keeps of one group's part of each training sample.
 
@@ -61,6 +77,8 @@ class Mathematics:
     Attributes:
         group_range: Fewest and most groups; None for no upper bound.
         positive: Whether the data must be positive.
+        counted: Whether the data are counts with exposures. A subset is then a `Counts` of arrays.
+        smallest_size: The fewest values in a group, for the FBF.
         accepts_logs: Whether the model reads its data through `Sample.log_ratio` alone.
         diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
         summary_type: The summary statistics that may stand in for the data, if any.
@@ -77,6 +95,8 @@ class Mathematics:
 
     group_range: ClassVar[tuple[int, int | None]] = (1, None)
     positive: ClassVar[bool] = False
+    counted: ClassVar[bool] = False
+    smallest_size: ClassVar[int] = 2
     accepts_logs: ClassVar[bool] = False
     diverges_if_constant: ClassVar[Literal["any", "all", "never"]] = "any"
     summary_type: ClassVar[type[Summary] | None] = None
@@ -114,6 +134,17 @@ class Mathematics:
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
         """`log_marginals` at several fractions. Override it to share work between them."""
         return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
+
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        """log ∫ L π for weighted events and censored times. Defining this allows right-censored data.
+
+        It serves the whole data at any fraction, and each sequential training sample.
+        """
+        raise NotImplementedError
+
+    def censored_nodes(self) -> int:
+        """Nodes for each observation of a sequential training sample. Many lower the default number of samples."""
+        return 100
 
     def weighted(self, statistics: Any, b: Array) -> Any:
         """The statistics whose likelihood is Π L_g^(b_g). Defining this allows a fraction for each group."""

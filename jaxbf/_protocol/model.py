@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
-from jaxbf._protocol.mathematics import Marginals, Mathematics
+from jaxbf._protocol.mathematics import Lives, Marginals, Mathematics
 from jaxbf._protocol.revision import revision
 from jaxbf._protocol.words import Words
 
@@ -45,6 +45,8 @@ class Model(Mathematics, Words):
 
 def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
     """Axis 1 of ``fractions``, if it has one, runs over the groups."""
+    if isinstance(statistics, Lives):
+        return jax.vmap(lambda b: model.censored_marginals(statistics.weighted(b), order))(fractions)
     if fractions.ndim == 1:
         return model.log_marginals_at(statistics, fractions, order)
     found = jax.vmap(lambda b: model.log_marginals_at(model.weighted(statistics, b), jnp.ones(1), order))(fractions)
@@ -56,8 +58,15 @@ compiled_marginals = Program(_marginals, "order")
 
 
 def fewest_values(model: Model, groups: int) -> np.ndarray:
-    """The smallest size of each group: its part of a training sample, and at least two."""
-    return np.maximum(model.training_sizes(groups), 2)
+    """The smallest size of each group, which holds its part of a training sample."""
+    return np.maximum(model.training_sizes(groups), model.smallest_size)
+
+
+def takes_censoring(model: Model) -> bool:
+    """Not a subclass that changes the marginals of complete data, and inherits those of censored data."""
+    names = {"censored_marginals", "log_marginals", "log_marginals_at"}
+    owner = next(kind for kind in type(model).__mro__ if names & set(vars(kind)))
+    return owner is not Mathematics and "censored_marginals" in vars(owner)
 
 
 def hypothesis_count(model: Model, groups: int) -> int:

@@ -26,17 +26,27 @@ class Sample:
         logged: Whether ``values`` holds the logs of the data. Studies draw logs for models that set
             ``accepts_logs``, because draws with a small shape underflow.
         epsilon: For each group, the relative precision of the type that it came in; None for float64.
+        event: Where a value is an observed failure and not censored; None for complete data.
+        exposure: For counts, that of each value; else None.
     """
 
     values: Array
     mask: Array
     logged: bool = field(default=False, metadata={"static": True})
     epsilon: Any = None
+    event: Any = None
+    exposure: Any = None
 
     @property
     def n(self) -> Array:
         """The size of each group, as floats."""
         return self.mask.sum(axis=1).astype(self.values.dtype)
+
+    @property
+    def informative(self) -> Array:
+        """What takes the place of each group's size in fractions: its events, or its total count."""
+        terms = self.event if self.exposure is None else self.values
+        return self.n if terms is None else jnp.where(self.mask, terms, 0).sum(axis=1).astype(self.values.dtype)
 
     def mean(self, terms: Array) -> Array:
         """The mean over each group of ``terms``, which is shaped like ``values``."""

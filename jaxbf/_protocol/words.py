@@ -17,9 +17,12 @@ class Words:
     Attributes:
         title: The test's name in reports.
         biased: Methods that `advice` warns against. A report only notes it when they disagree with the rest.
+        fitted_families: For a plot of lifetimes: each distribution to fit ("exponential", "weibull", "gamma",
+            "lognormal" or "genexp"), with one shape for all groups and a scale for each.
     """
 
     title: ClassVar[str] = "A default Bayes factor test"
+    fitted_families: ClassVar[tuple[str, ...]] = ()
     biased: ClassVar[tuple[str, ...]] = ()
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -51,6 +54,10 @@ class Words:
 
     def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
         """Frequentist tests by name. Reports pass NumPy arrays, and studies traced ones."""
+        return {}
+
+    def censored_tests(self, lives: Any) -> dict[str, ClassicalTest]:
+        """The same for censored data, from their `Lives`."""
         return {}
 
 

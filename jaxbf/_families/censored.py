@@ -1,0 +1,204 @@
+"""Marginal likelihoods of weighted, right-censored lifetimes in four families with a shape and a scale.
+
+Each family gives its likelihood with the scale integrated out, as a function of s = log shape, and the densities
+are those of log x. One rule then integrates over s: all of it, or either side of a shape of 1.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.sums import sparse_sum
+from jaxbf._families.lives import extent, pooled, rounding
+from jaxbf._numerics.condensing import two_point_bins
+from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp, magnitude
+from jaxbf._numerics.maps import DEPTH, Integral
+from jaxbf._numerics.special import (
+    LOG_2PI,
+    TAIL_ORDER,
+    log_gamma_kernel,
+    log_gamma_survival,
+    log_normal_survival,
+    stirling_remainder,
+    trigamma_excess,
+)
+from jaxbf._numerics.zooming import integrate_peak, sinh_map
+from jaxbf._protocol.mathematics import Lives, Marginals
+
+# Below this s every integrand is a pure power of the shape.
+_POWER_LAW = -50.0
+# More distinct times than this are condensed before an integral over the scale.
+_MOST_TIMES = 1024
+
+
+class Family(NamedTuple):
+    """``over_scale(s, lives, order)`` is an `Integral` with a row for each group.
+
+    ``has_gumbel_limit`` says that a huge shape only moves the distribution, so that s itself acts like a shape.
+    """
+
+    over_scale: Callable[[Array, Lives, int], Integral]
+    log_prior: Callable[[Array], Any] = lambda s: 0.0
+    has_gumbel_limit: bool = False
+
+
+def _weibull(s: Array, lives: Lives, order: int) -> Integral:
+    shape, top, a = stored(exp(s)), extent(lives)[2][:, None], lives.p.sum(axis=1, keepdims=True)
+    like = top * shape
+
+    def term(y: Array, weight: Array) -> Array:
+        return weight[:, None] * exp(shape * jnp.minimum(y[:, None] - top, 1 / shape))
+
+    total = sparse_sum(term, lives.x.T, lives.p.T, like) + sparse_sum(term, lives.c.T, lives.q.T, like)
+    slope = (lives.p * (lives.x - top)).sum(axis=1, keepdims=True)
+    log_gamma = (a - 0.5) * log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)
+    return Integral(log_gamma + (a - 1) * s + shape * slope - a * log(total), 0.0)
+
+
+def log_exponential(lives: Lives) -> tuple[Array, Array]:
+    """With one mean for all the groups, and with one for each."""
+    return tuple(_weibull(jnp.zeros(1), part, 0).log_value.sum() for part in (pooled(lives), lives))  # type: ignore[return-value]
+
+
+def _by_quadrature(density: Any, survival: Any, place: Any) -> Callable[[Array, Lives, int], Integral]:
+    """``place(s)`` is a rough centre and width for log(x / scale) at a group's last event."""
+
+    def over_scale(s: Array, lives: Lives, order: int) -> Integral:
+        last, s = extent(lives)[1][:, None, None], s[:, None]
+        centre, unit = stored(place(s))
+
+        def log_f(w: Array) -> tuple[Array, float]:
+            v, log_slope = sinh_map(w)
+            origin = stored(centre + unit * v)
+
+            def total(function: Any, times: Array, weights: Array) -> Array:
+                def term(y: Array, weight: Array) -> Array:
+                    return weight[:, None, None] * function(s, origin + (y[:, None, None] - last), order)
+
+                return sparse_sum(term, times.T, weights.T, origin)
+
+            return total(density, lives.x, lives.p) + total(survival, lives.c, lives.q) + log_slope + log(unit), 0.0
+
+        # A small shape, or few events in effect, leave a slow tail.
+        reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
+        return integrate_peak(log_f, -reach, reach, order)
+
+    return over_scale
+
+
+def _gamma_prior(s: Array) -> Array:
+    return 0.5 * log(trigamma_excess(exp(s)))
+
+
+def _gamma_place(s: Array) -> tuple[Array, Array]:
+    return log1p(exp(-s)), exp(-0.5 * log1p(exp(s)))
+
+
+def _bounded(s: Array, y: Array) -> Array:
+    """No further out than where the gamma terms are hopeless, so that they stay finite."""
+    return jnp.minimum(y, 100 + jnp.maximum(-s, 0))
+
+
+def _gamma_survival(s: Array, y: Array, order: int) -> Array:
+    return log_gamma_survival(stored(exp(s)), _bounded(s, y), min(max(order // 3, 8), TAIL_ORDER))
+
+
+def _softplus(s: Array) -> Array:
+    return jnp.where(s > 0, s, 0) + log1p(exp(-magnitude(s)))
+
+
+def _log_cdf(v: Array) -> Array:
+    """log(1 − exp(−exp v))."""
+    return log_one_minus_exp(-exp(jnp.clip(v, -36.0, 6.0))) + jnp.minimum(v + 36, 0)
+
+
+def _log_power(s: Array, y: Array) -> tuple[Array, Array, Array]:
+    """For the generalized exponential: λx, log F of an exponential, and log(−log F) of its own."""
+    rate, log_cdf = stored((exp(jnp.minimum(y, 100.0)), _log_cdf(y)))
+    return rate, log_cdf, stored(s + jnp.where(y > 3.7, -rate, log(-log_cdf)))
+
+
+def _genexp_density(s: Array, y: Array, order: int) -> Array:
+    rate, log_cdf, log_power = _log_power(s, y)
+    # Beyond the clip the slope only has to point back.
+    return s - rate + (y - log_cdf) - exp(jnp.minimum(log_power, 200.0)) * jnp.maximum(log_power - 199, 1)
+
+
+WEIBULL = Family(_weibull)
+GAMMA = Family(
+    _by_quadrature(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place),
+    _gamma_prior,
+)
+# Its shape is 1/σ.
+LOGNORMAL = Family(
+    _by_quadrature(
+        lambda s, y, _: s - 0.5 * ((exp(s) * y) ** 2 + LOG_2PI),
+        lambda s, y, _: log_normal_survival(exp(s) * y),
+        lambda s: (0 * s, exp(-s)),
+    )
+)
+GENEXP = Family(
+    _by_quadrature(
+        _genexp_density,
+        lambda s, y, _: _log_cdf(_log_power(s, y)[2]),
+        lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
+    ),
+    has_gumbel_limit=True,
+)
+
+
+def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 1] = 0) -> Integral:
+    """With one shape and a scale for each group: over all shapes, or those below or above 1."""
+    nodes, lost = 3 * order // 4, 0.0
+    if family is not WEIBULL and lives.x.shape[1] > _MOST_TIMES:
+        (x, p, error), (c, q, other) = (jax.vmap(two_point_bins)(*part) for part in (lives[:2], lives[2:]))
+        lives, lost = Lives(x, p, c, q), (error + other).sum()
+    first, _, top = extent(lives)
+    rate = lives.p.sum() - len(top)
+    # The shape at which the likelihood ends is near 1 over the spread, or its square.
+    centre = lax.stop_gradient(-jnp.log(jnp.maximum((top - first).max(), 1e-17)) * (2 if family is GAMMA else 1))
+    slow = lax.stop_gradient(100 + abs(centre) + 2 * DEPTH / rate)
+
+    def log_f(w: Array) -> tuple[Array, Array]:
+        if side == 0:
+            v, log_slope = sinh_map(w)
+            s = centre + v
+        else:
+            # Both maps close in on s = 0 double-exponentially.
+            t, log_slope = w - exp(-w), log1p(exp(-w))
+            is_wide = side < 0 or family.has_gumbel_limit
+            s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
+        near = stored(jnp.maximum(s, _POWER_LAW))
+        value, error = family.over_scale(near, lives, nodes)
+        return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(
+            jnp.atleast_2d(error), axis=0
+        )
+
+    if side == 0:
+        ends = -jnp.arcsinh(slow), jnp.arcsinh(30.0)
+    else:
+        ends = (
+            jnp.array(-4.2),
+            jnp.log(slow) if side < 0 else jnp.maximum(centre, 0) + (9 if family.has_gumbel_limit else 20),
+        )
+    value, error = integrate_peak(log_f, *ends, nodes)
+    return Integral(value, error + lost + 2 * EPSILON * lax.stop_gradient(lives.p.sum() / rate))
+
+
+def marginals_of(lives: Lives, *found: Integral) -> Marginals:
+    log_m = jnp.stack([value for value, _ in found])
+    return Marginals(log_m, jnp.stack([jnp.asarray(error, float) for _, error in found]) + rounding(lives, log_m))
+
+
+def equal_or_not(family: Family, lives: Lives, order: int) -> Marginals:
+    return marginals_of(lives, log_marginal(family, pooled(lives), order), log_marginal(family, lives, order))
+
+
+def around_exponential(family: Family, lives: Lives, order: int) -> Marginals:
+    below, above = log_marginal(family, lives, order, -1), log_marginal(family, lives, order, 1)
+    return marginals_of(lives, below, Integral(log_exponential(lives)[0], 0.0), above)

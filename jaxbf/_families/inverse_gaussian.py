@@ -1,0 +1,51 @@
+"""The integral over λ of an inverse Gaussian likelihood whose means have been integrated out."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics.elementary import exp, log, polynomial
+from jaxbf._numerics.maps import DEPTH, Integral
+from jaxbf._numerics.zooming import integrate_peak, sinh_map
+
+_ASYMPTOTIC = 18.0
+_SERIES = [[1 / (math.factorial(j) * math.gamma(j + 1 + order)) for j in range(36)] for order in (-0.25, 0.25)]
+_FAR_SERIES = [math.prod(((2 * i + 1) ** 2 - 0.25) / (8 * (i + 1)) for i in range(j)) for j in range(24)]
+
+
+def _log_bessel_sum(log_z: Array) -> Array:
+    """log of exp(−z)·(I_(−1/4)(z) + I_(1/4)(z))."""
+    near, far = jnp.minimum(log_z, math.log(_ASYMPTOTIC)), jnp.maximum(log_z, math.log(_ASYMPTOTIC))
+    half = stored(0.5 * exp(near))
+    series = polynomial(_SERIES[0], half**2) + exp(0.5 * (near - math.log(2))) * polynomial(_SERIES[1], half**2)
+    is_near = log_z < math.log(_ASYMPTOTIC)
+    factor = stored(jnp.where(is_near, series, polynomial(_FAR_SERIES, exp(-far))))
+    return log(factor) + jnp.where(
+        is_near, -0.25 * (near - math.log(2)) - 2 * half, 0.5 * (math.log(2 / math.pi) - far)
+    )
+
+
+def log_precision_integral(counts: Array, log_means: Array, spread: Array, order: int) -> Integral:
+    """log ∫ λ^(a/2) exp(−λ·spread/2) Π_g (π/2)·mean_g^(−1/2)·exp(−z_g)(I_(−1/4) + I_(1/4))(z_g) dλ/λ.
+
+    Here z_g = λ·count_g / (4·mean_g), a is the sum of the counts, and a count of 0 stands for no block.
+    """
+    present, total = counts > 0, counts.sum()
+    centre = lax.stop_gradient(jnp.log(total / spread))
+    log_rates = jnp.log(jnp.where(present, counts, 1) / 4) - log_means
+
+    def log_f(w: Array) -> tuple[Array, float]:
+        v, log_slope = sinh_map(w)
+        blocks = (
+            _log_bessel_sum(stored(centre + v) + log_rates[:, None]) + (math.log(math.pi / 2) - log_means / 2)[:, None]
+        )
+        return 0.5 * (total * v - spread * jnp.exp(centre) * exp(v)) + log_slope + jnp.where(
+            present[:, None], blocks, 0
+        ).sum(0), 0.0
+
+    reach = jnp.arcsinh(100 + 4 * DEPTH / (total - present.sum() / 2))
+    value, error = integrate_peak(log_f, -reach, jnp.arcsinh(10.0), 3 * order // 4)
+    return Integral(value + 0.5 * total * centre, error + lax.stop_gradient(8 * EPSILON * total * (4 + abs(centre))))

@@ -1,0 +1,69 @@
+"""Do exponential populations have equal means?"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._families.censored import log_exponential
+from jaxbf._families.lives import LifetimeData, rounding
+from jaxbf._families.survival_tests import log_rank
+from jaxbf._numerics.elementary import Location, exp, log
+from jaxbf._protocol.lives import log_times
+from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+
+
+@dataclass(frozen=True)
+class ExponentialMeans(LifetimeData):
+    """Exponential groups, perhaps right-censored. H1: all means are equal. H2: each group has its own.
+
+    The prior is Π 1/mean, the default fraction k/d for d events, and a training sample one event from each group.
+
+    >>> import jaxbf
+    >>> old, new = jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]), jaxbf.Censored([14, 30, 30, 21], [1, 0, 0, 1])
+    >>> jaxbf.fbf(jaxbf.ExponentialMeans(), [old, new]).log_bf[1, 0].round(3).item()
+    0.658
+    """
+
+    title = "Equal means of exponential populations"
+    group_range = (2, None)
+    diverges_if_constant = "never"
+    smallest_size = 1
+    union = (1,)
+    fitted_families = ("exponential",)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{listed(names)} have the same mean life", f"{listed(names)} each have their own mean life"
+
+    def training_sizes(self, groups: int) -> tuple[int, ...]:
+        return (1,) * groups
+
+    def smallest_count(self, n: Any) -> Any:
+        return 0
+
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        log_m = jnp.stack(log_exponential(lives))
+        return Marginals(log_m, rounding(lives, log_m))
+
+    def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
+        return Features(Location(log_times(sample, subsets[0])))
+
+    def training_marginals(self, statistics: Lives, features: Sequence[Location]) -> TrainingMarginals:
+        logs = [x.minus(features[0]) for x in features]
+        top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
+        equal = math.lgamma(len(logs)) + sum(x - top for x in logs) - len(logs) * log(sum(exp(x - top) for x in logs))
+        return TrainingMarginals((equal, 0.0), 8 * jnp.finfo(equal.dtype).eps * (8 * len(logs) + abs(equal)))
+
+    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+        return {"log_rank": log_rank(lives)}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family == "Exponential" or (family in ("Gamma", "Weibull") and (parameters["shape"] == 1).all()):
+            return int(not all_equal(parameters["scale" if family == "Weibull" else "mean"]))
+        return None

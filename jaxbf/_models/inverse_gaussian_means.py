@@ -1,0 +1,114 @@
+"""Do inverse Gaussian populations with one λ have equal means?"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.precision import namespace
+from jaxbf._families.inverse_gaussian import log_precision_integral
+from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
+from jaxbf._numerics.tails import f_tails
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+
+
+class Reciprocals(NamedTuple):
+    """Each group's size, the log of its mean in a common unit, and Σ (1/x − 1/mean) in that unit."""
+
+    n: Any
+    log_mean: Any
+    within: Any
+
+
+@dataclass(frozen=True)
+class InverseGaussianMeans(Model):
+    """Inverse Gaussian groups with one unknown λ. H1: all means are equal. H2: each group has its own.
+
+    The prior is (1/λ)·Π mean^(−3/2), the default fraction 2k/n, and a training sample one pair from each group,
+    not all tied. The data must be complete.
+
+    >>> import jaxbf
+    >>> data = jaxbf.datasets.ball_bearings_in_two_groups().data
+    >>> int(jaxbf.fbf(jaxbf.InverseGaussianMeans(), data).posterior().argmax())
+    0
+    """
+
+    title = "Equal means of inverse Gaussian populations with a common λ"
+    group_range = (2, None)
+    positive = accepts_logs = True
+    diverges_if_constant = "all"
+    union = (1,)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"
+
+    def smallest_count(self, n: Any) -> Any:
+        return len(n) / 2
+
+    def statistics(self, sample: Sample) -> Reciprocals:
+        anchor = lax.stop_gradient(sample.values[:, :1])
+        offset, within = _dispersion(sample.log_ratio(sample.values, anchor), 1.0 * sample.mask)
+        log_anchor = sample.log_ratio(anchor[:, 0], anchor[0, 0])
+        return Reciprocals(sample.n, log_anchor + offset, within * jnp.exp(-log_anchor))
+
+    def weighted(self, statistics: Reciprocals, b: Array) -> Reciprocals:
+        return Reciprocals(b * statistics.n, statistics.log_mean, b * statistics.within)
+
+    def log_marginals(self, statistics: Reciprocals, b: Array, order: int) -> Marginals:
+        n, log_mean, within = self.weighted(statistics, b)
+        grand, between = _dispersion(log_mean, n)
+        # One vmap serves both: H1 has all the data in its first block, and no others.
+        counts = jnp.stack([jnp.where(np.arange(len(n)) == 0, n.sum(), 0), n])
+        means, spreads = jnp.stack([jnp.full_like(n, grand), log_mean]), within.sum() + jnp.stack([between, 0])
+        return Marginals(*jax.vmap(functools.partial(log_precision_integral, order=order))(counts, means, spreads))
+
+    def training_features(self, sample: Sample, statistics: Reciprocals, group: Any, subsets: Array) -> Features:
+        half_gap = 0.5 * sample.log_ratio(*subsets)
+        log_mean = sample.log_ratio(subsets, lax.stop_gradient(sample.values[0, 0])).mean(0) + log_cosh(half_gap)
+        return Features((Location(log_mean), 2 * jnp.sinh(half_gap) ** 2))
+
+    def training_marginals(self, statistics: Reciprocals, features: Sequence[Any]) -> TrainingMarginals:
+        log_mean = jnp.stack(jnp.broadcast_arrays(*(own.minus(features[0][0]) for own, _ in features)), -1)
+        spread = jnp.stack(jnp.broadcast_arrays(*(own for _, own in features)), -1)
+        usable = (spread > 0).any(axis=-1)
+        within = jnp.where(usable[..., None], spread, 1).astype(float) * jnp.exp(-log_mean.astype(float))
+
+        def one(log_mean: Array, within: Array) -> Marginals:
+            return self.log_marginals(
+                Reciprocals(jnp.full(len(features), 2.0), log_mean, within), jnp.ones(()), self.order
+            )
+
+        log_m, error, _ = jax.vmap(one)(*(x.reshape(-1, len(features)).astype(float) for x in (log_mean, within)))
+        error = error.sum(axis=1).reshape(usable.shape) + 64 * len(features) * jnp.finfo(spread.dtype).eps
+        return TrainingMarginals(tuple(log_m.T.reshape(2, *usable.shape)), error, usable)
+
+    def training_nodes(self) -> int:
+        return 10_000
+
+    def classical_tests(self, statistics: Reciprocals) -> dict[str, ClassicalTest]:
+        """The analysis of reciprocals, which is the likelihood ratio test with its exact F distribution."""
+        (n, log_mean, within), xp = statistics, namespace(statistics)
+        means = xp.exp(log_mean)
+        between = (n * (means / ((n * means).sum() / n.sum()) - 1) ** 2 / means).sum()
+        statistic = between / (len(n) - 1) / (within.sum() / (n.sum() - len(n)))
+        return {"likelihood_ratio": ClassicalTest(statistic, f_tails(statistic, len(n) - 1.0, n.sum() - len(n))[1])}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        suits = family == "InverseGaussian" and all_equal(parameters["shape"])
+        return int(not all_equal(parameters["mean"])) if suits else None
+
+
+def _dispersion(logs: Array, weights: Array) -> tuple[Array, Array]:
+    """Along the last axis: the log of the mean, and Σ w·(1/x − 1/mean) as a sum of terms that are not negative."""
+    share = weights / weights.sum(axis=-1, keepdims=True)
+    centre = (share * logs).sum(axis=-1)
+    log_mean = centre + log_mean_exp(logs - centre[..., None], share, axis=-1)
+    return log_mean, 4 * (weights * jnp.sinh(0.5 * (logs - log_mean[..., None])) ** 2).sum(axis=-1) * jnp.exp(-log_mean)

@@ -1,0 +1,96 @@
+"""Do Poisson counts have equal rates?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._engine.precision import namespace
+from jaxbf._families.survival_tests import chi_square
+from jaxbf._numerics.elementary import log
+from jaxbf._numerics.special import LOG_2PI, stirling_remainder
+from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+
+
+class Totals(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    exposure: Array
+
+
+@dataclass(frozen=True)
+class PoissonRates(Model):
+    """Groups of counts with exposures. H1: all rates are equal. H2: each group has its own.
+
+    The prior is Π rate^(−1/2), the default fraction k over the total count, and a training sample one row from
+    each group. Totals alone suffice for the FBF.
+
+    >>> import jaxbf
+    >>> totals = [jaxbf.Counts(41, exposure=28010), jaxbf.Counts(15, exposure=19017)]
+    >>> jaxbf.fbf(jaxbf.PoissonRates(), totals).log_bf[1, 0].round(3).item()
+    0.608
+    """
+
+    title = "Equal rates of Poisson counts"
+    group_range = (2, None)
+    counted = True
+    smallest_size = 1
+    diverges_if_constant = "never"
+    union = (1,)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{listed(names)} have the same rate", f"{listed(names)} each have their own rate"
+
+    def training_sizes(self, groups: int) -> tuple[int, ...]:
+        return (1,) * groups
+
+    def smallest_count(self, n: Any) -> Any:
+        return 0
+
+    def statistics(self, sample: Sample) -> Totals:
+        return Totals(sample.n * sample.mean(sample.values), sample.n * sample.mean(sample.exposure))
+
+    def weighted(self, statistics: Totals, b: Array) -> Totals:
+        return Totals(b * statistics.count, b * statistics.exposure)
+
+    def log_marginals(self, statistics: Totals, b: Array, order: int) -> Marginals:
+        (equal, apart), error = _log_marginals(list(b * statistics.count), list(b * statistics.exposure))
+        return Marginals(jnp.stack([equal, apart]), jnp.full(2, error))
+
+    def training_features(self, sample: Sample, statistics: Totals, group: Any, subsets: Any) -> Features:
+        return Features((subsets.count[0], subsets.exposure[0]))
+
+    def training_marginals(self, statistics: Totals, features: Sequence[Any]) -> TrainingMarginals:
+        return TrainingMarginals(*_log_marginals(*zip(*features, strict=True)))
+
+    def classical_tests(self, statistics: Totals) -> dict[str, ClassicalTest]:
+        (count, exposure), xp = statistics, namespace(statistics)
+        expected = exposure * count.sum() / exposure.sum()
+        statistic = 2 * (count * xp.log(xp.where(count > 0, count / expected, 1))).sum()
+        return {"likelihood_ratio": chi_square(statistic, len(count) - 1)}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return int(not all_equal(parameters["rate"])) if family == "Poisson" else None
+
+
+def _log_marginals(counts: Sequence[Array], exposures: Sequence[Array]) -> tuple[tuple[Array, Array], Array]:
+    """Γ(y + ½) / e^(y + ½) for the total and for each group, in Stirling's form so that large counts cancel."""
+    total, exposure = sum(counts) + 0.5, sum(exposures)
+    rate = total / exposure
+
+    def block(a: Array, exposure: Array) -> Array:
+        return (
+            a * log(a / (rate * exposure))
+            - 0.5 * log(a * rate)
+            + 0.5 * (LOG_2PI - 1)
+            + stirling_remainder(a)
+            + log(rate)
+        )
+
+    terms = [block(y + 0.5, e) for y, e in zip(counts, exposures, strict=True)]
+    error = 8 * jnp.finfo(rate.dtype).eps * (total + sum(abs(term) + 8 for term in terms))
+    return (block(total, exposure), sum(terms)), error

@@ -1,0 +1,77 @@
+"""Do Weibull populations with one shape have equal scales?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._families.censored import WEIBULL, equal_or_not
+from jaxbf._families.lives import LifetimeData
+from jaxbf._families.survival_tests import log_rank
+from jaxbf._numerics.elementary import Location
+from jaxbf._protocol.lives import log_times
+from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+
+
+@dataclass(frozen=True)
+class WeibullScales(LifetimeData):
+    """Weibull groups with one unknown shape, perhaps right-censored. H1: equal scales. H2: each group its own.
+
+    The prior is (1/shape)·Π 1/scale, the default fraction 2k/d for d events, and a training sample two events
+    from each group.
+
+    >>> import jaxbf
+    >>> data = jaxbf.datasets.ball_bearings_in_two_groups().data
+    >>> int(jaxbf.fbf(jaxbf.WeibullScales(), data).posterior().argmax())
+    0
+    """
+
+    title = "Equal scales of Weibull populations with a common shape"
+    group_range = (2, None)
+    diverges_if_constant = "all"
+    union = (1,)
+    fitted_families = ("weibull",)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return f"{listed(names)} have the same scale", f"{listed(names)} each have their own scale"
+
+    def smallest_count(self, n: Any) -> Any:
+        return len(n)
+
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        return equal_or_not(WEIBULL, lives, order)
+
+    def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
+        return Features((Location(log_times(sample, subsets[0])), sample.log_ratio(subsets[1], subsets[0])))
+
+    def training_marginals(self, statistics: Lives, features: Sequence[Any]) -> TrainingMarginals:
+        firsts = jnp.stack(jnp.broadcast_arrays(*(first.minus(features[0][0]) for first, _ in features)), -1)
+        gaps = jnp.stack(jnp.broadcast_arrays(*(gap for _, gap in features)), -1)
+        usable = (gaps != 0).any(axis=-1)
+        x = firsts[..., None].astype(float) + jnp.where(usable[..., None], gaps, 1)[..., None] * np.arange(2.0)
+
+        def one(x: Array) -> Marginals:
+            return equal_or_not(WEIBULL, Lives(x, jnp.ones_like(x), x[:, :0], x[:, :0]), self.order)
+
+        log_m, error, _ = jax.vmap(one)(x.reshape(-1, *x.shape[-2:]))
+        error = error.sum(axis=1).reshape(usable.shape) + 64 * len(features) * jnp.finfo(gaps.dtype).eps
+        return TrainingMarginals(tuple(log_m.T.reshape(2, *usable.shape)), error, usable)
+
+    def training_nodes(self) -> int:
+        return 5000
+
+    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+        return {"log_rank": log_rank(lives)}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family == "Exponential":
+            return int(not all_equal(parameters["mean"]))
+        return (
+            int(not all_equal(parameters["scale"])) if family == "Weibull" and all_equal(parameters["shape"]) else None
+        )

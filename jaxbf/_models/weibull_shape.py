@@ -1,0 +1,64 @@
+"""Is the shape of a Weibull distribution below, at or above 1?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._families.censored import WEIBULL, around_exponential
+from jaxbf._families.lives import HAZARDS, LifetimeData
+from jaxbf._families.survival_tests import constant_hazard
+from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
+from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import ClassicalTest
+
+
+@dataclass(frozen=True)
+class WeibullShape(LifetimeData):
+    """One sample from F(x) = 1 − exp(−(x/scale)^shape), perhaps right-censored. H1: shape < 1. H2: = 1. H3: > 1.
+
+    The priors are 1/(shape·scale) and 1/scale, the default fraction 2/d for d events, and a training sample two
+    events. The hypotheses are not nested, so there is no AIBF.
+
+    >>> import jaxbf
+    >>> int(jaxbf.fbf(jaxbf.WeibullShape(), jaxbf.datasets.ball_bearings().data).posterior().argmax())
+    2
+    """
+
+    title = "Shape of a Weibull distribution"
+    group_range = (1, 1)
+    union = (0, 2)
+    fitted_families = ("weibull", "exponential")
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return HAZARDS
+
+    def smallest_count(self, n: Any) -> Any:
+        return 1
+
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        return around_exponential(WEIBULL, lives, order)
+
+    def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
+        untied = subsets[0] != subsets[1]
+        return Features(jnp.where(untied, abs(sample.log_ratio(*subsets)), 1.0), untied)
+
+    def training_marginals(self, statistics: Lives, features: Sequence[Array]) -> TrainingMarginals:
+        # For logs that lie g apart, the shape k has the weight 1 / (4·cosh²(k·g/2)), whose integral is a tanh.
+        (gap,) = features
+        tail, capped = log1p(exp(-gap)), jnp.minimum(gap, 40.0)
+        rise = capped + exp_remainder(capped)
+        log_m = log(rise / (2 * (rise + 2) * gap)), -gap - 2 * tail, -gap - tail - log(gap)
+        return TrainingMarginals(log_m, 8 * jnp.finfo(gap.dtype).eps * (8 + gap + abs(log_m[2])))
+
+    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+        return {"weibull_lr": constant_hazard(lives)}
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family == "Exponential":
+            return 1
+        return 1 + int(np.sign(parameters["shape"][0] - 1)) if family == "Weibull" else None

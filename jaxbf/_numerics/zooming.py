@@ -1,0 +1,57 @@
+"""A trapezoid rule for one peak of any place and width: a coarse grid closes in on it, and a fine one sums it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.sums import batch_max
+from jaxbf._numerics.elementary import exp, exp_remainder, log
+from jaxbf._numerics.maps import DEPTH, Integral
+
+_GRID, _MOST_PASSES = 16, 12
+
+
+def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high: Array, order: int) -> Integral:
+    """log ∫ exp(log_f) between bounds at which it is negligible, for an array of integrands.
+
+    ``log_f`` maps nodes on a last axis to its values and their errors. Nodes are placed without gradient.
+    """
+    # Few nodes could not use a deeper bracket.
+    depth, steps = min(8 + order / 3, DEPTH), np.linspace(0, 1, _GRID)
+
+    def values_at(nodes: Array) -> tuple[Array, Any]:
+        values, errors = log_f(nodes)
+        return jnp.where(values > -1e300, values, -1e300), errors
+
+    def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, done, passes = state
+        values = lax.stop_gradient(values_at(low[..., None] + (high - low)[..., None] * steps)[0])
+        matters = values >= values.max(axis=-1, keepdims=True) - depth
+        first = jnp.maximum(jnp.where(matters, steps, 1).min(axis=-1) - steps[1], 0)
+        last = jnp.minimum(jnp.where(matters, steps, 0).max(axis=-1) + steps[1], 1)
+        ends = (jnp.where(done, old, low + (high - low) * share) for old, share in ((low, first), (high, last)))
+        return *ends, done | (last - first > 0.55), passes + 1
+
+    low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    start = low, high, jnp.zeros(low.shape, bool), jnp.int32(0)
+    low, high, *_ = lax.while_loop(lambda state: batch_max(~state[2].all() & (state[3] < _MOST_PASSES)), zoom, start)
+    values, errors = stored(values_at(low[..., None] + (high - low)[..., None] * np.linspace(0, 1, order)))
+    top = lax.stop_gradient(values.max(axis=-1))
+    terms = exp(values - top[..., None])
+    total, swing = jnp.moveaxis(terms @ np.stack([np.ones(order), (-1.0) ** np.arange(order)], axis=1), -1, 0)
+    # ``swing`` is the error of every second node alone. Twice the nodes at least raise it to this power.
+    cut = order * (terms[..., 0] + terms[..., -1]) + jnp.where(terms > 0, terms * errors, 0).sum(axis=-1)
+    error = 4 * (abs(lax.stop_gradient(swing / total))) ** 1.4 + lax.stop_gradient(cut / total)
+    return Integral(top + log(total * (high - low) / (order - 1)), error)
+
+
+def sinh_map(w: Array) -> tuple[Array, Array]:
+    """sinh w and the log of its slope."""
+    small = abs(w) < 0.25
+    grown = exp(w)
+    odd = jnp.where(small, w + 0.5 * (exp_remainder(w) - exp_remainder(-w)), 0.5 * (grown - 1 / grown))
+    return stored((odd, log(0.5 * (grown + 1 / grown))))

@@ -1,0 +1,39 @@
+"""From a sample to its `Lives`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._protocol.mathematics import Lives
+from jaxbf._protocol.sample import Sample
+
+
+def log_times(sample: Sample, values: Array) -> Array:
+    """In the unit of the first value."""
+    return sample.log_ratio(values, lax.stop_gradient(sample.values[0, 0]))
+
+
+def lives_of(sample: Sample) -> Lives:
+    y = log_times(sample, sample.values)
+    if sample.event is None:
+        return Lives(y, 1.0 * sample.mask, y[:, :0], y[:, :0])
+    x, p = jax.vmap(_in_front)(y, sample.mask & sample.event)
+    return Lives(x, p, *jax.vmap(merged)(*jax.vmap(_in_front)(y, sample.mask & ~sample.event)))
+
+
+def _in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
+    """The chosen values in rising order, and then padding."""
+    order = jnp.argsort(jnp.where(chosen, lax.stop_gradient(y), jnp.inf))
+    return jnp.where(chosen[order], y[order], y[order[0]]), 1.0 * chosen[order]
+
+
+def merged(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Equal neighbours as one value with their total weight. A test often ends for many units at once."""
+    slots = jnp.cumsum(y != jnp.concatenate([y[:1], y[:-1]]))
+    slots = jnp.minimum(slots, jnp.where(weights > 0, slots, 0).max())
+    total = jax.ops.segment_sum(weights, slots, len(y), indices_are_sorted=True)
+    value = lax.stop_gradient(y[jnp.minimum(jnp.searchsorted(slots, np.arange(len(y))), len(y) - 1)])
+    # Each of the equal values keeps its share of the derivative.
+    moved = jax.ops.segment_sum(weights * (y - lax.stop_gradient(y)), slots, len(y), indices_are_sorted=True)
+    return value + moved / jnp.where(total > 0, total, 1), total
