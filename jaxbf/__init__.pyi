@@ -52,10 +52,16 @@ from ._result import BayesFactors as BayesFactors
 from ._status import Status as Status
 from ._studies.calibration import Calibration as Calibration
 from ._studies.calibration import calibrate as calibrate
+from ._studies.censoring import CensorAfter as CensorAfter
+from ._studies.censoring import CensorAt as CensorAt
+from ._studies.censoring import CensorRandomly as CensorRandomly
+from ._studies.distributions import Exponential as Exponential
 from ._studies.distributions import Gamma as Gamma
 from ._studies.distributions import GenExp as GenExp
+from ._studies.distributions import InverseGaussian as InverseGaussian
 from ._studies.distributions import Lognormal as Lognormal
 from ._studies.distributions import Normal as Normal
+from ._studies.distributions import Poisson as Poisson
 from ._studies.distributions import Weibull as Weibull
 from ._studies.planning import SampleSizePlan as SampleSizePlan
 from ._studies.planning import plan_sample_size as plan_sample_size

@@ -35,7 +35,7 @@ def draw(model, sizes=(5, 6), seed=0):
 
 
 def methods_of(model, groups=2):
-    return [method for method in METHODS if not why_unavailable(model, method, groups)]
+    return [method for method in METHODS if not why_unavailable(model, method, [9] * groups)]
 
 
 def log_bfs(model, data, **options):

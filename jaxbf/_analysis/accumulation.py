@@ -99,7 +99,6 @@ def accumulate(
     log_bf, error = np.empty((2, len(sizes), len(hypotheses), len(hypotheses)))
     status = np.empty(len(sizes), np.int32)
     for step, row in enumerate(sizes):
-        part = [x[:size] for x, size in zip(checked.data, row, strict=True)]
-        log_bf[step], error[step], status[step] = on_part(problem, part, method, b)
+        log_bf[step], error[step], status[step] = on_part(problem, list(map(np.arange, row)), method, b)
     raise_or_warn(status[-1], f"The {method.upper()}")
     return Accumulation(sizes.sum(axis=1), sizes, log_bf, error, status, method, hypotheses)

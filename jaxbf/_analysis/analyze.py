@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._analysis.doubts import disagreement, starvation, starved_group, status_in_words
+from jaxbf._analysis.doubts import disagreement, piled_up, starvation, starved_group, status_in_words
 from jaxbf._analysis.report import Report
 from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
+from jaxbf._factors import pipeline
 from jaxbf._factors.availability import METHODS, check_methods, require_fbf_for_fraction, why_unavailable
 from jaxbf._factors.evaluate import Problem, failure
 from jaxbf._factors.options import Options
@@ -58,11 +59,11 @@ def analyze(
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))
-    unavailable = {m: why for m in METHODS if (why := why_unavailable(model, m, len(names), checked.is_summary))}
+    unavailable = {m: why for m in METHODS if (why := why_unavailable(model, m, checked.n, checked.is_summary))}
     lacking = {}
     if methods is None and b is None and len(unavailable) < len(METHODS) - 1:
         try:
-            check_fraction(model, checked.n, None)
+            check_fraction(model, checked.informative, None)
         except InputError as error:
             lacking["fbf"] = str(error)
     wanted = tuple(m for m in METHODS if m not in unavailable | lacking) if methods is None else check_methods(methods)
@@ -77,7 +78,8 @@ def analyze(
 
     statistics = to_numpy(problem.prepared.statistics)
     with np.errstate(all="ignore"):
-        cautions, tests = model.cautions(statistics, names), model.classical_tests(statistics)
+        cautions = [] if checked.events else [*model.cautions(statistics, names), *piled_up(checked)]
+        tests = pipeline.classical_tests(model, statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
     notes = _notes(checked, results, unavailable if methods is None else {})
@@ -92,7 +94,8 @@ def analyze(
         by_group = problem.evaluate(("fbf",), BY_GROUP)["fbf"]
         warnings += (starvation(problem, name, results["fbf"], by_group),)
     found = results, unavailable | failed, warnings, notes, tests, by_group
-    return Report(model, names, checked.sizes, hypotheses, prior, *found)
+    events = tuple(map(int, checked.informative)) if checked.events else None
+    return Report(model, names, checked.sizes, hypotheses, prior, *found, events)
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:
@@ -105,6 +108,11 @@ def _merged(sentences: dict[str, str]) -> list[str]:
 
 def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]) -> tuple[str, ...]:
     notes = [*checked.notes, *checked.model.advice()]
+    if checked.exposures:
+        totals = zip(checked.names, checked.informative, checked.exposures, strict=True)
+        notes.append(
+            f"Total counts: {'; '.join(f'{g}: {y:,.0f} in an exposure of {e.sum():g}' for g, y, e in totals)}."
+        )
     if checked.omitted:
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):

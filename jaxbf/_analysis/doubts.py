@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbf._display import from_log
 from jaxbf._factors.evaluate import Problem
+from jaxbf._inputs.checks import Checked
 from jaxbf._inputs.fractions import BY_GROUP, can_starve, described
 from jaxbf._result import BayesFactors, pairs
 from jaxbf._status import Status
@@ -36,6 +37,21 @@ def _close_pairs(problem: Problem) -> str:
 
 def _noisy_groups(problem: Problem) -> str:
     return f"This holds for group {', '.join(np.array(problem.checked.names)[problem.checked.may_be_noise()])}."
+
+
+def piled_up(checked: Checked) -> Iterator[str]:
+    """Many values at an end of a group, and far more than at any other value, are seldom measurements."""
+    if checked.is_summary or not (checked.model.positive or checked.model.diverges_if_constant != "never"):
+        return
+    for name, group in zip(checked.names, checked.data, strict=True):
+        values, counts = np.unique(group, return_counts=True)
+        for end, side, cause in ((-1, "largest", "the end of a test"), (0, "smallest", "a detection limit")):
+            if len(values) > 2 and counts[end] >= max(3, min(0.1 * len(group), 20), 2.5 * counts[1:-1].max()):
+                remedy = "mark them as censored" if end else "these tests cannot allow for it"
+                yield (
+                    f"In group {name}, {counts[end]} of {len(group)} values pile up at the {side} one, "
+                    f"{values[end]:g}. If that is {cause}, the result is wrong; {remedy}."
+                )
 
 
 def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:

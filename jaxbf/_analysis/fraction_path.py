@@ -24,6 +24,8 @@ class FractionPath(NamedTuple):
 
 
 def fraction_path(model: Model, n: np.ndarray, through: Any) -> FractionPath:
+    if model.counted:
+        check_fraction(model, n, None)
     total, floor = n.sum(), float(model.smallest_count(n))
     if through is not None and np.ndim(vector := check_fraction(model, n, through)) and (vector < 1).any():
         mark = float(vector @ n / total)

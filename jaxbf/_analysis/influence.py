@@ -15,7 +15,7 @@ from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.evaluate import Problem, raise_or_warn
 from jaxbf._factors.options import Options
-from jaxbf._factors.plan import Plan, Scope
+from jaxbf._factors.plan import Plan
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
@@ -94,7 +94,7 @@ class Influence(Printable):
 
 
 def _slopes(
-    model: Model, sample: Sample, b: Array, plan: Plan | None, scope: Scope | None, method: str, order: int
+    model: Model, sample: Sample, b: Array, plan: Plan | None, scope: Any, method: str, order: int
 ) -> tuple[Array, pipeline.Factor]:
     def log_bf(values: Array) -> tuple[Array, pipeline.Factor]:
         prepared = pipeline.prepare(model, replace(sample, values=values))
@@ -139,7 +139,7 @@ def influence(
 
     without, error, status = (np.full_like(slope, np.nan), np.full_like(slope, np.nan), np.zeros(len(slope), np.int32))
     for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
-        rest = [np.delete(x, position) if index == own else x for index, x in enumerate(checked.data)]
+        rest = [np.delete(np.arange(n), position if index == own else []) for index, n in enumerate(checked.sizes)]
         without[row], error[row], status[row] = on_part(problem, rest, method, b)
     names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)
     hypotheses = checked.model.hypotheses(checked.names)

@@ -18,7 +18,7 @@ from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.evaluate import Problem, raise_or_warn
 from jaxbf._factors.options import Options
-from jaxbf._factors.plan import Plan, Scope
+from jaxbf._factors.plan import Plan
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 
@@ -84,7 +84,7 @@ def _factors(
     mu0: Array,
     b: Array,
     plan: Plan | None,
-    scope: Scope | None,
+    scope: Any,
     method: str,
     order: int,
 ) -> pipeline.Factor:

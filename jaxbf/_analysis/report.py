@@ -38,6 +38,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
         notes: Advice, dropped values and random subsets.
         classical: Frequentist tests of the same question, by name.
         fbf_by_group: The FBF with a fraction for each group, if the default one starves a group; else None.
+        events: For censored data, the observed failures in each group; else None.
     """
 
     model: Model
@@ -51,6 +52,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
     notes: tuple[str, ...]
     classical: dict[str, ClassicalTest]
     fbf_by_group: BayesFactors | None = None
+    events: tuple[int, ...] | None = None
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -96,7 +98,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
             {
                 "model": type(self.model).__name__,
                 "hypotheses": self.hypotheses,
-                "groups": [{"name": name, "n": n} for name, n in zip(self.groups, self.sizes, strict=True)],
+                "groups": self._groups(),
                 "prior": self.prior,
                 "methods": {method: entry(result) for method, result in self.items()},
                 "fbf_by_group": self.fbf_by_group and entry(self.fbf_by_group),
@@ -107,9 +109,16 @@ class Report(Printable, Mapping[str, BayesFactors]):
             }
         )
 
+    def _groups(self) -> list[dict[str, Any]]:
+        groups = [{"name": name, "n": n} for name, n in zip(self.groups, self.sizes, strict=True)]
+        for group, n, events in zip(groups, self.sizes, self.events or (), strict=False):
+            group |= {"events": events, "censored": n - events}
+        return groups
+
     def _blocks(self) -> list[Block]:
         labels = [f"H{i + 1}" for i in range(len(self.hypotheses))]
-        sizes = ", ".join(f"{name} (n = {n:,})" for name, n in zip(self.groups, self.sizes, strict=True))
+        form = "{name} (n = {n:,}: {events:,} events, {censored:,} censored)" if self.events else "{name} (n = {n:,})"
+        sizes = ", ".join(form.format(**group) for group in self._groups())
         stated = [
             (f"{h}:", text, f"(prior {p:.3g})") for h, text, p in zip(labels, self.hypotheses, self.prior, strict=True)
         ]

@@ -144,13 +144,15 @@ def sensitivity(
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)
-    path = fraction_path(model, checked.n, BY_GROUP if by_group is True else None if by_group is False else by_group)
-    floor, fractions, total = path.floor, path.marks, checked.n.sum()
+    path = fraction_path(
+        model, checked.informative, BY_GROUP if by_group is True else None if by_group is False else by_group
+    )
+    floor, fractions, total = path.floor, path.marks, checked.informative.sum()
     grid = fraction_grid(floor, total, _POINTS)
     shown = fraction_grid(floor, total, check_count(points, "points", 2, 100_000))
     if b is not None:
         for one in (shown := check_points(b, "b")):
-            check_fraction(model, checked.n, path.at(one))
+            check_fraction(model, checked.informative, path.at(one))
     problem = Problem(checked, Options(order))
     targets, curve = side_by_side(
         lambda: _intrinsic_factors(problem, intrinsic), lambda: FractionCurve(problem, prior, path), threads=True
@@ -186,8 +188,7 @@ def sensitivity(
 def _intrinsic_factors(problem: Problem, asked: Any) -> dict[str, np.ndarray]:
     checked = problem.checked
     if asked is None:
-        groups = len(checked.names)
-        asked = [m for m in METHODS[1:] if not why_unavailable(checked.model, m, groups, checked.is_summary)]
+        asked = [m for m in METHODS[1:] if not why_unavailable(checked.model, m, checked.n, checked.is_summary)]
     if not len(asked):
         return {}
     if "fbf" in (methods := check_methods(asked)):

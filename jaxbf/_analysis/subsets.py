@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxbf._errors import InputError
+from jaxbf._factors.availability import why_unavailable
 from jaxbf._factors.evaluate import Problem
 from jaxbf._inputs.checks import Checked
-from jaxbf._inputs.fractions import chosen_fraction, in_range
-from jaxbf._protocol.model import fewest_values
+from jaxbf._inputs.fractions import check_fraction
+from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._status import Status
 
 
@@ -18,13 +19,23 @@ def require_raw(checked: Checked) -> Checked:
     return checked
 
 
-def on_part(whole: Problem, groups: list[np.ndarray], method: str, b: Any) -> tuple[Any, Any, int]:
-    """log B, its error and its status. A part without a result gives NaN, not an error."""
-    model, n = whole.model, np.array([len(group) for group in groups], dtype=float)
-    if (n < fewest_values(model, len(n))).any():
+def on_part(whole: Problem, rows: list[Any], method: str, b: Any) -> tuple[Any, Any, int]:
+    """log B, its error and its status for these rows of each group. A part without a result gives NaN."""
+    model, sizes = whole.model, np.array(list(map(len, rows)))
+    if (sizes < fewest_values(model, len(sizes))).any() or why_unavailable(model, method, sizes):
         return np.nan, np.nan, Status.TOO_FEW_VALUES
-    fraction = np.asarray(chosen_fraction(model, n, b))
-    if method == "fbf" and not in_range(model, n, fraction):
+    part = whole.part(rows)
+    if part.checked.events and (part.checked.informative < model.training_sizes(len(sizes))).any():
+        return np.nan, np.nan, Status.TOO_FEW_EVENTS
+    if method == "fbf" and not has_fraction(model, part.checked.informative, b):
         return np.nan, np.nan, Status.BAD_FRACTION
-    result = whole.part(groups).evaluate((method,), b)[method]
+    result = part.evaluate((method,), b)[method]
     return np.asarray(result.log_bf), np.asarray(result.error), int(result.status)
+
+
+def has_fraction(model: Model, n: np.ndarray, b: Any) -> bool:
+    try:
+        check_fraction(model, n, b)
+    except InputError:
+        return False
+    return True

@@ -33,6 +33,10 @@ class Captured:
     numbers: list[Any]
     operations: _Operations = field(metadata={"static": True})
 
+    def structure(self) -> Any:
+        """The result, with 0 for each array."""
+        return self.operations.result.unflatten([0] * self.operations.result.num_leaves)
+
     def __call__(self, *args: Any) -> Any:
         operations = self.operations
         numbers = [

@@ -16,8 +16,9 @@ def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(sorted({INTRINSIC[method] for method in methods if method in INTRINSIC}))
 
 
-def why_unavailable(model: Model, method: str, groups: int, is_summary: bool = False) -> str | None:
-    """Why a method does not exist here and which to use, or None if it does."""
+def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = False) -> str | None:
+    """Why a method does not exist here and which to use, or None if it does. ``sizes`` are the groups'."""
+    groups = len(sizes)
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     name, label = type(model).__name__, method.upper()
@@ -27,6 +28,8 @@ def why_unavailable(model: Model, method: str, groups: int, is_summary: bool = F
         return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
     if type(model).training_marginals is Model.training_marginals:
         return f"{name} defines no training marginals, which the {label} needs; use fbf."
+    if model.counted and min(sizes) < 2:
+        return f"The {label} needs two rows in every group; with totals alone use fbf."
     if groups > model.max_training_groups:
         return f"The {label} of {name} is limited to {model.max_training_groups} groups; use fbf."
     if method == "aibf" and (model.union != (1,) or hypothesis_count(model, groups) != 2):
@@ -54,6 +57,6 @@ def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
 
 
-def require_method(model: Model, method: str, groups: int, is_summary: bool = False) -> None:
-    if reason := why_unavailable(model, method, groups, is_summary):
+def require_method(model: Model, method: str, sizes: Any, is_summary: bool = False) -> None:
+    if reason := why_unavailable(model, method, sizes, is_summary):
         raise MethodUnavailableError(reason)

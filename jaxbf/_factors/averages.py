@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
+from jaxbf._factors import weighted
 from jaxbf._factors.ratios import Ratios
 from jaxbf._factors.tallies import LogMean, Mean, MeanLog, Median, PositiveMean, Tally
 from jaxbf._numerics.elementary import exp, log
@@ -25,12 +26,14 @@ class Series(NamedTuple):
 class Average(NamedTuple):
     """``of_logs`` tallies the series when a model gives log marginals, and ``of_ratios`` when it gives ratios.
 
-    A result is flagged if leaving out the close pairs moves its logs by more than ``far`` on average; 0 says that they cannot.
+    ``weighted`` is the same average of samples with weights. A result is flagged if leaving out the close pairs moves
+    its logs by more than ``far`` on average; 0 says that they cannot.
     """
 
     series: Callable[[Ratios, Any], Series]
     of_logs: type[Tally]
     of_ratios: type[Tally]
+    weighted: Callable[[Array, Array, Array], tuple[Array, Array, Array]]
     far: float
 
 
@@ -55,7 +58,7 @@ def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
 
 
 AVERAGES = {
-    "mean": Average(_shares, LogMean, PositiveMean, math.log(3)),
-    "geometric": Average(_ratios, Mean, MeanLog, math.log(3)),
-    "median": Average(_ratios, Median, Median, 0),
+    "mean": Average(_shares, LogMean, PositiveMean, weighted.mean, math.log(3)),
+    "geometric": Average(_ratios, Mean, MeanLog, weighted.geometric, math.log(3)),
+    "median": Average(_ratios, Median, Median, weighted.median, 0),
 }

@@ -1,8 +1,8 @@
 """Run the stages on one checked data set."""
 
 import functools
+import math
 import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -16,12 +16,12 @@ from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import averages_of, check_methods, require_method
 from jaxbf._factors.options import Options
-from jaxbf._factors.plan import Plan, Scope, count_samples, make_plan, scope_of_plan, scope_of_width
+from jaxbf._factors.plan import Plan, count_samples, make_plan, most_sequential, scope_of_plan, scope_of_width
 from jaxbf._factors.training import Training
 from jaxbf._inputs.checks import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.model import Model, compiled_marginals
-from jaxbf._protocol.sample import Sample, pack
+from jaxbf._protocol.sample import Sample, pack, with_marks
 from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
 
@@ -29,7 +29,7 @@ _prepare = Program(pipeline.prepare)
 _guarded_weigh = Program(pipeline.weigh, "order")
 
 
-def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: Scope, averages: Any) -> Training:
+def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: Any, averages: Any) -> Training:
     """It prepares the data for itself, and so compiles beside the other stages from the start."""
     return pipeline.train(model, pipeline.prepare(model, sample), plan, seed, scope, averages)
 
@@ -37,58 +37,63 @@ def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: S
 _train = Program(_train_alone, "scope", "averages")
 
 
+def _packed(checked: Checked, width: int | None = None) -> Sample:
+    return with_marks(pack(checked.data, width, checked.epsilon), checked.events, checked.exposures)
+
+
 class Problem:
     """A model as it is now, with its data padded and reduced once for every method."""
 
     def __init__(self, checked: Checked, options: Options | None = None) -> None:
         self.checked, self.options = checked, options or Options()
-        self.data = checked.data if checked.is_summary else pack(checked.data, epsilon=checked.epsilon)
+        self.data = checked.data if checked.is_summary else _packed(checked)
         self.model = checked.model._as_of_now(self.data)
 
     @functools.cached_property
     def prepared(self) -> pipeline.Prepared:
         return _prepare(self.model, self.data)
 
-    def part(self, groups: list[np.ndarray]) -> Self:
-        """The same problem for some of the data, in the same compiled code."""
+    def part(self, rows: list[Any]) -> Self:
+        """The same problem for these rows of each group, in the same compiled code."""
         part = object.__new__(type(self))
-        part.checked = replace(self.checked, data=groups, n=np.array([len(group) for group in groups], dtype=float))
-        part.options, part.model, part.data = (
-            self.options,
-            self.model,
-            pack(groups, self.data.values.shape[1], self.checked.epsilon),
-        )
+        part.checked, part.options, part.model = self.checked.rows(rows), self.options, self.model
+        part.data = _packed(part.checked, self.data.values.shape[1])
         return part
 
-    def training(self, traced: bool = False) -> tuple[Plan, Scope]:
+    def training(self, traced: bool = False) -> tuple[Plan, Any]:
         """Traced calls know their shapes, and get code for just those."""
-        subset_sizes, limits = self.model.training_sizes(len(self.checked.names)), self.options.limits(self.model)
-        plan = make_plan(self.checked.sizes, tuple(subset_sizes), limits)
+        checked, limits = self.checked, self.options.limits(self.model)
+        subset_sizes = tuple(self.model.training_sizes(len(checked.names)))
+        plan = make_plan(checked.sizes, subset_sizes, limits)
+        if checked.events:
+            most = math.prod(map(most_sequential, checked.data, checked.events, subset_sizes))
+            scope = self.options.sequential(self.model, most)
+            return plan._replace(drawn=bool(most > scope.listed)), scope
         if traced:
-            return plan, scope_of_plan(plan, tuple(subset_sizes))
-        return plan, scope_of_width(self.data.values.shape[1], tuple(subset_sizes), limits)
+            return plan, scope_of_plan(plan, subset_sizes)
+        return plan, scope_of_width(self.data.values.shape[1], subset_sizes, limits)
 
-    def single(self, method: Any, b: Any) -> tuple[Any, Plan | None, Scope | None, str, int]:
+    def single(self, method: Any, b: Any) -> tuple[Any, Plan | None, Any, str, int]:
         """The checked last arguments of `pipeline.single`."""
         method, *others = check_methods(method)
         if others or (b is not None and method != "fbf"):
             raise InputError("Give one method, and b only with the FBF.")
-        require_method(self.model, method, len(self.checked.names), self.checked.is_summary)
+        require_method(self.model, method, self.checked.n, self.checked.is_summary)
         order = self.options.nodes(self.model)
         if method == "fbf":
-            return check_fraction(self.model, self.checked.n, b), None, None, method, order
+            return check_fraction(self.model, self.checked.informative, b), None, None, method, order
         return np.float64(1), *self.training(), method, order
 
     def evaluate(self, methods: tuple[str, ...], b: Any = None) -> dict[str, BayesFactors]:
         """The results of these methods, whatever their status. They share every integral."""
         model, checked = self.model, self.checked
         for method in methods:
-            require_method(model, method, len(checked.names), checked.is_summary)
-        is_default, b = b is None, check_fraction(model, checked.n, b) if "fbf" in methods else None
+            require_method(model, method, checked.n, checked.is_summary)
+        is_default, b = b is None, check_fraction(model, checked.informative, b) if "fbf" in methods else None
         order, seed, averages = self.options.nodes(model), self.options.checked_seed(), averages_of(methods)
         traced = under_transformation((model, self.data, b, seed))
         fractions = with_whole(model, len(checked.names), 1.0 if b is None else b)[: 1 if b is None and traced else 2]
-        if is_default and np.ndim(b) and is_traced(checked.n):
+        if is_default and np.ndim(b) and is_traced(checked.informative):
             # A result's shape cannot depend on traced sizes, so fractions by group show as NaN.
             b = jnp.where((b == b[0]).all(), b[0], jnp.nan)
         plan, scope = self.training(traced) if averages else (None, None)
@@ -102,11 +107,13 @@ class Problem:
             lambda: plan and _train(model, self.data, plan, seed, scope, averages),
             threads=plan is not None and not traced,
         )
-        total = count_samples(plan.sizes, scope.subset_sizes) if plan and scope else 0.0
+        total = count_samples(plan.sizes, model.training_sizes(len(plan.sizes))) if plan else 0.0
         settings = b, checked.omitted, total, bool(plan and plan.drawn), methods
         if traced:
             return dict(zip(methods, _traced_results(self.prepared.status, evidence, training, *settings), strict=True))
         status, marginals, training = jax.device_get((self.prepared.status, evidence, training))
+        if training is not None and training.drawn is not None:
+            settings = *settings[:3], bool(training.drawn), methods
         with np.errstate(all="ignore"):
             results = _results(status, pipeline.compare(marginals, np.int32(0)), training, *settings)
         failed = not checked.is_summary and not any(has_value(result.status) for result in results)
@@ -129,10 +136,10 @@ def _results(
         if training is None or method == "fbf":
             return BayesFactors(*pipeline.fractional(status, evidence), b, omitted=omitted)
         xp, factor = namespace(training), pipeline.intrinsic(status, evidence, training, method, drawn)
-        left_share = 1 - training.usable_share
-        left_out = xp.where(left_share > 0, xp.round(total * left_share), 0.0) if drawn else total - training.used
+        left_share, whole = 1 - training.usable_share, total if training.total is None else training.total
+        left_out = xp.where(left_share > 0, xp.round(whole * left_share), 0.0) if drawn else whole - training.used
         used, left_out = (xp.where(has_value(status), count, 0) for count in (training.used, left_out))
-        return BayesFactors(*factor, None, used, left_out, total, omitted, drawn, method)
+        return BayesFactors(*factor, None, used, left_out, whole, omitted, drawn, method)
 
     return [result(method) for method in methods]
 

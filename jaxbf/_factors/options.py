@@ -7,10 +7,15 @@ import numpy as np
 
 from jaxbf._arguments import check_count, check_order
 from jaxbf._engine.precision import is_traced
+from jaxbf._errors import InputError
 from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Limits
+from jaxbf._factors.sequential import Sequential
 from jaxbf._protocol.model import Model
 
 _MOST_TRAINING_NODES = 700_000_000
+_MOST_SEQUENTIAL_NODES, _MOST_KEPT = 400_000_000, 1 << 22
+# Beyond this many samples, those that need double integrals get fewer nodes.
+_FEW_COSTLY, _ROUGH_ORDER = 128, 32
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,19 @@ class Options:
         drawn = min(SUBSET_SIZE, limit // 4) if self.subset_size is None else self.subset_size
         limit = limit if self.max_training_samples is None else self.max_training_samples
         return Limits(check_count(limit, "max_training_samples"), check_count(drawn, "subset_size", 100))
+
+    def sequential(self, model: Model, count: float | None, budget: int = _MOST_SEQUENTIAL_NODES) -> Sequential:
+        """For censored data with at most ``count`` samples, if that is known. A budget is in nodes."""
+        most = min(max(budget // model.censored_nodes(), 128), 1 << 19)
+        is_costly = model.censored_nodes() > 1000
+        listed = min(most, 1 << 16) if self.max_training_samples is None else self.limits(model).listed
+        drawn = most if self.subset_size is None else self.limits(model).drawn
+        if drawn > _MOST_KEPT:
+            raise InputError(f"For censored data subset_size is limited to {_MOST_KEPT:,}.")
+        if is_costly and count is not None and count <= min(listed, _FEW_COSTLY):
+            return Sequential(min(listed, _FEW_COSTLY), 0, False, self.nodes(model), 1)
+        order = _ROUGH_ORDER if is_costly and self.order is None else self.nodes(model)
+        return Sequential(min(listed, _MOST_KEPT), drawn, self.subset_size is None, order, 2 if is_costly else 128)
 
     def checked_seed(self) -> Any:
         return self.seed.astype(np.int64) if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))

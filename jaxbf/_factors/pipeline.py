@@ -11,16 +11,19 @@ from jax import Array
 
 from jaxbf._engine.precision import EPSILON, constant, namespace
 from jaxbf._factors.availability import INTRINSIC, averages_of
-from jaxbf._factors.plan import Plan, Scope
+from jaxbf._factors.plan import Plan
 from jaxbf._factors.ratios import Observed
+from jaxbf._factors.sequential import Sequential, average_sequential
 from jaxbf._factors.slopes import average_ratios
 from jaxbf._factors.training import Training
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
-from jaxbf._protocol.mathematics import Marginals
+from jaxbf._protocol.lives import lives_of
+from jaxbf._protocol.mathematics import Lives, Marginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
+from jaxbf._protocol.words import ClassicalTest
 from jaxbf._result import pairs
 from jaxbf._status import Status, has_value
 
@@ -31,6 +34,8 @@ _FEWEST_EFFECTIVE = 50
 
 
 class Prepared(NamedTuple):
+    """``n`` is what counts in fractions: each group's size, its events, or its total count."""
+
     sample: Sample | None
     statistics: Any
     n: Array
@@ -60,7 +65,17 @@ def prepare(model: Model, data: Sample | Summary) -> Prepared:
         summary, status = guard_summary(model, data)
         return Prepared(None, model.summary_statistics(summary), summary.n, status | model_status)
     sample, status = guard_sample(model, data)
-    return Prepared(sample, model.statistics(sample), sample.n, status | model_status)
+    return reduced(model, sample, status | model_status)
+
+
+def reduced(model: Model, sample: Sample, status: Array) -> Prepared:
+    statistics = model.statistics(sample) if sample.event is None else lives_of(sample)
+    return Prepared(sample, statistics, sample.informative, status)
+
+
+def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
+    is_censored = isinstance(statistics, Lives) and statistics.c.size
+    return model.censored_tests(statistics) if is_censored else model.classical_tests(statistics)
 
 
 def weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int) -> Evidence:
@@ -78,9 +93,11 @@ def compare(marginals: Marginals, status: Any) -> Evidence:
     return Evidence(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
 
 
-def train(model: Model, prepared: Prepared, plan: Plan, seed: Array, scope: Scope, averages: Any) -> Training:
+def train(model: Model, prepared: Prepared, plan: Plan, seed: Array, scope: Any, averages: Any) -> Training:
     """The named averages over training samples."""
     assert prepared.sample is not None
+    if isinstance(scope, Sequential):
+        return average_sequential(scope, averages, guard_model(model)[0], prepared.sample, seed)
     return average_ratios(scope, averages, Observed(guard_model(model)[0], *prepared[:2]), plan, seed)  # type: ignore[arg-type]
 
 
@@ -94,6 +111,7 @@ def fractional(status: Array, evidence: Evidence, row: Any = 1) -> Factor:
 def intrinsic(status: Array, evidence: Evidence, training: Training, method: str, drawn: Any) -> Factor:
     """An intrinsic factor, from evidence whose first fraction is 1."""
     log_correction, sampling_error, effective, _, weighted, fragile = training.corrections[INTRINSIC[method]]
+    drawn = drawn if training.drawn is None else training.drawn
     own = evidence.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
     own |= flag(Status.DIVERGENT, training.error == np.inf)
     own |= flag(Status.UNRELIABLE_SUBSET, drawn & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
@@ -108,7 +126,7 @@ def intrinsic(status: Array, evidence: Evidence, training: Training, method: str
 
 
 def single(
-    model: Model, prepared: Prepared, b: Array, plan: Plan | None, scope: Scope | None, method: str, order: int
+    model: Model, prepared: Prepared, b: Array, plan: Plan | None, scope: Any, method: str, order: int
 ) -> Factor:
     """One method from start to finish, for callers that transform it whole. The FBF has no plan."""
     fractions = jnp.ones(1) if plan else with_whole(model, len(prepared.n), b)

@@ -3,6 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxbf._engine.precision import is_traced
+
 MAX_TRAINING_SAMPLES = 10_000_000
 SUBSET_SIZE = 1_000_000
 
@@ -40,6 +44,14 @@ class Scope(NamedTuple):
 
 def count_samples(sizes: tuple[int, ...], subset_sizes: tuple[int, ...]) -> float:
     return math.prod(float(count) for count in map(math.comb, sizes, subset_sizes))
+
+
+def most_sequential(times: Any, events: Any, m: int) -> float:
+    """A bound on one censored group's sequential samples, from as much as is not traced."""
+    if is_traced(events):
+        return max(math.comb(d, m) * 2.0 ** min(len(events) - d, 1000) for d in (m, m + 1, m + 2, len(events)))
+    repeats = np.ones((~events).sum()) if is_traced(times) else np.unique(times[~events], return_counts=True)[1]
+    return math.comb(events.sum(), m) * math.exp(min(np.log1p(repeats).sum(), 100)) * (1 - 1e-9)
 
 
 def make_plan(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits: Limits) -> Plan:

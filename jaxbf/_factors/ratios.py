@@ -15,6 +15,7 @@ from jaxbf._factors.sources import Members, by_subset_size
 from jaxbf._numerics.elementary import Location
 from jaxbf._protocol.mathematics import Features, TrainingRatios
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import Gaps
 
@@ -44,16 +45,19 @@ class Observed(NamedTuple):
     def features(self, members: Members, classes: dict[int, np.ndarray], precision: str = "float64") -> list[Features]:
         """For each of the groups in ``classes``, in their order."""
 
-        def of_group(group: Any, subsets: Array) -> Features:
+        def of_group(group: Any, subsets: Array, exposures: Array | None) -> Features:
             subsets, is_close = self._snapped(group, subsets)
-            values, usable = self.model.training_features(self.sample, self.statistics, group, subsets)
+            given: Any = subsets if exposures is None else Counts(subsets, exposures)
+            values, usable = self.model.training_features(self.sample, self.statistics, group, given)
             return Features(_in_precision(values, precision), jnp.broadcast_to(usable & ~is_close, subsets.shape[1:]))
 
         found: dict[int, Features] = {}
         for size, groups in classes.items():
-            subsets = self.sample.values.at[groups[:, None], members[size]].get(mode="promise_in_bounds")
+            places = groups[:, None], members[size]
+            columns = self.sample.values, self.sample.exposure
+            subsets = [None if part is None else part.at[places].get(mode="promise_in_bounds") for part in columns]
             # A loop that holds a lookup is not vectorised, so the lookup gets one of its own.
-            stacked = jax.vmap(of_group, (0, 1))(groups, stored(subsets))
+            stacked = jax.vmap(of_group, (0, 1, 1))(groups, *stored(subsets))
             found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}
         return [found[group] for group in sorted(found)]
 

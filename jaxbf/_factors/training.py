@@ -44,12 +44,17 @@ class Correction(NamedTuple):
 
 
 class Training(NamedTuple):
-    """``error`` is the largest of a sample, and ``usable_share`` that of all samples, estimated if they are drawn."""
+    """``error`` is the largest of a sample, and ``usable_share`` that of all samples, estimated if they are drawn.
+
+    ``total`` and ``drawn`` are given where the data, and not their sizes, decide them.
+    """
 
     corrections: dict[str, Correction]
     error: Array
     used: Array
     usable_share: Array
+    total: Array | None = None
+    drawn: Array | None = None
 
 
 class _Totals(NamedTuple):

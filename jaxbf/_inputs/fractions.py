@@ -27,7 +27,7 @@ def in_range(model: Model, n: Any, b: Any) -> Any:
     if np.ndim(b) == 0:
         return (model.smallest_count(n) / n.sum() < b) & (b <= 1)
     in_all = can_starve(model) or (b * n).sum() > model.smallest_count(n)
-    return in_all & ((model.smallest_group_count / n < b) & (b <= 1)).all()
+    return in_all & ((model.smallest_group_count / namespace(n).maximum(n, 1) < b) & (b <= 1)).all()
 
 
 def named_fractions(model: Model, n: Any) -> dict[str, Any]:
@@ -62,7 +62,10 @@ def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
 
 def check_fraction(model: Model, n: Any, b: Any) -> Any:
     """The fraction in float64. None or a name picks one."""
-    is_named, b = b is None or isinstance(b, str), chosen_fraction(model, n, b)
+    is_named = b is None or isinstance(b, str)
+    if model.counted and not is_traced(n):
+        _require_counts(n, model.default_count(len(n)) * is_named, isinstance(b, str) and b == BY_GROUP)
+    b = chosen_fraction(model, n, b)
     if isinstance(b, list | tuple) or np.ndim(b) > 0:
         return _check_vector(model, n, b)
     if is_traced((n, b)):
@@ -76,6 +79,14 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
             f"{f', or {BY_GROUP}' * can_starve(model)}."
         )
     return number
+
+
+def _require_counts(n: np.ndarray, least: int, in_each: bool) -> None:
+    if n.sum() <= least or (in_each and not n.all()):
+        raise InputError(
+            f"The groups' counts are {described(n)}, too few for this fraction: they must sum to more than {least}"
+            f"{', and none be 0' * in_each}. Observe for longer{', or give b as a number' * bool(n.sum())}."
+        )
 
 
 def _check_vector(model: Model, n: Any, b: Any) -> Any:

@@ -36,12 +36,27 @@ def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     if model.positive and not sample.logged:
         status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
     constant = within_rounding(*(extremes := sample.extremes()))
-    status |= _guard_groups(model, sample.n, constant)
-    status |= flag(Status.ROUNDING_NOISE, (status == 0) & may_be_noise(*extremes, sample.logged).any())
+    status |= _guard_groups(model, sample.n, constant) if sample.event is None else _guard_events(model, sample)
+    if sample.exposure is None:
+        status |= flag(Status.ROUNDING_NOISE, (status == 0) & may_be_noise(*extremes, sample.logged).any())
+    else:
+        sound = (values >= 0) & (values == jnp.round(values)) & (sample.exposure > 0) & (sample.exposure < jnp.inf)
+        status |= flag(Status.BAD_OBSERVATION, (status == 0) & ~sound.all())
     # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
     values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))
-    harmless = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None]
-    return replace(sample, values=jnp.where(has_value(status), values, harmless)), status
+    harmless, sound = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None], has_value(status)
+    event = None if sample.event is None else (sample.event == 1) | ~sound
+    exposure = None if sample.exposure is None else jnp.where(sound, sample.exposure, 1.0)
+    return replace(sample, values=jnp.where(sound, values, harmless), event=event, exposure=exposure), status
+
+
+def _guard_events(model: Model, sample: Sample) -> Array:
+    seen = sample.mask & (sample.event == 1)
+    enough = (seen.sum(axis=1) >= np.array(model.training_sizes(len(seen)))).all()
+    status = flag(Status.BAD_OBSERVATION, ~((sample.event == 0) | (sample.event == 1)).all())
+    first = jnp.where(seen, lax.stop_gradient(sample.values), jnp.inf).min(axis=1)
+    diverges = model.diverges_if_constant != "never" and sample.gaps(True).are_tied(first, sample.extremes()[1]).all()
+    return status | flag(Status.TOO_FEW_EVENTS, ~enough) | flag(Status.ZERO_VARIANCE, enough & diverges)
 
 
 def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:

@@ -76,7 +76,9 @@ class InverseGaussianMeans(Model):
         return Features((Location(log_mean), 2 * jnp.sinh(half_gap) ** 2))
 
     def training_marginals(self, statistics: Reciprocals, features: Sequence[Any]) -> TrainingMarginals:
-        log_mean = jnp.stack(jnp.broadcast_arrays(*(own.minus(features[0][0]) for own, _ in features)), -1)
+        # The prior has a unit, so the means keep that of the whole data.
+        origin = jax.tree.map(jnp.zeros_like, features[0][0])
+        log_mean = jnp.stack(jnp.broadcast_arrays(*(own.minus(origin) for own, _ in features)), -1)
         spread = jnp.stack(jnp.broadcast_arrays(*(own for _, own in features)), -1)
         usable = (spread > 0).any(axis=-1)
         within = jnp.where(usable[..., None], spread, 1).astype(float) * jnp.exp(-log_mean.astype(float))

@@ -18,11 +18,11 @@ def lives_of(sample: Sample) -> Lives:
     y = log_times(sample, sample.values)
     if sample.event is None:
         return Lives(y, 1.0 * sample.mask, y[:, :0], y[:, :0])
-    x, p = jax.vmap(_in_front)(y, sample.mask & sample.event)
-    return Lives(x, p, *jax.vmap(merged)(*jax.vmap(_in_front)(y, sample.mask & ~sample.event)))
+    x, p = jax.vmap(in_front)(y, sample.mask & sample.event)
+    return Lives(x, p, *jax.vmap(merged)(*jax.vmap(in_front)(y, sample.mask & ~sample.event)))
 
 
-def _in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
+def in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
     """The chosen values in rising order, and then padding."""
     order = jnp.argsort(jnp.where(chosen, lax.stop_gradient(y), jnp.inf))
     return jnp.where(chosen[order], y[order], y[order[0]]), 1.0 * chosen[order]

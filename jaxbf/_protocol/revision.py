@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxbf._engine.jaxprs import digest
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.settings import in_own_settings
+from jaxbf._protocol.lives import lives_of
 from jaxbf._protocol.mathematics import Mathematics
+from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 
 
@@ -35,10 +37,14 @@ def revision(model: Any, data: Any) -> str:
 
 
 def _parts(model: Any, data: Any, groups: int) -> Iterator[Callable[[], Any]]:
+    if getattr(data, "event", None) is not None:
+        yield lambda: (model.censored_marginals(lives_of(data), model.order), model.smallest_count(data.n))
+        yield lambda: model.censored_tests(lives_of(data))
     statistics = model.statistics(data) if isinstance(data, Sample) else model.summary_statistics(data)
 
     def training() -> Any:
         subsets = [jnp.broadcast_to(data.values[:1, :1], (size, PROBE_LANES)) for size in model.training_sizes(groups)]
+        subsets = [x if data.exposure is None else Counts(x, x) for x in subsets]  # type: ignore[misc]
         features = [model.training_features(data, statistics, jnp.int64(g), x) for g, x in enumerate(subsets)]
         return features, model.training_marginals(statistics, [part.values for part in features])
 

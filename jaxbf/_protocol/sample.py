@@ -1,7 +1,7 @@
 """Raw data in the form that models receive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -78,3 +78,9 @@ def pack(groups: Sequence[Any], width: int | None = None, epsilon: Any = None) -
     values = xp.stack([xp.pad(group, (0, width - len(group))) for group in groups])
     mask = np.arange(width)[None, :] < sizes[:, None]
     return Sample(xp.where(mask, values, values[:, :1]), mask, False, epsilon)  # type: ignore[arg-type]
+
+
+def with_marks(sample: Sample, events: Any, exposures: Any) -> Sample:
+    """Add each group's event flags or exposures, if there are any."""
+    event, exposure = (marks and pack(marks, sample.values.shape[1]).values for marks in (events, exposures))
+    return replace(sample, event=event, exposure=exposure)

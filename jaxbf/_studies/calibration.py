@@ -142,11 +142,12 @@ def calibrate(
     replicates: int = 4000,
     seed: int = 0,
     order: int | None = None,
+    censoring: Any = None,
 ) -> Calibration:
     """Find the b at which a criterion of the FBF equals ``target``, and check it on fresh replicates.
 
     Args:
-        model, truth, sizes, threshold, true_hypothesis, seed, order: As in `simulate`, for one scenario.
+        model, truth, sizes, threshold, true_hypothesis, seed, order, censoring: As in `simulate`, for one scenario.
         target: The wanted value, between 0 and 1.
         criterion: The rate of "misleading" or of "strong" evidence, the rate at which the truth "wins", or its
             mean "posterior" probability. Prior weights are equal.
@@ -157,7 +158,15 @@ def calibrate(
     target = check_probability(target, "target")
     with own_settings():
         design = make_design(
-            model, truth, sizes, seed=seed, methods="fbf", b=1, threshold=threshold, true_hypothesis=true_hypothesis
+            model,
+            truth,
+            sizes,
+            seed=seed,
+            methods="fbf",
+            b=1,
+            threshold=threshold,
+            true_hypothesis=true_hypothesis,
+            censoring=censoring,
         )
         true, model, cell = single_truth(design), design.models[0], design.cells[0]
         chunks = -(-check_count(replicates, "replicates", 100, max(MAX_CELLS // sum(cell.sizes), 100)) // _CHUNK)
@@ -180,7 +189,9 @@ def calibrate(
             return rate
 
         fitting, checking = study(0), study(count)
-        n = np.array(cell.sizes, float)
+        # Events and counts vary, so the range of b is that of a typical replicate.
+        spans = kernel.spans(0, min(count, kernel.room.capacity))
+        n = np.maximum(np.median(kernel.real_rows(kernel.draw(spans).n, spans), axis=0), 1)
         scan = _scanned(fitting, fraction_grid(float(model.smallest_count(n)), n.sum(), _SCAN))
         default = named_fractions(model, n)["minimal"]
         grid, rates = scan["b"], scan["value"]

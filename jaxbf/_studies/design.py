@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_threshold
 from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
+from jaxbf._factors import pipeline
 from jaxbf._factors.availability import (
     METHODS,
     check_methods,
@@ -22,21 +24,26 @@ from jaxbf._factors.availability import (
 from jaxbf._factors.options import Options
 from jaxbf._inputs.checks import MAX_CELLS, check_model, check_sizes
 from jaxbf._inputs.fractions import check_fraction
-from jaxbf._protocol.model import Model, hypothesis_count, parameters
-from jaxbf._protocol.sample import Sample, pack
+from jaxbf._protocol.model import Model, hypothesis_count, parameters, takes_censoring
+from jaxbf._protocol.sample import Sample
 from jaxbf._result import check_prior
+from jaxbf._studies.censoring import describe_censoring
 from jaxbf._studies.drawing import Stream, describe_truth, open_stream
 
 MAX_REPLICATES = 2**32 - 1
 
 
 class Cell(NamedTuple):
-    """A true distribution with sizes. All models of a study share a cell's data."""
+    """A true distribution with sizes. All models of a study share a cell's data.
+
+    ``b`` stays a name where it follows each replicate's events or counts.
+    """
 
     truth: Any
     sizes: tuple[int, ...]
-    b: float | list[float]
+    b: float | list[float] | str
     stream: Stream
+    censoring: dict[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,7 @@ class Design:
         cells = [
             describe_truth(cell.truth, len(cell.sizes))
             | {"sizes": list(cell.sizes), "b": cell.b, "true": [self.truth_index(m, cell) for m in self.models]}
+            | ({"censoring": cell.censoring} if cell.censoring else {})
             for cell in self.cells
         ]
         limit, drawn, _ = self.options.limits(self.models[0])
@@ -111,19 +119,23 @@ def make_design(
     summary_only: bool = False,
     options: Options | None = None,
     nested: bool = False,
+    censoring: Any = None,
 ) -> Design:
     models, many_models = _models(model)
     first, many_truths = models[0], isinstance(truth, list | tuple)
     size_grid, many_sizes = _sizes(first, sizes)
     cells, counts = [], {len(n) for n in size_grid}
-    factors, tests = _methods(first, methods, counts)
+    factors, tests = _methods(first, methods, size_grid)
     require_fbf_for_fraction(factors, b)
     seed = check_count(seed, "seed", 0)
-    for one, n in itertools.product(truth if many_truths else [truth], size_grid):
-        stream = open_stream(one, n, seed, nested)
-        cells.append(
-            Cell(one, n, check_fraction(first, np.array(n, float), b if "fbf" in factors else 1).tolist(), stream)
-        )
+    many_schemes = isinstance(censoring, list | tuple)
+    for one, n, scheme in itertools.product(
+        truth if many_truths else [truth], size_grid, censoring if many_schemes else [censoring]
+    ):
+        described = None if scheme is None else describe_censoring(scheme, len(n))
+        stream = open_stream(one, n, seed, nested, described)
+        cells.append(Cell(one, n, _fraction(first, stream, b if "fbf" in factors else 1), stream, described))
+    _require_tests(first, tests, cells)
     if not cells:
         raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")
     if len(hypotheses := {hypothesis_count(first, k) for k in counts}) > 1:
@@ -134,7 +146,7 @@ def make_design(
     return Design(
         models,
         tuple(cells),
-        many_models or many_truths or many_sizes,
+        many_models or many_truths or many_sizes or many_schemes,
         seed,
         factors,
         tests,
@@ -186,27 +198,41 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
     return grid, many
 
 
-def _methods(model: Model, methods: Any, counts: set[int]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _methods(model: Model, methods: Any, grid: list[tuple[int, ...]]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Bayes factors, and classical tests."""
     if methods is None:
-        return tuple(m for m in METHODS if not any(why_unavailable(model, m, k) for k in counts)), ()
+        return tuple(m for m in METHODS if not any(why_unavailable(model, m, n) for n in grid)), ()
     names = [str(name).lower() for name in ([methods] if isinstance(methods, str) else methods)]
     tests = tuple(dict.fromkeys(name for name in names if name not in METHODS))
-    for k in counts if tests else ():
-        sample = pack([np.arange(1.0, 9.0)] * k)
+    factors = check_methods([name for name in names if name not in tests] or ["fbf"] * bool(tests))
+    for method, sizes in itertools.product(factors, grid):
+        require_method(model, method, sizes)
+    return factors, tests
+
+
+def _fraction(model: Model, stream: Stream, b: Any) -> Any:
+    if stream.is_censored and not takes_censoring(model):
+        raise InputError(
+            f"{type(model).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
+        )
+    varies = stream.is_censored or model.counted
+    # No replicate has more events than values, and counts can be any number.
+    fraction = check_fraction(model, stream.n * (1e9 if model.counted else 1.0), b).tolist()
+    return (b or "minimal") if varies and (b is None or isinstance(b, str)) else fraction
+
+
+def _require_tests(model: Model, tests: tuple[str, ...], cells: list[Cell]) -> None:
+    for cell in cells if tests else ():
+        sample = cell.stream.blank(model)
         known = _test_names(model._as_of_now(sample), sample)
         if unknown := [name for name in tests if name not in known]:
             raise InputError(f"There is no method {unknown[0]!r} here; choose from {', '.join([*METHODS, *known])}.")
-    factors = check_methods([name for name in names if name not in tests] or ["fbf"] * bool(tests))
-    for method, k in itertools.product(factors, counts):
-        require_method(model, method, k)
-    return factors, tests
 
 
 # Its result is a dict's keys, which the store keeps, so that a later process need not trace.
 @Program
 def _test_names(model: Model, sample: Sample) -> dict[str, None]:
-    return dict.fromkeys(model.classical_tests(model.statistics(sample)))
+    return dict.fromkeys(pipeline.classical_tests(model, pipeline.reduced(model, sample, jnp.int32(0)).statistics))
 
 
 def _parameters(model: Any) -> dict[str, Any]:

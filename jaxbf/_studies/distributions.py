@@ -1,5 +1,6 @@
 """The true distributions of a study. Each parameter is one number, or one for each group."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -11,12 +12,12 @@ from jax import Array, lax
 from jaxbf._arguments import as_floats
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log
+from jaxbf._numerics.special import log_gamma_survival
 
 
-class Distribution:
-    """Positive distributions are drawn as logs, since their values underflow when the shape is small."""
+class Parameters:
+    """A dataclass whose fields are each one number, or one for each group."""
 
-    _logs: ClassVar[bool] = True
     _signed: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
@@ -42,10 +43,18 @@ class Distribution:
                 )
         return {name: np.broadcast_to(value, groups) + 0.0 for name, value in values.items()}
 
-    @staticmethod
-    def _draw(key: Array, count: int, first: Array, second: Array, /) -> Array:
-        """Draws for one group. Each depends on its place, and not on ``count``."""
-        raise NotImplementedError
+
+class Distribution(Parameters):
+    """Positive distributions are drawn as logs, since their values underflow when the shape is small."""
+
+    _logs: ClassVar[bool] = True
+    # Draws for one group, from a key, a count and the parameters. Each depends on its place, and not on the count.
+    _draw: ClassVar[Callable[..., Array]]
+
+    @classmethod
+    def _draw_groups(cls, key: Array, count: int, parameters: Array) -> Array:
+        keys = jax.random.split(key, parameters.shape[1])
+        return jax.vmap(lambda key, own: cls._draw(key, count, *own), (0, 1))(keys, parameters)
 
 
 @dataclass(frozen=True)
@@ -125,8 +134,59 @@ class Weibull(Distribution):
         return log(-log(_uniform(key, (count,)))) / shape + jnp.log(scale)
 
 
+@dataclass(frozen=True)
+class Exponential(Distribution):
+    """Exponential groups."""
+
+    mean: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, count: int, mean: Array, /) -> Array:
+        return Weibull._draw(key, count, jnp.ones(()), mean)
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Distribution):
+    """Inverse Gaussian groups, whose variance is mean³ / shape. The shape is often called λ."""
+
+    mean: Any = 1.0
+    shape: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, count: int, mean: Array, shape: Array, /) -> Array:
+        # Michael, Schucany and Haas's method: the two roots lie equally far from the mean, in logs.
+        u = _uniform(key, (count, 3))
+        distance = 2 * jnp.arcsinh(0.5 * abs(_normal(u)) * jnp.sqrt(mean / shape))
+        return jnp.log(mean) + jnp.where(u[:, 2] < jax.nn.sigmoid(distance), -distance, distance)
+
+
+@dataclass(frozen=True)
+class Poisson(Distribution):
+    """Groups of counts, each with this exposure."""
+
+    rate: Any = 1.0
+    exposure: Any = 1.0
+
+    _logs = False
+
+    @staticmethod
+    def _draw(key: Array, count: int, rate: Array, exposure: Array, /) -> Array:
+        # By inversion, with a bisection on the count: JAX's own sampler computes in float32.
+        mean, u = rate * exposure, _uniform(key, (count,))
+        reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
+
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.floor(sum(ends) / 2)
+            enough = log_gamma_survival(middle + 1, log(mean / (middle + 1))) >= log(u)
+            return jnp.where(enough, ends[0], jnp.minimum(middle + 1, ends[1])), jnp.where(enough, middle, ends[1])
+
+        ends = jnp.full(count, jnp.maximum(jnp.floor(mean) - reach, 0)), jnp.full(count, jnp.floor(mean) + reach)
+        return lax.fori_loop(0, jnp.log2(2 * reach).astype(int) + 1, lambda _, ends: halve(ends), ends)[1]
+
+
 FAMILIES: dict[str, type[Distribution]] = {
-    family.__name__: family for family in (Normal, Lognormal, Gamma, GenExp, Weibull)
+    family.__name__: family
+    for family in (Normal, Lognormal, Gamma, GenExp, Weibull, Exponential, InverseGaussian, Poisson)
 }
 
 

@@ -13,15 +13,17 @@ from jax import Array
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.padding import search_width, study_width
 from jaxbf._errors import InputError
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.distributions import FAMILIES, Distribution
+from jaxbf._studies.censoring import censored
+from jaxbf._studies.distributions import FAMILIES, Distribution, Poisson
 from jaxbf._studies.samplers import as_key, capture_sampler
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stream:
-    """A scenario's replicates. Only ``family``, ``width`` and a sampler's operations select compiled code."""
+    """A scenario's replicates. Only its static fields and a sampler's operations select compiled code."""
 
     key: Any
     n: Any
@@ -29,11 +31,25 @@ class Stream:
     sampler: Captured | None
     family: str = field(metadata={"static": True})
     width: int = field(metadata={"static": True})
+    scheme: str | None = field(default=None, metadata={"static": True})
+    censoring: Any = None
 
-    def blank(self, keep_logs: bool) -> Sample:
+    @property
+    def is_censored(self) -> bool:
+        return self.scheme is not None or (self.sampler is not None and self.sampler.structure().event is not None)
+
+    def blank(self, model: Model) -> Sample:
         """A sample of the shapes that are drawn."""
         values: Any = np.ones((len(self.n), self.width))
-        return Sample(values, values > 0, keep_logs and self.sampler is None and FAMILIES[self.family]._logs)
+        logged = model.accepts_logs and self.sampler is None and FAMILIES[self.family]._logs
+        return Sample(
+            values,
+            values > 0,
+            logged,
+            None,
+            values > 0 if self.is_censored else None,
+            values if model.counted else None,
+        )
 
 
 def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
@@ -48,8 +64,11 @@ def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
     return {"family": "sampler", "parameters": {}, "name": getattr(truth, "__name__", type(truth).__name__)}
 
 
-def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False) -> Stream:
-    """With ``nested``, the data for smaller sizes are the first values of those for larger ones."""
+def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False, censoring: Any = None) -> Stream:
+    """With ``nested``, the data for smaller sizes are the first values of those for larger ones.
+
+    ``censoring`` is as described. It changes no lifetime that is drawn.
+    """
     described = describe_truth(truth, len(sizes))
     scenario = [seed, described["family"], described["parameters"], None if nested else sizes]
     key = np.frombuffer(hashlib.sha256(json.dumps(scenario).encode()).digest()[:8], "<u4")
@@ -57,16 +76,27 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
     if not isinstance(truth, Distribution):
         sampler = capture_sampler(truth, (width,) * len(sizes) if nested else sizes, width, key)
     values = np.array(list(described["parameters"].values()))
-    return Stream(key, np.array(sizes), values, sampler, described["family"], width)
+    scheme = (censoring["scheme"], np.array(list(censoring["parameters"].values()))) if censoring else ()
+    return Stream(key, np.array(sizes), values, sampler, described["family"], width, *scheme)
 
 
 def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool) -> Sample:
     key = jax.random.fold_in(as_key(stream.key), replicate.astype(jnp.uint32))
     if stream.sampler is None:
-        family, keys = FAMILIES[stream.family], jax.random.split(key, len(stream.n))
-        values, logged = jax.vmap(family._draw, (0, None, 0, 0))(keys, stream.width, *stream.parameters), family._logs
+        family = FAMILIES[stream.family]
+        values = family._draw_groups(key, stream.width, stream.parameters)
+        exposure = jnp.broadcast_to(stream.parameters[1][:, None], values.shape) if family is Poisson else None
+        sample = Sample(values, values, family._logs, exposure=exposure)
     else:
-        values, logged = stream.sampler(jax.random.key_data(key)), False
-    mask = jnp.arange(values.shape[1]) < stream.n[:, None]
-    sample = Sample(jnp.where(mask, values, values[:, :1]), mask, logged)
-    return replace(sample, values=jnp.exp(sample.values), logged=False) if logged and not keep_logs else sample
+        sample = stream.sampler(jax.random.key_data(key))
+    mask = jnp.arange(stream.width) < stream.n[:, None]
+    sample = replace(sample, values=jnp.where(mask, sample.values, sample.values[:, :1]), mask=mask)
+    if stream.scheme:
+        sample = censored(sample, stream.scheme, stream.censoring, jax.random.fold_in(key, 2**32 - 1))
+    return replace(sample, values=jnp.exp(sample.values), logged=False) if sample.logged and not keep_logs else sample
+
+
+def for_model(sample: Sample, model: Model) -> Sample:
+    """Exposures for a model of counts, and for no other."""
+    exposure = jnp.ones_like(sample.values) if sample.exposure is None else sample.exposure
+    return replace(sample, exposure=exposure if model.counted else None)

@@ -10,7 +10,7 @@ from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.programs import side_by_side, under_transformation
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import averages_of
-from jaxbf._factors.plan import count_samples, make_plan, scope_of_width
+from jaxbf._factors.plan import Plan, count_samples, make_plan, scope_of_width
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._protocol.model import parameters, with_parameters
@@ -20,6 +20,8 @@ from jaxbf._studies.design import Cell, Design
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
 _NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
+# A replicate of censored data gets far fewer training samples than one analysis.
+_SEQUENTIAL_NODES = 102_400
 
 
 class Kernel:
@@ -28,7 +30,7 @@ class Kernel:
     def __init__(self, design: Design, cell: Cell, hardware: Hardware, batch: int | None = None) -> None:
         self.design, self.cell, self.devices, self.is_new = design, cell, hardware.devices, True
         groups, self.variants, memory = len(cell.sizes), len(design.models), hardware.memory
-        model = design.models[0]._as_of_now(cell.stream.blank(design.models[0].accepts_logs))
+        model = design.models[0]._as_of_now(cell.stream.blank(design.models[0]))
         models = [with_parameters(model, parameters(variant)) for variant in design.models]
         self.model, self.models = model, jax.tree.map(lambda *leaves: np.stack(leaves), *models)
 
@@ -42,7 +44,14 @@ class Kernel:
 
         self.averages, cost = averages_of(design.methods), model.training_nodes()
         step = _NODES_A_STEP // (2 * (groups + 1) * design.order + values + 8 * cost)
-        if self.averages:
+        self.name, self.trainer = cell.b if isinstance(cell.b, str) else None, stages.train
+        if cell.stream.is_censored:
+            step = min(step, _NODES_A_STEP // (8 * model.censored_nodes()))
+        if self.averages and cell.stream.is_censored:
+            self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
+            self.plan, self.trainer = Plan(0, 0, False, 0), stages.train_censored
+            step = min(step, _SAMPLES_A_STEP // (8 * self.scope.drawn * model.censored_nodes()))
+        elif self.averages:
             # Stored format 1 draws smaller blocks when memory is short.
             block = min(CPU_BLOCK if hardware.is_cpu else GPU_BLOCK, max(memory // (128 * self.variants), 256))
             subsets, limits = tuple(model.training_sizes(groups)), design.options.limits(model)._replace(block=block)
@@ -64,17 +73,15 @@ class Kernel:
         design, prepared = self.design, self.draw(spans)
 
         def weigh() -> Any:
-            fractions = with_whole(self.model, len(self.cell.sizes), np.array(self.cell.b))[
-                : 1 + ("fbf" in design.methods)
-            ]
-            shared = self.models, np.array(self.cell.sizes, float), fractions
+            fractions = with_whole(self.model, len(self.cell.sizes), np.array(1.0 if self.name else self.cell.b))
+            shared = self.models, fractions[: 1 + ("fbf" in design.methods)]
             return self.run(
-                stages.weigh, (design.order, design.tests, self.variants), shared, spans, prepared.statistics
+                stages.weigh, (design.order, design.tests, self.name, self.variants), shared, spans, prepared[1:3]
             )
 
         def train() -> Any:
             settings = self.averages and (self.scope, self.averages, self.variants)
-            return self.run(stages.train, settings, (self.models, self.plan), spans, prepared[:2]) if settings else None
+            return self.run(self.trainer, settings, (self.models, self.plan), spans, prepared[:2]) if settings else None
 
         # The first time, both may have to be compiled.
         rows = prepared.status, *side_by_side(weigh, train, self.is_new and not under_transformation(spans))

@@ -81,7 +81,7 @@ class SampleSizePlan(Printable):
         goal = f"a {self.probability:.4g} chance that the {self.method.upper()} reaches {self.threshold:g}"
         goal += f" for the true {self.true_hypothesis}"
         low, high = (f"over {largest.n}" if end is None else end for end in self.n_interval)
-        if self.sizes is None and self.failed:
+        if self.sizes is None and self.failed and self._causes != Status.TOO_FEW_EVENTS.describe():
             verdict = (
                 f"No size up to n = {largest.n:,} gives {goal}, and {100 * self.failed:.3g}% of the replicates "
                 "failed at that size. Mend that first: check that the distribution suits the model."
@@ -118,6 +118,7 @@ def plan_sample_size(
     replicates: int = 4000,
     seed: int = 0,
     max_n: int = 4096,
+    censoring: Any = None,
 ) -> SampleSizePlan:
     """The smallest n at which the evidence for the true hypothesis is strong with this probability.
 
@@ -125,7 +126,7 @@ def plan_sample_size(
     growing data set, which keeps the simulated curve smooth.
 
     Args:
-        model, truth, threshold, true_hypothesis, replicates, seed: As in `simulate`. A sampler must draw the
+        model, truth, threshold, true_hypothesis, replicates, seed, censoring: As in `simulate`. A sampler must draw the
             values of a group independently, since it is asked for more than are used.
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
@@ -146,7 +147,7 @@ def plan_sample_size(
     )
     if (shares <= 0).any():
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
-    smallest = math.ceil((fewest_values(model, len(shares)) / shares).max())
+    smallest = math.ceil((np.maximum(fewest_values(model, len(shares)), 2) / shares).max())
     max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
     flags = set[int]()
 
@@ -155,6 +156,7 @@ def plan_sample_size(
         options: dict[str, Any] = {
             "methods": method,
             "b": b,
+            "censoring": censoring,
             "threshold": threshold,
             "true_hypothesis": true_hypothesis,
         }

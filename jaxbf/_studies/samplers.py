@@ -13,7 +13,9 @@ from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
-from jaxbf._protocol.sample import pack
+from jaxbf._inputs.marks import event_flags, exposures, unwrapped
+from jaxbf._protocol.observations import Censored, Counts
+from jaxbf._protocol.sample import Sample, pack, with_marks
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
@@ -29,11 +31,12 @@ def as_key(words: Array) -> Array:
 
 
 def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) -> Captured:
-    """A function from a key's words to the padded groups."""
+    """A function from a key's words to a Sample of the padded groups."""
     names: list[str] = []
 
-    def sampled(words: Array) -> Array:
-        names[:], groups = named_groups(sampler(as_key(words), sizes))
+    def sampled(words: Array) -> Sample:
+        data, containers = unwrapped(sampler(as_key(words), sizes))
+        names[:], groups = named_groups(data)
         if tuple(map(len, groups)) != sizes:
             raise InputError(
                 f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {sizes}. "
@@ -41,7 +44,12 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
             )
         if not any(isinstance(group, jax.Array) for group in groups):
             raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
-        return pack(groups, width).values
+        rows = list(zip(containers or (), sizes, names, strict=False))
+        events, counts = (
+            [mark(*row) for row in rows] if any(isinstance(row[0], kind) for row in rows) else None
+            for mark, kind in ((event_flags, Censored), (exposures, Counts))
+        )
+        return with_marks(pack(groups, width), events, counts)
 
     # A draw outside the key is frozen into a trace, and differs in the next one.
     captured, again = capture(sampled, key), capture(sampled, key)
@@ -75,12 +83,12 @@ def _scan(sampler: Captured, key: Array, most: Array) -> tuple[Array, Array]:
 
     def step(state: Any) -> Any:
         replicate, first, varies = state
-        values = sampler(jax.random.key_data(jax.random.fold_in(as_key(key), replicate)))
+        values = sampler(jax.random.key_data(jax.random.fold_in(as_key(key), replicate))).values
         first = jnp.where(replicate == 0, values, first)
         # NaN counts as a change: the study reports those replicates as failed, with the cause.
         return replicate + 1, first, varies | (values != first).any(1)
 
-    blank = jax.eval_shape(sampler, key)
+    blank = jax.eval_shape(sampler, key).values
     start = jnp.uint32(0), jnp.zeros(blank.shape, blank.dtype), jnp.zeros(blank.shape[0], bool)
     return jax.lax.while_loop(lambda state: (state[0] < most) & ~state[2].all(), step, start)[1:]
 

@@ -20,7 +20,7 @@ from jaxbf._factors.options import Options
 from jaxbf._protocol.model import Model
 from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, Cell, Design, make_design
-from jaxbf._studies.drawing import Stream, draw_replicate
+from jaxbf._studies.drawing import Stream, draw_replicate, for_model
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.runner import run
 from jaxbf._studies.study import Study
@@ -51,6 +51,7 @@ def simulate(
     max_training_samples: int | None = None,
     subset_size: int | None = None,
     order: int | None = None,
+    censoring: Any = None,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
 
@@ -75,6 +76,7 @@ def simulate(
         precision: "float32" runs the training-sample kernels in single precision.
         checkpoint: A folder for finished work. The same call resumes from it, and more replicates extend it.
         progress: Whether to show a progress bar; by default in terminals and notebooks.
+        censoring: `CensorAt`, `CensorAfter` or `CensorRandomly`, or a list of them (or None) for a grid.
 
     >>> import jaxbf
     >>> truth = jaxbf.Normal(mean=0, sd=(1, 3))
@@ -97,6 +99,7 @@ def simulate(
             precision=precision,
             summary_only=summary_only,
             options=Options(order, max_training_samples, subset_size),
+            censoring=censoring,
         )
         replicates = check_count(replicates, "replicates", 1, MAX_REPLICATES)
         _require_room(design, replicates)
@@ -130,7 +133,7 @@ def _probe(design: Design, cell: Cell) -> list[float | None] | None:
     model = design.models[0]
     if not callable(cell.truth) and not model.holds_user_code():
         return None
-    current = model._as_of_now(cell.stream.blank(model.accepts_logs)) if model.holds_user_code() else None
+    current = model._as_of_now(cell.stream.blank(model)) if model.holds_user_code() else None
     values = np.mean(
         np.nan_to_num(_probed(current, cell.stream, model.accepts_logs, design.order), posinf=0, neginf=0), 0
     )
@@ -141,9 +144,10 @@ def _first_replicates(model: Model | None, stream: Stream, keep_logs: bool, orde
     def one(replicate: jax.Array) -> jax.Array:
         sample = draw_replicate(stream, replicate, keep_logs)
         found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
+        found += [sample.mean(mark) for mark in (sample.event, sample.exposure) if mark is not None and stream.sampler]
         if model is not None:
-            statistics = pipeline.prepare(model, sample).statistics
-            found += [pipeline.weigh(model, statistics, sample.n, jnp.ones(1), order).log_ratio[0]]
+            _, statistics, n, _ = pipeline.prepare(model, for_model(sample, model))
+            found += [pipeline.weigh(model, statistics, n, jnp.ones(1), order).log_ratio[0]]
         return jnp.concatenate(found)
 
     return jax.lax.map(one, jnp.arange(64))

@@ -21,11 +21,13 @@ from jaxbf._engine.options import Effort
 from jaxbf._engine.programs import Program
 from jaxbf._factors import pipeline
 from jaxbf._factors.ratios import Observed
+from jaxbf._factors.sequential import average_sequential
 from jaxbf._factors.training import Trainer
+from jaxbf._inputs.fractions import chosen_fraction, with_whole
 from jaxbf._inputs.guards import guard_sample
 from jaxbf._protocol.model import Model
 from jaxbf._status import has_value
-from jaxbf._studies.drawing import draw_replicate
+from jaxbf._studies.drawing import draw_replicate, for_model
 from jaxbf._studies.tally import tally
 
 
@@ -61,20 +63,25 @@ def _draw(room: Room, shared: Any, first: Array, count: Array, _: None) -> pipel
     model, stream = _first(shared[0]), shared[1]
 
     def one(replicate: Array) -> pipeline.Prepared:
-        drawn = draw_replicate(stream, replicate, model.accepts_logs)
+        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs), model)
         sample, status = guard_sample(model, replace(drawn, values=stored(drawn.values)))
-        return pipeline.Prepared(sample, model.statistics(sample), sample.n, status)
+        return pipeline.reduced(model, sample, status)
 
     return rowwise(one, first + jnp.arange(room.capacity), count, room)
 
 
-def _weigh(order: int, tests: Any, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
-    models, n, fractions = shared
+def _weigh(
+    order: int, tests: Any, name: str | None, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any
+) -> Any:
+    """With a ``name``, the fraction follows each row's events or counts."""
+    models, fractions = shared
 
-    def one(statistics: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
-        found = model.classical_tests(statistics) if tests else {}
+    def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
+        statistics, n = row
+        found = pipeline.classical_tests(model, statistics) if tests else {}
+        own = with_whole(model, len(n), chosen_fraction(model, n, name)) if name else fractions
         pvalues = jnp.array([found[name].pvalue for name in tests])
-        return (pipeline.weigh(model, statistics, n, fractions, order), pvalues), state
+        return (pipeline.weigh(model, statistics, n, own, order), pvalues), state
 
     return rowwise(
         lambda row: _over(functools.partial(one, row), variants, Target(True), models, None)[0], rows, count, room
@@ -105,6 +112,21 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
     return (native(loop) if trainer.layout.is_native else loop)(buffers)
 
 
+def _train_censored(
+    scope: Any, averages: Any, variants: int, room: Room, shared: Any, first: Array, count: Array, rows: Any
+) -> Any:
+    """Each replicate draws its own training samples, so that their sampling errors average out."""
+
+    def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
+        return average_sequential(scope, averages, model, *row), state
+
+    def one_row(_: Target, row: Any, state: None) -> tuple[Any, None]:
+        return _over(functools.partial(one, row), variants, Target(True), shared[0], state)
+
+    rows, width = (rows[0], first + jnp.arange(room.capacity)), 1 if room.is_cpu else room.chunk(1 << 16)
+    return over_chunks(lambda chunk, _, state: _over(one_row, width, Target(True), chunk, state), rows, count, width)[0]
+
+
 def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
     drawn, *tallying = shared
 
@@ -129,3 +151,4 @@ def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: 
 
 # The integrals are nearly all of a study's time, and repay the slower compiler.
 draw, weigh, train, finish = stage(_draw), stage(_weigh, "thorough"), stage(_train, "thorough"), stage(_finish)
+train_censored = stage(_train_censored, "thorough")

@@ -12,6 +12,7 @@ from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.programs import Program
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
+from jaxbf._protocol.observations import Censored, Counts
 from jaxbf._result import check_prior
 from jaxbf._status import Status
 from jaxbf._studies import storage
@@ -91,8 +92,8 @@ class Study(Printable):
         ]
         return pd.DataFrame(summary_rows(self._description, self._arrays if asked == own else self._tallied(asked)))
 
-    def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[np.ndarray]:
-        """The groups of one replicate, drawn again.
+    def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[Any]:
+        """The groups of one replicate, drawn again: arrays, or `Censored` or `Counts`.
 
         ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
         sampler that was loaded from a file needs that ``sampler`` again.
@@ -106,13 +107,23 @@ class Study(Printable):
         with own_settings():
             # The study's own stream holds the sampler as it was then.
             sizes, seed = tuple(cell["sizes"]), self._description["seed"]
-            sample = _draw(self._streams[index] if self._streams else open_stream(truth, sizes, seed), replicate, True)
+            sample = _draw(
+                self._streams[index]
+                if self._streams
+                else open_stream(truth, sizes, seed, False, cell.get("censoring")),
+                replicate,
+                True,
+            )
         values = np.array(sample.values)
         if sample.logged and not log and (abs(values) > 706).any():
             raise InputError(f"Replicate {replicate} has values beyond the range of float64; pass log=True.")
         if log != sample.logged:
             values = np.log(values) if log else np.exp(values)
-        return [row[:size] for row, size in zip(values, cell["sizes"], strict=True)]
+        groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
+        for kind, marks in ((Censored, sample.event), (Counts, sample.exposure)):
+            if marks is not None:
+                return [kind(x, own[: len(x)]) for x, own in zip(groups, np.asarray(marks), strict=True)]
+        return groups
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `load_study` opens."""
@@ -158,7 +169,7 @@ class Study(Printable):
         more = f" The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()." * (len(rows) > _ROWS_SHOWN)
         close = self._arrays["counts"][..., len(COUNTS) + Status.CLOSE_PAIRS.bit_length() - 1].sum()
         more += f" Results that close pairs dominate, and that were kept: {close:,.0f}." * bool(close)
-        if any(isinstance(cell["b"], list) for cell in study["cells"]):
+        if any(isinstance(cell["b"], list) or cell["b"] == "by-group" for cell in study["cells"]):
             more += " The FBF takes a fraction for each group in some or all scenarios."
         return [
             Heading(f"{study['model']}: {self.replicates:,} replicates{' of each scenario' * study['grid']}"),

@@ -19,8 +19,16 @@ def scenario_rows(study: dict[str, Any]) -> list[Row]:
     for cell, parameters in itertools.product(study["cells"], study["model_parameters"]):
         truth = {f"true_{name}": _one_or_all(values) for name, values in cell["parameters"].items()}
         first = {"scenario": len(rows), "distribution": cell.get("name", cell["family"])}
-        rows.append(first | truth | {"sizes": tuple(cell["sizes"])} | parameters)
+        scheme = {"censoring": _scheme(cell.get("censoring"))} if any("censoring" in c for c in study["cells"]) else {}
+        rows.append(first | truth | {"sizes": tuple(cell["sizes"])} | scheme | parameters)
     return rows
+
+
+def _scheme(described: dict[str, Any] | None) -> str:
+    if described is None:
+        return "none"
+    numbers = ", ".join(f"{name}={_one_or_all(values)}" for name, values in described["parameters"].items())
+    return f"{described['scheme']}({numbers})"
 
 
 def summary_rows(study: dict[str, Any], tallies: Arrays) -> Iterator[Row]:

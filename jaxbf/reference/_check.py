@@ -131,7 +131,7 @@ def check(
     found = jax_path.fbf(model, checked.data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
     for method in METHODS:
-        if method == "fbf" or why_unavailable(model, method, groups, checked.is_summary):
+        if method == "fbf" or why_unavailable(model, method, checked.n, checked.is_summary):
             continue
         on_jax = _attempt(getattr(jax_path, method), model, checked.data, **accuracy)
         on_scipy = _attempt(getattr(_methods, method), model, checked.data, **sampling)

@@ -66,7 +66,7 @@ def _intrinsic(
     ) -> BayesFactors:
         checked = check_concrete(model, data, nan_policy)
         reference, groups = reference_for(checked.model), len(checked.names)
-        require_method(checked.model, name, groups, checked.is_summary)
+        require_method(checked.model, name, checked.n, checked.is_summary)
         options = (
             check_count(max_training_samples, "max_training_samples"),
             default_subset_size(groups) if subset_size is None else check_count(subset_size, "subset_size", 2),

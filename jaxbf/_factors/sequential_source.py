@@ -1,0 +1,102 @@
+"""Sequential training samples of one censored group (Berger & Pericchi 2004).
+
+Units are drawn without replacement until m events are in hand, and the censored units met on the way belong to the
+sample. Equal censored times are merged, so a sample is its events and a count for each censored time.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxbf._numerics.elementary import log, log1p
+from jaxbf._protocol.lives import in_front, log_times, merged
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.ties import Gaps
+
+# A sample holds at most this many censored times. One that would hold more keeps every g-th, with the weight g.
+MOST_SLOTS = 1024
+# Each censored time at least doubles the samples, so a list of them never has more.
+_MOST_LISTED_TIMES = 24
+
+
+class Group(NamedTuple):
+    """Logs in rising order, with padding last: the events, the censored times, and the distinct ones of those.
+
+    ``close`` is the largest gap of a close pair.
+    """
+
+    events: Array
+    censored: Array
+    times: Array
+    repeats: Array
+    d: Array
+    close: Array
+
+
+class Part(NamedTuple):
+    """One group's part of a sample. ``thinned`` says whether it stands in for one with more censored times."""
+
+    x: Array
+    c: Array
+    q: Array
+    log_weight: Array
+    thinned: Array
+
+
+def groups_of(sample: Sample) -> Group:
+    """With a first axis for the groups. Times that are tied up to rounding become equal."""
+    gaps = sample.gaps(positive=True)
+
+    def one(values: Array, y: Array, mask: Array, event: Array, own: tuple[Array, ...]) -> Group:
+        order = jnp.argsort(lax.stop_gradient(values))
+        values, y, mask, event = lax.stop_gradient(values[order]), y[order], mask[order], event[order]
+        starts = ~Gaps(*own, gaps.relative).are_tied(values, jnp.roll(values, 1))  # type: ignore[call-arg]
+        fixed = lax.stop_gradient(y)
+        y = fixed[lax.cummax(jnp.where(starts, np.arange(len(y)), 0))] + (y - fixed)
+        (events, seen), censored = in_front(y, mask & event), in_front(y, mask & ~event)
+        close = jnp.log1p(own[2]) if gaps.relative else own[2]
+        return Group(events, censored[0], *merged(*censored), seen.sum(), close)
+
+    return jax.vmap(one)(sample.values, log_times(sample, sample.values), sample.mask, sample.event, gaps[:3])
+
+
+def count_parts(group: Group, m: int) -> Array:
+    return _event_sets(group, m) * (group.repeats + 1).prod()
+
+
+def _event_sets(group: Group, m: int) -> Array:
+    return group.d if m == 1 else group.d * (group.d - 1) / 2
+
+
+def _events(group: Group, m: int, rank: Array) -> Array:
+    # Round a circle, as for complete data.
+    step, first = jnp.divmod(rank, group.d)
+    return group.events[jnp.array([first, (first + step + 1) % group.d][:m]).astype(jnp.int32)]
+
+
+def listed_part(group: Group, m: int, rank: Array) -> Part:
+    """The part with this number, and the log of its probability up to a constant."""
+    rest, events = jnp.divmod(rank, _event_sets(group, m))
+    repeats, slots = group.repeats[:_MOST_LISTED_TIMES], min(len(group.times), MOST_SLOTS)
+    taken = jnp.floor((rest + 0.5) / (jnp.cumprod(repeats + 1) / (repeats + 1))) % (repeats + 1)
+    j, size = taken.sum(), group.d + repeats.sum()
+    log_weight = gammaln(m + j) + gammaln(size + 1 - m - j) - (gammaln(taken + 1) + gammaln(repeats - taken + 1)).sum()
+    q = jnp.pad(taken, (0, slots - len(taken)))
+    return Part(_events(group, m, events), group.times[:slots], q, log_weight, jnp.array(False))
+
+
+def drawn_part(group: Group, m: int, key: Array) -> Part:
+    """Give every unit a uniform place in the queue. The m-th event's is beta distributed, and each censored unit
+    comes before it with that chance, so the gaps between those that do are geometric."""
+    slots, censored = min(len(group.times), MOST_SLOTS), group.repeats.sum()
+    logs = log(jax.random.uniform(key, (slots + m + 1,)) + 2.0**-53)
+    chance = -jnp.expm1((logs[:m] / (group.d - np.arange(m))).sum())
+    weight = jnp.where(censored > slots, jnp.ceil(censored * chance / (0.75 * slots)), 1)
+    places = jnp.cumsum(jnp.floor(logs[m + 1 :] / log1p(-chance / weight)) + 1) - 1
+    times = group.censored[jnp.clip(places, 0, censored - 1).astype(jnp.int32)]
+    events = _events(group, m, jnp.floor(jnp.exp(logs[m]) * _event_sets(group, m)))
+    return Part(events, *merged(times, jnp.where(places < censored, weight, 0)), jnp.zeros(()), weight > 1)

@@ -1,0 +1,69 @@
+"""How the lifetimes of a study are censored. Each scheme's numbers are data, so a new one compiles nothing."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._errors import InputError
+from jaxbf._protocol.sample import Sample
+from jaxbf._studies.distributions import FAMILIES, Distribution, Parameters
+
+
+@dataclass(frozen=True)
+class CensorAt(Parameters):
+    """The test ends at this time: one for all groups, or one for each (type I censoring)."""
+
+    time: Any
+
+
+@dataclass(frozen=True)
+class CensorAfter(Parameters):
+    """Each group's test ends at this failure (type II censoring). A number below 1 is a share of the group."""
+
+    failures: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if any(r > 1 and r % 1 for r in np.atleast_1d(self.failures)):
+            raise InputError(f"failures is {self.failures!r}; give a whole number, or a share below 1.")
+
+
+@dataclass(frozen=True)
+class CensorRandomly:
+    """Each unit leaves the test at its own time, drawn from this distribution, such as ``Exponential(mean=100)``."""
+
+    times: Distribution
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.times, Distribution) and self.times._logs):
+            raise InputError(f"CensorRandomly needs a distribution of positive times, not {self.times!r}.")
+
+
+def describe_censoring(scheme: Any, groups: int) -> dict[str, Any]:
+    if not isinstance(scheme, CensorAt | CensorAfter | CensorRandomly):
+        raise InputError(
+            "censoring must be jaxbf.CensorAt(time), jaxbf.CensorAfter(failures) or "
+            f"jaxbf.CensorRandomly(distribution), not {scheme!r}."
+        )
+    own = scheme.times if isinstance(scheme, CensorRandomly) else scheme
+    return {"scheme": type(own).__name__, "parameters": {k: v.tolist() for k, v in own._by_group(groups).items()}}
+
+
+def censored(sample: Sample, scheme: str, parameters: Array, key: Array) -> Sample:
+    """``scheme`` and ``parameters`` are as described: for random censoring, those of the distribution."""
+    values, first = sample.values, parameters[0][:, None]
+    if scheme == "CensorAfter":
+        n = sample.n[:, None]
+        rank = jnp.minimum(jnp.where(first < 1, jnp.ceil(first * n - 1e-9), first), n).astype(jnp.int32) - 1
+        end = jnp.take_along_axis(jnp.sort(jnp.where(sample.mask, values, jnp.inf), axis=1), rank, axis=1)
+    elif scheme == "CensorAt":
+        end = jnp.log(first) if sample.logged else first
+    else:
+        end = FAMILIES[scheme]._draw_groups(key, values.shape[1], parameters)
+        end = end if sample.logged else jnp.exp(end)
+    event = (values <= end) & (True if sample.event is None else sample.event)
+    values = jnp.minimum(values, end)
+    return replace(sample, values=jnp.where(sample.mask, values, values[:, :1]), event=event)
