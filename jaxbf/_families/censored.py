@@ -105,7 +105,7 @@ def _bounded(s: Array, y: Array) -> Array:
 
 
 def _gamma_survival(s: Array, y: Array, order: int) -> Array:
-    return log_gamma_survival(stored(exp(s)), _bounded(s, y), min(max(order // 3, 8), TAIL_ORDER))
+    return log_gamma_survival(stored(exp(s)), _bounded(s, y), TAIL_ORDER if order > 24 else 8)
 
 
 def _softplus(s: Array) -> Array:
@@ -154,7 +154,7 @@ GENEXP = Family(
 
 def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 1] = 0) -> Integral:
     """With one shape and a scale for each group: over all shapes, or those below or above 1."""
-    nodes, lost = 3 * order // 4, 0.0
+    nodes, lost = max(order // 2, min(3 * order // 4, 96)), 0.0
     if family is not WEIBULL and lives.x.shape[1] > _MOST_TIMES:
         (x, p, error), (c, q, other) = (jax.vmap(two_point_bins)(*part) for part in (lives[:2], lives[2:]))
         lives, lost = Lives(x, p, c, q), (error + other).sum()
@@ -174,7 +174,7 @@ def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 
             is_wide = side < 0 or family.has_gumbel_limit
             s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
         near = stored(jnp.maximum(s, _POWER_LAW))
-        value, error = family.over_scale(near, lives, nodes)
+        value, error = family.over_scale(near, lives, 2 * (nodes // 3))
         return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(
             jnp.atleast_2d(error), axis=0
         )
