@@ -8,6 +8,8 @@ from scipy.special import logsumexp
 from jaxbf.reference._training import TrainingTable
 
 _STANDARD_ERRORS = 4
+# A cumulative weight this near to one half counts as one half.
+_HALF_WITHIN = 1e-11
 
 
 class Average(NamedTuple):
@@ -41,6 +43,9 @@ def median(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Aver
     order = np.argsort(log_ratios)
     last_ranks = np.cumsum(table.counts[order])
     size = last_ranks[-1]
+    if table.weighted:
+        beside = np.searchsorted(last_ranks / size, [0.5 - _HALF_WITHIN, 0.5 + _HALF_WITHIN])
+        return Average(logsumexp(log_ratios[order[beside]]) - np.log(2), 0.0, len(order))
 
     def ranked(*ranks: float) -> np.ndarray:
         return log_ratios[order[np.searchsorted(last_ranks, np.clip(ranks, 1, size))]]

@@ -14,6 +14,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf.reference import _methods
+from jaxbf.reference._registry import reference_for
 from jaxbf.reference._training import default_subset_size
 
 
@@ -95,7 +96,8 @@ def check(
     """Compute every method that applies with both JAX and SciPy, and compare.
 
     Two log Bayes factors agree if they differ by no more than the sum of their ``error`` estimates plus
-    ``tolerance`` · max(1, |log B|). When no subset is drawn, the numbers of training samples must be equal.
+    ``tolerance`` · max(1, |log B|). When no subset is drawn, the numbers of training samples must be equal,
+    but for censored data, where the paths count different things.
 
     Args:
         model, data, b, nan_policy: As in `jaxbf.fbf`.
@@ -113,11 +115,14 @@ def check(
     groups = len(checked.names)
     if check_scalar(tolerance, "tolerance") < 0:
         raise InputError(f"tolerance must not be negative, but is {tolerance}.")
-    if max_training_samples is None:
+    # Slow references, and those of censored data, have lower limits of their own.
+    if max_training_samples is None and not (checked.events or reference_for(checked.model).budget):
         max_training_samples = 2 * default_subset_size(groups)
     # Checked here, so that a bad option is not taken for a method that has no result.
     sampling = {
-        "max_training_samples": check_count(max_training_samples, "max_training_samples"),
+        "max_training_samples": None
+        if max_training_samples is None
+        else check_count(max_training_samples, "max_training_samples"),
         "subset_size": None if subset_size is None else check_count(subset_size, "subset_size", 2),
         "seed": check_count(seed, "seed", 0),
     }
@@ -127,17 +132,18 @@ def check(
         # In their own types, which say what counts as a tie.
         types = [np.float64 if epsilon < 1e-10 else np.float32 for epsilon in checked.epsilon]
         checked = replace(checked, data=[x.astype(kind) for x, kind in zip(checked.data, types, strict=True)])
-    expected = _methods.fbf(model, checked.data, b)
-    found = jax_path.fbf(model, checked.data, b, **accuracy)
+    data = checked.groups()
+    expected = _methods.fbf(model, data, b)
+    found = jax_path.fbf(model, data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
     for method in METHODS:
         if method == "fbf" or why_unavailable(model, method, groups, checked.is_summary):
             continue
-        on_jax = _attempt(getattr(jax_path, method), model, checked.data, **accuracy)
-        on_scipy = _attempt(getattr(_methods, method), model, checked.data, **sampling)
+        on_jax = _attempt(getattr(jax_path, method), model, data, **accuracy)
+        on_scipy = _attempt(getattr(_methods, method), model, data, **sampling)
         remarks[method] = _remarks(on_jax, on_scipy)
         if isinstance(on_jax, BayesFactors) and isinstance(on_scipy, BayesFactors):
-            rows += _compare(on_jax, on_scipy, tolerance)
+            rows += _compare(on_jax, on_scipy, tolerance, same_counting=not checked.events)
         elif isinstance(on_jax, BayesFactors) or isinstance(on_scipy, BayesFactors):
             rows.append(Row(method, "log B21", _log_b21(on_jax), _log_b21(on_scipy), 0.0))
     return Agreement(tuple(rows), _merge(remarks))
@@ -154,14 +160,18 @@ def _log_b21(result: BayesFactors | str) -> float:
     return np.nan if isinstance(result, str) else float(result.log_bf[1, 0])
 
 
-def _compare(found: BayesFactors, expected: BayesFactors, tolerance: float) -> list[Row]:
+def _compare(found: BayesFactors, expected: BayesFactors, tolerance: float, same_counting: bool = True) -> list[Row]:
     method, rows = expected.method, []
     allowed = np.asarray(found.error) + expected.error + tolerance * np.maximum(1, abs(expected.log_bf))
     reliable = not (int(found.status) | int(expected.status)) & Status.UNRELIABLE_SUBSET
     for i, j in combinations(range(len(allowed)), 2):
         jax, scipy = float(found.log_bf[j, i]), float(expected.log_bf[j, i])
         rows.append(Row(method, f"log B{j + 1}{i + 1}", jax, scipy, float(allowed[j, i]), reliable))
-    if not (found.subsampled or expected.subsampled) and found.training_used != expected.training_used:
+    if (
+        same_counting
+        and not (found.subsampled or expected.subsampled)
+        and found.training_used != expected.training_used
+    ):
         rows.append(Row(method, "samples", float(found.training_used), float(expected.training_used), 0.0))
     return rows
 

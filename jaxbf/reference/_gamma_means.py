@@ -21,11 +21,15 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
+from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Estimate, Reference, stack, varies
+from jaxbf.reference._shapes import GAMMA, equal_or_not
 from jaxbf.reference._special import exp_remainder, log_ratio, stirling_remainder, trigamma_excess
 
 
 class GammaMeansReference(Reference):
+    censored_budget = 600
+
     def log_marginals(self, data: Any, b: Any) -> Estimate:
         if isinstance(data, GammaSummary):
             n, means = b * data.n, data.mean
@@ -41,6 +45,9 @@ class GammaMeansReference(Reference):
         unit = n.sum() / within
         equal, unequal = log_marginal(n.sum(keepdims=True), pooled, unit), log_marginal(n, within, unit)
         return stack(equal, Estimate(unequal.value, unequal.error + inherited))
+
+    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+        return equal_or_not(GAMMA, groups, tolerance)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         n = np.array([len(part) for part in parts], dtype=float)

@@ -22,8 +22,10 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
+from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._special import log_lower_gamma, log_ratio, log_upper_gamma
+from jaxbf.reference._shapes import GENERALIZED_EXPONENTIAL, around_exponential
+from jaxbf.reference._special import log_lower_gamma, log_ratio, log_upper_gamma, scaled_log_cdf
 
 _CONDENSE_ABOVE = 5000
 _BIN_WIDTH = 0.5
@@ -31,6 +33,8 @@ _BIN_NODES = 16
 
 
 class GenExpShapeReference(Reference):
+    censored_budget = 600
+
     def log_marginals(self, data: Any, b: float) -> Estimate:
         values, counts = np.unique(data[0], return_counts=True)
         log_gaps, weights = log_ratio(values - values[0], values[-1]), counts.astype(float)
@@ -39,6 +43,9 @@ class GenExpShapeReference(Reference):
         sample = _Sample(log_ratio(values[:1], values[-1]), log_gaps[:, None], b * weights)
         marginals = _marginals(sample, b * len(data[0]), FULL_DATA_TOLERANCE)
         return Estimate(marginals.value[:, 0], marginals.error[:, 0])
+
+    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+        return around_exponential(GENERALIZED_EXPONENTIAL, groups[0], tolerance)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         (pairs,) = parts
@@ -64,7 +71,7 @@ def _marginals(sample: _Sample, a: float, tolerance: float) -> Estimate:
 
     def log_f(u: np.ndarray, log_gamma: Callable[[float, np.ndarray], np.ndarray]) -> np.ndarray:
         rate = np.exp(u)
-        terms = _scaled_log_cdf(u[..., None, :] + log_x) * np.exp(-rate[..., None, :] * gaps)
+        terms = scaled_log_cdf(u[..., None, :] + log_x) * np.exp(-rate[..., None, :] * gaps)
         log_scaled_z = np.log(sample.weights @ terms)
         log_z = log_scaled_z - rate * smallest
         return a * (u - log_scaled_z) - rate * gap_sum + (np.exp(log_z) + log_gamma(a, log_z))
@@ -82,15 +89,6 @@ def _marginals(sample: _Sample, a: float, tolerance: float) -> Estimate:
     pieces = stack(body(log_lower_gamma, total), tail)
     exponential = Estimate(gammaln(a) - a * np.log(total), ROUNDING * term_size)
     return stack(log_sum(pieces), exponential, body(log_upper_gamma, gap_sum))
-
-
-def _scaled_log_cdf(log_y: np.ndarray) -> np.ndarray:
-    """−log(1 − e^(−y)) · e^y, which is −log y for tiny y and 1 for large y."""
-    clipped = np.clip(log_y, -NEGLIGIBLE, np.log(NEGLIGIBLE))
-    y = np.exp(clipped)
-    survival = np.exp(-y)
-    log_cdf = np.where(y < 0.7, np.log(-np.expm1(-y)) + (log_y - clipped), np.log1p(-survival))
-    return -log_cdf / survival
 
 
 def _condense(log_gaps: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,8 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 # Tight enough for finite differences of the FBF in b.
 FULL_DATA_TOLERANCE = 1e-13
 TRAINING_TOLERANCE = 1e-9
+# For `integrate_each`, whose estimate is the error of a rule of half the order.
+CENSORED_TOLERANCE = 1e-11
 # An integrand is cut off where its log has fallen by this much.
 NEGLIGIBLE = 45.0
 
@@ -49,8 +51,8 @@ def integrate_peak(
     """
     peak, top = _find_peak(log_f, lower, upper)
     to_ends = np.stack([lower - peak, upper - peak])
-    width = to_ends * _share_until(log_f, peak, to_ends, top - 1)
-    reach = to_ends * _share_until(log_f, peak, to_ends, top - NEGLIGIBLE)
+    width = to_ends * share_until(log_f, peak, to_ends, top - 1)
+    reach = to_ends * share_until(log_f, peak, to_ends, top - NEGLIGIBLE)
     # A sinh map on either side is linear across the peak and logarithmic along a tail.
     stretch = np.arcsinh(np.divide(reach, width, out=np.ones_like(width), where=width != 0))
     scale = abs(width).sum(axis=0)
@@ -107,7 +109,7 @@ def _find_peak(log_f: Integrand, lower: np.ndarray, upper: np.ndarray) -> tuple[
     return best, at_best
 
 
-def _share_until(log_f: Integrand, peak: np.ndarray, to_ends: np.ndarray, level: np.ndarray) -> np.ndarray:
+def share_until(log_f: Integrand, peak: np.ndarray, to_ends: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The share of the way to each end after which log_f is below a level, overestimated by up to 30%."""
     log_share, step = np.zeros_like(to_ends), 16.0
     while step >= 0.25:

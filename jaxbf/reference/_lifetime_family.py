@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf.reference import _gamma_means as gamma
+from jaxbf.reference._families import exponential
 from jaxbf.reference._integrate import (
     FULL_DATA_TOLERANCE,
     NEGLIGIBLE,
@@ -15,11 +16,15 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
+from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._shapes import GAMMA, LOGNORMAL, WEIBULL, over_shape
 from jaxbf.reference._special import log_ratio
 
 
 class LifetimeFamilyReference(Reference):
+    censored_budget = 600
+
     def log_marginals(self, data: Any, b: float) -> Estimate:
         (x,) = data
         count, dispersion = b * len(x), gamma.dispersion(x)
@@ -27,6 +32,10 @@ class LifetimeFamilyReference(Reference):
         value, error = gamma.log_marginal(np.array([count]), b * dispersion, unit)
         found = _four(x[:, None], count, Estimate(value + count / 2 * np.log(unit), error), FULL_DATA_TOLERANCE)
         return Estimate(found.value[:, 0], found.error[:, 0])
+
+    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+        shaped = (over_shape(family, groups, tolerance) for family in (WEIBULL, GAMMA, LOGNORMAL))
+        return stack(exponential(groups[0]), *shaped)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         (pairs,) = parts

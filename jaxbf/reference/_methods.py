@@ -18,11 +18,12 @@ from jaxbf._protocol.ties import within_rounding
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf.reference import _averages
-from jaxbf.reference._protocol import require_finite
+from jaxbf.reference._marked_training import count_rows, count_table, sequential_table
+from jaxbf.reference._protocol import Estimate, require_finite
 from jaxbf.reference._registry import reference_for
-from jaxbf.reference._training import default_subset_size, training_table
+from jaxbf.reference._shapes import whole_data_marginals
+from jaxbf.reference._training import training_table
 
-_MAX_TRAINING_SAMPLES = 10_000_000
 # Quadrature error, relative to max(1, |log B|), above which a result is flagged.
 _INACCURATE = 1e-6
 # With fewer effective samples a standard error says little.
@@ -39,11 +40,11 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
         -1.578
     """
     checked = check_concrete(model, data, nan_policy, b)
-    reference = reference_for(checked.model)
-    b = check_fraction(checked.model, checked.n, b)
+    reference_for(checked.model)  # A model without one is refused first.
+    b = check_fraction(checked.model, checked.informative, b)
     # Branches that np.where discards may overflow; a result that does is caught by _status.
     with np.errstate(all="ignore"):
-        full, fraction = (reference.log_marginals(checked.data, power) for power in (1.0, b))
+        full, fraction = (_marginals(checked, power) for power in (1.0, b))
         log_bf = _differences(full.value - fraction.value)
         error = _sums(full.error + fraction.error)
     return BayesFactors(
@@ -59,21 +60,22 @@ def _intrinsic(
         data: Any,
         *,
         nan_policy: str = "raise",
-        max_training_samples: int = _MAX_TRAINING_SAMPLES,
+        max_training_samples: int | None = None,
         subset_size: int | None = None,
         seed: int = 0,
         order: int | None = None,
     ) -> BayesFactors:
         checked = check_concrete(model, data, nan_policy)
-        reference, groups = reference_for(checked.model), len(checked.names)
-        require_method(checked.model, name, groups, checked.is_summary)
+        reference_for(checked.model)  # A model without one is refused first.
+        require_method(checked.model, name, len(checked.names), checked.is_summary)
         options = (
-            check_count(max_training_samples, "max_training_samples"),
-            default_subset_size(groups) if subset_size is None else check_count(subset_size, "subset_size", 2),
+            None if max_training_samples is None else check_count(max_training_samples, "max_training_samples"),
+            None if subset_size is None else check_count(subset_size, "subset_size", 2),
             check_count(seed, "seed", 0),
         )
+        tabulate = count_table if checked.exposures else sequential_table if checked.events else training_table
         with np.errstate(all="ignore"):
-            table, full = training_table(checked, *options), reference.log_marginals(checked.data, 1.0)
+            table, full = tabulate(checked, *options), _marginals(checked, 1.0)
             require_finite(table.log_m)
             rest = table._replace(log_m=table.log_m[:, ~table.close], counts=table.counts[~table.close])
             log_bf, error = _differences(full.value), _sums(full.error + table.error.max(axis=1))
@@ -94,7 +96,7 @@ def _intrinsic(
             log_bf,
             error + sampling_error,
             _status(log_bf, error, flags),
-            training_used=np.int64(table.counts.sum()),
+            training_used=np.int64(len(table.counts) if table.weighted else table.counts.sum()),
             training_left_out=np.float64(table.left_out),
             training_total=np.float64(table.total),
             omitted=checked.omitted,
@@ -107,7 +109,11 @@ def _intrinsic(
 
     Arguments as in `jaxbf.{name}`; ``order`` is ignored. A sample takes tens of microseconds, so lower
     ``max_training_samples`` for a quick answer on big data. Beyond it, ``subset_size`` samples are drawn at
-    random: by default 50,000, and fewer with more than four groups.
+    random: by default 50,000, and fewer with more than four groups. The limit is 10 million by default.
+
+    Censored data and the Weibull and inverse Gaussian tests cost more, so both defaults are what takes about
+    ten seconds: a few hundred samples where the scale has no closed form. For censored data the limit and the
+    numbers of samples in the result count distinct sequential samples.
     """
     return method
 
@@ -125,12 +131,19 @@ def check_concrete(model: Model, data: Any, nan_policy: str, b: Any = None) -> C
             "Call it outside, or use the function of the same name in jaxbf."
         )
     checked = check_inputs(model, data, nan_policy)
-    if checked.is_summary:
+    if checked.is_summary or checked.exposures:
         return checked
     constant = within_rounding(*checked.extremes(), checked.epsilon)
     return replace(
         checked, data=[np.full_like(x, x[0]) if flat else x for x, flat in zip(checked.data, constant, strict=True)]
     )
+
+
+def _marginals(checked: Checked, b: Any) -> Estimate:
+    reference = reference_for(checked.model)
+    if checked.events:
+        return whole_data_marginals(reference, checked.data, checked.events, b)
+    return reference.log_marginals(count_rows(checked) if checked.exposures else checked.data, b)
 
 
 def _noise(checked: Checked) -> Status:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._status import Status
+from jaxbf.reference._lives import Lives
 
 
 class Estimate(NamedTuple):
@@ -22,6 +23,11 @@ class Reference:
     observation and a column for each sample, every column sorted.
     """
 
+    # How many values, over all training samples, are integrated in about ten seconds: of complete data, if
+    # they are too slow for the usual limits, and of censored data.
+    budget: int | None = None
+    censored_budget: int | None = None
+
     def __init__(self, model: Any) -> None:
         self.model = model
 
@@ -34,6 +40,10 @@ class Reference:
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         """log ∫ L π of usable training samples, shape (hypotheses, samples)."""
+        raise NotImplementedError
+
+    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+        """log ∫ L π of data sets that may be censored, shape (hypotheses, data sets)."""
         raise NotImplementedError
 
     def usable_part(self, part: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 /
 _EVEN = 2 * np.arange(1, len(_BERNOULLI) + 1)
 _ASYMPTOTIC = 10.0
 _FRACTION_DEPTH = 60
+_TEMME = (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515), (-1 / 540, -1 / 288, 1 / 378)
 
 
 def log_ratio(x: Any, y: Any) -> np.ndarray:
@@ -84,4 +85,47 @@ def log_student_tail(freedom: float, z: Any) -> np.ndarray:
             odd = -(a + m - 1) * (a + m - 0.5) * np.exp(log_x) / ((a + 2 * m - 2) * (a + 2 * m - 1))
             fraction = 1 + odd / (1 + even / fraction)
         result[far] = (a + 0.5) * log_x + np.log(z[far] * special.poch(a, 0.5) / (2 * a * np.sqrt(np.pi) * fraction))
+    return result
+
+
+def scaled_log_cdf(log_y: np.ndarray) -> np.ndarray:
+    """−log(1 − e^(−y)) · e^y, which is −log y for tiny y and 1 for large y."""
+    clipped = np.clip(log_y, -45.0, np.log(45.0))
+    y = np.exp(clipped)
+    survival = np.exp(-y)
+    log_cdf = np.where(y < 0.7, np.log(-np.expm1(-y)) + (log_y - clipped), np.log1p(-survival))
+    return -log_cdf / survival
+
+
+def log_gamma_peak(shape: np.ndarray) -> np.ndarray:
+    """log(ν^ν e^(−ν) / Γ(ν)), the highest log density of the log of a gamma variable."""
+    return np.log(shape / (2 * np.pi)) / 2 - stirling_remainder(shape)
+
+
+def log_gamma_survival(shape: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """log P(X > mean · e^y) for a gamma variable of any shape."""
+    shape, y = np.broadcast_arrays(shape, y)
+    log_z, excess = np.log(shape) + y, shape * np.expm1(y)
+    z, result = np.exp(log_z), np.empty(y.shape)
+    far = excess > 20 * np.sqrt(shape) + 200
+    huge = ~far & (shape > 1e5)
+    tiny = ~huge & (log_z < -40)
+    # Here 1 − P keeps its digits, and SciPy's Q is many times slower.
+    low = ~(huge | tiny) & (z < 1.1) & (shape > 0.05)
+    rest = ~(far | huge | tiny | low)
+    result[tiny] = np.log(-np.expm1(shape[tiny] * log_z[tiny] - special.gammaln(shape[tiny] + 1)))
+    result[low] = np.log1p(-special.gammainc(shape[low], z[low]))
+    result[rest] = np.log(special.gammaincc(shape[rest], z[rest]))
+    if huge.any():
+        # Temme's uniform expansion, which needs no z: rounding that would move it by √shape last places.
+        a, eta = shape[huge], np.sign(y[huge]) * np.sqrt(2 * exp_remainder(y[huge]))
+        series = polyval(np.maximum(eta, -1), _TEMME[0]) + polyval(np.maximum(eta, -1), _TEMME[1]) / a
+        correction = series * np.exp(-a * eta**2 / 2) / np.sqrt(2 * np.pi * a)
+        result[huge] = np.log(special.ndtr(-eta * np.sqrt(a)) + correction)
+    if far.any():
+        a, excess = shape[far], excess[far]
+        fraction = excess
+        for depth in range(10, 0, -1):
+            fraction = excess + (2 * depth - 1) + depth * (a - depth) / fraction
+        result[far] = log_gamma_peak(a) - a * exp_remainder(y[far]) - np.log(fraction)
     return result

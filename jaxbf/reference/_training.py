@@ -1,7 +1,6 @@
 """The marginals of all training samples, or of a random subset of them."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,12 +13,15 @@ from jaxbf._inputs.checks import Checked
 from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._protocol import Reference
 from jaxbf.reference._registry import reference_for
+from jaxbf.reference._subsets import draw_subsets, list_subsets, snapped
 
 # Values in a batch of training samples: enough to hide Python's overhead, few enough to stay in cache.
 _BATCH_VALUES = 16_384
 # A group with up to this many distinct parts has them listed, even when only a subset is drawn.
 _MAX_LISTED_PARTS = 200_000
 _MAX_DRAWING_ROUNDS = 2000
+_MAX_TRAINING_SAMPLES = 10_000_000
+_SMALLEST_SUBSET = 30
 
 Batches = Iterator[tuple[list[np.ndarray], np.ndarray]]
 
@@ -27,7 +29,7 @@ Batches = Iterator[tuple[list[np.ndarray], np.ndarray]]
 class TrainingTable(NamedTuple):
     """Usable training samples in columns; ``counts`` says how many equal ones a column stands for.
 
-    ``close`` marks those that hold a close pair.
+    ``close`` marks those that hold a close pair. In a ``weighted`` table the counts are probabilities.
     """
 
     log_m: np.ndarray
@@ -37,6 +39,7 @@ class TrainingTable(NamedTuple):
     left_out: float
     total: float
     subsampled: bool
+    weighted: bool = False
 
 
 def default_subset_size(groups: int) -> int:
@@ -44,11 +47,31 @@ def default_subset_size(groups: int) -> int:
     return min(max(1_000_000 // groups**2, 500), 50_000)
 
 
-def training_table(checked: Checked, max_samples: int, subset_size: int, seed: int) -> TrainingTable:
+def limits(
+    budget: int | None, groups: int, width: int, max_samples: int | None, subset_size: int | None
+) -> tuple[int, int]:
+    """The most samples to list, and how many to draw beyond that, for samples of about ``width`` values."""
+    if budget is None:
+        return max_samples or _MAX_TRAINING_SAMPLES, subset_size or default_subset_size(groups)
+    affordable = max(budget // width, _SMALLEST_SUBSET)
+    return max_samples or 2 * affordable, subset_size or affordable
+
+
+def no_usable_sample(is_drawn: bool) -> InputError:
+    return InputError(
+        f"No training sample{' of the random subset' * is_drawn} has finite marginals, because of ties in the data, "
+        "so the intrinsic Bayes factors cannot be computed. Use the FBF (fbf), which needs no training samples."
+    )
+
+
+def training_table(checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
     leaves, structure = jax.tree.flatten(checked.model)
     groups = tuple(np.sort(group).tobytes() for group in checked.data)
     sizes = checked.model.training_sizes(len(groups))
     total = math.prod(map(math.comb, checked.sizes, sizes))
+    max_samples, subset_size = limits(
+        reference_for(checked.model).budget, len(groups), sum(sizes), max_samples, subset_size
+    )
     subset = (subset_size, seed) if total > max_samples else None
     gaps = tuple(map(checked.gaps().of, range(len(groups))))
     return _build_table(structure, tuple(leaves), groups, gaps, subset)
@@ -79,11 +102,7 @@ def _build_table(
             close = [own.are_close(part[:-1], part[1:]).any(axis=0) for own, part in zip(gaps, parts, strict=True)]
             columns.append((log_m, error, counts[usable], np.any(close, axis=0)[usable]))
     if not columns:
-        where = "No training sample" if subset is None else "No training sample of the random subset"
-        raise InputError(
-            f"{where} has finite marginals, because of ties in the data, so the intrinsic Bayes factors "
-            "cannot be computed. Use the FBF (fbf), which needs no training samples."
-        )
+        raise no_usable_sample(subset is not None)
     log_m, error, counts, close = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
     if subset is None:
         left_out = total - counts.sum()
@@ -93,14 +112,7 @@ def _build_table(
     return TrainingTable(log_m, error, counts, close, left_out, total, subset is not None)
 
 
-def _snapped(parts: np.ndarray, gaps: Gaps) -> np.ndarray:
-    """Values that are tied up to rounding, made equal."""
-    for row in range(1, len(parts)):
-        parts[row] = np.where(gaps.are_tied(parts[row - 1], parts[row]), parts[row - 1], parts[row])
-    return parts
-
-
-def _batch_indices(samples: int, sizes: tuple[int, ...]) -> Iterator[np.ndarray]:
+def batch_indices(samples: int, sizes: tuple[int, ...]) -> Iterator[np.ndarray]:
     step = max(_BATCH_VALUES // sum(sizes), 1)
     return (np.arange(start, min(start + step, samples)) for start in range(0, samples, step))
 
@@ -109,7 +121,7 @@ def _all_samples(
     reference: Reference, groups: list[np.ndarray], gaps: tuple[Gaps, ...], sizes: tuple[int, ...]
 ) -> Batches:
     listed = [_list_parts(reference, *group) for group in zip(groups, gaps, sizes, strict=True)]
-    for index in _batch_indices(math.prod(len(counts) for _, counts in listed), sizes):
+    for index in batch_indices(math.prod(len(counts) for _, counts in listed), sizes):
         parts, counts = [], np.ones(len(index))
         for group_parts, group_counts in listed:
             index, column = np.divmod(index, len(group_counts))
@@ -120,16 +132,8 @@ def _all_samples(
 
 def _list_parts(reference: Reference, group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct usable parts of a group, and how many subsets of the group give each."""
-    values, repeats = np.unique(group, return_counts=True)
-    choices = itertools.combinations_with_replacement(range(len(values)), size)
-    index = np.fromiter(itertools.chain.from_iterable(choices), dtype=np.int32)
-    index = index.reshape(math.comb(len(values) + size - 1, size), size).T
-    counts = np.ones(index.shape[1])
-    for row in range(size):
-        taken = (index[:row] == index[row]).sum(axis=0)
-        counts = counts * (repeats[index[row]] - taken) / (taken + 1)
-    parts = _snapped(values[index], gaps)
-    kept = (counts > 0) & reference.usable_part(parts)
+    parts, counts = list_subsets(group, gaps, size)
+    kept = reference.usable_part(parts)
     return parts[:, kept], counts[kept]
 
 
@@ -150,7 +154,7 @@ def _random_samples(
         _draw_parts(reference, g, own, size, samples, rng) for g, own, size in zip(groups, gaps, sizes, strict=True)
     ]
     found = min(parts.shape[1] for parts, _ in drawn)
-    batches = (([parts[:, index] for parts, _ in drawn], np.ones(len(index))) for index in _batch_indices(found, sizes))
+    batches = (([parts[:, index] for parts, _ in drawn], np.ones(len(index))) for index in batch_indices(found, sizes))
     return batches, math.prod(share for _, share in drawn) * samples / max(found, 1)
 
 
@@ -166,18 +170,7 @@ def _draw_parts(
     accepted: list[np.ndarray] = []
     found = 0
     while found < samples and len(accepted) < _MAX_DRAWING_ROUNDS:
-        parts = _snapped(group[_draw_subsets(len(group), size, samples, rng)], gaps)
+        parts = snapped(group[draw_subsets(len(group), size, samples, rng)], gaps)
         accepted.append(parts[:, reference.usable_part(parts)])
         found += accepted[-1].shape[1]
     return np.concatenate(accepted, axis=1)[:, :samples], found / (samples * len(accepted))
-
-
-def _draw_subsets(n: int, size: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Sorted indices without repeats, one subset in each column."""
-    chosen = np.empty((0, samples), dtype=int)
-    for taken in range(size):
-        index = rng.integers(n - taken, size=samples)
-        for earlier in chosen:
-            index += index >= earlier
-        chosen = np.sort(np.vstack([chosen, index]), axis=0)
-    return chosen
