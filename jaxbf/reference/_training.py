@@ -99,8 +99,8 @@ def _build_table(
         usable = reference.usable_sample(parts)
         if usable.any():
             log_m, error = reference.training_marginals([part[:, usable] for part in parts])
-            close = [own.are_close(part[:-1], part[1:]).any(axis=0) for own, part in zip(gaps, parts, strict=True)]
-            columns.append((log_m, error, counts[usable], np.any(close, axis=0)[usable]))
+            near = [own.are_close(part[:-1], part[1:]).any(axis=0) for own, part in zip(gaps, parts, strict=True)]
+            columns.append((log_m, error, counts[usable], np.any(near, axis=0)[usable]))
     if not columns:
         raise no_usable_sample(subset is not None)
     log_m, error, counts, close = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
