@@ -11,10 +11,10 @@ import numpy as np
 
 from bench.numba_rivals.tools import exp, index, inline, kernel, log, parallel
 
-SIZE, _LANES, _MAX_NODES = 20, 32, 384
-SHAPE, SCALES, END = 1.5, (1.0, 1.5), 1.5
+SIZE, _LANES, _MAX_NODES = 20, 64, 384
+_SHAPE, _FIRST_SCALE, _SECOND_SCALE, _END = 1.5, 1.0, 1.5, 1.5
 # Nodes in an octave for the fraction and for the whole likelihood, and how far a log integrand is followed.
-_COARSE, _FINE, _DEPTH = 3, 6, 15.0
+_COARSE, _FINE, _DEPTH = 3, 6, 13.0
 _LOG_2 = math.log(2)
 
 
@@ -26,6 +26,12 @@ def _gamma_terms(first: int, second: int) -> float:
 
 
 _GAMMA_TERMS = np.array([[_gamma_terms(i, j) for j in range(SIZE + 1)] for i in range(SIZE + 1)])
+
+
+@inline
+def _square(x: float) -> float:
+    """Kept clear of subnormal numbers, which are slow."""
+    return x * x + 1e-100
 
 
 @kernel
@@ -49,18 +55,22 @@ def _sweep(x: np.ndarray, facts: np.ndarray, start: np.ndarray, b: np.ndarray, c
             0,
         )
         for group in range(2):
+            total = sums[group]
             for r in range(lanes):
-                total = 0.0
-                for j in range(group * SIZE, group * SIZE + SIZE):
-                    value = own[j, r]
-                    total += value
-                    own[j, r] = max(value * value, 1e-100)
-                sums[group, r] = total
+                total[r] = 0.0
+            for j in range(group * SIZE, group * SIZE + SIZE, 2):
+                one, other = own[j], own[j + 1]
+                for r in range(lanes):
+                    u, v = one[r], other[r]
+                    total[r] += u + v
+                    one[r], other[r] = _square(u), _square(v)
+        gap = own[2 * SIZE]
         for r in range(lanes):
-            gap, first, second, d = own[2 * SIZE, r], sums[0, r], sums[1, r], facts[0, r] + facts[1, r]
-            equal[r] = shape[r] * facts[2, r] - d * log(first + gap * second)
-            apart[r] = shape[r] * facts[3, r] - facts[0, r] * log(first) - facts[1, r] * log(second)
-            own[2 * SIZE, r], shape[r] = max(gap * gap, 1e-100), 2 * shape[r]
+            equal[r] = shape[r] * facts[2, r] - (facts[0, r] + facts[1, r]) * log(sums[0, r] + gap[r] * sums[1, r])
+        for r in range(lanes):
+            apart[r] = shape[r] * facts[3, r] - facts[0, r] * log(sums[0, r]) - facts[1, r] * log(sums[1, r])
+        for r in range(lanes):
+            gap[r], shape[r] = _square(gap[r]), 2 * shape[r]
         for which in range(2):
             for r in range(lanes):
                 height = (b[r] * (facts[0, r] + facts[1, r]) - 1 - which) * node * step + b[r] * table[which, node, r]
@@ -131,7 +141,7 @@ def _block(time: np.ndarray, event: np.ndarray, found: np.ndarray, table: np.nda
             x[:, r] = 0.0
         x[2 * SIZE, r] = -abs(top1 - top2) * usable[r]
         facts[0, r], facts[1, r], facts[2, r], facts[3, r] = d1, d2, within + d2 * x[2 * SIZE, r], within
-        start[r] = log((d1 + d2) / -facts[2, r]) - 6.0
+        start[r] = log((d1 + d2) / -facts[2, r]) - 5.5
     d, ones = facts[0] + facts[1], np.ones(_LANES)
     b = 4 / d
     nodes = _sweep(x, facts, start, b, _COARSE, table)
@@ -149,7 +159,7 @@ def _block(time: np.ndarray, event: np.ndarray, found: np.ndarray, table: np.nda
 @parallel
 def fbf(time: np.ndarray, event: np.ndarray) -> np.ndarray:
     """log B21 at the default b, from arrays of shape (data sets, 2, 20). NaN with under two events in a group."""
-    found, span = np.empty(len(time)), 16 * _LANES
+    found, span = np.empty(len(time)), 8 * _LANES
     for task in numba.prange((len(time) + span - 1) // span):
         table = np.empty((2, _MAX_NODES, _LANES))
         for at in range(task * span, min((task + 1) * span, len(time)), _LANES):
@@ -171,9 +181,12 @@ def draw(first: int, replicates: int) -> tuple[np.ndarray, np.ndarray]:
     time, event = np.empty((replicates, 2 * SIZE)), np.empty((replicates, 2 * SIZE), np.bool_)
     for r in numba.prange(replicates):
         for j in range(time.shape[1]):
-            life = exp(log(-log(_uniform(2 * SIZE * (first + numba.int64(r)) + j))) / SHAPE)
-            life *= SCALES[0] if j < SIZE else SCALES[1]
-            time[r, j], event[r, j] = min(life, END), life < END
+            time[r, j] = _uniform(2 * SIZE * (first + numba.int64(r)) + j)
+        for j in range(time.shape[1]):
+            time[r, j] = log(-log(time[r, j])) / _SHAPE
+        for j in range(time.shape[1]):
+            life = exp(time[r, j]) * (_FIRST_SCALE if j < SIZE else _SECOND_SCALE)
+            time[r, j], event[r, j] = min(life, _END), life < _END
     return time.reshape(replicates, 2, SIZE), event.reshape(replicates, 2, SIZE)
 
 
