@@ -118,7 +118,7 @@ def test_a_fraction_for_each_censored_group():
     assert found.log_bf[1, 0] == pytest.approx(log_b21(np.ones(2)) - log_b21(np.array([0.2, 0.7])), abs=1e-12)
 
 
-@pytest.mark.parametrize("model", [jaxbf.WeibullScales(), jaxbf.GammaMeans()])
+@pytest.mark.parametrize("model", [jaxbf.WeibullScales(), pytest.param(jaxbf.GammaMeans(), marks=pytest.mark.extended)])
 def test_a_fraction_of_one_half_undoes_a_doubled_group(model):
     doubled = Censored(np.tile(OLD.time, 2), np.tile(OLD.event, 2))
     first, second = (reference.fbf(model, [doubled, NEW], b).log_bf[1, 0] for b in ([0.5, 1.0], [0.3, 0.8]))
