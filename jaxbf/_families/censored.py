@@ -105,7 +105,7 @@ def _bounded(s: Array, y: Array) -> Array:
 
 
 def _gamma_survival(s: Array, y: Array, order: int) -> Array:
-    return log_gamma_survival(stored(exp(s)), _bounded(s, y), TAIL_ORDER if order > 24 else 8)
+    return log_gamma_survival(stored(exp(s)), _bounded(s, y), TAIL_ORDER if order > 32 else 8)
 
 
 def _softplus(s: Array) -> Array:
@@ -174,7 +174,7 @@ def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 
             is_wide = side < 0 or family.has_gumbel_limit
             s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
         near = stored(jnp.maximum(s, _POWER_LAW))
-        value, error = family.over_scale(near, lives, 2 * (nodes // 3))
+        value, error = family.over_scale(near, lives, max(2 * nodes // 3 - 1, 16))
         return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(
             jnp.atleast_2d(error), axis=0
         )

@@ -1,8 +1,10 @@
 """A trapezoid rule for one peak of any place and width: a coarse grid closes in on it, and a fine one sums it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,25 +23,32 @@ def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high
     ``log_f`` maps nodes on a last axis to its values and their errors. Nodes are placed without gradient.
     """
     # Few nodes could not use a deeper bracket.
+    order = -(-order // _GRID) * _GRID
     depth, steps = min(8 + order / 3, DEPTH), np.linspace(0, 1, _GRID)
 
-    def values_at(nodes: Array) -> tuple[Array, Any]:
+    @jax.jit
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def values_at(nodes: Array) -> tuple[Array, Array]:
         values, errors = log_f(nodes)
-        return jnp.where(values > -1e300, values, -1e300), errors
+        return jnp.where(values > -1e300, values, -1e300), lax.stop_gradient(errors + jnp.zeros_like(values))
 
-    def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, done, passes = state
-        values = lax.stop_gradient(values_at(low[..., None] + (high - low)[..., None] * steps)[0])
+    # One loop serves the coarse passes and then the pieces of the fine grid, so the integrand is compiled once.
+    def step(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], Any]:
+        (low, high, done), (shares, is_fine) = state, row
+        nodes = low[..., None] + (high - low)[..., None] * shares
+        found = lax.cond(is_fine | batch_max(~done.all()), values_at, lambda x: (jnp.zeros_like(x),) * 2, nodes)
+        values = lax.stop_gradient(found[0])
         matters = values >= values.max(axis=-1, keepdims=True) - depth
         first = jnp.maximum(jnp.where(matters, steps, 1).min(axis=-1) - steps[1], 0)
         last = jnp.minimum(jnp.where(matters, steps, 0).max(axis=-1) + steps[1], 1)
-        ends = (jnp.where(done, old, low + (high - low) * share) for old, share in ((low, first), (high, last)))
-        return *ends, done | (last - first > 0.55), passes + 1
+        ends = (jnp.where(done | is_fine, old, low + (high - low) * new) for old, new in ((low, first), (high, last)))
+        return (*ends, done | (last - first > 0.55)), found
 
     low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
-    start = low, high, jnp.zeros(low.shape, bool), jnp.int32(0)
-    low, high, *_ = lax.while_loop(lambda state: batch_max(~state[2].all() & (state[3] < _MOST_PASSES)), zoom, start)
-    values, errors = stored(values_at(low[..., None] + (high - low)[..., None] * np.linspace(0, 1, order)))
+    shares = np.concatenate([np.tile(steps, _MOST_PASSES), np.linspace(0, 1, order)]).reshape(-1, _GRID)
+    rows = shares, np.arange(len(shares)) >= _MOST_PASSES
+    (low, high, _), found = lax.scan(step, (low, high, jnp.zeros(low.shape, bool)), rows)
+    values, errors = (jnp.moveaxis(part[_MOST_PASSES:], 0, -2).reshape(*low.shape, order) for part in found)
     top = lax.stop_gradient(values.max(axis=-1))
     terms = exp(values - top[..., None])
     total, swing = jnp.moveaxis(terms @ np.stack([np.ones(order), (-1.0) ** np.arange(order)], axis=1), -1, 0)
