@@ -68,7 +68,7 @@ def test_a_missing_label_is_reported(library):
     [
         ({"g": labelled("a", "b"), "v": VALUES}, {}, "pass value= and group="),
         ({"g": labelled("a", "b"), "v": VALUES}, {"value": "w", "group": "g"}, "no column 'w'"),
-        ({"v": VALUES, "censored": labelled(True, False)}, {"value": "v"}, "assume complete data"),
+        ({"v": VALUES, "censored": labelled(True, False)}, {"value": "v"}, "name it with event="),
         ({"x": [1.5, None, 2.5, 3.5], "y": Y[:4]}, {}, "Group x .*missing"),
     ],
 )

@@ -72,6 +72,8 @@ def accumulate(
     value: Any = None,
     group: Any = None,
     count: Any = None,
+    event: Any = None,
+    exposure: Any = None,
     method: str = "fbf",
     b: Any = None,
     steps: int | None = None,
@@ -84,7 +86,7 @@ def accumulate(
     try: by default 200 for the FBF, and 10 for the intrinsic factors. The
     other arguments are those of `analyze`.
     """
-    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count))
+    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure))
     problem = Problem(checked, Options(order))
     method = problem.single(method, b)[3]
     steps = check_count((200 if method == "fbf" else 10) if steps is None else steps, "steps")

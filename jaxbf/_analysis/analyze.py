@@ -27,6 +27,8 @@ def analyze(
     value: Any = None,
     group: Any = None,
     count: Any = None,
+    event: Any = None,
+    exposure: Any = None,
     methods: Sequence[str] | str | None = None,
     b: Any = None,
     prior: Any = None,
@@ -44,6 +46,8 @@ def analyze(
         value: For a frame in long form, the column of observations; in wide form, a list of columns.
         group: For a frame in long form, the column of labels.
         count: For a frame, the column that says how often each value occurred.
+        event: For a frame of lifetimes, the column that is true where the failure was seen. `read` takes any coding.
+        exposure: For a frame of counts, the column of the time or size behind each count in ``value``.
         methods: Which methods to run. One that is named here and does not exist raises an error.
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
@@ -54,7 +58,7 @@ def analyze(
     >>> report.posterior("fbf").round(3)
     array([0.829, 0.171])
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))

@@ -105,6 +105,8 @@ def mu0_curve(
     value: Any = None,
     group: Any = None,
     count: Any = None,
+    event: Any = None,
+    exposure: Any = None,
     mu0: Any = None,
     level: float = 1.0,
     method: str = "fbf",
@@ -116,12 +118,12 @@ def mu0_curve(
 
     Args:
         model: A test of a mean, whose own ``mu0`` is ignored.
-        data, value, group, count, b, nan_policy, order: As in `analyze`.
+        data, value, group, count, event, exposure, b, nan_policy, order: As in `analyze`.
         mu0: Where to report the curve. The supported set is searched over the whole line anyway.
         level: 1 keeps the means that the data favour; 10 keeps all without strong evidence against them.
         method: One of the five Bayes factors.
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
     problem = Problem(checked, Options(order))
     model, prepared = problem.model, problem.prepared
     statistics = to_numpy(prepared.statistics)

@@ -119,6 +119,8 @@ def sensitivity(
     value: Any = None,
     group: Any = None,
     count: Any = None,
+    event: Any = None,
+    exposure: Any = None,
     b: Any = None,
     points: int = _POINTS,
     threshold: float = 10.0,
@@ -131,7 +133,7 @@ def sensitivity(
     """The FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
     Args:
-        model, data, value, group, count, prior, nan_policy, order: As in `analyze`.
+        model, data, value, group, count, event, exposure, prior, nan_policy, order: As in `analyze`.
         b: Fractions at which to report the curve. The search for tipping points covers the whole range anyway.
             "by-group" is short for ``by_group=True``.
         points: How many fractions to report, if ``b`` is not given.
@@ -140,7 +142,7 @@ def sensitivity(
         by_group: True, or a fraction for each group. The curve then runs in a straight line through those
             fractions to 1, and its b is the share of all the data that they take.
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxbf._arguments import as_floats, check_count
 from jaxbf._errors import InputError
 from jaxbf._files.options import ReadOptions
@@ -30,6 +32,10 @@ def read(
     value: Any = None,
     group: Any = None,
     count: Any = None,
+    event: Any = None,
+    exposure: Any = None,
+    event_value: Any = None,
+    censored_value: Any = None,
     columns: Sequence[Any] | None = None,
     groups: Sequence[Any] | None = None,
     layout: str | None = None,
@@ -55,6 +61,9 @@ def read(
     Args:
         source: The path of a text, .xlsx, .xls, .ods, .sav, .dta or Parquet file, or a frame.
         value, group, count: The columns of observations, of labels, and of how often each value occurred.
+        event: The column that says which lifetimes ended. The groups are then `Censored`, as they are for "12+".
+        event_value, censored_value: Its entries that mean an event, or a censored value. Either list is enough.
+        exposure: The column of the time or size behind each count in ``value``. The groups are then `Counts`.
         columns: In wide form, the columns that are groups.
         groups: The groups to use, in this order.
         missing: Numbers that stand for a missing value, such as 999. An empty list says that there are none.
@@ -70,6 +79,10 @@ def read(
         value=value,
         group=group,
         count=count,
+        event=event,
+        exposure=exposure,
+        event_value=_listed(event_value),
+        censored_value=_listed(censored_value),
         columns=_listed(columns),
         groups=[str(name) for name in _listed(groups) or ()],
         layout=layout,
@@ -93,16 +106,14 @@ def read(
         reading = _read(source, options)
     except InputError as error:
         raise InputError(in_python(str(error))) from error.__cause__
-    reading = replace(
-        reading, notes=list(map(in_python, reading.notes)), warnings=list(map(in_python, reading.warnings))
-    )
+    reading = replace(reading._reworded(in_python), notes=list(map(in_python, reading.notes)))
     for warning in reading.warnings:
         warnings.warn(warning, stacklevel=2)
     return _without_missing(reading) if nan_policy == "omit" and reading.form != "summary" else reading
 
 
 def _listed(given: Any) -> list[Any] | None:
-    return None if given is None else [given] if isinstance(given, str | int | float) else list(given)
+    return None if given is None else [given] if isinstance(given, str | int | float | np.generic) else list(given)
 
 
 def _read(source: Any, options: ReadOptions) -> Reading:
@@ -122,9 +133,15 @@ def _read(source: Any, options: ReadOptions) -> Reading:
 def _without_missing(reading: Reading) -> Reading:
     kept = {name: values == values for name, values in reading.arrays.items()}
     omitted = sum(int((~present).sum()) for present in kept.values())
+
+    def taken(parts: Any) -> Any:
+        return parts and {name: parts[name][present] for name, present in kept.items()}
+
     return replace(
         reading,
-        arrays={name: reading.arrays[name][present] for name, present in kept.items()},
-        rows={name: reading.rows[name][present] for name, present in kept.items()},
+        arrays=taken(reading.arrays),
+        rows=taken(reading.rows),
+        events=taken(reading.events),
+        exposures=taken(reading.exposures),
         notes=reading.notes + [f"Omitted {omitted:,} missing value(s)."] * (omitted > 0),
     )

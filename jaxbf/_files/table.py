@@ -8,9 +8,10 @@ from jaxbf._errors import InputError
 from jaxbf._files.margins import has_row_names, is_subheader, without_side_notes
 from jaxbf._files.options import MAX_COLUMNS, ReadOptions
 from jaxbf._files.text import Row
-from jaxbf._inputs.cells import Cell, Column, as_label, is_missing, is_nearly_number, is_number
+from jaxbf._inputs.cells import Cell, Column, as_label, is_marked, is_missing, is_nearly_number, is_number
 from jaxbf._inputs.choices import MAX_CELLS
 from jaxbf._inputs.columns import is_value_name
+from jaxbf._inputs.roles import COMPANIONS
 
 _SAMPLED_ROWS = 2000
 
@@ -24,9 +25,8 @@ def find_columns(
 ) -> tuple[list[Column], bool]:
     """The columns that hold anything, and whether a header named them."""
     filled = _filled(rows, notes)
-    wanted = {
-        name.casefold() for name in (options.value, options.group, options.count, *(options.columns or ())) if name
-    }
+    named = [getattr(options, role) for role in ("value", "group", *COMPANIONS)]
+    wanted = {name.casefold() for name in (*named, *(options.columns or ())) if name}
     start, header = _locate(filled, options.header)
     top = start - (header is not None)
     if header:
@@ -165,6 +165,12 @@ def _is_faulty_data(table: list[list[Cell]], at: int, width: int) -> bool:
         at
         and len(cells) == width == 1
         and (is_value_name(str(table[at - 1][0])) or re.search(r"\d[.,]\d+$", str(cells[0])))
+    ):
+        return True
+    # Censored lifetimes, unless they are names such as "65+" with no header above them.
+    if any(map(is_marked, cells)) and (
+        (at > 0 and _count(table[at - 1]) >= width > 1)
+        or (all(map(is_marked, cells)) and any(is_marked(cell) for row in rest for cell in row))
     ):
         return True
     if not all(is_missing(cell) or is_nearly_number(cell) for cell in cells):

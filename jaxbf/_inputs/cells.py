@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,11 @@ from jaxbf._errors import InputError
 
 # Text, or a number that a spreadsheet stored as one.
 Cell = str | float
+
+RIGHT_ONLY = (
+    "jaxbf takes right censoring alone. For narrow intervals give their midpoints; otherwise use a tool for "
+    "left- or interval-censored data."
+)
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", ".", "#null!"}
 _SAMPLED_CELLS = 5000
@@ -81,7 +87,7 @@ class Column:
     def is_numeric(self) -> bool:
         cells = self.texts if self.value_labels else self.cells
         present = [cell for cell in cells[:_SAMPLED_CELLS] if not is_missing(cell)]
-        return 2 * sum(map(is_number, present)) >= len(present)
+        return 2 * sum(map(is_number, present)) >= len(present) or _are_lifetimes(present)
 
     @cached_property
     def rough(self) -> np.ndarray:
@@ -101,6 +107,20 @@ def is_missing(cell: Cell) -> bool:
 def is_number(cell: Cell) -> bool:
     """Under either decimal mark."""
     return not isinstance(cell, str) or bool(_PLAIN.fullmatch(cell)) or bool(_marks(cell))
+
+
+def is_marked(cell: Cell) -> bool:
+    """Such as "12+": a unit that still ran at 12."""
+    return isinstance(cell, str) and cell.endswith("+") and is_number(cell[:-1].rstrip())
+
+
+def _are_lifetimes(cells: Sequence[Cell]) -> bool:
+    """For cells that are mostly like "12+". Labels such as 1 and 2+ would be few, and would all repeat."""
+    counts = Counter(cells)
+    if not all(is_number(cell) or is_marked(cell) for cell in counts):
+        return False
+    plain = [count for cell, count in counts.items() if is_number(cell)]
+    return 1 in plain or (bool(plain) and len(counts) > 4)
 
 
 def is_nearly_number(cell: Cell) -> bool:
@@ -197,8 +217,16 @@ def numbers(column: Column, mark: str) -> np.ndarray:
             return math.nan
         elif mark in _marks(cell):
             value = float(separators.sub("", cell.translate(_SPELLINGS)).replace(",", "."))
-        elif re.match(r"[<>≤≥]|.*\d\s*[+*]$", cell):
-            raise column.fault(index, "is not a number, and looks censored. These tests assume complete data.")
+        elif re.match(r"[<≤]", cell):
+            raise column.fault(index, f"is not a number, and looks left-censored. {RIGHT_ONLY}")
+        elif re.fullmatch(r"[\d.,]+ ?(-|–|to|\.\.) ?[\d.,]+|[(\[][\d.]+ ?[,;] ?([\d.]+|[iI]nf)[)\]]", cell):
+            raise column.fault(index, f"is not a number, and looks interval-censored. {RIGHT_ONLY}")
+        elif re.match(r"[>≥]|.*\d\s*[+*]$", cell):
+            raise column.fault(
+                index,
+                "is not a number, and looks censored. Write a lifetime that was still running as in 12+, or mark "
+                "it in a column named with --event.",
+            )
         else:
             raise column.fault(
                 index,

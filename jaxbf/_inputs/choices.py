@@ -14,6 +14,10 @@ class Choices:
     value: str | None = None
     group: str | None = None
     count: str | None = None
+    event: str | None = None
+    exposure: str | None = None
+    event_value: Sequence[object] | None = None
+    censored_value: Sequence[object] | None = None
     columns: list[str] | None = None
     groups: list[str] | None = None
     layout: str | None = None

@@ -21,24 +21,38 @@ from jaxbf._inputs.typed import typed_column, typed_numbers
 from jaxbf._protocol.summaries import Summary
 
 # Options that only `read` has. It takes frames too.
-_OF_READ = r"(ignore_\w+|totals|missing|groups|layout)="
+_OF_READ = r"(ignore_\w+|event_value|censored_value|totals|missing|groups|layout)="
 
 
-def check_user_data(model: Any, data: Any, value: Any, group: Any, nan_policy: str, count: Any = None) -> Checked:
+def check_user_data(
+    model: Any,
+    data: Any,
+    value: Any,
+    group: Any,
+    nan_policy: str,
+    count: Any = None,
+    event: Any = None,
+    exposure: Any = None,
+) -> Checked:
     """`check_inputs` for the one-call functions, which also take frames and need concrete values."""
     notes: tuple[str, ...] = ()
-    roles = {role: name for role, name in {"value": value, "group": group, "count": count}.items() if name is not None}
+    given = {"value": value, "group": group, "count": count, "event": event, "exposure": exposure}
+    roles = {role: name for role, name in given.items() if name is not None}
     if is_frame(data) or (isinstance(data, Mapping) and roles and not isinstance(data, Reading)):
-        data = _read_for_analysis(data, roles, nan_policy)
+        data = _read_for_analysis(check_model(model), data, roles, nan_policy)
         notes = (
             *data.warnings,
             *(note for note in data.notes if not note.startswith(("Long form", "One group", "Columns not"))),
         )
     elif roles:
         raise InputError(
-            f"value=, group= and count= name columns of a data frame, but the data are a {type(data).__name__}."
+            f"value=, group=, count=, event= and exposure= name columns of a data frame, but the "
+            f"data are a {type(data).__name__}."
+            + " For arrays, pass each group as jaxbf.Censored(time, event)." * ("event" in roles)
+            + " For arrays, pass each group as jaxbf.Counts(count, exposure)." * ("exposure" in roles)
         )
     elif isinstance(data, Reading):
+        data = data._judged_for(check_model(model))
         notes = (*data.warnings, *data.notes)
     elif (
         not _is_grouped(data)
@@ -65,7 +79,7 @@ def is_frame(data: Any) -> bool:
     return is_lazy or (hasattr(data, "columns") and not isinstance(data, Summary))
 
 
-def _read_for_analysis(frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
+def _read_for_analysis(model: Any, frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
     def worded(message: str) -> str:
         message = in_python(message).replace("columns=", "value=[...]")
         return message + " For that option, pass the frame through jaxbf.read() first." * bool(
@@ -79,11 +93,14 @@ def _read_for_analysis(frame: Any, roles: dict[str, Any], nan_policy: str) -> Re
                 "Name the one column of observations with value=, or for wide form list several and omit group=."
             )
         roles |= {"value": listed[0]} if len(listed) == 1 else {"columns": listed}
+    for role in COMPANIONS:
+        if np.ndim(roles.get(role)) and not isinstance(roles[role], tuple):
+            raise InputError(f"{role}= takes the name of a column; put these entries in the frame first.")
     try:
-        reading = read_frame(frame, Choices(nan_policy=nan_policy, **roles))
+        reading = read_frame(frame, Choices(nan_policy=nan_policy, **roles))._judged_for(model)
     except InputError as error:
         raise InputError(worded(str(error))) from None
-    reading = replace(reading, warnings=list(map(worded, reading.warnings)))
+    reading = reading._reworded(worded)
     for warning in reading.warnings:
         warnings.warn(warning, stacklevel=5)
     return reading

@@ -10,6 +10,8 @@ from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, is_missing
 from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
+from jaxbf._inputs.events import read_events, without_marks
+from jaxbf._inputs.omissions import counts_units, doubts, refuse_intervals
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import Layout, choose_layout
 from jaxbf._inputs.rows import Series, summary_cells
@@ -27,10 +29,14 @@ def gather(
     guess_long: bool = True,
 ) -> Reading:
     """``parse`` gives the numbers in columns. ``named`` says whether a header gave their names."""
+    if choices.event:
+        refuse_intervals(columns, choices)
     layout = choose_layout(columns, choices, account, named, guess_long)
     if layout.form == "summary":
         return _summary(layout, read_statistics(layout.values, parse), choices, account)
-    values = [_without_codes(numbers, choices, account) for numbers in parse(layout.values)]
+    bare = {column: without_marks(column) for column in layout.values}
+    marks = {column: marked for column, (_, marked) in bare.items() if marked is not None}
+    values = [_without_codes(numbers, choices, account) for numbers in parse([plain for plain, _ in bare.values()])]
     series = _long(layout, values[0]) if layout.labels else _wide(layout, values, account)
     if layout.labels:
         account.notes.append(f"Long form: values from {layout.values[0].name!r}, groups from {layout.labels.name!r}.")
@@ -46,10 +52,17 @@ def gather(
             del series[name]
     if layout.labels:
         _drop_unlabelled(series, layout.labels, choices, account)
+    # All groups show the coding of events, whichever are chosen.
+    events = _events(series, layout, marks, choices, account)
     series = {name: series[name] for name in _selected(list(series), choices.groups, account)}
-    _question_unused(series, layout, choices, account)
+    _question_unused(series, layout, choices, account, bool(events))
+    exposures = _exposures(series, layout, parse, choices, account)
     if "count" in layout.companions:
         series = _repeated(series, layout.companions["count"], parse, account)
+
+    for role, known in {"event": events, "exposure": exposures}.items():
+        if role in layout.companions:
+            series = _with_known(series, layout.companions[role], known[layout.values[0]], role, choices)
 
     arrays, rows = {}, {}
     places = np.asarray(layout.values[0].rows) if series else np.empty(0)
@@ -66,7 +79,65 @@ def gather(
             f"Far from the other values, {shown} may be a code for a missing value, but was read as data. "
             "If it is one, name it with --missing and pass --nan-policy omit."
         )
-    return Reading(layout.form, list(series), arrays, rows, account.notes, account.warnings)
+    return Reading(
+        layout.form,
+        list(series),
+        arrays,
+        rows,
+        account.notes,
+        account.warnings,
+        {name: events[one.column][one.places] == 1 for name, one in series.items()} if events else None,
+        {name: exposures[one.column][one.places] for name, one in series.items()} if exposures else None,
+        tuple(doubts(layout.values, list(layout.unused), layout.labels is not None, choices)),
+    )
+
+
+def _places(series: dict[str, Series]) -> np.ndarray:
+    return np.concatenate([np.empty(0, int), *(one.places for one in series.values())])
+
+
+def _events(
+    series: dict[str, Series], layout: Layout, marks: dict[Column, np.ndarray], choices: Choices, account: Account
+) -> dict[Column, np.ndarray]:
+    """For each column of values, 1 for an event, 0 for a censored value, or NaN. Empty if nothing marks them."""
+    for column, marked in marks.items():
+        if choices.ignore_censoring or choices.exposure:
+            flag = "--exposure" if choices.exposure else "--ignore-censoring"
+            raise column.fault(int(marked.argmax()), f"is a censored lifetime. Remove the +, or omit {flag}.")
+    if marks:
+        account.notes.append("Values followed by + were taken as right-censored.")
+    if "event" not in layout.companions:
+        return {c: 1.0 - marks.get(c, np.zeros(len(c.cells))) for c in layout.values} if marks else {}
+    column, flags = layout.values[0], layout.companions["event"]
+    events = read_events(flags, np.sort(_places(series)), choices, account)
+    if column in marks and (clash := marks[column] & (events == 1)).any():
+        raise column.fault(int(clash.argmax()), f"is censored, but {flags.name!r} says an event. Correct one of them.")
+    return {column: events}
+
+
+def _exposures(
+    series: dict[str, Series], layout: Layout, parse: Parser, choices: Choices, account: Account
+) -> dict[Column, np.ndarray]:
+    if (column := layout.companions.get("exposure")) is None:
+        return {}
+    exposures, used = _without_codes(parse([column])[0], choices, account).astype(float), _places(series)
+    if (faulty := exposures[used] <= 0).any():
+        raise column.fault(used[faulty.argmax()], "is no exposure. Give a positive number, or remove the row.")
+    account.notes.append(f"Counts from {layout.values[0].name!r}, and their exposures from {column.name!r}.")
+    return {layout.values[0]: exposures}
+
+
+def _with_known(
+    series: dict[str, Series], column: Column, known: np.ndarray, role: str, choices: Choices
+) -> dict[str, Series]:
+    """A value whose event or exposure is missing is missing itself."""
+    used = _places(series)
+    if not (missing := np.isnan(known[used])).any():
+        return series
+    if choices.nan_policy != "omit":
+        raise column.fault(used[missing].min(), f"is a missing {role}. Fill it in, or pass --nan-policy omit.")
+    values = np.where(np.isnan(known), np.nan, next(iter(series.values())).values)
+    return {name: one._replace(values=values) for name, one in series.items()}
 
 
 def _without_codes(numbers: np.ndarray, choices: Choices, account: Account) -> np.ndarray:
@@ -126,15 +197,21 @@ def _drop_unlabelled(series: dict[str, Series], labels: Column, choices: Choices
         account.notes.append("Some labels differ only in case; they were kept apart.")
 
 
-def _question_unused(series: dict[str, Series], layout: Layout, choices: Choices, account: Account) -> None:
+def _question_unused(
+    series: dict[str, Series], layout: Layout, choices: Choices, account: Account, has_events: bool
+) -> None:
     """Columns that were given no role, but whose values suggest one."""
     if len(layout.values) != 1 or not series:
         return
     groups = [one.values[one.places] for one in series.values()]
-    index = np.concatenate([one.places for one in series.values()])
+    index = _places(series)
     for column in layout.unused:
         if not choices.ignore_counts and "count" not in layout.companions and column.is_numeric:
-            found = signs.counts(column.name, column.rough[index], groups)
+            found = (
+                "likely"
+                if has_events and counts_units(column)
+                else signs.counts(column.name, column.rough[index], groups)
+            )
             doubt = (
                 f"Column {column.name!r} may count how often each value occurred. "
                 "If so, name it with --count; if not, pass --ignore-counts."
@@ -144,18 +221,19 @@ def _question_unused(series: dict[str, Series], layout: Layout, choices: Choices
             account.warnings += [doubt] * (found == "possible")
         if (
             not choices.ignore_censoring
+            and not has_events
             and column.levels
             and signs.marks_the_largest(np.array(column.texts)[index], np.concatenate(groups))
         ):
             account.warnings.append(
                 f"Column {column.name!r} sets apart the rows tied at the largest value, as a mark of censoring would. "
-                "These tests assume complete data. If it means something else, pass --ignore-censoring."
+                "If it is one, name it with --event. If it means something else, pass --ignore-censoring."
             )
 
 
 def _repeated(series: dict[str, Series], column: Column, parse: Parser, account: Account) -> dict[str, Series]:
     counts = parse([column])[0].astype(float)
-    used = np.concatenate([np.empty(0, int), *(one.places for one in series.values())])
+    used = _places(series)
     if (faulty := ~((counts[used] >= 0) & (counts[used] == np.floor(counts[used])))).any():
         raise column.fault(used[faulty.argmax()], "is no count. Give a whole number, 0 or more.")
     if counts[used].sum() > MAX_CELLS:

@@ -1,17 +1,27 @@
 """The outcome of reading a table."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxbf._errors import InputError
 
 
+class Doubt(NamedTuple):
+    """An error or a warning that holds only for models of one kind of data."""
+
+    kind: Literal["lifetimes", "counts"]
+    text: str
+    stops: bool
+
+
 @dataclass(frozen=True, eq=False)
-class Reading(Mapping[str, np.ndarray]):
+class Reading(Mapping[str, Any]):
     """The data in a table: a mapping from groups to values, which every function takes as its data.
+
+    A group is an array, or a `Censored` if the table marks events, or a `Counts` if it gives exposures.
 
     Attributes:
         form: "long", "wide" or "summary".
@@ -20,6 +30,8 @@ class Reading(Mapping[str, np.ndarray]):
         rows: The row of each value.
         notes: How the table was read, and what was left out.
         warnings: What may be wrong with it.
+        events: If the table marks them, whether each value is an event.
+        exposures: If the table gives them, the exposure of each value.
     """
 
     form: str
@@ -28,9 +40,18 @@ class Reading(Mapping[str, np.ndarray]):
     rows: dict[str, np.ndarray] = field(repr=False)
     notes: list[str]
     warnings: list[str]
+    events: dict[str, np.ndarray] | None = None
+    exposures: dict[str, np.ndarray] | None = None
+    _doubts: tuple[Doubt, ...] = field(default=(), repr=False)
 
-    def __getitem__(self, group: str) -> np.ndarray:
-        return self._observations()[group]
+    def __getitem__(self, group: str) -> Any:
+        values = self._observations()[group]
+        if not self.events and not self.exposures:
+            return values
+        # These load JAX, which reading a file does without.
+        from jaxbf._protocol.observations import Censored, Counts
+
+        return Counts(values, self.exposures[group]) if self.exposures else Censored(values, (self.events or {})[group])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._observations())
@@ -43,10 +64,22 @@ class Reading(Mapping[str, np.ndarray]):
             raise InputError("The table holds summary statistics. Pass it to analyze(), or pass its data_for(model).")
         return self.arrays
 
+    def _judged_for(self, model: Any) -> "Reading":
+        """With the doubts that concern this model raised, or added to the warnings."""
+        concerns = {"counts": model.counted, "lifetimes": bool(model.fitted_families)}
+        doubts = [doubt for doubt in self._doubts if concerns[doubt.kind]]
+        if fault := next((doubt for doubt in doubts if doubt.stops), None):
+            raise InputError(fault.text)
+        return replace(self, warnings=self.warnings + [doubt.text for doubt in doubts], _doubts=())
+
+    def _reworded(self, worded: Callable[[str], str]) -> "Reading":
+        doubts = tuple(doubt._replace(text=worded(doubt.text)) for doubt in self._doubts)
+        return replace(self, warnings=list(map(worded, self.warnings)), _doubts=doubts)
+
     def data_for(self, model: Any) -> Any:
         """The groups, or the kind of summary statistics that this model takes."""
         if self.form != "summary":
-            return self.arrays
+            return dict(self)
         if model.summary_type is None:
             raise InputError(f"{type(model).__name__} needs the observations, but the table holds summary statistics.")
         needed = model.summary_type.columns

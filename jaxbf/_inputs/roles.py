@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
-from jaxbf._inputs.cells import Column, is_missing, is_nearly_number
+from jaxbf._inputs.cells import Column, is_marked, is_missing, is_nearly_number
 from jaxbf._inputs.choices import Account, Choices
 from jaxbf._inputs.statistics import is_summary, split_pairs, statistics_of, turned
 
 _SAMPLED_CELLS = 5000
 # Roles of columns that say something about each observation. Each is a field of `Choices`, and is never guessed.
-COMPANIONS = ("count",)
+COMPANIONS = ("count", "event", "exposure")
 
 
 class Layout(NamedTuple):
@@ -30,6 +30,21 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
         raise InputError("--columns is for wide form, and --value and --group for long form; give one or the other.")
     if choices.layout == "wide" and (choices.value or choices.group):
         raise InputError("--value and --group are for long form; in wide form choose with --columns.")
+    if choices.event and choices.exposure:
+        raise InputError("--event is for lifetimes, and --exposure for counts; give one or the other.")
+    if (choices.event_value or choices.censored_value) and not choices.event:
+        raise InputError("--event-value and --censored-value name entries of a column; name it with --event.")
+    if choices.event and choices.ignore_censoring:
+        raise InputError("--event reads censoring, and --ignore-censoring ignores it; give one or the other.")
+    if choices.count and choices.count == choices.value:
+        raise InputError(
+            "One column is chosen twice. --count says how often a row occurred; for counts to test, omit it."
+        )
+    if choices.exposure and choices.count and not choices.value and not choices.columns:
+        raise InputError(
+            f"--count says how often a row occurred. Name the column of counts to test, such as {choices.count!r}, "
+            "with --value."
+        )
     value, labels = (pick(columns, name) if name else None for name in (choices.value, choices.group))
     listed = [pick(columns, name) for name in choices.columns or ()]
     companions = {role: pick(columns, name) for role in COMPANIONS if (name := getattr(choices, role))}
@@ -62,6 +77,16 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
             layout = _raw_layout(rest, value, labels, named, choices.layout == "long")
         else:
             layout = _stated_layout(rest, value, labels)
+        texts = [column for column in rest if not column.is_numeric and column not in layout.values]
+        if guess_long and choices.exposure and not layout.labels and len(texts) == 1:
+            # Totals come in one row for each group, so their labels do not repeat.
+            layout = Layout("long", layout.values, texts[0])
+        entries = set(layout.labels.texts) if layout.labels and not labels and not value else set()
+        if layout.labels and any(map(is_marked, entries)) and not any(re.search(r"[^\d.,+ ]", e) for e in entries):
+            account.warnings.append(
+                f"Column {layout.labels.name!r} was read as labels. If it holds lifetimes, list the groups' columns "
+                "with --columns; if not, name it with --group."
+            )
     used = [*layout.values, *filter(None, [layout.labels])]
     if hidden := [column for column in used if column.hidden and column not in chosen and choices.hidden is None]:
         raise InputError(
@@ -100,14 +125,15 @@ def _set_aside(column: Column, columns: list[Column], choices: Choices, account:
             account.notes.append(f"Column {column.name!r} is empty, and was skipped.")
         return True
     censoring = signs.censoring(column.name, column.levels) if len(columns) > 1 else None
-    remedy = "these tests assume complete data. If it means something else, pass --ignore-censoring"
+    if censoring and choices.event:
+        account.notes.append(f"Column {column.name!r} was not used; events come from {choices.event!r}.")
+        return True
+    remedy = "If so, name it with --event. If it means something else, pass --ignore-censoring"
     if censoring == "marked" and not choices.ignore_censoring:
-        raise InputError(
-            f"Column {column.name!r} seems to mark censored values, and {remedy}, or --group to group by it."
-        )
+        raise InputError(f"Column {column.name!r} seems to mark censored values. {remedy}, or --group to group by it.")
     if censoring == "possible":
         if not choices.ignore_censoring:
-            account.warnings.append(f"Column {column.name!r} may mark censored values, and {remedy}.")
+            account.warnings.append(f"Column {column.name!r} may mark censored values. {remedy}.")
         return False
     if censoring:
         account.notes.append(f"Column {column.name!r} may mark censoring; every value was taken as observed.")
@@ -204,7 +230,8 @@ def _require_wide(columns: list[Column], named: bool, choices: str) -> None:
     for at, column in enumerate(columns):
         if signs.is_count_name(column.name) and not (codes[at] % 1 > 0).any():
             raise InputError(
-                f"Column {column.name!r} could hold counts, the sizes in a summary, or data. For counts pass --count. "
+                f"Column {column.name!r} could hold counts, the sizes in a summary, or data. If it says how often each "
+                "value occurred, pass --count; if it holds counts to test, --value. "
                 f"{choices}"
             )
         if signs.looks_like_identifiers(column.name, codes[at], codes[:at] + codes[at + 1 :], at == 0):

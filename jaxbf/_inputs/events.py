@@ -1,0 +1,134 @@
+"""Which rows are events and which are censored. Codings conflict, so a direction is shown or asked for."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs.cells import RIGHT_ONLY, Column, as_label, is_marked, is_missing
+from jaxbf._inputs.choices import Account, Choices
+from jaxbf._inputs.columns import words
+
+_ENDED = r"fail(ed|ures?|s)?|dead|died|death|deceased|event|broken?|relapsed?|observed|exact|(un|not )censored"
+_LASTING = (
+    r"(right )?censored|suspended|suspension|run ?out|zensiert|alive|living|surviv(ed|ing|or)|intact|ongoing|"
+    r"(still )?(running|working|operating)|withdrawn|lost( to follow ?up)?|in service|unfailed|unbroken|"
+    r"(no|not) (failed|failure|event|relapsed?|dead|observed)"
+)
+# Names that are used both ways round, or that say nothing of a direction.
+_TWO_WAYS = (
+    r"\w*cens\w*|susp\w*|no|non|not|never|without|free|ok|good|pass(ed)?|success|active|remission|un(fail|obs)\w*"
+)
+_VAGUE = r"c|s|flag|code|state|type|survival|surv"
+_OF_STATES = r"status|state|event|fail\w*|\w*cens\w*|susp\w*|f|fs"
+_FLAGS = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
+_OTHER_CENSORING = r"(left|interval) ?(cens\w*)?|nondetect"
+
+
+def without_marks(column: Column) -> tuple[Column, np.ndarray | None]:
+    """A column with 12 in place of "12+", and where those marks stood."""
+    if str not in column.kinds or column.value_labels or "+" not in "".join(column.texts):
+        return column, None
+    marked = np.fromiter(map(is_marked, column.cells), bool, len(column.cells))
+    if not marked.any():
+        return column, None
+    cells = [str(cell)[:-1].rstrip() if mark else cell for cell, mark in zip(column.cells, marked, strict=True)]
+    return replace(column, cells=cells, source=None), marked
+
+
+def read_events(column: Column, places: np.ndarray, choices: Choices, account: Account) -> np.ndarray:
+    """For every row 1 (an event), 0 (censored) or NaN. The entries at ``places`` show the coding."""
+    name = " ".join(words(column.name))
+    if re.search(r"\b((left|interval) ?cens|nondetect)", name):
+        raise InputError(f"Column {column.name!r} marks left or interval censoring. {RIGHT_ONLY}")
+    texts = np.array(column.texts, dtype=object)
+    spelled = {_key(text): text for text in dict.fromkeys(texts[places])}
+    codes = {_key(code): _key(column.value_labels.get(code, code)) for code in choices.missing or ()}
+    entries = [key for key in spelled if not is_missing(key) and key not in codes.values()]
+    events, censored = (_named(column, given, spelled) for given in (choices.event_value, choices.censored_value))
+
+    def shown(keys: Sequence[str]) -> str:
+        return ", ".join(repr(spelled[key]) for key in keys[:8]) + ", …" * (len(keys) > 8) or "nothing"
+
+    if other := [key for key in entries if re.fullmatch(_OTHER_CENSORING, _phrase(key)) and key not in censored]:
+        raise InputError(f"Column {column.name!r} has {shown(other)}: left or interval censoring. {RIGHT_ONLY}")
+    rest = [key for key in entries if key not in events and key not in censored]
+    if set(events) & set(censored) or (events and censored and rest):
+        raise InputError(
+            f"Column {column.name!r} holds {shown(entries)}. List each once, with --event-value or --censored-value."
+        )
+    # Where one kind of row is marked and the other left blank, omitting the blanks would drop that whole kind.
+    if len(entries) == 1 and "" in spelled and "" not in (*events, *censored):
+        raise InputError(
+            f"Column {column.name!r} holds only {shown(entries)} and blanks. If blank means an event, pass "
+            '--event-value ""; if it means censored, --censored-value "". If it means unknown, remove those rows.'
+        )
+    if events or censored:
+        if len(rest) > 1:
+            account.warnings.append(
+                f"In column {column.name!r}, {shown(rest)} were all taken as "
+                f"{'right-censored' if events else 'events'}. If so, list them with "
+                f"--{'censored' if events else 'event'}-value."
+            )
+        events, censored = events or rest, censored or rest
+    elif (settled := _settled(name, entries)) is not None:
+        events, censored = settled, [key for key in entries if key not in settled]
+    else:
+        hint = " In R's coding 2 is the event, and in others 1." * (set(entries) == {"1", "2"})
+        raise InputError(
+            f"Column {column.name!r} holds {shown(entries)}, and it is not clear which means that the event (the "
+            f"failure) was seen.{hint} Name that entry with --event-value."
+        )
+    account.notes.append(
+        f"In column {column.name!r}, {shown(events)} was taken as an event and {shown(censored)} as censored."
+    )
+    meaning = dict.fromkeys(events, 1.0) | dict.fromkeys(censored, 0.0)
+    known = {text: meaning.get(_key(text), np.nan) for text in set(texts)}
+    return np.fromiter(map(known.__getitem__, texts), float, len(texts))
+
+
+def _key(entry: object) -> str:
+    return re.sub(r"(?<=\d)[.,]0+$", "", (as_label(entry) if isinstance(entry, float) else str(entry)).strip().lower())
+
+
+def _phrase(key: str) -> str:
+    return " ".join(words(key))
+
+
+def _named(column: Column, given: Sequence[object] | None, spelled: dict[str, str]) -> list[str]:
+    """The entries that the user listed. A labelled code goes by its label or its number, and True is also 1."""
+    aliases = {_key(code): _key(label) for code, label in column.value_labels.items()}
+    aliases = {"1": "true", "0": "false", "true": "1", "false": "0"} | aliases
+    keys = [key if key in spelled else aliases.get(key, key) for key in map(_key, given or ())]
+    for entry, key in zip(given or (), keys, strict=True):
+        if key not in spelled:
+            raise InputError(
+                f"Column {column.name!r} has no entry {entry!r}; choose from "
+                f"{', '.join(map(repr, list(spelled.values())[:8]))}."
+            )
+    return keys
+
+
+def _settled(name: str, entries: list[str]) -> list[str] | None:
+    """The entries that mean an event, if they and the column's name leave no doubt."""
+    ended = [key for key in entries if re.fullmatch(_ENDED, _phrase(key))]
+    if all(key in ended or re.fullmatch(_LASTING, _phrase(key)) for key in entries):
+        return ended
+    # F also stands for false, female and finished, and S for success.
+    if set(entries) in ({"f", "s"}, {"f", "c"}):
+        return ["f"] if re.search(rf"\b({_OF_STATES})\b", name) else None
+    flags = next((pair for pair in _FLAGS if set(entries) <= set(pair)), None)
+    if flags is None or entries == ["f"]:
+        return None
+    name = re.sub(r"^(is|was|has) ?| (flag|indicator|ind)$", "", name)
+    if re.fullmatch(_LASTING, name):
+        event = flags[1]
+    elif not re.fullmatch(_ENDED, name) and (
+        re.search(rf"\b({_TWO_WAYS}|{_LASTING})\b", name) or re.fullmatch(_VAGUE, name)
+    ):
+        return None
+    else:
+        event = flags[0]
+    return [key for key in entries if key == event]

@@ -1,0 +1,76 @@
+"""Signs that a table of lifetimes or of counts says more than was read from it."""
+
+import re
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs.cells import RIGHT_ONLY, Column
+from jaxbf._inputs.choices import Choices
+from jaxbf._inputs.columns import is_count_name, is_serial, words
+from jaxbf._inputs.reading import Doubt
+
+_BOUNDS = [("start|begin|entry|from|tstart", "end|stop|exit|to|tstop"), ("lower|left|l", "upper|right|r|u")]
+_EXPOSURE = r"expos\w*|offset|time|(person|patient)?(years|months|weeks|days|hours)|pyears|pyrs|area|pop(ulation)?|risk"
+_UNITS = r"((n|no|num|number)( of)? )?(units|items)|qty|quantity|number( in state)?"
+
+
+def _has_word(column: Column, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in words(column.name))
+
+
+def _bounds(columns: list[Column]) -> tuple[Column, Column] | None:
+    """Two columns that by their names and their order are the ends of intervals."""
+    for patterns in _BOUNDS:
+        low, high = (next((c for c in columns if _has_word(c, p) and c.is_numeric), None) for p in patterns)
+        if low and high and low is not high and (low.rough > 0).any() and not (low.rough > high.rough).any():
+            return low, high
+    return None
+
+
+def _intervals(low: Column, high: Column) -> str:
+    return (
+        f"Columns {low.name!r} and {high.name!r} seem to bound intervals: interval censoring, or late entry. "
+        f"{RIGHT_ONLY} If they are when each life began and ended, give their difference."
+    )
+
+
+def refuse_intervals(columns: list[Column], choices: Choices) -> None:
+    """For a table with a column of events, unless its lifetimes stand in a third column."""
+    if not (pair := _bounds(columns)):
+        return
+    others = [c for c in columns if c not in pair and c.is_numeric and not c.levels]
+    if choices.value.casefold() in (c.name.casefold() for c in pair) if choices.value else not others:
+        raise InputError(_intervals(*pair))
+
+
+def counts_units(column: Column) -> bool:
+    """Whether a column beside censored lifetimes says how many units each row stands for."""
+    if not column.is_numeric or not (is_count_name(column.name) or re.fullmatch(_UNITS, " ".join(words(column.name)))):
+        return False
+    numbers = column.rough[~np.isnan(column.rough)]
+    return bool((numbers > 1).any() and not (numbers % 1).any() and not is_serial(numbers))
+
+
+def doubts(values: list[Column], unused: list[Column], has_labels: bool, choices: Choices) -> list[Doubt]:
+    """What would be wrong with this reading if the model is one of lifetimes, or of counts."""
+    found = []
+    if not choices.columns and (pair := _bounds(values + unused)) and set(pair) & set(values):
+        text = f"{_intervals(*pair)} If they are groups, list them with --columns."
+        found.append(Doubt("lifetimes", text, stops=choices.value is None))
+    if choices.count and (choices.value is None or _has_word(values[0], _EXPOSURE)):
+        text = (
+            f"--count says how often a row occurred, and {values[0].name!r} was read as the counts to test. If "
+            f"{choices.count!r} holds those, name it with --value, and name the time or size behind it with --exposure."
+        )
+        found.append(Doubt("counts", text, stops=choices.value is None or not is_count_name(values[0].name)))
+    if len(values) == 1 and not has_labels and not choices.columns and unused:
+        text = "The counts form one group. To compare rows, name the column of their labels with --group."
+        found.append(Doubt("counts", text, stops=False))
+    for column in () if choices.exposure else unused:
+        if column.is_numeric and _has_word(column, _EXPOSURE) and len(set(column.texts)) > 1:
+            text = (
+                f"Every row was given the same exposure. If column {column.name!r} holds it, name it with --exposure."
+            )
+            found.append(Doubt("counts", text, stops=False))
+    return found
