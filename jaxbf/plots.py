@@ -3,6 +3,7 @@
 import itertools
 import math
 import textwrap
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 
 from jaxbf._display import GRADES, from_log, printable
 from jaxbf._errors import InputError
+from jaxbf._inputs.frames import check_user_data
 from jaxbf._result import pairs
 
 if TYPE_CHECKING:
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 
     import jaxbf
 
-__all__ = ["accumulation", "influence", "mu0_curve", "planning", "posteriors", "sensitivity", "study"]
+__all__ = ["accumulation", "influence", "mu0_curve", "planning", "posteriors", "sensitivity", "study", "survival"]
 
 _LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 2)))
 _MARKERS = "os^Dv<>ph"
@@ -146,6 +148,73 @@ def study(cells: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="published", ylabel="ours minus published")
     ax.margins(y=0.2)
     _directions(ax, "ours favours the hypothesis more", "ours favours it less")
+    return _legend(ax)
+
+
+def survival(
+    model: Any,
+    data: Any,
+    *,
+    value: Any = None,
+    group: Any = None,
+    event: Any = None,
+    count: Any = None,
+    nan_policy: str = "raise",
+    ax: Axes | None = None,
+) -> Axes:
+    """Kaplan-Meier curves with a tick at each censored time, and the model's maximum-likelihood curves.
+
+    Each fitted family has one shape for all groups and a scale for each. The arguments are those of `analyze`.
+    """
+    # scipy.stats takes a second to load, which the other plots do without.
+    from scipy import stats
+
+    from jaxbf._fitting import FAMILIES, fit
+
+    checked = check_user_data(model, data, value, group, nan_policy, count, event)
+    if not model.fitted_families or checked.is_summary:
+        raise InputError("This plot needs the lifetimes themselves and a model for them, such as WeibullScales().")
+    times = [np.asarray(x) for x in checked.data]
+    events = checked.events or [np.ones(len(x), bool) for x in times]
+    ax, end = _axes(ax, "Kaplan-Meier estimates and fitted curves"), 1.04 * max(x.max() for x in times)
+    first = min(x.min() for x in times)
+    is_wide = end > 300 * np.median(np.concatenate(times)) or end > 1e4 * first
+    grid = np.geomspace(first / 2, end, 400) if is_wide else np.linspace(0, end, 400)
+    inks, lowest = itertools.cycle([_INK, "#c9822b", "0.45"]), 1.0
+    colours = [next(inks) for _ in times]
+    for name, x, seen, ink, marker in zip(checked.names, times, events, colours, itertools.cycle(_MARKERS)):
+        curve = stats.ecdf(stats.CensoredData.right_censored(x, ~seen)).sf
+        steps, heights, lowest = curve.quantiles, curve.probabilities, min(lowest, curve.probabilities[-1])
+        # A few markers tell the groups apart where colour cannot.
+        failures = np.flatnonzero(np.isin(steps, x[seen])) + 1
+        ax.plot(
+            np.r_[grid[0], steps],
+            np.r_[1, heights],
+            drawstyle="steps-post",
+            color=ink,
+            marker=marker,
+            markevery=failures[:: math.ceil(len(failures) / 12)].tolist(),
+            mfc="white" if marker in "s^" else ink,
+            ms=4.5,
+            label=f"{_text(name, 30)} ({seen.sum():,} of {len(x):,} ended)",
+        )
+        ticks = np.unique(x[~seen])
+        ax.plot(ticks, curve.evaluate(ticks), "|", color=ink, ms=10, mew=1.3)
+    if checked.events:
+        ax.plot([], [], "|", color="black", ms=10, mew=1.3, label="censored")
+    for key, line in zip(model.fitted_families, itertools.cycle(_LINES[1:])):
+        if (laws := fit(family := FAMILIES[key], times, events)) is None:
+            warnings.warn(f"No maximum of the {family.title} likelihood was found; it is not drawn.", stacklevel=2)
+            continue
+        for law, ink in zip(laws, colours, strict=True):
+            with np.errstate(all="ignore"):
+                ax.plot(grid, law.sf(grid), linestyle=line, color=ink, linewidth=1.1)
+        shape = f", shape {laws[0].args[0]:.3g}" if laws[0].args else ""
+        ax.plot([], [], linestyle=line, color="black", linewidth=1.1, label=f"{family.title} fit{shape}")
+    # Where few units fail, the whole range would flatten the curves.
+    bottom = max(0.0, 1 - 1.4 * (1 - lowest))
+    ax.set(xscale="log" if is_wide else "linear", xlim=(grid[0], end), ylabel="share surviving")
+    ax.set(xlabel=_text(value or "time"), ylim=(bottom - 0.03 * (1 - bottom), 1 + 0.03 * (1 - bottom)))
     return _legend(ax)
 
 

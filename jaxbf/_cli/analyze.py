@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import json
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +22,32 @@ _PAGE = (
     '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
 )
 # The library's messages name Python arguments.
-_FLAGS = {"`order`": "--order", "`subset_size`": "--subset-size", "Choose the groups,": "Choose them with --groups,"}
+_FLAGS = {
+    "`order`": "--order",
+    "`subset_size`": "--subset-size",
+    "Choose the groups,": "Choose them with --groups,",
+    "Leave the group out": "List the other groups with --groups",
+}
 
 
 def run(arguments: argparse.Namespace) -> None:
-    for path in (arguments.csv, arguments.html, arguments.plot):
+    plots = {"--plot": arguments.plot, "--survival-plot": arguments.survival_plot}
+    for path in (arguments.csv, arguments.html, *plots.values()):
         require_writable(path)
         if path is not None and path.exists() and arguments.file != "-" and path.samefile(arguments.file):
             raise InputError(f"{path} is the data file; write to another.")
-    if arguments.plot and arguments.plot.suffix.lower() not in _PLOT_FORMATS:
-        raise InputError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
+    for flag, path in plots.items():
+        if path and path.suffix.lower() not in _PLOT_FORMATS:
+            raise InputError(f"{flag} must end in one of {', '.join(_PLOT_FORMATS)}.")
+    if arguments.plot and arguments.plot == arguments.survival_plot:
+        raise InputError("--plot and --survival-plot name the same file; give each its own.")
     options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
     reading = read_file(arguments.file, options)
-    report = _analyzed(reading, arguments)
+    model = _model(arguments)
+    reading = reading._judged_for(model)
+    if arguments.survival_plot and (not model.fitted_families or reading.form == "summary"):
+        raise InputError("--survival-plot needs the lifetimes themselves and a model for them; omit it.")
+    report = _analyzed(model, reading, arguments)
     report = dataclasses.replace(report, warnings=(*reading.warnings, *report.warnings))
 
     if arguments.csv:
@@ -41,7 +55,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.html:
         arguments.html.write_text(_PAGE.format(report.to_html()), encoding="utf-8")
     if arguments.plot:
-        _plot(report, arguments.plot)
+        _plot(arguments.plot, jaxbf.plots.posteriors, report)
+    if arguments.survival_plot:
+        _plot(arguments.survival_plot, jaxbf.plots.survival, model, dict(reading), nan_policy=arguments.nan_policy)
     if arguments.json:
         account = {"file": arguments.file, "form": reading.form, "notes": reading.notes}
         print(json.dumps(report.to_dict() | {"reading": account}, allow_nan=False, indent=1))
@@ -56,8 +72,7 @@ def _with_flags(message: str) -> str:
     return message
 
 
-def _analyzed(reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
-    model = _model(arguments)
+def _analyzed(model: Any, reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
     options = {
         name: getattr(arguments, name)
         for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size")
@@ -104,18 +119,33 @@ def _model(arguments: argparse.Namespace) -> Any:
 def _data(model: Any, reading: Reading) -> Any:
     if reading.form == "summary":
         return reading.data_for(model)
-    for group, values in reading.arrays.items() if model.positive else ():
-        if (faulty := values <= 0).any():
-            raise InputError(
-                f"Row {reading.rows[group][faulty.argmax()]}: group {group} has the value {values[faulty][0]:g}, and "
-                f"{faulty.sum()} in all that are zero or negative. {type(model).__name__} needs positive data."
-            )
-    return reading.arrays
+    for group, values in reading.arrays.items():
+        faults = [
+            (
+                model.positive & (values <= 0),
+                "zero or negative",
+                "positive data."
+                + " A lifetime of zero can be given as half the smallest step that you record."
+                * bool(model.fitted_families),
+            ),
+            (
+                model.counted & ((values < 0) | (values % 1 > 0)),
+                "negative or no whole number",
+                "counts, not rates: name them with --value, and their exposures with --exposure.",
+            ),
+        ]
+        for faulty, what, needed in faults:
+            if faulty.any():
+                raise InputError(
+                    f"Row {reading.rows[group][faulty.argmax()]}: group {group} has the value {values[faulty][0]:g}, "
+                    f"and {faulty.sum()} in all that are {what}. {type(model).__name__} needs {needed}"
+                )
+    return reading.data_for(model)
 
 
-def _plot(report: "jaxbf.Report", path: Path) -> None:
+def _plot(path: Path, draw: Callable[..., Any], *what: Any, **options: Any) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7.2, 4.6), layout="constrained")
-    jaxbf.plots.posteriors(report, ax=figure.subplots())
+    draw(*what, ax=figure.subplots(), **options)
     figure.savefig(path, dpi=150)

@@ -74,7 +74,11 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
     reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
     reading.add_argument("--group", metavar="COLUMN", help="the column of group labels")
-    reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each value occurred")
+    reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each row occurred")
+    reading.add_argument("--event", metavar="COLUMN", help="the column that says which lifetimes ended")
+    reading.add_argument("--event-value", nargs="+", metavar="X", help="its entries that mean an event (a failure)")
+    reading.add_argument("--censored-value", nargs="+", metavar="X", help="its entries that mean still running")
+    reading.add_argument("--exposure", metavar="COLUMN", help="the time or size behind each count in --value")
     reading.add_argument("--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups")
     reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
     reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")
@@ -96,6 +100,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--csv", type=Path, metavar="FILE", help="write the results as a table")
     output.add_argument("--html", type=Path, metavar="FILE", help="write the report as a web page")
     output.add_argument("--plot", type=Path, metavar="FILE", help="draw the results (.png, .svg or .pdf)")
+    output.add_argument("--survival-plot", type=Path, metavar="FILE", help="draw Kaplan-Meier and fitted curves")
 
 
 def _table(text: str) -> str:
