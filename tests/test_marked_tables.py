@@ -148,6 +148,8 @@ def test_doubts_depend_on_the_model(read):
     with pytest.raises(jaxbf.InputError, match="name it with value="):
         check(jaxbf.PoissonRates(), read("arm,cases,years\na,4,20\nb,9,30\n", group="arm", count="cases"))
     assert "exposure=" in check(jaxbf.PoissonRates(), read(TOTALS, value="count", group="arm")).notes[0]
+    with pytest.raises(jaxbf.InputError, match="labels with group="):
+        check(jaxbf.PoissonRates(), read("arm,count\nusual,41\nnew,19\n"))
     intervals = read("start,end\n1.5,2.5\n3.5,4.5\n2.2,7.1\n")
     assert check(jaxbf.TwoNormalMeans(), intervals).names == ("start", "end")
     with pytest.raises(jaxbf.InputError, match="interval censoring"):

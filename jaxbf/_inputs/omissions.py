@@ -65,8 +65,8 @@ def doubts(values: list[Column], unused: list[Column], has_labels: bool, choices
         )
         found.append(Doubt("counts", text, stops=choices.value is None or not is_count_name(values[0].name)))
     if len(values) == 1 and not has_labels and not choices.columns and unused:
-        text = "The counts form one group. To compare rows, name the column of their labels with --group."
-        found.append(Doubt("counts", text, stops=False))
+        text = "The counts form one group. Name the column of their labels with --group, or for one group --columns."
+        found.append(Doubt("counts", text, stops=True))
     for column in () if choices.exposure else unused:
         if column.is_numeric and _has_word(column, _EXPOSURE) and len(set(column.texts)) > 1:
             text = (
