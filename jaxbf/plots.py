@@ -180,7 +180,7 @@ def survival(
     first = min(x.min() for x in times)
     is_wide = end > 300 * np.median(np.concatenate(times)) or end > 1e4 * first
     grid = np.geomspace(first / 2, end, 400) if is_wide else np.linspace(0, end, 400)
-    inks, lowest = itertools.cycle([_INK, "#c9822b", "0.45"]), 1.0
+    inks, lowest = itertools.cycle([_INK, "#c9822b", "0.45", "#8e2f4f", "#4fa3a5", "black"]), 1.0
     colours = [next(inks) for _ in times]
     for name, x, seen, ink, marker in zip(checked.names, times, events, colours, itertools.cycle(_MARKERS)):
         curve = stats.ecdf(stats.CensoredData.right_censored(x, ~seen)).sf

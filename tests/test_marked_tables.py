@@ -71,6 +71,7 @@ def test_codings(read, name, event, censored, options):
         ("cens", 1, 0),
         ("censoring_status", 1, 0),
         ("event_free", 0, 1),
+        ("lost", 1, 0),
         ("result", "F", "S"),
         ("status", "F", "F"),
         ("status", "A", "D"),
@@ -115,6 +116,7 @@ def test_labels_keep_their_plus(read):
         ("t\n3+\n4\n", {"ignore_censoring": True}, "omit ignore_censoring"),
         ("t,event,units\n3,1,1\n9,1,1\n9,0,75\n", {"event": "event", "value": "t"}, "name it with count="),
         (TOTALS, {"count": "count", "exposure": "years"}, "with value="),
+        ("arm,count\nusual,41\nnew,19\n", {"count": "count", "group": "arm"}, "with value= instead"),
         (TOTALS.replace("220", "0"), {"exposure": "years"}, "Row 3.*no exposure"),
     ],
 )

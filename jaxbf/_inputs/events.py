@@ -123,7 +123,8 @@ def _settled(name: str, entries: list[str]) -> list[str] | None:
     if flags is None or entries == ["f"]:
         return None
     name = re.sub(r"^(is|was|has) ?| (flag|indicator|ind)$", "", name)
-    if re.fullmatch(_LASTING, name):
+    # These end a follow-up in one study, and are the event in another.
+    if re.fullmatch(_LASTING, name) and name not in ("lost", "withdrawn", "working"):
         event = flags[1]
     elif not re.fullmatch(_ENDED, name) and (
         re.search(rf"\b({_TWO_WAYS}|{_LASTING})\b", name) or re.fullmatch(_VAGUE, name)

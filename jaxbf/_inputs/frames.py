@@ -94,7 +94,7 @@ def _read_for_analysis(model: Any, frame: Any, roles: dict[str, Any], nan_policy
             )
         roles |= {"value": listed[0]} if len(listed) == 1 else {"columns": listed}
     for role in COMPANIONS:
-        if np.ndim(roles.get(role)) and not isinstance(roles[role], tuple):
+        if role in roles and np.ndim(roles[role]) and not isinstance(roles[role], tuple):
             raise InputError(f"{role}= takes the name of a column; put these entries in the frame first.")
     try:
         reading = read_frame(frame, Choices(nan_policy=nan_policy, **roles))._judged_for(model)

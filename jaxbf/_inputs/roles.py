@@ -62,6 +62,13 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
         return Layout("summary", table[1:], table[0])
 
     rest = [c for c in columns if c not in chosen and not _set_aside(c, columns, choices, account)]
+    if choices.count and not (
+        value or listed or any(c.is_numeric or any(map(is_nearly_number, c.cells)) for c in rest)
+    ):
+        raise InputError(
+            "--count says how often a row occurred, and no other column holds numbers. "
+            f"If {choices.count!r} holds the counts to test, name it with --value instead."
+        )
     if listed:
         layout = Layout("wide", listed)
     elif choices.layout == "summary" or (may_sum_up and value is None and is_summary(split_pairs(rest))):
