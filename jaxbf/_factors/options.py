@@ -13,7 +13,7 @@ from jaxbf._factors.sequential import Sequential
 from jaxbf._protocol.model import Model
 
 _MOST_TRAINING_NODES = 700_000_000
-_MOST_SEQUENTIAL_NODES, _MOST_KEPT = 400_000_000, 1 << 22
+_MOST_SEQUENTIAL_NODES, _MOST_KEPT = 200_000_000, 1 << 22
 # Beyond this many samples, those that need double integrals get fewer nodes.
 _FEW_COSTLY, _ROUGH_ORDER = 128, 32
 
