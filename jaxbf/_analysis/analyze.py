@@ -13,7 +13,7 @@ from jaxbf._factors import pipeline
 from jaxbf._factors.availability import METHODS, check_methods, require_fbf_for_fraction, why_unavailable
 from jaxbf._factors.evaluate import Problem, failure
 from jaxbf._factors.options import Options
-from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model

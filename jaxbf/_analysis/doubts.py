@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbf._display import from_log
 from jaxbf._factors.evaluate import Problem
-from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, can_starve, described
 from jaxbf._result import BayesFactors, pairs
 from jaxbf._status import Status

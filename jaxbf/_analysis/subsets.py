@@ -7,7 +7,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import why_unavailable
 from jaxbf._factors.evaluate import Problem
-from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._status import Status

@@ -89,7 +89,7 @@ class CustomModel(Model):
         observations = _observations(list(map(jnp.asarray, data)), [np.ones(len(x), bool) for x in data])
         for part in self._as_of_now(data).parts:
             if len(found := np.flatnonzero(ruled_out(part, observations))):
-                value, group = float(observations.x[found[0]]), names[observations.group[found[0]]]
+                value, group = float(observations.x[found[0]]), names[int(observations.group[found[0]])]
                 return (
                     f"The value {value:g} in group {group} has a likelihood of zero (or NaN) under {part.name!r}, "
                     f"whatever the parameters; {len(found)} in all do. Correct the data, or the likelihood."

@@ -90,7 +90,7 @@ def _summed_until(
 
         return lax.cond(start < count, lambda so_far: so_far + more(), lambda so_far: so_far, so_far), None
 
-    rows = np.arange(0, len(values), block), *(part.reshape(-1, block, *values.shape[1:]) for part in parts)
+    rows: Any = np.arange(0, len(values), block), *(part.reshape(-1, block, *values.shape[1:]) for part in parts)
     return lax.scan(add, jnp.zeros_like(like), rows)[0]
 
 

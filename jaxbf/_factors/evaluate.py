@@ -18,7 +18,7 @@ from jaxbf._factors.availability import averages_of, check_methods, require_meth
 from jaxbf._factors.options import Options
 from jaxbf._factors.plan import Plan, count_samples, make_plan, most_sequential, scope_of_plan, scope_of_width
 from jaxbf._factors.training import Training
-from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample, pack, with_marks

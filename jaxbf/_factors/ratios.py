@@ -55,7 +55,7 @@ class Observed(NamedTuple):
         for size, groups in classes.items():
             places = groups[:, None], members[size]
             columns = self.sample.values, self.sample.exposure
-            subsets = [None if part is None else part.at[places].get(mode="promise_in_bounds") for part in columns]
+            subsets: Any = [None if part is None else part.at[places].get(mode="promise_in_bounds") for part in columns]
             # A loop that holds a lookup is not vectorised, so the lookup gets one of its own.
             stacked = jax.vmap(of_group, (0, 1, 1))(groups, *stored(subsets))
             found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}

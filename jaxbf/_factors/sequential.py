@@ -81,7 +81,7 @@ def average_sequential(
     tile = jax.jit(tile)
     blank = jax.tree.map(jnp.zeros_like, tile.eval_shape(np.arange(scope.lanes)))
     moments = jnp.zeros((4, len(_watched(blank, model.union))))
-    found = lax.scan(step, moments, np.arange(0, max(scope.listed, scope.drawn), scope.lanes))[1]
+    found = lax.scan(step, moments, jnp.arange(0, max(scope.listed, scope.drawn), scope.lanes))[1]
     found, active = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
     used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)

@@ -147,7 +147,7 @@ class Trainer:
             few = (phase == _WITHOUT) & (2 * used >= training.used)
             for name in checked:
                 training.corrections[name] = training.corrections[name]._replace(fragile=few & (moved[name] > 1))
-            in_doubt = functools.reduce(jnp.logical_or, [~(far < 0.5) for far in moved.values()], False)
+            in_doubt = ~(jnp.array(list(moved.values())) < 0.5).all()
             goes_on = layout.target.agree(jnp.where(phase == _TRIAL, in_doubt, unsolved).astype(jnp.int32)) > 0
             after_full = jnp.where(goes_on, _FULL, _TRIAL if checked else _DONE)
             following = jnp.array([_FULL, after_full, jnp.where(goes_on, _WITHOUT, _DONE), _DONE])[phase]

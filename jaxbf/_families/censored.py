@@ -154,7 +154,8 @@ GENEXP = Family(
 
 def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 1] = 0) -> Integral:
     """With one shape and a scale for each group: over all shapes, or those below or above 1."""
-    nodes, lost = max(order // 2, min(3 * order // 4, 96)), 0.0
+    nodes = max(order // 2, min(3 * order // 4, 96))
+    lost: Any = 0.0
     if family is not WEIBULL and lives.x.shape[1] > _MOST_TIMES:
         (x, p, error), (c, q, other) = (jax.vmap(two_point_bins)(*part) for part in (lives[:2], lives[2:]))
         lives, lost = Lives(x, p, c, q), (error + other).sum()

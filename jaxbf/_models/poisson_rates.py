@@ -77,7 +77,7 @@ class PoissonRates(Model):
         return int(not all_equal(parameters["rate"])) if family == "Poisson" else None
 
 
-def _log_marginals(counts: Sequence[Array], exposures: Sequence[Array]) -> tuple[tuple[Array, Array], Array]:
+def _log_marginals(counts: Sequence[Any], exposures: Sequence[Any]) -> tuple[Any, Array]:
     """Γ(y + ½) / e^(y + ½) for the total and for each group, in Stirling's form so that large counts cancel."""
     total, exposure = sum(counts) + 0.5, sum(exposures)
     rate = total / exposure

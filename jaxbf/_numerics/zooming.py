@@ -33,7 +33,7 @@ def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high
         return jnp.where(values > -1e300, values, -1e300), lax.stop_gradient(errors + jnp.zeros_like(values))
 
     # One loop serves the coarse passes and then the pieces of the fine grid, so the integrand is compiled once.
-    def step(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], Any]:
+    def step(state: Any, row: tuple[Array, Array]) -> tuple[Any, Any]:
         (low, high, done), (shares, is_fine) = state, row
         nodes = low[..., None] + (high - low)[..., None] * shares
         found = lax.cond(is_fine | batch_max(~done.all()), values_at, lambda x: (jnp.zeros_like(x),) * 2, nodes)
@@ -46,7 +46,7 @@ def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high
 
     low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
     shares = np.concatenate([np.tile(steps, _MOST_PASSES), np.linspace(0, 1, order)]).reshape(-1, _GRID)
-    rows = shares, np.arange(len(shares)) >= _MOST_PASSES
+    rows: Any = shares, np.arange(len(shares)) >= _MOST_PASSES
     (low, high, _), found = lax.scan(step, (low, high, jnp.zeros(low.shape, bool)), rows)
     values, errors = (jnp.moveaxis(part[_MOST_PASSES:], 0, -2).reshape(*low.shape, order) for part in found)
     top = lax.stop_gradient(values.max(axis=-1))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._integrate import TRAINING_TOLERANCE
 from jaxbf.reference._lives import Lives

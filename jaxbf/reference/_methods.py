@@ -11,7 +11,8 @@ from jaxbf._arguments import check_count
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import require_method
-from jaxbf._inputs.checks import Checked, check_inputs
+from jaxbf._inputs.checked import Checked
+from jaxbf._inputs.checks import check_inputs
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.ties import within_rounding

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import Checked
+from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._protocol import Reference
 from jaxbf.reference._registry import reference_for
