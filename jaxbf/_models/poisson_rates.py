@@ -79,7 +79,7 @@ class PoissonRates(Model):
 
 def _log_marginals(counts: Sequence[Any], exposures: Sequence[Any]) -> tuple[Any, Array]:
     """Γ(y + ½) / e^(y + ½) for the total and for each group, in Stirling's form so that large counts cancel."""
-    total, exposure = sum(counts) + 0.5, sum(exposures)
+    total, exposure = sum(counts, start=jnp.array(0.5, counts[0].dtype)), sum(exposures[1:], start=exposures[0])
     rate = total / exposure
 
     def block(a: Array, exposure: Array) -> Array:
