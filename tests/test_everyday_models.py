@@ -68,7 +68,8 @@ def test_hard_cases_match_the_reference(case):
         difference = abs(found.log_bf - expected.log_bf)
         assert (difference <= 1e-8 * np.maximum(1, abs(expected.log_bf))).all()
         assert (difference <= found.error + expected.error).all()
-        assert (found.status, found.training_used) == (0, expected.training_used)
+        status = jaxbf.Status.ROUNDING_NOISE if case == "variances, large offset" else 0
+        assert (found.status, found.training_used) == (status, expected.training_used)
 
 
 def test_lifetime_marginals_from_scipys_densities():

@@ -39,7 +39,7 @@ def find_gaps(low: Any, high: Any, n: Any, epsilon: Any, relative: bool) -> Gaps
     xp = namespace(low, high, n)
     span = xp.log(high) - xp.log(low) if relative else 2 * (high / 2 - low / 2)
     tied, close = _SHARE * span, span * xp.minimum(3 / xp.maximum(n * (n - 1), 1), 0.05) / len(n)
-    return Gaps(epsilon, tied, xp.expm1(close) if relative else close, relative)
+    return Gaps(epsilon, tied, xp.expm1(xp.minimum(close, 0.05)) if relative else close, relative)
 
 
 def within_rounding(one: Any, other: Any, epsilon: Any) -> Any:
