@@ -14,6 +14,8 @@ from ._analysis.mu0_curve import mu0_curve as mu0_curve
 from ._analysis.report import Report as Report
 from ._analysis.sensitivity import Sensitivity as Sensitivity
 from ._analysis.sensitivity import sensitivity as sensitivity
+from ._analysis.term_subsets import Subsets as Subsets
+from ._analysis.term_subsets import compare_subsets as compare_subsets
 from ._custom.hypothesis import Hypothesis as Hypothesis
 from ._custom.model import custom_model as custom_model
 from ._errors import AccuracyWarning as AccuracyWarning
@@ -22,12 +24,14 @@ from ._errors import InputError as InputError
 from ._errors import MethodUnavailableError as MethodUnavailableError
 from ._errors import PrecisionError as PrecisionError
 from ._errors import StorageError as StorageError
+from ._factors.methods import afbf as afbf
 from ._factors.methods import aibf as aibf
 from ._factors.methods import eibf as eibf
 from ._factors.methods import fbf as fbf
 from ._factors.methods import gibf as gibf
 from ._factors.methods import mibf as mibf
 from ._files.public import read as read
+from ._models.anova import Anova as Anova
 from ._models.exponential_means import ExponentialMeans as ExponentialMeans
 from ._models.gamma_means import GammaMeans as GammaMeans
 from ._models.genexp_shape import GenExpShape as GenExpShape
@@ -38,6 +42,7 @@ from ._models.normal_common_mean import NormalCommonMean as NormalCommonMean
 from ._models.normal_mean import NormalMean as NormalMean
 from ._models.normal_variances import NormalVariances as NormalVariances
 from ._models.poisson_rates import PoissonRates as PoissonRates
+from ._models.regression import Regression as Regression
 from ._models.two_normal_means import TwoNormalMeans as TwoNormalMeans
 from ._models.weibull_scales import WeibullScales as WeibullScales
 from ._models.weibull_shape import WeibullShape as WeibullShape
@@ -45,9 +50,11 @@ from ._papers.tables import reproduce as reproduce
 from ._protocol.model import Model as Model
 from ._protocol.observations import Censored as Censored
 from ._protocol.observations import Counts as Counts
+from ._protocol.observations import Rows as Rows
 from ._protocol.summaries import GammaSummary as GammaSummary
 from ._protocol.summaries import LognormalSummary as LognormalSummary
 from ._protocol.summaries import NormalSummary as NormalSummary
+from ._protocol.words import Estimate as Estimate
 from ._result import BayesFactors as BayesFactors
 from ._status import Status as Status
 from ._studies.calibration import Calibration as Calibration
@@ -63,6 +70,7 @@ from ._studies.distributions import Lognormal as Lognormal
 from ._studies.distributions import Normal as Normal
 from ._studies.distributions import Poisson as Poisson
 from ._studies.distributions import Weibull as Weibull
+from ._studies.linear_truth import Linear as Linear
 from ._studies.planning import SampleSizePlan as SampleSizePlan
 from ._studies.planning import plan_sample_size as plan_sample_size
 from ._studies.simulate import simulate as simulate

@@ -25,14 +25,14 @@ class BayesFactors:
         error: Estimated absolute error of each entry of ``log_bf``: quadrature and rounding, plus four
             standard errors when the training samples are a random subset.
         status: 0 when all is well, else `Status` flags; ``message`` puts them in words.
-        b: The fraction of the FBF, or a vector with each group's; None for the other methods.
+        b: The fraction of the FBF or AFBF, or a vector with each group's; None for the other methods.
         training_used: Training samples that entered the result.
         training_left_out: Training samples, of ``training_total``, with an infinite marginal (ties).
             Estimated when a subset is used.
         training_total: All minimal training samples. A float, since it can exceed any integer type.
         subsampled: Whether a random subset of the training samples was used.
         omitted: NaN values dropped under ``nan_policy="omit"``.
-        method: "fbf", "aibf", "mibf", "gibf" or "eibf".
+        method: "fbf", "afbf", "aibf", "mibf", "gibf" or "eibf".
     """
 
     log_bf: Any
@@ -62,6 +62,11 @@ class BayesFactors:
 def pairs(hypotheses: int) -> list[tuple[int, int]]:
     """(j, i) with j > i, in the order B21, B31, B32, …"""
     return [(j, i) for j in range(hypotheses) for i in range(j)]
+
+
+def shown_pairs(hypotheses: int) -> list[tuple[int, int]]:
+    """What tables and plots show: all pairs, or with more than three hypotheses each against the last."""
+    return pairs(hypotheses) if hypotheses <= 3 else [(j, hypotheses - 1) for j in range(hypotheses - 1)]
 
 
 def _in_order(prior: Any, hypotheses: int) -> Any:

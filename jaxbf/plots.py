@@ -14,14 +14,25 @@ from matplotlib.axes import Axes
 from jaxbf._display import GRADES, from_log, printable
 from jaxbf._errors import InputError
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._result import pairs
+from jaxbf._result import shown_pairs
 
 if TYPE_CHECKING:
     import pandas as pd
 
     import jaxbf
 
-__all__ = ["accumulation", "influence", "mu0_curve", "planning", "posteriors", "sensitivity", "study", "survival"]
+__all__ = [
+    "accumulation",
+    "estimates",
+    "inclusion",
+    "influence",
+    "mu0_curve",
+    "planning",
+    "posteriors",
+    "sensitivity",
+    "study",
+    "survival",
+]
 
 _LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 2)))
 _MARKERS = "os^Dv<>ph"
@@ -31,12 +42,12 @@ _LOG_10 = math.log(10)
 
 def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
     """The FBF against b, with O'Hagan's fractions and the tipping points."""
-    ax, order = _axes(ax, "Sensitivity of the FBF to the fraction b"), np.argsort(result.b)
+    ax, order = _axes(ax, f"Sensitivity of the {result.method.upper()} to the fraction b"), np.argsort(result.b)
     _curves(ax, result.b[order], result.log_bf[order], result.hypotheses)
     ax.set(xscale="log", xlabel="fraction b", xlim=(0.93 * (result.smallest_b or result.b.min()), 1))
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if result.smallest_b > 0.002 else (1,)))
     ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_formatter=ticker.NullFormatter())
-    both = pairs(len(result.hypotheses))
+    both = shown_pairs(len(result.hypotheses))
     for b, marker in zip(sorted(set(result.fractions.values())), _MARKERS, strict=False):
         names = [name for name in result.fractions if result.fractions[name] == b]
         heights = [result.log_bf_at[names[0]][pair] / _LOG_10 for pair in both]
@@ -86,6 +97,45 @@ def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="posterior probability")
     ax.set_yticks(rows, [method.upper() for method in report])
     return _legend(ax, 1)
+
+
+def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
+    """Each parameter's posterior median and 95% interval, under the widest hypothesis.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.Anova(), {"a": [5.1, 4.4, 6.0], "b": [3.2, 4.1, 3.6]}, methods="fbf")
+    >>> len(jaxbf.plots.estimates(report).get_yticklabels())
+    3
+    """
+    if not report.estimates:
+        raise InputError(f"{type(report.model).__name__} has no parameter to estimate; plot the posteriors instead.")
+    ax, (names, *columns) = _axes(ax, "Posterior medians and 95% intervals"), zip(*report.estimates, strict=True)
+    (median, low, high), rows = np.array(columns), np.arange(len(names))
+    ax.hlines(rows, low, high, color=_INK, linewidth=2)
+    ax.plot(median, rows, "o", color=_INK, mfc="white", ms=7)
+    if low.min() > 0 and high.max() > 100 * low.min():
+        ax.set_xscale("log")
+    elif low.min() < 0 < high.max():
+        ax.axvline(0, color="0.4", linewidth=0.8, zorder=0)
+    ax.set_yticks(rows, [_text(name, 30) for name in names])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="under the widest hypothesis")
+    return ax
+
+
+def inclusion(subsets: "jaxbf.Subsets", *, ax: Axes | None = None) -> Axes:
+    """Each term's posterior probability of being in the regression, beside its prior one.
+
+    >>> import jaxbf
+    >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6], "z": [3, 1, 4, 1, 5, 2]}
+    >>> jaxbf.plots.inclusion(jaxbf.compare_subsets(jaxbf.Regression("y ~ x + z"), frame)).get_title()
+    'Inclusion probabilities by the FBF'
+    """
+    ax, rows = _axes(ax, f"Inclusion probabilities by the {subsets.method.upper()}"), np.arange(len(subsets.terms))
+    ax.barh(rows, subsets.inclusion, 0.7, color="0.75", edgecolor="0.2", label="given the data")
+    ax.plot(subsets.prior @ subsets.included, rows, "|", color="black", ms=18, mew=2, label="prior")
+    ax.set_yticks(rows, [_text(term, 30) for term in subsets.terms])
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="probability that the term is included")
+    return _legend(ax)
 
 
 def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: Axes | None = None) -> Axes:
@@ -245,14 +295,14 @@ def _directions(ax: Axes, up: str, down: str) -> None:
 
 
 def _curves(ax: Axes, x: np.ndarray, log_bf: np.ndarray, hypotheses: Sequence[str]) -> None:
-    for (j, i), line in zip(pairs(len(hypotheses)), itertools.cycle(_LINES)):
+    for (j, i), line in zip(shown_pairs(len(hypotheses)), itertools.cycle(_LINES)):
         label = f"H{j + 1} against H{i + 1}" if len(hypotheses) > 2 else None
         ax.plot(x, log_bf[:, j, i] / _LOG_10, linestyle=line, color=_INK, linewidth=1.8, label=label)
 
 
 def _evidence_axis(ax: Axes, log_bf: np.ndarray, hypotheses: Sequence[str], numbered: bool = True) -> Axes:
     """Heights are log10 B, so that no factor overflows. Darker bands mean stronger evidence."""
-    heights = np.array([log_bf[:, j, i] for j, i in pairs(len(hypotheses))]) / _LOG_10
+    heights = np.array([log_bf[:, j, i] for j, i in shown_pairs(len(hypotheses))]) / _LOG_10
     low, high = np.nanmin(heights, initial=-0.6), np.nanmax(heights, initial=0.6)
     low, high = low - 0.14 * (high - low), high + 0.14 * (high - low)
     bounds = [math.log10(bound) for bound, _ in GRADES] + [max(high, -low, 3)]

@@ -3,6 +3,6 @@
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.words import ClassicalTest, Estimate
 
-__all__ = ["ClassicalTest", "Features", "Lives", "Marginals", "Model", "Sample", "TrainingMarginals"]
+__all__ = ["ClassicalTest", "Estimate", "Features", "Lives", "Marginals", "Model", "Sample", "TrainingMarginals"]

@@ -9,6 +9,7 @@ from jaxbf._analysis.subsets import on_part, require_raw
 from jaxbf._arguments import check_count
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
 from jaxbf._engine.precision import in_float64
+from jaxbf._factors.availability import FRACTIONAL
 from jaxbf._factors.evaluate import Problem, raise_or_warn
 from jaxbf._factors.options import Options
 from jaxbf._inputs.frames import check_user_data
@@ -74,6 +75,7 @@ def accumulate(
     count: Any = None,
     event: Any = None,
     exposure: Any = None,
+    paired: Any = False,
     method: str = "fbf",
     b: Any = None,
     steps: int | None = None,
@@ -86,10 +88,10 @@ def accumulate(
     try: by default 200 for the FBF, and 10 for the intrinsic factors. The
     other arguments are those of `analyze`.
     """
-    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure))
+    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
     problem = Problem(checked, Options(order))
     method = problem.single(method, b)[3]
-    steps = check_count((200 if method == "fbf" else 10) if steps is None else steps, "steps")
+    steps = check_count((200 if method in FRACTIONAL else 10) if steps is None else steps, "steps")
     first = fewest_values(checked.model, len(checked.names))
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
     arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]

@@ -1,5 +1,6 @@
 """Every method that applies, on one data set."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,20 @@ from jaxbf._analysis.report import Report
 from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
-from jaxbf._factors.availability import METHODS, check_methods, require_fbf_for_fraction, why_unavailable
+from jaxbf._factors.availability import (
+    FRACTIONAL,
+    INTRINSIC,
+    check_methods,
+    methods_of,
+    require_fbf_for_fraction,
+    why_unavailable,
+)
 from jaxbf._factors.evaluate import Problem, failure
 from jaxbf._factors.options import Options
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._protocol.model import Model
+from jaxbf._protocol.model import Model, trains_on_rows
 from jaxbf._result import BayesFactors, check_prior
 
 
@@ -30,6 +38,7 @@ def analyze(
     count: Any = None,
     event: Any = None,
     exposure: Any = None,
+    paired: Any = False,
     methods: Sequence[str] | str | None = None,
     b: Any = None,
     prior: Any = None,
@@ -49,6 +58,7 @@ def analyze(
         count: For a frame, the column that says how often each value occurred.
         event: For a frame of lifetimes, the column that is true where the failure was seen. `read` takes any coding.
         exposure: For a frame of counts, the column of the time or size behind each count in ``value``.
+        paired: True to test the differences of two groups. For a frame in long form, the column that matches the pairs.
         methods: Which methods to run. One that is named here and does not exist raises an error.
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
@@ -59,18 +69,24 @@ def analyze(
     >>> report.posterior("fbf").round(3)
     array([0.829, 0.171])
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired)
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))
-    unavailable = {m: why for m in METHODS if (why := why_unavailable(model, m, checked.n, checked.is_summary))}
+    unavailable = {
+        m: why for m in methods_of(model) if (why := why_unavailable(model, m, checked.n, checked.is_summary))
+    }
     lacking = {}
-    if methods is None and b is None and len(unavailable) < len(METHODS) - 1:
+    if methods is None and b is None and not set(INTRINSIC) <= set(unavailable):
         try:
             check_fraction(model, checked.informative, None)
         except InputError as error:
-            lacking["fbf"] = str(error)
-    wanted = tuple(m for m in METHODS if m not in unavailable | lacking) if methods is None else check_methods(methods)
+            lacking = {method: str(error) for method in FRACTIONAL if method in methods_of(model)}
+    wanted = (
+        tuple(m for m in methods_of(model) if m not in unavailable | lacking)
+        if methods is None
+        else check_methods(methods)
+    )
     require_fbf_for_fraction(wanted, b)
     problem = Problem(checked, Options(order, max_training_samples, subset_size, seed))
     results = problem.evaluate(wanted, b)
@@ -87,10 +103,12 @@ def analyze(
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
     notes = _notes(checked, results, unavailable if methods is None else {})
-    quarrel = tuple(disagreement({method: r for method, r in results.items() if method not in model.biased}))
+    # The AFBF differs from the others by design.
+    rivals = {method: result for method, result in results.items() if method != "afbf"}
+    quarrel = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
     warnings, by_group = (*cautions, *_merged(troubles), *quarrel), None
-    notes += () if quarrel else tuple(disagreement(results))
-    if b is None and "fbf" in results and np.ndim(results["fbf"].b):
+    notes += () if quarrel else tuple(disagreement(rivals))
+    if b is None and "fbf" in results and np.ndim(results["fbf"].b) and not model.prefers_by_group:
         notes += (
             "The groups are too unequal for one common fraction, so the FBF takes one for each group (by-group).",
         )
@@ -99,7 +117,8 @@ def analyze(
         warnings += (starvation(problem, name, results["fbf"], by_group),)
     found = results, unavailable | failed, warnings, notes, tests, by_group
     events = tuple(map(int, checked.informative)) if checked.events else None
-    return Report(model, names, checked.sizes, hypotheses, prior, *found, events)
+    estimate = functools.partial(model.estimates, statistics, names, checked.groups())
+    return Report(model, names, checked.sizes, hypotheses, prior, *found, events, estimate)
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:
@@ -112,6 +131,11 @@ def _merged(sentences: dict[str, str]) -> list[str]:
 
 def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]) -> tuple[str, ...]:
     notes = [*checked.notes, *checked.model.advice()]
+    if "afbf" in results and checked.model.has_orderings():
+        notes.append(
+            "For orderings and directions prefer the AFBF. It credits an ordering for ruling out the others, while the "
+            "FBF of one that the data clearly obey tends to 1 against the unconstrained model."
+        )
     if checked.exposures:
         totals = zip(checked.names, checked.informative, checked.exposures, strict=True)
         notes.append(
@@ -120,12 +144,17 @@ def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict
     if checked.omitted:
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):
-        notes.append("Training samples are left out when ties make one of their marginals infinite.")
+        notes.append(
+            f"Training samples are left out when ties{' or collinear rows' * trains_on_rows(checked.model)} make one of their marginals infinite."
+        )
     if any(result.subsampled for result in results.values()):
         notes.append(
             "There are too many training samples to list, so a seeded random subset was used. The error "
             "includes four Monte Carlo standard errors; raise the subset size to lower it."
         )
-    if checked.is_summary and unavailable:
-        return *notes, "The intrinsic Bayes factors need raw data; summary statistics give the FBF alone."
-    return *notes, *unavailable.values()
+    if checked.is_summary and "mibf" in unavailable:
+        alone = "FBF and the AFBF" if "afbf" in results else "FBF"
+        unavailable = {"": f"The intrinsic Bayes factors need raw data; summary statistics give the {alone} alone."} | {
+            method: why for method, why in unavailable.items() if method in FRACTIONAL
+        }
+    return *notes, *dict.fromkeys(unavailable.values())

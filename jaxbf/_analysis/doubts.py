@@ -32,7 +32,7 @@ def _close_pairs(problem: Problem) -> str:
         for at in np.flatnonzero(gaps.are_close(x[:-1], x[1:])):
             closeness = (x[at + 1] - x[at]) / (gaps.close * (x[at] if gaps.relative else 1))
             found.append((closeness, f"{float(x[at])!r} and {float(x[at + 1])!r} in group {name}"))
-    return f"The closest: {'; '.join(text for _, text in sorted(found)[:_PAIRS_NAMED])}."
+    return f"The closest: {'; '.join(text for _, text in sorted(found)[:_PAIRS_NAMED])}." * bool(found)
 
 
 def _noisy_groups(problem: Problem) -> str:

@@ -39,10 +39,12 @@ def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
     return jax.tree.map(lambda *parts: jnp.stack(parts), value, slope, curvature), rest
 
 
-def _weigh(model: Model, statistics: Any, n: Array, fractions: Array, slope: Array, order: int) -> pipeline.Evidence:
+def _weigh(
+    model: Model, statistics: Any, n: Array, fractions: Array, slope: Array, order: int, adjusted: bool
+) -> pipeline.Evidence:
     def one(b: Array) -> pipeline.Evidence:
         def log_ratio(b: Array) -> tuple[Array, pipeline.Evidence]:
-            evidence = pipeline.weigh(model, statistics, n, FractionPath(slope, 0, {}).at(b)[None], order)
+            evidence = pipeline.weigh(model, statistics, n, FractionPath(slope, 0, {}).at(b)[None], order, adjusted)
             return evidence.log_ratio[0], evidence
 
         stacked, evidence = _with_derivatives(log_ratio, b)
@@ -66,19 +68,23 @@ def _points(whole: pipeline.Evidence, parts: pipeline.Evidence, prior: Array) ->
     return jax.vmap(one)(parts)
 
 
-_compiled_weigh, _compiled_points = Program(_weigh, "order"), Program(_points)
+_compiled_weigh, _compiled_points = Program(_weigh, "order", "adjusted"), Program(_points)
 
 
 class FractionCurve:
-    def __init__(self, problem: Problem, prior: np.ndarray, path: FractionPath) -> None:
-        self.slope = path.slope
+    def __init__(self, problem: Problem, prior: np.ndarray, path: FractionPath, method: str) -> None:
+        self.slope, self.adjusted = path.slope, method == "afbf"
         self.model, self.prior, self.prepared = problem.model, prior, problem.prepared
         self.order = problem.options.nodes(self.model)
-        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._weigh(np.ones(_CHUNK))))
+        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._weigh(np.ones(_CHUNK), False)))
         self.whole = whole._replace(log_ratio=whole.log_ratio[0])
 
-    def _weigh(self, fractions: np.ndarray) -> pipeline.Evidence:
-        return _compiled_weigh(self.model, self.prepared.statistics, self.prepared.n, fractions, self.slope, self.order)
+    def _weigh(self, fractions: np.ndarray, adjusted: bool) -> pipeline.Evidence:
+        return _compiled_weigh(
+            self.model, self.prepared.statistics, self.prepared.n, fractions, self.slope, self.order, adjusted
+        )
 
     def __call__(self, fractions: np.ndarray) -> CurvePoints:
-        return in_chunks(lambda chunk: _compiled_points(self.whole, self._weigh(chunk), self.prior), fractions, _CHUNK)
+        return in_chunks(
+            lambda chunk: _compiled_points(self.whole, self._weigh(chunk, self.adjusted), self.prior), fractions, _CHUNK
+        )

@@ -117,6 +117,7 @@ def influence(
     count: Any = None,
     event: Any = None,
     exposure: Any = None,
+    paired: Any = False,
     method: str = "fbf",
     b: Any = None,
     leave_one_out: bool = True,
@@ -128,7 +129,7 @@ def influence(
     The other arguments are those of `analyze`. A leave-one-out value is exactly what ``method`` gives for the
     remaining data, so a named or default ``b`` follows their size.
     """
-    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure))
+    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
     problem = Problem(checked, Options(order))

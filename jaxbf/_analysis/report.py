@@ -1,22 +1,26 @@
 """What `analyze` returns."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxbf._display import Block, Heading, Printable, Table, count, from_log, probability, strength
+from jaxbf._engine.settings import own_settings
 from jaxbf._errors import MethodUnavailableError
 from jaxbf._families.frequentist import describe_pvalue
 from jaxbf._inputs.fractions import described
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.words import ClassicalTest
-from jaxbf._result import BayesFactors, pairs
+from jaxbf._protocol.words import ClassicalTest, Estimate
+from jaxbf._result import BayesFactors, pairs, shown_pairs
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_ACROSS = 4
 
 
 class _NotComputedError(MethodUnavailableError, KeyError):
@@ -53,6 +57,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
     classical: dict[str, ClassicalTest]
     fbf_by_group: BayesFactors | None = None
     events: tuple[int, ...] | None = None
+    _estimate: Callable[[], list[Estimate]] = list
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -68,6 +73,12 @@ class Report(Printable, Mapping[str, BayesFactors]):
 
     def __len__(self) -> int:
         return len(self._results)
+
+    @functools.cached_property
+    def estimates(self) -> tuple[Estimate, ...]:
+        """The posterior median and 95% interval of what is tested, under the widest hypothesis."""
+        with np.errstate(all="ignore"), own_settings():
+            return tuple(self._estimate())
 
     def posterior(self, method: str = "fbf") -> np.ndarray:
         """One method's posterior probabilities under the report's prior."""
@@ -104,6 +115,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
                 "fbf_by_group": self.fbf_by_group and entry(self.fbf_by_group),
                 "unavailable": self.unavailable,
                 "classical": {name: test._asdict() for name, test in self.classical.items()},
+                "estimates": [estimate._asdict() for estimate in self.estimates],
                 "warnings": self.warnings,
                 "notes": self.notes,
             }
@@ -128,11 +140,12 @@ class Report(Printable, Mapping[str, BayesFactors]):
         factors = [
             (name, f"H{j + 1} against H{i + 1}", *_figures(result, j, i), _evidence(result, j, i))
             for name, result in shown
-            for j, i in pairs(len(labels))
+            for j, i in shown_pairs(len(labels))
         ]
         tests = [
             f"{name}: statistic {t.statistic:.4g}, {describe_pvalue(t.pvalue)}" for name, t in self.classical.items()
         ]
+        estimates = list(map(_estimate_row, self.estimates))
         return [
             Heading(self.model.title),
             f"Group{'s' * (len(self.groups) > 1)}: {sizes}",
@@ -140,10 +153,35 @@ class Report(Printable, Mapping[str, BayesFactors]):
             *(f"Warning: {warning}" for warning in self.warnings),
             Table(("method", "Bayes factor of", "B", "log B", "error", "evidence"), factors, "llrrrl"),
             "B above 1 favours the hypothesis named first. Logs are natural; error is that of log B.",
-            Table(("method", *(f"P({h} | data)" for h in labels), "based on"), posteriors, f"l{'r' * len(labels)}l"),
+            *_posterior_tables(labels, posteriors),
+            *(
+                [Table(("under the widest hypothesis", "posterior median", "95% interval"), estimates, "lrl")]
+                if estimates
+                else []
+            ),
             *([f"Classical tests. {'; '.join(tests)}."] if tests else []),
             *(f"Note: {note}" for note in self.notes),
         ]
+
+
+def _posterior_tables(labels: list[str], rows: list[tuple[str, ...]]) -> list[Table]:
+    """Many hypotheses run down the page."""
+    if len(labels) <= _ACROSS:
+        return [Table(("method", *(f"P({h} | data)" for h in labels), "based on"), rows, f"l{'r' * len(labels)}l")]
+    methods, *probabilities, bases = zip(*rows, strict=True)
+    turned = [(f"P({label} | data)", *row) for label, row in zip(labels, probabilities, strict=True)]
+    return [
+        Table(("", *methods), turned, "l" + "r" * len(methods)),
+        Table(("method", "based on"), list(zip(methods, bases, strict=True)), "ll"),
+    ]
+
+
+def _estimate_row(estimate: Estimate) -> tuple[str, str, str]:
+    """Enough digits to tell the ends apart."""
+    name, median, low, high = estimate
+    ratio = abs(median) / (high - low) if high > low else 0
+    digits = min(4 + int(math.log10(ratio)), 16) if 1 < ratio < math.inf else 4
+    return name, f"{median:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def plain(value: Any) -> Any:

@@ -15,13 +15,13 @@ from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesi
 from jaxbf._engine.precision import in_float64
 from jaxbf._engine.programs import side_by_side
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import METHODS, check_methods, why_unavailable
+from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, why_unavailable
 from jaxbf._factors.evaluate import Problem, failure, raise_or_warn
 from jaxbf._factors.options import Options
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
-from jaxbf._result import check_prior, pairs
+from jaxbf._result import check_prior, pairs, shown_pairs
 from jaxbf._status import Status
 
 if TYPE_CHECKING:
@@ -48,6 +48,7 @@ class Sensitivity(Printable):
         threshold: The Bayes factor from which evidence counts as strong.
         hypotheses: The hypotheses in words.
         group_fractions: With fractions by group, those at each ``b``, shape (points, groups); else None.
+        method: As given.
     """
 
     b: np.ndarray
@@ -68,6 +69,7 @@ class Sensitivity(Printable):
     threshold: float
     hypotheses: tuple[str, ...]
     group_fractions: np.ndarray | None = None
+    method: str = "fbf"
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each fraction."""
@@ -80,7 +82,7 @@ class Sensitivity(Printable):
         return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
 
     def _blocks(self) -> list[Block]:
-        both = pairs(len(self.hypotheses))
+        both = shown_pairs(len(self.hypotheses))
         rows = [
             (name, f"{b:.4g}", *(from_log(self.log_bf_at[name][pair]) for pair in both))
             for name, b in self.fractions.items()
@@ -88,13 +90,13 @@ class Sensitivity(Printable):
         changes = [(f"b = {point.b:.6g}:", _change(point)) for point in self.tipping_points]
         matches = [
             (
-                f"FBF = {method.upper()}:",
+                f"{self.method.upper()} = {method.upper()}:",
                 ", ".join(f"b = {m.b:.4g} ({m.hypothesis} against {m.against})" for m in found) or "at no b",
             )
             for method, found in self.matches.items()
         ]
         return [
-            Heading("Sensitivity of the FBF to the fraction b"),
+            Heading(f"Sensitivity of the {self.method.upper()} to the fraction b"),
             hypothesis_table(self.hypotheses),
             self.conclusion,
             *["Each group has its own fraction, and b is the share of all the data."]
@@ -121,6 +123,7 @@ def sensitivity(
     count: Any = None,
     event: Any = None,
     exposure: Any = None,
+    paired: Any = False,
     b: Any = None,
     points: int = _POINTS,
     threshold: float = 10.0,
@@ -129,23 +132,31 @@ def sensitivity(
     nan_policy: str = "raise",
     order: int | None = None,
     by_group: Any = None,
+    method: str = "fbf",
 ) -> Sensitivity:
     """The FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
     Args:
-        model, data, value, group, count, event, exposure, prior, nan_policy, order: As in `analyze`.
+        model, data, value, group, count, event, exposure, paired, prior, nan_policy, order: As in `analyze`.
         b: Fractions at which to report the curve. The search for tipping points covers the whole range anyway.
             "by-group" is short for ``by_group=True``.
         points: How many fractions to report, if ``b`` is not given.
         threshold: The Bayes factor from which evidence counts as strong.
         intrinsic: The intrinsic factors to match with a fraction; all that apply by default, none for ().
         by_group: True, or a fraction for each group. The curve then runs in a straight line through those
-            fractions to 1, and its b is the share of all the data that they take.
+            fractions to 1, and its b is the share of all the data that they take. It is the default where the model
+            prefers such fractions, as `Anova` does.
+        method: "fbf" or "afbf".
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)
+    if method not in FRACTIONAL:
+        raise InputError(f'method must be "fbf" or "afbf", which have a fraction, not {method!r}.')
+    require_method(model, method, checked.n, checked.is_summary)
+    if by_group is None and b is None and model.prefers_by_group:
+        by_group = bool(np.ndim(check_fraction(model, checked.informative, None)))
     path = fraction_path(
         model, checked.informative, BY_GROUP if by_group is True else None if by_group is False else by_group
     )
@@ -157,14 +168,16 @@ def sensitivity(
             check_fraction(model, checked.informative, path.at(one))
     problem = Problem(checked, Options(order))
     targets, curve = side_by_side(
-        lambda: _intrinsic_factors(problem, intrinsic), lambda: FractionCurve(problem, prior, path), threads=True
+        lambda: _intrinsic_factors(problem, intrinsic),
+        lambda: FractionCurve(problem, prior, path, method),
+        threads=True,
     )
     on_grid = curve(grid)
     found, marked = (
         on_grid if np.array_equal(shown, grid) else curve(shown),
         curve(np.array(list(fractions.values()))),
     )
-    raise_or_warn(marked.status[0] | problem.prepared.status.item(), "The FBF")
+    raise_or_warn(marked.status[0] | problem.prepared.status.item(), f"The {method.upper()}")
     searched, tipping_points, matches, states = search(curve, grid, on_grid, threshold, prior, targets)
     conclusion = conclusion_in_words(*next(iter(fractions.items())), searched, tipping_points, states, threshold)
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
@@ -184,16 +197,17 @@ def sensitivity(
         threshold,
         hypotheses,
         path.at(shown[:, None]) if np.ndim(path.slope) else None,
+        method,
     )  # type: ignore[call-arg]
 
 
 def _intrinsic_factors(problem: Problem, asked: Any) -> dict[str, np.ndarray]:
     checked = problem.checked
     if asked is None:
-        asked = [m for m in METHODS[1:] if not why_unavailable(checked.model, m, checked.n, checked.is_summary)]
+        asked = [m for m in INTRINSIC if not why_unavailable(checked.model, m, checked.n, checked.is_summary)]
     if not len(asked):
         return {}
-    if "fbf" in (methods := check_methods(asked)):
+    if set(FRACTIONAL) & set(methods := check_methods(asked)):
         raise InputError("intrinsic names the factors to compare the FBF with; choose from aibf, mibf, gibf, eibf.")
     results = problem.evaluate(methods)
     return {method: np.asarray(r.log_bf) for method, r in results.items() if not failure(r.status)}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import why_unavailable
+from jaxbf._factors.availability import FRACTIONAL, why_unavailable
 from jaxbf._factors.evaluate import Problem
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction
@@ -27,7 +27,7 @@ def on_part(whole: Problem, rows: list[Any], method: str, b: Any) -> tuple[Any, 
     part = whole.part(rows)
     if part.checked.events and (part.checked.informative < model.training_sizes(len(sizes))).any():
         return np.nan, np.nan, Status.TOO_FEW_EVENTS
-    if method == "fbf" and not has_fraction(model, part.checked.informative, b):
+    if method in FRACTIONAL and not has_fraction(model, part.checked.informative, b):
         return np.nan, np.nan, Status.BAD_FRACTION
     result = part.evaluate((method,), b)[method]
     return np.asarray(result.log_bf), np.asarray(result.error), int(result.status)

@@ -11,6 +11,7 @@ from typing import Any
 import jaxbf
 from jaxbf._catalogue import CLASSES, COMMAND_NAMES
 from jaxbf._cli.output import require_writable, write_csv
+from jaxbf._cli.suitable import suggestions, suitable, suitable_in_a_line
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
 from jaxbf._files.options import ReadOptions
@@ -31,7 +32,11 @@ _FLAGS = {
 
 
 def run(arguments: argparse.Namespace) -> None:
-    plots = {"--plot": arguments.plot, "--survival-plot": arguments.survival_plot}
+    plots = {
+        "--plot": arguments.plot,
+        "--estimates-plot": arguments.estimates_plot,
+        "--survival-plot": arguments.survival_plot,
+    }
     for path in (arguments.csv, arguments.html, *plots.values()):
         require_writable(path)
         if path is not None and path.exists() and arguments.file != "-" and path.samefile(arguments.file):
@@ -39,23 +44,39 @@ def run(arguments: argparse.Namespace) -> None:
     for flag, path in plots.items():
         if path and path.suffix.lower() not in _PLOT_FORMATS:
             raise InputError(f"{flag} must end in one of {', '.join(_PLOT_FORMATS)}.")
-    if arguments.plot and arguments.plot == arguments.survival_plot:
-        raise InputError("--plot and --survival-plot name the same file; give each its own.")
+    if len(drawn := [path for path in plots.values() if path]) > len(set(drawn)):
+        raise InputError("Two plots name the same file; give each its own.")
     options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
     reading = read_file(arguments.file, options)
-    model = _model(arguments)
+    if (model := _model(arguments)) is None:
+        if arguments.csv or arguments.html or drawn:
+            raise InputError(f"There is no result to write without --model. {suitable_in_a_line(reading)}")
+        print(
+            json.dumps({"suitable": suitable(reading)}, indent=1)
+            if arguments.json
+            else as_text(suggestions(arguments.file, reading))
+        )
+        return
     reading = reading._judged_for(model)
     if arguments.survival_plot and (not model.fitted_families or reading.form == "summary"):
         raise InputError("--survival-plot needs the lifetimes themselves and a model for them; omit it.")
-    report = _analyzed(model, reading, arguments)
-    report = dataclasses.replace(report, warnings=(*reading.warnings, *report.warnings))
-
+    try:
+        report: Any = (_subsets if arguments.subsets else _analyzed)(model, reading, arguments)
+    except InputError as error:
+        raise InputError(_with_flags(str(error))) from error
+    if arguments.estimates_plot:
+        _plot(arguments.estimates_plot, jaxbf.plots.estimates, report)
     if arguments.csv:
-        write_csv(report.to_frame().assign(groups=", ".join(report.groups)), arguments.csv, arguments.excel)
+        frame = report.to_frame()
+        write_csv(
+            frame if arguments.subsets else frame.assign(groups=", ".join(report.groups)),
+            arguments.csv,
+            arguments.excel,
+        )
     if arguments.html:
         arguments.html.write_text(_PAGE.format(report.to_html()), encoding="utf-8")
     if arguments.plot:
-        _plot(arguments.plot, jaxbf.plots.posteriors, report)
+        _plot(arguments.plot, jaxbf.plots.inclusion if arguments.subsets else jaxbf.plots.posteriors, report)
     if arguments.survival_plot:
         _plot(arguments.survival_plot, jaxbf.plots.survival, model, dict(reading), nan_policy=arguments.nan_policy)
     if arguments.json:
@@ -78,10 +99,16 @@ def _analyzed(model: Any, reading: Reading, arguments: argparse.Namespace) -> "j
         for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size")
     }
     options |= {"methods": _items(arguments.methods), "prior": _items(arguments.prior), "b": _fraction(arguments.b)}
-    try:
-        return jaxbf.analyze(model, _data(model, reading), **{k: v for k, v in options.items() if v is not None})
-    except InputError as error:
-        raise InputError(_with_flags(str(error))) from error
+    report = jaxbf.analyze(model, _data(model, reading), **{k: v for k, v in options.items() if v is not None})
+    return dataclasses.replace(report, warnings=(*reading.warnings, *report.warnings))
+
+
+def _subsets(model: Any, reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
+    if not arguments.formula or arguments.hypothesis or arguments.prior or arguments.estimates_plot:
+        raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
+    options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
+    found = jaxbf.compare_subsets(model, _data(model, reading), **options)
+    return dataclasses.replace(found, notes=(*reading.warnings, *found.notes))
 
 
 def _items(words: list[str] | None) -> list[str] | None:
@@ -104,19 +131,35 @@ def _fraction(text: str | None) -> Any:
 
 
 def _model(arguments: argparse.Namespace) -> Any:
-    kind = getattr(jaxbf, CLASSES[COMMAND_NAMES[arguments.model]])
+    """Some options leave only one model. None if no option names one."""
+    is_paired = arguments.paired or arguments.subject
+    implied = (
+        "regression" if arguments.formula else "anova" if arguments.hypothesis else "normal-mean" if is_paired else None
+    )
+    if (name := arguments.model or implied) is None:
+        return None
+    kind = getattr(jaxbf, CLASSES[COMMAND_NAMES[name]])
     fields = {field.name for field in dataclasses.fields(kind)}
-    given = {
-        name: value for name, value in {"mu0": arguments.mu0, "log": arguments.log or None}.items() if value is not None
+    flags = {
+        "mu0": arguments.mu0,
+        "log": arguments.log or None,
+        "formula": arguments.formula,
+        "constraints": arguments.hypothesis,
     }
+    given = {field: value for field, value in flags.items() if value is not None}
     if extra := sorted(set(given) - fields):
-        raise InputError(f"{arguments.model} has no --{extra[0]}; omit it.")
-    if "mu0" in fields - set(given):
-        raise InputError(f"{arguments.model} tests a value of the mean; give it with --mu0.")
-    return kind(**given)
+        raise InputError(f"{name} has no --{extra[0].replace('constraints', 'hypothesis')}; omit it.")
+    if "mu0" in fields - set(given) and not is_paired:
+        raise InputError(f"{name} tests a value of the mean; give it with --mu0.")
+    if "formula" in fields - set(given):
+        raise InputError(f'{name} needs --formula, such as "y ~ x1 + x2".')
+    return kind(**given).for_pairs() if is_paired else kind(**given)
 
 
 def _data(model: Any, reading: Reading) -> Any:
+    if reading.form == "table":
+        # The account of the file is printed apart.
+        return dataclasses.replace(reading, notes=[], warnings=[])
     if reading.form == "summary":
         return reading.data_for(model)
     for group, values in reading.arrays.items():

@@ -49,16 +49,30 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
 
 def _analyze(parser: argparse.ArgumentParser) -> None:
     # Before Python 3.14, argparse takes -1e-3 for an option.
-    parser._negative_number_matcher = re.compile(r"^-\.?\d")
+    parser._negative_number_matcher = re.compile(r"^-\.?\d|^-[^-].*[<>=]")
     parser.add_argument(
         "file", metavar="FILE", help="a text, .xlsx, .xls, .ods, .sav, .dta or Parquet file, or - for standard input"
     )
     test = parser.add_argument_group("the test")
-    test.add_argument("--model", required=True, choices=COMMAND_NAMES, metavar="MODEL", help=", ".join(COMMAND_NAMES))
+    test.add_argument(
+        "--model",
+        choices=COMMAND_NAMES,
+        metavar="MODEL",
+        help=f"{', '.join(COMMAND_NAMES)}. Without it, the tests that suit the file are listed",
+    )
+    test.add_argument("--formula", metavar="TEXT", help='a regression, such as "y ~ group + age"')
+    test.add_argument(
+        "--hypothesis",
+        action="append",
+        metavar="TEXT",
+        help='such as "a > b = c" or complement; repeat it for each (anova, regression, normal-variances)',
+    )
+    test.add_argument("--subsets", action="store_true", help="compare all subsets of the formula's terms")
+    test.add_argument("--paired", action="store_true", help="test the differences of two groups")
     test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
     test.add_argument("--log", action="store_true", help="compare the variances of the logs (normal-variances)")
     test.add_argument(
-        "--methods", nargs="+", metavar="M", help="of fbf, aibf, mibf, gibf, eibf (default: all that apply)"
+        "--methods", nargs="+", metavar="M", help="of fbf, afbf, aibf, mibf, gibf, eibf (default: all that apply)"
     )
     test.add_argument(
         "--b",
@@ -74,6 +88,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
     reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
     reading.add_argument("--group", metavar="COLUMN", help="the column of group labels")
+    reading.add_argument("--subject", metavar="COLUMN", help="long form: the column that matches the pairs")
     reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each row occurred")
     reading.add_argument("--event", metavar="COLUMN", help="the column that says which lifetimes ended")
     reading.add_argument("--event-value", nargs="+", metavar="X", help="its entries that mean an event (a failure)")
@@ -100,6 +115,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--csv", type=Path, metavar="FILE", help="write the results as a table")
     output.add_argument("--html", type=Path, metavar="FILE", help="write the report as a web page")
     output.add_argument("--plot", type=Path, metavar="FILE", help="draw the results (.png, .svg or .pdf)")
+    output.add_argument("--estimates-plot", type=Path, metavar="FILE", help="draw the estimates and their intervals")
     output.add_argument("--survival-plot", type=Path, metavar="FILE", help="draw Kaplan-Meier and fitted curves")
 
 

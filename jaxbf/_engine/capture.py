@@ -37,6 +37,10 @@ class Captured:
         """The result, with 0 for each array."""
         return self.operations.result.unflatten([0] * self.operations.result.num_leaves)
 
+    def shapes(self) -> Any:
+        """The result, with the shape and type of each array."""
+        return self.operations.result.unflatten([variable.aval for variable in self.operations.jaxpr.outvars])
+
     def __call__(self, *args: Any) -> Any:
         operations = self.operations
         numbers = [

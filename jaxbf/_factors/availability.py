@@ -5,15 +5,21 @@ from typing import Any
 import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._protocol.model import Model, hypothesis_count
+from jaxbf._protocol.model import Model, hypothesis_count, is_adjustable, trains_on_rows
 
 # Each intrinsic method, and the average over training samples that it takes.
 INTRINSIC = {"aibf": "mean", "mibf": "median", "gibf": "geometric", "eibf": "mean"}
-METHODS = ("fbf", *INTRINSIC)
+FRACTIONAL = ("fbf", "afbf")
+METHODS = ("fbf", *INTRINSIC, "afbf")
 
 
 def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(sorted({INTRINSIC[method] for method in methods if method in INTRINSIC}))
+
+
+def methods_of(model: Model) -> tuple[str, ...]:
+    """Those that a report runs or explains. Most models have no directions, and need no word on the AFBF."""
+    return METHODS if is_adjustable(model) and (model.has_orderings() or model.union == ()) else METHODS[:-1]
 
 
 def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = False) -> str | None:
@@ -22,17 +28,19 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     name, label = type(model).__name__, method.upper()
-    if method == "fbf":
-        return None
+    if method == "afbf" and not is_adjustable(model):
+        return f"The AFBF is defined for directions of normal means, coefficients and variances, and not for {name}; use fbf."
+    if (reason := model.why_not(method)) or method in FRACTIONAL:
+        return reason
     if is_summary:
         return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
-    if type(model).training_marginals is Model.training_marginals:
+    if type(model).training_marginals is Model.training_marginals and not trains_on_rows(model):
         return f"{name} defines no training marginals, which the {label} needs; use fbf."
     if model.counted and min(sizes) < 2:
         return f"The {label} needs two rows in every group; with totals alone use fbf."
     if groups > model.max_training_groups:
         return f"The {label} of {name} is limited to {model.max_training_groups} groups; use fbf."
-    if method == "aibf" and (model.union != (1,) or hypothesis_count(model, groups) != 2):
+    if method == "aibf" and model.union != () and (model.union != (1,) or hypothesis_count(model, groups) != 2):
         other = "eibf or mibf" if model.union else "mibf or gibf"
         return f"The AIBF needs two nested hypotheses, and those of {name} are not nested; use {other}."
     if method == "eibf" and model.union is None:
@@ -53,7 +61,7 @@ def check_methods(methods: Any) -> tuple[str, ...]:
 
 
 def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
-    if b is not None and "fbf" not in methods:
+    if b is not None and not set(FRACTIONAL) & set(methods):
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
 
 

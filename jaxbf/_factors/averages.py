@@ -40,13 +40,16 @@ class Average(NamedTuple):
 def _ratios(tile: Ratios, union: Any) -> Series:
     if tile.log_m is None:
         return Series([tile.ratio], np.eye(1))  # type: ignore[list-item]
+    if union == ():
+        signs = [[(own == i) - (own == j) for own in range(len(tile.log_m))] for j, i in pairs(len(tile.log_m))]
+        return Series(list(tile.log_m), np.array(signs, float))
     values = [tile.log_m[i] - tile.log_m[j] for j, i in pairs(len(tile.log_m))]
     return Series(values, np.eye(len(values)))
 
 
 def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
     """m_i / m_0, where m_0 belongs to the encompassing model."""
-    if tile.log_m is None:
+    if tile.log_m is None or not union:
         return _ratios(tile, union)
     whole, *others = (tile.log_m[member] for member in union)
     for other in others:

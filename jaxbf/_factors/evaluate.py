@@ -14,19 +14,20 @@ from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._engine.programs import Program, side_by_side, under_transformation
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
-from jaxbf._factors.availability import averages_of, check_methods, require_method
+from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_method
 from jaxbf._factors.options import Options
 from jaxbf._factors.plan import Plan, count_samples, make_plan, most_sequential, scope_of_plan, scope_of_width
+from jaxbf._factors.row_sets import row_sets
 from jaxbf._factors.training import Training
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
-from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals, trains_on_rows
 from jaxbf._protocol.sample import Sample, pack, with_marks
 from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
 
 _prepare = Program(pipeline.prepare)
-_guarded_weigh = Program(pipeline.weigh, "order")
+_guarded_weigh = Program(pipeline.weigh, "order", "adjusted")
 
 
 def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: Any, averages: Any) -> Training:
@@ -38,7 +39,7 @@ _train = Program(_train_alone, "scope", "averages")
 
 
 def _packed(checked: Checked, width: int | None = None) -> Sample:
-    return with_marks(pack(checked.data, width, checked.epsilon), checked.events, checked.exposures)
+    return with_marks(pack(checked.data, width, checked.epsilon), checked.events, checked.exposures, checked.covariates)
 
 
 class Problem:
@@ -60,9 +61,11 @@ class Problem:
         part.data = _packed(part.checked, self.data.values.shape[1])
         return part
 
-    def training(self, traced: bool = False) -> tuple[Plan, Any]:
+    def training(self, traced: bool = False) -> tuple[Any, Any]:
         """Traced calls know their shapes, and get code for just those."""
         checked, limits = self.checked, self.options.limits(self.model)
+        if trains_on_rows(self.model):
+            return row_sets(self.model, checked.sizes, self.data.values.shape[1], limits, self.options.checked_seed())
         subset_sizes = tuple(self.model.training_sizes(len(checked.names)))
         plan = make_plan(checked.sizes, subset_sizes, limits)
         if checked.events:
@@ -76,11 +79,11 @@ class Problem:
     def single(self, method: Any, b: Any) -> tuple[Any, Plan | None, Any, str, int]:
         """The checked last arguments of `pipeline.single`."""
         method, *others = check_methods(method)
-        if others or (b is not None and method != "fbf"):
+        if others or (b is not None and method not in FRACTIONAL):
             raise InputError("Give one method, and b only with the FBF.")
         require_method(self.model, method, self.checked.n, self.checked.is_summary)
         order = self.options.nodes(self.model)
-        if method == "fbf":
+        if method in FRACTIONAL:
             return check_fraction(self.model, self.checked.informative, b), None, None, method, order
         return np.float64(1), *self.training(), method, order
 
@@ -89,33 +92,43 @@ class Problem:
         model, checked = self.model, self.checked
         for method in methods:
             require_method(model, method, checked.n, checked.is_summary)
-        is_default, b = b is None, check_fraction(model, checked.informative, b) if "fbf" in methods else None
+        is_default, b = (
+            b is None,
+            check_fraction(model, checked.informative, b) if set(FRACTIONAL) & set(methods) else None,
+        )
         order, seed, averages = self.options.nodes(model), self.options.checked_seed(), averages_of(methods)
         traced = under_transformation((model, self.data, b, seed))
-        fractions = with_whole(model, len(checked.names), 1.0 if b is None else b)[: 1 if b is None and traced else 2]
+        fractions = with_whole(model, len(checked.names), 1.0 if b is None else b)
         if is_default and np.ndim(b) and is_traced(checked.informative):
             # A result's shape cannot depend on traced sizes, so fractions by group show as NaN.
             b = jnp.where((b == b[0]).all(), b[0], jnp.nan)
         plan, scope = self.training(traced) if averages else (None, None)
-        evidence, training = side_by_side(
+
+        def weigh(fractions: Any, adjusted: bool) -> pipeline.Evidence:
+            if traced:
+                return _guarded_weigh(model, self.prepared.statistics, self.prepared.n, fractions, order, adjusted)
             # Concrete input has been checked, and needs no guard.
-            lambda: (
-                _guarded_weigh(model, self.prepared.statistics, self.prepared.n, fractions, order)
-                if traced
-                else compiled_marginals(model, self.prepared.statistics, fractions, order)
-            ),
+            marginals = (compiled_adjusted if adjusted else compiled_marginals)(
+                model, self.prepared.statistics, fractions, order
+            )
+            with np.errstate(all="ignore"):
+                return pipeline.compare(jax.device_get(marginals), np.int32(0))
+
+        evidence, training = side_by_side(
+            # Concrete calls take both fractions for any method, and so share one program.
+            lambda: pipeline.weigh_for(methods if traced else ("fbf", *methods), weigh, fractions),
             lambda: plan and _train(model, self.data, plan, seed, scope, averages),
             threads=plan is not None and not traced,
         )
-        total = count_samples(plan.sizes, model.training_sizes(len(plan.sizes))) if plan else 0.0
+        total = count_samples(plan.sizes, model.training_sizes(len(plan.sizes))) if isinstance(plan, Plan) else 0.0
         settings = b, checked.omitted, total, bool(plan and plan.drawn), methods
         if traced:
             return dict(zip(methods, _traced_results(self.prepared.status, evidence, training, *settings), strict=True))
-        status, marginals, training = jax.device_get((self.prepared.status, evidence, training))
+        status, training = jax.device_get((self.prepared.status, training))
         if training is not None and training.drawn is not None:
             settings = *settings[:3], bool(training.drawn), methods
         with np.errstate(all="ignore"):
-            results = _results(status, pipeline.compare(marginals, np.int32(0)), training, *settings)
+            results = _results(status, evidence, training, *settings)
         failed = not checked.is_summary and not any(has_value(result.status) for result in results)
         if failed and (reason := model.impossible_value(checked.data, checked.names)):
             raise InputError(reason)
@@ -133,8 +146,8 @@ def _results(
     methods: tuple[str, ...],
 ) -> list[BayesFactors]:
     def result(method: str) -> BayesFactors:
-        if training is None or method == "fbf":
-            return BayesFactors(*pipeline.fractional(status, evidence), b, omitted=omitted)
+        if training is None or method in FRACTIONAL:
+            return BayesFactors(*pipeline.fractional(status, evidence, method), b, omitted=omitted, method=method)
         xp, factor = namespace(training), pipeline.intrinsic(status, evidence, training, method, drawn)
         left_share, whole = 1 - training.usable_share, total if training.total is None else training.total
         left_out = xp.where(left_share > 0, xp.round(whole * left_share), 0.0) if drawn else whole - training.used

@@ -1,4 +1,4 @@
-"""The five default Bayes factors. Each is pure, and works under jit, vmap and grad."""
+"""The six default Bayes factors. Each is pure, and works under jit, vmap and grad."""
 
 from typing import Any
 
@@ -36,6 +36,30 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
     array([0.2, 0.8])
     """
     return _one("fbf", model, data, nan_policy, Options(order), b)
+
+
+@in_float64
+def afbf(
+    model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
+) -> BayesFactors:
+    """The adjusted fractional Bayes factor, for hypotheses with directions. The arguments are those of `fbf`.
+
+    It is the FBF with the fractional likelihood moved to a point on the boundary of all the hypotheses. So an ordering
+    of k means that the data clearly obey earns up to k! against the unconstrained model, where the FBF tends to 1.
+
+    Raises:
+        MethodUnavailableError: If the model has no directions, or the hypotheses share no boundary point.
+
+    >>> import jaxbf
+    >>> data = {"a": [9.1, 8.7, 9.4, 9.0], "b": [5.2, 4.6, 5.1, 4.9], "c": [1.3, 0.8, 1.1, 0.7]}
+    >>> result = jaxbf.afbf(jaxbf.Anova(["a > b > c", "unconstrained"]), data)
+    >>> result.posterior().round(4)
+    array([0.8571, 0.1429])
+
+    References:
+        Mulder (2014), Comput. Stat. Data Anal. 71, 448–463.
+    """
+    return _one("afbf", model, data, nan_policy, Options(order), b)
 
 
 @in_float64

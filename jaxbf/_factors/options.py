@@ -1,6 +1,6 @@
 """The keyword options that the methods share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,11 @@ class Options:
         drawn = min(SUBSET_SIZE, limit // 4) if self.subset_size is None else self.subset_size
         limit = limit if self.max_training_samples is None else self.max_training_samples
         return Limits(check_count(limit, "max_training_samples"), check_count(drawn, "subset_size", 100))
+
+    def with_defaults(self, listed: int, drawn: int) -> "Options":
+        return replace(
+            self, max_training_samples=self.max_training_samples or listed, subset_size=self.subset_size or drawn
+        )
 
     def sequential(self, model: Model, count: float | None, budget: int = _MOST_SEQUENTIAL_NODES) -> Sequential:
         """For censored data with at most ``count`` samples, if that is known. A budget is in nodes."""

@@ -3,8 +3,10 @@
 The last stage takes NumPy arrays as well as JAX's, so that one result needs no compilation for it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +15,7 @@ from jaxbf._engine.precision import EPSILON, constant, namespace
 from jaxbf._factors.availability import INTRINSIC, averages_of
 from jaxbf._factors.plan import Plan
 from jaxbf._factors.ratios import Observed
+from jaxbf._factors.row_sets import RowScope, average_rows
 from jaxbf._factors.sequential import Sequential, average_sequential
 from jaxbf._factors.slopes import average_ratios
 from jaxbf._factors.training import Training
@@ -20,7 +23,7 @@ from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
 from jaxbf._protocol.lives import lives_of
 from jaxbf._protocol.mathematics import Lives, Marginals
-from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.words import ClassicalTest
@@ -28,7 +31,7 @@ from jaxbf._result import pairs
 from jaxbf._status import Status, has_value
 
 # A numerical error above this, relative to max(1, |log B|), is flagged.
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
+TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
 # A mean that rests on fewer samples than this cannot estimate its own variance.
 _FEWEST_EFFECTIVE = 50
 
@@ -78,11 +81,19 @@ def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
     return model.censored_tests(statistics) if is_censored else model.classical_tests(statistics)
 
 
-def weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int) -> Evidence:
-    """Ratios of marginal likelihoods at each fraction."""
+def weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int, adjusted: bool = False) -> Evidence:
+    """Ratios of marginal likelihoods at each fraction; or those of the AFBF's denominator."""
     model, _ = guard_model(model)
     fractions, status = guard_fractions(model, n, fractions)
-    return compare(compiled_marginals(model, statistics, fractions, order), status)
+    return compare((compiled_adjusted if adjusted else compiled_marginals)(model, statistics, fractions, order), status)
+
+
+def weigh_for(methods: tuple[str, ...], weigh: Callable[[Array, bool], Evidence], fractions: Any) -> Evidence:
+    """The rows that these methods need of the fractions 1 and b. That of the AFBF comes last."""
+    evidence = weigh(fractions[: 1 + ("fbf" in methods)], False)
+    if "afbf" not in methods:
+        return evidence
+    return jax.tree.map(lambda *rows: namespace(rows).concatenate(rows), evidence, weigh(fractions[1:], True))
 
 
 def compare(marginals: Marginals, status: Any) -> Evidence:
@@ -98,11 +109,14 @@ def train(model: Model, prepared: Prepared, plan: Plan, seed: Array, scope: Any,
     assert prepared.sample is not None
     if isinstance(scope, Sequential):
         return average_sequential(scope, averages, guard_model(model)[0], prepared.sample, seed)
+    if isinstance(scope, RowScope):
+        return average_rows(scope, averages, model, *prepared[:2], plan)  # type: ignore[arg-type]
     return average_ratios(scope, averages, Observed(guard_model(model)[0], *prepared[:2]), plan, seed)  # type: ignore[arg-type]
 
 
-def fractional(status: Array, evidence: Evidence, row: Any = 1) -> Factor:
-    """The FBF, from evidence whose first fraction is 1."""
+def fractional(status: Array, evidence: Evidence, method: str = "fbf") -> Factor:
+    """The FBF or the AFBF, from evidence whose first fraction is 1."""
+    row = 1 if method == "fbf" else -1
     log_bf = evidence.log_ratio[0] - evidence.log_ratio[row]
     status = _unless(status, evidence.status[0] | evidence.status[row])
     return _factor(log_bf, evidence.error[0] + evidence.error[row], 0.0, status)
@@ -128,11 +142,11 @@ def intrinsic(status: Array, evidence: Evidence, training: Training, method: str
 def single(
     model: Model, prepared: Prepared, b: Array, plan: Plan | None, scope: Any, method: str, order: int
 ) -> Factor:
-    """One method from start to finish, for callers that transform it whole. The FBF has no plan."""
+    """One method from start to finish, for callers that transform it whole. The fractional ones have no plan."""
     fractions = jnp.ones(1) if plan else with_whole(model, len(prepared.n), b)
-    evidence = weigh(model, prepared.statistics, prepared.n, fractions, order)
+    evidence = weigh_for((method,), lambda b, adjusted: weigh(model, *prepared[1:3], b, order, adjusted), fractions)
     if plan is None or scope is None:
-        return fractional(prepared.status, evidence)
+        return fractional(prepared.status, evidence, method)
     training = train(model, prepared, plan, jnp.int64(0), scope, averages_of((method,)))
     return intrinsic(prepared.status, evidence, training, method, plan.drawn)
 
@@ -146,7 +160,7 @@ def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> 
     xp = namespace(log_bf, error, sampling_error, status)
     status = status | flag(Status.OUT_OF_RANGE, has_value(status) & ~xp.isfinite(log_bf + error).all())
     failed = ~has_value(status)
-    status = status | flag(Status.INACCURATE, ~failed & (error > _TOLERANCE * xp.maximum(1, abs(log_bf))).any())
+    status = status | flag(Status.INACCURATE, ~failed & (error > TOLERANCE * xp.maximum(1, abs(log_bf))).any())
     lower, error = (_lower_triangle(part) for part in (log_bf, constant(error + sampling_error)))
     return Factor(xp.where(failed, np.nan, lower - lower.T), xp.where(failed, np.nan, error + error.T), status)
 

@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.sums import batch_max
-from jaxbf._factors.averages import AVERAGES
-from jaxbf._factors.ratios import Ratios
+from jaxbf._factors.kept import Kept, averaged, series_of
 from jaxbf._factors.sequential_source import MOST_SLOTS, Group, count_parts, drawn_part, groups_of, listed_part
 from jaxbf._factors.tallies import STANDARD_ERRORS
-from jaxbf._factors.training import Correction, Training
+from jaxbf._factors.training import Training
 from jaxbf._protocol.mathematics import Lives
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
@@ -38,14 +37,6 @@ class Sequential(NamedTuple):
     lanes: int
 
 
-class _Tile(NamedTuple):
-    log_m: Array
-    log_weight: Array
-    error: Array
-    usable: Array
-    close: Array
-
-
 def average_sequential(
     scope: Sequential, averages: tuple[str, ...], model: Model, sample: Sample, seed: Array
 ) -> Training:
@@ -64,7 +55,7 @@ def average_sequential(
         return jax.vmap(lambda group, rank: listed_part(group, m, rank))(groups, ranks)
 
     @jax.checkpoint
-    def tile(numbers: Array) -> _Tile:
+    def tile(numbers: Array) -> Kept:
         found = lax.cond(drawn, *(jax.vmap(lambda n, kind=kind: parts(n, kind)) for kind in (True, False)), numbers)  # type: ignore[misc]
         return jax.vmap(lambda part: _marginals(model, groups, part, scope.order))(found)
 
@@ -84,14 +75,10 @@ def average_sequential(
     found = lax.scan(step, moments, jnp.arange(0, max(scope.listed, scope.drawn), scope.lanes))[1]
     found, active = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
-    used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)
-    # Errors count by their weight: a rough rule's is large for a few samples, and no more than an estimate.
-    error = lax.stop_gradient(2 * jnp.where(found.usable, weights * found.error, 0).sum())
-    corrections = {name: _correction(name, found, model.union, drawn, error, m > 1) for name in averages}
-    return Training(corrections, 0 * error, used, used / active.sum(), total, drawn)
+    return averaged(averages, found, model.union, drawn, m > 1, active.sum(), total)
 
 
-def _marginals(model: Model, groups: Group, part: Any, order: int) -> _Tile:
+def _marginals(model: Model, groups: Group, part: Any, order: int) -> Kept:
     x, c, q = part[:3]
     fixed = lax.stop_gradient(x)
     gap, top = abs(fixed[:, -1] - fixed[:, 0]), jnp.where(q > 0, lax.stop_gradient(c), -jnp.inf).max(axis=1)
@@ -99,41 +86,15 @@ def _marginals(model: Model, groups: Group, part: Any, order: int) -> _Tile:
     x = x + jnp.where(usable, 0.0, np.arange(x.shape[1]))
     log_m, error, _ = model.censored_marginals(Lives(x, jnp.ones_like(x), c, q), order)
     error = 2 * jnp.max(error) + part.thinned.any() * 2 / MOST_SLOTS
-    return _Tile(log_m, part.log_weight.sum(), error, jnp.asarray(usable), ((gap > 0) & (gap <= groups.close)).any())
+    return Kept(log_m, part.log_weight.sum(), error, jnp.asarray(usable), ((gap > 0) & (gap <= groups.close)).any())
 
 
-def _series(name: str, tile: _Tile, union: Any) -> tuple[Array, np.ndarray]:
-    log_m = jnp.where(tile.usable[:, None], tile.log_m, 0)
-    values, signs = AVERAGES[name].series(Ratios(tuple(log_m.T), None, 0.0, tile.usable, 0.0), union)
-    return jnp.stack(values), signs
-
-
-def _normalised(log_weights: Array, usable: Array) -> Array:
-    weights = jnp.where(usable, jnp.exp(log_weights - jnp.where(usable, log_weights, -1e300).max()), 0)
-    return lax.stop_gradient(weights / jnp.maximum(weights.sum(), 1))
-
-
-def _correction(name: str, found: _Tile, union: Any, drawn: Array, error: Array, has_pairs: bool) -> Correction:
-    (series, signs), average = _series(name, found, union), AVERAGES[name]
-
-    def averaged(usable: Array) -> tuple[Array, ...]:
-        weights, count = _normalised(found.log_weight, usable), jnp.maximum(usable.sum(), 1).astype(float)
-        return lax.map(lambda logs: average.weighted(logs, weights, count), series)
-
-    value, spread, effective = averaged(found.usable)
-    fragile = jnp.array(False)
-    if average.far and has_pairs:
-        moved = abs(signs @ lax.stop_gradient(averaged(found.usable & ~found.close)[0] - value)).mean()
-        fragile = (moved > average.far) & (_normalised(found.log_weight, found.usable) @ found.close <= 0.5)
-    return Correction(signs @ value, jnp.where(drawn, abs(signs) @ spread, 0), effective.min(), value, error, fragile)
-
-
-def _watched(tile: _Tile, union: Any) -> Array:
+def _watched(tile: Kept, union: Any) -> Array:
     """The log ratios and then, if there is a union, the log shares."""
-    return jnp.concatenate([_series(name, tile, union)[0] for name in ("geometric", "mean")[: 1 + bool(union)]])
+    return jnp.concatenate([series_of(name, tile, union)[0] for name in ("geometric", "mean")[: 1 + bool(union)]])
 
 
-def _with_tile(moments: Array, tile: _Tile, union: Any, is_first: Array) -> Array:
+def _with_tile(moments: Array, tile: Kept, union: Any, is_first: Array) -> Array:
     """For each watched series: a shift, and the count, sum and sum of squares of its terms."""
     logs, pairs = _watched(tile, union), math.comb(tile.log_m.shape[1], 2)
     shift = jnp.where(is_first, jnp.where(tile.usable, logs, -700).max(axis=1), moments[0])

@@ -72,13 +72,18 @@ def sample_moments(sample: Sample, difference: Difference = jnp.subtract) -> Mom
     size = jnp.where(size > 0, size, 1.0)
     deviation = deviation / size[:, None]
     offset = sample.mean(deviation)
-    spread = jnp.sqrt(sample.mean((deviation - offset[:, None]) ** 2))
+    spread = _root(sample.mean((deviation - offset[:, None]) ** 2))
     return _moments(sample.n, anchor, offset * size, spread * size, difference)
 
 
 def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
     anchor = lax.stop_gradient(mean)
-    return _moments(n, anchor, mean - anchor, jnp.sqrt(variance * (1 - 1 / n)), jnp.subtract)
+    return _moments(n, anchor, mean - anchor, _root(variance * (1 - 1 / n)), jnp.subtract)
+
+
+def _root(square: Array) -> Array:
+    """With a slope of 0 for a constant group, which an ANOVA may hold."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def _moments(n: Array, anchor: Array, offset: Array, spread: Array, difference: Difference) -> Moments:

@@ -51,6 +51,9 @@ def read(
     nan_policy: str = "raise",
     ignore_censoring: bool = False,
     ignore_counts: bool = False,
+    paired: bool = False,
+    subject: Any = None,
+    formula: str | None = None,
 ) -> Reading:
     """Read a file or a frame as ``jaxbf analyze`` does. The options are that command's flags.
 
@@ -69,6 +72,8 @@ def read(
         missing: Numbers that stand for a missing value, such as 999. An empty list says that there are none.
         totals: "drop" or "keep" rows that may sum up the others.
         hidden: "skip" or "include" a sheet's hidden rows and columns.
+        paired, subject: Take the differences of two groups. In long form ``subject`` is the column that matches them.
+        formula: Read the columns of this formula, for a `Regression`.
 
     >>> import jaxbf
     >>> data = jaxbf.read({"hours": [1.5, 2.5], "units": [2, 1]}, value="hours", count="units")
@@ -98,6 +103,9 @@ def read(
         nan_policy=nan_policy,
         ignore_censoring=ignore_censoring,
         ignore_counts=ignore_counts,
+        paired=paired,
+        subject=subject,
+        formula=formula,
     )
     for name, allowed in _ALLOWED.items():
         if getattr(options, name) not in allowed:
@@ -109,7 +117,7 @@ def read(
     reading = replace(reading._reworded(in_python), notes=list(map(in_python, reading.notes)))
     for warning in reading.warnings:
         warnings.warn(warning, stacklevel=2)
-    return _without_missing(reading) if nan_policy == "omit" and reading.form != "summary" else reading
+    return _without_missing(reading) if nan_policy == "omit" and reading.form in ("long", "wide") else reading
 
 
 def _listed(given: Any) -> list[Any] | None:
@@ -123,7 +131,7 @@ def _read(source: Any, options: ReadOptions) -> Reading:
         raise InputError(f"read takes a path or a frame, not a {type(source).__name__}.")
     # A file's columns also go by number.
     names: dict[str, Any] = {
-        r: str(name) for r in ("value", "group", *COMPANIONS) if (name := getattr(options, r)) is not None
+        r: str(name) for r in ("value", "group", "subject", *COMPANIONS) if (name := getattr(options, r)) is not None
     }
     return read_file(
         os.fspath(source), replace(options, columns=[str(name) for name in options.columns or ()], **names)

@@ -2,8 +2,9 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -98,6 +99,14 @@ class Column:
             texts = (as_label(cell).replace(",", ".") for cell in self.cells)
             found = np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])
         return np.where(np.isfinite(found), found, np.nan)
+
+
+# Gives the numbers in columns.
+Parser = Callable[[list[Column]], list[np.ndarray]]
+
+
+def label_of(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def is_missing(cell: Cell) -> bool:

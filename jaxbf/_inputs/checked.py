@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbf._engine.precision import namespace
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Censored, Counts
+from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import Gaps, find_gaps, may_be_noise
 
@@ -17,6 +17,7 @@ class Checked:
     """A model with float64 leaves, and its data: a list of float64 groups, or a summary of vectors.
 
     ``events`` has each group's flags if a value is or may be censored, and ``exposures`` theirs for counts.
+    ``covariates`` has theirs for a regression.
     """
 
     model: Model
@@ -28,6 +29,7 @@ class Checked:
     epsilon: Any = None
     events: list[Any] | None = None
     exposures: list[Any] | None = None
+    covariates: list[Any] | None = None
 
     @property
     def informative(self) -> Any:
@@ -35,8 +37,10 @@ class Checked:
         parts = self.data if self.exposures else self.events
         return self.n if parts is None else namespace(parts).array([part.sum() for part in parts], dtype=float)
 
-    def groups(self) -> list[Any]:
-        """As a user could have passed them."""
+    def groups(self) -> Any:
+        """As a user could have passed them: a list, or a summary."""
+        if self.covariates:
+            return list(map(Rows, self.covariates, self.data))
         if self.exposures:
             return list(map(Counts, self.data, self.exposures))
         return list(map(Censored, self.data, self.events)) if self.events else self.data
@@ -49,13 +53,15 @@ class Checked:
 
         data, events = taken(self.data), taken(self.events)
         n, events = np.array(list(map(len, data)), float), events if events and not all(map(all, events)) else None
-        return replace(self, data=data, n=n, events=events, exposures=taken(self.exposures))
+        return replace(
+            self, data=data, n=n, events=events, exposures=taken(self.exposures), covariates=taken(self.covariates)
+        )
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array([group.min() for group in self.data]), np.array([group.max() for group in self.data])
 
     def may_be_noise(self) -> np.ndarray:
-        if self.model.counted:
+        if self.model.counted or self.covariates:
             return np.zeros(len(self.names), bool)
         return self.data._may_be_noise() if self.is_summary else may_be_noise(*self.extremes(), self.epsilon)
 

@@ -11,9 +11,9 @@ from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.marks import event_flags, exposures, unwrapped
+from jaxbf._inputs.marks import covariates, event_flags, exposures, unwrapped
 from jaxbf._protocol.model import Model, fewest_values, parameters, takes_censoring, with_parameters
-from jaxbf._protocol.observations import Censored, Counts
+from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import epsilon_of, within_rounding
 
@@ -26,10 +26,17 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
     model = check_model(model)
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
+    model, data, omitted, notes = model.arranged(data, nan_policy)
     if isinstance(data, Summary):
         return _check_summary(model, data)
     data, containers = unwrapped(data)
     names, groups = named_groups(data)
+    names, predictors = model.group_names(names), None
+    if any(isinstance(container, Rows) for container in containers or ()):
+        predictors = list(map(covariates, containers or (), map(len, groups), names))
+        groups = _with_predictors(names, groups, predictors, nan_policy)
+    _check_count(model, names)
+    model = model.for_groups(names, predictors[0].shape[1] if predictors else None)
     events, exposures = _marks(model, names, groups, containers or [None] * len(groups))
     # A missing flag or exposure makes its value missing.
     if marks := events or exposures:
@@ -39,9 +46,9 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
         if is_traced(groups):
             raise InputError('nan_policy="omit" cannot change the size of traced data; drop the NaN first.')
         present = [~np.isnan(group) for group in groups]
-        groups, events, exposures = (
+        groups, events, exposures, predictors = (
             parts and [part[own] for part, own in zip(parts, present, strict=True)]
-            for parts in (groups, events, exposures)
+            for parts in (groups, events, exposures, predictors)
         )
     if events and not is_traced(events):
         events = None if all((flags == 1).all() for flags in events) else [flags == 1 for flags in events]
@@ -60,16 +67,39 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
     for name, group in zip(names, groups, strict=True):
         if not is_traced(group):
             _check_values(model, name, group)
+    omitted += given - int(n.sum())
     checked = Checked(
-        model, groups, names, n, given - int(n.sum()), (), _epsilons(data, len(groups)), events, exposures
+        model, groups, names, n, omitted, notes, _epsilons(data, len(groups)), events, exposures, predictors
     )
-    if is_traced((groups, events)):
+    if is_traced((groups, events, predictors)):
         return checked
+    if predictors:
+        model.require_fit(groups, predictors)
     if events:
         _check_events(checked)
     else:
         _check_spread(model, names, within_rounding(*checked.extremes(), checked.epsilon))
     return checked
+
+
+def _with_predictors(names: tuple[str, ...], groups: list[Any], predictors: list[Any], nan_policy: str) -> list[Any]:
+    """A missing predictor makes its response missing."""
+    if len({x.shape[1] for x in predictors}) > 1:
+        raise InputError("The groups have different numbers of predictors; give each X the same columns.")
+    if len(groups) * max(x.size for x in predictors) > 4 * MAX_CELLS:
+        raise InputError(
+            f"The number of groups times the largest X is above the limit of {4 * MAX_CELLS:,} cells; use fewer rows or terms."
+        )
+    for at, (name, x) in enumerate(zip(names, predictors, strict=True)):
+        if not is_traced(x) and not np.isfinite(x).all():
+            row, column = np.argwhere(np.isinf(x) if np.isinf(x).any() else np.isnan(x))[0]
+            if nan_policy != "omit" or np.isinf(x).any():
+                raise InputError(
+                    f"X{f' of group {name}' * (len(names) > 1)} holds {x[row, column]} in row {row}, column {column}. "
+                    'Correct or remove the row; for NaN (missing) you can pass nan_policy="omit".'
+                )
+            groups[at] = np.where(np.isnan(x).any(axis=1), np.nan, groups[at])
+    return groups
 
 
 def _marks(model: Model, names: tuple[str, ...], groups: list[Any], containers: list[Any]) -> tuple[Any, Any]:
@@ -115,8 +145,7 @@ def check_model(model: Any) -> Model:
     return with_parameters(model, {name: check_scalar(value, name) for name, value in parameters(model).items()})
 
 
-def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
-    """The number of groups and, if they are known, their sizes."""
+def _check_count(model: Model, names: tuple[str, ...]) -> None:
     fewest, most = model.group_range
     if len(names) > MAX_GROUPS:
         raise InputError(f"There are {len(names):,} groups, above the limit of {MAX_GROUPS}. Check the labels.")
@@ -126,6 +155,11 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
             f"{type(model).__name__} needs {wanted} group{'s' * ((most or fewest) > 1)}, "
             f"but the data have {len(names)}. Choose the groups, or another model."
         )
+
+
+def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
+    """The number of groups and, if they are known, their sizes."""
+    _check_count(model, names)
     if is_traced(n):
         return
     for name, size, needed in zip(names, n, fewest_values(model, len(names)), strict=True):
@@ -186,7 +220,7 @@ def _check_summary(model: Model, summary: Summary) -> Checked:
         lengths = ", ".join(f"{len(values)} for {column}" for column, values in columns.items())
         raise InputError(f"The summary needs one entry for each of {len(names)} groups, but has {lengths}.")
     summary = summary._with(list(columns.values()))
-    check_sizes(model, names, summary.n)
+    check_sizes(model, names := model.group_names(names), summary.n)
     if not is_traced(summary):
         with np.errstate(all="ignore"):
             spread = summary._spread()
@@ -199,4 +233,4 @@ def _check_summary(model: Model, summary: Summary) -> Checked:
                     f"All must be finite, n whole, and {summary.constraint}."
                 )
         _check_spread(model, names, spread == 0)
-    return Checked(model, summary, names, summary.n)
+    return Checked(model.for_groups(names), summary, names, summary.n)

@@ -28,6 +28,9 @@ class Choices:
     nan_policy: str = "raise"
     ignore_censoring: bool = False
     ignore_counts: bool = False
+    paired: bool = False
+    subject: str | None = None
+    formula: str | None = None
 
 
 @dataclass
@@ -40,6 +43,6 @@ class Account:
 
 def in_python(message: str) -> str:
     """Messages about tables name flags. This names the arguments of `read` in their place."""
-    message = re.sub(r"--(ignore-\w+|header)\b", r"--\1=True", message).replace("--no-header", "header=False")
+    message = re.sub(r"--(ignore-\w+|header|paired)\b", r"--\1=True", message).replace("--no-header", "header=False")
     message = re.sub(r"--(nan-policy|layout|totals|hidden) (\w+)", r'--\1="\2"', message)
     return re.sub(r'(?<!\S)--([a-z][a-z-]+)(?:=| (?=["\d-]))?', lambda flag: flag[1].replace("-", "_") + "=", message)

@@ -133,6 +133,10 @@ def is_index_name(name: str) -> bool:
     return name in ("#", "Unnamed: 0") or (is_label_name(name) and bool(re.fullmatch(_INDEX_WORDS, words(name)[-1])))
 
 
+def is_subject_name(name: str) -> bool:
+    return any(re.fullmatch(rf"{_UNITS_OF_STUDY}|subj(ect)?|id|pair|name", word) for word in words(name))
+
+
 def is_value_name(name: str) -> bool:
     return " ".join(words(name.split("(")[0])) in _VALUE_WORDS
 

@@ -52,6 +52,11 @@ def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
         return by_group(model, n) if len(n) > 1 else fractions["minimal"]
     if b not in (None, *fractions):
         raise InputError(f"b must be a number or one of {', '.join(map(repr, [*fractions, BY_GROUP]))}, not {b!r}.")
+    if b is None and model.prefers_by_group and len(n) > 1:
+        own = by_group(model, n)
+        if is_traced(n):
+            return namespace(n).where(own.max() <= 1, own, fractions["minimal"])
+        return own if own.max() <= 1 and n.min() < n.max() else fractions["minimal"]
     if b is not None or not can_starve(model):
         return fractions[b or "minimal"]
     exists = in_range(model, n, fractions["minimal"])
@@ -70,6 +75,10 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
         return _check_vector(model, n, b)
     if is_traced((n, b)):
         return check_scalar(b, "b")
+    if is_named and model.prefers_by_group and b > 1:
+        raise InputError(
+            f"There are {n.sum():.0f} values, and {type(model).__name__} needs at least {model.default_count(len(n))} here; add data."
+        )
     floor, number = float(model.smallest_count(n)), as_floats([b], "b")[0]
     if not in_range(model, n, number):
         raise InputError(
@@ -117,6 +126,6 @@ def described(b: Any) -> str:
 def with_whole(model: Model, groups: int, b: Any) -> Any:
     """The fractions 1 and b on axis 0. Models whose default can be a vector always get one, and so one program."""
     xp = namespace(b)
-    if np.ndim(b) or (can_starve(model) and not model.holds_user_code()):
+    if np.ndim(b) or ((can_starve(model) or (model.prefers_by_group and groups > 1)) and not model.holds_user_code()):
         return xp.stack([xp.ones(groups), b * xp.ones(groups)])
     return xp.array([1.0, b])

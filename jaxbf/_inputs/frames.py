@@ -15,11 +15,15 @@ from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs, check_model
 from jaxbf._inputs.choices import Account, Choices, in_python
 from jaxbf._inputs.gathering import gather
+from jaxbf._inputs.groups import named_groups
+from jaxbf._inputs.marks import unwrapped
+from jaxbf._inputs.pairs import differences
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import COMPANIONS
 from jaxbf._inputs.rows import names_a_statistic
 from jaxbf._inputs.typed import typed_column, typed_numbers
 from jaxbf._protocol.summaries import Summary
+from jaxbf._protocol.ties import epsilon_of
 
 # Options that only `read` has. It takes frames too.
 _OF_READ = r"(ignore_\w+|event_value|censored_value|totals|missing|groups|layout)="
@@ -34,12 +38,22 @@ def check_user_data(
     count: Any = None,
     event: Any = None,
     exposure: Any = None,
+    paired: Any = False,
 ) -> Checked:
     """`check_inputs` for the one-call functions, which also take frames and need concrete values."""
     notes: tuple[str, ...] = ()
     given = {"value": value, "group": group, "count": count, "event": event, "exposure": exposure}
     roles = {role: name for role, name in given.items() if name is not None}
-    if is_frame(data) or (isinstance(data, Mapping) and roles and not isinstance(data, Reading)):
+    if paired is not False and paired is not None:
+        model = check_model(model).for_pairs()
+        if roles or is_frame(data):
+            roles["paired" if isinstance(paired, bool | np.bool_) else "subject"] = paired
+        elif not getattr(data, "_is_paired", False):
+            data = _differences(data, paired)
+    if check_model(model).has_covariates and not isinstance(data, Reading):
+        if roles:
+            raise InputError(f"{next(iter(roles))}= does not go with a formula, which names its own columns; omit it.")
+    elif is_frame(data) or (isinstance(data, Mapping) and roles and not isinstance(data, Reading)):
         data = _read_for_analysis(check_model(model), data, roles, nan_policy)
         notes = (
             *data.warnings,
@@ -63,10 +77,45 @@ def check_user_data(
     ):
         data = data if np.asarray(data).dtype == object else {data.name: data}
     if isinstance(data, Reading):
+        model = check_model(model).for_pairs() if data._is_paired else model
         data = data.data_for(check_model(model))
     if is_traced(data) or is_traced(model):
         raise InputError("This function needs concrete values. Under jit, vmap or grad use fbf, aibf and so on.")
-    return replace(check_inputs(model, data, nan_policy), notes=notes)
+    checked = check_inputs(model, data, nan_policy)
+    return replace(checked, notes=notes + checked.notes)
+
+
+def _differences(data: Any, paired: Any) -> dict[str, np.ndarray]:
+    if not isinstance(paired, bool | np.bool_) or isinstance(data, Summary) or unwrapped(data)[1] or is_traced(data):
+        raise InputError("Pass paired=True with two plain arrays, or a frame with the column that matches its rows.")
+    names, groups = named_groups(data)
+    if len(names) != 2 or len(groups[0]) != len(groups[1]):
+        sizes = ", ".join(f"{len(group)} in group {name}" for name, group in zip(names, groups, strict=True))
+        raise InputError(
+            f"Paired data are two groups of the same length, and these have unmatched values: {sizes}. "
+            "Put each pair at the same place, with NaN where one is missing."
+        )
+    given = list(data.values() if isinstance(data, Mapping) else data)
+    if (
+        all(hasattr(part, "iloc") for part in given)
+        and not given[0].index.equals(given[1].index)
+        and set(given[0].index) & set(given[1].index)
+    ):
+        raise InputError(
+            "The two series have different indexes, so their rows are unmatched. Align them, or pass arrays."
+        )
+    kind = np.float32 if any(epsilon_of(part) > 1e-10 for part in given) else np.float64
+    return {" − ".join(names): differences(*(group.astype(kind) for group in groups))}
+
+
+def read_for_formula(formula: str, frame: Any, nan_policy: str) -> Reading:
+    try:
+        reading = read_frame(frame, Choices(nan_policy=nan_policy, formula=formula))._reworded(in_python)
+    except InputError as error:
+        raise InputError(in_python(str(error))) from None
+    for warning in reading.warnings:
+        warnings.warn(warning, stacklevel=8)
+    return reading
 
 
 def _is_grouped(data: Any) -> bool:
@@ -82,7 +131,7 @@ def is_frame(data: Any) -> bool:
 
 def _read_for_analysis(model: Any, frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
     def worded(message: str) -> str:
-        message = in_python(message).replace("columns=", "value=[...]")
+        message = in_python(message).replace("columns=", "value=[...]").replace("subject=", "paired=")
         return message + " For that option, pass the frame through jaxbf.read() first." * bool(
             re.search(_OF_READ, message)
         )
@@ -126,7 +175,9 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
         return str(name) or "column 1"
 
     named: dict[str, Any] = {
-        role: known(name) for role in ("value", "group", *COMPANIONS) if (name := getattr(choices, role)) is not None
+        role: known(name)
+        for role in ("value", "group", "subject", *COMPANIONS)
+        if (name := getattr(choices, role)) is not None
     }
     choices = replace(choices, columns=choices.columns and list(map(known, choices.columns)), **named)
     chosen = {*named.values(), *(choices.columns or ())}
@@ -139,7 +190,7 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
     ]
     if not columns:
         raise InputError("The frame has no columns.")
-    aligned = [column for column in columns if guessed or column.name in chosen] if named else []
+    aligned = [column for column in columns if guessed or column.name in chosen] if named or choices.formula else []
     if odd := next((column for column in aligned if len(column.cells) != len(aligned[0].cells)), None):
         raise InputError(
             f"Column {aligned[0].name!r} has {len(aligned[0].cells)} entries "

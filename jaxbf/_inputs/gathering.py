@@ -1,23 +1,21 @@
 """From the columns of a file or a frame to groups: roles for the columns, then for the rows, then the values."""
 
 import re
-import unicodedata
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
-from jaxbf._inputs.cells import Column, is_missing
+from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
 from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
 from jaxbf._inputs.events import read_events, without_marks
-from jaxbf._inputs.omissions import counts_units, doubts, refuse_intervals
+from jaxbf._inputs.omissions import counts_units, doubts, question_codes, refuse_intervals, without_codes
+from jaxbf._inputs.pairs import paired
 from jaxbf._inputs.reading import Reading
-from jaxbf._inputs.roles import Layout, choose_layout
+from jaxbf._inputs.roles import Layout, choose_layout, pick
 from jaxbf._inputs.rows import Series, summary_cells
 from jaxbf._inputs.statistics import read_statistics
-
-Parser = Callable[[list[Column]], list[np.ndarray]]
+from jaxbf._inputs.tables import gather_table
 
 
 def gather(
@@ -29,14 +27,22 @@ def gather(
     guess_long: bool = True,
 ) -> Reading:
     """``parse`` gives the numbers in columns. ``named`` says whether a header gave their names."""
+    if choices.formula:
+        return gather_table(columns, choices, parse, account)
+    subject = pick(columns, choices.subject) if choices.subject else None
+    columns, is_paired = [column for column in columns if column is not subject], bool(choices.paired or subject)
     if choices.event:
         refuse_intervals(columns, choices)
     layout = choose_layout(columns, choices, account, named, guess_long)
+    if is_paired and (layout.form == "summary" or layout.companions):
+        raise InputError(
+            "--paired needs both values of each pair, with no summary, counts or events. Give those, or their differences."
+        )
     if layout.form == "summary":
         return _summary(layout, read_statistics(layout.values, parse), choices, account)
     bare = {column: without_marks(column) for column in layout.values}
     marks = {column: marked for column, (_, marked) in bare.items() if marked is not None}
-    values = [_without_codes(numbers, choices, account) for numbers in parse([plain for plain, _ in bare.values()])]
+    values = [without_codes(numbers, choices, account) for numbers in parse([plain for plain, _ in bare.values()])]
     series = _long(layout, values[0]) if layout.labels else _wide(layout, values, account)
     if layout.labels:
         account.notes.append(f"Long form: values from {layout.values[0].name!r}, groups from {layout.labels.name!r}.")
@@ -64,6 +70,12 @@ def gather(
         if role in layout.companions:
             series = _with_known(series, layout.companions[role], known[layout.values[0]], role, choices)
 
+    measured = [one.values[one.places] for one in series.values() if is_paired]
+    if is_paired:
+        if events:
+            raise InputError("--paired cannot take censored values; omit it.")
+        series = paired(series, subject, [column for column in others if column is not layout.labels], choices, account)
+
     arrays, rows = {}, {}
     places = np.asarray(layout.values[0].rows) if series else np.empty(0)
     for name, (column, numbers, index) in series.items():
@@ -73,12 +85,7 @@ def gather(
             raise column.fault(
                 index[missing.argmax()], f"is a missing value in group {name}. Fill it in, or pass --nan-policy omit."
             )
-    if choices.missing is None and (codes := signs.missing_codes(list(arrays.values()))):
-        shown = " and ".join(f"{code:.10g}" for code in codes)
-        account.warnings.append(
-            f"Far from the other values, {shown} may be a code for a missing value, but was read as data. "
-            "If it is one, name it with --missing and pass --nan-policy omit."
-        )
+    question_codes(measured or list(arrays.values()), choices, account)
     return Reading(
         layout.form,
         list(series),
@@ -89,6 +96,7 @@ def gather(
         {name: events[one.column][one.places] == 1 for name, one in series.items()} if events else None,
         {name: exposures[one.column][one.places] for name, one in series.items()} if exposures else None,
         tuple(doubts(layout.values, list(layout.unused), layout.labels is not None, choices)),
+        _is_paired=is_paired,
     )
 
 
@@ -120,7 +128,7 @@ def _exposures(
 ) -> dict[Column, np.ndarray]:
     if (column := layout.companions.get("exposure")) is None:
         return {}
-    exposures, used = _without_codes(parse([column])[0], choices, account).astype(float), _places(series)
+    exposures, used = without_codes(parse([column])[0], choices, account).astype(float), _places(series)
     if (faulty := exposures[used] <= 0).any():
         raise column.fault(used[faulty.argmax()], "is no exposure. Give a positive number, or remove the row.")
     account.notes.append(f"Counts from {layout.values[0].name!r}, and their exposures from {column.name!r}.")
@@ -140,28 +148,17 @@ def _with_known(
     return {name: one._replace(values=values) for name, one in series.items()}
 
 
-def _without_codes(numbers: np.ndarray, choices: Choices, account: Account) -> np.ndarray:
-    if not choices.missing or not (coded := np.isin(numbers, np.array(choices.missing, numbers.dtype))).any():
-        return numbers
-    account.notes.append(f"Read {coded.sum():,} value(s) as codes for a missing value.")
-    return np.where(coded, np.nan, numbers)
-
-
-def _label(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).split())
-
-
 def _long(layout: Layout, values: np.ndarray) -> dict[str, Series]:
     assert layout.labels is not None
     texts, names = layout.labels.texts, dict[str, int]()
-    codes = {text: names.setdefault(_label(text), len(names)) for text in dict.fromkeys(texts)}
+    codes = {text: names.setdefault(label_of(text), len(names)) for text in dict.fromkeys(texts)}
     coded = np.fromiter(map(codes.__getitem__, texts), int, len(texts))
     members = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
     return {name: Series(layout.values[0], values, index) for name, index in zip(names, members, strict=False)}
 
 
 def _wide(layout: Layout, values: list[np.ndarray], account: Account) -> dict[str, Series]:
-    names = _distinct([_label(column.name) for column in layout.values])
+    names = _distinct([label_of(column.name) for column in layout.values])
     account.notes.append(
         f"One group: values from {names[0]!r}."
         if len(names) == 1
@@ -252,7 +249,7 @@ def _summary(layout: Layout, statistics: dict[str, np.ndarray], choices: Choices
         "variances have divisor n - 1."
     )
     labels = layout.labels.texts if layout.labels else [""] * len(layout.values[0].cells)
-    names = _distinct([_label(cell) or str(place + 1) for place, cell in enumerate(labels)])
+    names = _distinct([label_of(cell) or str(place + 1) for place, cell in enumerate(labels)])
     groups = _selected(names, choices.groups, account)
     if totals := [group for group in groups if group.casefold() in ("total", "all", "overall") and not choices.groups]:
         raise InputError(
@@ -291,4 +288,4 @@ def _wanted(groups: list[str], wanted: list[str] | None) -> list[str]:
     """Given apart, or joined by commas."""
     if wanted and len(wanted) == 1 and wanted[0] not in groups:
         wanted = wanted[0].split(",")
-    return _distinct(list(map(_label, wanted or ())))
+    return _distinct(list(map(label_of, wanted or ())))

@@ -33,12 +33,17 @@ def guard_model(model: Model) -> tuple[Model, Array]:
 def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     values = sample.values
     status = flag(Status.NOT_FINITE, ~jnp.isfinite(values).all())
+    if sample.covariates is not None:
+        status |= flag(Status.NOT_FINITE, ~jnp.isfinite(sample.covariates).all())
     if model.positive and not sample.logged:
         status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
     constant = within_rounding(*(extremes := sample.extremes()))
     status |= _guard_groups(model, sample.n, constant) if sample.event is None else _guard_events(model, sample)
     if sample.exposure is None:
-        status |= flag(Status.ROUNDING_NOISE, (status == 0) & may_be_noise(*extremes, sample.logged).any())
+        status |= flag(
+            Status.ROUNDING_NOISE,
+            (status == 0) & may_be_noise(*extremes, sample.logged).any() & (sample.covariates is None),
+        )
     else:
         sound = (values >= 0) & (values == jnp.round(values)) & (sample.exposure > 0) & (sample.exposure < jnp.inf)
         status |= flag(Status.BAD_OBSERVATION, (status == 0) & ~sound.all())
@@ -47,7 +52,10 @@ def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     harmless, sound = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None], has_value(status)
     event = None if sample.event is None else (sample.event == 1) | ~sound
     exposure = None if sample.exposure is None else jnp.where(sound, sample.exposure, 1.0)
-    return replace(sample, values=jnp.where(sound, values, harmless), event=event, exposure=exposure), status
+    covariates = None if sample.covariates is None else jnp.where(sound, sample.covariates, 0.0)
+    return replace(
+        sample, values=jnp.where(sound, values, harmless), event=event, exposure=exposure, covariates=covariates
+    ), status
 
 
 def _guard_events(model: Model, sample: Sample) -> Array:

@@ -1,28 +1,34 @@
-"""Event flags and exposures: taken from their containers, and checked."""
+"""Event flags, exposures and covariates: taken from their containers, and checked."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._arguments import as_floats
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._protocol.observations import Censored, Counts
+from jaxbf._protocol.observations import Censored, Counts, Rows
+
+_CONTAINERS = Censored, Counts, Rows
 
 
-def unwrapped(data: Any) -> tuple[Any, list[Censored | Counts | None] | None]:
+def unwrapped(data: Any) -> tuple[Any, list[Any] | None]:
     """The data with plain values in place of each container, and the containers, if there are any."""
     groups = list(data.values()) if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else [data]
-    if not any(isinstance(group, Censored | Counts) or _is_scipys(group) for group in groups[:1000]):
+    if not any(isinstance(group, _CONTAINERS) or _is_scipys(group) for group in groups[:1000]):
         return data, None
     groups = [_from_scipy(group) if _is_scipys(group) else group for group in groups]
-    plain = [
-        group.time if isinstance(group, Censored) else _as_vector(group.count) if isinstance(group, Counts) else group
-        for group in groups
-    ]
-    containers = [group if isinstance(group, Censored | Counts) else None for group in groups]
+    plain = list(map(_values, groups))
+    containers = [group if isinstance(group, _CONTAINERS) else None for group in groups]
     return dict(zip(data, plain, strict=True)) if isinstance(data, Mapping) else plain, containers
+
+
+def _values(group: Any) -> Any:
+    if isinstance(group, Counts):
+        return _as_vector(group.count)
+    return group.time if isinstance(group, Censored) else group.y if isinstance(group, Rows) else group
 
 
 def _as_vector(values: Any) -> Any:
@@ -81,6 +87,23 @@ def exposures(container: Any, size: int, name: str) -> Any:
             "be positive and finite; drop rows that had none."
         )
     return found
+
+
+def covariates(container: Any, size: int, name: str) -> Any:
+    """A float64 matrix. A vector is one column."""
+    if not isinstance(container, Rows):
+        raise InputError(f"Group {name} has no predictors, and others have; pass each group as jaxbf.Rows(X, y).")
+    given: Any = jnp.asarray(container.X) if is_traced(container.X) else np.asanyarray(container.X)
+    if given.ndim not in (1, 2):
+        raise InputError(
+            f"X has shape {given.shape}; give a row for each observation. For many data sets use jax.vmap."
+        )
+    found = (
+        given
+        if given.dtype == np.float64 and not np.ma.isMA(given)
+        else as_floats(given.ravel(), "X").reshape(given.shape)
+    )
+    return _one_each(found[:, None] if found.ndim == 1 else found, size, name, "rows of X")
 
 
 def _one_each(marks: Any, size: int, name: str, what: str) -> Any:

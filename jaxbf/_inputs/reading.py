@@ -24,7 +24,7 @@ class Reading(Mapping[str, Any]):
     A group is an array, or a `Censored` if the table marks events, or a `Counts` if it gives exposures.
 
     Attributes:
-        form: "long", "wide" or "summary".
+        form: "long", "wide" or "summary"; or "table", in which a formula's columns take the place of the groups.
         groups: The groups' names.
         arrays: Each group's values, with NaN for those to omit. For a summary, each statistic's value by group.
         rows: The row of each value.
@@ -43,6 +43,9 @@ class Reading(Mapping[str, Any]):
     events: dict[str, np.ndarray] | None = None
     exposures: dict[str, np.ndarray] | None = None
     _doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    _levels: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    _omitted: int = field(default=0, repr=False)
+    _is_paired: bool = field(default=False, repr=False)
 
     def __getitem__(self, group: str) -> Any:
         values = self._observations()[group]
@@ -78,8 +81,12 @@ class Reading(Mapping[str, Any]):
 
     def data_for(self, model: Any) -> Any:
         """The groups, or the kind of summary statistics that this model takes."""
+        if self.form == "table" and model.table_formula() is None:
+            raise InputError(
+                f"The table was read for a formula, and this {type(model).__name__} has none; omit one or add the other."
+            )
         if self.form != "summary":
-            return dict(self)
+            return self if self.form == "table" else dict(self)
         if model.summary_type is None:
             raise InputError(f"{type(model).__name__} needs the observations, but the table holds summary statistics.")
         needed = model.summary_type.columns

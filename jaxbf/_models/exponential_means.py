@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
 from jaxbf._families.lives import LifetimeData, rounding
 from jaxbf._families.survival_tests import log_rank
@@ -16,7 +17,7 @@ from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._protocol.lives import log_times
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class ExponentialMeans(LifetimeData):
     >>> import jaxbf
     >>> old, new = jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]), jaxbf.Censored([14, 30, 30, 21], [1, 0, 0, 1])
     >>> jaxbf.fbf(jaxbf.ExponentialMeans(), [old, new]).log_bf[1, 0].round(3).item()
-    0.658
+    0.892
     """
 
     title = "Equal means of exponential populations"
@@ -62,6 +63,9 @@ class ExponentialMeans(LifetimeData):
 
     def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
         return {"log_rank": log_rank(lives)}
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        return intervals.named([f"mean life of {name}" for name in names], lifetime_estimates.exponential_means(data))
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential" or (family in ("Gamma", "Weibull") and (parameters["shape"] == 1).all()):

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.programs import remembered
+from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
 from jaxbf._families.gamma_shape import pooled_and_apart
@@ -22,7 +23,7 @@ from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarg
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 class Dispersion(NamedTuple):
@@ -119,6 +120,14 @@ class GammaMeans(Model):
         log_m = table.lookup(0, total), table.lookup(1, within)
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        if isinstance(statistics, Lives):
+            means = lifetime_estimates.censored_gamma_means(data)
+        else:
+            unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
+            means = lifetime_estimates.gamma_means(statistics.n, statistics.within, statistics.log_means + np.log(unit))
+        return intervals.named([f"mean of {name}" for name in names], means)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return int(not all_equal(parameters["mean"])) if family in ("Gamma", "Exponential") else None

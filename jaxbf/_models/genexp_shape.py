@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxbf._engine.padding import padded_width
 from jaxbf._engine.programs import remembered
+from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import GENEXP, around_exponential
 from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
 from jaxbf._families.lives import HAZARDS
@@ -20,7 +21,7 @@ from jaxbf._numerics.table import Table, tabulate
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,9 @@ class GenExpShape(Model):
         table, ((gap, growth),) = _pair_table(), features
         error = 2 * table.error_at(gap) + jnp.finfo(gap.dtype).eps * (128 + 4 * growth)
         return TrainingMarginals((growth + table.lookup(0, gap), 0.0, table.lookup(1, gap)), error)
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        return intervals.named(["shape"], [lifetime_estimates.genexp_shape(data[0])])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.precision import namespace
+from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.inverse_gaussian import log_precision_integral
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 class Reciprocals(NamedTuple):
@@ -102,6 +103,10 @@ class InverseGaussianMeans(Model):
         between = (n * (means / ((n * means).sum() / n.sum()) - 1) ** 2 / means).sum()
         statistic = between / (len(n) - 1) / (within.sum() / (n.sum() - len(n)))
         return {"likelihood_ratio": ClassicalTest(statistic, f_tails(statistic, len(n) - 1.0, n.sum() - len(n))[1])}
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        means = data[0][0] * np.array(lifetime_estimates.inverse_gaussian_means(*statistics))
+        return intervals.named([f"mean of {name}" for name in names], means)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         suits = family == "InverseGaussian" and all_equal(parameters["shape"])

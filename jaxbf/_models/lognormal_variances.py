@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families import frequentist
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log1p
@@ -19,7 +20,7 @@ from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, 
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,18 @@ class LognormalVariances(Model):
             return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        mean, weights = intervals.common_mean(statistics)
+        squares = [
+            n * statistics.unit**2 * (spread**2 + (centre - mean) ** 2)
+            for n, centre, spread in zip(*statistics[:3], strict=True)
+        ]
+        found = [
+            intervals.inverse_gamma_mixture(weights, n / 2, np.log(own / 2))
+            for n, own in zip(statistics.n, squares, strict=True)
+        ]
+        return intervals.named([f"log-variance of {name}" for name in names], found)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return int(not all_equal(parameters["log_sd"])) if family == "Lognormal" else None

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families import frequentist
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log_hypot
 from jaxbf._numerics.student_product import log_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,10 @@ class NormalCommonMean(NormalData):
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"gde1": frequentist.gde1(statistics, self.mu0), "gde2": frequentist.gde2(statistics, self.mu0)}
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        mean = statistics.origin + statistics.unit * intervals.grid_quantiles(*intervals.common_mean(statistics))
+        return intervals.named(["common mean"], [mean])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family != "Normal" or not all_equal(parameters["mean"]):

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families import frequentist
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._numerics.elementary import log_hypot
 from jaxbf._numerics.student_tail import log_cauchy_parts, log_halves
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,14 @@ class NormalMean(NormalData):
         return 1
 
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        return self._at(-statistics.from_value(self.mu0)[0] / statistics.spread[0], statistics, b, order)
+
+    def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        return self._at(jnp.zeros(()), statistics, b, order)
+
+    def _at(self, z: Array, statistics: Moments, b: Array, order: int) -> Marginals:
+        """``z`` is how many SDs mu0 lies above the mean."""
         a, spread = b * statistics.n[0], statistics.spread[0]
-        z = -statistics.from_value(self.mu0)[0] / spread
         below, above, error = log_halves(a, z, order)
         at_null = -a * log_hypot(1.0, z) - jnp.log(spread)
         return Marginals(
@@ -61,6 +67,12 @@ class NormalMean(NormalData):
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"t_test": frequentist.t_test(statistics, statistics.from_value(self.mu0)[0])}
+
+    def estimates(self, statistics: Moments, names: Sequence[str], data: Any) -> list[Estimate]:
+        return intervals.student(["mean"], *statistics.means_and_errors(), statistics.n - 1)
+
+    def has_orderings(self) -> bool:
+        return True
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return 1 + int(np.sign(parameters["mean"][0] - self.mu0)) if family == "Normal" else None

@@ -6,27 +6,37 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxbf._constraints import regions
+from jaxbf._constraints.statements import Statements, blocks_of, forests_of
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families import frequentist
+from jaxbf._errors import InputError
+from jaxbf._families import frequentist, intervals
+from jaxbf._families.constrained import Constrained
 from jaxbf._families.moments import Moments, sample_moments, summary_moments
+from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
-from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
-class NormalVariances(Model):
+class NormalVariances(Constrained):
     """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each
     variance, and a training sample one untied pair from each group. The integrals need b·n_i > 1 in every
     group, so if one has half the mean size or less, the default fraction is 2 / n_i by group and not 2k/n.
+
+    Args:
+        log: Compare the variances of the logs.
+        constraints: Equalities and orderings of the variances, such as ``["a > b > c", "a = b", "complement"]``.
+        groups: Names for groups that have no labels, as in a study. They also go by a, b, c, …
 
     >>> import jaxbf
     >>> data = jaxbf.NormalSummary(n=[17] * 3, mean=[0] * 3, variance=[38.8129, 15.5236, 20.0704])
@@ -38,14 +48,26 @@ class NormalVariances(Model):
 
     title = "Equal variances of groups with any means"
     group_range = (2, None)
-    union = (1,)
+    union = property(lambda self: (1,) if self.constraints is None else ())
     smallest_group_count = 1
     positive = accepts_logs = property(lambda self: bool(self.log))
     summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        if self.constraints is not None:
+            return tuple(statement.text for statement in self._statements or self.for_groups(names)._statements)
         variance = "log-variance" if self.log else "variance"
         return f"{listed(names)} have the same {variance}", f"{listed(names)} each have their own {variance}"
+
+    def _read(self, names: tuple[str, ...]) -> Statements | None:
+        for statement in (statements := super()._read(names)) or ():
+            if any(regions.comparisons(rows) is None for rows in (statement.equal, *statement.pieces)):
+                raise InputError(
+                    f'The hypothesis "{statement.text}" has a sum, a multiple or a constant. Variances can only be '
+                    'compared with each other, as in "a = b > c". For a multiple, rescale that group\'s data.'
+                )
+            forests_of(statement, statement.pieces)  # Too many are refused now, and not when they are traced.
+        return statements
 
     def smallest_count(self, n: Any) -> Any:
         return n.sum() / n.min()
@@ -57,17 +79,41 @@ class NormalVariances(Model):
         return summary_moments(*(getattr(summary, column) for column in summary.columns))
 
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        return self._marginals(statistics, b, order, False)
+
+    def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        return self._marginals(statistics, b, order, True)
+
+    def _marginals(self, statistics: Moments, b: Array, order: int, centred: bool) -> Marginals:
         n, spread = statistics.n, statistics.spread / lax.stop_gradient(statistics.spread.max())
-        powers = 0.5 * (b * n - 1)
-        power = powers.sum()
+        own, squares, blocks = 0.5 * (b * n - 1), n * spread**2, self._blocks(len(n))
+        # Each group gets the power and the variance of its block, and the first of a block stands for it.
+        powers, is_first = blocks @ own, blocks.argmax(axis=2) == np.arange(len(n))
+        variances = blocks @ squares / powers * (own.sum() / squares.sum())
+        contrasts = -powers * jnp.log(variances)
+        # log Γ(p) without p log p − p, which has joined the sums of squares.
+        log_m = jnp.where(is_first, contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers), 0).sum(
+            axis=1
+        )
+        error = 4 * EPSILON * (8 + own + jnp.where(is_first, abs(contrasts), 0) + b * n / own).sum(axis=1)
+        if not self.has_orderings():
+            return Marginals(log_m, error)
+        pieces = [
+            (at, pairs)
+            for at, one in enumerate(self._statements)
+            if one.is_ordered
+            for pairs in forests_of(one, one.pieces)
+        ]
+        owners, variances = np.array([at for at, _ in pieces]), jnp.ones_like(variances) if centred else variances
+        inputs = stacked_forests([pairs for _, pairs in pieces]), variances[owners], powers[owners]
+        ordered = log_total(owners, lax.map(lambda piece: log_ordered_variances(*piece, order), inputs), len(log_m))
+        return Marginals(log_m + ordered.log_value, error + ordered.error)
 
-        def stirling(p: Array) -> Array:
-            """log Γ(p) without p log p − p, which joins the sums of squares."""
-            return 0.5 * (LOG_2PI - log(p)) + stirling_remainder(p)
-
-        contrasts = powers * (jnp.log(powers / power * (n * spread**2).sum() / n) - 2 * jnp.log(spread))
-        rounding = 4 * EPSILON * (8 + powers + abs(contrasts) + b * n / powers).sum()
-        return Marginals(jnp.stack([stirling(power), (contrasts + stirling(powers)).sum()]), jnp.full(2, rounding))
+    def _blocks(self, groups: int) -> np.ndarray:
+        """For each hypothesis, which groups share a variance."""
+        if self.constraints is None:
+            return np.array([np.ones((groups, groups)), np.eye(groups)])
+        return np.array(list(map(blocks_of, self._statements)))
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)
@@ -79,13 +125,30 @@ class NormalVariances(Model):
         return Features((gap**2, log(gap)), untied)
 
     def training_marginals(self, statistics: Moments, features: Sequence[Any]) -> TrainingMarginals:
-        k, squares, logs = len(features), sum(part[0] for part in features), sum(part[1] for part in features)
-        log_m = math.lgamma(k / 2) - k / 2 * log(math.pi * squares), -logs
-        return TrainingMarginals(log_m, 8 * jnp.finfo(log_m[0].dtype).eps * (8 * k + abs(log_m[0]) + abs(logs)))
+        def marginal(blocks: np.ndarray) -> Any:
+            """Relative to that of a variance for each group."""
+            found: Any = jnp.zeros_like(features[0][1])
+            for members in {tuple(np.flatnonzero(row)) for row in blocks if row.sum() > 1}:
+                squares, logs = (sum(features[group][part] for group in members) for part in (0, 1))
+                found += math.lgamma(len(members) / 2) - len(members) / 2 * log(math.pi * squares) + logs
+            return found
+
+        log_m = tuple(map(marginal, self._blocks(len(features))))
+        size = 8 * len(features) + sum(map(abs, log_m)) + 2 * sum(abs(part[1]) for part in features)
+        return TrainingMarginals(log_m, 8 * jnp.finfo(log_m[0].dtype).eps * size)
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"f_test": frequentist.variance_ratio(statistics)} if len(statistics.n) == 2 else {}
 
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        squares = statistics.n * (statistics.unit * statistics.spread) ** 2
+        found = squares[:, None] / 2 * intervals.gamma_quantiles((statistics.n - 1) / 2, inverse=True)
+        return intervals.named([f"{'log-' * bool(self.log)}variance of {name}" for name in names], found)
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         suited, spread = ("Lognormal", "log_sd") if self.log else ("Normal", "sd")
-        return int(not all_equal(parameters[spread])) if family == suited else None
+        if family != suited:
+            return None
+        return (
+            self._statements.true_at(parameters[spread]) if self._statements else int(not all_equal(parameters[spread]))
+        )

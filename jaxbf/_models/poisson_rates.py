@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbf._engine.precision import namespace
+from jaxbf._families import intervals
 from jaxbf._families.survival_tests import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 class Totals(NamedTuple):
@@ -72,6 +73,10 @@ class PoissonRates(Model):
         expected = exposure * count.sum() / exposure.sum()
         statistic = 2 * (count * xp.log(xp.where(count > 0, count / expected, 1))).sum()
         return {"likelihood_ratio": chi_square(statistic, len(count) - 1)}
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        rates = intervals.gamma_quantiles(statistics.count + 0.5) / statistics.exposure[:, None]
+        return intervals.named([f"rate of {name}" for name in names], rates)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return int(not all_equal(parameters["rate"])) if family == "Poisson" else None

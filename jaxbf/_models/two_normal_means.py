@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.fusion import stored
-from jaxbf._families import frequentist
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
+from jaxbf._models.normal_mean import NormalMean
 from jaxbf._numerics.elementary import log_hypot, magnitude
 from jaxbf._numerics.maps import Integral, integrate
 from jaxbf._numerics.student_product import line_nodes, log_student_product
 from jaxbf._numerics.student_tail import log_cauchy_parts, log_outer_tail, log_rest, log_whole
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,15 @@ class TwoNormalMeans(NormalData):
         log_m = jnp.stack([jnp.where(is_above, against, along), equal, jnp.where(is_above, along, against)])
         return Marginals(log_m, jnp.stack([error, equal_error, error]))
 
+    def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
+        n, spread = statistics.n, statistics.spread
+        (equal,), (error,) = log_student_product(n, jnp.zeros(2), spread, b[None], order)
+        half = (log_whole(b * n) + jnp.log(spread)).sum() - np.log(2)
+        return Marginals(jnp.stack([half, equal, half]), jnp.full(3, error))
+
+    def for_pairs(self) -> Model:
+        return NormalMean(0.0)
+
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)
 
@@ -67,6 +78,29 @@ class TwoNormalMeans(NormalData):
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"t_test": frequentist.t_test(statistics, statistics.centre[0] - statistics.centre[1])}
+
+    def estimates(self, statistics: Moments, names: Sequence[str], data: Any) -> list[Estimate]:
+        from scipy import special
+
+        (means, errors), freedom = statistics.means_and_errors(), statistics.n - 1
+        narrow, wide = np.argsort(errors)
+        t, weights = intervals.posterior_grid(
+            lambda t: -statistics.n[narrow] / 2 * np.log1p(t * t / freedom[narrow]), intervals.spread_about(0, 1, 801)
+        )
+        about = intervals.mixture_quantiles(
+            weights, lambda x: special.stdtr(freedom[wide], (x - errors[narrow] * t) / errors[wide]), 0, errors[wide]
+        )
+        # The difference is symmetric about that of the means.
+        gap = statistics.unit * (statistics.centre[0] - statistics.centre[1]) + (about[2] - about[1]) / 2 * np.array(
+            [0, -1, 1]
+        )
+        return [
+            *intervals.student([f"mean of {name}" for name in names], means, errors, freedom),
+            *intervals.named([" − ".join(names)], [gap]),
+        ]
+
+    def has_orderings(self) -> bool:
+        return True
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return 1 + int(np.sign(np.subtract(*parameters["mean"]))) if family == "Normal" else None

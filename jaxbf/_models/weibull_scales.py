@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, equal_or_not
 from jaxbf._families.lives import LifetimeData
 from jaxbf._families.survival_tests import log_rank
@@ -16,7 +17,7 @@ from jaxbf._numerics.elementary import Location
 from jaxbf._protocol.lives import log_times
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, all_equal, listed
+from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,10 @@ class WeibullScales(LifetimeData):
 
     def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
         return {"log_rank": log_rank(lives)}
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        shape, scales = lifetime_estimates.weibull(data)
+        return intervals.named([*(f"scale of {name}" for name in names), "common shape"], [*scales, shape])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, around_exponential
 from jaxbf._families.lives import HAZARDS, LifetimeData
 from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ class WeibullShape(LifetimeData):
 
     def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
         return {"weibull_lr": constant_hazard(lives)}
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        return intervals.named(["shape"], lifetime_estimates.weibull(data)[:1])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":

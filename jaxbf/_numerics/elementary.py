@@ -17,6 +17,7 @@ from jaxbf._engine.settings import in_own_settings
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
 # 2·atanh(s) = s·Σ 2 s^(2k) / (2k + 1), to float64 precision for |s| <= 0.172.
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+_ATAN_SERIES = [(-1) ** k / (2 * k + 1) for k in range(20)]
 _EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
 # log 2 in two parts, of which the first times an exponent is exact.
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -82,6 +83,27 @@ def log1p(x: Array) -> Array:
 
 
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+@jax.custom_jvp
+@jax.jit
+def arctan2(y: Array, x: Array) -> Array:
+    """The angle of (x, y) for x >= 0."""
+    size = abs(y)
+    # Turn by a multiple of π/4, to within π/8 of the axis.
+    is_steep, is_flat = size * (math.sqrt(2) - 1) > x, size <= x * (math.sqrt(2) - 1)
+    top = jnp.where(is_flat, size, jnp.where(is_steep, -x, size - x))
+    t = top / jnp.where(is_flat, x, jnp.where(is_steep, size, size + x))
+    angle = t * polynomial(_ATAN_SERIES, t * t) + jnp.where(is_flat, 0, jnp.where(is_steep, math.pi / 2, math.pi / 4))
+    return jnp.where(y < 0, -angle, angle)
+
+
+@arctan2.defjvp
+@in_own_settings
+def _arctan2_jvp(point: Any, slopes: Any) -> tuple[Array, Array]:
+    size = lax.stop_gradient(abs(point[0]) + point[1])
+    y, x = point[0] / size, point[1] / size
+    return arctan2(*point), (x * slopes[0] - y * slopes[1]) / (size * (x * x + y * y))
 
 
 def magnitude(x: Array) -> Array:

@@ -71,6 +71,23 @@ class TrainingRatios(NamedTuple):
     error: Array | float
 
 
+class RowMarginals(NamedTuple):
+    """Of sets of rows, which run along the last axis. ``close`` marks those that are nearly singular."""
+
+    log_m: Array
+    error: Array
+    usable: Array
+    close: Array
+
+
+class Term(NamedTuple):
+    """A term of a regression: the equalities that leave it out, and the numbers of the terms within it."""
+
+    name: str
+    rows: Any
+    within: tuple[int, ...]
+
+
 class Mathematics:
     """The data that a test takes, and its marginal likelihoods on all of them and on training samples.
 
@@ -83,12 +100,15 @@ class Mathematics:
         diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
         summary_type: The summary statistics that may stand in for the data, if any.
         union: The hypotheses whose marginals add up to that of the encompassing model, or None if there
-            is none. ``(1,)`` says that the first of two hypotheses is nested in the second.
+            is none. ``(1,)`` says that the first of two hypotheses is nested in the second. ``()`` says
+            that all marginals are relative to the encompassing model's, and are compared through it.
         max_training_groups: Most groups for which the training marginals can be computed.
         order: Default number of quadrature nodes.
         study_order: The same in studies, whose data are rarely extreme.
         smallest_group_count: With a fraction for each group, the b·n that each must exceed. If it is 0, their
             sum must exceed `smallest_count`.
+        prefers_by_group: Whether the default is a fraction for each group, unless one would exceed 1.
+        has_covariates: Whether each group comes as `Rows`.
         rough_training: Whether a few training samples have far larger errors than the rest. Each error then
             counts by its sample's weight; otherwise the largest counts.
     """
@@ -106,6 +126,8 @@ class Mathematics:
     study_order: ClassVar[int] = 48
     smallest_group_count: ClassVar[float] = 0
     rough_training: ClassVar[bool] = False
+    prefers_by_group: ClassVar[bool] = False
+    has_covariates: ClassVar[bool] = False
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         """How many observations a minimal training sample takes from each group."""
@@ -135,6 +157,10 @@ class Mathematics:
         """`log_marginals` at several fractions. Override it to share work between them."""
         return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
 
+    def adjusted_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
+        """`log_marginals` once the likelihood is moved to the hypotheses' boundary. Defining this allows the AFBF."""
+        raise NotImplementedError
+
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         """log ∫ L π for weighted events and censored times. Defining this allows right-censored data.
 
@@ -159,6 +185,30 @@ class Mathematics:
 
     def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
         """Marginals from each group's `Features.values`, whose arrays broadcast against each other."""
+        raise NotImplementedError
+
+    def row_strata(self, groups: int) -> tuple[int, ...]:
+        """For training on any `default_count` rows: each group's stratum. A usable set holds every stratum."""
+        raise NotImplementedError
+
+    def training_rows(self, sample: Sample, statistics: Any, group: Array, place: Array) -> Array:
+        """The columns (axis 0) of the observations at these places, which have the shape (rows, sets)."""
+        raise NotImplementedError
+
+    def row_marginals(self, statistics: Any, rows: Array) -> RowMarginals:
+        """From `training_rows`. Defining this makes the training samples sets of rows."""
+        raise NotImplementedError
+
+    def terms(self) -> tuple[Term, ...]:
+        """Those whose subsets can be compared, by `subset_factors` and `with_subsets`."""
+        return ()
+
+    def subset_factors(self, statistics: Any, b: Array, adjusted: bool) -> Any:
+        """The log FBF of each subset of the terms against all of them, and its error."""
+        raise NotImplementedError
+
+    def with_subsets(self, included: Any) -> Any:
+        """The model whose hypotheses are these subsets of the terms."""
         raise NotImplementedError
 
     def training_nodes(self) -> int:

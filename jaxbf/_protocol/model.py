@@ -1,7 +1,8 @@
 """The base class of all tests. Methods, studies, reports and plots know a model through it alone."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,15 @@ from jaxbf._errors import InputError
 from jaxbf._protocol.mathematics import Lives, Marginals, Mathematics
 from jaxbf._protocol.revision import revision
 from jaxbf._protocol.words import Words
+
+
+class Arranged(NamedTuple):
+    """A model and its groups, with the rows that were omitted on the way, and notes for the report."""
+
+    model: Any
+    data: Any
+    omitted: int = 0
+    notes: tuple[str, ...] = ()
 
 
 class Model(Mathematics, Words):
@@ -27,6 +37,33 @@ class Model(Mathematics, Words):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
+
+    def table_formula(self) -> str | None:
+        """The formula by which the model takes its columns from a table, if it does."""
+        return None
+
+    def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        """Turn data of a form that only this model knows into groups."""
+        return Arranged(self, data)
+
+    def group_names(self, names: Sequence[str]) -> tuple[str, ...]:
+        """What to call the groups that come with these names."""
+        return tuple(names)
+
+    def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
+        """The model for groups with these names, and this many covariates. All other methods are called on that."""
+        if covariates is not None:
+            raise InputError(f"{type(self).__name__} cannot take predictors; use Regression.")
+        return self
+
+    def for_pairs(self) -> "Model":
+        """The model that asks the same of the differences of paired data."""
+        if self.group_range[0] > 1 or self.positive or self.counted or self.has_covariates:
+            raise InputError(f"{type(self).__name__} cannot take paired data; use NormalMean or Anova.")
+        return self
+
+    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
+        """Raise an `InputError` if these concrete groups and covariates make an integral diverge."""
 
     def holds_user_code(self) -> bool:
         """Whether compiled code and checkpoints must know the model by what it computes, and not by its name."""
@@ -53,8 +90,14 @@ def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> M
     return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, found)
 
 
-# Tables are built through this too, so that one compilation serves them and the user's data.
-compiled_marginals = Program(_marginals, "order")
+def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
+    if fractions.ndim == 1:
+        return jax.vmap(lambda b: model.adjusted_marginals(statistics, b, order))(fractions)
+    return jax.vmap(lambda b: model.adjusted_marginals(model.weighted(statistics, b), jnp.ones(()), order))(fractions)
+
+
+# Tables are built through the first too, so that one compilation serves them and the user's data.
+compiled_marginals, compiled_adjusted = Program(_marginals, "order"), Program(_adjusted, "order")
 
 
 def fewest_values(model: Model, groups: int) -> np.ndarray:
@@ -63,10 +106,23 @@ def fewest_values(model: Model, groups: int) -> np.ndarray:
 
 
 def takes_censoring(model: Model) -> bool:
-    """Not a subclass that changes the marginals of complete data, and inherits those of censored data."""
-    names = {"censored_marginals", "log_marginals", "log_marginals_at"}
-    owner = next(kind for kind in type(model).__mro__ if names & set(vars(kind)))
-    return owner is not Mathematics and "censored_marginals" in vars(owner)
+    return _defines(model, "censored_marginals")
+
+
+def is_adjustable(model: Model) -> bool:
+    return _defines(model, "adjusted_marginals")
+
+
+def trains_on_rows(model: Model) -> bool:
+    return _defines(model, "row_marginals")
+
+
+def _defines(model: Model, method: str) -> bool:
+    """Not a subclass that changes the plain marginals, and only inherits these."""
+    owner = next(
+        kind for kind in type(model).__mro__ if {method, "log_marginals", "log_marginals_at"} & set(vars(kind))
+    )
+    return owner is not Mathematics and method in vars(owner)
 
 
 def hypothesis_count(model: Model, groups: int) -> int:

@@ -32,3 +32,22 @@ class Counts:
 
     count: Any
     exposure: Any = 1.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """One group of a regression. A pytree. Several groups get a mean each, and share the slopes.
+
+    Attributes:
+        X: The predictors, with a row for each observation and no column for the intercept.
+        y: The responses.
+
+    >>> import jaxbf
+    >>> groups = {"old": jaxbf.Rows([1, 2, 3, 4], [2.0, 3.1, 3.9, 5.2]), "new": jaxbf.Rows([2, 3, 5], [4.9, 6.2, 8.0])}
+    >>> int(jaxbf.afbf(jaxbf.Regression(constraints="new > old"), groups).posterior().argmax())
+    0
+    """
+
+    X: Any
+    y: Any

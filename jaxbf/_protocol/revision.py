@@ -51,5 +51,6 @@ def _parts(model: Any, data: Any, groups: int) -> Iterator[Callable[[], Any]]:
     yield lambda: (statistics, model.smallest_count(data.n))
     yield lambda: model.log_marginals_at(statistics, data.n[:1], model.order)
     yield lambda: model.weighted(statistics, data.n)
+    yield lambda: model.adjusted_marginals(statistics, data.n[0], model.order)
     yield training
     yield lambda: model.classical_tests(statistics)

@@ -1,5 +1,6 @@
 """Raw data in the form that models receive."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -28,6 +29,7 @@ class Sample:
         epsilon: For each group, the relative precision of the type that it came in; None for float64.
         event: Where a value is an observed failure and not censored; None for complete data.
         exposure: For counts, that of each value; else None.
+        covariates: For a regression, those of each value on a last axis; else None.
     """
 
     values: Array
@@ -36,6 +38,7 @@ class Sample:
     epsilon: Any = None
     event: Any = None
     exposure: Any = None
+    covariates: Any = None
 
     @property
     def n(self) -> Array:
@@ -80,7 +83,20 @@ def pack(groups: Sequence[Any], width: int | None = None, epsilon: Any = None) -
     return Sample(xp.where(mask, values, values[:, :1]), mask, False, epsilon)  # type: ignore[arg-type]
 
 
-def with_marks(sample: Sample, events: Any, exposures: Any) -> Sample:
-    """Add each group's event flags or exposures, if there are any."""
-    event, exposure = (marks and pack(marks, sample.values.shape[1]).values for marks in (events, exposures))
-    return replace(sample, event=event, exposure=exposure)
+def with_marks(sample: Sample, events: Any, exposures: Any, covariates: Any = None) -> Sample:
+    """Add each group's event flags, exposures or covariates, if there are any."""
+    width = sample.values.shape[1]
+    event, exposure = (marks and pack(marks, width).values for marks in (events, exposures))
+    return replace(sample, event=event, exposure=exposure, covariates=covariates and _padded_rows(covariates, width))
+
+
+def _padded_rows(parts: Sequence[Any], width: int) -> Any:
+    if namespace(list(parts)) is jnp:
+        return jnp.stack([jnp.pad(part, ((0, width - len(part)), (0, 0))) for part in parts])
+    # XLA takes an array without a copy only if it starts at a multiple of 64 bytes.
+    shape = len(parts), width, parts[0].shape[1]
+    room = np.zeros(math.prod(shape) + 8)
+    padded = room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+    for rows, part in zip(padded, parts, strict=True):
+        rows[: len(part)] = part
+    return padded

@@ -11,6 +11,15 @@ class ClassicalTest(NamedTuple):
     pvalue: Any
 
 
+class Estimate(NamedTuple):
+    """A parameter's posterior median, and the ends of the interval with 2.5% of its posterior on either side."""
+
+    name: str
+    median: float
+    low: float
+    high: float
+
+
 class Words:
     """A test's name, its hypotheses, and what is shown beside its Bayes factors.
 
@@ -28,6 +37,18 @@ class Words:
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         """The hypotheses in words, for groups with these names."""
         raise NotImplementedError
+
+    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
+        """Of what is tested, under the widest hypothesis. ``data`` are the groups as a list, or their summary."""
+        return []
+
+    def why_not(self, method: str) -> str | None:
+        """Why these hypotheses rule out a method that the model otherwise has."""
+        return None
+
+    def has_orderings(self) -> bool:
+        """Whether a hypothesis is an inequality, for which the AFBF is to be preferred."""
+        return False
 
     def cautions(self, statistics: Any, names: Sequence[str]) -> list[str]:
         """Sentences for the report about assumptions that the data strain. The statistics are NumPy arrays."""

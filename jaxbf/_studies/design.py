@@ -15,6 +15,7 @@ from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import (
+    FRACTIONAL,
     METHODS,
     check_methods,
     require_fbf_for_fraction,
@@ -24,13 +25,15 @@ from jaxbf._factors.availability import (
 from jaxbf._factors.options import Options
 from jaxbf._inputs.checks import MAX_CELLS, check_model, check_sizes
 from jaxbf._inputs.fractions import check_fraction
-from jaxbf._protocol.model import Model, hypothesis_count, parameters, takes_censoring
+from jaxbf._protocol.model import Model, hypothesis_count, parameters, takes_censoring, trains_on_rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import check_prior
 from jaxbf._studies.censoring import describe_censoring
 from jaxbf._studies.drawing import Stream, describe_truth, open_stream
 
 MAX_REPLICATES = 2**32 - 1
+# A replicate gets far fewer sets of rows than one analysis: the most listed, and those drawn beyond that.
+_ROW_SETS = 4096, 4096
 
 
 class Cell(NamedTuple):
@@ -70,9 +73,11 @@ class Design:
         return model.study_order if self.options.order is None else self.options.nodes(model)
 
     def truth_index(self, model: Model, cell: Cell) -> int | None:
-        if self.true_hypothesis is not None or callable(cell.truth):
+        if self.true_hypothesis is not None or not hasattr(cell.truth, "_by_group"):
             return self.true_hypothesis
-        return model.true_hypothesis(type(cell.truth).__name__, cell.truth._by_group(len(cell.sizes)))
+        return cell.stream.bound(model).true_hypothesis(
+            type(cell.truth).__name__, cell.truth._by_group(len(cell.sizes))
+        )
 
     def describe(self) -> dict[str, Any]:
         """The ``study`` object of the stored format."""
@@ -124,9 +129,7 @@ def make_design(
     models, many_models = _models(model)
     first, many_truths = models[0], isinstance(truth, list | tuple)
     size_grid, many_sizes = _sizes(first, sizes)
-    cells, counts = [], {len(n) for n in size_grid}
-    factors, tests = _methods(first, methods, size_grid)
-    require_fbf_for_fraction(factors, b)
+    cells, options = [], options or Options()
     seed = check_count(seed, "seed", 0)
     many_schemes = isinstance(censoring, list | tuple)
     for one, n, scheme in itertools.product(
@@ -134,17 +137,24 @@ def make_design(
     ):
         described = None if scheme is None else describe_censoring(scheme, len(n))
         stream = open_stream(one, n, seed, nested, described)
-        cells.append(Cell(one, n, _fraction(first, stream, b if "fbf" in factors else 1), stream, described))
-    _require_tests(first, tests, cells)
+        cells.append(Cell(one, n, 1.0, stream, described))
     if not cells:
         raise InputError("The grid is empty; give at least one true distribution and one set of sizes.")
-    if len(hypotheses := {hypothesis_count(first, k) for k in counts}) > 1:
+    bound = [cell.stream.bound(first) for cell in cells]
+    factors, tests = _methods(bound, methods, [cell.sizes for cell in cells])
+    require_fbf_for_fraction(factors, b)
+    b = b if set(FRACTIONAL) & set(factors) else 1
+    cells = [cell._replace(b=_fraction(own, cell.stream, b)) for own, cell in zip(bound, cells, strict=True)]
+    _require_tests(bound, tests, cells)
+    if trains_on_rows(first):
+        options = options.with_defaults(*_ROW_SETS)
+    if len(hypotheses := {hypothesis_count(own, len(cell.sizes)) for own, cell in zip(bound, cells, strict=True)}) > 1:
         raise InputError("The sizes give different numbers of hypotheses; run one study for each number of groups.")
     if precision not in ("float64", "float32"):
         raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
     q = hypotheses.pop()
     return Design(
-        models,
+        tuple(map(cells[0].stream.bound, models)),
         tuple(cells),
         many_models or many_truths or many_sizes or many_schemes,
         seed,
@@ -156,7 +166,7 @@ def make_design(
         None if true_hypothesis is None else check_hypothesis(true_hypothesis, q),
         precision,
         bool(summary_only),
-        options or Options(),
+        options,
     )
 
 
@@ -198,14 +208,18 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
     return grid, many
 
 
-def _methods(model: Model, methods: Any, grid: list[tuple[int, ...]]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _methods(models: list[Model], methods: Any, grid: list[tuple[int, ...]]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Bayes factors, and classical tests."""
     if methods is None:
-        return tuple(m for m in METHODS if not any(why_unavailable(model, m, n) for n in grid)), ()
+        # Stored studies of the models without constraints have no AFBF, and must resume.
+        usual = METHODS if models[0].union == () else METHODS[:-1]
+        return tuple(
+            m for m in usual if not any(why_unavailable(own, m, n) for own, n in zip(models, grid, strict=True))
+        ), ()
     names = [str(name).lower() for name in ([methods] if isinstance(methods, str) else methods)]
     tests = tuple(dict.fromkeys(name for name in names if name not in METHODS))
     factors = check_methods([name for name in names if name not in tests] or ["fbf"] * bool(tests))
-    for method, sizes in itertools.product(factors, grid):
+    for method, (model, sizes) in itertools.product(factors, zip(models, grid, strict=True)):
         require_method(model, method, sizes)
     return factors, tests
 
@@ -221,8 +235,8 @@ def _fraction(model: Model, stream: Stream, b: Any) -> Any:
     return (b or "minimal") if varies and (b is None or isinstance(b, str)) else fraction
 
 
-def _require_tests(model: Model, tests: tuple[str, ...], cells: list[Cell]) -> None:
-    for cell in cells if tests else ():
+def _require_tests(models: list[Model], tests: tuple[str, ...], cells: list[Cell]) -> None:
+    for model, cell in zip(models, cells, strict=True) if tests else ():
         sample = cell.stream.blank(model)
         known = _test_names(model._as_of_now(sample), sample)
         if unknown := [name for name in tests if name not in known]:
@@ -239,6 +253,8 @@ def _parameters(model: Any) -> dict[str, Any]:
     """The fields that JSON can hold. Functions are compared through what they compute."""
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     values = {field.name: getattr(model, field.name) for field in fields}
+    if model.union == ():
+        values = {name: "; ".join(v) if isinstance(v, tuple) else v for name, v in values.items()}
     return {
         name: float(v) if isinstance(v, float) else v for name, v in values.items() if isinstance(v, float | int | str)
     }

@@ -17,6 +17,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.censoring import censored
 from jaxbf._studies.distributions import FAMILIES, Distribution, Poisson
+from jaxbf._studies.linear_truth import Linear
 from jaxbf._studies.samplers import as_key, capture_sampler
 
 
@@ -38,6 +39,16 @@ class Stream:
     def is_censored(self) -> bool:
         return self.scheme is not None or (self.sampler is not None and self.sampler.structure().event is not None)
 
+    @property
+    def covariates(self) -> int | None:
+        """How many each value has."""
+        is_given = self.sampler is not None and self.sampler.structure().covariates is not None
+        return self.sampler.shapes().covariates.shape[2] if is_given else None  # type: ignore[union-attr]
+
+    def bound(self, model: Model) -> Model:
+        """The model for these groups."""
+        return model.for_groups([str(group + 1) for group in range(len(self.n))], self.covariates)
+
     def blank(self, model: Model) -> Sample:
         """A sample of the shapes that are drawn."""
         values: Any = np.ones((len(self.n), self.width))
@@ -49,6 +60,7 @@ class Stream:
             None,
             values > 0 if self.is_censored else None,
             values if model.counted else None,
+            None if self.covariates is None else np.ones((*values.shape, self.covariates)),
         )
 
 
@@ -61,7 +73,10 @@ def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
             f"The true distribution must be one such as jaxbf.Normal(mean=0, sd=1), or a function "
             f"sampler(key, sizes), not {truth!r}."
         )
-    return {"family": "sampler", "parameters": {}, "name": getattr(truth, "__name__", type(truth).__name__)}
+    parameters = (
+        {name: values.tolist() for name, values in truth._by_group(groups).items()} if isinstance(truth, Linear) else {}
+    )
+    return {"family": "sampler", "parameters": parameters, "name": getattr(truth, "__name__", type(truth).__name__)}
 
 
 def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False, censoring: Any = None) -> Stream:
@@ -75,7 +90,7 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
     width, sampler = (search_width if nested else study_width)(max(sizes)), None
     if not isinstance(truth, Distribution):
         sampler = capture_sampler(truth, (width,) * len(sizes) if nested else sizes, width, key)
-    values = np.array(list(described["parameters"].values()))
+    values = np.array([] if sampler else list(described["parameters"].values()))
     scheme = (censoring["scheme"], np.array(list(censoring["parameters"].values()))) if censoring else ()
     return Stream(key, np.array(sizes), values, sampler, described["family"], width, *scheme)
 

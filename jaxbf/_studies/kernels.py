@@ -9,11 +9,12 @@ from jaxbf._engine.batches import Hardware, Room
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.programs import side_by_side, under_transformation
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import averages_of
+from jaxbf._factors.availability import FRACTIONAL, averages_of
 from jaxbf._factors.plan import Plan, count_samples, make_plan, scope_of_width
+from jaxbf._factors.row_sets import row_sets
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
 from jaxbf._inputs.fractions import with_whole
-from jaxbf._protocol.model import parameters, with_parameters
+from jaxbf._protocol.model import parameters, trains_on_rows, with_parameters
 from jaxbf._studies import stages
 from jaxbf._studies.design import Cell, Design
 
@@ -30,11 +31,11 @@ class Kernel:
     def __init__(self, design: Design, cell: Cell, hardware: Hardware, batch: int | None = None) -> None:
         self.design, self.cell, self.devices, self.is_new = design, cell, hardware.devices, True
         groups, self.variants, memory = len(cell.sizes), len(design.models), hardware.memory
-        model = design.models[0]._as_of_now(cell.stream.blank(design.models[0]))
+        model = cell.stream.bound(design.models[0])._as_of_now(cell.stream.blank(design.models[0]))
         models = [with_parameters(model, parameters(variant)) for variant in design.models]
         self.model, self.models = model, jax.tree.map(lambda *leaves: np.stack(leaves), *models)
 
-        values = groups * cell.stream.width
+        values = groups * cell.stream.width * (1 + (cell.stream.covariates or 0))
         if sum(cell.sizes) * _BYTES_A_VALUE > memory:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
         held = _BYTES_A_VALUE * (values + 2 * self.variants * len(design.methods) * len(design.prior) ** 2)
@@ -49,8 +50,12 @@ class Kernel:
             step = min(step, _NODES_A_STEP // (8 * model.censored_nodes()))
         if self.averages and cell.stream.is_censored:
             self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
-            self.plan, self.trainer = Plan(0, 0, False, 0), stages.train_censored
+            self.plan: Any = Plan(0, 0, False, 0)
+            self.trainer = stages.train_kept
             step = min(step, _SAMPLES_A_STEP // (8 * self.scope.drawn * model.censored_nodes()))
+        elif self.averages and trains_on_rows(model):
+            self.plan, self.scope = row_sets(model, cell.sizes, cell.stream.width, design.options.limits(model), 0)
+            self.trainer, step = stages.train_kept, min(step, 4 * _SAMPLES_A_STEP // (self.plan.count * cost))
         elif self.averages:
             # Stored format 1 draws smaller blocks when memory is short.
             block = min(CPU_BLOCK if hardware.is_cpu else GPU_BLOCK, max(memory // (128 * self.variants), 256))
@@ -74,10 +79,9 @@ class Kernel:
 
         def weigh() -> Any:
             fractions = with_whole(self.model, len(self.cell.sizes), np.array(1.0 if self.name else self.cell.b))
-            shared = self.models, fractions[: 1 + ("fbf" in design.methods)]
-            return self.run(
-                stages.weigh, (design.order, design.tests, self.name, self.variants), shared, spans, prepared[1:3]
-            )
+            fractional = tuple(method for method in FRACTIONAL if method in design.methods)
+            settings = design.order, fractional, design.tests, self.name, self.variants
+            return self.run(stages.weigh, settings, (self.models, fractions), spans, prepared[1:3])
 
         def train() -> Any:
             settings = self.averages and (self.scope, self.averages, self.variants)

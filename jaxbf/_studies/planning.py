@@ -19,6 +19,8 @@ from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
 from jaxbf._studies.distributions import Distribution
+from jaxbf._studies.drawing import open_stream
+from jaxbf._studies.linear_truth import Linear
 from jaxbf._studies.runner import run
 from jaxbf._studies.tally import COUNTS, SUMS
 
@@ -112,7 +114,7 @@ def plan_sample_size(
     probability: float = 0.8,
     threshold: float = 10.0,
     allocation: Any = None,
-    method: str = "fbf",
+    method: str | None = None,
     b: str | None = None,
     true_hypothesis: str | None = None,
     replicates: int = 4000,
@@ -131,15 +133,16 @@ def plan_sample_size(
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
             describes.
-        method: One Bayes factor. The intrinsic ones are far slower.
+        method: One Bayes factor: by default the FBF, and the AFBF for constraints with inequalities. The intrinsic ones are far slower.
         b: "minimal", "log" or "sqrt". A number would not follow n.
         max_n: Where the search gives up.
     """
     model, probability = check_model(model), check_probability(probability, "probability")
-    replicates, (method, *others) = (check_count(replicates, "replicates", 100, MAX_REPLICATES), check_methods(method))
-    if others or not (b is None or isinstance(b, str)):
+    replicates = check_count(replicates, "replicates", 100, MAX_REPLICATES)
+    if len(methods := check_methods(method or "fbf")) > 1 or not (b is None or isinstance(b, str)):
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
     described = [np.size(value) for value in vars(truth).values()] if isinstance(truth, Distribution) else []
+    described += [len(truth.mean)] if isinstance(truth, Linear) else []
     shares = (
         np.ones(max([model.group_range[0], *described]))
         if allocation is None
@@ -148,6 +151,11 @@ def plan_sample_size(
     if (shares <= 0).any():
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
     smallest = math.ceil((np.maximum(fewest_values(model, len(shares)), 2) / shares).max())
+    with own_settings():
+        bound = open_stream(truth, (smallest,) * len(shares), 0, True).bound(model)
+    smallest = max(smallest, math.ceil(bound.default_count(len(shares)) / shares.sum()))
+    is_ordered = bound.union == () and bound.has_orderings() and not bound.why_not("afbf")
+    method = "afbf" if method is None and is_ordered else methods[0]
     max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
     flags = set[int]()
 

@@ -13,8 +13,8 @@ from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.marks import event_flags, exposures, unwrapped
-from jaxbf._protocol.observations import Censored, Counts
+from jaxbf._inputs.marks import covariates, event_flags, exposures, unwrapped
+from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._protocol.sample import Sample, pack, with_marks
 
 _REMEDY = (
@@ -49,7 +49,8 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
             [mark(*row) for row in rows] if any(isinstance(row[0], kind) for row in rows) else None
             for mark, kind in ((event_flags, Censored), (exposures, Counts))
         )
-        return with_marks(pack(groups, width), events, counts)
+        predictors = [covariates(*row) for row in rows] if any(isinstance(row[0], Rows) for row in rows) else None
+        return with_marks(pack(groups, width), events, counts, predictors)
 
     # A draw outside the key is frozen into a trace, and differs in the next one.
     captured, again = capture(sampled, key), capture(sampled, key)

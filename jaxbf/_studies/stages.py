@@ -20,8 +20,8 @@ from jaxbf._engine.layout import Target
 from jaxbf._engine.options import Effort
 from jaxbf._engine.programs import Program
 from jaxbf._factors import pipeline
+from jaxbf._factors.availability import FRACTIONAL
 from jaxbf._factors.ratios import Observed
-from jaxbf._factors.sequential import average_sequential
 from jaxbf._factors.training import Trainer
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
 from jaxbf._inputs.guards import guard_sample
@@ -71,7 +71,16 @@ def _draw(room: Room, shared: Any, first: Array, count: Array, _: None) -> pipel
 
 
 def _weigh(
-    order: int, tests: Any, name: str | None, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any
+    order: int,
+    methods: Any,
+    tests: Any,
+    name: str | None,
+    variants: int,
+    room: Room,
+    shared: Any,
+    _: Array,
+    count: Array,
+    rows: Any,
 ) -> Any:
     """With a ``name``, the fraction follows each row's events or counts."""
     models, fractions = shared
@@ -81,7 +90,10 @@ def _weigh(
         found = pipeline.classical_tests(model, statistics) if tests else {}
         own = with_whole(model, len(n), chosen_fraction(model, n, name)) if name else fractions
         pvalues = jnp.array([found[name].pvalue for name in tests])
-        return (pipeline.weigh(model, statistics, n, own, order), pvalues), state
+        evidence = pipeline.weigh_for(
+            methods, lambda b, adjusted: pipeline.weigh(model, statistics, n, b, order, adjusted), own
+        )
+        return (evidence, pvalues), state
 
     return rowwise(
         lambda row: _over(functools.partial(one, row), variants, Target(True), models, None)[0], rows, count, room
@@ -112,18 +124,21 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
     return (native(loop) if trainer.layout.is_native else loop)(buffers)
 
 
-def _train_censored(
+def _train_kept(
     scope: Any, averages: Any, variants: int, room: Room, shared: Any, first: Array, count: Array, rows: Any
 ) -> Any:
-    """Each replicate draws its own training samples, so that their sampling errors average out."""
+    """For training samples that are all kept. Each censored replicate draws its own, so that their sampling errors average out."""
 
     def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
-        return average_sequential(scope, averages, model, *row), state
+        sample, statistics, seed = row
+        return pipeline.train(
+            model, pipeline.Prepared(sample, statistics, sample.n, jnp.int32(0)), shared[1], seed, scope, averages
+        ), state
 
     def one_row(_: Target, row: Any, state: None) -> tuple[Any, None]:
         return _over(functools.partial(one, row), variants, Target(True), shared[0], state)
 
-    rows, width = (rows[0], first + jnp.arange(room.capacity)), 1 if room.is_cpu else room.chunk(1 << 16)
+    rows, width = (*rows, first + jnp.arange(room.capacity)), 1 if room.is_cpu else room.chunk(1 << 16)
     return over_chunks(lambda chunk, _, state: _over(one_row, width, Target(True), chunk, state), rows, count, width)[0]
 
 
@@ -133,8 +148,8 @@ def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: 
     def one(status: Array, weighed: Any, training: Any) -> dict[str, Array]:
         evidence, pvalues = weighed
         factors = [
-            pipeline.fractional(status, evidence)
-            if method == "fbf"
+            pipeline.fractional(status, evidence, method)
+            if method in FRACTIONAL
             else pipeline.intrinsic(status, evidence, training, method, drawn)
             for method in methods
         ]
@@ -151,4 +166,4 @@ def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: 
 
 # The integrals are nearly all of a study's time, and repay the slower compiler.
 draw, weigh, train, finish = stage(_draw), stage(_weigh, "thorough"), stage(_train, "thorough"), stage(_finish)
-train_censored = stage(_train_censored, "thorough")
+train_kept = stage(_train_kept, "thorough")

@@ -12,7 +12,7 @@ from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.programs import Program
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
-from jaxbf._protocol.observations import Censored, Counts
+from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._result import check_prior
 from jaxbf._status import Status
 from jaxbf._studies import storage
@@ -20,6 +20,7 @@ from jaxbf._studies.checkpoint import stored_pieces, stored_study
 from jaxbf._studies.design import MAX_REPLICATES
 from jaxbf._studies.distributions import FAMILIES
 from jaxbf._studies.drawing import draw_replicate, open_stream
+from jaxbf._studies.linear_truth import Linear
 from jaxbf._studies.pieces import Arrays, Results, gaps
 from jaxbf._studies.summary import scenario_rows, summary_rows
 from jaxbf._studies.tally import COUNTS, TALLIES, tally
@@ -93,7 +94,7 @@ class Study(Printable):
         return pd.DataFrame(summary_rows(self._description, self._arrays if asked == own else self._tallied(asked)))
 
     def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[Any]:
-        """The groups of one replicate, drawn again: arrays, or `Censored` or `Counts`.
+        """The groups of one replicate, drawn again: arrays, or `Censored`, `Counts` or `Rows`.
 
         ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
         sampler that was loaded from a file needs that ``sampler`` again.
@@ -102,6 +103,11 @@ class Study(Printable):
         index = check_count(scenario, "scenario", 0, len(cells) * models - 1) // models
         replicate, cell = check_count(replicate, "replicate", 0, self.replicates - 1), cells[index]
         truth = FAMILIES[cell["family"]](**cell["parameters"]) if cell["family"] in FAMILIES else sampler
+        truth = (
+            Linear(**{k: v if k in ("slopes", "mean") else v[0] for k, v in cell["parameters"].items()})
+            if cell["family"] == "sampler" and cell["parameters"]
+            else truth
+        )
         if truth is None and not self._streams:
             raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
         with own_settings():
@@ -120,6 +126,8 @@ class Study(Printable):
         if log != sample.logged:
             values = np.log(values) if log else np.exp(values)
         groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
+        if sample.covariates is not None:
+            return [Rows(x[: len(y)], y) for x, y in zip(np.asarray(sample.covariates), groups, strict=True)]
         for kind, marks in ((Censored, sample.event), (Counts, sample.exposure)):
             if marks is not None:
                 return [kind(x, own[: len(x)]) for x, own in zip(groups, np.asarray(marks), strict=True)]

@@ -5,6 +5,6 @@ the other uses closed forms or tables, so it is far slower, and it cannot be jit
 """
 
 from jaxbf.reference._check import Agreement, check
-from jaxbf.reference._methods import aibf, eibf, fbf, gibf, mibf
+from jaxbf.reference._methods import afbf, aibf, eibf, fbf, gibf, mibf
 
-__all__ = ["Agreement", "aibf", "check", "eibf", "fbf", "gibf", "mibf"]
+__all__ = ["Agreement", "afbf", "aibf", "check", "eibf", "fbf", "gibf", "mibf"]

@@ -1,5 +1,6 @@
 """How each intrinsic method averages m_i / m_j over the training samples, and its sampling error."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,17 @@ def median(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Aver
     margin = _STANDARD_ERRORS * np.sqrt(size) / 2
     bounds = ranked(np.floor(size / 2 - margin), np.ceil(size / 2 + margin + 1))
     return Average(value, abs(bounds - value).max(), size)
+
+
+def through_full(average: Callable[..., Average]) -> Callable[..., Average]:
+    """For marginals that are relative to the full model's: each is averaged apart."""
+
+    def of_pair(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
+        full, table = len(table.log_m), table._replace(log_m=np.vstack([table.log_m, np.zeros(len(table.counts))]))
+        one, other = (average(table, own, full, (full,)) for own in (i, j))
+        return Average(one.value - other.value, one.sampling_error + other.sampling_error, min(one[2], other[2]))
+
+    return of_pair
 
 
 def _mean(logs: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:

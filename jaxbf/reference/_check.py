@@ -9,7 +9,7 @@ import numpy as np
 from jaxbf._arguments import check_count, check_scalar
 from jaxbf._errors import InputError
 from jaxbf._factors import methods as jax_path
-from jaxbf._factors.availability import METHODS, why_unavailable
+from jaxbf._factors.availability import methods_of, why_unavailable
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
@@ -132,15 +132,17 @@ def check(
         # In their own types, which say what counts as a tie.
         types = [np.float64 if epsilon < 1e-10 else np.float32 for epsilon in checked.epsilon]
         checked = replace(checked, data=[x.astype(kind) for x, kind in zip(checked.data, types, strict=True)])
-    data = checked.groups()
+    model, data = checked.model, checked.groups()
+    data = replace(data, names=checked.names) if checked.is_summary else dict(zip(checked.names, data, strict=True))
     expected = _methods.fbf(model, data, b)
     found = jax_path.fbf(model, data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
-    for method in METHODS:
+    for method in methods_of(model):
         if method == "fbf" or why_unavailable(model, method, checked.n, checked.is_summary):
             continue
-        on_jax = _attempt(getattr(jax_path, method), model, data, **accuracy)
-        on_scipy = _attempt(getattr(_methods, method), model, data, **sampling)
+        fraction = {"b": b} if method == "afbf" else {}
+        on_jax = _attempt(getattr(jax_path, method), model, data, **accuracy, **fraction)
+        on_scipy = _attempt(getattr(_methods, method), model, data, **(fraction or sampling))
         remarks[method] = _remarks(on_jax, on_scipy)
         if isinstance(on_jax, BayesFactors) and isinstance(on_scipy, BayesFactors):
             rows += _compare(on_jax, on_scipy, tolerance, same_counting=not checked.events)

@@ -1,4 +1,4 @@
-"""The five methods, written once for all models."""
+"""The six methods, written once for all models."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,7 @@ from jaxbf._factors.availability import require_method
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._inputs.fractions import check_fraction
-from jaxbf._protocol.model import Model
+from jaxbf._protocol.model import Model, trains_on_rows
 from jaxbf._protocol.ties import within_rounding
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
@@ -40,16 +40,34 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
         >>> print(f"{jaxbf.reference.fbf(jaxbf.GammaMeans(), hail).log_bf[1, 0]:.3f}")
         -1.578
     """
+    return _fractional("fbf", model, data, b, nan_policy)
+
+
+def afbf(
+    model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
+) -> BayesFactors:
+    """The adjusted fractional Bayes factor by adaptive quadrature. Arguments as in `jaxbf.afbf`.
+
+    >>> import jaxbf
+    >>> jaxbf.reference.afbf(jaxbf.NormalMean(0), [1.2, 0.8, 1.9, -0.4]).posterior().round(2)
+    array([0.06, 0.25, 0.69])
+    """
+    return _fractional("afbf", model, data, b, nan_policy)
+
+
+def _fractional(method: str, model: Model, data: Any, b: Any, nan_policy: str) -> BayesFactors:
     checked = check_concrete(model, data, nan_policy, b)
-    reference_for(checked.model)  # A model without one is refused first.
+    reference = reference_for(checked.model)  # A model without one is refused first.
+    require_method(checked.model, method, checked.n, checked.is_summary)
     b = check_fraction(checked.model, checked.informative, b)
     # Branches that np.where discards may overflow; a result that does is caught by _status.
     with np.errstate(all="ignore"):
-        full, fraction = (_marginals(checked, power) for power in (1.0, b))
+        full = _marginals(checked, 1.0)
+        fraction = _marginals(checked, b) if method == "fbf" else reference.adjusted_marginals(checked.groups(), b)
         log_bf = _differences(full.value - fraction.value)
         error = _sums(full.error + fraction.error)
     return BayesFactors(
-        log_bf, error, _status(log_bf, error, _noise(checked)), b=b, omitted=checked.omitted, method="fbf"
+        log_bf, error, _status(log_bf, error, _noise(checked)), b=b, omitted=checked.omitted, method=method
     )
 
 
@@ -67,7 +85,7 @@ def _intrinsic(
         order: int | None = None,
     ) -> BayesFactors:
         checked = check_concrete(model, data, nan_policy)
-        reference_for(checked.model)  # A model without one is refused first.
+        reference = reference_for(checked.model)  # A model without one is refused first.
         require_method(checked.model, name, checked.n, checked.is_summary)
         options = (
             None if max_training_samples is None else check_count(max_training_samples, "max_training_samples"),
@@ -75,6 +93,8 @@ def _intrinsic(
             check_count(seed, "seed", 0),
         )
         tabulate = count_table if checked.exposures else sequential_table if checked.events else training_table
+        tabulate = reference.row_table if trains_on_rows(checked.model) else tabulate
+        averaged = _averages.through_full(average) if checked.model.union == () else average
         with np.errstate(all="ignore"):
             table, full = tabulate(checked, *options), _marginals(checked, 1.0)
             require_finite(table.log_m)
@@ -83,11 +103,11 @@ def _intrinsic(
             sampling_error, flags = np.zeros_like(error), _noise(checked)
             moves = []
             for i, j in combinations(range(len(log_bf)), 2):
-                correction = average(table, i, j, checked.model.union)
+                correction = averaged(table, i, j, checked.model.union)
                 log_bf[j, i] += correction.value
                 log_bf[i, j] = -log_bf[j, i]
                 if far and len(table.counts) > len(rest.counts) > 0 and 2 * rest.counts.sum() >= table.counts.sum():
-                    moves.append(abs(average(rest, i, j, checked.model.union).value - correction.value))
+                    moves.append(abs(averaged(rest, i, j, checked.model.union).value - correction.value))
                 if table.subsampled:
                     sampling_error[j, i] = sampling_error[i, j] = correction.sampling_error
                     if correction.effective_samples < _FEWEST_EFFECTIVE_SAMPLES:
@@ -144,7 +164,7 @@ def _marginals(checked: Checked, b: Any) -> Estimate:
     reference = reference_for(checked.model)
     if checked.events:
         return whole_data_marginals(reference, checked.data, checked.events, b)
-    return reference.log_marginals(count_rows(checked) if checked.exposures else checked.data, b)
+    return reference.log_marginals(count_rows(checked) if checked.exposures else checked.groups(), b)
 
 
 def _noise(checked: Checked) -> Status:

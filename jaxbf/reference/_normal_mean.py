@@ -42,6 +42,11 @@ class NormalMeanReference(Reference):
     def log_marginals(self, data: Any, b: float) -> Estimate:
         return self._marginals(normal_groups(data), b, FULL_DATA_TOLERANCE)
 
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        groups = normal_groups(data)
+        centred = groups._replace(anchor=np.full(1, self.model.mu0), shift=np.zeros(1))
+        return self._marginals(centred, b, FULL_DATA_TOLERANCE)
+
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self._marginals(normal_groups(parts), 1.0, TRAINING_TOLERANCE)
 

@@ -1,34 +1,55 @@
-"""Equal variances of normal groups with free means.
+"""Equal and ordered variances of normal groups with free means.
 
 A block of k groups with one variance v, N observations and the sum of squares S gives
-∫ v^(−(bN − k)/2) exp(−bS / 2v) dv / v. The rest is common to both hypotheses.
+∫ v^(−(bN − k)/2) exp(−bS / 2v) dv / v. The rest is common to all hypotheses.
 """
 
 from typing import Any
 
 import numpy as np
 
+from jaxbf._constraints.statements import blocks_of, forests_of
 from jaxbf._protocol.summaries import Summary
 from jaxbf.reference import _common_location as location
 from jaxbf.reference._integrate import ROUNDING, log_gamma_kernel
+from jaxbf.reference._orderings import log_ordered_variances, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._special import log_ratio
 
 
 class NormalVariancesReference(Reference):
-    def log_marginals(self, data: Any, b: float) -> Estimate:
+    def log_marginals(self, data: Any, b: float, centred: bool = False) -> Estimate:
         if isinstance(data, Summary):
             groups = location.from_summary(*(getattr(data, column) for column in data.columns))
         else:
             groups = location.from_values(data, log_ratio if self.model.log else np.subtract)
         n, spread = b * groups.n, groups.spread / groups.spread.max(axis=0)
-        powers = (n - 1) / 2
-        power, own = powers.sum(axis=0), powers.reshape(len(n), -1)[:, 0]
-        kernels = log_gamma_kernel(np.append(own, own.sum()))
-        contrasts = powers * (np.log((n * spread**2).sum(axis=0) / n * powers / power) - 2 * np.log(spread))
-        rounding = ROUNDING * (powers + abs(contrasts) + n / powers).sum(axis=0)
-        apart = Estimate(kernels.value[:-1].sum() + contrasts.sum(axis=0), kernels.error[:-1].sum() + rounding)
-        return stack(Estimate(kernels.value[-1], kernels.error[-1]), apart)
+        own, squares, k = (n.reshape(len(n), -1)[:, 0] - 1) / 2, n * spread**2, len(n)
+
+        def marginal(blocks: Any, statement: Any = None) -> Estimate:
+            distinct = np.unique(blocks, axis=0)
+            powers, kernels = distinct @ own, log_gamma_kernel(distinct @ own)
+            contrasts = (powers * np.log(powers / own.sum() / (distinct @ squares / squares.sum(axis=0)).T)).T
+            error = kernels.error.sum() + ROUNDING * (abs(contrasts).sum(axis=0) + (own + 2 + 1 / own).sum())
+            ordered = Estimate(0.0, 0.0)
+            if statement and statement.is_ordered:
+                variances = np.ones(k) if centred else blocks @ squares / (blocks @ own)
+                ordered = summed(
+                    [
+                        log_ordered_variances(pairs, variances, blocks @ own)
+                        for pairs in forests_of(statement, statement.pieces)
+                    ]
+                )
+            return Estimate(kernels.value.sum() + contrasts.sum(axis=0) + ordered.value, error + ordered.error)
+
+        apart = marginal(np.eye(k))
+        if self.model.constraints is None:
+            return stack(marginal(np.ones((k, k))), apart)
+        found = stack(*(marginal(blocks_of(statement), statement) for statement in self.model._statements))
+        return Estimate(found.value - apart.value, found.error + apart.error)
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        return self.log_marginals(data, b, True)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self.log_marginals(parts, 1.0)

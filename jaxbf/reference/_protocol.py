@@ -38,6 +38,14 @@ class Reference:
         """
         raise NotImplementedError
 
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        """The same once the likelihood is moved to the boundary of the hypotheses."""
+        raise NotImplementedError
+
+    def row_table(self, checked: Any, max_samples: int | None, subset_size: int | None, seed: int) -> Any:
+        """The training table of a model that trains on sets of rows."""
+        raise NotImplementedError
+
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         """log ∫ L π of usable training samples, shape (hypotheses, samples)."""
         raise NotImplementedError

@@ -75,8 +75,9 @@ def log_upper_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
 def log_student_tail(freedom: float, z: Any) -> np.ndarray:
     """log P(T > z·√freedom) for z >= 0."""
     a, z = freedom / 2, np.asarray(z)
-    near = special.betaincc(0.5, a, z * z / (1 + z * z))
-    result = np.array(np.log(np.where(z < 1, near, special.betainc(a, 0.5, 1 / (1 + z * z))) / 2))
+    result, is_near = np.empty(z.shape), z < 1
+    result[is_near] = np.log(special.betaincc(0.5, a, z[is_near] ** 2 / (1 + z[is_near] ** 2)) / 2)
+    result[~is_near] = np.log(special.betainc(a, 0.5, 1 / (1 + z[~is_near] ** 2)) / 2)
     if (far := result < -500).any():
         # The continued fraction of the incomplete beta function, where SciPy underflows.
         log_x, fraction = -2 * np.log(np.hypot(1, z[far])), 1.0

@@ -27,7 +27,12 @@ class TwoNormalMeansReference(Reference):
     distributed, the difference is Student's t. So one integral over u = logit B gives its tail."""
 
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        groups = normal_groups(data).weighted(b)
+        return self._marginals(normal_groups(data).weighted(b))
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        return self._marginals(normal_groups(data).weighted(b)._replace(anchor=np.zeros(2), shift=np.zeros(2)))
+
+    def _marginals(self, groups: location.Groups) -> Estimate:
         freedom = groups.n - 1
         log_f, end = _mixture(groups, freedom)
         grid = np.linspace(-end, end, int(end / 0.02))

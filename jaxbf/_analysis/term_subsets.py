@@ -1,0 +1,177 @@
+"""Every subset of a regression's terms."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbf._analysis.report import plain
+from jaxbf._arguments import check_probability
+from jaxbf._constraints.statements import MOST_HYPOTHESES
+from jaxbf._display import Block, Heading, Printable, Table, from_log, probability
+from jaxbf._engine.precision import in_float64
+from jaxbf._engine.programs import Program
+from jaxbf._errors import InputError
+from jaxbf._factors.availability import FRACTIONAL, check_methods, require_fbf_for_fraction
+from jaxbf._factors.evaluate import Problem, raise_or_warn
+from jaxbf._factors.options import Options
+from jaxbf._factors.pipeline import TOLERANCE
+from jaxbf._inputs.fractions import check_fraction
+from jaxbf._inputs.frames import check_user_data
+from jaxbf._protocol.model import Model
+from jaxbf._status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_TERMS, _SHOWN = 15, 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Subsets(Printable):
+    """The result of `compare_subsets`. Axis 0 of each array but ``inclusion`` runs over the subsets.
+
+    Attributes:
+        terms: The names of the terms.
+        included: Which terms each subset holds, shape (subsets, terms). The last holds them all.
+        log_bf, error: log B of each subset against that last one, and its estimated absolute error.
+        prior, posterior: The probability of each subset.
+        inclusion: The posterior probability of each term.
+        status, method, b: As in `BayesFactors`.
+        notes: Omitted rows, and what may be wrong with the data.
+    """
+
+    terms: tuple[str, ...]
+    included: np.ndarray
+    log_bf: np.ndarray
+    error: np.ndarray
+    prior: np.ndarray
+    posterior: np.ndarray
+    inclusion: np.ndarray
+    status: int
+    method: str
+    b: Any
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each subset, the most probable first."""
+        import pandas as pd
+
+        columns = {"terms": list(map(self._name, range(len(self.log_bf)))), "log_bf": self.log_bf, "error": self.error}
+        frame = pd.DataFrame(columns | {"prior": self.prior, "posterior": self.posterior})
+        return frame.iloc[self._ranked()].reset_index(drop=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values that are valid in strict JSON."""
+        inclusion = dict(zip(self.terms, self.inclusion, strict=True))
+        figures = {"method": self.method, "b": self.b, "status": self.status, "inclusion": inclusion}
+        return plain(figures | {"subsets": self.to_frame().to_dict("records"), "notes": self.notes})
+
+    def _ranked(self) -> np.ndarray:
+        return np.argsort(-self.log_bf - np.log(self.prior), kind="stable")
+
+    def _name(self, row: int) -> str:
+        return " + ".join(term for term, held in zip(self.terms, self.included[row], strict=True) if held) or "1"
+
+    def _blocks(self) -> list[Block]:
+        best = [
+            (self._name(row), from_log(self.log_bf[row]), f"{self.error[row]:.1e}", probability(self.posterior[row]))
+            for row in self._ranked()[:_SHOWN]
+        ]
+        terms = zip(
+            self.terms, map(probability, self.prior @ self.included), map(probability, self.inclusion), strict=True
+        )
+        return [
+            Heading(f"The {len(self.log_bf):,} subsets of {len(self.terms)} terms, by the {self.method.upper()}"),
+            *[f"Warning: {Status(self.status).describe()}"] * bool(self.status),
+            Table(("most probable", "B against all terms", "error of log B", "P(subset | data)"), best, "lrrr"),
+            Table(("term", "P(included)", "P(included | data)"), list(terms), "lrr"),
+            *(f"Note: {note}" for note in self.notes),
+        ]
+
+
+def _subset_factors(model: Model, statistics: Any, b: Any, adjusted: bool) -> Any:
+    return model.subset_factors(statistics, b, adjusted)
+
+
+_compiled = Program(_subset_factors, "adjusted")
+
+
+@in_float64
+def compare_subsets(
+    model: Model,
+    data: Any,
+    *,
+    method: str = "fbf",
+    b: Any = None,
+    inclusion: float = 0.5,
+    nan_policy: str = "raise",
+    seed: int = 0,
+) -> Subsets:
+    """Bayes factors for every subset of up to 15 terms of a `Regression`, and each term's inclusion probability.
+
+    The intercept is always in. A subset holds an interaction only with the terms within it. All subsets share the
+    fractions and the training samples of the full model.
+
+    Args:
+        model: A `Regression` without constraints.
+        data: Its frame, or ``(X, y)``.
+        method: Any of the six. The intrinsic ones take up to eight terms.
+        b: The fraction, as in `fbf`.
+        inclusion: The prior probability of each term. The default makes all subsets equally probable.
+        nan_policy, seed: As in `aibf`.
+
+    >>> import jaxbf
+    >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6], "z": [3, 1, 4, 1, 5, 2]}
+    >>> found = jaxbf.compare_subsets(jaxbf.Regression("y ~ x + z"), frame)
+    >>> found.terms[found.inclusion.argmax()]
+    'x'
+
+    References:
+        Berger & Pericchi (1996), Bayesian Statistics 5, 25–44. Barbieri & Berger (2004), Ann. Stat. 32, 870–897.
+    """
+    checked = check_user_data(model, data, None, None, nan_policy)
+    (method, *others), terms, share = (
+        check_methods(method),
+        checked.model.terms(),
+        check_probability(inclusion, "inclusion"),
+    )
+    if others or not terms:
+        raise InputError("This takes one method, and a Regression that has terms and no constraints.")
+    require_fbf_for_fraction((method,), b)
+    most = MOST_TERMS if method in FRACTIONAL else MOST_HYPOTHESES.bit_length() - 1
+    if len(terms) > most:
+        raise InputError(
+            f"There are {len(terms)} terms, above the limit of {most} for the {method.upper()}; leave some out."
+        )
+    included = np.unpackbits(
+        np.arange(1 << len(terms), dtype="<u2").view(np.uint8).reshape(-1, 2), 1, len(terms), "little"
+    ).view(bool)
+    allowed: Any = slice(None)
+    if links := [(at, part) for at, term in enumerate(terms) for part in term.within]:
+        allowed = ~np.any([included[:, at] & ~included[:, part] for at, part in links], axis=0)
+    included, problem = included[allowed], Problem(checked, Options(seed=seed))
+    if method in FRACTIONAL:
+        b = check_fraction(checked.model, checked.informative, b)
+        log_bf, error = (
+            np.asarray(part)[allowed]
+            for part in _compiled(problem.model, problem.prepared.statistics, b, method == "afbf")
+        )
+        status = int(problem.prepared.status) | Status.INACCURATE * bool(
+            (error > TOLERANCE * np.maximum(1, abs(log_bf))).any()
+        )
+        status |= Status.DIVERGENT * (not np.isfinite(log_bf).all())
+    else:
+        problem.model = problem.model.with_subsets(included)
+        result = problem.evaluate((method,))[method]
+        log_bf, error, status = result.log_bf[:, -1], result.error[:, -1], int(result.status)
+    raise_or_warn(status, f"The {method.upper()}")
+    held = included.astype(float)
+    log_prior = held @ np.full(len(terms), np.log(share / (1 - share)))
+    prior, posterior = (np.exp(logs - logs.max()) for logs in (log_prior, log_prior + log_bf))
+    prior, posterior = prior / prior.sum(), posterior / posterior.sum()
+    notes = (*checked.notes, *[f"Omitted {checked.omitted:,} row(s) with a missing value."] * bool(checked.omitted))
+    names = tuple(term.name for term in terms)
+    return Subsets(
+        names, included, log_bf, error, prior, posterior, np.minimum(posterior @ held, 1), int(status), method, b, notes
+    )

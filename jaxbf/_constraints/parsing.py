@@ -1,0 +1,141 @@
+"""From tokens to rows. Nothing is evaluated: each part of a formula becomes a vector of coefficients.
+
+hypothesis = chain {"&" chain}           chain = sum ("=" | "<" | ">") sum {("=" | "<" | ">") sum}
+sum = product {("+" | "-") product}      product = atom {["*" | "/"] atom}
+atom = number | name | ("+" | "-") atom | "(" sum {"," sum} ")"
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbf._constraints.tokens import Source, Token
+
+_DEEPEST, _MOST_ROWS = 50, 2000
+
+
+class Parsed(NamedTuple):
+    """``word`` is "complement", "unconstrained" or empty."""
+
+    text: str
+    equal: np.ndarray
+    order: np.ndarray
+    word: str
+
+
+def parse(source: Source) -> Iterator[Parsed]:
+    pending: list[Token] = []
+    for token in source.tokens():
+        # A line that ends in & goes on.
+        if not (token.text == "\n" and pending and pending[-1].kind == "&"):
+            pending.append(token)
+            if token.kind == ";":
+                yield from [_Parser(source, pending).hypothesis()] if len(pending) > 1 else ()
+                pending = []
+
+
+class _Parser:
+    """A value is a matrix with a row for each member of a list such as (a, b)."""
+
+    def __init__(self, source: Source, tokens: list[Token]) -> None:
+        self.source, self.tokens, self.at, self.width = source, tokens, 0, len(source.names) + 1
+
+    def hypothesis(self) -> Parsed:
+        text = " ".join(self.source.text[self.tokens[0].start : self.tokens[-2].stop].split())
+        rows = {kind: np.zeros((0, self.width)) for kind in "=>"}
+        if word := self._take("word"):
+            return Parsed(word.text, rows["="], rows[">"], word.text)
+        self._refuse_bare_labels()
+        while True:
+            left, is_chain = self._sum(0), False
+            while sign := self._take("=", "<", ">"):
+                right, is_chain, kind = self._sum(0), True, "=" if sign.kind == "=" else ">"
+                found = self._paired(left, -right, sign) * (-1 if sign.kind == "<" else 1)
+                if not (left[:, :-1].any() or right[:, :-1].any()):
+                    raise self.source.fault(sign.start, "this compares two numbers; put a name on one side.")
+                if not np.isfinite(found).all():
+                    raise self.source.fault(sign.start, "a number here is too large.")
+                rows[kind], left = np.vstack([rows[kind], found]), right
+            if not is_chain:
+                raise self._expected("=, < or >")
+            if self._take(";"):
+                return Parsed(text, rows["="], rows[">"], "")
+            if not self._take("&"):
+                raise self._expected("& between constraints, or ; between hypotheses")
+
+    def _refuse_bare_labels(self) -> None:
+        if (used := {t.text for t in self.tokens if t.kind == "name"}) and not used & set(self.source.names):
+            return
+        for token, following in zip(self.tokens, self.tokens[1:], strict=False):
+            if token.kind == "number" and token.text in self.source.names and following.kind not in ("*", "name", "("):
+                other = f"{token.text}0" if "." in token.text else f"{token.text}.0"
+                raise self.source.fault(
+                    token.start,
+                    f"{token.text} is both a number and a label. Write `{token.text}` in backticks for the "
+                    f"label, or {other} for the number.",
+                )
+
+    def _sum(self, depth: int) -> np.ndarray:
+        value = self._product(depth)
+        while sign := self._take("+", "-"):
+            value = self._paired(value, self._product(depth) * (-1 if sign.kind == "-" else 1), sign)
+        return value
+
+    def _product(self, depth: int) -> np.ndarray:
+        value = self._atom(depth)
+        while True:
+            following = self.tokens[self.at]
+            is_implied = self.tokens[self.at - 1].kind == "number" and following.kind in ("name", "(")
+            if not (is_implied or self._take("*", "/")):
+                return value
+            other = self._atom(depth)
+            if following.kind != "/" and _is_number(value):
+                value, other = other, value
+            if not _is_number(other) or (following.kind == "/" and not other.any()):
+                raise self.source.fault(following.start, "constraints must be linear: multiply or divide by a number.")
+            with np.errstate(all="ignore"):
+                value = value / other[0, -1] if following.kind == "/" else value * other[0, -1]
+
+    def _atom(self, depth: int) -> np.ndarray:
+        if depth > _DEEPEST:
+            raise self._expected("fewer brackets and signs")
+        if sign := self._take("+", "-"):
+            return self._atom(depth + 1) * (-1 if sign.kind == "-" else 1)
+        if token := self._take("name", "number"):
+            row = np.zeros((1, self.width))
+            if token.kind == "name":
+                # The number −1 stands for a name whose value is 0.
+                row[0, self.source.known[token.text]] = self.source.known[token.text] >= 0
+            else:
+                row[0, -1] = float(token.text)
+            return row
+        if not self._take("("):
+            raise self._expected("a name or a number")
+        members = [self._sum(depth + 1)]
+        while self._take(","):
+            members.append(self._sum(depth + 1))
+        if not self._take(")"):
+            raise self._expected("a closing bracket")
+        return np.vstack(members)
+
+    def _paired(self, left: np.ndarray, right: np.ndarray, sign: Token) -> np.ndarray:
+        """The sum of each member of one list and each of the other."""
+        if len(left) * len(right) > _MOST_ROWS:
+            raise self.source.fault(sign.start, f"these lists make more than {_MOST_ROWS:,} pairs; shorten them.")
+        with np.errstate(all="ignore"):
+            total = left[:, None] + right
+            return np.where(abs(total) < 1e-15 * abs(right), 0, total).reshape(-1, self.width)
+
+    def _take(self, *kinds: str) -> Token | None:
+        if (token := self.tokens[self.at]).kind not in kinds:
+            return None
+        self.at += 1
+        return token
+
+    def _expected(self, what: str) -> Exception:
+        return self.source.fault(self.tokens[self.at].start, f"expected {what}.")
+
+
+def _is_number(value: np.ndarray) -> bool:
+    return len(value) == 1 and not value[0, :-1].any()

@@ -1,0 +1,209 @@
+"""A model's list of hypotheses, checked and cut into regions."""
+
+import functools
+import hashlib
+import itertools
+import string
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbf._constraints import regions
+from jaxbf._constraints.parsing import Parsed, parse
+from jaxbf._constraints.tokens import Source
+from jaxbf._errors import InputError
+
+MOST_INEQUALITIES, MOST_PIECES, MOST_HYPOTHESES = 24, 200, 256
+Aliases = tuple[tuple[str, int], ...]
+
+
+class Statement(NamedTuple):
+    """Independent equalities, and the disjoint pieces of the region where they hold: one without rows if it is all."""
+
+    text: str
+    equal: np.ndarray
+    pieces: tuple[np.ndarray, ...]
+
+    @property
+    def is_ordered(self) -> bool:
+        return len(self.pieces[0]) > 0
+
+    def holds_at(self, point: np.ndarray) -> bool:
+        def values(rows: np.ndarray) -> np.ndarray:
+            terms = rows * np.append(point, 1)
+            return np.where(abs(terms.sum(axis=1)) <= 1e-12 * abs(terms).sum(axis=1), 0, terms.sum(axis=1))
+
+        # A complement holds the walls between its own pieces too.
+        least = 0 if self.text == "complement" else np.finfo(float).tiny
+        return not values(self.equal).any() and any((values(rows) >= least).all() for rows in self.pieces)
+
+
+class Statements(Sequence[Statement]):
+    """Two lists are the same to compiled code if their numbers are."""
+
+    def __init__(self, statements: Iterable[Statement]) -> None:
+        self.all, digest = tuple(statements), hashlib.sha256()
+        for statement in self.all:
+            for rows in (statement.equal, *statement.pieces):
+                digest.update(f"{len(statement.pieces)} {rows.shape}".encode() + (rows + 0.0).tobytes())
+        self.digest = digest.hexdigest()[:32]
+
+    @classmethod
+    def of_rows(cls, equalities: Sequence[np.ndarray]) -> "Statements":
+        return cls(Statement("", rows, (rows[:0],)) for rows in equalities)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.all[index]
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    def __repr__(self) -> str:
+        return f"Statements({self.digest})"
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Statements) and self.digest == other.digest
+
+    @functools.cached_property
+    def share_a_boundary(self) -> bool:
+        return regions.share_a_point(np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)]))
+
+    @property
+    def is_ordered(self) -> bool:
+        return any(statement.is_ordered for statement in self.all)
+
+    def true_at(self, point: np.ndarray) -> int | None:
+        """The narrowest that holds: the most equalities, then an ordering, and then the first that is no complement."""
+        holding = [
+            (len(s.equal), s.is_ordered, s.text != "complement", -at)
+            for at, s in enumerate(self.all)
+            if s.holds_at(point)
+        ]
+        return -max(holding)[-1] if holding else None
+
+
+def as_lines(constraints: Any) -> tuple[str, ...] | None:
+    """One text or several."""
+    if constraints is None:
+        return None
+    lines = (
+        (constraints,) if isinstance(constraints, str) or not isinstance(constraints, Iterable) else tuple(constraints)
+    )
+    if isinstance(constraints, set | dict) or not all(isinstance(line, str) for line in lines):
+        raise InputError(
+            f'constraints must be a text or a list of texts, such as ["a > b", "a = b"], not {constraints!r}.'
+        )
+    return tuple(map(str, lines))
+
+
+def group_aliases(names: Sequence[str]) -> Aliases:
+    """Groups without labels go by letters too, and a lone group as what it is a sample of."""
+    is_unnamed = list(names) == [str(at + 1) for at in range(len(names))]
+    letters = zip(string.ascii_lowercase, range(len(names) * is_unnamed), strict=False)
+    return *letters, *((name, 0) for name in ("mean", "mu", "difference", "d") if len(names) == 1)
+
+
+def of_equalities(texts: Sequence[str], equalities: Sequence[np.ndarray]) -> Statements:
+    """From independent equalities, with the unconstrained hypothesis last."""
+    none = equalities[0][:0]
+    return Statements(
+        Statement(*own, (none,)) for own in zip([*texts, "unconstrained"], [*equalities, none], strict=True)
+    )
+
+
+def equal_neighbours(size: int) -> np.ndarray:
+    return np.eye(size - 1, size + 1) - np.eye(size - 1, size + 1, 1)
+
+
+@functools.lru_cache(maxsize=256)
+def read_statements(lines: tuple[str, ...], names: tuple[str, ...], aliases: Aliases) -> Statements:
+    """A lone hypothesis is set against its complement."""
+    parsed = [one for line in lines for one in parse(Source(line, names, dict(aliases)))]
+    if all(one.word for one in parsed):
+        raise InputError('There is no constraint to test. Give one, such as "a > b", or omit the constraints.')
+    if len(parsed) > MOST_HYPOTHESES:
+        raise InputError(f"There are {len(parsed):,} hypotheses, above the limit of {MOST_HYPOTHESES}; test fewer.")
+    if len(parsed) == 1:
+        word = "unconstrained" if len(parsed[0].equal) else "complement"
+        parsed.append(Parsed(word, parsed[0].equal[:0], parsed[0].order[:0], word))
+    stated = list(map(_stated, parsed))
+    _refuse_repeats([one for one, own in zip(stated, parsed, strict=True) if not own.word])
+    for at, one in enumerate(parsed):
+        if one.word == "complement":
+            taken = [
+                other.pieces[0]
+                for other in stated
+                if other.is_ordered and not len(other.equal) and other.text != one.text
+            ]
+            if not (pieces := _limited(regions.outside(taken, one.order), "complement")):
+                raise InputError(
+                    "The complement is empty: the other hypotheses cover every possibility. Leave it out, "
+                    'or write "unconstrained".'
+                )
+            stated[at] = stated[at]._replace(pieces=pieces)
+    return Statements(stated)
+
+
+def blocks_of(statement: Statement) -> np.ndarray | None:
+    """Which parameters each one equals, if the equalities only compare two parameters."""
+    if (pairs := regions.comparisons(statement.equal)) is None:
+        return None
+    size = statement.equal.shape[1] - 1
+    return 1.0 * (regions.exceeds([*pairs, *(pair[::-1] for pair in pairs)], size) | np.eye(size, dtype=bool))
+
+
+def forests_of(statement: Statement, pieces: Sequence[np.ndarray]) -> list[list[tuple[int, int]]]:
+    """Pieces that only compare parameters, cut so that none has a cycle."""
+    cut = _limited((part for piece in pieces for part in regions.forests(piece)), statement.text)
+    return [regions.comparisons(part) or [] for part in cut]
+
+
+def _limited(pieces: Iterator[np.ndarray], text: str) -> tuple[np.ndarray, ...]:
+    if len(found := tuple(itertools.islice(pieces, MOST_PIECES + 1))) > MOST_PIECES:
+        raise InputError(
+            f'The hypothesis "{text}" falls into more than the limit of {MOST_PIECES} regions. Use fewer '
+            'inequalities, or "unconstrained" in place of a complement.'
+        )
+    return found
+
+
+def _stated(parsed: Parsed) -> Statement:
+    found = regions.restricted(parsed.order, parsed.equal)
+    rows = parsed.order if found is None else found[0][np.sort(np.unique(found[0] + 0.0, axis=0, return_index=True)[1])]
+    # Redundant rows do not count, unless there are too many to sort out.
+    if len(rows) <= 4 * MOST_INEQUALITIES and len(regions.independent(rows)) <= MOST_INEQUALITIES:
+        if found is None or not regions.is_open(rows):
+            raise InputError(
+                f'The hypothesis "{parsed.text}" contradicts itself: no values meet all its constraints. Correct it, or separate rivals with ;.'
+            )
+        rows = regions.tidied(rows)
+    if found is None or len(rows) > MOST_INEQUALITIES:
+        raise InputError(
+            f'The hypothesis "{parsed.text[:80]}" has {len(rows)} inequalities, above the limit of {MOST_INEQUALITIES}. '
+            "Use fewer, or compare averages such as (a + b)/2."
+        )
+    if not (parsed.word or len(found[1]) or len(rows)):
+        raise InputError(f'The hypothesis "{parsed.text}" always holds. Correct it, or write "unconstrained".')
+    return Statement(parsed.text, found[1], (rows,))
+
+
+def _refuse_repeats(statements: Sequence[Statement]) -> None:
+    """A hypothesis that stood twice would get twice the prior weight."""
+    shapes = {
+        id(one): (len(one.equal), len(one.pieces[0]), abs(np.vstack([one.equal, *one.pieces])).any(axis=0).sum())
+        for one in statements
+    }
+    for one, other in itertools.combinations(statements, 2):
+        if shapes[id(one)] == shapes[id(other)] and _implies(one, other) and _implies(other, one):
+            raise InputError(f'The hypotheses "{one.text}" and "{other.text}" say the same. Keep one of them.')
+
+
+def _implies(one: Statement, other: Statement) -> bool:
+    found = regions.restricted(np.vstack([other.equal, other.pieces[0]]), one.equal)
+    if found is None or found[0][: len(other.equal)].any():
+        return False
+    return not any(regions.is_open(np.vstack([one.pieces[0], -row])) for row in found[0][len(other.equal) :])

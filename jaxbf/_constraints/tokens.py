@@ -1,0 +1,83 @@
+"""The words of hypotheses. The known names decide where a name ends, so it may hold spaces and signs."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from jaxbf._errors import InputError
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SIGN = re.compile(r"[<>=]=|&&|[-+*/()<>=&,;\n≤≥−]")
+_SAME_SIGN = {"<=": "<", "≤": "<", ">=": ">", "≥": ">", "==": "=", "&&": "&", "−": "-", "\n": ";"}
+WORDS = ("complement", "unconstrained")
+_NAMES_SHOWN, _COMMA = 30, ", "
+
+
+class Token(NamedTuple):
+    """``kind`` is "name", "number", "word" or the sign itself."""
+
+    kind: str
+    text: str
+    start: int
+    stop: int
+
+
+class Source:
+    """A text, with the parameters' names and further names for them, each with its parameter's number."""
+
+    def __init__(self, text: str, names: tuple[str, ...], aliases: Mapping[str, int]) -> None:
+        self.text, self.names = unicodedata.normalize("NFC", text), names
+        self.known = {**aliases, **{unicodedata.normalize("NFC", name): at for at, name in enumerate(names)}}
+        self.bare = sorted(filter(_needs_no_quotes, self.known), key=len, reverse=True)
+
+    def fault(self, at: int, what: str) -> InputError:
+        start = max(self.text.rfind("\n", 0, at) + 1, at - 60)
+        before, after = self.text[start:at], self.text[at : at + 40].split("\n")[0]
+        shown = [name if _needs_no_quotes(name) else f"`{name}`" for name in self.names[:_NAMES_SHOWN]]
+        others = [name for name in self.known if name not in self.names][: min(len(self.names), _NAMES_SHOWN)]
+        return InputError(
+            f'In the hypothesis "{before}▶{after}", at character {at + 1}: {what} '
+            f"The names are {', '.join(shown)}{', …' * (len(self.names) > _NAMES_SHOWN)}"
+            f"{f' (or {_COMMA.join(others)})' * bool(others)}."
+        )
+
+    def tokens(self) -> Iterator[Token]:
+        at, is_start = 0, True
+        while at < len(self.text):
+            if self.text[at] != "\n" and self.text[at].isspace():
+                at += 1
+                continue
+            yield (token := self._token(at, is_start))
+            at, is_start = token.stop, token.kind == ";"
+        yield Token(";", "", at, at)
+
+    def _token(self, at: int, is_start: bool) -> Token:
+        text = self.text
+        if is_start and (word := re.compile(rf"({'|'.join(WORDS)})(?=[^\S\n]*([;\n]|$))", re.I).match(text, at)):
+            return Token("word", word[0].lower(), at, word.end())
+        if text[at] == "`":
+            if (stop := text.find("`", at + 1)) < 0:
+                raise self.fault(at, "this backtick is not closed.")
+            if (name := text[at + 1 : stop]) not in self.known:
+                raise self.fault(at, f"there is no name {name!r}.")
+            return Token("name", name, at, stop + 1)
+        if found := [name for name in self.bare if text.startswith(name, at) and self._ends(at + len(name))]:
+            name, *shorter = found
+            if any(name[len(other) :].lstrip()[0] in "-+*/<>=&,;" for other in shorter):
+                raise self.fault(at, f"{name!r} could be one name or several. Put each name in backticks.")
+            return Token("name", name, at, at + len(name))
+        if number := _NUMBER.match(text, at):
+            return Token("number", number[0], at, number.end())
+        if sign := _SIGN.match(text, at):
+            return Token(_SAME_SIGN.get(sign[0], sign[0]), sign[0], at, sign.end())
+        if unknown := re.compile(r"\w[\w.]*(\[[^\]]*\])?").match(text, at):
+            raise self.fault(at, f"there is no name {unknown[0]!r}.")
+        raise self.fault(at, f"{text[at]!r} has no meaning here. Use =, <, > and &, and ; between hypotheses.")
+
+    def _ends(self, at: int) -> bool:
+        return not re.match(r"[\w.\[:]", self.text[at : at + 1])
+
+
+def _needs_no_quotes(name: str) -> bool:
+    return bool(re.match(r"\w|\(\w", name)) and name == name.strip() and not _NUMBER.fullmatch(name)

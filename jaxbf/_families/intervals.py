@@ -1,0 +1,142 @@
+"""Posterior medians and 95% intervals, for reports. NumPy and SciPy compute them, so nothing compiles."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbf._protocol.words import Estimate
+
+LEVELS = np.array([0.5, 0.025, 0.975])
+_DEPTH, _BISECTIONS = 22.0, 44
+
+
+def named(names: Sequence[str], quantiles: Any) -> list[Estimate]:
+    return [Estimate(name, *map(float, row)) for name, row in zip(names, quantiles, strict=True)]
+
+
+def student(names: Sequence[str], centre: Any, scale: Any, freedom: Any) -> list[Estimate]:
+    from scipy import special
+
+    return named(names, centre[:, None] + scale[:, None] * special.stdtrit(np.reshape(freedom, (-1, 1)), LEVELS))
+
+
+def gamma_quantiles(shape: Any, inverse: bool = False) -> np.ndarray:
+    """Of gamma variables of these shapes, or of their reciprocals, on a last axis."""
+    from scipy import special
+
+    shape = np.asarray(shape)[..., None]
+    return 1 / special.gammainccinv(shape, LEVELS) if inverse else special.gammaincinv(shape, LEVELS)
+
+
+def posterior_grid(
+    log_density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int = 128
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their probabilities. Each round adds ``count`` where the mass may be, so any peak is found."""
+    x = np.unique(start)
+    logs = np.nan_to_num(log_density(x), nan=-np.inf)
+    for number in range(12):
+        height = np.maximum(logs[1:], logs[:-1]) - logs.max()
+        if number > 1 and (np.diff(x) * np.exp(height)).max() < 2 / count * np.trapezoid(np.exp(logs - logs.max()), x):
+            break
+        share = np.append(0, np.cumsum(np.diff(x) * np.exp(np.maximum(height / 3, -300))))
+        new = np.interp((np.arange(count) + 0.382 * (number + 1) % 1) / count * share[-1], share, x)
+        x, first = np.unique(np.append(x, new), return_index=True)
+        logs = np.append(logs, np.nan_to_num(log_density(new), nan=-np.inf))[first]
+    weights = np.exp(logs - logs.max()) * np.gradient(x)
+    # A neighbour on each side marks where a gap between two peaks begins.
+    matters = np.convolve(weights > 1e-9 * weights.sum(), [1, 1, 1], "same") * weights > 0
+    return x[matters], weights[matters] / weights[matters].sum()
+
+
+def spread_about(centres: Any, widths: Any, count: int = 41) -> np.ndarray:
+    """Points that reach a million widths from each centre."""
+    return np.ravel(
+        np.reshape(centres, (-1, 1)) + np.reshape(widths, (-1, 1)) * np.sinh(np.linspace(-14.5, 14.5, count))
+    )
+
+
+def common_mean(moments: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The `posterior_grid` of the mean that normal groups with their own variances share."""
+    n, centre, spread = (part[:, None] for part in moments[:3])
+    return posterior_grid(
+        lambda mean: -(n / 2 * np.log1p(((mean - centre) / spread) ** 2)).sum(axis=0),
+        spread_about(centre, spread / np.sqrt(n)),
+        512,
+    )
+
+
+def grid_quantiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator
+
+    log_density = PchipInterpolator(x - x[0], np.log(weights / np.gradient(x)))
+    x = np.interp(np.arange(16 * len(x) - 15) / 16, np.arange(len(x)), x)
+    density = np.exp(log_density(x - x[0]))
+    total = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1])))
+    return np.interp(LEVELS * total[-1], total, x)
+
+
+def mixture_quantiles(
+    weights: np.ndarray, below: Callable[[np.ndarray], np.ndarray], middle: float, width: float
+) -> np.ndarray:
+    """``below`` gives each component's probability (on a last axis) below each of a column of points."""
+    place, step = np.zeros(len(LEVELS)), 16.0
+    for _ in range(_BISECTIONS):
+        place, step = (
+            place + np.where(below(middle + width * np.sinh(place)[:, None]) @ weights < LEVELS, step, -step),
+            step / 2,
+        )
+    return middle + width * np.sinh(place)
+
+
+def inverse_gamma_mixture(weights: np.ndarray, shape: Any, log_scale: np.ndarray, power: Any = 1.0) -> np.ndarray:
+    """Quantiles of θ, where in each component θ^power is exp(``log_scale``·power) over a gamma variable."""
+    from scipy import special
+
+    def below(y: np.ndarray) -> np.ndarray:
+        return special.gammaincc(shape, np.exp(np.minimum(power * (log_scale - y), 700)))
+
+    centres, widths = log_scale - np.log(shape) / power, np.ones_like(weights) / (power * np.sqrt(shape))
+    return np.exp(mixture_quantiles(weights, below, centres[weights.argmax()], widths[weights.argmax()]))
+
+
+def conditional_grid(
+    log_density: Callable[[np.ndarray], np.ndarray], rows: int, width: float, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For ``rows`` densities with one peak each: points, the probability below each, and the log of the integral."""
+    low, high = np.full((2, rows, 1), np.arcsinh(600 / width)) * np.array([-1, 1])[:, None, None]
+    for shares in [np.linspace(0, 1, 24)] * 3 + [np.linspace(0, 1, count)]:
+        w = low + (high - low) * shares
+        logs = np.nan_to_num(log_density(width * np.sinh(w)), nan=-1e300, neginf=-1e300) + np.log(np.cosh(w))
+        top, step = logs.max(axis=1, keepdims=True), (high - low) * shares[1]
+        low = np.where(logs >= top - _DEPTH, w, np.inf).min(axis=1, keepdims=True) - step
+        high = np.where(logs >= top - _DEPTH, w, -np.inf).max(axis=1, keepdims=True) + step
+    terms = np.exp(logs - top)
+    total = terms.sum(axis=1, keepdims=True)
+    return width * np.sinh(w), (np.cumsum(terms, axis=1) - terms / 2) / total, (top + np.log(total * step))[:, 0]
+
+
+def shared_and_own(
+    log_prior: Callable[[np.ndarray], np.ndarray],
+    groups: Sequence[Callable[..., np.ndarray]],
+    widths: Sequence[float],
+    start: float,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Quantiles of a shared parameter near ``start``, and of one near 0 for each group's ``log_density(shared, own)``."""
+
+    def given(shared: np.ndarray, count: int) -> list[tuple[np.ndarray, ...]]:
+        return [
+            conditional_grid(lambda own, group=group: group(shared[:, None], own), len(shared), width, count)  # type: ignore[misc]
+            for group, width in zip(groups, widths, strict=True)
+        ]
+
+    shared, weights = posterior_grid(
+        lambda u: log_prior(u) + sum(part[2] for part in given(u, 48)), start + 2 * np.sinh(np.linspace(-3, 3, 19)), 40
+    )
+    found = []
+    for (own, below, _), width in zip(given(shared, 256), widths, strict=True):
+        points = own[weights.argmax(), 128] + width * np.sinh(np.linspace(-1, 1, 4001) * np.arcsinh(600 / width))
+        found.append(
+            np.interp(LEVELS, weights @ [np.interp(points, *row) for row in zip(own, below, strict=True)], points)
+        )
+    return grid_quantiles(shared, weights), found

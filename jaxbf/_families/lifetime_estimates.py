@@ -1,0 +1,167 @@
+"""Posterior estimates for positive data, which may be censored."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbf._families import intervals
+from jaxbf._protocol.observations import Censored
+
+_MOST_POINTS = 48
+
+
+class Times(NamedTuple):
+    """One group's logs of events and of censored times about ``middle``, with their weights."""
+
+    middle: float
+    x: np.ndarray
+    p: np.ndarray
+    c: np.ndarray
+    q: np.ndarray
+
+    @property
+    def spread(self) -> float:
+        return float(np.sqrt((self.p @ self.x**2 + self.q @ np.maximum(self.c, 0) ** 2) / self.p.sum()))
+
+
+def times_of(group: Any, most: int = _MOST_POINTS) -> Times:
+    time, seen = (group.time, group.event) if isinstance(group, Censored) else (group, np.ones(len(group), bool))
+    logs = np.log(time)
+    middle = logs[seen].mean()
+    return Times(middle, *_condensed(logs[seen] - middle, most), *_condensed(logs[~seen] - middle, most))
+
+
+def _condensed(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Many values become two points for each stretch of them, with its first three moments."""
+    values, counts = np.unique(values, return_counts=True)
+    if len(values) <= most:
+        return values, 1.0 * counts
+    by_size = (values - values[0]) / np.ptp(values)
+    stretch = np.unique(
+        np.floor((by_size + np.cumsum(counts) / counts.sum()) * (most // 4 - 0.01)), return_inverse=True
+    )[1]
+    total = np.bincount(stretch, counts)
+    mean = np.bincount(stretch, counts * values) / total
+    second, third = (np.bincount(stretch, counts * (values - mean[stretch]) ** power) / total for power in (2, 3))
+    skew = 0.5 * third / np.maximum(second, 1e-300)
+    reach = np.sqrt(second + skew**2) + 1e-150
+    return np.r_[mean + skew - reach, mean + skew + reach], np.r_[
+        total * (1 + skew / reach), total * (1 - skew / reach)
+    ] / 2
+
+
+def exponential_means(data: Sequence[Any]) -> np.ndarray:
+    totals = [(g.time.sum(), g.event.sum()) if isinstance(g, Censored) else (g.sum(), len(g)) for g in data]
+    return np.array([time * intervals.gamma_quantiles(events, inverse=True) for time, events in totals])
+
+
+def weibull(data: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The common shape, and each scale. Given the shape k, scale^k is Σ time^k over a gamma variable."""
+    from scipy.special import logsumexp
+
+    groups = [times_of(group, 1024) for group in data]
+
+    def log_sums(g: Times, u: np.ndarray) -> np.ndarray:
+        return logsumexp(np.exp(u)[:, None] * np.r_[g.x, g.c], axis=1, b=np.r_[g.p, g.q])
+
+    def log_density(u: np.ndarray) -> np.ndarray:
+        return sum((g.p.sum() - 1) * u - g.p.sum() * log_sums(g, u) for g in groups)  # type: ignore[return-value]
+
+    u, weights = intervals.posterior_grid(log_density, np.linspace(-30, 8, 39) - np.log(max(g.spread for g in groups)))
+    shape = np.exp(u)
+    scales = [
+        intervals.inverse_gamma_mixture(weights, g.p.sum(), g.middle + log_sums(g, u) / shape, shape) for g in groups
+    ]
+    return np.exp(intervals.grid_quantiles(u, weights)), scales
+
+
+def _log_gamma_kernel(shape: np.ndarray) -> np.ndarray:
+    """shape·log(shape) − shape − log Γ(shape), without its cancellation."""
+    from scipy.special import gammaln
+
+    return np.where(
+        shape > 1e4, 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape), shape * (np.log(shape) - 1) - gammaln(shape)
+    )
+
+
+def _log_gamma_prior(u: np.ndarray) -> np.ndarray:
+    """Of the log shape."""
+    from scipy.special import zeta
+
+    shape = np.exp(u)
+    return 0.5 * np.log(np.where(shape > 1e4, 0.5 + 1 / (6 * shape), shape * (shape * zeta(2, shape) - 1)))
+
+
+def gamma_means(n: np.ndarray, within: np.ndarray, log_means: np.ndarray) -> list[np.ndarray]:
+    """For complete data. Given the shape ν, a mean is ν·Σx over a gamma variable of shape nν."""
+
+    def log_density(u: np.ndarray) -> np.ndarray:
+        shape = np.exp(u)
+        return (
+            _log_gamma_prior(u)
+            + n.sum() * _log_gamma_kernel(shape)
+            - _log_gamma_kernel(n[:, None] * shape).sum(axis=0)
+            - shape * within.sum()
+        )
+
+    u, weights = intervals.posterior_grid(log_density, np.linspace(-30, 8, 39) + np.log(n.sum() / within.sum()))
+    return [
+        intervals.inverse_gamma_mixture(weights, size * np.exp(u), own + np.log(size) + u)
+        for size, own in zip(n, log_means, strict=True)
+    ]
+
+
+def censored_gamma_means(data: Sequence[Any]) -> list[np.ndarray]:
+    from scipy.special import gammaincc
+
+    def log_density(g: Times) -> Any:
+        excess = np.log1p(g.p @ np.expm1(g.x) / g.p.sum())
+
+        def at(u: np.ndarray, y: np.ndarray) -> np.ndarray:
+            shape = np.exp(u)
+            lasting = np.log(gammaincc(shape[..., None], shape[..., None] * np.exp(g.c - y[..., None]))) @ g.q
+            return g.p.sum() * (_log_gamma_kernel(shape) - shape * (np.expm1(excess - y) + y)) + lasting
+
+        return at
+
+    groups = list(map(times_of, data))
+    spread = max(g.spread for g in groups)
+    found = intervals.shared_and_own(
+        _log_gamma_prior,
+        list(map(log_density, groups)),
+        [spread / g.p.sum() ** 0.5 for g in groups],
+        -2 * np.log(spread),
+    )
+    return [np.exp(g.middle + own) for g, own in zip(groups, found[1], strict=True)]
+
+
+def genexp_shape(group: Any) -> np.ndarray:
+    g = times_of(group, 96)
+
+    def log_cdf(y: np.ndarray) -> np.ndarray:
+        """log(1 − exp(−exp y))."""
+        return np.where(y < -30, y, np.where(y < 0, np.log(-np.expm1(-np.exp(y))), np.log1p(-np.exp(-np.exp(y)))))
+
+    def log_density(u: np.ndarray, own: np.ndarray) -> np.ndarray:
+        # A large shape moves the bulk to about log(shape) scales, so the rate follows it.
+        shape, log_rate = np.exp(u)[..., None], (own + np.log(np.logaddexp(1, u)))[..., None]
+        events = (log_rate + g.x - np.exp(log_rate + g.x) + (shape - 1) * log_cdf(log_rate + g.x)) @ g.p
+        return g.p.sum() * u + events + np.log(-np.expm1(shape * log_cdf(log_rate + g.c))) @ g.q
+
+    start = min(1 / g.spread, 600) - np.log1p(g.spread)
+    return np.exp(intervals.shared_and_own(np.zeros_like, [log_density], [g.spread / g.p.sum() ** 0.5], start)[0])
+
+
+def inverse_gaussian_means(n: np.ndarray, log_means: np.ndarray, within: np.ndarray) -> list[np.ndarray]:
+    """In the unit of ``log_means``."""
+
+    def log_density(size: float, log_mean: float) -> Any:
+        return lambda u, y: -0.5 * (y + size * np.exp(u - log_mean) * np.expm1(-y) ** 2)
+
+    start = np.log(n.sum() / within.sum())
+    widths = np.minimum(np.exp(0.5 * (log_means - start)) / np.sqrt(n), 1)
+    found = intervals.shared_and_own(
+        lambda u: 0.5 * (n.sum() * u - within.sum() * np.exp(u)), list(map(log_density, n, log_means)), widths, start
+    )
+    return [np.exp(own + log_mean) for own, log_mean in zip(found[1], log_means, strict=True)]

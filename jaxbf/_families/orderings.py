@@ -1,0 +1,81 @@
+"""The probabilities of orderings of independent means or variances."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics.maps import DEPTH, Integral, integrate
+from jaxbf._numerics.nearest import scale_nodes
+from jaxbf._numerics.running import Forest, forest_of, log_ordered, panel_edges, pooled
+from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel
+
+
+def stacked_forests(forests: Sequence[Sequence[tuple[int, int]]]) -> Forest:
+    steps = max(len({end for pair in pairs for end in pair}) for pairs in forests)
+    return Forest(*map(np.stack, zip(*(forest_of(pairs, steps) for pairs in forests), strict=True)))
+
+
+def log_total(owners: Any, parts: Integral, size: int) -> Integral:
+    """For each hypothesis, the sum of the pieces that it owns; 1 if there is none."""
+    owns = np.asarray(owners) == np.arange(size)[:, None]
+    logs = jnp.where(owns | ~owns.any(axis=1, keepdims=True), parts.log_value, -jnp.inf)
+    value = jax.nn.logsumexp(logs, axis=1)
+    # A piece whose own error is vast can still be too small to matter.
+    error = (jnp.exp(logs - value[:, None]) * jnp.minimum(parts.error, 40)).sum(axis=1)
+    return Integral(jnp.where(owns.any(axis=1), value, 0), lax.stop_gradient(jnp.where(owns.any(axis=1), error, 0)))
+
+
+def log_ordered_means(forest: Forest, centre: Array, width: Array, freedom: Array | None, order: int) -> Integral:
+    """For means centre + width·Z / √χ², with one χ² for all. Without ``freedom`` the centres are equal."""
+    centre, width = centre[forest.variable], width[forest.variable]
+    modes = pooled(forest, centre, width**-2.0)
+
+    def given(scale: Array, is_check: Array) -> Array:
+        def log_density(step: Array, x: Array) -> Array:
+            return -0.5 * (((x - scale * (centre[step] - modes[0])) / width[step]) ** 2 + LOG_2PI) - jnp.log(
+                width[step]
+            )
+
+        panels = max(order * max(len(width), 6) // 10, 24)
+        return log_ordered(
+            forest,
+            log_density,
+            panel_edges(scale * (modes - modes[0]), 3 * width, 9 * width, 9 * width, panels),
+            is_check,
+        )
+
+    if freedom is None:
+        return _checked(lambda is_check: given(jnp.zeros(()), is_check))
+    distance, count = jnp.where(forest.real, ((centre - modes) / width) ** 2, 0).sum(), max(order // 2, 24)
+    scales, log_density, weights = scale_nodes(freedom, distance, (centre - centre[forest.parent]) / width, count)
+    # The rule that checks the scale also has fewer nodes in a panel, and so checks both.
+    logs = lax.map(lambda row: given(*row), (scales, jnp.arange(len(scales)) >= count))
+    value, error = integrate(logs + log_density, weights, count)
+    return Integral(
+        value, error + lax.stop_gradient(256 * EPSILON * (scales[count // 2] * abs(centre - modes[0]) / width).sum())
+    )
+
+
+def log_ordered_variances(forest: Forest, variance: Array, power: Array, order: int) -> Integral:
+    """For variances that are ``variance`` times ``power`` over a gamma variable of that shape."""
+    variance, power = variance[forest.variable], power[forest.variable]
+    modes = jnp.log(jnp.maximum(pooled(forest, variance, power), variance.min()))
+    reach = (DEPTH + 4) / power + jnp.sqrt(2 * (DEPTH + 4) / power)
+    edges = panel_edges(
+        modes, jnp.minimum(3 * lax.rsqrt(power), 2.0), jnp.log1p(reach), reach, order * max(len(power), 4) // 2
+    )
+
+    def log_density(step: Array, x: Array) -> Array:
+        return log_gamma_kernel(power[step], jnp.minimum(jnp.log(variance[step]) - x, 300))
+
+    return _checked(lambda is_check: log_ordered(forest, log_density, edges, is_check))
+
+
+def _checked(integral: Callable[[Array], Array]) -> Integral:
+    value, check = lax.map(integral, jnp.array([False, True]))
+    return Integral(value, lax.stop_gradient(4 * abs(value - check) + 1024 * EPSILON * (8 + abs(value))))

@@ -1,0 +1,64 @@
+"""The Bayes factors of all subsets of a regression's terms, in a few operations for each subset."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.precision import EPSILON
+from jaxbf._families.products import whitener_of
+from jaxbf._families.student import Coordinates, Student, log_constant
+from jaxbf._numerics.elementary import log, log1p
+from jaxbf._numerics.maps import Integral
+from jaxbf._protocol.mathematics import Term
+
+
+def log_subset_factors(
+    terms: Sequence[Term],
+    coordinates: Coordinates,
+    whole: Student,
+    part: Student | None,
+    freedom: Array,
+    adjusted: bool,
+) -> Integral:
+    """Against the full model. Bit t of a subset's number says that it holds term t.
+
+    ``part`` is the distribution at the fraction, and None where only its ``freedom`` differs from the whole's.
+    """
+    sizes = [len(term.rows) for term in terms]
+    rows, counts = coordinates.rows(np.vstack([term.rows for term in terms])), np.zeros(1, np.int32)
+    for size in sizes:
+        counts = np.concatenate([counts + size, counts])
+    volume, log_rise, least = _swept(*whole.standardised(*rows), sizes)
+    other = (volume, log_rise, least) if part is None else _swept(*part.standardised(*rows), sizes)
+    every = np.arange(sum(sizes) + 1.0)
+    constant = stored(log_constant(every, whole.freedom) - log_constant(every, freedom))[counts]
+    fit = 0.5 * ((whole.freedom + counts) * log_rise - (not adjusted) * (freedom + counts) * other[1])
+    value = constant - fit - (0 if part is None else volume - other[0])
+    # A sweep works on cross products, so it loses the digits of its least pivot.
+    lost = 8 * EPSILON * len(every) / jnp.minimum(least, other[2])
+    return Integral(
+        value, lax.stop_gradient(lost * (counts > 0) * (8 + counts + abs(fit) + jnp.sqrt(whole.freedom * abs(fit))))
+    )
+
+
+def _swept(normals: Array, offsets: Array, sizes: Sequence[int]) -> tuple[Array, Array, Array]:
+    """For each subset the log volume and log(1 + distance) of the terms left out, and the least relative pivot.
+
+    Each term doubles the subsets: one half is conditioned on its equalities, and the other forgets them.
+    """
+    scale = jnp.linalg.norm(normals, axis=1)
+    normals, offsets = normals / scale[:, None], offsets / scale[:, None]
+    matrix = jnp.block([[normals @ normals.T, offsets], [offsets.T, jnp.zeros((1, 1))]])[..., None]
+    volume, least, done = jnp.zeros(1), 1 / (whitener_of(normals @ normals.T) ** 2).sum(axis=1).max(), 0
+    for size in sizes:
+        given, own = matrix, volume
+        for _ in range(size):
+            own, done = own + log(given[0, 0] * scale[done] ** 2) / 2, done + 1
+            given = given[1:, 1:] - given[1:, :1] * (given[:1, 1:] / given[0, 0])
+        matrix, volume = stored(
+            (jnp.concatenate([given, matrix[size:, size:]], axis=2), jnp.concatenate([own, volume]))
+        )
+    return volume, log1p(-matrix[0, 0]), least

@@ -1,0 +1,114 @@
+"""Paired data: two groups become one, of their differences."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs import columns as signs
+from jaxbf._inputs.cells import Column, is_missing
+from jaxbf._inputs.choices import Account, Choices
+from jaxbf._inputs.rows import Series
+
+
+def require_two(names: Sequence[str]) -> None:
+    if len(names) != 2:
+        raise InputError(
+            f"Paired data have exactly two groups, and these have {len(names)}: {', '.join(names[:12])}. "
+            "Choose two with --groups or --columns."
+        )
+
+
+def differences(first: Any, second: Any) -> np.ndarray:
+    """Differences that agree within the rounding of the values themselves are made equal."""
+    found = np.subtract(first, second, dtype=float)
+    sizes = np.nan_to_num(np.maximum(abs(first), abs(second)), posinf=0).astype(np.result_type(first, second))
+    order = np.argsort(found)
+    slack = 2 * np.spacing(sizes[order])
+    with np.errstate(invalid="ignore"):
+        is_new = np.append(True, ~(np.diff(found[order]) <= slack[1:] + slack[:-1]))[: len(found)]
+    found[order] = found[order][is_new][np.cumsum(is_new) - 1]
+    return found
+
+
+def paired(
+    series: dict[str, Series], subject: Column | None, unused: Sequence[Column], choices: Choices, account: Account
+) -> dict[str, Series]:
+    """In wide form a row is a pair. In long form a column matches the rows, or else their order does."""
+    require_two(names := list(series))
+    first, second = series.values()
+    if first.column is second.column:
+        places = _matched(series, subject or _subject(series, unused), choices, account)
+    else:
+        rows = np.union1d(first.places, second.places)
+        places = (rows[~(np.isnan(first.values[rows]) & np.isnan(second.values[rows]))],) * 2
+    values = np.full(len(first.values), np.nan)
+    values[places[0]] = differences(first.values[places[0]], second.values[places[1]])
+    for one, other, own in zip((first, second), names[::-1], places, strict=True):
+        if choices.nan_policy != "omit" and (missing := np.isnan(one.values[own])).any():
+            raise one.column.fault(
+                own[missing.argmax()],
+                f"is missing, so its pair in {other} is unmatched. Fill it in, or pass --nan-policy omit.",
+            )
+    account.notes.append(f"Paired: each value is {names[0]} minus {names[1]}.")
+    return {" − ".join(names): Series(first.column, values, places[0])}
+
+
+def _keys(column: Column, one: Series) -> list[str]:
+    return [column.texts[at] for at in one.places]
+
+
+def _subject(series: dict[str, Series], columns: Sequence[Column]) -> Column | None:
+    """The one column that could match the rows. Taking their order beside such a column would be a guess."""
+
+    def could_match(column: Column) -> bool:
+        one, other = (set(_keys(column, own)) for own in series.values())
+        fewest = min(len(own.places) for own in series.values())
+        return 2 * len(one & other) > fewest or (
+            signs.is_subject_name(column.name) and not signs.is_serial(column.rough)
+        )
+
+    found = list(filter(could_match, columns))
+    found = [column for column in found if signs.is_subject_name(column.name)] or found
+    if len(found) > 1:
+        raise InputError(
+            f"Several columns could match the pairs: {', '.join(repr(c.name) for c in found)}. Name one with --subject."
+        )
+    return next(iter(found), None)
+
+
+def _matched(
+    series: dict[str, Series], subject: Column | None, choices: Choices, account: Account
+) -> tuple[np.ndarray, ...]:
+    if subject is None:
+        if len({len(one.places) for one in series.values()}) > 1:
+            sizes = " and ".join(f"{len(one.places)} in {name}" for name, one in series.items())
+            raise InputError(
+                f"Some rows are unmatched: there are {sizes}. Name the column that matches the pairs with --subject."
+            )
+        account.notes.append("No column matches the pairs, so the rows of each group were paired in their order.")
+        return tuple(one.places for one in series.values())
+    found = [dict(zip(_keys(subject, one), one.places, strict=True)) for one in series.values()]
+    for (name, one), own in zip(series.items(), found, strict=True):
+        if twice := [key for key, count in Counter(_keys(subject, one)).items() if count > 1 or is_missing(key)]:
+            raise subject.fault(
+                own[twice[0]],
+                f"is missing or stands twice in group {name}, so its pair is not clear. Correct it, or name another column with --subject.",
+            )
+    alone = [
+        (own[key], name)
+        for own, other, name in zip(found, found[::-1], list(series)[::-1], strict=True)
+        for key in own
+        if key not in other
+    ]
+    if alone and choices.nan_policy != "omit":
+        raise subject.fault(
+            min(alone)[0],
+            f"is unmatched: it has no row in group {min(alone)[1]}. {len(alone)} row(s) in all have no pair. Add them, or pass --nan-policy omit.",
+        )
+    account.notes.append(
+        f"Pairs were matched by {subject.name!r}." + f" Omitted {len(alone):,} unmatched row(s)." * bool(alone)
+    )
+    return tuple(np.array([own[key] for key in found[0] if key in found[1]], int) for own in found)

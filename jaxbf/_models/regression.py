@@ -1,0 +1,175 @@
+"""Which terms of a normal linear regression matter, and how are its coefficients ordered?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._constraints.statements import Statements, of_equalities, read_statements
+from jaxbf._engine.precision import EPSILON
+from jaxbf._errors import InputError
+from jaxbf._families.linear import LinearModel
+from jaxbf._families.products import Products, products, whitener_of
+from jaxbf._families.student import Coordinates, Student, from_whitener
+from jaxbf._families.sweeps import log_subset_factors
+from jaxbf._inputs.design import Layout, arranged_table, plain_layout, require_full_rank
+from jaxbf._inputs.formula import read_formula
+from jaxbf._numerics.maps import Integral
+from jaxbf._protocol.mathematics import Marginals, Term
+from jaxbf._protocol.model import Arranged, with_parameters
+from jaxbf._protocol.observations import Rows
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.words import Estimate
+
+
+@dataclass(frozen=True)
+class Regression(LinearModel):
+    """A normal linear regression. By default each hypothesis leaves out one term, and the last is unconstrained.
+
+    The prior is 1/σ. For K coefficients the default fractions are (K + 1)/(J·n_g), where the J groups are the
+    combinations of factor levels that occur. A training sample is any K + 1 rows whose [X y] is nonsingular.
+
+    Args:
+        formula: Such as ``"y ~ dose * site + log(weight)"``, for a frame or a file. The first factor takes a mean for
+            each level in place of the intercept. Without a formula the data are ``(X, y)``, an intercept is added,
+            and the slopes are x1, x2, …
+        constraints: Hypotheses about the coefficients, such as ``["x1 > x2 > 0", "complement"]``.
+        intercept: False leaves it out, for arrays. In a formula write ``- 1``.
+
+    >>> import jaxbf
+    >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6]}
+    >>> report = jaxbf.analyze(jaxbf.Regression("y ~ x"), frame)
+    >>> report.hypotheses, int(report.posterior("fbf").argmax())
+    (('without x', 'unconstrained'), 1)
+
+    References:
+        O'Hagan (1995), J. R. Stat. Soc. B 57, 99–138. Berger & Pericchi (1996), Bayesian Statistics 5, 25–44.
+    """
+
+    formula: str | None = field(default=None, metadata={"static": True})
+    constraints: Any = field(default=None, kw_only=True, metadata={"static": True})
+    intercept: bool = field(default=True, kw_only=True, metadata={"static": True})
+    _layout: Any = field(default=None, init=False, repr=False, compare=False, metadata={"static": True})
+
+    title = "Normal linear regression"
+    diverges_if_constant = "never"
+    has_covariates = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.formula is not None and not self.intercept:
+            raise InputError('intercept=False is for arrays. In a formula write "- 1".')
+        if self.formula is not None:
+            read_formula(self.formula, ())
+
+    def table_formula(self) -> str | None:
+        return self.formula
+
+    def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        if isinstance(data, tuple | list) and len(data) == 2 and not isinstance(data[0], Rows):
+            return Arranged(self, Rows(*data))
+        found = arranged_table(self.formula, data, nan_policy)
+        return Arranged(self, data) if found is None else Arranged(self._with(found[0]), *found[1:])
+
+    def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
+        if covariates is None:
+            raise InputError(
+                "Regression needs predictors: a formula and a frame, or the arrays (X, y). In a study take "
+                "jaxbf.Linear as the truth, or a sampler that returns jaxbf.Rows(X, y)."
+            )
+        if self._layout is not None and self._layout.is_of_table:
+            return self
+        return self._with(plain_layout(self.formula, self.group_names(names), covariates, self.intercept))
+
+    def _with(self, layout: Layout) -> Self:
+        if self.constraints is not None:
+            statements = read_statements(self.constraints, layout.names, layout.aliases)
+        elif layout.terms:
+            statements = of_equalities(
+                [f"without {term.name}" for term in layout.terms], [term.rows for term in layout.terms]
+            )
+        else:
+            statements = of_equalities([f"{layout.names[0]} = 0"], [np.eye(1, 2)])
+        return with_parameters(self, {"_layout": layout, "_statements": statements})
+
+    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
+        require_full_rank(self._layout, data, covariates)
+
+    def coefficients(self, groups: int) -> int:
+        return len(self._layout.names)
+
+    def has_independent_coefficients(self) -> bool:
+        return self._layout.means.shape[1] == len(self._layout.names)
+
+    def statistics(self, sample: Sample) -> Products:
+        return products(sample, self._layout.means)
+
+    def weighted(self, statistics: Products, b: Array) -> Products:
+        return statistics._replace(n=b * statistics.n, gram=b[:, None, None] * statistics.gram)
+
+    def coordinates(self, statistics: Products) -> Coordinates:
+        return statistics.coordinates(self._layout.means.shape[1])
+
+    def student(self, statistics: Products, b: Any) -> Student:
+        return from_whitener(whitener_of(statistics.gram.sum(axis=0)), b * statistics.n.sum() - len(self._layout.names))
+
+    def _marginals(self, statistics: Products, b: Array, order: int, centred: bool) -> Marginals:
+        log_m, error, _ = super()._marginals(statistics, b, order, centred)
+        return Marginals(log_m, error + _rounding(statistics, log_m), statistics.is_collinear)
+
+    def row_strata(self, groups: int) -> tuple[int, ...]:
+        return self._layout.strata
+
+    def training_rows(self, sample: Sample, statistics: Products, group: Array, place: Array) -> Array:
+        columns = statistics.columns(
+            self._layout.means, group, sample.covariates[group, place], sample.values[group, place]
+        )
+        return jnp.einsum("rli,ij->jrl", columns, statistics.whitener)
+
+    def terms(self) -> tuple[Term, ...]:
+        return self._layout.terms if self.constraints is None else ()
+
+    def subset_factors(self, statistics: Products, b: Array, adjusted: bool) -> Integral:
+        part = self.student(self.weighted(statistics, b), 1.0) if b.ndim else None
+        freedom = (b * statistics.n).sum() - len(self._layout.names)
+        value, error = log_subset_factors(
+            self.terms(), self.coordinates(statistics), self.student(statistics, 1.0), part, freedom, adjusted
+        )
+        return Integral(jnp.where(statistics.is_collinear, jnp.nan, value), error + _rounding(statistics, value))
+
+    def with_subsets(self, included: np.ndarray) -> Self:
+        none = self.terms()[0].rows[:0]
+        dropped = [[term.rows for term, held in zip(self.terms(), row, strict=True) if not held] for row in included]
+        return with_parameters(
+            self, {"_statements": Statements.of_rows([np.vstack([none, *rows]) for rows in dropped])}
+        )
+
+    def classical_statements(self) -> dict[str, np.ndarray]:
+        return {"f_test": np.vstack([term.rows for term in self._layout.terms])} if self._layout.terms else {}
+
+    def estimates(self, statistics: Products, names: Sequence[str], data: Any) -> list[Estimate]:
+        titles = self._layout.titles
+        return self.coefficient_estimates(statistics, titles, np.eye(len(titles), len(titles) + 1))
+
+    def advice(self) -> list[str]:
+        if self.constraints is not None or len(self._statements) < 3:
+            return []
+        return [
+            "Each hypothesis leaves out one term, so B below 1 against the unconstrained one says that the term "
+            "matters, given the others. To weigh every combination of terms use compare_subsets (--subsets)."
+        ]
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family != "Linear":
+            return None
+        means = parameters["mean"][: self._layout.means.shape[1]]
+        return self._statements.true_at(np.concatenate([means, parameters["slopes"]]))
+
+
+def _rounding(statistics: Products, log_m: Array) -> Array:
+    """What is left of a nearly collinear column has lost digits."""
+    rows, lost = statistics.n.sum(), abs(statistics.whitener).max()
+    return lax.stop_gradient(4 * EPSILON * lost * jnp.sqrt(rows) * (jnp.sqrt(1 + rows * (1 + abs(log_m))) + abs(log_m)))

@@ -1,0 +1,123 @@
+"""Linear hypotheses in a normal linear model, from the QR decomposition of its rows [X y]."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxbf._constraints import regions
+from jaxbf._constraints.statements import Statement, blocks_of, forests_of
+from jaxbf._factors.plan import Limits
+from jaxbf._factors.row_sets import row_sets
+from jaxbf._inputs.checked import Checked
+from jaxbf.reference._integrate import ROUNDING
+from jaxbf.reference._orderings import log_ordered_means, summed
+from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._regions import log_region
+from jaxbf.reference._training import TrainingTable, batch_indices, no_usable_sample
+
+_SINGULAR, _CLOSE = 1e-10, 1e-4
+
+
+class Design(NamedTuple):
+    """Rows [X y], the group of each, and the groups' sizes. ``level`` was taken from y, and so from the ``means``."""
+
+    rows: np.ndarray
+    group: np.ndarray
+    n: np.ndarray
+    means: int
+    level: float
+
+
+class LinearReference(Reference):
+    def design(self, data: Any) -> Design:
+        raise NotImplementedError
+
+    def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
+        design = self.design(data)
+        b = b * np.ones(len(design.n))
+        triangle = np.linalg.qr(design.rows * np.sqrt(b[design.group, None]), mode="r")
+        freedom, sizes = b @ design.n - len(triangle) + 1, abs(triangle).max(axis=0)
+        lost = 16 * ROUNDING * np.linalg.cond(triangle / sizes) * np.sqrt(design.n.sum())
+        found = stack(*(self._measure(one, design, triangle, freedom, centred) for one in self.model._statements))
+        return Estimate(found.value, found.error + lost * (8 + abs(found.value)))
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        return self.log_marginals(data, b, True)
+
+    def _measure(
+        self, statement: Statement, design: Design, triangle: np.ndarray, freedom: float, centred: bool
+    ) -> Estimate:
+        log_density, span, nearest = _equalities(statement.equal, design, triangle, freedom, centred)
+        if not statement.is_ordered:
+            return Estimate(log_density, 0.0)
+        parts, freedom, spread = [], freedom + len(nearest), np.sqrt(1 + nearest @ nearest)
+        blocks = blocks_of(statement) if design.means == len(triangle) - 1 else None
+        for piece in statement.pieces:
+            if blocks is not None and len(regions.independent(piece)) > 3 and regions.comparisons(piece):
+                counts = np.diag(triangle)[:-1] ** 2
+                centres = blocks @ (np.diag(triangle) * triangle[:, -1])[:-1] / (blocks @ counts) * (not centred)
+                widths = spread * abs(triangle[-1, -1]) / np.sqrt(blocks @ counts)
+                parts += [
+                    log_ordered_means(pairs, centres, widths, freedom) for pairs in forests_of(statement, [piece])
+                ]
+            else:
+                normals, offsets = _standardised(piece, design, triangle, centred)
+                parts.append(
+                    log_region(
+                        normals - normals @ span @ span.T, (offsets - normals @ span @ nearest) / spread, freedom
+                    )
+                )
+        total = summed(parts)
+        return Estimate(log_density + total.value, total.error)
+
+    def row_table(self, checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
+        """The lists of row numbers are those of the JAX path; all that is computed from the rows is not."""
+        design, width = self.design(checked.groups()), max(checked.sizes)
+        sets = row_sets(
+            self.model, checked.sizes, width, Limits(max_samples or 200_000, subset_size or 50_000), seed + 1
+        )[0]
+        group, place = np.divmod(sets.rows[:, : sets.count].T, width)
+        chosen, orthonormal, columns = np.cumsum([0, *checked.sizes])[group] + place, np.linalg.qr(design.rows)[0], []
+        for batch in batch_indices(sets.count, (len(sets.rows),)):
+            least = np.linalg.svd(orthonormal[chosen[batch]], compute_uv=False)[:, -1]
+            usable = chosen[batch][least > _SINGULAR]
+            triangles = np.linalg.qr(design.rows[usable], mode="r")
+            log_m = np.array(
+                [_equalities(one.equal, design, triangles, 1.0, False)[0] for one in self.model._statements]
+            )
+            close = np.linalg.qr(orthonormal[usable], mode="r")[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
+            columns.append((log_m, 64 * ROUNDING / least[least > _SINGULAR], close))
+        log_m, error, close = (np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
+        if not len(close):
+            raise no_usable_sample(sets.drawn)
+        left_out = np.round(sets.total * (1 - sets.share * len(close) / sets.count))
+        return TrainingTable(
+            log_m, np.full_like(log_m, error.mean()), np.ones(len(close)), close, left_out, sets.total, sets.drawn
+        )
+
+
+def _standardised(
+    rows: np.ndarray, design: Design, triangle: np.ndarray, centred: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Constraints on T, where R·β = r + T·√rss. ``triangle`` may be a stack of them."""
+    normals = rows[:, :-1] @ np.linalg.inv(triangle[..., :-1, :-1])
+    share = rows[:, : design.means].sum(axis=1)
+    offsets = (
+        rows[:, -1]
+        + design.level * np.where(abs(share) > 1e-15, share, 0)
+        + (normals @ triangle[..., :-1, -1:])[..., 0]
+    )
+    return normals * abs(triangle[..., -1:, -1:]), offsets * (not centred)
+
+
+def _equalities(
+    rows: np.ndarray, design: Design, triangle: np.ndarray, freedom: float, centred: bool
+) -> tuple[Any, ...]:
+    """Their log density, an orthonormal basis of their normals, and their offsets in it."""
+    normals, offsets = _standardised(rows, design, triangle, centred)
+    span, upper = np.linalg.qr(normals.mT)
+    nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], len(rows)
+    constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
+    log_volume = np.log(abs(np.diagonal(upper, axis1=-2, axis2=-1))).sum(axis=-1)
+    return constant - log_volume - (freedom + count) / 2 * np.log1p((nearest**2).sum(axis=-1)), span, nearest

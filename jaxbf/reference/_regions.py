@@ -1,0 +1,129 @@
+"""The probability of normals·x + offsets > 0 under the density (1 + |x|²)^(−(ν + d)/2).
+
+Up to three dimensions, the coordinates are integrated one inside another, on stretches that end wherever the
+integrand can have a peak, a kink or a step. Beyond that it is importance sampling on scrambled Sobol points.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import optimize, special
+
+from jaxbf.reference._integrate import ROUNDING
+from jaxbf.reference._protocol import Estimate
+from jaxbf.reference._special import log_student_tail
+
+_SCRAMBLES, _POINTS = 8, 1 << 14
+
+
+def log_region(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estimate:
+    sizes = np.linalg.norm(normals, axis=1)
+    rank = np.linalg.matrix_rank(normals / sizes[:, None], 1e-13)
+    normals, offsets = normals / sizes[:, None], offsets / sizes
+    normals = normals @ np.linalg.svd(normals)[2][:rank].T
+    if rank > 3:
+        return _sampled(normals, offsets, freedom)
+    value, check = (
+        _nested(normals, offsets[None], freedom, step)[0]
+        for step in ((1 / 40, 1 / 30) if rank < 3 else (1 / 12, 1 / 9))
+    )
+    return Estimate(value, abs(value - check) + 256 * ROUNDING * (1 + abs(value) + freedom / 16))
+
+
+def nearest_point(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Lawson and Hanson's least distance problem."""
+    if (unit := max(-offsets.min(), 0)) == 0:
+        return np.zeros(normals.shape[1])
+    matrix, target = np.vstack([normals.T, -offsets / unit]), np.eye(normals.shape[1] + 1)[-1]
+    rest = matrix @ optimize.nnls(matrix, target, maxiter=10_000)[0] - target
+    return -unit * rest[:-1] / rest[-1]
+
+
+def _nested(normals: np.ndarray, offsets: np.ndarray, freedom: float, step: float) -> np.ndarray:
+    """For each row of ``offsets``."""
+    if normals.shape[1] == 1:
+        slopes = normals[:, 0]
+        low = np.where(slopes > 0, -offsets / slopes, -np.inf).max(axis=1)
+        high = np.where(slopes < 0, -offsets / slopes, np.inf).min(axis=1)
+        return np.where((offsets[:, slopes == 0] > 0).all(axis=1), _log_between(low, high, freedom), -np.inf)
+    unit = (1 + freedom) ** -0.5
+    ends = np.sort(np.arcsinh(_landmarks(normals, offsets) / unit), axis=1)
+    reach = min(4 + 36 / freedom, 150)
+    ends = np.c_[ends[:, :1] - reach, ends[:, :1] - 2, ends, ends[:, -1:] + 2, ends[:, -1:] + reach]
+    t = np.arange(-3, 3 + step / 2, step)
+    shares = special.expit(np.pi * np.sinh(t))
+    weights = step * np.pi * np.cosh(t) * shares * shares[::-1]
+    widths = np.diff(ends)[..., None]
+    w = (ends[:, :-1, None] + widths * shares).reshape(len(ends), -1)
+    x, log_weights = unit * np.sinh(w), np.log(unit * widths * weights).reshape(w.shape) + np.log(np.cosh(w))
+    log_weights -= (freedom + 1) / 2 * np.log1p(x * x) + special.betaln(0.5, freedom / 2)
+    inner = (offsets[:, None] + x[..., None] * normals[:, 0]) / np.hypot(1, x)[..., None]
+    given, counts = np.full(x.shape, -np.inf), log_weights > -np.inf
+    given[counts] = _nested(normals[:, 1:], inner[counts], freedom + 1, step)
+    return special.logsumexp(log_weights + given, axis=1)
+
+
+def _landmarks(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The first coordinate of the points of each face, edge and corner that are nearest to the centre and its axis."""
+    found, dimensions = [np.zeros(len(offsets))], normals.shape[1]
+    for size in range(1, dimensions + 1):
+        for rows in map(list, itertools.combinations(range(len(normals)), size)):
+            if np.linalg.matrix_rank(normals[rows], 1e-13) == size:
+                foot = -offsets[:, rows] @ np.linalg.pinv(normals[rows]).T
+                along = np.eye(dimensions)[0] - np.linalg.pinv(normals[rows]) @ normals[rows, 0]
+                found += [
+                    foot[:, 0],
+                    *([foot[:, 0] / (1 - along[0])] if size < dimensions and along[0] < 1 - 1e-12 else ()),
+                ]
+    return np.transpose(found)
+
+
+def _log_between(low: np.ndarray, high: np.ndarray, freedom: float) -> np.ndarray:
+    is_open, is_turned = low < high, low + high < 0
+    low, high = np.where(is_turned, -high, low)[is_open], np.where(is_turned, -low, high)[is_open]
+    near, far = np.full((2, len(low)), -np.inf)
+    for tail, end in ((near, low), (far, high)):
+        tail[np.isfinite(end)] = log_student_tail(freedom, abs(end[np.isfinite(end)]))
+    near = np.where(low < 0, np.log1p(-np.exp(near)), near)
+    found = np.full(is_open.shape, -np.inf)
+    found[is_open] = near + np.log(-np.expm1(np.minimum(far - near, 0)))
+    return found
+
+
+def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estimate:
+    """One coordinate after another within its bounds, from a normal and a χ² that suit the nearest point."""
+    from scipy.stats import qmc
+
+    nearest, dimensions = nearest_point(normals, offsets), normals.shape[1]
+    slack, first = offsets + normals @ nearest, list[int]()
+    for row in np.argsort(slack):
+        first += [row] * int(np.linalg.matrix_rank(normals[[*first, row]], 1e-9) > len(first))
+    basis = np.linalg.qr(normals[first].T)[0]
+    lower, centre, rate = normals @ basis, nearest @ basis, 1 + nearest @ nearest
+    last = np.array([np.flatnonzero(abs(row) > 1e-9)[-1] for row in lower])
+
+    def estimate(seed: int) -> float:
+        u = qmc.Sobol(dimensions + 1, rng=seed).random(_POINTS).T + 2.0**-31
+        square = 2 * special.gammaincinv(freedom / 2, u[-1]) / rate
+        total = 0.5 * (rate - 1) * square - freedom / 2 * np.log(rate)
+        sums, scale = np.sqrt(square) * offsets[:, None], np.sqrt(square)
+        for at in range(dimensions):
+            slopes, shift = lower[last == at, at, None], scale * centre[at]
+            bounds = -sums[last == at] / slopes - shift
+            low, high = (
+                np.where(slopes > 0, bounds, -np.inf).max(axis=0),
+                np.where(slopes < 0, bounds, np.inf).min(axis=0),
+            )
+            side = np.where(low + high > 0, -1, 1)
+            top, bottom = (
+                special.log_ndtr(np.maximum(side * low, side * high)),
+                special.log_ndtr(np.minimum(side * low, side * high)),
+            )
+            z = side * special.ndtri_exp(np.minimum(top + np.log(u[at] + (1 - u[at]) * np.exp(bottom - top)), -1e-300))
+            total += np.where(low < high, top + np.log(-np.expm1(bottom - top)), -np.inf) - shift * (z + shift / 2)
+            sums = sums + lower[:, at, None] * (z + shift)
+        return special.logsumexp(total) - np.log(_POINTS)
+
+    found = np.array(list(map(estimate, range(_SCRAMBLES))))
+    value = special.logsumexp(found) - np.log(_SCRAMBLES)
+    return Estimate(value, 6 * np.exp(found - value).std(ddof=1) / np.sqrt(_SCRAMBLES))
