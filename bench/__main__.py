@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("machine", "training", "studies", "scale", "latency", "clean_data", "lifetimes", "censoring")
+NAMES = ("machine", "training", "studies", "scale", "latency", "clean_data", "lifetimes", "censoring", "linear")
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 parser = argparse.ArgumentParser(prog="python -m bench")

@@ -1,5 +1,6 @@
 """Every subset of a regression's terms."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -90,6 +91,25 @@ class Subsets(Printable):
         ]
 
 
+@functools.lru_cache(maxsize=4)
+def _listed(within: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, Any]:
+    """The terms of each subset that holds an interaction only with its parts, and the numbers of those subsets."""
+    included, allowed = np.arange(1 << len(within))[:, None] >> np.arange(len(within)) & 1 == 1, slice(None)
+    if links := [(at, part) for at, parts in enumerate(within) for part in parts]:
+        allowed = ~np.any([included[:, at] & ~included[:, part] for at, part in links], axis=0)
+    (included := included[allowed]).flags.writeable = False
+    return included, allowed
+
+
+@functools.lru_cache(maxsize=4)
+def _prior(within: tuple[tuple[int, ...], ...], share: float) -> tuple[np.ndarray, ...]:
+    held = np.ascontiguousarray(_listed(within)[0].T, float)
+    log_prior = held.sum(axis=0) * np.log(share / (1 - share))
+    weights = np.exp(log_prior - log_prior.max())
+    (prior := weights / weights.sum()).flags.writeable = False
+    return prior, log_prior, held
+
+
 def _subset_factors(model: Model, statistics: Any, b: Any, adjusted: bool) -> Any:
     return model.subset_factors(statistics, b, adjusted)
 
@@ -144,13 +164,8 @@ def compare_subsets(
         raise InputError(
             f"There are {len(terms)} terms, above the limit of {most} for the {method.upper()}; leave some out."
         )
-    included = np.unpackbits(
-        np.arange(1 << len(terms), dtype="<u2").view(np.uint8).reshape(-1, 2), 1, len(terms), "little"
-    ).view(bool)
-    allowed: Any = slice(None)
-    if links := [(at, part) for at, term in enumerate(terms) for part in term.within]:
-        allowed = ~np.any([included[:, at] & ~included[:, part] for at, part in links], axis=0)
-    included, problem = included[allowed], Problem(checked, Options(seed=seed))
+    included, allowed = _listed(tuple(term.within for term in terms))
+    problem = Problem(checked, Options(seed=seed))
     if method in FRACTIONAL:
         b = check_fraction(checked.model, checked.informative, b)
         log_bf, error = (
@@ -166,12 +181,11 @@ def compare_subsets(
         result = problem.evaluate((method,))[method]
         log_bf, error, status = result.log_bf[:, -1], result.error[:, -1], int(result.status)
     raise_or_warn(status, f"The {method.upper()}")
-    held = included.astype(float)
-    log_prior = held @ np.full(len(terms), np.log(share / (1 - share)))
-    prior, posterior = (np.exp(logs - logs.max()) for logs in (log_prior, log_prior + log_bf))
-    prior, posterior = prior / prior.sum(), posterior / posterior.sum()
+    prior, log_prior, held = _prior(tuple(term.within for term in terms), share)
+    posterior = np.exp((logs := log_prior + log_bf) - logs.max())
+    posterior /= posterior.sum()
     notes = (*checked.notes, *[f"Omitted {checked.omitted:,} row(s) with a missing value."] * bool(checked.omitted))
     names = tuple(term.name for term in terms)
     return Subsets(
-        names, included, log_bf, error, prior, posterior, np.minimum(posterior @ held, 1), int(status), method, b, notes
+        names, included, log_bf, error, prior, posterior, np.minimum(held @ posterior, 1), int(status), method, b, notes
     )

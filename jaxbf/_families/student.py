@@ -125,7 +125,7 @@ def log_measures(
             )
         else:
             function = functools.partial(_log_region, coordinates, student, order, centred, *kind[:2])  # type: ignore[index]
-            inputs = jax.tree.map(lambda *leaves: np.stack(leaves), *(piece[1:] for piece in pieces))
+            inputs = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *(piece[1:] for piece in pieces))
         is_cheap = kind != "forest" and kind[1] <= _EXACT  # type: ignore[index]
         parts.append(jax.vmap(function)(*inputs) if is_cheap else lax.map(lambda own, f=function: f(*own), inputs))
     total = log_total(owners, Integral(*map(jnp.concatenate, zip(*parts, strict=True))), len(statements))

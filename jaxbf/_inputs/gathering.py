@@ -10,7 +10,7 @@ from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
 from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
 from jaxbf._inputs.events import read_events, without_marks
 from jaxbf._inputs.omissions import counts_units, doubts, question_codes, refuse_intervals, without_codes
-from jaxbf._inputs.pairs import paired
+from jaxbf._inputs.pairs import named_subject, paired
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import Layout, choose_layout, pick
 from jaxbf._inputs.rows import Series, summary_cells
@@ -29,7 +29,7 @@ def gather(
     """``parse`` gives the numbers in columns. ``named`` says whether a header gave their names."""
     if choices.formula:
         return gather_table(columns, choices, parse, account)
-    subject = pick(columns, choices.subject) if choices.subject else None
+    subject = pick(columns, choices.subject) if choices.subject else named_subject(columns, choices)
     columns, is_paired = [column for column in columns if column is not subject], bool(choices.paired or subject)
     if choices.event:
         refuse_intervals(columns, choices)

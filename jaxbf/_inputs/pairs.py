@@ -56,6 +56,14 @@ def paired(
     return {" − ".join(names): Series(first.column, values, places[0])}
 
 
+def named_subject(columns: Sequence[Column], choices: Choices) -> Column | None:
+    """The one column that matches pairs by its name and by its repeats, if the user gave it no other role."""
+    chosen = {choices.value, choices.group, *(choices.columns or ())}
+    found = [c for c in columns if choices.paired and c.name not in chosen and signs.is_subject_name(c.name)]
+    found = [c for c in found if len(c.cells) / 2 <= len(set(c.texts)) < len(c.cells)]
+    return found[0] if len(found) == 1 else None
+
+
 def _keys(column: Column, one: Series) -> list[str]:
     return [column.texts[at] for at in one.places]
 

@@ -6,6 +6,7 @@ averaged over the radii beyond the point of that part which is nearest to the ce
 region, so a far tail loses no digits; and no integrand has a step, however thin the region is.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -71,7 +72,7 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
     is_nudged = (abs(height).min() < 0.01 * _NUDGE * unit) & (dimensions > 1)
     height = height + lax.stop_gradient(is_nudged * _NUDGE * unit * (normals @ _ASKEW[:dimensions]))
     x, weights = _radial_rule(
-        order, jnp.maximum(-2 * jnp.log(lax.stop_gradient(abs(height)).max() / unit) - 6, 0) if is_fine else 0.0
+        order, jnp.maximum(-2.4 * jnp.log(lax.stop_gradient(abs(height)).max() / unit) - 2, 0) if is_fine else 0.0
     )
     rise = jnp.minimum(2 * x / freedom, 80.0)
     growth = stored(rise + exp_remainder(rise))
