@@ -6,7 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("machine", "training", "studies", "scale", "latency", "clean_data", "lifetimes", "censoring", "linear")
+NAMES = (
+    "machine",
+    "training",
+    "studies",
+    "scale",
+    "latency",
+    "clean_data",
+    "lifetimes",
+    "censoring",
+    "linear",
+    "custom",
+)
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 parser = argparse.ArgumentParser(prog="python -m bench")

@@ -17,7 +17,7 @@ from ._analysis.sensitivity import sensitivity as sensitivity
 from ._analysis.term_subsets import Subsets as Subsets
 from ._analysis.term_subsets import compare_subsets as compare_subsets
 from ._custom.hypothesis import Hypothesis as Hypothesis
-from ._custom.model import custom_model as custom_model
+from ._custom.public import custom_model as custom_model
 from ._errors import AccuracyWarning as AccuracyWarning
 from ._errors import CheckpointMismatchError as CheckpointMismatchError
 from ._errors import InputError as InputError

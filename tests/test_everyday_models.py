@@ -64,7 +64,7 @@ HARD = {
 def test_hard_cases_match_the_reference(case):
     model, data, b = HARD[case]
     for method, found in jaxbf.analyze(model, data, b=b).items():
-        expected = getattr(reference, method)(model, data, **({"b": b} if method == "fbf" else {}))
+        expected = getattr(reference, method)(model, data, **({"b": b} if method in ("fbf", "afbf") else {}))
         difference = abs(found.log_bf - expected.log_bf)
         assert (difference <= 1e-8 * np.maximum(1, abs(expected.log_bf))).all()
         assert (difference <= found.error + expected.error).all()

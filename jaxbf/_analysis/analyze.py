@@ -91,6 +91,9 @@ def analyze(
     problem = Problem(checked, Options(order, max_training_samples, subset_size, seed))
     results = problem.evaluate(wanted, b)
     failed = {method: why for method in wanted if (why := failure(results[method].status))}
+    for kind in (FRACTIONAL, INTRINSIC):
+        alike = [method for method in failed if method in kind]
+        failed |= dict.fromkeys(alike, why) if alike and (why := problem.divergence(results[alike[0]])) else {}
     if len(failed) == len(wanted):
         raise InputError(f"The {wanted[0].upper()} cannot be computed. {failed[wanted[0]]}")
     failed |= lacking

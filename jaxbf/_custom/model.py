@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._arguments import check_count, check_order, check_scalar
-from jaxbf._custom.hypothesis import Hypothesis, Observations, densities, log_marginal, ruled_out
-from jaxbf._errors import InputError
+from jaxbf._custom.hypothesis import Hypothesis, densities
+from jaxbf._custom.joint import Observations, log_marginal, ruled_out
 from jaxbf._numerics.cubature import Cubature
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, with_parameters
@@ -35,20 +34,28 @@ class CustomModel(Model):
     floor: float = _static()
     training_order: int = _static()
     name: str = _static()
+    # Whether one size serves any number of groups. As a tuple it stays out of stored studies, which predate it.
+    is_open: tuple[bool] = _static()
 
     diverges_if_constant = "never"
     order, study_order = 64, 32
     rough_training = True
     title = property(lambda self: self.name)
     positive = property(lambda self: self.needs_positive)
-    group_range = property(lambda self: (len(self.sizes),) * 2)
+    group_range = property(lambda self: (1, None) if self.is_open[0] else (len(self.sizes),) * 2)
     union = property(lambda self: (len(self.parts) - 1,) if self.nested else None)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(part.name for part in self.parts)
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
-        return self.sizes
+        return self.sizes * groups if self.is_open[0] else self.sizes
+
+    def is_for_one_sample(self) -> bool:
+        return len(self.sizes) == 1 and type(self) is CustomModel
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        return next((at for at, part in enumerate(self.parts) if part.name == family), None)
 
     def smallest_count(self, n: Any) -> Any:
         return self.floor
@@ -62,11 +69,12 @@ class CustomModel(Model):
 
     def training_marginals(self, statistics: Observations, features: Sequence[Any]) -> TrainingMarginals:
         values = jnp.stack(jnp.broadcast_arrays(*(value for part in features for value in part))).astype(float)
+        sizes = self.training_sizes(len(features))
 
         @jax.checkpoint
         def one(sample: Array) -> tuple[Array, Array, Array]:
-            groups = jnp.split(sample, np.cumsum(self.sizes)[:-1])
-            data = _observations(groups, [np.ones(size, bool) for size in self.sizes])
+            groups = jnp.split(sample, np.cumsum(sizes)[:-1])
+            data = _observations(groups, [np.ones(size, bool) for size in sizes])
             log_m, error, divergent = self._all(data, jnp.ones(()), self.training_order)
             tied = sum((group[:, None] == group[None]).sum() for group in groups) > len(sample)
             # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
@@ -111,38 +119,3 @@ def _observations(groups: list[Array], masks: list[Any]) -> Observations:
     spreads = jnp.array([x.std(where=mask) for x, mask in lax.stop_gradient(first)])
     labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     return Observations(jnp.concatenate(groups), jnp.asarray(labels), jnp.concatenate(masks), landmarks, spreads)
-
-
-def custom_model(
-    hypotheses: Sequence[Hypothesis],
-    training_sizes: Sequence[int] | int,
-    *,
-    nested: bool = False,
-    positive: bool = False,
-    smallest_count: float = 0.0,
-    training_order: int = 32,
-    title: str = "A custom model",
-) -> Model:
-    """A model from your own likelihoods and priors, for independent observations. See docs/extending.md.
-
-    Args:
-        hypotheses: Two or more `Hypothesis`, in the order H1, H2, …
-        training_sizes: How many observations a minimal training sample takes from each group. This also fixes
-            the number of groups, and the default fraction b = sum(training_sizes) / n.
-        nested: Whether the last hypothesis holds all the others, which the AIBF and EIBF need.
-        positive: Whether to refuse data that are zero or negative.
-        smallest_count: If you know it, the b·n above which the integrals exist. Smaller b are then refused
-            outright, and not just flagged.
-        training_order: Nodes on each axis for a training sample; ``order=`` sets them for the whole data.
-        title: The heading of reports.
-    """
-    parts = tuple(hypotheses) if isinstance(hypotheses, Sequence) else ()
-    if len(parts) < 2 or not all(isinstance(part, Hypothesis) for part in parts):
-        raise InputError("A model needs a list of two or more jaxbf.Hypothesis.")
-    sizes = tuple(check_count(size, "Each training size", 1, 12) for size in np.atleast_1d(training_sizes))
-    floor = float(check_scalar(smallest_count, "smallest_count"))
-    if not 0 <= floor < sum(sizes):
-        raise InputError(
-            f"smallest_count is {floor:g}; it must be at least 0 and below the training size, {sum(sizes)}."
-        )
-    return CustomModel(parts, sizes, bool(nested), bool(positive), floor, check_order(training_order), str(title))

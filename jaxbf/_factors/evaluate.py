@@ -16,12 +16,14 @@ from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_method
 from jaxbf._factors.options import Options
+from jaxbf._factors.own_plans import has_own_plan, own_plan
 from jaxbf._factors.plan import Plan, count_samples, make_plan, most_sequential, scope_of_plan, scope_of_width
-from jaxbf._factors.row_sets import row_sets
+from jaxbf._factors.pools import pool_of
+from jaxbf._factors.ratios import Observed
 from jaxbf._factors.training import Training
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
-from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals, trains_on_rows
+from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals, trains_on_pool
 from jaxbf._protocol.sample import Sample, pack, with_marks
 from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
@@ -36,6 +38,11 @@ def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: A
 
 
 _train = Program(_train_alone, "scope", "averages")
+
+
+@Program
+def _pool(model: Model, prepared: pipeline.Prepared, plan: Any) -> Any:
+    return pool_of(Observed(model, *prepared[:2]), plan)  # type: ignore[arg-type]
 
 
 def _packed(checked: Checked, width: int | None = None) -> Sample:
@@ -64,8 +71,8 @@ class Problem:
     def training(self, traced: bool = False) -> tuple[Any, Any]:
         """Traced calls know their shapes, and get code for just those."""
         checked, limits = self.checked, self.options.limits(self.model)
-        if trains_on_rows(self.model):
-            return row_sets(self.model, checked.sizes, self.data.values.shape[1], limits, self.options.checked_seed())
+        if has_own_plan(self.model) and not checked.events:
+            return own_plan(self.model, checked.sizes, self.data.values.shape[1], limits, self.options.checked_seed())
         subset_sizes = tuple(self.model.training_sizes(len(checked.names)))
         plan = make_plan(checked.sizes, subset_sizes, limits)
         if checked.events:
@@ -75,6 +82,17 @@ class Problem:
         if traced:
             return plan, scope_of_plan(plan, subset_sizes)
         return plan, scope_of_width(self.data.values.shape[1], subset_sizes, limits)
+
+    def divergence(self, result: BayesFactors) -> str | None:
+        """In words, where the model can say which of a result's marginals is infinite."""
+        if not trains_on_pool(self.model) or is_traced(result.status) or not int(result.status) & Status.DIVERGENT:
+            return None
+        b, with_training = result.b, result.method not in FRACTIONAL
+        pool = (
+            _pool(self.model, self.prepared, self.training()[0]) if with_training and not self.checked.events else None
+        )
+        fractions = with_whole(self.model, len(self.checked.names), 1.0 if b is None else b)
+        return self.model.infinite_marginal(self.prepared.statistics, fractions, pool, self.options.nodes(self.model))
 
     def single(self, method: Any, b: Any) -> tuple[Any, Plan | None, Any, str, int]:
         """The checked last arguments of `pipeline.single`."""

@@ -22,13 +22,20 @@ class Kept(NamedTuple):
 
 
 def averaged(
-    averages: tuple[str, ...], found: Kept, union: Any, drawn: Any, has_pairs: bool, tried: Any, total: Any
+    averages: tuple[str, ...],
+    found: Kept,
+    union: Any,
+    drawn: Any,
+    has_pairs: bool,
+    tried: Any,
+    total: Any,
+    draws: Any = np.inf,
 ) -> Training:
-    """The usable ones are the same share of ``tried`` as of ``total``."""
+    """The usable ones are the same share of ``tried`` as of ``total``. They rest on at most ``draws`` draws."""
     used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)
     # Errors count by their weight: a rough rule's is large for a few samples, and no more than an estimate.
     error = lax.stop_gradient(2 * jnp.where(found.usable, weights * found.error, 0).sum())
-    corrections = {name: _correction(name, found, union, drawn, error, has_pairs) for name in averages}
+    corrections = {name: _correction(name, found, union, drawn, draws, error, has_pairs) for name in averages}
     return Training(corrections, 0 * error, used, used / tried, total, drawn)
 
 
@@ -43,14 +50,20 @@ def _normalised(log_weights: Array, usable: Array) -> Array:
     return lax.stop_gradient(weights / jnp.maximum(weights.sum(), 1))
 
 
-def _correction(name: str, found: Kept, union: Any, drawn: Array, error: Array, has_pairs: bool) -> Correction:
+def _correction(
+    name: str, found: Kept, union: Any, drawn: Array, draws: Any, error: Array, has_pairs: bool
+) -> Correction:
     (series, signs), average = series_of(name, found, union), AVERAGES[name]
 
     def over(usable: Array) -> tuple[Array, ...]:
-        weights, count = _normalised(found.log_weight, usable), jnp.maximum(usable.sum(), 1).astype(float)
+        weights, count = _normalised(found.log_weight, usable), jnp.clip(usable.sum().astype(float), 1, draws)
         return lax.map(lambda logs: average.weighted(logs, weights, count), series)
 
     value, spread, effective = over(found.usable)
+    if name == "mean":
+        # The few samples that carry a mean may be the least accurate.
+        shares = lax.map(lambda logs: _normalised(found.log_weight + logs, found.usable), series)
+        error = jnp.maximum(error, 2 * (shares @ lax.stop_gradient(jnp.where(found.usable, found.error, 0))).max())
     fragile = jnp.array(False)
     if average.far and has_pairs:
         moved = abs(signs @ lax.stop_gradient(over(found.usable & ~found.close)[0] - value)).mean()

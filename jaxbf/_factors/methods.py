@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxbf._engine.precision import in_float64, is_traced
+from jaxbf._errors import InputError
 from jaxbf._factors.evaluate import Problem, raise_or_warn
 from jaxbf._factors.options import Options
 from jaxbf._inputs.checks import check_inputs
@@ -147,7 +148,9 @@ def eibf(
 
 
 def _one(method: str, model: Model, data: Any, nan_policy: str, options: Options, b: Any = None) -> BayesFactors:
-    result = Problem(check_inputs(model, data, nan_policy), options).evaluate((method,), b)[method]
+    result = (problem := Problem(check_inputs(model, data, nan_policy), options)).evaluate((method,), b)[method]
+    if reason := problem.divergence(result):
+        raise InputError(f"The {method.upper()} cannot be computed. {reason}")
     raise_or_warn(result.status, f"The {method.upper()}")
     # A program in float64 mode gets JAX arrays; `in_float64` turns them back for any other.
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), result)

@@ -4,6 +4,7 @@ The last stage takes NumPy arrays as well as JAX's, so that one result needs no 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 from jaxbf._engine.precision import EPSILON, constant, namespace
 from jaxbf._factors.availability import INTRINSIC, averages_of
 from jaxbf._factors.plan import Plan
+from jaxbf._factors.pools import PoolPlan, average_pool
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.row_sets import RowScope, average_rows
 from jaxbf._factors.sequential import Sequential, average_sequential
@@ -72,6 +74,7 @@ def prepare(model: Model, data: Sample | Summary) -> Prepared:
 
 
 def reduced(model: Model, sample: Sample, status: Array) -> Prepared:
+    sample = replace(sample, keeps_unit=model.keeps_unit)
     statistics = model.statistics(sample) if sample.event is None else lives_of(sample)
     return Prepared(sample, statistics, sample.informative, status)
 
@@ -109,6 +112,8 @@ def train(model: Model, prepared: Prepared, plan: Plan, seed: Array, scope: Any,
     assert prepared.sample is not None
     if isinstance(scope, Sequential):
         return average_sequential(scope, averages, guard_model(model)[0], prepared.sample, seed)
+    if isinstance(plan, PoolPlan):
+        return average_pool(averages, Observed(model, *prepared[:2]), plan)
     if isinstance(scope, RowScope):
         return average_rows(scope, averages, model, *prepared[:2], plan)  # type: ignore[arg-type]
     return average_ratios(scope, averages, Observed(guard_model(model)[0], *prepared[:2]), plan, seed)  # type: ignore[arg-type]

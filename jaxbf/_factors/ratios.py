@@ -46,7 +46,7 @@ class Observed(NamedTuple):
         """For each of the groups in ``classes``, in their order."""
 
         def of_group(group: Any, subsets: Array, exposures: Array | None) -> Features:
-            subsets, is_close = self._snapped(group, subsets)
+            subsets, is_close = self.snapped(group, subsets)
             given: Any = subsets if exposures is None else Counts(subsets, exposures)
             values, usable = self.model.training_features(self.sample, self.statistics, group, given)
             return Features(_in_precision(values, precision), jnp.broadcast_to(usable & ~is_close, subsets.shape[1:]))
@@ -61,7 +61,7 @@ class Observed(NamedTuple):
             found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}
         return [found[group] for group in sorted(found)]
 
-    def _snapped(self, group: Any, subsets: Array) -> tuple[Array, Any]:
+    def snapped(self, group: Any, subsets: Array) -> tuple[Array, Any]:
         """Make tied values equal. When close pairs are being left out, also those, and say where they are."""
         gaps = Gaps(*self.gaps, self.model.positive and not self.sample.logged).of(group)  # type: ignore[call-arg]
         fixed, is_close = list(lax.stop_gradient(subsets)), np.False_

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.layout import power_of_two
-from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors.kept import Kept, averaged
 from jaxbf._factors.plan import Limits
@@ -44,11 +43,9 @@ class RowScope(NamedTuple):
     lanes: int
 
 
-def row_sets(model: Model, sizes: tuple[int, ...], width: int, limits: Limits, seed: Any) -> tuple[RowSets, RowScope]:
-    if is_traced(seed):
-        raise InputError(f"{type(model).__name__} needs a concrete seed; loop over seeds outside jit and vmap.")
+def row_sets(model: Model, sizes: tuple[int, ...], width: int, limits: Limits, seed: int) -> tuple[RowSets, RowScope]:
     size = model.default_count(len(sizes))
-    found = _table(sizes, model.row_strata(len(sizes)), size, width, limits, int(seed))
+    found = _table(sizes, model.row_strata(len(sizes)), size, width, limits, seed)
     return found, RowScope(min(power_of_two(max(_TILE // size**2, 4)), 1024))
 
 
@@ -77,7 +74,7 @@ def _table(
 def _listed(members: list[np.ndarray], size: int) -> Iterator[np.ndarray]:
     for cuts in itertools.combinations(range(1, size), len(members) - 1):
         subsets = [
-            own[_combinations(len(own), count)] for own, count in zip(members, np.diff([0, *cuts, size]), strict=True)
+            own[combinations(len(own), count)] for own, count in zip(members, np.diff([0, *cuts, size]), strict=True)
         ]
         shape = [part.shape[1] for part in subsets]
         if math.prod(shape):
@@ -88,7 +85,7 @@ def _listed(members: list[np.ndarray], size: int) -> Iterator[np.ndarray]:
             yield np.concatenate(found)
 
 
-def _combinations(n: int, size: int) -> np.ndarray:
+def combinations(n: int, size: int) -> np.ndarray:
     """In colexicographic order, in which those of fewer values come first."""
     found = np.zeros((0, 1), np.int32)
     for taken in range(size):

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.maps import lower_order
 from jaxbf._numerics.modes import Mode
+from jaxbf._numerics.nearest import solve_positive
 from jaxbf._numerics.rules import gauss_hermite
 
 # The map is linear over about this many standard deviations.
@@ -73,7 +74,9 @@ def _axes(curvature: Array) -> Array:
     """A Cholesky factor of the covariance. Weak correlations are dropped: they do no harm near the mode, and
     would shear the long tail of one coordinate across the others."""
     scale = jnp.sqrt(jnp.diag(curvature))
-    lower = jnp.linalg.cholesky(jnp.linalg.inv(curvature / jnp.outer(scale, scale))) / scale[:, None]
+    lower = (
+        jnp.linalg.cholesky(solve_positive(curvature / jnp.outer(scale, scale), jnp.eye(len(scale)))) / scale[:, None]
+    )
     return _LINEAR * jnp.where(abs(lower) >= jnp.diag(lower)[:, None], lower, 0)
 
 
@@ -104,7 +107,11 @@ def _unresolved(modes: Mode, best: Mode, axes: Array, low: Array, high: Array, o
         z = jax.scipy.linalg.solve_triangular(axes, mode.place - best.place, lower=True)
         spacing = (high - low) / order * jnp.hypot(1, z) * jnp.sqrt(jnp.diag(axes.T @ mode.curvature @ axes))
         outside = (jnp.arcsinh(z) < low) | (jnp.arcsinh(z) > high)
-        log_mass = mode.height + 0.5 * (len(z) * np.log(2 * np.pi) - jnp.linalg.slogdet(mode.curvature)[1])
+        log_mass = (
+            mode.height
+            + 0.5 * len(z) * np.log(2 * np.pi)
+            - jnp.log(jnp.diag(jnp.linalg.cholesky(mode.curvature))).sum()
+        )
         hidden = mode.converged & (abs(z).max() > 1) & (outside | (spacing > 1.2)).any()
         return jnp.where(hidden, jnp.exp(jnp.minimum(log_mass - log_total, 5.0)), 0)
 

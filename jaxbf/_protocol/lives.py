@@ -10,8 +10,8 @@ from jaxbf._protocol.sample import Sample
 
 
 def log_times(sample: Sample, values: Array) -> Array:
-    """In the unit of the first value."""
-    return sample.log_ratio(values, lax.stop_gradient(sample.values[0, 0]))
+    """In the unit of the first value, unless the sample keeps its own."""
+    return sample.log_ratio(values, jnp.ones(()) if sample.keeps_unit else lax.stop_gradient(sample.values[0, 0]))
 
 
 def lives_of(sample: Sample) -> Lives:

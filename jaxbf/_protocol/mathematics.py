@@ -80,6 +80,21 @@ class RowMarginals(NamedTuple):
     close: Array
 
 
+class Pool(NamedTuple):
+    """Subsets of the groups, a column of ``values`` each, and which of them hold a tied or a close pair.
+
+    Training sample (a, m) joins the subsets ``left[a]`` and ``right[m]``. Those that are not ``real`` are padding.
+    """
+
+    values: Array
+    group: Any
+    tied: Array
+    close: Array
+    left: Array
+    right: Array
+    real: Array
+
+
 class Term(NamedTuple):
     """A term of a regression: the equalities that leave it out, and the numbers of the terms within it."""
 
@@ -109,6 +124,7 @@ class Mathematics:
             sum must exceed `smallest_count`.
         prefers_by_group: Whether the default is a fraction for each group, unless one would exceed 1.
         has_covariates: Whether each group comes as `Rows`.
+        keeps_unit: Whether its `Lives` are logs in the data's own unit.
         rough_training: Whether a few training samples have far larger errors than the rest. Each error then
             counts by its sample's weight; otherwise the largest counts.
     """
@@ -128,10 +144,15 @@ class Mathematics:
     rough_training: ClassVar[bool] = False
     prefers_by_group: ClassVar[bool] = False
     has_covariates: ClassVar[bool] = False
+    keeps_unit: ClassVar[bool] = False
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         """How many observations a minimal training sample takes from each group."""
         return (2,) * groups
+
+    def is_for_one_sample(self) -> bool:
+        """Whether a flat list of sizes in a study is a grid, and not the sizes of its groups."""
+        return self.group_range[1] == 1
 
     def default_count(self, groups: int) -> int:
         """The m of the default fraction b = m / n."""
@@ -197,6 +218,10 @@ class Mathematics:
 
     def row_marginals(self, statistics: Any, rows: Array) -> RowMarginals:
         """From `training_rows`. Defining this makes the training samples sets of rows."""
+        raise NotImplementedError
+
+    def pool_marginals(self, statistics: Any, pool: Pool) -> RowMarginals:
+        """For models that compute all training samples at once. An infinite error says that a marginal diverges."""
         raise NotImplementedError
 
     def terms(self) -> tuple[Term, ...]:

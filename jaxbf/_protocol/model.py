@@ -117,6 +117,10 @@ def trains_on_rows(model: Model) -> bool:
     return _defines(model, "row_marginals")
 
 
+def trains_on_pool(model: Model) -> bool:
+    return _defines(model, "pool_marginals")
+
+
 def _defines(model: Model, method: str) -> bool:
     """Not a subclass that changes the plain marginals, and only inherits these."""
     owner = next(

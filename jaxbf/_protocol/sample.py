@@ -30,6 +30,7 @@ class Sample:
         event: Where a value is an observed failure and not censored; None for complete data.
         exposure: For counts, that of each value; else None.
         covariates: For a regression, those of each value on a last axis; else None.
+        keeps_unit: The model's.
     """
 
     values: Array
@@ -39,6 +40,7 @@ class Sample:
     event: Any = None
     exposure: Any = None
     covariates: Any = None
+    keeps_unit: bool = field(default=False, metadata={"static": True})
 
     @property
     def n(self) -> Array:

@@ -58,6 +58,10 @@ class Words:
         """After an integral has failed: a sentence on an observation that the likelihood rules out, if any."""
         return None
 
+    def infinite_marginal(self, statistics: Any, fractions: Any, pool: Any, order: int) -> str | None:
+        """After an integral has diverged: a sentence on the hypothesis and the fraction or training sample at fault."""
+        return None
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         """The index of the hypothesis that holds for a study's distribution, or None if none does.
 

@@ -76,7 +76,7 @@ class Design:
         if self.true_hypothesis is not None or not hasattr(cell.truth, "_by_group"):
             return self.true_hypothesis
         return cell.stream.bound(model).true_hypothesis(
-            type(cell.truth).__name__, cell.truth._by_group(len(cell.sizes))
+            getattr(cell.truth, "__name__", type(cell.truth).__name__), cell.truth._by_group(len(cell.sizes))
         )
 
     def describe(self) -> dict[str, Any]:
@@ -198,7 +198,7 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
         return (isinstance(value, Sequence) and not isinstance(value, str)) or np.ndim(value) > 0
 
     entries = list(sizes) if is_sequence(sizes) else [sizes]
-    many = any(map(is_sequence, entries)) or (model.group_range[1] == 1 and len(entries) > 1)
+    many = any(map(is_sequence, entries)) or (model.is_for_one_sample() and len(entries) > 1)
     grid = [
         tuple(check_count(n, "Each size", 1, MAX_CELLS) for n in (entry if is_sequence(entry) else [entry]))
         for entry in (entries if many else [entries])

@@ -17,7 +17,6 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.censoring import censored
 from jaxbf._studies.distributions import FAMILIES, Distribution, Poisson
-from jaxbf._studies.linear_truth import Linear
 from jaxbf._studies.samplers import as_key, capture_sampler
 
 
@@ -74,7 +73,9 @@ def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
             f"sampler(key, sizes), not {truth!r}."
         )
     parameters = (
-        {name: values.tolist() for name, values in truth._by_group(groups).items()} if isinstance(truth, Linear) else {}
+        {name: values.tolist() for name, values in truth._by_group(groups).items()}
+        if hasattr(truth, "_by_group")
+        else {}
     )
     return {"family": "sampler", "parameters": parameters, "name": getattr(truth, "__name__", type(truth).__name__)}
 

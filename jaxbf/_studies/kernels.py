@@ -10,11 +10,11 @@ from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.programs import side_by_side, under_transformation
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import FRACTIONAL, averages_of
+from jaxbf._factors.own_plans import has_own_plan, own_plan
 from jaxbf._factors.plan import Plan, count_samples, make_plan, scope_of_width
-from jaxbf._factors.row_sets import row_sets
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
 from jaxbf._inputs.fractions import with_whole
-from jaxbf._protocol.model import parameters, trains_on_rows, with_parameters
+from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._studies import stages
 from jaxbf._studies.design import Cell, Design
 
@@ -53,9 +53,12 @@ class Kernel:
             self.plan: Any = Plan(0, 0, False, 0)
             self.trainer = stages.train_kept
             step = min(step, _SAMPLES_A_STEP // (8 * self.scope.drawn * model.censored_nodes()))
-        elif self.averages and trains_on_rows(model):
-            self.plan, self.scope = row_sets(model, cell.sizes, cell.stream.width, design.options.limits(model), 0)
-            self.trainer, step = stages.train_kept, min(step, 4 * _SAMPLES_A_STEP // (self.plan.count * cost))
+        elif self.averages and has_own_plan(model):
+            self.plan, self.scope = own_plan(model, cell.sizes, cell.stream.width, design.options.limits(model), 0)
+            self.trainer, step = (
+                stages.train_kept,
+                min(step, 4 * _SAMPLES_A_STEP // (design.options.limits(model).drawn * cost)),
+            )
         elif self.averages:
             # Stored format 1 draws smaller blocks when memory is short.
             block = min(CPU_BLOCK if hardware.is_cpu else GPU_BLOCK, max(memory // (128 * self.variants), 256))

@@ -39,6 +39,9 @@ class Linear:
         if not (check_scalar(self.sd, "sd") > 0 and 0 <= check_scalar(self.correlation, "correlation") < 1):
             raise InputError(f"Linear needs sd > 0 and 0 <= correlation < 1, not {self.sd} and {self.correlation}.")
 
+    def _groups(self) -> int:
+        return len(self.mean)
+
     def _by_group(self, groups: int) -> dict[str, np.ndarray]:
         if len(self.mean) not in (1, groups):
             raise InputError(

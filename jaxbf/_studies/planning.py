@@ -20,7 +20,6 @@ from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
 from jaxbf._studies.distributions import Distribution
 from jaxbf._studies.drawing import open_stream
-from jaxbf._studies.linear_truth import Linear
 from jaxbf._studies.runner import run
 from jaxbf._studies.tally import COUNTS, SUMS
 
@@ -142,7 +141,7 @@ def plan_sample_size(
     if len(methods := check_methods(method or "fbf")) > 1 or not (b is None or isinstance(b, str)):
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
     described = [np.size(value) for value in vars(truth).values()] if isinstance(truth, Distribution) else []
-    described += [len(truth.mean)] if isinstance(truth, Linear) else []
+    described += [truth._groups()] if hasattr(truth, "_groups") else []
     shares = (
         np.ones(max([model.group_range[0], *described]))
         if allocation is None

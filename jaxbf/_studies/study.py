@@ -105,7 +105,7 @@ class Study(Printable):
         truth = FAMILIES[cell["family"]](**cell["parameters"]) if cell["family"] in FAMILIES else sampler
         truth = (
             Linear(**{k: v if k in ("slopes", "mean") else v[0] for k, v in cell["parameters"].items()})
-            if cell["family"] == "sampler" and cell["parameters"]
+            if cell.get("name") == "Linear" and cell["parameters"]
             else truth
         )
         if truth is None and not self._streams:

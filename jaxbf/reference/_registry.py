@@ -5,15 +5,18 @@ import importlib
 from jaxbf._catalogue import CLASSES
 from jaxbf._errors import MethodUnavailableError
 from jaxbf._protocol.model import Model
+from jaxbf.reference._custom import CustomReference
 from jaxbf.reference._protocol import Reference
 
 
 def reference_for(model: Model) -> Reference:
     # By exact class: a subclass may have changed the formulas.
     package, _, module = type(model).__module__.rpartition(".")
+    if package == "jaxbf._custom":
+        return CustomReference(model)
     if package != "jaxbf._models":
         raise MethodUnavailableError(
-            f"{type(model).__name__} has no SciPy reference; there is one for {', '.join(CLASSES.values())}. "
+            f"{type(model).__name__} has no SciPy reference; there is one for {', '.join(CLASSES.values())}, and for a custom_model. "
             "Use the functions of jaxbf itself for this model."
         )
     return getattr(importlib.import_module(f"jaxbf.reference._{module}"), f"{CLASSES[module]}Reference")(model)

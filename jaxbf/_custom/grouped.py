@@ -1,0 +1,262 @@
+"""Marginals of hypotheses with shared parameters and parameters for each group.
+
+Given the shared ones the groups are independent. So the integral is an outer rule over a sum of inner log integrals,
+and those of a group's subsets serve every training sample that holds them.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._custom.coordinates import REAL, Range, constrained, unconstrained
+from jaxbf._custom.hypothesis import Densities
+from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import in_own_settings
+from jaxbf._engine.sums import sparse_sum
+from jaxbf._numerics.cells import THIN, Factors, Refinement, integrate_cells
+from jaxbf._numerics.lines import POINTS, Axis, Value, find_peak, integrate_line
+
+# An integrand with more than this share at an end does not decay.
+UNDECAYED = 0.02
+# The first cells of a shared parameter, in asinh of its distance from the peak: alone, and beside another.
+_EDGES = np.array([0.0, 1.2, 2.2, 3.0, 3.8, 5.5]), np.array([1.5, 3.5])
+
+
+class Parts(NamedTuple):
+    """A column for each group or subset, with the likelihood Π f(x)^p · Π S(c)^q. A weight of 0 is padding."""
+
+    x: Array
+    p: Array
+    c: Array
+    q: Array
+    group: Array
+
+    def weighted(self, b: Any) -> "Parts":
+        return self._replace(p=self.p * b, q=self.q * b)
+
+    def landmarks(self) -> tuple[Array, Array, Array]:
+        """Each one's first value, mean and spread."""
+        x, p = lax.stop_gradient((self.x, self.p))
+        mean = (p * x).sum(axis=0) / p.sum(axis=0)
+        size = jnp.maximum(abs(x - mean).max(axis=0), 1e-300)
+        spread = size * jnp.sqrt((p * ((x - mean) / size) ** 2).sum(axis=0) / p.sum(axis=0))
+        return x[0], mean, jnp.where(spread > 1e-14 * abs(mean), spread, jnp.where(mean == 0, 1, 0.1 * abs(mean)))
+
+
+def _axis(bounds: Range, first: Array, mean: Array, spread: Array) -> Axis:
+    logs, wide = jnp.log(abs(mean)), jnp.log(spread)
+    if bounds == REAL:
+        tried: list[Any] = [mean, mean - spread, mean + spread, first, logs, -logs, 0, 1, -1]
+    elif math.isinf(bounds[1] - bounds[0]):
+        tried = [unconstrained(mean, *bounds), logs, wide, 2 * wide, -logs, -3, 0, 3, 8]
+    else:
+        tried = [unconstrained(mean, *bounds), -12, -5, -2, -1, 0, 2, 5, 12]
+    candidates = jnp.nan_to_num(jnp.stack([point + 0 * mean for point in tried]), posinf=0, neginf=0)
+    return (
+        Axis(candidates, spread, jnp.inf, 1e14 * (spread + 1))
+        if bounds == REAL
+        else Axis(candidates, 4.0, 1.5, 700.0, True)
+    )
+
+
+def _sum_of_terms(hypothesis: Densities, parts: Parts, points: list[Array]) -> Array:
+    """Each part's log likelihood and log prior. The parts run along the last axis but one.
+
+    The points are not broadcast first, so a term in a shared parameter alone is computed once for each of its nodes.
+    """
+    pairs = [
+        constrained(u, *bounds) for u, bounds in zip(points, hypothesis.ranges + hypothesis.own_ranges, strict=True)
+    ]
+    values, like = (
+        [value for value, _ in pairs],
+        jnp.zeros(jnp.broadcast_shapes((len(parts.group), 1), *(u.shape for u in points))),
+    )
+
+    def term(function: Any, x: Array, weight: Array) -> Array:
+        found = jnp.vectorize(function)(x[:, None], parts.group[:, None], *values)
+        return like + jnp.where(weight[:, None] > 0, weight[:, None] * found, 0)
+
+    total = sparse_sum(functools.partial(term, hypothesis.log_likelihood), parts.x, parts.p, like)
+    if len(parts.c):
+        total += sparse_sum(functools.partial(term, hypothesis.log_survival), parts.c, parts.q, like)
+    if hypothesis.own_ranges:
+        total += jnp.vectorize(hypothesis.log_group_prior)(*values) + sum(
+            slope for _, slope in pairs[len(hypothesis.ranges) :]
+        )
+    return total
+
+
+_terms = jax.custom_jvp(jax.jit(_sum_of_terms))
+
+
+@_terms.defjvp
+@in_own_settings
+def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Far nodes overflow. They are moved to the best of their part, since even a zero weight passes NaN back."""
+    _, parts, points = primals
+    found = lax.stop_gradient(_sum_of_terms(*lax.stop_gradient(primals)))
+    is_sound = abs(found) < 1e12
+
+    def by_part(array: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(array, found.shape), -2, 0).reshape(len(parts.group), -1)
+
+    best = by_part(jnp.where(is_sound, found, -jnp.inf)).argmax(axis=1)[:, None]
+    any_sound = by_part(is_sound).any(axis=1)[:, None]
+    points = [
+        jnp.where(is_sound, u, jnp.where(any_sound, jnp.take_along_axis(by_part(u), best, 1), 0.0)) for u in points
+    ]
+    moved, slope = jax.jvp(
+        lambda hypothesis, parts: _sum_of_terms(hypothesis, parts, points), primals[:2], tangents[:2]
+    )
+    return jnp.where(is_sound, moved, found), jnp.where(is_sound, slope, 0)
+
+
+def _over_own(hypothesis: Densities, parts: Parts, shared: list[Array], order: int) -> Value:
+    """Each part's integral over its own parameters, at shared coordinates that broadcast against (parts, nodes)."""
+    marks, ranges = [mark[:, None] for mark in parts.landmarks()], hypothesis.own_ranges
+    # A location is innermost: given a scale it has no long tails.
+    nesting = sorted(range(len(ranges)), key=lambda at: ranges[at] == REAL)
+    nodes = max(order * 3 // 4, 40) if len(ranges) < 2 else max(order * 7 // 16, 24)
+
+    def over(chosen: dict[int, Array], inputs: Any) -> Value:
+        points = [*shared, *(chosen[at] for at in sorted(chosen))]
+        if len(chosen) == len(ranges):
+            return Value(_terms(*inputs, points), 0.0, 0.0)
+        at, shape = nesting[len(chosen)], jnp.broadcast_shapes(marks[0].shape, *(u.shape for u in points))
+        axis = _axis(ranges[at], *(jnp.broadcast_to(mark, shape) for mark in marks))
+        return integrate_line(lambda u, inputs: over(chosen | {at: u}, inputs), inputs, axis, nodes)
+
+    return over({}, (hypothesis, parts))
+
+
+def _log_prior(hypothesis: Densities, shared: list[Array]) -> Array:
+    def at(shared: list[Array]) -> Array:
+        pairs = [constrained(u, *bounds) for u, bounds in zip(shared, hypothesis.ranges, strict=True)]
+        return jnp.vectorize(hypothesis.log_prior)(*(value for value, _ in pairs)) + sum(slope for _, slope in pairs)
+
+    if not shared:
+        return hypothesis.log_prior()[None]
+    is_sound = abs(found := lax.stop_gradient(at(shared))) < 1e12
+    return jnp.where(is_sound, at([jnp.where(is_sound, u, 0.0) for u in shared]), found)
+
+
+class _Frame(NamedTuple):
+    """The shared coordinates are ``origin`` + ``axes``·sinh(w). ``found`` is false where there is no smooth peak."""
+
+    origin: Array
+    axes: Array
+    edges: list[Array]
+    found: Any
+
+
+def _shared_order(hypothesis: Densities) -> list[int]:
+    """A location comes first, since that is where several peaks can lie."""
+    return sorted(range(len(hypothesis.ranges)), key=lambda at: hypothesis.ranges[at] != REAL)
+
+
+def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
+    """About the highest peak of these groups' integrand, with cells of their own for the other peaks."""
+    hypothesis, groups = lax.stop_gradient((hypothesis, groups))
+    if not (shared := _shared_order(hypothesis)):
+        return _Frame(jnp.zeros(0), jnp.zeros((0, 0)), [], True)
+    first, means, spreads = groups.landmarks()
+    axes = [_axis(hypothesis.ranges[at], first[0], means.mean(), spreads.mean()) for at in shared]
+
+    def height(*points: Array) -> Array:
+        placed = [jnp.broadcast_to(points[shared.index(at)], points[-1].shape).ravel() for at in range(len(shared))]
+        own = _over_own(hypothesis, groups, [u[None] for u in placed], order).log_value
+        return (own.sum(axis=0) + _log_prior(hypothesis, placed)).reshape(points[-1].shape)
+
+    def profile(u: Array) -> tuple[Array, Any]:
+        if len(shared) == 1:
+            return height(u), None
+        second = find_peak(
+            lambda v: (height(u, v), None), axes[1]._replace(candidates=axes[1].candidates[:, None, None] + 0 * u)
+        )
+        return second.height, (second.place, second.unit, 1.0 * second.found)
+
+    # Groups with parameters of their own can each hold a peak, so further searches start from their means.
+    bounds = hypothesis.ranges[shared[0]]
+    extra = 0 if not hypothesis.own_ranges else 8 if bounds == REAL and len(shared) == 1 else 2
+    ranked = (
+        jnp.argsort(means)[np.arange(extra * POINTS) * len(means) // max(extra * POINTS, 1)].reshape(extra, POINTS).T
+    )
+    starts = jnp.c_[axes[0].candidates, jnp.nan_to_num(unconstrained(means, *bounds), posinf=0, neginf=0)[ranked]]
+    half = jnp.append(
+        axes[0].half, (spreads if bounds == REAL else jnp.minimum(spreads / abs(means), 4))[ranked].min(axis=0)
+    )
+    peaks = find_peak(profile, axes[0]._replace(candidates=starts, half=half))
+    best = jax.tree.map(
+        lambda part: part[..., jnp.where(peaks.found, peaks.height, peaks.height - 0.5).argmax()], peaks
+    )
+    is_apart = peaks.found & (abs(peaks.place - best.place) > 2 * best.unit)
+    others = jnp.where(
+        is_apart, jnp.arcsinh((peaks.place - best.place + np.array([[-4], [0], [4]]) * peaks.unit) / best.unit), 0
+    )
+
+    def edges(inner: Any, axis: Axis, unit: Array) -> Array:
+        end = jnp.arcsinh(axis.reach / unit)
+        return jnp.sort(jnp.clip(jnp.r_[-end, inner, end], -end, end))
+
+    cuts = edges(jnp.r_[-_EDGES[0][1:], _EDGES[0], THIN, others.ravel() if extra else []], axes[0], best.unit)
+    if len(shared) == 1:
+        return _Frame(best.place[None], best.unit[None, None], [cuts], best.found)
+    place, (_, unit, _), (_, found, _) = best.extra
+    # A weak slope does no harm near the peak, and would shear a long tail across the other axis.
+    shear = (place[2] - place[0]) / (2 * best.step) * best.unit
+    matrix = jnp.array([[best.unit, 0], [jnp.where(abs(shear) > 2 * unit, shear, 0), unit]])
+    second = edges(np.r_[-_EDGES[1], _EDGES[1]], axes[1], unit)
+    return _Frame(jnp.stack([best.place, place[1]]), matrix, [cuts, second], best.found & (found > 0))
+
+
+def _integrated(
+    hypothesis: Densities, parts: Parts, frame: _Frame, factors: Factors, order: int, digits: float, most_cells: int
+) -> Value:
+    shared = _shared_order(hypothesis)
+
+    def log_f(w: Array, inputs: Any) -> tuple[Array, Value]:
+        points = frame.origin[:, None] + frame.axes @ jnp.sinh(w)
+        placed = [points[shared.index(at)] for at in range(len(shared))]
+        common = _log_prior(inputs[0], placed) + jnp.log(jnp.diag(frame.axes)[:, None] * jnp.cosh(w)).sum(axis=0)
+        return common, _over_own(*inputs, [u[None] for u in placed], order)
+
+    depth = len(shared) + len(hypothesis.own_ranges)
+    refinement = Refinement(
+        12 if depth < 4 else 8, most_cells >> 3 * max(depth - 2, 0), 10 ** -min(digits + order / 16, 11)
+    )
+    value, error, undecayed = integrate_cells(log_f, (hypothesis, parts), frame.edges, factors, refinement)
+    # Densities are written with terms that cancel, so they lose more than a few units in the last place.
+    rounding = 4096 * EPSILON * (abs(lax.stop_gradient(value)) + lax.stop_gradient(parts.p).sum())
+    return Value(value, error + rounding, undecayed + (1 - frame.found))
+
+
+def log_marginal(hypothesis: Densities, groups: Parts, order: int) -> Value:
+    """log ∫ L π, for any weights."""
+    factors = Factors(np.arange(len(groups.group))[None], np.zeros((1, 0), int), 1.0)
+    found = _integrated(hypothesis, groups, _frame(hypothesis, groups, order), factors, order, 4, 4 * order)
+    return jax.tree.map(lambda part: part[0, 0], found)
+
+
+def training_marginals(
+    hypothesis: Densities, groups: Parts, subsets: Parts, tied: Array, factors: Factors, order: int
+) -> Value:
+    """Of the products of these subsets. ``groups`` are all the data, at about the weight of one training sample."""
+    frame, shared, singular = _frame(hypothesis, groups, order), _shared_order(hypothesis), jnp.zeros_like(tied)
+    if hypothesis.own_ranges and REAL in hypothesis.ranges:
+        # A subset without spread may be fitted exactly where the shared location equals its value.
+        points = [subsets.x[0][:, None], *frame.origin[1:, None, None]]
+        placed = [points[shared.index(at)] for at in range(len(shared))]
+        singular = _over_own(*lax.stop_gradient((hypothesis, subsets, placed)), order).undecayed[:, 0] > UNDECAYED
+
+    def count(flags: Array) -> Array:
+        return flags[factors.left].sum(axis=1)[:, None] + flags[factors.right].sum(axis=1)
+
+    # Samples that may diverge would take all the cells.
+    need = factors.need * ((count(singular) == 0) & (count(~tied) > 0))
+    found = _integrated(hypothesis, subsets, frame, factors._replace(need=need), order, 3, 16 * order)
+    return found._replace(undecayed=found.undecayed + count(singular))

@@ -1,0 +1,129 @@
+"""A custom model with parameters for each group, or with censoring."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._custom import grouped
+from jaxbf._custom.grouped import UNDECAYED, Parts
+from jaxbf._custom.model import CustomModel
+from jaxbf._engine.programs import Program
+from jaxbf._numerics.cells import Factors
+from jaxbf._numerics.lines import Value
+from jaxbf._protocol.mathematics import Lives, Marginals, Pool, RowMarginals
+from jaxbf._protocol.sample import Sample
+
+# A sample with ties and a larger error than this has a singularity that the cells did not chase.
+_UNRESOLVED = 1e-3
+
+
+@dataclass(frozen=True)
+class GroupedModel(CustomModel):
+    """Made by `custom_model`."""
+
+    keeps_unit = True
+
+    def statistics(self, sample: Sample) -> Parts:  # type: ignore[override]
+        x = sample.values.T
+        return Parts(x, 1.0 * sample.mask.T, x[:0], x[:0], jnp.arange(x.shape[1]))
+
+    def weighted(self, statistics: Parts, b: Array) -> Parts:
+        return statistics.weighted(b)
+
+    def log_marginals_at(self, statistics: Parts, fractions: Array, order: int) -> Marginals:  # type: ignore[override]
+        return _marginals(lax.map(lambda b: self._whole(statistics.weighted(b), order), fractions))
+
+    def pool_marginals(self, statistics: Parts, pool: Pool) -> RowMarginals:
+        log_m, error, undecayed = (part.reshape(len(part), -1) for part in self._training(statistics, pool))
+        tied, close = (
+            (flags[pool.left].any(axis=1)[:, None] | flags[pool.right].any(axis=1)).ravel()
+            for flags in (pool.tied, pool.close)
+        )
+        # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
+        failed = ~(undecayed <= UNDECAYED).all(axis=0)
+        usable = ~(tied & (failed | (error > _UNRESOLVED).any(axis=0)))
+        return RowMarginals(
+            jnp.where(usable & ~failed, log_m, 0), jnp.where(failed, jnp.inf, error.sum(axis=0)), usable, close
+        )
+
+    def training_nodes(self) -> int:
+        return 2670
+
+    def infinite_marginal(self, statistics: Any, fractions: Any, pool: Pool | None, order: int) -> str | None:
+        found = np.asarray(_diverging(self, statistics, fractions, pool, order))
+        places = [f"the data at b = {np.max(b):.4g}" for b in fractions] + [
+            f"a training sample of {', '.join(map(str, self.sizes))} untied value(s) from each group"
+        ]
+        for place, diverges in zip(places, found, strict=False):
+            if diverges.any():
+                remedy = "Raise training_sizes" if place is places[-1] else "Raise b if you can"
+                return (
+                    f"Under {self.parts[diverges.argmax()].name!r} the prior leaves the marginal of {place} infinite: the "
+                    f"integral diverges, or has no smooth peak. {remedy}, or take a prior with lighter tails."
+                )
+        return None
+
+    def _whole(self, groups: Parts, order: int) -> Value:
+        return _stacked([grouped.log_marginal(part, groups, order) for part in self._as_of_now(groups).parts])
+
+    def _training(self, groups: Parts, pool: Pool) -> Value:
+        sizes = np.array(self.training_sizes(len(groups.group)))
+        subsets = Parts(
+            pool.values,
+            1.0 * (np.arange(len(pool.values))[:, None] < sizes[pool.group]),
+            pool.values[:0],
+            pool.values[:0],
+            jnp.asarray(pool.group),
+        )
+        # Half as much again, so that the search has a peak to find where a training sample has only just one.
+        typical, factors = (
+            groups.weighted(1.5 * sizes / groups.p.sum(axis=0)),
+            Factors(pool.left, pool.right, pool.real),
+        )
+        return _stacked(
+            [
+                grouped.training_marginals(part, typical, subsets, pool.tied, factors, self.training_order)
+                for part in self._as_of_now(groups).parts
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class CensoredModel(GroupedModel):
+    """Made by `custom_model`, from hypotheses with survival functions."""
+
+    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+        return _marginals(self._whole(_parts(lives), order))
+
+    def censored_nodes(self) -> int:
+        return 500_000
+
+
+def _parts(lives: Lives) -> Parts:
+    return Parts(jnp.exp(lives.x.T), lives.p.T, jnp.exp(lives.c.T), lives.q.T, jnp.arange(len(lives.x)))
+
+
+def _stacked(values: Sequence[Value]) -> Value:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *values)
+
+
+def _marginals(found: Value) -> Marginals:
+    return Marginals(found.log_value, found.error, ~(found.undecayed <= UNDECAYED).all(axis=-1))
+
+
+def _diverges(model: GroupedModel, statistics: Any, fractions: Array, pool: Pool | None, order: int) -> Array:
+    """For each fraction, and last for the untied training samples: under which hypotheses."""
+    groups = _parts(statistics) if isinstance(statistics, Lives) else statistics
+    found = lax.map(lambda b: model._whole(groups.weighted(b), order).undecayed, fractions)
+    if pool is not None:
+        untied = pool.real * ~(pool.tied[pool.left].any(axis=1)[:, None] | pool.tied[pool.right].any(axis=1))
+        found = jnp.vstack([found, jnp.where(untied, model._training(groups, pool).undecayed, 0).max(axis=(1, 2))])
+    return ~(found <= UNDECAYED)
+
+
+_diverging = Program(_diverges, "order")

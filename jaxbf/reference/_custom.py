@@ -1,0 +1,149 @@
+"""A custom model. JAX only evaluates the user's functions; the integrals are nested and adaptive."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxbf._engine.settings import own_settings
+from jaxbf._errors import InputError
+from jaxbf.reference._integrate import CENSORED_TOLERANCE, TRAINING_TOLERANCE, log_sum
+from jaxbf.reference._lives import Lives, uncensored
+from jaxbf.reference._panels import integrate_each
+from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._shapes import whole_data_marginals
+
+_BATCH, _UNDECAYED = 1 << 14, 1e-3
+
+
+class CustomReference(Reference):
+    budget, censored_budget = 1200, 600
+
+    def log_marginals(self, data: Any, b: Any) -> Estimate:
+        return whole_data_marginals(self, data, [np.ones(len(x), bool) for x in data], b)
+
+    def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
+        return self.censored_marginals(list(map(uncensored, parts)), TRAINING_TOLERANCE)
+
+    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+        found = self._marginals(groups, max(tolerance, CENSORED_TOLERANCE))
+        if (diverges := ~(found.error < _UNDECAYED).all(axis=1)).any():
+            raise InputError(
+                f"Under {self.model.parts[diverges.argmax()].name!r} an integral diverges, or has no smooth peak; use a "
+                "larger b or a larger training sample."
+            )
+        return found
+
+    def usable_part(self, part: np.ndarray) -> np.ndarray:
+        return np.ones(part.shape[1], bool)
+
+    def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Ties excuse a divergence."""
+        usable = np.all([(np.diff(part, axis=0) != 0).all(axis=0) for part in parts], axis=0)
+        if not usable.all():
+            usable[~usable] = (
+                self._marginals([uncensored(part[:, ~usable]) for part in parts], 1e-4).error < _UNDECAYED
+            ).all(axis=0)
+        return usable
+
+    def _marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+        return stack(*(_Integrand(hypothesis, groups, tolerance).over_shared() for hypothesis in self.model.parts))
+
+
+class _Integrand:
+    """Of one hypothesis, for each data set. ``fixed`` holds parameters with a value for each integral."""
+
+    def __init__(self, hypothesis: Any, groups: list[Lives], tolerance: float) -> None:
+        self.hypothesis, self.groups, self.tolerance = hypothesis, groups, tolerance
+        names = ("log_likelihood", "log_prior", "log_group_prior", "log_survival")
+        self.functions = {name: _batched(function) for name in names if (function := getattr(hypothesis, name))}
+
+    def over_shared(self) -> Estimate:
+        def log_f(fixed: dict[str, np.ndarray], sets: np.ndarray) -> Estimate:
+            value, error = np.sum([self._over_own(group, fixed, sets) for group in range(len(self.groups))], axis=0)
+            return Estimate(value + self.functions["log_prior"](len(sets), **fixed), error)
+
+        sets, ranges = np.arange(self.groups[0].x.shape[1]), self.hypothesis.parameters
+        # A location can have a peak at each group's mean, so its line is cut there and between them.
+        means = np.sort([np.average(group.x, axis=0, weights=group.p) for group in self.groups], axis=0)
+        cuts = np.sort(np.vstack([means, (means[1:] + means[:-1]) / 2]), axis=0)
+        return self._over(sorted(ranges.items(), key=lambda item: item[1][0] > -math.inf), log_f, {}, sets, cuts)
+
+    def _over_own(self, at: int, shared: dict[str, np.ndarray], sets: np.ndarray) -> Estimate:
+        group = self.groups[at]
+
+        def log_f(fixed: dict[str, np.ndarray], sets: np.ndarray) -> Estimate:
+            total = self.functions["log_group_prior"](len(sets), **fixed) if self.hypothesis.group_parameters else 0.0
+            for name, values, weights in (("log_likelihood", group.x, group.p), ("log_survival", group.c, group.q)):
+                for x, weight in zip(values[:, sets], weights[:, sets], strict=True):
+                    total = total + np.where(
+                        weight > 0, weight * self.functions[name](len(sets), x, np.full(len(x), at), **fixed), 0
+                    )
+            return Estimate(total, np.zeros(len(sets)))
+
+        return self._over(list(self.hypothesis.group_parameters.items()), log_f, shared, sets, group.x[:1])
+
+    def _over(
+        self, ranges: list[Any], log_f: Any, fixed: dict[str, np.ndarray], sets: np.ndarray, cuts: np.ndarray
+    ) -> Estimate:
+        if not ranges:
+            return log_f(fixed, sets)
+        (name, (low, high)), *rest = ranges
+        is_real = math.isinf(low) and math.isinf(high)
+        origin = cuts[0, sets]
+        unit = np.maximum(
+            np.max([np.ptp(group.x, axis=0) for group in self.groups], axis=0), 1e-6 * abs(cuts[0]) + 1e-6
+        )[sets]
+        ends = np.array([[-1.0], [1.0]]) * np.full(len(sets), 1e15 if is_real else 700.0)
+        edges = np.vstack([ends[:1], (cuts[:, sets] - origin) / unit, ends[1:]]) if is_real and len(cuts) > 1 else ends
+
+        def along(u: np.ndarray, owner: np.ndarray) -> Estimate:
+            shape, own = u.shape, np.broadcast_to(owner % len(sets), u.shape).ravel()
+            value, log_slope = (
+                (origin[own] + unit[own] * u.ravel(), np.log(unit[own]))
+                if is_real
+                else _parameter(u.ravel(), low, high)
+            )
+            given = {key: values[own] for key, values in fixed.items()} | {name: value}
+            found = self._over(rest, log_f, given, sets[own], cuts[:1])
+            logs = np.where(found.value < np.inf, found.value + log_slope, -np.inf)
+            return Estimate(logs.reshape(shape), np.nan_to_num(np.minimum(found.error, 1), nan=1).reshape(shape))
+
+        value, error = (
+            part.reshape(-1, len(sets))
+            for part in integrate_each(along, edges[:-1].ravel(), edges[1:].ravel(), self.tolerance)
+        )
+        total = log_sum(Estimate(np.where(value < np.inf, value, -np.inf), np.nan_to_num(error)))
+        # Well inside the ends, where nothing overflows yet, a finite integral has little left.
+        far = along(ends * (0.01 if is_real else 0.45), np.arange(len(sets))).value + np.log(
+            abs(ends) * (0.01 if is_real else 0.45)
+        )
+        return Estimate(total.value, total.error + np.exp(far - total.value).sum(axis=0))
+
+
+def _parameter(u: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    if math.isinf(high - low):
+        return low + np.exp(u) if math.isinf(high) else high - np.exp(u), u
+    return low + (high - low) * special.expit(u), math.log(high - low) + special.log_expit(u) + special.log_expit(-u)
+
+
+def _batched(function: Any) -> Any:
+    """In batches of one size, so that it compiles once."""
+    compiled = jax.jit(
+        lambda args, named: jax.vmap(lambda _, args, named: jnp.asarray(function(*args, **named), float))(
+            np.arange(_BATCH), args, named
+        )
+    )
+
+    def call(count: int, *args: np.ndarray, **named: np.ndarray) -> np.ndarray:
+        with own_settings():
+            batches = [
+                jax.tree.map(lambda part, start=start: np.resize(part[start : start + _BATCH], _BATCH), (args, named))
+                for start in range(0, count, _BATCH)
+            ]
+            return np.concatenate([np.asarray(compiled(*batch)) for batch in batches])[:count]
+
+    return call
