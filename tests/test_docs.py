@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -49,7 +50,22 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
             assert squeezed(line) in output
 
 
-def test_docstrings():
+def public_objects():
+    for name in set(jaxbf.__all__) - {"__version__"}:
+        found = getattr(jaxbf, name)
+        yield from (getattr(found, inner) for inner in found.__all__) if inspect.ismodule(found) else [found]
+
+
+def test_the_reference_has_every_public_name_with_an_example():
+    names = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.M)
+    assert set(map(pkgutil.resolve_name, names)) == set(public_objects())
+    assert [found for found in public_objects() if ">>> " not in found.__doc__] == []
+
+
+def test_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    monkeypatch.setitem(matplotlib.rcParams, "figure.max_open_warning", 0)
     modules = [info.name for info in pkgutil.walk_packages(jaxbf.__path__, "jaxbf.") if "__main__" not in info.name]
     results = [doctest.testmod(importlib.import_module(name)) for name in modules]
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)

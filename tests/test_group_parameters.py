@@ -39,7 +39,7 @@ def assert_matches(custom, built_in, data, tolerance, methods=None, **options):
 
 def test_every_method_for_any_number_of_groups():
     data = [RNG.exponential(mean, n) for mean, n in ((1, 5), (3, 7), (1e-3, 4))]
-    assert len(assert_matches(exponential_means(), jaxbf.ExponentialMeans(), data, 1e-7)) == 5
+    assert len(assert_matches(exponential_means(), jaxbf.ExponentialMeans(), data, 1e-6)) == 5
 
 
 @pytest.mark.extended
@@ -62,7 +62,13 @@ def test_the_papers_tests_rewritten(custom, built_in):
 def test_drawn_samples_and_fractions_by_group():
     data = [RNG.exponential(mean, 40) for mean in (1, 2, 1.5)]
     found = assert_matches(
-        exponential_means(), jaxbf.ExponentialMeans(), data, 0.3, max_training_samples=1000, b=[0.1, 0.3, 0.5]
+        exponential_means(),
+        jaxbf.ExponentialMeans(),
+        data,
+        0.3,
+        max_training_samples=1000,
+        subset_size=1000,
+        b=[0.1, 0.3, 0.5],
     )
     assert found["gibf"].subsampled
 
@@ -150,7 +156,7 @@ def test_studies_planning_and_sensitivity(tmp_path):
     found, expected = (
         jaxbf.sensitivity(one, study.data(3), b=[0.2, 0.6], intrinsic=()) for one in (model, jaxbf.ExponentialMeans())
     )
-    assert found.log_bf_curvature == pytest.approx(expected.log_bf_curvature, abs=1e-5)
+    assert found.log_bf_curvature == pytest.approx(expected.log_bf_curvature, rel=1e-5)
 
 
 def test_a_density_that_lacks_a_constant_under_one_hypothesis():

@@ -148,7 +148,7 @@ def compare_subsets(
     'x'
 
     References:
-        Berger & Pericchi (1996), Bayesian Statistics 5, 25–44. Barbieri & Berger (2004), Ann. Stat. 32, 870–897.
+        Berger & Pericchi (1996).
     """
     checked = check_user_data(model, data, None, None, nan_policy)
     (method, *others), terms, share = (

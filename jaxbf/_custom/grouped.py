@@ -98,9 +98,11 @@ _terms = jax.custom_jvp(jax.jit(_sum_of_terms))
 @in_own_settings
 def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Far nodes overflow. They are moved to the best of their part, since even a zero weight passes NaN back."""
-    _, parts, points = primals
-    found = lax.stop_gradient(_sum_of_terms(*lax.stop_gradient(primals)))
-    is_sound = abs(found) < 1e12
+    fixed, parts, points = lax.stop_gradient(primals)
+    found, slope = jax.jvp(
+        lambda x, c: _sum_of_terms(fixed, parts._replace(x=x, c=c), points), (parts.x, parts.c), (parts.x, parts.c)
+    )
+    is_sound = (abs(found) < 1e12) & (abs(slope) < 1e100)
 
     def by_part(array: Array) -> Array:
         return jnp.moveaxis(jnp.broadcast_to(array, found.shape), -2, 0).reshape(len(parts.group), -1)

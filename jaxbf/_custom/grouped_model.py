@@ -18,7 +18,7 @@ from jaxbf._numerics.lines import Value
 from jaxbf._protocol.mathematics import Lives, Marginals, Pool, RowMarginals
 from jaxbf._protocol.sample import Sample
 
-# A sample with ties and a larger error than this has a singularity that the cells did not chase.
+# A sample with a tie in every group and a larger error than this has a singularity that the cells did not chase.
 _UNRESOLVED = 1e-3
 
 
@@ -46,7 +46,8 @@ class GroupedModel(CustomModel):
         )
         # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
         failed = ~(undecayed <= UNDECAYED).all(axis=0)
-        usable = ~(tied & (failed | (error > _UNRESOLVED).any(axis=0)))
+        all_tied = (pool.tied[pool.left].all(axis=1)[:, None] & pool.tied[pool.right].all(axis=1)).ravel()
+        usable = ~(tied & failed) & ~(all_tied & (error > _UNRESOLVED).any(axis=0))
         return RowMarginals(
             jnp.where(usable & ~failed, log_m, 0), jnp.where(failed, jnp.inf, error.sum(axis=0)), usable, close
         )
@@ -75,7 +76,7 @@ class GroupedModel(CustomModel):
         sizes = np.array(self.training_sizes(len(groups.group)))
         subsets = Parts(
             pool.values,
-            1.0 * (np.arange(len(pool.values))[:, None] < sizes[pool.group]),
+            1.0 * (np.arange(len(pool.values))[:, None] < jnp.asarray(sizes)[pool.group]),
             pool.values[:0],
             pool.values[:0],
             jnp.asarray(pool.group),

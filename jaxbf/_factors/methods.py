@@ -58,7 +58,7 @@ def afbf(
     array([0.8571, 0.1429])
 
     References:
-        Mulder (2014), Comput. Stat. Data Anal. 71, 448–463.
+        Mulder (2014).
     """
     return _one("afbf", model, data, nan_policy, Options(order), b)
 

@@ -38,7 +38,7 @@ class Anova(LinearModel, NormalData):
     array([0.95, 0.02, 0.03])
 
     References:
-        O'Hagan (1995), J. R. Stat. Soc. B 57, 99–138. Mulder (2014), Comput. Stat. Data Anal. 71, 448–463.
+        O'Hagan (1995); Mulder (2014).
     """
 
     constraints: Any = field(default=None, metadata={"static": True})

@@ -46,7 +46,7 @@ class Regression(LinearModel):
     (('without x', 'unconstrained'), 1)
 
     References:
-        O'Hagan (1995), J. R. Stat. Soc. B 57, 99–138. Berger & Pericchi (1996), Bayesian Statistics 5, 25–44.
+        O'Hagan (1995); Berger & Pericchi (1996).
     """
 
     formula: str | None = field(default=None, metadata={"static": True})

@@ -1,6 +1,6 @@
 """The probability of a polyhedron in four or more dimensions under a spherical Student distribution.
 
-Given the scale, the variables are taken one at a time within their bounds (Genz 1992), under the shifts of Botev
+Given the scale, the variables are taken one at a time within their bounds, under the shifts of Botev
 (2017), which keep the far tails precise. A fixed lattice integrates over them.
 """
 

@@ -135,6 +135,10 @@ def _intrinsic(
     Censored data and the Weibull and inverse Gaussian tests cost more, so both defaults are what takes about
     ten seconds: a few hundred samples where the scale has no closed form. For censored data the limit and the
     numbers of samples in the result count distinct sequential samples.
+
+    >>> import jaxbf
+    >>> jaxbf.reference.{name}(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9], [2.1, 3.3, 1.1]]).training_used.item()
+    9
     """
     return method
 
