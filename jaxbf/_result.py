@@ -33,6 +33,11 @@ class BayesFactors:
         subsampled: Whether a random subset of the training samples was used.
         omitted: NaN values dropped under ``nan_policy="omit"``.
         method: "fbf", "afbf", "aibf", "mibf", "gibf" or "eibf".
+
+    >>> import jaxbf
+    >>> result = jaxbf.fbf(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> result.log_bf.shape, result.message
+    ((2, 2), 'All is well.')
     """
 
     log_bf: Any

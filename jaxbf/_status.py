@@ -5,7 +5,12 @@ from typing import Any
 
 
 class Status(enum.IntFlag):
-    """What is wrong with a result; 0 when nothing is. The numbers are stored in saved studies."""
+    """What is wrong with a result; 0 when nothing is. The numbers are stored in saved studies.
+
+    >>> import jaxbf
+    >>> jaxbf.Status(2).describe()
+    'The data hold zero or negative values, and this model needs positive ones.'
+    """
 
     OK = 0
     NOT_FINITE = 1

@@ -30,6 +30,9 @@ def graybill_deal(data: Any, *, nan_policy: str = "raise") -> Any:
     >>> import jaxbf
     >>> print(f"{jaxbf.graybill_deal(jaxbf.datasets.albumin().data):.2f}")
     60.99
+
+    References:
+        Kang, Kim & Lee (2012).
     """
     return _apply(lambda moments, _: frequentist.graybill_deal(moments), NormalCommonMean(), data, nan_policy)
 
@@ -40,6 +43,13 @@ def gde1(data: Any, mu0: Any, *, as_printed: bool = False, nan_policy: str = "ra
 
     ``as_printed`` uses the variance as Kang, Kim & Lee (2012) misprint it. That form changes with the unit of
     measurement; it is here only for comparing with their figures.
+
+    >>> import jaxbf
+    >>> print(f"{jaxbf.gde1(jaxbf.datasets.albumin().data, mu0=60).pvalue:.3f}")
+    0.071
+
+    References:
+        Kang, Kim & Lee (2012).
     """
 
     def test(moments: Any, model: Any) -> ClassicalTest:
@@ -55,6 +65,9 @@ def gde2(data: Any, mu0: Any, *, nan_policy: str = "raise") -> ClassicalTest:
     >>> import jaxbf
     >>> print(f"{jaxbf.gde2(jaxbf.datasets.albumin().data, mu0=60).pvalue:.3f}")
     0.105
+
+    References:
+        Kang, Kim & Lee (2012).
     """
     return _apply(lambda moments, model: frequentist.gde2(moments, model.mu0), NormalCommonMean(mu0), data, nan_policy)
 
@@ -64,6 +77,13 @@ def f_test(data: Any, *, alternative: str = "two-sided", nan_policy: str = "rais
     """The F test on the logs of two lognormal groups. F is the second group's variance over the first's.
 
     ``alternative`` is "two-sided", or "greater" or "less" for the second variance against the first.
+
+    >>> import jaxbf
+    >>> print(f"{jaxbf.f_test([[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).statistic:.3f}")
+    0.698
+
+    References:
+        Moon (2005).
     """
     if alternative not in ("two-sided", "greater", "less"):
         raise InputError(f'alternative must be "two-sided", "greater" or "less", not {alternative!r}.')

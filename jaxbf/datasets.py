@@ -21,7 +21,12 @@ _MOON = (
 
 @dataclass(frozen=True)
 class Dataset:
-    """``data`` can be passed to any function of jaxbf; ``source`` is the credit."""
+    """``data`` can be passed to any function of jaxbf; ``source`` is the credit.
+
+    >>> import jaxbf
+    >>> jaxbf.datasets.hail().source
+    'Crow (1977), as given by Kang & Kang (2006).'
+    """
 
     data: Any
     description: str
@@ -29,7 +34,12 @@ class Dataset:
 
 
 def albumin() -> Dataset:
-    """Summary statistics for `NormalCommonMean`."""
+    """Summary statistics for `NormalCommonMean`.
+
+    >>> import jaxbf
+    >>> jaxbf.datasets.albumin().data.n
+    (12, 15, 7, 16)
+    """
     summary = NormalSummary(
         n=(12, 15, 7, 16),
         mean=(62.3, 60.3, 59.5, 61.5),
@@ -44,7 +54,12 @@ def albumin() -> Dataset:
 
 
 def hail() -> Dataset:
-    """Summary statistics for `GammaMeans`."""
+    """Summary statistics for `GammaMeans`.
+
+    >>> import jaxbf
+    >>> jaxbf.datasets.hail().data.names
+    ('non-seeded', 'seeded')
+    """
     return Dataset(
         GammaSummary(n=(16, 17), mean=(13.366, 13.249), sum_log=(13.803, 20.637), names=("non-seeded", "seeded")),
         "Hail on the non-seeded and seeded days of a cloud-seeding experiment.",
@@ -53,7 +68,12 @@ def hail() -> Dataset:
 
 
 def ball_bearings() -> Dataset:
-    """One sample for `GenExpShape`."""
+    """One sample for `GenExpShape`.
+
+    >>> import jaxbf
+    >>> len(jaxbf.datasets.ball_bearings().data)
+    23
+    """
     return Dataset(
         np.sort(np.concatenate(_BEARINGS)),
         "Millions of revolutions before failure of 23 ball bearings.",
@@ -62,7 +82,12 @@ def ball_bearings() -> Dataset:
 
 
 def ball_bearings_in_two_groups() -> Dataset:
-    """Two groups for `LognormalVariances`."""
+    """Two groups for `LognormalVariances`.
+
+    >>> import jaxbf
+    >>> list(map(len, jaxbf.datasets.ball_bearings_in_two_groups().data.values()))
+    [12, 11]
+    """
     return Dataset(
         {"1": np.array(_BEARINGS[0]), "2": np.array(_BEARINGS[1])},
         "The 23 ball bearings in two groups. The paper lists 22 values; its figures need the second 68.64 in group 1.",
@@ -71,7 +96,12 @@ def ball_bearings_in_two_groups() -> Dataset:
 
 
 def moon_example() -> Dataset:
-    """Two groups for `LognormalVariances`."""
+    """Two groups for `LognormalVariances`.
+
+    >>> import jaxbf
+    >>> list(map(len, jaxbf.datasets.moon_example().data.values()))
+    [10, 15]
+    """
     return Dataset(
         {"1": np.array(_MOON[0]), "2": np.array(_MOON[1])},
         "Two lognormal samples with unequal variances.",

@@ -41,7 +41,12 @@ _LOG_10 = math.log(10)
 
 
 def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
-    """The FBF against b, with O'Hagan's fractions and the tipping points."""
+    """The FBF against b, with O'Hagan's fractions and the tipping points.
+
+    >>> import jaxbf
+    >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
+    >>> ax = jaxbf.plots.sensitivity(found)
+    """
     ax, order = _axes(ax, f"Sensitivity of the {result.method.upper()} to the fraction b"), np.argsort(result.b)
     _curves(ax, result.b[order], result.log_bf[order], result.hypotheses)
     ax.set(xscale="log", xlabel="fraction b", xlim=(0.93 * (result.smallest_b or result.b.min()), 1))
@@ -62,7 +67,12 @@ def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
 
 
 def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axes:
-    """The Bayes factor against the number of observations so far."""
+    """The Bayes factor against the number of observations so far.
+
+    >>> import jaxbf
+    >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> ax = jaxbf.plots.accumulation(found)
+    """
     ax = _axes(ax, f"The {result.method.upper()} as the data accumulate")
     _curves(ax, result.n, result.log_bf, result.hypotheses)
     ax.set_xlabel("observations so far")
@@ -71,7 +81,12 @@ def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axe
 
 
 def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
-    """The Bayes factor against each hypothesised mean, with the supported means marked."""
+    """The Bayes factor against each hypothesised mean, with the supported means marked.
+
+    >>> import jaxbf
+    >>> found = jaxbf.mu0_curve(jaxbf.NormalMean(), [1.2, 0.8, 1.9, 0.4])
+    >>> ax = jaxbf.plots.mu0_curve(found)
+    """
     ax, order = (_axes(ax, f"The {result.method.upper()} against each hypothesised mean"), np.argsort(result.mu0))
     ax.plot(result.mu0[order], result.log_bf_against[order] / _LOG_10, color=_INK)
     for number, span in enumerate(result.supported):
@@ -84,7 +99,12 @@ def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
 
 
 def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
-    """Each method's posterior probabilities as a stacked bar."""
+    """Each method's posterior probabilities as a stacked bar.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> ax = jaxbf.plots.posteriors(report)
+    """
     ax = _axes(ax, "Posterior probabilities by method")
     found, rows = np.array([report.posterior(method) for method in report]), np.arange(len(report))
     greys = np.linspace(0.97, 0.45, len(report.hypotheses))
@@ -139,7 +159,12 @@ def inclusion(subsets: "jaxbf.Subsets", *, ax: Axes | None = None) -> Axes:
 
 
 def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: Axes | None = None) -> Axes:
-    """What each observation adds to ``log_bf[pair]``, or the slope where there are no leave-one-out values."""
+    """What each observation adds to ``log_bf[pair]``, or the slope where there are no leave-one-out values.
+
+    >>> import jaxbf
+    >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> ax = jaxbf.plots.influence(found)
+    """
     ax, (j, i) = _axes(ax, f"Influence of each observation on the {result.method.upper()}"), pair
     added, name = result.log_bf[j, i] - result.leave_one_out[:, j, i], f"log B{j + 1}{i + 1}"
     by_slope = bool(np.isnan(added).all())
@@ -164,7 +189,12 @@ def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: 
 
 
 def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
-    """The chances of strong and of misleading evidence against the sample size."""
+    """The chances of strong and of misleading evidence against the sample size.
+
+    >>> import jaxbf
+    >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
+    >>> ax = jaxbf.plots.planning(plan)
+    """
     ax, found = (_axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"), plan.to_frame())
     ax.fill_between(
         found["n"], found["strong_low"], found["strong_high"], color="0.8", label="95% Monte Carlo interval"
@@ -185,7 +215,11 @@ def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
 
 
 def study(cells: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
-    """Our mean posterior probabilities against the published ones, from `jaxbf.reproduce`."""
+    """Our mean posterior probabilities against the published ones, from `jaxbf.reproduce`.
+
+    >>> import jaxbf
+    >>> ax = jaxbf.plots.study(jaxbf.reproduce("gamma", replicates=10))
+    """
     if "published_mean" not in getattr(cells, "columns", ()):
         raise InputError('This plot takes the table that jaxbf.reproduce returns, such as reproduce("gamma").')
     ax = _axes(ax, f"Mean posterior probabilities: {_text(', '.join(cells['table'].unique()))}")
@@ -215,6 +249,9 @@ def survival(
     """Kaplan-Meier curves with a tick at each censored time, and the model's maximum-likelihood curves.
 
     Each fitted family has one shape for all groups and a scale for each. The arguments are those of `analyze`.
+
+    >>> import jaxbf
+    >>> ax = jaxbf.plots.survival(jaxbf.WeibullShape(), jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]))
     """
     # scipy.stats takes a second to load, which the other plots do without.
     from scipy import stats

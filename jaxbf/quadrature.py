@@ -33,12 +33,22 @@ LogIntegrand = Callable[[Array], Array]
 
 
 def gauss_hermite(order: int) -> Rule:
-    """The rule on the real line that is exact for exp(−x²) times a polynomial of degree 2·order − 1."""
+    """The rule on the real line that is exact for exp(−x²) times a polynomial of degree 2·order − 1.
+
+    >>> import jaxbf
+    >>> jaxbf.quadrature.gauss_hermite(2).nodes.round(3)
+    array([-0.707,  0.707])
+    """
     return rules.gauss_hermite(check_count(order, "order", 1, 4096))
 
 
 def gauss_laguerre(order: int, alpha: float = 0.0) -> Rule:
-    """The rule on x > 0 that is exact for x^alpha·exp(−x) times a polynomial of degree 2·order − 1."""
+    """The rule on x > 0 that is exact for x^alpha·exp(−x) times a polynomial of degree 2·order − 1.
+
+    >>> import jaxbf
+    >>> jaxbf.quadrature.gauss_laguerre(2).nodes.round(3)
+    array([0.586, 3.414])
+    """
     return rules.gauss_laguerre(check_count(order, "order", 1, 4096), float(_above(alpha, -1, "alpha")))
 
 
@@ -49,6 +59,10 @@ def log_integrate_line(
     """Integrate one peak over the real line: Gauss–Hermite under x = centre + scale·sinh(w).
 
     The outermost nodes lie ``reach`` scales from the centre, which suits tails from Gaussian to x⁻⁴.
+
+    >>> import jaxbf
+    >>> print(f"{jaxbf.quadrature.log_integrate_line(lambda x: -x * x).log_value:.4f}")
+    0.5724
     """
     points, weights = maps.unit_nodes(order := check_order(order))
     centre, scale, end = lax.stop_gradient(
@@ -66,6 +80,11 @@ def log_integrate_plateau(
 
     For an integrand with features of width about 1 anywhere in [low, high], which outside falls at least
     like exp(−rate·distance). The rates can be tiny. This is the map behind jaxbf's own models.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxbf
+    >>> print(f"{jaxbf.quadrature.log_integrate_plateau(lambda u: 5 * u - jnp.exp(u), -1, 3).log_value:.4f}")
+    3.1781
     """
     low = check_scalar(low, "low")
     high = _above(high, low, "high")
@@ -77,7 +96,12 @@ def log_integrate_plateau(
 
 @in_float64
 def log_integrate_half_line(log_f: LogIntegrand, rate: Any = 1.0, *, alpha: float = 0.0, order: int = 64) -> Integral:
-    """Integrate over x > 0 by Gauss–Laguerre, for x^alpha·exp(−rate·x) times a smooth function."""
+    """Integrate over x > 0 by Gauss–Laguerre, for x^alpha·exp(−rate·x) times a smooth function.
+
+    >>> import jaxbf
+    >>> print(f"{jaxbf.quadrature.log_integrate_half_line(lambda x: -2 * x, rate=2).log_value:.4f}")
+    -0.6931
+    """
     order, rate = check_order(order), lax.stop_gradient(_above(rate, 0, "rate"))
     pair = gauss_laguerre(order, alpha), gauss_laguerre(maps.lower_order(order), alpha)
     nodes, log_weights = (np.concatenate(part) for part in zip(*pair, strict=True))

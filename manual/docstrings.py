@@ -1,4 +1,4 @@
-"""A Griffe extension that shows the docstrings' examples as code."""
+"""A Griffe extension: examples become code blocks, and arguments that share a line get one each."""
 
 import re
 from typing import Any
@@ -6,7 +6,12 @@ from typing import Any
 import griffe
 
 
-class Examples(griffe.Extension):
+def _one_each(found: re.Match[str]) -> str:
+    return "\n".join(f"    {name}: {found[2]}" for name in found[1].split(", "))
+
+
+class Docstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
-            obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
+            text = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
+            obj.docstring.value = re.sub(r"(?m)^    (\w+(?:, \w+)+): (.*(?:\n {8}.*)*)", _one_each, text)

@@ -24,4 +24,6 @@ def on_files(files: Files, config: Any) -> Files:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """A browser shows MathML without a script, so the site works offline."""
     markdown = re.sub(r"\]\(\.\./(notebooks/\w+)\.ipynb", r"](\1.md", markdown)
-    return re.sub(r"```math\n(.*?)\n```", lambda found: f"<p>{convert(found[1], display='block')}</p>", markdown, flags=re.S)
+    return re.sub(
+        r"```math\n(.*?)\n```", lambda found: f"<p>{convert(found[1], display='block')}</p>", markdown, flags=re.S
+    )

@@ -32,6 +32,11 @@ class Accumulation(Printable):
         log_bf, error, status: As in `BayesFactors`; NaN and a status where the data so far give no result.
         method: As given.
         hypotheses: The hypotheses in words.
+
+    >>> import jaxbf
+    >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> found.n.tolist()
+    [4, 5, 6, 7]
     """
 
     n: np.ndarray
@@ -87,6 +92,11 @@ def accumulate(
     Each group keeps its order, and the groups grow in proportion to their sizes. ``steps`` is the most sizes to
     try: by default 200 for the FBF, and 10 for the intrinsic factors. The
     other arguments are those of `analyze`.
+
+    >>> import jaxbf
+    >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> found.log_bf[:, 1, 0].round(2)
+    array([ 0.  , -0.31, -0.75, -0.46])
     """
     checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
     problem = Problem(checked, Options(order))

@@ -148,7 +148,8 @@ def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):
         notes.append(
-            f"Training samples are left out when ties{' or collinear rows' * trains_on_rows(checked.model)} make one of their marginals infinite."
+            f"Training samples are left out when ties{' or collinear rows' * trains_on_rows(checked.model)} make one "
+            f"of their marginals infinite."
         )
     if any(result.subsampled for result in results.values()):
         notes.append(

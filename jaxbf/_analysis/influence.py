@@ -40,6 +40,11 @@ class Influence(Printable):
         error, status: Those of ``leave_one_out``.
         method: As given.
         hypotheses: The hypotheses in words.
+
+    >>> import jaxbf
+    >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> found.slope.shape
+    (7, 2, 2)
     """
 
     log_bf: np.ndarray
@@ -128,6 +133,11 @@ def influence(
 
     The other arguments are those of `analyze`. A leave-one-out value is exactly what ``method`` gives for the
     remaining data, so a named or default ``b`` follows their size.
+
+    >>> import jaxbf
+    >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> found.slope[:, 1, 0].round(2)
+    array([-0.07,  0.16, -0.47,  0.39, -0.02,  0.33, -0.31])
     """
     checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:

@@ -42,6 +42,11 @@ class Mu0Curve(Printable):
         supported: The intervals of mu0 in which that B is at most ``level``. There can be none or several.
         level, method: As given.
         warnings: Assumptions that the data contradict.
+
+    >>> import jaxbf
+    >>> found = jaxbf.mu0_curve(jaxbf.NormalMean(), [1.2, 0.8, 1.9, 0.4])
+    >>> len(found.supported)
+    1
     """
 
     mu0: np.ndarray
@@ -122,6 +127,11 @@ def mu0_curve(
         mu0: Where to report the curve. The supported set is searched over the whole line anyway.
         level: 1 keeps the means that the data favour; 10 keeps all without strong evidence against them.
         method: One of the five Bayes factors.
+
+    >>> import jaxbf
+    >>> found = jaxbf.mu0_curve(jaxbf.NormalMean(), [1.2, 0.8, 1.9, 0.4])
+    >>> [round(float(end), 2) for end in found.supported[0]]
+    [0.34, 1.81]
     """
     checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
     problem = Problem(checked, Options(order))

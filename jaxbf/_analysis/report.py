@@ -43,6 +43,11 @@ class Report(Printable, Mapping[str, BayesFactors]):
         classical: Frequentist tests of the same question, by name.
         fbf_by_group: The FBF with a fraction for each group, if the default one starves a group; else None.
         events: For censored data, the observed failures in each group; else None.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> list(report)
+    ['fbf', 'aibf', 'mibf', 'gibf', 'eibf']
     """
 
     model: Model

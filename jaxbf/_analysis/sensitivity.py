@@ -49,6 +49,11 @@ class Sensitivity(Printable):
         hypotheses: The hypotheses in words.
         group_fractions: With fractions by group, those at each ``b``, shape (points, groups); else None.
         method: As given.
+
+    >>> import jaxbf
+    >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
+    >>> found.log_bf.shape
+    (200, 2, 2)
     """
 
     b: np.ndarray
@@ -147,6 +152,14 @@ def sensitivity(
             fractions to 1, and its b is the share of all the data that they take. It is the default where the model
             prefers such fractions, as `Anova` does.
         method: "fbf" or "afbf".
+
+    >>> import jaxbf
+    >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
+    >>> print(f"{found.smallest_b:.3f}")
+    0.333
+
+    References:
+        O'Hagan (1995).
     """
     checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)

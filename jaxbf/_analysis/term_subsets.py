@@ -40,6 +40,11 @@ class Subsets(Printable):
         inclusion: The posterior probability of each term.
         status, method, b: As in `BayesFactors`.
         notes: Omitted rows, and what may be wrong with the data.
+
+    >>> import jaxbf
+    >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6], "z": [3, 1, 4, 1, 5, 2]}
+    >>> jaxbf.compare_subsets(jaxbf.Regression("y ~ x + z"), frame).included.shape
+    (4, 2)
     """
 
     terms: tuple[str, ...]

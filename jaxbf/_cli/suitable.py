@@ -41,13 +41,15 @@ def suggestions(file: str, reading: Reading) -> list[Block]:
     blocks += [f"Warning: {warning}" for warning in reading.warnings]
     if not (found := suitable(reading)):
         raise InputError(
-            "No test suits these groups as they were read. Give --model to learn why, or choose columns with --value and --group."
+            "No test suits these groups as they were read. Give --model to learn why, or choose columns with --value "
+            "and --group."
         )
     further = [("--paired", "The differences of the two groups, if their rows are pairs")] * (len(reading.groups) == 2)
     further += [('--formula "y ~ x"', "A regression on other columns")]
     is_plain = reading.form != "summary" and not (reading.events or reading.exposures)
     return [
         *blocks,
-        f"These tests can take the data. Choose by your question, and add its flags to: jaxbf analyze {shlex.quote(file)}",
+        f"These tests can take the data. Choose by your question, and add its flags to: jaxbf analyze "
+        f"{shlex.quote(file)}",
         Table(None, [*found.items(), *further * is_plain], "ll"),
     ]

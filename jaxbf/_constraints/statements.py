@@ -178,12 +178,14 @@ def _stated(parsed: Parsed) -> Statement:
     if len(rows) <= 4 * MOST_INEQUALITIES and len(regions.independent(rows)) <= MOST_INEQUALITIES:
         if found is None or not regions.is_open(rows):
             raise InputError(
-                f'The hypothesis "{parsed.text}" contradicts itself: no values meet all its constraints. Correct it, or separate rivals with ;.'
+                f'The hypothesis "{parsed.text}" contradicts itself: no values meet all its constraints. Correct it, '
+                f"or separate rivals with ;."
             )
         rows = regions.tidied(rows)
     if found is None or len(rows) > MOST_INEQUALITIES:
         raise InputError(
-            f'The hypothesis "{parsed.text[:80]}" has {len(rows)} inequalities, above the limit of {MOST_INEQUALITIES}. '
+            f'The hypothesis "{parsed.text[:80]}" has {len(rows)} inequalities, above the limit of '
+            f"{MOST_INEQUALITIES}. "
             "Use fewer, or compare averages such as (a + b)/2."
         )
     if not (parsed.word or len(found[1]) or len(rows)):

@@ -38,6 +38,6 @@ def unconstrained(value: Array, low: float, high: float) -> Array:
     """The coordinate of a value; NaN outside the range."""
     if math.isinf(low) and math.isinf(high):
         return value
-    return (0 if math.isinf(low) else jnp.log(value - low)) - (0 if math.isinf(high) else jnp.log(high - value)) * (
-        -1 if math.isinf(low) else 1
-    )
+    if math.isinf(high - low):
+        return jnp.log(value - low if math.isinf(high) else high - value)
+    return jnp.log((value - low) / (high - value))

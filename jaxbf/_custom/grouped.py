@@ -205,7 +205,11 @@ def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
         end = jnp.arcsinh(axis.reach / unit)
         return jnp.sort(jnp.clip(jnp.r_[-end, inner, end], -end, end))
 
-    cuts = edges(jnp.r_[-_EDGES[0][1:], _EDGES[0], THIN, others.ravel() if extra else []], axes[0], best.unit)
+    cuts = edges(
+        jnp.r_[jnp.array([*-_EDGES[0][1:], *_EDGES[0], THIN]), others.ravel()[: others.size * bool(extra)]],
+        axes[0],
+        best.unit,
+    )
     if len(shared) == 1:
         return _Frame(best.place[None], best.unit[None, None], [cuts], best.found)
     place, (_, unit, _), (_, found, _) = best.extra
@@ -225,7 +229,7 @@ def _integrated(
         points = frame.origin[:, None] + frame.axes @ jnp.sinh(w)
         placed = [points[shared.index(at)] for at in range(len(shared))]
         common = _log_prior(inputs[0], placed) + jnp.log(jnp.diag(frame.axes)[:, None] * jnp.cosh(w)).sum(axis=0)
-        return common, _over_own(*inputs, [u[None] for u in placed], order)
+        return common, _over_own(inputs[0], inputs[1], [u[None] for u in placed], order)
 
     depth = len(shared) + len(hypothesis.own_ranges)
     refinement = Refinement(

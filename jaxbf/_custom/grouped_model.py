@@ -64,7 +64,8 @@ class GroupedModel(CustomModel):
             if diverges.any():
                 remedy = "Raise training_sizes" if place is places[-1] else "Raise b if you can"
                 return (
-                    f"Under {self.parts[diverges.argmax()].name!r} the prior leaves the marginal of {place} infinite: the "
+                    f"Under {self.parts[diverges.argmax()].name!r} the prior leaves the marginal of {place} infinite: "
+                    f"the "
                     f"integral diverges, or has no smooth peak. {remedy}, or take a prior with lighter tails."
                 )
         return None
@@ -76,7 +77,7 @@ class GroupedModel(CustomModel):
         sizes = np.array(self.training_sizes(len(groups.group)))
         subsets = Parts(
             pool.values,
-            1.0 * (np.arange(len(pool.values))[:, None] < jnp.asarray(sizes)[pool.group]),
+            1.0 * (jnp.arange(len(pool.values))[:, None] < jnp.asarray(sizes)[pool.group]),
             pool.values[:0],
             pool.values[:0],
             jnp.asarray(pool.group),

@@ -63,7 +63,8 @@ class Hypothesis:
             if not isinstance(given := getattr(self, kind), Mapping) or len(given) > most:
                 raise InputError(
                     f"The {kind} of {self.name!r} must map at most {most} names to their ranges. "
-                    "Give the groups their own with group_parameters, integrate others out by hand, or subclass jaxbf.Model."
+                    "Give the groups their own with group_parameters, integrate others out by hand, or subclass "
+                    "jaxbf.Model."
                 )
             object.__setattr__(self, kind, {name: range_of(name, bounds) for name, bounds in given.items()})
         if both := set(self.parameters) & set(self.group_parameters):
@@ -140,4 +141,4 @@ def densities(hypothesis: Hypothesis) -> Densities:
         by_position(what) if what in signatures else None for what in (*_NEEDED, "log_group_prior", "log_survival")
     )
     ranges = (tuple(kind.values()) for kind in (hypothesis.parameters, hypothesis.group_parameters))
-    return Densities(*functions, hypothesis.name, *ranges)  # type: ignore[arg-type]
+    return Densities(*functions, hypothesis.name, *ranges)  # type: ignore[arg-type, call-arg]

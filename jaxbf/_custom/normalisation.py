@@ -55,8 +55,10 @@ def unequal_constants(hypotheses: Sequence[Densities]) -> str | None:
     for own, ones in zip(totals, is_one, strict=True) if not is_one.all(axis=1).any() else ():
         if ones.any() and (is_off := abs(own - 1) > 0.01).any():
             return (
-                f"The density of {hypotheses[is_off.argmax()].name!r} integrates to {own[is_off.argmax()]:.3g} at trial "
-                f"parameters, and that of {hypotheses[ones.argmax()].name!r} to 1. That shifts every Bayes factor. Keep "
+                f"The density of {hypotheses[is_off.argmax()].name!r} integrates to {own[is_off.argmax()]:.3g} at "
+                f"trial "
+                f"parameters, and that of {hypotheses[ones.argmax()].name!r} to 1. That shifts every Bayes factor. "
+                f"Keep "
                 "all the constants of each log_likelihood."
             )
     return None

@@ -49,7 +49,10 @@ def custom_model(
     >>> apart = jaxbf.Hypothesis("own means", density, group_parameters={"mean": "positive"}, log_group_prior=prior)
     >>> model = jaxbf.custom_model([same, apart], training_sizes=1, nested=True)
     >>> jaxbf.fbf(model, [[2, 5, 3], [14, 30, 21], [4, 6]]).posterior().round(2)
-    array([0.27, 0.73])
+    array([0.34, 0.66])
+
+    References:
+        O'Hagan (1995); Berger & Pericchi (1996).
     """
     parts = tuple(hypotheses) if isinstance(hypotheses, Sequence) else ()
     if len(parts) < 2 or not all(isinstance(part, Hypothesis) for part in parts):
@@ -64,7 +67,8 @@ def custom_model(
     has_survival = [part.log_survival is not None for part in parts]
     if any(has_survival) and not (all(has_survival) and positive and len(set(sizes)) == 1):
         raise InputError(
-            "For censored data give every hypothesis a log_survival, pass positive=True, and take one training size for all groups."
+            "For censored data give every hypothesis a log_survival, pass positive=True, and take one training size "
+            "for all groups."
         )
     kind = (
         CensoredModel

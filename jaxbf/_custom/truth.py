@@ -33,7 +33,8 @@ class Truth:
                 key in shared and len(self._values[key]) > 1
             ):
                 raise InputError(
-                    f"{key} is {values[key]!r}; give one number{' or one for each group' * (key in own)} between {low:g} and {high:g}."
+                    f"{key} is {values[key]!r}; give one number{' or one for each group' * (key in own)} between "
+                    f"{low:g} and {high:g}."
                 )
 
     def __repr__(self) -> str:

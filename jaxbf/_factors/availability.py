@@ -29,7 +29,7 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     name, label = type(model).__name__, method.upper()
     if method == "afbf" and not is_adjustable(model):
-        return f"The AFBF is defined for directions of normal means, coefficients and variances, and not for {name}; use fbf."
+        return f"The AFBF is for directions of normal means, slopes and variances, and not for {name}; use fbf."
     if (reason := model.why_not(method)) or method in FRACTIONAL:
         return reason
     if is_summary:

@@ -87,6 +87,10 @@ def aibf(
         subset_size: Beyond it, this many are drawn (1e6), and ``error`` includes four standard errors.
         seed: The seed of that draw.
         order: Quadrature nodes for each integral over the whole data.
+
+    >>> import jaxbf
+    >>> jaxbf.aibf(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
+    array([0.61, 0.39])
     """
     return _one("aibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
 
@@ -106,6 +110,10 @@ def mibf(
 
     B_ji = [m_j(x) / m_i(x)] · median(m_i / m_j) for j > i, over the minimal training samples. The median is
     exact; for an even number of samples it is the mean of the two middle ratios.
+
+    >>> import jaxbf
+    >>> jaxbf.mibf(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
+    array([0.59, 0.41])
     """
     return _one("mibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
 
@@ -124,6 +132,10 @@ def gibf(
     """The geometric intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
 
     B_ji = [m_j(x) / m_i(x)] · exp(mean(log(m_i / m_j))), over the minimal training samples.
+
+    >>> import jaxbf
+    >>> jaxbf.gibf(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
+    array([0.62, 0.38])
     """
     return _one("gibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
 
@@ -143,6 +155,10 @@ def eibf(
 
     B_ji = [m_j(x) / m_i(x)] · Σ(m_i / m_0) / Σ(m_j / m_0), over the minimal training samples, where H0 is the
     union of the hypotheses. For two nested hypotheses it is the AIBF.
+
+    >>> import jaxbf
+    >>> jaxbf.eibf(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
+    array([0.61, 0.39])
     """
     return _one("eibf", model, data, nan_policy, Options(order, max_training_samples, subset_size, seed))
 

@@ -53,7 +53,7 @@ def pool_plan(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits: Lim
     kept, draws = [own.shape[1] for own in members], most if max(counts) > most else math.inf
     joined = max(limits.drawn // kept[-1], _FEWEST_COMBINATIONS) if drawn else math.inf
     if math.prod(kept[:-1]) > joined:
-        left, draws = rng.integers(kept[:-1], size=(joined, len(kept) - 1)), min(draws, joined)
+        left, draws = rng.integers(kept[:-1], size=(int(joined), len(kept) - 1)), min(draws, joined)
     else:
         left = np.indices(kept[:-1]).reshape(len(kept) - 1, math.prod(kept[:-1])).T
     room, rows = _capacity(max(kept)), _capacity(len(left)) if len(kept) > 1 else 1

@@ -63,7 +63,8 @@ def _table(
     count = limits.drawn if (drawn := covering > limits.listed) else covering
     if count * size > _MOST_ENTRIES:
         raise InputError(
-            f"{count:,} training samples of {size} rows are too many to hold; lower max_training_samples or subset_size."
+            f"{count:,} training samples of {size} rows are too many to hold; lower max_training_samples or "
+            f"subset_size."
         )
     parts = [_drawn(members, ways, count, np.random.default_rng(seed))] if drawn else list(_listed(members, size))
     capacity = next((1 << power for power in (12, 16, 18, 20) if count <= 1 << power), 1 << (count - 1).bit_length())

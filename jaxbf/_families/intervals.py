@@ -77,7 +77,7 @@ def grid_quantiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def mixture_quantiles(
-    weights: np.ndarray, below: Callable[[np.ndarray], np.ndarray], middle: float, width: float
+    weights: np.ndarray, below: Callable[[np.ndarray], np.ndarray], middle: Any, width: Any
 ) -> np.ndarray:
     """``below`` gives each component's probability (on a last axis) below each of a column of points."""
     place, step = np.zeros(len(LEVELS)), 16.0
@@ -122,7 +122,7 @@ def shared_and_own(
     widths: Sequence[float],
     start: float,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Quantiles of a shared parameter near ``start``, and of one near 0 for each group's ``log_density(shared, own)``."""
+    """Quantiles of a shared parameter near ``start``, and of each group's own, which lies near 0."""
 
     def given(shared: np.ndarray, count: int) -> list[tuple[np.ndarray, ...]]:
         return [

@@ -20,7 +20,7 @@ _RIDGE, _COLLINEAR = 1e-13, 3e-4
 
 
 class Products(NamedTuple):
-    """``gram`` has each group's. The columns are the groups' means and then (covariates, y) − ``middle``, over ``size``."""
+    """``gram`` has each group's, of the columns for the means and of ((covariates, y) − ``middle``) / ``size``."""
 
     n: Any
     gram: Any

@@ -90,7 +90,7 @@ def distances(statements: Statements, coordinates: Coordinates, student: Student
     found = (jnp.zeros((len(counts), *student.centre.shape[1:])),) * 2
     for count in np.unique(counts[counts > 0]):
         (own,) = np.nonzero(counts == count)
-        parts = jax.vmap(one)(np.stack([statements[at].equal for at in own]))
+        parts = jax.vmap(one)(jnp.asarray(np.stack([statements[at].equal for at in own])))
         found = tuple(whole.at[own].set(part) for whole, part in zip(found, parts, strict=True))  # type: ignore[assignment]
     return found
 

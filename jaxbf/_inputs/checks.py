@@ -30,6 +30,7 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
     if isinstance(data, Summary):
         return _check_summary(model, data)
     data, containers = unwrapped(data)
+    groups: Any
     names, groups = named_groups(data)
     names, predictors = model.group_names(names), None
     if any(isinstance(container, Rows) for container in containers or ()):
@@ -88,7 +89,8 @@ def _with_predictors(names: tuple[str, ...], groups: list[Any], predictors: list
         raise InputError("The groups have different numbers of predictors; give each X the same columns.")
     if len(groups) * max(x.size for x in predictors) > 4 * MAX_CELLS:
         raise InputError(
-            f"The number of groups times the largest X is above the limit of {4 * MAX_CELLS:,} cells; use fewer rows or terms."
+            f"The number of groups times the largest X is above the limit of {4 * MAX_CELLS:,} cells; use fewer rows "
+            f"or terms."
         )
     for at, (name, x) in enumerate(zip(names, predictors, strict=True)):
         if not is_traced(x) and not np.isfinite(x).all():

@@ -297,7 +297,8 @@ def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Se
     lost = int(is_lost.argmax())
     if lost == size:
         raise InputError(
-            "The predictors explain the response exactly, up to rounding (zero variance is left), so an integral diverges. Remove any that repeats it."
+            "The predictors explain the response exactly, up to rounding (zero variance is left), so an integral "
+            "diverges. Remove any that repeats it."
         )
     shares = abs(np.linalg.lstsq(whole[:, :lost], whole[:, lost])[0])
     others = ", ".join(name for name, share in zip(layout.titles, shares, strict=False) if share > 1e-6)

@@ -108,7 +108,8 @@ def _variable(factor: Any) -> Variable:
                 inner = compiled(argument)
                 return lambda values: _FUNCTIONS[name](inner(values))
         raise InputError(
-            f"The formula cannot hold {factor.expr!r}: it runs no code. It takes arithmetic (** for powers), C(...) for "
+            f"The formula cannot hold {factor.expr!r}: it runs no code. It takes arithmetic (** for powers), C(...) "
+            f"for "
             f"a factor, and {', '.join(_FUNCTIONS)}. Add anything else to the data as a column."
         )
 

@@ -77,7 +77,8 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
         return check_scalar(b, "b")
     if is_named and model.prefers_by_group and b > 1:
         raise InputError(
-            f"There are {n.sum():.0f} values, and {type(model).__name__} needs at least {model.default_count(len(n))} here; add data."
+            f"There are {n.sum():.0f} values, and {type(model).__name__} needs at least {model.default_count(len(n))} "
+            f"here; add data."
         )
     floor, number = float(model.smallest_count(n)), as_floats([b], "b")[0]
     if not in_range(model, n, number):

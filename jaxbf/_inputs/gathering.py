@@ -36,7 +36,8 @@ def gather(
     layout = choose_layout(columns, choices, account, named, guess_long)
     if is_paired and (layout.form == "summary" or layout.companions):
         raise InputError(
-            "--paired needs both values of each pair, with no summary, counts or events. Give those, or their differences."
+            "--paired needs both values of each pair, with no summary, counts or events. Give those, or their "
+            "differences."
         )
     if layout.form == "summary":
         return _summary(layout, read_statistics(layout.values, parse), choices, account)

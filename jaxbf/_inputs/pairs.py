@@ -103,7 +103,8 @@ def _matched(
         if twice := [key for key, count in Counter(_keys(subject, one)).items() if count > 1 or is_missing(key)]:
             raise subject.fault(
                 own[twice[0]],
-                f"is missing or stands twice in group {name}, so its pair is not clear. Correct it, or name another column with --subject.",
+                f"is missing or stands twice in group {name}, so its pair is not clear. Correct it, or name another "
+                f"column with --subject.",
             )
     alone = [
         (own[key], name)
@@ -114,7 +115,8 @@ def _matched(
     if alone and choices.nan_policy != "omit":
         raise subject.fault(
             min(alone)[0],
-            f"is unmatched: it has no row in group {min(alone)[1]}. {len(alone)} row(s) in all have no pair. Add them, or pass --nan-policy omit.",
+            f"is unmatched: it has no row in group {min(alone)[1]}. {len(alone)} row(s) in all have no pair. Add "
+            f"them, or pass --nan-policy omit.",
         )
     account.notes.append(
         f"Pairs were matched by {subject.name!r}." + f" Omitted {len(alone):,} unmatched row(s)." * bool(alone)

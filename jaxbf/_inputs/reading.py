@@ -83,7 +83,8 @@ class Reading(Mapping[str, Any]):
         """The groups, or the kind of summary statistics that this model takes."""
         if self.form == "table" and model.table_formula() is None:
             raise InputError(
-                f"The table was read for a formula, and this {type(model).__name__} has none; omit one or add the other."
+                f"The table was read for a formula, and this {type(model).__name__} has none; omit one or add the "
+                f"other."
             )
         if self.form != "summary":
             return self if self.form == "table" else dict(self)

@@ -26,7 +26,8 @@ def gather_table(columns: list[Column], choices: Choices, parse: Parser, account
     for name in formula.columns:
         if names.count(name) != 1:
             raise InputError(
-                f"The formula names {name!r}, and there {'are several such columns' if name in names else 'is no such column'}. "
+                f"The formula names {name!r}, and there "
+                f"{'are several such columns' if name in names else 'is no such column'}. "
                 f"The columns are {', '.join(map(repr, names[:30]))}. Put a name with spaces or signs in backticks."
             )
     used = [columns[names.index(name)] for name in formula.columns]
@@ -66,7 +67,8 @@ def gather_table(columns: list[Column], choices: Choices, parse: Parser, account
             and 2 < len(np.unique(values[column.name])) <= 12
         ):
             account.warnings.append(
-                f"Column {column.name!r} holds numbers, and gets one slope. If they are labels, write C({column.name}); if not, I({column.name})."
+                f"Column {column.name!r} holds numbers, and gets one slope. If they are labels, write "
+                f"C({column.name}); if not, I({column.name})."
             )
     account.notes.append(f"Columns used: {', '.join(map(repr, formula.columns))}.")
     levels = {column.name: _levels(column, values[column.name]) for column in used if column not in numeric}

@@ -35,7 +35,7 @@ class Anova(LinearModel, NormalData):
     >>> import jaxbf
     >>> data = jaxbf.NormalSummary([10] * 3, [5.53, 5.03, 4.66], [0.2, 0.34, 0.63], names=("a", "b", "c"))
     >>> jaxbf.afbf(jaxbf.Anova(["a > b > c", "a = b = c", "complement"]), data).posterior().round(2)
-    array([0.95, 0.02, 0.03])
+    array([0.92, 0.05, 0.03])
 
     References:
         O'Hagan (1995); Mulder (2014).
@@ -88,7 +88,7 @@ class Anova(LinearModel, NormalData):
 
     def estimates(self, statistics: Moments, names: Sequence[str], data: Any) -> list[Estimate]:
         k = len(names)
-        one, other = np.triu_indices(k * (k <= _FEW_GROUPS), 1)
+        one, other = (part.tolist() for part in np.triu_indices(k * (k <= _FEW_GROUPS), 1))
         labels = [f"mean of {name}" for name in names] + [
             f"{names[i]} − {names[j]}" for i, j in zip(one, other, strict=True)
         ]
@@ -99,7 +99,7 @@ class Anova(LinearModel, NormalData):
         (used,) = np.nonzero((statistics.n > 1) & (statistics.spread > 0))
         freedom = statistics.n[used] - 1
         variances = statistics.spread[used] ** 2 * (freedom + 1) / freedom
-        wide, narrow = variances.argmax(), variances.argmin()
+        wide, narrow, names = variances.argmax(), variances.argmin(), [names[at] for at in used.tolist()]
         ratio = variances[wide] / variances[narrow]
         if (
             ratio < 3
@@ -107,7 +107,7 @@ class Anova(LinearModel, NormalData):
         ):
             return []
         return [
-            f"The variance of group {names[used[wide]]} is {ratio:.3g} times that of group {names[used[narrow]]}, but "
+            f"The variance of group {names[wide]} is {ratio:.3g} times that of group {names[narrow]}, but "
             "all hypotheses assume one variance. Transform the data, or compare two groups with TwoNormalMeans."
         ]
 

@@ -46,6 +46,9 @@ class GammaMeans(Model):
     >>> import jaxbf
     >>> jaxbf.fbf(jaxbf.GammaMeans(), jaxbf.datasets.hail().data).posterior().round(3)
     array([0.829, 0.171])
+
+    References:
+        Kang & Kang (2006).
     """
 
     title = "Equal means of gamma populations with a common shape"

@@ -34,6 +34,9 @@ class GenExpShape(Model):
     >>> import jaxbf
     >>> jaxbf.eibf(jaxbf.GenExpShape(), jaxbf.datasets.ball_bearings().data).posterior().round(4)
     array([2.000e-04, 3.300e-03, 9.965e-01])
+
+    References:
+        Lee, Kim & Kang (2017).
     """
 
     title = "Shape of a generalized exponential distribution"

@@ -40,6 +40,9 @@ class InverseGaussianMeans(Model):
     >>> data = jaxbf.datasets.ball_bearings_in_two_groups().data
     >>> int(jaxbf.fbf(jaxbf.InverseGaussianMeans(), data).posterior().argmax())
     0
+
+    References:
+        The methods of O'Hagan (1995) and Berger & Pericchi (1996).
     """
 
     title = "Equal means of inverse Gaussian populations with a common λ"

@@ -31,6 +31,13 @@ class LifetimeFamily(Model):
     The priors are the reference priors: 1/mean; 1/(shape·scale); √(ψ′(ν) − 1/ν)/mean; and 1/σ. The default
     fraction is 2/n, and a training sample any untied pair. No family holds all the others, so there is no AIBF
     or EIBF; use the FBF, MIBF or GIBF. The data may be right-censored.
+
+    >>> import jaxbf
+    >>> jaxbf.fbf(jaxbf.LifetimeFamily(), jaxbf.datasets.ball_bearings().data).posterior().round(2)
+    array([0.  , 0.21, 0.43, 0.36])
+
+    References:
+        The methods of O'Hagan (1995) and Berger & Pericchi (1996, 2004).
     """
 
     title = "Family of a lifetime distribution"

@@ -34,6 +34,9 @@ class LognormalVariances(Model):
     >>> result = jaxbf.fbf(jaxbf.LognormalVariances(), jaxbf.datasets.moon_example().data)
     >>> result.posterior().round(4)
     array([0.0183, 0.9817])
+
+    References:
+        Moon (2005).
     """
 
     title = "Equal variances of lognormal populations with a common log-mean"

@@ -28,6 +28,9 @@ class NormalCommonMean(NormalData):
     >>> result = jaxbf.fbf(jaxbf.NormalCommonMean(mu0=60.0), jaxbf.datasets.albumin().data)
     >>> result.posterior().round(3)
     array([0.405, 0.595])
+
+    References:
+        Kang, Kim & Lee (2012).
     """
 
     mu0: Any = 0.0

@@ -28,6 +28,9 @@ class NormalMean(NormalData):
     >>> data = jaxbf.NormalSummary(n=100, mean=-0.18874858754, variance=1.1202393681252965)
     >>> jaxbf.fbf(jaxbf.NormalMean(0), data).posterior().round(4)
     array([0.3876, 0.5928, 0.0196])
+
+    References:
+        O'Hagan (1995); Mulder (2014).
     """
 
     mu0: Any = 0.0

@@ -42,6 +42,9 @@ class NormalVariances(Constrained):
     >>> data = jaxbf.NormalSummary(n=[17] * 3, mean=[0] * 3, variance=[38.8129, 15.5236, 20.0704])
     >>> jaxbf.fbf(jaxbf.NormalVariances(), data).posterior().round(4)
     array([0.8033, 0.1967])
+
+    References:
+        De Santis & Spezzaferri (2001); Mulder (2014).
     """
 
     log: bool = field(default=False, metadata={"static": True})
@@ -106,7 +109,9 @@ class NormalVariances(Constrained):
         ]
         owners, variances = np.array([at for at, _ in pieces]), jnp.ones_like(variances) if centred else variances
         inputs = stacked_forests([pairs for _, pairs in pieces]), variances[owners], powers[owners]
-        ordered = log_total(owners, lax.map(lambda piece: log_ordered_variances(*piece, order), inputs), len(log_m))
+        ordered = log_total(
+            owners, lax.map(lambda own: log_ordered_variances(own[0], own[1], own[2], order), inputs), len(log_m)
+        )
         return Marginals(log_m + ordered.log_value, error + ordered.error)
 
     def _blocks(self, groups: int) -> np.ndarray:
@@ -128,7 +133,7 @@ class NormalVariances(Constrained):
         def marginal(blocks: np.ndarray) -> Any:
             """Relative to that of a variance for each group."""
             found: Any = jnp.zeros_like(features[0][1])
-            for members in {tuple(np.flatnonzero(row)) for row in blocks if row.sum() > 1}:
+            for members in {tuple(np.flatnonzero(row).tolist()) for row in blocks if row.sum() > 1}:
                 squares, logs = (sum(features[group][part] for group in members) for part in (0, 1))
                 found += math.lgamma(len(members) / 2) - len(members) / 2 * log(math.pi * squares) + logs
             return found

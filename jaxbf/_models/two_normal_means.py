@@ -29,6 +29,13 @@ class TwoNormalMeans(NormalData):
     The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The
     integrals need b·n_i > 1 in both groups, so if one has three times the other's size or more, the default
     fraction is 2 / n_i by group and not 4/n.
+
+    >>> import jaxbf
+    >>> jaxbf.afbf(jaxbf.TwoNormalMeans(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
+    array([0.6, 0.3, 0.1])
+
+    References:
+        De Santis & Spezzaferri (2001); Mulder (2014).
     """
 
     title = "Means of two normal populations with any variances"

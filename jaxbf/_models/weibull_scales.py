@@ -31,6 +31,9 @@ class WeibullScales(LifetimeData):
     >>> data = jaxbf.datasets.ball_bearings_in_two_groups().data
     >>> int(jaxbf.fbf(jaxbf.WeibullScales(), data).posterior().argmax())
     0
+
+    References:
+        The methods of O'Hagan (1995) and Berger & Pericchi (1996, 2004).
     """
 
     title = "Equal scales of Weibull populations with a common shape"

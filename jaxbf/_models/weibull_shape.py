@@ -28,6 +28,9 @@ class WeibullShape(LifetimeData):
     >>> import jaxbf
     >>> int(jaxbf.fbf(jaxbf.WeibullShape(), jaxbf.datasets.ball_bearings().data).posterior().argmax())
     2
+
+    References:
+        The methods of O'Hagan (1995) and Berger & Pericchi (1996, 2004).
     """
 
     title = "Shape of a Weibull distribution"

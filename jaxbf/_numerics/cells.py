@@ -21,7 +21,7 @@ THIN = 2.0**-20
 
 
 class Factors(NamedTuple):
-    """Product (a, m) has the factors ``left[a]`` and ``right[m]``. Those with a ``need`` of 0 ask for no finer cells."""
+    """Product (a, m) has the factors ``left[a]`` and ``right[m]``. With a ``need`` of 0 it asks for no cells."""
 
     left: Any
     right: Any
@@ -116,7 +116,7 @@ def integrate_cells(
 
 def _at_ends(is_lost: Array, cell: Array, edges: list[Array], count: int) -> Any:
     """For nodes beside an overflow or an end of the range, what turns their share into a density along that axis."""
-    grid, found = is_lost.reshape(len(is_lost), *[count] * len(edges)), 0.0
+    grid, found = is_lost.reshape(len(is_lost), *[count] * len(edges)), jnp.zeros(())
     for axis, own in enumerate(edges):
         lost = jnp.moveaxis(grid, axis + 1, -1)
         first, last = (

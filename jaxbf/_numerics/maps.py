@@ -20,7 +20,13 @@ DEPTH = 36.0
 
 
 class Integral(NamedTuple):
-    """The log of an integral and an estimate of that log's absolute error."""
+    """The log of an integral and an estimate of that log's absolute error.
+
+    >>> import jaxbf
+    >>> log_value, error = jaxbf.quadrature.log_integrate_line(lambda x: -x * x)
+    >>> print(f"{log_value:.4f}", error < 1e-3)
+    0.5724 True
+    """
 
     log_value: Any
     error: Any

@@ -1,5 +1,7 @@
 """The point of a region that is nearest to the centre, and a rule for the scale of a Student distribution."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +20,7 @@ def forces(normals: Array, offsets: Array) -> Array:
     gram = normals @ normals.T
     gram += jnp.diag(1e-13 * jnp.diag(gram) + 1e-300)
 
-    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def pivot(state: Any) -> Any:
         number, binds, _, _ = state
         found = solve_positive(
             jnp.where(binds[:, None] & binds, gram, jnp.eye(len(gram))), jnp.where(binds, -offsets, 0)

@@ -8,7 +8,12 @@ import numpy as np
 
 
 class Rule(NamedTuple):
-    """Nodes, and log weights with the weight function divided out: ∫ f ≈ Σ exp(log_weights) f(nodes)."""
+    """Nodes, and log weights with the weight function divided out: ∫ f ≈ Σ exp(log_weights) f(nodes).
+
+    >>> import jaxbf
+    >>> jaxbf.quadrature.gauss_hermite(3).log_weights.shape
+    (3,)
+    """
 
     nodes: np.ndarray
     log_weights: np.ndarray

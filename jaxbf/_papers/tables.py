@@ -104,6 +104,10 @@ def reproduce(
     Each row is one cell, with hypotheses counted from 1. ``mean``, ``sd_of_posterior`` and ``se`` are ours, and
     ``z`` is the difference from ``published_mean`` in standard errors of that difference. ``replicates``
     defaults to the paper's own number.
+
+    >>> import jaxbf
+    >>> jaxbf.reproduce("gamma", replicates=10)["method"].unique().tolist()
+    ['fbf', 'aibf', 'mibf']
     """
     return compare(table, published(table), replicates, seed, progress)
 

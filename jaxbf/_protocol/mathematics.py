@@ -11,7 +11,13 @@ from jaxbf._protocol.summaries import Summary
 
 
 class Marginals(NamedTuple):
-    """Log marginal likelihoods, one for each hypothesis, up to a term common to all of them."""
+    """Log marginal likelihoods, one for each hypothesis, up to a term common to all of them.
+
+    >>> import numpy as np
+    >>> import jaxbf
+    >>> jaxbf.protocol.Marginals(log_m=np.array([-3.1, -2.4]), error=1e-12).divergent
+    False
+    """
 
     log_m: Array
     error: Array
@@ -22,6 +28,12 @@ class Lives(NamedTuple):
     """Lifetimes whose likelihood is Π f(x)^p · Π S(c)^q, with a row for each group.
 
     ``x`` and ``c`` are logs in a unit common to the groups. A weight of 0 is padding, and comes last in ``q``.
+
+    >>> import numpy as np
+    >>> import jaxbf
+    >>> lives = jaxbf.protocol.Lives(np.log([[1, 2]]), np.ones((1, 2)), np.log([[3]]), np.full((1, 1), 4))
+    >>> lives.weighted(np.array(0.5)).q
+    array([[2.]])
     """
 
     x: Array
@@ -40,6 +52,10 @@ class Features(NamedTuple):
     Attributes:
         values: Any pytree of arrays with one entry for each subset.
         usable: False where the subset spoils every training sample that holds it, as a tied pair does.
+
+    >>> import jaxbf
+    >>> jaxbf.protocol.Features(values=(1.5, 2.0)).usable
+    True
     """
 
     values: Any
@@ -53,6 +69,10 @@ class TrainingMarginals(NamedTuple):
         log_m: One array for each hypothesis. They must broadcast against the block.
         error: Bound on the error of a difference of two of them: one number, or one for each sample.
         usable: False where a marginal is infinite; None if `Features.usable` says it all.
+
+    >>> import jaxbf
+    >>> jaxbf.protocol.TrainingMarginals(log_m=(-1.2, 0.0), error=1e-14).usable is None
+    True
     """
 
     log_m: tuple[Array | float, ...]

@@ -30,6 +30,10 @@ class Model(Mathematics, Words):
 
     Fields are parameters, which can be vmapped and differentiated, unless marked
     ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Words`.
+
+    >>> import jaxbf
+    >>> jaxbf.GammaMeans().hypotheses(["a", "b"])[0]
+    'groups a and b have the same mean'
     """
 
     # What a user's methods computed when they were last traced. It is part of the pytree's structure.

@@ -14,6 +14,11 @@ class Censored:
     Attributes:
         time: When each unit failed, or was last seen running.
         event: True (or 1) where the failure was seen, and False (or 0) where the unit was still running.
+
+    >>> import jaxbf
+    >>> old, new = jaxbf.Censored([2, 5, 9], [1, 1, 0]), jaxbf.Censored([14, 30, 21], [1, 0, 1])
+    >>> jaxbf.analyze(jaxbf.ExponentialMeans(), [old, new], methods="fbf").events
+    (2, 2)
     """
 
     time: Any
@@ -28,6 +33,11 @@ class Counts:
     Attributes:
         count: The events in each row, or one total.
         exposure: The time, area or number at risk behind each count, or one number for all.
+
+    >>> import jaxbf
+    >>> totals = [jaxbf.Counts(41, exposure=28010), jaxbf.Counts(15, exposure=19017)]
+    >>> jaxbf.fbf(jaxbf.PoissonRates(), totals).posterior().round(2)
+    array([0.35, 0.65])
     """
 
     count: Any

@@ -31,6 +31,11 @@ class Sample:
         exposure: For counts, that of each value; else None.
         covariates: For a regression, those of each value on a last axis; else None.
         keeps_unit: The model's.
+
+    >>> import numpy as np
+    >>> import jaxbf
+    >>> jaxbf.protocol.Sample(np.array([[1.0, 2.0, 1.0]]), mask=np.array([[True, True, False]])).n
+    array([2.])
     """
 
     values: Array

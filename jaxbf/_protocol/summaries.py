@@ -39,7 +39,13 @@ class Summary:
 
 @dataclass(frozen=True)
 class NormalSummary(Summary):
-    """Sizes, means and variances (divisor n − 1) of normal groups."""
+    """Sizes, means and variances (divisor n − 1) of normal groups.
+
+    >>> import jaxbf
+    >>> data = jaxbf.NormalSummary(n=[12, 15], mean=[4.1, 5.0], variance=[0.9, 1.3], names=("a", "b"))
+    >>> jaxbf.fbf(jaxbf.Anova(), data).posterior().round(2)
+    array([0.43, 0.57])
+    """
 
     n: Any
     mean: Any
@@ -56,7 +62,13 @@ class NormalSummary(Summary):
 
 @dataclass(frozen=True)
 class LognormalSummary(Summary):
-    """Sizes, and the means and variances (divisor n − 1) of the natural logs of the data."""
+    """Sizes, and the means and variances (divisor n − 1) of the natural logs of the data.
+
+    >>> import jaxbf
+    >>> data = jaxbf.LognormalSummary(n=[12, 15], log_mean=[0.2, 0.3], log_variance=[0.4, 1.9])
+    >>> jaxbf.fbf(jaxbf.NormalVariances(log=True), data).posterior().round(2)
+    array([0.17, 0.83])
+    """
 
     n: Any
     log_mean: Any
@@ -70,7 +82,13 @@ class LognormalSummary(Summary):
 
 @dataclass(frozen=True)
 class GammaSummary(Summary):
-    """Sizes, means, and sums of the natural logs of the data."""
+    """Sizes, means, and sums of the natural logs of the data.
+
+    >>> import jaxbf
+    >>> data = jaxbf.GammaSummary(n=[16, 17], mean=[13.366, 13.249], sum_log=[13.803, 20.637])
+    >>> jaxbf.fbf(jaxbf.GammaMeans(), data).posterior().round(2)
+    array([0.83, 0.17])
+    """
 
     n: Any
     mean: Any

@@ -5,14 +5,26 @@ from typing import Any, ClassVar, NamedTuple
 
 
 class ClassicalTest(NamedTuple):
-    """A frequentist test's result."""
+    """A frequentist test's result.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> print(f"{report.classical['f_test'].pvalue:.2f}")
+    0.39
+    """
 
     statistic: Any
     pvalue: Any
 
 
 class Estimate(NamedTuple):
-    """A parameter's posterior median, and the ends of the interval with 2.5% of its posterior on either side."""
+    """A parameter's posterior median, and the ends of the interval with 2.5% of its posterior on either side.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
+    >>> report.estimates[0].name, round(report.estimates[0].median, 2)
+    ('variance of 1', 0.52)
+    """
 
     name: str
     median: float

@@ -58,6 +58,11 @@ class Calibration(Printable):
         steps: Gradient steps taken.
         failed: Replicates without a result, which the criterion leaves out.
         target, criterion, true_hypothesis: What was asked for.
+
+    >>> import jaxbf
+    >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
+    >>> found.confirmed
+    True
     """
 
     b: float | None
@@ -152,6 +157,11 @@ def calibrate(
         criterion: The rate of "misleading" or of "strong" evidence, the rate at which the truth "wins", or its
             mean "posterior" probability. Prior weights are equal.
         replicates: For the fit, and as many again for the check. Rounded up to a multiple of 50.
+
+    >>> import jaxbf
+    >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
+    >>> round(found.b, 1)
+    0.1
     """
     if criterion not in _CRITERIA:
         raise InputError(f"criterion must be one of {', '.join(map(repr, _CRITERIA))}, not {criterion!r}.")

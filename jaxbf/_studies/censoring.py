@@ -14,14 +14,28 @@ from jaxbf._studies.distributions import FAMILIES, Distribution, Parameters
 
 @dataclass(frozen=True)
 class CensorAt(Parameters):
-    """The test ends at this time: one for all groups, or one for each (type I censoring)."""
+    """The test ends at this time: one for all groups, or one for each (type I censoring).
+
+    >>> import jaxbf
+    >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorAt(1.5)
+    >>> study = jaxbf.simulate(model, jaxbf.Exponential(), (20, 20), 10, methods="fbf", censoring=scheme)
+    >>> [int(group.event.sum()) for group in study.data(0)]
+    [13, 13]
+    """
 
     time: Any
 
 
 @dataclass(frozen=True)
 class CensorAfter(Parameters):
-    """Each group's test ends at this failure (type II censoring). A number below 1 is a share of the group."""
+    """Each group's test ends at this failure (type II censoring). A number below 1 is a share of the group.
+
+    >>> import jaxbf
+    >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorAfter(5)
+    >>> study = jaxbf.simulate(model, jaxbf.Exponential(), (20, 20), 10, methods="fbf", censoring=scheme)
+    >>> [int(group.event.sum()) for group in study.data(0)]
+    [5, 5]
+    """
 
     failures: Any
 
@@ -33,7 +47,14 @@ class CensorAfter(Parameters):
 
 @dataclass(frozen=True)
 class CensorRandomly:
-    """Each unit leaves the test at its own time, drawn from this distribution, such as ``Exponential(mean=100)``."""
+    """Each unit leaves the test at its own time, drawn from this distribution, such as ``Exponential(mean=100)``.
+
+    >>> import jaxbf
+    >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorRandomly(jaxbf.Exponential(2))
+    >>> study = jaxbf.simulate(model, jaxbf.Exponential(), (20, 20), 10, methods="fbf", censoring=scheme)
+    >>> [int(group.event.sum()) for group in study.data(0)]
+    [12, 10]
+    """
 
     times: Distribution
 

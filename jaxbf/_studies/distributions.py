@@ -59,7 +59,13 @@ class Distribution(Parameters):
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """Normal groups."""
+    """Normal groups.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.NormalVariances(), jaxbf.Normal(sd=(1, 3)), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     mean: Any = 0.0
     sd: Any = 1.0
@@ -74,7 +80,13 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class Lognormal(Distribution):
-    """Groups whose natural logs are normal with this mean and standard deviation."""
+    """Groups whose natural logs are normal with this mean and standard deviation.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Lognormal(log_sd=0.5), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     log_mean: Any = 0.0
     log_sd: Any = 1.0
@@ -85,7 +97,13 @@ class Lognormal(Distribution):
 
 @dataclass(frozen=True)
 class Gamma(Distribution):
-    """Gamma groups; a shape of 1 is the exponential distribution."""
+    """Gamma groups; a shape of 1 is the exponential distribution.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Gamma(shape=2), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     shape: Any = 1.0
     mean: Any = 1.0
@@ -110,7 +128,13 @@ class Gamma(Distribution):
 
 @dataclass(frozen=True)
 class GenExp(Distribution):
-    """The generalized exponential distribution, F(x) = (1 − exp(−rate·x))^shape."""
+    """The generalized exponential distribution, F(x) = (1 − exp(−rate·x))^shape.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.GenExp(shape=2), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     shape: Any = 1.0
     rate: Any = 1.0
@@ -124,7 +148,13 @@ class GenExp(Distribution):
 
 @dataclass(frozen=True)
 class Weibull(Distribution):
-    """The Weibull distribution, F(x) = 1 − exp(−(x / scale)^shape)."""
+    """The Weibull distribution, F(x) = 1 − exp(−(x / scale)^shape).
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Weibull(shape=2), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     shape: Any = 1.0
     scale: Any = 1.0
@@ -136,7 +166,13 @@ class Weibull(Distribution):
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
-    """Exponential groups."""
+    """Exponential groups.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Exponential(mean=(1, 3)), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     mean: Any = 1.0
 
@@ -147,7 +183,13 @@ class Exponential(Distribution):
 
 @dataclass(frozen=True)
 class InverseGaussian(Distribution):
-    """Inverse Gaussian groups, whose variance is mean³ / shape. The shape is often called λ."""
+    """Inverse Gaussian groups, whose variance is mean³ / shape. The shape is often called λ.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.InverseGaussian(mean=(1, 3)), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
 
     mean: Any = 1.0
     shape: Any = 1.0
@@ -162,7 +204,13 @@ class InverseGaussian(Distribution):
 
 @dataclass(frozen=True)
 class Poisson(Distribution):
-    """Groups of counts, each with this exposure."""
+    """Groups of counts, each with this exposure.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.PoissonRates(), jaxbf.Poisson((2, 5)), (5, 8), 10, methods="fbf")
+    >>> [len(group.count) for group in study.data(0)]
+    [5, 8]
+    """
 
     rate: Any = 1.0
     exposure: Any = 1.0

@@ -53,6 +53,11 @@ class SampleSizePlan(Printable):
         misleading, misleading_se: The chance of strong evidence against it, at the same size.
         probability, threshold, true_hypothesis, replicates, method: What was asked for.
         failed: The share of replicates without a result at the same size. They count as not strong.
+
+    >>> import jaxbf
+    >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
+    >>> plan.true_hypothesis, plan.method
+    ('H3', 'fbf')
     """
 
     n: int | None
@@ -132,9 +137,15 @@ def plan_sample_size(
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
             describes.
-        method: One Bayes factor: by default the FBF, and the AFBF for constraints with inequalities. The intrinsic ones are far slower.
+        method: One Bayes factor: by default the FBF, and the AFBF for constraints with inequalities. The intrinsic
+            ones are far slower.
         b: "minimal", "log" or "sqrt". A number would not follow n.
         max_n: Where the search gives up.
+
+    >>> import jaxbf
+    >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
+    >>> plan.sizes
+    (16,)
     """
     model, probability = check_model(model), check_probability(probability, "probability")
     replicates = check_count(replicates, "replicates", 100, MAX_REPLICATES)

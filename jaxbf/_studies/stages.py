@@ -127,7 +127,7 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
 def _train_kept(
     scope: Any, averages: Any, variants: int, room: Room, shared: Any, first: Array, count: Array, rows: Any
 ) -> Any:
-    """For training samples that are all kept. Each censored replicate draws its own, so that their sampling errors average out."""
+    """For samples that are all kept. Each censored replicate draws its own, so that their errors average out."""
 
     def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
         sample, statistics, seed = row

@@ -39,6 +39,11 @@ class Study(Printable):
 
     Attributes:
         replicates: Replicates of each scenario, failed ones included.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.NormalVariances(), jaxbf.Normal(), (5, 8), 10, methods="fbf")
+    >>> study.failed
+    {'fbf': 0}
     """
 
     def __init__(self, description: dict[str, Any], replicates: int, arrays: Arrays, streams: Any = None) -> None:
@@ -188,7 +193,14 @@ class Study(Printable):
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Open a file from `Study.save`, or the replicates that a checkpoint folder holds for every scenario."""
+    """Open a file from `Study.save`, or the replicates that a checkpoint folder holds for every scenario.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.NormalVariances(), jaxbf.Normal(), (5, 8), 10, methods="fbf")
+    >>> study.save("study.npz")
+    >>> jaxbf.load_study("study.npz").replicates
+    10
+    """
     path = Path(path)
     if not path.is_dir():
         header, arrays = storage.read(path)

@@ -53,6 +53,10 @@ class Agreement:
             and ``verdict``: "ok", "DIFFERS", or "inconclusive" if a difference is too large but comes from
             a random subset that a few samples dominate.
         notes: Sentences on random subsets, statuses and methods that gave no result.
+
+    >>> import jaxbf
+    >>> jaxbf.reference.check(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).agrees
+    True
     """
 
     rows: tuple[Row, ...]
@@ -106,10 +110,9 @@ def check(
             subset when all samples would take more than seconds, which makes the check coarser.
         order: For the JAX path alone, which otherwise runs with its defaults.
 
-    Example:
-        >>> import jaxbf
-        >>> jaxbf.reference.check(jaxbf.GammaMeans(), [[1.2, 0.4, 2.9], [3.1, 7.5, 4.4]]).agrees
-        True
+    >>> import jaxbf
+    >>> jaxbf.reference.check(jaxbf.GammaMeans(), [[1.2, 0.4, 2.9], [3.1, 7.5, 4.4]]).agrees
+    True
     """
     checked = _methods.check_concrete(model, data, nan_policy, b)
     groups = len(checked.names)

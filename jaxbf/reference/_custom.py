@@ -10,17 +10,17 @@ from scipy import special
 
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf.reference._integrate import CENSORED_TOLERANCE, TRAINING_TOLERANCE, log_sum
+from jaxbf.reference._integrate import TRAINING_TOLERANCE, log_sum
 from jaxbf.reference._lives import Lives, uncensored
 from jaxbf.reference._panels import integrate_each
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._shapes import whole_data_marginals
 
-_BATCH, _UNDECAYED = 1 << 14, 1e-3
+_BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8
 
 
 class CustomReference(Reference):
-    budget, censored_budget = 1200, 600
+    budget, censored_budget = 200, 100
 
     def log_marginals(self, data: Any, b: Any) -> Estimate:
         return whole_data_marginals(self, data, [np.ones(len(x), bool) for x in data], b)
@@ -29,10 +29,11 @@ class CustomReference(Reference):
         return self.censored_marginals(list(map(uncensored, parts)), TRAINING_TOLERANCE)
 
     def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
-        found = self._marginals(groups, max(tolerance, CENSORED_TOLERANCE))
+        found = self._marginals(groups, max(tolerance, _FINEST))
         if (diverges := ~(found.error < _UNDECAYED).all(axis=1)).any():
             raise InputError(
-                f"Under {self.model.parts[diverges.argmax()].name!r} an integral diverges, or has no smooth peak; use a "
+                f"Under {self.model.parts[diverges.argmax()].name!r} an integral diverges, or has no smooth peak; use "
+                f"a "
                 "larger b or a larger training sample."
             )
         return found
@@ -118,10 +119,10 @@ class _Integrand:
         )
         total = log_sum(Estimate(np.where(value < np.inf, value, -np.inf), np.nan_to_num(error)))
         # Well inside the ends, where nothing overflows yet, a finite integral has little left.
-        far = along(ends * (0.01 if is_real else 0.45), np.arange(len(sets))).value + np.log(
-            abs(ends) * (0.01 if is_real else 0.45)
-        )
-        return Estimate(total.value, total.error + np.exp(far - total.value).sum(axis=0))
+        places = np.vstack([ends, 1.1 * ends]) * (0.01 if is_real else 0.45)
+        far, further = np.split(along(places, np.arange(len(sets))).value + np.log(abs(places)), 2)
+        rises = (further > -np.inf) & (further > far + 0.1)
+        return Estimate(total.value, total.error + (np.exp(far - total.value) + rises).sum(axis=0))
 
 
 def _parameter(u: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
@@ -131,19 +132,15 @@ def _parameter(u: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.n
 
 
 def _batched(function: Any) -> Any:
-    """In batches of one size, so that it compiles once."""
-    compiled = jax.jit(
-        lambda args, named: jax.vmap(lambda _, args, named: jnp.asarray(function(*args, **named), float))(
-            np.arange(_BATCH), args, named
-        )
-    )
+    """In batches of a few sizes, so that it compiles seldom."""
+    compiled = jax.jit(jax.vmap(lambda _, args, named: jnp.asarray(function(*args, **named), float)))
 
     def call(count: int, *args: np.ndarray, **named: np.ndarray) -> np.ndarray:
+        size, found = next((size for size in _BATCHES if count <= size), _BATCHES[-1]), []
         with own_settings():
-            batches = [
-                jax.tree.map(lambda part, start=start: np.resize(part[start : start + _BATCH], _BATCH), (args, named))
-                for start in range(0, count, _BATCH)
-            ]
-            return np.concatenate([np.asarray(compiled(*batch)) for batch in batches])[:count]
+            for start in range(0, count, size):
+                rows = np.arange(start, start + size) % count
+                found.append(compiled(rows, *jax.tree.map(lambda part, rows=rows: part[rows], (args, named))))
+        return np.concatenate(found)[:count]
 
     return call

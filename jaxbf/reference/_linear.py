@@ -36,7 +36,7 @@ class LinearReference(Reference):
     def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
         design = self.design(data)
         b = b * np.ones(len(design.n))
-        triangle = np.linalg.qr(design.rows * np.sqrt(b[design.group, None]), mode="r")
+        triangle = _triangle(design.rows * np.sqrt(b[design.group, None]))
         freedom, sizes = b @ design.n - len(triangle) + 1, abs(triangle).max(axis=0)
         lost = 16 * ROUNDING * np.linalg.cond(triangle / sizes) * np.sqrt(design.n.sum())
         found = stack(*(self._measure(one, design, triangle, freedom, centred) for one in self.model._statements))
@@ -82,11 +82,11 @@ class LinearReference(Reference):
         for batch in batch_indices(sets.count, (len(sets.rows),)):
             least = np.linalg.svd(orthonormal[chosen[batch]], compute_uv=False)[:, -1]
             usable = chosen[batch][least > _SINGULAR]
-            triangles = np.linalg.qr(design.rows[usable], mode="r")
+            triangles = _triangle(design.rows[usable])
             log_m = np.array(
                 [_equalities(one.equal, design, triangles, 1.0, False)[0] for one in self.model._statements]
             )
-            close = np.linalg.qr(orthonormal[usable], mode="r")[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
+            close = _triangle(orthonormal[usable])[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
             columns.append((log_m, 64 * ROUNDING / least[least > _SINGULAR], close))
         log_m, error, close = (np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
         if not len(close):
@@ -95,6 +95,10 @@ class LinearReference(Reference):
         return TrainingTable(
             log_m, np.full_like(log_m, error.mean()), np.ones(len(close)), close, left_out, sets.total, sets.drawn
         )
+
+
+def _triangle(rows: np.ndarray) -> Any:
+    return np.linalg.qr(rows, mode="r")
 
 
 def _standardised(

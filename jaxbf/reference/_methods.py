@@ -34,11 +34,10 @@ _FEWEST_EFFECTIVE_SAMPLES = 100
 def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
     """The fractional Bayes factor by adaptive quadrature. Arguments as in `jaxbf.fbf`; ``order`` is ignored.
 
-    Example:
-        >>> import jaxbf
-        >>> hail = jaxbf.GammaSummary(n=[16, 17], mean=[13.366, 13.249], sum_log=[13.803, 20.637])
-        >>> print(f"{jaxbf.reference.fbf(jaxbf.GammaMeans(), hail).log_bf[1, 0]:.3f}")
-        -1.578
+    >>> import jaxbf
+    >>> hail = jaxbf.GammaSummary(n=[16, 17], mean=[13.366, 13.249], sum_log=[13.803, 20.637])
+    >>> print(f"{jaxbf.reference.fbf(jaxbf.GammaMeans(), hail).log_bf[1, 0]:.3f}")
+    -1.578
     """
     return _fractional("fbf", model, data, b, nan_policy)
 
@@ -50,7 +49,7 @@ def afbf(
 
     >>> import jaxbf
     >>> jaxbf.reference.afbf(jaxbf.NormalMean(0), [1.2, 0.8, 1.9, -0.4]).posterior().round(2)
-    array([0.06, 0.25, 0.69])
+    array([0.07, 0.19, 0.75])
     """
     return _fractional("afbf", model, data, b, nan_policy)
 

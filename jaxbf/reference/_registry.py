@@ -16,7 +16,8 @@ def reference_for(model: Model) -> Reference:
         return CustomReference(model)
     if package != "jaxbf._models":
         raise MethodUnavailableError(
-            f"{type(model).__name__} has no SciPy reference; there is one for {', '.join(CLASSES.values())}, and for a custom_model. "
+            f"{type(model).__name__} has no SciPy reference; there is one for {', '.join(CLASSES.values())}, and for "
+            f"a custom_model. "
             "Use the functions of jaxbf itself for this model."
         )
     return getattr(importlib.import_module(f"jaxbf.reference._{module}"), f"{CLASSES[module]}Reference")(model)
