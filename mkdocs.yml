@@ -34,6 +34,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 3
 nav:
   - Home: index.md
   - Which test?: choosing.md

@@ -80,8 +80,9 @@ def _html_block(block: Block) -> str:
         parts = (f'<{tag} style="text-align:{s}">{_escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
         return f"<tr>{''.join(parts)}</tr>"
 
+    body = "".join(row(cells, "td") for cells in block.rows)
     head = f"<thead>{row(block.header, 'th')}</thead>" if block.header else ""
-    return f"<table>{head}<tbody>{''.join(row(cells, 'td') for cells in block.rows)}</tbody></table>"
+    return f'<table style="margin-bottom:1em">{head}<tbody>{body}</tbody></table>'
 
 
 def hypothesis_table(hypotheses: Sequence[str]) -> Table:

@@ -12,6 +12,8 @@ def _one_each(found: re.Match[str]) -> str:
 
 class Docstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.is_attribute and not obj.labels & {"property", "cached"}:
+            obj.docstring = None  # Inspection finds that of the value's type.
         if obj.docstring:
             text = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
             obj.docstring.value = re.sub(r"(?m)^    (\w+(?:, \w+)+): (.*(?:\n {8}.*)*)", _one_each, text)

@@ -48,14 +48,14 @@ def test_stored_values(case):
 
 
 @pytest.mark.parametrize("data", HARD.values(), ids=HARD)
-@pytest.mark.parametrize("model", [SHAPE, slow(jaxbf.GenExpShape()), slow(jaxbf.LifetimeFamily())], ids=repr)
+@pytest.mark.parametrize("model", [slow(SHAPE), slow(jaxbf.GenExpShape()), slow(jaxbf.LifetimeFamily())], ids=repr)
 def test_inputs_that_break_other_packages(model, data):
     if model is SHAPE:
         assert (agreement := reference.check(model, data)), agreement
     assert_allclose(jaxbf.fbf(model, data).log_bf, reference.fbf(model, data).log_bf, atol=1e-8)
 
 
-@pytest.mark.parametrize("model", [EXPONENTIAL, slow(SCALES)], ids=repr)
+@pytest.mark.parametrize("model", [slow(EXPONENTIAL), slow(SCALES)], ids=repr)
 def test_the_paths_agree_on_listed_and_drawn_samples(model):
     assert (agreement := reference.check(model, [OLD, NEW], b="by-group")), agreement
     assert max(row.difference for row in agreement.rows) < 1e-8

@@ -27,8 +27,6 @@ from jaxbf._status import Status
 if TYPE_CHECKING:
     import pandas as pd
 
-_POINTS = 200
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Printable):
@@ -130,7 +128,7 @@ def sensitivity(
     exposure: Any = None,
     paired: Any = False,
     b: Any = None,
-    points: int = _POINTS,
+    points: int | None = None,
     threshold: float = 10.0,
     prior: Any = None,
     intrinsic: Sequence[str] | str | None = None,
@@ -145,7 +143,7 @@ def sensitivity(
         model, data, value, group, count, event, exposure, paired, prior, nan_policy, order: As in `analyze`.
         b: Fractions at which to report the curve. The search for tipping points covers the whole range anyway.
             "by-group" is short for ``by_group=True``.
-        points: How many fractions to report, if ``b`` is not given.
+        points: How many fractions to report, if ``b`` is not given: 200, or 38 for a model with group parameters.
         threshold: The Bayes factor from which evidence counts as strong.
         intrinsic: The intrinsic factors to match with a fraction; all that apply by default, none for ().
         by_group: True, or a fraction for each group. The curve then runs in a straight line through those
@@ -174,8 +172,8 @@ def sensitivity(
         model, checked.informative, BY_GROUP if by_group is True else None if by_group is False else by_group
     )
     floor, fractions, total = path.floor, path.marks, checked.informative.sum()
-    grid = fraction_grid(floor, total, _POINTS)
-    shown = fraction_grid(floor, total, check_count(points, "points", 2, 100_000))
+    grid = fraction_grid(floor, total, model.curve_points)
+    shown = grid if points is None else fraction_grid(floor, total, check_count(points, "points", 2, 100_000))
     if b is not None:
         for one in (shown := check_points(b, "b")):
             check_fraction(model, checked.informative, path.at(one))

@@ -40,6 +40,8 @@ class Source:
             f'In the hypothesis "{before}▶{after}", at character {at + 1}: {what} '
             f"The names are {', '.join(shown)}{', …' * (len(self.names) > _NAMES_SHOWN)}"
             f"{f' (or {_COMMA.join(others)})' * bool(others)}."
+            + " To name groups that have no labels, give the model groups=."
+            * (self.names[:2] == ("1", "2") and "a" in self.known)
         )
 
     def tokens(self) -> Iterator[Token]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxbf._custom.coordinates import REAL, Range, constrained, unconstrained
 from jaxbf._custom.hypothesis import Densities
@@ -79,7 +80,10 @@ def _sum_of_terms(hypothesis: Densities, parts: Parts, points: list[Array]) -> A
 
     def term(function: Any, x: Array, weight: Array) -> Array:
         found = jnp.vectorize(function)(x[:, None], parts.group[:, None], *values)
-        return like + jnp.where(weight[:, None] > 0, weight[:, None] * found, 0)
+        # Far out, a derivative in the weight would overflow to no purpose.
+        is_near, weighted = abs(found) < 1e12, lax.stop_gradient(weight[:, None] * found)
+        found = jnp.where(is_near, weight[:, None] * jnp.where(is_near, found, 0), weighted)
+        return like + jnp.where(weight[:, None] > 0, found, 0)
 
     total = sparse_sum(functools.partial(term, hypothesis.log_likelihood), parts.x, parts.p, like)
     if len(parts.c):
@@ -94,11 +98,21 @@ def _sum_of_terms(hypothesis: Densities, parts: Parts, points: list[Array]) -> A
 _terms = jax.custom_jvp(jax.jit(_sum_of_terms))
 
 
-@_terms.defjvp
+@functools.partial(_terms.defjvp, symbolic_zeros=True)
 @in_own_settings
 def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Far nodes overflow. They are moved to the best of their part, since even a zero weight passes NaN back."""
+    moves = [
+        not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves((tangents[0], tangents[1].x, tangents[1].c))
+    ]
+    tangents = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, SymbolicZero) else leaf, tangents[:2]
+    )
     fixed, parts, points = lax.stop_gradient(primals)
+    if not any(moves):
+        # The terms are linear in the weights, so a derivative in b needs no such care.
+        weights = [(own.p, own.q) for own in (primals[1], tangents[1])]
+        return jax.jvp(lambda p, q: _sum_of_terms(fixed, parts._replace(p=p, q=q), points), *weights)
     found, slope = jax.jvp(
         lambda x, c: _sum_of_terms(fixed, parts._replace(x=x, c=c), points), (parts.x, parts.c), (parts.x, parts.c)
     )

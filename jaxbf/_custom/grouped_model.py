@@ -27,6 +27,7 @@ class GroupedModel(CustomModel):
     """Made by `custom_model`."""
 
     keeps_unit = True
+    curve_points = 38
 
     def statistics(self, sample: Sample) -> Parts:  # type: ignore[override]
         x = sample.values.T

@@ -235,6 +235,9 @@ def _names(blocks: list[_Block], factors: dict[str, _Factor]) -> tuple[tuple[str
         for name, at in zip(spellings, places, strict=True)
         if uses[name] == 1 or (name in titles and spellings is titles)
     ]
+    aliases += [
+        (name.replace(" ", ""), at) for at, name in enumerate(titles[: len(cells)]) if "(" in name and " " in name
+    ]
     aliases += [("(Intercept)", 0)] * (not blocks[0].variables)
     return tuple(names[: len(cells)]), tuple(titles[: len(cells)]), tuple(aliases)
 
@@ -302,11 +305,12 @@ def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Se
         )
     shares = abs(np.linalg.lstsq(whole[:, :lost], whole[:, lost])[0])
     others = ", ".join(name for name, share in zip(layout.titles, shares, strict=False) if share > 1e-6)
+    hint = ", or pass intercept=False" * (others == "Intercept" and not layout.is_of_table)
     cause = (
         f"is collinear with {others}"
         if others
         else "is zero in every row, as for a combination of levels that never occurs"
     )
     raise InputError(
-        f"The column {layout.titles[lost]} {cause}, so its coefficient has no value of its own. Remove a term."
+        f"The column {layout.titles[lost]} {cause}, so its coefficient has no value of its own. Remove a term{hint}."
     )

@@ -55,6 +55,8 @@ def read_formula(text: Any, columns: tuple[str, ...]) -> Formula:
 def _read(text: str, columns: tuple[str, ...]) -> Formula:
     from formulaic import Formula as Terms
 
+    if "|" in re.sub(r"`[^`]*`", "", text):
+        raise InputError(f"The formula {text!r} has a |, and jaxbf has no random effects. Add that column as a factor.")
     _require_small(text)
     try:
         sides = Terms(text, _context={"__formulaic_variables_available__": columns})

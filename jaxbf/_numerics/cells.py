@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.lines import NOTHING, Value, or_nothing
 
@@ -102,7 +103,9 @@ def integrate_cells(
         return top, *(old * so_far + new * part for so_far, part in zip(state[1:], parts, strict=True))
 
     def step(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[Any, None]:
-        return lax.cond(row[1], add, lambda state, _: state, state, row[0]), None
+        # Under vmap all go on as long as any has cells, and the others repeat their first to no effect.
+        added = lax.cond(batch_max(row[1]), add, lambda state, _: state, state, jnp.where(row[1], row[0], cells[0]))
+        return jax.tree.map(functools.partial(jnp.where, row[1]), added, state), None
 
     start = jnp.full(shape, NOTHING), *jnp.zeros((5, *shape))
     top, total, error, undecayed, thin, noise = lax.scan(step, start, (cells, np.arange(len(cells)) < used))[0]

@@ -145,6 +145,7 @@ class Mathematics:
         prefers_by_group: Whether the default is a fraction for each group, unless one would exceed 1.
         has_covariates: Whether each group comes as `Rows`.
         keeps_unit: Whether its `Lives` are logs in the data's own unit.
+        curve_points: How many fractions a sensitivity curve searches.
         rough_training: Whether a few training samples have far larger errors than the rest. Each error then
             counts by its sample's weight; otherwise the largest counts.
     """
@@ -165,6 +166,7 @@ class Mathematics:
     prefers_by_group: ClassVar[bool] = False
     has_covariates: ClassVar[bool] = False
     keeps_unit: ClassVar[bool] = False
+    curve_points: ClassVar[int] = 200
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         """How many observations a minimal training sample takes from each group."""
