@@ -1,4 +1,4 @@
-"""The examples in the README, the docs and the docstrings, and the notebooks. Run with ``pytest -m extended``."""
+"""The examples in the README, the docs and the docstrings, and the notebooks."""
 
 import doctest
 import importlib
@@ -17,7 +17,6 @@ import pytest
 
 import jaxbf
 
-pytestmark = pytest.mark.extended
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -26,6 +25,7 @@ def squeezed(text):
     return " ".join(text.split())
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys, request):
     text = page.read_text(encoding="utf-8")
@@ -62,6 +62,7 @@ def test_the_reference_has_every_public_name_with_an_example():
     assert [found for found in public_objects() if ">>> " not in found.__doc__] == []
 
 
+@pytest.mark.extended
 def test_docstrings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
@@ -71,6 +72,7 @@ def test_docstrings(tmp_path, monkeypatch):
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
