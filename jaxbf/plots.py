@@ -2,16 +2,25 @@
 
 import itertools
 import math
-import textwrap
 import warnings
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from jaxbf._display import GRADES, from_log, printable
+from jaxbf._axes import (
+    INK,
+    LINES,
+    LOG_10,
+    MARKERS,
+    draw_curves,
+    evidence_axis,
+    mark_directions,
+    new_axes,
+    plain_text,
+    with_legend,
+)
 from jaxbf._errors import InputError
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._result import shown_pairs
@@ -34,11 +43,6 @@ __all__ = [
     "survival",
 ]
 
-_LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 2)))
-_MARKERS = "os^Dv<>ph"
-_INK = "#12355b"
-_LOG_10 = math.log(10)
-
 
 def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
     """The FBF against b, with O'Hagan's fractions and the tipping points.
@@ -47,23 +51,23 @@ def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
     >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
     >>> ax = jaxbf.plots.sensitivity(found)
     """
-    ax, order = _axes(ax, f"Sensitivity of the {result.method.upper()} to the fraction b"), np.argsort(result.b)
-    _curves(ax, result.b[order], result.log_bf[order], result.hypotheses)
+    ax, order = new_axes(ax, f"Sensitivity of the {result.method.upper()} to the fraction b"), np.argsort(result.b)
+    draw_curves(ax, result.b[order], result.log_bf[order], result.hypotheses)
     ax.set(xscale="log", xlabel="fraction b", xlim=(0.93 * (result.smallest_b or result.b.min()), 1))
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if result.smallest_b > 0.002 else (1,)))
     ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_formatter=ticker.NullFormatter())
     both = shown_pairs(len(result.hypotheses))
-    for b, marker in zip(sorted(set(result.fractions.values())), _MARKERS, strict=False):
+    for b, marker in zip(sorted(set(result.fractions.values())), MARKERS, strict=False):
         names = [name for name in result.fractions if result.fractions[name] == b]
-        heights = [result.log_bf_at[names[0]][pair] / _LOG_10 for pair in both]
+        heights = [result.log_bf_at[names[0]][pair] / LOG_10 for pair in both]
         ax.plot(
-            [b] * len(both), heights, marker, color=_INK, mfc="white", ms=7, label=f"{', '.join(names)}: b = {b:.3g}"
+            [b] * len(both), heights, marker, color=INK, mfc="white", ms=7, label=f"{', '.join(names)}: b = {b:.3g}"
         )
     for number, point in enumerate(result.tipping_points):
         ax.axvline(point.b, color="0.25", linestyle=":", linewidth=1, label=None if number else "tipping point")
     # Near the smallest b the curve dives without bound, which would flatten the rest.
     shown = result.log_bf[result.b >= min(1.03 * result.smallest_b, result.b.max())]
-    return _evidence_axis(ax, shown, result.hypotheses)
+    return evidence_axis(ax, shown, result.hypotheses)
 
 
 def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axes:
@@ -73,11 +77,11 @@ def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axe
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> ax = jaxbf.plots.accumulation(found)
     """
-    ax = _axes(ax, f"The {result.method.upper()} as the data accumulate")
-    _curves(ax, result.n, result.log_bf, result.hypotheses)
+    ax = new_axes(ax, f"The {result.method.upper()} as the data accumulate")
+    draw_curves(ax, result.n, result.log_bf, result.hypotheses)
     ax.set_xlabel("observations so far")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    return _evidence_axis(ax, result.log_bf, result.hypotheses)
+    return evidence_axis(ax, result.log_bf, result.hypotheses)
 
 
 def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
@@ -87,15 +91,15 @@ def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
     >>> found = jaxbf.mu0_curve(jaxbf.NormalMean(), [1.2, 0.8, 1.9, 0.4])
     >>> ax = jaxbf.plots.mu0_curve(found)
     """
-    ax, order = (_axes(ax, f"The {result.method.upper()} against each hypothesised mean"), np.argsort(result.mu0))
-    ax.plot(result.mu0[order], result.log_bf_against[order] / _LOG_10, color=_INK)
+    ax, order = (new_axes(ax, f"The {result.method.upper()} against each hypothesised mean"), np.argsort(result.mu0))
+    ax.plot(result.mu0[order], result.log_bf_against[order] / LOG_10, color=INK)
     for number, span in enumerate(result.supported):
         label = None if number else f"supported: B at most {result.level:g}"
         ends = np.clip(span, result.mu0.min(), result.mu0.max())
         ax.plot(ends, [math.log10(result.level)] * 2, "|-", color="black", linewidth=3, ms=12, label=label)
     ax.set_xlabel("mu0")
     log_bf = result.log_bf_against[:, None, None] * np.array([[0, -1], [1, 0]])
-    return _evidence_axis(ax, log_bf, ("the mean is mu0", "the mean is not mu0"), numbered=False)
+    return evidence_axis(ax, log_bf, ("the mean is mu0", "the mean is not mu0"), numbered=False)
 
 
 def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
@@ -105,18 +109,18 @@ def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> ax = jaxbf.plots.posteriors(report)
     """
-    ax = _axes(ax, "Posterior probabilities by method")
+    ax = new_axes(ax, "Posterior probabilities by method")
     found, rows = np.array([report.posterior(method) for method in report]), np.arange(len(report))
     greys = np.linspace(0.97, 0.45, len(report.hypotheses))
     for i, (text, hatch) in enumerate(zip(report.hypotheses, itertools.cycle(["", "//", "..", "xx"]))):
-        left, label = found[:, :i].sum(axis=1), f"H{i + 1}: {_text(text, 70)}"
+        left, label = found[:, :i].sum(axis=1), f"H{i + 1}: {plain_text(text, 70)}"
         ax.barh(rows, found[:, i], 0.7, left, color=str(greys[i]), edgecolor="0.2", hatch=hatch, label=label)
         for row in rows[found[:, i] > 0.09]:
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
             ax.text(left[row] + found[row, i] / 2, row, f"{found[row, i]:.3f}", ha="center", va="center", bbox=box)
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="posterior probability")
     ax.set_yticks(rows, [method.upper() for method in report])
-    return _legend(ax, 1)
+    return with_legend(ax, 1)
 
 
 def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
@@ -129,15 +133,15 @@ def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     """
     if not report.estimates:
         raise InputError(f"{type(report.model).__name__} has no parameter to estimate; plot the posteriors instead.")
-    ax, (names, *columns) = _axes(ax, "Posterior medians and 95% intervals"), zip(*report.estimates, strict=True)
+    ax, (names, *columns) = new_axes(ax, "Posterior medians and 95% intervals"), zip(*report.estimates, strict=True)
     (median, low, high), rows = np.array(columns), np.arange(len(names))
-    ax.hlines(rows, low, high, color=_INK, linewidth=2)
-    ax.plot(median, rows, "o", color=_INK, mfc="white", ms=7)
+    ax.hlines(rows, low, high, color=INK, linewidth=2)
+    ax.plot(median, rows, "o", color=INK, mfc="white", ms=7)
     if low.min() > 0 and high.max() > 100 * low.min():
         ax.set_xscale("log")
     elif low.min() < 0 < high.max():
         ax.axvline(0, color="0.4", linewidth=0.8, zorder=0)
-    ax.set_yticks(rows, [_text(name, 30) for name in names])
+    ax.set_yticks(rows, [plain_text(name, 30) for name in names])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="under the widest hypothesis")
     return ax
 
@@ -150,12 +154,12 @@ def inclusion(subsets: "jaxbf.Subsets", *, ax: Axes | None = None) -> Axes:
     >>> jaxbf.plots.inclusion(jaxbf.compare_subsets(jaxbf.Regression("y ~ x + z"), frame)).get_title()
     'Inclusion probabilities by the FBF'
     """
-    ax, rows = _axes(ax, f"Inclusion probabilities by the {subsets.method.upper()}"), np.arange(len(subsets.terms))
+    ax, rows = new_axes(ax, f"Inclusion probabilities by the {subsets.method.upper()}"), np.arange(len(subsets.terms))
     ax.barh(rows, subsets.inclusion, 0.7, color="0.75", edgecolor="0.2", label="given the data")
     ax.plot(subsets.prior @ subsets.included, rows, "|", color="black", ms=18, mew=2, label="prior")
-    ax.set_yticks(rows, [_text(term, 30) for term in subsets.terms])
+    ax.set_yticks(rows, [plain_text(term, 30) for term in subsets.terms])
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="probability that the term is included")
-    return _legend(ax)
+    return with_legend(ax)
 
 
 def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: Axes | None = None) -> Axes:
@@ -165,27 +169,27 @@ def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: 
     >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> ax = jaxbf.plots.influence(found)
     """
-    ax, (j, i) = _axes(ax, f"Influence of each observation on the {result.method.upper()}"), pair
+    ax, (j, i) = new_axes(ax, f"Influence of each observation on the {result.method.upper()}"), pair
     added, name = result.log_bf[j, i] - result.leave_one_out[:, j, i], f"log B{j + 1}{i + 1}"
     by_slope = bool(np.isnan(added).all())
-    for group, marker in zip(dict.fromkeys(result.group), itertools.cycle(_MARKERS)):
+    for group, marker in zip(dict.fromkeys(result.group), itertools.cycle(MARKERS)):
         own = result.group == group
         heights = (result.slope[:, j, i] if by_slope else added)[own]
         ax.plot(
             result.value[own],
             heights,
             marker,
-            color=_INK,
-            mfc="white" if marker in "s^" else _INK,
-            label=f"group {_text(group)}",
+            color=INK,
+            mfc="white" if marker in "s^" else INK,
+            label=f"group {plain_text(group)}",
         )
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.set(xlabel="observation", ylabel=f"slope of {name}" if by_slope else f"{name} with it, minus without it")
     if result.value.min() > 0 and result.value.max() > 100 * result.value.min():
         ax.set_xscale("log")
     ax.margins(y=0.2)
-    _directions(ax, *(f"toward H{k + 1}: {result.hypotheses[k]}" for k in (j, i)))
-    return _legend(ax)
+    mark_directions(ax, *(f"toward H{k + 1}: {result.hypotheses[k]}" for k in (j, i)))
+    return with_legend(ax)
 
 
 def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
@@ -195,11 +199,11 @@ def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
     >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
     >>> ax = jaxbf.plots.planning(plan)
     """
-    ax, found = (_axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"), plan.to_frame())
+    ax, found = (new_axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"), plan.to_frame())
     ax.fill_between(
         found["n"], found["strong_low"], found["strong_high"], color="0.8", label="95% Monte Carlo interval"
     )
-    ax.plot(found["n"], found["strong"], ".-", color=_INK, label=f"for the true {plan.true_hypothesis}")
+    ax.plot(found["n"], found["strong"], ".-", color=INK, label=f"for the true {plan.true_hypothesis}")
     ax.plot(
         found["n"],
         found["misleading"],
@@ -211,7 +215,7 @@ def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
     if plan.n is not None:
         ax.plot(plan.n, plan.strong, "o", color="black", mfc="white", ms=9, label=f"planned: n = {plan.n}")
     ax.set(xlabel="n", ylabel="chance of strong evidence", ylim=(-0.03, 1.03))
-    return _legend(ax, 2)
+    return with_legend(ax, 2)
 
 
 def study(cells: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
@@ -222,17 +226,17 @@ def study(cells: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
     """
     if "published_mean" not in getattr(cells, "columns", ()):
         raise InputError('This plot takes the table that jaxbf.reproduce returns, such as reproduce("gamma").')
-    ax = _axes(ax, f"Mean posterior probabilities: {_text(', '.join(cells['table'].unique()))}")
+    ax = new_axes(ax, f"Mean posterior probabilities: {plain_text(', '.join(cells['table'].unique()))}")
     for (method, own), marker, face in zip(
-        cells.groupby("method", sort=False), _MARKERS, itertools.cycle([_INK, "white", "0.6"])
+        cells.groupby("method", sort=False), MARKERS, itertools.cycle([INK, "white", "0.6"])
     ):
         difference = own["mean"] - own["published_mean"]
-        ax.plot(own["published_mean"], difference, marker, color=_INK, mfc=face, ms=4.5, mew=0.6, label=method.upper())
+        ax.plot(own["published_mean"], difference, marker, color=INK, mfc=face, ms=4.5, mew=0.6, label=method.upper())
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.set(xlabel="published", ylabel="ours minus published")
     ax.margins(y=0.2)
-    _directions(ax, "ours favours the hypothesis more", "ours favours it less")
-    return _legend(ax)
+    mark_directions(ax, "ours favours the hypothesis more", "ours favours it less")
+    return with_legend(ax)
 
 
 def survival(
@@ -263,13 +267,13 @@ def survival(
         raise InputError("This plot needs the lifetimes themselves and a model for them, such as WeibullScales().")
     times = [np.asarray(x) for x in checked.data]
     events = checked.events or [np.ones(len(x), bool) for x in times]
-    ax, end = _axes(ax, "Kaplan-Meier estimates and fitted curves"), 1.04 * max(x.max() for x in times)
+    ax, end = new_axes(ax, "Kaplan-Meier estimates and fitted curves"), 1.04 * max(x.max() for x in times)
     first = min(x.min() for x in times)
     is_wide = end > 300 * np.median(np.concatenate(times)) or end > 1e4 * first
     grid = np.geomspace(first / 2, end, 400) if is_wide else np.linspace(0, end, 400)
-    inks, lowest = itertools.cycle([_INK, "#c9822b", "0.45", "#8e2f4f", "#4fa3a5", "black"]), 1.0
+    inks, lowest = itertools.cycle([INK, "#c9822b", "0.45", "#8e2f4f", "#4fa3a5", "black"]), 1.0
     colours = [next(inks) for _ in times]
-    for name, x, seen, ink, marker in zip(checked.names, times, events, colours, itertools.cycle(_MARKERS)):
+    for name, x, seen, ink, marker in zip(checked.names, times, events, colours, itertools.cycle(MARKERS)):
         curve = stats.ecdf(stats.CensoredData.right_censored(x, ~seen)).sf
         steps, heights, lowest = curve.quantiles, curve.probabilities, min(lowest, curve.probabilities[-1])
         # A few markers tell the groups apart where colour cannot.
@@ -283,13 +287,13 @@ def survival(
             markevery=failures[:: math.ceil(len(failures) / 12)].tolist(),
             mfc="white" if marker in "s^" else ink,
             ms=4.5,
-            label=f"{_text(name, 30)} ({seen.sum():,} of {len(x):,} ended)",
+            label=f"{plain_text(name, 30)} ({seen.sum():,} of {len(x):,} ended)",
         )
         ticks = np.unique(x[~seen])
         ax.plot(ticks, curve.evaluate(ticks), "|", color=ink, ms=10, mew=1.3)
     if checked.events:
         ax.plot([], [], "|", color="black", ms=10, mew=1.3, label="censored")
-    for key, line in zip(model.fitted_families, itertools.cycle(_LINES[1:])):
+    for key, line in zip(model.fitted_families, itertools.cycle(LINES[1:])):
         if (laws := fit(family := FAMILIES[key], times, events)) is None:
             warnings.warn(f"No maximum of the {family.title} likelihood was found; it is not drawn.", stacklevel=2)
             continue
@@ -301,69 +305,5 @@ def survival(
     # Where few units fail, the whole range would flatten the curves.
     bottom = max(0.0, 1 - 1.4 * (1 - lowest))
     ax.set(xscale="log" if is_wide else "linear", xlim=(grid[0], end), ylabel="share surviving")
-    ax.set(xlabel=_text(value or "time"), ylim=(bottom - 0.03 * (1 - bottom), 1 + 0.03 * (1 - bottom)))
-    return _legend(ax)
-
-
-def _axes(ax: Axes | None, title: str) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=(7.2, 4.6), layout="constrained")[1]
-    ax.set_title(title)
-    return ax
-
-
-def _text(label: Any, width: int = 60) -> str:
-    """A user's label, which must not be read as mathtext."""
-    return textwrap.fill(printable(str(label)), width, max_lines=2, placeholder=" …").replace("$", r"\$")
-
-
-def _legend(ax: Axes, columns: int = 3) -> Axes:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, frameon=False, fontsize="small")
-    return ax
-
-
-def _directions(ax: Axes, up: str, down: str) -> None:
-    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
-    for y, text, side in [(0.975, f"↑ {up}", "top"), (0.025, f"↓ {down}", "bottom")]:
-        ax.text(0.5, y, _text(text, 80), transform=ax.transAxes, ha="center", va=side, fontsize="small", bbox=box)
-
-
-def _curves(ax: Axes, x: np.ndarray, log_bf: np.ndarray, hypotheses: Sequence[str]) -> None:
-    for (j, i), line in zip(shown_pairs(len(hypotheses)), itertools.cycle(_LINES)):
-        label = f"H{j + 1} against H{i + 1}" if len(hypotheses) > 2 else None
-        ax.plot(x, log_bf[:, j, i] / _LOG_10, linestyle=line, color=_INK, linewidth=1.8, label=label)
-
-
-def _evidence_axis(ax: Axes, log_bf: np.ndarray, hypotheses: Sequence[str], numbered: bool = True) -> Axes:
-    """Heights are log10 B, so that no factor overflows. Darker bands mean stronger evidence."""
-    heights = np.array([log_bf[:, j, i] for j, i in shown_pairs(len(hypotheses))]) / _LOG_10
-    low, high = np.nanmin(heights, initial=-0.6), np.nanmax(heights, initial=0.6)
-    low, high = low - 0.14 * (high - low), high + 0.14 * (high - low)
-    bounds = [math.log10(bound) for bound, _ in GRADES] + [max(high, -low, 3)]
-    for side, (grade, (_, word)) in itertools.product((1, -1), enumerate(GRADES)):
-        start, stop = np.clip(sorted(side * bound for bound in bounds[grade : grade + 2]), low, high)
-        ax.axhspan(start, stop, color=str(1 - 0.05 * grade), linewidth=0, zorder=0)
-        if stop - start > 0.04 * (high - low):
-            ax.text(1.01, (start + stop) / 2, word, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
-    ax.axhline(0, color="0.3", linewidth=0.8, zorder=1)
-    ax.set(ylim=(low, high), ylabel="Bayes factor")
-    if high - low < 5:
-        ticks = [side * math.log10(bound) for side in (1, -1) for bound in (1, 3, 10, 30, 100, 1e3, 1e4)[side < 0 :]]
-        ax.set_yticks([tick for tick in ticks if low <= tick <= high])
-    else:
-        ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.yaxis.set_major_formatter(
-        lambda y, _: f"{'1/' * bool(y < 0)}{from_log(abs(y) * _LOG_10) if abs(y) < 3.5 else f'1e{abs(y):.0f}'}"
-    )
-    if len(hypotheses) == 2:
-        _directions(ax, *(f"favours{f' H{k + 1}' * numbered}: {hypotheses[k]}" for k in (1, 0)))
-    else:
-        _directions(ax, "favours the hypothesis named first", "favours the hypothesis named second")
-        ax.set_title(
-            f"{ax.get_title()}\n{_text('; '.join(f'H{k + 1}: {h}' for k, h in enumerate(hypotheses)), 90)}",
-            fontsize="small",
-        )
-    return _legend(ax)
+    ax.set(xlabel=plain_text(value or "time"), ylim=(bottom - 0.03 * (1 - bottom), 1 + 0.03 * (1 - bottom)))
+    return with_legend(ax)

@@ -5,6 +5,9 @@ import pytest
 from scipy import special, stats
 
 import jaxbf
+from jaxbf._engine.precision import to_numpy
+from jaxbf._engine.settings import own_settings
+from jaxbf._factors.evaluate import Problem
 from jaxbf._inputs.checks import check_inputs
 
 RNG = np.random.default_rng(5)
@@ -32,12 +35,9 @@ def on_a_grid(law, data, log_prior=0.0, log_own_prior=0.0):
 
 def estimates(model, data):
     """Without compiling any Bayes factor."""
-    from jaxbf._engine.precision import in_float64, to_numpy
-    from jaxbf._factors.evaluate import Problem
-
     checked = check_inputs(model, data)
-    statistics = to_numpy(in_float64(lambda: Problem(checked).prepared.statistics)())
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), own_settings():
+        statistics = to_numpy(Problem(checked).prepared.statistics)
         return np.array([one[1:] for one in checked.model.estimates(statistics, checked.names, checked.groups())])
 
 
@@ -103,3 +103,14 @@ def test_precise_data_give_about_the_normal_interval(model):
     data = [1e6 + 1e-3 * RNG.normal(size=3000) for _ in range(2)]
     median, low, high = estimates(model, data)[0] - 1e6
     assert low < median < high and high - low == pytest.approx(2 * 1.96e-3 / 3000**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("model", [jaxbf.NormalCommonMean(), jaxbf.GammaMeans(), jaxbf.Anova()], ids=repr)
+def test_extreme_data_give_ordered_intervals(model):
+    for data in (
+        [1 + 1e-13 * np.arange(4), 5 + 1e-13 * np.arange(4)],
+        [1e200 * x for x in DATA],
+        [x**60 for x in DATA],
+    ):
+        median, low, high = estimates(model, data).T
+        assert ((low <= median) & (median <= high)).all()

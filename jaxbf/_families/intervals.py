@@ -69,9 +69,9 @@ def common_mean(moments: Any) -> tuple[np.ndarray, np.ndarray]:
 def grid_quantiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     from scipy.interpolate import PchipInterpolator
 
-    log_density = PchipInterpolator(x - x[0], np.log(weights / np.gradient(x)))
+    log_density = PchipInterpolator(x, np.log(weights / np.gradient(x)))
     x = np.interp(np.arange(16 * len(x) - 15) / 16, np.arange(len(x)), x)
-    density = np.exp(log_density(x - x[0]))
+    density = np.exp(log_density(x))
     total = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1])))
     return np.interp(LEVELS * total[-1], total, x)
 

@@ -80,7 +80,8 @@ class Regression(LinearModel):
                 "Regression needs predictors: a formula and a frame, or the arrays (X, y). In a study take "
                 "jaxbf.Linear as the truth, or a sampler that returns jaxbf.Rows(X, y)."
             )
-        if self._layout is not None and self._layout.is_of_table:
+        layout = self._layout
+        if layout and layout.is_of_table and layout.means.shape == (len(names), len(layout.names) - covariates):
             return self
         return self._with(plain_layout(self.formula, self.group_names(names), covariates, self.intercept))
 
