@@ -282,4 +282,5 @@ def _pilot(source: Source, is_trial: Array) -> Extent:
     spread = jnp.where(is_trial, jnp.minimum(chunks, 3), chunks)
     turns = enough(wanted / (segments * spread), source.turns)
     listed = Extent(segments, enough(wanted / (segments * turns), chunks), turns)
-    return source.either(lambda: listed, lambda: Extent(enough(wanted / chunks, segments), chunks, 1))
+    drawn = Extent(enough(wanted / chunks, segments), jnp.where(is_trial, enough(2 * wanted, chunks), chunks), 1)
+    return source.either(lambda: listed, lambda: drawn)
