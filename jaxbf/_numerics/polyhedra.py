@@ -69,8 +69,10 @@ def _log_polyhedron_jvp(order: int, point: Any, slopes: Any) -> tuple[Integral, 
 def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order: int, is_fine: bool) -> Integral:
     sizes, dimensions = jnp.linalg.norm(normals, axis=1), normals.shape[1]
     normals, height, unit = normals / sizes[:, None], offsets / sizes, lax.stop_gradient(lax.rsqrt(freedom + 1))
-    is_nudged = (abs(height).min() < 0.01 * _NUDGE * unit) & (dimensions > 1)
-    height = height + lax.stop_gradient(is_nudged * _NUDGE * unit * (normals @ _ASKEW[:dimensions]))
+    # The derivative divides by the nudge, and so needs a larger one.
+    nudge = 100 * _NUDGE if is_fine else _NUDGE
+    is_nudged = (abs(height).min() < 0.01 * nudge * unit) & (dimensions > 1)
+    height = height + lax.stop_gradient(is_nudged * nudge * unit * (normals @ _ASKEW[:dimensions]))
     x, weights = _radial_rule(
         order, jnp.maximum(-2.4 * jnp.log(lax.stop_gradient(abs(height)).max() / unit) - 2, 0) if is_fine else 0.0
     )
@@ -84,10 +86,8 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
     face, row = faces.edges.T
     across, side = _projected(normals[face], height[face], normals[row], height[row])
     if dimensions == 3:
-        is_tiny = abs(side) < 0.01 * _NUDGE * jnp.minimum(unit, abs(height[face]))
-        side = side + lax.stop_gradient(
-            is_tiny * _NUDGE * jnp.minimum(unit, abs(height[face])) * (1 + jnp.sin(row) / 3)
-        )
+        is_tiny = abs(side) < 0.01 * nudge * jnp.minimum(unit, abs(height[face]))
+        side = side + lax.stop_gradient(is_tiny * nudge * jnp.minimum(unit, abs(height[face])) * (1 + jnp.sin(row) / 3))
     on_face = _all_positive(side, face, len(height))
     tails = arctan2(jnp.sqrt(further(height**2)), magnitude(height)[:, None])
     terms = [_Terms(-_sign(height) * on_face / math.pi, height**2, tails)]
@@ -122,7 +122,7 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
     # ``swing`` is the error of every second node alone. Twice the nodes gain at least a third more digits.
     rough = abs(swing) * jnp.minimum(8 * exp(0.3 * log(abs(swing / mean))), 1)
     slack = abs(weight) @ (jnp.where(swing != 0, rough, 0) + abs(mean) * (exp(-x[-1]) + 8 * EPSILON * (2 + abs(top))))
-    return _in_logs(inside + weight @ mean, slack + 4 * EPSILON * inside, top, 4 * _NUDGE * is_nudged * (1 + abs(top)))
+    return _in_logs(inside + weight @ mean, slack + 4 * EPSILON * inside, top, 4 * nudge * is_nudged * (1 + abs(top)))
 
 
 def log_cone(normals: Array) -> Integral:
