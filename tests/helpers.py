@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbf
-from jaxbf._factors.availability import METHODS, why_unavailable
+from jaxbf._factors import availability
 
 MODELS = {
     "normal": jaxbf.NormalCommonMean(1.5),
@@ -35,7 +35,7 @@ def draw(model, sizes=(5, 6), seed=0):
 
 
 def methods_of(model, groups=2):
-    return [method for method in METHODS if not why_unavailable(model, method, [9] * groups)]
+    return [m for m in availability.methods_of(model) if not availability.why_unavailable(model, m, [9] * groups)]
 
 
 def log_bfs(model, data, **options):
