@@ -116,7 +116,10 @@ def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     found, slope = jax.jvp(
         lambda x, c: _sum_of_terms(fixed, parts._replace(x=x, c=c), points), (parts.x, parts.c), (parts.x, parts.c)
     )
-    is_sound = (abs(found) < 1e12) & (abs(slope) < 1e100)
+    # A backward pass can overflow where a forward one does not, if a product of the parameters nearly does.
+    logs = sum(abs(u) for u, bounds in zip(points, fixed.ranges + fixed.own_ranges, strict=True) if bounds != REAL)
+    room = 640 + 2 * abs(jnp.log(abs(parts.x).max(axis=0) + (parts.x == 0).all(axis=0)))[:, None]
+    is_sound = (abs(found) < 1e12) & (abs(slope) < 1e100) & (logs < room)
 
     def by_part(array: Array) -> Array:
         return jnp.moveaxis(jnp.broadcast_to(array, found.shape), -2, 0).reshape(len(parts.group), -1)
