@@ -111,8 +111,8 @@ def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     fixed, parts, points = lax.stop_gradient(primals)
     if not any(moves):
         # The terms are linear in the weights, so a derivative in b needs no such care.
-        weights = [(own.p, own.q) for own in (primals[1], tangents[1])]
-        return jax.jvp(lambda p, q: _sum_of_terms(fixed, parts._replace(p=p, q=q), points), *weights)
+        weights, changes = ((own.p, own.q) for own in (primals[1], tangents[1]))
+        return jax.jvp(lambda p, q: _sum_of_terms(fixed, parts._replace(p=p, q=q), points), weights, changes)
     found, slope = jax.jvp(
         lambda x, c: _sum_of_terms(fixed, parts._replace(x=x, c=c), points), (parts.x, parts.c), (parts.x, parts.c)
     )
