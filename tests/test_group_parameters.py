@@ -73,24 +73,47 @@ def test_drawn_samples_and_fractions_by_group():
     assert found["gibf"].subsampled
 
 
-@pytest.mark.extended
-def test_two_parameters_for_each_group():
-    def normal(x, group, mean, sd):
-        return stats.norm.logpdf(x, mean, sd)
+def normal(x, group, mean, sd, shift=0.0, scale=1.0):
+    return stats.norm.logpdf(x, mean + shift, sd * scale)
 
-    same = Hypothesis(
-        "one SD", normal, lambda sd: -jnp.log(sd), {"sd": "positive"}, {"mean": "real"}, lambda mean, sd: 0.0
-    )
-    apart = Hypothesis(
+
+def own_sds(**shared):
+    return Hypothesis(
         "own SDs",
         normal,
         group_parameters={"mean": "real", "sd": "positive"},
-        log_group_prior=lambda mean, sd: -jnp.log(sd),
+        log_group_prior=lambda sd, **_: -jnp.log(sd),
+        **shared,
     )
+
+
+ONE_SD = Hypothesis(
+    "one SD", normal, lambda sd: -jnp.log(sd), {"sd": "positive"}, {"mean": "real"}, lambda mean, sd: 0.0
+)
+
+
+@pytest.mark.extended
+def test_two_parameters_for_each_group():
     data = [RNG.normal(mean, sd, 8) for mean, sd in ((0, 1), (50, 3), (-5, 2))]
-    assert_matches(
-        jaxbf.custom_model([same, apart], 2, nested=True), jaxbf.NormalVariances(), data, 1e-3, ["fbf", "gibf"]
-    )
+    model = jaxbf.custom_model([ONE_SD, own_sds()], 2, nested=True)
+    assert_matches(model, jaxbf.NormalVariances(), data, 1e-3, ["fbf", "gibf"])
+
+
+@pytest.mark.extended
+def test_two_shared_parameters_beside_two_for_each_group():
+    """The groups' own parameters absorb the shift and the scale, whose priors are proper."""
+
+    def log_prior(shift, scale):
+        return stats.norm.logpdf(shift) + stats.norm.logpdf(jnp.log(scale)) - jnp.log(scale)
+
+    apart = own_sds(log_prior=log_prior, parameters={"shift": "real", "scale": "positive"})
+    data = list(np.random.default_rng(2).normal([[0], [5]], [[1], [3]], (2, 8)))
+    model = jaxbf.custom_model([ONE_SD, apart], 2, nested=True)
+    # Four nested rules get few nodes each. At the least fraction the tails are long, and the result says so.
+    with pytest.warns(jaxbf.AccuracyWarning, match="has not converged"):
+        found = jaxbf.fbf(model, data)
+    miss = abs(found.log_bf - jaxbf.fbf(jaxbf.NormalVariances(), data).log_bf)[1, 0]
+    assert miss <= min(found.error[1, 0], 1e-3)
 
 
 @pytest.mark.extended

@@ -18,12 +18,13 @@ from jaxbf._custom.coordinates import REAL, Range, constrained, unconstrained
 from jaxbf._custom.hypothesis import Densities
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.settings import in_own_settings
-from jaxbf._engine.sums import sparse_sum
+from jaxbf._engine.sums import batch_max, sparse_sum
 from jaxbf._numerics.cells import THIN, Factors, Refinement, integrate_cells
 from jaxbf._numerics.lines import POINTS, Axis, Value, find_peak, integrate_line
 
 # An integrand with more than this share at an end does not decay.
 UNDECAYED = 0.02
+_CHUNK = 64
 # The first cells of a shared parameter, in asinh of its distance from the peak: alone, and beside another.
 _EDGES = np.array([0.0, 1.2, 2.2, 3.0, 3.8, 5.5]), np.array([1.5, 3.5])
 
@@ -153,6 +154,30 @@ def _over_own(hypothesis: Densities, parts: Parts, shared: list[Array], order: i
     return over({}, (hypothesis, parts))
 
 
+def _over_own_in_chunks(hypothesis: Densities, parts: Parts, shared: list[Array], order: int) -> Value:
+    """Many parts go a few at a time, which fit the cache. Chunks without weight are passed over."""
+    if len(parts.group) <= _CHUNK or len(parts.group) % _CHUNK:
+        return _over_own(hypothesis, parts, shared, order)
+
+    @jax.jit
+    def over(chunk: Parts) -> Value:
+        return Value(*jnp.broadcast_arrays(*_over_own(hypothesis, chunk, shared, order)))
+
+    chunks = jax.tree.map(lambda leaf: jnp.stack(jnp.split(leaf, len(parts.group) // _CHUNK, axis=-1)), parts)
+    blank = jax.tree.map(jnp.zeros_like, over.eval_shape(jax.tree.map(lambda leaf: leaf[0], chunks)))
+    found = lax.map(lambda chunk: lax.cond(batch_max(chunk.p.any()), over, lambda _: blank, chunk), chunks)
+    return jax.tree.map(jnp.concatenate, found)
+
+
+def _without_padding(parts: Parts, factors: Factors) -> Parts:
+    """Chunks that no product needs lose their weight."""
+    if len(parts.group) % _CHUNK:
+        return parts
+    needed = jnp.zeros(len(parts.group), bool).at[factors.left].max(factors.need.any(axis=1)[:, None])
+    needed = needed.at[factors.right].max(factors.need.any(axis=0)[:, None])
+    return parts._replace(p=parts.p * needed.reshape(-1, _CHUNK).any(axis=1).repeat(_CHUNK))
+
+
 def _log_prior(hypothesis: Densities, shared: list[Array]) -> Array:
     def at(shared: list[Array]) -> Array:
         pairs = [constrained(u, *bounds) for u, bounds in zip(shared, hypothesis.ranges, strict=True)]
@@ -246,7 +271,7 @@ def _integrated(
         points = frame.origin[:, None] + frame.axes @ jnp.sinh(w)
         placed = [points[shared.index(at)] for at in range(len(shared))]
         common = _log_prior(inputs[0], placed) + jnp.log(jnp.diag(frame.axes)[:, None] * jnp.cosh(w)).sum(axis=0)
-        return common, _over_own(inputs[0], inputs[1], [u[None] for u in placed], order)
+        return common, _over_own_in_chunks(inputs[0], inputs[1], [u[None] for u in placed], order)
 
     depth = len(shared) + len(hypothesis.own_ranges)
     refinement = Refinement(
@@ -281,5 +306,6 @@ def training_marginals(
 
     # Samples that may diverge would take all the cells.
     need = factors.need * ((count(singular) == 0) & (count(~tied) > 0))
+    subsets = _without_padding(subsets, factors)
     found = _integrated(hypothesis, subsets, frame, factors._replace(need=need), order, 3, 16 * order)
     return found._replace(undecayed=found.undecayed + count(singular))

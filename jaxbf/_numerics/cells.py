@@ -13,12 +13,15 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.lines import NOTHING, Value, or_nothing
 
 # Over a cell this thin along the first axis an integrand is straight, and whatever else the rule finds is rounding.
 THIN = 2.0**-20
+# A cell with this share of the tolerance is good enough.
+_SETTLED = 1 / 16
 
 
 class Factors(NamedTuple):
@@ -66,13 +69,14 @@ def integrate_cells(
         widths = cell[1] - cell[0]
         common, rows = log_f(cell[0][:, None] + widths[:, None] * nodes, inputs)
         rows = Value(or_nothing(rows.log_value), *(jnp.broadcast_to(part, rows.log_value.shape) for part in rows[1:]))
+        rows = rows._replace(log_value=stored(rows.log_value))
         left, right = (jax.tree.map(lambda part, own=own: part[own].sum(axis=1), rows) for own in factors[:2])
         scaled = []
         for logs, errors, undecayed in (left._replace(log_value=left.log_value + or_nothing(common)), right):
-            terms = exp(logs - (top := lax.stop_gradient(logs.max(axis=1)))[:, None])
-            shares = lax.stop_gradient(terms * weights[0] / (terms @ weights[0])[:, None])
+            terms = stored(exp(logs - (top := lax.stop_gradient(logs.max(axis=1)))[:, None]))
             undecayed = undecayed + _at_ends(lax.stop_gradient(logs) <= NOTHING, cell, edges, count)
-            scaled.append((terms, top, (shares * errors).sum(axis=1), (shares * undecayed).sum(axis=1)))
+            whole, *weighted = lax.stop_gradient([(terms * part) @ weights[0] for part in (1, errors, undecayed)])
+            scaled.append((terms, top, *(part / whole for part in weighted)))
         sums = jnp.einsum("wan,mn->wam", weights[:, None] * scaled[0][0], scaled[1][0])
         top, inherited, undecayed = (
             one[:, None] + other for one, other in zip(scaled[0][1:], scaled[1][1:], strict=True)
@@ -90,31 +94,54 @@ def integrate_cells(
             ratio[:1].sum(axis=0),
         )
 
-    shape = len(factors.left), len(factors.right)
-    fixed = lax.stop_gradient(inputs)
-    cells, used = _refined(lambda cell: over_cell(cell, fixed)[:2], edges, factors.need * jnp.ones(shape), refinement)
+    shape, fixed = (len(factors.left), len(factors.right)), lax.stop_gradient(inputs)
+    cells, used, sums = _refined(lambda cell: over_cell(cell, fixed), edges, factors.need * jnp.ones(shape), refinement)
+    log_value = sums.top + log(sums.total)
 
     @jax.checkpoint
-    def add(state: tuple[Array, ...], cell: Array) -> tuple[Array, ...]:
-        log_mass, errors, inherited, undecayed, is_thin, noise = over_cell(cell, inputs)
-        top = lax.stop_gradient(jnp.maximum(state[0], log_mass))
-        old, new = exp(state[0] - top), exp(log_mass - top)
-        parts = 1, errors.sum(axis=0) + inherited + undecayed, undecayed, is_thin, is_thin * noise
-        return top, *(old * so_far + new * part for so_far, part in zip(state[1:], parts, strict=True))
+    def share(cell: Array) -> Array:
+        log_mass = over_cell(cell, inputs)[0]
+        return exp(jnp.minimum(log_mass - log_value, 1.0))
 
-    def step(state: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[Any, None]:
+    def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         # Under vmap all go on as long as any has cells, and the others repeat their first to no effect.
-        added = lax.cond(batch_max(row[1]), add, lambda state, _: state, state, jnp.where(row[1], row[0], cells[0]))
-        return jax.tree.map(functools.partial(jnp.where, row[1]), added, state), None
+        found = lax.cond(batch_max(row[1]), share, lambda _: 0 * total, jnp.where(row[1], row[0], cells[0]))
+        return total + jnp.where(row[1], found, 0), None
 
-    start = jnp.full(shape, NOTHING), *jnp.zeros((5, *shape))
-    top, total, error, undecayed, thin, noise = lax.scan(step, start, (cells, np.arange(len(cells)) < used))[0]
+    again = lax.scan(add, jnp.zeros(shape), (cells, np.arange(len(cells)) < used))[0]
     return Value(
-        top + log(total),
-        *lax.stop_gradient(
-            (error / total + 4 * noise / jnp.maximum(thin, 1e-300), undecayed / total + (top <= NOTHING))
-        ),
+        log_value + _only_slope(log(again)),
+        sums.error / sums.total + 4 * sums.noise / jnp.maximum(sums.thin, 1e-300),
+        sums.undecayed / sums.total + (sums.top <= NOTHING),
     )
+
+
+@jax.custom_jvp
+def _only_slope(values: Array) -> Array:
+    """Zero, with the derivatives of the values. So they are computed for derivatives alone."""
+    return jnp.zeros_like(values)
+
+
+_only_slope.defjvps(lambda tangent, *_: tangent)
+
+
+class _Sums(NamedTuple):
+    """Over the settled cells, in units of exp(top): the mass, and the mass times each of the other measures."""
+
+    top: Array
+    total: Array
+    error: Array
+    undecayed: Array
+    thin: Array
+    noise: Array
+
+    def with_cell(
+        self, log_mass: Array, errors: Array, inherited: Any, undecayed: Any, is_thin: Any, noise: Any
+    ) -> "_Sums":
+        top = jnp.maximum(self.top, log_mass)
+        old, new = stored((exp(self.top - top), exp(log_mass - top)))
+        parts = 1, sum(errors) + inherited + undecayed, undecayed, is_thin, is_thin * noise
+        return _Sums(top, *(old * so_far + new * part for so_far, part in zip(self[1:], parts, strict=True)))
 
 
 def _at_ends(is_lost: Array, cell: Array, edges: list[Array], count: int) -> Any:
@@ -135,10 +162,15 @@ def _at_ends(is_lost: Array, cell: Array, edges: list[Array], count: int) -> Any
 
 def _refined(
     over_cell: Callable[[Array], Any], edges: list[Array], need: Array, refinement: Refinement
-) -> tuple[Array, Any]:
-    """The cells, each as its two corners, and how many are in use. The worst is halved along its worst axis."""
+) -> tuple[Array, Any, _Sums]:
+    """The cells, each as its two corners, how many are in use, and their sums.
+
+    The worst cell is halved along its worst axis. One with a small error is settled at once: it joins the sums, and
+    is never halved. The others are evaluated again when the halving ends.
+    """
+    empty = _Sums(jnp.full(need.shape, NOTHING), *jnp.zeros((5, *need.shape)))
     if not edges:
-        return jnp.zeros((1, 2, 0)), 1
+        return jnp.zeros((1, 2, 0)), 1, empty.with_cell(*over_cell(jnp.zeros((2, 0))))
     corners = [jnp.stack(jnp.meshgrid(*(own[part] for own in edges)), -1) for part in (slice(-1), slice(1, None))]
     first = jnp.stack(corners, -2).reshape(-1, 2, len(edges))
     # The middle comes first, since a cell's error is weighed against the largest mass so far.
@@ -147,29 +179,30 @@ def _refined(
     most = len(first) + refinement.cells
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        cells, errors, used, largest = state
+        cells, errors, is_open, used, largest, sums = state
         # An error below zero marks a cell that waits to be evaluated.
-        waits = (errors[:, 0] < 0) & (np.arange(most) < used)
-        worst, axis = jnp.divmod(errors.argmax(), len(edges))
-        middle, splits = cells[worst, :, axis].mean(), ~waits.any()
+        waits = is_open & (errors[:, 0] < 0)
+        ends = ~waits.any() & ((jnp.maximum(errors, 0).sum() <= refinement.tolerance) | (used == most))
+        worst, axis = jnp.divmod(jnp.where(is_open[:, None], errors, -1).argmax(), len(edges))
+        middle, splits = cells[worst, :, axis].mean(), ~waits.any() & ~ends
         halved = cells.at[used].set(cells[worst].at[0, axis].set(middle)).at[worst, 1, axis].set(middle)
-        cells, at = jnp.where(splits, halved, cells), jnp.where(splits, worst, waits.argmax())
-        log_mass, relative = over_cell(cells[at])
+        cells, at = jnp.where(splits, halved, cells), jnp.where(waits.any(), waits.argmax(), worst)
+        log_mass, relative, *_ = found = over_cell(cells[at])
         largest = jnp.maximum(largest, log_mass)
-        found = (relative * jnp.where(log_mass > NOTHING, need * exp(log_mass - largest), 0)).sum(
-            axis=(1, 2)
-        ) / jnp.maximum(need.sum(), 1)
-        return cells, errors.at[at].set(jnp.nan_to_num(found)), used + splits, largest
-
-    def goes_on(state: tuple[Any, ...]) -> Array:
-        errors = jnp.where((np.arange(most) < state[2])[:, None], state[1], 0)
-        return (errors < 0).any() | ((errors.sum() > refinement.tolerance) & (state[2] < most))
+        weights = stored(jnp.where(log_mass > NOTHING, need * exp(log_mass - largest), 0))
+        error = jnp.nan_to_num((relative * weights).sum(axis=(1, 2)) / jnp.maximum(need.sum(), 1))
+        settles = ends | (error.sum() <= _SETTLED * refinement.tolerance)
+        sums = jax.tree.map(functools.partial(jnp.where, settles), sums.with_cell(*found), sums)
+        is_open = is_open.at[at].set(~settles) | (splits & (np.arange(most) == used))
+        return cells, errors.at[at].set(jnp.where(ends, errors[at], error)), is_open, used + splits, largest, sums
 
     start = (
         jnp.pad(first, ((0, refinement.cells), (0, 0), (0, 0))),
         jnp.full((most, len(edges)), -1.0),
+        np.arange(most) < is_real.sum(),
         is_real.sum(),
-        jnp.full(need.shape, NOTHING),
+        empty.top,
+        empty,
     )
-    cells, _, used, _ = lax.while_loop(goes_on, step, start)
-    return cells, used
+    cells, _, _, used, _, sums = lax.while_loop(lambda state: state[2].any(), step, start)
+    return cells, used, sums

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.zooming import sinh_map
@@ -71,7 +72,7 @@ def find_peak(log_f: Callable[[Array], tuple[Array, Any]], axis: Axis) -> Peak:
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, points, old = state
         values, extra = log_f(points)
-        best = (values := or_nothing(values)).argmax(axis=0)
+        best = (values := or_nothing(stored(values))).argmax(axis=0)
         around = jnp.clip(best + _in_front(np.arange(-1, 2), zero), 0, POINTS - 1)
         (below, height, above), place, extra = jax.tree.map(
             lambda part: jnp.take_along_axis(part, around, 0), (values, points, extra)
@@ -99,10 +100,11 @@ def _continued(log_f: Callable[[Array, Any], Value], peak: Array, points: Array,
     ends = [side * jnp.maximum(_SAFE, side * peak + 100) for side in (-1, 1)]
     anchors = [end - side * back for end, side in zip(ends, (-1, 1), strict=True) for back in (0, 30, 60)]
     found = log_f(jnp.concatenate([jnp.clip(points, *ends), jnp.stack(anchors)]), inputs)
-    logs, anchored = jnp.split(or_nothing(found.log_value), [len(points)])
+    logs, anchored = jnp.split(stored(or_nothing(stored(found.log_value))), [len(points)])
     for end, side, (last, middle, first) in zip(ends, (-1, 1), jnp.split(anchored, 2), strict=True):
         is_straight = (last > NOTHING) & (abs(last - 2 * middle + first) <= 1e-6 * abs(last - middle) + 1e-9)
-        beyond, slope = side * (points - end), jnp.where(is_straight, last - middle, 0) / 30
+        is_straight, slope = stored((is_straight, jnp.where(is_straight, last - middle, 0) / 30))
+        beyond = side * (points - end)
         logs = jnp.where(beyond > 0, jnp.where(is_straight, last + slope * beyond, NOTHING), logs)
     return Value(logs, *(part[: len(points)] if jnp.ndim(part) else part for part in found[1:]))
 
