@@ -67,6 +67,31 @@ def test_the_paths_agree_on_listed_and_drawn_samples(model):
 
 
 @pytest.mark.extended
+@pytest.mark.parametrize("step", [1e-9, 0.25], ids=["distinct", "heaped"])
+def test_the_error_of_drawn_samples_is_four_standard_errors(step):
+    data = [Censored(np.ceil(group.time / step) * step, group.event) for group in life_test(12)]
+    exact, methods = jaxbf.analyze(EXPONENTIAL, data), ["aibf", "gibf", "mibf"]
+    reports = [jaxbf.analyze(EXPONENTIAL, data, max_training_samples=1, subset_size=1000, seed=s) for s in range(60)]
+    assert not exact["aibf"].subsampled
+    shares = np.array([[(r[m].log_bf - exact[m].log_bf)[1, 0] / r[m].error[1, 0] for m in methods] for r in reports])
+    assert abs(shares).max() <= 1
+    assert np.sqrt((shares[:, :2] ** 2).mean(axis=0)) == pytest.approx([0.25, 0.25], abs=0.07)
+
+
+@pytest.mark.extended
+def test_drawn_samples_depend_on_no_other_method_and_have_derivatives(x64):
+    first, second = life_test(21)
+    assert jaxbf.gibf(EXPONENTIAL, [first, second]).log_bf == pytest.approx(
+        jaxbf.analyze(EXPONENTIAL, [first, second])["gibf"].log_bf, abs=1e-12
+    )
+
+    def log_bf(stretch):
+        return jaxbf.gibf(EXPONENTIAL, [Censored(first.time * stretch, first.event), second]).log_bf[1, 0]
+
+    assert_allclose(jax.grad(log_bf)(1.0), (log_bf(1 + 1e-6) - log_bf(1 - 1e-6)) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.extended
 def test_gamma_means_with_censoring():
     data = [OLD, Censored([14.0, 30.0, 21.0], [1, 0, 1])]
     assert_allclose(

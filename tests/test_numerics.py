@@ -10,10 +10,18 @@ from scipy import special, stats
 
 import jaxbf
 from jaxbf import quadrature
-from jaxbf._numerics import cauchy_product, elementary, tails
+from jaxbf._numerics import cauchy_product, elementary, quasirandom, tails
 from jaxbf._numerics import special as gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_each_batch_of_even_uniforms_fills_every_stratum():
+    draws = jax.vmap(lambda n: quasirandom.even_uniforms(jax.random.key(0), n, 60))(np.arange(64 * quasirandom.BATCHES))
+    strata = np.sort(np.floor(64 * np.reshape(draws, (64, quasirandom.BATCHES, 60))), axis=0)
+    assert (strata[..., :48] == np.arange(64)[:, None, None]).all()
+    assert stats.kstest(np.ravel(draws[:, 48:]), "uniform").pvalue > 0.01
+    assert stats.kstest(np.ravel(draws[: quasirandom.BATCHES]), "uniform").pvalue > 0.01
 
 
 def test_rules_integrate_polynomials_exactly():

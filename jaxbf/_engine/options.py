@@ -1,15 +1,13 @@
 """XLA's options for the CPU, each with its reason. They are hints: a JAX that lacks one does without."""
 
 import functools
-from typing import Any, Literal
+from typing import Any
 
 import jax
 
-# "quick" suits a program that runs for less time than it compiles.
-Effort = Literal["quick", "thorough"]
-
+# For a program that runs for less time than it compiles.
 _QUICK = {
-    # The older emitters compile twice as fast, and their code is up to a third slower.
+    # The older emitters compile twice as fast, and their code is up to three times slower.
     "xla_cpu_use_fusion_emitters": False,
     # LLVM's costliest passes gain little on loops this plain.
     "xla_llvm_disable_expensive_passes": True,
@@ -32,10 +30,10 @@ _ONE_THREAD = {
 
 
 @functools.cache
-def compiler_options(platform: str, effort: Effort, one_thread: bool) -> dict[str, Any]:
+def compiler_options(platform: str, is_heavy: bool, one_thread: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
-    wanted = _ALWAYS | (_QUICK if effort == "quick" else {}) | (_ONE_THREAD if one_thread else {})
+    wanted = _ALWAYS | ({} if is_heavy else _QUICK) | (_ONE_THREAD if one_thread else {})
     if _accepted(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _accepted({name: value})}

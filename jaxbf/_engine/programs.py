@@ -14,7 +14,7 @@ from jax.experimental import serialize_executable
 
 from jaxbf._engine import notice, store
 from jaxbf._engine.forks import require_threads
-from jaxbf._engine.options import Effort, compiler_options
+from jaxbf._engine.options import compiler_options
 from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
 
@@ -46,11 +46,14 @@ class Program:
     """`jax.jit` with a store behind it. Under a user's transformation it is an ordinary inner jit.
 
     The arguments named in ``static`` select the code, and need a ``repr`` that tells them apart. So does the
-    structure of the others. A static argument named ``devices`` says where a sharded function runs.
+    structure of the others. A static argument named ``devices`` says where a sharded function runs. ``is_heavy``
+    says of the arguments whether the work repays the slower compiler.
     """
 
-    def __init__(self, function: Callable[..., Any], *static: str, effort: Effort = "quick") -> None:
-        self.function, self.effort, self.held = in_own_settings(function), effort, _Once()
+    def __init__(
+        self, function: Callable[..., Any], *static: str, is_heavy: Callable[..., bool] = lambda *_: False
+    ) -> None:
+        self.function, self.is_heavy, self.held = in_own_settings(function), is_heavy, _Once()
         self.name, self.parameters = (
             f"{function.__module__}.{function.__name__}",
             inspect.signature(function).parameters,
@@ -74,16 +77,19 @@ class Program:
         def load_or_compile() -> Any:
             kinds = devices[0].device_kind, devices[0].client.platform_version
             text = f"{self.name} {key} {kinds}"
-            return _load(text, devices) or self._compile(flat, leaves, text, devices, "devices" in static)
+            is_batch = "devices" in static
+            is_heavy = self.is_heavy(*args) or (not is_batch and any(leaf.size >= _LARGE for leaf in leaves))
+            return _load(text, devices) or self._compile(flat, leaves, text, devices, is_heavy, is_batch)
 
         return self.held.get(key, load_or_compile)(*leaves)
 
-    def _compile(self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_batch: bool) -> Any:
+    def _compile(
+        self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_heavy: bool, is_batch: bool
+    ) -> Any:
         with notice.compiling():
             flat.__name__ = self.function.__name__
             lowered = jax.jit(flat).lower(*leaves)
-            effort = self.effort if is_batch or all(leaf.size < _LARGE for leaf in leaves) else "thorough"
-            compiled = lowered.compile(compiler_options(devices[0].platform, effort, is_batch))
+            compiled = lowered.compile(compiler_options(devices[0].platform, is_heavy, is_batch))
         # The interface is experimental, and refuses some programs, such as those that call back into Python.
         with contextlib.suppress(Exception):
             if store.folder() and "callback" not in (text := lowered.as_text()):

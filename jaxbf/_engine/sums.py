@@ -75,7 +75,7 @@ def _summed_until(
     count: Array, term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array
 ) -> Array:
     """A loop of known length, which has derivatives in both modes, over blocks that are skipped when unused."""
-    block = max(1 << (len(values).bit_length() // 2), 8) if len(values) > 256 else 1
+    block = 1 << (len(values).bit_length() // 2) if len(values) > 16 else 1
     padding = [(0, -len(values) % block)] + [(0, 0)] * (values.ndim - 1)
     parts = (jnp.pad(part, padding, mode=mode) for part, mode in ((values, "edge"), (weights, "constant")))
 

@@ -33,7 +33,7 @@ class Average(NamedTuple):
     series: Callable[[Ratios, Any], Series]
     of_logs: type[Tally]
     of_ratios: type[Tally]
-    weighted: Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+    weighted: Callable[[Array, Array, weighted.Drawing], tuple[Array, Array, Array]]
     far: float
 
 

@@ -37,7 +37,11 @@ def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: A
     return pipeline.train(model, pipeline.prepare(model, sample), plan, seed, scope, averages)
 
 
-_train = Program(_train_alone, "scope", "averages")
+def _has_many_integrals(model: Model, sample: Sample, *_: Any) -> bool:
+    return sample.event is not None
+
+
+_train = Program(_train_alone, "scope", "averages", is_heavy=_has_many_integrals)
 
 
 @Program

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxbf._factors.averages import AVERAGES
 from jaxbf._factors.ratios import Ratios
 from jaxbf._factors.training import Correction, Training
+from jaxbf._factors.weighted import Drawing
 
 
 class Kept(NamedTuple):
@@ -30,16 +31,22 @@ def averaged(
     tried: Any,
     total: Any,
     draws: Any = np.inf,
+    batches: int = 0,
 ) -> Training:
-    """The usable ones are the same share of ``tried`` as of ``total``. They rest on at most ``draws`` draws."""
+    """The usable ones are the same share of ``tried`` as of ``total``. They rest on at most ``draws`` draws.
+
+    These are independent, unless they come in ``batches``.
+    """
     used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)
     # Errors count by their weight: a rough rule's is large for a few samples, and no more than an estimate.
     error = lax.stop_gradient(2 * jnp.where(found.usable, weights * found.error, 0).sum())
-    corrections = {name: _correction(name, found, union, drawn, draws, error, has_pairs) for name in averages}
+    corrections = {
+        name: _correction(name, found, union, drawn, Drawing(draws, batches), error, has_pairs) for name in averages
+    }
     return Training(corrections, 0 * error, used, used / tried, total, drawn)
 
 
-def series_of(name: str, tile: Kept, union: Any) -> tuple[Array, np.ndarray]:
+def _series_of(name: str, tile: Kept, union: Any) -> tuple[Array, np.ndarray]:
     log_m = jnp.where(tile.usable[:, None], tile.log_m, 0)
     values, signs = AVERAGES[name].series(Ratios(tuple(log_m.T), None, 0.0, tile.usable, 0.0), union)
     return jnp.stack(values), signs
@@ -51,13 +58,13 @@ def _normalised(log_weights: Array, usable: Array) -> Array:
 
 
 def _correction(
-    name: str, found: Kept, union: Any, drawn: Array, draws: Any, error: Array, has_pairs: bool
+    name: str, found: Kept, union: Any, drawn: Array, most: Drawing, error: Array, has_pairs: bool
 ) -> Correction:
-    (series, signs), average = series_of(name, found, union), AVERAGES[name]
+    (series, signs), average = _series_of(name, found, union), AVERAGES[name]
 
     def over(usable: Array) -> tuple[Array, ...]:
-        weights, count = _normalised(found.log_weight, usable), jnp.clip(usable.sum().astype(float), 1, draws)
-        return lax.map(lambda logs: average.weighted(logs, weights, count), series)
+        weights, count = _normalised(found.log_weight, usable), jnp.clip(usable.sum().astype(float), 1, most.draws)
+        return lax.map(lambda logs: average.weighted(logs, weights, most._replace(draws=count)), series)
 
     value, spread, effective = over(found.usable)
     if name == "mean":

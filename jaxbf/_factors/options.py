@@ -10,12 +10,14 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors.plan import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Limits
 from jaxbf._factors.sequential import Sequential
-from jaxbf._protocol.model import Model
+from jaxbf._numerics.quasirandom import MOST_DRAWS
+from jaxbf._protocol.model import Model, has_double_integrals
 
 _MOST_TRAINING_NODES = 700_000_000
-_MOST_SEQUENTIAL_NODES, _MOST_KEPT = 200_000_000, 1 << 22
+_MOST_SEQUENTIAL_NODES = 200_000_000
 # Beyond this many samples, those that need double integrals get fewer nodes.
 _FEW_COSTLY, _ROUGH_ORDER = 128, 32
+_DRAWN_ORDER = 64
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,18 @@ class Options:
     def sequential(self, model: Model, count: float | None, budget: int = _MOST_SEQUENTIAL_NODES) -> Sequential:
         """For censored data with at most ``count`` samples, if that is known. A budget is in nodes."""
         most = min(max(budget // model.censored_nodes(), 128), 1 << 19)
-        is_costly = model.censored_nodes() > 1000
+        is_costly = has_double_integrals(model)
         listed = min(most, 1 << 16) if self.max_training_samples is None else self.limits(model).listed
         drawn = most if self.subset_size is None else self.limits(model).drawn
-        if drawn > _MOST_KEPT:
-            raise InputError(f"For censored data subset_size is limited to {_MOST_KEPT:,}.")
+        if drawn > MOST_DRAWS:
+            raise InputError(f"For censored data subset_size is limited to {MOST_DRAWS:,}.")
         if is_costly and count is not None and count <= min(listed, _FEW_COSTLY):
-            return Sequential(min(listed, _FEW_COSTLY), 0, False, self.nodes(model), 1)
+            return Sequential(min(listed, _FEW_COSTLY), 0, False, self.nodes(model), self.nodes(model), 1)
         order = _ROUGH_ORDER if is_costly and self.order is None else self.nodes(model)
-        return Sequential(min(listed, _MOST_KEPT), drawn, self.subset_size is None, order, 2 if is_costly else 128)
+        drawn_order = min(order, _DRAWN_ORDER) if self.order is None else order
+        return Sequential(
+            min(listed, MOST_DRAWS), drawn, self.subset_size is None, order, drawn_order, 2 if is_costly else 256
+        )
 
     def checked_seed(self) -> Any:
         return self.seed.astype(np.int64) if is_traced(self.seed) else np.int64(check_count(self.seed, "seed", 0))

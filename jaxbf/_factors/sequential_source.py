@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._protocol.lives import in_front, log_times, merged
 from jaxbf._protocol.sample import Sample
@@ -21,6 +22,7 @@ from jaxbf._protocol.ties import Gaps
 MOST_SLOTS = 1024
 # Each censored time at least doubles the samples, so a list of them never has more.
 _MOST_LISTED_TIMES = 24
+_FEW_REPEATS = 4
 
 
 class Group(NamedTuple):
@@ -64,6 +66,10 @@ def groups_of(sample: Sample) -> Group:
     return jax.vmap(one)(sample.values, log_times(sample, sample.values), sample.mask, sample.event, gaps[:3])
 
 
+def count_slots(group: Group) -> int:
+    return min(group.times.shape[-1], MOST_SLOTS)
+
+
 def count_parts(group: Group, m: int) -> Array:
     return _event_sets(group, m) * (group.repeats + 1).prod()
 
@@ -72,31 +78,33 @@ def _event_sets(group: Group, m: int) -> Array:
     return group.d if m == 1 else group.d * (group.d - 1) / 2
 
 
-def _events(group: Group, m: int, rank: Array) -> Array:
-    # Round a circle, as for complete data.
-    step, first = jnp.divmod(rank, group.d)
-    return group.events[jnp.array([first, (first + step + 1) % group.d][:m]).astype(jnp.int32)]
-
-
 def listed_part(group: Group, m: int, rank: Array) -> Part:
     """The part with this number, and the log of its probability up to a constant."""
     rest, events = jnp.divmod(rank, _event_sets(group, m))
-    repeats, slots = group.repeats[:_MOST_LISTED_TIMES], min(len(group.times), MOST_SLOTS)
+    repeats, slots = group.repeats[:_MOST_LISTED_TIMES], count_slots(group)
     taken = jnp.floor((rest + 0.5) / (jnp.cumprod(repeats + 1) / (repeats + 1))) % (repeats + 1)
     j, size = taken.sum(), group.d + repeats.sum()
     log_weight = gammaln(m + j) + gammaln(size + 1 - m - j) - (gammaln(taken + 1) + gammaln(repeats - taken + 1)).sum()
-    q = jnp.pad(taken, (0, slots - len(taken)))
-    return Part(_events(group, m, events), group.times[:slots], q, log_weight, jnp.array(False))
+    # Round a circle, as for complete data.
+    step, first = jnp.divmod(events, group.d)
+    x = group.events[jnp.array([first, (first + step + 1) % group.d][:m]).astype(jnp.int32)]
+    return Part(x, group.times[:slots], jnp.pad(taken, (0, slots - len(taken))), log_weight, jnp.array(False))
 
 
-def drawn_part(group: Group, m: int, key: Array) -> Part:
-    """Give every unit a uniform place in the queue. The m-th event's is beta distributed, and each censored unit
-    comes before it with that chance, so the gaps between those that do are geometric."""
-    slots, censored = min(len(group.times), MOST_SLOTS), group.repeats.sum()
-    logs = log(jax.random.uniform(key, (slots + m + 1,)) + 2.0**-53)
-    chance = -jnp.expm1((logs[:m] / (group.d - np.arange(m))).sum())
+def drawn_part(group: Group, m: int, uniforms: Array) -> Part:
+    """From 2m uniforms and one for each slot, of which the first matter most.
+
+    Give every unit a uniform place in the queue. The m-th event's is beta distributed, and each censored unit comes
+    before it with that chance, so the gaps between those that do are geometric.
+    """
+    slots, censored, left = count_slots(group), group.repeats.sum(), group.d - np.arange(m)
+    picks, logs = (uniforms[:m] * left).astype(jnp.int32), log(uniforms[m:])
+    events = group.events[picks + (picks >= picks[0]) * np.arange(m)]
+    chance = -jnp.expm1((logs[:m] / left).sum())
     weight = jnp.where(censored > slots, jnp.ceil(censored * chance / (0.75 * slots)), 1)
-    places = jnp.cumsum(jnp.floor(logs[m + 1 :] / log1p(-chance / weight)) + 1) - 1
-    times = group.censored[jnp.clip(places, 0, censored - 1).astype(jnp.int32)]
-    events = _events(group, m, jnp.floor(jnp.exp(logs[m]) * _event_sets(group, m)))
-    return Part(events, *merged(times, jnp.where(places < censored, weight, 0)), jnp.zeros(()), weight > 1)
+    places = censored - jnp.cumsum(jnp.floor(logs[m:] / log1p(-chance / weight)) + 1)
+    times = group.censored[jnp.maximum(places, 0).astype(jnp.int32)]
+    # Merging costs more than a few repeated terms do.
+    merges = batch_max(group.repeats.max() > _FEW_REPEATS)
+    c, q = lax.cond(merges, merged, lambda *apart: apart, times, jnp.where(places >= 0, weight, 0))
+    return Part(events, c, q, jnp.zeros(()), weight > 1)

@@ -57,7 +57,8 @@ def _weibull(s: Array, lives: Lives, order: int) -> Integral:
     total = sparse_sum(term, lives.x.T, lives.p.T, like) + sparse_sum(term, lives.c.T, lives.q.T, like)
     slope = (lives.p * (lives.x - top)).sum(axis=1, keepdims=True)
     log_gamma = (a - 0.5) * log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)
-    return Integral(log_gamma + (a - 1) * s + shape * slope - a * log(total), 0.0)
+    log_gamma, slope, log_total = stored((log_gamma, slope, log(total)))
+    return Integral(log_gamma + (a - 1) * s + shape * slope - a * log_total, 0.0)
 
 
 def log_exponential(lives: Lives) -> tuple[Array, Array]:

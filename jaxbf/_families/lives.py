@@ -1,10 +1,11 @@
 """Lifetimes with weights, and the base of the models that need nothing else of their data."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
-from jaxbf._protocol.lives import lives_of
+from jaxbf._protocol.lives import count_in_use, lives_of
 from jaxbf._protocol.mathematics import Lives, Marginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
@@ -44,8 +45,18 @@ def extent(lives: Lives) -> tuple[Array, Array, Array]:
 
 
 def pooled(lives: Lives) -> Lives:
-    """One group. Columns alternate between the groups, so that padding stays last."""
-    return Lives(*(part.T.reshape(1, -1) for part in lives))
+    """One group, with the padding last."""
+    return Lives(*_end_to_end(lives.x, lives.p), *_end_to_end(lives.c, lives.q))
+
+
+def _end_to_end(times: Array, weights: Array) -> tuple[Array, Array]:
+    groups, width = times.shape
+    if width <= 2:
+        return times.T.reshape(1, -1), weights.T.reshape(1, -1)
+    counts, places = count_in_use(weights), np.arange(groups * width)
+    skipped = jnp.where(places >= jnp.cumsum(counts)[:, None], width - counts[:, None], 0).sum(axis=0)
+    source = jnp.minimum(places + skipped, places[-1])[None]
+    return times.ravel()[source], jnp.where(places < counts.sum(), weights.ravel()[source], 0)
 
 
 def rounding(lives: Lives, log_m: Array) -> Array:

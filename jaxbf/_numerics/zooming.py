@@ -1,6 +1,7 @@
 """A trapezoid rule for one peak of any place and width: a coarse grid closes in on it, and a fine one sums it."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,11 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.sums import batch_max
-from jaxbf._numerics.elementary import exp, exp_remainder, log
+from jaxbf._numerics.elementary import exp, log, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral
 
 _GRID, _MOST_PASSES = 16, 12
+_SINH_SERIES = [1 / math.factorial(k) for k in range(1, 14, 2)]
 
 
 def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high: Array, order: int) -> Integral:
@@ -60,7 +62,6 @@ def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high
 
 def sinh_map(w: Array) -> tuple[Array, Array]:
     """sinh w and the log of its slope."""
-    small = abs(w) < 0.25
-    grown = exp(w)
-    odd = jnp.where(small, w + 0.5 * (exp_remainder(w) - exp_remainder(-w)), 0.5 * (grown - 1 / grown))
+    grown = stored(exp(w))
+    odd = jnp.where(abs(w) < 0.25, w * polynomial(_SINH_SERIES, w * w), 0.5 * (grown - 1 / grown))
     return stored((odd, log(0.5 * (grown + 1 / grown))))

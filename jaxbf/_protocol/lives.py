@@ -28,6 +28,11 @@ def in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
     return jnp.where(chosen[order], y[order], y[order[0]]), 1.0 * chosen[order]
 
 
+def count_in_use(weights: Array) -> Array:
+    """How many places along the last axis come before the padding."""
+    return jnp.where(weights != 0, np.arange(1, weights.shape[-1] + 1), 0).max(axis=-1, initial=0)
+
+
 def merged(y: Array, weights: Array) -> tuple[Array, Array]:
     """Equal neighbours as one value with their total weight. A test often ends for many units at once."""
     slots = jnp.cumsum(y != jnp.concatenate([y[:1], y[:-1]]))

@@ -100,8 +100,12 @@ def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Ma
     return jax.vmap(lambda b: model.adjusted_marginals(model.weighted(statistics, b), jnp.ones(()), order))(fractions)
 
 
+def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
+    return isinstance(statistics, Lives) and has_double_integrals(model)
+
+
 # Tables are built through the first too, so that one compilation serves them and the user's data.
-compiled_marginals, compiled_adjusted = Program(_marginals, "order"), Program(_adjusted, "order")
+compiled_marginals, compiled_adjusted = Program(_marginals, "order", is_heavy=_is_heavy), Program(_adjusted, "order")
 
 
 def fewest_values(model: Model, groups: int) -> np.ndarray:
@@ -111,6 +115,11 @@ def fewest_values(model: Model, groups: int) -> np.ndarray:
 
 def takes_censoring(model: Model) -> bool:
     return _defines(model, "censored_marginals")
+
+
+def has_double_integrals(model: Model) -> bool:
+    """For censored data."""
+    return model.censored_nodes() > 1000
 
 
 def is_adjustable(model: Model) -> bool:

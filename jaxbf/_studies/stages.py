@@ -17,7 +17,6 @@ from jaxbf._engine.batches import Room, on_devices, over_chunks
 from jaxbf._engine.fusion import native, stored
 from jaxbf._engine.jaxprs import largest_array
 from jaxbf._engine.layout import Target
-from jaxbf._engine.options import Effort
 from jaxbf._engine.programs import Program
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import FRACTIONAL
@@ -31,14 +30,14 @@ from jaxbf._studies.drawing import draw_replicate, for_model
 from jaxbf._studies.tally import tally
 
 
-def stage(function: Callable[..., Any], effort: Effort = "quick") -> Program:
+def stage(function: Callable[..., Any], is_heavy: bool = False) -> Program:
     """``function(*settings, room, shared, first, count, rows)`` as a program for all devices."""
 
     def sharded(settings: tuple[Any, ...], room: Room, devices: Any, shared: Any, spans: Array, rows: Any) -> Any:
         return on_devices(functools.partial(function, *settings, room), devices, shared, spans, rows)
 
     sharded.__module__, sharded.__name__ = function.__module__, function.__name__
-    return Program(sharded, "settings", "room", "devices", effort=effort)
+    return Program(sharded, "settings", "room", "devices", is_heavy=lambda *_: is_heavy)
 
 
 def rowwise(function: Callable[[Any], Any], rows: Any, count: Array, room: Room) -> Any:
@@ -165,5 +164,5 @@ def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: 
 
 
 # The integrals are nearly all of a study's time, and repay the slower compiler.
-draw, weigh, train, finish = stage(_draw), stage(_weigh, "thorough"), stage(_train, "thorough"), stage(_finish)
-train_kept = stage(_train_kept, "thorough")
+weigh, train, train_kept = (stage(function, is_heavy=True) for function in (_weigh, _train, _train_kept))
+draw, finish = stage(_draw), stage(_finish)
