@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from jaxbf._engine.held import has_many_mappings
+
 
 @pytest.fixture(scope="session", autouse=True)
 def own_store(tmp_path_factory, worker_id):
@@ -10,6 +12,13 @@ def own_store(tmp_path_factory, worker_id):
     base = tmp_path_factory.getbasetemp()
     os.environ["JAXBF_CACHE"] = str((base if worker_id == "master" else base.parent) / "store")
     os.environ.pop("JAXBF_NO_CACHE", None)
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """jaxbf bounds the code that it holds. What the tests compile with `jax.jit` is JAX's to keep."""
+    if has_many_mappings():
+        jax.clear_caches()
 
 
 @pytest.fixture

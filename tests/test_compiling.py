@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from scipy import stats
 
 import jaxbf
 from jaxbf._cli import main
-from jaxbf._engine import notice, store
+from jaxbf._engine import held, notice, programs, store
 from jaxbf._engine.programs import Program
 from jaxbf.protocol import Marginals, TrainingMarginals
 
@@ -212,6 +213,27 @@ def test_an_unsound_entry_is_compiled_again(entries, compilations, monkeypatch, 
         for expected in (1, 0):
             compilations.clear()
             assert np.asarray(Program(double)(np.ones(2)))[0] == 2 and len(compilations) == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory mappings is Linux's")
+def test_a_long_session_stays_within_the_limit_on_mappings(monkeypatch):
+    def mappings():
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    def shifted(x, by):
+        return jnp.sort(jnp.cumsum(x) + by)
+
+    monkeypatch.setattr(programs, "_programs", held.Held(held.has_many_mappings))
+    program, x = Program(shifted, "by"), np.ones(3)
+    program(x, -1)
+    start = mappings()
+    for by in range(10):
+        program(x, by)
+    allowed = start + 3 * (mappings() - start)
+    monkeypatch.setattr(held, "_most_mappings", lambda: 2 * allowed)
+    for by in range(70):
+        assert np.asarray(program(x, by))[0] == 1 + by
+    assert mappings() < allowed + (allowed - start) / 3
 
 
 def test_the_store_is_private_and_bounded(entries, monkeypatch):

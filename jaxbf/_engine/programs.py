@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import inspect
-import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -14,32 +13,15 @@ from jax.experimental import serialize_executable
 
 from jaxbf._engine import notice, store
 from jaxbf._engine.forks import require_threads
+from jaxbf._engine.held import Held, has_many_mappings
 from jaxbf._engine.options import compiler_options
 from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
 
 T = TypeVar("T")
-# Loaded code takes memory and mappings, so a process holds no more programs of one function than this.
-_MOST_HELD = 128
 # With this many values in one data set, faster code repays the slower compiler.
 _LARGE = 20_000
-
-
-class _Once:
-    """Values by key. A thread that needs one that is being made waits for it."""
-
-    def __init__(self) -> None:
-        self.lock, self.slots = threading.Lock(), dict[Hashable, tuple[threading.Lock, list[Any]]]()
-
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        with self.lock:
-            lock, held = self.slots[key] = self.slots.pop(key, (threading.Lock(), []))
-            if len(self.slots) > _MOST_HELD:
-                del self.slots[next(iter(self.slots))]
-        with lock:
-            if not held:
-                held.append(make())
-            return held[0]
+_programs = Held(has_many_mappings)
 
 
 class Program:
@@ -53,7 +35,7 @@ class Program:
     def __init__(
         self, function: Callable[..., Any], *static: str, is_heavy: Callable[..., bool] = lambda *_: False
     ) -> None:
-        self.function, self.is_heavy, self.held = in_own_settings(function), is_heavy, _Once()
+        self.function, self.is_heavy = in_own_settings(function), is_heavy
         self.name, self.parameters = (
             f"{function.__module__}.{function.__name__}",
             inspect.signature(function).parameters,
@@ -81,7 +63,7 @@ class Program:
             is_heavy = self.is_heavy(*args) or (not is_batch and any(leaf.size >= _LARGE for leaf in leaves))
             return _load(text, devices) or self._compile(flat, leaves, text, devices, is_heavy, is_batch)
 
-        return self.held.get(key, load_or_compile)(*leaves)
+        return _programs.get((self, key), load_or_compile)(*leaves)
 
     def _compile(
         self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_heavy: bool, is_batch: bool
@@ -110,7 +92,7 @@ def _load(key: str, devices: Any) -> Any:
 def remembered(function: Callable[..., T]) -> Callable[..., T]:
     """Compute a plain value once, here and in later processes. It may depend on the arguments' structure alone,
     so they are plain values or pytree definitions."""
-    held = _Once()
+    held = Held()
 
     @functools.wraps(function)
     def call(*args: Hashable) -> T:
