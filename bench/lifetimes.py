@@ -22,15 +22,19 @@ def life_test(n: int, groups: int) -> list[jaxbf.Censored]:
 def measure(name: str) -> list[object]:
     model = getattr(jaxbf, name)()
     small, large = (life_test(n, model.group_range[0]) for n in (21, 100_000 // model.group_range[0]))
-    errors = []
+    errors, replicates = [], REPLICATES if name in MODELS[:3] else 64
+    truth, leaving = jaxbf.Weibull(1.5, 1), jaxbf.CensorRandomly(jaxbf.Exponential(2))
+    sizes = (21,) * len(small)
     rivals = {
         "analyze": lambda: errors.append(max(result.error.max() for result in jaxbf.analyze(model, small).values())),
         "fbf": lambda: jaxbf.fbf(model, small),
         "scipy": lambda: jaxbf.reference.fbf(model, small),
+        "study": lambda: jaxbf.simulate(model, truth, sizes, replicates, methods="fbf", censoring=leaving),
         "large": lambda: jaxbf.fbf(model, large),
     }
     times = best_times(rivals, 1)
-    return [name, times["analyze"], float(errors[0]), times["fbf"], times["scipy"] / times["fbf"], times["large"]]
+    speeds = times["scipy"] / times["fbf"], times["scipy"] * replicates / times["study"]
+    return [name, times["analyze"], float(errors[0]), times["fbf"], *speeds, times["large"]]
 
 
 def study() -> jaxbf.Study:
@@ -39,8 +43,8 @@ def study() -> jaxbf.Study:
 
 
 warnings.simplefilter("ignore", jaxbf.AccuracyWarning)
-header = ["Model", "`analyze`, s", "Its largest `error`", "`fbf`, s", "Speed over SciPy", "`fbf` of 100,000, s"]
-print_table(header, list(map(measure, MODELS)))
+header = ["Model", "`analyze`, s", "Its largest `error`", "`fbf`, s", "Speed over SciPy", "The same in a study"]
+print_table([*header, "`fbf` of 100,000, s"], list(map(measure, MODELS)))
 found = study()
 first = [found.data(replicate) for replicate in range(20)]
 time, event = (np.array([[getattr(group, part) for group in data] for data in first]) for part in ("time", "event"))

@@ -44,10 +44,10 @@ class Kernel:
         )
 
         self.averages, cost = averages_of(design.methods), model.training_nodes()
-        step = _NODES_A_STEP // (2 * (groups + 1) * design.order + values + 8 * cost)
+        # One training sample hints at the cost of an FBF. A node of a user's code may cost several of ours.
+        own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
+        step = _NODES_A_STEP // (2 * (groups + 1) * design.order + values + own)
         self.name, self.trainer = cell.b if isinstance(cell.b, str) else None, stages.train
-        if cell.stream.is_censored:
-            step = min(step, _NODES_A_STEP // (8 * model.censored_nodes()))
         if self.averages and cell.stream.is_censored:
             self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
             self.plan: Any = Plan(0, 0, False, 0)
