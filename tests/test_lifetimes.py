@@ -17,7 +17,7 @@ EXPONENTIAL, SHAPE, SCALES = jaxbf.ExponentialMeans(), jaxbf.WeibullShape(), jax
 POISSON = jaxbf.PoissonRates()
 OLD = Censored(np.array([2.0, 5.5, 3.1, 9.0, 1.2]), np.array([1, 1, 1, 0, 0]))
 NEW = Censored(np.array([14.0, 30.0, 30.0, 21.0, 4.0]), np.array([1, 0, 0, 1, 1]))
-QUICK = ("ExponentialMeans/98-percent-censored", "WeibullShape/all-events-tied", "PoissonRates/rows")
+QUICK = ("ExponentialMeans/98-percent-censored", "PoissonRates/rows")
 HARD = {
     "five failures and 100 censored": Censored([1.0, 2, 3.5, 4, 4.8] + [5.0] * 100, np.arange(105) < 5),
     "first censored": Censored([0.1, 2.0, 3.3, 4.1, 7.0], [0, 1, 1, 0, 1]),

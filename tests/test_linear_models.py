@@ -81,7 +81,11 @@ def test_a_factorial_design_does_not_depend_on_labels_units_or_rows():
     ("model", "data"),
     [
         (jaxbf.Anova(), GROUPS),
-        (jaxbf.Regression("y ~ g + x", constraints=["a = b", "x = 1", "unconstrained"]), FRAME),
+        pytest.param(
+            jaxbf.Regression("y ~ g + x", constraints=["a = b", "x = 1", "unconstrained"]),
+            FRAME,
+            marks=pytest.mark.extended,
+        ),
         pytest.param(
             jaxbf.Anova(), {"a": [1.0], "b": [2.0, 2.0, 2.0], "c": [0.1, 0.7, 1.4]}, marks=pytest.mark.extended
         ),

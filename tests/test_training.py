@@ -121,6 +121,6 @@ def test_the_count_of_training_samples_can_exceed_int64():
     assert abs(result.log_bf - expected.log_bf)[1, 0] < (result.error + expected.error)[1, 0] < 0.3
 
 
-@pytest.mark.parametrize("name", ["normal", "lognormal"])
+@pytest.mark.parametrize("name", ["normal", pytest.param("lognormal", marks=pytest.mark.extended)])
 def test_five_groups_match_the_reference(name):
     assert jaxbf.reference.check(MODELS[name], draw(NORMAL, (3, 3, 4, 3, 2)))
