@@ -15,7 +15,7 @@ from jaxbf._factors.plan import Plan, count_samples, make_plan, scope_of_width
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._protocol.model import parameters, with_parameters
-from jaxbf._studies import stages
+from jaxbf._studies import stages, training_stage
 from jaxbf._studies.design import Cell, Design
 
 _BYTES_A_VALUE = 64
@@ -47,16 +47,16 @@ class Kernel:
         # One training sample hints at the cost of an FBF. A node of a user's code may cost several of ours.
         own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
         step = _NODES_A_STEP // (2 * (groups + 1) * design.order + values + own)
-        self.name, self.trainer = cell.b if isinstance(cell.b, str) else None, stages.train
+        self.name, self.trainer = cell.b if isinstance(cell.b, str) else None, training_stage.train
         if self.averages and cell.stream.is_censored:
             self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
             self.plan: Any = Plan(0, 0, False, 0)
-            self.trainer = stages.train_kept
+            self.trainer = training_stage.train_kept
             step = min(step, _SAMPLES_A_STEP // (8 * self.scope.drawn * model.censored_nodes()))
         elif self.averages and has_own_plan(model):
             self.plan, self.scope = own_plan(model, cell.sizes, cell.stream.width, design.options.limits(model), 0)
             self.trainer, step = (
-                stages.train_kept,
+                training_stage.train_kept,
                 min(step, 4 * _SAMPLES_A_STEP // (design.options.limits(model).drawn * cost)),
             )
         elif self.averages:

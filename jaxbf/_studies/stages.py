@@ -14,14 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbf._engine.batches import Room, on_devices, over_chunks
-from jaxbf._engine.fusion import native, stored
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.jaxprs import largest_array
 from jaxbf._engine.layout import Target
 from jaxbf._engine.programs import Program
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import FRACTIONAL
-from jaxbf._factors.ratios import Observed
-from jaxbf._factors.training import Trainer
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
 from jaxbf._inputs.guards import guard_sample
 from jaxbf._protocol.model import Model
@@ -42,11 +40,11 @@ def stage(function: Callable[..., Any], is_heavy: bool = False) -> Program:
 
 def rowwise(function: Callable[[Any], Any], rows: Any, count: Array, room: Room) -> Any:
     function = jax.jit(function)
-    width = room.chunk(largest_array(function.trace(_first(rows)).jaxpr))
+    width = room.chunk(largest_array(function.trace(first_row(rows)).jaxpr))
     return over_chunks(lambda chunk, _real, _state: (jax.vmap(function)(chunk), None), rows, count, width)[0]
 
 
-def _first(tree: Any) -> Any:
+def first_row(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
@@ -54,12 +52,12 @@ def _over(function: Callable[..., Any], size: int, target: Target, rows: Any, st
     """A vmap, which computes once whatever does not depend on ``rows``. For one row the state has no axis."""
     if size > 1:
         return target.vmap(function, size)(rows, state)
-    found, state = function(target, _first(rows), state)
+    found, state = function(target, first_row(rows), state)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found), state
 
 
 def _draw(room: Room, shared: Any, first: Array, count: Array, _: None) -> pipeline.Prepared:
-    model, stream = _first(shared[0]), shared[1]
+    model, stream = first_row(shared[0]), shared[1]
 
     def one(replicate: Array) -> pipeline.Prepared:
         drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs), model)
@@ -99,48 +97,6 @@ def _weigh(
     )
 
 
-def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
-    (models, plan), target = shared, Target(room.is_cpu, batch=room.capacity)
-    trainer = Trainer(scope, averages, target, Observed(_first(models), *_first(rows)))
-    buffers = trainer.buffers(room.memory // (64 * variants))
-    # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
-    held = variants * sum(buffer.size for buffer in buffers.values())
-    width = 1 if room.is_cpu else room.chunk(held // 8 + 1024 * variants)
-    axes = [size for size in (width, variants) if size > 1]
-    buffers = jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), buffers)
-
-    def one_model(row: Any, target: Target, model: Model, buffers: Any) -> Any:
-        return trainer.within(target).run(Observed(model, *row), plan, jnp.int64(0), buffers)
-
-    def one_row(target: Target, row: Any, buffers: Any) -> Any:
-        return _over(functools.partial(one_model, row), variants, target, models, buffers)
-
-    def loop(buffers: Any) -> Any:
-        return over_chunks(
-            lambda chunk, _, held: _over(one_row, width, target, chunk, held), rows, count, width, buffers
-        )[0]
-
-    return (native(loop) if trainer.layout.is_native else loop)(buffers)
-
-
-def _train_kept(
-    scope: Any, averages: Any, variants: int, room: Room, shared: Any, first: Array, count: Array, rows: Any
-) -> Any:
-    """For samples that are all kept. Each censored replicate draws its own, so that their errors average out."""
-
-    def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
-        sample, statistics, seed = row
-        return pipeline.train(
-            model, pipeline.Prepared(sample, statistics, sample.n, jnp.int32(0)), shared[1], seed, scope, averages
-        ), state
-
-    def one_row(_: Target, row: Any, state: None) -> tuple[Any, None]:
-        return _over(functools.partial(one, row), variants, Target(True), shared[0], state)
-
-    rows, width = (*rows, first + jnp.arange(room.capacity)), 1 if room.is_cpu else room.chunk(1 << 16)
-    return over_chunks(lambda chunk, _, state: _over(one_row, width, Target(True), chunk, state), rows, count, width)[0]
-
-
 def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
     drawn, *tallying = shared
 
@@ -164,5 +120,5 @@ def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: 
 
 
 # The integrals are nearly all of a study's time, and repay the slower compiler.
-weigh, train, train_kept = (stage(function, is_heavy=True) for function in (_weigh, _train, _train_kept))
+weigh = stage(_weigh, is_heavy=True)
 draw, finish = stage(_draw), stage(_finish)
