@@ -1,6 +1,7 @@
 """The stage of a study that averages over each replicate's training samples."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
