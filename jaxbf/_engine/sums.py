@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import batching
+
+from jaxbf._engine.fusion import by_platform
 
 T = TypeVar("T")
 _FEW, _LONG, _LANES = 2, 256, 32
@@ -52,13 +55,13 @@ def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, togethe
     return state if together == 1 else lax.fori_loop(count // together * together, count, body, state)
 
 
-@jax.custom_batching.custom_vmap
 def batch_max(count: Array) -> Array:
-    """The largest over any vmap around it. A loop or a branch on that stays a plain one."""
-    return count
+    """The largest of a whole number or a flag over any vmap around it. A loop or a branch on that stays a plain one."""
+    return _batch_max.bind(jnp.asarray(count))[0]
 
 
-batch_max.def_vmap(lambda _size, _batched, counts: (batch_max(counts.max(axis=0)), False))
+_batch_max = by_platform("batch_max", lambda count: (count,), lambda count: (count,), lambda count: (count,))
+batching.primitive_batchers[_batch_max] = lambda counts, axes: ([batch_max(counts[0].max(axis=axes[0]))], [None])
 
 
 def sparse_sum(term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array) -> Array:
