@@ -128,7 +128,6 @@ def posterior(log_bf: Any, prior: Any = None) -> Any:
         log_prior = xp.log(weights)
         terms = log_bf + xp.broadcast_to(log_prior[:, None], log_bf.shape)
         top = terms.max(axis=-2)
-        log_sum = top + xp.log(xp.exp(terms - top[..., None, :]).sum(axis=-2))
-        log_p = xp.broadcast_to(log_prior, log_sum.shape) - log_sum
-        p = xp.exp(log_p - log_p.max(axis=-1, keepdims=True))
+        log_p = xp.broadcast_to(log_prior, top.shape) - top
+        p = xp.exp(log_p - log_p.max(axis=-1, keepdims=True)) / xp.exp(terms - top[..., None, :]).sum(axis=-2)
     return p / p.sum(axis=-1, keepdims=True)

@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.jaxprs import largest_array
+from jaxbf._engine.lanes import Lanewise, Varying
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import default_device
 
@@ -21,6 +24,8 @@ _CPU_MEMORY = 1 << 30
 # XLA's temporaries, in bytes for each value of a function's largest array.
 _BYTES_A_VALUE = 256
 _IN_CACHE = 1 << 14
+# With fewer lanes than a few vector registers hold, one row at a time is faster.
+_FEWEST_LANES, _MOST_LANES, _MOST_VALUES = 16, 512, 1 << 13
 
 
 class Hardware(NamedTuple):
@@ -57,6 +62,14 @@ class Room(NamedTuple):
         fitting = self.memory // (2 * values * _BYTES_A_VALUE)
         return power_of_two(min(self.capacity, fitting, min(_IN_CACHE // values, 128) if self.is_cpu else fitting))
 
+    def lanes(self, values: int) -> int:
+        """How many rows to compute side by side, if the largest array for one row has this many values."""
+        fitting = power_of_two(min(self.capacity, self.memory // (2 * values * _BYTES_A_VALUE)))
+        if not self.is_cpu:
+            return fitting
+        lanes = min(fitting, max(power_of_two(2 * _IN_CACHE // values), _FEWEST_LANES), _MOST_LANES)
+        return lanes if lanes >= _FEWEST_LANES and values <= _MOST_VALUES else 1
+
 
 def on_devices(function: Callable[..., Any], devices: tuple[Any, ...], shared: Any, spans: Array, rows: Any) -> Any:
     """``function(shared, first, count, rows)`` on each device, for its own span and its own part of ``rows``."""
@@ -88,6 +101,40 @@ def over_chunks(
             lambda all, part: lax.dynamic_update_slice_in_dim(all, part, start, 0), so_far[0], new
         ), state
 
-    capacity, (new, _) = len(jax.tree.leaves(rows)[0]), chunk.eval_shape(count, state)
-    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape[1:]), leaf.dtype), new)
+    chunks, (new, _) = -(-len(jax.tree.leaves(rows)[0]) // width), chunk.eval_shape(jnp.int64(0), state)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((chunks * width, *leaf.shape[1:]), leaf.dtype), new)
     return lax.fori_loop(0, -(-count // width), step, (empty, state))
+
+
+class RowFunction:
+    """A function of one row, ready to run over many rows with those as the vector axis.
+
+    Leaves of ``rows`` that are not ``varying`` are the same in every row, so what rests on them is computed once.
+    If only a ``few`` rows are likely to be asked for, a CPU takes them in short vectors.
+    """
+
+    def __init__(
+        self, function: Callable[[Any], Any], rows: Any, room: Room, varying: Varying | None = None, few: bool = False
+    ) -> None:
+        self.rows, self.varying = rows, varying or (True,) * len(jax.tree.leaves(rows))
+        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+        self.lanewise = Lanewise(function, example, self.varying)
+        self.lanes = room.lanes(largest_array(self.lanewise.traced))
+        if few:
+            self.lanes = min(self.lanes, 2 * _FEWEST_LANES if room.is_cpu else 1 << 14)
+
+    def at(self, places: Array) -> Any:
+        """The results for the rows at these places, which come last in every array."""
+        leaves = [
+            jnp.moveaxis(leaf.at[places].get(mode="promise_in_bounds"), 0, -1) if varies else leaf[0]
+            for leaf, varies in zip(jax.tree.leaves(self.rows), self.varying, strict=True)
+        ]
+        return stored(self.lanewise(stored(leaves), len(places)))
+
+    def over(self, count: Any) -> Any:
+        """Rows of results, of which the first ``count`` are computed."""
+
+        def chunk(places: Array, _real: Array, _state: None) -> tuple[Any, None]:
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.at(places)), None
+
+        return over_chunks(chunk, jnp.arange(len(jax.tree.leaves(self.rows)[0])), count, self.lanes)[0]

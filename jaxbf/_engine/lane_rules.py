@@ -3,6 +3,8 @@
 A primitive without a rule here goes through `jax.vmap`. That is always right, and costs a transposition.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine import fusion
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and asinh atan atan2 ceil clamp convert_element_type copy cos cosh div eq erf erf_inv erfc exp
@@ -22,9 +24,19 @@ _ELEMENTWISE = frozenset(
 )
 # Their parameters count axes from the front, so a last axis more changes nothing.
 _ALONG_AXES = frozenset(
-    """argmax argmin concatenate cummax cummin cumprod cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rev split squeeze stack unstack""".split()  # noqa: SIM905
+    """argmax argmin concatenate cummax cummin cumprod cumsum
+    rev split squeeze stack unstack""".split()  # noqa: SIM905
 )
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
+# A reduction of up to this many values is written out, and XLA cuts one along a longer axis than that into windows.
+_FEW, _WINDOW = 4, 32
 
 
 class Operand(NamedTuple):
@@ -32,6 +44,20 @@ class Operand(NamedTuple):
 
     value: Any
     varies: bool
+
+
+def stored(values: Any) -> Any:
+    """`fusion.stored`, and never overwritten by a loop that reads them.
+
+    XLA's older emitters run such a loop one element at a time. It reuses an operand's memory only for the same shape.
+    """
+    held = fusion.stored(jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), values))
+    return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), held)
+
+
+def _before_spreading(value: Array, shape: tuple[int, ...]) -> Array:
+    """XLA would compute a value again for each place that it is broadcast to."""
+    return stored(value) if math.prod(shape) > _FEW * value.size else value
 
 
 def in_lanes(operand: Operand, lanes: int) -> Array:
@@ -80,9 +106,33 @@ def _elementwise(equation: Any, operands: list[Operand], lanes: int) -> list[Any
     def whole(value: Any, varies: bool) -> Any:
         if (varies and np.shape(value) == shape) or (takes_scalars and not np.ndim(value)):
             return value
+        value = _before_spreading(value, shape) if varies else value
         return lax.broadcast_in_dim(value, shape, [*range(np.ndim(value) - varies), *[len(shape) - 1] * varies])
 
     return _bind(equation, [whole(*operand) for operand in operands])
+
+
+def _reduce(equation: Any, operands: list[Operand], lanes: int) -> Array:
+    return _reduced(equation.primitive.name, operands[0].value, equation.params["axes"])
+
+
+def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
+    lengths = [value.shape[axis] for axis in axes]
+    if 0 < math.prod(lengths) <= _FEW:
+        # Slices fuse with what comes before and after them, so this saves a kernel.
+        parts = [value]
+        for axis in sorted(axes, reverse=True):
+            parts = [lax.index_in_dim(part, at, axis, False) for part in parts for at in range(part.shape[axis])]
+        return functools.reduce(_REDUCTIONS[name], parts)
+    if value.dtype == bool:
+        # XLA does not vectorise a reduction of flags.
+        count = stored(stored(value.astype(float)).sum(axes))
+        return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
+    if len(axes) == 1 and _WINDOW < lengths[0] <= _WINDOW**2:
+        inner = max(size for size in range(1, _WINDOW + 1) if lengths[0] % size == 0)
+        value = value.reshape(*value.shape[: axes[0]], -1, inner, *value.shape[axes[0] + 1 :])
+        axes = (axes[0], axes[0] + 1)
+    return getattr(lax, name)(value, axes)
 
 
 def _bitcast(equation: Any, operands: list[Operand], lanes: int) -> Any:
@@ -92,7 +142,7 @@ def _bitcast(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 def _broadcast(equation: Any, operands: list[Operand], lanes: int) -> Array:
     shape, dimensions = equation.params["shape"], equation.params["broadcast_dimensions"]
-    return lax.broadcast_in_dim(operands[0].value, (*shape, lanes), (*dimensions, len(shape)))
+    return lax.broadcast_in_dim(_before_spreading(operands[0].value, (*shape, lanes)), (*shape, lanes), (*dimensions, len(shape)))
 
 
 def _reshape(equation: Any, operands: list[Operand], lanes: int) -> Array | None:
@@ -111,7 +161,9 @@ def _slice(equation: Any, operands: list[Operand], lanes: int) -> Array:
 
 def _pad(equation: Any, operands: list[Operand], lanes: int) -> Array | None:
     array, filling = operands
-    return None if filling.varies else lax.pad(array.value, filling.value, (*equation.params["padding_config"], (0,) * 3))
+    return (
+        None if filling.varies else lax.pad(array.value, filling.value, (*equation.params["padding_config"], (0,) * 3))
+    )
 
 
 def _common_place(indices: list[Operand]) -> list[Any] | None:
@@ -143,26 +195,30 @@ def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 
 def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
-    """A matrix product if one side is common to the lanes, and otherwise a sum of elementwise products."""
-    (summed, paired), dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
+    """A sum of elementwise products, for which the larger side stays as it lies in memory."""
+    (summed, paired), shapes = equation.params["dimension_numbers"], [atom.aval.shape for atom in equation.invars]
+    main = int(not operands[0].varies or (operands[1].varies and math.prod(shapes[1]) > math.prod(shapes[0])))
     free = [
-        [axis for axis in range(atom.aval.ndim) if axis not in (*summed[side], *paired[side])]
-        for side, atom in enumerate(equation.invars)
+        [axis for axis in range(len(shapes[side])) if axis not in (*summed[side], *paired[side])] for side in (0, 1)
     ]
-    left, right = (jnp.asarray(value, dtype) for value, _ in operands)
-    if not operands[0].varies:
-        return lax.dot_general(left, right, (summed, paired))
-    if not operands[1].varies:
-        found = lax.dot_general(right, left, (summed[::-1], paired[::-1]))
-        moved = range(len(paired[0]), len(paired[0]) + len(free[1]))
-        return jnp.moveaxis(found, moved, [axis + len(free[0]) for axis in moved])
-    left, right = (
-        part.transpose(*summed[side], *paired[side], *free[side], part.ndim - 1)
-        for side, part in enumerate((left, right))
-    )
-    shared = len(summed[0]) + len(paired[0])
-    left = jnp.expand_dims(left, range(shared + len(free[0]), shared + len(free[0]) + len(free[1])))
-    return (left * jnp.expand_dims(right, range(shared, shared + len(free[0])))).sum(range(len(summed[0])), dtype)
+    # The product has the other side's own axes first, and then all those of the main side.
+    other, ahead = 1 - main, len(free[1 - main])
+    places = {main: {axis: ahead + axis for axis in range(len(shapes[main]))}}
+    places[other] = {axis: place for place, axis in enumerate(free[other])} | {
+        axis: ahead + twin
+        for axis, twin in zip((*summed[other], *paired[other]), (*summed[main], *paired[main]), strict=True)
+    }
+    shape = (*(shapes[other][axis] for axis in free[other]), *shapes[main], lanes)
+
+    def spread(side: int) -> Array:
+        (value, varies), order = operands[side], sorted(places[side], key=places[side].__getitem__)
+        value = jnp.asarray(value, equation.outvars[0].aval.dtype).transpose([*order, *[len(order)] * varies])
+        return lax.broadcast_in_dim(stored(value), shape, [*sorted(places[side].values()), *[len(shape) - 1] * varies])
+
+    product = spread(0) * spread(1)
+    found = _reduced("reduce_sum", product, tuple(places[0][axis] for axis in summed[0]))
+    wanted = [*(places[0][axis] for axis in (*paired[0], *free[0])), *(places[1][axis] for axis in free[1])]
+    return stored(found).transpose([*(sorted(wanted).index(place) for place in wanted), len(wanted)])
 
 
 _RULES: dict[str, Callable[[Any, list[Operand], int], Any]] = {
@@ -176,6 +232,6 @@ _RULES: dict[str, Callable[[Any, list[Operand], int], Any]] = {
     "pad": _pad,
     "reshape": _reshape,
     "slice": _slice,
-    "stored": lambda equation, operands, _: _bind(equation, [value for value, _ in operands]),
+    "stored": lambda equation, operands, _: stored([value for value, _ in operands]),
     "transpose": _transpose,
-}
+} | dict.fromkeys(_REDUCTIONS, _reduce)

@@ -15,8 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxbf._engine import lane_rules
-from jaxbf._engine.fusion import stored
-from jaxbf._engine.lane_rules import Operand, in_lanes
+from jaxbf._engine.lane_rules import Operand, in_lanes, stored
 
 # For each value, whether it differs between the lanes.
 Varying = tuple[bool, ...]
@@ -51,6 +50,9 @@ class Lanewise:
 
         @jax.custom_jvp
         def run(*values: Any) -> list[Array]:
+            if lanes == 1:
+                alone = (value[..., 0] if varies else value for value, varies in zip(values, self.inputs, strict=True))
+                return [jnp.asarray(result)[..., None] for result in _plainly(jaxpr, *alone)]
             found = _evaluate(jaxpr, list(map(Operand, values, self.inputs)), lanes)
             return [in_lanes(result, lanes) for result in found]
 
@@ -146,7 +148,9 @@ def _while(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[
         if not ends_apart:
             return found
         active = goes_on(state)
-        return [lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(found, state, strict=True)]
+        return [
+            lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(found, state, strict=True)
+        ]
 
     return lax.while_loop(lambda state: jnp.any(goes_on(state)), step, values[first:])
 
@@ -200,7 +204,9 @@ def _varying_after(equation: Any, inputs: Varying) -> Varying:
 def _settled(body: Any, inputs: Varying, first: int, last: int) -> Varying:
     """The state of a loop, from ``first`` to ``last``, varies if any step makes it vary."""
     state = tuple(old or new for old, new in zip(inputs[first:last], _varying(body, inputs), strict=False))
-    return inputs if state == inputs[first:last] else _settled(body, inputs[:first] + state + inputs[last:], first, last)
+    return (
+        inputs if state == inputs[first:last] else _settled(body, inputs[:first] + state + inputs[last:], first, last)
+    )
 
 
 def _settled_while(params: dict[str, Any], inputs: Varying) -> tuple[Varying, bool]:

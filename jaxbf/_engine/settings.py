@@ -38,13 +38,24 @@ def in_own_settings(function: Callable[P, R]) -> Callable[P, R]:
     return own_settings()(function)
 
 
+_last: list[tuple[Any, str]] = [((), "")]
+
+
 @functools.cache
 def _changes_code(name: str) -> bool:
     return not _NO_EFFECT_ON_CODE.search(name)
 
 
 def code_settings() -> str:
-    return repr(sorted(item for item in jax.config.values.items() if _changes_code(item[0])))
+    return _described(tuple(jax.config.values.items()))
+
+
+def _described(settings: tuple[tuple[str, Any], ...]) -> str:
+    """Settings rarely change, and comparing them is much quicker than writing them out."""
+    known, text = _last[0]
+    if settings != known:
+        _last[0] = settings, (text := repr(sorted(item for item in settings if _changes_code(item[0]))))
+    return text
 
 
 def default_device() -> Any:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import batching
 
-from jaxbf._engine.fusion import by_platform
+from jaxbf._engine.fusion import by_platform, stored
 
 T = TypeVar("T")
 _FEW, _LONG, _LANES = 2, 256, 32
+# A step of `leading_sum` takes a multiple of this many terms.
+FEW_TERMS = 5
 
 
 def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = False) -> Array:
@@ -43,6 +45,26 @@ def long_sum(term: Callable[[Any], Array], rows: tuple[Array, ...], ndim: int) -
     lanes = (*(jnp.pad(part, padding, mode="edge") for part in rows[:-1]), jnp.pad(rows[-1], padding))
     # Compensated, since callers multiply the relative error of this sum by n.
     return running_sum(term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True).sum(0)
+
+
+def leading_sum(block_sum: Callable[..., Array], columns: tuple[Array, ...], count: Array) -> Array:
+    """Σ block_sum(*blocks) over blocks of the last axis, until its first ``count`` places are covered.
+
+    The last of the ``columns`` is a weight, whose 0 must add nothing. The loop has no reverse derivative.
+    """
+    width = columns[0].shape[-1]
+    block = FEW_TERMS * max(width // (8 * FEW_TERMS), 1)
+    if padding := -width % block:
+        ends = [jnp.repeat(part[..., -1:], padding, axis=-1) for part in columns]
+        ends[-1] = jnp.zeros_like(ends[-1])
+        columns = tuple(jnp.concatenate(pair, axis=-1) for pair in zip(columns, ends, strict=True))
+
+    @jax.jit
+    def one(step: Array) -> Array:
+        return block_sum(*stored([lax.dynamic_slice_in_dim(part, step * block, block, -1) for part in columns]))
+
+    zero, steps = jnp.zeros_like(one.eval_shape(jnp.int64(0))), jnp.ceil(count / block).astype(jnp.int64)
+    return lax.fori_loop(jnp.int64(0), steps, lambda step, so_far: stored(so_far) + stored(one(step)), zero)
 
 
 def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, together: int) -> T:

@@ -23,9 +23,11 @@ from jaxbf._factors.slopes import average_ratios
 from jaxbf._factors.training import Training
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
-from jaxbf._protocol.lives import lives_of
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.lives import lives_in_place, lives_of
 from jaxbf._protocol.mathematics import Lives, Marginals
 from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals
+from jaxbf._protocol.quick import quick_marginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.words import ClassicalTest
@@ -73,9 +75,12 @@ def prepare(model: Model, data: Sample | Summary) -> Prepared:
     return reduced(model, sample, status | model_status)
 
 
-def reduced(model: Model, sample: Sample, status: Array) -> Prepared:
+def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False) -> Prepared:
+    """A sound sample with its statistics. Censored data stay ``in_place`` for a quick rule, which needs no sort."""
     sample = replace(sample, keeps_unit=model.keeps_unit)
-    statistics = model.statistics(sample) if sample.event is None else lives_of(sample)
+    statistics = (
+        model.statistics(sample) if sample.event is None else (lives_in_place if in_place else lives_of)(sample)
+    )
     return Prepared(sample, statistics, sample.informative, status)
 
 
@@ -91,6 +96,13 @@ def weigh(model: Model, statistics: Any, n: Array, fractions: Array, order: int,
     return compare((compiled_adjusted if adjusted else compiled_marginals)(model, statistics, fractions, order), status)
 
 
+def weigh_quickly(model: Model, statistics: Any, n: Array, fractions: Array, tables: Any, rule: QuickRule) -> Evidence:
+    """What `weigh` gives, by the model's quick rule. The error is large or NaN where that rule does not serve."""
+    model, _ = guard_model(model)
+    fractions, status = guard_fractions(model, n, fractions)
+    return compare(quick_marginals(model, statistics, fractions, tables, rule), status)
+
+
 def weigh_for(methods: tuple[str, ...], weigh: Callable[[Array, bool], Evidence], fractions: Any) -> Evidence:
     """The rows that these methods need of the fractions 1 and b. That of the AFBF comes last."""
     evidence = weigh(fractions[: 1 + ("fbf" in methods)], False)
@@ -102,8 +114,8 @@ def weigh_for(methods: tuple[str, ...], weigh: Callable[[Array, bool], Evidence]
 def compare(marginals: Marginals, status: Any) -> Evidence:
     (log_m, error, divergent), xp = marginals, namespace(marginals)
     error = constant(xp.broadcast_to(error, log_m.shape) + 2 * EPSILON * abs(log_m))
-    j, i = np.transpose(pairs(log_m.shape[1]))
     status = xp.broadcast_to(status | flag(Status.DIVERGENT, divergent), len(log_m))
+    j, i = np.transpose(pairs(log_m.shape[1]))
     return Evidence(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
 
 

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
-from jaxbf._numerics.elementary import log
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder, trigamma_excess
 
 # Below this log shape the integrand is a pure power of ν.
@@ -61,3 +64,31 @@ def pooled_and_apart(counts: Array, total: Array, within: Array, order: int) -> 
     blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
     present = np.stack([is_first, np.ones_like(is_first)])
     return jax.vmap(functools.partial(log_shape_integral, order=order))(blocks, present, jnp.stack([total, within]))
+
+
+def _panels(rule: QuickRule) -> Panels:
+    """In the log of t over its degrees of freedom, which covers shapes from about 0.003 to a million."""
+    return Panels(-14.0, 6.0, 20, round(rule.depth / 2.4) + 2)
+
+
+def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
+    """`log_shape_integral` for these blocks as a function of t. A block of 0 is absent."""
+    present, freedom = blocks > 0, _freedom(blocks)
+
+    def integral(y: Array) -> Integral:
+        found = log_shape_integral(jnp.where(present, blocks, 1), present, freedom * exp(y), 2 * rule.order)
+        # Most of the function is linear in y, and would only cost the series digits.
+        return Integral(found.log_value + 0.5 * freedom * y, found.error)
+
+    return _panels(rule).tabulate(integral)
+
+
+def tabulated_shape_integral(table: Array, blocks: Array, t: Array, rule: QuickRule) -> Integral:
+    """`log_shape_integral` from the table for these blocks."""
+    y = stored(log(t / _freedom(blocks)))
+    value, error = _panels(rule).look_up(table, y)
+    return Integral(value - 0.5 * _freedom(blocks) * y, error + rule.floor)
+
+
+def _freedom(blocks: Array) -> Array:
+    return blocks.sum() - (blocks > 0).sum()

@@ -1,6 +1,7 @@
 """The integral over λ of an inverse Gaussian likelihood whose means have been integrated out."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +10,7 @@ from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp, log, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral
+from jaxbf._numerics.quick_rule import QuickRule, log_shape_nodes, summed
 from jaxbf._numerics.zooming import integrate_peak, sinh_map
 
 _ASYMPTOTIC = 18.0
@@ -33,19 +35,39 @@ def log_precision_integral(counts: Array, log_means: Array, spread: Array, order
 
     Here z_g = λ·count_g / (4·mean_g), a is the sum of the counts, and a count of 0 stands for no block.
     """
+    centre, rate, log_f = _integrand(counts, log_means, spread)
+
+    def mapped(w: Array) -> tuple[Array, float]:
+        v, log_slope = sinh_map(w)
+        return log_f(v) + log_slope, 0.0
+
+    reach = jnp.arcsinh(100 + 2 * DEPTH / rate)
+    return _completed(integrate_peak(mapped, -reach, jnp.arcsinh(10.0), 3 * order // 4), counts.sum(), centre)
+
+
+def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rule: QuickRule) -> Integral:
+    """`log_precision_integral` by the quick rule. Each block takes between a quarter and a half of a power of λ."""
+    centre, rate, log_f = _integrand(counts, log_means, spread)
+    power = jnp.maximum(counts.sum() - len(counts), 0) / 2 + 0.5
+    v, weights = log_shape_nodes(power, rate, rule.with_nodes(0.8))
+    log_values = stored(log_f(stored(v + log(2 * power / counts.sum()))))
+    value, error = summed(weights * exp(log_values - (top := stored(log_values.max()))), rule)
+    return _completed(Integral(value + top, error), counts.sum(), centre)
+
+
+def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """A centre for log λ, the rate of the left tail, and the log integrand at a distance from that centre."""
     present, total = counts > 0, counts.sum()
     centre = lax.stop_gradient(jnp.log(total / spread))
-    log_rates = jnp.log(jnp.where(present, counts, 1) / 4) - log_means
+    log_rates, constants = jnp.log(jnp.where(present, counts, 1) / 4) - log_means, math.log(math.pi / 2) - log_means / 2
 
-    def log_f(w: Array) -> tuple[Array, float]:
-        v, log_slope = sinh_map(w)
-        blocks = (
-            _log_bessel_sum(stored(centre + v) + log_rates[:, None]) + (math.log(math.pi / 2) - log_means / 2)[:, None]
-        )
-        return 0.5 * (total * v - spread * jnp.exp(centre) * exp(v)) + log_slope + jnp.where(
-            present[:, None], blocks, 0
-        ).sum(0), 0.0
+    def log_f(v: Array) -> Array:
+        blocks = _log_bessel_sum(stored(centre + v) + log_rates[:, None]) + constants[:, None]
+        return 0.5 * (total * v - spread * jnp.exp(centre) * exp(v)) + jnp.where(present[:, None], blocks, 0).sum(0)
 
-    reach = jnp.arcsinh(100 + 4 * DEPTH / (total - present.sum() / 2))
-    value, error = integrate_peak(log_f, -reach, jnp.arcsinh(10.0), 3 * order // 4)
-    return Integral(value + 0.5 * total * centre, error + lax.stop_gradient(8 * EPSILON * total * (4 + abs(centre))))
+    return centre, total / 2 - present.sum() / 4, log_f
+
+
+def _completed(found: Integral, total: Array, centre: Array) -> Integral:
+    rounding = lax.stop_gradient(8 * EPSILON * total * (4 + abs(centre)))
+    return Integral(found.log_value + 0.5 * total * centre, found.error + rounding)

@@ -8,6 +8,7 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._protocol.lives import count_in_use, lives_of
 from jaxbf._protocol.mathematics import Lives, Marginals
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest
 
@@ -18,11 +19,12 @@ HAZARDS = (
 )
 
 
-class LifetimeData(Model):
+class LifetimeData(Model, QuickMarginals):
     """Complete data are lifetimes of which none is censored, so `censored_marginals` serves for both."""
 
     positive = accepts_logs = True
     study_order = 64
+    quick_if_censored = True
 
     def statistics(self, sample: Sample) -> Lives:
         return lives_of(sample)

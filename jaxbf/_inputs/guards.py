@@ -31,13 +31,14 @@ def guard_model(model: Model) -> tuple[Model, Array]:
 
 
 def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
-    values = sample.values
-    status = flag(Status.NOT_FINITE, ~jnp.isfinite(values).all())
+    values, extremes = sample.values, sample.extremes()
+    # A sum vectorises where a reduction of flags does not, and 0 times infinity is NaN.
+    status = flag(Status.NOT_FINITE, ~jnp.isfinite((0 * lax.stop_gradient(values)).sum()))
     if sample.covariates is not None:
         status |= flag(Status.NOT_FINITE, ~jnp.isfinite(sample.covariates).all())
     if model.positive and not sample.logged:
         status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
-    constant = within_rounding(*(extremes := sample.extremes()))
+    constant = within_rounding(*extremes)
     status |= _guard_groups(model, sample.n, constant) if sample.event is None else _guard_events(model, sample)
     if sample.exposure is None:
         status |= flag(

@@ -13,7 +13,9 @@ from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
 from jaxbf._families.lives import LifetimeData, rounding
 from jaxbf._families.survival_tests import log_rank
+from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.lives import log_times
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
@@ -54,6 +56,10 @@ class ExponentialMeans(LifetimeData):
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         log_m = jnp.stack(log_exponential(lives))
         return Marginals(log_m, rounding(lives, log_m))
+
+    def quick_marginals(self, statistics: Lives, b: Array, table: None, rule: QuickRule) -> Marginals:
+        log_m = jnp.stack([log_exponential_marginal(blocks_of(statistics, pooled)) for pooled in (True, False)])
+        return Marginals(log_m, rounding(statistics, log_m))
 
     def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
         return Features(Location(log_times(sample, subsets[0])))

@@ -13,14 +13,16 @@ from jaxbf._engine.programs import remembered
 from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
-from jaxbf._families.gamma_shape import pooled_and_apart
+from jaxbf._families.gamma_shape import pooled_and_apart, shape_integral_table, tabulated_shape_integral
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
 from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
@@ -37,7 +39,7 @@ class Dispersion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GammaMeans(Model):
+class GammaMeans(Model, QuickMarginals):
     """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
 
     The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
@@ -86,6 +88,16 @@ class GammaMeans(Model):
         log_m, error = pooled_and_apart(b * n, b * (within + between), b * within, order)
         # A summary of precise measurements has lost digits before it arrives.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
+
+    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
+        return lax.map(lambda blocks: shape_integral_table(blocks, rule), _pooled_and_own(counts))
+
+    def quick_marginals(self, statistics: Dispersion, b: Array, table: Array, rule: QuickRule) -> Marginals:
+        within = statistics.within.sum()
+        cases = zip(table, _pooled_and_own(b * statistics.n), (within + statistics.between, within), strict=True)
+        found = [tabulated_shape_integral(own, blocks, b * t, rule) for own, blocks, t in cases]
+        log_m, error = map(jnp.stack, zip(*found, strict=True))
+        return Marginals(log_m, error + 0.5 * b * statistics.n.sum() * statistics.rounding / within)
 
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)
@@ -147,6 +159,11 @@ class GammaMeans(Model):
             f"Group {names[wide]} varies far more about its mean than group {names[narrow]}, in relative terms, "
             "but both hypotheses assume a common shape."
         ]
+
+
+def _pooled_and_own(counts: Array) -> Array:
+    """The blocks of data that share a mean under each hypothesis."""
+    return jnp.stack([counts.sum() * (np.arange(len(counts)) == 0), counts])
 
 
 def _between(n: Array, log_means: Array) -> Array:

@@ -12,20 +12,23 @@ from jaxbf._engine.padding import padded_width
 from jaxbf._engine.programs import remembered
 from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import GENEXP, around_exponential
+from jaxbf._families.genexp_quick import gamma_tail_table, quick_rate_integrals
 from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
 from jaxbf._families.lives import HAZARDS
 from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
-class GenExpShape(Model):
+class GenExpShape(Model, QuickMarginals):
     """One sample from F(x) = (1 − exp(−λx))^α. H1: α < 1. H2: α = 1. H3: α > 1.
 
     The priors are 1/(αλ) and 1/λ, the default fraction 2/n, and a training sample any untied pair. The
@@ -59,8 +62,13 @@ class GenExpShape(Model):
         return lifetimes(sample.log_ratio(values, lax.stop_gradient(values.min())), sample.mask[0])
 
     def log_marginals(self, statistics: Lifetimes, b: Array, order: int) -> Marginals:
-        (below, above), errors = log_rate_integrals(statistics, b, order)
-        return Marginals(jnp.stack([below, 0.0, above]), jnp.stack([errors[0], 0.0, errors[1]]))
+        return _around_exponential(log_rate_integrals(statistics, b, order))
+
+    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
+        return gamma_tail_table(counts[0], rule)
+
+    def quick_marginals(self, statistics: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Marginals:
+        return _around_exponential(quick_rate_integrals(statistics, b, table, rule))
 
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         return around_exponential(GENEXP, lives, order)
@@ -94,6 +102,10 @@ class GenExpShape(Model):
             "Prefer the EIBF or the MIBF here. Lee, Kim & Kang (2017) found the FBF biased toward a shape of 1 "
             "or more, and advise against it."
         ]
+
+
+def _around_exponential(sides: Integral) -> Marginals:
+    return Marginals(*(jnp.stack([below, 0.0, above]) for below, above in sides))
 
 
 def _growth(gap: Array) -> Array:

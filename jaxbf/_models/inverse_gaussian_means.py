@@ -12,11 +12,13 @@ from jax import Array, lax
 
 from jaxbf._engine.precision import namespace
 from jaxbf._families import intervals, lifetime_estimates
-from jaxbf._families.inverse_gaussian import log_precision_integral
+from jaxbf._families.inverse_gaussian import log_precision_integral, quick_precision_integral
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
@@ -30,7 +32,7 @@ class Reciprocals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InverseGaussianMeans(Model):
+class InverseGaussianMeans(Model, QuickMarginals):
     """Inverse Gaussian groups with one unknown λ. H1: all means are equal. H2: each group has its own.
 
     The prior is (1/λ)·Π mean^(−3/2), the default fraction 2k/n, and a training sample one pair from each group,
@@ -73,6 +75,14 @@ class InverseGaussianMeans(Model):
         counts = jnp.stack([jnp.where(np.arange(len(n)) == 0, n.sum(), 0), n])
         means, spreads = jnp.stack([jnp.full_like(n, grand), log_mean]), within.sum() + jnp.stack([between, 0])
         return Marginals(*jax.vmap(functools.partial(log_precision_integral, order=order))(counts, means, spreads))
+
+    def quick_marginals(self, statistics: Reciprocals, b: Array, table: None, rule: QuickRule) -> Marginals:
+        n, log_mean, within = self.weighted(statistics, b)
+        grand, between = _dispersion(log_mean, n)
+        equal = quick_precision_integral(n.sum()[None], grand[None], within.sum() + between, rule)
+        return Marginals(
+            *map(jnp.stack, zip(equal, quick_precision_integral(n, log_mean, within.sum(), rule), strict=True))
+        )
 
     def training_features(self, sample: Sample, statistics: Reciprocals, group: Any, subsets: Array) -> Features:
         half_gap = 0.5 * sample.log_ratio(*subsets)

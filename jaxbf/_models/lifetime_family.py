@@ -11,21 +11,24 @@ from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
-from jaxbf._families.gamma_shape import log_shape_integral
+from jaxbf._families.gamma_shape import log_shape_integral, shape_integral_table, tabulated_shape_integral
 from jaxbf._families.survival_tests import constant_hazard
+from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
 from jaxbf._families.weibull_shape import Logs, log_weibull_integral, weibull_fit
 from jaxbf._models.gamma_means import shape_table
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest
 
 
 @dataclass(frozen=True)
-class LifetimeFamily(Model):
+class LifetimeFamily(Model, QuickMarginals):
     """One positive sample. H1: exponential. H2: Weibull. H3: gamma. H4: lognormal.
 
     The priors are the reference priors: 1/mean; 1/(shape·scale); √(ψ′(ν) − 1/ν)/mean; and 1/σ. The default
@@ -60,11 +63,25 @@ class LifetimeFamily(Model):
         return Logs(y, mask, log_mean_exp(y, mask / n, axis=0), spread, *weibull_fit(lax.stop_gradient(y), mask))
 
     def log_marginals(self, statistics: Logs, b: Array, order: int) -> Marginals:
-        # All four are divided by Γ(a)·a^(−a), and the data by their geometric mean.
         a = b * statistics.mask.sum()
-        common, p = 0.5 * (LOG_2PI - jnp.log(a)) - a + stirling_remainder(a), 0.5 * (a - 1)
-        weibull = log_weibull_integral(statistics, a, order)
         gamma = log_shape_integral(a[None], np.ones(1, bool), a * statistics.excess, order)
+        return self._marginals(statistics, a, log_weibull_integral(statistics, a, order), gamma)
+
+    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
+        return shape_integral_table(counts, rule)
+
+    def quick_marginals(self, statistics: Logs, b: Array, table: Array, rule: QuickRule) -> Marginals:
+        a, y = b * statistics.mask.sum(), statistics.y[None]
+        blocks = blocks_of(Lives(y, b * statistics.mask[None], y[:, :0], y[:, :0]))
+        value, error = log_weibull_marginal(blocks, rule)
+        weibull = Integral(value - blocks.log_constant() + a * log(a), error)
+        return self._marginals(
+            statistics, a, weibull, tabulated_shape_integral(table, a[None], a * statistics.excess, rule)
+        )
+
+    def _marginals(self, statistics: Logs, a: Array, weibull: Integral, gamma: Integral) -> Marginals:
+        # All four are divided by Γ(a)·a^(−a), and the data by their geometric mean.
+        common, p = 0.5 * (LOG_2PI - jnp.log(a)) - a + stirling_remainder(a), 0.5 * (a - 1)
         by_scale = 0.5 * (LOG_2PI - jnp.log(p)) + stirling_remainder(p) - p * (1 + log1p(0.5 / p))
         lognormal = by_scale - p * (LOG_2PI + 2 * jnp.log(statistics.spread)) - 0.5 * jnp.log(4 * a)
         log_m = jnp.stack(

@@ -14,17 +14,20 @@ from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log1p
+from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._numerics.student_product import log_student_product
+from jaxbf._numerics.student_product import log_student_product, quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary
 from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
-class LognormalVariances(Model):
+class LognormalVariances(Model, QuickMarginals):
     """Lognormal groups whose logs share one mean. H1: the logs have one variance. H2: each group its own.
 
     The prior is 1/η for each variance η, and the default fraction (k + 1)/n. A training sample is one untied
@@ -63,20 +66,25 @@ class LognormalVariances(Model):
         return summary_moments(summary.n, summary.log_mean, summary.log_variance)
 
     def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
+        return self._marginals(statistics, fractions, log_student_product(*statistics[:3], fractions, order))
+
+    def quick_marginals(self, statistics: Moments, b: Array, table: None, rule: QuickRule) -> Marginals:
+        return self._marginals(statistics, b, quick_student_product(b * statistics.n, *statistics[1:3], rule))
+
+    def _marginals(self, statistics: Moments, fractions: Array, integral: Integral) -> Marginals:
         n, centre, spread = statistics[:3]
         pooled = (n * (spread**2 + (centre - statistics.grand_mean) ** 2)).sum() / n.sum()
-        powers, power = 0.5 * fractions[:, None] * n, 0.5 * fractions * n.sum()
+        powers, power = 0.5 * fractions[..., None] * n, 0.5 * fractions * n.sum()
         # Stirling's formula for every Γ, so that the terms of order n log n cancel on paper.
         equal = (
             power * log1p(-0.5 / power)
             - log(power - 0.5)
             + stirling_remainder(power - 0.5)
-            + 0.5 * (1 + LOG_2PI + jnp.log(math.pi * pooled))
+            + 0.5 * (1 + LOG_2PI + log(math.pi * pooled))
         )
-        integral = log_student_product(n, centre, spread, fractions, order)
-        contrasts = powers * jnp.log(pooled / spread**2)
-        free = integral.log_value + (contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)).sum(1)
-        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(1) + 2 * EPSILON * power / (power - 0.5)
+        contrasts = powers * log(pooled / spread**2)
+        free = integral.log_value + (contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)).sum(-1)
+        rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(-1) + 2 * EPSILON * power / (power - 0.5)
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:

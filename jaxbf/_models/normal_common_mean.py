@@ -12,14 +12,17 @@ from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log_hypot
-from jaxbf._numerics.student_product import log_student_product
+from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.student_product import log_student_product, quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)
-class NormalCommonMean(NormalData):
+class NormalCommonMean(NormalData, QuickMarginals):
     """Normal groups with one mean μ and any variances. H1: μ = mu0. H2: μ ≠ mu0.
 
     The prior is Π 1/σ_i, the default fraction 2k/n, and a training sample one untied pair from each group.
@@ -47,9 +50,14 @@ class NormalCommonMean(NormalData):
         return 1
 
     def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
-        n, centre, spread = statistics[:3]
+        return self._marginals(statistics, fractions, log_student_product(*statistics[:3], fractions, order))
+
+    def quick_marginals(self, statistics: Moments, b: Array, table: None, rule: QuickRule) -> Marginals:
+        return self._marginals(statistics, b, quick_student_product(b * statistics.n, *statistics[1:3], rule))
+
+    def _marginals(self, statistics: Moments, fractions: Array, free: Integral) -> Marginals:
+        n, spread = statistics.n, statistics.spread
         at_null = -fractions * (n * log_hypot(1.0, statistics.from_value(self.mu0) / spread)).sum()
-        free = log_student_product(n, centre, spread, fractions, order)
         error = jnp.stack([4 * EPSILON * (fractions * n.sum() - at_null), free.error], -1)
         return Marginals(jnp.stack([at_null, free.log_value], -1), error)
 

@@ -1,5 +1,6 @@
 """Is the mean of one normal population below, at or above mu0?"""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +13,22 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._numerics.elementary import log_hypot
-from jaxbf._numerics.student_tail import log_cauchy_parts, log_halves
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.student_tail import (
+    log_cauchy_parts,
+    log_halves,
+    log_outer_tail,
+    outer_tail_table,
+    tabulated_outer_tail,
+)
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
-class NormalMean(NormalData):
+class NormalMean(NormalData, QuickMarginals):
     """One normal sample with unknown variance. H1: μ < mu0. H2: μ = mu0. H3: μ > mu0.
 
     The prior is 1/σ, the default fraction 2/n, and a training sample any untied pair. There is no AIBF.
@@ -46,15 +55,25 @@ class NormalMean(NormalData):
         return 1
 
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
-        return self._at(-statistics.from_value(self.mu0)[0] / statistics.spread[0], statistics, b, order)
+        return self._at(self._distance(statistics), statistics, b, functools.partial(log_outer_tail, order=order))
 
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
-        return self._at(jnp.zeros(()), statistics, b, order)
+        return self._at(jnp.zeros(()), statistics, b, functools.partial(log_outer_tail, order=order))
 
-    def _at(self, z: Array, statistics: Moments, b: Array, order: int) -> Marginals:
+    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
+        return outer_tail_table(counts[0], rule)
+
+    def quick_marginals(self, statistics: Moments, b: Array, table: Array, rule: QuickRule) -> Marginals:
+        outer_tail = functools.partial(tabulated_outer_tail, table, rule=rule)
+        return self._at(self._distance(statistics), statistics, b, outer_tail)
+
+    def _distance(self, statistics: Moments) -> Array:
+        return -statistics.from_value(self.mu0)[0] / statistics.spread[0]
+
+    def _at(self, z: Array, statistics: Moments, b: Array, outer_tail: Any) -> Marginals:
         """``z`` is how many SDs mu0 lies above the mean."""
         a, spread = b * statistics.n[0], statistics.spread[0]
-        below, above, error = log_halves(a, z, order)
+        below, above, error = log_halves(a, z, outer_tail)
         at_null = -a * log_hypot(1.0, z) - jnp.log(spread)
         return Marginals(
             jnp.stack([below, at_null, above]), jnp.stack([error, 4 * EPSILON * (a + abs(at_null)), error])

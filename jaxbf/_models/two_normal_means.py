@@ -1,5 +1,6 @@
 """Is the first of two normal means below, equal to or above the second? (The Behrens–Fisher problem.)"""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,18 +13,28 @@ from jaxbf._engine.fusion import stored
 from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._models.normal_mean import NormalMean
-from jaxbf._numerics.elementary import log_hypot, magnitude
+from jaxbf._numerics.elementary import log, log_hypot, magnitude
 from jaxbf._numerics.maps import Integral, integrate
-from jaxbf._numerics.student_product import line_nodes, log_student_product
-from jaxbf._numerics.student_tail import log_cauchy_parts, log_outer_tail, log_rest, log_whole
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.student_product import line_nodes, log_student_product, quick_student_product, tail_reach
+from jaxbf._numerics.student_tail import (
+    log_cauchy_parts,
+    log_halves,
+    log_outer_tail,
+    log_rest,
+    log_whole,
+    outer_tail_table,
+    tabulated_outer_tail,
+)
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
-class TwoNormalMeans(NormalData):
+class TwoNormalMeans(NormalData, QuickMarginals):
     """Two normal samples with any variances. H1: μ1 < μ2. H2: μ1 = μ2. H3: μ1 > μ2.
 
     The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The
@@ -55,12 +66,17 @@ class TwoNormalMeans(NormalData):
 
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         n, centre, spread = statistics[:3]
-        (equal,), (equal_error,) = log_student_product(n, centre, spread, b[None], order)
-        is_above = centre[0] >= centre[1]
-        against, error = _log_reversed(b * n, jnp.where(is_above, centre, -centre), spread, order)
-        along = log_rest((log_whole(b * n) + jnp.log(spread)).sum(), against)
-        log_m = jnp.stack([jnp.where(is_above, against, along), equal, jnp.where(is_above, along, against)])
-        return Marginals(log_m, jnp.stack([error, equal_error, error]))
+        (value,), (error,) = log_student_product(n, centre, spread, b[None], order)
+        against = _log_reversed(b * n, _first_above(centre), spread, order)
+        return _three_marginals(b * n, centre, spread, Integral(value, error), against)
+
+    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
+        return outer_tail_table(counts[1], rule)
+
+    def quick_marginals(self, statistics: Moments, b: Array, table: Array, rule: QuickRule) -> Marginals:
+        a, centre, spread = b * statistics.n, statistics.centre, statistics.spread
+        against = _quick_reversed(a, _first_above(centre), spread, table, rule)
+        return _three_marginals(a, centre, spread, quick_student_product(a, centre, spread, rule), against)
 
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         n, spread = statistics.n, statistics.spread
@@ -111,6 +127,32 @@ class TwoNormalMeans(NormalData):
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return 1 + int(np.sign(np.subtract(*parameters["mean"]))) if family == "Normal" else None
+
+
+def _first_above(centre: Array) -> Array:
+    """The centres, mirrored if the first is the smaller."""
+    return jnp.where(centre[0] >= centre[1], centre, -centre)
+
+
+def _three_marginals(a: Array, centre: Array, spread: Array, equal: Integral, against: Integral) -> Marginals:
+    """From the integral over the ordering that the data speak against. That over the other is the rest."""
+    is_above, (less, error) = centre[0] >= centre[1], against
+    more = log_rest((log_whole(a) + jnp.log(spread)).sum(), less)
+    log_m = jnp.stack([jnp.where(is_above, less, more), equal.log_value, jnp.where(is_above, more, less)])
+    return Marginals(log_m, jnp.stack([error, equal.error, error]))
+
+
+def _quick_reversed(a: Array, centre: Array, spread: Array, table: Array, rule: QuickRule) -> Integral:
+    """`_log_reversed` by the quick rule. To the left the second group's tail is whole, so the first alone falls."""
+
+    def tail_over_density(mu: Array) -> Integral:
+        z = stored((mu - centre[1]) / spread[1])
+        _, above, error = log_halves(a[1], z, functools.partial(tabulated_outer_tail, table, rule=rule))
+        return Integral(above + 0.5 * a[1] * log(1 + z * z), error)
+
+    reach = spread[0] * tail_reach(a[0], rule), spread.max() * tail_reach(a.sum() - 1, rule)
+    value, error = quick_student_product(a, centre, spread, rule.with_nodes(1.4), tail_over_density, reach)
+    return Integral(value + log(spread[1]), error)
 
 
 def _log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxbf._families import intervals, lifetime_estimates
-from jaxbf._families.censored import WEIBULL, equal_or_not
+from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
 from jaxbf._families.lives import LifetimeData
 from jaxbf._families.survival_tests import log_rank
+from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
 from jaxbf._numerics.elementary import Location
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.lives import log_times
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
@@ -50,6 +52,10 @@ class WeibullScales(LifetimeData):
 
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         return equal_or_not(WEIBULL, lives, order)
+
+    def quick_marginals(self, statistics: Lives, b: Array, table: None, rule: QuickRule) -> Marginals:
+        found = (log_weibull_marginal(blocks_of(statistics, pooled), rule) for pooled in (True, False))
+        return marginals_of(statistics, *found)
 
     def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
         return Features((Location(log_times(sample, subsets[0])), sample.log_ratio(subsets[1], subsets[0])))

@@ -9,10 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._families import intervals, lifetime_estimates
-from jaxbf._families.censored import WEIBULL, around_exponential
+from jaxbf._families.censored import WEIBULL, around_exponential, marginals_of
 from jaxbf._families.lives import HAZARDS, LifetimeData
 from jaxbf._families.survival_tests import constant_hazard
+from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal, log_sides
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
+from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.words import ClassicalTest, Estimate
@@ -46,6 +49,10 @@ class WeibullShape(LifetimeData):
 
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         return around_exponential(WEIBULL, lives, order)
+
+    def quick_marginals(self, statistics: Lives, b: Array, table: None, rule: QuickRule) -> Marginals:
+        below, above = map(Integral, *log_sides(blocks := blocks_of(statistics), rule))
+        return marginals_of(statistics, below, Integral(log_exponential_marginal(blocks), 0.0), above)
 
     def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]

@@ -4,6 +4,7 @@ JAX 0.10 calls the C library once an element for a float64 log on CPU, which dom
 longer functions are jitted so that each is traced once.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,8 +16,23 @@ from jax import Array, lax
 from jaxbf._engine.settings import in_own_settings
 
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
-# 2·atanh(s) = s·Σ 2 s^(2k) / (2k + 1), to float64 precision for |s| <= 0.172.
-_ATANH_SERIES = [2 / (2 * k + 1) for k in range(10)]
+# Chebyshev interpolants of (log(1 + x) − x) / x² for 1 + x from √½ to √2, as polynomials. A series in (m − 1)/(m + 1)
+# would be shorter, but XLA gives each division whose result is used twice a loop of its own.
+# fmt: off
+_LOG_SERIES = [
+    -0.5, 0.3333333333333326, -0.24999999999992914, 0.2000000000003205, -0.16666666668629757, 0.1428571428268799,
+    -0.1249999978954668, 0.11111111107647632, -0.10000011277649974, 0.09090921328672855, -0.0833299913609137,
+    0.076916546465268, -0.07148420480023412, 0.06682375886233116, -0.062025600107261776, 0.05686585537339873,
+    -0.05669643772565927, 0.06444421108963665, -0.0594377125876568, 0.026259864395059444,
+]
+_ROUGH_LOG_SERIES = [
+    -0.5000000005545165, 0.33333332792999204, -0.24999971698140327, 0.2000005738825762, -0.16669006307204182,
+    0.14285624989907217, -0.1243226805928479, 0.11037689258302641, -0.10769472428395056, 0.10589881969443307,
+    -0.06020956499496654,
+]
+# fmt: on
+# The absolute error of `rough_log`, and the relative error of `rough_exp`.
+ROUGH_ERROR = 3e-10
 _ATAN_SERIES = [(-1) ** k / (2 * k + 1) for k in range(20)]
 _EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
 # log 2 in two parts, of which the first times an exponent is exact.
@@ -43,14 +59,34 @@ def exp(x: Array) -> Array:
     """The exponential, within two units in the last place and twice as fast as XLA's. It is inf from 709.44."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
+    scale, excess = _exp_parts(x)
+    return (1 + excess) * scale
+
+
+def _exp_parts(x: Array, series: Sequence[float] = _EXP_SERIES) -> tuple[Array, Array]:
+    """A power of two, and the share by which the exponential exceeds it."""
     x = lax.clamp(-709.1, x, 710.0)
     power = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
     scale = lax.bitcast_convert_type(lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52, jnp.float64)
-    return (1 + (rest + rest * rest * polynomial(_EXP_SERIES, rest))) * scale
+    return scale, rest + rest * rest * polynomial(series, rest)
 
 
 exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+@jax.jit
+def rough_exp(x: Array) -> Array:
+    """The exponential of a float64 number, to `ROUGH_ERROR`. It has no derivative."""
+    scale, excess = _exp_parts(x, _EXP_SERIES[:7])
+    return scale + scale * excess
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def one_minus_exp(x: Array, is_rough: bool) -> Array:
+    """1 − exp(x) in float64, which keeps its relative precision near zero. It has no derivative."""
+    scale, excess = _exp_parts(x, _EXP_SERIES[: 7 if is_rough else None])
+    return (1 - scale) - scale * excess
 
 
 @jax.custom_jvp
@@ -59,15 +95,23 @@ def log(x: Array) -> Array:
     """The natural log, within two units in the last place."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
+    edge = lax.select(x == 0, lax.full_like(x, -jnp.inf), lax.select(x > 0, x, lax.full_like(x, jnp.nan)))
+    return lax.select((x > 0) & (x < jnp.inf), _positive_log(x, _LOG_SERIES), edge)
+
+
+@jax.jit
+def rough_log(x: Array) -> Array:
+    """The log of a positive and finite float64 number, to `ROUGH_ERROR`. It has no derivative."""
+    return _positive_log(x, _ROUGH_LOG_SERIES)
+
+
+def _positive_log(x: Array, series: Sequence[float]) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     # AVX2 has no signed shift and no conversion to float for 64-bit integers, so both are avoided.
     biased = lax.shift_right_logical(bits + (_ONE_BITS - _SQRT_HALF_BITS), jnp.int64(52))
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
-    mantissa = lax.bitcast_convert_type(bits - (biased << 52) + _ONE_BITS, jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    value = exponent * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
-    edge = lax.select(x == 0, lax.full_like(x, -jnp.inf), lax.select(x > 0, x, lax.full_like(x, jnp.nan)))
-    return lax.select((x > 0) & (x < jnp.inf), value, edge)
+    excess = lax.bitcast_convert_type(bits - (biased << 52) + _ONE_BITS, jnp.float64) - 1
+    return exponent * math.log(2) + (excess + excess * excess * polynomial(series, excess))
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -1,13 +1,17 @@
 """Integrals of the Student kernel (1 + x²)^(−a/2), for any a > 1, in logs."""
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import log, log1p, log_hypot, magnitude
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import stirling_remainder
 
 
@@ -33,14 +37,37 @@ def log_outer_tail(a: Array, z: Array, order: int) -> Integral:
     return Integral(value - freedom * log_cosh, error + lax.stop_gradient(rounding))
 
 
+def _panels(rule: QuickRule) -> Panels:
+    """In asinh(z·√a), so that they reach beyond a t of 10⁸."""
+    return Panels(0.0, 20.0, 40, round(rule.depth / 3.4) + 2)
+
+
+def outer_tail_table(a: Array, rule: QuickRule) -> Array:
+    """`log_outer_tail` for this power, less its leading term."""
+
+    def integral(y: Array) -> Integral:
+        z = jnp.sinh(y) * lax.rsqrt(a)
+        value, error = log_outer_tail(a, z, 2 * rule.order)
+        return Integral(value + (a - 1) * log_hypot(1.0, z), error)
+
+    return _panels(rule).tabulate(integral)
+
+
+def tabulated_outer_tail(table: Array, a: Array, z: Array, rule: QuickRule) -> Integral:
+    """`log_outer_tail` from the table for this power. Beyond the table the leading term is all that changes."""
+    t = stored(jnp.minimum(z * jnp.sqrt(a), 2e8))
+    value, error = _panels(rule).look_up(table, stored(log(t + jnp.sqrt(1 + t * t))))
+    return Integral(value - 0.5 * (a - 1) * log(1 + z * z), error + 4 * EPSILON * a)
+
+
 def log_rest(whole: Array, part: Array) -> Array:
     """log(whole − part) from logs, for a part of at most about half."""
     return whole + log1p(-jnp.exp(part - whole))
 
 
-def log_halves(a: Array, z: Array, order: int) -> tuple[Array, Array, Array]:
-    """The integrals below and above z, and the error of the smaller."""
-    outer, error = log_outer_tail(a, magnitude(z), order)
+def log_halves(a: Array, z: Array, outer_tail: Callable[[Array, Array], Integral]) -> tuple[Array, Array, Array]:
+    """The integrals below and above z, and the error of the smaller, which ``outer_tail(a, |z|)`` gives."""
+    outer, error = outer_tail(a, magnitude(z))
     inner = log_rest(log_whole(a), outer)
     return jnp.where(z >= 0, inner, outer), jnp.where(z >= 0, outer, inner), error
 

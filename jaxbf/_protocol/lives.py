@@ -15,11 +15,24 @@ def log_times(sample: Sample, values: Array) -> Array:
 
 
 def lives_of(sample: Sample) -> Lives:
+    """The lifetimes of a sample. Censored ones are sorted and merged, so that sums over them can stop early."""
+    return compacted(lives_in_place(sample))
+
+
+def lives_in_place(sample: Sample) -> Lives:
+    """The lifetimes in the order of the data. Each time is both an event and censored, with a weight of 0 for one."""
     y = log_times(sample, sample.values)
     if sample.event is None:
         return Lives(y, 1.0 * sample.mask, y[:, :0], y[:, :0])
-    x, p = jax.vmap(in_front)(y, sample.mask & sample.event)
-    return Lives(x, p, *jax.vmap(merged)(*jax.vmap(in_front)(y, sample.mask & ~sample.event)))
+    return Lives(y, 1.0 * (sample.mask & sample.event), y, 1.0 * (sample.mask & ~sample.event))
+
+
+def compacted(lives: Lives) -> Lives:
+    """What `lives_of` gives, from `lives_in_place`."""
+    if not lives.c.size:
+        return lives
+    x, p = jax.vmap(in_front)(lives.x, lives.p > 0)
+    return Lives(x, p, *jax.vmap(merged)(*jax.vmap(in_front)(lives.c, lives.q > 0)))
 
 
 def in_front(y: Array, chosen: Array) -> tuple[Array, Array]:

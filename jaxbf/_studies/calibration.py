@@ -14,7 +14,7 @@ from jax import Array
 from jaxbf._analysis.curves import fraction_grid
 from jaxbf._arguments import check_count, check_order, check_probability
 from jaxbf._display import Block, Heading, Printable
-from jaxbf._engine.batches import Room, find_hardware
+from jaxbf._engine.batches import Room, RowFunction, find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
@@ -110,10 +110,10 @@ def _with_slopes(order: int, room: Room, shared: Any, _: Array, count: Array, ro
 
         return jax.jvp(log_bf, (b,), (jnp.ones_like(b),))
 
-    return stages.rowwise(one, rows, count, room)
+    return RowFunction(one, rows, room).over(count)
 
 
-_slopes = stages.stage(_with_slopes, is_heavy=True)
+_slopes = stages.stage(_with_slopes)
 
 
 def _rate(log_bf: np.ndarray, slope: np.ndarray, cut: float, criterion: str, true: int) -> Rate:
@@ -185,10 +185,7 @@ def calibrate(
 
         def study(first: int) -> Callable[[float], Rate]:
             edges = [*range(first, first + count, kernel.room.capacity), first + count]
-            drawn = [
-                (spans := kernel.spans(*ends), kernel.draw(spans)._replace(sample=None))
-                for ends in itertools.pairwise(edges)
-            ]
+            drawn = [(spans := kernel.spans(*ends), kernel.draw(spans)[0]) for ends in itertools.pairwise(edges)]
 
             def rate(b: float) -> Rate:
                 shared = kernel.model, np.float64(b)
@@ -201,7 +198,7 @@ def calibrate(
         fitting, checking = study(0), study(count)
         # Events and counts vary, so the range of b is that of a typical replicate.
         spans = kernel.spans(0, min(count, kernel.room.capacity))
-        n = np.maximum(np.median(kernel.real_rows(kernel.draw(spans).n, spans), axis=0), 1)
+        n = np.maximum(np.median(kernel.real_rows(kernel.draw(spans)[0].n, spans), axis=0), 1)
         scan = _scanned(fitting, fraction_grid(float(model.smallest_count(n)), n.sum(), _SCAN))
         default = named_fractions(model, n)["minimal"]
         grid, rates = scan["b"], scan["value"]

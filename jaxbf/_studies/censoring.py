@@ -11,6 +11,8 @@ from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.distributions import FAMILIES, Distribution, Parameters
 
+_SHORT_ROW = 40
+
 
 @dataclass(frozen=True)
 class CensorAt(Parameters):
@@ -73,18 +75,26 @@ def describe_censoring(scheme: Any, groups: int) -> dict[str, Any]:
     return {"scheme": type(own).__name__, "parameters": {k: v.tolist() for k, v in own._by_group(groups).items()}}
 
 
-def censored(sample: Sample, scheme: str, parameters: Array, key: Array) -> Sample:
+def censored(sample: Sample, scheme: str, parameters: Array, key: Array, n: Array | None) -> Sample:
     """``scheme`` and ``parameters`` are as described: for random censoring, those of the distribution."""
     values, first = sample.values, parameters[0][:, None]
     if scheme == "CensorAfter":
-        n = sample.n[:, None]
-        rank = jnp.minimum(jnp.where(first < 1, jnp.ceil(first * n - 1e-9), first), n).astype(jnp.int32) - 1
-        end = jnp.take_along_axis(jnp.sort(jnp.where(sample.mask, values, jnp.inf), axis=1), rank, axis=1)
+        size = sample.n[:, None]
+        rank = jnp.minimum(jnp.where(first < 1, jnp.ceil(first * size - 1e-9), first), size).astype(jnp.int32) - 1
+        end = _ranked(jnp.where(sample.mask, values, jnp.inf), rank)
     elif scheme == "CensorAt":
         end = jnp.log(first) if sample.logged else first
     else:
-        end = FAMILIES[scheme]._draw_groups(key, values.shape[1], parameters)
+        end = FAMILIES[scheme]._draw_groups(key, values.shape[1], parameters, n)
         end = end if sample.logged else jnp.exp(end)
     event = (values <= end) & (True if sample.event is None else sample.event)
     values = jnp.minimum(values, end)
     return replace(sample, values=jnp.where(sample.mask, values, values[:, :1]), event=event)
+
+
+def _ranked(values: Array, rank: Array) -> Array:
+    """The value with this rank in each row. Comparing all pairs vectorises, and so beats a sort of a short row."""
+    if values.shape[1] > _SHORT_ROW:
+        return jnp.take_along_axis(jnp.sort(values, axis=1), rank, axis=1)
+    below = (values[:, None, :] < values[:, :, None]).sum(axis=2)
+    return jnp.where(below <= rank, values, -jnp.inf).max(axis=1, keepdims=True)

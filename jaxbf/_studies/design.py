@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_threshold
+from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_scalar, check_threshold
 from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._factors import pipeline
@@ -32,6 +32,8 @@ from jaxbf._studies.censoring import describe_censoring
 from jaxbf._studies.drawing import Stream, describe_truth, open_stream
 
 MAX_REPLICATES = 2**32 - 1
+# The default for the error in log B beyond which a replicate's integrals are done again.
+TOLERANCE = 1e-5
 # A replicate gets far fewer sets of rows than one analysis: the most listed, and those drawn beyond that.
 _ROW_SETS = 4096, 4096
 
@@ -66,6 +68,7 @@ class Design:
     precision: str
     summary_only: bool
     options: Options
+    tolerance: float
 
     @property
     def order(self) -> int:
@@ -105,7 +108,7 @@ class Design:
             "order": None if self.options.order is None else self.order,
             "max_training_samples": limit,
             "subset_size": drawn,
-        }
+        } | ({} if self.tolerance == TOLERANCE else {"tolerance": self.tolerance})
 
 
 def make_design(
@@ -125,6 +128,7 @@ def make_design(
     options: Options | None = None,
     nested: bool = False,
     censoring: Any = None,
+    tolerance: Any = TOLERANCE,
 ) -> Design:
     models, many_models = _models(model)
     first, many_truths = models[0], isinstance(truth, list | tuple)
@@ -167,6 +171,7 @@ def make_design(
         precision,
         bool(summary_only),
         options,
+        _tolerance(tolerance),
     )
 
 
@@ -180,6 +185,14 @@ def single_truth(design: Design) -> int:
             'name it, as in true_hypothesis="H1".'
         )
     return true
+
+
+def _tolerance(tolerance: Any) -> float:
+    if not (number := float(check_scalar(tolerance, "tolerance"))) > 0:
+        raise InputError(
+            f"tolerance is {tolerance!r}; it is an error in log B, so give a positive number such as 1e-5."
+        )
+    return number
 
 
 def _models(model: Any) -> tuple[tuple[Model, ...], bool]:

@@ -4,15 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import as_floats
+from jaxbf._engine.fusion import stored
+from jaxbf._engine.sums import batch_max
 from jaxbf._errors import InputError
-from jaxbf._numerics.elementary import log
+from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
 from jaxbf._numerics.special import log_gamma_survival
+from jaxbf._studies.random_numbers import normal, subkey, uniforms
+
+# A loop over a group's values takes at least this many steps when the group fills its width.
+_STEPS = 10
 
 
 class Parameters:
@@ -48,13 +53,32 @@ class Distribution(Parameters):
     """Positive distributions are drawn as logs, since their values underflow when the shape is small."""
 
     _logs: ClassVar[bool] = True
-    # Draws for one group, from a key, a count and the parameters. Each depends on its place, and not on the count.
+    # The values at some places of a group, from the group's key, those places and the group's parameters.
     _draw: ClassVar[Callable[..., Array]]
 
     @classmethod
-    def _draw_groups(cls, key: Array, count: int, parameters: Array) -> Array:
-        keys = jax.random.split(key, parameters.shape[1])
-        return jax.vmap(lambda key, own: cls._draw(key, count, *own), (0, 1))(keys, parameters)
+    def _draw_groups(cls, key: Array, width: int, parameters: Array, n: Array | None = None) -> Array:
+        """A row for each group. With the sizes ``n``, a loop draws little more than those, and leaves zeros."""
+        keys = subkey(key, np.arange(parameters.shape[1]))
+        if n is None:
+            return cls._draw(keys[:, None], np.arange(width)[None], *parameters[:, :, None])
+        block = _block(width)
+
+        def fill_group(group: Array, values: Array) -> Array:
+            own_key, own = keys[group], stored(parameters[:, group])
+
+            def fill(step: Array, values: Array) -> Array:
+                found = cls._draw(own_key, stored(step * block + np.arange(block)), *own)
+                return lax.dynamic_update_slice(values, found[None], (group, step * block))
+
+            return lax.fori_loop(0, -(-n[group] // block), fill, values)
+
+        return lax.fori_loop(0, len(keys), fill_group, jnp.zeros((len(keys), width)))
+
+
+def _block(width: int) -> int:
+    """The largest power of two that divides the width into at least `_STEPS` parts."""
+    return min(width & -width, 1 << max((width // _STEPS).bit_length() - 1, 0))
 
 
 @dataclass(frozen=True)
@@ -74,8 +98,8 @@ class Normal(Distribution):
     _signed = ("mean",)
 
     @staticmethod
-    def _draw(key: Array, count: int, mean: Array, sd: Array, /) -> Array:
-        return mean + sd * _normal(_uniform(key, (count, 2)))
+    def _draw(key: Array, place: Array, mean: Array, sd: Array, /) -> Array:
+        return mean + sd * normal(*uniforms(key, place, 2))
 
 
 @dataclass(frozen=True)
@@ -109,21 +133,37 @@ class Gamma(Distribution):
     mean: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, count: int, shape: Array, mean: Array, /) -> Array:
-        # Marsaglia and Tsang's method for shape + 1, over whole arrays: JAX's own loops over each draw.
-        d = shape + 2 / 3
+    def _draw(key: Array, place: Array, shape: Array, mean: Array, attempt: Any = 1, /) -> Array:
+        """One attempt of Marsaglia and Tsang's method for shape + 1. It is NaN where the attempt is rejected."""
+        d, (first, second, third) = shape + 2 / 3, uniforms(subkey(key, attempt), place, 3)
+        step, offset = stored((lax.rsqrt(9 * d), jnp.log(mean) + jnp.log(d / shape)))
+        x = stored(normal(first, second))
+        root = 1 + x * step
+        accepted = log(third) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root))
+        return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place)[0]) / shape + offset, np.nan)
 
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            number, found = state
-            u = _uniform(jax.random.fold_in(key, number), (count, 3))
-            x = _normal(u)
-            root = 1 + x * lax.rsqrt(9 * d)
-            accepted = (root > 0) & (log(u[:, 2]) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root)))
-            return number + 1, jnp.where((found == 0) & accepted, root, found)
+    @classmethod
+    def _draw_groups(cls, key: Array, width: int, parameters: Array, n: Array | None = None) -> Array:
+        # Few attempts are rejected. So the places are dealt into columns, and each column tries its first again.
+        columns = width if n is None else max(_block(width) // 2, 1)
+        keys, places = subkey(key, np.arange(parameters.shape[1])), np.arange(width).reshape(-1, columns)
 
-        _, root = lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (jnp.uint32(1), jnp.zeros(count)))
-        shrink = log(_uniform(jax.random.fold_in(key, 0), (count,))) / shape
-        return 3 * log(root) + shrink + jnp.log(mean) + jnp.log(d / shape)
+        def first_rejected(values: Array) -> Array:
+            return jnp.where(jnp.isnan(values), places, width).min(axis=1)
+
+        def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            values, place, attempt = state
+            found = stored(cls._draw(keys[:, None], place, *parameters[:, :, None], attempt))
+            values = stored(jnp.where(places == place[:, None], found[:, None], values))
+            return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
+
+        def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
+            # Only parameters that overflow are rejected this often. Their NaN then fails the replicate.
+            return batch_max(((state[1] < width) & (state[2] < 64)).any())
+
+        values = super()._draw_groups(key, width, parameters, n).reshape(len(keys), -1, columns)
+        start = values, first_rejected(values), jnp.full((len(keys), columns), 2)
+        return lax.while_loop(is_unfinished, retry, start)[0].reshape(-1, width)
 
 
 @dataclass(frozen=True)
@@ -140,10 +180,9 @@ class GenExp(Distribution):
     rate: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, count: int, shape: Array, rate: Array, /) -> Array:
-        w = log(_uniform(key, (count,))) / shape
-        x = -jnp.where(w > -0.7, log(-jnp.expm1(w)), jnp.log1p(-jnp.exp(w)))
-        return jnp.where(w < -40, w, log(x)) - jnp.log(rate)
+    def _draw(key: Array, place: Array, shape: Array, rate: Array, /) -> Array:
+        w = stored(log(uniforms(key, place)[0]) / shape)
+        return jnp.where(w < -40, w, log(stored(-log_one_minus_exp(w)))) - log(rate)
 
 
 @dataclass(frozen=True)
@@ -160,8 +199,8 @@ class Weibull(Distribution):
     scale: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, count: int, shape: Array, scale: Array, /) -> Array:
-        return log(-log(_uniform(key, (count,)))) / shape + jnp.log(scale)
+    def _draw(key: Array, place: Array, shape: Array, scale: Array, /) -> Array:
+        return log(-log(uniforms(key, place)[0])) / shape + log(scale)
 
 
 @dataclass(frozen=True)
@@ -177,8 +216,8 @@ class Exponential(Distribution):
     mean: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, count: int, mean: Array, /) -> Array:
-        return Weibull._draw(key, count, jnp.ones(()), mean)
+    def _draw(key: Array, place: Array, mean: Array, /) -> Array:
+        return Weibull._draw(key, place, jnp.ones(()), mean)
 
 
 @dataclass(frozen=True)
@@ -195,11 +234,12 @@ class InverseGaussian(Distribution):
     shape: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, count: int, mean: Array, shape: Array, /) -> Array:
+    def _draw(key: Array, place: Array, mean: Array, shape: Array, /) -> Array:
         # Michael, Schucany and Haas's method: the two roots lie equally far from the mean, in logs.
-        u = _uniform(key, (count, 3))
-        distance = 2 * jnp.arcsinh(0.5 * abs(_normal(u)) * jnp.sqrt(mean / shape))
-        return jnp.log(mean) + jnp.where(u[:, 2] < jax.nn.sigmoid(distance), -distance, distance)
+        first, second, third = uniforms(key, place, 3)
+        half = stored(0.5 * abs(normal(first, second)) * jnp.sqrt(mean / shape))
+        distance = stored(2 * log1p(half + half * (half / (1 + jnp.hypot(1.0, half)))))
+        return log(mean) + jnp.where(third * (1 + exp(-distance)) < 1, -distance, distance)
 
 
 @dataclass(frozen=True)
@@ -218,9 +258,9 @@ class Poisson(Distribution):
     _logs = False
 
     @staticmethod
-    def _draw(key: Array, count: int, rate: Array, exposure: Array, /) -> Array:
+    def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
         # By inversion, with a bisection on the count: JAX's own sampler computes in float32.
-        mean, u = rate * exposure, _uniform(key, (count,))
+        mean, u = rate * exposure, uniforms(key, place)[0]
         reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
 
         def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -228,21 +268,11 @@ class Poisson(Distribution):
             enough = log_gamma_survival(middle + 1, log(mean / (middle + 1))) >= log(u)
             return jnp.where(enough, ends[0], jnp.minimum(middle + 1, ends[1])), jnp.where(enough, middle, ends[1])
 
-        ends = jnp.full(count, jnp.maximum(jnp.floor(mean) - reach, 0)), jnp.full(count, jnp.floor(mean) + reach)
-        return lax.fori_loop(0, jnp.log2(2 * reach).astype(int) + 1, lambda _, ends: halve(ends), ends)[1]
+        ends = 0 * u + jnp.maximum(jnp.floor(mean) - reach, 0), 0 * u + (jnp.floor(mean) + reach)
+        return lax.fori_loop(0, jnp.log2(2 * reach.max()).astype(int) + 1, lambda _, ends: halve(ends), ends)[1]
 
 
 FAMILIES: dict[str, type[Distribution]] = {
     family.__name__: family
     for family in (Normal, Lognormal, Gamma, GenExp, Weibull, Exponential, InverseGaussian, Poisson)
 }
-
-
-def _normal(uniform: Array) -> Array:
-    """Box and Muller's transform, which compiles several times as fast as an inverse error function."""
-    return jnp.sqrt(-2 * log(uniform[:, 0])) * jnp.cos(np.pi * uniform[:, 1])
-
-
-def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Never 0 or 1."""
-    return jax.random.uniform(key, shape) + 2.0**-53

@@ -17,7 +17,8 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.censoring import censored
 from jaxbf._studies.distributions import FAMILIES, Distribution, Poisson
-from jaxbf._studies.samplers import as_key, capture_sampler
+from jaxbf._studies.random_numbers import joined_key, key_words, subkey
+from jaxbf._studies.samplers import capture_sampler
 
 
 @jax.tree_util.register_dataclass
@@ -96,19 +97,20 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
     return Stream(key, np.array(sizes), values, sampler, described["family"], width, *scheme)
 
 
-def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool) -> Sample:
-    key = jax.random.fold_in(as_key(stream.key), replicate.astype(jnp.uint32))
+def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool, in_steps: bool = True) -> Sample:
+    """Drawing ``in_steps`` skips the padding, which a CPU gains by. A GPU would launch kernels for every step."""
+    key, n = subkey(joined_key(stream.key), replicate), stream.n if in_steps else None
     if stream.sampler is None:
         family = FAMILIES[stream.family]
-        values = family._draw_groups(key, stream.width, stream.parameters)
+        values = family._draw_groups(key, stream.width, stream.parameters, n)
         exposure = jnp.broadcast_to(stream.parameters[1][:, None], values.shape) if family is Poisson else None
         sample = Sample(values, values, family._logs, exposure=exposure)
     else:
-        sample = stream.sampler(jax.random.key_data(key))
+        sample = stream.sampler(key_words(key))
     mask = jnp.arange(stream.width) < stream.n[:, None]
     sample = replace(sample, values=jnp.where(mask, sample.values, sample.values[:, :1]), mask=mask)
     if stream.scheme:
-        sample = censored(sample, stream.scheme, stream.censoring, jax.random.fold_in(key, 2**32 - 1))
+        sample = censored(sample, stream.scheme, stream.censoring, subkey(key, 2**32 - 1), n)
     return replace(sample, values=jnp.exp(sample.values), logged=False) if sample.logged and not keep_logs else sample
 
 

@@ -1,28 +1,45 @@
 """One cell of a design, ready to run on this host's devices."""
 
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._engine.batches import Hardware, Room
 from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.precision import is_traced
 from jaxbf._engine.programs import side_by_side, under_transformation
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import FRACTIONAL, averages_of
 from jaxbf._factors.own_plans import has_own_plan, own_plan
+from jaxbf._factors.pipeline import Prepared
 from jaxbf._factors.plan import Plan, count_samples, make_plan, scope_of_width
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
 from jaxbf._inputs.fractions import with_whole
+from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._protocol.model import parameters, with_parameters
+from jaxbf._protocol.quick import has_quick_rule, has_table
+from jaxbf._status import has_value
 from jaxbf._studies import stages, training_stage
-from jaxbf._studies.design import Cell, Design
+from jaxbf._studies.design import TOLERANCE, Cell, Design
 
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
-_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
+_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 22, 1 << 26
 # A replicate of censored data gets far fewer training samples than one analysis.
 _SEQUENTIAL_NODES = 102_400
+
+
+def _rules(design: Design, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
+    """The rules that a replicate is given in turn, and the error in log B that it may keep without a status."""
+    order, tolerance = design.order, design.tolerance
+    if design.options.order is not None or not (has_quick or tolerance < TOLERANCE):
+        return (order,), tolerance if tolerance < TOLERANCE else np.inf
+    # A rule that can never meet the tolerance is not worth trying.
+    quick = [ROUGH] * (has_quick and tolerance > 4 * ROUGH.floor)
+    return (*quick, *sorted({order, max(order, design.models[0].order)})), tolerance
 
 
 class Kernel:
@@ -39,14 +56,15 @@ class Kernel:
         if sum(cell.sizes) * _BYTES_A_VALUE > memory:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
         held = _BYTES_A_VALUE * (values + 2 * self.variants * len(design.methods) * len(design.prior) ** 2)
-        self.room = Room(
-            power_of_two(min(1 << 12 if hardware.is_cpu else 1 << 20, memory // (4 * held))), memory, hardware.is_cpu
-        )
-
         self.averages, cost = averages_of(design.methods), model.training_nodes()
+        self.rules, self.tolerance = _rules(design, has_quick_rule(model, groups, cell.stream.is_censored))
+        self.is_quick = isinstance(self.rules[0], QuickRule)
+        most = (1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
+        self.room = Room(power_of_two(min(most, memory // (2 * held))), memory, hardware.is_cpu)
+
         # One training sample hints at the cost of an FBF. A node of a user's code may cost several of ours.
         own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
-        step = _NODES_A_STEP // (2 * (groups + 1) * design.order + values + own)
+        step = _NODES_A_STEP // (values if self.is_quick else 2 * (groups + 1) * design.order + values + own)
         self.name, self.trainer = cell.b if isinstance(cell.b, str) else None, training_stage.train
         if self.averages and cell.stream.is_censored:
             self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
@@ -73,27 +91,61 @@ class Kernel:
     def run(self, stage: Any, settings: tuple[Any, ...], shared: Any, spans: Any, rows: Any) -> Any:
         return stage(settings, self.room, self.devices, shared, spans, rows)
 
-    def draw(self, spans: Any) -> Any:
-        return self.run(stages.draw, (), (self.models, self.cell.stream), spans, None)
+    def draw(self, spans: Any, in_place: bool = False) -> tuple[Prepared, stages.Variation]:
+        """The statistics of the replicates, and their samples too if they are needed for training."""
+        return self.run(stages.draw, (bool(self.averages), in_place), (self.models, self.cell.stream), spans, None)
+
+    @functools.cached_property
+    def _shared(self) -> tuple[Any, ...]:
+        """What the integrals of all the replicates share."""
+        n = np.array(self.cell.sizes, float)
+        fractions, tables = with_whole(self.model, len(n), np.array(1.0 if self.name else self.cell.b)), None
+        if self.is_quick and has_table(self.model):
+            with jax.ensure_compile_time_eval():
+                tables = jax.device_get(stages.tables(self.model, n, fractions, self.rules[0]))
+        return np.arange(self.variants), self.models, fractions, tables, self.tolerance
+
+    def _weigh(self, spans: Any, prepared: Prepared, variation: stages.Variation) -> tuple[Any, Any]:
+        """The evidence and the p-values. Each later rule runs, and is compiled, only if some replicate needs it."""
+        design, rows = self.design, (prepared.statistics, prepared.n)
+        fractional = tuple(method for method in FRACTIONAL if method in design.methods)
+        how = stages.Weighing(self.rules[0], design.order, fractional, self.name, self._in_place, variation)
+        evidence, pvalues, missed = self.run(stages.weigh, (how, design.tests), self._shared, spans, rows)
+        for rule in self.rules[1:]:
+            places, counts = self._places(missed, prepared.status, spans)
+            if not is_traced(counts) and not counts.any():
+                break
+            settings = (how._replace(rule=rule),)
+            evidence, missed = self.run(stages.refine, settings, self._shared, counts, (rows, evidence, places))
+        return evidence, pvalues
+
+    @property
+    def _in_place(self) -> bool:
+        return self.is_quick and self.cell.stream.is_censored
+
+    def _places(self, missed: Any, status: Any, spans: Any) -> tuple[Any, Any]:
+        """For each device, the places of the sound replicates that missed the tolerance, and a span of their number."""
+        xp: Any = jnp if is_traced(missed) else np
+        chosen = (xp.asarray(missed) & has_value(xp.asarray(status))).reshape(len(spans), -1)
+        chosen = chosen & (xp.arange(self.room.capacity, dtype=np.int32) < spans[:, 1:].astype(np.int32))
+        # A stable sort of flags puts the chosen first, and takes linear time.
+        places = xp.argsort(~chosen, axis=1, stable=True).ravel()
+        return places, chosen.sum(axis=1)[:, None] * np.array([0, 1])
 
     def compose(self, spans: Any) -> tuple[Any, Any]:
-        """Rows and sums for the spans of replicates, one on each device. Nothing leaves the devices."""
-        design, prepared = self.design, self.draw(spans)
-
-        def weigh() -> Any:
-            fractions = with_whole(self.model, len(self.cell.sizes), np.array(1.0 if self.name else self.cell.b))
-            fractional = tuple(method for method in FRACTIONAL if method in design.methods)
-            settings = design.order, fractional, design.tests, self.name, self.variants
-            return self.run(stages.weigh, settings, (self.models, fractions), spans, prepared[1:3])
+        """Rows and sums for the spans of replicates, one on each device. Only flags leave the devices."""
+        design, (prepared, variation) = self.design, self.draw(spans, self._in_place)
 
         def train() -> Any:
             settings = self.averages and (self.scope, self.averages, self.variants)
             return self.run(self.trainer, settings, (self.models, self.plan), spans, prepared[:2]) if settings else None
 
         # The first time, both may have to be compiled.
-        rows = prepared.status, *side_by_side(weigh, train, self.is_new and not under_transformation(spans))
+        weigh, at_once = functools.partial(self._weigh, spans, prepared, variation), self.is_new and bool(self.averages)
+        weighed, training = side_by_side(weigh, train, at_once and not under_transformation(spans))
         self.is_new, drawn = False, bool(self.averages) and self.plan.drawn
-        shared = drawn, design.prior, design.threshold, design.alpha
+        shared = drawn, self.tolerance, design.prior, design.threshold, design.alpha
+        rows = prepared.status, *weighed, training
         return self.run(stages.finish, (design.methods, not design.summary_only), shared, spans, rows)
 
     def spans(self, start: int, stop: int) -> np.ndarray:
@@ -102,8 +154,13 @@ class Kernel:
         return np.stack([edges[:-1], np.diff(edges)], 1)
 
     def real_rows(self, rows: Any, spans: np.ndarray) -> Any:
-        real = (np.arange(self.room.capacity) < spans[:, 1:]).ravel()
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[real], rows)
+        """The rows without their padding, as NumPy arrays."""
+
+        def real(leaf: Any) -> np.ndarray:
+            parts = np.split(np.asarray(leaf), len(spans))
+            return np.concatenate([part[:count] for part, count in zip(parts, spans[:, 1], strict=True)])
+
+        return jax.tree.map(real, rows)
 
     def __call__(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """The arrays of a piece."""

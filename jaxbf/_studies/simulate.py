@@ -19,7 +19,7 @@ from jaxbf._factors import pipeline
 from jaxbf._factors.options import Options
 from jaxbf._protocol.model import Model
 from jaxbf._status import ADVISORY, Status
-from jaxbf._studies.design import MAX_REPLICATES, Cell, Design, make_design
+from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Cell, Design, make_design
 from jaxbf._studies.drawing import Stream, draw_replicate, for_model
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.runner import run
@@ -52,6 +52,7 @@ def simulate(
     subset_size: int | None = None,
     order: int | None = None,
     censoring: Any = None,
+    tolerance: float = TOLERANCE,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
 
@@ -77,6 +78,8 @@ def simulate(
         checkpoint: A folder for finished work. The same call resumes from it, and more replicates extend it.
         progress: Whether to show a progress bar; by default in terminals and notebooks.
         censoring: `CensorAt`, `CensorAfter` or `CensorRandomly`, or a list of them (or None) for a grid.
+        tolerance: The error in log B that the integrals over a replicate's data may have. Most replicates meet it
+            with a quick rule, and the others are done again with more nodes. With ``order``, all get that one rule.
 
     >>> import jaxbf
     >>> truth = jaxbf.Normal(mean=0, sd=(1, 3))
@@ -100,6 +103,7 @@ def simulate(
             summary_only=summary_only,
             options=Options(order, max_training_samples, subset_size),
             censoring=censoring,
+            tolerance=tolerance,
         )
         replicates = check_count(replicates, "replicates", 1, MAX_REPLICATES)
         _require_room(design, replicates)

@@ -1,34 +1,68 @@
-"""The compiled stages of a study: draw, weigh, train and finish.
+"""The compiled stages of a study: draw, weigh, refine and finish. `training_stage` has the one for training samples.
 
-They are compiled apart, so that studies of other distributions or methods share some. Each maps rows to rows on one
-device, and sizes its chunks from what it finds in the traced code. ``models`` has a first axis for a grid.
+They are compiled apart, so that studies of other distributions or methods share some, and so that a stage that is
+not needed is not compiled. Each is written for one replicate, and maps rows to rows on one device with the replicates
+as the vector axis. ``models`` has a first axis for a grid.
 """
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxbf._engine.batches import Room, on_devices, over_chunks
+from jaxbf._engine.batches import Room, RowFunction, on_devices, over_chunks
 from jaxbf._engine.fusion import stored
-from jaxbf._engine.jaxprs import largest_array
-from jaxbf._engine.layout import Target
+from jaxbf._engine.lanes import Varying
 from jaxbf._engine.programs import Program
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import FRACTIONAL
+from jaxbf._factors.refining import misses, refined
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
-from jaxbf._inputs.guards import guard_sample
+from jaxbf._inputs.guards import flag, guard_sample
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.lives import compacted
+from jaxbf._protocol.mathematics import Lives
 from jaxbf._protocol.model import Model
-from jaxbf._status import has_value
+from jaxbf._protocol.quick import quick_tables
+from jaxbf._status import Status, has_value
 from jaxbf._studies.drawing import draw_replicate, for_model
 from jaxbf._studies.tally import tally
 
 
-def stage(function: Callable[..., Any], is_heavy: bool = False) -> Program:
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Variation:
+    """Which leaves of the statistics and of ``n`` differ between replicates. Sizes, for one, do not."""
+
+    leaves: Varying
+
+
+class Weighing(NamedTuple):
+    """What selects the code for the integrals over the whole data.
+
+    Attributes:
+        rule: A quick rule, or the order of the full one.
+        order: The order for the AFBF's denominator, which has no quick rule.
+        methods: The fractional methods that are wanted.
+        named_fraction: The name of a fraction that follows each replicate's events or counts, or None.
+        in_place: Whether censored data come unsorted.
+        variation: That of the drawn rows.
+    """
+
+    rule: QuickRule | int
+    order: int
+    methods: tuple[str, ...]
+    named_fraction: str | None
+    in_place: bool
+    variation: Variation
+
+
+def stage(function: Callable[..., Any], is_heavy: bool = True) -> Program:
     """``function(*settings, room, shared, first, count, rows)`` as a program for all devices."""
 
     def sharded(settings: tuple[Any, ...], room: Room, devices: Any, shared: Any, spans: Array, rows: Any) -> Any:
@@ -38,87 +72,111 @@ def stage(function: Callable[..., Any], is_heavy: bool = False) -> Program:
     return Program(sharded, "settings", "room", "devices", is_heavy=lambda *_: is_heavy)
 
 
-def rowwise(function: Callable[[Any], Any], rows: Any, count: Array, room: Room) -> Any:
-    function = jax.jit(function)
-    width = room.chunk(largest_array(function.trace(first_row(rows)).jaxpr))
-    return over_chunks(lambda chunk, _real, _state: (jax.vmap(function)(chunk), None), rows, count, width)[0]
-
-
 def first_row(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
-def _over(function: Callable[..., Any], size: int, target: Target, rows: Any, state: Any) -> tuple[Any, Any]:
-    """A vmap, which computes once whatever does not depend on ``rows``. For one row the state has no axis."""
-    if size > 1:
-        return target.vmap(function, size)(rows, state)
-    found, state = function(target, first_row(rows), state)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found), state
+def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
+    """A vmap over axis 0, which computes once whatever the models share. One model needs none."""
+    if len(jax.tree.leaves(per_model)[0]) > 1:
+        return jax.vmap(function)(*per_model)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*first_row(per_model)))
 
 
-def _draw(room: Room, shared: Any, first: Array, count: Array, _: None) -> pipeline.Prepared:
+def _draw(keeps_sample: bool, in_place: bool, room: Room, shared: Any, first: Array, count: Array, _: None) -> Any:
     model, stream = first_row(shared[0]), shared[1]
 
     def one(replicate: Array) -> pipeline.Prepared:
-        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs), model)
+        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, room.is_cpu), model)
         sample, status = guard_sample(model, replace(drawn, values=stored(drawn.values)))
-        return pipeline.reduced(model, sample, status)
+        prepared = pipeline.reduced(model, replace(sample, values=stored(sample.values)), status, in_place)
+        return prepared if keeps_sample else prepared._replace(sample=None)
 
-    return rowwise(one, first + jnp.arange(room.capacity), count, room)
+    rows = RowFunction(one, first + jnp.arange(room.capacity), room)
+    varying = jax.tree.unflatten(jax.tree.structure(rows.lanewise.shapes), rows.lanewise.varying_results)
+    return rows.over(count), Variation(tuple(jax.tree.leaves((varying.statistics, varying.n))))
 
 
-def _weigh(
-    order: int,
-    methods: Any,
-    tests: Any,
-    name: str | None,
-    variants: int,
-    room: Room,
-    shared: Any,
-    _: Array,
-    count: Array,
-    rows: Any,
-) -> Any:
-    """With a ``name``, the fraction follows each row's events or counts."""
-    models, fractions = shared
+def _evidence(
+    how: Weighing, model: Model, statistics: Any, n: Array, fractions: Array, tables: Any
+) -> pipeline.Evidence:
+    def weigh(b: Array, adjusted: bool) -> pipeline.Evidence:
+        if isinstance(how.rule, QuickRule) and not adjusted:
+            own = jax.tree.map(lambda table: table[: len(b)], tables)
+            return pipeline.weigh_quickly(model, statistics, n, b, own, how.rule)
+        data = compacted(statistics) if how.in_place and isinstance(statistics, Lives) else statistics
+        return pipeline.weigh(model, data, n, b, how.order if isinstance(how.rule, QuickRule) else how.rule, adjusted)
 
-    def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
-        statistics, n = row
-        found = pipeline.classical_tests(model, statistics) if tests else {}
-        own = with_whole(model, len(n), chosen_fraction(model, n, name)) if name else fractions
-        pvalues = jnp.array([found[name].pvalue for name in tests])
-        evidence = pipeline.weigh_for(
-            methods, lambda b, adjusted: pipeline.weigh(model, statistics, n, b, order, adjusted), own
-        )
-        return (evidence, pvalues), state
+    if how.named_fraction:
+        fractions = with_whole(model, len(n), chosen_fraction(model, n, how.named_fraction))
+    return pipeline.weigh_for(how.methods, weigh, fractions)
 
-    return rowwise(
-        lambda row: _over(functools.partial(one, row), variants, Target(True), models, None)[0], rows, count, room
+
+def _weigh(how: Weighing, tests: tuple[str, ...], room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+    """Each row's evidence and p-values, and whether that evidence misses the tolerance."""
+    numbers, models, fractions, tables, tolerance = shared
+
+    def one(row: Any) -> Any:
+        def of_model(_: Array, model: Model) -> Any:
+            found = pipeline.classical_tests(model, row[0]) if tests else {}
+            return _evidence(how, model, *row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
+
+        evidence, pvalues = _for_each_model(of_model, numbers, models)
+        return evidence, pvalues, misses(evidence, tolerance).any()
+
+    return RowFunction(one, rows, room, how.variation.leaves).over(count)
+
+
+def _refine(how: Weighing, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+    """The evidence once the rows at the first ``count`` places are done again, and which rows still miss."""
+    (numbers, models, fractions, _, tolerance), (drawn, evidence, places) = shared, rows
+
+    def one(row: Any) -> pipeline.Evidence:
+        return _for_each_model(lambda _, model: _evidence(how, model, *row, fractions, None), numbers, models)
+
+    evidence = refined(
+        evidence, RowFunction(one, drawn, room, how.variation.leaves, few=True), places, count, tolerance
     )
+    return evidence, misses(evidence, tolerance).any(axis=(1, 2))
 
 
-def _finish(methods: Any, keep: bool, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
-    drawn, *tallying = shared
+def _finish(
+    methods: tuple[str, ...], keeps_rows: bool, room: Room, shared: Any, _: Array, count: Array, rows: Any
+) -> Any:
+    """The Bayes factors of each row, and their tallies."""
+    drawn, tolerance, *tallying = shared
 
-    def one(status: Array, weighed: Any, training: Any) -> dict[str, Array]:
-        evidence, pvalues = weighed
-        factors = [
-            pipeline.fractional(status, evidence, method)
-            if method in FRACTIONAL
-            else pipeline.intrinsic(status, evidence, training, method, drawn)
-            for method in methods
-        ]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
-        return stacked._asdict() | {"pvalue": jnp.where(has_value(status), pvalues, jnp.nan)}
+    def factor(method: str, status: Array, evidence: pipeline.Evidence, training: Any) -> pipeline.Factor:
+        if method in FRACTIONAL:
+            found = pipeline.fractional(status, evidence, method)
+        else:
+            found = pipeline.intrinsic(status, evidence, training, method, drawn)
+        error = found.error if method in FRACTIONAL else evidence.error[0]
+        missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
+        return found._replace(status=found.status | missed)
 
-    def body(chunk: Any, real: Array, _: None) -> tuple[Any, None]:
-        found = jax.vmap(jax.vmap(one, (None, 0, 0)))(*chunk)
-        return (found if keep else {}, jax.tree.map(lambda leaf: leaf[None], tally(found, real, *tallying))), None
+    def one(row: Any) -> Any:
+        status, *per_model = row
 
-    found, sums = over_chunks(body, rows, count, min(room.capacity, 256 if room.is_cpu else 1 << 16))[0]
-    return found, jax.tree.map(lambda leaf: leaf.sum(axis=0, keepdims=True), sums)
+        def of_model(evidence: pipeline.Evidence, pvalues: Array, training: Any) -> dict[str, Array]:
+            factors = [factor(method, status, evidence, training) for method in methods]
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
+            return stacked._asdict() | {"pvalue": jnp.where(has_value(status), pvalues, jnp.nan)}
+
+        found = stored(_for_each_model(of_model, *per_model))
+        return found if keeps_rows else {}, tally(jax.tree.map(lambda x: x[None], found), np.ones(1, bool), *tallying)
+
+    def chunk(places: Array, real: Array, totals: Any) -> tuple[Any, Any]:
+        found, terms = function.at(places)
+        # Each lane keeps its own sums, so that adding to them is elementwise.
+        totals = jax.tree.map(lambda total, term: total + jnp.where(real, term, 0), totals, terms)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found), totals
+
+    function = RowFunction(one, rows, room)
+    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, function.lanes)), function.lanewise.shapes[1])
+    found, totals = over_chunks(chunk, jnp.arange(room.capacity), count, function.lanes, totals)
+    return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
 
 
-# The integrals are nearly all of a study's time, and repay the slower compiler.
-weigh = stage(_weigh, is_heavy=True)
-draw, finish = stage(_draw), stage(_finish)
+draw, weigh, refine, finish = map(stage, (_draw, _weigh, _refine, _finish))
+tables = Program(quick_tables, "rule")

@@ -1,0 +1,63 @@
+"""The capability of a model to compute the marginals of ordinary data cheaply, for studies and vmaps."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.mathematics import Lives, Marginals
+from jaxbf._protocol.model import Model
+
+# The quick rules are written out for each group, so their code grows with the groups.
+_MOST_GROUPS = 8
+
+
+class QuickMarginals:
+    """Marginals by a small rule or a table. They need be right only where their error says so, and have no derivative.
+
+    Attributes:
+        quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `Lives` in the order
+            of the data, with the same times in ``x`` and ``c``.
+    """
+
+    quick_if_censored: ClassVar[bool] = False
+
+    def quick_table(self, counts: Array, rule: QuickRule) -> Any:
+        """Arrays that depend only on each group's b·n, and so are computed once for all the data sets."""
+        return None
+
+    def quick_marginals(self, statistics: Any, b: Array, table: Any, rule: QuickRule) -> Marginals:
+        """What `log_marginals` gives, with the same common term left out."""
+        raise NotImplementedError
+
+
+def has_quick_rule(model: Model, groups: int, is_censored: bool) -> bool:
+    """A user's subclass may have changed the mathematics, and so has none."""
+    is_own = isinstance(model, QuickMarginals) and not model.holds_user_code()
+    return is_own and groups <= _MOST_GROUPS and (not is_censored or model.quick_if_censored)  # type: ignore[attr-defined]
+
+
+def has_table(model: Any) -> bool:
+    return type(model).quick_table is not QuickMarginals.quick_table
+
+
+def quick_tables(model: Any, n: Array, fractions: Array, rule: QuickRule) -> Any:
+    """The model's table for each fraction."""
+    return jax.lax.map(lambda b: model.quick_table(b * n, rule), fractions)
+
+
+def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, rule: QuickRule) -> Marginals:
+    """Axis 1 of ``fractions``, if it has one, runs over the groups."""
+
+    def at(row: tuple[Array, Any]) -> Marginals:
+        b, table = row
+        if b.ndim or isinstance(statistics, Lives):
+            found = model.quick_marginals(model.weighted(statistics, b), jnp.ones(()), table, rule)
+        else:
+            found = model.quick_marginals(statistics, b, table, rule)
+        return Marginals(found.log_m, jnp.broadcast_to(found.error, found.log_m.shape), jnp.array(False))
+
+    # A loop compiles the rule once, and a vmap would put its axis where it hinders vector code.
+    return jax.lax.map(at, (fractions, tables))
