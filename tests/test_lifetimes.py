@@ -246,10 +246,10 @@ def test_studies_of_counts_and_inverse_gaussian_data(model, truth):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("mean", [0.05, 4.0, 1e6])
 def test_draws_follow_their_distribution(mean):
-    key = jax.random.key(0)
-    counts = jax.jit(jaxbf.Poisson._draw, static_argnums=1)(key, 5000, mean, 1.0)
-    assert (counts == stats.poisson.ppf(jax.random.uniform(key, (5000,)), mean)).all()
-    logs = jax.jit(jaxbf.InverseGaussian._draw, static_argnums=1)(key, 20_000, mean, 2.0)
+    key, places = np.uint64(0), np.arange(20_000)
+    counts = jax.jit(jaxbf.Poisson._draw)(key, places[:5000], mean, 1.0)
+    assert (counts == stats.poisson.ppf(jax.random.uniform(jax.random.key(0), (5000,)), mean)).all()
+    logs = jax.jit(jaxbf.InverseGaussian._draw)(key, places, mean, 2.0)
     assert stats.kstest(np.exp(logs), stats.invgauss(mean / 2, scale=2).cdf).pvalue > 0.001
 
 

@@ -67,7 +67,7 @@ class Room(NamedTuple):
         fitting = power_of_two(min(self.capacity, self.memory // (2 * values * _BYTES_A_VALUE)))
         if not self.is_cpu:
             return fitting
-        lanes = min(fitting, max(power_of_two(2 * _IN_CACHE // values), _FEWEST_LANES), _MOST_LANES)
+        lanes = min(fitting, max(power_of_two(4 * _IN_CACHE // values), _FEWEST_LANES), _MOST_LANES)
         return lanes if lanes >= _FEWEST_LANES and values <= _MOST_VALUES else 1
 
 
@@ -121,7 +121,7 @@ class RowFunction:
         self.lanewise = Lanewise(function, example, self.varying)
         self.lanes = room.lanes(largest_array(self.lanewise.traced))
         if few:
-            self.lanes = min(self.lanes, 2 * _FEWEST_LANES if room.is_cpu else 1 << 14)
+            self.lanes = min(self.lanes, 4 * _FEWEST_LANES if room.is_cpu else 1 << 14)
 
     def at(self, places: Array) -> Any:
         """The results for the rows at these places, which come last in every array."""

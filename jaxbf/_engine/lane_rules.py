@@ -4,6 +4,7 @@ A primitive without a rule here goes through `jax.vmap`. That is always right, a
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -128,10 +129,11 @@ def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
         # XLA does not vectorise a reduction of flags.
         count = stored(stored(value.astype(float)).sum(axes))
         return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
-    if len(axes) == 1 and _WINDOW < lengths[0] <= _WINDOW**2:
-        inner = max(size for size in range(1, _WINDOW + 1) if lengths[0] % size == 0)
-        value = value.reshape(*value.shape[: axes[0]], -1, inner, *value.shape[axes[0] + 1 :])
-        axes = (axes[0], axes[0] + 1)
+    axis = max(axes, key=lambda axis: value.shape[axis], default=None)
+    if axis is not None and _WINDOW < value.shape[axis] <= _FEW * _WINDOW:
+        ends = [*range(0, value.shape[axis], _WINDOW), value.shape[axis]]
+        parts = [lax.slice_in_dim(value, *pair, axis=axis) for pair in itertools.pairwise(ends)]
+        return functools.reduce(_REDUCTIONS[name], (_reduced(name, part, axes) for part in parts))
     return getattr(lax, name)(value, axes)
 
 
@@ -142,7 +144,9 @@ def _bitcast(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 def _broadcast(equation: Any, operands: list[Operand], lanes: int) -> Array:
     shape, dimensions = equation.params["shape"], equation.params["broadcast_dimensions"]
-    return lax.broadcast_in_dim(_before_spreading(operands[0].value, (*shape, lanes)), (*shape, lanes), (*dimensions, len(shape)))
+    return lax.broadcast_in_dim(
+        _before_spreading(operands[0].value, (*shape, lanes)), (*shape, lanes), (*dimensions, len(shape))
+    )
 
 
 def _reshape(equation: Any, operands: list[Operand], lanes: int) -> Array | None:

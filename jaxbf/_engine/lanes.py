@@ -83,6 +83,7 @@ def _plainly(jaxpr: Any, *values: Any) -> list[Any]:
 def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand]:
     """``inputs`` are the jaxpr's constants and then its arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    arguments, results = set(jaxpr.invars), set(_variables(jaxpr.outvars))
 
     def read(atom: Any) -> Operand:
         return Operand(atom.val, False) if isinstance(atom, core.Literal) else known[atom]
@@ -90,6 +91,13 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
     for equation in jaxpr.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name
         varying = tuple(operand.varies for operand in operands)
+        if (
+            name == "add"
+            and equation.outvars[0] in results
+            and any(atom in arguments for atom in _variables(equation.invars))
+        ):
+            # The total of a loop would be updated in place, which XLA's older emitters do not vectorise.
+            operands = [Operand(stored(value) if varies else value, varies) for value, varies in operands]
         if not any(varying):
             found = lane_rules.unchanged(equation, [operand.value for operand in operands])
         elif name in _CALLS:
@@ -100,6 +108,10 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
             found = lane_rules.apply(equation, operands, lanes)
         known.update(zip(equation.outvars, map(Operand, found, _varying_after(equation, varying)), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _variables(atoms: list[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 def _call(jaxpr: Any, values: Sequence[Any], varying: Varying, lanes: int, wanted: Varying = ()) -> list[Any]:

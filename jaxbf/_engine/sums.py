@@ -64,7 +64,7 @@ def leading_sum(block_sum: Callable[..., Array], columns: tuple[Array, ...], cou
         return block_sum(*stored([lax.dynamic_slice_in_dim(part, step * block, block, -1) for part in columns]))
 
     zero, steps = jnp.zeros_like(one.eval_shape(jnp.int64(0))), jnp.ceil(count / block).astype(jnp.int64)
-    return lax.fori_loop(jnp.int64(0), steps, lambda step, so_far: stored(so_far) + stored(one(step)), zero)
+    return lax.fori_loop(jnp.int64(0), steps, lambda step, so_far: so_far + one(step), zero)
 
 
 def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, together: int) -> T:

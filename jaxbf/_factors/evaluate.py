@@ -21,6 +21,7 @@ from jaxbf._factors.plan import Plan, count_samples, make_plan, most_sequential,
 from jaxbf._factors.pools import pool_of
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.training import Training
+from jaxbf._factors.vmapped import weigh_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals, trains_on_pool
@@ -29,7 +30,7 @@ from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
 
 _prepare = Program(pipeline.prepare)
-_guarded_weigh = Program(pipeline.weigh, "order", "adjusted")
+_traced_weigh = Program(weigh_data, "methods", "order")
 
 
 def _train_alone(model: Model, sample: Sample, plan: Plan, seed: Array, scope: Any, averages: Any) -> Training:
@@ -127,8 +128,6 @@ class Problem:
         plan, scope = self.training(traced) if averages else (None, None)
 
         def weigh(fractions: Any, adjusted: bool) -> pipeline.Evidence:
-            if traced:
-                return _guarded_weigh(model, self.prepared.statistics, self.prepared.n, fractions, order, adjusted)
             # Concrete input has been checked, and needs no guard.
             marginals = (compiled_adjusted if adjusted else compiled_marginals)(
                 model, self.prepared.statistics, fractions, order
@@ -136,17 +135,24 @@ class Problem:
             with np.errstate(all="ignore"):
                 return pipeline.compare(jax.device_get(marginals), np.int32(0))
 
-        evidence, training = side_by_side(
+        def weigh_whole() -> tuple[Array, pipeline.Evidence]:
+            if traced:
+                return _traced_weigh(
+                    model, self.data, fractions, methods, None if self.options.order is None else order
+                )
             # Concrete calls take both fractions for any method, and so share one program.
-            lambda: pipeline.weigh_for(methods if traced else ("fbf", *methods), weigh, fractions),
+            return self.prepared.status, pipeline.weigh_for(("fbf", *methods), weigh, fractions)
+
+        (status, evidence), training = side_by_side(
+            weigh_whole,
             lambda: plan and _train(model, self.data, plan, seed, scope, averages),
             threads=plan is not None and not traced,
         )
         total = count_samples(plan.sizes, model.training_sizes(len(plan.sizes))) if isinstance(plan, Plan) else 0.0
         settings = b, checked.omitted, total, bool(plan and plan.drawn), methods
         if traced:
-            return dict(zip(methods, _traced_results(self.prepared.status, evidence, training, *settings), strict=True))
-        status, training = jax.device_get((self.prepared.status, training))
+            return dict(zip(methods, _traced_results(status, evidence, training, *settings), strict=True))
+        status, training = jax.device_get((status, training))
         if training is not None and training.drawn is not None:
             settings = *settings[:3], bool(training.drawn), methods
         with np.errstate(all="ignore"):

@@ -65,14 +65,14 @@ class Factor(NamedTuple):
     status: Array
 
 
-def prepare(model: Model, data: Sample | Summary) -> Prepared:
+def prepare(model: Model, data: Sample | Summary, in_place: bool = False) -> Prepared:
     """Guard the data and reduce them to the model's statistics."""
     model, model_status = guard_model(model)
     if isinstance(data, Summary):
         summary, status = guard_summary(model, data)
         return Prepared(None, model.summary_statistics(summary), summary.n, status | model_status)
     sample, status = guard_sample(model, data)
-    return reduced(model, sample, status | model_status)
+    return reduced(model, sample, status | model_status, in_place)
 
 
 def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False) -> Prepared:
@@ -100,6 +100,7 @@ def weigh_quickly(model: Model, statistics: Any, n: Array, fractions: Array, tab
     """What `weigh` gives, by the model's quick rule. The error is large or NaN where that rule does not serve."""
     model, _ = guard_model(model)
     fractions, status = guard_fractions(model, n, fractions)
+    tables = jax.tree.map(lambda table: table[: len(fractions)], tables)
     return compare(quick_marginals(model, statistics, fractions, tables, rule), status)
 
 

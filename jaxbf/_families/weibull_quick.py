@@ -91,6 +91,8 @@ def log_weibull_marginal(blocks: Blocks, rule: QuickRule) -> Integral:
 
 def log_sides(blocks: Blocks, rule: QuickRule) -> Integral:
     """The integrals over the shapes below 1 and above it. That without the mode is summed, and the other is the rest."""
+    # The rest can have several times the relative error of its two terms, and both are right to far below the floor.
+    rule = rule._replace(floor=rule.floor / 4)
     whole, rate, (pull, steepness) = (
         log_weibull_marginal(blocks, rule),
         blocks.events.sum() - 1,
@@ -98,10 +100,11 @@ def log_sides(blocks: Blocks, rule: QuickRule) -> Integral:
     )
     is_rising, fall = pull < rate, abs(rate - pull) + jnp.sqrt(pull * steepness)
     free_reach = jnp.where(is_rising, rule.depth / rate + jnp.sqrt(2 * rule.depth / rate), right_reach(pull, rule))
-    distance, weights = half_line_nodes(
-        fall, jnp.minimum(free_reach, rule.depth / abs(rate - pull)), rule.with_nodes(1.25)
-    )
-    small = _integral(blocks, jnp.where(is_rising, -distance, distance), weights, rule)
+    reach = jnp.minimum(free_reach, rule.depth / abs(rate - pull))
+    # Above 1 the integrand falls exponentially in the shape itself, and below 1 in its log.
+    step, weights = half_line_nodes(fall, jnp.where(is_rising, reach, exp(reach) - 1), rule.with_nodes(1.1))
+    s, weights = jnp.where(is_rising, -step, log1p(step)), jnp.where(is_rising, weights, weights / (1 + step))
+    small = _integral(blocks, s, weights, rule)
     share = exp(small.log_value - whole.log_value)
     large = whole.log_value + log1p(-share), (whole.error + share * small.error) / abs(1 - share)
     return Integral(

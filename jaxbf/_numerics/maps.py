@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics.elementary import exp
 from jaxbf._numerics.rules import gauss_hermite
 
 # An integrand that has fallen by this much in its log no longer counts in float64.
@@ -64,8 +65,7 @@ def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> Nod
         high = lax.stop_gradient(jnp.asarray(high))[..., None]
         last = high + jnp.log1p(jnp.maximum(stop - high, 0.0))
     w = first + (last - first) * points
-    left = jnp.exp(low - w)
-    right = 0.0 if high is None else jnp.exp(w - high)
+    left, right = stored((exp(low - w), 0.0 if high is None else exp(w - high)))
     return Nodes(w - left + right, (last - first) * weights * (1 + left + right))
 
 
@@ -85,7 +85,7 @@ def integrate(
         log_values = stored(log_values)
         top = jnp.max(log_values, axis=(-2, -1) if panels else -1, keepdims=True)
     top = lax.stop_gradient(top)
-    terms = weights * jnp.exp(log_values - top)
+    terms = stored(weights * exp(log_values - top))
     # A matrix product, because XLA does not vectorise sums.
     is_main = np.arange(terms.shape[-1]) < order
     value, check = jnp.moveaxis(terms @ np.stack([is_main, ~is_main], axis=1).astype(terms.dtype), -1, 0)

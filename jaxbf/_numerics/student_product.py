@@ -38,8 +38,7 @@ class LineNodes(NamedTuple):
 def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
     """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
     nodes = line_nodes(n, centre, spread, jnp.full(2, fractions.min() * n.sum() - 1), order)
-    base, step, beyond = stored(nodes[:3])
-    log_f = stored(_log_integrand(n, centre, spread, base, step) - n.sum() * beyond)
+    log_f = stored(_log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
     b = fractions[:, None, None]
     top = b * _log_integrand(*lax.stop_gradient((n, centre, spread)), nodes.cuts, 0.0).max()
     value, error = integrate(b * log_f + nodes.log_slope, nodes.weights, order, panels=True, top=top)
@@ -119,18 +118,25 @@ def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order:
     v, weights = plateau_nodes(low - DEPTH, low, high, high + DEPTH / rate, order)
 
     # Far out the integrand is a pure power, which continues where the distance itself would overflow.
-    near = jnp.minimum(v[:2], high[:2, None] + DEPTH)
-    tail_step = np.array([[-1.0], [1.0]]) * jnp.exp(near)
-    from_left, odds = v[2:] < 0, jnp.exp(-jnp.abs(v[2:]))
-    share = odds / (1 + odds)
-    base = jnp.concatenate(
-        [jnp.broadcast_to(cuts[ends, None], near.shape), jnp.where(from_left, cuts[:-1, None], cuts[1:, None])]
+    v, is_tail = stored(v), np.arange(len(v))[:, None] < 2
+    near = jnp.minimum(v, high[:, None] + DEPTH)
+    # On a half-line this is the distance from its end, and between cuts the odds of the nearer one.
+    odds = stored(exp(jnp.where(is_tail, near, -jnp.abs(v))))
+    share = stored(jnp.where(is_tail, odds, odds / (1 + odds)))
+    lengths, from_left = (
+        jnp.concatenate([jnp.ones(2), length])[:, None],
+        jnp.where(is_tail, np.arange(len(v))[:, None] == 1, v < 0),
     )
-    step = jnp.concatenate([tail_step, jnp.where(from_left, share, -share) * length[:, None]])
-    weights = jnp.concatenate([weights[:2], weights[2:] * share * (1 - share) * length[:, None]])
-    is_tail = np.arange(len(v))[:, None] < 2
-    beyond = jnp.where(is_tail, jnp.maximum(v - (high[:, None] + DEPTH), 0.0), 0.0)
-    return LineNodes(base, step, beyond, weights, jnp.where(is_tail, v, 0.0), cuts)
+    inner_share = jnp.where(is_tail, 0.0, share)
+    left, right = (jnp.concatenate([cuts[ends], inner])[:, None] for inner in (cuts[:-1], cuts[1:]))
+    return LineNodes(
+        jnp.where(from_left, left, right),
+        jnp.where(from_left, share, -share) * lengths,
+        jnp.where(is_tail, v - near, 0.0),
+        jnp.where(is_tail, weights, weights * inner_share * (1 - inner_share) * lengths),
+        jnp.where(is_tail, v, 0.0),
+        cuts,
+    )
 
 
 def _log_integrand(n: Array, centre: Array, spread: Array, base: Array, step: Array | float) -> Array:

@@ -113,7 +113,7 @@ def _with_slopes(order: int, room: Room, shared: Any, _: Array, count: Array, ro
     return RowFunction(one, rows, room).over(count)
 
 
-_slopes = stages.stage(_with_slopes)
+_slopes = stages.stage(_with_slopes, is_heavy=True)
 
 
 def _rate(log_bf: np.ndarray, slope: np.ndarray, cut: float, criterion: str, true: int) -> Rate:

@@ -18,6 +18,7 @@ from jaxbf._studies.random_numbers import normal, subkey, uniforms
 
 # A loop over a group's values takes at least this many steps when the group fills its width.
 _STEPS = 10
+_POISSON_GRID = 96
 
 
 class Parameters:
@@ -259,17 +260,23 @@ class Poisson(Distribution):
 
     @staticmethod
     def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
-        # By inversion, with a bisection on the count: JAX's own sampler computes in float32.
-        mean, u = rate * exposure, uniforms(key, place)[0]
+        # By inversion, since JAX's own sampler computes in float32.
+        mean, log_u = rate * exposure, stored(log(uniforms(key, place)[0]))
         reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
+        least = jnp.maximum(jnp.floor(mean) - reach, 0)
+        stride = jnp.ceil((jnp.floor(mean) + reach + 1 - least) / _POISSON_GRID)
 
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.floor(sum(ends) / 2)
-            enough = log_gamma_survival(middle + 1, log(mean / (middle + 1))) >= log(u)
+        def is_enough(count: Array) -> Array:
+            return stored(log_gamma_survival(count + 1, log(mean / (count + 1)))) >= log_u
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            enough = is_enough(middle := jnp.floor(sum(ends) / 2))
             return jnp.where(enough, ends[0], jnp.minimum(middle + 1, ends[1])), jnp.where(enough, middle, ends[1])
 
-        ends = 0 * u + jnp.maximum(jnp.floor(mean) - reach, 0), 0 * u + (jnp.floor(mean) + reach)
-        return lax.fori_loop(0, jnp.log2(2 * reach.max()).astype(int) + 1, lambda _, ends: halve(ends), ends)[1]
+        # All draws share the distribution function on a grid of counts. Only a large mean leaves gaps to bisect.
+        grid = least - 1 + stride * np.arange(1, _POISSON_GRID).reshape(-1, *[1] * log_u.ndim)
+        low = least + stride * jnp.where(is_enough(grid), 0.0, 1.0).sum(axis=0)
+        return lax.fori_loop(0, jnp.ceil(jnp.log2(stride.max())).astype(int), halve, (low, low + stride - 1))[1]
 
 
 FAMILIES: dict[str, type[Distribution]] = {

@@ -27,7 +27,7 @@ from jaxbf._studies.design import TOLERANCE, Cell, Design
 
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
-_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 22, 1 << 26
+_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
 # A replicate of censored data gets far fewer training samples than one analysis.
 _SEQUENTIAL_NODES = 102_400
 
@@ -59,12 +59,13 @@ class Kernel:
         self.averages, cost = averages_of(design.methods), model.training_nodes()
         self.rules, self.tolerance = _rules(design, has_quick_rule(model, groups, cell.stream.is_censored))
         self.is_quick = isinstance(self.rules[0], QuickRule)
-        most = (1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
-        self.room = Room(power_of_two(min(most, memory // (2 * held))), memory, hardware.is_cpu)
-
         # One training sample hints at the cost of an FBF. A node of a user's code may cost several of ours.
         own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
-        step = _NODES_A_STEP // (values if self.is_quick else 2 * (groups + 1) * design.order + values + own)
+        step = _NODES_A_STEP // (2 * values if self.is_quick else 2 * (groups + 1) * design.order + values + own)
+        # Every call fills buffers of this capacity, however few its replicates.
+        most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
+        self.room = Room(power_of_two(min(most, memory // (2 * held))), memory, hardware.is_cpu)
+
         self.name, self.trainer = cell.b if isinstance(cell.b, str) else None, training_stage.train
         if self.averages and cell.stream.is_censored:
             self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)

@@ -62,14 +62,23 @@ class Weighing(NamedTuple):
     variation: Variation
 
 
-def stage(function: Callable[..., Any], is_heavy: bool = True) -> Program:
-    """``function(*settings, room, shared, first, count, rows)`` as a program for all devices."""
+def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> Program:
+    """``function(*settings, room, shared, first, count, rows)`` as a program for all devices.
+
+    ``is_heavy``, which can be a function of the settings, says whether the work repays the slower compiler.
+    """
 
     def sharded(settings: tuple[Any, ...], room: Room, devices: Any, shared: Any, spans: Array, rows: Any) -> Any:
         return on_devices(functools.partial(function, *settings, room), devices, shared, spans, rows)
 
     sharded.__module__, sharded.__name__ = function.__module__, function.__name__
-    return Program(sharded, "settings", "room", "devices", is_heavy=lambda *_: is_heavy)
+    return Program(
+        sharded,
+        "settings",
+        "room",
+        "devices",
+        is_heavy=lambda own, *_: is_heavy(*own) if callable(is_heavy) else is_heavy,
+    )
 
 
 def first_row(tree: Any) -> Any:
@@ -102,8 +111,7 @@ def _evidence(
 ) -> pipeline.Evidence:
     def weigh(b: Array, adjusted: bool) -> pipeline.Evidence:
         if isinstance(how.rule, QuickRule) and not adjusted:
-            own = jax.tree.map(lambda table: table[: len(b)], tables)
-            return pipeline.weigh_quickly(model, statistics, n, b, own, how.rule)
+            return pipeline.weigh_quickly(model, statistics, n, b, tables, how.rule)
         data = compacted(statistics) if how.in_place and isinstance(statistics, Lives) else statistics
         return pipeline.weigh(model, data, n, b, how.order if isinstance(how.rule, QuickRule) else how.rule, adjusted)
 
@@ -178,5 +186,6 @@ def _finish(
     return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
 
 
-draw, weigh, refine, finish = map(stage, (_draw, _weigh, _refine, _finish))
+draw, refine, finish = map(stage, (_draw, _refine, _finish))
+weigh = stage(_weigh, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
 tables = Program(quick_tables, "rule")

@@ -1,0 +1,102 @@
+"""The integrals over the whole data under a user's transformation. A vmap over many data sets runs like a study."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._engine.batches import Room, RowFunction, find_hardware
+from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.settings import in_own_settings
+from jaxbf._factors import pipeline
+from jaxbf._factors.refining import misses, refined
+from jaxbf._numerics.quick_rule import FINE
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import has_quick_rule, has_table, quick_tables
+from jaxbf._protocol.sample import Sample
+from jaxbf._status import has_value
+
+# A smaller batch would not repay the longer compilation.
+_MANY = 256
+# The quick rule's estimate is cautious, so what passes this is as accurate as a single call.
+_TOLERANCE = 2e-10
+
+Weighed = tuple[Array, pipeline.Evidence]
+
+
+def weigh_data(model: Model, data: Any, fractions: Array, methods: tuple[str, ...], order: int | None) -> Weighed:
+    """The status of the data and their evidence for these methods. An ``order`` of None is the model's own."""
+
+    def one(model: Model, data: Any, fractions: Array) -> Weighed:
+        _, statistics, n, status = pipeline.prepare(model, data)
+        weigh = functools.partial(pipeline.weigh, model, statistics, n)
+        return status, pipeline.weigh_for(
+            methods, lambda b, adjusted: weigh(b, order or model.order, adjusted), fractions
+        )
+
+    batched = jax.custom_batching.custom_vmap(one)
+
+    @batched.def_vmap
+    @in_own_settings
+    def _(size: int, is_batched: Any, *args: Any) -> tuple[Weighed, Any]:
+        if size < _MANY or not any(jax.tree.leaves(is_batched[1])):
+            found = jax.vmap(one, jax.tree.map(lambda own: 0 if own else None, tuple(is_batched)))(*args)
+        else:
+            found = _Batch(size, args, tuple(is_batched)).weigh(one, methods, order is None)
+        return found, jax.tree.map(lambda _: True, found)
+
+    # The quick rules have no derivatives, so those come from the full rule.
+    differentiable = jax.custom_jvp(lambda *args: batched(*args))
+    differentiable.defjvp(in_own_settings(lambda point, slopes: jax.jvp(one, point, slopes)))
+    return differentiable(model, data, fractions)
+
+
+class _Batch:
+    """The arguments (model, data, fractions) of a vmap, of which some leaves have a first axis."""
+
+    def __init__(self, size: int, args: tuple[Any, ...], is_batched: tuple[Any, ...]) -> None:
+        self.size, self.args, self.is_batched, hardware = size, args, is_batched, find_hardware()
+        self.room = Room(power_of_two(size), hardware.memory, hardware.is_cpu)
+
+    def rows_of(self, function: Any, few: bool = False) -> RowFunction:
+        (leaves, structure), flags = jax.tree.flatten(self.args), jax.tree.leaves(self.is_batched)
+
+        def of_row(own: list[Any]) -> Any:
+            return function(
+                *jax.tree.unflatten(structure, [a if b is None else b for a, b in zip(leaves, own, strict=True)])
+            )
+
+        return RowFunction(
+            of_row, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)], self.room, few=few
+        )
+
+    def over(self, function: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[: self.size], self.rows_of(function).over(self.size))
+
+    def weigh(self, full: Any, methods: tuple[str, ...], may_be_quick: bool) -> Weighed:
+        (model, data, fractions), is_batched = self.args, self.is_batched
+        if not (may_be_quick and isinstance(data, Sample) and not is_batched[1].mask):
+            return self.over(full)
+        if not has_quick_rule(model, len(data.mask), data.event is not None) or (has_table(model) and is_batched[2]):
+            return self.over(full)
+        tables = quick_tables(model, 1.0 * data.mask.sum(axis=1), fractions, FINE) if has_table(model) else None
+
+        def quickly(model: Model, data: Sample, fractions: Array) -> Weighed:
+            _, statistics, n, status = pipeline.prepare(model, data, in_place=True)
+
+            def weigh(b: Array, adjusted: bool) -> pipeline.Evidence:
+                if adjusted:
+                    return pipeline.weigh(model, statistics, n, b, model.order, True)
+                return pipeline.weigh_quickly(model, statistics, n, b, tables, FINE)
+
+            return status, pipeline.weigh_for(methods, weigh, fractions)
+
+        status, evidence = self.over(quickly)
+        missed = has_value(status) & misses(evidence, _TOLERANCE).any(axis=1)
+        places = jnp.zeros(self.size, int).at[jnp.where(missed, jnp.cumsum(missed) - 1, self.size)]
+        larger = self.rows_of(lambda *args: full(*args)[1], few=True)
+        return status, refined(
+            evidence, larger, places.set(jnp.arange(self.size), mode="drop"), missed.sum(), _TOLERANCE
+        )
