@@ -98,7 +98,9 @@ def test_failed_replicates_are_counted_and_shown():
 )
 @pytest.mark.usefixtures("x64")
 def test_draws_follow_their_distribution(truth, expected):
-    draws = jax.jit(truth._draw_groups, static_argnums=1)(np.uint64(0), 50_000, np.array([*vars(truth).values()])[:, None])[0]
+    draws = jax.jit(truth._draw_groups, static_argnums=1)(
+        np.uint64(0), 50_000, np.array([*vars(truth).values()])[:, None]
+    )[0]
     assert np.isfinite(draws).all() and stats.kstest(np.asarray(draws), expected).pvalue > 0.001
 
 

@@ -36,7 +36,7 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_prod": lax.mul,
     "reduce_sum": lax.add,
 }
-# A reduction of up to this many values is written out, and XLA cuts one along a longer axis than that into windows.
+# A reduction of a few values is written out. XLA cuts one that is longer than a window into slower pieces.
 _FEW, _WINDOW = 4, 32
 
 
@@ -199,13 +199,15 @@ def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 
 def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
-    """A sum of elementwise products, for which the larger side stays as it lies in memory."""
+    """A common matrix times a vector is a matrix product. All else is a sum of elementwise products."""
     (summed, paired), shapes = equation.params["dimension_numbers"], [atom.aval.shape for atom in equation.invars]
     main = int(not operands[0].varies or (operands[1].varies and math.prod(shapes[1]) > math.prod(shapes[0])))
+    if not operands[0].varies and len(shapes[1]) == 1 and summed[1]:
+        return lax.dot_general(operands[0].value, operands[1].value, (summed, paired))
     free = [
         [axis for axis in range(len(shapes[side])) if axis not in (*summed[side], *paired[side])] for side in (0, 1)
     ]
-    # The product has the other side's own axes first, and then all those of the main side.
+    # The larger side stays as it lies in memory, and the other side's own axes go in front of it.
     other, ahead = 1 - main, len(free[1 - main])
     places = {main: {axis: ahead + axis for axis in range(len(shapes[main]))}}
     places[other] = {axis: place for place, axis in enumerate(free[other])} | {

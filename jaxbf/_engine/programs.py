@@ -38,7 +38,7 @@ class Program:
         self.function, self.is_heavy = in_own_settings(function), is_heavy
         self.name, self.parameters = (
             f"{function.__module__}.{function.__name__}",
-            inspect.signature(function).parameters,
+            [name for name, own in inspect.signature(function).parameters.items() if own.kind != own.KEYWORD_ONLY],
         )
         self.static, self.nested = static, jax.jit(self.function, static_argnames=static)
 

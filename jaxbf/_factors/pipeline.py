@@ -65,7 +65,7 @@ class Factor(NamedTuple):
     status: Array
 
 
-def prepare(model: Model, data: Sample | Summary, in_place: bool = False) -> Prepared:
+def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> Prepared:
     """Guard the data and reduce them to the model's statistics."""
     model, model_status = guard_model(model)
     if isinstance(data, Summary):

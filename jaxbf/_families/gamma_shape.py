@@ -31,8 +31,8 @@ def log_shape_integral(blocks: Array, present: Any, t: Array, order: int) -> Int
 
     def log_power(u: Array) -> Array:
         """The log integrand in u = log ν, without −tν and a constant."""
-        shape = jnp.exp(jnp.maximum(u, _POWER_LAW))
-        remainders = jnp.where(present[:, None], stirling_remainder(blocks[:, None] * shape), 0).sum(0)
+        shape = stored(jnp.exp(jnp.maximum(u, _POWER_LAW)))
+        remainders = jnp.where(present[:, None], stored(stirling_remainder(blocks[:, None] * shape)), 0).sum(0)
         linear = 0.5 * freedom * (u + jnp.minimum(u - _POWER_LAW, 0.0))
         return linear + remainders - count * stirling_remainder(shape) + 0.5 * log(trigamma_excess(shape))
 

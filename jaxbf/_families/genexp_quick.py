@@ -51,7 +51,7 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
         factors = jnp.where(weight > 0, one_minus_exp(-rate[:, None] * x, rule.is_rough), 1).reshape(
             len(u), -1, FEW_TERMS
         )
-        return -log(stored(factors.prod(axis=-1))).sum(axis=-1)
+        return -rule.log(stored(factors.prod(axis=-1))).sum(axis=-1)
 
     z_near = b * leading_sum(minus_log_cdf, (data.x, data.weight), batch_max(n))
     z = stored(z_near + a * (near - u))
@@ -63,9 +63,11 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     found = [summed(jnp.where(is_upper == above, tail, both - tail), rule) for above in (False, True)]
     value, error = map(jnp.stack, zip(*found, strict=True))
     # Where the shape is huge z is tiny, and has lost digits to the rounding of the factors.
-    rounding = 4 * a * (rule.epsilon + EPSILON * (both * (8 + a / z)).sum() / both.sum())
-    # Condensed data have weights, for which the shared logs do not serve.
-    error = jnp.where(((data.weight == 0) | (data.weight == 1)).all(), error, jnp.inf)
+    total, lost = (jnp.dot(np.ones(len(z)), stored(terms)) for terms in (both, both * a / z))
+    rounding = 4 * a * (rule.epsilon + EPSILON * (8 + lost / total))
+    # The shared logs do not serve for condensed data, which have weights, nor where their products underflow.
+    is_plain = (data.weight * (1 - data.weight) == 0).all() & (data.smallest > 1e-40)
+    error = jnp.where(is_plain, error, jnp.inf)
     return Integral(value, error + rounding + (table[:, -1] / table[:, 0]).max())
 
 

@@ -75,7 +75,7 @@ class GammaMeans(Model, QuickMarginals):
         logs = sample.log_ratio(sample.values, anchor)
         mean_log = sample.mean(logs)
         excess = log_mean_exp(logs - mean_log[:, None], sample.mask / sample.n[:, None], axis=1)
-        log_means = sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess
+        log_means = stored(sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess)
         return Dispersion(sample.n, sample.n * excess, _between(sample.n, log_means), jnp.zeros(()), log_means)
 
     def summary_statistics(self, summary: GammaSummary) -> Dispersion:
@@ -90,7 +90,7 @@ class GammaMeans(Model, QuickMarginals):
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
-        return lax.map(lambda blocks: shape_integral_table(blocks, rule), _pooled_and_own(counts))
+        return lax.map(lambda blocks: shape_integral_table(stored(blocks), rule), _pooled_and_own(counts))
 
     def quick_marginals(self, statistics: Dispersion, b: Array, table: Array, rule: QuickRule) -> Marginals:
         within = statistics.within.sum()

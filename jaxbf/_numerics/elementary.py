@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._engine.fusion import stored
 from jaxbf._engine.settings import in_own_settings
 
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
@@ -31,7 +32,7 @@ _ROUGH_LOG_SERIES = [
     -0.06020956499496654,
 ]
 # fmt: on
-# The absolute error of `rough_log`, and the relative error of `rough_exp`.
+# The absolute error of a rough log, and the relative error of `rough_exp`.
 ROUGH_ERROR = 3e-10
 _ATAN_SERIES = [(-1) ** k / (2 * k + 1) for k in range(20)]
 _EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
@@ -99,10 +100,10 @@ def log(x: Array) -> Array:
     return lax.select((x > 0) & (x < jnp.inf), _positive_log(x, _LOG_SERIES), edge)
 
 
-@jax.jit
-def rough_log(x: Array) -> Array:
-    """The log of a positive and finite float64 number, to `ROUGH_ERROR`. It has no derivative."""
-    return _positive_log(x, _ROUGH_LOG_SERIES)
+@functools.partial(jax.jit, static_argnums=1)
+def positive_log(x: Array, is_rough: bool) -> Array:
+    """The log of a positive and finite float64 number, if rough to `ROUGH_ERROR`. It has no derivative."""
+    return _positive_log(x, _ROUGH_LOG_SERIES if is_rough else _LOG_SERIES)
 
 
 def _positive_log(x: Array, series: Sequence[float]) -> Array:
@@ -196,7 +197,7 @@ def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
     top = lax.stop_gradient(jnp.max(centred, axis=axis, keepdims=True))
     huge = top > 30
     shifted = centred - jnp.where(huge, top, 0.0)
-    total = jnp.sum(weights * jnp.where(huge, exp(shifted), exp_remainder(shifted)), axis, keepdims=True)
+    total = jnp.sum(stored(weights * jnp.where(huge, exp(shifted), exp_remainder(shifted))), axis, keepdims=True)
     return jnp.where(huge, top + log(jnp.where(huge, total, 1.0)), log1p(total)).squeeze(axis)
 
 

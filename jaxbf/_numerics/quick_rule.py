@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
-from jaxbf._numerics.elementary import ROUGH_ERROR, exp, log, log1p, rough_exp, rough_log
+from jaxbf._numerics.elementary import ROUGH_ERROR, exp, log, log1p, positive_log, rough_exp
 from jaxbf._numerics.maps import Integral, Nodes
 from jaxbf._numerics.rules import gauss_hermite
 
@@ -45,7 +45,7 @@ class QuickRule(NamedTuple):
 
     def log(self, x: Array) -> Array:
         """Of a positive and finite number."""
-        return rough_log(x) if self.is_rough else log(x)
+        return positive_log(x, self.is_rough)
 
     def with_nodes(self, share: float) -> "QuickRule":
         """The rule with this share of its nodes, for an integrand that is easier or harder than most."""
@@ -93,10 +93,9 @@ def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> Nodes:
 
 
 def summed(terms: Array, rule: QuickRule) -> Integral:
-    """The log of the sum of the weighted values on the last axis. Its error is NaN or infinite if they overflow."""
-    terms, angles = stored(terms), _TURN * np.arange(terms.shape[-1])
-    total = terms.sum(axis=-1)
-    real, imaginary = ((terms * wave).sum(axis=-1) / total for wave in (np.cos(angles), np.sin(angles)))
-    oscillation = jnp.sqrt(real**2 + imaginary**2)
-    error = rule.floor + oscillation * jnp.sqrt(oscillation) + 4 * (terms[..., 0] + terms[..., -1]) / total
+    """The log of the sum of a vector of weighted values. Its error is NaN or infinite if they overflow."""
+    terms, angles = stored(terms), _TURN * np.arange(len(terms))
+    total, real, imaginary = jnp.dot(np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]), terms)
+    oscillation = jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
+    error = rule.floor + oscillation * jnp.sqrt(oscillation) + 4 * (terms[0] + terms[-1]) / total
     return Integral(log(total), jnp.where(total > 1e-280, error, jnp.inf))

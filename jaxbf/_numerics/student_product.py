@@ -97,7 +97,7 @@ def quick_student_product(
     frequency = stored(2 * np.pi * spread / (width * spacing))
     hidden = rule.exp(log_f(place) - top - value - frequency**2 / (2 * a + frequency)) * spread * lax.rsqrt(a) / width
     rounding = 2 * rule.epsilon * total - 4 * EPSILON * top
-    # The rough log does not see an overflow.
+    # The rule's log does not see an overflow.
     is_in_range = sum(abs(offsets[g]) + slopes[g] for g in range(len(a))) < 1e50
     return Integral(value + top + log(width), jnp.where(is_in_range, error + 64 * hidden.sum() + rounding, jnp.inf))
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbf._engine.fusion import stored
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Lives, Marginals
 from jaxbf._protocol.model import Model
@@ -45,7 +46,7 @@ def has_table(model: Any) -> bool:
 
 def quick_tables(model: Any, n: Array, fractions: Array, rule: QuickRule) -> Any:
     """The model's table for each fraction."""
-    return jax.lax.map(lambda b: model.quick_table(b * n, rule), fractions)
+    return jax.lax.map(lambda b: model.quick_table(stored(b * n), rule), fractions)
 
 
 def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, rule: QuickRule) -> Marginals:

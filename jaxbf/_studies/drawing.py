@@ -97,7 +97,7 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
     return Stream(key, np.array(sizes), values, sampler, described["family"], width, *scheme)
 
 
-def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool, in_steps: bool = True) -> Sample:
+def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool, *, in_steps: bool = True) -> Sample:
     """Drawing ``in_steps`` skips the padding, which a CPU gains by. A GPU would launch kernels for every step."""
     key, n = subkey(joined_key(stream.key), replicate), stream.n if in_steps else None
     if stream.sampler is None:

@@ -96,7 +96,7 @@ def _draw(keeps_sample: bool, in_place: bool, room: Room, shared: Any, first: Ar
     model, stream = first_row(shared[0]), shared[1]
 
     def one(replicate: Array) -> pipeline.Prepared:
-        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, room.is_cpu), model)
+        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, in_steps=room.is_cpu), model)
         sample, status = guard_sample(model, replace(drawn, values=stored(drawn.values)))
         prepared = pipeline.reduced(model, replace(sample, values=stored(sample.values)), status, in_place)
         return prepared if keeps_sample else prepared._replace(sample=None)
