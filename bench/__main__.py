@@ -10,6 +10,8 @@ NAMES = (
     "machine",
     "training",
     "studies",
+    "against_release",
+    "quick_rules",
     "scale",
     "latency",
     "clean_data",

@@ -1,5 +1,6 @@
 """FBF-only studies against tuned Numba and a quad loop, and single against double precision."""
 
+import jax
 import numpy as np
 
 import jaxbf
@@ -7,13 +8,13 @@ from bench import numba_rivals, quad_rival
 from bench.scenarios import SCENARIOS
 from bench.timing import best_times, print_table
 
-QUAD_REPLICATES = 100
+QUAD_REPLICATES, VMAPPED = 100, 100_000
 
 
 def against_rivals(name: str) -> list[object]:
     scenario = SCENARIOS[name]._replace(sizes=(20,) if name == "genexp" else (10, 10))
     scenario = scenario._replace(truth=jaxbf.Normal(0, (1, 3))) if name == "normal" else scenario
-    replicates, integral = {"gamma": 20_000, "genexp": 8_000}.get(name, 100_000), getattr(quad_rival, name)
+    replicates, integral = 200_000 if name == "genexp" else 500_000, getattr(quad_rival, name)
     sets = list(zip(*(rows.tolist() for rows in scenario.data_sets(QUAD_REPLICATES)), strict=True))
     b = float(jaxbf.fbf(scenario.model, sets[0]).b)
     rivals = {
@@ -21,6 +22,10 @@ def against_rivals(name: str) -> list[object]:
         "numba": lambda: numba_rivals.fbf_study(name, scenario.sizes, replicates),
         "quad": lambda: [integral(groups, 1.0) - integral(groups, b) for groups in sets],
     }
+    # A user's own vmap gets as many data sets as fit in a modest array, already drawn.
+    batch = [jax.numpy.tile(rows, (VMAPPED // 1000, 1)) for rows in scenario.data_sets(1000)]
+    vmapped = jax.jit(jax.vmap(lambda *groups: jaxbf.fbf(scenario.model, groups).log_bf))
+    rivals["vmap"] = lambda: vmapped(*batch).block_until_ready()
     difference = np.median(abs(rivals["jaxbf"]().log_bf["fbf"][:QUAD_REPLICATES, -1, 0] - rivals["quad"]()))
     by_numba = numba_rivals.fbf(name, scenario.data_sets(QUAD_REPLICATES))
     assert np.median(abs(rivals["jaxbf"]().log_bf["fbf"][:QUAD_REPLICATES, -1, 0] - by_numba)) < 1e-5
@@ -33,6 +38,7 @@ def against_rivals(name: str) -> list[object]:
         theirs,
         times["numba"] / times["jaxbf"],
         ours / theirs,
+        times["vmap"] / VMAPPED * ours,
         f"{difference:.0e}",
     ]
 
@@ -52,6 +58,7 @@ def in_float32(name: str) -> list[object]:
     return [name, times["float64"] / times["float32"], f"{difference:.0e}", f"{error:.0e}"]
 
 
+jax.config.update("jax_enable_x64", True)
 print("FBF-only studies, in replicates a second, drawing included:\n")
 header = [
     "Model, sizes",
@@ -60,6 +67,7 @@ header = [
     "`quad` loop",
     "Speed over Numba",
     "Speed over `quad`",
+    "Time of `jit(vmap)` over `simulate`",
     "Median difference from `quad`",
 ]
 print_table(header, list(map(against_rivals, SCENARIOS)))

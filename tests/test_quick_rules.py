@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbf
+from jaxbf._numerics.quick_rule import SECOND
 from jaxbf._studies import stages
 from jaxbf._studies.random_numbers import joined_key, key_words, subkey, uniforms
 
@@ -46,7 +47,7 @@ def test_no_replicate_lies_further_from_the_full_rule_than_its_error(name):
 
 @pytest.fixture
 def refinements(monkeypatch):
-    """The order of each refinement that a study runs."""
+    """The rule of each refinement that a study runs."""
     orders, refine = [], stages.refine
     monkeypatch.setattr(
         stages, "refine", lambda settings, *rest: orders.append(settings[0].rule) or refine(settings, *rest)
@@ -58,16 +59,16 @@ def study(truth=NORMAL[1], sizes=(4, 20), **options):
     return jaxbf.simulate(jaxbf.NormalCommonMean(0), truth, sizes, 300, methods="fbf", **options)
 
 
-def test_the_full_rule_runs_only_when_a_replicate_needs_it(refinements):
+def test_a_larger_rule_runs_only_when_a_replicate_needs_it(refinements):
     study(jaxbf.Normal(), (20, 20))
     assert refinements == []
     study(NORMAL[2])
-    assert refinements[0] == jaxbf.NormalCommonMean.study_order
+    assert refinements[0] == SECOND
 
 
 def test_a_result_does_not_depend_on_its_batch(refinements):
     whole, parts = study(), study(batch=7)
-    assert refinements and 0 < (whole.error["fbf"][:, 1, 0] > 2e-6).mean() < 1
+    assert refinements and np.isfinite(whole.log_bf["fbf"]).all()
     for name in ("log_bf", "error"):
         np.testing.assert_array_equal(getattr(whole, name)["fbf"], getattr(parts, name)["fbf"])
 
@@ -89,7 +90,7 @@ def test_an_order_is_the_one_rule_for_all(refinements):
 
 def test_a_checkpoint_knows_its_tolerance(tmp_path):
     study(checkpoint=tmp_path)
-    with pytest.raises(jaxbf.StorageError, match="tolerance"):
+    with pytest.raises(jaxbf.CheckpointMismatchError, match="tolerance"):
         study(checkpoint=tmp_path, tolerance=1e-9)
 
 

@@ -49,8 +49,23 @@ def weigh_data(model: Model, data: Any, fractions: Array, methods: tuple[str, ..
 
     # The quick rules have no derivatives, so those come from the full rule.
     differentiable = jax.custom_jvp(lambda *args: batched(*args))
-    differentiable.defjvp(in_own_settings(lambda point, slopes: jax.jvp(one, point, slopes)))
+
+    @differentiable.defjvp
+    @in_own_settings
+    def _(point: Any, slopes: Any) -> Any:
+        return jax.jvp(lambda *args: _batched_like(args, one(*args)), point, slopes)
+
     return differentiable(model, data, fractions)
+
+
+def _batched_like(args: Any, results: Weighed) -> Weighed:
+    """The same results, each with the axis of any vmap over an argument, as JAX needs those of the rule above to be."""
+    zero = sum(
+        0 * jnp.any(leaf != 0).astype(jnp.int32)
+        for leaf in jax.tree.leaves(args)
+        if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.number)
+    )
+    return jax.tree.map(lambda leaf: leaf + zero, results)
 
 
 class _Batch:

@@ -67,8 +67,8 @@ def pooled_and_apart(counts: Array, total: Array, within: Array, order: int) -> 
 
 
 def _panels(rule: QuickRule) -> Panels:
-    """In the log of t over its degrees of freedom, which covers shapes from about 0.003 to a million."""
-    return Panels(-14.0, 6.0, 20, round(rule.depth / 2.4) + 2)
+    """In the log of t over its degrees of freedom, which covers shapes from about 0.0001 to a million."""
+    return Panels(-15.0, 9.0, 24, round(rule.depth / 2.4) + 2)
 
 
 def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:

@@ -17,7 +17,7 @@ from jaxbf._families.gamma_shape import pooled_and_apart, shape_integral_table, 
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.table import Table, tabulate
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
@@ -62,6 +62,7 @@ class GammaMeans(Model, QuickMarginals):
     union = (1,)
     order = 192
     study_order = 40
+    quick_rules = (ROUGH,)
     fitted_families = ("gamma",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:

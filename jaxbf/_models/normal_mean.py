@@ -13,7 +13,7 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._numerics.elementary import log_hypot
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.student_tail import (
     log_cauchy_parts,
     log_halves,
@@ -47,6 +47,7 @@ class NormalMean(NormalData, QuickMarginals):
     title = "Mean of a normal population"
     group_range = (1, 1)
     union = (0, 2)
+    quick_rules = (ROUGH,)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"the mean is {side}{float(self.mu0):.15g}" for side in ("below ", "", "above "))

@@ -16,7 +16,8 @@ from jaxbf._models.normal_mean import NormalMean
 from jaxbf._numerics.elementary import log, log_hypot, magnitude
 from jaxbf._numerics.maps import Integral, integrate
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.student_product import line_nodes, log_student_product, quick_student_product, tail_reach
+from jaxbf._numerics.student_product import line_nodes, log_student_product
+from jaxbf._numerics.student_product_quick import quick_student_product, tail_reach
 from jaxbf._numerics.student_tail import (
     log_cauchy_parts,
     log_halves,

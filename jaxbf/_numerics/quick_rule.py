@@ -27,13 +27,15 @@ BEND = 4.0
 class QuickRule(NamedTuple):
     """The number of nodes, the fall in the log integrand that they cover, and the least error that they claim.
 
-    A rule that ``is_rough`` also takes its logs and exponentials with fewer digits.
+    A rule that ``is_rough`` also takes its logs and exponentials with fewer digits. One that ``is_second``
+    gets the data that a smaller rule failed on, and so may place its nodes with more care.
     """
 
     order: int
     depth: float
     floor: float
     is_rough: bool
+    is_second: bool = False
 
     @property
     def epsilon(self) -> float:
@@ -52,8 +54,10 @@ class QuickRule(NamedTuple):
         return self._replace(order=round(share * self.order))
 
 
-# For studies, and for a user's vmap, whose results are as accurate as those of single calls.
-ROUGH, FINE = QuickRule(40, 19.0, 1e-6, True), QuickRule(80, 34.0, 1e-12, False)
+# A study tries these two in turn. They have the same depth, and so share their tables.
+ROUGH, SECOND = QuickRule(40, 19.0, 1e-6, True), QuickRule(80, 19.0, 1e-6, True, True)
+# This one is for a user's vmap, whose results are as accurate as those of single calls.
+FINE = QuickRule(80, 34.0, 1e-12, False)
 
 
 @functools.cache
@@ -92,10 +96,14 @@ def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> Nodes:
     return Nodes(points, weights * (last - first) / 2 * (1 + decay) * points)
 
 
-def summed(terms: Array, rule: QuickRule) -> Integral:
-    """The log of the sum of a vector of weighted values. Its error is NaN or infinite if they overflow."""
+def summed(terms: Array, rule: QuickRule, is_smooth: bool = False) -> Integral:
+    """The log of the sum of a vector of weighted values. Its error is NaN or infinite if they overflow.
+
+    An integrand ``is_smooth`` if the nodes were placed for each of its singularities. Its error then falls faster.
+    """
     terms, angles = stored(terms), _TURN * np.arange(len(terms))
     total, real, imaginary = jnp.dot(np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]), terms)
     oscillation = jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
-    error = rule.floor + oscillation * jnp.sqrt(oscillation) + 4 * (terms[0] + terms[-1]) / total
+    aliased = 4 * oscillation**2 if is_smooth else 2 * oscillation * jnp.sqrt(oscillation)
+    error = rule.floor + aliased + 8 * (terms[0] + terms[-1]) / total
     return Integral(log(total), jnp.where(total > 1e-280, error, jnp.inf))

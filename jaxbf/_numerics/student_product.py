@@ -4,8 +4,7 @@ The line is cut at the peaks. Each piece is integrated in the log of the distanc
 narrow peak and a wide one look alike.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
-from jaxbf._numerics.quick_rule import BEND, QuickRule, even_nodes, stretched_nodes, summed
 
 _BISECTIONS = 20
 _FEW_GROUPS = 4
@@ -44,62 +42,6 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
     value, error = integrate(b * log_f + nodes.log_slope, nodes.weights, order, panels=True, top=top)
     count = fractions * n.sum()
     return Integral(value, error + lax.stop_gradient(2 * EPSILON * count * (1 + 1 / (count - 1))))
-
-
-def tail_reach(a: Array, rule: QuickRule) -> Array:
-    """The x beyond which (1 + x²)^(−a/2) holds no mass that the rule need see, with a margin."""
-    return 1.8 * jnp.sqrt(jnp.expm1(jnp.minimum(2 * rule.depth / (a - 1), 200)))
-
-
-def quick_student_product(
-    a: Array,
-    centre: Array,
-    spread: Array,
-    rule: QuickRule,
-    log_factor: Callable[[Array], Integral] | None = None,
-    reach: tuple[Array, Array] | None = None,
-) -> Integral:
-    """The integral with the powers a = b·n, for groups near enough that the product has one peak.
-
-    A ``log_factor`` of μ joins the integrand. If it slows the tails, ``reach`` says how far they go to each side.
-    """
-    groups, total = list(zip(a, centre, spread, strict=True)), a.sum()
-    precisions = [power / s for power, _, s in groups]
-    for _ in range(3):
-        peak = stored(sum(p * c for p, c in zip(precisions, centre, strict=True)) / sum(precisions))
-        precisions = [power / (s * s + (c - peak) ** 2) for power, c, s in groups]
-    width = stored(jnp.sqrt(total / sum(precisions)))
-    offsets, slopes = stored(([(peak - c) / s for _, c, s in groups], [width / s for _, _, s in groups]))
-
-    def log_f(x: Any) -> Array:
-        """At μ = peak + width·x."""
-        return sum(-0.5 * a[g] * rule.log(1 + (offsets[g] + slopes[g] * x) ** 2) for g in range(len(a)))
-
-    # With x = sinh v the integrand is like cosh(v)^(1 − a). The nodes then rest on the powers alone.
-    left = right = jnp.arcsinh(tail_reach(total, rule))
-    core = jnp.minimum(jnp.arcsinh(np.sqrt(7.5 * rule.depth) * lax.rsqrt(total)), right)
-    if reach is not None:
-        left, right = stored([jnp.maximum(right, log(2 * own / width)) for own in reach])
-    v, weights = stretched_nodes(core, left, right, rule.order)
-    grown = stored(exp(v))
-    x, weights, top = stored((0.5 * (grown - 1 / grown), 0.5 * (grown + 1 / grown) * weights, log_f(0.0)))
-    more, more_error = log_factor(peak + width * x) if log_factor else (0.0, 0.0)
-    terms = stored(weights * rule.exp(log_f(x) + more - top))
-    value, error = summed(terms, rule)
-    if log_factor:
-        error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
-
-    # A group's own peak can hide between the nodes. So add its mass, times the share of it that they do not resolve.
-    place = stored((centre - peak) / width)
-    distance = stored(jnp.sqrt(1 + place**2))
-    stretch = BEND * (1 - core / jnp.maximum(left, right)) * rule.log(abs(place) + distance)
-    spacing = 1.1 * even_nodes(rule.order)[1].min() * distance * jnp.sqrt(core**2 + stretch**2)
-    frequency = stored(2 * np.pi * spread / (width * spacing))
-    hidden = rule.exp(log_f(place) - top - value - frequency**2 / (2 * a + frequency)) * spread * lax.rsqrt(a) / width
-    rounding = 2 * rule.epsilon * total - 4 * EPSILON * top
-    # The rule's log does not see an overflow.
-    is_in_range = sum(abs(offsets[g]) + slopes[g] for g in range(len(a))) < 1e50
-    return Integral(value + top + log(width), jnp.where(is_in_range, error + 64 * hidden.sum() + rounding, jnp.inf))
 
 
 def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order: int) -> LineNodes:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbf._engine.fusion import stored
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.quick_rule import ROUGH, SECOND, QuickRule
 from jaxbf._protocol.mathematics import Lives, Marginals
 from jaxbf._protocol.model import Model
 
@@ -21,9 +21,11 @@ class QuickMarginals:
     Attributes:
         quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `Lives` in the order
             of the data, with the same times in ``x`` and ``c``.
+        quick_rules: Those that a study tries in turn. A table gains nothing from a second one.
     """
 
     quick_if_censored: ClassVar[bool] = False
+    quick_rules: ClassVar[tuple[QuickRule, ...]] = (ROUGH, SECOND)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Any:
         """Arrays that depend only on each group's b·n, and so are computed once for all the data sets."""

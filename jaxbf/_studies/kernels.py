@@ -18,7 +18,7 @@ from jaxbf._factors.pipeline import Prepared
 from jaxbf._factors.plan import Plan, count_samples, make_plan, scope_of_width
 from jaxbf._factors.sources import CPU_BLOCK, GPU_BLOCK
 from jaxbf._inputs.fractions import with_whole
-from jaxbf._numerics.quick_rule import ROUGH, QuickRule
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._protocol.quick import has_quick_rule, has_table
 from jaxbf._status import has_value
@@ -34,12 +34,13 @@ _SEQUENTIAL_NODES = 102_400
 
 def _rules(design: Design, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
     """The rules that a replicate is given in turn, and the error in log B that it may keep without a status."""
-    order, tolerance = design.order, design.tolerance
+    model, tolerance = design.models[0], design.tolerance
     if design.options.order is not None or not (has_quick or tolerance < TOLERANCE):
-        return (order,), tolerance if tolerance < TOLERANCE else np.inf
+        return (design.order,), tolerance if tolerance < TOLERANCE else np.inf
     # A rule that can never meet the tolerance is not worth trying.
-    quick = [ROUGH] * (has_quick and tolerance > 4 * ROUGH.floor)
-    return (*quick, *sorted({order, max(order, design.models[0].order)})), tolerance
+    quick = [rule for rule in getattr(model, "quick_rules", ()) if has_quick and tolerance > 4 * rule.floor]
+    # What these fail on is hard. At a study's usual order the full rule's two sums could then agree by accident.
+    return (*quick, *sorted({min(2 * design.order, model.order), model.order})), tolerance
 
 
 class Kernel:
@@ -116,8 +117,11 @@ class Kernel:
             places, counts = self._places(missed, prepared.status, spans)
             if not is_traced(counts) and not counts.any():
                 break
-            settings = (how._replace(rule=rule),)
-            evidence, missed = self.run(stages.refine, settings, self._shared, counts, (rows, evidence, places))
+            settings, shared = (
+                (how._replace(rule=rule),),
+                (*self._shared, self.tolerance / 5 * (rule != self.rules[-1])),
+            )
+            evidence, missed = self.run(stages.refine, settings, shared, counts, (rows, evidence, places))
         return evidence, pvalues
 
     @property

@@ -137,10 +137,12 @@ def _weigh(how: Weighing, tests: tuple[str, ...], room: Room, shared: Any, _: Ar
 
 def _refine(how: Weighing, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
     """The evidence once the rows at the first ``count`` places are done again, and which rows still miss."""
-    (numbers, models, fractions, _, tolerance), (drawn, evidence, places) = shared, rows
+    (numbers, models, fractions, tables, tolerance, least_error), (drawn, evidence, places) = shared, rows
 
     def one(row: Any) -> pipeline.Evidence:
-        return _for_each_model(lambda _, model: _evidence(how, model, *row, fractions, None), numbers, models)
+        found = _for_each_model(lambda _, model: _evidence(how, model, *row, fractions, tables), numbers, models)
+        # Unless it is the last, the full rule claims no more than the quick ones: its two sums may agree by accident.
+        return found._replace(error=jnp.maximum(found.error, least_error))
 
     evidence = refined(
         evidence, RowFunction(one, drawn, room, how.variation.leaves, few=True), places, count, tolerance

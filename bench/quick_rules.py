@@ -1,0 +1,33 @@
+"""How far a study's results lie from the full rule, over a million replicates for each of the papers' tests."""
+
+import warnings
+
+import numpy as np
+
+import jaxbf
+from bench.timing import print_table
+
+REPLICATES = 1_000_000
+PAIRS = [(3, 3), (5, 8), (4, 20), (17, 20), (3, 200), (200, 170)]
+MOMENTS = [(0, 1), (0, (1, 5)), (0, (30, 1)), ((0, 2), 1), ((0, 4), (1, 0.1)), ((0, 20), (1, 3))]
+STUDIES = {
+    "normal": (jaxbf.NormalCommonMean(0), [jaxbf.Normal(*own) for own in MOMENTS], PAIRS),
+    "lognormal": (jaxbf.LognormalVariances(), [jaxbf.Lognormal(*own) for own in MOMENTS], PAIRS),
+    "gamma": (jaxbf.GammaMeans(), [jaxbf.Gamma(s, (1, m)) for s in (0.01, 1, 1000) for m in (1, 50)], PAIRS),
+    "genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.05, 0.3, 1, 2, 10, 300)], [3, 4, 8, 20, 40, 200]),
+}
+
+
+def measure(name: str) -> list[object]:
+    model, truths, sizes = STUDIES[name]
+    count = -(-REPLICATES // (len(truths) * len(sizes)))
+    study, full = (jaxbf.simulate(*STUDIES[name], count, methods="fbf", order=order) for order in (None, model.order))
+    distance, error = abs(study.log_bf["fbf"] - full.log_bf["fbf"]), study.error["fbf"]
+    share, is_clean = distance / np.maximum(error + full.error["fbf"], 1e-300), study.status["fbf"] == 0
+    beyond = (share > 1).any(axis=(-2, -1)).sum()
+    return [name, f"{is_clean.size:,}", beyond, np.nanmax(share), f"{distance[is_clean].max():.0e}", (~is_clean).sum()]
+
+
+warnings.simplefilter("ignore", jaxbf.AccuracyWarning)
+header = ["Model", "Replicates", "Beyond `error`", "Largest share of `error`", "Largest distance", "With a status"]
+print_table(header, list(map(measure, STUDIES)))
