@@ -129,8 +129,8 @@ def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
         # XLA does not vectorise a reduction of flags.
         count = stored(stored(value.astype(float)).sum(axes))
         return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
-    axis = max(axes, key=lambda axis: value.shape[axis], default=None)
-    if axis is not None and _WINDOW < value.shape[axis] <= _FEW * _WINDOW:
+    if _WINDOW < max(lengths, default=0) <= _FEW * _WINDOW:
+        axis = axes[lengths.index(max(lengths))]
         ends = [*range(0, value.shape[axis], _WINDOW), value.shape[axis]]
         parts = [lax.slice_in_dim(value, *pair, axis=axis) for pair in itertools.pairwise(ends)]
         return functools.reduce(_REDUCTIONS[name], (_reduced(name, part, axes) for part in parts))

@@ -26,7 +26,7 @@ def _closeness(a: Array, z: Array) -> tuple[Array, Array]:
 
 
 def gamma_tail_table(a: Array, rule: QuickRule) -> Array:
-    """Series for the lower and the upper incomplete gamma function, over `_closeness`, to which each is proportional."""
+    """Series for the lower and the upper incomplete gamma function, each divided by `_closeness`."""
     least, is_upper = _closeness(a, jnp.zeros(()))[1], np.array([False, True])
     constant = 0.5 * (log(a) - LOG_2PI) - stirling_remainder(a)
 

@@ -51,7 +51,7 @@ def quick_student_product(
         nodes = _about_one_peak(a, centre, spread, rule, reach)
     offsets, slopes = stored((list((nodes.origin - centre) / spread), list(nodes.unit / spread)))
 
-    def log_f(x: Any) -> Array:
+    def log_f(x: Any) -> Any:
         return sum(-0.5 * a[g] * rule.log(1 + (offsets[g] + slopes[g] * x) ** 2) for g in range(len(a)))
 
     top = stored(jnp.stack([log_f(peak) for peak in nodes.peaks]).max())

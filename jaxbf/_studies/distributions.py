@@ -154,7 +154,7 @@ class Gamma(Distribution):
 
         def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values, place, attempt = state
-            found = stored(cls._draw(keys[:, None], place, *parameters[:, :, None], attempt))
+            found = stored(cls._draw(keys[:, None], place, parameters[0, :, None], parameters[1, :, None], attempt))
             values = stored(jnp.where(places == place[:, None], found[:, None], values))
             return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
 

@@ -106,9 +106,9 @@ def _draw(keeps_sample: bool, in_place: bool, room: Room, shared: Any, first: Ar
     return rows.over(count), Variation(tuple(jax.tree.leaves((varying.statistics, varying.n))))
 
 
-def _evidence(
-    how: Weighing, model: Model, statistics: Any, n: Array, fractions: Array, tables: Any
-) -> pipeline.Evidence:
+def _evidence(how: Weighing, model: Model, row: tuple[Any, Array], fractions: Array, tables: Any) -> pipeline.Evidence:
+    statistics, n = row
+
     def weigh(b: Array, adjusted: bool) -> pipeline.Evidence:
         if isinstance(how.rule, QuickRule) and not adjusted:
             return pipeline.weigh_quickly(model, statistics, n, b, tables, how.rule)
@@ -127,7 +127,7 @@ def _weigh(how: Weighing, tests: tuple[str, ...], room: Room, shared: Any, _: Ar
     def one(row: Any) -> Any:
         def of_model(_: Array, model: Model) -> Any:
             found = pipeline.classical_tests(model, row[0]) if tests else {}
-            return _evidence(how, model, *row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
+            return _evidence(how, model, row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
 
         evidence, pvalues = _for_each_model(of_model, numbers, models)
         return evidence, pvalues, misses(evidence, tolerance).any()
@@ -140,7 +140,7 @@ def _refine(how: Weighing, room: Room, shared: Any, _: Array, count: Array, rows
     (numbers, models, fractions, tables, tolerance, least_error), (drawn, evidence, places) = shared, rows
 
     def one(row: Any) -> pipeline.Evidence:
-        found = _for_each_model(lambda _, model: _evidence(how, model, *row, fractions, tables), numbers, models)
+        found = _for_each_model(lambda _, model: _evidence(how, model, row, fractions, tables), numbers, models)
         # Unless it is the last, the full rule claims no more than the quick ones: its two sums may agree by accident.
         return found._replace(error=jnp.maximum(found.error, least_error))
 
@@ -177,17 +177,17 @@ def _finish(
         return found if keeps_rows else {}, tally(jax.tree.map(lambda x: x[None], found), np.ones(1, bool), *tallying)
 
     def chunk(places: Array, real: Array, totals: Any) -> tuple[Any, Any]:
-        found, terms = function.at(places)
+        found, terms = results.at(places)
         # Each lane keeps its own sums, so that adding to them is elementwise.
         totals = jax.tree.map(lambda total, term: total + jnp.where(real, term, 0), totals, terms)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found), totals
 
-    function = RowFunction(one, rows, room)
-    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, function.lanes)), function.lanewise.shapes[1])
-    found, totals = over_chunks(chunk, jnp.arange(room.capacity), count, function.lanes, totals)
+    results = RowFunction(one, rows, room)
+    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, results.lanes)), results.lanewise.shapes[1])
+    found, totals = over_chunks(chunk, jnp.arange(room.capacity), count, results.lanes, totals)
     return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
 
 
-draw, refine, finish = map(stage, (_draw, _refine, _finish))
+draw, refine, finish = stage(_draw), stage(_refine), stage(_finish)
 weigh = stage(_weigh, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
 tables = Program(quick_tables, "rule")
