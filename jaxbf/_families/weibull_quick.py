@@ -90,7 +90,7 @@ def log_weibull_marginal(blocks: Blocks, rule: QuickRule) -> Integral:
 
 
 def log_sides(blocks: Blocks, rule: QuickRule) -> Integral:
-    """The integrals over the shapes below 1 and above it. The side without the mode is summed; the other is the rest."""
+    """The integrals over the shapes below 1 and above it. The side with the mode is the whole less the other."""
     # The rest can have several times the relative error of its two terms, and both are right to far below the floor.
     rule = rule._replace(floor=rule.floor / 4)
     whole, rate, (pull, steepness) = (
