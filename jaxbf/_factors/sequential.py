@@ -25,6 +25,7 @@ from jaxbf._factors.sequential_source import (
     drawn_part,
     groups_of,
     listed_part,
+    numbered,
 )
 from jaxbf._factors.training import Training
 from jaxbf._numerics.quasirandom import BATCHES, even_uniforms
@@ -37,12 +38,17 @@ from jaxbf._protocol.sample import Sample
 _TARGET, _FEWEST_DRAWS = 0.019, 4096
 # Samples are made in blocks of at most this many, and of about this many slots.
 _BLOCK, _BLOCK_SLOTS = 2048, 1 << 18
+# Samples share their terms in data of at most this many groups, this wide, and of this size with their padding.
+_SHARED_GROUPS, _SHARED_WIDTH, _SHARED_TIMES = 4, 160, 256
+# Each block then fills tables of its own, so it is larger. The target leaves room for the error of the integrals.
+_SHARED_BLOCK, _SHARED_TARGET = 8192, 0.026
 
 
 class Sequential(NamedTuple):
     """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, or fewer if that is ``enough``.
 
-    Drawn samples need few digits, and so have an order of their own.
+    Drawn samples need few digits, and so have an order of their own. ``shared`` replaces the first two where
+    the data are small enough for the samples to share their terms, and no order then applies.
     """
 
     listed: int
@@ -51,12 +57,22 @@ class Sequential(NamedTuple):
     order: int
     drawn_order: int
     lanes: int
+    shared: tuple[int, int] | None = None
+
+
+def can_share(model: Model) -> bool:
+    """Not a subclass that changes the censored marginals, and only inherits the shared form of them."""
+    return "_shared_marginals" in next(vars(kind) for kind in type(model).__mro__ if "censored_marginals" in vars(kind))
 
 
 def average_sequential(
     scope: Sequential, averages: tuple[str, ...], model: Model, sample: Sample, seed: Array
 ) -> Training:
     groups, (m,) = groups_of(sample), set(model.training_sizes(len(sample.values)))
+    is_shared = scope.shared is not None and _is_small(*sample.values.shape)
+    if scope.shared and is_shared:
+        scope = scope._replace(listed=scope.shared[0], drawn=scope.shared[1])
+        times, groups = numbered(groups)
     counts = lax.stop_gradient(jax.vmap(lambda group: count_parts(group, m))(groups))
     total = counts.prod()
     drawn = total > scope.listed
@@ -78,6 +94,8 @@ def average_sequential(
     @jax.checkpoint
     def block(numbers: Array) -> Kept:
         found = lax.cond(drawn, *(jax.vmap(lambda n, kind=kind: parts(n, kind)) for kind in (True, False)), numbers)  # type: ignore[misc]
+        if is_shared:
+            return _shared_marginals(model, groups, times, found)
         return _in_tiles(marginals, found, numbers < wanted, scope.lanes)
 
     def step(state: tuple[Kept, Array], start: Array) -> tuple[Any, Any]:
@@ -89,16 +107,25 @@ def average_sequential(
             update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
             so_far, end = jax.tree.map(update, so_far, lax.stop_gradient(found)), start + size
             is_due = drawn & active[0] & (end >= _FEWEST_DRAWS) & (end & (end - 1) == 0)
-            precise |= is_due & lax.cond(batch_max(is_due), lambda: _is_precise(so_far, model.union), lambda: False)
+            precise |= is_due & lax.cond(
+                batch_max(is_due), lambda: _error(so_far, model.union) <= target, lambda: False
+            )
         return (so_far, precise), (found, active)
 
     slots, most = count_slots(groups), max(scope.listed, scope.drawn)
     size = max(power_of_two(min(_BLOCK, most, _BLOCK_SLOTS // (slots * len(counts)))), BATCHES, scope.lanes)
+    size, target = (
+        (max(power_of_two(min(_SHARED_BLOCK, most)), BATCHES), _SHARED_TARGET) if is_shared else (size, _TARGET)
+    )
     starts, may_stop = jnp.arange(0, most, size), scope.enough and scope.drawn > _FEWEST_DRAWS
     blank = jax.tree.map(jnp.zeros_like, block.eval_shape(np.arange(size)))
     so_far = jax.tree.map(lambda leaf: jnp.zeros((len(starts) * size * may_stop, *leaf.shape[1:]), leaf.dtype), blank)
     found, active = jax.tree.map(_joined, lax.scan(step, (so_far, jnp.array(False)), starts)[1])
     return averaged(averages, found, model.union, drawn, m > 1, active.sum(), total, batches=BATCHES)
+
+
+def _is_small(groups: int, width: int) -> bool:
+    return groups <= _SHARED_GROUPS and width <= _SHARED_WIDTH and groups * width <= _SHARED_TIMES
 
 
 def _joined(leaf: Array) -> Array:
@@ -115,19 +142,31 @@ def _in_tiles(marginals: Callable[[Part], Kept], parts: Part, active: Array, lan
     return jax.tree.map(lambda leaf: _joined(leaf)[jnp.argsort(order)], found)
 
 
-def _marginals(model: Model, groups: Group, part: Any, order: int) -> Kept:
-    x, c, q = part[:3]
-    fixed = lax.stop_gradient(x)
-    gap, top = abs(fixed[:, -1] - fixed[:, 0]), jnp.where(q > 0, lax.stop_gradient(c), -jnp.inf).max(axis=1)
-    usable = model.diverges_if_constant == "never" or ((gap > 0) | (top > fixed[:, 0])).any()
+def _usable_and_close(model: Model, groups: Group, part: Part) -> tuple[Array, Array]:
+    x, c, q = lax.stop_gradient(part[:3])
+    gap, top = abs(x[:, -1] - x[:, 0]), jnp.where(q > 0, c, -jnp.inf).max(axis=1)
+    usable = model.diverges_if_constant == "never" or ((gap > 0) | (top > x[:, 0])).any()
+    return jnp.asarray(usable), ((gap > 0) & (gap <= groups.close)).any()
+
+
+def _shared_marginals(model: Model, groups: Group, times: Array, parts: Part) -> Kept:
+    """The parts hold places in ``times``."""
+    x, c, q = lax.stop_gradient((parts.x.astype(jnp.int32), parts.c.astype(jnp.int32), parts.q))
+    marks = jax.vmap(functools.partial(_usable_and_close, model, groups))(parts._replace(x=times[x], c=times[c]))
+    log_m, error, _ = model._shared_marginals(times, Lives(x, jnp.ones(x.shape), c, q))
+    return Kept(log_m, parts.log_weight.sum(axis=1), 2 * error.max(axis=1), *marks)
+
+
+def _marginals(model: Model, groups: Group, part: Part, order: int) -> Kept:
+    (x, c, q), (usable, close) = part[:3], _usable_and_close(model, groups, part)
     x = x + jnp.where(usable, 0.0, np.arange(x.shape[1]))
     log_m, error, _ = model.censored_marginals(Lives(x, jnp.ones_like(x), c, q), order)
     error = 2 * jnp.max(error) + part.thinned.any() * 2 / MOST_SLOTS
-    return Kept(log_m, part.log_weight.sum(), error, jnp.asarray(usable), ((gap > 0) & (gap <= groups.close)).any())
+    return Kept(log_m, part.log_weight.sum(), error, usable, close)
 
 
-def _is_precise(found: Kept, union: Any) -> Array:
+def _error(found: Kept, union: Any) -> Array:
     """By every average, so that a result does not depend on which others were asked for."""
     averages = ("geometric", "median", "mean")[: 2 + bool(union)]
     corrections = averaged(averages, found, union, True, False, 1, 1, batches=BATCHES).corrections
-    return jnp.stack([own.sampling_error for own in corrections.values()]).max() <= _TARGET
+    return jnp.stack([own.sampling_error for own in corrections.values()]).max()

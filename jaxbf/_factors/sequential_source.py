@@ -66,6 +66,20 @@ def groups_of(sample: Sample) -> Group:
     return jax.vmap(one)(sample.values, log_times(sample, sample.values), sample.mask, sample.event, gaps[:3])
 
 
+def numbered(groups: Group) -> tuple[Array, Group]:
+    """All the times in rising order, and the groups with places among them in place of their logs."""
+    width, fixed = groups.events.shape[1], lax.stop_gradient(groups)
+    times = jnp.concatenate([groups.events, groups.times], axis=1).ravel()
+    is_real = jnp.concatenate([np.arange(width) < groups.d[:, None], groups.repeats > 0], axis=1).ravel()
+    order = jnp.argsort(jnp.where(is_real, lax.stop_gradient(times), jnp.inf))
+    places = jnp.zeros(len(order)).at[order].set(np.arange(len(order), dtype=float))
+    events, distinct = jnp.split(jnp.where(is_real, places, 0).reshape(-1, 2 * width), 2, axis=1)
+    below = (fixed.times[:, None] < fixed.censored[..., None]) & (fixed.repeats[:, None] > 0)
+    censored = jnp.take_along_axis(distinct, below.sum(axis=2), axis=1, mode="clip")
+    rising = times[order[jnp.minimum(np.arange(groups.events.size), is_real.sum() - 1)]]
+    return rising, groups._replace(events=events, censored=censored, times=distinct)
+
+
 def count_slots(group: Group) -> int:
     return min(group.times.shape[-1], MOST_SLOTS)
 

@@ -4,6 +4,7 @@ Each family gives its likelihood with the scale integrated out, as a function of
 are those of log x. One rule then integrates over s: all of it, or either side of a shape of 1.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -35,16 +36,33 @@ _POWER_LAW = -50.0
 # More distinct times than this are condensed before an integral over the scale.
 _MOST_TIMES = 1024
 
+# `Terms.ends` leaves out tails whose log is below minus these.
+_LOWER_TAIL, _UPPER_TAIL = 9.0, 14.0
+
+
+class Terms(NamedTuple):
+    """The log ``density`` and log ``survival`` as functions of (s, y, order), where y is log(x / scale).
+
+    ``place(s)`` is a rough centre and width for y at a group's last event, and ``ends(s)`` are bounds on it.
+    """
+
+    density: Callable[[Array, Array, int], Array]
+    survival: Callable[[Array, Array, int], Array]
+    place: Callable[[Array], tuple[Array, Array]]
+    ends: Callable[[Array], tuple[Array, Array]]
+
 
 class Family(NamedTuple):
     """``over_scale(s, lives, order)`` is an `Integral` with a row for each group.
 
     ``has_gumbel_limit`` says that a huge shape only moves the distribution, so that s itself acts like a shape.
+    ``terms`` is None where the integral over the scale has a closed form.
     """
 
     over_scale: Callable[[Array, Lives, int], Integral]
     log_prior: Callable[[Array], Any] = lambda s: 0.0
     has_gumbel_limit: bool = False
+    terms: Terms | None = None
 
 
 def _weibull(s: Array, lives: Lives, order: int) -> Integral:
@@ -66,8 +84,8 @@ def log_exponential(lives: Lives) -> tuple[Array, Array]:
     return tuple(_weibull(jnp.zeros(1), part, 0).log_value.sum() for part in (pooled(lives), lives))  # type: ignore[return-value]
 
 
-def _by_quadrature(density: Any, survival: Any, place: Any) -> Callable[[Array, Lives, int], Integral]:
-    """``place(s)`` is a rough centre and width for log(x / scale) at a group's last event."""
+def _by_quadrature(terms: Terms, **others: Any) -> Family:
+    density, survival, place, _ = terms
 
     def over_scale(s: Array, lives: Lives, order: int) -> Integral:
         last, s = extent(lives)[1][:, None, None], s[:, None]
@@ -89,7 +107,7 @@ def _by_quadrature(density: Any, survival: Any, place: Any) -> Callable[[Array, 
         reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
         return integrate_peak(log_f, -reach, reach, order)
 
-    return over_scale
+    return Family(over_scale, terms=terms, **others)
 
 
 def _gamma_prior(s: Array) -> Array:
@@ -98,6 +116,15 @@ def _gamma_prior(s: Array) -> Array:
 
 def _gamma_place(s: Array) -> tuple[Array, Array]:
     return log1p(exp(-s)), exp(-0.5 * log1p(exp(s)))
+
+
+def _gamma_ends(s: Array) -> tuple[Array, Array]:
+    low, high = _LOWER_TAIL * exp(-s), _UPPER_TAIL * exp(-s)
+    return -jnp.sqrt(low * (2 + low)), log1p(high + jnp.sqrt(2 * high))
+
+
+def _genexp_ends(s: Array) -> tuple[Array, Array]:
+    return log(softplus(s - math.log(_LOWER_TAIL))) - _LOWER_TAIL * exp(-s), log(_UPPER_TAIL + softplus(s))
 
 
 def _bounded(s: Array, y: Array) -> Array:
@@ -109,7 +136,7 @@ def _gamma_survival(s: Array, y: Array, order: int) -> Array:
     return log_gamma_survival(stored(exp(s)), _bounded(s, y), TAIL_ORDER if order > 32 else 8)
 
 
-def _softplus(s: Array) -> Array:
+def softplus(s: Array) -> Array:
     return jnp.where(s > 0, s, 0) + log1p(exp(-magnitude(s)))
 
 
@@ -131,23 +158,25 @@ def _genexp_density(s: Array, y: Array, order: int) -> Array:
 
 
 WEIBULL = Family(_weibull)
-GAMMA = Family(
-    _by_quadrature(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place),
-    _gamma_prior,
+GAMMA = _by_quadrature(
+    Terms(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place, _gamma_ends),
+    log_prior=_gamma_prior,
 )
 # Its shape is 1/σ.
-LOGNORMAL = Family(
-    _by_quadrature(
+LOGNORMAL = _by_quadrature(
+    Terms(
         lambda s, y, _: s - 0.5 * ((exp(s) * y) ** 2 + LOG_2PI),
         lambda s, y, _: log_normal_survival(exp(s) * y),
         lambda s: (0 * s, exp(-s)),
+        lambda s: (-math.sqrt(2 * _LOWER_TAIL) * exp(-s), math.sqrt(2 * _UPPER_TAIL) * exp(-s)),
     )
 )
-GENEXP = Family(
-    _by_quadrature(
+GENEXP = _by_quadrature(
+    Terms(
         _genexp_density,
         lambda s, y, _: _log_cdf(_log_power(s, y)[2]),
-        lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
+        lambda s: (log1p(softplus(s)), 1 / (1 + softplus(s))),
+        _genexp_ends,
     ),
     has_gumbel_limit=True,
 )
@@ -174,7 +203,7 @@ def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 
             # Both maps close in on s = 0 double-exponentially.
             t, log_slope = w - exp(-w), log1p(exp(-w))
             is_wide = side < 0 or family.has_gumbel_limit
-            s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
+            s, log_slope = (side * exp(t), log_slope + t) if is_wide else (softplus(t), log_slope - softplus(-t))
         near = stored(jnp.maximum(s, _POWER_LAW))
         value, error = family.over_scale(near, lives, max(2 * nodes // 3 - 1, 16))
         return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(

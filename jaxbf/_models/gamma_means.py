@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.programs import remembered
-from jaxbf._families import intervals, lifetime_estimates
+from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
 from jaxbf._families.gamma_shape import pooled_and_apart
@@ -89,6 +89,9 @@ class GammaMeans(Model):
 
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)
+
+    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+        return shared_times.equal_or_not(GAMMA, times, picks)
 
     def censored_nodes(self) -> int:
         return 200_000

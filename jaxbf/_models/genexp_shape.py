@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbf._engine.padding import padded_width
 from jaxbf._engine.programs import remembered
-from jaxbf._families import intervals, lifetime_estimates
+from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GENEXP, around_exponential
 from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
 from jaxbf._families.lives import HAZARDS
@@ -64,6 +64,9 @@ class GenExpShape(Model):
 
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         return around_exponential(GENEXP, lives, order)
+
+    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+        return shared_times.around_exponential(GENEXP, times, picks)
 
     def censored_nodes(self) -> int:
         return 100_000

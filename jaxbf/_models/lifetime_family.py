@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
+from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
 from jaxbf._families.gamma_shape import log_shape_integral
 from jaxbf._families.survival_tests import constant_hazard
@@ -82,6 +83,11 @@ class LifetimeFamily(Model):
     def censored_marginals(self, lives: Lives, order: int) -> Marginals:
         shaped = (log_marginal(family, lives, order) for family in (WEIBULL, GAMMA, LOGNORMAL))
         return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
+
+    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+        samples = shared_times.arranged(times, picks)
+        shaped = (shared_times.log_marginal(family, samples) for family in (WEIBULL, GAMMA, LOGNORMAL))
+        return shared_times.marginals_of(samples, shared_times.exponential(samples), *shaped)
 
     def censored_nodes(self) -> int:
         return 200_000

@@ -211,6 +211,10 @@ class Mathematics:
         """
         raise NotImplementedError
 
+    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+        """`censored_marginals` of many training samples (axis 0), whose ``picks`` are places in the rising ``times``."""
+        raise NotImplementedError
+
     def censored_nodes(self) -> int:
         """Nodes for each observation of a sequential training sample. Many lower the default number of samples."""
         return 100
