@@ -98,30 +98,47 @@ def average_sequential(
             return _shared_marginals(model, groups, times, found)
         return _in_tiles(marginals, found, numbers < wanted, scope.lanes)
 
-    def step(state: tuple[Kept, Array], start: Array) -> tuple[Any, Any]:
-        so_far, precise = state
+    def summary(names: tuple[str, ...], found: Kept, tried: Array) -> Training:
+        return averaged(names, found, model.union, drawn, m > 1, tried, total, batches=BATCHES)
+
+    def step(state: Any, start: Array) -> tuple[Any, Any]:
+        so_far, training, precise = state
         active = (start + np.arange(size) < wanted) & ~precise
         found = lax.cond(batch_max(active[0]), block, lambda _: blank, start + np.arange(size))
         found = found._replace(usable=found.usable & active, close=found.close & active)
         if may_stop:
             update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
             so_far, end = jax.tree.map(update, so_far, lax.stop_gradient(found)), start + size
-            is_due = drawn & active[0] & (end >= _FEWEST_DRAWS) & (end & (end - 1) == 0)
-            precise |= is_due & lax.cond(
-                batch_max(is_due), lambda: _error(so_far, model.union) <= target, lambda: False
-            )
-        return (so_far, precise), (found, active)
+            is_due = active[0] & ((end >= wanted) | drawn & (end >= _FEWEST_DRAWS) & (end & (end - 1) == 0))
+            new = lax.cond(batch_max(is_due), every, lambda *_: training, so_far, start + active.sum())
+            training = jax.tree.map(functools.partial(jnp.where, is_due), new, training)
+            precise |= is_due & (jnp.stack([own.sampling_error for own in new.corrections.values()]).max() <= target)
+        return (so_far, training, precise), (found, active)
 
     slots, most = count_slots(groups), max(scope.listed, scope.drawn)
-    size = max(power_of_two(min(_BLOCK, most, _BLOCK_SLOTS // (slots * len(counts)))), BATCHES, scope.lanes)
-    size, target = (
-        (max(power_of_two(min(_SHARED_BLOCK, most)), BATCHES), _SHARED_TARGET) if is_shared else (size, _TARGET)
-    )
+    largest = _SHARED_BLOCK if is_shared else min(_BLOCK, _BLOCK_SLOTS // (slots * len(counts)))
+    size, target = max(power_of_two(min(largest, most)), BATCHES, scope.lanes), _SHARED_TARGET if is_shared else _TARGET
     starts, may_stop = jnp.arange(0, most, size), scope.enough and scope.drawn > _FEWEST_DRAWS
     blank = jax.tree.map(jnp.zeros_like, block.eval_shape(np.arange(size)))
     so_far = jax.tree.map(lambda leaf: jnp.zeros((len(starts) * size * may_stop, *leaf.shape[1:]), leaf.dtype), blank)
-    found, active = jax.tree.map(_joined, lax.scan(step, (so_far, jnp.array(False)), starts)[1])
-    return averaged(averages, found, model.union, drawn, m > 1, active.sum(), total, batches=BATCHES)
+    # Every average must be precise, so that a result does not depend on which others were asked for.
+    every = jax.jit(functools.partial(summary, ("geometric", "median", "mean")[: 2 + bool(model.union)]))
+    training = jax.tree.map(jnp.zeros_like, every.eval_shape(so_far, jnp.int64(0))) if may_stop else None
+    (_, training, _), steps = lax.scan(step, (so_far, training, jnp.array(False)), starts)
+    found, active = jax.tree.map(_joined, steps)
+    again = summary(averages, found, active.sum())
+    if training is None:
+        return again
+    return _known(training._replace(corrections={name: training.corrections[name] for name in averages}), again)
+
+
+@jax.custom_jvp
+def _known(value: Training, again: Training) -> Training:
+    """The value that the loop has found. The same one computed ``again`` is compiled only for its derivatives."""
+    return value
+
+
+_known.defjvp(lambda point, slopes: (_known(*point), slopes[1]))
 
 
 def _is_small(groups: int, width: int) -> bool:
@@ -163,10 +180,3 @@ def _marginals(model: Model, groups: Group, part: Part, order: int) -> Kept:
     log_m, error, _ = model.censored_marginals(Lives(x, jnp.ones_like(x), c, q), order)
     error = 2 * jnp.max(error) + part.thinned.any() * 2 / MOST_SLOTS
     return Kept(log_m, part.log_weight.sum(), error, usable, close)
-
-
-def _error(found: Kept, union: Any) -> Array:
-    """By every average, so that a result does not depend on which others were asked for."""
-    averages = ("geometric", "median", "mean")[: 2 + bool(union)]
-    corrections = averaged(averages, found, union, True, False, 1, 1, batches=BATCHES).corrections
-    return jnp.stack([own.sampling_error for own in corrections.values()]).max()

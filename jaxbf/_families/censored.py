@@ -56,13 +56,12 @@ class Family(NamedTuple):
     """``over_scale(s, lives, order)`` is an `Integral` with a row for each group.
 
     ``has_gumbel_limit`` says that a huge shape only moves the distribution, so that s itself acts like a shape.
-    ``terms`` is None where the integral over the scale has a closed form.
     """
 
     over_scale: Callable[[Array, Lives, int], Integral]
+    terms: Terms
     log_prior: Callable[[Array], Any] = lambda s: 0.0
     has_gumbel_limit: bool = False
-    terms: Terms | None = None
 
 
 def _weibull(s: Array, lives: Lives, order: int) -> Integral:
@@ -107,7 +106,7 @@ def _by_quadrature(terms: Terms, **others: Any) -> Family:
         reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
         return integrate_peak(log_f, -reach, reach, order)
 
-    return Family(over_scale, terms=terms, **others)
+    return Family(over_scale, terms, **others)
 
 
 def _gamma_prior(s: Array) -> Array:
@@ -124,7 +123,7 @@ def _gamma_ends(s: Array) -> tuple[Array, Array]:
 
 
 def _genexp_ends(s: Array) -> tuple[Array, Array]:
-    return log(softplus(s - math.log(_LOWER_TAIL))) - _LOWER_TAIL * exp(-s), log(_UPPER_TAIL + softplus(s))
+    return log(_softplus(s - math.log(_LOWER_TAIL))) - _LOWER_TAIL * exp(-s), log(_UPPER_TAIL + _softplus(s))
 
 
 def _bounded(s: Array, y: Array) -> Array:
@@ -136,7 +135,7 @@ def _gamma_survival(s: Array, y: Array, order: int) -> Array:
     return log_gamma_survival(stored(exp(s)), _bounded(s, y), TAIL_ORDER if order > 32 else 8)
 
 
-def softplus(s: Array) -> Array:
+def _softplus(s: Array) -> Array:
     return jnp.where(s > 0, s, 0) + log1p(exp(-magnitude(s)))
 
 
@@ -157,7 +156,19 @@ def _genexp_density(s: Array, y: Array, order: int) -> Array:
     return s - rate + (y - log_cdf) - exp(jnp.minimum(log_power, 200.0)) * jnp.maximum(log_power - 199, 1)
 
 
-WEIBULL = Family(_weibull)
+def _weibull_survival(s: Array, y: Array, order: int) -> Array:
+    return -exp(jnp.minimum(exp(s) * y, 100.0))
+
+
+WEIBULL = Family(
+    _weibull,
+    Terms(
+        lambda s, y, order: s + jnp.minimum(exp(s) * y, 100.0) + _weibull_survival(s, y, order),
+        _weibull_survival,
+        lambda s: (0 * s, exp(-s)),
+        lambda s: (-_LOWER_TAIL * exp(-s), math.log(_UPPER_TAIL) * exp(-s)),
+    ),
+)
 GAMMA = _by_quadrature(
     Terms(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place, _gamma_ends),
     log_prior=_gamma_prior,
@@ -175,7 +186,7 @@ GENEXP = _by_quadrature(
     Terms(
         _genexp_density,
         lambda s, y, _: _log_cdf(_log_power(s, y)[2]),
-        lambda s: (log1p(softplus(s)), 1 / (1 + softplus(s))),
+        lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
         _genexp_ends,
     ),
     has_gumbel_limit=True,
@@ -203,7 +214,7 @@ def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 
             # Both maps close in on s = 0 double-exponentially.
             t, log_slope = w - exp(-w), log1p(exp(-w))
             is_wide = side < 0 or family.has_gumbel_limit
-            s, log_slope = (side * exp(t), log_slope + t) if is_wide else (softplus(t), log_slope - softplus(-t))
+            s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
         near = stored(jnp.maximum(s, _POWER_LAW))
         value, error = family.over_scale(near, lives, max(2 * nodes // 3 - 1, 16))
         return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(

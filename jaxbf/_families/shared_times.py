@@ -8,7 +8,7 @@ computed once for each such pair, and a sample's log likelihood is a sum of rows
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +18,10 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.layout import power_of_two
-from jaxbf._engine.sums import batch_max, sparse_sum
-from jaxbf._families.censored import GAMMA, Family, Terms, log_exponential, softplus
-from jaxbf._families.lives import pooled, rounding
+from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.sums import batch_max
+from jaxbf._families.censored import GAMMA, Family
+from jaxbf._families.lives import pooled
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.lives import count_in_use
@@ -28,92 +29,108 @@ from jaxbf._protocol.mathematics import Lives, Marginals
 
 # A step takes this many shapes for this many samples, which stays in the cache.
 _SHAPES, _TILE = 4, 64
-_SCALES = 32
-# The nodes for the scale are evenly spaced within about this many widths of their centre.
-_EVEN = 3.0
-# The table is filled in at most this many pieces, and those beyond the last row in use are skipped.
+# Nodes for the scale: for a pair of events, and for more. They are evenly spaced within `_EVEN` widths of the centre.
+_PAIR_SCALES, _SCALES, _EVEN = 32, 48, 3.0
+# A table is filled in at most this many pieces, and those beyond the last row in use are skipped.
 _PIECES = 64
 # Logs that are not tied differ by at least this.
 _LEAST_SPREAD = 1e-17
-# A low order, whose gamma survival is cheap and has digits to spare.
-_ORDER = 32
+# A low order makes the gamma survival cheap. No sum over the nodes shows what that costs, so it has a bound.
+_ORDER, _LEAST_ERROR = 32, 1e-4
 _NOTHING = -1e200
-# What that order and the far tails may cost, which no sum over the nodes shows.
-_LEAST_ERROR = 1e-4
-
-
-class Rows(NamedTuple):
-    """For each of the first ``count`` rows of a table, the log of a time over a longest time."""
-
-    gaps: Array
-    count: Array
 
 
 class Samples(NamedTuple):
-    """Tiles of samples, as `Lives` of logs and as `Lives` of rows in the tables for events and censored times.
+    """Tiles of samples, whose ``picks`` are rows of two tables: one for events, and one for censored times.
 
-    ``spread`` is the longest reach of a group from its first event, and ``places`` restores the caller's order.
+    A table's first ``count`` rows have ``gaps``, the logs of a time over a longest time. A sample's ``spread`` is the
+    least distance in logs that ends its likelihood at large shapes, and ``places`` restores the caller's order.
     """
 
-    lives: Lives
     picks: Lives
     spread: Array
-    tables: tuple[Rows, Rows]
-    whole_range: Array
+    gaps: Array
+    counts: Array
     places: Array
 
 
 class Lattice(NamedTuple):
-    """Log shapes, the logs of their weights in the trapezoid rule, and the largest spread that each one serves."""
+    """Log shapes ``s``, with the logs of their weights and the largest spread that each one serves.
+
+    Each has a row of nodes ``y`` for log(longest time / scale), with the logs of their weights.
+    """
 
     s: Array
     log_weight: Array
     widest: Array
+    y: Array
+    log_y_weight: Array
 
 
-def arranged(times: Array, picks: Lives) -> Samples:
-    """``picks`` has a first axis for the samples, and holds places in ``times``, which rise."""
-    fixed, top = lax.stop_gradient(times), jnp.maximum(picks.x.max(2), jnp.where(picks.q > 0, picks.c, 0).max(2))
-    whole_range = jnp.maximum(fixed[-1] - fixed[0], _LEAST_SPREAD)
-    spread = (fixed[top] - fixed[picks.x.min(2)]).max(1)
-    spread = jnp.where(spread > 0, spread, whole_range)
+def _top(picks: Lives) -> Array:
+    return jnp.where(jnp.concatenate(picks[1::2], -1) > 0, jnp.concatenate(picks[::2], -1), 0).max(-1, keepdims=True)
+
+
+def _range(times: Array) -> Array:
+    return lax.stop_gradient(jnp.maximum(times[-1] - times[0], _LEAST_SPREAD))
+
+
+def _spread(times: Array, picks: Lives) -> Array:
+    """The longest reach of a group from its first event. A sample that has none diverges, and is left out."""
+    spread = lax.stop_gradient(times[_top(picks)[..., 0]] - times[picks.x.min(2)]).max(1)
+    return jnp.where(spread > 0, spread, _range(times))
+
+
+def _arranged(times: Array, picks: Lives, spread: Array) -> Samples:
     # A tile costs as much as its longest sample and its narrowest, so like ones go together.
-    order = jnp.argsort(count_in_use(picks.q).max(1) + spread / (2 * whole_range), stable=False)
-    size = min(_TILE, power_of_two(len(order) // 4))
-    picks, top, spread = jax.tree.map(lambda leaf: leaf[order.reshape(-1, size)], (picks, top, spread))
-    (x, events), (c, censored) = (_rows(times, top[..., None], *part) for part in (picks[:2], picks[2:]))
-    lives = picks._replace(x=times[picks.x], c=times[picks.c])
-    places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
-    return Samples(lives, picks._replace(x=x, c=c), spread, (events, censored), whole_range, places)
-
-
-def _rows(times: Array, top: Array, picks: Array, weights: Array) -> tuple[Array, Rows]:
-    """The row of each pick, in a table of just those pairs that occur."""
-    longest, own = np.tril_indices(len(times))
-    pair = jnp.where(weights > 0, top * (top + 1) // 2 + picks, len(own))
-    occurs = jnp.zeros(len(own), jnp.int32).at[pair].set(1, mode="drop")
-    row, room = jnp.cumsum(occurs) - 1, min(len(own), picks.size)
+    order = jnp.argsort(count_in_use(picks.q[:, 0]) + spread / (2 * _range(times)), stable=False)
+    tiles = order.reshape(-1, min(_TILE, power_of_two(len(order) // 4)))
+    picks, spread = jax.tree.map(lambda leaf: leaf[tiles], (picks, spread))
+    # The tables hold just the pairs of times that occur.
+    (longest, own), top, events = np.tril_indices(len(times)), _top(picks), picks.x.shape[-1]
+    pairs, first = len(own), top * (top + 1) // 2
+    pair = jnp.concatenate([first + picks.x, pairs + first + picks.c], -1)
+    pair = jnp.where(jnp.concatenate(picks[1::2], -1) > 0, pair, 2 * pairs)
+    occurs = jnp.zeros(2 * pairs, jnp.int32).at[pair].set(1, mode="drop").reshape(2, -1)
+    row, room = jnp.cumsum(occurs, axis=1) - 1, min(pairs, max(picks.x.size, picks.c.size))
     gaps = times[own] - lax.stop_gradient(times)[longest]
-    gaps = jnp.zeros(room).at[jnp.where(occurs, row, room)].add(gaps, mode="drop")
-    return jnp.append(row, 0)[pair], Rows(gaps, occurs.sum())
+    gaps = jnp.zeros((2, room)).at[np.arange(2)[:, None], jnp.where(occurs, row, room)].add(gaps, mode="drop")
+    rows = jnp.append(row, 0)[pair]
+    places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
+    return Samples(picks._replace(x=rows[..., :events], c=rows[..., events:]), spread, gaps, row[:, -1] + 1, places)
 
 
-def _table(function: Callable[[Array], Any], rows: Rows) -> Any:
-    size = max(-(-len(rows.gaps) // _PIECES), 16)
-    gaps = jnp.pad(rows.gaps, (0, -len(rows.gaps) % size)).reshape(-1, size)
-    return _first(function, gaps, np.arange(len(gaps)) * size < batch_max(rows.count), 0.0)
-
-
-def _first(function: Callable[[Any], Any], pieces: Any, wanted: Array, blank: float) -> Any:
-    """The function of the wanted pieces, end to end."""
+def _where_wanted(function: Callable[[Any], Any], pieces: Any, wanted: Array) -> Any:
+    """The function of the wanted pieces and zeros for the others, end to end."""
     function = jax.jit(jax.checkpoint(function, prevent_cse=False))
-    like = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], pieces))  # type: ignore[attr-defined]
-
-    def skip(_: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, blank), like)
-
-    found = lax.map(lambda row: lax.cond(row[1], function, skip, row[0]), (pieces, wanted))
+    like = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], pieces))
+    found = lax.map(
+        lambda row: lax.cond(row[1], function, lambda _: jax.tree.map(jnp.zeros_like, like), row[0]),
+        (pieces, batch_max(wanted)),
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+
+
+def _table(function: Callable[[Array], Any], gaps: Array, count: Array) -> Any:
+    size = max(-(-len(gaps) // _PIECES), 16)
+    gaps = jnp.pad(gaps, (0, -len(gaps) % size)).reshape(-1, size)
+    return _where_wanted(function, gaps, np.arange(len(gaps)) * size < count)
+
+
+def _weighted_rows(table: Array, rows: Array, weights: Array) -> Array:
+    return weights[..., None] * table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.custom_jvp
+def _plus_rows(start: Array, table: Array, rows: Array, weights: Array) -> Array:
+    """Add the weighted rows of each column. The loop ends with the last weight, so its derivative is spelled out."""
+    count = batch_max(count_in_use(weights.T).max())
+    return lax.fori_loop(0, count, lambda i, so_far: so_far + _weighted_rows(table, rows[i], weights[i]), start)
+
+
+@_plus_rows.defjvp
+def _plus_rows_jvp(point: Any, slopes: Any) -> tuple[Array, Array]:
+    return _plus_rows(*point), slopes[0] + _weighted_rows(slopes[1], *point[2:]).sum(0)
 
 
 def _waves(count: int) -> np.ndarray:
@@ -122,144 +139,150 @@ def _waves(count: int) -> np.ndarray:
     return np.stack([np.ones(count), np.cos(angle), np.sin(angle)])
 
 
-def _aliasing(total: Array, cosine: Array, sine: Array) -> Array:
+def _integral(log_unit: Array, total: Array, cosine: Array, sine: Array, lost: Array) -> Integral:
     """The trapezoid rule errs by the integrand's Fourier transform at a period of one node.
 
-    Its size at three nodes has no phase that could hide it. Three times the frequency at least cubes that size.
+    The transform's size at three nodes has no phase that could hide it, and a third of the period cubes that size.
     """
-    square = lax.stop_gradient((cosine / total) ** 2 + (sine / total) ** 2)
-    return square * jnp.sqrt(square)
+    square = (cosine / total) ** 2 + (sine / total) ** 2
+    return Integral(log_unit + log(total), lax.stop_gradient(square * jnp.sqrt(square) + lost / total))
 
 
-def _over_scale(terms: Terms, samples: Samples, s: Array) -> Callable[[Lives, Lives], Integral]:
-    """Fill the tables for these shapes. The function then integrates a tile, with a row for each part of a sample."""
-    s = s[:, None]
-    (centre, unit), ends = terms.place(s), terms.ends(s)
-    low, high = (jnp.arcsinh((end - centre) / (_EVEN * unit)) for end in ends)
-    grown = exp(low + (high - low) * np.linspace(0, 1, _SCALES))
-    width = 0.5 * _EVEN * unit
-    origin = centre + width * (grown - 1 / grown)
-    origin, log_weight = stored((origin, log(width * (grown + 1 / grown) * (high - low) / (_SCALES - 1))))
+def _over_scale(families: Sequence[Family], which: Array, samples: Samples, nodes: Lattice) -> Integral:
+    """At a few shapes, with axes for the samples, their parts and the shapes."""
 
-    def logs(function: Any, gaps: Array) -> Array:
-        values = function(s, origin + gaps[:, None, None], _ORDER)
-        return stored(jnp.where(values > _NOTHING, values, _NOTHING))
+    def logs(kind: int, gaps: Array) -> Array:
+        def term(family: Family) -> Array:
+            values = family.terms[kind](nodes.s[:, None], nodes.y + gaps[:, None, None], _ORDER)
+            return jnp.where(values > _NOTHING, values, _NOTHING)
+
+        return lax.switch(which, [functools.partial(term, family) for family in families])
 
     def densities(gaps: Array) -> tuple[Array, Array]:
-        # Rows that peak at 0 spare each sample the search for its own peak. The events share the nodes' weights.
-        values = logs(terms.density, gaps) + log_weight / samples.picks.x.shape[-1]
-        peaks = lax.stop_gradient(values.max(axis=-1))
+        # Rows that peak at 0 spare each sample the search for its own peak.
+        peaks = lax.stop_gradient((values := stored(logs(0, gaps))).max(axis=-1))
         return (values - peaks[..., None]).reshape(len(gaps), -1), peaks
 
-    density, peaks = _table(densities, samples.tables[0])
-    survival = _table(lambda gaps: logs(terms.survival, gaps).reshape(len(gaps), -1), samples.tables[1])
-    sums = np.concatenate([_waves(_SCALES), np.isin(np.arange(_SCALES), (0, _SCALES - 1))[None]])
+    density, peaks = _table(densities, samples.gaps[0], samples.counts[0])
+    survival = _table(lambda gaps: logs(1, gaps).reshape(len(gaps), -1), samples.gaps[1], samples.counts[1])
+    scales = nodes.y.shape[1]
+    # The tails that are cut off count as twice the first and the last term.
+    sums = np.concatenate([_waves(scales), 2 * np.isin(np.arange(scales), (0, scales - 1))[None]])
 
-    def integrate(_: Lives, picks: Lives) -> Integral:
-        def rows(table: Array, index: Array) -> Array:
-            return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def tile(picks: Lives) -> Integral:
+        x, p, c, q = (leaf.reshape(-1, leaf.shape[-1]).T for leaf in picks)
+        events, peak = (sum(map(functools.partial(_weighted_rows, table), x, p)) for table in (density, peaks))
+        terms = exp(_plus_rows(events + nodes.log_y_weight.ravel(), survival, c, q))
+        total, cosine, sine, cut = (sums @ terms.reshape(-1, scales).T).reshape(len(sums), -1, _SHAPES)
+        return _integral(peak, total + 1e-280, cosine, sine, cut)
 
-        events, peak = (sum(rows(table, index) for index in picks.x.T) for table in (density, peaks))
-        censored = sparse_sum(lambda c, q: q[:, None] * rows(survival, c), picks.c.T, picks.q.T, events)
-        found = sums @ exp(events + censored).reshape(-1, _SCALES).T
-        total, cosine, sine, cut = found.reshape(len(sums), -1, _SHAPES)
-        total += 1e-280
-        return Integral(peak + log(total), _aliasing(total, cosine, sine) + 2 * lax.stop_gradient(cut / total))
-
-    return integrate
+    found = _where_wanted(tile, samples.picks, samples.spread.min(1) <= nodes.widest[0])
+    return jax.tree.map(lambda leaf: leaf.reshape(samples.spread.size, -1, _SHAPES), found)
 
 
-def _over_shape(family: Family, samples: Samples, lattice: Lattice) -> Integral:
-    shape, waves = samples.spread.shape, _waves(len(lattice.s)).T
+def _over_shape(families: Sequence[Family], samples: Samples, joins: np.ndarray, which: Array, lattice: Lattice) -> Any:
+    """An integral for each row of ``joins``, which marks the parts that it multiplies, and each sample."""
+    spread, waves = samples.spread.ravel(), _waves(len(lattice.s)).T
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add(so_far: Any, nodes: Lattice, waves: Array, is_first: Array, following: Array) -> tuple[Array, Array]:
-        if family.terms is None:
-            over_scale = lambda lives, _: family.over_scale(nodes.s, lives, _ORDER)  # noqa: E731
-        else:
-            over_scale = _over_scale(family.terms, samples, nodes.s)
-
-        def tile(both: tuple[Lives, Lives]) -> tuple[Array, ...]:
-            value, error = over_scale(*jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), both))
-            return tuple(part.reshape(shape[1], -1, _SHAPES).sum(1) for part in (value, error + jnp.zeros_like(value)))
-
-        wanted = batch_max(samples.spread.min(1) <= nodes.widest[0])
-        values, errors = (part.T for part in _first(tile, (samples.lives, samples.picks), wanted, _NOTHING))
-        serves = samples.spread.ravel() <= nodes.widest[:, None]
-        values = jnp.where(serves, values + (nodes.log_weight + family.log_prior(nodes.s))[:, None], _NOTHING)
+        values, errors = (
+            jnp.stack([sum(found[:, part].T for part in np.flatnonzero(row)) for row in joins], axis=1)
+            for found in _over_scale(families, which, samples, nodes)
+        )
+        serves = spread <= nodes.widest[:, None, None]
+        values = jnp.where(serves, values + nodes.log_weight[:, None, None], _NOTHING)
         top = lax.stop_gradient(jnp.maximum(so_far[0], values.max(0)))
-        terms = stored(exp(values - top))
-        # The tails that are cut off count as errors of the first and last terms.
-        is_end = is_first[:, None] | (samples.spread.ravel() > following[:, None])
-        lost = jnp.where(serves, lax.stop_gradient(terms) * (errors + 2 * is_end), 0).sum(0)
-        return top, so_far[1] * exp(so_far[0] - top) + jnp.concatenate([waves.T @ terms, lost[None]])
+        terms, is_end = stored(exp(values - top)), is_first[:, None, None] | (spread > following[:, None, None])
+        lost = jnp.where(serves, terms * (errors + 2 * is_end), 0).sum(0)
+        return top, so_far[1] * exp(so_far[0] - top) + jnp.concatenate([jnp.tensordot(waves.T, terms, 1), lost[None]])
 
     def step(so_far: tuple[Array, Array], row: Any) -> tuple[Any, None]:
-        wanted = batch_max(samples.spread.min() <= row[0].widest[0])
-        return lax.cond(wanted, add, lambda so_far, *_: so_far, so_far, *row), None
+        return lax.cond(batch_max(least <= row[0].widest[0]), add, lambda so_far, *_: so_far, so_far, *row), None
 
-    rows = lattice, waves, np.arange(len(waves)) == 0, jnp.append(lattice.widest[1:], 0)
-    start = jnp.full(math.prod(shape), _NOTHING), jnp.zeros((4, math.prod(shape)))
-    steps = jax.tree.map(lambda leaf: leaf.reshape(-1, _SHAPES, *leaf.shape[1:]), rows)
-    top, (total, cosine, sine, lost) = lax.scan(step, start, steps)[0]
-    return Integral(top + log(total), _aliasing(total, cosine, sine) + lax.stop_gradient(lost / total) + _LEAST_ERROR)
+    least, rows = spread.min(), (lattice, waves, np.arange(len(waves)) == 0, jnp.append(lattice.widest[1:], 0))
+    start = jnp.full((len(joins), len(spread)), _NOTHING), jnp.zeros((4, len(joins), len(spread)))
+    top, sums = lax.scan(step, start, jax.tree.map(lambda leaf: leaf.reshape(-1, _SHAPES, *leaf.shape[1:]), rows))[0]
+    return _integral(top, *sums)
 
 
-def _steps(first: float, last: float, step: float) -> np.ndarray:
-    return first + step * np.arange(_SHAPES * math.ceil((last - first) / (_SHAPES * step)))
+def _lattice(family: Family, s: Array, log_weight: Array, widest: Array, scales: int) -> Lattice:
+    (centre, unit), ends = family.terms.place(s[:, None]), family.terms.ends(s[:, None])
+    reach = (jnp.stack(ends) - centre) / (_EVEN * unit)
+    low, high = stored(jnp.sign(reach) * log(abs(reach) + jnp.sqrt(reach * reach + 1)))
+    grown, width = exp(low + (high - low) * np.linspace(0, 1, scales)), 0.5 * _EVEN * unit
+    y, y_weight = centre + width * (grown - 1 / grown), width * (grown + 1 / grown) * (high - low) / (scales - 1)
+    return Lattice(s, log_weight + family.log_prior(s), widest, y, log(y_weight))
 
 
-def _all_shapes(family: Family, samples: Samples) -> Lattice:
+def _all_shapes(family: Family, times: Array, events: int) -> Lattice:
     """Even in the log shape, but for a tail toward 0 that is a power of the shape, and so needs few nodes."""
-    groups, events = samples.picks.x.shape[-2:]
     # The likelihood ends at a shape near 1 over the spread, or its square. More events make its peak narrower.
-    power, freedom = 2 if family is GAMMA else 1, groups * (events - 1)
-    step = 0.3 * power * min(1, (2 / freedom) ** 0.4)
-    t = _steps(-2.4 - 0.3 * power, 8 + power * (8 - math.log(_LEAST_SPREAD)), step)
-    start = -log(samples.whole_range)
+    power, step = 2 if family is GAMMA else 1, 0.3 * min(1, (2 / (events - 1)) ** 0.4)
+    count = _SHAPES * math.ceil((16 - math.log(_LEAST_SPREAD)) / (_SHAPES * step))
+    t, start = -2.4 + power * (step * np.arange(count) - 0.3), -log(_range(times))
     s = jnp.maximum(start, power * start) + (t - np.exp(-t))
-    reach = (18 + 3 * freedom) * exp(-s)
-    return Lattice(s, np.log(step * (1 + np.exp(-t))), jnp.maximum(reach, 2 * jnp.sqrt(reach)) if power == 2 else reach)
+    reach = (15 + 3 * events) * exp(-s)
+    widest = jnp.maximum(reach, 2 * jnp.sqrt(reach)) if power == 2 else reach
+    return _lattice(family, s, np.log(power * step * (1 + np.exp(-t))), widest, _SCALES if events > 2 else _PAIR_SCALES)
 
 
-def _either_side(samples: Samples) -> Lattice:
-    """Of a shape of 1, with a row for each side, in a family with a Gumbel limit."""
-    step, size = 0.3, log1p(samples.whole_range)
-    w = _steps(-2.4, 12 - math.log(_LEAST_SPREAD), step)
+def _either_side(family: Family, times: Array) -> Lattice:
+    """Shapes below 1 and above it, in a family with a Gumbel limit. Both close in on 1 double-exponentially."""
+    step, size = 0.3, log1p(_range(times))
+    w = -2.4 + step * np.arange(_SHAPES * math.ceil((14 - math.log(_LEAST_SPREAD)) / (_SHAPES * step)))
     t, log_weight = w - np.exp(-w), np.log(step * (1 + np.exp(-w)))
-    below, above = -3 * softplus(t - 1), exp(t - size)
-    return Lattice(
-        jnp.stack([below, above]),
-        jnp.stack([log_weight + math.log(3) - softplus(1 - t), log_weight + t - size]),
+    below, above = -3 * np.logaddexp(0, t - 1), exp(t - size)
+    return jax.vmap(functools.partial(_lattice, family, scales=_PAIR_SCALES))(
+        jnp.stack([np.maximum(below, -50), above]),
+        jnp.stack([log_weight + math.log(3) - np.logaddexp(0, 1 - t), log_weight + t - size]),
         jnp.stack([jnp.where(below > -11 - size, jnp.inf, 0), 20 / above]),
     )
 
 
-def log_marginal(family: Family, samples: Samples) -> Integral:
-    """With one shape and a scale for each group."""
-    return _over_shape(family, samples, _all_shapes(family, samples))
+def _marginals(
+    families: Sequence[Family], lattices: Lattice, times: Array, parts: Lives, spread: Array, joins: np.ndarray
+) -> Marginals:
+    """One loop serves the lattices, so that all but the families' terms are compiled once."""
+    samples, which = _arranged(times, parts, spread), np.minimum(np.arange(len(lattices.s)), len(families) - 1)
+    found = lax.map(lambda row: _over_shape(families, samples, joins, *row), (which, lattices))
+    log_m, error = (leaf.reshape(-1, len(spread)).T[samples.places] for leaf in found)
+    # The rounding of the logs costs more where they lie close together and far from 0.
+    lost = jnp.minimum(abs(times).max() / spread, 1e13)[:, None] * (1 + parts.x.shape[-1])
+    return Marginals(log_m, error + _LEAST_ERROR + lax.stop_gradient(8 * EPSILON * (abs(log_m) + lost)))
 
 
-def exponential(samples: Samples) -> Integral:
-    """With one mean for all the groups."""
-    value = lax.map(jax.vmap(lambda lives: log_exponential(lives)[0]), samples.lives).ravel()
-    return Integral(value, jnp.zeros_like(value))
-
-
-def marginals_of(samples: Samples, *found: Integral) -> Marginals:
-    """With a row for each sample, in the caller's order."""
-    log_m, error = (jnp.stack(part, axis=1) for part in zip(*found, strict=True))
-    lives = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), samples.lives)
-    return Marginals(log_m[samples.places], (error + jax.vmap(rounding)(lives, log_m))[samples.places])
+def _with_exponential(found: Marginals, place: int, times: Array, picks: Lives) -> Marginals:
+    """Of one group, in closed form."""
+    top, events = lax.stop_gradient(times[_top(picks)]), picks.x.shape[-1]
+    gaps = times[jnp.concatenate(picks[::2], -1)] - top
+    total = (jnp.concatenate(picks[1::2], -1) * exp(jnp.minimum(gaps, 1.0))).sum(-1)
+    log_m = math.lgamma(events) + gaps[..., :events].sum(-1) - events * log(total)
+    columns = zip(found[:2], (log_m, lax.stop_gradient(8 * EPSILON * (8 + abs(log_m)))), strict=True)
+    return Marginals(*(jnp.concatenate([old[:, :place], new, old[:, place:]], axis=1) for old, new in columns))
 
 
 def equal_or_not(family: Family, times: Array, picks: Lives) -> Marginals:
-    both = (arranged(times, own) for own in (jax.vmap(pooled)(picks), picks))
-    found = [marginals_of(samples, log_marginal(family, samples))[:2] for samples in both]
-    return Marginals(*(jnp.concatenate(part, axis=1) for part in zip(*found, strict=True)))
+    """``picks`` has a first axis for the samples, and holds places in ``times``, which rise."""
+
+    def stacked(whole: Array, apart: Array) -> Array:
+        return jnp.concatenate([whole, jnp.pad(apart, ((0, 0), (0, 0), (0, whole.shape[2] - apart.shape[2])))], axis=1)
+
+    # The pooled groups are one more part of a sample, so both hypotheses read the same tables.
+    parts = jax.tree.map(stacked, jax.vmap(pooled)(picks), picks)
+    lattices = jax.tree.map(lambda leaf: leaf[None], _all_shapes(family, times, parts.x.shape[2]))
+    is_pooled = np.arange(parts.x.shape[1]) == 0
+    return _marginals([family], lattices, times, parts, _spread(times, picks), np.stack([is_pooled, ~is_pooled]))
 
 
 def around_exponential(family: Family, times: Array, picks: Lives) -> Marginals:
-    samples = arranged(times, picks)
-    value, error = lax.map(functools.partial(_over_shape, family, samples), _either_side(samples))
-    return marginals_of(samples, Integral(value[0], error[0]), exponential(samples), Integral(value[1], error[1]))
+    found = _marginals([family], _either_side(family, times), times, picks, _spread(times, picks), np.ones((1, 1)))
+    return _with_exponential(found, 1, times, picks)
+
+
+def exponential_or(families: Sequence[Family], times: Array, picks: Lives) -> Marginals:
+    lattices = jax.tree.map(
+        lambda *own: jnp.stack(own), *(_all_shapes(one, times, picks.x.shape[2]) for one in families)
+    )
+    found = _marginals(families, lattices, times, picks, _spread(times, picks), np.ones((1, 1)))
+    return _with_exponential(found, 0, times, picks)

@@ -85,9 +85,7 @@ class LifetimeFamily(Model):
         return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
 
     def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
-        samples = shared_times.arranged(times, picks)
-        shaped = (shared_times.log_marginal(family, samples) for family in (WEIBULL, GAMMA, LOGNORMAL))
-        return shared_times.marginals_of(samples, shared_times.exponential(samples), *shaped)
+        return shared_times.exponential_or((WEIBULL, GAMMA, LOGNORMAL), times, picks)
 
     def censored_nodes(self) -> int:
         return 200_000
