@@ -41,7 +41,7 @@ _BLOCK, _BLOCK_SLOTS = 2048, 1 << 18
 # Samples share their terms in data of at most this many groups, this wide, and of this size with their padding.
 _SHARED_GROUPS, _SHARED_WIDTH, _SHARED_TIMES = 4, 160, 256
 # Each block then fills tables of its own, so it is larger. The target leaves room for the error of the integrals.
-_SHARED_BLOCK, _SHARED_TARGET = 8192, 0.026
+_SHARED_BLOCK, _SHARED_TARGET = 8192, 0.025
 
 
 class Sequential(NamedTuple):
@@ -102,18 +102,19 @@ def average_sequential(
         return averaged(names, found, model.union, drawn, m > 1, tried, total, batches=BATCHES)
 
     def step(state: Any, start: Array) -> tuple[Any, Any]:
-        so_far, training, precise = state
+        so_far, tried, training, precise = state
         active = (start + np.arange(size) < wanted) & ~precise
         found = lax.cond(batch_max(active[0]), block, lambda _: blank, start + np.arange(size))
         found = found._replace(usable=found.usable & active, close=found.close & active)
+        tried = jnp.where(active[0], jnp.minimum(start + size, wanted).astype(int), tried)
         if may_stop:
             update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
             so_far, end = jax.tree.map(update, so_far, lax.stop_gradient(found)), start + size
             is_due = active[0] & ((end >= wanted) | drawn & (end >= _FEWEST_DRAWS) & (end & (end - 1) == 0))
-            new = lax.cond(batch_max(is_due), every, lambda *_: training, so_far, start + active.sum())
-            training = jax.tree.map(functools.partial(jnp.where, is_due), new, training)
-            precise |= is_due & (jnp.stack([own.sampling_error for own in new.corrections.values()]).max() <= target)
-        return (so_far, training, precise), (found, active)
+            training = lax.cond(batch_max(is_due), every, lambda *_: training, so_far, tried)
+            errors = [own.sampling_error.max() for own in training.corrections.values()]
+            precise |= is_due & (functools.reduce(jnp.maximum, errors) <= target)
+        return (so_far, tried, training, precise), found
 
     slots, most = count_slots(groups), max(scope.listed, scope.drawn)
     largest = _SHARED_BLOCK if is_shared else min(_BLOCK, _BLOCK_SLOTS // (slots * len(counts)))
@@ -124,9 +125,8 @@ def average_sequential(
     # Every average must be precise, so that a result does not depend on which others were asked for.
     every = jax.jit(functools.partial(summary, ("geometric", "median", "mean")[: 2 + bool(model.union)]))
     training = jax.tree.map(jnp.zeros_like, every.eval_shape(so_far, jnp.int64(0))) if may_stop else None
-    (_, training, _), steps = lax.scan(step, (so_far, training, jnp.array(False)), starts)
-    found, active = jax.tree.map(_joined, steps)
-    again = summary(averages, found, active.sum())
+    (_, tried, training, _), found = lax.scan(step, (so_far, jnp.int64(0), training, jnp.array(False)), starts)
+    again = summary(averages, jax.tree.map(_joined, found), tried)
     if training is None:
         return again
     return _known(training._replace(corrections={name: training.corrections[name] for name in averages}), again)

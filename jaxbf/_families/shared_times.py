@@ -55,20 +55,16 @@ class Samples(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Log shapes ``s``, with the logs of their weights and the largest spread that each one serves.
-
-    Each has a row of nodes ``y`` for log(longest time / scale), with the logs of their weights.
-    """
+    """Log shapes ``s``, with the logs of their weights and the largest spread that each one serves."""
 
     s: Array
     log_weight: Array
     widest: Array
-    y: Array
-    log_y_weight: Array
 
 
 def _top(picks: Lives) -> Array:
-    return jnp.where(jnp.concatenate(picks[1::2], -1) > 0, jnp.concatenate(picks[::2], -1), 0).max(-1, keepdims=True)
+    events, censored = picks.x.max(-1), jnp.where(picks.q > 0, picks.c, 0).max(-1)
+    return jnp.maximum(events, censored)[..., None]
 
 
 def _range(times: Array) -> Array:
@@ -87,17 +83,16 @@ def _arranged(times: Array, picks: Lives, spread: Array) -> Samples:
     tiles = order.reshape(-1, min(_TILE, power_of_two(len(order) // 4)))
     picks, spread = jax.tree.map(lambda leaf: leaf[tiles], (picks, spread))
     # The tables hold just the pairs of times that occur.
-    (longest, own), top, events = np.tril_indices(len(times)), _top(picks), picks.x.shape[-1]
+    (longest, own), top = np.tril_indices(len(times)), _top(picks)
     pairs, first = len(own), top * (top + 1) // 2
-    pair = jnp.concatenate([first + picks.x, pairs + first + picks.c], -1)
-    pair = jnp.where(jnp.concatenate(picks[1::2], -1) > 0, pair, 2 * pairs)
-    occurs = jnp.zeros(2 * pairs, jnp.int32).at[pair].set(1, mode="drop").reshape(2, -1)
-    row, room = jnp.cumsum(occurs, axis=1) - 1, min(pairs, max(picks.x.size, picks.c.size))
+    x, c = first + jnp.where(picks.p > 0, picks.x, top), jnp.where(picks.q > 0, pairs + first + picks.c, 2 * pairs)
+    occurs = jnp.zeros(2 * pairs, jnp.int32).at[x].set(1).at[c].set(1, mode="drop").reshape(2, -1)
+    row, room = jnp.cumsum(occurs, axis=1) - 1, min(pairs, max(x.size, c.size))
     gaps = times[own] - lax.stop_gradient(times)[longest]
     gaps = jnp.zeros((2, room)).at[np.arange(2)[:, None], jnp.where(occurs, row, room)].add(gaps, mode="drop")
-    rows = jnp.append(row, 0)[pair]
+    x, c = (jnp.maximum(row.ravel().at[pair].get(mode="clip"), 0) for pair in (x, c))
     places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
-    return Samples(picks._replace(x=rows[..., :events], c=rows[..., events:]), spread, gaps, row[:, -1] + 1, places)
+    return Samples(picks._replace(x=x, c=c), spread, gaps, row[:, -1] + 1, places)
 
 
 def _where_wanted(function: Callable[[Any], Any], pieces: Any, wanted: Array) -> Any:
@@ -148,12 +143,23 @@ def _integral(log_unit: Array, total: Array, cosine: Array, sine: Array, lost: A
     return Integral(log_unit + log(total), lax.stop_gradient(square * jnp.sqrt(square) + lost / total))
 
 
+def _scale_nodes(families: Sequence[Family], which: Array, s: Array, count: int) -> tuple[Array, Array]:
+    """For each shape, a row of nodes for log(longest time / scale), and the logs of their weights."""
+    bounds = [lambda s, own=family.terms: (*own.place(s), *own.ends(s)) for family in families]
+    centre, unit, *ends = stored(lax.switch(which, bounds, s[:, None]))
+    low, high = stored([jnp.arcsinh((end - centre) / (_EVEN * unit)) for end in ends])
+    grown, width = stored(exp(low + (high - low) * np.linspace(0, 1, count))), 0.5 * _EVEN * unit
+    return centre + width * (grown - 1 / grown), log(width * (grown + 1 / grown) * (high - low) / (count - 1))
+
+
 def _over_scale(families: Sequence[Family], which: Array, samples: Samples, nodes: Lattice) -> Integral:
     """At a few shapes, with axes for the samples, their parts and the shapes."""
+    scales = _SCALES if samples.picks.x.shape[-1] > 2 else _PAIR_SCALES
+    y, log_weight = stored(_scale_nodes(families, which, nodes.s, scales))
 
     def logs(kind: int, gaps: Array) -> Array:
         def term(family: Family) -> Array:
-            values = family.terms[kind](nodes.s[:, None], nodes.y + gaps[:, None, None], _ORDER)
+            values = family.terms[kind](nodes.s[:, None], y + gaps[:, None, None], _ORDER)
             return jnp.where(values > _NOTHING, values, _NOTHING)
 
         return lax.switch(which, [functools.partial(term, family) for family in families])
@@ -165,14 +171,13 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
 
     density, peaks = _table(densities, samples.gaps[0], samples.counts[0])
     survival = _table(lambda gaps: logs(1, gaps).reshape(len(gaps), -1), samples.gaps[1], samples.counts[1])
-    scales = nodes.y.shape[1]
     # The tails that are cut off count as twice the first and the last term.
     sums = np.concatenate([_waves(scales), 2 * np.isin(np.arange(scales), (0, scales - 1))[None]])
 
     def tile(picks: Lives) -> Integral:
         x, p, c, q = (leaf.reshape(-1, leaf.shape[-1]).T for leaf in picks)
         events, peak = (sum(map(functools.partial(_weighted_rows, table), x, p)) for table in (density, peaks))
-        terms = exp(_plus_rows(events + nodes.log_y_weight.ravel(), survival, c, q))
+        terms = exp(_plus_rows(events + log_weight.ravel(), survival, c, q))
         total, cosine, sine, cut = (sums @ terms.reshape(-1, scales).T).reshape(len(sums), -1, _SHAPES)
         return _integral(peak, total + 1e-280, cosine, sine, cut)
 
@@ -206,15 +211,6 @@ def _over_shape(families: Sequence[Family], samples: Samples, joins: np.ndarray,
     return _integral(top, *sums)
 
 
-def _lattice(family: Family, s: Array, log_weight: Array, widest: Array, scales: int) -> Lattice:
-    (centre, unit), ends = family.terms.place(s[:, None]), family.terms.ends(s[:, None])
-    reach = (jnp.stack(ends) - centre) / (_EVEN * unit)
-    low, high = stored(jnp.sign(reach) * log(abs(reach) + jnp.sqrt(reach * reach + 1)))
-    grown, width = exp(low + (high - low) * np.linspace(0, 1, scales)), 0.5 * _EVEN * unit
-    y, y_weight = centre + width * (grown - 1 / grown), width * (grown + 1 / grown) * (high - low) / (scales - 1)
-    return Lattice(s, log_weight + family.log_prior(s), widest, y, log(y_weight))
-
-
 def _all_shapes(family: Family, times: Array, events: int) -> Lattice:
     """Even in the log shape, but for a tail toward 0 that is a power of the shape, and so needs few nodes."""
     # The likelihood ends at a shape near 1 over the spread, or its square. More events make its peak narrower.
@@ -224,28 +220,33 @@ def _all_shapes(family: Family, times: Array, events: int) -> Lattice:
     s = jnp.maximum(start, power * start) + (t - np.exp(-t))
     reach = (15 + 3 * events) * exp(-s)
     widest = jnp.maximum(reach, 2 * jnp.sqrt(reach)) if power == 2 else reach
-    return _lattice(family, s, np.log(power * step * (1 + np.exp(-t))), widest, _SCALES if events > 2 else _PAIR_SCALES)
+    return Lattice(s, np.log(power * step * (1 + np.exp(-t))) + family.log_prior(s), widest)
 
 
-def _either_side(family: Family, times: Array) -> Lattice:
-    """Shapes below 1 and above it, in a family with a Gumbel limit. Both close in on 1 double-exponentially."""
+def _one_side(family: Family, times: Array, is_above: bool) -> Lattice:
+    """Shapes below 1 or above it, in a family with a Gumbel limit. They close in on 1 double-exponentially."""
     step, size = 0.3, log1p(_range(times))
     w = -2.4 + step * np.arange(_SHAPES * math.ceil((14 - math.log(_LEAST_SPREAD)) / (_SHAPES * step)))
     t, log_weight = w - np.exp(-w), np.log(step * (1 + np.exp(-w)))
-    below, above = -3 * np.logaddexp(0, t - 1), exp(t - size)
-    return jax.vmap(functools.partial(_lattice, family, scales=_PAIR_SCALES))(
-        jnp.stack([np.maximum(below, -50), above]),
-        jnp.stack([log_weight + math.log(3) - np.logaddexp(0, 1 - t), log_weight + t - size]),
-        jnp.stack([jnp.where(below > -11 - size, jnp.inf, 0), 20 / above]),
-    )
+    if is_above:
+        s = exp(t - size)
+        return Lattice(s, log_weight + t - size + family.log_prior(s), 20 / s)
+    s = jnp.asarray(np.maximum(-3 * np.logaddexp(0, t - 1), -50))
+    log_weight += math.log(3) - np.logaddexp(0, 1 - t)
+    return Lattice(s, log_weight + family.log_prior(s), jnp.where(s > -11 - size, jnp.inf, 0.0))
 
 
 def _marginals(
-    families: Sequence[Family], lattices: Lattice, times: Array, parts: Lives, spread: Array, joins: np.ndarray
+    families: Sequence[Family], lattices: Sequence[Lattice], times: Array, parts: Lives, spread: Array, joins: Any
 ) -> Marginals:
     """One loop serves the lattices, so that all but the families' terms are compiled once."""
-    samples, which = _arranged(times, parts, spread), np.minimum(np.arange(len(lattices.s)), len(families) - 1)
-    found = lax.map(lambda row: _over_shape(families, samples, joins, *row), (which, lattices))
+    samples = _arranged(times, parts, spread)
+
+    def one(number: Array) -> Integral:
+        lattice = lax.switch(number, [lambda own=own: own for own in lattices])
+        return _over_shape(families, samples, joins, number, lattice)
+
+    found = lax.map(one, np.arange(len(lattices)))
     log_m, error = (leaf.reshape(-1, len(spread)).T[samples.places] for leaf in found)
     # The rounding of the logs costs more where they lie close together and far from 0.
     lost = jnp.minimum(abs(times).max() / spread, 1e13)[:, None] * (1 + parts.x.shape[-1])
@@ -255,9 +256,9 @@ def _marginals(
 def _with_exponential(found: Marginals, place: int, times: Array, picks: Lives) -> Marginals:
     """Of one group, in closed form."""
     top, events = lax.stop_gradient(times[_top(picks)]), picks.x.shape[-1]
-    gaps = times[jnp.concatenate(picks[::2], -1)] - top
-    total = (jnp.concatenate(picks[1::2], -1) * exp(jnp.minimum(gaps, 1.0))).sum(-1)
-    log_m = math.lgamma(events) + gaps[..., :events].sum(-1) - events * log(total)
+    x, c = times[picks.x] - top, jnp.minimum(times[picks.c] - top, 1.0)
+    total = stored(jnp.exp(x).sum(-1) + (picks.q * jnp.exp(c)).sum(-1))
+    log_m = stored(math.lgamma(events) + x.sum(-1) - events * jnp.log(total))
     columns = zip(found[:2], (log_m, lax.stop_gradient(8 * EPSILON * (8 + abs(log_m)))), strict=True)
     return Marginals(*(jnp.concatenate([old[:, :place], new, old[:, place:]], axis=1) for old, new in columns))
 
@@ -270,19 +271,18 @@ def equal_or_not(family: Family, times: Array, picks: Lives) -> Marginals:
 
     # The pooled groups are one more part of a sample, so both hypotheses read the same tables.
     parts = jax.tree.map(stacked, jax.vmap(pooled)(picks), picks)
-    lattices = jax.tree.map(lambda leaf: leaf[None], _all_shapes(family, times, parts.x.shape[2]))
+    lattices = [_all_shapes(family, times, parts.x.shape[2])]
     is_pooled = np.arange(parts.x.shape[1]) == 0
     return _marginals([family], lattices, times, parts, _spread(times, picks), np.stack([is_pooled, ~is_pooled]))
 
 
 def around_exponential(family: Family, times: Array, picks: Lives) -> Marginals:
-    found = _marginals([family], _either_side(family, times), times, picks, _spread(times, picks), np.ones((1, 1)))
+    lattices = [_one_side(family, times, is_above) for is_above in (False, True)]
+    found = _marginals([family], lattices, times, picks, _spread(times, picks), np.ones((1, 1)))
     return _with_exponential(found, 1, times, picks)
 
 
 def exponential_or(families: Sequence[Family], times: Array, picks: Lives) -> Marginals:
-    lattices = jax.tree.map(
-        lambda *own: jnp.stack(own), *(_all_shapes(one, times, picks.x.shape[2]) for one in families)
-    )
+    lattices = [_all_shapes(family, times, picks.x.shape[2]) for family in families]
     found = _marginals(families, lattices, times, picks, _spread(times, picks), np.ones((1, 1)))
     return _with_exponential(found, 0, times, picks)
