@@ -8,9 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import batching
+
+from jaxbf._engine.fusion import by_platform, stored
 
 T = TypeVar("T")
 _FEW, _LONG, _LANES = 2, 256, 32
+# A step of `leading_sum` takes a multiple of this many terms.
+FEW_TERMS = 5
 
 
 def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = False) -> Array:
@@ -42,6 +47,26 @@ def long_sum(term: Callable[[Any], Array], rows: tuple[Array, ...], ndim: int) -
     return running_sum(term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True).sum(0)
 
 
+def leading_sum(block_sum: Callable[..., Array], columns: tuple[Array, ...], count: Array) -> Array:
+    """Σ block_sum(*blocks) over blocks of the last axis, until its first ``count`` places are covered.
+
+    The last of the ``columns`` is a weight, whose 0 must add nothing. The loop has no reverse derivative.
+    """
+    width = columns[0].shape[-1]
+    block = FEW_TERMS * max(width // (8 * FEW_TERMS), 1)
+    if padding := -width % block:
+        ends = [jnp.repeat(part[..., -1:], padding, axis=-1) for part in columns]
+        ends[-1] = jnp.zeros_like(ends[-1])
+        columns = tuple(jnp.concatenate(pair, axis=-1) for pair in zip(columns, ends, strict=True))
+
+    @jax.jit
+    def one(step: Array) -> Array:
+        return block_sum(*stored([lax.dynamic_slice_in_dim(part, step * block, block, -1) for part in columns]))
+
+    zero, steps = jnp.zeros_like(one.eval_shape(jnp.int64(0))), jnp.ceil(count / block).astype(jnp.int64)
+    return lax.fori_loop(jnp.int64(0), steps, lambda step, so_far: stored(so_far) + stored(one(step)), zero)
+
+
 def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, together: int) -> T:
     """`lax.fori_loop` for a count that is traced, with this many steps in one."""
 
@@ -52,13 +77,13 @@ def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, togethe
     return state if together == 1 else lax.fori_loop(count // together * together, count, body, state)
 
 
-@jax.custom_batching.custom_vmap
 def batch_max(count: Array) -> Array:
-    """The largest over any vmap around it. A loop or a branch on that stays a plain one."""
-    return count
+    """The largest of a whole number or a flag over any vmap around it. A loop or a branch on that stays a plain one."""
+    return _batch_max.bind(jnp.asarray(count))[0]
 
 
-batch_max.def_vmap(lambda _size, _batched, counts: (batch_max(counts.max(axis=0)), False))
+_batch_max = by_platform("batch_max", lambda count: (count,), lambda count: (count,), lambda count: (count,))
+batching.primitive_batchers[_batch_max] = lambda counts, axes: ([batch_max(counts[0].max(axis=axes[0]))], [None])
 
 
 def sparse_sum(term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array) -> Array:
