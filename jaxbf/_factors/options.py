@@ -19,7 +19,7 @@ _MOST_SEQUENTIAL_NODES = 200_000_000
 _FEW_COSTLY, _ROUGH_ORDER = 128, 32
 _DRAWN_ORDER = 64
 # The most samples that are listed, and drawn, where they share their terms.
-_SHARED_LISTED, _SHARED_DRAWN = 1 << 15, 1 << 17
+_SHARED_LISTED, _SHARED_DRAWN = 1 << 14, 1 << 17
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from jaxbf._factors.sequential_source import (
     listed_part,
     numbered,
 )
-from jaxbf._factors.training import Training
+from jaxbf._factors.training import Correction, Training
 from jaxbf._numerics.quasirandom import BATCHES, even_uniforms
 from jaxbf._protocol.lives import count_in_use
 from jaxbf._protocol.mathematics import Lives
@@ -40,8 +40,8 @@ _TARGET, _FEWEST_DRAWS = 0.019, 4096
 _BLOCK, _BLOCK_SLOTS = 2048, 1 << 18
 # Samples share their terms in data of at most this many groups, this wide, and of this size with their padding.
 _SHARED_GROUPS, _SHARED_WIDTH, _SHARED_TIMES = 4, 160, 256
-# Each block then fills tables of its own, so it is larger. The target leaves room for the error of the integrals.
-_SHARED_BLOCK, _SHARED_TARGET = 8192, 0.025
+# Each block then fills tables of its own, so it is larger. The target includes the error of the integrals.
+_SHARED_BLOCK, _SHARED_TARGET = 8192, 0.029
 
 
 class Sequential(NamedTuple):
@@ -112,13 +112,12 @@ def average_sequential(
             so_far, end = jax.tree.map(update, so_far, lax.stop_gradient(found)), start + size
             is_due = active[0] & ((end >= wanted) | drawn & (end >= _FEWEST_DRAWS) & (end & (end - 1) == 0))
             training = lax.cond(batch_max(is_due), every, lambda *_: training, so_far, tried)
-            errors = [own.sampling_error.max() for own in training.corrections.values()]
-            precise |= is_due & (functools.reduce(jnp.maximum, errors) <= target)
+            precise |= is_due & _is_precise(training, is_shared)
         return (so_far, tried, training, precise), found
 
     slots, most = count_slots(groups), max(scope.listed, scope.drawn)
     largest = _SHARED_BLOCK if is_shared else min(_BLOCK, _BLOCK_SLOTS // (slots * len(counts)))
-    size, target = max(power_of_two(min(largest, most)), BATCHES, scope.lanes), _SHARED_TARGET if is_shared else _TARGET
+    size = max(power_of_two(min(largest, most)), BATCHES, scope.lanes)
     starts, may_stop = jnp.arange(0, most, size), scope.enough and scope.drawn > _FEWEST_DRAWS
     blank = jax.tree.map(jnp.zeros_like, block.eval_shape(np.arange(size)))
     so_far = jax.tree.map(lambda leaf: jnp.zeros((len(starts) * size * may_stop, *leaf.shape[1:]), leaf.dtype), blank)
@@ -139,6 +138,16 @@ def _known(value: Training, again: Training) -> Training:
 
 
 _known.defjvp(lambda point, slopes: (_known(*point), slopes[1]))
+
+
+def _is_precise(training: Training, is_shared: bool) -> Array:
+    def within_target(own: Correction) -> Array:
+        if not is_shared or own.error is None:
+            return own.sampling_error.max() <= _TARGET
+        # No number of draws makes up for rough integrals, so they take at most half of the target.
+        return own.sampling_error.max() + jnp.minimum(own.error, _SHARED_TARGET / 2) <= _SHARED_TARGET
+
+    return functools.reduce(jnp.logical_and, map(within_target, training.corrections.values()))
 
 
 def _is_small(groups: int, width: int) -> bool:

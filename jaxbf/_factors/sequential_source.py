@@ -59,9 +59,9 @@ def groups_of(sample: Sample) -> Group:
         starts = ~Gaps(*own, gaps.relative).are_tied(values, jnp.roll(values, 1))  # type: ignore[call-arg]
         fixed = lax.stop_gradient(y)
         y = fixed[lax.cummax(jnp.where(starts, np.arange(len(y)), 0))] + (y - fixed)
-        (events, seen), censored = in_front(y, mask & event), in_front(y, mask & ~event)
+        (events, censored), (seen, unseen) = jax.vmap(in_front, (None, 0))(y, mask & (event == np.c_[[True, False]]))
         close = jnp.log1p(own[2]) if gaps.relative else own[2]
-        return Group(events, censored[0], *merged(*censored), seen.sum(), close)
+        return Group(events, censored, *merged(censored, unseen), seen.sum(), close)
 
     return jax.vmap(one)(sample.values, log_times(sample, sample.values), sample.mask, sample.event, gaps[:3])
 

@@ -63,7 +63,9 @@ def median(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array,
     below = jnp.cumsum(lax.stop_gradient(weights)[order])
 
     def around_half(reach: Any) -> Array:
-        return logs[order[jnp.searchsorted(below, 0.5 + np.array([-1, 1]) * reach)]]
+        # A product compiles to far less code than a search.
+        ranks = (below < 0.5 + np.array([[-1], [1]]) * reach).astype(float) @ jnp.ones(len(below))
+        return logs[order[ranks.astype(int)]]
 
     middle = around_half(_ON_THE_HALF)
     value = jnp.logaddexp(*middle) - np.log(2)

@@ -212,7 +212,7 @@ class Mathematics:
         raise NotImplementedError
 
     def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
-        """`censored_marginals` of many training samples (axis 0), whose ``picks`` are places in the rising ``times``."""
+        """`censored_marginals` of many samples (axis 0), whose ``picks`` are places in the rising ``times``."""
         raise NotImplementedError
 
     def censored_nodes(self) -> int:
