@@ -38,7 +38,7 @@ def samples_of(rng, groups, spread, most_censored):
 @pytest.mark.parametrize("model", [MODELS[0], GENEXP, MODELS[2]], ids=repr)
 def test_each_sample_is_within_its_error_of_the_scipy_path(model):
     rng, shared = np.random.default_rng(0), jax.jit(model._shared_marginals)
-    for spread, most_censored in ((1, 1), (1e-3, 2), (4, 1), (0.5, 30)):
+    for spread, most_censored in ((1, 1), (1e-3, 2), (1e-6, 1), (4, 1), (0.5, 30)):
         times, picks = samples_of(rng, model.group_range[0], spread, most_censored)
         log_m, error, _ = shared(times, picks)
         columns = (
@@ -47,7 +47,7 @@ def test_each_sample_is_within_its_error_of_the_scipy_path(model):
         with np.errstate(all="ignore"):
             expected, doubt = reference_for(model).censored_marginals(list(map(_lives.Lives, *columns)), 1e-7)
         miss, allowed = log_m - expected.T, error + doubt.T
-        assert (abs(miss - miss[:, :1]) <= allowed + allowed[:, :1]).all() and error.max() < 0.02
+        assert (abs(miss - miss[:, :1]) <= allowed + allowed[:, :1]).all() and error.mean() < 0.01
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)

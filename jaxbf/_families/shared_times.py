@@ -159,7 +159,7 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
 
     def logs(kind: int, gaps: Array) -> Array:
         def term(family: Family) -> Array:
-            values = family.terms[kind](nodes.s[:, None], y + gaps[:, None, None], _ORDER)
+            values = (family.terms.density, family.terms.survival)[kind](nodes.s[:, None], y + gaps[:, None, None], _ORDER)
             return jnp.where(values > _NOTHING, values, _NOTHING)
 
         return lax.switch(which, [functools.partial(term, family) for family in families])
@@ -176,7 +176,9 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
 
     def tile(picks: Lives) -> Integral:
         x, p, c, q = (leaf.reshape(-1, leaf.shape[-1]).T for leaf in picks)
-        events, peak = (sum(map(functools.partial(_weighted_rows, table), x, p)) for table in (density, peaks))
+        events, peak = (
+            functools.reduce(jnp.add, map(functools.partial(_weighted_rows, table), x, p)) for table in (density, peaks)
+        )
         terms = exp(_plus_rows(events + log_weight.ravel(), survival, c, q))
         total, cosine, sine, cut = (sums @ terms.reshape(-1, scales).T).reshape(len(sums), -1, _SHAPES)
         return _integral(peak, total + 1e-280, cosine, sine, cut)
@@ -217,7 +219,10 @@ def _all_shapes(family: Family, times: Array, events: int) -> Lattice:
     power, step = 2 if family is GAMMA else 1, 0.3 * min(1, (2 / (events - 1)) ** 0.4)
     count = _SHAPES * math.ceil((16 - math.log(_LEAST_SPREAD)) / (_SHAPES * step))
     t, start = -2.4 + power * (step * np.arange(count) - 0.3), -log(_range(times))
-    s = jnp.maximum(start, power * start) + (t - np.exp(-t))
+    if family is GAMMA:
+        # Its tail changes its power at a shape of 1, so the nodes stay even down to there, or to where little is left.
+        start = jnp.minimum(start, 0) + jnp.maximum(2 * start - 14, 0)
+    s = start + (t - np.exp(-t))
     reach = (15 + 3 * events) * exp(-s)
     widest = jnp.maximum(reach, 2 * jnp.sqrt(reach)) if power == 2 else reach
     return Lattice(s, np.log(power * step * (1 + np.exp(-t))) + family.log_prior(s), widest)
