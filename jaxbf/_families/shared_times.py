@@ -107,7 +107,7 @@ def _where_wanted(function: Callable[[Any], Any], pieces: Any, wanted: Array) ->
 
 
 def _table(function: Callable[[Array], Any], gaps: Array, count: Array) -> Any:
-    size = max(-(-len(gaps) // _PIECES), 16)
+    size = max(-(-len(gaps) // _PIECES), 32)
     gaps = jnp.pad(gaps, (0, -len(gaps) % size)).reshape(-1, size)
     return _where_wanted(function, gaps, np.arange(len(gaps)) * size < count)
 
@@ -157,20 +157,21 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
     scales = _SCALES if samples.picks.x.shape[-1] > 2 else _PAIR_SCALES
     y, log_weight = stored(_scale_nodes(families, which, nodes.s, scales))
 
-    def logs(kind: int, gaps: Array) -> Array:
+    def logs(is_event: bool, gaps: Array) -> Array:
         def term(family: Family) -> Array:
-            values = (family.terms.density, family.terms.survival)[kind](nodes.s[:, None], y + gaps[:, None, None], _ORDER)
+            function = family.terms.density if is_event else family.terms.survival
+            values = function(nodes.s[:, None], y + gaps[:, None, None], _ORDER)
             return jnp.where(values > _NOTHING, values, _NOTHING)
 
         return lax.switch(which, [functools.partial(term, family) for family in families])
 
     def densities(gaps: Array) -> tuple[Array, Array]:
         # Rows that peak at 0 spare each sample the search for its own peak.
-        peaks = lax.stop_gradient((values := stored(logs(0, gaps))).max(axis=-1))
+        peaks = lax.stop_gradient((values := stored(logs(True, gaps))).max(axis=-1))
         return (values - peaks[..., None]).reshape(len(gaps), -1), peaks
 
     density, peaks = _table(densities, samples.gaps[0], samples.counts[0])
-    survival = _table(lambda gaps: logs(1, gaps).reshape(len(gaps), -1), samples.gaps[1], samples.counts[1])
+    survival = _table(lambda gaps: logs(False, gaps).reshape(len(gaps), -1), samples.gaps[1], samples.counts[1])
     # The tails that are cut off count as twice the first and the last term.
     sums = np.concatenate([_waves(scales), 2 * np.isin(np.arange(scales), (0, scales - 1))[None]])
 
