@@ -95,7 +95,7 @@ def _arranged(times: Array, picks: Lives, spread: Array) -> Samples:
     return Samples(picks._replace(x=x, c=c), spread, gaps, row[:, -1] + 1, places)
 
 
-def _where_wanted(function: Callable[[Any], Any], pieces: Any, wanted: Array) -> Any:
+def _where_wanted(function: Callable[[Any], Any], pieces: Any, wanted: Any) -> Any:
     """The function of the wanted pieces and zeros for the others, end to end."""
     function = jax.jit(jax.checkpoint(function, prevent_cse=False))
     like = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], pieces))
