@@ -4,6 +4,7 @@ Each family gives its likelihood with the scale integrated out, as a function of
 are those of log x. One rule then integrates over s: all of it, or either side of a shape of 1.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -35,6 +36,21 @@ _POWER_LAW = -50.0
 # More distinct times than this are condensed before an integral over the scale.
 _MOST_TIMES = 1024
 
+# `Terms.ends` leaves out tails whose log is below minus these.
+_LOWER_TAIL, _UPPER_TAIL = 9.0, 14.0
+
+
+class Terms(NamedTuple):
+    """The log ``density`` and log ``survival`` as functions of (s, y, order), where y is log(x / scale).
+
+    ``place(s)`` is a rough centre and width for y at a group's last event, and ``ends(s)`` are bounds on it.
+    """
+
+    density: Callable[[Array, Array, int], Array]
+    survival: Callable[[Array, Array, int], Array]
+    place: Callable[[Array], tuple[Array, Array]]
+    ends: Callable[[Array], tuple[Array, Array]]
+
 
 class Family(NamedTuple):
     """``over_scale(s, lives, order)`` is an `Integral` with a row for each group.
@@ -43,6 +59,7 @@ class Family(NamedTuple):
     """
 
     over_scale: Callable[[Array, Lives, int], Integral]
+    terms: Terms
     log_prior: Callable[[Array], Any] = lambda s: 0.0
     has_gumbel_limit: bool = False
 
@@ -66,8 +83,8 @@ def log_exponential(lives: Lives) -> tuple[Array, Array]:
     return tuple(_weibull(jnp.zeros(1), part, 0).log_value.sum() for part in (pooled(lives), lives))  # type: ignore[return-value]
 
 
-def _by_quadrature(density: Any, survival: Any, place: Any) -> Callable[[Array, Lives, int], Integral]:
-    """``place(s)`` is a rough centre and width for log(x / scale) at a group's last event."""
+def _by_quadrature(terms: Terms, **others: Any) -> Family:
+    density, survival, place, _ = terms
 
     def over_scale(s: Array, lives: Lives, order: int) -> Integral:
         last, s = extent(lives)[1][:, None, None], s[:, None]
@@ -89,7 +106,7 @@ def _by_quadrature(density: Any, survival: Any, place: Any) -> Callable[[Array, 
         reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
         return integrate_peak(log_f, -reach, reach, order)
 
-    return over_scale
+    return Family(over_scale, terms, **others)
 
 
 def _gamma_prior(s: Array) -> Array:
@@ -98,6 +115,15 @@ def _gamma_prior(s: Array) -> Array:
 
 def _gamma_place(s: Array) -> tuple[Array, Array]:
     return log1p(exp(-s)), exp(-0.5 * log1p(exp(s)))
+
+
+def _gamma_ends(s: Array) -> tuple[Array, Array]:
+    low, high = _LOWER_TAIL * exp(-s), _UPPER_TAIL * exp(-s)
+    return -jnp.sqrt(low * (2 + low)), log1p(high + jnp.sqrt(2 * high))
+
+
+def _genexp_ends(s: Array) -> tuple[Array, Array]:
+    return log(_softplus(s - math.log(_LOWER_TAIL))) - _LOWER_TAIL * exp(-s), log(_UPPER_TAIL + _softplus(s))
 
 
 def _bounded(s: Array, y: Array) -> Array:
@@ -130,24 +156,38 @@ def _genexp_density(s: Array, y: Array, order: int) -> Array:
     return s - rate + (y - log_cdf) - exp(jnp.minimum(log_power, 200.0)) * jnp.maximum(log_power - 199, 1)
 
 
-WEIBULL = Family(_weibull)
-GAMMA = Family(
-    _by_quadrature(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place),
-    _gamma_prior,
+def _weibull_survival(s: Array, y: Array, order: int) -> Array:
+    return -exp(jnp.minimum(exp(s) * y, 100.0))
+
+
+WEIBULL = Family(
+    _weibull,
+    Terms(
+        lambda s, y, order: s + jnp.minimum(exp(s) * y, 100.0) + _weibull_survival(s, y, order),
+        _weibull_survival,
+        lambda s: (0 * s, exp(-s)),
+        lambda s: (-_LOWER_TAIL * exp(-s), math.log(_UPPER_TAIL) * exp(-s)),
+    ),
+)
+GAMMA = _by_quadrature(
+    Terms(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place, _gamma_ends),
+    log_prior=_gamma_prior,
 )
 # Its shape is 1/σ.
-LOGNORMAL = Family(
-    _by_quadrature(
+LOGNORMAL = _by_quadrature(
+    Terms(
         lambda s, y, _: s - 0.5 * ((exp(s) * y) ** 2 + LOG_2PI),
         lambda s, y, _: log_normal_survival(exp(s) * y),
         lambda s: (0 * s, exp(-s)),
+        lambda s: (-math.sqrt(2 * _LOWER_TAIL) * exp(-s), math.sqrt(2 * _UPPER_TAIL) * exp(-s)),
     )
 )
-GENEXP = Family(
-    _by_quadrature(
+GENEXP = _by_quadrature(
+    Terms(
         _genexp_density,
         lambda s, y, _: _log_cdf(_log_power(s, y)[2]),
         lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
+        _genexp_ends,
     ),
     has_gumbel_limit=True,
 )
