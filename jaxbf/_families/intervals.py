@@ -67,13 +67,25 @@ def common_mean(moments: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def grid_quantiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    from scipy.interpolate import PchipInterpolator
-
-    log_density = PchipInterpolator(x, np.log(weights / np.gradient(x)))
-    x = np.interp(np.arange(16 * len(x) - 15) / 16, np.arange(len(x)), x)
-    density = np.exp(log_density(x))
+    density = np.exp(_refined(x, np.log(weights / np.gradient(x)), 16))
+    x = np.interp(np.arange(len(density)) / 16, np.arange(len(x)), x)
     total = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1])))
     return np.interp(LEVELS * total[-1], total, x)
+
+
+def _refined(x: np.ndarray, y: np.ndarray, parts: int) -> np.ndarray:
+    """The monotone cubic through the points (PCHIP), at this many even steps between each two.
+
+    Importing SciPy's would take a fifth of the wait for a first report.
+    """
+    step, rise = np.diff(x), np.diff(y)
+    slope, (left, right) = rise / step, (2 * step[1:] + step[:-1], step[1:] + 2 * step[:-1])
+    product = np.maximum(slope[:-1] * slope[1:], 0)
+    inner = (left + right) * product / np.where(product > 0, left * slope[1:] + right * slope[:-1], 1)
+    # The ends lie far in the tails, where a secant is close enough.
+    tangent, t = np.r_[slope[0], inner, slope[-1]], np.arange(parts)[:, None] / parts
+    bend = (1 - t) * (tangent[:-1] * step - rise) - t * (tangent[1:] * step - rise)
+    return np.append((y[:-1] + t * rise + t * (1 - t) * bend).T, y[-1])
 
 
 def mixture_quantiles(
