@@ -17,7 +17,7 @@ from jaxbf._families.gamma_shape import pooled_and_apart
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.table import Table, tabulate
+from jaxbf._numerics.table import Panels, Table, tabulate
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
@@ -156,6 +156,10 @@ def _between(n: Array, log_means: Array) -> Array:
 
 @remembered
 def shape_table(groups: int) -> Table:
+    return tabulate(shape_panels(groups))
+
+
+def shape_panels(groups: int) -> Panels:
     """Both marginals of k pairs in t, from pairs one ulp apart to logs that differ by 1e10."""
 
     def marginals(log_t: float) -> Integral:
@@ -163,4 +167,4 @@ def shape_table(groups: int) -> Table:
         log_m, error, _ = compiled_marginals(GammaMeans(), pairs, np.ones(2), GammaMeans.order)
         return Integral(np.asarray(log_m)[0], np.asarray(error)[0])
 
-    return tabulate(marginals, -80, 24, panel=4)
+    return Panels(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)

@@ -17,7 +17,7 @@ from jaxbf._families.lives import HAZARDS
 from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.table import Table, tabulate
+from jaxbf._numerics.table import Panels, Table, tabulate
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.sample import Sample
@@ -103,6 +103,10 @@ def _growth(gap: Array) -> Array:
 
 @remembered
 def _pair_table() -> Table:
+    return tabulate(pair_panels())
+
+
+def pair_panels() -> Panels:
     """The marginals of a pair in |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
 
     def marginals(log_gap: float) -> Integral:
@@ -114,4 +118,4 @@ def _pair_table() -> Table:
         growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
         return Integral(np.asarray(log_m)[0, ::2] - [growth, 0], np.asarray(error)[0, ::2])
 
-    return tabulate(marginals, -38, 16, panel=2)
+    return Panels("genexp_pair", marginals, -38, 16, width=2)

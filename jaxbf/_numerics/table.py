@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,17 +48,42 @@ class Table(NamedTuple):
         return jnp.minimum(cell, len(self.errors)).astype(jnp.uint32), (x - edge) * scale - 0.5
 
 
-def tabulate(integrals: Callable[[float], Integral], start: int, stop: int, panel: int) -> Table:
-    """Interpolate a vector of log integrals in log x, from ``start`` to ``stop``, and check at the cells' edges."""
-    log_x = np.arange(start, stop, panel) + panel * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
+class Panels(NamedTuple):
+    """A vector of log ``integrals`` as a function of log x, from ``start`` to ``stop`` in panels of this ``width``.
 
-    @in_own_settings
-    def evaluate(row: np.ndarray) -> list[Integral]:
-        return [integrals(point) for point in row]
+    Taking them all costs a first analysis up to a second, so those of the commonest tables ship under their ``name``.
+    """
 
-    # New threads are outside any transformation that is being traced, so the table comes out as numbers.
-    with ThreadPoolExecutor(2) as pool:
-        values, errors = np.moveaxis(np.array(list(pool.map(evaluate, log_x))), 2, 0)
+    name: str
+    integrals: Callable[[float], Integral]
+    start: int
+    stop: int
+    width: int
+
+    @property
+    def path(self) -> Path:
+        return Path(__file__).with_name("tables") / f"{self.name}.npy"
+
+    def compute(self) -> np.ndarray:
+        """The values and their errors, by point, panel and integral. The last point of a panel is its lower edge."""
+        log_x = (
+            np.arange(self.start, self.stop, self.width)
+            + self.width * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
+        )
+
+        @in_own_settings
+        def evaluate(row: np.ndarray) -> list[Integral]:
+            return [self.integrals(point) for point in row]
+
+        # New threads are outside any transformation that is being traced, so the table comes out as numbers.
+        with ThreadPoolExecutor(2) as pool:
+            return np.moveaxis(np.array(list(pool.map(evaluate, log_x))), 2, 0)
+
+
+def tabulate(panels: Panels) -> Table:
+    """Interpolate in log x, and check at the cells' edges."""
+    start, stop, panel = panels.start, panels.stop, panels.width
+    values, errors = np.load(panels.path) if panels.path.exists() else panels.compute()
     inverse = np.linalg.inv(chebyshev.chebvander(_PANEL_POINTS, len(_PANEL_POINTS) - 1))
     series = np.tensordot(inverse, values[:-1], 1)
     panel_error = (np.abs(chebyshev.chebval(-1.0, series) - values[-1]) + abs(series[-1]) + errors.max(0)).max(1)
