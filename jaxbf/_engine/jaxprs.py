@@ -17,6 +17,7 @@ logistic lt max min mul ne neg not or pow reduce_and reduce_max reduce_min reduc
 rem reshape round rsqrt select_n shift_left shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient
 stored sub tanh transpose unstack xor
 """
+_SHORT_LOOP = 4
 
 
 def _walk(value: Any) -> Iterator[Any]:
@@ -46,6 +47,21 @@ def largest_array(jaxpr: Any) -> int:
     """The number of values in the largest array that the function computes."""
     results = (result.aval for equation in _equations(jaxpr) for result in equation.outvars)
     return max((math.prod(getattr(result, "shape", ())) for result in results), default=1)
+
+
+def operations(jaxpr: Any) -> float:
+    """About how many values the function reads or computes, if the loops that the data control are short."""
+
+    def of_equation(equation: Any) -> float:
+        if inner := [
+            part for part in jax.tree.leaves(equation.params) if isinstance(part, core.ClosedJaxpr | core.Jaxpr)
+        ]:
+            steps = _SHORT_LOOP if equation.primitive.name == "while" else equation.params.get("length", 1)
+            return steps * sum(map(operations, inner))
+        arrays = equation.invars if equation.primitive.name.startswith(("reduce", "dot")) else equation.outvars
+        return max((math.prod(getattr(array.aval, "shape", ())) for array in arrays), default=0)
+
+    return sum(map(of_equation, getattr(jaxpr, "jaxpr", jaxpr).eqns))
 
 
 def digest(jaxpr: Any) -> str:

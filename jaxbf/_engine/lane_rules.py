@@ -111,7 +111,9 @@ def _slice(equation: Any, operands: list[Operand], lanes: int) -> Array:
 
 def _pad(equation: Any, operands: list[Operand], lanes: int) -> Array | None:
     array, filling = operands
-    return None if filling.varies else lax.pad(array.value, filling.value, (*equation.params["padding_config"], (0,) * 3))
+    return (
+        None if filling.varies else lax.pad(array.value, filling.value, (*equation.params["padding_config"], (0,) * 3))
+    )
 
 
 def _common_place(indices: list[Operand]) -> list[Any] | None:

@@ -146,7 +146,9 @@ def _while(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[
         if not ends_apart:
             return found
         active = goes_on(state)
-        return [lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(found, state, strict=True)]
+        return [
+            lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(found, state, strict=True)
+        ]
 
     return lax.while_loop(lambda state: jnp.any(goes_on(state)), step, values[first:])
 
@@ -200,7 +202,9 @@ def _varying_after(equation: Any, inputs: Varying) -> Varying:
 def _settled(body: Any, inputs: Varying, first: int, last: int) -> Varying:
     """The state of a loop, from ``first`` to ``last``, varies if any step makes it vary."""
     state = tuple(old or new for old, new in zip(inputs[first:last], _varying(body, inputs), strict=False))
-    return inputs if state == inputs[first:last] else _settled(body, inputs[:first] + state + inputs[last:], first, last)
+    return (
+        inputs if state == inputs[first:last] else _settled(body, inputs[:first] + state + inputs[last:], first, last)
+    )
 
 
 def _settled_while(params: dict[str, Any], inputs: Varying) -> tuple[Varying, bool]:

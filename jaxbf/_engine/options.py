@@ -1,10 +1,24 @@
 """XLA's options for the CPU, each with its reason. They are hints: a JAX that lacks one does without."""
 
+import enum
 import functools
 from typing import Any
 
 import jax
 
+
+class Effort(enum.IntEnum):
+    """How hard the compiler works on a program."""
+
+    LEAST, QUICK, FULL = range(3)
+
+
+# For a program that runs for about a millisecond even so. It compiles in a third of the time.
+_LEAST = {
+    "xla_backend_optimization_level": 0,
+    # Each part costs more to set up than its share of such code takes to generate.
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 # For a program that runs for less time than it compiles.
 _QUICK = {
     # The older emitters compile twice as fast, and their code is up to three times slower.
@@ -30,10 +44,10 @@ _ONE_THREAD = {
 
 
 @functools.cache
-def compiler_options(platform: str, is_heavy: bool, one_thread: bool) -> dict[str, Any]:
+def compiler_options(platform: str, effort: Effort, one_thread: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
-    wanted = _ALWAYS | ({} if is_heavy else _QUICK) | (_ONE_THREAD if one_thread else {})
+    wanted = _ALWAYS | (_QUICK | _LEAST, _QUICK, {})[effort] | (_ONE_THREAD if one_thread else {})
     if _accepted(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _accepted({name: value})}

@@ -14,13 +14,16 @@ from jax.experimental import serialize_executable
 from jaxbf._engine import notice, store
 from jaxbf._engine.forks import require_threads
 from jaxbf._engine.held import Held, has_many_mappings
-from jaxbf._engine.options import compiler_options
+from jaxbf._engine.jaxprs import operations
+from jaxbf._engine.options import Effort, compiler_options
 from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
 
 T = TypeVar("T")
 # With this many values in one data set, faster code repays the slower compiler.
 _LARGE = 20_000
+# Up to this many operations on single values, code that is not optimised at all is fast enough.
+_SLIGHT = 8_000_000
 _programs = Held(has_many_mappings)
 
 
@@ -29,13 +32,18 @@ class Program:
 
     The arguments named in ``static`` select the code, and need a ``repr`` that tells them apart. So does the
     structure of the others. A static argument named ``devices`` says where a sharded function runs. ``is_heavy``
-    says of the arguments whether the work repays the slower compiler.
+    says of the arguments whether the work repays the slower compiler. A function that ``runs_once`` for each answer,
+    and whose loops are short, is not optimised at all if it has few operations.
     """
 
     def __init__(
-        self, function: Callable[..., Any], *static: str, is_heavy: Callable[..., bool] = lambda *_: False
+        self,
+        function: Callable[..., Any],
+        *static: str,
+        is_heavy: Callable[..., bool] = lambda *_: False,
+        runs_once: bool = False,
     ) -> None:
-        self.function, self.is_heavy = in_own_settings(function), is_heavy
+        self.function, self.is_heavy, self.runs_once = in_own_settings(function), is_heavy, runs_once
         self.name, self.parameters = (
             f"{function.__module__}.{function.__name__}",
             inspect.signature(function).parameters,
@@ -46,6 +54,18 @@ class Program:
         require_threads()
         if under_transformation(args):
             return self.nested(*args)
+        compiled, leaves = self._ready(args)
+        return compiled(*leaves)
+
+    def for_each(self, *args: Any) -> list[Any]:
+        """The results for concrete arguments, of which the last is a list of like values that take its place."""
+        require_threads()
+        compiled, leaves = self._ready((*args[:-1], args[-1][0]))
+        shared = leaves[: -len(jax.tree.leaves(args[-1][0]))]
+        return [compiled(*shared, *jax.tree.leaves(last)) for last in args[-1]]
+
+    def _ready(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+        """The compiled code for these arguments, and the leaves that it takes."""
         dynamic = dict(zip(self.parameters, args, strict=True))
         static = {name: dynamic.pop(name) for name in self.static}
         leaves, structure = jax.tree.flatten(dynamic)
@@ -63,15 +83,18 @@ class Program:
             is_heavy = self.is_heavy(*args) or (not is_batch and any(leaf.size >= _LARGE for leaf in leaves))
             return _load(text, devices) or self._compile(flat, leaves, text, devices, is_heavy, is_batch)
 
-        return _programs.get((self, key), load_or_compile)(*leaves)
+        return _programs.get((self, key), load_or_compile), leaves
 
     def _compile(
         self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_heavy: bool, is_batch: bool
     ) -> Any:
         with notice.compiling():
             flat.__name__ = self.function.__name__
-            lowered = jax.jit(flat).lower(*leaves)
-            compiled = lowered.compile(compiler_options(devices[0].platform, is_heavy, is_batch))
+            traced = jax.jit(flat).trace(*leaves)
+            is_slight = self.runs_once and operations(traced.jaxpr) <= _SLIGHT
+            effort = Effort.FULL if is_heavy else Effort.LEAST if is_slight else Effort.QUICK
+            lowered = traced.lower()
+            compiled = lowered.compile(compiler_options(devices[0].platform, effort, is_batch))
         # The interface is experimental, and refuses some programs, such as those that call back into Python.
         with contextlib.suppress(Exception):
             if store.folder() and "callback" not in (text := lowered.as_text()):

@@ -15,9 +15,10 @@ from jaxbf._engine.programs import Program, side_by_side, under_transformation
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import pipeline
 from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_method
+from jaxbf._factors.in_memory import average_in_memory, fits_in_memory
 from jaxbf._factors.options import Options
 from jaxbf._factors.own_plans import has_own_plan, own_plan
-from jaxbf._factors.plan import Plan, count_samples, make_plan, most_sequential, scope_of_plan, scope_of_width
+from jaxbf._factors.plan import Plan, Scope, count_samples, make_plan, most_sequential, scope_of_plan, scope_of_width
 from jaxbf._factors.pools import pool_of
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.training import Training
@@ -28,7 +29,7 @@ from jaxbf._protocol.sample import Sample, pack, with_marks
 from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
 
-_prepare = Program(pipeline.prepare)
+_prepare = Program(pipeline.prepare, runs_once=True)
 _guarded_weigh = Program(pipeline.weigh, "order", "adjusted")
 
 
@@ -136,10 +137,15 @@ class Problem:
             with np.errstate(all="ignore"):
                 return pipeline.compare(jax.device_get(marginals), np.int32(0))
 
+        def train() -> Training | None:
+            if not traced and isinstance(scope, Scope) and fits_in_memory(model, plan):  # type: ignore[arg-type]
+                return average_in_memory(averages, Observed(model, *self.prepared[:2]), plan)  # type: ignore[arg-type]
+            return plan and _train(model, self.data, plan, seed, scope, averages)
+
         evidence, training = side_by_side(
             # Concrete calls take both fractions for any method, and so share one program.
             lambda: pipeline.weigh_for(methods if traced else ("fbf", *methods), weigh, fractions),
-            lambda: plan and _train(model, self.data, plan, seed, scope, averages),
+            train,
             threads=plan is not None and not traced,
         )
         total = count_samples(plan.sizes, model.training_sizes(len(plan.sizes))) if isinstance(plan, Plan) else 0.0

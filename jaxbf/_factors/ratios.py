@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.layout import PROBE_LANES
+from jaxbf._engine.precision import namespace
 from jaxbf._factors.sources import Members, by_subset_size
 from jaxbf._numerics.elementary import Location
 from jaxbf._protocol.mathematics import Features, TrainingRatios
@@ -47,9 +48,8 @@ class Observed(NamedTuple):
 
         def of_group(group: Any, subsets: Array, exposures: Array | None) -> Features:
             subsets, is_close = self.snapped(group, subsets)
-            given: Any = subsets if exposures is None else Counts(subsets, exposures)
-            values, usable = self.model.training_features(self.sample, self.statistics, group, given)
-            return Features(_in_precision(values, precision), jnp.broadcast_to(usable & ~is_close, subsets.shape[1:]))
+            values, usable = self.group_features(group, subsets if exposures is None else Counts(subsets, exposures))
+            return Features(_in_precision(values, precision), usable & ~is_close)
 
         found: dict[int, Features] = {}
         for size, groups in classes.items():
@@ -61,15 +61,16 @@ class Observed(NamedTuple):
             found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}
         return [found[group] for group in sorted(found)]
 
+    def group_features(self, group: Any, subsets: Any) -> Features:
+        """Of subsets that are `snapped` already."""
+        values, usable = self.model.training_features(self.sample, self.statistics, group, subsets)
+        return Features(values, jnp.broadcast_to(usable, jax.tree.leaves(subsets)[0].shape[1:]))
+
     def snapped(self, group: Any, subsets: Array) -> tuple[Array, Any]:
-        """Make tied values equal. When close pairs are being left out, also those, and say where they are."""
+        """`snap` for subsets of one group, which keep their derivatives."""
         gaps = Gaps(*self.gaps, self.model.positive and not self.sample.logged).of(group)  # type: ignore[call-arg]
-        fixed, is_close = list(lax.stop_gradient(subsets)), np.False_
-        for earlier, later in itertools.combinations(range(len(fixed)), 2):
-            close = self.without_close & gaps.are_close(fixed[earlier], fixed[later])
-            fixed[later] = jnp.where(close | gaps.are_tied(fixed[earlier], fixed[later]), fixed[earlier], fixed[later])
-            is_close = is_close | close
-        return stored((jnp.stack(fixed) + (subsets - lax.stop_gradient(subsets)), is_close))
+        fixed, is_close = snap(gaps, lax.stop_gradient(subsets), self.without_close)
+        return stored((fixed + (subsets - lax.stop_gradient(subsets)), is_close))
 
     def ratios(self, features: list[Features], real: Array) -> Ratios:
         usable = functools.reduce(jnp.logical_and, [part.usable for part in features], real)
@@ -88,6 +89,16 @@ class Observed(NamedTuple):
         classes = by_subset_size(subset_sizes, range(len(subset_sizes)))
         members = {size: jnp.zeros((size, len(groups), PROBE_LANES), jnp.int32) for size, groups in classes.items()}
         return self.ratios(self.features(members, classes, precision), jnp.ones(PROBE_LANES, bool))
+
+
+def snap(gaps: Gaps, subsets: Any, without_close: Any) -> tuple[Any, Any]:
+    """Make tied values equal. When close pairs are being left out, also those, and say where they are."""
+    xp, fixed, is_close = namespace(subsets), list(subsets), np.False_
+    for earlier, later in itertools.combinations(range(len(fixed)), 2):
+        close = without_close is not False and without_close & gaps.are_close(fixed[earlier], fixed[later])
+        fixed[later] = xp.where(close | gaps.are_tied(fixed[earlier], fixed[later]), fixed[earlier], fixed[later])
+        is_close = is_close | close
+    return xp.stack(fixed), is_close
 
 
 def _in_precision(values: Any, precision: str) -> Any:

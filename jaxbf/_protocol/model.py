@@ -105,7 +105,8 @@ def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
 
 
 # Tables are built through the first too, so that one compilation serves them and the user's data.
-compiled_marginals, compiled_adjusted = Program(_marginals, "order", is_heavy=_is_heavy), Program(_adjusted, "order")
+compiled_marginals = Program(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
+compiled_adjusted = Program(_adjusted, "order", runs_once=True)
 
 
 def fewest_values(model: Model, groups: int) -> np.ndarray:
