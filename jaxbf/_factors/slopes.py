@@ -15,6 +15,7 @@ from jaxbf._engine.jaxprs import largest_array
 from jaxbf._engine.layout import PROBE_LANES, Target, on_target
 from jaxbf._engine.settings import default_device, in_own_settings
 from jaxbf._engine.sums import counted_sum
+from jaxbf._factors.monotone import median_of_middle, needs_middle_only
 from jaxbf._factors.plan import Plan, Scope
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.sources import Source
@@ -27,6 +28,8 @@ _CPU_TILE, _GPU_TILE, _TURNS = 1 << 15, 1 << 22, 64
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def average_ratios(scope: Scope, averages: tuple[str, ...], observed: Observed, plan: Plan, seed: Array) -> Training:
     """The named averages of m_i / m_j over the training samples."""
+    if needs_middle_only(observed.model, scope, averages):
+        return median_of_middle(observed, scope.plan or plan)
 
     def run(target: Target, observed: Observed, plan: Plan, seed: Array) -> Training:
         trainer = Trainer(scope, averages, target, observed)

@@ -204,7 +204,7 @@ class Median(Tally):
     def estimate(self, total: Ranks, count: Array) -> Estimate:
         found = self._as_log(selection.from_keys(total.search.found).astype(float))
         middle = found[:, len(found.T) // 2 - 1 :][:, :2]
-        value = jnp.where(jnp.isnan(jnp.stack(total.sums).sum(axis=1)), jnp.nan, _log_midpoint(middle))
+        value = jnp.where(jnp.isnan(jnp.stack(total.sums).sum(axis=1)), jnp.nan, log_midpoint(middle))
         return Estimate(value, abs(found - middle[:, :1]).max(axis=1), jnp.full_like(value, count), middle)
 
     def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
@@ -220,11 +220,11 @@ class Median(Tally):
 
     def smooth_value(self, sums: Array) -> Array:
         total, number = sums.T
-        return _log_midpoint(self._as_log(jnp.where(number > 0, total, 1) / jnp.maximum(number, 1)))
+        return log_midpoint(self._as_log(jnp.where(number > 0, total, 1) / jnp.maximum(number, 1)))
 
     def _as_log(self, values: Array) -> Array:
         return values if self.logs else jnp.log(values)
 
 
-def _log_midpoint(middle: Array) -> Array:
+def log_midpoint(middle: Array) -> Array:
     return jnp.logaddexp(middle[..., 0], middle[..., 1]) - np.log(2)

@@ -44,6 +44,7 @@ class GenExpShape(Model):
     positive = True
     accepts_logs = True
     union = (0, 2)
+    monotone_training = True
     study_order = 32
     fitted_families = ("genexp", "exponential")
     biased = ("fbf",)

@@ -148,6 +148,8 @@ class Mathematics:
         curve_points: How many fractions a sensitivity curve searches.
         rough_training: Whether a few training samples have far larger errors than the rest. Each error then
             counts by its sample's weight; otherwise the largest counts.
+        monotone_training: Whether a training sample is an untied pair from one group, and each ratio of its marginals
+            a monotone function of the size of the pair's `Sample.log_ratio`. A median then takes only the middle pairs.
     """
 
     group_range: ClassVar[tuple[int, int | None]] = (1, None)
@@ -163,6 +165,7 @@ class Mathematics:
     study_order: ClassVar[int] = 48
     smallest_group_count: ClassVar[float] = 0
     rough_training: ClassVar[bool] = False
+    monotone_training: ClassVar[bool] = False
     prefers_by_group: ClassVar[bool] = False
     has_covariates: ClassVar[bool] = False
     keeps_unit: ClassVar[bool] = False

@@ -12,6 +12,7 @@ from jaxbf._engine.batches import Room, over_chunks
 from jaxbf._engine.fusion import native
 from jaxbf._engine.layout import Target
 from jaxbf._factors import pipeline
+from jaxbf._factors.monotone import median_of_middle, needs_middle_only
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.training import Trainer
 from jaxbf._protocol.model import Model
@@ -28,6 +29,8 @@ def _over(function: Callable[..., Any], size: int, target: Target, rows: Any, st
 
 def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
     (models, plan), target = shared, Target(room.is_cpu, batch=room.capacity)
+    if needs_middle_only(first_row(models), scope, averages):
+        return _train_middle(scope, variants, room, shared, count, rows)
     trainer = Trainer(scope, averages, target, Observed(first_row(models), *first_row(rows)))
     buffers = trainer.buffers(room.memory // (64 * variants))
     # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
@@ -48,6 +51,16 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
         )[0]
 
     return (native(loop) if trainer.layout.is_native else loop)(buffers)
+
+
+def _train_middle(scope: Any, variants: int, room: Room, shared: Any, count: Array, rows: Any) -> Any:
+    models, plan = shared
+
+    def one_row(row: Any) -> Any:
+        return jax.vmap(lambda model: median_of_middle(Observed(model, *row), plan), axis_size=variants)(models)
+
+    width = min(room.capacity, 256) if room.is_cpu else room.chunk(scope.most_listed // 16 + 64)
+    return over_chunks(lambda chunk, *_: (jax.vmap(one_row)(chunk), None), rows, count, width)[0]
 
 
 def _train_kept(

@@ -1,0 +1,114 @@
+"""The two middle gaps among all pairs of a sample's values, for many samples at once.
+
+The samples are the vector axis. Each bisects a threshold of its own until half of its gaps lie below it, so a pass
+over the gaps only compares and counts.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbf._engine.fusion import HAS_NATIVE, native, stored
+from jaxbf._engine.layout import Target, on_target, power_of_two
+
+# From two arrays of values, with a column for each sample, and that sample's entries of some arrays: the gaps, which
+# are positive, and infinite where a pair does not count.
+Measure = Callable[[Array, Array, Any], Array]
+# Samples side by side on a CPU, the gaps that a GPU holds at once, and the pairs in a step of a pass.
+_CPU_LANES, _GPU_GAPS, _STRETCH = 32, 1 << 25, 16
+
+
+def middle_gaps(measure: Measure, n: Any, values: Array, bound: Array, more: Any) -> tuple[Array, Array]:
+    """The middle gaps among the first ``n`` values, and how many gaps count. None exceeds ``bound``.
+
+    This is for one sample. Under vmap it has the fast layout, and it has no derivative.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def of_rows(n: Array, rows: Any) -> Any:
+        return on_target(functools.partial(_in_chunks, measure), n, rows)
+
+    @of_rows.def_vmap
+    def _(size: int, batched: Any, n: Array, rows: Any) -> Any:
+        rows = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (size, *x.shape)), rows, batched[1])
+        if batched[0]:
+            return lax.map(lambda own: of_rows(*own), (n, rows)), (True, True)
+        found = of_rows(n, jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows))
+        return jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), found), (True, True)
+
+    middle, count = of_rows(jnp.int64(n), jax.tree.map(lambda x: x[None], (values, bound, more)))
+    return middle[0], count[0]
+
+
+def _in_chunks(measure: Measure, target: Target, n: Array, rows: Any) -> tuple[Array, Array]:
+    size, width = rows[0].shape
+    lanes = min(size, _CPU_LANES if target.is_cpu else power_of_two(2 * _GPU_GAPS // width**2))
+
+    def as_columns(x: Array) -> Array:
+        x = jnp.pad(x, [(0, -size % lanes)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return jnp.moveaxis(x.reshape(-1, lanes, *x.shape[1:]), 1, -1)
+
+    def over_chunks(n: Array, chunks: Any) -> Any:
+        room = jnp.zeros((width * (width // 2) + _STRETCH, lanes))
+        return lax.scan(functools.partial(_of_columns, measure, n), room, chunks)[1]
+
+    run = native(over_chunks) if HAS_NATIVE and target.is_cpu else over_chunks
+    lower, upper, count = (x.ravel()[:size] for x in run(n, jax.tree.map(as_columns, rows)))
+    return jnp.stack([lower, upper], -1), count
+
+
+def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[Array, Any]:
+    values, bound, more = stored(columns)
+    read = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
+    circle, pairs = write(jnp.concatenate([values, values]), values, n), n * (n - 1) // 2
+
+    def list_gaps(step: Array, gaps: Array) -> Array:
+        # Every value with its next neighbour round the circle, then with its second. A step overwrites the padding
+        # of the one before.
+        return write(gaps, stored(measure(values, stored(read(circle, step + 1, len(values))), more)), step * n)
+
+    gaps = lax.fori_loop(jnp.int64(0), n // 2, list_gaps, room)
+    gaps = write(gaps, jnp.full((_STRETCH, len(bound)), jnp.inf), pairs)
+
+    def over_gaps(join: Callable[[Array, Array], Array], term: Callable[[Array], Array], start: Any) -> Array:
+        def step(number: Array, so_far: Array) -> Array:
+            rows = (read(gaps, number * _STRETCH + row, 1)[0] for row in range(_STRETCH))
+            return functools.reduce(join, map(term, rows), so_far)
+
+        return lax.fori_loop(jnp.int64(0), -(-pairs // _STRETCH), step, jnp.full(bound.shape, start))
+
+    def count_to(threshold: Array) -> Array:
+        return over_gaps(lax.add, lambda gap: (gap <= threshold).astype(jnp.int64), jnp.int64(0))
+
+    count = count_to(bound)
+    half = (count + 1) >> 1
+
+    def is_open(state: tuple[Array, Array, Array]) -> Array:
+        """Equal gaps can leave no threshold with exactly half below it."""
+        low, high, below = state
+        return ((below > half) & (low < 0.5 * (low + high)) & (0.5 * (low + high) < high)).any()
+
+    def bisect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, below = state
+        found = count_to(middle := stored(0.5 * (low + high)))
+        enough = found >= half
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high), jnp.where(enough, found, below)
+
+    _, high, below = lax.while_loop(is_open, bisect, (jnp.zeros_like(bound), bound, count))
+    lower = over_gaps(_larger, lambda gap: jnp.where(gap <= high, gap, 0), 0.0)
+    upper = over_gaps(_smaller, lambda gap: jnp.where(gap > high, gap, jnp.inf), jnp.inf)
+    return gaps, (lower, jnp.where(below > count >> 1, lower, upper), count)
+
+
+def _larger(one: Array, other: Array) -> Array:
+    """XLA's own maximum also looks for a NaN."""
+    return jnp.where(one > other, one, other)
+
+
+def _smaller(one: Array, other: Array) -> Array:
+    return jnp.where(one < other, one, other)
