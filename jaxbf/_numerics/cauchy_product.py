@@ -31,13 +31,14 @@ def reciprocal(centres: Sequence[Location], gaps: Sequence[Array], weights: Sequ
     if len(gaps) == 1:
         return last / (math.pi * over)
     if len(gaps) == 2:
-        return factor / math.pi * last * square(0, 1) / ((gaps[0] + gaps[1]) * over)
+        return factor / math.pi * last * (square(0, 1) / ((gaps[0] + gaps[1]) * over))
     g1, g2, g3 = gaps
     d12, d13, d23 = square(0, 1), square(0, 2), square(1, 2)
-    # Grouped so that much depends on the first two groups alone, and leaves the loop over the third.
+    # Grouped so that much depends on the first two groups alone, and leaves the loop over the third. The
+    # division is free of the weights, so a grid of models that differ in them shares it.
     product = g1 * g2
     bottom = product * d12 + g3 * (4 * product * (g1 + g2) + 4 * product * g3 + g1 * d13 + g2 * d23)
-    return factor * d12 / math.pi * last * d13 / (bottom * over) * d23
+    return factor * d12 / math.pi * last * (d13 / (bottom * over) * d23)
 
 
 def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral:
