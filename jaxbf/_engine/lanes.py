@@ -15,8 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxbf._engine import lane_rules
-from jaxbf._engine.fusion import stored
-from jaxbf._engine.lane_rules import Operand, in_lanes
+from jaxbf._engine.lane_rules import Operand, in_lanes, stored
 
 # For each value, whether it differs between the lanes.
 Varying = tuple[bool, ...]
@@ -51,6 +50,9 @@ class Lanewise:
 
         @jax.custom_jvp
         def run(*values: Any) -> list[Array]:
+            if lanes == 1:
+                alone = (value[..., 0] if varies else value for value, varies in zip(values, self.inputs, strict=True))
+                return [jnp.asarray(result)[..., None] for result in _plainly(jaxpr, *alone)]
             found = _evaluate(jaxpr, list(map(Operand, values, self.inputs)), lanes)
             return [in_lanes(result, lanes) for result in found]
 
@@ -81,6 +83,7 @@ def _plainly(jaxpr: Any, *values: Any) -> list[Any]:
 def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand]:
     """``inputs`` are the jaxpr's constants and then its arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    arguments, results = set(jaxpr.invars), set(_variables(jaxpr.outvars))
 
     def read(atom: Any) -> Operand:
         return Operand(atom.val, False) if isinstance(atom, core.Literal) else known[atom]
@@ -88,6 +91,13 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
     for equation in jaxpr.eqns:
         operands, name = list(map(read, equation.invars)), equation.primitive.name
         varying = tuple(operand.varies for operand in operands)
+        if (
+            name == "add"
+            and equation.outvars[0] in results
+            and any(atom in arguments for atom in _variables(equation.invars))
+        ):
+            # The total of a loop would be updated in place, which XLA's older emitters do not vectorise.
+            operands = [Operand(stored(value) if varies else value, varies) for value, varies in operands]
         if not any(varying):
             found = lane_rules.unchanged(equation, [operand.value for operand in operands])
         elif name in _CALLS:
@@ -98,6 +108,10 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
             found = lane_rules.apply(equation, operands, lanes)
         known.update(zip(equation.outvars, map(Operand, found, _varying_after(equation, varying)), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _variables(atoms: list[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
 def _call(jaxpr: Any, values: Sequence[Any], varying: Varying, lanes: int, wanted: Varying = ()) -> list[Any]:

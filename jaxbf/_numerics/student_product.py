@@ -4,7 +4,8 @@ The line is cut at the peaks. Each piece is integrated in the log of the distanc
 narrow peak and a wide one look alike.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,9 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import stored
 from jaxbf._engine.precision import EPSILON
-from jaxbf._numerics.elementary import log
+from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.quick_rule import BEND, QuickRule, even_nodes, stretched_nodes, summed
 
 _BISECTIONS = 20
 _FEW_GROUPS = 4
@@ -44,6 +46,62 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
     return Integral(value, error + lax.stop_gradient(2 * EPSILON * count * (1 + 1 / (count - 1))))
 
 
+def tail_reach(a: Array, rule: QuickRule) -> Array:
+    """The x beyond which (1 + x²)^(−a/2) holds no mass that the rule need see, with a margin."""
+    return 1.8 * jnp.sqrt(jnp.expm1(jnp.minimum(2 * rule.depth / (a - 1), 200)))
+
+
+def quick_student_product(
+    a: Array,
+    centre: Array,
+    spread: Array,
+    rule: QuickRule,
+    log_factor: Callable[[Array], Integral] | None = None,
+    reach: tuple[Array, Array] | None = None,
+) -> Integral:
+    """The integral with the powers a = b·n, for groups near enough that the product has one peak.
+
+    A ``log_factor`` of μ joins the integrand. If it slows the tails, ``reach`` says how far they go to each side.
+    """
+    groups, total = list(zip(a, centre, spread, strict=True)), a.sum()
+    precisions = [power / s for power, _, s in groups]
+    for _ in range(3):
+        peak = stored(sum(p * c for p, c in zip(precisions, centre, strict=True)) / sum(precisions))
+        precisions = [power / (s * s + (c - peak) ** 2) for power, c, s in groups]
+    width = stored(jnp.sqrt(total / sum(precisions)))
+    offsets, slopes = stored(([(peak - c) / s for _, c, s in groups], [width / s for _, _, s in groups]))
+
+    def log_f(x: Any) -> Array:
+        """At μ = peak + width·x."""
+        return sum(-0.5 * a[g] * rule.log(1 + (offsets[g] + slopes[g] * x) ** 2) for g in range(len(a)))
+
+    # With x = sinh v the integrand is like cosh(v)^(1 − a). The nodes then rest on the powers alone.
+    left = right = jnp.arcsinh(tail_reach(total, rule))
+    core = jnp.minimum(jnp.arcsinh(np.sqrt(7.5 * rule.depth) * lax.rsqrt(total)), right)
+    if reach is not None:
+        left, right = stored([jnp.maximum(right, log(2 * own / width)) for own in reach])
+    v, weights = stretched_nodes(core, left, right, rule.order)
+    grown = stored(exp(v))
+    x, weights, top = stored((0.5 * (grown - 1 / grown), 0.5 * (grown + 1 / grown) * weights, log_f(0.0)))
+    more, more_error = log_factor(peak + width * x) if log_factor else (0.0, 0.0)
+    terms = stored(weights * rule.exp(log_f(x) + more - top))
+    value, error = summed(terms, rule)
+    if log_factor:
+        error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
+
+    # A group's own peak can hide between the nodes. So add its mass, times the share of it that they do not resolve.
+    place = stored((centre - peak) / width)
+    distance = stored(jnp.sqrt(1 + place**2))
+    stretch = BEND * (1 - core / jnp.maximum(left, right)) * rule.log(abs(place) + distance)
+    spacing = 1.1 * even_nodes(rule.order)[1].min() * distance * jnp.sqrt(core**2 + stretch**2)
+    frequency = stored(2 * np.pi * spread / (width * spacing))
+    hidden = rule.exp(log_f(place) - top - value - frequency**2 / (2 * a + frequency)) * spread * lax.rsqrt(a) / width
+    rounding = 2 * rule.epsilon * total - 4 * EPSILON * top
+    # The rough log does not see an overflow.
+    is_in_range = sum(abs(offsets[g]) + slopes[g] for g in range(len(a))) < 1e50
+    return Integral(value + top + log(width), jnp.where(is_in_range, error + 64 * hidden.sum() + rounding, jnp.inf))
+
+
 def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order: int) -> LineNodes:
     """For this product, or one like it whose left and right tails fall like |μ|^(−1 − rate)."""
     fixed = lax.stop_gradient((n, centre, spread))
@@ -60,18 +118,25 @@ def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order:
     v, weights = plateau_nodes(low - DEPTH, low, high, high + DEPTH / rate, order)
 
     # Far out the integrand is a pure power, which continues where the distance itself would overflow.
-    near = jnp.minimum(v[:2], high[:2, None] + DEPTH)
-    tail_step = np.array([[-1.0], [1.0]]) * jnp.exp(near)
-    from_left, odds = v[2:] < 0, jnp.exp(-jnp.abs(v[2:]))
-    share = odds / (1 + odds)
-    base = jnp.concatenate(
-        [jnp.broadcast_to(cuts[ends, None], near.shape), jnp.where(from_left, cuts[:-1, None], cuts[1:, None])]
+    v, is_tail = stored(v), np.arange(len(v))[:, None] < 2
+    near = jnp.minimum(v, high[:, None] + DEPTH)
+    # On a half-line this is the distance from its end, and between cuts the odds of the nearer one.
+    odds = stored(exp(jnp.where(is_tail, near, -jnp.abs(v))))
+    share = stored(jnp.where(is_tail, odds, odds / (1 + odds)))
+    lengths, from_left = (
+        jnp.concatenate([jnp.ones(2), length])[:, None],
+        jnp.where(is_tail, np.arange(len(v))[:, None] == 1, v < 0),
     )
-    step = jnp.concatenate([tail_step, jnp.where(from_left, share, -share) * length[:, None]])
-    weights = jnp.concatenate([weights[:2], weights[2:] * share * (1 - share) * length[:, None]])
-    is_tail = np.arange(len(v))[:, None] < 2
-    beyond = jnp.where(is_tail, jnp.maximum(v - (high[:, None] + DEPTH), 0.0), 0.0)
-    return LineNodes(base, step, beyond, weights, jnp.where(is_tail, v, 0.0), cuts)
+    inner_share = jnp.where(is_tail, 0.0, share)
+    left, right = (jnp.concatenate([cuts[ends], inner])[:, None] for inner in (cuts[:-1], cuts[1:]))
+    return LineNodes(
+        jnp.where(from_left, left, right),
+        jnp.where(from_left, share, -share) * lengths,
+        jnp.where(is_tail, v - near, 0.0),
+        jnp.where(is_tail, weights, weights * inner_share * (1 - inner_share) * lengths),
+        jnp.where(is_tail, v, 0.0),
+        cuts,
+    )
 
 
 def _log_integrand(n: Array, centre: Array, spread: Array, base: Array, step: Array | float) -> Array:
