@@ -66,7 +66,8 @@ class Program:
 
     def _ready(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         """The compiled code for these arguments, and the leaves that it takes."""
-        dynamic = dict(zip(self.parameters, args, strict=True))
+        # Parameters beyond the arguments keep their defaults.
+        dynamic = dict(zip(list(self.parameters)[: len(args)], args, strict=True))
         static = {name: dynamic.pop(name) for name in self.static}
         leaves, structure = jax.tree.flatten(dynamic)
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
