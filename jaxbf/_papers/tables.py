@@ -19,6 +19,8 @@ from jaxbf._studies.simulate import simulate
 _RECOMPUTED_REPLICATES = 600
 # The papers print three decimals.
 _ROUNDING_VARIANCE = 1e-6 / 12
+# This error in log B moves no posterior by more than 0.00025, and spares most tables the compiling of finer rules.
+_TOLERANCE = 1e-3
 _AIBF_OFFSET = (
     "The paper's AIBF posteriors lie about 0.01 below ours. A likely cause, not proven: a coarse rule misses the "
     "narrow peak that a close pair gives the training integral, and such pairs carry the mean but not the median."
@@ -124,6 +126,7 @@ def compare(table: str, cells: pd.DataFrame, replicates: int | None, seed: int, 
         seed=seed,
         methods=list(cells["method"].unique()),
         summary_only=True,
+        tolerance=_TOLERANCE,
         progress=progress,
     )
     grid = truths.merge(sizes, how="cross")
