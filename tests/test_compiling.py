@@ -34,7 +34,9 @@ def without_store(monkeypatch):
 
 @every_model
 def test_other_sizes_and_values_compile_nothing(model, compilations, monkeypatch):
-    jaxbf.analyze(model, draw(model), b=0.8)
+    # Few training samples are averaged in memory, and many in a loop of their own.
+    for sizes in [(5, 6), (50, 50)]:
+        jaxbf.analyze(model, draw(model, sizes), b=0.8)
     jaxbf.fbf(model, draw(model))
     without_store(monkeypatch)
     compilations.clear()
@@ -47,7 +49,7 @@ def test_other_sizes_and_values_compile_nothing(model, compilations, monkeypatch
 
 
 CALLS = {
-    "drawn samples": lambda n: jaxbf.analyze(NORMAL, draw(NORMAL, (3 * n,) * 3), seed=n),
+    "drawn samples": lambda n: jaxbf.analyze(NORMAL, draw(NORMAL, (2 * n + 6,) * 3), seed=n),
     "sensitivity": lambda n: jaxbf.sensitivity(NORMAL, draw(NORMAL, (n, 3 * n))),
     "influence": lambda n: jaxbf.influence(NORMAL, draw(NORMAL, (n, 4)), method="mibf"),
     "accumulate": lambda n: jaxbf.accumulate(NORMAL, draw(NORMAL, (n, 3 * n)), method="mibf"),

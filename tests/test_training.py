@@ -1,5 +1,6 @@
 """Enumeration in tiles, the median without a sort, and random subsets."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -12,11 +13,16 @@ from numpy.testing import assert_allclose
 
 import jaxbf
 from jaxbf._engine.layout import Target
+from jaxbf._factors import in_memory
 from jaxbf._factors.evaluate import Problem
+from jaxbf._factors.monotone import needs_middle_only
+from jaxbf._factors.plan import Limits, scope_of_width
 from jaxbf._factors.ratios import Observed
 from jaxbf._factors.training import Trainer
 from jaxbf._inputs.checks import check_inputs
+from jaxbf._numerics.middle_gaps import middle_gaps
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
+from jaxbf._protocol.sample import Sample
 
 NORMAL = MODELS["normal"]
 
@@ -43,9 +49,11 @@ class Identity(jaxbf.Model):
         return TrainingMarginals((features[0][0], 0.0), 0.0)
 
 
+@pytest.mark.parametrize("in_memory_up_to", [0, 1 << 19])
 @pytest.mark.parametrize("n", [70_000, 70_001])
-def test_the_median_is_exact_on_awkward_values(n):
+def test_the_median_is_exact_on_awkward_values(n, in_memory_up_to, monkeypatch):
     """More values than the buffer holds. The last kinds mislead the pilot, which takes every few lanes."""
+    monkeypatch.setattr(in_memory, "MOST_RATIOS", in_memory_up_to)
     rng, place = np.random.default_rng(0), np.arange(n)
     kinds = [
         rng.normal(size=n),
@@ -124,3 +132,74 @@ def test_the_count_of_training_samples_can_exceed_int64():
 @pytest.mark.parametrize("name", ["normal", pytest.param("lognormal", marks=pytest.mark.extended)])
 def test_five_groups_match_the_reference(name):
     assert jaxbf.reference.check(MODELS[name], draw(NORMAL, (3, 3, 4, 3, 2)))
+
+
+def tied_and_close(model, sizes):
+    """Rounded data, to which a few pairs are added that are nearly tied."""
+    data = [np.round(x, 1) + 0.1 for x in draw(model, sizes)]
+    return [np.append(x, x[:2] * (1 + 1e-9)) for x in data]
+
+
+@pytest.mark.parametrize(("name", "sizes"), [("normal", (19, 4, 21)), ("lognormal", (22, 5)), ("genexp", (70,))])
+def test_samples_in_memory_give_what_the_streaming_loop_does(name, sizes, monkeypatch):
+    model, data = MODELS[name], tied_and_close(MODELS[name], sizes)
+    monkeypatch.setattr(in_memory, "MOST_RATIOS", 1 << 30)
+    found = jaxbf.analyze(model, data)
+    monkeypatch.setattr(in_memory, "MOST_RATIOS", 0)
+    for method, expected in jaxbf.analyze(model, data).items():
+        assert (abs(found[method].log_bf - expected.log_bf) <= expected.error).all()
+        assert_allclose(found[method].error, expected.error, rtol=1e-6)
+        assert (found[method].status, found[method].training_left_out) == (expected.status, expected.training_left_out)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("model", [jaxbf.GenExpShape(), jaxbf.WeibullShape()], ids=["genexp", "weibull"])
+def test_ratios_that_are_said_to_be_monotone_are(model):
+    @jax.jit
+    def marginals(gaps):
+        features = model.training_features(Sample(None, None, logged=True), None, 0, jnp.stack([gaps, 0 * gaps]))
+        return model.training_marginals(None, [features.values])
+
+    (below, at, above), error, _ = marginals(np.exp(np.linspace(-37, 15, 9999)))
+    assert model.monotone_training
+    assert (np.diff([below - at, at - above, below - above]) >= -error[1:]).all()
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("n", [2, 7, 12])
+def test_the_middle_gaps_are_exact(n):
+    """More samples than a CPU takes side by side, with equal gaps, ties and a huge range, under two vmaps."""
+    rng = np.random.default_rng(n)
+    kinds = rng.normal(size=(15, 12)), rng.integers(4, size=(15, 12)) / 3, rng.standard_cauchy((15, 12)) ** 9
+
+    def measure(one, other, _):
+        return jnp.where(one == other, jnp.inf, abs(one - other))
+
+    one = jax.vmap(jax.vmap(lambda x: middle_gaps(measure, n, x, jnp.ptp(x), ())))
+    middle, count = jax.jit(one)(np.array(kinds))
+    for x, found, used in zip(np.concatenate(kinds), np.reshape(middle, (-1, 2)), np.ravel(count), strict=True):
+        gaps = np.sort([abs(a - b) for a, b in itertools.combinations(x[:n], 2) if a != b])
+        assert used == len(gaps)
+        assert not used or (found == gaps[[(used - 1) // 2, used // 2]]).all()
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_median_from_the_middle_pairs_is_that_of_all_pairs():
+    model, data = MODELS["genexp"], np.round(np.random.default_rng(0).gamma(2, size=(5, 9)), 1) + 0.1
+    mapped = jax.jit(jax.vmap(lambda x: jaxbf.mibf(model, x, order=128)))(data)
+    study = jaxbf.simulate(model, jaxbf.GenExp(0.3), 11, 5, methods="mibf", order=128)
+    for row, x in enumerate(data):
+        expected = jaxbf.mibf(model, x)
+        assert (abs(mapped.log_bf[row] - expected.log_bf) <= mapped.error[row] + expected.error).all()
+        assert mapped.training_left_out[row] == expected.training_left_out
+        assert_allclose(study.log_bf["mibf"][row], jaxbf.mibf(model, study.data(row)).log_bf, atol=1e-10)
+
+
+def test_a_subclass_with_other_marginals_does_not_inherit_their_order():
+    class Other(jaxbf.GenExpShape):
+        def training_marginals(self, statistics, features):
+            raise NotImplementedError
+
+    scope = scope_of_width(20, (2,), Limits(1000, 100))
+    assert needs_middle_only(jaxbf.GenExpShape(), scope, ("median",))
+    assert not needs_middle_only(Other(), scope, ("median",))
