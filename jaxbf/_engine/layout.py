@@ -52,12 +52,15 @@ class Layout(NamedTuple):
     stretch: int
 
 
-def choose_layout(target: Target, kernel: Any, most: int, operands: int) -> Layout:
-    """``kernel`` is the jaxpr for `PROBE_LANES` samples, and ``most`` a bound on the samples."""
+def choose_layout(target: Target, kernel: Any, most: int, operands: int, variants: int = 1) -> Layout:
+    """``kernel`` is the jaxpr for `PROBE_LANES` samples, and ``most`` a bound on the samples.
+
+    Each tile serves this many ``variants`` of a model.
+    """
     weight = -(-jaxprs.largest_array(kernel) // PROBE_LANES)
     if HAS_NATIVE and target.is_cpu and weight <= 32 and jaxprs.is_elementwise(kernel):
         # Short tiles stay in the first cache and waste little on padding; longer ones have less overhead.
-        return Layout(target, 64 if operands < 3 else 128, 256 if operands > 1 else 1, True, 128)
+        return Layout(target, 64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
     room = (
         min(_IN_CACHE // weight, 1024) if target.is_cpu else max(_IN_GPU_MEMORY // (8 * target.batch), 4096) // weight
     )

@@ -169,13 +169,16 @@ class Ranks(NamedTuple):
 class Median(Tally):
     """The log of the mean of the two middle ratios. Its total must be `resume`d, and may need more passes."""
 
+    # False where another tally of the same series shows a NaN already.
+    watches = True
+
     def buffer(self, samples: int, layout: Layout, room: int) -> Array:
         """Room for a pilot of samples^(2/3), or for the bracket that it gives."""
-        length = max(min(int(8 * samples ** (2 / 3)), room // len(self.like)), 2 * layout.lanes, 2048)
+        length = max(min(int(4 * samples ** (2 / 3)), room // len(self.like)), 2 * layout.lanes, 2048)
         return jnp.zeros((len(self.like), 1 << length.bit_length()), f"int{8 * self.like[0].dtype.itemsize}")
 
     def resume(self, search: selection.Search, buffer: Array) -> Ranks:
-        return Ranks(search, empty(buffer), super().open(None))
+        return Ranks(search, empty(buffer), super().open(None) if self.watches else [])
 
     def open(self, total: Ranks) -> Ranks:
         return total
@@ -184,7 +187,7 @@ class Median(Tally):
         none, (low, high) = np.iinfo(part.kept.values.dtype).max, part.search.bracket.T
         keys = jnp.stack([jnp.where(usable, selection.to_keys(x, self.logs), none) for x in series])
         sums = [
-            so_far + (jnp.where(usable, x, 0) if self.logs else x) for so_far, x in zip(part.sums, series, strict=True)
+            so_far + (jnp.where(usable, x, 0) if self.logs else x) for so_far, x in zip(part.sums, series, strict=False)
         ]
         return Ranks(part.search, keep(part.kept, keys, low, high), sums)
 
@@ -204,7 +207,8 @@ class Median(Tally):
     def estimate(self, total: Ranks, count: Array) -> Estimate:
         found = self._as_log(selection.from_keys(total.search.found).astype(float))
         middle = found[:, len(found.T) // 2 - 1 :][:, :2]
-        value = jnp.where(jnp.isnan(jnp.stack(total.sums).sum(axis=1)), jnp.nan, log_midpoint(middle))
+        value = log_midpoint(middle)
+        value = jnp.where(jnp.isnan(jnp.stack(total.sums).sum(axis=1)), jnp.nan, value) if self.watches else value
         return Estimate(value, abs(found - middle[:, :1]).max(axis=1), jnp.full_like(value, count), middle)
 
     def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:

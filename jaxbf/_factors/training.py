@@ -72,11 +72,13 @@ class _State(NamedTuple):
 class Trainer:
     """The named averages for data sets like ``observed``, on a target."""
 
-    def __init__(self, scope: Scope, averages: tuple[str, ...], target: Target, observed: Observed) -> None:
+    def __init__(
+        self, scope: Scope, averages: tuple[str, ...], target: Target, observed: Observed, variants: int = 1
+    ) -> None:
         self.scope, self.union, self.most = scope, observed.model.union, max(scope.most_listed, scope.most_drawn)
         blank = functools.partial(Observed.blank_tile, subset_sizes=scope.subset_sizes, precision=scope.precision)
         self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(observed.with_gaps())
-        self.layout = choose_layout(target, self.kernel, self.most, len(scope.subset_sizes))
+        self.layout = choose_layout(target, self.kernel, self.most, len(scope.subset_sizes), variants)
         # For rough marginals every series is also tallied with each sample moved up and down by its error.
         self.sides = (0, 1, -1) if observed.model.rough_training else (0,)
         self.signs: dict[str, np.ndarray] = {}
@@ -89,6 +91,9 @@ class Trainer:
         self.searches = {name: tally for name, tally in self.tallies.items() if isinstance(tally, Median)}
         # A ratio that only joins one sum is never stored, and several turns share the loads of the outer features.
         self.fuses = [type(tally) for tally in self.tallies.values()] == [PositiveMean]
+        self.witness = next((name for name, tally in self.tallies.items() if type(tally) is PositiveMean), None)
+        for tally in self.searches.values():
+            tally.watches = self.witness is None
 
     def series(self, name: str, tile: Ratios) -> list[Array]:
         values, self.signs[name] = AVERAGES[name].series(tile, self.union)
@@ -141,6 +146,10 @@ class Trainer:
                 name: self._correction(name, tally.estimate(tallies[name], jnp.maximum(used, 1)), scale, source)
                 for name, tally in self.tallies.items()
             }
+            for name in self.searches if self.witness else ():
+                is_nan = jnp.isnan(corrections[str(self.witness)].log_value)
+                value = jnp.where(is_nan, jnp.nan, corrections[name].log_value)
+                corrections[name] = corrections[name]._replace(log_value=value)
             found = Training(corrections, totals.error.max().astype(float), used, share)
             training = jax.tree.map(functools.partial(jnp.where, phase == _FULL), found, state.training)
             moved = {name: self._moved(name, training, found) for name in checked}

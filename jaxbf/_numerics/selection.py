@@ -18,8 +18,9 @@ from jaxbf._engine.layout import Layout
 
 # Later, every second threshold bisects the keys, which bounds the passes whatever the values.
 _INTERPOLATED_PASSES = 14
-# Half the width of a bracket in ranks of the pilot, over the root of its size: three standard deviations.
-_MARGIN = 1.5
+# Half the width of a bracket in ranks of the pilot, over the root of its size: 2.3 standard deviations if the pilot
+# is drawn. A listed one is balanced over each group's subsets, and misses less often.
+_MARGIN = 1.15
 
 
 def to_keys(values: Array, signed: bool = True) -> Array:

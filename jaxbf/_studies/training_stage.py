@@ -31,7 +31,7 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
     (models, plan), target = shared, Target(room.is_cpu, batch=room.capacity)
     if needs_middle_only(first_row(models), scope, averages):
         return _train_middle(scope, variants, room, shared, count, rows)
-    trainer = Trainer(scope, averages, target, Observed(first_row(models), *first_row(rows)))
+    trainer = Trainer(scope, averages, target, Observed(first_row(models), *first_row(rows)), variants)
     buffers = trainer.buffers(room.memory // (64 * variants))
     # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
     held = variants * sum(buffer.size for buffer in buffers.values())
