@@ -1,6 +1,6 @@
 """One analysis and one study for each way of forming training samples, listed and drawn.
 
-Release d607750 ran this file to make `data/format_1/schemes`. Never run it again: those files stand for what users have.
+Release d607750 ran this file to make `data/format_1/schemes`. Never regenerate those files.
 """
 
 import json

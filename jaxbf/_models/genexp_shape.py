@@ -19,7 +19,7 @@ from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.table import Table, tabulate
+from jaxbf._numerics.table import Panels, Table, tabulate
 from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.quick import QuickMarginals
@@ -47,6 +47,7 @@ class GenExpShape(Model, QuickMarginals):
     positive = True
     accepts_logs = True
     union = (0, 2)
+    monotone_training = True
     study_order = 32
     fitted_families = ("genexp", "exponential")
     biased = ("fbf",)
@@ -118,6 +119,10 @@ def _growth(gap: Array) -> Array:
 
 @remembered
 def _pair_table() -> Table:
+    return tabulate(pair_panels())
+
+
+def pair_panels() -> Panels:
     """The marginals of a pair in |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
 
     def marginals(log_gap: float) -> Integral:
@@ -129,4 +134,4 @@ def _pair_table() -> Table:
         growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
         return Integral(np.asarray(log_m)[0, ::2] - [growth, 0], np.asarray(error)[0, ::2])
 
-    return tabulate(marginals, -38, 16, panel=2)
+    return Panels("genexp_pair", marginals, -38, 16, width=2)
