@@ -16,7 +16,7 @@ from bench.scenarios import SCENARIOS  # noqa: E402
 from bench.timing import print_table  # noqa: E402
 from jaxbf._engine.batches import Hardware  # noqa: E402
 from jaxbf._studies.design import make_design  # noqa: E402
-from jaxbf._studies.kernels import Kernel  # noqa: E402
+from jaxbf._studies.scenario_runner import ScenarioRunner  # noqa: E402
 
 MEMORY = 40 * 10**9
 DEVICE = f"""
@@ -38,7 +38,7 @@ whole = jax.sharding.NamedSharding(jax.sharding.Mesh(np.array(devices), ("replic
 for name, scenario in SCENARIOS.items():
     for precision in ("float64", "float32"):
         design = make_design(*scenario, seed=0, methods=None, precision=precision)
-        kernel, before = Kernel(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
+        kernel, before = ScenarioRunner(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
 
         memory = (
             jax.jit(kernel.compose)

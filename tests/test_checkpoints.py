@@ -15,7 +15,7 @@ from study_process import run
 
 import jaxbf
 from jaxbf._studies import locks, storage
-from jaxbf._studies.kernels import Kernel
+from jaxbf._studies.scenario_runner import ScenarioRunner
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 
@@ -23,13 +23,13 @@ FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 @pytest.fixture
 def computed(monkeypatch):
     """The replicates that are computed, not loaded."""
-    seen, compute = [], Kernel.__call__
+    seen, compute = [], ScenarioRunner.__call__
 
     def record(self, start, stop):
         seen.extend(range(start, stop))
         return compute(self, start, stop)
 
-    monkeypatch.setattr(Kernel, "__call__", record)
+    monkeypatch.setattr(ScenarioRunner, "__call__", record)
     return seen
 
 
@@ -108,14 +108,14 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_an_interrupt_keeps_what_was_finished(tmp_path, monkeypatch):
-    compute = Kernel.__call__
+    compute = ScenarioRunner.__call__
 
     def interrupted(self, start, stop):
         if start == 150:
             raise KeyboardInterrupt
         return compute(self, start, stop)
 
-    monkeypatch.setattr(Kernel, "__call__", interrupted)
+    monkeypatch.setattr(ScenarioRunner, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(1000, checkpoint=tmp_path)
     assert jaxbf.load_study(tmp_path).replicates == 150

@@ -19,8 +19,8 @@ from scipy import stats
 
 import jaxbf
 from jaxbf._cli import main
-from jaxbf._engine import held, notice, programs, store
-from jaxbf._engine.programs import Program
+from jaxbf._engine import compile_notice, compiling, disk_cache, memory_cache
+from jaxbf._engine.compiling import CachedJit
 from jaxbf.protocol import Marginals, TrainingMarginals
 
 NORMAL = MODELS["normal"]
@@ -169,7 +169,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: eve
 settings = dict(jax.config.values)
 print(jaxbf.analyze(jaxbf.GammaMeans(), [[1.2, 0.4, 2.9, {}], [3.1, 7.5, 4.4]])["mibf"].log_bf[1, 0])
 print(sum("/compile/" in event for event in events), settings == jax.config.values)
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import Program
 def factor(matrix):
     return jnp.linalg.cholesky(matrix)
 print(Program(factor)(4 * jax.device_put(__import__("numpy").eye(2)))[0, 0])
@@ -198,23 +198,23 @@ def entries(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "swapped", "shared", "other source", "other setting"])
 def test_an_unsound_entry_is_compiled_again(entries, compilations, monkeypatch, damage, request):
-    Program(double)(np.ones(2))
+    CachedJit(double)(np.ones(2))
     (entry,) = entries.iterdir()
-    Program(double)(np.ones(3))
+    CachedJit(double)(np.ones(3))
     (other,) = set(entries.iterdir()) - {entry}
     compilations.clear()
-    assert np.asarray(Program(double)(np.ones(2)))[0] == 2 and not compilations
+    assert np.asarray(CachedJit(double)(np.ones(2)))[0] == 2 and not compilations
     content = entry.read_bytes()
     damaged = {"truncated": content[:-9], "flipped": content[:-9] + b"?" + content[-8:], "swapped": other.read_bytes()}
     entry.write_bytes(damaged.get(damage, content))
     if damage == "shared":
         entry.chmod(0o666)
     if damage == "other source":
-        monkeypatch.setattr(store, "_origin", lambda: "other")
+        monkeypatch.setattr(disk_cache, "_origin", lambda: "other")
     with jax.default_matmul_precision("highest" if damage == "other setting" else None):
         for expected in (1, 0):
             compilations.clear()
-            assert np.asarray(Program(double)(np.ones(2)))[0] == 2 and len(compilations) == expected
+            assert np.asarray(CachedJit(double)(np.ones(2)))[0] == 2 and len(compilations) == expected
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory mappings is Linux's")
@@ -225,50 +225,50 @@ def test_a_long_session_stays_within_the_limit_on_mappings(monkeypatch):
     def shifted(x, by):
         return jnp.sort(jnp.cumsum(x) + by)
 
-    monkeypatch.setattr(programs, "_programs", held.Held(held.has_many_mappings))
-    program, x = Program(shifted, "by"), np.ones(3)
+    monkeypatch.setattr(compiling, "_programs", memory_cache.MemoryCache(memory_cache.has_many_mappings))
+    program, x = CachedJit(shifted, "by"), np.ones(3)
     program(x, -1)
     start = mappings()
     for by in range(10):
         program(x, by)
     allowed = start + 3 * (mappings() - start)
-    monkeypatch.setattr(held, "_most_mappings", lambda: 2 * allowed)
+    monkeypatch.setattr(memory_cache, "_most_mappings", lambda: 2 * allowed)
     for by in range(70):
         assert np.asarray(program(x, by))[0] == 1 + by
     assert mappings() < allowed + (allowed - start) / 3
 
 
 def test_the_store_is_private_and_bounded(entries, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 2500)
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 2500)
     for number in range(4):
-        store.save(str(number), bytes(1000))
+        disk_cache.save(str(number), bytes(1000))
         time.sleep(0.01)
-        assert store.load("0") == bytes(1000)
+        assert disk_cache.load("0") == bytes(1000)
         time.sleep(0.01)
-    assert [store.load(key) is None for key in "0123"] == [False, True, True, False]
+    assert [disk_cache.load(key) is None for key in "0123"] == [False, True, True, False]
     assert {path.stat().st_mode & 0o777 for path in (entries, *entries.iterdir())} == {0o700, 0o600}
     entries.chmod(0o777)
     with pytest.warns(UserWarning, match="other users"):
-        store.save("4", 4)
-    assert store.load("4") is None
+        disk_cache.save("4", 4)
+    assert disk_cache.load("4") is None
 
 
 def test_a_store_that_cannot_be_written_costs_no_result(entries, monkeypatch):
     entries.parent.write_text("a file in the way")
-    assert np.asarray(Program(double)(np.ones(2)))[0] == 2
+    assert np.asarray(CachedJit(double)(np.ones(2)))[0] == 2
     entries.parent.unlink()
     monkeypatch.setattr(os, "replace", lambda *_: open("/", "w"))  # noqa: SIM115
-    assert np.asarray(Program(double)(np.ones(2)))[0] == 2 and not list(entries.iterdir())
+    assert np.asarray(CachedJit(double)(np.ones(2)))[0] == 2 and not list(entries.iterdir())
 
 
 @pytest.mark.parametrize("how", ["JAXBF_CACHE", "JAXBF_NO_CACHE", "--no-cache"])
 def test_the_store_can_be_turned_off(entries, monkeypatch, how):
-    monkeypatch.setattr(store, "_turned_off", False)
+    monkeypatch.setattr(disk_cache, "_turned_off", False)
     if how == "--no-cache":
         main(["analyze", "missing.csv", "--model", "gamma-means", how])
     else:
         monkeypatch.setenv(how, "off")
-    assert np.asarray(Program(double)(np.ones(2)))[0] == 2 and not entries.exists()
+    assert np.asarray(CachedJit(double)(np.ones(2)))[0] == 2 and not entries.exists()
 
 
 @pytest.mark.parametrize(("terminal", "seconds", "told"), [(True, 0.5, 1), (True, 0, 0), (False, 0.5, 0)])
@@ -277,9 +277,9 @@ def test_a_long_compilation_says_so_on_a_terminal(monkeypatch, terminal, seconds
     shown.isatty = lambda: terminal
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys, "stderr", shown)
-    monkeypatch.setattr(notice, "_PATIENCE", 0.2)
-    monkeypatch.setattr(notice, "_WAIT", notice._Wait())
+    monkeypatch.setattr(compile_notice, "_PATIENCE", 0.2)
+    monkeypatch.setattr(compile_notice, "_WAIT", compile_notice._Wait())
     for _ in range(2):
-        with notice.compiling():
+        with compile_notice.compiling():
             time.sleep(seconds)
     assert shown.getvalue().count("compiling") == told

@@ -8,7 +8,7 @@ from helpers import TRUTHS, draw, every_model, methods_of
 import jaxbf
 from jaxbf._engine.batches import find_hardware
 from jaxbf._studies.design import make_design
-from jaxbf._studies.kernels import Kernel
+from jaxbf._studies.scenario_runner import ScenarioRunner
 
 pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 
@@ -35,6 +35,6 @@ def test_the_study_kernel(model):
     sizes = tuple(map(len, draw(model)))
     design = make_design(model, TRUTHS[type(model)], sizes, seed=0, methods=None, precision="float32")
     hardware = find_hardware(1 << 33)._replace(is_cpu=False)
-    kernel = Kernel(design, design.cells[0], hardware)
+    kernel = ScenarioRunner(design, design.cells[0], hardware)
     assert kernel.step > 4096
     assert_lowers(kernel.compose, np.array([[0, 9]]))

@@ -7,7 +7,7 @@ from scipy import special, stats
 import jaxbf
 from jaxbf._engine.precision import to_numpy
 from jaxbf._engine.settings import own_settings
-from jaxbf._factors.evaluate import Problem
+from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
 
 RNG = np.random.default_rng(5)

@@ -151,7 +151,7 @@ def test_a_forked_child_raises_only_once_jax_has_started():
 def test_a_study_runs_on_the_default_device():
     script = """
         import jax, jaxbf
-        from jaxbf._studies.kernels import Kernel
+        from jaxbf._studies.scenario_runner import Kernel
 
         used, run = set(), Kernel.run
 

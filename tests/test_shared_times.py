@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import jaxbf
 from jaxbf import Censored, reference
-from jaxbf._factors.options import Options
-from jaxbf._protocol.mathematics import Lives
-from jaxbf.reference import _lives
+from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._training.options import Options
+from jaxbf.reference import _survival
 from jaxbf.reference._registry import reference_for
 
 GAMMA, GENEXP, FAMILY = jaxbf.GammaMeans(), jaxbf.GenExpShape(), jaxbf.LifetimeFamily()
@@ -31,7 +31,7 @@ def samples_of(rng, groups, spread, most_censored):
     x = rng.permuted(np.tile(np.arange(TIMES), (SAMPLES, groups, 1)), axis=2)[..., :2]
     q = rng.integers(1, most_censored + 1, (SAMPLES, groups, SLOTS))
     x[0], q = (2, 3), q * (np.arange(SLOTS) < np.arange(SAMPLES)[:, None, None] % (SLOTS + 1))
-    return times, Lives(x, np.ones(x.shape), rng.integers(0, TIMES, q.shape) * (q > 0), 1.0 * q)
+    return times, SurvivalData(x, np.ones(x.shape), rng.integers(0, TIMES, q.shape) * (q > 0), 1.0 * q)
 
 
 @pytest.mark.usefixtures("x64")
@@ -45,7 +45,7 @@ def test_each_sample_is_within_its_error_of_the_scipy_path(model):
             part.transpose(1, 2, 0) for part in (np.exp(times[picks.x]), picks.p, np.exp(times[picks.c]), picks.q)
         )
         with np.errstate(all="ignore"):
-            expected, doubt = reference_for(model).censored_marginals(list(map(_lives.Lives, *columns)), 1e-7)
+            expected, doubt = reference_for(model).censored_marginals(list(map(_survival.SurvivalData, *columns)), 1e-7)
         miss, allowed = log_m - expected.T, error + doubt.T
         assert (abs(miss - miss[:, :1]) <= allowed + allowed[:, :1]).all() and error.mean() < 0.01
 

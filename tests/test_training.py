@@ -13,16 +13,16 @@ from numpy.testing import assert_allclose
 
 import jaxbf
 from jaxbf._engine.layout import Target
-from jaxbf._factors import in_memory
-from jaxbf._factors.evaluate import Problem
-from jaxbf._factors.monotone import needs_middle_only
-from jaxbf._factors.plan import Limits, scope_of_width
-from jaxbf._factors.ratios import Observed
-from jaxbf._factors.training import Trainer
+from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._numerics.middle_gaps import middle_gaps
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
+from jaxbf._training import small_data
+from jaxbf._training.monotone import needs_middle_only
+from jaxbf._training.ratios import ModelData
+from jaxbf._training.sampling import Limits, scope_of_width
+from jaxbf._training.streaming import StreamingAverages
 
 NORMAL = MODELS["normal"]
 
@@ -53,7 +53,7 @@ class Identity(jaxbf.Model):
 @pytest.mark.parametrize("n", [70_000, 70_001])
 def test_the_median_is_exact_on_awkward_values(n, in_memory_up_to, monkeypatch):
     """More values than the buffer holds. The last kinds mislead the pilot, which takes every few lanes."""
-    monkeypatch.setattr(in_memory, "MOST_RATIOS", in_memory_up_to)
+    monkeypatch.setattr(small_data, "MOST_RATIOS", in_memory_up_to)
     rng, place = np.random.default_rng(0), np.arange(n)
     kinds = [
         rng.normal(size=n),
@@ -82,10 +82,10 @@ def test_each_layout_gives_the_averages_of_the_closed_form(is_cpu):
 
     @jax.jit
     def train(observed):
-        trainer = Trainer(scope, ("geometric", "mean", "median"), Target(is_cpu), observed)
-        return trainer(observed, plan, jnp.int64(0), trainer.buffers())[0]
+        streaming = StreamingAverages(scope, ("geometric", "mean", "median"), Target(is_cpu), observed)
+        return streaming(observed, plan, jnp.int64(0), streaming.buffers())[0]
 
-    found = train(Observed(problem.model, *problem.prepared[:2]))
+    found = train(ModelData(problem.model, *problem.prepared[:2]))
 
     c, g = np.zeros((2, 3, 21, 36, 28))
     for axis, x in enumerate(data):
@@ -143,9 +143,9 @@ def tied_and_close(model, sizes):
 @pytest.mark.parametrize(("name", "sizes"), [("normal", (19, 4, 21)), ("lognormal", (22, 5)), ("genexp", (70,))])
 def test_samples_in_memory_give_what_the_streaming_loop_does(name, sizes, monkeypatch):
     model, data = MODELS[name], tied_and_close(MODELS[name], sizes)
-    monkeypatch.setattr(in_memory, "MOST_RATIOS", 1 << 30)
+    monkeypatch.setattr(small_data, "MOST_RATIOS", 1 << 30)
     found = jaxbf.analyze(model, data)
-    monkeypatch.setattr(in_memory, "MOST_RATIOS", 0)
+    monkeypatch.setattr(small_data, "MOST_RATIOS", 0)
     for method, expected in jaxbf.analyze(model, data).items():
         assert (abs(found[method].log_bf - expected.log_bf) <= expected.error).all()
         assert_allclose(found[method].error, expected.error, rtol=1e-6)
@@ -161,7 +161,7 @@ def test_ratios_that_are_said_to_be_monotone_are(model):
         return model.training_marginals(None, [features.values])
 
     (below, at, above), error, _ = marginals(np.exp(np.linspace(-37, 15, 9999)))
-    assert model.monotone_training
+    assert model._monotone_training
     assert (np.diff([below - at, at - above, below - above]) >= -error[1:]).all()
 
 

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbf._analysis.subsets import on_part, require_raw
+from jaxbf._analysis.partial_data import on_part, require_raw
 from jaxbf._arguments import check_count
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
 from jaxbf._engine.precision import in_float64
 from jaxbf._factors.availability import FRACTIONAL
-from jaxbf._factors.evaluate import Problem, raise_or_warn
-from jaxbf._factors.options import Options
+from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._result import pairs
+from jaxbf._training.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd

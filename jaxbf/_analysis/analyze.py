@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._analysis.doubts import disagreement, piled_up, starvation, starved_group, status_in_words
+from jaxbf._analysis.diagnostics import (
+    disagreement,
+    heaping,
+    status_in_words,
+    undertrained_group,
+    undertraining_warning,
+)
 from jaxbf._analysis.report import Report
 from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
-from jaxbf._factors import pipeline
+from jaxbf._factors import core
 from jaxbf._factors.availability import (
     FRACTIONAL,
     INTRINSIC,
@@ -19,13 +25,13 @@ from jaxbf._factors.availability import (
     require_fbf_for_fraction,
     why_unavailable,
 )
-from jaxbf._factors.evaluate import Problem, failure
-from jaxbf._factors.options import Options
+from jaxbf._factors.problem import Problem, failure
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model, trains_on_rows
 from jaxbf._result import BayesFactors, check_prior
+from jaxbf._training.options import Options
 
 
 @in_float64
@@ -101,23 +107,23 @@ def analyze(
 
     statistics = to_numpy(problem.prepared.statistics)
     with np.errstate(all="ignore"):
-        cautions = [] if checked.events else [*model.cautions(statistics, names), *piled_up(checked)]
-        tests = pipeline.classical_tests(model, statistics)
+        cautions = [] if checked.events else [*model.cautions(statistics, names), *heaping(checked)]
+        tests = core.classical_tests(model, statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
     notes = _notes(checked, results, unavailable if methods is None else {})
     # The AFBF differs from the others by design.
     rivals = {method: result for method, result in results.items() if method != "afbf"}
-    quarrel = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
-    warnings, by_group = (*cautions, *_merged(troubles), *quarrel), None
-    notes += () if quarrel else tuple(disagreement(rivals))
+    conflicts = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
+    warnings, by_group = (*cautions, *_merged(troubles), *conflicts), None
+    notes += () if conflicts else tuple(disagreement(rivals))
     if b is None and "fbf" in results and np.ndim(results["fbf"].b) and not model.prefers_by_group:
         notes += (
             "The groups are too unequal for one common fraction, so the FBF takes one for each group (by-group).",
         )
-    elif b is None and "fbf" in results and (name := starved_group(problem, results["fbf"].b)):
+    elif b is None and "fbf" in results and (name := undertrained_group(problem, results["fbf"].b)):
         by_group = problem.evaluate(("fbf",), BY_GROUP)["fbf"]
-        warnings += (starvation(problem, name, results["fbf"], by_group),)
+        warnings += (undertraining_warning(problem, name, results["fbf"], by_group),)
     found = results, unavailable | failed, warnings, notes, tests, by_group
     events = tuple(map(int, checked.informative)) if checked.events else None
     estimate = functools.partial(model.estimates, statistics, names, checked.groups())

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxbf._analysis.curves import in_chunks
 from jaxbf._analysis.fraction_path import FractionPath
-from jaxbf._engine.programs import Program
-from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import Problem
+from jaxbf._engine.compiling import CachedJit
+from jaxbf._factors import core
+from jaxbf._factors.problem import Problem
 from jaxbf._protocol.model import Model
 from jaxbf._result import posterior
 
@@ -39,26 +39,28 @@ def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
     return jax.tree.map(lambda *parts: jnp.stack(parts), value, slope, curvature), rest
 
 
-def _weigh(
+def _marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, slope: Array, order: int, adjusted: bool
-) -> pipeline.Evidence:
-    def one(b: Array) -> pipeline.Evidence:
-        def log_ratio(b: Array) -> tuple[Array, pipeline.Evidence]:
-            evidence = pipeline.weigh(model, statistics, n, FractionPath(slope, 0, {}).at(b)[None], order, adjusted)
+) -> core.MarginalRatios:
+    def one(b: Array) -> core.MarginalRatios:
+        def log_ratio(b: Array) -> tuple[Array, core.MarginalRatios]:
+            evidence = core.marginal_ratios(
+                model, statistics, n, FractionPath(slope, 0, {}).at(b)[None], order, adjusted
+            )
             return evidence.log_ratio[0], evidence
 
         stacked, evidence = _with_derivatives(log_ratio, b)
-        return pipeline.Evidence(stacked, evidence.error[0], evidence.status[0])
+        return core.MarginalRatios(stacked, evidence.error[0], evidence.status[0])
 
     return jax.vmap(one)(fractions)
 
 
-def _points(whole: pipeline.Evidence, parts: pipeline.Evidence, prior: Array) -> CurvePoints:
-    def one(part: pipeline.Evidence) -> CurvePoints:
-        def near(step: Array) -> tuple[Any, pipeline.Factor]:
+def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array) -> CurvePoints:
+    def one(part: core.MarginalRatios) -> CurvePoints:
+        def near(step: Array) -> tuple[Any, core.Factor]:
             moved = part.log_ratio[0] + step * (part.log_ratio[1] + 0.5 * step * part.log_ratio[2])
             both = jax.tree.map(lambda *rows: jnp.stack(rows), whole, part._replace(log_ratio=moved))
-            factor = pipeline.fractional(jnp.int32(0), both)
+            factor = core.fractional(jnp.int32(0), both)
             return (factor.log_bf, posterior(factor.log_bf, prior)), factor
 
         (log_bf, probabilities), factor = _with_derivatives(near, jnp.zeros(()))
@@ -68,7 +70,7 @@ def _points(whole: pipeline.Evidence, parts: pipeline.Evidence, prior: Array) ->
     return jax.vmap(one)(parts)
 
 
-_compiled_weigh, _compiled_points = Program(_weigh, "order", "adjusted"), Program(_points)
+_compiled_weigh, _compiled_points = CachedJit(_marginal_ratios, "order", "adjusted"), CachedJit(_points)
 
 
 class FractionCurve:
@@ -76,15 +78,17 @@ class FractionCurve:
         self.slope, self.adjusted = path.slope, method == "afbf"
         self.model, self.prior, self.prepared = problem.model, prior, problem.prepared
         self.order = problem.options.nodes(self.model)
-        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._weigh(np.ones(_CHUNK), False)))
+        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._marginal_ratios(np.ones(_CHUNK), False)))
         self.whole = whole._replace(log_ratio=whole.log_ratio[0])
 
-    def _weigh(self, fractions: np.ndarray, adjusted: bool) -> pipeline.Evidence:
+    def _marginal_ratios(self, fractions: np.ndarray, adjusted: bool) -> core.MarginalRatios:
         return _compiled_weigh(
             self.model, self.prepared.statistics, self.prepared.n, fractions, self.slope, self.order, adjusted
         )
 
     def __call__(self, fractions: np.ndarray) -> CurvePoints:
         return in_chunks(
-            lambda chunk: _compiled_points(self.whole, self._weigh(chunk, self.adjusted), self.prior), fractions, _CHUNK
+            lambda chunk: _compiled_points(self.whole, self._marginal_ratios(chunk, self.adjusted), self.prior),
+            fractions,
+            _CHUNK,
         )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._inputs.fractions import BY_GROUP, can_starve, check_fraction, named_fractions
+from jaxbf._inputs.fractions import BY_GROUP, check_fraction, named_fractions, needs_share_in_each_group
 from jaxbf._protocol.model import Model
 
 
@@ -33,7 +33,7 @@ def fraction_path(model: Model, n: np.ndarray, through: Any) -> FractionPath:
         with np.errstate(divide="ignore"):
             lowest = (1 - (1 - model.smallest_group_count / n) / slope).max()
         name = BY_GROUP if isinstance(through, str) else "the given"
-        return FractionPath(slope, max(lowest * total, 0 if can_starve(model) else floor), {name: mark})
+        return FractionPath(slope, max(lowest * total, 0 if needs_share_in_each_group(model) else floor), {name: mark})
     marks = {name: float(b) for name, b in named_fractions(model, n).items() if floor / total < b}
     if "minimal" not in marks:
         # Unequal groups can put the default out of range; twice the smallest b then takes its place.

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbf._analysis.subsets import on_part, require_raw
+from jaxbf._analysis.partial_data import on_part, require_raw
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64
-from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
-from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import Problem, raise_or_warn
-from jaxbf._factors.options import Options
-from jaxbf._factors.plan import Plan
+from jaxbf._factors import core
+from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import pairs
+from jaxbf._training.options import Options
+from jaxbf._training.sampling import SampleCounts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,17 +99,17 @@ class Influence(Printable):
 
 
 def _slopes(
-    model: Model, sample: Sample, b: Array, plan: Plan | None, scope: Any, method: str, order: int
-) -> tuple[Array, pipeline.Factor]:
-    def log_bf(values: Array) -> tuple[Array, pipeline.Factor]:
-        prepared = pipeline.prepare(model, replace(sample, values=values))
-        factor = pipeline.single(model, prepared, b, plan, scope, method, order)
+    model: Model, sample: Sample, b: Array, plan: SampleCounts | None, scope: Any, method: str, order: int
+) -> tuple[Array, core.Factor]:
+    def log_bf(values: Array) -> tuple[Array, core.Factor]:
+        prepared = core.prepare(model, replace(sample, values=values))
+        factor = core.single(model, prepared, b, plan, scope, method, order)
         return factor.log_bf[np.tril_indices(len(factor.log_bf), -1)], factor
 
     return jax.jacrev(log_bf, has_aux=True)(sample.values)
 
 
-_compiled = Program(_slopes, "scope", "method", "order")
+_compiled = CachedJit(_slopes, "scope", "method", "order")
 
 
 @in_float64

@@ -12,15 +12,15 @@ from scipy.special import logsumexp
 from jaxbf._analysis.curves import crossings, in_chunks
 from jaxbf._arguments import check_points, check_scalar
 from jaxbf._display import Block, Heading, Printable
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64, to_numpy
-from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
-from jaxbf._factors import pipeline
-from jaxbf._factors.evaluate import Problem, raise_or_warn
-from jaxbf._factors.options import Options
-from jaxbf._factors.plan import Plan
+from jaxbf._factors import core
+from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
+from jaxbf._training.options import Options
+from jaxbf._training.sampling import SampleCounts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,21 +85,21 @@ def _digits(end: float, length: float) -> str:
 
 def _factors(
     model: Model,
-    prepared: pipeline.Prepared,
+    prepared: core.Prepared,
     mu0: Array,
     b: Array,
-    plan: Plan | None,
+    plan: SampleCounts | None,
     scope: Any,
     method: str,
     order: int,
-) -> pipeline.Factor:
-    def one(mu0: Array) -> pipeline.Factor:
-        return pipeline.single(jax.tree.map(lambda _: mu0, model), prepared, b, plan, scope, method, order)
+) -> core.Factor:
+    def one(mu0: Array) -> core.Factor:
+        return core.single(jax.tree.map(lambda _: mu0, model), prepared, b, plan, scope, method, order)
 
     return jax.vmap(one)(mu0)
 
 
-_compiled = Program(_factors, "scope", "method", "order")
+_compiled = CachedJit(_factors, "scope", "method", "order")
 
 
 @in_float64

@@ -14,7 +14,7 @@ from jaxbf._errors import MethodUnavailableError
 from jaxbf._families.frequentist import describe_pvalue
 from jaxbf._inputs.fractions import described
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.words import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._result import BayesFactors, pairs, shown_pairs
 
 if TYPE_CHECKING:

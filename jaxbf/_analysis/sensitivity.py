@@ -12,17 +12,17 @@ from jaxbf._analysis.fraction_path import fraction_path
 from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._engine.compiling import side_by_side
 from jaxbf._engine.precision import in_float64
-from jaxbf._engine.programs import side_by_side
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, why_unavailable
-from jaxbf._factors.evaluate import Problem, failure, raise_or_warn
-from jaxbf._factors.options import Options
+from jaxbf._factors.problem import Problem, failure, raise_or_warn
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
 from jaxbf._status import Status
+from jaxbf._training.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,17 +10,17 @@ from jaxbf._analysis.report import plain
 from jaxbf._arguments import check_probability
 from jaxbf._constraints.statements import MOST_HYPOTHESES
 from jaxbf._display import Block, Heading, Printable, Table, from_log, probability
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64
-from jaxbf._engine.programs import Program
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import FRACTIONAL, check_methods, require_fbf_for_fraction
-from jaxbf._factors.evaluate import Problem, raise_or_warn
-from jaxbf._factors.options import Options
-from jaxbf._factors.pipeline import TOLERANCE
+from jaxbf._factors.core import TOLERANCE
+from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._status import Status
+from jaxbf._training.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,7 +119,7 @@ def _subset_factors(model: Model, statistics: Any, b: Any, adjusted: bool) -> An
     return model.subset_factors(statistics, b, adjusted)
 
 
-_compiled = Program(_subset_factors, "adjusted")
+_compiled = CachedJit(_subset_factors, "adjusted")
 
 
 @in_float64

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(argv)
         if arguments.no_cache:
-            importlib.import_module("jaxbf._engine.store").turn_off()
+            importlib.import_module("jaxbf._engine.disk_cache").turn_off()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             importlib.import_module(f"jaxbf._cli.{arguments.command}").run(arguments)

@@ -19,8 +19,8 @@ from jaxbf._custom.hypothesis import Densities
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._engine.sums import batch_max, sparse_sum
-from jaxbf._numerics.cells import THIN, Factors, Refinement, integrate_cells
-from jaxbf._numerics.lines import POINTS, Axis, Value, find_peak, integrate_line
+from jaxbf._numerics.adaptive_cubature import THIN, Factors, Refinement, integrate_cells
+from jaxbf._numerics.sinh_trapezoid import POINTS, Axis, Value, find_peak, integrate_line
 
 # An integrand with more than this share at an end does not decay.
 UNDECAYED = 0.02
@@ -277,10 +277,10 @@ def _integrated(
     refinement = Refinement(
         12 if depth < 4 else 8, most_cells >> 3 * max(depth - 2, 0), 10 ** -min(digits + order / 16, 11)
     )
-    value, error, undecayed = integrate_cells(log_f, (hypothesis, parts), frame.edges, factors, refinement)
+    value, error, tail_mass = integrate_cells(log_f, (hypothesis, parts), frame.edges, factors, refinement)
     # Densities are written with terms that cancel, so they lose more than a few units in the last place.
     rounding = 4096 * EPSILON * (abs(lax.stop_gradient(value)) + lax.stop_gradient(parts.p).sum())
-    return Value(value, error + rounding, undecayed + (1 - frame.found))
+    return Value(value, error + rounding, tail_mass + (1 - frame.found))
 
 
 def log_marginal(hypothesis: Densities, groups: Parts, order: int) -> Value:
@@ -299,7 +299,7 @@ def training_marginals(
         # A subset without spread may be fitted exactly where the shared location equals its value.
         points = [subsets.x[0][:, None], *frame.origin[1:, None, None]]
         placed = [points[shared.index(at)] for at in range(len(shared))]
-        singular = _over_own(*lax.stop_gradient((hypothesis, subsets, placed)), order).undecayed[:, 0] > UNDECAYED
+        singular = _over_own(*lax.stop_gradient((hypothesis, subsets, placed)), order).tail_mass[:, 0] > UNDECAYED
 
     def count(flags: Array) -> Array:
         return flags[factors.left].sum(axis=1)[:, None] + flags[factors.right].sum(axis=1)
@@ -308,4 +308,4 @@ def training_marginals(
     need = factors.need * ((count(singular) == 0) & (count(~tied) > 0))
     subsets = _without_padding(subsets, factors)
     found = _integrated(hypothesis, subsets, frame, factors._replace(need=need), order, 3, 16 * order)
-    return found._replace(undecayed=found.undecayed + count(singular))
+    return found._replace(tail_mass=found.tail_mass + count(singular))

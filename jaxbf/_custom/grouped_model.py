@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxbf._custom import grouped
 from jaxbf._custom.grouped import UNDECAYED, Parts
 from jaxbf._custom.model import CustomModel
-from jaxbf._engine.programs import Program
-from jaxbf._numerics.cells import Factors
-from jaxbf._numerics.lines import Value
-from jaxbf._protocol.mathematics import Lives, Marginals, Pool, RowMarginals
+from jaxbf._engine.compiling import CachedJit
+from jaxbf._numerics.adaptive_cubature import Factors
+from jaxbf._numerics.sinh_trapezoid import Value
+from jaxbf._protocol.mathematics import Marginals, RowMarginals, SubsetTable, SurvivalData
 from jaxbf._protocol.sample import Sample
 
 # A sample with a tie in every group and a larger error than this has a singularity that the cells did not chase.
@@ -39,14 +39,14 @@ class GroupedModel(CustomModel):
     def log_marginals_at(self, statistics: Parts, fractions: Array, order: int) -> Marginals:  # type: ignore[override]
         return _marginals(lax.map(lambda b: self._whole(statistics.weighted(b), order), fractions))
 
-    def pool_marginals(self, statistics: Parts, pool: Pool) -> RowMarginals:
-        log_m, error, undecayed = (part.reshape(len(part), -1) for part in self._training(statistics, pool))
+    def pool_marginals(self, statistics: Parts, pool: SubsetTable) -> RowMarginals:
+        log_m, error, tail_mass = (part.reshape(len(part), -1) for part in self._training(statistics, pool))
         tied, close = (
             (flags[pool.left].any(axis=1)[:, None] | flags[pool.right].any(axis=1)).ravel()
             for flags in (pool.tied, pool.close)
         )
         # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
-        failed = ~(undecayed <= UNDECAYED).all(axis=0)
+        failed = ~(tail_mass <= UNDECAYED).all(axis=0)
         all_tied = (pool.tied[pool.left].all(axis=1)[:, None] & pool.tied[pool.right].all(axis=1)).ravel()
         usable = ~(tied & failed) & ~(all_tied & (error > _UNRESOLVED).any(axis=0))
         return RowMarginals(
@@ -56,7 +56,7 @@ class GroupedModel(CustomModel):
     def training_nodes(self) -> int:
         return 2670
 
-    def infinite_marginal(self, statistics: Any, fractions: Any, pool: Pool | None, order: int) -> str | None:
+    def infinite_marginal(self, statistics: Any, fractions: Any, pool: SubsetTable | None, order: int) -> str | None:
         found = np.asarray(_diverging(self, statistics, fractions, pool, order))
         places = [f"the data at b = {np.max(b):.4g}" for b in fractions] + [
             f"a training sample of {', '.join(map(str, self.sizes))} untied value(s) from each group"
@@ -72,9 +72,9 @@ class GroupedModel(CustomModel):
         return None
 
     def _whole(self, groups: Parts, order: int) -> Value:
-        return _stacked([grouped.log_marginal(part, groups, order) for part in self._as_of_now(groups).parts])
+        return _stacked([grouped.log_marginal(part, groups, order) for part in self._retraced(groups).parts])
 
-    def _training(self, groups: Parts, pool: Pool) -> Value:
+    def _training(self, groups: Parts, pool: SubsetTable) -> Value:
         sizes = np.array(self.training_sizes(len(groups.group)))
         subsets = Parts(
             pool.values,
@@ -91,7 +91,7 @@ class GroupedModel(CustomModel):
         return _stacked(
             [
                 grouped.training_marginals(part, typical, subsets, pool.tied, factors, self.training_order)
-                for part in self._as_of_now(groups).parts
+                for part in self._retraced(groups).parts
             ]
         )
 
@@ -100,14 +100,14 @@ class GroupedModel(CustomModel):
 class CensoredModel(GroupedModel):
     """Made by `custom_model`, from hypotheses with survival functions."""
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return _marginals(self._whole(_parts(lives), order))
 
     def censored_nodes(self) -> int:
         return 500_000
 
 
-def _parts(lives: Lives) -> Parts:
+def _parts(lives: SurvivalData) -> Parts:
     return Parts(jnp.exp(lives.x.T), lives.p.T, jnp.exp(lives.c.T), lives.q.T, jnp.arange(len(lives.x)))
 
 
@@ -116,17 +116,17 @@ def _stacked(values: Sequence[Value]) -> Value:
 
 
 def _marginals(found: Value) -> Marginals:
-    return Marginals(found.log_value, found.error, ~(found.undecayed <= UNDECAYED).all(axis=-1))
+    return Marginals(found.log_value, found.error, ~(found.tail_mass <= UNDECAYED).all(axis=-1))
 
 
-def _diverges(model: GroupedModel, statistics: Any, fractions: Array, pool: Pool | None, order: int) -> Array:
+def _diverges(model: GroupedModel, statistics: Any, fractions: Array, pool: SubsetTable | None, order: int) -> Array:
     """For each fraction, and last for the untied training samples: under which hypotheses."""
-    groups = _parts(statistics) if isinstance(statistics, Lives) else statistics
-    found = lax.map(lambda b: model._whole(groups.weighted(b), order).undecayed, fractions)
+    groups = _parts(statistics) if isinstance(statistics, SurvivalData) else statistics
+    found = lax.map(lambda b: model._whole(groups.weighted(b), order).tail_mass, fractions)
     if pool is not None:
         untied = pool.real * ~(pool.tied[pool.left].any(axis=1)[:, None] | pool.tied[pool.right].any(axis=1))
-        found = jnp.vstack([found, jnp.where(untied, model._training(groups, pool).undecayed, 0).max(axis=(1, 2))])
+        found = jnp.vstack([found, jnp.where(untied, model._training(groups, pool).tail_mass, 0).max(axis=(1, 2))])
     return ~(found <= UNDECAYED)
 
 
-_diverging = Program(_diverges, "order")
+_diverging = CachedJit(_diverges, "order")

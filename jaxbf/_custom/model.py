@@ -95,7 +95,7 @@ class CustomModel(Model):
 
     def impossible_value(self, data: Sequence[Any], names: Sequence[str]) -> str | None:
         observations = _observations(list(map(jnp.asarray, data)), [np.ones(len(x), bool) for x in data])
-        for part in self._as_of_now(data).parts:
+        for part in self._retraced(data).parts:
             if len(found := np.flatnonzero(ruled_out(part, observations))):
                 value, group = float(observations.x[found[0]]), names[int(observations.group[found[0]])]
                 return (
@@ -104,12 +104,12 @@ class CustomModel(Model):
                 )
         return None
 
-    def _as_of_now(self, data: Any) -> Self:
+    def _retraced(self, data: Any) -> Self:
         parts = tuple(densities(part) if isinstance(part, Hypothesis) else part for part in self.parts)
         return with_parameters(self, {"parts": parts})
 
     def _all(self, data: Observations, b: Array, order: int) -> Cubature:
-        found = [log_marginal(part, data, b, order) for part in self._as_of_now(data).parts]
+        found = [log_marginal(part, data, b, order) for part in self._retraced(data).parts]
         return Cubature(*map(jnp.stack, zip(*found, strict=True)))
 
 

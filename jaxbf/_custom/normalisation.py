@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxbf._custom.coordinates import constrained
 from jaxbf._custom.hypothesis import Densities
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._families.intervals import posterior_grid
 
 _POINTS = 1024
 
 
-@Program
+@CachedJit
 def _log_density(hypothesis: Densities, x: Array) -> Array:
     """Of the first group, at parameters for which no constant is 1 by chance."""
     ranges = hypothesis.ranges + hypothesis.own_ranges

@@ -10,7 +10,7 @@ from jaxbf._custom.grouped_model import CensoredModel, GroupedModel
 from jaxbf._custom.hypothesis import MOST_OF_EACH_KIND, Hypothesis, densities
 from jaxbf._custom.model import CustomModel
 from jaxbf._custom.normalisation import unequal_constants
-from jaxbf._engine.programs import under_transformation
+from jaxbf._engine.compiling import under_transformation
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._protocol.model import Model

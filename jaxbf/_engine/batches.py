@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.jaxprs import largest_array
 from jaxbf._engine.lanes import Lanewise, Varying
 from jaxbf._engine.layout import power_of_two
@@ -50,7 +50,7 @@ def find_hardware(memory: int | None = None) -> Hardware:
     return Hardware(devices, is_cpu, workers, memory // workers)
 
 
-class Room(NamedTuple):
+class BatchLimits(NamedTuple):
     """The rows that a call's buffers hold on each device, and its bytes of working memory."""
 
     capacity: int
@@ -114,7 +114,12 @@ class RowFunction:
     """
 
     def __init__(
-        self, function: Callable[[Any], Any], rows: Any, room: Room, varying: Varying | None = None, few: bool = False
+        self,
+        function: Callable[[Any], Any],
+        rows: Any,
+        room: BatchLimits,
+        varying: Varying | None = None,
+        few: bool = False,
     ) -> None:
         self.rows, self.varying = rows, varying or (True,) * len(jax.tree.leaves(rows))
         example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
@@ -129,7 +134,7 @@ class RowFunction:
             jnp.moveaxis(leaf.at[places].get(mode="promise_in_bounds"), 0, -1) if varies else leaf[0]
             for leaf, varies in zip(jax.tree.leaves(self.rows), self.varying, strict=True)
         ]
-        return stored(self.lanewise(stored(leaves), len(places)))
+        return materialize(self.lanewise(materialize(leaves), len(places)))
 
     def over(self, count: Any) -> Any:
         """Rows of results, of which the first ``count`` are computed."""

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import batching
 
-from jaxbf._engine.fusion import HAS_NATIVE, by_platform, native
+from jaxbf._engine.fusion import HAS_ONE_KERNEL, as_one_kernel, by_platform
 
 
-class Kept(NamedTuple):
+class FilterBuffer(NamedTuple):
     """Integers in rows. ``count`` goes on rising once a row is full; a row's last place is for the overflow.
 
     ``below`` counts the values that were under the range.
@@ -24,13 +24,13 @@ class Kept(NamedTuple):
     below: Array
 
 
-def empty(buffer: Array) -> Kept:
-    return Kept(buffer, *jnp.zeros((2, len(buffer)), jnp.int64))
+def empty(buffer: Array) -> FilterBuffer:
+    return FilterBuffer(buffer, *jnp.zeros((2, len(buffer)), jnp.int64))
 
 
-def keep(kept: Kept, values: Array, low: Array, high: Array) -> Kept:
+def keep(kept: FilterBuffer, values: Array, low: Array, high: Array) -> FilterBuffer:
     """For each row, append its ``values`` from ``low`` to ``high``, in their order."""
-    return Kept(*_keep.bind(*kept, values, low, high))
+    return FilterBuffer(*_keep.bind(*kept, values, low, high))
 
 
 def _in_turn(buffer: Array, count: Array, below: Array, values: Array, low: Array, high: Array) -> tuple[Array, ...]:
@@ -85,5 +85,5 @@ def _as_more_rows(args: Any, axes: Any) -> tuple[Any, Any]:
     ), (0, 0, 0)
 
 
-_keep = by_platform("keep", lambda *args: args[:3], native(_in_turn) if HAS_NATIVE else _at_once, _at_once)
+_keep = by_platform("keep", lambda *args: args[:3], as_one_kernel(_in_turn) if HAS_ONE_KERNEL else _at_once, _at_once)
 batching.primitive_batchers[_keep] = _as_more_rows

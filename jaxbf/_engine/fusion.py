@@ -10,8 +10,8 @@ from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-# A JAX that compiles `native` otherwise than these do could abort the process, so it gets the slower plain loops.
-HAS_NATIVE = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+# A JAX that compiles `as_one_kernel` otherwise than these do could abort the process, so it gets the slower plain loops.
+HAS_ONE_KERNEL = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 T = TypeVar("T")
 
@@ -32,28 +32,28 @@ def _through_call(*values: Any) -> Any:
     return xla_metadata_call(lambda *values: values, inlineable="false")(*values)
 
 
-_stored = by_platform("stored", lambda *values: values, _through_call, lambda *values: values)
-_stored.def_impl(lambda *values: values)
-batching.primitive_batchers[_stored] = lambda values, axes: (_stored.bind(*values), axes)
+_materialize = by_platform("materialize", lambda *values: values, _through_call, lambda *values: values)
+_materialize.def_impl(lambda *values: values)
+batching.primitive_batchers[_materialize] = lambda values, axes: (_materialize.bind(*values), axes)
 
 
-def _stored_jvp(values: Any, tangents: Any) -> tuple[Any, Any]:
+def _materialize_jvp(values: Any, tangents: Any) -> tuple[Any, Any]:
     moving = [tangent for tangent in tangents if type(tangent) is not ad.Zero]
-    found = iter(_stored.bind(*moving))
-    return _stored.bind(*values), [tangent if type(tangent) is ad.Zero else next(found) for tangent in tangents]
+    found = iter(_materialize.bind(*moving))
+    return _materialize.bind(*values), [tangent if type(tangent) is ad.Zero else next(found) for tangent in tangents]
 
 
-ad.primitive_jvps[_stored] = _stored_jvp
-ad.primitive_transposes[_stored] = lambda cotangents, *_: cotangents
+ad.primitive_jvps[_materialize] = _materialize_jvp
+ad.primitive_transposes[_materialize] = lambda cotangents, *_: cotangents
 
 
-def stored(values: T) -> T:
+def materialize(values: T) -> T:
     """The same values, computed once and not again inside each loop that reads them."""
     leaves, structure = jax.tree.flatten(values)
-    return jax.tree.unflatten(structure, _stored.bind(*map(jnp.asarray, leaves)))
+    return jax.tree.unflatten(structure, _materialize.bind(*map(jnp.asarray, leaves)))
 
 
-def native(function: Callable[..., T]) -> Callable[..., T]:
+def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """On a CPU, compile the function as one piece of machine code.
 
     XLA's runtime otherwise dispatches each operation in a loop, which costs more than a tile of 64 values. The

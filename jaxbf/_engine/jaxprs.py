@@ -15,7 +15,7 @@ abs add and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate c
 custom_jvp_call div dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
 logistic lt max min mul ne neg not or pow reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_sum
 rem reshape round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice sqrt square
-squeeze stack stop_gradient stored sub tanh transpose unstack xor
+squeeze stack stop_gradient materialize sub tanh transpose unstack xor
 """
 _SHORT_LOOP = 4
 

@@ -47,18 +47,18 @@ class Operand(NamedTuple):
     varies: bool
 
 
-def stored(values: Any) -> Any:
-    """`fusion.stored`, and never overwritten by a loop that reads them.
+def materialize(values: Any) -> Any:
+    """`fusion.materialize`, and never overwritten by a loop that reads them.
 
     XLA's older emitters run such a loop one element at a time. It reuses an operand's memory only for the same shape.
     """
-    held = fusion.stored(jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), values))
+    held = fusion.materialize(jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), values))
     return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), held)
 
 
 def _before_spreading(value: Array, shape: tuple[int, ...]) -> Array:
     """XLA would compute a value again for each place that it is broadcast to."""
-    return stored(value) if math.prod(shape) > _FEW * value.size else value
+    return materialize(value) if math.prod(shape) > _FEW * value.size else value
 
 
 def in_lanes(operand: Operand, lanes: int) -> Array:
@@ -127,7 +127,7 @@ def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
         return functools.reduce(_REDUCTIONS[name], parts)
     if value.dtype == bool:
         # XLA does not vectorise a reduction of flags.
-        count = stored(stored(value.astype(float)).sum(axes))
+        count = materialize(materialize(value.astype(float)).sum(axes))
         return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
     if _WINDOW < max(lengths, default=0) <= _FEW * _WINDOW:
         axis = axes[lengths.index(max(lengths))]
@@ -180,12 +180,14 @@ def _dynamic_slice(equation: Any, operands: list[Operand], lanes: int) -> Any:
     if (place := _common_place(operands[1:])) is None:
         return None
     # XLA does not vectorise a loop that also slices an array at a place that it must read first.
-    return stored(_bind(equation, [operands[0].value, *place], slice_sizes=(*equation.params["slice_sizes"], lanes)))
+    return materialize(
+        _bind(equation, [operands[0].value, *place], slice_sizes=(*equation.params["slice_sizes"], lanes))
+    )
 
 
 def _dynamic_update(equation: Any, operands: list[Operand], lanes: int) -> Any:
     place = _common_place(operands[2:])
-    return place and _bind(equation, [in_lanes(operands[0], lanes), stored(in_lanes(operands[1], lanes)), *place])
+    return place and _bind(equation, [in_lanes(operands[0], lanes), materialize(in_lanes(operands[1], lanes)), *place])
 
 
 def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
@@ -195,7 +197,7 @@ def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
         return None
     numbers = numbers._replace(offset_dims=(*numbers.offset_dims, equation.outvars[0].aval.ndim))
     sizes = (*equation.params["slice_sizes"], lanes)
-    return stored(_bind(equation, [array.value, indices.value], dimension_numbers=numbers, slice_sizes=sizes))
+    return materialize(_bind(equation, [array.value, indices.value], dimension_numbers=numbers, slice_sizes=sizes))
 
 
 def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
@@ -219,12 +221,14 @@ def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
     def spread(side: int) -> Array:
         (value, varies), order = operands[side], sorted(places[side], key=places[side].__getitem__)
         value = jnp.asarray(value, equation.outvars[0].aval.dtype).transpose([*order, *[len(order)] * varies])
-        return lax.broadcast_in_dim(stored(value), shape, [*sorted(places[side].values()), *[len(shape) - 1] * varies])
+        return lax.broadcast_in_dim(
+            materialize(value), shape, [*sorted(places[side].values()), *[len(shape) - 1] * varies]
+        )
 
     product = spread(0) * spread(1)
     found = _reduced("reduce_sum", product, tuple(places[0][axis] for axis in summed[0]))
     wanted = [*(places[0][axis] for axis in (*paired[0], *free[0])), *(places[1][axis] for axis in free[1])]
-    return stored(found).transpose([*(sorted(wanted).index(place) for place in wanted), len(wanted)])
+    return materialize(found).transpose([*(sorted(wanted).index(place) for place in wanted), len(wanted)])
 
 
 _RULES: dict[str, Callable[[Any, list[Operand], int], Any]] = {
@@ -238,6 +242,6 @@ _RULES: dict[str, Callable[[Any, list[Operand], int], Any]] = {
     "pad": _pad,
     "reshape": _reshape,
     "slice": _slice,
-    "stored": lambda equation, operands, _: stored([value for value, _ in operands]),
+    "materialize": lambda equation, operands, _: materialize([value for value, _ in operands]),
     "transpose": _transpose,
 } | dict.fromkeys(_REDUCTIONS, _reduce)

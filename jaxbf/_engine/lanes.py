@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxbf._engine import lane_rules
-from jaxbf._engine.lane_rules import Operand, in_lanes, stored
+from jaxbf._engine.lane_rules import Operand, in_lanes, materialize
 
 # For each value, whether it differs between the lanes.
 Varying = tuple[bool, ...]
@@ -97,7 +97,7 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
             and any(atom in arguments for atom in _variables(equation.invars))
         ):
             # The total of a loop would be updated in place, which XLA's older emitters do not vectorise.
-            operands = [Operand(stored(value) if varies else value, varies) for value, varies in operands]
+            operands = [Operand(materialize(value) if varies else value, varies) for value, varies in operands]
         if not any(varying):
             found = lane_rules.unchanged(equation, [operand.value for operand in operands])
         elif name in _CALLS:
@@ -138,7 +138,7 @@ def _scan(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[A
 
     def step(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         # XLA does not vectorise a loop that also slices an array at a place that it must read first.
-        row = stored(row) if row and params["unroll"] < params["length"] else row
+        row = materialize(row) if row and params["unroll"] < params["length"] else row
         found = _call(body, [*values[:first], *state, *row], varying, lanes, varying[first:last])
         return found[: last - first], found[last - first :]
 
@@ -210,7 +210,7 @@ def _varying_after(equation: Any, inputs: Varying) -> Varying:
         return _settled_while(params, inputs)[0][params["cond_nconsts"] + params["body_nconsts"] :]
     if name == "cond":
         return _varying_of_branches(params["branches"], inputs)
-    return inputs if name == "stored" else (True,) * len(equation.outvars)
+    return inputs if name == "materialize" else (True,) * len(equation.outvars)
 
 
 def _settled(body: Any, inputs: Varying, first: int, last: int) -> Varying:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.interpreters import batching
 
 from jaxbf._engine import jaxprs
-from jaxbf._engine.fusion import HAS_NATIVE, by_platform
+from jaxbf._engine.fusion import HAS_ONE_KERNEL, by_platform
 from jaxbf._engine.settings import default_device, in_own_settings
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ class Layout(NamedTuple):
     target: Target
     lanes: int
     turns: int
-    is_native: bool
+    is_one_kernel: bool
     stretch: int
 
 
@@ -58,7 +58,7 @@ def choose_layout(target: Target, kernel: Any, most: int, operands: int, variant
     Each tile serves this many ``variants`` of a model.
     """
     weight = -(-jaxprs.largest_array(kernel) // PROBE_LANES)
-    if HAS_NATIVE and target.is_cpu and weight <= 32 and jaxprs.is_elementwise(kernel):
+    if HAS_ONE_KERNEL and target.is_cpu and weight <= 32 and jaxprs.is_elementwise(kernel):
         # Short tiles stay in the first cache and waste little on padding; longer ones have less overhead.
         return Layout(target, 64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
     room = (

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import batching
 
-from jaxbf._engine.fusion import by_platform, stored
+from jaxbf._engine.fusion import by_platform, materialize
 
 T = TypeVar("T")
 _FEW, _LONG, _LANES = 2, 256, 32
@@ -61,7 +61,7 @@ def leading_sum(block_sum: Callable[..., Array], columns: tuple[Array, ...], cou
 
     @jax.jit
     def one(step: Array) -> Array:
-        return block_sum(*stored([lax.dynamic_slice_in_dim(part, step * block, block, -1) for part in columns]))
+        return block_sum(*materialize([lax.dynamic_slice_in_dim(part, step * block, block, -1) for part in columns]))
 
     zero, steps = jnp.zeros_like(one.eval_shape(jnp.int64(0))), jnp.ceil(count / block).astype(jnp.int64)
     return lax.fori_loop(jnp.int64(0), steps, lambda step, so_far: so_far + one(step), zero)

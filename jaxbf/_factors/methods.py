@@ -6,11 +6,11 @@ import jax
 
 from jaxbf._engine.precision import in_float64, is_traced
 from jaxbf._errors import InputError
-from jaxbf._factors.evaluate import Problem, raise_or_warn
-from jaxbf._factors.options import Options
+from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
+from jaxbf._training.options import Options
 
 
 @in_float64

@@ -7,21 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._engine.batches import RowFunction
-from jaxbf._factors.pipeline import Evidence
+from jaxbf._factors.core import MarginalRatios
 
 
-def misses(evidence: Evidence, tolerance: Any) -> Array:
+def misses(evidence: MarginalRatios, tolerance: Any) -> Array:
     """Which fractions have an error that is too large or unknown. A factor adds the errors of two."""
     return ~(evidence.error <= tolerance / 2).all(axis=-1)
 
 
-def refined(evidence: Evidence, larger: RowFunction, places: Array, count: Array, tolerance: Any) -> Evidence:
+def refined(
+    evidence: MarginalRatios, larger: RowFunction, places: Array, count: Array, tolerance: Any
+) -> MarginalRatios:
     """The evidence, with what misses the tolerance in the rows at the first ``count`` places computed again.
 
     A fraction that is accurate stays, so a result does not depend on what else was asked for.
     """
 
-    def redo(chunk: Array, evidence: Evidence) -> Evidence:
+    def redo(chunk: Array, evidence: MarginalRatios) -> MarginalRatios:
         own = places[jnp.minimum(chunk * larger.lanes + jnp.arange(larger.lanes), count - 1)]
         old = jax.tree.map(lambda leaf: leaf[own], evidence)
         missed = misses(old, tolerance)

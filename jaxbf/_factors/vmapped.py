@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._engine.batches import Room, RowFunction, find_hardware
+from jaxbf._engine.batches import BatchLimits, RowFunction, find_hardware
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import in_own_settings
-from jaxbf._factors import pipeline
+from jaxbf._factors import core
 from jaxbf._factors.refining import misses, refined
 from jaxbf._numerics.quick_rule import FINE
 from jaxbf._protocol.model import Model
@@ -23,28 +23,30 @@ _MANY = 256
 # The quick rule's estimate is cautious, so what passes this is as accurate as a single call.
 _TOLERANCE = 2e-10
 
-Weighed = tuple[Array, pipeline.Evidence]
+StatusAndRatios = tuple[Array, core.MarginalRatios]
 
 
-def weigh_data(model: Model, data: Any, fractions: Array, methods: tuple[str, ...], order: int | None) -> Weighed:
+def ratios_of_data(
+    model: Model, data: Any, fractions: Array, methods: tuple[str, ...], order: int | None
+) -> StatusAndRatios:
     """The status of the data and their evidence for these methods. An ``order`` of None is the model's own."""
 
-    def one(model: Model, data: Any, fractions: Array) -> Weighed:
-        _, statistics, n, status = pipeline.prepare(model, data)
-        weigh = functools.partial(pipeline.weigh, model, statistics, n)
-        return status, pipeline.weigh_for(
-            methods, lambda b, adjusted: weigh(b, order or model.order, adjusted), fractions
+    def one(model: Model, data: Any, fractions: Array) -> StatusAndRatios:
+        _, statistics, n, status = core.prepare(model, data)
+        marginal_ratios = functools.partial(core.marginal_ratios, model, statistics, n)
+        return status, core.ratios_for_methods(
+            methods, lambda b, adjusted: marginal_ratios(b, order or model.order, adjusted), fractions
         )
 
     batched = jax.custom_batching.custom_vmap(one)
 
     @batched.def_vmap
     @in_own_settings
-    def _(size: int, is_batched: Any, *args: Any) -> tuple[Weighed, Any]:
+    def _(size: int, is_batched: Any, *args: Any) -> tuple[StatusAndRatios, Any]:
         if size < _MANY or not any(jax.tree.leaves(is_batched[1])):
             found = jax.vmap(one, jax.tree.map(lambda own: 0 if own else None, tuple(is_batched)))(*args)
         else:
-            found = _Batch(size, args, tuple(is_batched)).weigh(one, methods, order is None)
+            found = _Batch(size, args, tuple(is_batched)).marginal_ratios(one, methods, order is None)
         return found, jax.tree.map(lambda _: True, found)
 
     # The quick rules have no derivatives, so those come from the full rule.
@@ -58,7 +60,7 @@ def weigh_data(model: Model, data: Any, fractions: Array, methods: tuple[str, ..
     return differentiable(model, data, fractions)
 
 
-def _batched_like(args: Any, results: Weighed) -> Weighed:
+def _batched_like(args: Any, results: StatusAndRatios) -> StatusAndRatios:
     """The same results, each with the axis of any vmap over an argument, as JAX needs those of the rule above to be."""
     zero = sum(
         0 * jnp.any(leaf != 0).astype(jnp.int32)
@@ -73,7 +75,7 @@ class _Batch:
 
     def __init__(self, size: int, args: tuple[Any, ...], is_batched: tuple[Any, ...]) -> None:
         self.size, self.args, self.is_batched, hardware = size, args, is_batched, find_hardware()
-        self.room = Room(power_of_two(size), hardware.memory, hardware.is_cpu)
+        self.room = BatchLimits(power_of_two(size), hardware.memory, hardware.is_cpu)
 
     def rows_of(self, function: Any, few: bool = False) -> RowFunction:
         (leaves, structure), flags = jax.tree.flatten(self.args), jax.tree.leaves(self.is_batched)
@@ -90,7 +92,7 @@ class _Batch:
     def over(self, function: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[: self.size], self.rows_of(function).over(self.size))
 
-    def weigh(self, full: Any, methods: tuple[str, ...], may_be_quick: bool) -> Weighed:
+    def marginal_ratios(self, full: Any, methods: tuple[str, ...], may_be_quick: bool) -> StatusAndRatios:
         (model, data, fractions), is_batched = self.args, self.is_batched
         if not (may_be_quick and isinstance(data, Sample) and not is_batched[1].mask):
             return self.over(full)
@@ -98,15 +100,15 @@ class _Batch:
             return self.over(full)
         tables = quick_tables(model, 1.0 * data.mask.sum(axis=1), fractions, FINE) if has_table(model) else None
 
-        def quickly(model: Model, data: Sample, fractions: Array) -> Weighed:
-            _, statistics, n, status = pipeline.prepare(model, data, in_place=True)
+        def quickly(model: Model, data: Sample, fractions: Array) -> StatusAndRatios:
+            _, statistics, n, status = core.prepare(model, data, in_place=True)
 
-            def weigh(b: Array, adjusted: bool) -> pipeline.Evidence:
+            def marginal_ratios(b: Array, adjusted: bool) -> core.MarginalRatios:
                 if adjusted:
-                    return pipeline.weigh(model, statistics, n, b, model.order, True)
-                return pipeline.weigh_quickly(model, statistics, n, b, tables, FINE)
+                    return core.marginal_ratios(model, statistics, n, b, model.order, True)
+                return core.quick_marginal_ratios(model, statistics, n, b, tables, FINE)
 
-            return status, pipeline.weigh_for(methods, weigh, fractions)
+            return status, core.ratios_for_methods(methods, marginal_ratios, fractions)
 
         status, evidence = self.over(quickly)
         missed = has_value(status) & misses(evidence, _TOLERANCE).any(axis=1)

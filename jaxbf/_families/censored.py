@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import sparse_sum
-from jaxbf._families.lives import extent, pooled, rounding
-from jaxbf._numerics.condensing import two_point_bins
+from jaxbf._families.survival import extent, pooled, rounding
+from jaxbf._numerics.adaptive_trapezoid import integrate_peak, sinh_map
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp, magnitude
 from jaxbf._numerics.maps import DEPTH, Integral
+from jaxbf._numerics.moment_matching import two_point_bins
 from jaxbf._numerics.special import (
     LOG_2PI,
     TAIL_ORDER,
@@ -28,8 +29,7 @@ from jaxbf._numerics.special import (
     stirling_remainder,
     trigamma_excess,
 )
-from jaxbf._numerics.zooming import integrate_peak, sinh_map
-from jaxbf._protocol.mathematics import Lives, Marginals
+from jaxbf._protocol.mathematics import Marginals, SurvivalData
 
 # Below this s every integrand is a pure power of the shape.
 _POWER_LAW = -50.0
@@ -58,14 +58,14 @@ class Family(NamedTuple):
     ``has_gumbel_limit`` says that a huge shape only moves the distribution, so that s itself acts like a shape.
     """
 
-    over_scale: Callable[[Array, Lives, int], Integral]
+    over_scale: Callable[[Array, SurvivalData, int], Integral]
     terms: Terms
     log_prior: Callable[[Array], Any] = lambda s: 0.0
     has_gumbel_limit: bool = False
 
 
-def _weibull(s: Array, lives: Lives, order: int) -> Integral:
-    shape, top, a = stored(exp(s)), extent(lives)[2][:, None], lives.p.sum(axis=1, keepdims=True)
+def _weibull(s: Array, lives: SurvivalData, order: int) -> Integral:
+    shape, top, a = materialize(exp(s)), extent(lives)[2][:, None], lives.p.sum(axis=1, keepdims=True)
     like = top * shape
 
     def term(y: Array, weight: Array) -> Array:
@@ -74,11 +74,11 @@ def _weibull(s: Array, lives: Lives, order: int) -> Integral:
     total = sparse_sum(term, lives.x.T, lives.p.T, like) + sparse_sum(term, lives.c.T, lives.q.T, like)
     slope = (lives.p * (lives.x - top)).sum(axis=1, keepdims=True)
     log_gamma = (a - 0.5) * log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)
-    log_gamma, slope, log_total = stored((log_gamma, slope, log(total)))
+    log_gamma, slope, log_total = materialize((log_gamma, slope, log(total)))
     return Integral(log_gamma + (a - 1) * s + shape * slope - a * log_total, 0.0)
 
 
-def log_exponential(lives: Lives) -> tuple[Array, Array]:
+def log_exponential(lives: SurvivalData) -> tuple[Array, Array]:
     """With one mean for all the groups, and with one for each."""
     return tuple(_weibull(jnp.zeros(1), part, 0).log_value.sum() for part in (pooled(lives), lives))  # type: ignore[return-value]
 
@@ -86,13 +86,13 @@ def log_exponential(lives: Lives) -> tuple[Array, Array]:
 def _by_quadrature(terms: Terms, **others: Any) -> Family:
     density, survival, place, _ = terms
 
-    def over_scale(s: Array, lives: Lives, order: int) -> Integral:
+    def over_scale(s: Array, lives: SurvivalData, order: int) -> Integral:
         last, s = extent(lives)[1][:, None, None], s[:, None]
-        centre, unit = stored(place(s))
+        centre, unit = materialize(place(s))
 
         def log_f(w: Array) -> tuple[Array, float]:
             v, log_slope = sinh_map(w)
-            origin = stored(centre + unit * v)
+            origin = materialize(centre + unit * v)
 
             def total(function: Any, times: Array, weights: Array) -> Array:
                 def term(y: Array, weight: Array) -> Array:
@@ -132,7 +132,7 @@ def _bounded(s: Array, y: Array) -> Array:
 
 
 def _gamma_survival(s: Array, y: Array, order: int) -> Array:
-    return log_gamma_survival(stored(exp(s)), _bounded(s, y), TAIL_ORDER if order > 32 else 8)
+    return log_gamma_survival(materialize(exp(s)), _bounded(s, y), TAIL_ORDER if order > 32 else 8)
 
 
 def _softplus(s: Array) -> Array:
@@ -146,8 +146,8 @@ def _log_cdf(v: Array) -> Array:
 
 def _log_power(s: Array, y: Array) -> tuple[Array, Array, Array]:
     """For the generalized exponential: λx, log F of an exponential, and log(−log F) of its own."""
-    rate, log_cdf = stored((exp(jnp.minimum(y, 100.0)), _log_cdf(y)))
-    return rate, log_cdf, stored(s + jnp.where(y > 3.7, -rate, log(-log_cdf)))
+    rate, log_cdf = materialize((exp(jnp.minimum(y, 100.0)), _log_cdf(y)))
+    return rate, log_cdf, materialize(s + jnp.where(y > 3.7, -rate, log(-log_cdf)))
 
 
 def _genexp_density(s: Array, y: Array, order: int) -> Array:
@@ -170,7 +170,12 @@ WEIBULL = Family(
     ),
 )
 GAMMA = _by_quadrature(
-    Terms(lambda s, y, _: log_gamma_kernel(stored(exp(s)), _bounded(s, y)), _gamma_survival, _gamma_place, _gamma_ends),
+    Terms(
+        lambda s, y, _: log_gamma_kernel(materialize(exp(s)), _bounded(s, y)),
+        _gamma_survival,
+        _gamma_place,
+        _gamma_ends,
+    ),
     log_prior=_gamma_prior,
 )
 # Its shape is 1/σ.
@@ -193,13 +198,13 @@ GENEXP = _by_quadrature(
 )
 
 
-def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 1] = 0) -> Integral:
+def log_marginal(family: Family, lives: SurvivalData, order: int, side: Literal[-1, 0, 1] = 0) -> Integral:
     """With one shape and a scale for each group: over all shapes, or those below or above 1."""
     nodes = max(order // 2, min(3 * order // 4, 96))
     lost: Any = 0.0
     if family is not WEIBULL and lives.x.shape[1] > _MOST_TIMES:
         (x, p, error), (c, q, other) = (jax.vmap(two_point_bins)(*part) for part in (lives[:2], lives[2:]))
-        lives, lost = Lives(x, p, c, q), (error + other).sum()
+        lives, lost = SurvivalData(x, p, c, q), (error + other).sum()
     first, _, top = extent(lives)
     rate = lives.p.sum() - len(top)
     # The shape at which the likelihood ends is near 1 over the spread, or its square.
@@ -215,7 +220,7 @@ def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 
             t, log_slope = w - exp(-w), log1p(exp(-w))
             is_wide = side < 0 or family.has_gumbel_limit
             s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
-        near = stored(jnp.maximum(s, _POWER_LAW))
+        near = materialize(jnp.maximum(s, _POWER_LAW))
         value, error = family.over_scale(near, lives, max(2 * nodes // 3 - 1, 16))
         return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(
             jnp.atleast_2d(error), axis=0
@@ -232,15 +237,15 @@ def log_marginal(family: Family, lives: Lives, order: int, side: Literal[-1, 0, 
     return Integral(value, error + lost + 2 * EPSILON * lax.stop_gradient(lives.p.sum() / rate))
 
 
-def marginals_of(lives: Lives, *found: Integral) -> Marginals:
+def marginals_of(lives: SurvivalData, *found: Integral) -> Marginals:
     log_m = jnp.stack([value for value, _ in found])
     return Marginals(log_m, jnp.stack([jnp.asarray(error, float) for _, error in found]) + rounding(lives, log_m))
 
 
-def equal_or_not(family: Family, lives: Lives, order: int) -> Marginals:
+def equal_or_not(family: Family, lives: SurvivalData, order: int) -> Marginals:
     return marginals_of(lives, log_marginal(family, pooled(lives), order), log_marginal(family, lives, order))
 
 
-def around_exponential(family: Family, lives: Lives, order: int) -> Marginals:
+def around_exponential(family: Family, lives: SurvivalData, order: int) -> Marginals:
     below, above = log_marginal(family, lives, order, -1), log_marginal(family, lives, order, 1)
     return marginals_of(lives, below, Integral(log_exponential(lives)[0], 0.0), above)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbf._families.moments import Moments
 from jaxbf._numerics.tails import f_tails, hypergeometric, normal_two_sided
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.reporting import ClassicalTest
 
 # A report warns when a test of the model's assumption has a p-value below this.
 CAUTION_LEVEL = 0.01

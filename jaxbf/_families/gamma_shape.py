@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import exp, log
@@ -31,8 +31,8 @@ def log_shape_integral(blocks: Array, present: Any, t: Array, order: int) -> Int
 
     def log_power(u: Array) -> Array:
         """The log integrand in u = log ν, without −tν and a constant."""
-        shape = stored(jnp.exp(jnp.maximum(u, _POWER_LAW)))
-        remainders = jnp.where(present[:, None], stored(stirling_remainder(blocks[:, None] * shape)), 0).sum(0)
+        shape = materialize(jnp.exp(jnp.maximum(u, _POWER_LAW)))
+        remainders = jnp.where(present[:, None], materialize(stirling_remainder(blocks[:, None] * shape)), 0).sum(0)
         linear = 0.5 * freedom * (u + jnp.minimum(u - _POWER_LAW, 0.0))
         return linear + remainders - count * stirling_remainder(shape) + 0.5 * log(trigamma_excess(shape))
 
@@ -85,7 +85,7 @@ def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
 
 def tabulated_shape_integral(table: Array, blocks: Array, t: Array, rule: QuickRule) -> Integral:
     """`log_shape_integral` from the table for these blocks."""
-    y = stored(log(t / _freedom(blocks)))
+    y = materialize(log(t / _freedom(blocks)))
     value, error = _panels(rule).look_up(table, y)
     return Integral(value - 0.5 * _freedom(blocks) * y, error + rule.floor)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum
 from jaxbf._families.genexp_rate import Lifetimes
@@ -44,26 +44,26 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     n = data.weight.sum()
     a, (u, weights) = b * n, _nodes(b * n, -(data.weight * data.log_x).sum() / n, rule)
     near = jnp.maximum(u, _LINEAR)
-    rate = stored(exp(near))
+    rate = materialize(exp(near))
 
     def minus_log_cdf(x: Array, weight: Array) -> Array:
         # A few factors share a log, and cannot underflow together unless the data are extreme.
         factors = jnp.where(weight > 0, one_minus_exp(-rate[:, None] * x, rule.is_rough), 1).reshape(
             len(u), -1, FEW_TERMS
         )
-        return -rule.log(stored(factors.prod(axis=-1))).sum(axis=-1)
+        return -rule.log(materialize(factors.prod(axis=-1))).sum(axis=-1)
 
     z_near = b * leading_sum(minus_log_cdf, (data.x, data.weight), batch_max(n))
-    z = stored(z_near + a * (near - u))
-    is_upper, (closeness, least) = z > a + 1, stored(_closeness(a, z))
+    z = materialize(z_near + a * (near - u))
+    is_upper, (closeness, least) = z > a + 1, materialize(_closeness(a, z))
     place = jnp.where(is_upper, closeness, (closeness - least) * (1 / (1 - least)))
     series = series_at([jnp.where(is_upper, upper, lower) for lower, upper in table.T[:-1]], 2 * place - 1)
-    tail = stored(weights * closeness * series * rule.exp(a * (1 + u - rate)))
-    both = stored(weights * rule.exp(a * (near - rate - log(z * (1 / a))) + z_near))
+    tail = materialize(weights * closeness * series * rule.exp(a * (1 + u - rate)))
+    both = materialize(weights * rule.exp(a * (near - rate - log(z * (1 / a))) + z_near))
     found = [summed(jnp.where(is_upper == above, tail, both - tail), rule) for above in (False, True)]
     value, error = map(jnp.stack, zip(*found, strict=True))
     # Where the shape is huge z is tiny, and has lost digits to the rounding of the factors.
-    total, lost = (jnp.dot(np.ones(len(z)), stored(terms)) for terms in (both, both * a / z))
+    total, lost = (jnp.dot(np.ones(len(z)), materialize(terms)) for terms in (both, both * a / z))
     rounding = 4 * a * (rule.epsilon + EPSILON * (8 + lost / total))
     # The shared logs do not serve for condensed data, which have weights, nor where their products underflow.
     is_plain = (data.weight * (1 - data.weight) == 0).all() & (data.smallest > 1e-40)
@@ -77,13 +77,13 @@ def _nodes(a: Array, dispersion: Array, rule: QuickRule) -> tuple[Array, Array]:
     ``dispersion`` is the log of the arithmetic over the geometric mean, from which the best fit is guessed.
     """
     shape = (3 - dispersion + jnp.sqrt((dispersion - 3) ** 2 + 24 * dispersion)) / (12 * dispersion)
-    fitted, error = stored((log(1.28 * shape * lax.rsqrt(0.64 + shape)), jnp.sqrt(0.7 + 1 / shape)))
+    fitted, error = materialize((log(1.28 * shape * lax.rsqrt(0.64 + shape)), jnp.sqrt(0.7 + 1 / shape)))
     reach, (t, weights) = right_reach(a, rule), even_nodes(rule.order)
     high = jnp.maximum(fitted + jnp.minimum(error, 2) * reach, 1.1 * reach) + 0.1
     low = jnp.minimum(fitted - 0.8 * jnp.minimum(error, 2) * reach, -0.8 * reach)
     unit = lax.rsqrt(a)
     tail = 3 * jnp.expm1(jnp.minimum(rule.depth / (a - 1), 600))
-    growth = stored(jnp.log1p(tail / unit) * np.exp(-_BEND * (1 + t)))
-    low, high, stretch = stored((low, high, unit * exp(growth)))
+    growth = materialize(jnp.log1p(tail / unit) * np.exp(-_BEND * (1 + t)))
+    low, high, stretch = materialize((low, high, unit * exp(growth)))
     half = (high - low) / 2
-    return stored((high + half * (t - 1) - (stretch - unit), weights * (half + _BEND * growth * stretch)))
+    return materialize((high + half * (t - 1) - (stretch - unit), weights * (half + _BEND * growth * stretch)))

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import long_sum
-from jaxbf._numerics.condensing import condense
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.moment_matching import condense
 from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, TAIL_ORDER, log_gamma_tail, stirling_remainder
 
 # Axis 0 of every array of nodes runs over the two hypotheses.
@@ -90,19 +90,19 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
     mean_excess = (data.weight * data.excess).sum() / n
 
     def log_integrand(u: Array, tail_order: int = TAIL_ORDER) -> Array:
-        u = stored(u)
+        u = materialize(u)
         near = jnp.maximum(u, _LINEAR)
-        rate = stored(exp(near))
+        rate = materialize(exp(near))
         scaled = b * _scaled_hazard_sum(data, near, rate)
         z_near = scaled * exp(-rate * data.smallest)
-        z_near, z = stored((z_near, z_near + a * (near - u)))
+        z_near, z = materialize((z_near, z_near + a * (near - u)))
         both = a * (near - log(scaled / a + (near - u)) - rate * mean_excess) + z_near
         upper = z > a + 1
         exponential = -a * jnp.where(u < _LINEAR, -1 - u, exp_remainder(near))
         tail = (
             exponential + log_gamma_tail(a, z, upper, tail_order) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
         )
-        tail, both = stored((tail, both))
+        tail, both = materialize((tail, both))
         rest = both + log1p(-exp(jnp.minimum(tail - both, -1e-3)))
         return jnp.where(upper == _ABOVE, tail, rest)
 
@@ -138,7 +138,7 @@ def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
     """−Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
     decay, growth = exp(-rate * data.smallest), exp(jnp.minimum(rate * data.smallest, 2.0))
 
-    decay, growth = stored((decay, growth))
+    decay, growth = materialize((decay, growth))
 
     def term(row: tuple[Array, ...]) -> Array:
         x, log_x, excess, weight = row

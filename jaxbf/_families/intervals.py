@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._protocol.words import Estimate
+from jaxbf._protocol.reporting import Estimate
 
 LEVELS = np.array([0.5, 0.025, 0.975])
 _DEPTH, _BISECTIONS = 22.0, 44

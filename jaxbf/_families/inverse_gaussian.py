@@ -6,12 +6,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics.adaptive_trapezoid import integrate_peak, sinh_map
 from jaxbf._numerics.elementary import exp, log, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral
 from jaxbf._numerics.quick_rule import QuickRule, log_shape_nodes, summed
-from jaxbf._numerics.zooming import integrate_peak, sinh_map
 
 _ASYMPTOTIC = 18.0
 _SERIES = [[1 / (math.factorial(j) * math.gamma(j + 1 + order)) for j in range(36)] for order in (-0.25, 0.25)]
@@ -21,10 +21,10 @@ _FAR_SERIES = [math.prod(((2 * i + 1) ** 2 - 0.25) / (8 * (i + 1)) for i in rang
 def _log_bessel_sum(log_z: Array) -> Array:
     """log of exp(−z)·(I_(−1/4)(z) + I_(1/4)(z))."""
     near, far = jnp.minimum(log_z, math.log(_ASYMPTOTIC)), jnp.maximum(log_z, math.log(_ASYMPTOTIC))
-    half = stored(0.5 * exp(near))
+    half = materialize(0.5 * exp(near))
     series = polynomial(_SERIES[0], half**2) + exp(0.5 * (near - math.log(2))) * polynomial(_SERIES[1], half**2)
     is_near = log_z < math.log(_ASYMPTOTIC)
-    factor = stored(jnp.where(is_near, series, polynomial(_FAR_SERIES, exp(-far))))
+    factor = materialize(jnp.where(is_near, series, polynomial(_FAR_SERIES, exp(-far))))
     return log(factor) + jnp.where(
         is_near, -0.25 * (near - math.log(2)) - 2 * half, 0.5 * (math.log(2 / math.pi) - far)
     )
@@ -50,8 +50,8 @@ def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rul
     centre, rate, log_f = _integrand(counts, log_means, spread)
     power = jnp.maximum(counts.sum() - len(counts), 0) / 2 + 0.5
     v, weights = log_shape_nodes(power, rate, rule.with_nodes(0.8))
-    log_values = stored(log_f(stored(v + log(2 * power / counts.sum()))))
-    value, error = summed(weights * exp(log_values - (top := stored(log_values.max()))), rule)
+    log_values = materialize(log_f(materialize(v + log(2 * power / counts.sum()))))
+    value, error = summed(weights * exp(log_values - (top := materialize(log_values.max()))), rule)
     return _completed(Integral(value + top, error), counts.sum(), centre)
 
 
@@ -62,7 +62,7 @@ def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, A
     log_rates, constants = jnp.log(jnp.where(present, counts, 1) / 4) - log_means, math.log(math.pi / 2) - log_means / 2
 
     def log_f(v: Array) -> Array:
-        blocks = _log_bessel_sum(stored(centre + v) + log_rates[:, None]) + constants[:, None]
+        blocks = _log_bessel_sum(materialize(centre + v) + log_rates[:, None]) + constants[:, None]
         return 0.5 * (total * v - spread * jnp.exp(centre) * exp(v)) + jnp.where(present[:, None], blocks, 0).sum(0)
 
     return centre, total / 2 - present.sum() / 4, log_f

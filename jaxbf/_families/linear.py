@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxbf._constraints.statements import Statements
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import EPSILON, is_traced
-from jaxbf._engine.programs import Program
 from jaxbf._families import intervals
 from jaxbf._families.constrained import Constrained
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener, log_densities, log_measures
 from jaxbf._numerics.orthogonal import orthogonalised
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Marginals, RowMarginals
-from jaxbf._protocol.words import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 
 # The least singular value of a usable training sample, and that of one which is nearly tied.
 _SINGULAR, _CLOSE = 1e-10, 1e-4
@@ -118,10 +118,10 @@ def _tested(model: LinearModel, statistics: Any, statements: Statements) -> tupl
     return distances(statements, coordinates, student)[1], jnp.sign(first[:, 0]), student.freedom
 
 
-_tests = Program(_tested, "statements")
+_tests = CachedJit(_tested, "statements")
 
 
-@Program
+@CachedJit
 def _combinations(model: LinearModel, statistics: Any, rows: Array) -> tuple[Array, Array, Array]:
     coordinates, student = model.coordinates(statistics), model.student(statistics, 1.0)
     normals, offsets = student.standardised(*coordinates.rows(rows))

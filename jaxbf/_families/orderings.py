@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.maps import DEPTH, Integral, integrate
-from jaxbf._numerics.nearest import scale_nodes
-from jaxbf._numerics.running import Forest, forest_of, log_ordered, panel_edges, pooled
+from jaxbf._numerics.projection import scale_nodes
+from jaxbf._numerics.recursive_integration import Forest, forest_of, log_ordered, panel_edges, pooled
 from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel
 
 

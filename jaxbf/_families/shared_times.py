@@ -16,16 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import batch_max
 from jaxbf._families.censored import GAMMA, Family
-from jaxbf._families.lives import pooled
+from jaxbf._families.survival import pooled
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.maps import Integral
-from jaxbf._protocol.lives import count_in_use
-from jaxbf._protocol.mathematics import Lives, Marginals
+from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.survival import count_in_use
 
 # A step takes this many shapes for this many samples, which stays in the cache.
 _SHAPES, _TILE = 4, 64
@@ -47,7 +47,7 @@ class Samples(NamedTuple):
     least distance in logs that ends its likelihood at large shapes, and ``places`` restores the caller's order.
     """
 
-    picks: Lives
+    picks: SurvivalData
     spread: Array
     gaps: Array
     counts: Array
@@ -62,7 +62,7 @@ class Lattice(NamedTuple):
     widest: Array
 
 
-def _top(picks: Lives) -> Array:
+def _top(picks: SurvivalData) -> Array:
     events, censored = picks.x.max(-1), jnp.where(picks.q > 0, picks.c, 0).max(-1)
     return jnp.maximum(events, censored)[..., None]
 
@@ -71,13 +71,13 @@ def _range(times: Array) -> Array:
     return lax.stop_gradient(jnp.maximum(times[-1] - times[0], _LEAST_SPREAD))
 
 
-def _spread(times: Array, picks: Lives) -> Array:
+def _spread(times: Array, picks: SurvivalData) -> Array:
     """The longest reach of a group from its first event. A sample that has none diverges, and is left out."""
     spread = lax.stop_gradient(times[_top(picks)[..., 0]] - times[picks.x.min(2)]).max(1)
     return jnp.where(spread > 0, spread, _range(times))
 
 
-def _arranged(times: Array, picks: Lives, spread: Array) -> Samples:
+def _arranged(times: Array, picks: SurvivalData, spread: Array) -> Samples:
     # A tile costs as much as its longest sample and its narrowest, so like ones go together.
     order = jnp.argsort(count_in_use(picks.q[:, 0]) + spread / (2 * _range(times)), stable=False)
     tiles = order.reshape(-1, min(_TILE, power_of_two(len(order) // 4)))
@@ -146,16 +146,16 @@ def _integral(log_unit: Array, total: Array, cosine: Array, sine: Array, lost: A
 def _scale_nodes(families: Sequence[Family], which: Array, s: Array, count: int) -> tuple[Array, Array]:
     """For each shape, a row of nodes for log(longest time / scale), and the logs of their weights."""
     bounds = [lambda s, own=family.terms: (*own.place(s), *own.ends(s)) for family in families]
-    centre, unit, *ends = stored(lax.switch(which, bounds, s[:, None]))
-    low, high = stored([jnp.arcsinh((end - centre) / (_EVEN * unit)) for end in ends])
-    grown, width = stored(exp(low + (high - low) * np.linspace(0, 1, count))), 0.5 * _EVEN * unit
+    centre, unit, *ends = materialize(lax.switch(which, bounds, s[:, None]))
+    low, high = materialize([jnp.arcsinh((end - centre) / (_EVEN * unit)) for end in ends])
+    grown, width = materialize(exp(low + (high - low) * np.linspace(0, 1, count))), 0.5 * _EVEN * unit
     return centre + width * (grown - 1 / grown), log(width * (grown + 1 / grown) * (high - low) / (count - 1))
 
 
 def _over_scale(families: Sequence[Family], which: Array, samples: Samples, nodes: Lattice) -> Integral:
     """At a few shapes, with axes for the samples, their parts and the shapes."""
     scales = _SCALES if samples.picks.x.shape[-1] > 2 else _PAIR_SCALES
-    y, log_weight = stored(_scale_nodes(families, which, nodes.s, scales))
+    y, log_weight = materialize(_scale_nodes(families, which, nodes.s, scales))
 
     def logs(is_event: bool, gaps: Array) -> Array:
         def term(family: Family) -> Array:
@@ -167,7 +167,7 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
 
     def densities(gaps: Array) -> tuple[Array, Array]:
         # Rows that peak at 0 spare each sample the search for its own peak.
-        peaks = lax.stop_gradient((values := stored(logs(True, gaps))).max(axis=-1))
+        peaks = lax.stop_gradient((values := materialize(logs(True, gaps))).max(axis=-1))
         return (values - peaks[..., None]).reshape(len(gaps), -1), peaks
 
     density, peaks = _table(densities, samples.gaps[0], samples.counts[0])
@@ -175,7 +175,7 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
     # The tails that are cut off count as twice the first and the last term.
     sums = np.concatenate([_waves(scales), 2 * np.isin(np.arange(scales), (0, scales - 1))[None]])
 
-    def tile(picks: Lives) -> Integral:
+    def tile(picks: SurvivalData) -> Integral:
         x, p, c, q = (leaf.reshape(-1, leaf.shape[-1]).T for leaf in picks)
         events, peak = (
             functools.reduce(jnp.add, map(functools.partial(_weighted_rows, table), x, p)) for table in (density, peaks)
@@ -201,7 +201,7 @@ def _over_shape(families: Sequence[Family], samples: Samples, joins: np.ndarray,
         serves = spread <= nodes.widest[:, None, None]
         values = jnp.where(serves, values + nodes.log_weight[:, None, None], _NOTHING)
         top = lax.stop_gradient(jnp.maximum(so_far[0], values.max(0)))
-        terms, is_end = stored(exp(values - top)), is_first[:, None, None] | (spread > following[:, None, None])
+        terms, is_end = materialize(exp(values - top)), is_first[:, None, None] | (spread > following[:, None, None])
         lost = jnp.where(serves, terms * (errors + 2 * is_end), 0).sum(0)
         return top, so_far[1] * exp(so_far[0] - top) + jnp.concatenate([jnp.tensordot(waves.T, terms, 1), lost[None]])
 
@@ -243,7 +243,12 @@ def _one_side(family: Family, times: Array, is_above: bool) -> Lattice:
 
 
 def _marginals(
-    families: Sequence[Family], lattices: Sequence[Lattice], times: Array, parts: Lives, spread: Array, joins: Any
+    families: Sequence[Family],
+    lattices: Sequence[Lattice],
+    times: Array,
+    parts: SurvivalData,
+    spread: Array,
+    joins: Any,
 ) -> Marginals:
     """One loop serves the lattices, so that all but the families' terms are compiled once."""
     samples = _arranged(times, parts, spread)
@@ -259,17 +264,17 @@ def _marginals(
     return Marginals(log_m, error + _LEAST_ERROR + lax.stop_gradient(8 * EPSILON * (abs(log_m) + lost)))
 
 
-def _with_exponential(found: Marginals, place: int, times: Array, picks: Lives) -> Marginals:
+def _with_exponential(found: Marginals, place: int, times: Array, picks: SurvivalData) -> Marginals:
     """Of one group, in closed form."""
     top, events = lax.stop_gradient(times[_top(picks)]), picks.x.shape[-1]
     x, c = times[picks.x] - top, jnp.minimum(times[picks.c] - top, 1.0)
-    total = stored(jnp.exp(x).sum(-1) + (picks.q * jnp.exp(c)).sum(-1))
-    log_m = stored(math.lgamma(events) + x.sum(-1) - events * jnp.log(total))
+    total = materialize(jnp.exp(x).sum(-1) + (picks.q * jnp.exp(c)).sum(-1))
+    log_m = materialize(math.lgamma(events) + x.sum(-1) - events * jnp.log(total))
     columns = zip(found[:2], (log_m, lax.stop_gradient(8 * EPSILON * (8 + abs(log_m)))), strict=True)
     return Marginals(*(jnp.concatenate([old[:, :place], new, old[:, place:]], axis=1) for old, new in columns))
 
 
-def equal_or_not(family: Family, times: Array, picks: Lives) -> Marginals:
+def equal_or_not(family: Family, times: Array, picks: SurvivalData) -> Marginals:
     """``picks`` has a first axis for the samples, and holds places in ``times``, which rise."""
 
     def stacked(whole: Array, apart: Array) -> Array:
@@ -282,13 +287,13 @@ def equal_or_not(family: Family, times: Array, picks: Lives) -> Marginals:
     return _marginals([family], lattices, times, parts, _spread(times, picks), np.stack([is_pooled, ~is_pooled]))
 
 
-def around_exponential(family: Family, times: Array, picks: Lives) -> Marginals:
+def around_exponential(family: Family, times: Array, picks: SurvivalData) -> Marginals:
     lattices = [_one_side(family, times, is_above) for is_above in (False, True)]
     found = _marginals([family], lattices, times, picks, _spread(times, picks), np.ones((1, 1)))
     return _with_exponential(found, 1, times, picks)
 
 
-def exponential_or(families: Sequence[Family], times: Array, picks: Lives) -> Marginals:
+def exponential_or(families: Sequence[Family], times: Array, picks: SurvivalData) -> Marginals:
     lattices = [_all_shapes(family, times, picks.x.shape[2]) for family in families]
     found = _marginals(families, lattices, times, picks, _spread(times, picks), np.ones((1, 1)))
     return _with_exponential(found, 0, times, picks)

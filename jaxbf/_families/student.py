@@ -21,7 +21,7 @@ from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.orthogonal import orthogonalised
 from jaxbf._numerics.polyhedra import Faces, log_cone, log_polyhedron
-from jaxbf._numerics.separation import log_separated
+from jaxbf._numerics.separation_of_variables import log_separated
 from jaxbf._numerics.special import stirling_remainder
 
 _EXACT = 3

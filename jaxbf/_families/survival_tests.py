@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxbf._engine.precision import namespace
 from jaxbf._numerics.tails import normal_two_sided
-from jaxbf._protocol.mathematics import Lives
-from jaxbf._protocol.words import ClassicalTest
+from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.reporting import ClassicalTest
 
 # Logs of times that differ by less than this are tied.
 _TIED = 1e-12
@@ -22,7 +22,7 @@ def chi_square(statistic: Any, freedom: int) -> ClassicalTest:
     return ClassicalTest(statistic, terms.sum() + (normal_two_sided(xp.sqrt(2 * half)) if freedom % 2 else 0))
 
 
-def log_rank(lives: Lives) -> ClassicalTest:
+def log_rank(lives: SurvivalData) -> ClassicalTest:
     """Mantel's test that the groups share one survival curve."""
     xp, at, events = namespace(lives), lives.x.ravel(), lives.p.ravel()
 
@@ -42,7 +42,7 @@ def log_rank(lives: Lives) -> ClassicalTest:
     return chi_square(excess @ xp.linalg.solve(variance + 1e-11 * xp.eye(len(excess)), excess), len(excess) - 1)
 
 
-def constant_hazard(lives: Lives) -> ClassicalTest:
+def constant_hazard(lives: SurvivalData) -> ClassicalTest:
     """The likelihood ratio test of the exponential distribution within the Weibull, for one group."""
     xp = namespace(lives)
     times, weights = xp.concatenate([lives.x[0], lives.c[0]]), xp.concatenate([lives.p[0], lives.q[0]])

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families.products import whitener_of
+from jaxbf._families.gram_matrix import whitener_of
 from jaxbf._families.student import Coordinates, Student, log_constant
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
@@ -34,7 +34,7 @@ def log_subset_factors(
     volume, log_rise, least = _swept(*whole.standardised(*rows), sizes)
     other = (volume, log_rise, least) if part is None else _swept(*part.standardised(*rows), sizes)
     every = np.arange(sum(sizes) + 1.0)
-    constant = stored(log_constant(every, whole.freedom) - log_constant(every, freedom))[counts]
+    constant = materialize(log_constant(every, whole.freedom) - log_constant(every, freedom))[counts]
     fit = 0.5 * ((whole.freedom + counts) * log_rise - (not adjusted) * (freedom + counts) * other[1])
     value = constant - fit - (0 if part is None else volume - other[0])
     # A sweep works on cross products, so it loses the digits of its least pivot.
@@ -58,7 +58,7 @@ def _swept(normals: Array, offsets: Array, sizes: Sequence[int]) -> tuple[Array,
         for _ in range(size):
             own, done = own + log(given[0, 0] * scale[done] ** 2) / 2, done + 1
             given = given[1:, 1:] - given[1:, :1] * (given[:1, 1:] / given[0, 0])
-        matrix, volume = stored(
+        matrix, volume = materialize(
             (jnp.concatenate([given, matrix[size:, size:]], axis=2), jnp.concatenate([own, volume]))
         )
     return volume, log1p(-matrix[0, 0]), least

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.sums import batch_max, leading_sum
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule, half_line_nodes, log_shape_nodes, right_reach, summed
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.lives import count_in_use
-from jaxbf._protocol.mathematics import Lives
+from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.survival import count_in_use
 
 _NEWTON_STEPS = 3
 
@@ -39,19 +39,19 @@ class Blocks(NamedTuple):
 
     def log_integrand(self, s: Array, rule: QuickRule) -> Array:
         """At a vector of log shapes, without the Γ(a)."""
-        shape = stored(exp(s))
+        shape = materialize(exp(s))
 
         def terms(y: Array, weights: Array) -> Array:
             return (weights[:, None] * rule.exp(shape[:, None] * y[:, None])).sum(axis=-1)
 
-        totals = stored(self.over_groups(leading_sum(terms, (self.y, self.weights), self.longest)))
+        totals = materialize(self.over_groups(leading_sum(terms, (self.y, self.weights), self.longest)))
         logs = sum(a * log(total) for a, total in zip(self.events, totals, strict=True))
         return (self.events - 1).sum() * s + self.slope.sum() * shape - logs
 
     def pull(self, s: Array) -> tuple[Array, Array]:
         """The log integrand has the slope Σ(a − 1) − pull. Also gives the slope of the pull's log."""
-        scaled = stored(exp(s)) * self.y
-        powers = stored(self.weights * exp(scaled))
+        scaled = materialize(exp(s)) * self.y
+        powers = materialize(self.weights * exp(scaled))
         total, first, second = (self.over_groups((powers * scaled**j).sum(axis=-1)) for j in range(3))
         pull = (self.events * first / total).sum() - exp(s) * self.slope.sum()
         return pull, 1 + (self.events * (second / total - (first / total) ** 2)).sum() / pull
@@ -61,12 +61,12 @@ class Blocks(NamedTuple):
         return ((a - 0.5) * log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)).sum()
 
 
-def blocks_of(lives: Lives, pooled: bool = False) -> Blocks:
+def blocks_of(lives: SurvivalData, pooled: bool = False) -> Blocks:
     weights = lives.p + lives.q if lives.q.size else lives.p
     top = lives.x.max() if pooled else lives.x.max(axis=1, keepdims=True)
-    y, axis = stored(lives.x - top), (0, 1) if pooled else 1
+    y, axis = materialize(lives.x - top), (0, 1) if pooled else 1
     events, slope = (part.sum(axis=axis).reshape(-1) for part in (lives.p, lives.p * y))
-    return Blocks(y, *stored((weights, events, slope)), batch_max(count_in_use(weights).max()), pooled)
+    return Blocks(y, *materialize((weights, events, slope)), batch_max(count_in_use(weights).max()), pooled)
 
 
 def log_exponential_marginal(blocks: Blocks) -> Array:
@@ -113,7 +113,7 @@ def log_sides(blocks: Blocks, rule: QuickRule) -> Integral:
 
 
 def _integral(blocks: Blocks, s: Array, weights: Array, rule: QuickRule) -> Integral:
-    log_values = stored(blocks.log_integrand(stored(s), rule))
-    top = stored(log_values.max())
+    log_values = materialize(blocks.log_integrand(materialize(s), rule))
+    top = materialize(log_values.max())
     value, error = summed(weights * rule.exp(log_values - top), rule)
     return Integral(value + top + blocks.log_constant(), error + rule.epsilon * blocks.events.sum())

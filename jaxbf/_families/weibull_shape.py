@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import long_sum
 from jaxbf._numerics.elementary import exp, log
@@ -32,7 +32,7 @@ def weibull_fit(y: Array, mask: Array) -> tuple[Array, Array]:
     """Solve k·E[y] = 1 under the weights exp(k·y), by bisection in log k."""
 
     def moments(shape: Array) -> tuple[Array, Array]:
-        weights = stored(jnp.where(mask, exp(shape * (y - y.max())), 0))
+        weights = materialize(jnp.where(mask, exp(shape * (y - y.max())), 0))
         mean = (weights * shape * y).sum() / weights.sum()
         return mean, (weights * (shape * y - mean) ** 2).sum() / weights.sum()
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxbf._arguments import as_floats, check_scalar
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
+from jaxbf._inputs.auxiliary_columns import covariates, event_flags, exposures, unwrapped
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.marks import covariates, event_flags, exposures, unwrapped
 from jaxbf._protocol.model import Model, fewest_values, parameters, takes_censoring, with_parameters
 from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._protocol.summaries import Summary

@@ -17,7 +17,7 @@ def takes_vectors(model: Model) -> bool:
     return type(model).weighted is not Mathematics.weighted
 
 
-def can_starve(model: Model) -> bool:
+def needs_share_in_each_group(model: Model) -> bool:
     """Whether one fraction for all can leave a small group too little."""
     return takes_vectors(model) and model.smallest_group_count > 0
 
@@ -26,7 +26,7 @@ def in_range(model: Model, n: Any, b: Any) -> Any:
     """Whether the integrals exist at b. For NumPy and JAX arrays."""
     if np.ndim(b) == 0:
         return (model.smallest_count(n) / n.sum() < b) & (b <= 1)
-    in_all = can_starve(model) or (b * n).sum() > model.smallest_count(n)
+    in_all = needs_share_in_each_group(model) or (b * n).sum() > model.smallest_count(n)
     return in_all & ((model.smallest_group_count / namespace(n).maximum(n, 1) < b) & (b <= 1)).all()
 
 
@@ -57,7 +57,7 @@ def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
         if is_traced(n):
             return namespace(n).where(own.max() <= 1, own, fractions["minimal"])
         return own if own.max() <= 1 and n.min() < n.max() else fractions["minimal"]
-    if b is not None or not can_starve(model):
+    if b is not None or not needs_share_in_each_group(model):
         return fractions[b or "minimal"]
     exists = in_range(model, n, fractions["minimal"])
     if is_traced(n):
@@ -86,7 +86,7 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
             f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
             f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. "
             f"Choose b in that range, such as {min(2 * floor / n.sum(), 1) or 1:.4g}"
-            f"{f', or {BY_GROUP}' * can_starve(model)}."
+            f"{f', or {BY_GROUP}' * needs_share_in_each_group(model)}."
         )
     return number
 
@@ -111,7 +111,7 @@ def _check_vector(model: Model, n: Any, b: Any) -> Any:
             "several values of b use jax.vmap or sensitivity."
         )
     if not is_traced((n, vector)) and not in_range(model, n, vector):
-        in_all = "" if can_starve(model) else f", and their sum must exceed {model.smallest_count(n):g}"
+        in_all = "" if needs_share_in_each_group(model) else f", and their sum must exceed {model.smallest_count(n):g}"
         raise InputError(
             f"b = {described(vector)} is outside the range in which the integrals exist. Each b is at most 1, each "
             f"b·n must exceed {model.smallest_group_count:g}{in_all}; here b·n = {described(vector * n)}. "
@@ -127,6 +127,8 @@ def described(b: Any) -> str:
 def with_whole(model: Model, groups: int, b: Any) -> Any:
     """The fractions 1 and b on axis 0. Models whose default can be a vector always get one, and so one program."""
     xp = namespace(b)
-    if np.ndim(b) or ((can_starve(model) or (model.prefers_by_group and groups > 1)) and not model.holds_user_code()):
+    if np.ndim(b) or (
+        (needs_share_in_each_group(model) or (model.prefers_by_group and groups > 1)) and not model.holds_user_code()
+    ):
         return xp.stack([xp.ones(groups), b * xp.ones(groups)])
     return xp.array([1.0, b])

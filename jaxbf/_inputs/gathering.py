@@ -9,7 +9,7 @@ from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
 from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
 from jaxbf._inputs.events import read_events, without_marks
-from jaxbf._inputs.omissions import counts_units, doubts, question_codes, refuse_intervals, without_codes
+from jaxbf._inputs.omissions import counts_units, deferred_warnings, question_codes, refuse_intervals, without_codes
 from jaxbf._inputs.pairs import named_subject, paired
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import Layout, choose_layout, pick
@@ -96,7 +96,7 @@ def gather(
         account.warnings,
         {name: events[one.column][one.places] == 1 for name, one in series.items()} if events else None,
         {name: exposures[one.column][one.places] for name, one in series.items()} if exposures else None,
-        tuple(doubts(layout.values, list(layout.unused), layout.labels is not None, choices)),
+        tuple(deferred_warnings(layout.values, list(layout.unused), layout.labels is not None, choices)),
         _is_paired=is_paired,
     )
 

@@ -9,7 +9,7 @@ from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import RIGHT_ONLY, Column
 from jaxbf._inputs.choices import Account, Choices
 from jaxbf._inputs.columns import is_count_name, is_serial, words
-from jaxbf._inputs.reading import Doubt
+from jaxbf._inputs.reading import DeferredWarning
 
 _BOUNDS = [("start|begin|entry|from|tstart", "end|stop|exit|to|tstop"), ("lower|left|l", "upper|right|r|u")]
 _EXPOSURE = r"expos\w*|offset|time|(person|patient)?(years|months|weeks|days|hours)|pyears|pyrs|area|pop(ulation)?|risk"
@@ -53,27 +53,29 @@ def counts_units(column: Column) -> bool:
     return bool((numbers > 1).any() and not (numbers % 1).any() and not is_serial(numbers))
 
 
-def doubts(values: list[Column], unused: list[Column], has_labels: bool, choices: Choices) -> list[Doubt]:
+def deferred_warnings(
+    values: list[Column], unused: list[Column], has_labels: bool, choices: Choices
+) -> list[DeferredWarning]:
     """What would be wrong with this reading if the model is one of lifetimes, or of counts."""
     found = []
     if not choices.columns and (pair := _bounds(values + unused)) and set(pair) & set(values):
         text = f"{_intervals(*pair)} If they are groups, list them with --columns."
-        found.append(Doubt("lifetimes", text, stops=choices.value is None))
+        found.append(DeferredWarning("lifetimes", text, stops=choices.value is None))
     if choices.count and (choices.value is None or _has_word(values[0], _EXPOSURE)):
         text = (
             f"--count says how often a row occurred, and {values[0].name!r} was read as the counts to test. If "
             f"{choices.count!r} holds those, name it with --value, and name the time or size behind it with --exposure."
         )
-        found.append(Doubt("counts", text, stops=choices.value is None or not is_count_name(values[0].name)))
+        found.append(DeferredWarning("counts", text, stops=choices.value is None or not is_count_name(values[0].name)))
     if len(values) == 1 and not has_labels and not choices.columns and unused:
         text = "The counts form one group. Name the column of their labels with --group, or for one group --columns."
-        found.append(Doubt("counts", text, stops=True))
+        found.append(DeferredWarning("counts", text, stops=True))
     for column in () if choices.exposure else unused:
         if column.is_numeric and _has_word(column, _EXPOSURE) and len(set(column.texts)) > 1:
             text = (
                 f"Every row was given the same exposure. If column {column.name!r} holds it, name it with --exposure."
             )
-            found.append(Doubt("counts", text, stops=False))
+            found.append(DeferredWarning("counts", text, stops=False))
     return found
 
 

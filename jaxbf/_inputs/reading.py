@@ -9,7 +9,7 @@ import numpy as np
 from jaxbf._errors import InputError
 
 
-class Doubt(NamedTuple):
+class DeferredWarning(NamedTuple):
     """An error or a warning that holds only for models of one kind of data."""
 
     kind: Literal["lifetimes", "counts"]
@@ -42,7 +42,7 @@ class Reading(Mapping[str, Any]):
     warnings: list[str]
     events: dict[str, np.ndarray] | None = None
     exposures: dict[str, np.ndarray] | None = None
-    _doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    _doubts: tuple[DeferredWarning, ...] = field(default=(), repr=False)
     _levels: dict[str, list[str]] = field(default_factory=dict, repr=False)
     _omitted: int = field(default=0, repr=False)
     _is_paired: bool = field(default=False, repr=False)
@@ -70,14 +70,14 @@ class Reading(Mapping[str, Any]):
     def _judged_for(self, model: Any) -> "Reading":
         """With the doubts that concern this model raised, or added to the warnings."""
         concerns = {"counts": model.counted, "lifetimes": bool(model.fitted_families)}
-        doubts = [doubt for doubt in self._doubts if concerns[doubt.kind]]
-        if fault := next((doubt for doubt in doubts if doubt.stops), None):
+        deferred_warnings = [doubt for doubt in self._doubts if concerns[doubt.kind]]
+        if fault := next((doubt for doubt in deferred_warnings if doubt.stops), None):
             raise InputError(fault.text)
-        return replace(self, warnings=self.warnings + [doubt.text for doubt in doubts], _doubts=())
+        return replace(self, warnings=self.warnings + [doubt.text for doubt in deferred_warnings], _doubts=())
 
     def _reworded(self, worded: Callable[[str], str]) -> "Reading":
-        doubts = tuple(doubt._replace(text=worded(doubt.text)) for doubt in self._doubts)
-        return replace(self, warnings=list(map(worded, self.warnings)), _doubts=doubts)
+        deferred_warnings = tuple(doubt._replace(text=worded(doubt.text)) for doubt in self._doubts)
+        return replace(self, warnings=list(map(worded, self.warnings)), _doubts=deferred_warnings)
 
     def data_for(self, model: Any) -> Any:
         """The groups, or the kind of summary statistics that this model takes."""

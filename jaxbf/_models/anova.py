@@ -14,8 +14,8 @@ from jaxbf._families.linear import LinearModel
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._numerics.tails import f_tails
+from jaxbf._protocol.reporting import Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import Estimate, all_equal, listed
 
 # With more groups, the report leaves out the differences between them.
 _FEW_GROUPS = 4

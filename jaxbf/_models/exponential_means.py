@@ -11,15 +11,15 @@ from jax import Array, lax
 
 from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
-from jaxbf._families.lives import LifetimeData, rounding
+from jaxbf._families.survival import LifetimeData, rounding
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.lives import log_times
-from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.survival import log_times
 
 
 @dataclass(frozen=True)
@@ -53,24 +53,24 @@ class ExponentialMeans(LifetimeData):
     def smallest_count(self, n: Any) -> Any:
         return 0
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         log_m = jnp.stack(log_exponential(lives))
         return Marginals(log_m, rounding(lives, log_m))
 
-    def quick_marginals(self, statistics: Lives, b: Array, table: None, rule: QuickRule) -> Marginals:
+    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
         log_m = jnp.stack([log_exponential_marginal(blocks_of(statistics, pooled)) for pooled in (True, False)])
         return Marginals(log_m, rounding(statistics, log_m))
 
-    def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
+    def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         return Features(Location(log_times(sample, subsets[0])))
 
-    def training_marginals(self, statistics: Lives, features: Sequence[Location]) -> TrainingMarginals:
+    def training_marginals(self, statistics: SurvivalData, features: Sequence[Location]) -> TrainingMarginals:
         logs = [x.minus(features[0]) for x in features]
         top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
         equal = math.lgamma(len(logs)) + sum(x - top for x in logs) - len(logs) * log(sum(exp(x - top) for x in logs))
         return TrainingMarginals((equal, 0.0), 8 * jnp.finfo(equal.dtype).eps * (8 * len(logs) + abs(equal)))
 
-    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"log_rank": log_rank(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:

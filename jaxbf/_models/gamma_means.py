@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
-from jaxbf._engine.programs import remembered
+from jaxbf._engine.compiling import disk_cached
+from jaxbf._engine.fusion import materialize
 from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
@@ -20,12 +20,12 @@ from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.table import Panels, Table, tabulate
 from jaxbf._numerics.tails import f_tails
-from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
-from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 class Dispersion(NamedTuple):
@@ -76,7 +76,7 @@ class GammaMeans(Model, QuickMarginals):
         logs = sample.log_ratio(sample.values, anchor)
         mean_log = sample.mean(logs)
         excess = log_mean_exp(logs - mean_log[:, None], sample.mask / sample.n[:, None], axis=1)
-        log_means = stored(sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess)
+        log_means = materialize(sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess)
         return Dispersion(sample.n, sample.n * excess, _between(sample.n, log_means), jnp.zeros(()), log_means)
 
     def summary_statistics(self, summary: GammaSummary) -> Dispersion:
@@ -91,7 +91,7 @@ class GammaMeans(Model, QuickMarginals):
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
-        return lax.map(lambda blocks: shape_integral_table(stored(blocks), rule), _pooled_and_own(counts))
+        return lax.map(lambda blocks: shape_integral_table(materialize(blocks), rule), _pooled_and_own(counts))
 
     def quick_marginals(self, statistics: Dispersion, b: Array, table: Array, rule: QuickRule) -> Marginals:
         within = statistics.within.sum()
@@ -100,16 +100,16 @@ class GammaMeans(Model, QuickMarginals):
         log_m, error = map(jnp.stack, zip(*found, strict=True))
         return Marginals(log_m, error + 0.5 * b * statistics.n.sum() * statistics.rounding / within)
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)
 
-    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.equal_or_not(GAMMA, times, picks)
 
     def censored_nodes(self) -> int:
         return 200_000
 
-    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"log_rank": log_rank(lives)}
 
     def weighted(self, statistics: Dispersion, b: Array) -> Dispersion:
@@ -135,13 +135,13 @@ class GammaMeans(Model, QuickMarginals):
             return 2 * k * log_mean_exp(stacked - stacked.mean(0), 1 / k, axis=0)
 
         # A loop that holds a lookup is not vectorised, so the sums get loops of their own.
-        total, within = stored((within + between(), within))
+        total, within = materialize((within + between(), within))
         log_m = table.lookup(0, total), table.lookup(1, within)
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        if isinstance(statistics, Lives):
+        if isinstance(statistics, SurvivalData):
             means = lifetime_estimates.censored_gamma_means(data)
         else:
             unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
@@ -175,7 +175,7 @@ def _between(n: Array, log_means: Array) -> Array:
     return n.sum() * log_mean_exp(log_means - (share * log_means).sum(), share, axis=0)
 
 
-@remembered
+@disk_cached
 def shape_table(groups: int) -> Table:
     return tabulate(shape_panels(groups))
 

@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.compiling import disk_cached
 from jaxbf._engine.padding import padded_width
-from jaxbf._engine.programs import remembered
 from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GENEXP, around_exponential
 from jaxbf._families.genexp_quick import gamma_tail_table, quick_rate_integrals
 from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
-from jaxbf._families.lives import HAZARDS
+from jaxbf._families.survival import HAZARDS
 from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.table import Panels, Table, tabulate
-from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model, compiled_marginals
 from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class GenExpShape(Model, QuickMarginals):
     positive = True
     accepts_logs = True
     union = (0, 2)
-    monotone_training = True
+    _monotone_training = True
     study_order = 32
     fitted_families = ("genexp", "exponential")
     biased = ("fbf",)
@@ -71,16 +71,16 @@ class GenExpShape(Model, QuickMarginals):
     def quick_marginals(self, statistics: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Marginals:
         return _around_exponential(quick_rate_integrals(statistics, b, table, rule))
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return around_exponential(GENEXP, lives, order)
 
-    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.around_exponential(GENEXP, times, picks)
 
     def censored_nodes(self) -> int:
         return 100_000
 
-    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"weibull_lr": constant_hazard(lives)}
 
     def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
@@ -117,7 +117,7 @@ def _growth(gap: Array) -> Array:
     return 2 * log_cosh(0.5 * gap)
 
 
-@remembered
+@disk_cached
 def _pair_table() -> Table:
     return tabulate(pair_panels())
 

@@ -21,11 +21,11 @@ from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.reporting import ClassicalTest
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class LifetimeFamily(Model, QuickMarginals):
 
     def quick_marginals(self, statistics: Logs, b: Array, table: Array, rule: QuickRule) -> Marginals:
         a, y = b * statistics.mask.sum(), statistics.y[None]
-        blocks = blocks_of(Lives(y, b * statistics.mask[None], y[:, :0], y[:, :0]))
+        blocks = blocks_of(SurvivalData(y, b * statistics.mask[None], y[:, :0], y[:, :0]))
         value, error = log_weibull_marginal(blocks, rule)
         weibull = Integral(value - blocks.log_constant() + a * log(a), error)
         return self._marginals(
@@ -97,17 +97,17 @@ class LifetimeFamily(Model, QuickMarginals):
             log_m, jnp.stack([0.0, weibull.error, gamma.error, 0.0]) + 8 * EPSILON * (a + a / p + abs(log_m))
         )
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         shaped = (log_marginal(family, lives, order) for family in (WEIBULL, GAMMA, LOGNORMAL))
         return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
 
-    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.exponential_or((WEIBULL, GAMMA, LOGNORMAL), times, picks)
 
     def censored_nodes(self) -> int:
         return 200_000
 
-    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"weibull_lr": constant_hazard(lives)}
 
     def training_features(self, sample: Sample, statistics: Logs, group: Any, subsets: Array) -> Features:

@@ -23,8 +23,8 @@ from jaxbf._numerics.student_tail import (
 )
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
-from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 @dataclass(frozen=True)

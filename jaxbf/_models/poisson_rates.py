@@ -14,8 +14,8 @@ from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
 
 
 class Totals(NamedTuple):

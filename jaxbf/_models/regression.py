@@ -11,18 +11,18 @@ from jax import Array, lax
 from jaxbf._constraints.statements import Statements, of_equalities, read_statements
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
+from jaxbf._families.gram_matrix import GramMatrix, products, whitener_of
 from jaxbf._families.linear import LinearModel
-from jaxbf._families.products import Products, products, whitener_of
 from jaxbf._families.student import Coordinates, Student, from_whitener
 from jaxbf._families.sweeps import log_subset_factors
-from jaxbf._inputs.design import Layout, arranged_table, plain_layout, require_full_rank
+from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
 from jaxbf._inputs.formula import read_formula
 from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import Arranged, with_parameters
 from jaxbf._protocol.observations import Rows
+from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import Estimate
 
 
 @dataclass(frozen=True)
@@ -105,26 +105,26 @@ class Regression(LinearModel):
     def has_independent_coefficients(self) -> bool:
         return self._layout.means.shape[1] == len(self._layout.names)
 
-    def statistics(self, sample: Sample) -> Products:
+    def statistics(self, sample: Sample) -> GramMatrix:
         return products(sample, self._layout.means)
 
-    def weighted(self, statistics: Products, b: Array) -> Products:
+    def weighted(self, statistics: GramMatrix, b: Array) -> GramMatrix:
         return statistics._replace(n=b * statistics.n, gram=b[:, None, None] * statistics.gram)
 
-    def coordinates(self, statistics: Products) -> Coordinates:
+    def coordinates(self, statistics: GramMatrix) -> Coordinates:
         return statistics.coordinates(self._layout.means.shape[1])
 
-    def student(self, statistics: Products, b: Any) -> Student:
+    def student(self, statistics: GramMatrix, b: Any) -> Student:
         return from_whitener(whitener_of(statistics.gram.sum(axis=0)), b * statistics.n.sum() - len(self._layout.names))
 
-    def _marginals(self, statistics: Products, b: Array, order: int, centred: bool) -> Marginals:
+    def _marginals(self, statistics: GramMatrix, b: Array, order: int, centred: bool) -> Marginals:
         log_m, error, _ = super()._marginals(statistics, b, order, centred)
         return Marginals(log_m, error + _rounding(statistics, log_m), statistics.is_collinear)
 
     def row_strata(self, groups: int) -> tuple[int, ...]:
         return self._layout.strata
 
-    def training_rows(self, sample: Sample, statistics: Products, group: Array, place: Array) -> Array:
+    def training_rows(self, sample: Sample, statistics: GramMatrix, group: Array, place: Array) -> Array:
         columns = statistics.columns(
             self._layout.means, group, sample.covariates[group, place], sample.values[group, place]
         )
@@ -133,7 +133,7 @@ class Regression(LinearModel):
     def terms(self) -> tuple[Term, ...]:
         return self._layout.terms if self.constraints is None else ()
 
-    def subset_factors(self, statistics: Products, b: Array, adjusted: bool) -> Integral:
+    def subset_factors(self, statistics: GramMatrix, b: Array, adjusted: bool) -> Integral:
         part = self.student(self.weighted(statistics, b), 1.0) if b.ndim else None
         freedom = (b * statistics.n).sum() - len(self._layout.names)
         value, error = log_subset_factors(
@@ -151,7 +151,7 @@ class Regression(LinearModel):
     def classical_statements(self) -> dict[str, np.ndarray]:
         return {"f_test": np.vstack([term.rows for term in self._layout.terms])} if self._layout.terms else {}
 
-    def estimates(self, statistics: Products, names: Sequence[str], data: Any) -> list[Estimate]:
+    def estimates(self, statistics: GramMatrix, names: Sequence[str], data: Any) -> list[Estimate]:
         titles = self._layout.titles
         return self.coefficient_estimates(statistics, titles, np.eye(len(titles), len(titles) + 1))
 
@@ -170,7 +170,7 @@ class Regression(LinearModel):
         return self._statements.true_at(np.concatenate([means, parameters["slopes"]]))
 
 
-def _rounding(statistics: Products, log_m: Array) -> Array:
+def _rounding(statistics: GramMatrix, log_m: Array) -> Array:
     """What is left of a nearly collinear column has lost digits."""
     rows, lost = statistics.n.sum(), abs(statistics.whitener).max()
     return lax.stop_gradient(4 * EPSILON * lost * jnp.sqrt(rows) * (jnp.sqrt(1 + rows * (1 + abs(log_m))) + abs(log_m)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._models.normal_mean import NormalMean
@@ -30,8 +30,8 @@ from jaxbf._numerics.student_tail import (
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def _quick_reversed(a: Array, centre: Array, spread: Array, table: Array, rule: 
     """`_log_reversed` by the quick rule. To the left the second group's tail is whole, so the first alone falls."""
 
     def tail_over_density(mu: Array) -> Integral:
-        z = stored((mu - centre[1]) / spread[1])
+        z = materialize((mu - centre[1]) / spread[1])
         _, above, error = log_halves(a[1], z, functools.partial(tabulated_outer_tail, table, rule=rule))
         return Integral(above + 0.5 * a[1] * log(1 + z * z), error)
 
@@ -163,7 +163,7 @@ def _log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integra
     """
     nodes = line_nodes(a, centre, spread, jnp.stack([a[0] - 1, a.sum() - 2]), order)
     first, second = (((nodes.base - centre[group]) + nodes.step) / spread[group] for group in (0, 1))
-    outer, inner_error = log_outer_tail(a[1], stored(magnitude(second)), max(order // 3, 40))
+    outer, inner_error = log_outer_tail(a[1], materialize(magnitude(second)), max(order // 3, 40))
     outer = outer - (a[1] - 1) * nodes.beyond
     tail = jnp.where(second >= 0, outer, log_rest(log_whole(a[1]), outer))
     log_values = tail - a[0] * (log_hypot(1.0, first) + nodes.beyond) + nodes.log_slope

@@ -11,15 +11,15 @@ from jax import Array
 
 from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
-from jaxbf._families.lives import LifetimeData
+from jaxbf._families.survival import LifetimeData
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
 from jaxbf._numerics.elementary import Location
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.lives import log_times
-from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.survival import log_times
 
 
 @dataclass(frozen=True)
@@ -50,24 +50,24 @@ class WeibullScales(LifetimeData):
     def smallest_count(self, n: Any) -> Any:
         return len(n)
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(WEIBULL, lives, order)
 
-    def quick_marginals(self, statistics: Lives, b: Array, table: None, rule: QuickRule) -> Marginals:
+    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
         found = (log_weibull_marginal(blocks_of(statistics, pooled), rule) for pooled in (True, False))
         return marginals_of(statistics, *found)
 
-    def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
+    def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         return Features((Location(log_times(sample, subsets[0])), sample.log_ratio(subsets[1], subsets[0])))
 
-    def training_marginals(self, statistics: Lives, features: Sequence[Any]) -> TrainingMarginals:
+    def training_marginals(self, statistics: SurvivalData, features: Sequence[Any]) -> TrainingMarginals:
         firsts = jnp.stack(jnp.broadcast_arrays(*(first.minus(features[0][0]) for first, _ in features)), -1)
         gaps = jnp.stack(jnp.broadcast_arrays(*(gap for _, gap in features)), -1)
         usable = (gaps != 0).any(axis=-1)
         x = firsts[..., None].astype(float) + jnp.where(usable[..., None], gaps, 1)[..., None] * np.arange(2.0)
 
         def one(x: Array) -> Marginals:
-            return equal_or_not(WEIBULL, Lives(x, jnp.ones_like(x), x[:, :0], x[:, :0]), self.order)
+            return equal_or_not(WEIBULL, SurvivalData(x, jnp.ones_like(x), x[:, :0], x[:, :0]), self.order)
 
         log_m, error, _ = jax.vmap(one)(x.reshape(-1, *x.shape[-2:]))
         error = error.sum(axis=1).reshape(usable.shape) + 64 * len(features) * jnp.finfo(gaps.dtype).eps
@@ -76,7 +76,7 @@ class WeibullScales(LifetimeData):
     def training_nodes(self) -> int:
         return 5000
 
-    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"log_rank": log_rank(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:

@@ -10,15 +10,15 @@ from jax import Array
 
 from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, around_exponential, marginals_of
-from jaxbf._families.lives import HAZARDS, LifetimeData
+from jaxbf._families.survival import HAZARDS, LifetimeData
 from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal, log_sides
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.mathematics import Features, Lives, Marginals, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.words import ClassicalTest, Estimate
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class WeibullShape(LifetimeData):
     title = "Shape of a Weibull distribution"
     group_range = (1, 1)
     union = (0, 2)
-    monotone_training = True
+    _monotone_training = True
     fitted_families = ("weibull", "exponential")
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -48,18 +48,18 @@ class WeibullShape(LifetimeData):
     def smallest_count(self, n: Any) -> Any:
         return 1
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return around_exponential(WEIBULL, lives, order)
 
-    def quick_marginals(self, statistics: Lives, b: Array, table: None, rule: QuickRule) -> Marginals:
+    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
         below, above = map(Integral, *log_sides(blocks := blocks_of(statistics), rule))
         return marginals_of(statistics, below, Integral(log_exponential_marginal(blocks), 0.0), above)
 
-    def training_features(self, sample: Sample, statistics: Lives, group: Any, subsets: Array) -> Features:
+    def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         return Features(jnp.where(untied, abs(sample.log_ratio(*subsets)), 1.0), untied)
 
-    def training_marginals(self, statistics: Lives, features: Sequence[Array]) -> TrainingMarginals:
+    def training_marginals(self, statistics: SurvivalData, features: Sequence[Array]) -> TrainingMarginals:
         # For logs that lie g apart, the shape k has the weight 1 / (4·cosh²(k·g/2)), whose integral is a tanh.
         (gap,) = features
         tail, capped = log1p(exp(-gap)), jnp.minimum(gap, 40.0)
@@ -67,7 +67,7 @@ class WeibullShape(LifetimeData):
         log_m = log(rise / (2 * (rise + 2) * gap)), -gap - 2 * tail, -gap - tail - log(gap)
         return TrainingMarginals(log_m, 8 * jnp.finfo(gap.dtype).eps * (8 + gap + abs(log_m[2])))
 
-    def censored_tests(self, lives: Lives) -> dict[str, ClassicalTest]:
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"weibull_lr": constant_hazard(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:

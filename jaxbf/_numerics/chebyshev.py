@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.lanes import across_lanes
 from jaxbf._numerics.maps import Integral
 
@@ -36,9 +36,9 @@ class Panels(NamedTuple):
         """The error is infinite outside the panels."""
         place = (x - self.start) * (self.number / (self.stop - self.start))
         inside = (place >= 0) & (place <= self.number)
-        panel = stored(jnp.where(inside, jnp.minimum(jnp.floor(place), self.number - 1), 0))
-        index = stored(panel.astype(jnp.int32))
-        *series, error = stored([column.at[index].get(mode="promise_in_bounds") for column in table.T])
+        panel = materialize(jnp.where(inside, jnp.minimum(jnp.floor(place), self.number - 1), 0))
+        index = materialize(panel.astype(jnp.int32))
+        *series, error = materialize([column.at[index].get(mode="promise_in_bounds") for column in table.T])
         return Integral(series_at(series, 2 * (place - panel) - 1), jnp.where(inside, error, jnp.inf))
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.maps import lower_order
 from jaxbf._numerics.modes import Mode
-from jaxbf._numerics.nearest import solve_positive
+from jaxbf._numerics.projection import solve_positive
 from jaxbf._numerics.rules import gauss_hermite
 
 # The map is linear over about this many standard deviations.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.settings import in_own_settings
 
 _SQRT_HALF_BITS, _ONE_BITS, _TWO_TO_52_BITS = 0x3FE6A09E667F3BCD, 0x3FF << 52, 0x433 << 52
@@ -197,7 +197,7 @@ def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
     top = lax.stop_gradient(jnp.max(centred, axis=axis, keepdims=True))
     huge = top > 30
     shifted = centred - jnp.where(huge, top, 0.0)
-    total = jnp.sum(stored(weights * jnp.where(huge, exp(shifted), exp_remainder(shifted))), axis, keepdims=True)
+    total = jnp.sum(materialize(weights * jnp.where(huge, exp(shifted), exp_remainder(shifted))), axis, keepdims=True)
     return jnp.where(huge, top + log(jnp.where(huge, total, 1.0)), log1p(total)).squeeze(axis)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp
 from jaxbf._numerics.rules import gauss_hermite
@@ -65,7 +65,7 @@ def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> Nod
         high = lax.stop_gradient(jnp.asarray(high))[..., None]
         last = high + jnp.log1p(jnp.maximum(stop - high, 0.0))
     w = first + (last - first) * points
-    left, right = stored((exp(low - w), 0.0 if high is None else exp(w - high)))
+    left, right = materialize((exp(low - w), 0.0 if high is None else exp(w - high)))
     return Nodes(w - left + right, (last - first) * weights * (1 + left + right))
 
 
@@ -82,10 +82,10 @@ def integrate(
     ``top`` is a value near the largest of ``log_values``, if the caller knows one.
     """
     if top is None:
-        log_values = stored(log_values)
+        log_values = materialize(log_values)
         top = jnp.max(log_values, axis=(-2, -1) if panels else -1, keepdims=True)
     top = lax.stop_gradient(top)
-    terms = stored(weights * exp(log_values - top))
+    terms = materialize(weights * exp(log_values - top))
     # A matrix product, because XLA does not vectorise sums.
     is_main = np.arange(terms.shape[-1]) < order
     value, check = jnp.moveaxis(terms @ np.stack([is_main, ~is_main], axis=1).astype(terms.dtype), -1, 0)

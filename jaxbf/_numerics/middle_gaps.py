@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import HAS_NATIVE, native, stored
+from jaxbf._engine.fusion import HAS_ONE_KERNEL, as_one_kernel, materialize
 from jaxbf._engine.layout import Target, on_target, power_of_two
 
 # From two arrays of values, with a column for each sample, and that sample's entries of some arrays: the gaps, which
@@ -56,13 +56,13 @@ def _in_chunks(measure: Measure, target: Target, n: Array, rows: Any) -> tuple[A
         room = jnp.zeros((width * (width // 2) + _STRETCH, lanes))
         return lax.scan(functools.partial(_of_columns, measure, n), room, chunks)[1]
 
-    run = native(over_chunks) if HAS_NATIVE and target.is_cpu else over_chunks
+    run = as_one_kernel(over_chunks) if HAS_ONE_KERNEL and target.is_cpu else over_chunks
     lower, upper, count = (x.ravel()[:size] for x in run(n, jax.tree.map(as_columns, rows)))
     return jnp.stack([lower, upper], -1), count
 
 
 def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[Array, Any]:
-    values, bound, more = stored(columns)
+    values, bound, more = materialize(columns)
     read = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
     write = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
     circle, pairs = write(jnp.concatenate([values, values]), values, n), n * (n - 1) // 2
@@ -70,7 +70,9 @@ def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[
     def list_gaps(step: Array, gaps: Array) -> Array:
         # Every value with its next neighbour round the circle, then with its second. A step overwrites the padding
         # of the one before.
-        return write(gaps, stored(measure(values, stored(read(circle, step + 1, len(values))), more)), step * n)
+        return write(
+            gaps, materialize(measure(values, materialize(read(circle, step + 1, len(values))), more)), step * n
+        )
 
     gaps = lax.fori_loop(jnp.int64(0), n // 2, list_gaps, room)
     gaps = write(gaps, jnp.full((_STRETCH, len(bound)), jnp.inf), pairs)
@@ -95,7 +97,7 @@ def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[
 
     def bisect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, below = state
-        found = count_to(middle := stored(0.5 * (low + high)))
+        found = count_to(middle := materialize(0.5 * (low + high)))
         enough = found >= half
         return jnp.where(enough, low, middle), jnp.where(enough, middle, high), jnp.where(enough, found, below)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import arctan2, exp, exp_remainder, log, log1p, magnitude
@@ -77,7 +77,7 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
         order, jnp.maximum(-2.4 * jnp.log(lax.stop_gradient(abs(height)).max() / unit) - 2, 0) if is_fine else 0.0
     )
     rise = jnp.minimum(2 * x / freedom, 80.0)
-    growth = stored(rise + exp_remainder(rise))
+    growth = materialize(rise + exp_remainder(rise))
 
     def further(square: Array) -> Array:
         """What r² gains at each node."""
@@ -106,22 +106,24 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
         square = (h**2 + g**2 + start**2)[:, 0]
         gain, nearest = further(square), jnp.sqrt(square)[:, None]
         radius_squared = square[:, None] + gain
-        inverse = stored(1 / jnp.sqrt(radius_squared))
-        sine, first = stored(jnp.sqrt(start**2 + gain) * inverse), start / nearest
+        inverse = materialize(1 / jnp.sqrt(radius_squared))
+        sine, first = materialize(jnp.sqrt(start**2 + gain) * inverse), start / nearest
         turn = h * g * (h**2 + g**2) / square[:, None] * gain * inverse**2
         angles = arctan2(turn, (g**2 + h**2 * sine * first) * (sine + first))
         # √(1 + r²) / r turns the radial weight of two dimensions into the density of one.
-        values = angles * inverse * (jnp.sqrt(1 + square)[:, None] * stored(exp(0.5 * rise)))
+        values = angles * inverse * (jnp.sqrt(1 + square)[:, None] * materialize(exp(0.5 * rise)))
         terms.append(_Terms(share / (2 * math.pi * freedom) * exp(-log_whole(freedom + 1)), square, values))
 
     weight, square = (jnp.concatenate(parts) for parts in list(zip(*terms, strict=True))[:2])
-    mean, swing = jnp.concatenate([stored(term.values) @ weights for term in terms]).T
+    mean, embedded_error = jnp.concatenate([materialize(term.values) @ weights for term in terms]).T
     inside, log_scale = (height >= 0).all(), -0.5 * freedom * log1p(square)
     top = lax.stop_gradient(jnp.where(inside, 0, jnp.where(weight != 0, log_scale, -jnp.inf).max()))
     weight = weight * exp(jnp.minimum(log_scale - top, 1.0))
-    # ``swing`` is the error of every second node alone. Twice the nodes gain at least a third more digits.
-    rough = abs(swing) * jnp.minimum(8 * exp(0.3 * log(abs(swing / mean))), 1)
-    slack = abs(weight) @ (jnp.where(swing != 0, rough, 0) + abs(mean) * (exp(-x[-1]) + 8 * EPSILON * (2 + abs(top))))
+    # ``embedded_error`` is the error of every second node alone. Twice the nodes gain at least a third more digits.
+    rough = abs(embedded_error) * jnp.minimum(8 * exp(0.3 * log(abs(embedded_error / mean))), 1)
+    slack = abs(weight) @ (
+        jnp.where(embedded_error != 0, rough, 0) + abs(mean) * (exp(-x[-1]) + 8 * EPSILON * (2 + abs(top)))
+    )
     return _in_logs(inside + weight @ mean, slack + 4 * EPSILON * inside, top, 4 * nudge * is_nudged * (1 + abs(top)))
 
 

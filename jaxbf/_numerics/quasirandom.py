@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.programs import remembered
+from jaxbf._engine.compiling import disk_cached
 
 BATCHES, MOST_DRAWS = 32, 1 << 22
 # Further coordinates would gain little from the sequence, and are independent.
 _EVEN_COORDINATES = 48
 
 
-@remembered
+@disk_cached
 def _directions() -> np.ndarray:
     """A row for each bit of a point's number. In SciPy's order, neighbouring points differ by one such row."""
     from scipy.stats import qmc

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import ROUGH_ERROR, exp, log, log1p, positive_log, rough_exp
 from jaxbf._numerics.maps import Integral, Nodes
@@ -91,8 +91,8 @@ def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> Nodes:
     t, weights = even_nodes(rule.order)
     first, last = -np.log(rule.depth), log(rate * reach) + 0.2
     w = first + (last - first) * (t + 1) / 2
-    decay = stored(exp(-w))
-    points = stored(exp(w - decay) / rate)
+    decay = materialize(exp(-w))
+    points = materialize(exp(w - decay) / rate)
     return Nodes(points, weights * (last - first) / 2 * (1 + decay) * points)
 
 
@@ -101,7 +101,7 @@ def summed(terms: Array, rule: QuickRule, is_smooth: bool = False) -> Integral:
 
     An integrand ``is_smooth`` if the nodes were placed for each of its singularities. Its error then falls faster.
     """
-    terms, angles = stored(terms), _TURN * np.arange(len(terms))
+    terms, angles = materialize(terms), _TURN * np.arange(len(terms))
     total, real, imaginary = jnp.dot(np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]), terms)
     oscillation = jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
     aliased = 4 * oscillation**2 if is_smooth else 2 * oscillation * jnp.sqrt(oscillation)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.compaction import Kept
+from jaxbf._engine.compaction import FilterBuffer
 from jaxbf._engine.layout import Layout
 
 # Later, every second threshold bisects the keys, which bounds the passes whatever the values.
@@ -61,7 +61,7 @@ def new_search(streams: int, ranks: int, dtype: np.dtype) -> Search:
     return Search(whole, whole, jnp.zeros((streams, ranks), dtype), jnp.zeros((streams, ranks), bool))
 
 
-def advance(search: Search, kept: Kept, ranks: Array, full: Array, logs: bool, layout: Layout) -> Search:
+def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs: bool, layout: Layout) -> Search:
     """Learn from a pass. ``ranks`` rise, and count from 0 among the values that it met, be it ``full`` or a pilot.
 
     ``logs`` says that the keys are of logs, and not of positive numbers.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.sums import running_sum
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_one_minus_exp, polynomial
 from jaxbf._numerics.rules import gauss_laguerre
@@ -65,13 +65,15 @@ def log_gamma_kernel(shape: Array, y: Array) -> Array:
 
 def log_gamma_survival(shape: Array, y: Array, order: int = TAIL_ORDER) -> Array:
     """log P(log(x / mean) > y) under a gamma distribution of any shape, far into both tails."""
-    z = stored(shape * exp(y))
+    z = materialize(shape * exp(y))
     upper = z > shape + 2
     # The lower tail takes one step of its recurrence first, since the rule needs a shape of at least 1.
-    tail = log_gamma_tail(*stored((jnp.where(upper, shape, shape + 1), z, upper)), order)
-    kernel, tail = stored((log_gamma_kernel(shape, y), tail))
+    tail = log_gamma_tail(*materialize((jnp.where(upper, shape, shape + 1), z, upper)), order)
+    kernel, tail = materialize((log_gamma_kernel(shape, y), tail))
     below = jnp.where(upper, -1.0, kernel - log(shape) + log1p(z * exp(tail)))
-    return jnp.where(upper, kernel + tail, log_one_minus_exp(jnp.minimum(stored(below), -1e-3 * jnp.minimum(shape, 1))))
+    return jnp.where(
+        upper, kernel + tail, log_one_minus_exp(jnp.minimum(materialize(below), -1e-3 * jnp.minimum(shape, 1)))
+    )
 
 
 def log_normal_survival(z: Array) -> Array:

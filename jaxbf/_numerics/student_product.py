@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
@@ -36,7 +36,7 @@ class LineNodes(NamedTuple):
 def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
     """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
     nodes = line_nodes(n, centre, spread, jnp.full(2, fractions.min() * n.sum() - 1), order)
-    log_f = stored(_log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
+    log_f = materialize(_log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
     b = fractions[:, None, None]
     top = b * _log_integrand(*lax.stop_gradient((n, centre, spread)), nodes.cuts, 0.0).max()
     value, error = integrate(b * log_f + nodes.log_slope, nodes.weights, order, panels=True, top=top)
@@ -60,11 +60,11 @@ def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order:
     v, weights = plateau_nodes(low - DEPTH, low, high, high + DEPTH / rate, order)
 
     # Far out the integrand is a pure power, which continues where the distance itself would overflow.
-    v, is_tail = stored(v), np.arange(len(v))[:, None] < 2
+    v, is_tail = materialize(v), np.arange(len(v))[:, None] < 2
     near = jnp.minimum(v, high[:, None] + DEPTH)
     # On a half-line this is the distance from its end, and between cuts the odds of the nearer one.
-    odds = stored(exp(jnp.where(is_tail, near, -jnp.abs(v))))
-    share = stored(jnp.where(is_tail, odds, odds / (1 + odds)))
+    odds = materialize(exp(jnp.where(is_tail, near, -jnp.abs(v))))
+    share = materialize(jnp.where(is_tail, odds, odds / (1 + odds)))
     lengths, from_left = (
         jnp.concatenate([jnp.ones(2), length])[:, None],
         jnp.where(is_tail, np.arange(len(v))[:, None] == 1, v < 0),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import Integral
@@ -49,21 +49,21 @@ def quick_student_product(
         nodes = _about_two_peaks(a, centre, spread, rule)
     else:
         nodes = _about_one_peak(a, centre, spread, rule, reach)
-    offsets, slopes = stored((list((nodes.origin - centre) / spread), list(nodes.unit / spread)))
+    offsets, slopes = materialize((list((nodes.origin - centre) / spread), list(nodes.unit / spread)))
 
     def log_f(x: Any) -> Any:
         return sum(-0.5 * a[g] * rule.log(1 + (offsets[g] + slopes[g] * x) ** 2) for g in range(len(a)))
 
-    top = stored(jnp.stack([log_f(peak) for peak in nodes.peaks]).max())
+    top = materialize(jnp.stack([log_f(peak) for peak in nodes.peaks]).max())
     more, more_error = log_factor(nodes.origin + nodes.unit * nodes.x) if log_factor else (0.0, 0.0)
-    terms = stored(nodes.weights * rule.exp(log_f(nodes.x) + more - top))
+    terms = materialize(nodes.weights * rule.exp(log_f(nodes.x) + more - top))
     value, error = summed(terms, rule, is_smooth=has_two_peaks)
     if log_factor:
         error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
 
     # A group's own peak can hide between the nodes. So add its mass, times the share of it that they do not resolve.
-    place, width = stored(((centre - nodes.origin) / nodes.unit, spread / nodes.unit))
-    frequency = stored(2 * np.pi * width / nodes.spacing)
+    place, width = materialize(((centre - nodes.origin) / nodes.unit, spread / nodes.unit))
+    frequency = materialize(2 * np.pi * width / nodes.spacing)
     hidden = rule.exp(log_f(place) - top - value - frequency**2 / (2 * a + frequency)) * width * lax.rsqrt(a)
     size = sum(abs(offsets[g]) + slopes[g] for g in range(len(a)))
     error += 128 * hidden.sum() + 2 * (rule.epsilon + EPSILON * size) * a.sum() - 4 * EPSILON * top
@@ -76,7 +76,7 @@ def _reweighted(a: Array, centre: Array, spread: Array, point: Any) -> tuple[Arr
     """A step towards the nearest peak, which is a weighted mean of the centres; and the total of the weights."""
     precisions = [power / (s * s + (c - point) ** 2) for power, c, s in zip(a, centre, spread, strict=True)]
     total = jnp.asarray(sum(precisions))
-    return stored((sum(p * c for p, c in zip(precisions, centre, strict=True)) / total, total))
+    return materialize((sum(p * c for p, c in zip(precisions, centre, strict=True)) / total, total))
 
 
 def _about_one_peak(
@@ -86,22 +86,22 @@ def _about_one_peak(
     total, peak = a.sum(), (a / spread * centre).sum() / (a / spread).sum()
     for _ in range(2):
         peak, precision = _reweighted(a, centre, spread, peak)
-    width = stored(jnp.sqrt(total / precision))
+    width = materialize(jnp.sqrt(total / precision))
     left = right = jnp.arcsinh(tail_reach(total, rule))
     core = jnp.minimum(jnp.arcsinh(np.sqrt(7.5 * rule.depth) * lax.rsqrt(total)), right)
     if reach is not None:
-        left, right = stored([jnp.maximum(right, log(2 * own / width)) for own in reach])
+        left, right = materialize([jnp.maximum(right, log(2 * own / width)) for own in reach])
     v, weights = stretched_nodes(core, left, right, rule.order)
-    grown = stored(exp(v))
-    place = stored((centre - peak) / width)
-    distance = stored(jnp.sqrt(1 + place**2))
-    own = stored(rule.log(abs(place) + distance))
+    grown = materialize(exp(v))
+    place = materialize((centre - peak) / width)
+    distance = materialize(jnp.sqrt(1 + place**2))
+    own = materialize(rule.log(abs(place) + distance))
     stretch = BEND * (1 - core / jnp.maximum(left, right)) * own
     spacing = 1.1 * even_nodes(rule.order)[1].min() * distance * jnp.sqrt(core**2 + stretch**2)
     # A peak near the last node, or beyond it, is not seen at all.
     spacing = jnp.where(own < 0.7 * right, spacing, jnp.inf)
     return Placed(
-        peak, width, *stored((0.5 * (grown - 1 / grown), 0.5 * (grown + 1 / grown) * weights)), spacing, [0.0]
+        peak, width, *materialize((0.5 * (grown - 1 / grown), 0.5 * (grown + 1 / grown) * weights)), spacing, [0.0]
     )
 
 
@@ -114,32 +114,32 @@ def _about_two_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) ->
     def climb(_: int, peaks: Array) -> Array:
         return jnp.clip(_reweighted(a, centre, spread, peaks)[0], centre - spread, centre + spread)
 
-    peaks = stored(lax.fori_loop(0, 5, climb, centre))
-    widths = stored(spread * lax.rsqrt(jnp.maximum(a / 2, 1)))
-    ratio, shift = stored((widths[0] / widths[1], (peaks[0] - peaks[1]) / widths[1]))
+    peaks = materialize(lax.fori_loop(0, 5, climb, centre))
+    widths = materialize(spread * lax.rsqrt(jnp.maximum(a / 2, 1)))
+    ratio, shift = materialize((widths[0] / widths[1], (peaks[0] - peaks[1]) / widths[1]))
 
     # The core ends a few widths beyond the peaks, and the tails go further if a group's own is slow.
     far = (spread.max() + abs(centre[0] - centre[1]) * jnp.where(a.min() < 4, 0.5, 0)) * tail_reach(
         jnp.maximum(a.min(), jnp.minimum(a.sum(), 4)), rule
     )
     ends = jnp.stack([peaks.min() - far, (peaks - 3 * widths).min(), (peaks + 3 * widths).max(), peaks.max() + far])
-    scaled = stored((ends[:, None] - peaks) / widths)
-    first, low, high, last = stored((jnp.sign(scaled) * log(abs(scaled) + jnp.sqrt(1 + scaled**2))).sum(axis=1))
+    scaled = materialize((ends[:, None] - peaks) / widths)
+    first, low, high, last = materialize((jnp.sign(scaled) * log(abs(scaled) + jnp.sqrt(1 + scaled**2))).sum(axis=1))
     low, high = jnp.maximum(low - 2, first), jnp.minimum(high + 2, last)
     middle, core = (low + high) / 2, (high - low) / 2
     v, weights = stretched_nodes(core, middle - first, last - middle, rule.order)
 
-    grown = stored(exp(middle + v))
-    shrunk = stored(1 / grown)
-    leading = stored(1 + ratio * (ratio + grown + shrunk))
-    x = stored(
+    grown = materialize(exp(middle + v))
+    shrunk = materialize(1 / grown)
+    leading = materialize(1 + ratio * (ratio + grown + shrunk))
+    x = materialize(
         (0.5 * (grown - shrunk) * jnp.sqrt(shift**2 + leading) - shift * (ratio + 0.5 * (grown + shrunk))) / leading
     )
 
     def slope(x: Array) -> Array:
         """The derivative of x in v."""
-        one, other = stored((jnp.sqrt(1 + x * x), jnp.sqrt(1 + (ratio * x + shift) ** 2)))
+        one, other = materialize((jnp.sqrt(1 + x * x), jnp.sqrt(1 + (ratio * x + shift) ** 2)))
         return one * other / (other + ratio * one)
 
     spacing = 1.5 * weights[rule.order // 2] * slope((centre - peaks[0]) / widths[0])
-    return Placed(peaks[0], widths[0], x, stored(weights * slope(x)), spacing, [0.0, -shift / ratio])
+    return Placed(peaks[0], widths[0], x, materialize(weights * slope(x)), spacing, [0.0, -shift / ratio])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import log, log1p, log_hypot, magnitude
@@ -55,8 +55,8 @@ def outer_tail_table(a: Array, rule: QuickRule) -> Array:
 
 def tabulated_outer_tail(table: Array, a: Array, z: Array, rule: QuickRule) -> Integral:
     """`log_outer_tail` from the table for this power. Beyond the table the leading term is all that changes."""
-    t = stored(jnp.minimum(z * jnp.sqrt(a), 2e8))
-    value, error = _panels(rule).look_up(table, stored(log(t + jnp.sqrt(1 + t * t))))
+    t = materialize(jnp.minimum(z * jnp.sqrt(a), 2e8))
+    value, error = _panels(rule).look_up(table, materialize(log(t + jnp.sqrt(1 + t * t))))
     return Integral(value - 0.5 * (a - 1) * log(1 + z * z), error + 4 * EPSILON * a)
 
 

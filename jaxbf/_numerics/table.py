@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import polynomial
 from jaxbf._numerics.maps import Integral
@@ -32,7 +32,7 @@ class Table(NamedTuple):
     def lookup(self, function: int, x: Array) -> Array:
         """One of the tabulated functions at a positive x; NaN outside the table."""
         # A loop that holds a lookup is not vectorised, so the cells are found in another.
-        cell, offset = stored(self._locate(x))
+        cell, offset = materialize(self._locate(x))
         rows = np.pad(self.coefficients[function], ((0, 0), (0, 1)), constant_values=np.nan)
         return polynomial([jnp.asarray(row, x.dtype).at[cell].get(mode="promise_in_bounds") for row in rows], offset)
 

@@ -24,14 +24,14 @@ class Marginals(NamedTuple):
     divergent: Array | bool = False
 
 
-class Lives(NamedTuple):
+class SurvivalData(NamedTuple):
     """Lifetimes whose likelihood is Π f(x)^p · Π S(c)^q, with a row for each group.
 
     ``x`` and ``c`` are logs in a unit common to the groups. A weight of 0 is padding, and comes last in ``q``.
 
     >>> import numpy as np
     >>> import jaxbf
-    >>> lives = jaxbf.protocol.Lives(np.log([[1, 2]]), np.ones((1, 2)), np.log([[3]]), np.full((1, 1), 4))
+    >>> lives = jaxbf.protocol.SurvivalData(np.log([[1, 2]]), np.ones((1, 2)), np.log([[3]]), np.full((1, 1), 4))
     >>> lives.weighted(np.array(0.5)).q
     array([[2.]])
     """
@@ -41,7 +41,7 @@ class Lives(NamedTuple):
     c: Array
     q: Array
 
-    def weighted(self, b: Array) -> "Lives":
+    def weighted(self, b: Array) -> "SurvivalData":
         """For one fraction, or one for each group."""
         return self._replace(p=self.p * b[..., None], q=self.q * b[..., None])
 
@@ -100,7 +100,7 @@ class RowMarginals(NamedTuple):
     close: Array
 
 
-class Pool(NamedTuple):
+class SubsetTable(NamedTuple):
     """Subsets of the groups, a column of ``values`` each, and which of them hold a tied or a close pair.
 
     Training sample (a, m) joins the subsets ``left[a]`` and ``right[m]``. Those that are not ``real`` are padding.
@@ -144,11 +144,11 @@ class Mathematics:
             sum must exceed `smallest_count`.
         prefers_by_group: Whether the default is a fraction for each group, unless one would exceed 1.
         has_covariates: Whether each group comes as `Rows`.
-        keeps_unit: Whether its `Lives` are logs in the data's own unit.
+        keeps_unit: Whether its `SurvivalData` are logs in the data's own unit.
         curve_points: How many fractions a sensitivity curve searches.
         rough_training: Whether a few training samples have far larger errors than the rest. Each error then
             counts by its sample's weight; otherwise the largest counts.
-        monotone_training: Whether a training sample is an untied pair from one group, and each ratio of its marginals
+        _monotone_training: Whether a training sample is an untied pair from one group, and each ratio of its marginals
             a monotone function of the size of the pair's `Sample.log_ratio`. A median then takes only the middle pairs.
     """
 
@@ -165,7 +165,7 @@ class Mathematics:
     study_order: ClassVar[int] = 48
     smallest_group_count: ClassVar[float] = 0
     rough_training: ClassVar[bool] = False
-    monotone_training: ClassVar[bool] = False
+    _monotone_training: ClassVar[bool] = False
     prefers_by_group: ClassVar[bool] = False
     has_covariates: ClassVar[bool] = False
     keeps_unit: ClassVar[bool] = False
@@ -207,14 +207,14 @@ class Mathematics:
         """`log_marginals` once the likelihood is moved to the hypotheses' boundary. Defining this allows the AFBF."""
         raise NotImplementedError
 
-    def censored_marginals(self, lives: Lives, order: int) -> Marginals:
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         """log ∫ L π for weighted events and censored times. Defining this allows right-censored data.
 
         It serves the whole data at any fraction, and each sequential training sample.
         """
         raise NotImplementedError
 
-    def _shared_marginals(self, times: Array, picks: Lives) -> Marginals:
+    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         """`censored_marginals` of many samples (axis 0), whose ``picks`` are places in the rising ``times``."""
         raise NotImplementedError
 
@@ -249,7 +249,7 @@ class Mathematics:
         """From `training_rows`. Defining this makes the training samples sets of rows."""
         raise NotImplementedError
 
-    def pool_marginals(self, statistics: Any, pool: Pool) -> RowMarginals:
+    def pool_marginals(self, statistics: Any, pool: SubsetTable) -> RowMarginals:
         """For models that compute all training samples at once. An infinite error says that a marginal diverges."""
         raise NotImplementedError
 

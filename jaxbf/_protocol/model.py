@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
-from jaxbf._protocol.mathematics import Lives, Marginals, Mathematics
-from jaxbf._protocol.revision import revision
-from jaxbf._protocol.words import Words
+from jaxbf._protocol.fingerprint import fingerprint
+from jaxbf._protocol.mathematics import Marginals, Mathematics, SurvivalData
+from jaxbf._protocol.reporting import Reporting
 
 
 class Arranged(NamedTuple):
@@ -25,11 +25,11 @@ class Arranged(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Model(Mathematics, Words):
+class Model(Mathematics, Reporting):
     """Base class of all tests. A subclass is a frozen dataclass, and becomes a pytree by subclassing.
 
     Fields are parameters, which can be vmapped and differentiated, unless marked
-    ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Words`.
+    ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Reporting`.
 
     >>> import jaxbf
     >>> jaxbf.GammaMeans().hypotheses(["a", "b"])[0]
@@ -37,7 +37,7 @@ class Model(Mathematics, Words):
     """
 
     # What a user's methods computed when they were last traced. It is part of the pytree's structure.
-    _revision: str | None = None
+    _fingerprint: str | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
@@ -77,16 +77,16 @@ class Model(Mathematics, Words):
         """Unused, and kept for subclasses that call it: studies size their batches from the traced integrals."""
         return 2 * (groups + 1) * order
 
-    def _as_of_now(self, data: Any) -> Self:
+    def _retraced(self, data: Any) -> Self:
         """The model to compute with for data like these: it differs whenever the user's code has changed."""
         if type(self).__module__.startswith("jaxbf."):
             return self
-        return with_parameters(self, {"_revision": revision(self, data)})
+        return with_parameters(self, {"_fingerprint": fingerprint(self, data)})
 
 
 def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
     """Axis 1 of ``fractions``, if it has one, runs over the groups."""
-    if isinstance(statistics, Lives):
+    if isinstance(statistics, SurvivalData):
         return jax.vmap(lambda b: model.censored_marginals(statistics.weighted(b), order))(fractions)
     if fractions.ndim == 1:
         return model.log_marginals_at(statistics, fractions, order)
@@ -101,12 +101,12 @@ def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Ma
 
 
 def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
-    return isinstance(statistics, Lives) and has_double_integrals(model)
+    return isinstance(statistics, SurvivalData) and has_double_integrals(model)
 
 
 # Tables are built through the first too, so that one compilation serves them and the user's data.
-compiled_marginals = Program(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
-compiled_adjusted = Program(_adjusted, "order", runs_once=True)
+compiled_marginals = CachedJit(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
+compiled_adjusted = CachedJit(_adjusted, "order", runs_once=True)
 
 
 def fewest_values(model: Model, groups: int) -> np.ndarray:
@@ -165,14 +165,14 @@ def _fields(model: Any) -> tuple[dataclasses.Field, ...]:
 
 def _flatten(model: Any) -> tuple[list[Any], Any]:
     fields = _fields(model)
-    if hidden := set(vars(model)) - {"_revision", *(f.name for f in fields)}:
+    if hidden := set(vars(model)) - {"_fingerprint", *(f.name for f in fields)}:
         raise InputError(
             f"JAX cannot see {', '.join(sorted(hidden))} of {type(model).__name__}; "
             "make it a frozen dataclass with these as fields."
         )
     static = tuple((f.name, getattr(model, f.name)) for f in fields if f.metadata.get("static"))
     dynamic = tuple(f.name for f in fields if not f.metadata.get("static"))
-    revised = (("_revision", model._revision),) if model._revision else ()
+    revised = (("_fingerprint", model._fingerprint),) if model._fingerprint else ()
     return [getattr(model, name) for name in dynamic], (dynamic, static + revised)
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._numerics.quick_rule import ROUGH, SECOND, QuickRule
-from jaxbf._protocol.mathematics import Lives, Marginals
+from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
 
 # The quick rules are written out for each group, so their code grows with the groups.
@@ -19,7 +19,7 @@ class QuickMarginals:
     """Marginals by a small rule or a table. They need be right only where their error says so, and have no derivative.
 
     Attributes:
-        quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `Lives` in the order
+        quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `SurvivalData` in the order
             of the data, with the same times in ``x`` and ``c``.
         quick_rules: Those that a study tries in turn. A table gains nothing from a second one.
     """
@@ -48,7 +48,7 @@ def has_table(model: Any) -> bool:
 
 def quick_tables(model: Any, n: Array, fractions: Array, rule: QuickRule) -> Any:
     """The model's table for each fraction."""
-    return jax.lax.map(lambda b: model.quick_table(stored(b * n), rule), fractions)
+    return jax.lax.map(lambda b: model.quick_table(materialize(b * n), rule), fractions)
 
 
 def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, rule: QuickRule) -> Marginals:
@@ -56,7 +56,7 @@ def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, 
 
     def at(row: tuple[Array, Any]) -> Marginals:
         b, table = row
-        if b.ndim or isinstance(statistics, Lives):
+        if b.ndim or isinstance(statistics, SurvivalData):
             found = model.quick_marginals(model.weighted(statistics, b), jnp.ones(()), table, rule)
         else:
             found = model.quick_marginals(statistics, b, table, rule)

@@ -90,7 +90,7 @@ def pack(groups: Sequence[Any], width: int | None = None, epsilon: Any = None) -
     return Sample(xp.where(mask, values, values[:, :1]), mask, False, epsilon)  # type: ignore[arg-type]
 
 
-def with_marks(sample: Sample, events: Any, exposures: Any, covariates: Any = None) -> Sample:
+def with_auxiliary(sample: Sample, events: Any, exposures: Any, covariates: Any = None) -> Sample:
     """Add each group's event flags, exposures or covariates, if there are any."""
     width = sample.values.shape[1]
     event, exposure = (marks and pack(marks, width).values for marks in (events, exposures))

@@ -14,17 +14,17 @@ from jax import Array
 from jaxbf._analysis.curves import fraction_grid
 from jaxbf._arguments import check_count, check_order, check_probability
 from jaxbf._display import Block, Heading, Printable
-from jaxbf._engine.batches import Room, RowFunction, find_hardware
+from jaxbf._engine.batches import BatchLimits, RowFunction, find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf._factors import pipeline
+from jaxbf._factors import core
 from jaxbf._inputs.checks import MAX_CELLS
 from jaxbf._inputs.fractions import named_fractions
 from jaxbf._protocol.model import Model
 from jaxbf._result import posterior
 from jaxbf._studies import stages
 from jaxbf._studies.design import make_design, single_truth
-from jaxbf._studies.kernels import Kernel
+from jaxbf._studies.scenario_runner import ScenarioRunner
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,13 +100,13 @@ class Calibration(Printable):
         ]
 
 
-def _with_slopes(order: int, room: Room, shared: Any, _: Array, count: Array, rows: pipeline.Prepared) -> Any:
+def _with_slopes(order: int, room: BatchLimits, shared: Any, _: Array, count: Array, rows: core.Prepared) -> Any:
     """Each replicate's log FBF and its derivative in b."""
     model, b = shared
 
-    def one(prepared: pipeline.Prepared) -> Any:
+    def one(prepared: core.Prepared) -> Any:
         def log_bf(b: Array) -> Array:
-            return pipeline.single(model, prepared, b, None, None, "fbf", order).log_bf
+            return core.single(model, prepared, b, None, None, "fbf", order).log_bf
 
         return jax.jvp(log_bf, (b,), (jnp.ones_like(b),))
 
@@ -180,7 +180,7 @@ def calibrate(
         )
         true, model, cell = single_truth(design), design.models[0], design.cells[0]
         chunks = -(-check_count(replicates, "replicates", 100, max(MAX_CELLS // sum(cell.sizes), 100)) // _CHUNK)
-        kernel, count = Kernel(design, cell, find_hardware()), chunks * _CHUNK
+        kernel, count = ScenarioRunner(design, cell, find_hardware()), chunks * _CHUNK
         settings = (design.order if order is None else check_order(order),)
 
         def study(first: int) -> Callable[[float], Rate]:

@@ -12,7 +12,7 @@ from typing import Any
 from jaxbf._errors import CheckpointMismatchError, StorageError
 from jaxbf._studies import locks, storage
 from jaxbf._studies.pieces import Piece, Span, joined
-from jaxbf._studies.tally import TALLIES
+from jaxbf._studies.summary_sums import TALLIES
 
 _MANIFEST = "study.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")

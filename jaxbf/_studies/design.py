@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_scalar, check_threshold
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
-from jaxbf._factors import pipeline
+from jaxbf._factors import core
 from jaxbf._factors.availability import (
     FRACTIONAL,
     METHODS,
@@ -22,14 +22,14 @@ from jaxbf._factors.availability import (
     require_method,
     why_unavailable,
 )
-from jaxbf._factors.options import Options
 from jaxbf._inputs.checks import MAX_CELLS, check_model, check_sizes
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model, hypothesis_count, parameters, takes_censoring, trains_on_rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import check_prior
 from jaxbf._studies.censoring import describe_censoring
-from jaxbf._studies.drawing import Stream, describe_truth, open_stream
+from jaxbf._studies.drawing import DataGenerator, describe_truth, open_stream
+from jaxbf._training.options import Options
 
 MAX_REPLICATES = 2**32 - 1
 # The default for the error in log B beyond which a replicate's integrals are done again.
@@ -47,7 +47,7 @@ class Cell(NamedTuple):
     truth: Any
     sizes: tuple[int, ...]
     b: float | list[float] | str
-    stream: Stream
+    stream: DataGenerator
     censoring: dict[str, Any] | None
 
 
@@ -237,7 +237,7 @@ def _methods(models: list[Model], methods: Any, grid: list[tuple[int, ...]]) -> 
     return factors, tests
 
 
-def _fraction(model: Model, stream: Stream, b: Any) -> Any:
+def _fraction(model: Model, stream: DataGenerator, b: Any) -> Any:
     if stream.is_censored and not takes_censoring(model):
         raise InputError(
             f"{type(model).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
@@ -251,15 +251,15 @@ def _fraction(model: Model, stream: Stream, b: Any) -> Any:
 def _require_tests(models: list[Model], tests: tuple[str, ...], cells: list[Cell]) -> None:
     for model, cell in zip(models, cells, strict=True) if tests else ():
         sample = cell.stream.blank(model)
-        known = _test_names(model._as_of_now(sample), sample)
+        known = _test_names(model._retraced(sample), sample)
         if unknown := [name for name in tests if name not in known]:
             raise InputError(f"There is no method {unknown[0]!r} here; choose from {', '.join([*METHODS, *known])}.")
 
 
 # Its result is a dict's keys, which the store keeps, so that a later process need not trace.
-@Program
+@CachedJit
 def _test_names(model: Model, sample: Sample) -> dict[str, None]:
-    return dict.fromkeys(pipeline.classical_tests(model, pipeline.reduced(model, sample, jnp.int32(0)).statistics))
+    return dict.fromkeys(core.classical_tests(model, core.reduced(model, sample, jnp.int32(0)).statistics))
 
 
 def _parameters(model: Any) -> dict[str, Any]:

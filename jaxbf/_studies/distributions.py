@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import as_floats
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
@@ -66,10 +66,10 @@ class Distribution(Parameters):
         block = _block(width)
 
         def fill_group(group: Array, values: Array) -> Array:
-            own_key, own = keys[group], stored(parameters[:, group])
+            own_key, own = keys[group], materialize(parameters[:, group])
 
             def fill(step: Array, values: Array) -> Array:
-                found = cls._draw(own_key, stored(step * block + np.arange(block)), *own)
+                found = cls._draw(own_key, materialize(step * block + np.arange(block)), *own)
                 return lax.dynamic_update_slice(values, found[None], (group, step * block))
 
             return lax.fori_loop(0, -(-n[group] // block), fill, values)
@@ -137,8 +137,8 @@ class Gamma(Distribution):
     def _draw(key: Array, place: Array, shape: Array, mean: Array, attempt: Any = 1, /) -> Array:
         """One attempt of Marsaglia and Tsang's method for shape + 1. It is NaN where the attempt is rejected."""
         d, (first, second, third) = shape + 2 / 3, uniforms(subkey(key, attempt), place, 3)
-        step, offset = stored((lax.rsqrt(9 * d), jnp.log(mean) + jnp.log(d / shape)))
-        x = stored(normal(first, second))
+        step, offset = materialize((lax.rsqrt(9 * d), jnp.log(mean) + jnp.log(d / shape)))
+        x = materialize(normal(first, second))
         root = 1 + x * step
         accepted = log(third) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root))
         return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place)[0]) / shape + offset, np.nan)
@@ -154,8 +154,10 @@ class Gamma(Distribution):
 
         def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values, place, attempt = state
-            found = stored(cls._draw(keys[:, None], place, parameters[0, :, None], parameters[1, :, None], attempt))
-            values = stored(jnp.where(places == place[:, None], found[:, None], values))
+            found = materialize(
+                cls._draw(keys[:, None], place, parameters[0, :, None], parameters[1, :, None], attempt)
+            )
+            values = materialize(jnp.where(places == place[:, None], found[:, None], values))
             return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
 
         def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
@@ -182,8 +184,8 @@ class GenExp(Distribution):
 
     @staticmethod
     def _draw(key: Array, place: Array, shape: Array, rate: Array, /) -> Array:
-        w = stored(log(uniforms(key, place)[0]) / shape)
-        return jnp.where(w < -40, w, log(stored(-log_one_minus_exp(w)))) - log(rate)
+        w = materialize(log(uniforms(key, place)[0]) / shape)
+        return jnp.where(w < -40, w, log(materialize(-log_one_minus_exp(w)))) - log(rate)
 
 
 @dataclass(frozen=True)
@@ -238,8 +240,8 @@ class InverseGaussian(Distribution):
     def _draw(key: Array, place: Array, mean: Array, shape: Array, /) -> Array:
         # Michael, Schucany and Haas's method: the two roots lie equally far from the mean, in logs.
         first, second, third = uniforms(key, place, 3)
-        half = stored(0.5 * abs(normal(first, second)) * jnp.sqrt(mean / shape))
-        distance = stored(2 * log1p(half + half * (half / (1 + jnp.hypot(1.0, half)))))
+        half = materialize(0.5 * abs(normal(first, second)) * jnp.sqrt(mean / shape))
+        distance = materialize(2 * log1p(half + half * (half / (1 + jnp.hypot(1.0, half)))))
         return log(mean) + jnp.where(third * (1 + exp(-distance)) < 1, -distance, distance)
 
 
@@ -261,13 +263,13 @@ class Poisson(Distribution):
     @staticmethod
     def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
         # By inversion, since JAX's own sampler computes in float32.
-        mean, log_u = rate * exposure, stored(log(uniforms(key, place)[0]))
+        mean, log_u = rate * exposure, materialize(log(uniforms(key, place)[0]))
         reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
         least = jnp.maximum(jnp.floor(mean) - reach, 0)
         stride = jnp.ceil((jnp.floor(mean) + reach + 1 - least) / _POISSON_GRID)
 
         def is_enough(count: Array) -> Array:
-            return stored(log_gamma_survival(count + 1, log(mean / (count + 1)))) >= log_u
+            return materialize(log_gamma_survival(count + 1, log(mean / (count + 1)))) >= log_u
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             enough = is_enough(middle := jnp.floor(sum(ends) / 2))

@@ -23,7 +23,7 @@ from jaxbf._studies.samplers import capture_sampler
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Stream:
+class DataGenerator:
     """A scenario's replicates. Only its static fields and a sampler's operations select compiled code."""
 
     key: Any
@@ -81,7 +81,9 @@ def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
     return {"family": "sampler", "parameters": parameters, "name": getattr(truth, "__name__", type(truth).__name__)}
 
 
-def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False, censoring: Any = None) -> Stream:
+def open_stream(
+    truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False, censoring: Any = None
+) -> DataGenerator:
     """With ``nested``, the data for smaller sizes are the first values of those for larger ones.
 
     ``censoring`` is as described. It changes no lifetime that is drawn.
@@ -94,10 +96,10 @@ def open_stream(truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = Fa
         sampler = capture_sampler(truth, (width,) * len(sizes) if nested else sizes, width, key)
     values = np.array([] if sampler else list(described["parameters"].values()))
     scheme = (censoring["scheme"], np.array(list(censoring["parameters"].values()))) if censoring else ()
-    return Stream(key, np.array(sizes), values, sampler, described["family"], width, *scheme)
+    return DataGenerator(key, np.array(sizes), values, sampler, described["family"], width, *scheme)
 
 
-def draw_replicate(stream: Stream, replicate: Array, keep_logs: bool, *, in_steps: bool = True) -> Sample:
+def draw_replicate(stream: DataGenerator, replicate: Array, keep_logs: bool, *, in_steps: bool = True) -> Sample:
     """Drawing ``in_steps`` skips the padding, which a CPU gains by. A GPU would launch kernels for every step."""
     key, n = subkey(joined_key(stream.key), replicate), stream.n if in_steps else None
     if stream.sampler is None:

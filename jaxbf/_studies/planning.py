@@ -21,7 +21,7 @@ from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
 from jaxbf._studies.distributions import Distribution
 from jaxbf._studies.drawing import open_stream
 from jaxbf._studies.runner import run
-from jaxbf._studies.tally import COUNTS, SUMS
+from jaxbf._studies.summary_sums import COUNTS, SUMS
 
 if TYPE_CHECKING:
     import pandas as pd

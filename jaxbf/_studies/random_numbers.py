@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.fusion import materialize
 from jaxbf._numerics.elementary import log, polynomial
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -47,7 +47,7 @@ def _threefry(key: Array, counter: Array) -> Array:
 
 def subkey(key: Array, number: Any) -> Array:
     """The key that `jax.random.fold_in` gives, which is also the one with this number from `jax.random.split`."""
-    return stored(_threefry(*jnp.broadcast_arrays(key, jnp.asarray(number).astype(jnp.uint32))))
+    return materialize(_threefry(*jnp.broadcast_arrays(key, jnp.asarray(number).astype(jnp.uint32))))
 
 
 def uniforms(key: Array, place: Array, count: int = 1) -> Array:

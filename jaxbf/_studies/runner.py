@@ -11,14 +11,14 @@ import jax
 from tqdm import tqdm
 
 from jaxbf._engine.batches import Hardware
-from jaxbf._engine.notice import is_watched
+from jaxbf._engine.compile_notice import is_watched
 from jaxbf._engine.settings import with_callers_settings
 from jaxbf._errors import InputError
 from jaxbf._studies import hosts, storage, termination
 from jaxbf._studies.checkpoint import Checkpoint, stored_pieces
 from jaxbf._studies.design import Design
-from jaxbf._studies.kernels import Kernel
 from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
+from jaxbf._studies.scenario_runner import ScenarioRunner
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
     progress: bool | None = False,
 ) -> Arrays:
     """Process 0 alone touches the checkpoint; every process returns the whole result."""
-    kernels = [Kernel(design, cell, hardware, batch) for cell in design.cells]
+    kernels = [ScenarioRunner(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
     with termination.deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
         steps = _agree(
@@ -79,7 +79,7 @@ def run(
     return results.arrays
 
 
-def _step(kernel: Kernel, replicates: int, cells: int, hardware: Hardware, batch: int | None) -> int:
+def _step(kernel: ScenarioRunner, replicates: int, cells: int, hardware: Hardware, batch: int | None) -> int:
     """Replicates in one call. A small study is still shared among all the workers."""
     most, calls = kernel.step * len(hardware.devices), -(-hardware.workers // cells)
     return most if batch or not hardware.is_cpu else min(most, max(-(-replicates // calls), 16))

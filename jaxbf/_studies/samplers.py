@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.capture import Captured, capture
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
+from jaxbf._inputs.auxiliary_columns import covariates, event_flags, exposures, unwrapped
 from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.marks import covariates, event_flags, exposures, unwrapped
 from jaxbf._protocol.observations import Censored, Counts, Rows
-from jaxbf._protocol.sample import Sample, pack, with_marks
+from jaxbf._protocol.sample import Sample, pack, with_auxiliary
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
@@ -50,7 +50,7 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
             for mark, kind in ((event_flags, Censored), (exposures, Counts))
         )
         predictors = [covariates(*row) for row in rows] if any(isinstance(row[0], Rows) for row in rows) else None
-        return with_marks(pack(groups, width), events, counts, predictors)
+        return with_auxiliary(pack(groups, width), events, counts, predictors)
 
     # A draw outside the key is frozen into a trace, and differs in the next one.
     captured, again = capture(sampled, key), capture(sampled, key)
@@ -78,7 +78,7 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
     return captured
 
 
-@Program
+@CachedJit
 def _scan(sampler: Captured, key: Array, most: Array) -> tuple[Array, Array]:
     """The first replicate, and which groups change in a later one. It stops once all have."""
 

@@ -12,19 +12,19 @@ import numpy as np
 
 from jaxbf._arguments import check_count
 from jaxbf._engine.batches import find_hardware
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
-from jaxbf._factors import pipeline
-from jaxbf._factors.options import Options
+from jaxbf._factors import core
 from jaxbf._protocol.model import Model
 from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Cell, Design, make_design
-from jaxbf._studies.drawing import Stream, draw_replicate, for_model
+from jaxbf._studies.drawing import DataGenerator, draw_replicate, for_model
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.runner import run
 from jaxbf._studies.study import Study
-from jaxbf._studies.tally import COUNTS
+from jaxbf._studies.summary_sums import COUNTS
+from jaxbf._training.options import Options
 
 _MOST_KEPT_BYTES = 1 << 35
 
@@ -137,27 +137,27 @@ def _probe(design: Design, cell: Cell) -> list[float | None] | None:
     model = design.models[0]
     if not callable(cell.truth) and not model.holds_user_code():
         return None
-    current = model._as_of_now(cell.stream.blank(model)) if model.holds_user_code() else None
+    current = model._retraced(cell.stream.blank(model)) if model.holds_user_code() else None
     values = np.mean(
         np.nan_to_num(_probed(current, cell.stream, model.accepts_logs, design.order), posinf=0, neginf=0), 0
     )
     return [float(value) if np.isfinite(value) else None for value in values]
 
 
-def _first_replicates(model: Model | None, stream: Stream, keep_logs: bool, order: int) -> jax.Array:
+def _first_replicates(model: Model | None, stream: DataGenerator, keep_logs: bool, order: int) -> jax.Array:
     def one(replicate: jax.Array) -> jax.Array:
         sample = draw_replicate(stream, replicate, keep_logs)
         found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
         found += [sample.mean(mark) for mark in (sample.event, sample.exposure) if mark is not None and stream.sampler]
         if model is not None:
-            _, statistics, n, _ = pipeline.prepare(model, for_model(sample, model))
-            found += [pipeline.weigh(model, statistics, n, jnp.ones(1), order).log_ratio[0]]
+            _, statistics, n, _ = core.prepare(model, for_model(sample, model))
+            found += [core.marginal_ratios(model, statistics, n, jnp.ones(1), order).log_ratio[0]]
         return jnp.concatenate(found)
 
     return jax.lax.map(one, jnp.arange(64))
 
 
-_probed = Program(_first_replicates, "keep_logs", "order")
+_probed = CachedJit(_first_replicates, "keep_logs", "order")
 
 
 def warn_of_failures(arrays: Arrays) -> None:

@@ -15,23 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.batches import Room, RowFunction, on_devices, over_chunks
-from jaxbf._engine.fusion import stored
+from jaxbf._engine.batches import BatchLimits, RowFunction, on_devices, over_chunks
+from jaxbf._engine.compiling import CachedJit
+from jaxbf._engine.fusion import materialize
 from jaxbf._engine.lanes import Varying
-from jaxbf._engine.programs import Program
-from jaxbf._factors import pipeline
+from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL
 from jaxbf._factors.refining import misses, refined
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
 from jaxbf._inputs.guards import flag, guard_sample
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.lives import compacted
-from jaxbf._protocol.mathematics import Lives
+from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import quick_tables
+from jaxbf._protocol.survival import compacted
 from jaxbf._status import Status, has_value
 from jaxbf._studies.drawing import draw_replicate, for_model
-from jaxbf._studies.tally import tally
+from jaxbf._studies.summary_sums import tally
 
 
 @jax.tree_util.register_static
@@ -42,7 +42,7 @@ class Variation:
     leaves: Varying
 
 
-class Weighing(NamedTuple):
+class Integration(NamedTuple):
     """What selects the code for the integrals over the whole data.
 
     Attributes:
@@ -62,17 +62,19 @@ class Weighing(NamedTuple):
     variation: Variation
 
 
-def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> Program:
+def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> CachedJit:
     """``function(*settings, room, shared, first, count, rows)`` as a program for all devices.
 
     ``is_heavy``, which can be a function of the settings, says whether the work repays the slower compiler.
     """
 
-    def sharded(settings: tuple[Any, ...], room: Room, devices: Any, shared: Any, spans: Array, rows: Any) -> Any:
+    def sharded(
+        settings: tuple[Any, ...], room: BatchLimits, devices: Any, shared: Any, spans: Array, rows: Any
+    ) -> Any:
         return on_devices(functools.partial(function, *settings, room), devices, shared, spans, rows)
 
     sharded.__module__, sharded.__name__ = function.__module__, function.__name__
-    return Program(
+    return CachedJit(
         sharded,
         "settings",
         "room",
@@ -92,13 +94,15 @@ def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*first_row(per_model)))
 
 
-def _draw(keeps_sample: bool, in_place: bool, room: Room, shared: Any, first: Array, count: Array, _: None) -> Any:
+def _draw(
+    keeps_sample: bool, in_place: bool, room: BatchLimits, shared: Any, first: Array, count: Array, _: None
+) -> Any:
     model, stream = first_row(shared[0]), shared[1]
 
-    def one(replicate: Array) -> pipeline.Prepared:
+    def one(replicate: Array) -> core.Prepared:
         drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, in_steps=room.is_cpu), model)
-        sample, status = guard_sample(model, replace(drawn, values=stored(drawn.values)))
-        prepared = pipeline.reduced(model, replace(sample, values=stored(sample.values)), status, in_place)
+        sample, status = guard_sample(model, replace(drawn, values=materialize(drawn.values)))
+        prepared = core.reduced(model, replace(sample, values=materialize(sample.values)), status, in_place)
         return prepared if keeps_sample else prepared._replace(sample=None)
 
     rows = RowFunction(one, first + jnp.arange(room.capacity), room)
@@ -106,27 +110,33 @@ def _draw(keeps_sample: bool, in_place: bool, room: Room, shared: Any, first: Ar
     return rows.over(count), Variation(tuple(jax.tree.leaves((varying.statistics, varying.n))))
 
 
-def _evidence(how: Weighing, model: Model, row: tuple[Any, Array], fractions: Array, tables: Any) -> pipeline.Evidence:
+def _evidence(
+    how: Integration, model: Model, row: tuple[Any, Array], fractions: Array, tables: Any
+) -> core.MarginalRatios:
     statistics, n = row
 
-    def weigh(b: Array, adjusted: bool) -> pipeline.Evidence:
+    def marginal_ratios(b: Array, adjusted: bool) -> core.MarginalRatios:
         if isinstance(how.rule, QuickRule) and not adjusted:
-            return pipeline.weigh_quickly(model, statistics, n, b, tables, how.rule)
-        data = compacted(statistics) if how.in_place and isinstance(statistics, Lives) else statistics
-        return pipeline.weigh(model, data, n, b, how.order if isinstance(how.rule, QuickRule) else how.rule, adjusted)
+            return core.quick_marginal_ratios(model, statistics, n, b, tables, how.rule)
+        data = compacted(statistics) if how.in_place and isinstance(statistics, SurvivalData) else statistics
+        return core.marginal_ratios(
+            model, data, n, b, how.order if isinstance(how.rule, QuickRule) else how.rule, adjusted
+        )
 
     if how.named_fraction:
         fractions = with_whole(model, len(n), chosen_fraction(model, n, how.named_fraction))
-    return pipeline.weigh_for(how.methods, weigh, fractions)
+    return core.ratios_for_methods(how.methods, marginal_ratios, fractions)
 
 
-def _weigh(how: Weighing, tests: tuple[str, ...], room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+def _marginal_ratios(
+    how: Integration, tests: tuple[str, ...], room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
+) -> Any:
     """Each row's evidence and p-values, and whether that evidence misses the tolerance."""
     numbers, models, fractions, tables, tolerance = shared
 
     def one(row: Any) -> Any:
         def of_model(_: Array, model: Model) -> Any:
-            found = pipeline.classical_tests(model, row[0]) if tests else {}
+            found = core.classical_tests(model, row[0]) if tests else {}
             return _evidence(how, model, row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
 
         evidence, pvalues = _for_each_model(of_model, numbers, models)
@@ -135,11 +145,11 @@ def _weigh(how: Weighing, tests: tuple[str, ...], room: Room, shared: Any, _: Ar
     return RowFunction(one, rows, room, how.variation.leaves).over(count)
 
 
-def _refine(how: Weighing, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+def _refine(how: Integration, room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any) -> Any:
     """The evidence once the rows at the first ``count`` places are done again, and which rows still miss."""
     (numbers, models, fractions, tables, tolerance, least_error), (drawn, evidence, places) = shared, rows
 
-    def one(row: Any) -> pipeline.Evidence:
+    def one(row: Any) -> core.MarginalRatios:
         found = _for_each_model(lambda _, model: _evidence(how, model, row, fractions, tables), numbers, models)
         # Unless it is the last, the full rule claims no more than the quick ones: its two sums may agree by accident.
         return found._replace(error=jnp.maximum(found.error, least_error))
@@ -151,16 +161,16 @@ def _refine(how: Weighing, room: Room, shared: Any, _: Array, count: Array, rows
 
 
 def _finish(
-    methods: tuple[str, ...], keeps_rows: bool, room: Room, shared: Any, _: Array, count: Array, rows: Any
+    methods: tuple[str, ...], keeps_rows: bool, room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
     """The Bayes factors of each row, and their tallies."""
     drawn, tolerance, *tallying = shared
 
-    def factor(method: str, status: Array, evidence: pipeline.Evidence, training: Any) -> pipeline.Factor:
+    def factor(method: str, status: Array, evidence: core.MarginalRatios, training: Any) -> core.Factor:
         if method in FRACTIONAL:
-            found = pipeline.fractional(status, evidence, method)
+            found = core.fractional(status, evidence, method)
         else:
-            found = pipeline.intrinsic(status, evidence, training, method, drawn)
+            found = core.intrinsic(status, evidence, training, method, drawn)
         error = found.error if method in FRACTIONAL else evidence.error[0]
         missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
         return found._replace(status=found.status | missed)
@@ -168,12 +178,12 @@ def _finish(
     def one(row: Any) -> Any:
         status, *per_model = row
 
-        def of_model(evidence: pipeline.Evidence, pvalues: Array, training: Any) -> dict[str, Array]:
+        def of_model(evidence: core.MarginalRatios, pvalues: Array, training: Any) -> dict[str, Array]:
             factors = [factor(method, status, evidence, training) for method in methods]
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
             return stacked._asdict() | {"pvalue": jnp.where(has_value(status), pvalues, jnp.nan)}
 
-        found = stored(_for_each_model(of_model, *per_model))
+        found = materialize(_for_each_model(of_model, *per_model))
         return found if keeps_rows else {}, tally(jax.tree.map(lambda x: x[None], found), np.ones(1, bool), *tallying)
 
     def chunk(places: Array, real: Array, totals: Any) -> tuple[Any, Any]:
@@ -189,5 +199,5 @@ def _finish(
 
 
 draw, refine, finish = stage(_draw), stage(_refine), stage(_finish)
-weigh = stage(_weigh, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
-tables = Program(quick_tables, "rule")
+marginal_ratios = stage(_marginal_ratios, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
+tables = CachedJit(quick_tables, "rule")

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbf._arguments import check_count, check_probability, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table
-from jaxbf._engine.programs import Program
+from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
 from jaxbf._protocol.observations import Censored, Counts, Rows
@@ -23,13 +23,13 @@ from jaxbf._studies.drawing import draw_replicate, open_stream
 from jaxbf._studies.linear_truth import Linear
 from jaxbf._studies.pieces import Arrays, Results, gaps
 from jaxbf._studies.summary import scenario_rows, summary_rows
-from jaxbf._studies.tally import COUNTS, TALLIES, tally
+from jaxbf._studies.summary_sums import COUNTS, TALLIES, tally
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_SHOWN = 24
-_draw = Program(draw_replicate, "keep_logs")
+_draw = CachedJit(draw_replicate, "keep_logs")
 
 
 class Study(Printable):

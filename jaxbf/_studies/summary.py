@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbf._status import Status
 from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.tally import COUNTS, SUMS
+from jaxbf._studies.summary_sums import COUNTS, SUMS
 
 Row = dict[str, Any]
 

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._engine.batches import Room, over_chunks
-from jaxbf._engine.fusion import native
+from jaxbf._engine.batches import BatchLimits, over_chunks
+from jaxbf._engine.fusion import as_one_kernel
 from jaxbf._engine.layout import Target
-from jaxbf._factors import pipeline
-from jaxbf._factors.monotone import median_of_middle, needs_middle_only
-from jaxbf._factors.ratios import Observed
-from jaxbf._factors.training import Trainer
+from jaxbf._factors import core
 from jaxbf._protocol.model import Model
 from jaxbf._studies.stages import first_row, stage
+from jaxbf._training.monotone import median_of_middle, needs_middle_only
+from jaxbf._training.ratios import ModelData
+from jaxbf._training.streaming import StreamingAverages
 
 
 def _over(function: Callable[..., Any], size: int, target: Target, rows: Any, state: Any) -> tuple[Any, Any]:
@@ -27,12 +27,14 @@ def _over(function: Callable[..., Any], size: int, target: Target, rows: Any, st
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found), state
 
 
-def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+def _train(
+    scope: Any, averages: Any, variants: int, room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
+) -> Any:
     (models, plan), target = shared, Target(room.is_cpu, batch=room.capacity)
     if needs_middle_only(first_row(models), scope, averages):
         return _train_middle(scope, variants, room, shared, count, rows)
-    trainer = Trainer(scope, averages, target, Observed(first_row(models), *first_row(rows)), variants)
-    buffers = trainer.buffers(room.memory // (64 * variants))
+    streaming = StreamingAverages(scope, averages, target, ModelData(first_row(models), *first_row(rows)), variants)
+    buffers = streaming.buffers(room.memory // (64 * variants))
     # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
     held = variants * sum(buffer.size for buffer in buffers.values())
     width = 1 if room.is_cpu else room.chunk(held // 8 + 1024 * variants)
@@ -40,7 +42,7 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
     buffers = jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), buffers)
 
     def one_model(row: Any, target: Target, model: Model, buffers: Any) -> Any:
-        return trainer.within(target).run(Observed(model, *row), plan, jnp.int64(0), buffers)
+        return streaming.within(target).run(ModelData(model, *row), plan, jnp.int64(0), buffers)
 
     def one_row(target: Target, row: Any, buffers: Any) -> Any:
         return _over(functools.partial(one_model, row), variants, target, models, buffers)
@@ -50,28 +52,28 @@ def _train(scope: Any, averages: Any, variants: int, room: Room, shared: Any, _:
             lambda chunk, _, held: _over(one_row, width, target, chunk, held), rows, count, width, buffers
         )[0]
 
-    return (native(loop) if trainer.layout.is_native else loop)(buffers)
+    return (as_one_kernel(loop) if streaming.layout.is_one_kernel else loop)(buffers)
 
 
-def _train_middle(scope: Any, variants: int, room: Room, shared: Any, count: Array, rows: Any) -> Any:
+def _train_middle(scope: Any, variants: int, room: BatchLimits, shared: Any, count: Array, rows: Any) -> Any:
     models, plan = shared
 
     def one_row(row: Any) -> Any:
-        return jax.vmap(lambda model: median_of_middle(Observed(model, *row), plan), axis_size=variants)(models)
+        return jax.vmap(lambda model: median_of_middle(ModelData(model, *row), plan), axis_size=variants)(models)
 
     width = min(room.capacity, 256) if room.is_cpu else room.chunk(scope.most_listed // 16 + 64)
     return over_chunks(lambda chunk, *_: (jax.vmap(one_row)(chunk), None), rows, count, width)[0]
 
 
 def _train_kept(
-    scope: Any, averages: Any, variants: int, room: Room, shared: Any, first: Array, count: Array, rows: Any
+    scope: Any, averages: Any, variants: int, room: BatchLimits, shared: Any, first: Array, count: Array, rows: Any
 ) -> Any:
     """For samples that are all kept. Each censored replicate draws its own, so that their errors average out."""
 
     def one(row: Any, _: Target, model: Model, state: None) -> tuple[Any, None]:
         sample, statistics, seed = row
-        return pipeline.train(
-            model, pipeline.Prepared(sample, statistics, sample.n, jnp.int32(0)), shared[1], seed, scope, averages
+        return core.train(
+            model, core.Prepared(sample, statistics, sample.n, jnp.int32(0)), shared[1], seed, scope, averages
         ), state
 
     def one_row(_: Target, row: Any, state: None) -> tuple[Any, None]:

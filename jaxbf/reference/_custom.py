@@ -11,10 +11,10 @@ from scipy import special
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
 from jaxbf.reference._integrate import TRAINING_TOLERANCE, log_sum
-from jaxbf.reference._lives import Lives, uncensored
 from jaxbf.reference._panels import integrate_each
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._shapes import whole_data_marginals
+from jaxbf.reference._survival import SurvivalData, uncensored
 
 _BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8
 
@@ -28,7 +28,7 @@ class CustomReference(Reference):
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self.censored_marginals(list(map(uncensored, parts)), TRAINING_TOLERANCE)
 
-    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+    def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         found = self._marginals(groups, max(tolerance, _FINEST))
         if (diverges := ~(found.error < _UNDECAYED).all(axis=1)).any():
             raise InputError(
@@ -50,14 +50,14 @@ class CustomReference(Reference):
             ).all(axis=0)
         return usable
 
-    def _marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+    def _marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         return stack(*(_Integrand(hypothesis, groups, tolerance).over_shared() for hypothesis in self.model.parts))
 
 
 class _Integrand:
     """Of one hypothesis, for each data set. ``fixed`` holds parameters with a value for each integral."""
 
-    def __init__(self, hypothesis: Any, groups: list[Lives], tolerance: float) -> None:
+    def __init__(self, hypothesis: Any, groups: list[SurvivalData], tolerance: float) -> None:
         self.hypothesis, self.groups, self.tolerance = hypothesis, groups, tolerance
         names = ("log_likelihood", "log_prior", "log_group_prior", "log_survival")
         self.functions = {name: _batched(function) for name in names if (function := getattr(hypothesis, name))}

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING
-from jaxbf.reference._lives import Lives
 from jaxbf.reference._panels import LogIntegrand, integrate_each
 from jaxbf.reference._protocol import Estimate
 from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_gamma_survival, scaled_log_cdf
+from jaxbf.reference._survival import SurvivalData
 
 # Takes s, and y = log x less the family's own origin.
 Term = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -23,7 +23,7 @@ _VALUES_AT_ONCE = 100_000
 _WIDEST_RANGE = 1500.0
 
 
-def weibull(lives: Lives, tolerance: float) -> LogIntegrand:
+def weibull(lives: SurvivalData, tolerance: float) -> LogIntegrand:
     """Γ(d) β^(d − 1) Π x^(βp) / (Σ t^β)^d, with d = Σ p and t over events and censored times."""
     x, p, c, q = lives.in_logs(lives.longest())
     logs, weights = np.concatenate([x, c]), np.concatenate([p, q])
@@ -38,13 +38,13 @@ def weibull(lives: Lives, tolerance: float) -> LogIntegrand:
     return log_f
 
 
-def exponential(lives: Lives) -> Estimate:
+def exponential(lives: SurvivalData) -> Estimate:
     columns = lives.x.shape[1]
     value, error = weibull(lives, 0.0)(np.zeros((1, columns)), np.arange(columns))
     return Estimate(value[0], error[0])
 
 
-def gamma(lives: Lives, tolerance: float) -> LogIntegrand:
+def gamma(lives: SurvivalData, tolerance: float) -> LogIntegrand:
     """The origin is mean · (1 + 1/ν), where the survival function drops."""
 
     def density(s: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ def gamma(lives: Lives, tolerance: float) -> LogIntegrand:
     return _over_scale(lives, density, survival, lambda s: 1 / np.sqrt(1 + np.exp(s)), tolerance)
 
 
-def lognormal(lives: Lives, tolerance: float) -> LogIntegrand:
+def lognormal(lives: SurvivalData, tolerance: float) -> LogIntegrand:
     """The shape is 1/σ, and the origin the median."""
 
     def density(s: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ def lognormal(lives: Lives, tolerance: float) -> LogIntegrand:
     return _over_scale(lives, density, lambda s, y: special.log_ndtr(-np.exp(s) * y), lambda s: np.exp(-s), tolerance)
 
 
-def generalized_exponential(lives: Lives, tolerance: float) -> LogIntegrand:
+def generalized_exponential(lives: SurvivalData, tolerance: float) -> LogIntegrand:
     """F = (1 − e^(−z))^α with z = λx. The origin is z = 1 + log(1 + α), where the survival function drops."""
 
     def origin(s: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ def generalized_exponential(lives: Lives, tolerance: float) -> LogIntegrand:
 
 
 def _over_scale(
-    lives: Lives, density: Term, survival: Term, width: Callable[[np.ndarray], np.ndarray], tolerance: float
+    lives: SurvivalData, density: Term, survival: Term, width: Callable[[np.ndarray], np.ndarray], tolerance: float
 ) -> LogIntegrand:
     """The variable is y of the first event, in units of the ``width`` of the density's finest feature."""
     x, p, c, q = lives.in_logs(lives.x.min(axis=0))

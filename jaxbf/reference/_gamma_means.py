@@ -21,10 +21,10 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
-from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Estimate, Reference, stack, varies
 from jaxbf.reference._shapes import GAMMA, equal_or_not
 from jaxbf.reference._special import exp_remainder, log_ratio, stirling_remainder, trigamma_excess
+from jaxbf.reference._survival import SurvivalData
 
 
 class GammaMeansReference(Reference):
@@ -46,7 +46,7 @@ class GammaMeansReference(Reference):
         equal, unequal = log_marginal(n.sum(keepdims=True), pooled, unit), log_marginal(n, within, unit)
         return stack(equal, Estimate(unequal.value, unequal.error + inherited))
 
-    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+    def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         return equal_or_not(GAMMA, groups, tolerance)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:

@@ -22,10 +22,10 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
-from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._shapes import GENERALIZED_EXPONENTIAL, around_exponential
 from jaxbf.reference._special import log_lower_gamma, log_ratio, log_upper_gamma, scaled_log_cdf
+from jaxbf.reference._survival import SurvivalData
 
 _CONDENSE_ABOVE = 5000
 _BIN_WIDTH = 0.5
@@ -44,7 +44,7 @@ class GenExpShapeReference(Reference):
         marginals = _marginals(sample, b * len(data[0]), FULL_DATA_TOLERANCE)
         return Estimate(marginals.value[:, 0], marginals.error[:, 0])
 
-    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+    def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         return around_exponential(GENERALIZED_EXPONENTIAL, groups[0], tolerance)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:

@@ -16,10 +16,10 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
-from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._shapes import GAMMA, LOGNORMAL, WEIBULL, over_shape
 from jaxbf.reference._special import log_ratio
+from jaxbf.reference._survival import SurvivalData
 
 
 class LifetimeFamilyReference(Reference):
@@ -33,7 +33,7 @@ class LifetimeFamilyReference(Reference):
         found = _four(x[:, None], count, Estimate(value + count / 2 * np.log(unit), error), FULL_DATA_TOLERANCE)
         return Estimate(found.value[:, 0], found.error[:, 0])
 
-    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+    def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         shaped = (over_shape(family, groups, tolerance) for family in (WEIBULL, GAMMA, LOGNORMAL))
         return stack(exponential(groups[0]), *shaped)
 

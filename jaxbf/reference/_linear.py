@@ -7,9 +7,9 @@ from scipy import special
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
-from jaxbf._factors.plan import Limits
-from jaxbf._factors.row_sets import row_sets
 from jaxbf._inputs.checked import Checked
+from jaxbf._training.row_subsets import row_sets
+from jaxbf._training.sampling import Limits
 from jaxbf.reference._integrate import ROUNDING
 from jaxbf.reference._orderings import log_ordered_means, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack

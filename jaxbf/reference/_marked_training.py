@@ -11,10 +11,10 @@ import numpy as np
 from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._integrate import TRAINING_TOLERANCE
-from jaxbf.reference._lives import Lives
 from jaxbf.reference._protocol import Reference
 from jaxbf.reference._registry import reference_for
 from jaxbf.reference._sequential import SequentialParts
+from jaxbf.reference._survival import SurvivalData
 from jaxbf.reference._training import TrainingTable, batch_indices, limits, no_usable_sample
 
 
@@ -80,13 +80,13 @@ def _sequential_table(
 
 def _drawn(
     sources: list[SequentialParts], widths: tuple[int, ...], samples: int, seed: int
-) -> Iterator[tuple[list[Lives], np.ndarray]]:
+) -> Iterator[tuple[list[SurvivalData], np.ndarray]]:
     rng = np.random.default_rng(seed)
     for index in batch_indices(samples, widths):
         yield [source.drawn(len(index), rng) for source in sources], np.ones(len(index))
 
 
-def _listed(sources: list[SequentialParts], widths: tuple[int, ...]) -> Iterator[tuple[list[Lives], np.ndarray]]:
+def _listed(sources: list[SequentialParts], widths: tuple[int, ...]) -> Iterator[tuple[list[SurvivalData], np.ndarray]]:
     parts, chances = zip(*(source.listed() for source in sources), strict=True)
     for chosen, weights in _combinations(chances, widths):
         yield list(map(_columns, parts, chosen)), weights
@@ -105,14 +105,14 @@ def _combinations(
         yield chosen, product
 
 
-def _columns(part: Lives, chosen: np.ndarray) -> Lives:
+def _columns(part: SurvivalData, chosen: np.ndarray) -> SurvivalData:
     """These columns, without rows that hold only padding."""
     x, p, c, q = (array[:, chosen] for array in part)
-    return Lives(x, p, c[q.any(axis=1)], q[q.any(axis=1)])
+    return SurvivalData(x, p, c[q.any(axis=1)], q[q.any(axis=1)])
 
 
 def _evaluate(
-    reference: Reference, sources: list[SequentialParts], parts: list[Lives], weights: np.ndarray
+    reference: Reference, sources: list[SequentialParts], parts: list[SurvivalData], weights: np.ndarray
 ) -> tuple[np.ndarray, ...] | None:
     """The columns of the table for the samples of a batch that do not diverge."""
     usable = np.any([(part.x[0] < part.longest()) | (len(part.x) == 1) for part in parts], axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._status import Status
-from jaxbf.reference._lives import Lives
+from jaxbf.reference._survival import SurvivalData
 
 
 class Estimate(NamedTuple):
@@ -50,7 +50,7 @@ class Reference:
         """log ∫ L π of usable training samples, shape (hypotheses, samples)."""
         raise NotImplementedError
 
-    def censored_marginals(self, groups: list[Lives], tolerance: float) -> Estimate:
+    def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         """log ∫ L π of data sets that may be censored, shape (hypotheses, data sets)."""
         raise NotImplementedError
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import betaln, gammaln
 
 from jaxbf._protocol.ties import Gaps
-from jaxbf.reference._lives import Lives
 from jaxbf.reference._subsets import draw_subsets, list_subsets, snapped
+from jaxbf.reference._survival import SurvivalData
 
 # With more distinct censored times it is quicker to pick those of a part than to go through them all.
 _FEW_TIMES = 64
@@ -28,7 +28,7 @@ class SequentialParts:
         """About the mean number of distinct times in a part."""
         return self.size + min(self.size * len(self.censored) / (len(self.events) + 1), len(self.times))
 
-    def listed(self) -> tuple[Lives, np.ndarray]:
+    def listed(self) -> tuple[SurvivalData, np.ndarray]:
         """The distinct parts, and their probabilities."""
         x, ways = list_subsets(self.events, self.gaps, self.size)
         q = np.zeros((0, 1))
@@ -40,7 +40,7 @@ class SequentialParts:
         parts = self._parts(x.repeat(len(chance), axis=1), self.times[:, None], np.tile(q, len(ways)))
         return parts, np.outer(ways, chance).ravel()
 
-    def drawn(self, samples: int, rng: np.random.Generator) -> Lives:
+    def drawn(self, samples: int, rng: np.random.Generator) -> SurvivalData:
         x = snapped(self.events[draw_subsets(len(self.events), self.size, samples, rng)], self.gaps)
         # Order the units by uniform keys: a censored one is taken if its key is below that of the last event needed.
         last = rng.beta(self.size, len(self.events) + 1 - self.size, samples)
@@ -53,8 +53,8 @@ class SequentialParts:
             c[: len(times), column], q[: len(times), column] = times, repeats
         return self._parts(x, c, q)
 
-    def _parts(self, x: np.ndarray, c: np.ndarray, q: np.ndarray) -> Lives:
+    def _parts(self, x: np.ndarray, c: np.ndarray, q: np.ndarray) -> SurvivalData:
         """Padding goes last. It equals the last event, as do censored times that are tied with that."""
         c = np.where((q == 0) | self.gaps.are_tied(c, x[-1]), x[-1], c)
         order = np.argsort(q == 0, axis=0, kind="stable")
-        return Lives(x, np.ones_like(x), np.take_along_axis(c, order, 0), np.take_along_axis(q, order, 0))
+        return SurvivalData(x, np.ones_like(x), np.take_along_axis(c, order, 0), np.take_along_axis(q, order, 0))

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxbf.reference import _families
 from jaxbf.reference._integrate import CENSORED_TOLERANCE, TRAINING_TOLERANCE, log_sum, power_tail
-from jaxbf.reference._lives import Lives, pooled, uncensored, whole_group
 from jaxbf.reference._panels import LogIntegrand, integrate_each
 from jaxbf.reference._protocol import Estimate, Reference, stack, varies
 from jaxbf.reference._special import trigamma_excess
+from jaxbf.reference._survival import SurvivalData, pooled, uncensored, whole_group
 
 # Below this log shape every integrand is a pure power of the shape.
 _LOWEST = -60.0
@@ -19,7 +19,7 @@ _LOWEST = -60.0
 class Family(NamedTuple):
     """``highest`` is a log shape far above the peak of the closest pair that is no tie."""
 
-    over_scale: Callable[[Lives, float], LogIntegrand]
+    over_scale: Callable[[SurvivalData, float], LogIntegrand]
     highest: float = 100.0
     log_prior: Callable[[np.ndarray], Any] = np.zeros_like
 
@@ -30,7 +30,7 @@ GAMMA = Family(_families.gamma, log_prior=lambda s: np.log(trigamma_excess(np.ex
 GENERALIZED_EXPONENTIAL = Family(_families.generalized_exponential, highest=1e24)
 
 
-def over_shape(family: Family, blocks: list[Lives], tolerance: float, side: int = 0) -> Estimate:
+def over_shape(family: Family, blocks: list[SurvivalData], tolerance: float, side: int = 0) -> Estimate:
     """The marginal of blocks that share a shape and have a scale each. A ``side`` of ∓1 is that of a shape ≶ 1."""
     integrands = [family.over_scale(block, tolerance) for block in blocks]
 
@@ -48,13 +48,13 @@ def over_shape(family: Family, blocks: list[Lives], tolerance: float, side: int 
     return log_sum(stack(body), Estimate(tail.value, tail.error + height.error))
 
 
-def around_exponential(family: Family, lives: Lives, tolerance: float) -> Estimate:
+def around_exponential(family: Family, lives: SurvivalData, tolerance: float) -> Estimate:
     """A shape below, at and above 1."""
     below, above = (over_shape(family, [lives], tolerance, side) for side in (-1, 1))
     return stack(below, _families.exponential(lives), above)
 
 
-def equal_or_not(family: Family, groups: list[Lives], tolerance: float) -> Estimate:
+def equal_or_not(family: Family, groups: list[SurvivalData], tolerance: float) -> Estimate:
     """One scale for all groups, and one for each."""
     return stack(over_shape(family, [pooled(groups)], tolerance), over_shape(family, groups, tolerance))
 

@@ -1,0 +1,88 @@
+"""Reasons for a reader to doubt a report's numbers, in words."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxbf._display import from_log
+from jaxbf._factors.problem import Problem
+from jaxbf._inputs.checked import Checked
+from jaxbf._inputs.fractions import BY_GROUP, described, needs_share_in_each_group
+from jaxbf._result import BayesFactors, pairs
+from jaxbf._status import Status
+
+# A group starves when b·n is less than this far above the count at which its integral diverges.
+_LEAST_MARGIN = 0.5
+_PAIRS_NAMED = 4
+
+
+def status_in_words(problem: Problem, status: int) -> str:
+    """`Status.describe`, with the values or groups at fault."""
+    details = {Status.CLOSE_PAIRS: _close_pairs, Status.ROUNDING_NOISE: _noisy_groups}
+    return " ".join(
+        f"{flag.describe()} {details[flag](problem) if flag in details else ''}".strip() for flag in Status(status)
+    )
+
+
+def _close_pairs(problem: Problem) -> str:
+    checked, found = problem.checked, []
+    for index, (name, group) in enumerate(zip(checked.names, checked.data, strict=True)):
+        x, gaps = np.unique(group), checked.gaps().of(index)
+        for at in np.flatnonzero(gaps.are_close(x[:-1], x[1:])):
+            closeness = (x[at + 1] - x[at]) / (gaps.close * (x[at] if gaps.relative else 1))
+            found.append((closeness, f"{float(x[at])!r} and {float(x[at + 1])!r} in group {name}"))
+    return f"The closest: {'; '.join(text for _, text in sorted(found)[:_PAIRS_NAMED])}." * bool(found)
+
+
+def _noisy_groups(problem: Problem) -> str:
+    return f"This holds for group {', '.join(np.array(problem.checked.names)[problem.checked.may_be_noise()])}."
+
+
+def heaping(checked: Checked) -> Iterator[str]:
+    """Many values at an end of a group, and far more than at any other value, are seldom measurements."""
+    if checked.is_summary or not (checked.model.positive or checked.model.diverges_if_constant != "never"):
+        return
+    for name, group in zip(checked.names, checked.data, strict=True):
+        values, counts = np.unique(group, return_counts=True)
+        for end, side, cause in ((-1, "largest", "the end of a test"), (0, "smallest", "a detection limit")):
+            if len(values) > 2 and counts[end] >= max(3, min(0.1 * len(group), 20), 2.5 * counts[1:-1].max()):
+                remedy = "mark them as censored" if end else "these tests cannot allow for it"
+                yield (
+                    f"In group {name}, {counts[end]} of {len(group)} values pile up at the {side} one, "
+                    f"{values[end]:g}. If that is {cause}, the result is wrong; {remedy}."
+                )
+
+
+def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
+    """One method finds moderate evidence for a hypothesis that another does not favour, or strong evidence where the
+    other's is weak and ten times less. Evidence is the factor against the closest rival."""
+    found = []
+    if len(results) < 2:
+        return
+    for leader in range(len(next(iter(results.values())).log_bf)):
+        margins = [(np.delete(result.log_bf[leader], leader).min(), method) for method, result in results.items()]
+        (low, least), (high, most) = min(margins), max(margins)
+        if (low < 0 and high >= math.log(3)) or max(low, 0) < min(math.log(3), high - math.log(10)):
+            factors = f"{from_log(high)} by the {most.upper()}, but {from_log(low)} by the {least.upper()}"
+            found.append((high - low, f"B of H{leader + 1} against its closest rival is {factors}"))
+    if found:
+        yield f"The methods disagree on the conclusion: {max(found)[1]}. Report more than one of them."
+
+
+def undertrained_group(problem: Problem, b: float) -> str | None:
+    """The name of a group that this common fraction leaves nearly too little."""
+    n = problem.checked.n
+    if needs_share_in_each_group(problem.model) and b * n.min() < problem.model.smallest_group_count + _LEAST_MARGIN:
+        return problem.checked.names[int(n.argmin())]
+    return None
+
+
+def undertraining_warning(problem: Problem, name: str, common: BayesFactors, by_group: BayesFactors) -> str:
+    j, i = max(pairs(len(common.log_bf)), key=lambda pair: abs(common.log_bf[pair] - by_group.log_bf[pair]))
+    return (
+        f"FBF: The groups are unequal, and the common fraction b = {described(common.b)} leaves group {name} only "
+        f"{common.b * problem.checked.n.min():.3g} values to train on, which distorts the factor. B of H{j + 1} "
+        f"against H{i + 1} is {from_log(common.log_bf[j, i])} with it, and {from_log(by_group.log_bf[j, i])} with a "
+        f'fraction for each group. Prefer the latter: b="{BY_GROUP}".'
+    )

@@ -1,0 +1,151 @@
+"""Functions that compile once: in this process, and through the store in later ones."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxbf._engine import compile_notice, disk_cache
+from jaxbf._engine.forks import require_threads
+from jaxbf._engine.jaxprs import operations
+from jaxbf._engine.memory_cache import MemoryCache, has_many_mappings
+from jaxbf._engine.options import Effort, compiler_options
+from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
+
+T = TypeVar("T")
+# With this many values in one data set, faster code repays the slower compiler.
+_LARGE = 20_000
+# Up to this many operations on single values, code that is not optimised at all is fast enough.
+_SLIGHT = 8_000_000
+_programs = MemoryCache(has_many_mappings)
+
+
+class CachedJit:
+    """`jax.jit` with a store behind it. Under a user's transformation it is an ordinary inner jit.
+
+    The arguments named in ``static`` select the code, and need a ``repr`` that tells them apart. So does the
+    structure of the others. A static argument named ``devices`` says where a sharded function runs. ``is_heavy``
+    says of the arguments whether the work repays the slower compiler. A function that ``runs_once`` for each answer,
+    and whose loops are short, is not optimised at all if it has few operations.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *static: str,
+        is_heavy: Callable[..., bool] = lambda *_: False,
+        runs_once: bool = False,
+    ) -> None:
+        self.function, self.is_heavy, self.runs_once = in_own_settings(function), is_heavy, runs_once
+        self.name, self.parameters = (
+            f"{function.__module__}.{function.__name__}",
+            [name for name, own in inspect.signature(function).parameters.items() if own.kind != own.KEYWORD_ONLY],
+        )
+        self.static, self.nested = static, jax.jit(self.function, static_argnames=static)
+
+    def __call__(self, *args: Any) -> Any:
+        require_threads()
+        if under_transformation(args):
+            return self.nested(*args)
+        compiled, leaves = self._ready(args)
+        return compiled(*leaves)
+
+    def for_each(self, *args: Any) -> list[Any]:
+        """The results for concrete arguments, of which the last is a list of like values that take its place."""
+        require_threads()
+        compiled, leaves = self._ready((*args[:-1], args[-1][0]))
+        shared = leaves[: -len(jax.tree.leaves(args[-1][0]))]
+        return [compiled(*shared, *jax.tree.leaves(last)) for last in args[-1]]
+
+    def _ready(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+        """The compiled code for these arguments, and the leaves that it takes."""
+        # Parameters beyond the arguments keep their defaults.
+        dynamic = dict(zip(list(self.parameters)[: len(args)], args, strict=True))
+        static = {name: dynamic.pop(name) for name in self.static}
+        leaves, structure = jax.tree.flatten(dynamic)
+        leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+        devices = static.get("devices") or (default_device(),)
+        key = (*static.values(), structure, *((leaf.shape, leaf.dtype) for leaf in leaves), devices, code_settings())
+
+        def flat(*leaves: Any) -> Any:
+            return self.function(**static, **jax.tree.unflatten(structure, leaves))
+
+        def load_or_compile() -> Any:
+            kinds = devices[0].device_kind, devices[0].client.platform_version
+            text = f"{self.name} {key} {kinds}"
+            is_batch = "devices" in static
+            is_heavy = self.is_heavy(*args) or (not is_batch and any(leaf.size >= _LARGE for leaf in leaves))
+            return _load(text, devices) or self._compile(flat, leaves, text, devices, is_heavy, is_batch)
+
+        return _programs.get((self, key), load_or_compile), leaves
+
+    def _compile(
+        self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_heavy: bool, is_batch: bool
+    ) -> Any:
+        with compile_notice.compiling():
+            flat.__name__ = self.function.__name__
+            traced = jax.jit(flat).trace(*leaves)
+            is_slight = self.runs_once and operations(traced.jaxpr) <= _SLIGHT
+            effort = Effort.FULL if is_heavy else Effort.LEAST if is_slight else Effort.QUICK
+            lowered = traced.lower()
+            compiled = lowered.compile(compiler_options(devices[0].platform, effort, is_batch))
+        # The interface is experimental, and refuses some programs, such as those that call back into Python.
+        with contextlib.suppress(Exception):
+            if disk_cache.folder() and "callback" not in (text := lowered.as_text()):
+                disk_cache.save(key, (serialize_executable.serialize(compiled), "_ffi" in text))
+        return compiled
+
+
+def _load(key: str, devices: Any) -> Any:
+    with contextlib.suppress(Exception):
+        (code, inputs, outputs), calls_library = disk_cache.load(key)
+        if calls_library:
+            # JAX readies LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, list(devices))
+    return None
+
+
+def disk_cached(function: Callable[..., T]) -> Callable[..., T]:
+    """Compute a plain value once, here and in later processes. It may depend on the arguments' structure alone,
+    so they are plain values or pytree definitions."""
+    held = MemoryCache()
+
+    @functools.wraps(function)
+    def call(*args: Hashable) -> T:
+        def load_or_compute() -> T:
+            if (value := disk_cache.load(key := f"{function.__module__}.{function.__name__} {args}")) is None:
+                disk_cache.save(key, value := function(*args))
+            return value
+
+        return held.get(args, load_or_compute)
+
+    return call
+
+
+@functools.cache
+def _zero() -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float32(0))
+
+
+def under_transformation(arguments: Any) -> bool:
+    """Also true inside a jit whose arguments did not reach us, where every operation gives a tracer."""
+    return is_traced(arguments) or is_traced(jax.lax.stop_gradient(_zero()))
+
+
+def side_by_side(first: Callable[[], Any], second: Callable[[], Any], threads: bool) -> tuple[Any, Any]:
+    """Two results. With ``threads`` their compilations overlap, which needs concrete arguments."""
+    if not threads:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(with_callers_settings(first))
+        other = second()
+        return pending.result(), other

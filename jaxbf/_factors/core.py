@@ -1,0 +1,202 @@
+"""The four stages from data to Bayes factors. Direct calls, reports and studies all compose these.
+
+The last stage takes NumPy arrays as well as JAX's, so that one result needs no compilation for it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._engine.precision import EPSILON, constant, namespace
+from jaxbf._factors.availability import INTRINSIC, averages_of
+from jaxbf._inputs.fractions import with_whole
+from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals
+from jaxbf._protocol.quick import quick_marginals
+from jaxbf._protocol.reporting import ClassicalTest
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import Summary
+from jaxbf._protocol.survival import survival_data, unsorted_survival_data
+from jaxbf._result import pairs
+from jaxbf._status import Status, has_value
+from jaxbf._training.derivatives import average_ratios
+from jaxbf._training.ratios import ModelData
+from jaxbf._training.row_subsets import RowScope, average_rows
+from jaxbf._training.sampling import SampleCounts
+from jaxbf._training.sequential import Sequential, average_sequential
+from jaxbf._training.shared_subsets import SharedSubsets, average_pool
+from jaxbf._training.streaming import TrainingAverages
+
+# A numerical error above this, relative to max(1, |log B|), is flagged.
+TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
+# A mean that rests on fewer samples than this cannot estimate its own variance.
+_FEWEST_EFFECTIVE = 50
+
+
+class Prepared(NamedTuple):
+    """``n`` is what counts in fractions: each group's size, its events, or its total count."""
+
+    sample: Sample | None
+    statistics: Any
+    n: Array
+    status: Array
+
+
+class MarginalRatios(NamedTuple):
+    """log(m_j / m_i), its error and its status for each fraction (axis 0) and pair of hypotheses."""
+
+    log_ratio: Array
+    error: Array
+    status: Array
+
+
+class Factor(NamedTuple):
+    """The arrays of one method's `BayesFactors`."""
+
+    log_bf: Array
+    error: Array
+    status: Array
+
+
+def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> Prepared:
+    """Guard the data and reduce them to the model's statistics."""
+    model, model_status = guard_model(model)
+    if isinstance(data, Summary):
+        summary, status = guard_summary(model, data)
+        return Prepared(None, model.summary_statistics(summary), summary.n, status | model_status)
+    sample, status = guard_sample(model, data)
+    return reduced(model, sample, status | model_status, in_place)
+
+
+def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False) -> Prepared:
+    """A sound sample with its statistics. Censored data stay ``in_place`` for a quick rule, which needs no sort."""
+    sample = replace(sample, keeps_unit=model.keeps_unit)
+    statistics = (
+        model.statistics(sample)
+        if sample.event is None
+        else (unsorted_survival_data if in_place else survival_data)(sample)
+    )
+    return Prepared(sample, statistics, sample.informative, status)
+
+
+def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
+    is_censored = isinstance(statistics, SurvivalData) and statistics.c.size
+    return model.censored_tests(statistics) if is_censored else model.classical_tests(statistics)
+
+
+def marginal_ratios(
+    model: Model, statistics: Any, n: Array, fractions: Array, order: int, adjusted: bool = False
+) -> MarginalRatios:
+    """Ratios of marginal likelihoods at each fraction; or those of the AFBF's denominator."""
+    model, _ = guard_model(model)
+    fractions, status = guard_fractions(model, n, fractions)
+    return compare((compiled_adjusted if adjusted else compiled_marginals)(model, statistics, fractions, order), status)
+
+
+def quick_marginal_ratios(
+    model: Model, statistics: Any, n: Array, fractions: Array, tables: Any, rule: QuickRule
+) -> MarginalRatios:
+    """What `marginal_ratios` gives, by the model's quick rule. The error is large or NaN where that rule does not serve."""
+    model, _ = guard_model(model)
+    fractions, status = guard_fractions(model, n, fractions)
+    tables = jax.tree.map(lambda table: table[: len(fractions)], tables)
+    return compare(quick_marginals(model, statistics, fractions, tables, rule), status)
+
+
+def ratios_for_methods(
+    methods: tuple[str, ...], marginal_ratios: Callable[[Array, bool], MarginalRatios], fractions: Any
+) -> MarginalRatios:
+    """The rows that these methods need of the fractions 1 and b. That of the AFBF comes last."""
+    evidence = marginal_ratios(fractions[: 1 + ("fbf" in methods)], False)
+    if "afbf" not in methods:
+        return evidence
+    return jax.tree.map(lambda *rows: namespace(rows).concatenate(rows), evidence, marginal_ratios(fractions[1:], True))
+
+
+def compare(marginals: Marginals, status: Any) -> MarginalRatios:
+    (log_m, error, divergent), xp = marginals, namespace(marginals)
+    error = constant(xp.broadcast_to(error, log_m.shape) + 2 * EPSILON * abs(log_m))
+    status = xp.broadcast_to(status | flag(Status.DIVERGENT, divergent), len(log_m))
+    j, i = np.transpose(pairs(log_m.shape[1]))
+    return MarginalRatios(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
+
+
+def train(
+    model: Model, prepared: Prepared, plan: SampleCounts, seed: Array, scope: Any, averages: Any
+) -> TrainingAverages:
+    """The named averages over training samples."""
+    assert prepared.sample is not None
+    if isinstance(scope, Sequential):
+        return average_sequential(scope, averages, guard_model(model)[0], prepared.sample, seed)
+    if isinstance(plan, SharedSubsets):
+        return average_pool(averages, ModelData(model, *prepared[:2]), plan)
+    if isinstance(scope, RowScope):
+        return average_rows(scope, averages, model, *prepared[:2], plan)  # type: ignore[arg-type]
+    return average_ratios(scope, averages, ModelData(guard_model(model)[0], *prepared[:2]), plan, seed)  # type: ignore[arg-type]
+
+
+def fractional(status: Array, evidence: MarginalRatios, method: str = "fbf") -> Factor:
+    """The FBF or the AFBF, from evidence whose first fraction is 1."""
+    row = 1 if method == "fbf" else -1
+    log_bf = evidence.log_ratio[0] - evidence.log_ratio[row]
+    status = _unless(status, evidence.status[0] | evidence.status[row])
+    return _factor(log_bf, evidence.error[0] + evidence.error[row], 0.0, status)
+
+
+def intrinsic(status: Array, evidence: MarginalRatios, training: TrainingAverages, method: str, drawn: Any) -> Factor:
+    """An intrinsic factor, from evidence whose first fraction is 1."""
+    log_correction, sampling_error, effective, _, weighted, fragile = training.corrections[INTRINSIC[method]]
+    drawn = drawn if training.drawn is None else training.drawn
+    own = evidence.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
+    own |= flag(Status.DIVERGENT, training.error == np.inf)
+    own |= flag(Status.UNRELIABLE_SUBSET, drawn & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
+    own |= flag(Status.CLOSE_PAIRS, fragile)
+    own_error = training.error
+    if weighted is not None:
+        # Rough training marginals have a tolerance of their own, and their error is reported like sampling's.
+        own |= flag(Status.INACCURATE, (weighted > _ROUGH_TOLERANCE).any() & (own_error < np.inf))
+        own_error, sampling_error = 0 * own_error, sampling_error + weighted
+    error = evidence.error[0] + own_error + 8 * EPSILON * (8 + abs(log_correction))
+    return _factor(evidence.log_ratio[0] + log_correction, error, sampling_error, _unless(status, own))
+
+
+def single(
+    model: Model, prepared: Prepared, b: Array, plan: SampleCounts | None, scope: Any, method: str, order: int
+) -> Factor:
+    """One method from start to finish, for callers that transform it whole. The fractional ones have no plan."""
+    fractions = jnp.ones(1) if plan else with_whole(model, len(prepared.n), b)
+    evidence = ratios_for_methods(
+        (method,), lambda b, adjusted: marginal_ratios(model, *prepared[1:3], b, order, adjusted), fractions
+    )
+    if plan is None or scope is None:
+        return fractional(prepared.status, evidence, method)
+    training = train(model, prepared, plan, jnp.int64(0), scope, averages_of((method,)))
+    return intrinsic(prepared.status, evidence, training, method, plan.drawn)
+
+
+def _unless(status: Array, later: Array) -> Array:
+    """The later status, unless the data were bad and it is only that of their harmless stand-ins."""
+    return namespace(status, later).where(has_value(status), status | later, status)
+
+
+def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> Factor:
+    xp = namespace(log_bf, error, sampling_error, status)
+    status = status | flag(Status.OUT_OF_RANGE, has_value(status) & ~xp.isfinite(log_bf + error).all())
+    failed = ~has_value(status)
+    status = status | flag(Status.INACCURATE, ~failed & (error > TOLERANCE * xp.maximum(1, abs(log_bf))).any())
+    lower, error = (_lower_triangle(part) for part in (log_bf, constant(error + sampling_error)))
+    return Factor(xp.where(failed, np.nan, lower - lower.T), xp.where(failed, np.nan, error + error.T), status)
+
+
+def _lower_triangle(entries: Array) -> Array:
+    size = (1 + int(np.sqrt(1 + 8 * len(entries)))) // 2
+    index = np.zeros((size, size), dtype=int)
+    index[np.tril_indices(size, -1)] = np.arange(len(entries))
+    return namespace(entries).where(np.tri(size, k=-1, dtype=bool), entries[index], 0.0)

@@ -1,0 +1,89 @@
+"""The cross products of a regression's columns [X y], in coordinates in which they are orthonormal.
+
+The first pass whitens the columns roughly, and the second measures them. So nearly collinear columns, or an offset,
+cost no more digits than they would in a QR decomposition, and all the work is in matrix products.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._families.student import Coordinates
+from jaxbf._protocol.sample import Sample
+
+_BLOCK = 2048
+# The ridge of the first pass, and the pivot of the second that stands for a share of 1e-10 left of a column.
+_RIDGE, _COLLINEAR = 1e-13, 3e-4
+
+
+class GramMatrix(NamedTuple):
+    """``gram`` has each group's, of the columns for the means and of ((covariates, y) − ``middle``) / ``size``."""
+
+    n: Any
+    gram: Any
+    whitener: Any
+    middle: Any
+    size: Any
+    is_collinear: Any
+
+    def columns(self, means: np.ndarray, group: Array, covariates: Array, y: Array) -> Array:
+        """Of any observations, on a last axis and not yet whitened."""
+        own = (jnp.concatenate([covariates, y[..., None]], axis=-1) - self.middle) / self.size
+        return jnp.concatenate([jnp.broadcast_to(jnp.asarray(means)[group], (*y.shape, means.shape[1])), own], axis=-1)
+
+    def coordinates(self, means: int) -> Coordinates:
+        slopes = self.size[-1] / self.size[:-1]
+        scale = jnp.diag(jnp.concatenate([jnp.full(means, self.size[-1]), slopes]))
+        scale = scale.at[:means, means:].set(-self.middle[:-1] * slopes) / self.whitener[-1, -1]
+        constant = 1.0 * (np.arange(len(scale)) < means)
+        return Coordinates(self.middle[-1], constant, -scale @ self.whitener[:-1, -1], scale @ self.whitener[:-1, :-1])
+
+
+def whitener_of(gram: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(len(gram)), lower=True).T
+
+
+def products(sample: Sample, means: np.ndarray) -> GramMatrix:
+    """``means`` has a row for each group, which marks the column of its mean; no column if there is no intercept."""
+    (groups, width), count = sample.values.shape, means.shape[1] + sample.covariates.shape[2] + 1
+    first = lax.stop_gradient(jnp.append(sample.covariates[0, 0], sample.values[0, 0]))
+    frame = GramMatrix(sample.n, None, None, first * (means.shape[1] > 0), jnp.ones_like(first), False)
+    block = min(width, max(_BLOCK // groups, 64))
+
+    def over_blocks(frame: GramMatrix, add: Any, start: Array) -> Array:
+        """Blocks stay in the cache. The last one overlaps its neighbour, where it is masked."""
+
+        @jax.checkpoint
+        def step(so_far: Array, at: Array) -> tuple[Array, None]:
+            begin = jnp.minimum(at, width - block)
+            x, y, mask = (
+                lax.dynamic_slice_in_dim(part, begin, block, 1)
+                for part in (sample.covariates, sample.values, sample.mask)
+            )
+            columns = frame.columns(means, np.arange(groups)[:, None], x, y)  # type: ignore[arg-type]
+            return add(so_far, jnp.where((mask & (begin + np.arange(block) >= at))[..., None], columns, 0)), None
+
+        return lax.scan(step, start, jnp.arange(0, width, block))[0]
+
+    largest = lax.stop_gradient(
+        over_blocks(frame, lambda so_far, z: jnp.maximum(so_far, abs(z)), jnp.zeros((groups, block, count)))
+    )
+    size = largest.max(axis=(0, 1))[means.shape[1] :]
+    frame = frame._replace(size=jnp.where(size > 0, size, 1))
+    rough = lax.stop_gradient(
+        over_blocks(frame, lambda so_far, z: so_far + jnp.einsum("gri,grj->ij", z, z), jnp.zeros((count, count)))
+    )
+    rough = whitener_of(rough + jnp.diag(_RIDGE * jnp.diag(rough) + 1e-300))
+    gram = over_blocks(
+        frame,
+        lambda so_far, z: so_far + jnp.einsum("gri,grj->gij", *[z @ rough] * 2),
+        jnp.zeros((groups, count, count)),
+    )
+    fine = whitener_of(lax.stop_gradient(gram.sum(axis=0)))
+    is_collinear = ~(jnp.diag(fine) < 1 / _COLLINEAR).all()
+    fine, gram = jnp.where(is_collinear, np.eye(count), fine), jnp.where(is_collinear, np.eye(count) / groups, gram)
+    whitener = jnp.where(is_collinear, np.eye(count), rough @ fine)
+    return frame._replace(gram=fine.T @ gram @ fine, whitener=whitener, is_collinear=is_collinear)

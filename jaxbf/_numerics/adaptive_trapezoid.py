@@ -1,0 +1,67 @@
+"""A trapezoid rule for one peak of any place and width: a coarse grid closes in on it, and a fine one sums it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.fusion import materialize
+from jaxbf._engine.sums import batch_max
+from jaxbf._numerics.elementary import exp, log, polynomial
+from jaxbf._numerics.maps import DEPTH, Integral
+
+_GRID, _MOST_PASSES = 16, 12
+_SINH_SERIES = [1 / math.factorial(k) for k in range(1, 14, 2)]
+
+
+def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high: Array, order: int) -> Integral:
+    """log ∫ exp(log_f) between bounds at which it is negligible, for an array of integrands.
+
+    ``log_f`` maps nodes on a last axis to its values and their errors. Nodes are placed without gradient.
+    """
+    # Few nodes could not use a deeper bracket.
+    order = -(-order // _GRID) * _GRID
+    depth, steps = min(8 + order / 3, DEPTH), np.linspace(0, 1, _GRID)
+
+    @jax.jit
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def values_at(nodes: Array) -> tuple[Array, Array]:
+        values, errors = log_f(nodes)
+        return jnp.where(values > -1e300, values, -1e300), lax.stop_gradient(errors + jnp.zeros_like(values))
+
+    # One loop serves the coarse passes and then the pieces of the fine grid, so the integrand is compiled once.
+    def step(state: Any, row: tuple[Array, Array]) -> tuple[Any, Any]:
+        (low, high, done), (shares, is_fine) = state, row
+        nodes = low[..., None] + (high - low)[..., None] * shares
+        found = lax.cond(is_fine | batch_max(~done.all()), values_at, lambda x: (jnp.zeros_like(x),) * 2, nodes)
+        values = lax.stop_gradient(found[0])
+        matters = values >= values.max(axis=-1, keepdims=True) - depth
+        first = jnp.maximum(jnp.where(matters, steps, 1).min(axis=-1) - steps[1], 0)
+        last = jnp.minimum(jnp.where(matters, steps, 0).max(axis=-1) + steps[1], 1)
+        ends = (jnp.where(done | is_fine, old, low + (high - low) * new) for old, new in ((low, first), (high, last)))
+        return (*ends, done | (last - first > 0.55)), found
+
+    low, high = lax.stop_gradient(jnp.broadcast_arrays(low, high))
+    shares = np.concatenate([np.tile(steps, _MOST_PASSES), np.linspace(0, 1, order)]).reshape(-1, _GRID)
+    rows: Any = shares, np.arange(len(shares)) >= _MOST_PASSES
+    (low, high, _), found = lax.scan(step, (low, high, jnp.zeros(low.shape, bool)), rows)
+    values, errors = (jnp.moveaxis(part[_MOST_PASSES:], 0, -2).reshape(*low.shape, order) for part in found)
+    top = lax.stop_gradient(values.max(axis=-1))
+    terms = exp(values - top[..., None])
+    total, embedded_error = jnp.moveaxis(terms @ np.stack([np.ones(order), (-1.0) ** np.arange(order)], axis=1), -1, 0)
+    # ``embedded_error`` is the error of every second node alone. Twice the nodes at least raise it to this power.
+    cut = order * (terms[..., 0] + terms[..., -1]) + jnp.where(terms > 0, terms * errors, 0).sum(axis=-1)
+    error = 4 * (abs(lax.stop_gradient(embedded_error / total))) ** 1.4 + lax.stop_gradient(cut / total)
+    return Integral(top + log(total * (high - low) / (order - 1)), error)
+
+
+def sinh_map(w: Array) -> tuple[Array, Array]:
+    """sinh w and the log of its slope."""
+    grown = materialize(exp(w))
+    odd = jnp.where(abs(w) < 0.25, w * polynomial(_SINH_SERIES, w * w), 0.5 * (grown - 1 / grown))
+    return materialize((odd, log(0.5 * (grown + 1 / grown))))

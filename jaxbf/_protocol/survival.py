@@ -1,0 +1,57 @@
+"""From a sample to its `SurvivalData`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.sample import Sample
+
+
+def log_times(sample: Sample, values: Array) -> Array:
+    """In the unit of the first value, unless the sample keeps its own."""
+    return sample.log_ratio(values, jnp.ones(()) if sample.keeps_unit else lax.stop_gradient(sample.values[0, 0]))
+
+
+def survival_data(sample: Sample) -> SurvivalData:
+    """The lifetimes of a sample. Censored ones are sorted and merged, so that sums over them can stop early."""
+    return compacted(unsorted_survival_data(sample))
+
+
+def unsorted_survival_data(sample: Sample) -> SurvivalData:
+    """The lifetimes in the order of the data. Each time is both an event and censored, with a weight of 0 for one."""
+    y = log_times(sample, sample.values)
+    if sample.event is None:
+        return SurvivalData(y, 1.0 * sample.mask, y[:, :0], y[:, :0])
+    return SurvivalData(y, 1.0 * (sample.mask & sample.event), y, 1.0 * (sample.mask & ~sample.event))
+
+
+def compacted(lives: SurvivalData) -> SurvivalData:
+    """What `survival_data` gives, from `unsorted_survival_data`."""
+    if not lives.c.size:
+        return lives
+    x, p = jax.vmap(in_front)(lives.x, lives.p > 0)
+    return SurvivalData(x, p, *jax.vmap(merged)(*jax.vmap(in_front)(lives.c, lives.q > 0)))
+
+
+def in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
+    """The chosen values in rising order, and then padding."""
+    order = jnp.argsort(jnp.where(chosen, lax.stop_gradient(y), jnp.inf))
+    return jnp.where(chosen[order], y[order], y[order[0]]), 1.0 * chosen[order]
+
+
+def count_in_use(weights: Array) -> Array:
+    """How many places along the last axis come before the padding."""
+    return jnp.where(weights != 0, np.arange(1, weights.shape[-1] + 1), 0).max(axis=-1, initial=0)
+
+
+def merged(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Equal neighbours as one value with their total weight. A test often ends for many units at once."""
+    slots = jnp.cumsum(y != jnp.concatenate([y[:1], y[:-1]]))
+    slots = jnp.minimum(slots, jnp.where(weights > 0, slots, 0).max())
+    total = jax.ops.segment_sum(weights, slots, len(y), indices_are_sorted=True)
+    value = lax.stop_gradient(y[jnp.minimum(jnp.searchsorted(slots, np.arange(len(y))), len(y) - 1)])
+    # Each of the equal values keeps its share of the derivative.
+    moved = jax.ops.segment_sum(weights * (y - lax.stop_gradient(y)), slots, len(y), indices_are_sorted=True)
+    return value + moved / jnp.where(total > 0, total, 1), total

@@ -1,0 +1,178 @@
+"""One cell of a design, ready to run on this host's devices."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbf._engine.batches import BatchLimits, Hardware
+from jaxbf._engine.compiling import side_by_side, under_transformation
+from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.precision import is_traced
+from jaxbf._errors import InputError
+from jaxbf._factors.availability import FRACTIONAL, averages_of
+from jaxbf._factors.core import Prepared
+from jaxbf._inputs.fractions import with_whole
+from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.model import parameters, with_parameters
+from jaxbf._protocol.quick import has_quick_rule, has_table
+from jaxbf._status import has_value
+from jaxbf._studies import stages, training_stage
+from jaxbf._studies.design import TOLERANCE, Cell, Design
+from jaxbf._training.choice import has_own_plan, own_plan
+from jaxbf._training.sampling import SampleCounts, count_samples, make_plan, scope_of_width
+from jaxbf._training.subset_sources import CPU_BLOCK, GPU_BLOCK
+
+_BYTES_A_VALUE = 64
+# Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
+_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
+# A replicate of censored data gets far fewer training samples than one analysis.
+_SEQUENTIAL_NODES = 102_400
+
+
+def _rules(design: Design, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
+    """The rules that a replicate is given in turn, and the error in log B that it may keep without a status."""
+    model, tolerance = design.models[0], design.tolerance
+    if design.options.order is not None or not (has_quick or tolerance < TOLERANCE):
+        return (design.order,), tolerance if tolerance < TOLERANCE else np.inf
+    # A rule that can never meet the tolerance is not worth trying.
+    quick = [rule for rule in getattr(model, "quick_rules", ()) if has_quick and tolerance > 4 * rule.floor]
+    # What these fail on is hard. At a study's usual order the full rule's two sums could then agree by accident.
+    return (*quick, *sorted({min(2 * design.order, model.order), model.order})), tolerance
+
+
+class ScenarioRunner:
+    """A call takes at most ``step`` replicates on each device."""
+
+    def __init__(self, design: Design, cell: Cell, hardware: Hardware, batch: int | None = None) -> None:
+        self.design, self.cell, self.devices, self.is_new = design, cell, hardware.devices, True
+        groups, self.variants, memory = len(cell.sizes), len(design.models), hardware.memory
+        model = cell.stream.bound(design.models[0])._retraced(cell.stream.blank(design.models[0]))
+        models = [with_parameters(model, parameters(variant)) for variant in design.models]
+        self.model, self.models = model, jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+
+        values = groups * cell.stream.width * (1 + (cell.stream.covariates or 0))
+        if sum(cell.sizes) * _BYTES_A_VALUE > memory:
+            raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
+        held = _BYTES_A_VALUE * (values + 2 * self.variants * len(design.methods) * len(design.prior) ** 2)
+        self.averages, cost = averages_of(design.methods), model.training_nodes()
+        self.rules, self.tolerance = _rules(design, has_quick_rule(model, groups, cell.stream.is_censored))
+        self.is_quick = isinstance(self.rules[0], QuickRule)
+        # One training sample hints at the cost of an FBF. A node of a user's code may cost several of ours.
+        own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
+        step = _NODES_A_STEP // (2 * values if self.is_quick else 2 * (groups + 1) * design.order + values + own)
+        # Every call fills buffers of this capacity, however few its replicates.
+        most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
+        self.room = BatchLimits(power_of_two(min(most, memory // (2 * held))), memory, hardware.is_cpu)
+
+        self.name, self.streaming = cell.b if isinstance(cell.b, str) else None, training_stage.train
+        if self.averages and cell.stream.is_censored:
+            self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
+            self.plan: Any = SampleCounts(0, 0, False, 0)
+            self.streaming = training_stage.train_kept
+            step = min(step, _SAMPLES_A_STEP // (8 * self.scope.drawn * model.censored_nodes()))
+        elif self.averages and has_own_plan(model):
+            self.plan, self.scope = own_plan(model, cell.sizes, cell.stream.width, design.options.limits(model), 0)
+            self.streaming, step = (
+                training_stage.train_kept,
+                min(step, 4 * _SAMPLES_A_STEP // (design.options.limits(model).drawn * cost)),
+            )
+        elif self.averages:
+            # Stored format 1 draws smaller blocks when memory is short.
+            block = min(CPU_BLOCK if hardware.is_cpu else GPU_BLOCK, max(memory // (128 * self.variants), 256))
+            subsets, limits = tuple(model.training_sizes(groups)), design.options.limits(model)._replace(block=block)
+            self.plan = make_plan(cell.sizes, subsets, limits)
+            self.scope = scope_of_width(cell.stream.width, subsets, limits, design.precision)
+            samples = 32 * limits.drawn if self.plan.drawn else count_samples(cell.sizes, subsets)
+            step = min(step, int(_SAMPLES_A_STEP / (samples * self.variants * cost)))
+        step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
+        self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
+
+    def run(self, stage: Any, settings: tuple[Any, ...], shared: Any, spans: Any, rows: Any) -> Any:
+        return stage(settings, self.room, self.devices, shared, spans, rows)
+
+    def draw(self, spans: Any, in_place: bool = False) -> tuple[Prepared, stages.Variation]:
+        """The statistics of the replicates, and their samples too if they are needed for training."""
+        return self.run(stages.draw, (bool(self.averages), in_place), (self.models, self.cell.stream), spans, None)
+
+    @functools.cached_property
+    def _shared(self) -> tuple[Any, ...]:
+        """What the integrals of all the replicates share."""
+        n = np.array(self.cell.sizes, float)
+        fractions, tables = with_whole(self.model, len(n), np.array(1.0 if self.name else self.cell.b)), None
+        if self.is_quick and has_table(self.model):
+            with jax.ensure_compile_time_eval():
+                tables = jax.device_get(stages.tables(self.model, n, fractions, self.rules[0]))
+        return np.arange(self.variants), self.models, fractions, tables, self.tolerance
+
+    def _marginal_ratios(self, spans: Any, prepared: Prepared, variation: stages.Variation) -> tuple[Any, Any]:
+        """The evidence and the p-values. Each later rule runs, and is compiled, only if some replicate needs it."""
+        design, rows = self.design, (prepared.statistics, prepared.n)
+        fractional = tuple(method for method in FRACTIONAL if method in design.methods)
+        how = stages.Integration(self.rules[0], design.order, fractional, self.name, self._in_place, variation)
+        evidence, pvalues, missed = self.run(stages.marginal_ratios, (how, design.tests), self._shared, spans, rows)
+        for rule in self.rules[1:]:
+            places, counts = self._places(missed, prepared.status, spans)
+            if not is_traced(counts) and not counts.any():
+                break
+            settings, shared = (
+                (how._replace(rule=rule),),
+                (*self._shared, self.tolerance / 5 * (rule != self.rules[-1])),
+            )
+            evidence, missed = self.run(stages.refine, settings, shared, counts, (rows, evidence, places))
+        return evidence, pvalues
+
+    @property
+    def _in_place(self) -> bool:
+        return self.is_quick and self.cell.stream.is_censored
+
+    def _places(self, missed: Any, status: Any, spans: Any) -> tuple[Any, Any]:
+        """For each device, the places of the sound replicates that missed the tolerance, and a span of their number."""
+        xp: Any = jnp if is_traced(missed) else np
+        chosen = (xp.asarray(missed) & has_value(xp.asarray(status))).reshape(len(spans), -1)
+        chosen = chosen & (xp.arange(self.room.capacity, dtype=np.int32) < spans[:, 1:].astype(np.int32))
+        # A stable sort of flags puts the chosen first, and takes linear time.
+        places = xp.argsort(~chosen, axis=1, stable=True).ravel()
+        return places, chosen.sum(axis=1)[:, None] * np.array([0, 1])
+
+    def compose(self, spans: Any) -> tuple[Any, Any]:
+        """Rows and sums for the spans of replicates, one on each device. Only flags leave the devices."""
+        design, (prepared, variation) = self.design, self.draw(spans, self._in_place)
+
+        def train() -> Any:
+            settings = self.averages and (self.scope, self.averages, self.variants)
+            return (
+                self.run(self.streaming, settings, (self.models, self.plan), spans, prepared[:2]) if settings else None
+            )
+
+        # The first time, both may have to be compiled.
+        marginal_ratios, at_once = (
+            functools.partial(self._marginal_ratios, spans, prepared, variation),
+            self.is_new and bool(self.averages),
+        )
+        integrated, training = side_by_side(marginal_ratios, train, at_once and not under_transformation(spans))
+        self.is_new, drawn = False, bool(self.averages) and self.plan.drawn
+        shared = drawn, self.tolerance, design.prior, design.threshold, design.alpha
+        rows = prepared.status, *integrated, training
+        return self.run(stages.finish, (design.methods, not design.summary_only), shared, spans, rows)
+
+    def spans(self, start: int, stop: int) -> np.ndarray:
+        """The first replicate and their count for each device."""
+        edges = start + (stop - start) * np.arange(len(self.devices) + 1) // len(self.devices)
+        return np.stack([edges[:-1], np.diff(edges)], 1)
+
+    def real_rows(self, rows: Any, spans: np.ndarray) -> Any:
+        """The rows without their padding, as NumPy arrays."""
+
+        def real(leaf: Any) -> np.ndarray:
+            parts = np.split(np.asarray(leaf), len(spans))
+            return np.concatenate([part[:count] for part, count in zip(parts, spans[:, 1], strict=True)])
+
+        return jax.tree.map(real, rows)
+
+    def __call__(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        """The arrays of a piece."""
+        rows, sums = self.compose(spans := self.spans(start, stop))
+        return self.real_rows(rows, spans) | {name: np.asarray(array).sum(0) for name, array in sums.items()}

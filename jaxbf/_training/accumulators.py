@@ -1,0 +1,234 @@
+"""Running tallies of series over tiles.
+
+Each lane has its own, so that adding a tile is elementwise. A *part* covers the turns of one chunk, and then joins
+the *total*. Drawn samples have one turn, so the squares of the parts give their variance at no cost to the turns.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.compaction import FilterBuffer, empty, keep
+from jaxbf._engine.fusion import materialize
+from jaxbf._engine.layout import Layout
+from jaxbf._numerics import selection
+from jaxbf._numerics.elementary import exp, log
+
+STANDARD_ERRORS = 4.0
+
+
+class Estimate(NamedTuple):
+    """For each series: the log of its average, and for drawn samples its error and how many in effect carry it.
+
+    ``anchor`` is what a derivative needs to know of the result.
+    """
+
+    log_value: Array
+    sampling_error: Array
+    effective_count: Array
+    anchor: Array
+
+
+class Accumulator:
+    """``like`` has the shape and type of each series; ``logs`` is false if the series are ratios as they come."""
+
+    def __init__(self, like: list[Any], logs: bool) -> None:
+        self.like, self.logs = like, logs
+
+    def start(self) -> Any:
+        return [(jnp.zeros(x.shape), jnp.zeros(x.shape)) for x in self.like]
+
+    def open(self, total: Any) -> Any:
+        return [jnp.zeros_like(x) for x in self.like]
+
+    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
+        raise NotImplementedError
+
+    def close(self, total: Any, part: Any) -> Any:
+        return [(first + x, second + x.astype(float) ** 2) for (first, second), x in zip(total, part, strict=True)]
+
+    def estimate(self, total: Any, count: Array) -> Estimate:
+        raise NotImplementedError
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        """Sums over a tile of one series, from whose totals `smooth_value` has the average's derivatives."""
+        raise NotImplementedError
+
+    def smooth_value(self, sums: Array) -> Array:
+        raise NotImplementedError
+
+
+class Mean(Accumulator):
+    """The mean of logs."""
+
+    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
+        return [so_far + jnp.where(usable, x, 0) for so_far, x in zip(part, series, strict=True)]
+
+    def estimate(self, total: Any, count: Array) -> Estimate:
+        mean, square = jnp.array(total).sum(axis=2).T / count
+        error = STANDARD_ERRORS * jnp.sqrt(jnp.maximum(square - mean**2, 0) / count)
+        return Estimate(mean, error, jnp.full_like(mean, count), jnp.full_like(mean, count))
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        return jnp.where(usable, values, 0).sum() / anchor
+
+    def smooth_value(self, sums: Array) -> Array:
+        return sums
+
+
+class MeanLog(Mean):
+    """The mean of the logs of ratios. A part multiplies their mantissas and adds their exponents, and takes one log."""
+
+    def open(self, total: Any) -> Any:
+        return [(jnp.ones(x.shape), jnp.zeros(x.shape, jnp.int64)) for x in self.like]
+
+    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
+        def one(own: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+            product, exponents = own
+            biased = lax.shift_right_logical(lax.bitcast_convert_type(x, jnp.int64), jnp.int64(52))
+            return product * (x * lax.bitcast_convert_type((2046 - biased) << 52, float)), exponents + (biased - 1023)
+
+        return [one(own, jnp.where(usable, x, 1).astype(float)) for own, x in zip(part, series, strict=True)]
+
+    def close(self, total: Any, part: Any) -> Any:
+        return super().close(total, materialize([log(product) + np.log(2) * exponents for product, exponents in part]))
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        return log(jnp.where(usable, values, 1)).sum() / anchor
+
+
+class PositiveMean(Accumulator):
+    """The log of the mean of ratios, which are zero where they are not usable."""
+
+    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
+        return [so_far + x for so_far, x in zip(part, series, strict=True)]
+
+    def estimate(self, total: Any, count: Array) -> Estimate:
+        first, second = jnp.array(total).sum(axis=2).T
+        return _log_mean(0.0, first, second, count)
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        return jnp.where(usable, values, 0).sum()
+
+    def smooth_value(self, sums: Array) -> Array:
+        return jnp.log(jnp.where(sums > 0, sums, 1))
+
+
+class LogMean(PositiveMean):
+    """The log of the mean of exponentials. Each sum is in units of exp(shift), its largest term so far."""
+
+    def start(self) -> Any:
+        return [(jnp.full(x.shape, jnp.finfo(x.dtype).min, float), *jnp.zeros((2, *x.shape))) for x in self.like]
+
+    def open(self, total: Any) -> Any:
+        return [(jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), jnp.zeros_like(x)) for x in self.like]
+
+    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
+        def one(own: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+            shift, so_far = own
+            smaller = materialize(exp(-abs(x - shift)))
+            return jnp.where(x > shift, x, shift), jnp.where(x > shift, so_far * smaller + 1, so_far + smaller)
+
+        series = materialize([jnp.where(usable, x, -jnp.inf) for x in series])
+        return [one(own, x) for own, x in zip(part, series, strict=True)]
+
+    def close(self, total: Any, part: Any) -> Any:
+        def one(shift: Array, first: Array, second: Array, own_shift: Array, own: Array) -> tuple[Array, ...]:
+            smaller, rises = materialize(exp(-abs(own_shift - shift))), own_shift > shift
+            old, new = jnp.where(rises, smaller, 1), own * jnp.where(rises, 1, smaller)
+            return jnp.where(rises, own_shift, shift), first * old + new, second * old**2 + new**2
+
+        return [one(*so_far, *own) for so_far, own in zip(total, part, strict=True)]
+
+    def estimate(self, total: Any, count: Array) -> Estimate:
+        shift, first, second = jnp.moveaxis(jnp.array(total), 1, 0)
+        weight = jnp.exp(shift - shift.max(axis=1, keepdims=True))
+        return _log_mean(shift.max(axis=1), (first * weight).sum(axis=1), (second * weight**2).sum(axis=1), count)
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        return jnp.exp(jnp.where(usable, values - anchor, -jnp.inf)).sum()
+
+
+def _log_mean(shift: Any, first: Array, second: Array, count: Array) -> Estimate:
+    effective, log_mean = first**2 / second, shift + jnp.log(first / count)
+    error = STANDARD_ERRORS * jnp.sqrt(jnp.maximum(1 / effective - 1 / count, 0))
+    return Estimate(log_mean, error, effective, log_mean)
+
+
+class Ranks(NamedTuple):
+    """A pass of the search for the middle ranks. ``sums`` only show a NaN, which would shift a rank unseen."""
+
+    search: selection.Search
+    kept: FilterBuffer
+    sums: list[Array]
+
+
+class Median(Accumulator):
+    """The log of the mean of the two middle ratios. Its total must be `resume`d, and may need more passes."""
+
+    # False where another tally of the same series shows a NaN already.
+    watches = True
+
+    def buffer(self, samples: int, layout: Layout, room: int) -> Array:
+        """Room for a pilot of samples^(2/3), or for the bracket that it gives."""
+        length = max(min(int(4 * samples ** (2 / 3)), room // len(self.like)), 2 * layout.lanes, 2048)
+        return jnp.zeros((len(self.like), 1 << length.bit_length()), f"int{8 * self.like[0].dtype.itemsize}")
+
+    def resume(self, search: selection.Search, buffer: Array) -> Ranks:
+        return Ranks(search, empty(buffer), super().open(None) if self.watches else [])
+
+    def open(self, total: Ranks) -> Ranks:
+        return total
+
+    def add(self, part: Ranks, series: list[Array], usable: Array) -> Ranks:
+        none, (low, high) = np.iinfo(part.kept.values.dtype).max, part.search.bracket.T
+        keys = jnp.stack([jnp.where(usable, selection.to_keys(x, self.logs), none) for x in series])
+        sums = [
+            so_far + (jnp.where(usable, x, 0) if self.logs else x) for so_far, x in zip(part.sums, series, strict=False)
+        ]
+        return Ranks(part.search, keep(part.kept, keys, low, high), sums)
+
+    def close(self, total: Ranks, part: Ranks) -> Ranks:
+        return part
+
+    def advance(self, total: Ranks, count: Array, drawn: Any, full: Array, layout: Layout) -> selection.Search:
+        lower, upper = jnp.maximum(count - 1, 0) // 2, count // 2
+        ranks = [lower, upper]
+        if total.search.found.shape[1] > 2:
+            # Drawn samples also need the ranks that bound the median's confidence interval.
+            reach = jnp.where(drawn & full, jnp.ceil(0.5 * STANDARD_ERRORS * jnp.sqrt(count)), 0).astype(count.dtype)
+            ranks = [jnp.maximum(lower - reach, 0), lower, upper, jnp.clip(lower + reach, upper, count - 1)]
+        search = selection.advance(total.search, total.kept, jnp.stack(ranks), full, self.logs, layout)
+        return search._replace(solved=search.solved | (full & (count == 0)))
+
+    def estimate(self, total: Ranks, count: Array) -> Estimate:
+        found = self._as_log(selection.from_keys(total.search.found).astype(float))
+        middle = found[:, len(found.T) // 2 - 1 :][:, :2]
+        value = log_midpoint(middle)
+        value = jnp.where(jnp.isnan(jnp.stack(total.sums).sum(axis=1)), jnp.nan, value) if self.watches else value
+        return Estimate(value, abs(found - middle[:, :1]).max(axis=1), jnp.full_like(value, count), middle)
+
+    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
+        """The sum and the number of the log ratios that equal each middle one, up to rounding."""
+
+        def near(middle: Array) -> Array:
+            target = middle if self.logs else jnp.exp(middle)
+            slack = 2**15 * jnp.finfo(float).eps * (1 + abs(middle)) * (1 if self.logs else target)
+            chosen = usable & (abs(lax.stop_gradient(values) - target) <= slack)
+            return jnp.stack([jnp.where(chosen, values, 0).sum(), chosen.sum()])
+
+        return jax.vmap(near)(anchor)
+
+    def smooth_value(self, sums: Array) -> Array:
+        total, number = sums.T
+        return log_midpoint(self._as_log(jnp.where(number > 0, total, 1) / jnp.maximum(number, 1)))
+
+    def _as_log(self, values: Array) -> Array:
+        return values if self.logs else jnp.log(values)
+
+
+def log_midpoint(middle: Array) -> Array:
+    return jnp.logaddexp(middle[..., 0], middle[..., 1]) - np.log(2)

@@ -1,0 +1,76 @@
+"""Which training samples a data set gets: all of them, or a random subset."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbf._engine.precision import is_traced
+
+MAX_TRAINING_SAMPLES = 10_000_000
+SUBSET_SIZE = 1_000_000
+
+
+class Limits(NamedTuple):
+    """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, in blocks of about ``block`` values."""
+
+    listed: int
+    drawn: int
+    block: int | None = None
+
+
+class SampleCounts(NamedTuple):
+    """The part that is data. ``counts`` are each group's subsets, or ones if the samples are ``drawn``."""
+
+    sizes: Any
+    counts: Any
+    drawn: Any
+    subset_size: Any
+
+
+class SamplingBounds(NamedTuple):
+    """The part that selects code: bounds on the samples of all the plans that it serves.
+
+    ``plan`` is the only one, if that is known. Derivatives then work in both modes and to any order.
+    """
+
+    subset_sizes: tuple[int, ...]
+    most_listed: int
+    most_drawn: int
+    block: int | None
+    precision: str
+    plan: SampleCounts | None
+
+
+def count_samples(sizes: tuple[int, ...], subset_sizes: tuple[int, ...]) -> float:
+    return math.prod(float(count) for count in map(math.comb, sizes, subset_sizes))
+
+
+def most_sequential(times: Any, events: Any, m: int) -> float:
+    """A bound on one censored group's sequential samples, from as much as is not traced."""
+    if is_traced(events):
+        return max(math.comb(d, m) * 2.0 ** min(len(events) - d, 1000) for d in (m, m + 1, m + 2, len(events)))
+    repeats = np.ones((~events).sum()) if is_traced(times) else np.unique(times[~events], return_counts=True)[1]
+    return math.comb(events.sum(), m) * math.exp(min(np.log1p(repeats).sum(), 100)) * (1 - 1e-9)
+
+
+def make_plan(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits: Limits) -> SampleCounts:
+    counts = tuple(map(math.comb, sizes, subset_sizes))
+    drawn = math.prod(counts) > limits.listed
+    return SampleCounts(sizes, (1,) * len(sizes) if drawn else counts, drawn, limits.drawn)
+
+
+def scope_of_plan(plan: SampleCounts, subset_sizes: tuple[int, ...]) -> SamplingBounds:
+    listed, drawn = (0, plan.subset_size) if plan.drawn else (math.prod(plan.counts), 0)
+    return SamplingBounds(subset_sizes, listed, drawn, None, "float64", plan)
+
+
+def scope_of_width(
+    width: int, subset_sizes: tuple[int, ...], limits: Limits, precision: str = "float64"
+) -> SamplingBounds:
+    """For groups of any sizes up to ``width``."""
+    most = math.prod(math.comb(width, size) for size in subset_sizes)
+    drawn = limits.drawn if most > limits.listed else 0
+    return SamplingBounds(
+        subset_sizes, min(most, limits.listed), drawn, limits.block if drawn else None, precision, None
+    )

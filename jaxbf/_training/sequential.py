@@ -1,0 +1,191 @@
+"""The averages over sequential training samples of censored data.
+
+Each sample needs integrals of its own, and how many there are depends on the data. So they are few beside those of
+complete data: they are all kept, and whether they are listed or drawn is decided when the program runs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.sums import batch_max
+from jaxbf._numerics.quasirandom import BATCHES, even_uniforms
+from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.survival import count_in_use
+from jaxbf._training.in_memory import SampleMarginals, averaged
+from jaxbf._training.sequential_samples import (
+    MOST_SLOTS,
+    Group,
+    Part,
+    count_parts,
+    count_slots,
+    drawn_part,
+    groups_of,
+    listed_part,
+    numbered,
+)
+from jaxbf._training.streaming import Correction, TrainingAverages
+
+# Unless a number of draws is asked for, they are doubled until the sampling error is at most this.
+_TARGET, _FEWEST_DRAWS = 0.019, 4096
+# Samples are made in blocks of at most this many, and of about this many slots.
+_BLOCK, _BLOCK_SLOTS = 2048, 1 << 18
+# Samples share their terms in data of at most this many groups, this wide, and of this size with their padding.
+_SHARED_GROUPS, _SHARED_WIDTH, _SHARED_TIMES = 4, 160, 256
+# Each block then fills tables of its own, so it is larger. The target includes the error of the integrals.
+_SHARED_BLOCK, _SHARED_TARGET = 8192, 0.029
+
+
+class Sequential(NamedTuple):
+    """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, or fewer if that is ``enough``.
+
+    Drawn samples need few digits, and so have an order of their own. ``shared`` replaces the first two where
+    the data are small enough for the samples to share their terms, and no order then applies.
+    """
+
+    listed: int
+    drawn: int
+    enough: bool
+    order: int
+    drawn_order: int
+    lanes: int
+    shared: tuple[int, int] | None = None
+
+
+def can_share(model: Model) -> bool:
+    """Not a subclass that changes the censored marginals, and only inherits the shared form of them."""
+    return "_shared_marginals" in next(vars(kind) for kind in type(model).__mro__ if "censored_marginals" in vars(kind))
+
+
+def average_sequential(
+    scope: Sequential, averages: tuple[str, ...], model: Model, sample: Sample, seed: Array
+) -> TrainingAverages:
+    groups, (m,) = groups_of(sample), set(model.training_sizes(len(sample.values)))
+    is_shared = scope.shared is not None and _is_small(*sample.values.shape)
+    if scope.shared and is_shared:
+        scope = scope._replace(listed=scope.shared[0], drawn=scope.shared[1])
+        times, groups = numbered(groups)
+    counts = lax.stop_gradient(jax.vmap(lambda group: count_parts(group, m))(groups))
+    total = counts.prod()
+    drawn = total > scope.listed
+    wanted, counts = jnp.where(drawn, scope.drawn, total), jnp.where(drawn, 1, counts)
+    key = jax.random.wrap_key_data(jnp.stack([seed >> 32, seed]).astype(jnp.uint32), impl="threefry2x32")
+
+    def parts(number: Array, is_drawn: bool) -> Part:
+        if is_drawn:
+            uniforms = even_uniforms(key, number, (2 * m + slots) * len(counts)).reshape(-1, len(counts))
+            return jax.vmap(lambda group, own: drawn_part(group, m, own))(groups, uniforms.T)
+        ranks = jnp.floor((number + 0.5) / (jnp.cumprod(counts) / counts)) % counts
+        return jax.vmap(lambda group, rank: listed_part(group, m, rank))(groups, ranks)
+
+    def marginals(part: Part) -> SampleMarginals:
+        rough, fine = (functools.partial(_marginals, model, groups, order=n) for n in (scope.drawn_order, scope.order))
+        return fine(part) if scope.drawn_order == scope.order else lax.cond(drawn, rough, fine, part)
+
+    @jax.jit
+    @jax.checkpoint
+    def block(numbers: Array) -> SampleMarginals:
+        found = lax.cond(drawn, *(jax.vmap(lambda n, kind=kind: parts(n, kind)) for kind in (True, False)), numbers)  # type: ignore[misc]
+        if is_shared:
+            return _shared_marginals(model, groups, times, found)
+        return _in_tiles(marginals, found, numbers < wanted, scope.lanes)
+
+    def summary(names: tuple[str, ...], found: SampleMarginals, tried: Array) -> TrainingAverages:
+        return averaged(names, found, model.union, drawn, m > 1, tried, total, batches=BATCHES)
+
+    def step(state: Any, start: Array) -> tuple[Any, Any]:
+        so_far, tried, training, precise = state
+        active = (start + np.arange(size) < wanted) & ~precise
+        found = lax.cond(batch_max(active[0]), block, lambda _: blank, start + np.arange(size))
+        found = found._replace(usable=found.usable & active, close=found.close & active)
+        tried = jnp.where(active[0], jnp.minimum(start + size, wanted).astype(int), tried)
+        if may_stop:
+            update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            so_far, end = jax.tree.map(update, so_far, lax.stop_gradient(found)), start + size
+            is_due = active[0] & ((end >= wanted) | drawn & (end >= _FEWEST_DRAWS) & (end & (end - 1) == 0))
+            training = lax.cond(batch_max(is_due), every, lambda *_: training, so_far, tried)
+            precise |= is_due & _is_precise(training, is_shared)
+        return (so_far, tried, training, precise), found
+
+    slots, most = count_slots(groups), max(scope.listed, scope.drawn)
+    largest = _SHARED_BLOCK if is_shared else min(_BLOCK, _BLOCK_SLOTS // (slots * len(counts)))
+    size = max(power_of_two(min(largest, most)), BATCHES, scope.lanes)
+    starts, may_stop = jnp.arange(0, most, size), scope.enough and scope.drawn > _FEWEST_DRAWS
+    blank = jax.tree.map(jnp.zeros_like, block.eval_shape(np.arange(size)))
+    so_far = jax.tree.map(lambda leaf: jnp.zeros((len(starts) * size * may_stop, *leaf.shape[1:]), leaf.dtype), blank)
+    # Every average must be precise, so that a result does not depend on which others were asked for.
+    every = jax.jit(functools.partial(summary, ("geometric", "median", "mean")[: 2 + bool(model.union)]))
+    training = jax.tree.map(jnp.zeros_like, every.eval_shape(so_far, jnp.int64(0))) if may_stop else None
+    (_, tried, training, _), found = lax.scan(step, (so_far, jnp.int64(0), training, jnp.array(False)), starts)
+    again = summary(averages, jax.tree.map(_joined, found), tried)
+    if training is None:
+        return again
+    return _known(training._replace(corrections={name: training.corrections[name] for name in averages}), again)
+
+
+@jax.custom_jvp
+def _known(value: TrainingAverages, again: TrainingAverages) -> TrainingAverages:
+    """The value that the loop has found. The same one computed ``again`` is compiled only for its derivatives."""
+    return value
+
+
+_known.defjvp(lambda point, slopes: (_known(*point), slopes[1]))
+
+
+def _is_precise(training: TrainingAverages, is_shared: bool) -> Array:
+    def within_target(own: Correction) -> Array:
+        if not is_shared or own.error is None:
+            return own.sampling_error.max() <= _TARGET
+        # No number of draws makes up for rough integrals, so they take at most half of the target.
+        return own.sampling_error.max() + jnp.minimum(own.error, _SHARED_TARGET / 2) <= _SHARED_TARGET
+
+    return functools.reduce(jnp.logical_and, map(within_target, training.corrections.values()))
+
+
+def _is_small(groups: int, width: int) -> bool:
+    return groups <= _SHARED_GROUPS and width <= _SHARED_WIDTH and groups * width <= _SHARED_TIMES
+
+
+def _joined(leaf: Array) -> Array:
+    return leaf.reshape(-1, *leaf.shape[2:])
+
+
+def _in_tiles(marginals: Callable[[Part], SampleMarginals], parts: Part, active: Array, lanes: int) -> SampleMarginals:
+    """A tile costs as much as its longest sample, so those of like length go together."""
+    tile = jax.jit(jax.checkpoint(jax.vmap(marginals)))
+    order = jnp.argsort(jnp.where(active, count_in_use(parts.q).sum(axis=1), parts.q[0].size + 1))
+    tiles, active = jax.tree.map(lambda leaf: leaf[order].reshape(-1, lanes, *leaf.shape[1:]), (parts, active))
+    blank = jax.tree.map(jnp.zeros_like, tile.eval_shape(jax.tree.map(lambda leaf: leaf[0], tiles)))
+    found = lax.map(lambda row: lax.cond(batch_max(row[1]), tile, lambda _: blank, row[0]), (tiles, active[:, 0]))
+    return jax.tree.map(lambda leaf: _joined(leaf)[jnp.argsort(order)], found)
+
+
+def _usable_and_close(model: Model, groups: Group, part: Part) -> tuple[Array, Array]:
+    x, c, q = lax.stop_gradient(part[:3])
+    gap, top = abs(x[:, -1] - x[:, 0]), jnp.where(q > 0, c, -jnp.inf).max(axis=1)
+    usable = model.diverges_if_constant == "never" or ((gap > 0) | (top > x[:, 0])).any()
+    return jnp.asarray(usable), ((gap > 0) & (gap <= groups.close)).any()
+
+
+def _shared_marginals(model: Model, groups: Group, times: Array, parts: Part) -> SampleMarginals:
+    """The parts hold places in ``times``."""
+    x, c, q = lax.stop_gradient((parts.x.astype(jnp.int32), parts.c.astype(jnp.int32), parts.q))
+    marks = jax.vmap(functools.partial(_usable_and_close, model, groups))(parts._replace(x=times[x], c=times[c]))
+    log_m, error, _ = model._shared_marginals(times, SurvivalData(x, jnp.ones(x.shape), c, q))
+    return SampleMarginals(log_m, parts.log_weight.sum(axis=1), 2 * error.max(axis=1), *marks)
+
+
+def _marginals(model: Model, groups: Group, part: Part, order: int) -> SampleMarginals:
+    (x, c, q), (usable, close) = part[:3], _usable_and_close(model, groups, part)
+    x = x + jnp.where(usable, 0.0, np.arange(x.shape[1]))
+    log_m, error, _ = model.censored_marginals(SurvivalData(x, jnp.ones_like(x), c, q), order)
+    error = 2 * jnp.max(error) + part.thinned.any() * 2 / MOST_SLOTS
+    return SampleMarginals(log_m, part.log_weight.sum(), error, usable, close)

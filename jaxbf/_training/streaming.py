@@ -1,0 +1,297 @@
+"""The one loop over training samples, which serves every average."""
+
+import copy
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.fusion import as_one_kernel, materialize
+from jaxbf._engine.jaxprs import hoisted
+from jaxbf._engine.layout import Target, choose_layout
+from jaxbf._engine.sums import unrolled_loop
+from jaxbf._numerics import selection
+from jaxbf._training.accumulators import Accumulator, Estimate, Median, PositiveMean
+from jaxbf._training.averages import AVERAGES
+from jaxbf._training.ratios import ModelData, Ratios
+from jaxbf._training.sampling import SampleCounts, SamplingBounds
+from jaxbf._training.subset_sources import Draws, Extent, Source
+
+# Up to this many samples a median keeps them all, and needs no pilot.
+_FEW = 2000
+_BUFFER_ROOM = 1 << 23
+# The passes of the loop: a pilot for a median, all samples until it is found, and then a pilot without close pairs.
+# Only if that differs much are all samples taken without them.
+_PILOT, _FULL, _TRIAL, _WITHOUT, _DONE = range(5)
+
+
+class Correction(NamedTuple):
+    """The log of an average of the ratios for each pair of hypotheses, and what sampling adds to its error.
+
+    ``error`` is what quadrature adds, where the largest error of a sample would overstate it. ``fragile`` says
+    that a few close pairs move it far.
+    """
+
+    log_value: Array
+    sampling_error: Array
+    effective_count: Array
+    anchor: Array
+    error: Array | None
+    fragile: Any
+
+
+class TrainingAverages(NamedTuple):
+    """``error`` is the largest of a sample, and ``usable_share`` that of all samples, estimated if they are drawn.
+
+    ``total`` and ``drawn`` are given where the data, and not their sizes, decide them.
+    """
+
+    corrections: dict[str, Correction]
+    error: Array
+    used: Array
+    usable_share: Array
+    total: Array | None = None
+    drawn: Array | None = None
+
+
+class _Totals(NamedTuple):
+    tallies: dict[str, Any]
+    used: Array
+    error: Array
+
+
+class _State(NamedTuple):
+    phase: Array
+    totals: _Totals
+    training: TrainingAverages
+
+
+class StreamingAverages:
+    """The named averages for data sets like ``observed``, on a target."""
+
+    def __init__(
+        self, scope: SamplingBounds, averages: tuple[str, ...], target: Target, observed: ModelData, variants: int = 1
+    ) -> None:
+        self.scope, self.union, self.most = scope, observed.model.union, max(scope.most_listed, scope.most_drawn)
+        blank = functools.partial(ModelData.blank_tile, subset_sizes=scope.subset_sizes, precision=scope.precision)
+        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(observed.with_gaps())
+        self.layout = choose_layout(target, self.kernel, self.most, len(scope.subset_sizes), variants)
+        # For rough marginals every series is also tallied with each sample moved up and down by its error.
+        self.sides = (0, 1, -1) if observed.model.rough_training else (0,)
+        self.signs: dict[str, np.ndarray] = {}
+        self.tallies: dict[str, Accumulator] = {}
+        for name in averages:
+            shapes = jax.eval_shape(functools.partial(self.series, name), self.like)
+            logs = self.like.ratio is None
+            kind = AVERAGES[name].of_logs if logs else AVERAGES[name].of_ratios
+            self.tallies[name] = kind([jax.ShapeDtypeStruct((self.layout.lanes,), x.dtype) for x in shapes], logs)
+        self.searches = {name: tally for name, tally in self.tallies.items() if isinstance(tally, Median)}
+        # A ratio that only joins one sum is never stored, and several turns share the loads of the outer features.
+        self.fuses = [type(tally) for tally in self.tallies.values()] == [PositiveMean]
+        self.witness = next((name for name, tally in self.tallies.items() if type(tally) is PositiveMean), None)
+        for tally in self.searches.values():
+            tally.watches = self.witness is None
+
+    def series(self, name: str, tile: Ratios) -> list[Array]:
+        values, self.signs[name] = AVERAGES[name].series(tile, self.union)
+        return [
+            x + side * jnp.minimum(tile.error, 50).astype(x.dtype) if side else x for side in self.sides for x in values
+        ]
+
+    def buffers(self, room: int = _BUFFER_ROOM) -> dict[str, Array]:
+        """Working memory of at most about ``room`` values, which a caller can pass from one data set to the next."""
+        return {name: tally.buffer(self.most, self.layout, room) for name, tally in self.searches.items()}
+
+    def within(self, target: Target) -> Self:
+        """The same under more vmaps."""
+        inner = copy.copy(self)
+        inner.layout = self.layout._replace(target=target)
+        return inner
+
+    def __call__(
+        self, observed: ModelData, plan: SampleCounts, seed: Array, buffers: Any
+    ) -> tuple[TrainingAverages, Any]:
+        run = functools.partial(self.run, observed, plan, seed)
+        return (as_one_kernel(run) if self.layout.is_one_kernel else run)(buffers)
+
+    def run(self, observed: ModelData, plan: SampleCounts, seed: Array, buffers: Any) -> tuple[TrainingAverages, Any]:
+        layout, ranks = self.layout, 4 if self.scope.most_drawn else 2
+        source = Source(self.scope, plan, observed.sample.values.shape[1], *layout[1:3], layout.target.is_cpu)
+
+        def start(searches: dict[str, tuple[selection.Search, Array]]) -> _Totals:
+            tallies = {
+                n: t.resume(*searches[n]) if isinstance(t, Median) else t.start() for n, t in self.tallies.items()
+            }
+            error = jnp.zeros(layout.lanes if self.like.error.shape else (), self.like.error.dtype)
+            return _Totals(tallies, jnp.zeros(layout.lanes, jnp.int64), error)
+
+        def one_pass(state: _State) -> _State:
+            phase, last = state.phase, state.totals
+            totals = start(
+                {name: (last.tallies[name].search, last.tallies[name].kept.values) for name in self.searches}
+            )
+            pilot = _pilot(source, is_trial=phase == _TRIAL)
+            visit = jax.tree.map(
+                functools.partial(jnp.where, (phase == _FULL) | (phase == _WITHOUT)), source.extent, pilot
+            )
+            totals, share = self._sweep(observed._replace(without_close=phase > _FULL), source, seed, visit, totals)
+            tallies, used, unsolved = dict(totals.tallies), totals.used.sum(), jnp.array(False)
+            for name, tally in self.searches.items():
+                search = tally.advance(
+                    tallies[name], used * (phase <= _FULL), source.plan.drawn, phase > _PILOT, layout
+                )
+                tallies[name], unsolved = tallies[name]._replace(search=search), unsolved | ~search.solved.all()
+            corrections = {
+                name: self._correction(name, tally.estimate(tallies[name], jnp.maximum(used, 1)), scale, source)
+                for name, tally in self.tallies.items()
+            }
+            for name in self.searches if self.witness else ():
+                is_nan = jnp.isnan(corrections[str(self.witness)].log_value)
+                value = jnp.where(is_nan, jnp.nan, corrections[name].log_value)
+                corrections[name] = corrections[name]._replace(log_value=value)
+            found = TrainingAverages(corrections, totals.error.max().astype(float), used, share)
+            training = jax.tree.map(functools.partial(jnp.where, phase == _FULL), found, state.training)
+            moved = {name: self._moved(name, training, found) for name in checked}
+            few = (phase == _WITHOUT) & (2 * used >= training.used)
+            for name in checked:
+                training.corrections[name] = training.corrections[name]._replace(fragile=few & (moved[name] > 1))
+            in_doubt = ~(jnp.array(list(moved.values())) < 0.5).all()
+            goes_on = layout.target.agree(jnp.where(phase == _TRIAL, in_doubt, unsolved).astype(jnp.int32)) > 0
+            after_full = jnp.where(goes_on, _FULL, _TRIAL if checked else _DONE)
+            following = jnp.array([_FULL, after_full, jnp.where(goes_on, _WITHOUT, _DONE), _DONE])[phase]
+            return _State(following, totals._replace(tallies=tallies), training)
+
+        observed = observed.with_gaps()
+        scale = self._log_scale(observed)
+        checked = [name for name in self.tallies if AVERAGES[name].far and max(self.scope.subset_sizes) > 1]
+        totals = start({name: (selection.new_search(len(b), ranks, b.dtype), b) for name, b in buffers.items()})
+        blank = {name: self._blank(name, totals, source) for name in self.tallies}
+        first = jnp.where(bool(self.searches) & (source.samples > _FEW), _PILOT, jnp.int64(_FULL))
+        state = _State(first, totals, TrainingAverages(blank, jnp.zeros(()), jnp.int64(0), jnp.zeros(())))
+        _, totals, training = lax.while_loop(lambda state: state.phase < _DONE, one_pass, state)
+        return training, {name: totals.tallies[name].kept.values for name in buffers}
+
+    def _blank(self, name: str, totals: _Totals, source: Source) -> Correction:
+        def correction(total: Any) -> Correction:
+            return self._correction(name, self.tallies[name].estimate(total, jnp.int64(1)), 0.0, source)
+
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(correction, totals.tallies[name]))
+
+    def _moved(self, name: str, training: TrainingAverages, without: TrainingAverages) -> Array:
+        """How far close pairs move an average, in units of what counts as far for it."""
+        return (
+            abs(training.corrections[name].log_value - without.corrections[name].log_value).mean() / AVERAGES[name].far
+        )
+
+    def _log_scale(self, observed: ModelData) -> Any:
+        return 0.0 if self.like.ratio is None else observed.blank_tile(self.scope.subset_sizes).log_scale
+
+    def _correction(self, name: str, found: Estimate, log_scale: Any, source: Source) -> Correction:
+        signs, sides = self.signs[name], len(self.sides)
+        own, values = jax.tree.map(lambda leaf: leaf[: len(leaf) // sides], found), found.log_value.reshape(sides, -1)
+
+        def by_pair(signs: np.ndarray, parts: Array) -> Array:
+            return jnp.where(signs != 0, signs * parts, 0).sum(axis=1)
+
+        return Correction(
+            by_pair(signs, own.log_value) + log_scale,
+            jnp.where(source.plan.drawn, by_pair(abs(signs), own.sampling_error), 0),
+            own.effective_count.min(),
+            own.anchor,
+            by_pair(abs(signs), abs(values - values[0]).max(axis=0)) if sides > 1 else None,
+            jnp.array(False),
+        )
+
+    def _sweep(self, observed: ModelData, source: Source, seed: Array, visit: Extent, totals: _Totals) -> Any:
+        """Add tiles that are spread evenly over the source: all of them, if ``visit`` is its extent."""
+
+        def over_segment(segment: Array, state: tuple[_Totals, Array, Array]) -> tuple[_Totals, Array, Array]:
+            draws = source.draw(seed, segment, observed._replace(without_close=False).usable)
+            totals = self._over_chunks(observed, source, draws, segment, visit, state[0])
+            return (totals, *state[1:]) if draws is None else (totals, state[1] + draws.joined, state[2] + draws.share)
+
+        start = totals, jnp.int64(0), jnp.zeros(len(self.scope.subset_sizes))
+        totals, joined, shares = lax.fori_loop(jnp.int64(0), jnp.int64(visit.segments), over_segment, start)
+        used = totals.used.sum()
+        drawn = (shares / visit.segments).prod() * used / jnp.maximum(joined, 1)
+        return totals, source.either(lambda: used / source.samples, lambda: drawn)
+
+    def _over_chunks(
+        self, observed: ModelData, source: Source, draws: Draws | None, segment: Array, visit: Extent, totals: _Totals
+    ) -> _Totals:
+        lanes, precision = source.lanes, self.scope.precision
+        turns = jnp.clip(source.extent.turns - segment * source.turns, 1, source.turns)
+        taken = jnp.minimum(visit.turns, turns)
+        stride = turns // taken
+
+        def inner_features(chunk: Array, piece: Array) -> Any:
+            ranks = segment * source.turns + piece * lanes + jnp.arange(lanes)
+            return observed.features(source.inner_members(draws, chunk, ranks), source.inner, precision)
+
+        def over_chunk(number: Array, state: tuple[_Totals, Any]) -> tuple[_Totals, Any]:
+            totals, table = state
+            chunk = number * source.extent.chunks // visit.chunks
+            members, real = source.outer_members(draws, chunk)
+            outer, real = materialize((observed.features(members, source.outer, precision), real))
+
+            def fill(piece: Array, table: Any) -> Any:
+                update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=piece * lanes, axis=0)
+                return jax.tree.map(update, table, inner_features(chunk, piece))
+
+            # In turn t, lane l meets inner subset l + t. So even one turn is a fair sample of both.
+            pieces = source.either(lambda: jnp.where(number == 0, (turns - 2) // lanes + 2, 0), lambda: jnp.int64(1))
+            table = lax.fori_loop(jnp.int64(0), pieces, fill, table) if source.inner else table
+            ratios = hoisted(lambda inner: observed.ratios(outer + inner, real), example)
+            offset = number * 7919 % (turns - (taken - 1) * stride)
+
+            def add_turn(turn: Array, parts: _Totals) -> _Totals:
+                place = offset + turn * stride
+                inner = jax.tree.map(
+                    lambda x: lax.dynamic_slice(x, [place], [lanes], allow_negative_indices=False), table
+                )
+                return self._add(parts, ratios(inner))
+
+            opened = {name: tally.open(totals.tallies[name]) for name, tally in self.tallies.items()}
+            parts = _Totals(opened, jnp.zeros(lanes, jnp.int32), totals.error)
+            parts = (
+                unrolled_loop(taken, add_turn, parts, 4 if self.fuses else 1)
+                if source.inner
+                else add_turn(taken, parts)
+            )
+            closed = {n: tally.close(totals.tallies[n], parts.tallies[n]) for n, tally in self.tallies.items()}
+            return _Totals(closed, totals.used + parts.used, parts.error), table
+
+        inner_features = jax.jit(inner_features)
+        example = inner_features.eval_shape(segment, segment)
+        table = jax.tree.map(lambda leaf: jnp.zeros(source.turns + lanes, leaf.dtype), example)
+        return lax.fori_loop(jnp.int64(0), jnp.int64(visit.chunks), over_chunk, (totals, table))[0]
+
+    def _add(self, parts: _Totals, tile: Ratios) -> _Totals:
+        if tile.ratio is None:
+            tile = tile._replace(log_m=materialize(tile.log_m))
+        elif not self.fuses:
+            tile = tile._replace(ratio=materialize(tile.ratio))
+        tallies = {n: t.add(parts.tallies[n], self.series(n, tile), tile.usable) for n, t in self.tallies.items()}
+        error = jnp.where(tile.usable, tile.error, 0) if self.like.error.shape else tile.error
+        return _Totals(tallies, parts.used + tile.usable, jnp.maximum(parts.error, error))
+
+
+def _pilot(source: Source, is_trial: Array) -> Extent:
+    """For a median about samples^(2/3), which balances the pilot against what its bracket keeps.
+
+    A trial takes fewer, and in few chunks, whose features would cost more than their samples.
+    """
+    samples, (segments, chunks, _) = jnp.asarray(source.samples, float), source.extent
+    wanted = jnp.where(is_trial, 4 * jnp.sqrt(samples), samples ** (2 / 3)) / source.lanes
+
+    def enough(tiles: Array, most: Any) -> Array:
+        return jnp.minimum(jnp.ceil(tiles).astype(jnp.int64), most)
+
+    spread = jnp.where(is_trial, jnp.minimum(chunks, 3), chunks)
+    turns = enough(wanted / (segments * spread), source.turns)
+    listed = Extent(segments, enough(wanted / (segments * turns), chunks), turns)
+    drawn = Extent(enough(wanted / chunks, segments), jnp.where(is_trial, enough(2 * wanted, chunks), chunks), 1)
+    return source.either(lambda: listed, lambda: drawn)

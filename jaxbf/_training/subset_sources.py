@@ -1,0 +1,161 @@
+"""Where training samples come from: a product of subsets, one from each group, listed or drawn.
+
+A source is cut into segments, and a segment into chunks of lanes. Each lane holds a subset of every *outer*
+group. The last group may be *inner*: its subsets then take turns beside all the lanes, so that their features,
+and all that depends on the outer groups alone, are computed once for many samples.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.compaction import FilterBuffer, empty, keep
+from jaxbf._engine.fusion import materialize
+from jaxbf._training.sampling import SampleCounts, SamplingBounds
+
+# For each subset size, the members of subsets: shape (size, groups of that size, lanes).
+Members = dict[int, Array]
+# The values in a block of draws on a CPU and on a GPU. They are part of stored format 1.
+CPU_BLOCK, GPU_BLOCK = 1 << 19, 1 << 24
+
+
+class Extent(NamedTuple):
+    """Segments, chunks in each, and subsets of the inner group in all."""
+
+    segments: Any
+    chunks: Any
+    turns: Any
+
+
+class Draws(NamedTuple):
+    """A block's usable subsets, a row for each member, and the share of each group's draws that they are."""
+
+    members: Array
+    joined: Array
+    share: Array
+
+
+def by_subset_size(subset_sizes: tuple[int, ...], groups: range) -> dict[int, np.ndarray]:
+    """So that one vmap serves many groups."""
+    sizes = np.array(subset_sizes)[groups]
+    return {int(size): np.array(groups)[sizes == size] for size in np.unique(sizes)}
+
+
+class Source:
+    """Either kind, or both with the plan choosing between them when the program runs."""
+
+    def __init__(
+        self, scope: SamplingBounds, plan: SampleCounts, width: int, lanes: int, turns: int, is_cpu: bool
+    ) -> None:
+        groups = len(scope.subset_sizes)
+        self.scope, self.plan, self.width, self.lanes, self.turns = scope, scope.plan or plan, width, lanes, turns
+        self.outer = by_subset_size(scope.subset_sizes, range(groups - (turns > 1)))
+        self.inner = by_subset_size(scope.subset_sizes, range(groups - (turns > 1), groups))
+        counts, subset_size = self.plan.counts, self.plan.subset_size
+        self.combinations, inner = math.prod(counts[: groups - (turns > 1)]), counts[-1] if turns > 1 else 1
+        self.room = max((scope.block or (CPU_BLOCK if is_cpu else GPU_BLOCK)) // (32 * groups), 256)
+        blocks = -(-subset_size // self.room)
+        self.rows = -(-subset_size // blocks)
+        listed = Extent(-(-inner // turns), -(-self.combinations // lanes), inner)
+        self.extent = self.either(lambda: listed, lambda: Extent(blocks, -(-self.rows // lanes), 1))
+        self.samples = self.either(lambda: self.combinations * inner, lambda: subset_size)
+
+    def either(self, listed: Callable[[], Any], drawn: Callable[[], Any]) -> Any:
+        if not (self.scope.most_listed and self.scope.most_drawn):
+            return drawn() if self.scope.most_drawn else listed()
+        return jax.tree.map(lambda one, other: jnp.where(self.plan.drawn, other, one), listed(), drawn())
+
+    def outer_members(self, draws: Draws | None, chunk: Array) -> tuple[Members, Array]:
+        """The members of a chunk's subsets, and which lanes are real. Padding is a tied subset."""
+
+        def listed() -> tuple[Members, Array]:
+            # Each chunk spans the whole list, so that a few of them make a fair pilot.
+            ranks = jnp.arange(self.lanes, dtype=float) * self.extent.chunks + chunk
+            counts = jnp.array(self.plan.counts, float)
+            digits = _divmod(_divmod(ranks, (jnp.cumprod(counts) / counts)[:, None])[0], counts[:, None])[1]
+            members = {size: self._unrank(digits[groups], groups, size) for size, groups in self.outer.items()}
+            return members, ranks < self.combinations
+
+        def drawn() -> tuple[Members, Array]:
+            assert draws is not None
+            return self._sliced(draws, chunk, self.outer), jnp.arange(self.lanes) < draws.joined - chunk * self.lanes
+
+        members, real = self.either(listed, drawn)
+        return {size: jnp.where(real, part, 0) for size, part in members.items()}, real
+
+    def inner_members(self, draws: Draws | None, chunk: Array, ranks: Array) -> Members:
+        """The inner group's subsets with these numbers, which wrap round; or those drawn for the chunk."""
+        ranks = _divmod(ranks.astype(float), jnp.asarray(self.plan.counts[-1], float))[1][None]
+        return self.either(
+            lambda: {size: self._unrank(ranks, groups, size) for size, groups in self.inner.items()},
+            lambda: self._sliced(draws, chunk, self.inner),  # type: ignore[arg-type]
+        )
+
+    def draw(self, seed: Array, segment: Array, usable: Callable[[Members, Any], list[Array]]) -> Draws | None:
+        """Each group drops its unusable subsets before they are joined, so ties do not compound over groups."""
+        if not self.scope.most_drawn:
+            return None
+        sizes = self.scope.subset_sizes
+        key = jax.random.wrap_key_data(jnp.stack([seed >> 32, seed]).astype(jnp.uint32), impl="threefry2x32")
+        key, classes = jax.random.fold_in(key, segment), by_subset_size(sizes, range(len(sizes)))
+        order = np.argsort(np.concatenate([self._rows(groups, size).ravel() for size, groups in classes.items()]))
+
+        def add(chunk: Array, kept: FilterBuffer) -> FilterBuffer:
+            rows = chunk * self.lanes + jnp.arange(self.lanes)
+            members = {size: self._random(key, rows, groups, size) for size, groups in classes.items()}
+            fit = jnp.stack(usable(members, classes))[np.repeat(np.arange(len(sizes)), sizes)] & (rows < self.rows)
+            flat = jnp.concatenate([part.reshape(-1, self.lanes) for part in members.values()])[order]
+            ends = (jnp.full(len(flat), end, jnp.int32) for end in (0, self.width))
+            return keep(kept, jnp.where(fit, flat, -1), *ends)
+
+        length = (min(self.room, self.scope.most_drawn) // self.lanes + 2) * self.lanes
+        none = empty(jnp.zeros((sum(sizes), length), jnp.int32))
+        members, counts, _ = lax.fori_loop(0, self.either(lambda: 0, lambda: self.extent.chunks), add, none)
+        return Draws(members, counts.min(), counts[np.cumsum(sizes) - 1] / self.rows)
+
+    def _rows(self, groups: np.ndarray, size: int) -> np.ndarray:
+        return np.cumsum([0, *self.scope.subset_sizes])[groups] + np.arange(size)[:, None]
+
+    def _sliced(self, draws: Draws, chunk: Array, classes: dict[int, np.ndarray]) -> Members:
+        part = lax.dynamic_slice_in_dim(draws.members, chunk * self.lanes, self.lanes, 1)
+        return {size: part[self._rows(groups, size)] for size, groups in classes.items()}
+
+    def _unrank(self, ranks: Array, groups: np.ndarray, size: int) -> Array:
+        if size == 2:
+            # Round a circle: every point with its next neighbour, then with its second, and so on.
+            n = jnp.array(self.plan.sizes, float)[groups, None]
+            step, first = _divmod(ranks, n)
+            second = first + step + 1
+            return jnp.stack([first, jnp.where(second < n, second, second - n)]).astype(jnp.int32)
+        members = []
+        for place in range(size, 1, -1):
+            # No group whose subsets are listed has more values than this.
+            longest = min(self.width, size + int(size * self.scope.most_listed ** (1 / size)))
+            binomials = jnp.array([float(math.comb(top, place)) for top in range(longest)])
+            members.append(jnp.searchsorted(binomials, ranks, side="right") - 1)
+            ranks = ranks - binomials[members[-1]]
+        return jnp.stack([*members, ranks]).astype(jnp.int32)
+
+    def _random(self, key: Array, rows: Array, groups: np.ndarray, size: int) -> Array:
+        """Floyd's algorithm, on these columns of ``uniform(fold_in(key, size), (size, groups, self.rows))``."""
+        places = np.arange(size * len(groups)).reshape(size, -1, 1) * self.rows + rows
+        words = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, size), places.ravel())
+        high, low = jax.random.key_data(words).astype(jnp.uint64).T
+        uniform = lax.bitcast_convert_type((high << 32 | low) >> 12 | np.uint64(0x3FF << 52), float) - 1
+        members: list[Array] = []
+        for place, draw in enumerate(uniform.reshape(places.shape)):
+            top = jnp.array(self.plan.sizes, jnp.int32)[groups, None] - size + place
+            pick = jnp.minimum((draw * (top + 1)).astype(jnp.int32), top)
+            members.append(jnp.where(sum(pick == member for member in members) > 0, top, pick))
+        return materialize(jnp.stack(members))
+
+
+def _divmod(whole: Array, divisor: Array) -> tuple[Array, Array]:
+    """Of whole numbers held as floats, since CPUs have no vector division of integers."""
+    quotient = jnp.floor((whole + 0.5) * (1 / divisor))
+    return quotient, whole - quotient * divisor
