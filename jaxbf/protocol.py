@@ -5,4 +5,17 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
 
-__all__ = ["ClassicalTest", "Estimate", "Features", "Lives", "Marginals", "Model", "Sample", "TrainingMarginals"]
+# The name that this class had in earlier releases.
+Lives = SurvivalData
+
+__all__ = [
+    "ClassicalTest",
+    "Estimate",
+    "Features",
+    "Lives",
+    "Marginals",
+    "Model",
+    "Sample",
+    "SurvivalData",
+    "TrainingMarginals",
+]

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxbf._models.gamma_means import shape_panels
-from jaxbf._models.genexp_shape import pair_panels
+from jaxbf._families import gamma_shape, genexp_pairs
 
-SHIPPED = [pair_panels(), *map(shape_panels, (1, 2, 3, 4))]
+SHIPPED = [genexp_pairs.pair_panels(), *map(gamma_shape.pair_panels, (1, 2, 3, 4))]
 
 
 def test_every_file_is_one_of_these():

@@ -63,6 +63,8 @@ def test_summary_only_keeps_nothing_that_grows(study):
     pd.testing.assert_frame_equal(lean.summary(), study.summary(), rtol=1e-12)
     with pytest.raises(ValueError, match="summary-only"):
         lean.log_bf  # noqa: B018
+    # Rare replicates compile larger rules, and tracing those takes memory once.
+    run(40_000, summary_only=True, batch=1000)
     tracemalloc.start()
     run(40_000, summary_only=True, batch=1000)
     peak = tracemalloc.get_traced_memory()[1]

@@ -21,7 +21,7 @@ from jaxbf._protocol.sample import Sample
 from jaxbf._training import small_data
 from jaxbf._training.monotone import needs_middle_only
 from jaxbf._training.ratios import ModelData
-from jaxbf._training.sampling import Limits, scope_of_width
+from jaxbf._training.sampling import Limits, bounds_of_width
 from jaxbf._training.streaming import StreamingAverages
 
 NORMAL = MODELS["normal"]
@@ -78,7 +78,8 @@ def test_the_median_is_exact_on_awkward_values(n, in_memory_up_to, monkeypatch):
 def test_each_layout_gives_the_averages_of_the_closed_form(is_cpu):
     data = [np.round(x, 1) for x in draw(NORMAL, (7, 9, 8))]
     problem = Problem(check_inputs(NORMAL, data))
-    plan, scope = problem.training(traced=True)
+    scheme = problem.training_scheme(traced=True)
+    plan, scope = scheme.counts, scheme.bounds
 
     @jax.jit
     def train(observed):
@@ -200,6 +201,6 @@ def test_a_subclass_with_other_marginals_does_not_inherit_their_order():
         def training_marginals(self, statistics, features):
             raise NotImplementedError
 
-    scope = scope_of_width(20, (2,), Limits(1000, 100))
+    scope = bounds_of_width(20, (2,), Limits(1000, 100))
     assert needs_middle_only(jaxbf.GenExpShape(), scope, ("median",))
     assert not needs_middle_only(Other(), scope, ("median",))

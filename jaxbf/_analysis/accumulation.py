@@ -100,7 +100,7 @@ def accumulate(
     """
     checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
     problem = Problem(checked, Options(order))
-    method = problem.single(method, b)[3]
+    method = problem.method(method, b).name
     steps = check_count((200 if method in FRACTIONAL else 10) if steps is None else steps, "steps")
     first = fewest_values(checked.model, len(checked.names))
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]

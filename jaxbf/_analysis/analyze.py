@@ -29,7 +29,8 @@ from jaxbf._factors.problem import Problem, failure
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
 from jaxbf._inputs.frames import check_user_data
-from jaxbf._protocol.model import Model, trains_on_rows
+from jaxbf._protocol.capabilities import RowTraining, has
+from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
 from jaxbf._training.options import Options
 
@@ -154,7 +155,7 @@ def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):
         notes.append(
-            f"Training samples are left out when ties{' or collinear rows' * trains_on_rows(checked.model)} make one "
+            f"Training samples are left out when ties{' or collinear rows' * has(checked.model, RowTraining)} make one "
             f"of their marginals infinite."
         )
     if any(result.subsampled for result in results.values()):

@@ -60,7 +60,7 @@ def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array
         def near(step: Array) -> tuple[Any, core.Factor]:
             moved = part.log_ratio[0] + step * (part.log_ratio[1] + 0.5 * step * part.log_ratio[2])
             both = jax.tree.map(lambda *rows: jnp.stack(rows), whole, part._replace(log_ratio=moved))
-            factor = core.fractional(jnp.int32(0), both)
+            factor = core.bayes_factor("fbf", jnp.int32(0), both, None, False)
             return (factor.log_bf, posterior(factor.log_bf, prior)), factor
 
         (log_bf, probabilities), factor = _with_derivatives(near, jnp.zeros(()))

@@ -19,7 +19,6 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import pairs
 from jaxbf._training.options import Options
-from jaxbf._training.sampling import SampleCounts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,18 +97,16 @@ class Influence(Printable):
         ]
 
 
-def _slopes(
-    model: Model, sample: Sample, b: Array, plan: SampleCounts | None, scope: Any, method: str, order: int
-) -> tuple[Array, core.Factor]:
+def _derivatives(model: Model, sample: Sample, method: core.Method) -> tuple[Array, core.Factor]:
     def log_bf(values: Array) -> tuple[Array, core.Factor]:
         prepared = core.prepare(model, replace(sample, values=values))
-        factor = core.single(model, prepared, b, plan, scope, method, order)
+        factor = core.single(model, prepared, method)
         return factor.log_bf[np.tril_indices(len(factor.log_bf), -1)], factor
 
     return jax.jacrev(log_bf, has_aux=True)(sample.values)
 
 
-_compiled = CachedJit(_slopes, "scope", "method", "order")
+_compiled = CachedJit(_derivatives)
 
 
 @in_float64
@@ -143,8 +140,8 @@ def influence(
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
     problem = Problem(checked, Options(order))
-    sample, arguments = problem.data, problem.single(method, b)
-    (lower, whole), method = jax.device_get(_compiled(problem.model, sample, *arguments)), arguments[3]
+    sample, chosen = problem.data, problem.method(method, b)
+    (lower, whole), method = jax.device_get(_compiled(problem.model, sample, chosen)), chosen.name
     raise_or_warn(whole.status, f"The {method.upper()}")
     groups, positions = np.nonzero(sample.mask)
     slope = np.zeros((len(groups), *whole.log_bf.shape))

@@ -20,7 +20,6 @@ from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._training.options import Options
-from jaxbf._training.sampling import SampleCounts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,23 +82,14 @@ def _digits(end: float, length: float) -> str:
     return f"{end:.{min(5 + int(extra), 17)}g}"
 
 
-def _factors(
-    model: Model,
-    prepared: core.Prepared,
-    mu0: Array,
-    b: Array,
-    plan: SampleCounts | None,
-    scope: Any,
-    method: str,
-    order: int,
-) -> core.Factor:
+def _factors(model: Model, prepared: core.Prepared, mu0: Array, method: core.Method) -> core.Factor:
     def one(mu0: Array) -> core.Factor:
-        return core.single(jax.tree.map(lambda _: mu0, model), prepared, b, plan, scope, method, order)
+        return core.single(jax.tree.map(lambda _: mu0, model), prepared, method)
 
     return jax.vmap(one)(mu0)
 
 
-_compiled = CachedJit(_factors, "scope", "method", "order")
+_compiled = CachedJit(_factors)
 
 
 @in_float64
@@ -141,11 +131,11 @@ def mu0_curve(
         raise InputError(f"{type(model).__name__} has no mu0; use NormalCommonMean or NormalMean.")
     if not (level := float(check_scalar(level, "level"))) > 0:
         raise InputError(f"level is {level:g}; give a positive Bayes factor, such as 1 or 10.")
-    method = (arguments := problem.single(method, b))[3]
+    method = (chosen := problem.method(method, b)).name
     null, centres, errors = landmarks
 
     def factors(points: np.ndarray) -> Any:
-        return in_chunks(lambda x: _compiled(model, prepared, x, *arguments), points, _CHUNK)
+        return in_chunks(lambda x: _compiled(model, prepared, x, chosen), points, _CHUNK)
 
     def against(log_bf: np.ndarray) -> np.ndarray:
         others = np.delete(log_bf[:, :, null], null, axis=1)

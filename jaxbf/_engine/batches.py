@@ -17,7 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.jaxprs import largest_array
 from jaxbf._engine.lanes import Lanewise, Varying
-from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.layout import Target, power_of_two
 from jaxbf._engine.settings import default_device
 
 _CPU_MEMORY = 1 << 30
@@ -143,3 +143,18 @@ class RowFunction:
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.at(places)), None
 
         return over_chunks(chunk, jnp.arange(len(jax.tree.leaves(self.rows)[0])), count, self.lanes)[0]
+
+
+def first_row(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], tree)
+
+
+def vmap_rows(function: Callable[..., Any], size: int, target: Target, rows: Any, state: Any) -> tuple[Any, Any]:
+    """Return the results and the state of ``function(target, row, state)`` for ``size`` rows.
+
+    This is a vmap, which computes once whatever the rows share. For one row the state has no axis.
+    """
+    if size > 1:
+        return target.vmap(function, size)(rows, state)
+    found, state = function(target, first_row(rows), state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found), state

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import batching
 
-from jaxbf._engine.fusion import HAS_ONE_KERNEL, as_one_kernel, by_platform
+from jaxbf._engine.experimental import HAS_ONE_KERNEL
+from jaxbf._engine.fusion import as_one_kernel, by_platform
 
 
 class FilterBuffer(NamedTuple):

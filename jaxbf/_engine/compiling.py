@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jaxbf._engine import compile_notice, disk_cache
+from jaxbf._engine.experimental import deserialized, serialized
 from jaxbf._engine.forks import require_threads
 from jaxbf._engine.jaxprs import operations
 from jaxbf._engine.memory_cache import MemoryCache, has_many_mappings
@@ -98,18 +98,18 @@ class CachedJit:
             compiled = lowered.compile(compiler_options(devices[0].platform, effort, is_batch))
         # The interface is experimental, and refuses some programs, such as those that call back into Python.
         with contextlib.suppress(Exception):
-            if disk_cache.folder() and "callback" not in (text := lowered.as_text()):
-                disk_cache.save(key, (serialize_executable.serialize(compiled), "_ffi" in text))
+            if disk_cache.folder() and "callback" not in (text := lowered.as_text()) and (code := serialized(compiled)):
+                disk_cache.save(key, (code, "_ffi" in text))
         return compiled
 
 
 def _load(key: str, devices: Any) -> Any:
     with contextlib.suppress(Exception):
-        (code, inputs, outputs), calls_library = disk_cache.load(key)
+        code, calls_library = disk_cache.load(key)
         if calls_library:
             # JAX readies LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-        return serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, list(devices))
+        return deserialized(code, devices)
     return None
 
 

@@ -6,12 +6,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-# A JAX that compiles `as_one_kernel` otherwise than these do could abort the process, so it gets the slower plain loops.
-HAS_ONE_KERNEL = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+from jaxbf._engine.experimental import not_inlined
 
 T = TypeVar("T")
 
@@ -29,7 +27,7 @@ def by_platform(name: str, shapes: Callable[..., Any], on_cpu: Callable[..., Any
 
 def _through_call(*values: Any) -> Any:
     """The CPU compiler fuses through an optimisation barrier, but not through a call that it must not inline."""
-    return xla_metadata_call(lambda *values: values, inlineable="false")(*values)
+    return not_inlined(lambda *values: values)(*values)
 
 
 _materialize = by_platform("materialize", lambda *values: values, _through_call, lambda *values: values)
@@ -73,7 +71,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         # XLA aborts if it finds an input unused. So those from the closure are handed back too, and a barrier
         # keeps it from putting constants in their place.
         inputs = lax.optimization_barrier((traced, jax.tree.leaves(args)))
-        found = xla_metadata_call(body, xla_cpu_small_call="true", inlineable="false")(*inputs)
+        found = not_inlined(body, as_one_kernel=True)(*inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(found)[0])
 
     return call

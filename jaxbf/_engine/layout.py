@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.interpreters import batching
 
 from jaxbf._engine import jaxprs
-from jaxbf._engine.fusion import HAS_ONE_KERNEL, by_platform
+from jaxbf._engine.experimental import HAS_ONE_KERNEL
+from jaxbf._engine.fusion import by_platform
 from jaxbf._engine.settings import default_device, in_own_settings
 
 T = TypeVar("T")

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._protocol.model import Model, hypothesis_count, is_adjustable, trains_on_rows
+from jaxbf._protocol.capabilities import Adjustment, RowTraining, SubsetTraining, has
+from jaxbf._protocol.model import Model, hypothesis_count
 
 # Each intrinsic method, and the average over training samples that it takes.
 INTRINSIC = {"aibf": "mean", "mibf": "median", "gibf": "geometric", "eibf": "mean"}
@@ -19,7 +20,7 @@ def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
 
 def methods_of(model: Model) -> tuple[str, ...]:
     """Those that a report runs or explains. Most models have no directions, and need no word on the AFBF."""
-    return METHODS if is_adjustable(model) and (model.has_orderings() or model.union == ()) else METHODS[:-1]
+    return METHODS if has(model, Adjustment) and (model.has_orderings() or model.union == ()) else METHODS[:-1]
 
 
 def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = False) -> str | None:
@@ -28,13 +29,13 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     name, label = type(model).__name__, method.upper()
-    if method == "afbf" and not is_adjustable(model):
+    if method == "afbf" and not has(model, Adjustment):
         return f"The AFBF is for directions of normal means, slopes and variances, and not for {name}; use fbf."
     if (reason := model.why_not(method)) or method in FRACTIONAL:
         return reason
     if is_summary:
         return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
-    if type(model).training_marginals is Model.training_marginals and not trains_on_rows(model):
+    if not has(model, SubsetTraining) and not has(model, RowTraining):
         return f"{name} defines no training marginals, which the {label} needs; use fbf."
     if model.counted and min(sizes) < 2:
         return f"The {label} needs two rows in every group; with totals alone use fbf."

@@ -1,10 +1,16 @@
-"""The four stages from data to Bayes factors. Direct calls, reports and studies all compose these.
+"""From data to Bayes factors in four steps. Single calls, reports and studies all go through these.
 
-The last stage takes NumPy arrays as well as JAX's, so that one result needs no compilation for it.
+1. `prepare` reduces the data to the model's statistics.
+2. `marginal_ratios` gives log(m_j / m_i) for the whole likelihood, and for its fraction b.
+3. A `TrainingScheme` averages the opposite ratio over the training samples, for the intrinsic factors.
+4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
+   multiplies the first by the average.
+
+`single` is these steps in order. The last takes NumPy arrays as well as JAX's, so one result needs no compilation.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +19,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.precision import EPSILON, constant, namespace
-from jaxbf._factors.availability import INTRINSIC, averages_of
+from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, averages_of
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
 from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.marginals import compiled_adjusted, compiled_marginals
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
-from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import quick_marginals
 from jaxbf._protocol.reporting import ClassicalTest
 from jaxbf._protocol.sample import Sample
@@ -26,13 +33,8 @@ from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.survival import survival_data, unsorted_survival_data
 from jaxbf._result import pairs
 from jaxbf._status import Status, has_value
-from jaxbf._training.derivatives import average_ratios
 from jaxbf._training.ratios import ModelData
-from jaxbf._training.row_subsets import RowScope, average_rows
-from jaxbf._training.sampling import SampleCounts
-from jaxbf._training.sequential import Sequential, average_sequential
-from jaxbf._training.shared_subsets import SharedSubsets, average_pool
-from jaxbf._training.streaming import TrainingAverages
+from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 
 # A numerical error above this, relative to max(1, |log B|), is flagged.
 TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
@@ -47,6 +49,11 @@ class Prepared(NamedTuple):
     statistics: Any
     n: Array
     status: Array
+
+    def with_model(self, model: Model) -> ModelData:
+        """Return what a training scheme takes. Summary statistics have no training samples."""
+        assert self.sample is not None
+        return ModelData(model, self.sample, self.statistics)
 
 
 class MarginalRatios(NamedTuple):
@@ -63,6 +70,30 @@ class Factor(NamedTuple):
     log_bf: Array
     error: Array
     status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Method:
+    """One method with all its settings. A fractional one has no ``scheme``, and an intrinsic one a ``b`` of 1."""
+
+    name: str = field(metadata={"static": True})
+    order: int = field(metadata={"static": True})
+    b: Any
+    scheme: TrainingScheme | None = None
+
+
+def single(model: Model, prepared: Prepared, method: Method) -> Factor:
+    """Return one method's factors from prepared data, for callers that transform the whole computation."""
+    scheme, methods = method.scheme, (method.name,)
+    fractions = with_whole(model, len(prepared.n), method.b) if scheme is None else jnp.ones(1)
+
+    def ratios_at(b: Array, adjusted: bool) -> MarginalRatios:
+        return marginal_ratios(model, prepared.statistics, prepared.n, b, method.order, adjusted)
+
+    ratios = ratios_for_methods(methods, ratios_at, fractions)
+    training = scheme.average(prepared.with_model(model), averages_of(methods), jnp.int64(0)) if scheme else None
+    return bayes_factor(method.name, prepared.status, ratios, training, scheme and scheme.drawn)
 
 
 def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> Prepared:
@@ -103,7 +134,7 @@ def marginal_ratios(
 def quick_marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, tables: Any, rule: QuickRule
 ) -> MarginalRatios:
-    """What `marginal_ratios` gives, by the model's quick rule. The error is large or NaN where that rule does not serve."""
+    """Return `marginal_ratios` by the model's quick rule. The error is large or NaN where that rule does not serve."""
     model, _ = guard_model(model)
     fractions, status = guard_fractions(model, n, fractions)
     tables = jax.tree.map(lambda table: table[: len(fractions)], tables)
@@ -111,13 +142,13 @@ def quick_marginal_ratios(
 
 
 def ratios_for_methods(
-    methods: tuple[str, ...], marginal_ratios: Callable[[Array, bool], MarginalRatios], fractions: Any
+    methods: tuple[str, ...], ratios_at: Callable[[Array, bool], MarginalRatios], fractions: Any
 ) -> MarginalRatios:
     """The rows that these methods need of the fractions 1 and b. That of the AFBF comes last."""
-    evidence = marginal_ratios(fractions[: 1 + ("fbf" in methods)], False)
+    ratios = ratios_at(fractions[: 1 + ("fbf" in methods)], False)
     if "afbf" not in methods:
-        return evidence
-    return jax.tree.map(lambda *rows: namespace(rows).concatenate(rows), evidence, marginal_ratios(fractions[1:], True))
+        return ratios
+    return jax.tree.map(lambda *rows: namespace(rows).concatenate(rows), ratios, ratios_at(fractions[1:], True))
 
 
 def compare(marginals: Marginals, status: Any) -> MarginalRatios:
@@ -128,57 +159,41 @@ def compare(marginals: Marginals, status: Any) -> MarginalRatios:
     return MarginalRatios(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
 
 
-def train(
-    model: Model, prepared: Prepared, plan: SampleCounts, seed: Array, scope: Any, averages: Any
-) -> TrainingAverages:
-    """The named averages over training samples."""
-    assert prepared.sample is not None
-    if isinstance(scope, Sequential):
-        return average_sequential(scope, averages, guard_model(model)[0], prepared.sample, seed)
-    if isinstance(plan, SharedSubsets):
-        return average_pool(averages, ModelData(model, *prepared[:2]), plan)
-    if isinstance(scope, RowScope):
-        return average_rows(scope, averages, model, *prepared[:2], plan)  # type: ignore[arg-type]
-    return average_ratios(scope, averages, ModelData(guard_model(model)[0], *prepared[:2]), plan, seed)  # type: ignore[arg-type]
+def bayes_factor(
+    method: str, status: Array, ratios: MarginalRatios, training: TrainingAverages | None, drawn: Any
+) -> Factor:
+    """Return one method's factors, from ratios whose first fraction is 1. ``drawn`` is that of the training scheme."""
+    if training is None or method in FRACTIONAL:
+        return _fractional(status, ratios, method)
+    return _intrinsic(status, ratios, training, method, drawn)
 
 
-def fractional(status: Array, evidence: MarginalRatios, method: str = "fbf") -> Factor:
-    """The FBF or the AFBF, from evidence whose first fraction is 1."""
+def _fractional(status: Array, ratios: MarginalRatios, method: str) -> Factor:
+    """The FBF or the AFBF, from ratios whose first fraction is 1."""
     row = 1 if method == "fbf" else -1
-    log_bf = evidence.log_ratio[0] - evidence.log_ratio[row]
-    status = _unless(status, evidence.status[0] | evidence.status[row])
-    return _factor(log_bf, evidence.error[0] + evidence.error[row], 0.0, status)
+    log_bf = ratios.log_ratio[0] - ratios.log_ratio[row]
+    status = _unless(status, ratios.status[0] | ratios.status[row])
+    return _factor(log_bf, ratios.error[0] + ratios.error[row], 0.0, status)
 
 
-def intrinsic(status: Array, evidence: MarginalRatios, training: TrainingAverages, method: str, drawn: Any) -> Factor:
-    """An intrinsic factor, from evidence whose first fraction is 1."""
-    log_correction, sampling_error, effective, _, weighted, fragile = training.corrections[INTRINSIC[method]]
+def _intrinsic(status: Array, ratios: MarginalRatios, training: TrainingAverages, method: str, drawn: Any) -> Factor:
+    """An intrinsic factor, from ratios whose first fraction is 1."""
+    correction = training.corrections[INTRINSIC[method]]
+    sampling_error, weighted = correction.sampling_error, correction.error
     drawn = drawn if training.drawn is None else training.drawn
-    own = evidence.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
+    own = ratios.status[0] | flag(Status.NO_TRAINING_SAMPLE, training.used == 0)
     own |= flag(Status.DIVERGENT, training.error == np.inf)
-    own |= flag(Status.UNRELIABLE_SUBSET, drawn & (training.used > 0) & (effective < _FEWEST_EFFECTIVE))
-    own |= flag(Status.CLOSE_PAIRS, fragile)
+    own |= flag(
+        Status.UNRELIABLE_SUBSET, drawn & (training.used > 0) & (correction.effective_count < _FEWEST_EFFECTIVE)
+    )
+    own |= flag(Status.CLOSE_PAIRS, correction.fragile)
     own_error = training.error
     if weighted is not None:
         # Rough training marginals have a tolerance of their own, and their error is reported like sampling's.
         own |= flag(Status.INACCURATE, (weighted > _ROUGH_TOLERANCE).any() & (own_error < np.inf))
         own_error, sampling_error = 0 * own_error, sampling_error + weighted
-    error = evidence.error[0] + own_error + 8 * EPSILON * (8 + abs(log_correction))
-    return _factor(evidence.log_ratio[0] + log_correction, error, sampling_error, _unless(status, own))
-
-
-def single(
-    model: Model, prepared: Prepared, b: Array, plan: SampleCounts | None, scope: Any, method: str, order: int
-) -> Factor:
-    """One method from start to finish, for callers that transform it whole. The fractional ones have no plan."""
-    fractions = jnp.ones(1) if plan else with_whole(model, len(prepared.n), b)
-    evidence = ratios_for_methods(
-        (method,), lambda b, adjusted: marginal_ratios(model, *prepared[1:3], b, order, adjusted), fractions
-    )
-    if plan is None or scope is None:
-        return fractional(prepared.status, evidence, method)
-    training = train(model, prepared, plan, jnp.int64(0), scope, averages_of((method,)))
-    return intrinsic(prepared.status, evidence, training, method, plan.drawn)
+    error = ratios.error[0] + own_error + 8 * EPSILON * (8 + abs(correction.log_value))
+    return _factor(ratios.log_ratio[0] + correction.log_value, error, sampling_error, _unless(status, own))
 
 
 def _unless(status: Array, later: Array) -> Array:

@@ -18,47 +18,34 @@ from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, 
 from jaxbf._factors.vmapped import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
-from jaxbf._protocol.model import Model, compiled_adjusted, compiled_marginals, trains_on_pool
+from jaxbf._protocol.capabilities import SharedSubsetTraining, has
+from jaxbf._protocol.marginals import compiled_adjusted, compiled_marginals
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample, pack, with_auxiliary
 from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
-from jaxbf._training.choice import has_own_plan, own_plan
+from jaxbf._training.choice import DataShape, training_scheme
 from jaxbf._training.options import Options
-from jaxbf._training.ratios import ModelData
-from jaxbf._training.sampling import (
-    SampleCounts,
-    SamplingBounds,
-    count_samples,
-    make_plan,
-    most_sequential,
-    scope_of_plan,
-    scope_of_width,
-)
-from jaxbf._training.shared_subsets import subset_table
-from jaxbf._training.small_data import average_in_memory, fits_in_memory
-from jaxbf._training.streaming import TrainingAverages
+from jaxbf._training.sampling import most_sequential
+from jaxbf._training.scheme import TrainingAverages, TrainingScheme
+from jaxbf._training.shared_subsets import SharedSubsets, subset_table
 
 _prepare = CachedJit(core.prepare, runs_once=True)
 _traced_ratios = CachedJit(ratios_of_data, "methods", "order")
 
 
-def _train_alone(
-    model: Model, sample: Sample, plan: SampleCounts, seed: Array, scope: Any, averages: Any
+def _average(
+    model: Model, sample: Sample, scheme: TrainingScheme, seed: Array, averages: tuple[str, ...]
 ) -> TrainingAverages:
-    """It prepares the data for itself, and so compiles beside the other stages from the start."""
-    return core.train(model, core.prepare(model, sample), plan, seed, scope, averages)
+    """Return the averages. This prepares the data for itself, so that it compiles beside the other steps."""
+    return scheme.average(core.prepare(model, sample).with_model(model), averages, seed)
 
 
-def _has_many_integrals(model: Model, sample: Sample, *_: Any) -> bool:
-    return sample.event is not None
+def _is_heavy(model: Model, sample: Sample, scheme: TrainingScheme, *_: object) -> bool:
+    return scheme.repays_optimising(sample)
 
 
-_train = CachedJit(_train_alone, "scope", "averages", is_heavy=_has_many_integrals)
-
-
-@CachedJit
-def _pool(model: Model, prepared: core.Prepared, plan: Any) -> Any:
-    return subset_table(ModelData(model, *prepared[:2]), plan)  # type: ignore[arg-type]
+_compiled_average, _subset_table = CachedJit(_average, "averages", is_heavy=_is_heavy), CachedJit(subset_table)
 
 
 def _packed(checked: Checked, width: int | None = None) -> Sample:
@@ -86,42 +73,40 @@ class Problem:
         part.data = _packed(part.checked, self.data.values.shape[1])
         return part
 
-    def training(self, traced: bool = False) -> tuple[Any, Any]:
-        """Traced calls know their shapes, and get code for just those."""
-        checked, limits = self.checked, self.options.limits(self.model)
-        if has_own_plan(self.model) and not checked.events:
-            return own_plan(self.model, checked.sizes, self.data.values.shape[1], limits, self.options.checked_seed())
-        subset_sizes = tuple(self.model.training_sizes(len(checked.names)))
-        plan = make_plan(checked.sizes, subset_sizes, limits)
+    def training_scheme(self, traced: bool = False) -> TrainingScheme:
+        """Return the scheme for these data. Traced calls know their shapes, and get code for just those."""
+        checked, most = self.checked, None
         if checked.events:
+            subset_sizes = self.model.training_sizes(len(checked.names))
             most = math.prod(map(most_sequential, checked.data, checked.events, subset_sizes))
-            scope = self.options.sequential(self.model, most)
-            return plan._replace(drawn=bool(most > scope.listed)), scope
-        if traced:
-            return plan, scope_of_plan(plan, subset_sizes)
-        return plan, scope_of_width(self.data.values.shape[1], subset_sizes, limits)
+        shape = DataShape(checked.sizes, self.data.values.shape[1], bool(checked.events), most, traced)
+        return training_scheme(self.model, shape, self.options)
 
     def divergence(self, result: BayesFactors) -> str | None:
         """In words, where the model can say which of a result's marginals is infinite."""
-        if not trains_on_pool(self.model) or is_traced(result.status) or not int(result.status) & Status.DIVERGENT:
+        if (
+            not has(self.model, SharedSubsetTraining)
+            or is_traced(result.status)
+            or not int(result.status) & Status.DIVERGENT
+        ):
             return None
-        b, with_training = result.b, result.method not in FRACTIONAL
+        b, scheme = result.b, None if result.method in FRACTIONAL else self.training_scheme()
         pool = (
-            _pool(self.model, self.prepared, self.training()[0]) if with_training and not self.checked.events else None
+            _subset_table(self.prepared.with_model(self.model), scheme) if isinstance(scheme, SharedSubsets) else None
         )
         fractions = with_whole(self.model, len(self.checked.names), 1.0 if b is None else b)
         return self.model.infinite_marginal(self.prepared.statistics, fractions, pool, self.options.nodes(self.model))
 
-    def single(self, method: Any, b: Any) -> tuple[Any, SampleCounts | None, Any, str, int]:
-        """The checked last arguments of `core.single`."""
+    def method(self, method: Any, b: Any) -> core.Method:
+        """Return the one method that the user named, checked and with its settings."""
         method, *others = check_methods(method)
         if others or (b is not None and method not in FRACTIONAL):
             raise InputError("Give one method, and b only with the FBF.")
         require_method(self.model, method, self.checked.n, self.checked.is_summary)
         order = self.options.nodes(self.model)
         if method in FRACTIONAL:
-            return check_fraction(self.model, self.checked.informative, b), None, None, method, order
-        return np.float64(1), *self.training(), method, order
+            return core.Method(method, order, check_fraction(self.model, self.checked.informative, b))
+        return core.Method(method, order, np.float64(1), self.training_scheme())
 
     def evaluate(self, methods: tuple[str, ...], b: Any = None) -> dict[str, BayesFactors]:
         """The results of these methods, whatever their status. They share every integral."""
@@ -138,50 +123,54 @@ class Problem:
         if is_default and np.ndim(b) and is_traced(checked.informative):
             # A result's shape cannot depend on traced sizes, so fractions by group show as NaN.
             b = jnp.where((b == b[0]).all(), b[0], jnp.nan)
-        plan, scope = self.training(traced) if averages else (None, None)
-
-        def marginal_ratios(fractions: Any, adjusted: bool) -> core.MarginalRatios:
-            # Concrete input has been checked, and needs no guard.
-            marginals = (compiled_adjusted if adjusted else compiled_marginals)(
-                model, self.prepared.statistics, fractions, order
-            )
-            with np.errstate(all="ignore"):
-                return core.compare(jax.device_get(marginals), np.int32(0))
-
-        def train() -> TrainingAverages | None:
-            if not traced and isinstance(scope, SamplingBounds) and fits_in_memory(model, plan):  # type: ignore[arg-type]
-                return average_in_memory(averages, ModelData(model, *self.prepared[:2]), plan)  # type: ignore[arg-type]
-            return plan and _train(model, self.data, plan, seed, scope, averages)
-
-        def whole_data_ratios() -> tuple[Array, core.MarginalRatios]:
-            if traced:
-                return _traced_ratios(
-                    model, self.data, fractions, methods, None if self.options.order is None else order
-                )
-            # Concrete calls take both fractions for any method, and so share one program.
-            return self.prepared.status, core.ratios_for_methods(("fbf", *methods), marginal_ratios, fractions)
-
-        (status, evidence), training = side_by_side(whole_data_ratios, train, threads=plan is not None and not traced)
-        total = (
-            count_samples(plan.sizes, model.training_sizes(len(plan.sizes))) if isinstance(plan, SampleCounts) else 0.0
+        scheme = self.training_scheme(traced) if averages else None
+        (status, ratios), training = side_by_side(
+            lambda: self._ratios(methods, fractions, order, traced),
+            lambda: scheme and self._averages(scheme, averages, seed, traced),
+            threads=scheme is not None and not traced,
         )
-        settings = b, checked.omitted, total, bool(plan and plan.drawn), methods
+        total, drawn = (scheme.total, bool(scheme.drawn)) if scheme else (0.0, False)
         if traced:
-            return dict(zip(methods, _traced_results(status, evidence, training, *settings), strict=True))
+            results = _traced_results(status, ratios, training, b, checked.omitted, total, drawn, methods)
+            return dict(zip(methods, results, strict=True))
         status, training = jax.device_get((status, training))
         if training is not None and training.drawn is not None:
-            settings = *settings[:3], bool(training.drawn), methods
+            drawn = bool(training.drawn)
         with np.errstate(all="ignore"):
-            results = _results(status, evidence, training, *settings)
+            results = _results(status, ratios, training, b, checked.omitted, total, drawn, methods)
         failed = not checked.is_summary and not any(has_value(result.status) for result in results)
         if failed and (reason := model.impossible_value(checked.data, checked.names)):
             raise InputError(reason)
         return dict(zip(methods, jax.tree.map(lambda leaf: np.asarray(leaf)[()], results), strict=True))
 
+    def _ratios(
+        self, methods: tuple[str, ...], fractions: Array, order: int, traced: bool
+    ) -> tuple[Array, core.MarginalRatios]:
+        """Return the status of the data, and the ratios of their marginal likelihoods."""
+        if traced:
+            return _traced_ratios(self.model, self.data, fractions, methods, self.options.order and order)
+
+        def ratios_at(fractions: Array, adjusted: bool) -> core.MarginalRatios:
+            # Concrete input has been checked, and needs no guard.
+            compiled = compiled_adjusted if adjusted else compiled_marginals
+            marginals = jax.device_get(compiled(self.model, self.prepared.statistics, fractions, order))
+            with np.errstate(all="ignore"):
+                return core.compare(marginals, np.int32(0))
+
+        # Concrete calls take both fractions for any method, and so share one program.
+        return self.prepared.status, core.ratios_for_methods(("fbf", *methods), ratios_at, fractions)
+
+    def _averages(
+        self, scheme: TrainingScheme, averages: tuple[str, ...], seed: Array, traced: bool
+    ) -> TrainingAverages:
+        if not traced and scheme.is_small(self.model):
+            return scheme.average_directly(self.prepared.with_model(self.model), averages)
+        return _compiled_average(self.model, self.data, scheme, seed, averages)
+
 
 def _results(
     status: Array,
-    evidence: core.MarginalRatios,
+    ratios: core.MarginalRatios,
     training: TrainingAverages | None,
     b: Any,
     omitted: int,
@@ -190,9 +179,10 @@ def _results(
     methods: tuple[str, ...],
 ) -> list[BayesFactors]:
     def result(method: str) -> BayesFactors:
+        factor = core.bayes_factor(method, status, ratios, training, drawn)
         if training is None or method in FRACTIONAL:
-            return BayesFactors(*core.fractional(status, evidence, method), b, omitted=omitted, method=method)
-        xp, factor = namespace(training), core.intrinsic(status, evidence, training, method, drawn)
+            return BayesFactors(*factor, b, omitted=omitted, method=method)
+        xp = namespace(training)
         left_share, whole = 1 - training.usable_share, total if training.total is None else training.total
         left_out = xp.where(left_share > 0, xp.round(whole * left_share), 0.0) if drawn else whole - training.used
         used, left_out = (xp.where(has_value(status), count, 0) for count in (training.used, left_out))

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.compiling import CachedJit, disk_cached
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
+from jaxbf._numerics import table
 from jaxbf._numerics.chebyshev import Panels
-from jaxbf._numerics.elementary import exp, log
+from jaxbf._numerics.elementary import exp, log, log_mean_exp
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder, trigamma_excess
 
 # Below this log shape the integrand is a pure power of ν.
 _POWER_LAW = -60.0
+_TABLE_ORDER = 192
 
 
 def log_shape_integral(blocks: Array, present: Any, t: Array, order: int) -> Integral:
@@ -73,6 +76,7 @@ def _panels(rule: QuickRule) -> Panels:
 
 def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
     """`log_shape_integral` for these blocks as a function of t. A block of 0 is absent."""
+    blocks = materialize(blocks)
     present, freedom = blocks > 0, _freedom(blocks)
 
     def integral(y: Array) -> Integral:
@@ -83,12 +87,41 @@ def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
     return _panels(rule).tabulate(integral)
 
 
-def tabulated_shape_integral(table: Array, blocks: Array, t: Array, rule: QuickRule) -> Integral:
+def tabulated_shape_integral(series: Array, blocks: Array, t: Array, rule: QuickRule) -> Integral:
     """`log_shape_integral` from the table for these blocks."""
     y = materialize(log(t / _freedom(blocks)))
-    value, error = _panels(rule).look_up(table, y)
+    value, error = _panels(rule).look_up(series, y)
     return Integral(value - 0.5 * _freedom(blocks) * y, error + rule.floor)
 
 
 def _freedom(blocks: Array) -> Array:
     return blocks.sum() - (blocks > 0).sum()
+
+
+def pooled_and_own(counts: Array) -> Array:
+    """Return the blocks of data that share a mean: one of all the groups, and then one for each."""
+    return jnp.stack([counts.sum() * (np.arange(len(counts)) == 0), counts])
+
+
+def between_groups(n: Array, log_means: Array) -> Array:
+    """Return what Σ log(mean / x) gains when it is taken about the grand mean, and not about each group's."""
+    share, log_means = n / n.sum(), materialize(log_means)
+    return n.sum() * log_mean_exp(log_means - (share * log_means).sum(), share, axis=0)
+
+
+@disk_cached
+def pair_table(groups: int) -> table.Table:
+    """Return the table of both marginals of a training sample, which is a pair from each group."""
+    return table.tabulate(pair_panels(groups))
+
+
+def pair_panels(groups: int) -> table.Panels:
+    """Return those marginals as a function of t, from pairs one ulp apart to logs that differ by 1e10."""
+
+    def marginals(log_t: float) -> Integral:
+        return jax.device_get(_compiled(np.full(groups, 2.0), np.exp(log_t), np.exp(log_t), _TABLE_ORDER))
+
+    return table.Panels(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)
+
+
+_compiled = CachedJit(pooled_and_apart, "order")

@@ -12,7 +12,8 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.auxiliary_columns import covariates, event_flags, exposures, unwrapped
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.groups import named_groups
-from jaxbf._protocol.model import Model, fewest_values, parameters, takes_censoring, with_parameters
+from jaxbf._protocol.capabilities import Censoring, has
+from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
 from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import epsilon_of, within_rounding
@@ -53,7 +54,7 @@ def check_inputs(model: Any, data: Any, nan_policy: str = "raise") -> Checked:
         )
     if events and not is_traced(events):
         events = None if all((flags == 1).all() for flags in events) else [flags == 1 for flags in events]
-    if events and not takes_censoring(model):
+    if events and not has(model, Censoring):
         raise InputError(
             f"{type(model).__name__} cannot take censored values. For lifetimes use ExponentialMeans, WeibullScales "
             "or GammaMeans to compare groups, and WeibullShape, GenExpShape or LifetimeFamily for one group."

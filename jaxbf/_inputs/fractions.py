@@ -7,19 +7,15 @@ import numpy as np
 from jaxbf._arguments import as_floats, check_scalar
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._protocol.mathematics import Mathematics
+from jaxbf._protocol.capabilities import FractionsByGroup, has
 from jaxbf._protocol.model import Model
 
 BY_GROUP = "by-group"
 
 
-def takes_vectors(model: Model) -> bool:
-    return type(model).weighted is not Mathematics.weighted
-
-
 def needs_share_in_each_group(model: Model) -> bool:
     """Whether one fraction for all can leave a small group too little."""
-    return takes_vectors(model) and model.smallest_group_count > 0
+    return has(model, FractionsByGroup) and model.smallest_group_count > 0
 
 
 def in_range(model: Model, n: Any, b: Any) -> Any:
@@ -100,7 +96,7 @@ def _require_counts(n: np.ndarray, least: int, in_each: bool) -> None:
 
 
 def _check_vector(model: Model, n: Any, b: Any) -> Any:
-    if not takes_vectors(model) or len(n) == 1:
+    if not has(model, FractionsByGroup) or len(n) == 1:
         raise InputError(
             f"b must be one number here: {type(model).__name__} takes no fraction for each group. For several "
             "values of b use jax.vmap or sensitivity."

@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.compiling import disk_cached
-from jaxbf._engine.fusion import materialize
 from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
-from jaxbf._families.gamma_shape import pooled_and_apart, shape_integral_table, tabulated_shape_integral
+from jaxbf._families.gamma_shape import (
+    between_groups,
+    pair_table,
+    pooled_and_apart,
+    pooled_and_own,
+    shape_integral_table,
+    tabulated_shape_integral,
+)
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
-from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
-from jaxbf._numerics.table import Panels, Table, tabulate
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
@@ -76,12 +79,12 @@ class GammaMeans(Model, QuickMarginals):
         logs = sample.log_ratio(sample.values, anchor)
         mean_log = sample.mean(logs)
         excess = log_mean_exp(logs - mean_log[:, None], sample.mask / sample.n[:, None], axis=1)
-        log_means = materialize(sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess)
-        return Dispersion(sample.n, sample.n * excess, _between(sample.n, log_means), jnp.zeros(()), log_means)
+        log_means = sample.log_ratio(anchor[:, 0], anchor[0, 0]) + mean_log + excess
+        return Dispersion(sample.n, sample.n * excess, between_groups(sample.n, log_means), jnp.zeros(()), log_means)
 
     def summary_statistics(self, summary: GammaSummary) -> Dispersion:
         n, log_means = summary.n, log_ratio(summary.mean, summary.mean[0])
-        return Dispersion(n, summary._spread(), _between(n, log_means), summary._rounding().sum(), log_means)
+        return Dispersion(n, summary._spread(), between_groups(n, log_means), summary._rounding().sum(), log_means)
 
     def log_marginals(self, statistics: Dispersion, b: Array, order: int) -> Marginals:
         n, by_group, between, rounding, _ = statistics
@@ -91,11 +94,11 @@ class GammaMeans(Model, QuickMarginals):
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
-        return lax.map(lambda blocks: shape_integral_table(materialize(blocks), rule), _pooled_and_own(counts))
+        return lax.map(lambda blocks: shape_integral_table(blocks, rule), pooled_and_own(counts))
 
     def quick_marginals(self, statistics: Dispersion, b: Array, table: Array, rule: QuickRule) -> Marginals:
         within = statistics.within.sum()
-        cases = zip(table, _pooled_and_own(b * statistics.n), (within + statistics.between, within), strict=True)
+        cases = zip(table, pooled_and_own(b * statistics.n), (within + statistics.between, within), strict=True)
         found = [tabulated_shape_integral(own, blocks, b * t, rule) for own, blocks, t in cases]
         log_m, error = map(jnp.stack, zip(*found, strict=True))
         return Marginals(log_m, error + 0.5 * b * statistics.n.sum() * statistics.rounding / within)
@@ -114,7 +117,7 @@ class GammaMeans(Model, QuickMarginals):
 
     def weighted(self, statistics: Dispersion, b: Array) -> Dispersion:
         n, within, _, rounding, log_means = statistics
-        return Dispersion(b * n, b * within, _between(b * n, log_means), b.max() * rounding, log_means)
+        return Dispersion(b * n, b * within, between_groups(b * n, log_means), b.max() * rounding, log_means)
 
     def training_features(self, sample: Sample, statistics: Dispersion, group: Any, subsets: Array) -> Features:
         excess = log_cosh(0.5 * sample.log_ratio(*subsets))
@@ -122,7 +125,7 @@ class GammaMeans(Model, QuickMarginals):
         return Features((Location(mean_log + excess), 2 * excess))
 
     def training_marginals(self, statistics: Dispersion, features: Sequence[Any]) -> TrainingMarginals:
-        k, table = len(features), shape_table(len(features))
+        k, table = len(features), pair_table(len(features))
         within = sum(excess for _, excess in features)
         offsets = [log_mean.minus(features[0][0]) for log_mean, _ in features]
         usable = within > 0
@@ -134,9 +137,7 @@ class GammaMeans(Model, QuickMarginals):
             stacked = jnp.stack(jnp.broadcast_arrays(*offsets))
             return 2 * k * log_mean_exp(stacked - stacked.mean(0), 1 / k, axis=0)
 
-        # A loop that holds a lookup is not vectorised, so the sums get loops of their own.
-        total, within = materialize((within + between(), within))
-        log_m = table.lookup(0, total), table.lookup(1, within)
+        log_m = table.lookup_each(within + between(), within)
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
@@ -163,29 +164,3 @@ class GammaMeans(Model, QuickMarginals):
             f"Group {names[wide]} varies far more about its mean than group {names[narrow]}, in relative terms, "
             "but both hypotheses assume a common shape."
         ]
-
-
-def _pooled_and_own(counts: Array) -> Array:
-    """The blocks of data that share a mean under each hypothesis."""
-    return jnp.stack([counts.sum() * (np.arange(len(counts)) == 0), counts])
-
-
-def _between(n: Array, log_means: Array) -> Array:
-    share = n / n.sum()
-    return n.sum() * log_mean_exp(log_means - (share * log_means).sum(), share, axis=0)
-
-
-@disk_cached
-def shape_table(groups: int) -> Table:
-    return tabulate(shape_panels(groups))
-
-
-def shape_panels(groups: int) -> Panels:
-    """Both marginals of k pairs in t, from pairs one ulp apart to logs that differ by 1e10."""
-
-    def marginals(log_t: float) -> Integral:
-        pairs = Dispersion(np.full(groups, 2.0), np.full(groups, np.exp(log_t) / groups), 0.0, 0.0, np.zeros(groups))
-        log_m, error, _ = compiled_marginals(GammaMeans(), pairs, np.ones(2), GammaMeans.order)
-        return Integral(np.asarray(log_m)[0], np.asarray(error)[0])
-
-    return Panels(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)

@@ -8,20 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.compiling import disk_cached
-from jaxbf._engine.padding import padded_width
 from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GENEXP, around_exponential
+from jaxbf._families.genexp_pairs import linear_part, pair_table
 from jaxbf._families.genexp_quick import gamma_tail_table, quick_rate_integrals
 from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
 from jaxbf._families.survival import HAZARDS
 from jaxbf._families.survival_tests import constant_hazard
-from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.table import Panels, Table, tabulate
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.model import Model, compiled_marginals
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
@@ -86,10 +83,10 @@ class GenExpShape(Model, QuickMarginals):
     def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         gap = jnp.where(untied, jnp.abs(sample.log_ratio(*subsets)), 1.0)
-        return Features((gap, _growth(gap)), untied)
+        return Features((gap, linear_part(gap)), untied)
 
     def training_marginals(self, statistics: Lifetimes, features: Sequence[Any]) -> TrainingMarginals:
-        table, ((gap, growth),) = _pair_table(), features
+        table, ((gap, growth),) = pair_table(), features
         error = 2 * table.error_at(gap) + jnp.finfo(gap.dtype).eps * (128 + 4 * growth)
         return TrainingMarginals((growth + table.lookup(0, gap), 0.0, table.lookup(1, gap)), error)
 
@@ -110,28 +107,3 @@ class GenExpShape(Model, QuickMarginals):
 
 def _around_exponential(sides: Integral) -> Marginals:
     return Marginals(*(jnp.stack([below, 0.0, above]) for below, above in sides))
-
-
-def _growth(gap: Array) -> Array:
-    """The part of log m_1 that is linear in the gap, and so is kept out of the table."""
-    return 2 * log_cosh(0.5 * gap)
-
-
-@disk_cached
-def _pair_table() -> Table:
-    return tabulate(pair_panels())
-
-
-def pair_panels() -> Panels:
-    """The marginals of a pair in |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
-
-    def marginals(log_gap: float) -> Integral:
-        gap, place = np.exp(log_gap), np.arange(padded_width(2))
-        log_x = np.log(2) - np.log1p(np.exp(-gap)) - gap * (place != 1)
-        excess = -np.exp(log_x) * np.expm1(-gap * (place == 1))
-        pair = Lifetimes(np.exp(log_x), log_x, excess, 1.0 * (place < 2), np.exp(log_x[0]))
-        log_m, error, _ = compiled_marginals(GenExpShape(), pair, np.ones(2), GenExpShape.order)
-        growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
-        return Integral(np.asarray(log_m)[0, ::2] - [growth, 0], np.asarray(error)[0, ::2])
-
-    return Panels("genexp_pair", marginals, -38, 16, width=2)

@@ -12,11 +12,10 @@ from jax import Array, lax
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
-from jaxbf._families.gamma_shape import log_shape_integral, shape_integral_table, tabulated_shape_integral
+from jaxbf._families.gamma_shape import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
 from jaxbf._families.survival_tests import constant_hazard
 from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
 from jaxbf._families.weibull_shape import Logs, log_weibull_integral, weibull_fit
-from jaxbf._models.gamma_means import shape_table
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
@@ -118,7 +117,7 @@ class LifetimeFamily(Model, QuickMarginals):
 
     def training_marginals(self, statistics: Logs, features: Sequence[Any]) -> TrainingMarginals:
         # Times 4·x1·x2. For a pair, every location–scale family in the logs has the same marginal.
-        table, ((dispersion, log_dispersion, log_half_gap),) = shape_table(1), features
+        table, ((dispersion, log_dispersion, log_half_gap),) = pair_table(1), features
         gamma = table.lookup(0, dispersion) + math.log(2 / math.pi)
         rounding = 8 * jnp.finfo(gamma.dtype).eps * (16 + dispersion + abs(log_dispersion))
         return TrainingMarginals((-dispersion, -log_half_gap, gamma, -log_half_gap), table.errors.max() + rounding)

@@ -18,8 +18,9 @@ from jaxbf._families.sweeps import log_subset_factors
 from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
 from jaxbf._inputs.formula import read_formula
 from jaxbf._numerics.maps import Integral
+from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals, Term
-from jaxbf._protocol.model import Arranged, with_parameters
+from jaxbf._protocol.model import with_parameters
 from jaxbf._protocol.observations import Rows
 from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample

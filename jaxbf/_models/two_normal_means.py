@@ -1,6 +1,5 @@
 """Is the first of two normal means below, equal to or above the second? (The Behrens–Fisher problem.)"""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,24 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.fusion import materialize
 from jaxbf._families import frequentist, intervals
+from jaxbf._families.behrens_fisher import log_reversed, quick_reversed
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._models.normal_mean import NormalMean
-from jaxbf._numerics.elementary import log, log_hypot, magnitude
-from jaxbf._numerics.maps import Integral, integrate
+from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.student_product import line_nodes, log_student_product
-from jaxbf._numerics.student_product_quick import quick_student_product, tail_reach
-from jaxbf._numerics.student_tail import (
-    log_cauchy_parts,
-    log_halves,
-    log_outer_tail,
-    log_rest,
-    log_whole,
-    outer_tail_table,
-    tabulated_outer_tail,
-)
+from jaxbf._numerics.student_product import log_student_product
+from jaxbf._numerics.student_product_quick import quick_student_product
+from jaxbf._numerics.student_tail import log_cauchy_parts, log_rest, log_whole, outer_tail_table
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -68,7 +58,7 @@ class TwoNormalMeans(NormalData, QuickMarginals):
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         n, centre, spread = statistics[:3]
         (value,), (error,) = log_student_product(n, centre, spread, b[None], order)
-        against = _log_reversed(b * n, _first_above(centre), spread, order)
+        against = log_reversed(b * n, _first_above(centre), spread, order)
         return _three_marginals(b * n, centre, spread, Integral(value, error), against)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
@@ -76,7 +66,7 @@ class TwoNormalMeans(NormalData, QuickMarginals):
 
     def quick_marginals(self, statistics: Moments, b: Array, table: Array, rule: QuickRule) -> Marginals:
         a, centre, spread = b * statistics.n, statistics.centre, statistics.spread
-        against = _quick_reversed(a, _first_above(centre), spread, table, rule)
+        against = quick_reversed(a, _first_above(centre), spread, table, rule)
         return _three_marginals(a, centre, spread, quick_student_product(a, centre, spread, rule), against)
 
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
@@ -141,33 +131,3 @@ def _three_marginals(a: Array, centre: Array, spread: Array, equal: Integral, ag
     more = log_rest((log_whole(a) + jnp.log(spread)).sum(), less)
     log_m = jnp.stack([jnp.where(is_above, less, more), equal.log_value, jnp.where(is_above, more, less)])
     return Marginals(log_m, jnp.stack([error, equal.error, error]))
-
-
-def _quick_reversed(a: Array, centre: Array, spread: Array, table: Array, rule: QuickRule) -> Integral:
-    """`_log_reversed` by the quick rule. To the left the second group's tail is whole, so the first alone falls."""
-
-    def tail_over_density(mu: Array) -> Integral:
-        z = materialize((mu - centre[1]) / spread[1])
-        _, above, error = log_halves(a[1], z, functools.partial(tabulated_outer_tail, table, rule=rule))
-        return Integral(above + 0.5 * a[1] * log(1 + z * z), error)
-
-    reach = spread[0] * tail_reach(a[0], rule), spread.max() * tail_reach(a.sum() - 1, rule)
-    value, error = quick_student_product(a, centre, spread, rule.with_nodes(1.4), tail_over_density, reach)
-    return Integral(value + log(spread[1]), error)
-
-
-def _log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral:
-    """The integral over μ1 < μ2 when the first centre is the larger: ∫ f_1(μ) · (tail of f_2 above μ) dμ.
-
-    That tail is f_2 times a slowly varying factor, so the nodes for f_1·f_2 serve.
-    """
-    nodes = line_nodes(a, centre, spread, jnp.stack([a[0] - 1, a.sum() - 2]), order)
-    first, second = (((nodes.base - centre[group]) + nodes.step) / spread[group] for group in (0, 1))
-    outer, inner_error = log_outer_tail(a[1], materialize(magnitude(second)), max(order // 3, 40))
-    outer = outer - (a[1] - 1) * nodes.beyond
-    tail = jnp.where(second >= 0, outer, log_rest(log_whole(a[1]), outer))
-    log_values = tail - a[0] * (log_hypot(1.0, first) + nodes.beyond) + nodes.log_slope
-    value, error = integrate(log_values, nodes.weights, order, panels=True)
-    # Each tail's error counts by its share of the integral, which both rules add up once.
-    shares = 0.5 * nodes.weights * jnp.exp(log_values - value)
-    return Integral(value + jnp.log(spread[1]), error + (shares * inner_error).sum())

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import HAS_ONE_KERNEL, as_one_kernel, materialize
+from jaxbf._engine.experimental import HAS_ONE_KERNEL
+from jaxbf._engine.fusion import as_one_kernel, materialize
 from jaxbf._engine.layout import Target, on_target, power_of_two
 
 # From two arrays of values, with a column for each sample, and that sample's entries of some arrays: the gaps, which

@@ -36,6 +36,11 @@ class Table(NamedTuple):
         rows = np.pad(self.coefficients[function], ((0, 0), (0, 1)), constant_values=np.nan)
         return polynomial([jnp.asarray(row, x.dtype).at[cell].get(mode="promise_in_bounds") for row in rows], offset)
 
+    def lookup_each(self, *points: Array) -> tuple[Array, ...]:
+        """Return each of the tabulated functions at a point of its own."""
+        # A loop that holds a lookup is not vectorised, so the points are computed in loops of their own.
+        return tuple(self.lookup(function, x) for function, x in enumerate(materialize(points)))
+
     def error_at(self, x: Array) -> Array:
         return jnp.asarray(self.errors, x.dtype).at[self._locate(x)[0]].get(mode="clip")
 

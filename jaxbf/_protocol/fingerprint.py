@@ -1,5 +1,6 @@
 """A digest of what a user's subclass computes now, with the globals and attributes that its methods read."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxbf._engine.jaxprs import digest
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.settings import in_own_settings
+from jaxbf._protocol.capabilities import Capability
 from jaxbf._protocol.mathematics import Mathematics
 from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
@@ -32,8 +34,14 @@ def fingerprint(model: Any, data: Any) -> str:
         return [leaf for leaf in jax.tree.leaves(results) if not isinstance(leaf, str)]
 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), (model, data))
-    declared = [getattr(model, name) for name in Mathematics.__annotations__], model.training_sizes(groups)
+    declared = [getattr(model, name) for name in _declared()], model.training_sizes(groups)
     return f"{digest(jax.make_jaxpr(compute)(*shapes))} {outcomes} {declared}"
+
+
+def _declared() -> list[str]:
+    """Return the names of the attributes by which a model declares its mathematics and its capabilities."""
+    bases: list[type] = [Mathematics, *Capability.__subclasses__()]
+    return [name for base in bases for name in inspect.get_annotations(base)]
 
 
 def _parts(model: Any, data: Any, groups: int) -> Iterator[Callable[[], Any]]:

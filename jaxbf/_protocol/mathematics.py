@@ -1,13 +1,11 @@
 """The mathematics that a model declares."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.summaries import Summary
 
 
 class Marginals(NamedTuple):
@@ -124,51 +122,30 @@ class Term(NamedTuple):
 
 
 class Mathematics:
-    """The data that a test takes, and its marginal likelihoods on all of them and on training samples.
+    """The data that a test takes, and its marginal likelihoods. What only some tests have is in `capabilities`.
 
     Attributes:
-        group_range: Fewest and most groups; None for no upper bound.
+        group_range: The fewest and the most groups; None for no upper bound.
         positive: Whether the data must be positive.
-        counted: Whether the data are counts with exposures. A subset is then a `Counts` of arrays.
         smallest_size: The fewest values in a group, for the FBF.
         accepts_logs: Whether the model reads its data through `Sample.log_ratio` alone.
         diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
-        summary_type: The summary statistics that may stand in for the data, if any.
         union: The hypotheses whose marginals add up to that of the encompassing model, or None if there
             is none. ``(1,)`` says that the first of two hypotheses is nested in the second. ``()`` says
             that all marginals are relative to the encompassing model's, and are compared through it.
-        max_training_groups: Most groups for which the training marginals can be computed.
-        order: Default number of quadrature nodes.
+        order: The default number of quadrature nodes.
         study_order: The same in studies, whose data are rarely extreme.
-        smallest_group_count: With a fraction for each group, the b·n that each must exceed. If it is 0, their
-            sum must exceed `smallest_count`.
-        prefers_by_group: Whether the default is a fraction for each group, unless one would exceed 1.
-        has_covariates: Whether each group comes as `Rows`.
-        keeps_unit: Whether its `SurvivalData` are logs in the data's own unit.
         curve_points: How many fractions a sensitivity curve searches.
-        rough_training: Whether a few training samples have far larger errors than the rest. Each error then
-            counts by its sample's weight; otherwise the largest counts.
-        _monotone_training: Whether a training sample is an untied pair from one group, and each ratio of its marginals
-            a monotone function of the size of the pair's `Sample.log_ratio`. A median then takes only the middle pairs.
     """
 
     group_range: ClassVar[tuple[int, int | None]] = (1, None)
     positive: ClassVar[bool] = False
-    counted: ClassVar[bool] = False
     smallest_size: ClassVar[int] = 2
     accepts_logs: ClassVar[bool] = False
     diverges_if_constant: ClassVar[Literal["any", "all", "never"]] = "any"
-    summary_type: ClassVar[type[Summary] | None] = None
     union: ClassVar[tuple[int, ...] | None] = None
-    max_training_groups: ClassVar[int] = 64
     order: ClassVar[int] = 128
     study_order: ClassVar[int] = 48
-    smallest_group_count: ClassVar[float] = 0
-    rough_training: ClassVar[bool] = False
-    _monotone_training: ClassVar[bool] = False
-    prefers_by_group: ClassVar[bool] = False
-    has_covariates: ClassVar[bool] = False
-    keeps_unit: ClassVar[bool] = False
     curve_points: ClassVar[int] = 200
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
@@ -191,10 +168,6 @@ class Mathematics:
         """Reduce the data to the pytree that `log_marginals` needs, without using the model's leaves."""
         return sample
 
-    def summary_statistics(self, summary: Any) -> Any:
-        """The same pytree from an instance of `summary_type`."""
-        raise NotImplementedError
-
     def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
         """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
         raise NotImplementedError(f"{type(self).__name__} defines neither log_marginals nor log_marginals_at.")
@@ -202,69 +175,3 @@ class Mathematics:
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
         """`log_marginals` at several fractions. Override it to share work between them."""
         return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
-
-    def adjusted_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
-        """`log_marginals` once the likelihood is moved to the hypotheses' boundary. Defining this allows the AFBF."""
-        raise NotImplementedError
-
-    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
-        """log ∫ L π for weighted events and censored times. Defining this allows right-censored data.
-
-        It serves the whole data at any fraction, and each sequential training sample.
-        """
-        raise NotImplementedError
-
-    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
-        """`censored_marginals` of many samples (axis 0), whose ``picks`` are places in the rising ``times``."""
-        raise NotImplementedError
-
-    def censored_nodes(self) -> int:
-        """Nodes for each observation of a sequential training sample. Many lower the default number of samples."""
-        return 100
-
-    def weighted(self, statistics: Any, b: Array) -> Any:
-        """The statistics whose likelihood is Π L_g^(b_g). Defining this allows a fraction for each group."""
-        raise NotImplementedError
-
-    def training_features(self, sample: Sample, statistics: Any, group: Any, subsets: Array) -> Features:
-        """Prepare subsets of one group. Axis 0 of ``subsets`` runs over a subset's observations.
-
-        Values that are tied up to rounding arrive exactly equal.
-        """
-        return Features(tuple(subsets))
-
-    def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
-        """Marginals from each group's `Features.values`, whose arrays broadcast against each other."""
-        raise NotImplementedError
-
-    def row_strata(self, groups: int) -> tuple[int, ...]:
-        """For training on any `default_count` rows: each group's stratum. A usable set holds every stratum."""
-        raise NotImplementedError
-
-    def training_rows(self, sample: Sample, statistics: Any, group: Array, place: Array) -> Array:
-        """The columns (axis 0) of the observations at these places, which have the shape (rows, sets)."""
-        raise NotImplementedError
-
-    def row_marginals(self, statistics: Any, rows: Array) -> RowMarginals:
-        """From `training_rows`. Defining this makes the training samples sets of rows."""
-        raise NotImplementedError
-
-    def pool_marginals(self, statistics: Any, pool: SubsetTable) -> RowMarginals:
-        """For models that compute all training samples at once. An infinite error says that a marginal diverges."""
-        raise NotImplementedError
-
-    def terms(self) -> tuple[Term, ...]:
-        """Those whose subsets can be compared, by `subset_factors` and `with_subsets`."""
-        return ()
-
-    def subset_factors(self, statistics: Any, b: Array, adjusted: bool) -> Any:
-        """The log FBF of each subset of the terms against all of them, and its error."""
-        raise NotImplementedError
-
-    def with_subsets(self, included: Any) -> Any:
-        """The model whose hypotheses are these subsets of the terms."""
-        raise NotImplementedError
-
-    def training_nodes(self) -> int:
-        """Nodes for one training sample, if it needs quadrature. Many lower the default number of samples."""
-        return 1

@@ -1,35 +1,46 @@
 """The base class of all tests. Methods, studies, reports and plots know a model through it alone."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
+from jaxbf._protocol.capabilities import (
+    Adjustment,
+    Censoring,
+    FractionsByGroup,
+    OwnInput,
+    RowTraining,
+    SharedSubsetTraining,
+    SubsetTraining,
+    SummaryInput,
+    TermSubsets,
+)
 from jaxbf._protocol.fingerprint import fingerprint
-from jaxbf._protocol.mathematics import Marginals, Mathematics, SurvivalData
+from jaxbf._protocol.mathematics import Mathematics
 from jaxbf._protocol.reporting import Reporting
 
 
-class Arranged(NamedTuple):
-    """A model and its groups, with the rows that were omitted on the way, and notes for the report."""
-
-    model: Any
-    data: Any
-    omitted: int = 0
-    notes: tuple[str, ...] = ()
-
-
-class Model(Mathematics, Reporting):
+class Model(
+    Mathematics,
+    Reporting,
+    SummaryInput,
+    FractionsByGroup,
+    Adjustment,
+    Censoring,
+    SubsetTraining,
+    RowTraining,
+    SharedSubsetTraining,
+    TermSubsets,
+    OwnInput,
+):
     """Base class of all tests. A subclass is a frozen dataclass, and becomes a pytree by subclassing.
 
     Fields are parameters, which can be vmapped and differentiated, unless marked
-    ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Reporting`.
+    ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Reporting`. The other base
+    classes are capabilities, whose methods it defines only if it has them.
 
     >>> import jaxbf
     >>> jaxbf.GammaMeans().hypotheses(["a", "b"])[0]
@@ -41,33 +52,6 @@ class Model(Mathematics, Reporting):
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
-
-    def table_formula(self) -> str | None:
-        """The formula by which the model takes its columns from a table, if it does."""
-        return None
-
-    def arranged(self, data: Any, nan_policy: str) -> Arranged:
-        """Turn data of a form that only this model knows into groups."""
-        return Arranged(self, data)
-
-    def group_names(self, names: Sequence[str]) -> tuple[str, ...]:
-        """What to call the groups that come with these names."""
-        return tuple(names)
-
-    def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
-        """The model for groups with these names, and this many covariates. All other methods are called on that."""
-        if covariates is not None:
-            raise InputError(f"{type(self).__name__} cannot take predictors; use Regression.")
-        return self
-
-    def for_pairs(self) -> "Model":
-        """The model that asks the same of the differences of paired data."""
-        if self.group_range[0] > 1 or self.positive or self.counted or self.has_covariates:
-            raise InputError(f"{type(self).__name__} cannot take paired data; use NormalMean or Anova.")
-        return self
-
-    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
-        """Raise an `InputError` if these concrete groups and covariates make an integral diverge."""
 
     def holds_user_code(self) -> bool:
         """Whether compiled code and checkpoints must know the model by what it computes, and not by its name."""
@@ -84,63 +68,9 @@ class Model(Mathematics, Reporting):
         return with_parameters(self, {"_fingerprint": fingerprint(self, data)})
 
 
-def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
-    """Axis 1 of ``fractions``, if it has one, runs over the groups."""
-    if isinstance(statistics, SurvivalData):
-        return jax.vmap(lambda b: model.censored_marginals(statistics.weighted(b), order))(fractions)
-    if fractions.ndim == 1:
-        return model.log_marginals_at(statistics, fractions, order)
-    found = jax.vmap(lambda b: model.log_marginals_at(model.weighted(statistics, b), jnp.ones(1), order))(fractions)
-    return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, found)
-
-
-def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
-    if fractions.ndim == 1:
-        return jax.vmap(lambda b: model.adjusted_marginals(statistics, b, order))(fractions)
-    return jax.vmap(lambda b: model.adjusted_marginals(model.weighted(statistics, b), jnp.ones(()), order))(fractions)
-
-
-def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
-    return isinstance(statistics, SurvivalData) and has_double_integrals(model)
-
-
-# Tables are built through the first too, so that one compilation serves them and the user's data.
-compiled_marginals = CachedJit(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
-compiled_adjusted = CachedJit(_adjusted, "order", runs_once=True)
-
-
 def fewest_values(model: Model, groups: int) -> np.ndarray:
     """The smallest size of each group, which holds its part of a training sample."""
     return np.maximum(model.training_sizes(groups), model.smallest_size)
-
-
-def takes_censoring(model: Model) -> bool:
-    return _defines(model, "censored_marginals")
-
-
-def has_double_integrals(model: Model) -> bool:
-    """For censored data."""
-    return model.censored_nodes() > 1000
-
-
-def is_adjustable(model: Model) -> bool:
-    return _defines(model, "adjusted_marginals")
-
-
-def trains_on_rows(model: Model) -> bool:
-    return _defines(model, "row_marginals")
-
-
-def trains_on_pool(model: Model) -> bool:
-    return _defines(model, "pool_marginals")
-
-
-def _defines(model: Model, method: str) -> bool:
-    """Not a subclass that changes the plain marginals, and only inherits these."""
-    owner = next(
-        kind for kind in type(model).__mro__ if {method, "log_marginals", "log_marginals_at"} & set(vars(kind))
-    )
-    return owner is not Mathematics and method in vars(owner)
 
 
 def hypothesis_count(model: Model, groups: int) -> int:

@@ -70,10 +70,6 @@ class Reporting:
         """After an integral has failed: a sentence on an observation that the likelihood rules out, if any."""
         return None
 
-    def infinite_marginal(self, statistics: Any, fractions: Any, pool: Any, order: int) -> str | None:
-        """After an integral has diverged: a sentence on the hypothesis and the fraction or training sample at fault."""
-        return None
-
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         """The index of the hypothesis that holds for a study's distribution, or None if none does.
 
@@ -91,10 +87,6 @@ class Reporting:
 
     def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
         """Frequentist tests by name. Reports pass NumPy arrays, and studies traced ones."""
-        return {}
-
-    def censored_tests(self, lives: Any) -> dict[str, ClassicalTest]:
-        """The same for censored data, from their `SurvivalData`."""
         return {}
 
 

@@ -100,20 +100,20 @@ class Calibration(Printable):
         ]
 
 
-def _with_slopes(order: int, room: BatchLimits, shared: Any, _: Array, count: Array, rows: core.Prepared) -> Any:
+def _with_derivatives(order: int, room: BatchLimits, shared: Any, _: Array, count: Array, rows: core.Prepared) -> Any:
     """Each replicate's log FBF and its derivative in b."""
     model, b = shared
 
     def one(prepared: core.Prepared) -> Any:
         def log_bf(b: Array) -> Array:
-            return core.single(model, prepared, b, None, None, "fbf", order).log_bf
+            return core.single(model, prepared, core.Method("fbf", order, b)).log_bf
 
         return jax.jvp(log_bf, (b,), (jnp.ones_like(b),))
 
     return RowFunction(one, rows, room).over(count)
 
 
-_slopes = stages.stage(_with_slopes, is_heavy=True)
+_slopes = stages.stage(_with_derivatives, is_heavy=True)
 
 
 def _rate(log_bf: np.ndarray, slope: np.ndarray, cut: float, criterion: str, true: int) -> Rate:

@@ -24,7 +24,8 @@ from jaxbf._factors.availability import (
 )
 from jaxbf._inputs.checks import MAX_CELLS, check_model, check_sizes
 from jaxbf._inputs.fractions import check_fraction
-from jaxbf._protocol.model import Model, hypothesis_count, parameters, takes_censoring, trains_on_rows
+from jaxbf._protocol.capabilities import Censoring, RowTraining, has
+from jaxbf._protocol.model import Model, hypothesis_count, parameters
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import check_prior
 from jaxbf._studies.censoring import describe_censoring
@@ -150,7 +151,7 @@ def make_design(
     b = b if set(FRACTIONAL) & set(factors) else 1
     cells = [cell._replace(b=_fraction(own, cell.stream, b)) for own, cell in zip(bound, cells, strict=True)]
     _require_tests(bound, tests, cells)
-    if trains_on_rows(first):
+    if has(first, RowTraining):
         options = options.with_defaults(*_ROW_SETS)
     if len(hypotheses := {hypothesis_count(own, len(cell.sizes)) for own, cell in zip(bound, cells, strict=True)}) > 1:
         raise InputError("The sizes give different numbers of hypotheses; run one study for each number of groups.")
@@ -238,7 +239,7 @@ def _methods(models: list[Model], methods: Any, grid: list[tuple[int, ...]]) -> 
 
 
 def _fraction(model: Model, stream: DataGenerator, b: Any) -> Any:
-    if stream.is_censored and not takes_censoring(model):
+    if stream.is_censored and not has(model, Censoring):
         raise InputError(
             f"{type(model).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
         )

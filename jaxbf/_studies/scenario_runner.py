@@ -19,17 +19,15 @@ from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._protocol.quick import has_quick_rule, has_table
 from jaxbf._status import has_value
-from jaxbf._studies import stages, training_stage
+from jaxbf._studies import stages
 from jaxbf._studies.design import TOLERANCE, Cell, Design
-from jaxbf._training.choice import has_own_plan, own_plan
-from jaxbf._training.sampling import SampleCounts, count_samples, make_plan, scope_of_width
+from jaxbf._training.choice import DataShape, StudySettings, training_scheme
+from jaxbf._training.scheme import TrainingAverages
 from jaxbf._training.subset_sources import CPU_BLOCK, GPU_BLOCK
 
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
 _NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
-# A replicate of censored data gets far fewer training samples than one analysis.
-_SEQUENTIAL_NODES = 102_400
 
 
 def _rules(design: Design, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
@@ -67,26 +65,13 @@ class ScenarioRunner:
         most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
         self.room = BatchLimits(power_of_two(min(most, memory // (2 * held))), memory, hardware.is_cpu)
 
-        self.name, self.streaming = cell.b if isinstance(cell.b, str) else None, training_stage.train
-        if self.averages and cell.stream.is_censored:
-            self.scope: Any = design.options.sequential(model, None, _SEQUENTIAL_NODES)
-            self.plan: Any = SampleCounts(0, 0, False, 0)
-            self.streaming = training_stage.train_kept
-            step = min(step, _SAMPLES_A_STEP // (8 * self.scope.drawn * model.censored_nodes()))
-        elif self.averages and has_own_plan(model):
-            self.plan, self.scope = own_plan(model, cell.sizes, cell.stream.width, design.options.limits(model), 0)
-            self.streaming, step = (
-                training_stage.train_kept,
-                min(step, 4 * _SAMPLES_A_STEP // (design.options.limits(model).drawn * cost)),
-            )
-        elif self.averages:
+        self.name, self.scheme = cell.b if isinstance(cell.b, str) else None, None
+        if self.averages:
             # Stored format 1 draws smaller blocks when memory is short.
             block = min(CPU_BLOCK if hardware.is_cpu else GPU_BLOCK, max(memory // (128 * self.variants), 256))
-            subsets, limits = tuple(model.training_sizes(groups)), design.options.limits(model)._replace(block=block)
-            self.plan = make_plan(cell.sizes, subsets, limits)
-            self.scope = scope_of_width(cell.stream.width, subsets, limits, design.precision)
-            samples = 32 * limits.drawn if self.plan.drawn else count_samples(cell.sizes, subsets)
-            step = min(step, int(_SAMPLES_A_STEP / (samples * self.variants * cost)))
+            shape = DataShape(cell.sizes, cell.stream.width, cell.stream.is_censored)
+            self.scheme = training_scheme(model, shape, design.options, StudySettings(design.precision, block))
+            step = min(step, int(_SAMPLES_A_STEP / (self.scheme.cost(model) * self.variants)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
         self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
 
@@ -108,11 +93,11 @@ class ScenarioRunner:
         return np.arange(self.variants), self.models, fractions, tables, self.tolerance
 
     def _marginal_ratios(self, spans: Any, prepared: Prepared, variation: stages.Variation) -> tuple[Any, Any]:
-        """The evidence and the p-values. Each later rule runs, and is compiled, only if some replicate needs it."""
+        """The ratios and the p-values. Each later rule runs, and is compiled, only if some replicate needs it."""
         design, rows = self.design, (prepared.statistics, prepared.n)
         fractional = tuple(method for method in FRACTIONAL if method in design.methods)
         how = stages.Integration(self.rules[0], design.order, fractional, self.name, self._in_place, variation)
-        evidence, pvalues, missed = self.run(stages.marginal_ratios, (how, design.tests), self._shared, spans, rows)
+        ratios, pvalues, missed = self.run(stages.marginal_ratios, (how, design.tests), self._shared, spans, rows)
         for rule in self.rules[1:]:
             places, counts = self._places(missed, prepared.status, spans)
             if not is_traced(counts) and not counts.any():
@@ -121,8 +106,8 @@ class ScenarioRunner:
                 (how._replace(rule=rule),),
                 (*self._shared, self.tolerance / 5 * (rule != self.rules[-1])),
             )
-            evidence, missed = self.run(stages.refine, settings, shared, counts, (rows, evidence, places))
-        return evidence, pvalues
+            ratios, missed = self.run(stages.refine, settings, shared, counts, (rows, ratios, places))
+        return ratios, pvalues
 
     @property
     def _in_place(self) -> bool:
@@ -141,19 +126,17 @@ class ScenarioRunner:
         """Rows and sums for the spans of replicates, one on each device. Only flags leave the devices."""
         design, (prepared, variation) = self.design, self.draw(spans, self._in_place)
 
-        def train() -> Any:
-            settings = self.averages and (self.scope, self.averages, self.variants)
-            return (
-                self.run(self.streaming, settings, (self.models, self.plan), spans, prepared[:2]) if settings else None
-            )
+        def average() -> TrainingAverages | None:
+            settings, shared = (self.averages, self.variants), (self.models, self.scheme)
+            return self.run(stages.average, settings, shared, spans, prepared) if self.scheme else None
 
         # The first time, both may have to be compiled.
         marginal_ratios, at_once = (
             functools.partial(self._marginal_ratios, spans, prepared, variation),
             self.is_new and bool(self.averages),
         )
-        integrated, training = side_by_side(marginal_ratios, train, at_once and not under_transformation(spans))
-        self.is_new, drawn = False, bool(self.averages) and self.plan.drawn
+        integrated, training = side_by_side(marginal_ratios, average, at_once and not under_transformation(spans))
+        self.is_new, drawn = False, self.scheme is not None and self.scheme.drawn
         shared = drawn, self.tolerance, design.prior, design.threshold, design.alpha
         rows = prepared.status, *integrated, training
         return self.run(stages.finish, (design.methods, not design.summary_only), shared, spans, rows)

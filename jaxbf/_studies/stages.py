@@ -1,4 +1,4 @@
-"""The compiled stages of a study: draw, weigh, refine and finish. `training_stage` has the one for training samples.
+"""The compiled stages of a study: draw, marginal_ratios, refine, average and finish.
 
 They are compiled apart, so that studies of other distributions or methods share some, and so that a stage that is
 not needed is not compiled. Each is written for one replicate, and maps rows to rows on one device with the replicates
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.batches import BatchLimits, RowFunction, on_devices, over_chunks
+from jaxbf._engine.batches import BatchLimits, RowFunction, first_row, on_devices, over_chunks
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.lanes import Varying
@@ -32,6 +32,7 @@ from jaxbf._protocol.survival import compacted
 from jaxbf._status import Status, has_value
 from jaxbf._studies.drawing import draw_replicate, for_model
 from jaxbf._studies.summary_sums import tally
+from jaxbf._training.scheme import Replicates, TrainingAverages
 
 
 @jax.tree_util.register_static
@@ -63,28 +64,24 @@ class Integration(NamedTuple):
 
 
 def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> CachedJit:
-    """``function(*settings, room, shared, first, count, rows)`` as a program for all devices.
+    """``function(*settings, limits, shared, first, count, rows)`` as a program for all devices.
 
     ``is_heavy``, which can be a function of the settings, says whether the work repays the slower compiler.
     """
 
     def sharded(
-        settings: tuple[Any, ...], room: BatchLimits, devices: Any, shared: Any, spans: Array, rows: Any
+        settings: tuple[Any, ...], limits: BatchLimits, devices: Any, shared: Any, spans: Array, rows: Any
     ) -> Any:
-        return on_devices(functools.partial(function, *settings, room), devices, shared, spans, rows)
+        return on_devices(functools.partial(function, *settings, limits), devices, shared, spans, rows)
 
     sharded.__module__, sharded.__name__ = function.__module__, function.__name__
     return CachedJit(
         sharded,
         "settings",
-        "room",
+        "limits",
         "devices",
         is_heavy=lambda own, *_: is_heavy(*own) if callable(is_heavy) else is_heavy,
     )
-
-
-def first_row(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
 def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
@@ -95,22 +92,22 @@ def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
 
 
 def _draw(
-    keeps_sample: bool, in_place: bool, room: BatchLimits, shared: Any, first: Array, count: Array, _: None
+    keeps_sample: bool, in_place: bool, limits: BatchLimits, shared: Any, first: Array, count: Array, _: None
 ) -> Any:
     model, stream = first_row(shared[0]), shared[1]
 
     def one(replicate: Array) -> core.Prepared:
-        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, in_steps=room.is_cpu), model)
+        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, in_steps=limits.is_cpu), model)
         sample, status = guard_sample(model, replace(drawn, values=materialize(drawn.values)))
         prepared = core.reduced(model, replace(sample, values=materialize(sample.values)), status, in_place)
         return prepared if keeps_sample else prepared._replace(sample=None)
 
-    rows = RowFunction(one, first + jnp.arange(room.capacity), room)
+    rows = RowFunction(one, first + jnp.arange(limits.capacity), limits)
     varying = jax.tree.unflatten(jax.tree.structure(rows.lanewise.shapes), rows.lanewise.varying_results)
     return rows.over(count), Variation(tuple(jax.tree.leaves((varying.statistics, varying.n))))
 
 
-def _evidence(
+def _ratios(
     how: Integration, model: Model, row: tuple[Any, Array], fractions: Array, tables: Any
 ) -> core.MarginalRatios:
     statistics, n = row
@@ -129,57 +126,69 @@ def _evidence(
 
 
 def _marginal_ratios(
-    how: Integration, tests: tuple[str, ...], room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
+    how: Integration, tests: tuple[str, ...], limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
-    """Each row's evidence and p-values, and whether that evidence misses the tolerance."""
+    """Each row's ratios and p-values, and whether that ratios misses the tolerance."""
     numbers, models, fractions, tables, tolerance = shared
 
     def one(row: Any) -> Any:
         def of_model(_: Array, model: Model) -> Any:
             found = core.classical_tests(model, row[0]) if tests else {}
-            return _evidence(how, model, row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
+            return _ratios(how, model, row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
 
-        evidence, pvalues = _for_each_model(of_model, numbers, models)
-        return evidence, pvalues, misses(evidence, tolerance).any()
+        ratios, pvalues = _for_each_model(of_model, numbers, models)
+        return ratios, pvalues, misses(ratios, tolerance).any()
 
-    return RowFunction(one, rows, room, how.variation.leaves).over(count)
+    return RowFunction(one, rows, limits, how.variation.leaves).over(count)
 
 
-def _refine(how: Integration, room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any) -> Any:
-    """The evidence once the rows at the first ``count`` places are done again, and which rows still miss."""
-    (numbers, models, fractions, tables, tolerance, least_error), (drawn, evidence, places) = shared, rows
+def _refine(how: Integration, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any) -> Any:
+    """The ratios once the rows at the first ``count`` places are done again, and which rows still miss."""
+    (numbers, models, fractions, tables, tolerance, least_error), (drawn, ratios, places) = shared, rows
 
     def one(row: Any) -> core.MarginalRatios:
-        found = _for_each_model(lambda _, model: _evidence(how, model, row, fractions, tables), numbers, models)
+        found = _for_each_model(lambda _, model: _ratios(how, model, row, fractions, tables), numbers, models)
         # Unless it is the last, the full rule claims no more than the quick ones: its two sums may agree by accident.
         return found._replace(error=jnp.maximum(found.error, least_error))
 
-    evidence = refined(
-        evidence, RowFunction(one, drawn, room, how.variation.leaves, few=True), places, count, tolerance
+    ratios = refined(ratios, RowFunction(one, drawn, limits, how.variation.leaves, few=True), places, count, tolerance)
+    return ratios, misses(ratios, tolerance).any(axis=(1, 2))
+
+
+def _average(
+    averages: tuple[str, ...],
+    variants: int,
+    limits: BatchLimits,
+    shared: Any,
+    first: Array,
+    count: Array,
+    rows: core.Prepared,
+) -> TrainingAverages:
+    """Return each row's averages over its training samples."""
+    models, scheme = shared
+    assert rows.sample is not None
+    return scheme.average_replicates(
+        models, Replicates(rows.sample, rows.statistics, first, count), averages, limits, variants
     )
-    return evidence, misses(evidence, tolerance).any(axis=(1, 2))
 
 
 def _finish(
-    methods: tuple[str, ...], keeps_rows: bool, room: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
+    methods: tuple[str, ...], keeps_rows: bool, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
     """The Bayes factors of each row, and their tallies."""
     drawn, tolerance, *tallying = shared
 
-    def factor(method: str, status: Array, evidence: core.MarginalRatios, training: Any) -> core.Factor:
-        if method in FRACTIONAL:
-            found = core.fractional(status, evidence, method)
-        else:
-            found = core.intrinsic(status, evidence, training, method, drawn)
-        error = found.error if method in FRACTIONAL else evidence.error[0]
+    def factor(method: str, status: Array, ratios: core.MarginalRatios, training: Any) -> core.Factor:
+        found = core.bayes_factor(method, status, ratios, training, drawn)
+        error = found.error if method in FRACTIONAL else ratios.error[0]
         missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
         return found._replace(status=found.status | missed)
 
     def one(row: Any) -> Any:
         status, *per_model = row
 
-        def of_model(evidence: core.MarginalRatios, pvalues: Array, training: Any) -> dict[str, Array]:
-            factors = [factor(method, status, evidence, training) for method in methods]
+        def of_model(ratios: core.MarginalRatios, pvalues: Array, training: Any) -> dict[str, Array]:
+            factors = [factor(method, status, ratios, training) for method in methods]
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
             return stacked._asdict() | {"pvalue": jnp.where(has_value(status), pvalues, jnp.nan)}
 
@@ -192,12 +201,13 @@ def _finish(
         totals = jax.tree.map(lambda total, term: total + jnp.where(real, term, 0), totals, terms)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found), totals
 
-    results = RowFunction(one, rows, room)
+    results = RowFunction(one, rows, limits)
     totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, results.lanes)), results.lanewise.shapes[1])
-    found, totals = over_chunks(chunk, jnp.arange(room.capacity), count, results.lanes, totals)
+    found, totals = over_chunks(chunk, jnp.arange(limits.capacity), count, results.lanes, totals)
     return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
 
 
 draw, refine, finish = stage(_draw), stage(_refine), stage(_finish)
 marginal_ratios = stage(_marginal_ratios, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
+average = stage(_average, is_heavy=True)
 tables = CachedJit(quick_tables, "rule")

@@ -1,1 +1,17 @@
-"""x"""
+"""The averages over training samples that the intrinsic Bayes factors need.
+
+A minimal training sample is the least part of the data that makes every improper prior proper. An intrinsic Bayes
+factor corrects the ratio of the marginal likelihoods of all the data by an average of the opposite ratio over such
+samples. `averages` declares the three averages: the arithmetic mean, the geometric mean and the median.
+
+A `scheme.TrainingScheme` says how the samples are formed, and `choice.training_scheme` picks one of the four:
+
+- `group_subsets` joins a subset of each group. There can be billions of samples, so `streaming` averages them as they
+  come, `small_data` spares one small data set that compilation, and `derivatives` differentiates the result.
+- `row_subsets` takes any few rows of a linear model.
+- `sequential` draws censored units one by one until it has enough events.
+- `shared_subsets` joins subsets whose integrals a custom model computes once.
+
+The last three hold all their samples, which `in_memory` averages. Each scheme lists all its samples up to a limit, and
+draws a random subset beyond it. Those random streams are part of the stored format.
+"""

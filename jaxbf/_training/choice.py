@@ -1,23 +1,67 @@
-"""The plans of the models whose training samples are not a plain product of subsets."""
+"""The one place that chooses how a data set's training samples are formed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._protocol.model import Model, trains_on_pool, trains_on_rows
-from jaxbf._training.row_subsets import row_sets
-from jaxbf._training.sampling import Limits
+from jaxbf._protocol.capabilities import RowTraining, SharedSubsetTraining, has
+from jaxbf._protocol.model import Model
+from jaxbf._training.group_subsets import GroupSubsets
+from jaxbf._training.options import Options
+from jaxbf._training.row_subsets import row_subsets
+from jaxbf._training.sampling import bounds_of_counts, bounds_of_width, count_samples, sample_counts
+from jaxbf._training.scheme import TrainingScheme
+from jaxbf._training.sequential import sequential_samples
 from jaxbf._training.shared_subsets import shared_subsets
 
 
-def has_own_plan(model: Model) -> bool:
-    return trains_on_rows(model) or trains_on_pool(model)
+class DataShape(NamedTuple):
+    """What the choice needs to know of the data.
+
+    Attributes:
+        sizes: The size of each group.
+        width: The length to which the groups are padded.
+        is_censored: Whether any value is or may be censored.
+        most_sequential: A bound on the number of sequential samples of censored data, or None in a study.
+        is_fixed: Whether the compiled code need serve these sizes alone, as under a user's transformation.
+    """
+
+    sizes: tuple[int, ...]
+    width: int
+    is_censored: bool
+    most_sequential: float | None = None
+    is_fixed: bool = False
 
 
-def own_plan(model: Model, sizes: tuple[int, ...], width: int, limits: Limits, seed: Any) -> tuple[Any, Any]:
-    """The plan and its scope. NumPy makes them, so they need a concrete seed."""
+class StudySettings(NamedTuple):
+    """The precision of a study's training samples, and the number of values in a block of random draws."""
+
+    precision: str = "float64"
+    block: int | None = None
+
+
+def training_scheme(
+    model: Model, shape: DataShape, options: Options, study: StudySettings | None = None
+) -> TrainingScheme:
+    """Return the scheme for this model and data of this shape."""
+    if shape.is_censored:
+        return sequential_samples(model, options, shape.most_sequential)
+    limits, subset_sizes = options.limits(model), tuple(model.training_sizes(len(shape.sizes)))
+    if has(model, RowTraining):
+        return row_subsets(model, shape.sizes, shape.width, limits, _concrete(options.checked_seed()))
+    if has(model, SharedSubsetTraining):
+        return shared_subsets(shape.sizes, subset_sizes, limits, _concrete(options.checked_seed()))
+    precision, block = study or StudySettings()
+    counts = sample_counts(shape.sizes, subset_sizes, limits)
+    if shape.is_fixed:
+        bounds = bounds_of_counts(counts, subset_sizes)
+    else:
+        bounds = bounds_of_width(shape.width, subset_sizes, limits._replace(block=block), precision)
+    return GroupSubsets(count_samples(shape.sizes, subset_sizes), counts.drawn, counts, bounds)
+
+
+def _concrete(seed: Any) -> int:
+    """Return the seed as a number, for the schemes whose samples NumPy draws."""
     if is_traced(seed):
         raise InputError("This model needs a concrete seed; loop over seeds outside jit and vmap.")
-    if trains_on_rows(model):
-        return row_sets(model, sizes, width, limits, int(seed))
-    return shared_subsets(sizes, tuple(model.training_sizes(len(sizes))), limits, int(seed)), ()
+    return int(seed)

@@ -18,7 +18,8 @@ from jaxbf._engine.sums import counted_sum
 from jaxbf._training.monotone import median_of_middle, needs_middle_only
 from jaxbf._training.ratios import ModelData
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
-from jaxbf._training.streaming import StreamingAverages, TrainingAverages
+from jaxbf._training.scheme import TrainingAverages
+from jaxbf._training.streaming import StreamingAverages
 from jaxbf._training.subset_sources import Source
 
 # Values in a tile on a CPU and on a GPU, and the most subsets of the inner group in it.
@@ -27,75 +28,76 @@ _CPU_TILE, _GPU_TILE, _TURNS = 1 << 15, 1 << 22, 64
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def average_ratios(
-    scope: SamplingBounds, averages: tuple[str, ...], observed: ModelData, plan: SampleCounts, seed: Array
+    bounds: SamplingBounds, averages: tuple[str, ...], model_data: ModelData, plan: SampleCounts, seed: Array
 ) -> TrainingAverages:
     """The named averages of m_i / m_j over the training samples."""
-    if needs_middle_only(observed.model, scope, averages):
-        return median_of_middle(observed, scope.plan or plan)
+    if needs_middle_only(model_data.model, bounds, averages):
+        return median_of_middle(model_data, bounds.plan or plan)
 
-    def run(target: Target, observed: ModelData, plan: SampleCounts, seed: Array) -> TrainingAverages:
-        streaming = StreamingAverages(scope, averages, target, observed)
-        return streaming(observed, plan, seed, streaming.buffers())[0]
+    def run(target: Target, model_data: ModelData, plan: SampleCounts, seed: Array) -> TrainingAverages:
+        streaming = StreamingAverages(bounds, averages, target, model_data)
+        return streaming(model_data, plan, seed, streaming.buffers())[0]
 
-    return on_target(run, observed, plan, seed)
+    return on_target(run, model_data, plan, seed)
 
 
 @average_ratios.defjvp
 @in_own_settings
 def _average_ratios_jvp(
-    scope: SamplingBounds, averages: tuple[str, ...], primals: Any, tangents: Any
+    bounds: SamplingBounds, averages: tuple[str, ...], primals: Any, tangents: Any
 ) -> tuple[Any, Any]:
-    (observed, plan, seed), result = primals, average_ratios(scope, averages, *primals)
+    (model_data, plan, seed), result = primals, average_ratios(bounds, averages, *primals)
     fixed, target = lax.stop_gradient(result), Target(default_device().platform == "cpu")
-    streaming = StreamingAverages(scope, averages, target, observed)
+    streaming = StreamingAverages(bounds, averages, target, model_data)
     anchors = {name: correction.anchor for name, correction in fixed.corrections.items()}
-    kinds = [scope._replace(most_drawn=0)] * bool(scope.most_listed) + [scope._replace(most_listed=0)] * bool(
-        scope.most_drawn
+    kinds = [bounds._replace(most_drawn=0)] * bool(bounds.most_listed) + [bounds._replace(most_listed=0)] * bool(
+        bounds.most_drawn
     )
 
-    def smooth(observed: ModelData) -> TrainingAverages:
+    def smooth(model_data: ModelData) -> TrainingAverages:
         sums = jax.tree.map(
-            lambda *parts: sum(parts), *(_sums(streaming, k, observed.with_gaps(), plan, seed, anchors) for k in kinds)
+            lambda *parts: sum(parts),
+            *(_sums(streaming, k, model_data.with_gaps(), plan, seed, anchors) for k in kinds),
         )
         values = {
             name: streaming.signs[name] @ jax.vmap(streaming.tallies[name].smooth_value)(sums[name]) for name in sums
         }
         return fixed._replace(corrections={n: c._replace(log_value=values[n]) for n, c in fixed.corrections.items()})
 
-    return result, jax.jvp(smooth, (observed,), tangents[:1])[1]
+    return result, jax.jvp(smooth, (model_data,), tangents[:1])[1]
 
 
 def _sums(
     streaming: StreamingAverages,
-    scope: SamplingBounds,
-    observed: ModelData,
+    bounds: SamplingBounds,
+    model_data: ModelData,
     plan: SampleCounts,
     seed: Array,
     anchors: Any,
 ) -> Any:
     """Over one kind of source. A tile has the inner subsets on axis 0, so that their derivatives add up there."""
-    is_cpu, width = streaming.layout.target.is_cpu, observed.sample.values.shape[1]
+    is_cpu, width = streaming.layout.target.is_cpu, model_data.sample.values.shape[1]
     weight = -(-largest_array(streaming.kernel) // PROBE_LANES)
     room = max((_CPU_TILE if is_cpu else _GPU_TILE) * 8 // max(weight, 8), 4)
-    turns = 1 if scope.most_drawn or len(scope.subset_sizes) == 1 or room < 1024 else _TURNS
-    if scope.plan and scope.most_listed:
-        turns = _even_share(scope.plan.counts[-1], turns)
-        lanes = _even_share(scope.most_listed // (scope.plan.counts[-1] if turns > 1 else 1), room // turns)
+    turns = 1 if bounds.most_drawn or len(bounds.subset_sizes) == 1 or room < 1024 else _TURNS
+    if bounds.plan and bounds.most_listed:
+        turns = _even_share(bounds.plan.counts[-1], turns)
+        lanes = _even_share(bounds.most_listed // (bounds.plan.counts[-1] if turns > 1 else 1), room // turns)
     else:
         lanes = min(room // turns, 1024)
 
     def source_of(plan: SampleCounts) -> Source:
-        return Source(scope, plan, width, lanes, turns, is_cpu)
+        return Source(bounds, plan, width, lanes, turns, is_cpu)
 
     def over_chunk(inputs: Any, chunk: Array) -> Any:
-        observed, plan, anchors, draws, segment = inputs
+        model_data, plan, anchors, draws, segment = inputs
         source = source_of(plan)
         members, real = source.outer_members(draws, chunk)
         ranks = segment * turns + jnp.arange(turns)
-        inner = observed.features(source.inner_members(draws, chunk, ranks), source.inner) if source.inner else []
-        outer = jax.tree.map(lambda leaf: leaf[None], observed.features(members, source.outer))
+        inner = model_data.features(source.inner_members(draws, chunk, ranks), source.inner) if source.inner else []
+        outer = jax.tree.map(lambda leaf: leaf[None], model_data.features(members, source.outer))
         inner = jax.tree.map(lambda leaf: leaf[:, None], inner)
-        tile = observed.ratios(
+        tile = model_data.ratios(
             outer + inner, real[None] & (ranks < source.extent.turns)[:, None] if inner else real[None]
         )
         return {
@@ -109,13 +111,13 @@ def _sums(
         }
 
     def over_segment(inputs: Any, segment: Array) -> Any:
-        observed, plan, anchors, seed = inputs
+        model_data, plan, anchors, seed = inputs
         source = source_of(plan)
-        draws = lax.stop_gradient(source.draw(seed, segment, lax.stop_gradient(observed).usable))
-        return counted_sum(over_chunk, (observed, plan, anchors, draws, segment), source.extent.chunks)
+        draws = lax.stop_gradient(source.draw(seed, segment, lax.stop_gradient(model_data).usable))
+        return counted_sum(over_chunk, (model_data, plan, anchors, draws, segment), source.extent.chunks)
 
-    segments = source_of(plan).extent.segments * (bool(scope.most_drawn) == (scope.plan or plan).drawn)
-    return counted_sum(over_segment, (observed, plan, anchors, seed), segments)
+    segments = source_of(plan).extent.segments * (bool(bounds.most_drawn) == (bounds.plan or plan).drawn)
+    return counted_sum(over_segment, (model_data, plan, anchors, seed), segments)
 
 
 def _even_share(total: int, most: int) -> int:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxbf._training.averages import AVERAGES
 from jaxbf._training.ratios import Ratios
-from jaxbf._training.streaming import Correction, TrainingAverages
+from jaxbf._training.scheme import Correction, TrainingAverages
 from jaxbf._training.weighted_averages import Drawing
 
 

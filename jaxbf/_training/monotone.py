@@ -16,32 +16,32 @@ from jaxbf._training.accumulators import log_midpoint
 from jaxbf._training.averages import AVERAGES
 from jaxbf._training.ratios import ModelData
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
-from jaxbf._training.streaming import Correction, TrainingAverages
+from jaxbf._training.scheme import Correction, TrainingAverages
 
 # All gaps are kept, and beyond this many they leave the cache.
 _MOST_PAIRS = 1 << 16
 _TRAINING = {"_monotone_training", "training_sizes", "training_features", "training_marginals"}
 
 
-def needs_middle_only(model: Model, scope: SamplingBounds, averages: tuple[str, ...]) -> bool:
+def needs_middle_only(model: Model, bounds: SamplingBounds, averages: tuple[str, ...]) -> bool:
     """Not for a subclass that changes the training samples, and only inherits the promise."""
     owner = next(kind for kind in type(model).__mro__ if _TRAINING & set(vars(kind)))
     is_monotone = vars(owner).get("_monotone_training", False)
-    return is_monotone and averages == ("median",) and not scope.most_drawn and scope.most_listed <= _MOST_PAIRS
+    return is_monotone and averages == ("median",) and not bounds.most_drawn and bounds.most_listed <= _MOST_PAIRS
 
 
-def median_of_middle(observed: ModelData, plan: SampleCounts) -> TrainingAverages:
-    sample = observed.sample
+def median_of_middle(model_data: ModelData, plan: SampleCounts) -> TrainingAverages:
+    sample = model_data.sample
     low, high, _ = sample.extremes()
-    gaps = sample.gaps(observed.model.positive).of(0)
+    gaps = sample.gaps(model_data.model.positive).of(0)
     measure = functools.partial(_gap, replace(sample, values=None, mask=None, epsilon=None), gaps.relative)  # type: ignore[arg-type]
     bound = 1.001 * sample.log_ratio(high[0], low[0])
     middle, used = middle_gaps(measure, plan.sizes[0], sample.values[0], bound, gaps[:3])
 
     # A pair of logs stands in for each middle pair.
-    logs = observed._replace(sample=replace(sample, logged=True))
+    logs = model_data._replace(sample=replace(sample, logged=True))
     tile = logs.ratios([logs.group_features(0, jnp.stack([middle, jnp.zeros(2)]))], jnp.array(True))
-    series, signs = AVERAGES["median"].series(tile, observed.model.union)
+    series, signs = AVERAGES["median"].series(tile, model_data.model.union)
     anchor = jnp.stack(series) if tile.ratio is None else jnp.log(jnp.stack(series))
     value = jnp.where(signs != 0, signs * log_midpoint(anchor), 0).sum(axis=1) + tile.log_scale
     correction = Correction(value, jnp.zeros_like(value), used.astype(float), anchor, None, np.False_)

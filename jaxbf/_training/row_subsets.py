@@ -8,7 +8,8 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,39 +21,46 @@ from jaxbf._errors import InputError
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._training.in_memory import SampleMarginals, averaged
+from jaxbf._training.ratios import ModelData
 from jaxbf._training.sampling import Limits
-from jaxbf._training.streaming import TrainingAverages
+from jaxbf._training.scheme import STATIC, TrainingAverages, TrainingScheme
 
 _TILE, _MOST_ENTRIES = 1 << 15, 1 << 27
 
 
-class RowSets(NamedTuple):
-    """A column for each set, and then padding. A row is its group times the width, plus its place.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowSubsets(TrainingScheme):
+    """The sets of rows of a linear model.
 
-    ``share`` is that of all ``total`` sets which hold every stratum.
+    Attributes:
+        rows: A column for each set, and then padding. A row is its group times the width, plus its place.
+        count: The number of real columns.
+        share: The share of all sets that hold every stratum.
+        lanes: The number of sets that are computed together.
     """
 
     rows: Any
-    count: Any  # type: ignore[assignment]
-    drawn: Any
+    count: Any
     share: Any
-    total: Any
+    lanes: int = field(metadata=STATIC)
+
+    def average(self, data: ModelData, averages: tuple[str, ...], seed: Array) -> TrainingAverages:
+        return _average_rows(self, averages, data.model, data.sample, data.statistics)
+
+    def cost(self, model: Model) -> float:
+        return self.count * model.training_nodes()
 
 
-class RowScope(NamedTuple):
-    lanes: int
-
-
-def row_sets(model: Model, sizes: tuple[int, ...], width: int, limits: Limits, seed: int) -> tuple[RowSets, RowScope]:
-    size = model.default_count(len(sizes))
-    found = _table(sizes, model.row_strata(len(sizes)), size, width, limits, seed)
-    return found, RowScope(min(power_of_two(max(_TILE // size**2, 4)), 1024))
+def row_subsets(model: Model, sizes: tuple[int, ...], width: int, limits: Limits, seed: int) -> RowSubsets:
+    """Return the scheme for groups of these sizes, with its sets listed or drawn."""
+    return _table(sizes, model.row_strata(len(sizes)), model.default_count(len(sizes)), width, limits, seed)
 
 
 @functools.lru_cache(maxsize=4)
 def _table(
     sizes: tuple[int, ...], strata: tuple[int, ...], size: int, width: int, limits: Limits, seed: int
-) -> RowSets:
+) -> RowSubsets:
     rows = np.concatenate([group * width + np.arange(n) for group, n in enumerate(sizes)]).astype(np.int32)
     members = [rows[np.repeat(strata, sizes) == stratum] for stratum in sorted(set(strata))]
     # ways[s][r]: the sets of r rows that hold each stratum from s on.
@@ -69,7 +77,8 @@ def _table(
     parts = [_drawn(members, ways, count, np.random.default_rng(seed))] if drawn else list(_listed(members, size))
     capacity = next((1 << power for power in (12, 16, 18, 20) if count <= 1 << power), 1 << (count - 1).bit_length())
     table = np.concatenate([*parts, np.zeros((size, capacity - count), np.int32)], axis=1)
-    return RowSets(table, count, drawn, covering / max(total, 1), float(total) if total < 1e308 else math.inf)
+    lanes = min(power_of_two(max(_TILE // size**2, 4)), 1024)
+    return RowSubsets(float(total) if total < 1e308 else math.inf, drawn, table, count, covering / max(total, 1), lanes)
 
 
 def _listed(members: list[np.ndarray], size: int) -> Iterator[np.ndarray]:
@@ -116,8 +125,8 @@ def _drawn(members: list[np.ndarray], ways: list[list[int]], count: int, rng: np
     return table
 
 
-def average_rows(
-    scope: RowScope, averages: tuple[str, ...], model: Model, sample: Sample, statistics: Any, sets: RowSets
+def _average_rows(
+    sets: RowSubsets, averages: tuple[str, ...], model: Model, sample: Sample, statistics: Any
 ) -> TrainingAverages:
     @jax.jit
     @jax.checkpoint
@@ -125,17 +134,17 @@ def average_rows(
         found = model.row_marginals(
             statistics, model.training_rows(sample, statistics, *jnp.divmod(rows, sample.values.shape[1]))
         )
-        return SampleMarginals(found.log_m.T, jnp.zeros(scope.lanes), *found[1:])
+        return SampleMarginals(found.log_m.T, jnp.zeros(sets.lanes), *found[1:])
 
     def step(start: Array) -> SampleMarginals:
         rows, real = (
-            lax.dynamic_slice_in_dim(sets.rows, start, scope.lanes, 1),
-            start + np.arange(scope.lanes) < sets.count,
+            lax.dynamic_slice_in_dim(sets.rows, start, sets.lanes, 1),
+            start + np.arange(sets.lanes) < sets.count,
         )
         found = lax.cond(start < sets.count, tile, lambda _: jax.tree.map(jnp.zeros_like, tile.eval_shape(rows)), rows)
         return found._replace(usable=found.usable & real, close=found.close & real)
 
     found = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(step, jnp.arange(0, sets.rows.shape[1], scope.lanes))
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(step, jnp.arange(0, sets.rows.shape[1], sets.lanes))
     )
     return averaged(averages, found, model.union, sets.drawn, True, sets.count / sets.share, sets.total)

@@ -54,18 +54,18 @@ def most_sequential(times: Any, events: Any, m: int) -> float:
     return math.comb(events.sum(), m) * math.exp(min(np.log1p(repeats).sum(), 100)) * (1 - 1e-9)
 
 
-def make_plan(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits: Limits) -> SampleCounts:
+def sample_counts(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits: Limits) -> SampleCounts:
     counts = tuple(map(math.comb, sizes, subset_sizes))
     drawn = math.prod(counts) > limits.listed
     return SampleCounts(sizes, (1,) * len(sizes) if drawn else counts, drawn, limits.drawn)
 
 
-def scope_of_plan(plan: SampleCounts, subset_sizes: tuple[int, ...]) -> SamplingBounds:
+def bounds_of_counts(plan: SampleCounts, subset_sizes: tuple[int, ...]) -> SamplingBounds:
     listed, drawn = (0, plan.subset_size) if plan.drawn else (math.prod(plan.counts), 0)
     return SamplingBounds(subset_sizes, listed, drawn, None, "float64", plan)
 
 
-def scope_of_width(
+def bounds_of_width(
     width: int, subset_sizes: tuple[int, ...], limits: Limits, precision: str = "float64"
 ) -> SamplingBounds:
     """For groups of any sizes up to ``width``."""

@@ -6,6 +6,7 @@ complete data: they are all kept, and whether they are listed or drawn is decide
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,18 @@ from jax import Array, lax
 
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.sums import batch_max
-from jaxbf._numerics.quasirandom import BATCHES, even_uniforms
+from jaxbf._errors import InputError
+from jaxbf._inputs.guards import guard_model
+from jaxbf._numerics.quasirandom import BATCHES, MOST_DRAWS, even_uniforms
+from jaxbf._protocol.marginals import has_double_integrals
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import count_in_use
 from jaxbf._training.in_memory import SampleMarginals, averaged
+from jaxbf._training.options import Options
+from jaxbf._training.ratios import ModelData
+from jaxbf._training.scheme import STATIC, Correction, TrainingAverages, TrainingScheme
 from jaxbf._training.sequential_samples import (
     MOST_SLOTS,
     Group,
@@ -32,7 +39,6 @@ from jaxbf._training.sequential_samples import (
     listed_part,
     numbered,
 )
-from jaxbf._training.streaming import Correction, TrainingAverages
 
 # Unless a number of draws is asked for, they are doubled until the sampling error is at most this.
 _TARGET, _FEWEST_DRAWS = 0.019, 4096
@@ -42,9 +48,17 @@ _BLOCK, _BLOCK_SLOTS = 2048, 1 << 18
 _SHARED_GROUPS, _SHARED_WIDTH, _SHARED_TIMES = 4, 160, 256
 # Each block then fills tables of its own, so it is larger. The target includes the error of the integrals.
 _SHARED_BLOCK, _SHARED_TARGET = 8192, 0.029
+_MOST_SEQUENTIAL_NODES = 200_000_000
+# Beyond this many samples, those that need double integrals get fewer nodes.
+_FEW_COSTLY, _ROUGH_ORDER = 128, 32
+_DRAWN_ORDER = 64
+# The most samples that are listed, and drawn, where they share their terms.
+_SHARED_LISTED, _SHARED_DRAWN = 1 << 14, 1 << 17
+# A replicate of a study gets far fewer training samples than one analysis.
+_STUDY_NODES = 102_400
 
 
-class Sequential(NamedTuple):
+class Budget(NamedTuple):
     """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, or fewer if that is ``enough``.
 
     Drawn samples need few digits, and so have an order of their own. ``shared`` replaces the first two where
@@ -60,23 +74,69 @@ class Sequential(NamedTuple):
     shared: tuple[int, int] | None = None
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SequentialSamples(TrainingScheme):
+    """The samples of censored data. The data decide how many there are, and so whether they are drawn."""
+
+    budget: Budget = field(metadata=STATIC)
+
+    def average(self, data: ModelData, averages: tuple[str, ...], seed: Array) -> TrainingAverages:
+        return _average_sequential(self.budget, averages, guard_model(data.model)[0], data.sample, seed)
+
+    def repays_optimising(self, sample: Sample) -> bool:
+        return self.budget.shared is None or not _is_small(*sample.values.shape)
+
+    def cost(self, model: Model) -> float:
+        return 8 * self.budget.drawn * model.censored_nodes()
+
+
+def sequential_samples(model: Model, options: Options, count: float | None) -> SequentialSamples:
+    """Return the scheme for data with at most ``count`` samples, or for a study's replicates if that is None."""
+    budget = _budget(model, options, count)
+    return SequentialSamples(0.0, bool(count is not None and count > budget.listed), budget)
+
+
+def _budget(model: Model, options: Options, count: float | None) -> Budget:
+    """Return the budget for data with at most ``count`` samples, or for a study's replicates if that is None."""
+    most = min(max((_STUDY_NODES if count is None else _MOST_SEQUENTIAL_NODES) // model.censored_nodes(), 128), 1 << 19)
+    is_costly = has_double_integrals(model)
+    listed = min(most, 1 << 16) if options.max_training_samples is None else options.limits(model).listed
+    drawn = most if options.subset_size is None else options.limits(model).drawn
+    if drawn > MOST_DRAWS:
+        raise InputError(f"For censored data subset_size is limited to {MOST_DRAWS:,}.")
+    if is_costly and count is not None and count <= min(listed, _FEW_COSTLY):
+        return Budget(min(listed, _FEW_COSTLY), 0, False, options.nodes(model), options.nodes(model), 1)
+    order = _ROUGH_ORDER if is_costly and options.order is None else options.nodes(model)
+    drawn_order = min(order, _DRAWN_ORDER) if options.order is None else order
+    listed, enough = min(listed, MOST_DRAWS), options.subset_size is None
+    budget = Budget(listed, drawn, enough, order, drawn_order, 2 if is_costly else 256)
+    if options.order is not None or not can_share(model):
+        return budget
+    # Shared terms buy one analysis more samples, and a study less time.
+    if count is not None:
+        listed = _SHARED_LISTED if options.max_training_samples is None else listed
+        drawn = _SHARED_DRAWN if enough else drawn
+    return budget._replace(shared=(listed, drawn))
+
+
 def can_share(model: Model) -> bool:
     """Not a subclass that changes the censored marginals, and only inherits the shared form of them."""
     return "_shared_marginals" in next(vars(kind) for kind in type(model).__mro__ if "censored_marginals" in vars(kind))
 
 
-def average_sequential(
-    scope: Sequential, averages: tuple[str, ...], model: Model, sample: Sample, seed: Array
+def _average_sequential(
+    budget: Budget, averages: tuple[str, ...], model: Model, sample: Sample, seed: Array
 ) -> TrainingAverages:
     groups, (m,) = groups_of(sample), set(model.training_sizes(len(sample.values)))
-    is_shared = scope.shared is not None and _is_small(*sample.values.shape)
-    if scope.shared and is_shared:
-        scope = scope._replace(listed=scope.shared[0], drawn=scope.shared[1])
+    is_shared = budget.shared is not None and _is_small(*sample.values.shape)
+    if budget.shared and is_shared:
+        budget = budget._replace(listed=budget.shared[0], drawn=budget.shared[1])
         times, groups = numbered(groups)
     counts = lax.stop_gradient(jax.vmap(lambda group: count_parts(group, m))(groups))
     total = counts.prod()
-    drawn = total > scope.listed
-    wanted, counts = jnp.where(drawn, scope.drawn, total), jnp.where(drawn, 1, counts)
+    drawn = total > budget.listed
+    wanted, counts = jnp.where(drawn, budget.drawn, total), jnp.where(drawn, 1, counts)
     key = jax.random.wrap_key_data(jnp.stack([seed >> 32, seed]).astype(jnp.uint32), impl="threefry2x32")
 
     def parts(number: Array, is_drawn: bool) -> Part:
@@ -87,8 +147,10 @@ def average_sequential(
         return jax.vmap(lambda group, rank: listed_part(group, m, rank))(groups, ranks)
 
     def marginals(part: Part) -> SampleMarginals:
-        rough, fine = (functools.partial(_marginals, model, groups, order=n) for n in (scope.drawn_order, scope.order))
-        return fine(part) if scope.drawn_order == scope.order else lax.cond(drawn, rough, fine, part)
+        rough, fine = (
+            functools.partial(_marginals, model, groups, order=n) for n in (budget.drawn_order, budget.order)
+        )
+        return fine(part) if budget.drawn_order == budget.order else lax.cond(drawn, rough, fine, part)
 
     @jax.jit
     @jax.checkpoint
@@ -96,7 +158,7 @@ def average_sequential(
         found = lax.cond(drawn, *(jax.vmap(lambda n, kind=kind: parts(n, kind)) for kind in (True, False)), numbers)  # type: ignore[misc]
         if is_shared:
             return _shared_marginals(model, groups, times, found)
-        return _in_tiles(marginals, found, numbers < wanted, scope.lanes)
+        return _in_tiles(marginals, found, numbers < wanted, budget.lanes)
 
     def summary(names: tuple[str, ...], found: SampleMarginals, tried: Array) -> TrainingAverages:
         return averaged(names, found, model.union, drawn, m > 1, tried, total, batches=BATCHES)
@@ -115,10 +177,10 @@ def average_sequential(
             precise |= is_due & _is_precise(training, is_shared)
         return (so_far, tried, training, precise), found
 
-    slots, most = count_slots(groups), max(scope.listed, scope.drawn)
+    slots, most = count_slots(groups), max(budget.listed, budget.drawn)
     largest = _SHARED_BLOCK if is_shared else min(_BLOCK, _BLOCK_SLOTS // (slots * len(counts)))
-    size = max(power_of_two(min(largest, most)), BATCHES, scope.lanes)
-    starts, may_stop = jnp.arange(0, most, size), scope.enough and scope.drawn > _FEWEST_DRAWS
+    size = max(power_of_two(min(largest, most)), BATCHES, budget.lanes)
+    starts, may_stop = jnp.arange(0, most, size), budget.enough and budget.drawn > _FEWEST_DRAWS
     blank = jax.tree.map(jnp.zeros_like, block.eval_shape(np.arange(size)))
     so_far = jax.tree.map(lambda leaf: jnp.zeros((len(starts) * size * may_stop, *leaf.shape[1:]), leaf.dtype), blank)
     # Every average must be precise, so that a result does not depend on which others were asked for.

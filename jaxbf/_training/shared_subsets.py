@@ -6,31 +6,48 @@ combinations are drawn, the samples are not independent, and the fewer of those 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbf._protocol.mathematics import SubsetTable
+from jaxbf._protocol.model import Model
 from jaxbf._training.in_memory import SampleMarginals, averaged
 from jaxbf._training.ratios import ModelData
 from jaxbf._training.row_subsets import combinations
 from jaxbf._training.sampling import Limits
-from jaxbf._training.streaming import TrainingAverages
+from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 
 _MOST_SUBSETS, _MOST_DRAWN_SUBSETS, _FEWEST_COMBINATIONS = 4096, 512, 512
 
 
-class SharedSubsets(NamedTuple):
-    """For each group, the places of its subsets' members; the subsets of each sample; and which are no padding."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SharedSubsets(TrainingScheme):
+    """The samples of a model that integrates each subset once.
+
+    Attributes:
+        members: For each group, the places of its subsets' members.
+        left, right: The subsets that each sample joins, as in `SubsetTable`.
+        real: Which samples are no padding.
+        draws: The fewest independent draws behind the samples, or infinity if they are listed.
+    """
 
     members: tuple[Any, ...]
     left: Any
     right: Any
     real: Any
-    drawn: Any
     draws: Any
-    total: Any
+
+    def average(self, data: ModelData, averages: tuple[str, ...], seed: Array) -> TrainingAverages:
+        return _average_shared(averages, data, self)
+
+    def cost(self, model: Model) -> float:
+        return self.real.size * model.training_nodes()
 
 
 def _capacity(count: int) -> int:
@@ -63,29 +80,31 @@ def shared_subsets(sizes: tuple[int, ...], subset_sizes: tuple[int, ...], limits
         room * (len(kept) - 1) + np.arange(room)[:, None],
     )
     padded = tuple(own[:, np.arange(room) % own.shape[1]] for own in members)
-    return SharedSubsets(padded, left, right, real, draws < math.inf, float(draws), total)
+    return SharedSubsets(total, draws < math.inf, padded, left, right, real, float(draws))
 
 
-def subset_table(observed: ModelData, plan: SharedSubsets) -> SubsetTable:
-    observed, most, found = observed.with_gaps(), max(map(len, plan.members)), []
-    for group, members in enumerate(plan.members):
-        values = observed.snapped(group, observed.sample.values[group][members])[0]
+def subset_table(model_data: ModelData, scheme: SharedSubsets) -> SubsetTable:
+    model_data, most, found = model_data.with_gaps(), max(map(len, scheme.members)), []
+    for group, members in enumerate(scheme.members):
+        values = model_data.snapped(group, model_data.sample.values[group][members])[0]
         tied = (values[:, None] == values).sum(axis=(0, 1)) > len(values)
-        close = observed._replace(without_close=True).snapped(group, values)[1] & jnp.ones_like(tied)
+        close = model_data._replace(without_close=True).snapped(group, values)[1] & jnp.ones_like(tied)
         found.append((jnp.pad(values, ((0, most - len(values)), (0, 0)), mode="edge"), tied, close))
     values, tied, close = (jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
     return SubsetTable(
-        values, np.repeat(np.arange(len(found)), len(plan.right)), tied, close, plan.left, plan.right, plan.real
+        values, np.repeat(np.arange(len(found)), len(scheme.right)), tied, close, scheme.left, scheme.right, scheme.real
     )
 
 
-def average_pool(averages: tuple[str, ...], observed: ModelData, plan: SharedSubsets) -> TrainingAverages:
-    log_m, error, usable, close = observed.model.pool_marginals(observed.statistics, subset_table(observed, plan))
-    usable = usable & plan.real.ravel()
+def _average_shared(averages: tuple[str, ...], model_data: ModelData, scheme: SharedSubsets) -> TrainingAverages:
+    log_m, error, usable, close = model_data.model.pool_marginals(
+        model_data.statistics, subset_table(model_data, scheme)
+    )
+    usable = usable & scheme.real.ravel()
     diverges = (usable & (error == jnp.inf)).any()
     found = SampleMarginals(log_m.T, jnp.zeros_like(error), jnp.where(diverges, 0, error), usable, close & usable)
-    has_pairs = max(map(len, plan.members)) > 1
+    has_pairs = max(map(len, scheme.members)) > 1
     training = averaged(
-        averages, found, observed.model.union, plan.drawn, has_pairs, plan.real.sum(), plan.total, plan.draws
+        averages, found, model_data.model.union, scheme.drawn, has_pairs, scheme.real.sum(), scheme.total, scheme.draws
     )
     return training._replace(error=jnp.where(diverges, jnp.inf, training.error))

@@ -25,7 +25,7 @@ from jaxbf._training.averages import AVERAGES
 from jaxbf._training.ratios import ModelData, Ratios, snap
 from jaxbf._training.row_subsets import combinations
 from jaxbf._training.sampling import SampleCounts
-from jaxbf._training.streaming import Correction, TrainingAverages
+from jaxbf._training.scheme import Correction, TrainingAverages
 from jaxbf._training.subset_sources import by_subset_size
 
 # With more ratios than this, over all pairs of hypotheses, the streaming loop is much faster once it is compiled.
@@ -39,12 +39,12 @@ def fits_in_memory(model: Model, plan: SampleCounts) -> bool:
     return not plan.drawn and math.prod(plan.counts) * pairs <= MOST_RATIOS
 
 
-def average_in_memory(averages: tuple[str, ...], observed: ModelData, plan: SampleCounts) -> TrainingAverages:
+def average_in_memory(averages: tuple[str, ...], model_data: ModelData, plan: SampleCounts) -> TrainingAverages:
     """The named averages, as NumPy values."""
-    model, sample = observed.model, jax.device_get(observed.sample)
+    model, sample = model_data.model, jax.device_get(model_data.sample)
     subset_sizes = tuple(model.training_sizes(len(plan.sizes)))
     subsets = list(_subsets(model, sample, plan.sizes, subset_sizes))
-    tiles, apart = zip(*_usable_ratios(observed, subsets, plan.counts, subset_sizes), strict=True)
+    tiles, apart = zip(*_usable_ratios(model_data, subsets, plan.counts, subset_sizes), strict=True)
     used: Any = np.int64(sum(map(np.size, apart)))
     with np.errstate(all="ignore"):
         corrections = {name: _correction(name, model, tiles, apart) for name in averages}
@@ -65,15 +65,15 @@ def _subsets(
         yield given, np.broadcast_to(close[1], members.shape[1])
 
 
-def _tile(subset_sizes: tuple[int, ...], observed: ModelData, subsets: dict[int, Any]) -> Ratios:
+def _tile(subset_sizes: tuple[int, ...], model_data: ModelData, subsets: dict[int, Any]) -> Ratios:
     """Every row of subsets from the groups but the last, with every subset of the last."""
     features: dict[int, Features] = {}
     for size, groups in by_subset_size(subset_sizes, range(len(subset_sizes))).items():
-        stacked = materialize(jax.vmap(observed.group_features)(groups, subsets[size]))
+        stacked = materialize(jax.vmap(model_data.group_features)(groups, subsets[size]))
         for row, group in enumerate(groups):
             place = np.s_[row, None, :] if group == len(subset_sizes) - 1 else np.s_[row, :, None]
             features[group] = jax.tree.map(lambda leaf, place=place: leaf[place], stacked)
-    tile = observed.ratios([features[group] for group in sorted(features)], jnp.array(True))
+    tile = model_data.ratios([features[group] for group in sorted(features)], jnp.array(True))
     return tile._replace(error=jnp.broadcast_to(tile.error, tile.usable.shape)) if jnp.ndim(tile.error) else tile
 
 
@@ -81,12 +81,12 @@ _tiles = CachedJit(_tile, "subset_sizes").for_each
 
 
 def _usable_ratios(
-    observed: ModelData, listed: list[tuple[Any, np.ndarray]], counts: tuple[int, ...], subset_sizes: tuple[int, ...]
+    model_data: ModelData, listed: list[tuple[Any, np.ndarray]], counts: tuple[int, ...], subset_sizes: tuple[int, ...]
 ) -> Iterator[tuple[Ratios, np.ndarray]]:
     """Each tile's usable samples, and which of them hold no close pair."""
-    samples = min(max(_TILE_NODES // observed.model.training_nodes(), 4), _TILE)
+    samples = min(max(_TILE_NODES // model_data.model.training_nodes(), 4), _TILE)
     # The shape of a tile depends on the padded width alone, so that sizes stay data.
-    most = math.comb(observed.sample.values.shape[1], max(subset_sizes))
+    most = math.comb(model_data.sample.values.shape[1], max(subset_sizes))
     side = min(most, samples) if len(counts) == 1 else math.isqrt(samples)
     classes, (subsets, close) = by_subset_size(subset_sizes, range(len(counts))), zip(*listed, strict=True)
     rows, columns = (np.split(np.arange(n), range(side, n, side)) for n in (math.prod(counts[:-1]), counts[-1]))
@@ -99,7 +99,7 @@ def _usable_ratios(
 
         return {size: jax.tree.map(functools.partial(stacked, groups), *subsets) for size, groups in classes.items()}
 
-    for own, tile in zip(ranks, _tiles(subset_sizes, observed, list(map(subsets_at, ranks))), strict=True):
+    for own, tile in zip(ranks, _tiles(subset_sizes, model_data, list(map(subsets_at, ranks))), strict=True):
         *outer, inner = (~is_close[rank] for is_close, rank in zip(close, own, strict=True))
         is_apart = np.outer(np.all(outer, axis=0), inner)
         yield _trimmed(jax.tree.map(np.asarray, tile), is_apart)

@@ -18,6 +18,7 @@ from jaxbf._training.accumulators import Accumulator, Estimate, Median, Positive
 from jaxbf._training.averages import AVERAGES
 from jaxbf._training.ratios import ModelData, Ratios
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
+from jaxbf._training.scheme import Correction, TrainingAverages
 from jaxbf._training.subset_sources import Draws, Extent, Source
 
 # Up to this many samples a median keeps them all, and needs no pilot.
@@ -26,35 +27,6 @@ _BUFFER_ROOM = 1 << 23
 # The passes of the loop: a pilot for a median, all samples until it is found, and then a pilot without close pairs.
 # Only if that differs much are all samples taken without them.
 _PILOT, _FULL, _TRIAL, _WITHOUT, _DONE = range(5)
-
-
-class Correction(NamedTuple):
-    """The log of an average of the ratios for each pair of hypotheses, and what sampling adds to its error.
-
-    ``error`` is what quadrature adds, where the largest error of a sample would overstate it. ``fragile`` says
-    that a few close pairs move it far.
-    """
-
-    log_value: Array
-    sampling_error: Array
-    effective_count: Array
-    anchor: Array
-    error: Array | None
-    fragile: Any
-
-
-class TrainingAverages(NamedTuple):
-    """``error`` is the largest of a sample, and ``usable_share`` that of all samples, estimated if they are drawn.
-
-    ``total`` and ``drawn`` are given where the data, and not their sizes, decide them.
-    """
-
-    corrections: dict[str, Correction]
-    error: Array
-    used: Array
-    usable_share: Array
-    total: Array | None = None
-    drawn: Array | None = None
 
 
 class _Totals(NamedTuple):
@@ -70,17 +42,22 @@ class _State(NamedTuple):
 
 
 class StreamingAverages:
-    """The named averages for data sets like ``observed``, on a target."""
+    """The named averages for data sets like ``model_data``, on a target."""
 
     def __init__(
-        self, scope: SamplingBounds, averages: tuple[str, ...], target: Target, observed: ModelData, variants: int = 1
+        self,
+        bounds: SamplingBounds,
+        averages: tuple[str, ...],
+        target: Target,
+        model_data: ModelData,
+        variants: int = 1,
     ) -> None:
-        self.scope, self.union, self.most = scope, observed.model.union, max(scope.most_listed, scope.most_drawn)
-        blank = functools.partial(ModelData.blank_tile, subset_sizes=scope.subset_sizes, precision=scope.precision)
-        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(observed.with_gaps())
-        self.layout = choose_layout(target, self.kernel, self.most, len(scope.subset_sizes), variants)
+        self.bounds, self.union, self.most = bounds, model_data.model.union, max(bounds.most_listed, bounds.most_drawn)
+        blank = functools.partial(ModelData.blank_tile, subset_sizes=bounds.subset_sizes, precision=bounds.precision)
+        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(model_data.with_gaps())
+        self.layout = choose_layout(target, self.kernel, self.most, len(bounds.subset_sizes), variants)
         # For rough marginals every series is also tallied with each sample moved up and down by its error.
-        self.sides = (0, 1, -1) if observed.model.rough_training else (0,)
+        self.sides = (0, 1, -1) if model_data.model.rough_training else (0,)
         self.signs: dict[str, np.ndarray] = {}
         self.tallies: dict[str, Accumulator] = {}
         for name in averages:
@@ -112,14 +89,14 @@ class StreamingAverages:
         return inner
 
     def __call__(
-        self, observed: ModelData, plan: SampleCounts, seed: Array, buffers: Any
+        self, model_data: ModelData, plan: SampleCounts, seed: Array, buffers: Any
     ) -> tuple[TrainingAverages, Any]:
-        run = functools.partial(self.run, observed, plan, seed)
+        run = functools.partial(self.run, model_data, plan, seed)
         return (as_one_kernel(run) if self.layout.is_one_kernel else run)(buffers)
 
-    def run(self, observed: ModelData, plan: SampleCounts, seed: Array, buffers: Any) -> tuple[TrainingAverages, Any]:
-        layout, ranks = self.layout, 4 if self.scope.most_drawn else 2
-        source = Source(self.scope, plan, observed.sample.values.shape[1], *layout[1:3], layout.target.is_cpu)
+    def run(self, model_data: ModelData, plan: SampleCounts, seed: Array, buffers: Any) -> tuple[TrainingAverages, Any]:
+        layout, ranks = self.layout, 4 if self.bounds.most_drawn else 2
+        source = Source(self.bounds, plan, model_data.sample.values.shape[1], *layout[1:3], layout.target.is_cpu)
 
         def start(searches: dict[str, tuple[selection.Search, Array]]) -> _Totals:
             tallies = {
@@ -137,7 +114,7 @@ class StreamingAverages:
             visit = jax.tree.map(
                 functools.partial(jnp.where, (phase == _FULL) | (phase == _WITHOUT)), source.extent, pilot
             )
-            totals, share = self._sweep(observed._replace(without_close=phase > _FULL), source, seed, visit, totals)
+            totals, share = self._sweep(model_data._replace(without_close=phase > _FULL), source, seed, visit, totals)
             tallies, used, unsolved = dict(totals.tallies), totals.used.sum(), jnp.array(False)
             for name, tally in self.searches.items():
                 search = tally.advance(
@@ -164,9 +141,9 @@ class StreamingAverages:
             following = jnp.array([_FULL, after_full, jnp.where(goes_on, _WITHOUT, _DONE), _DONE])[phase]
             return _State(following, totals._replace(tallies=tallies), training)
 
-        observed = observed.with_gaps()
-        scale = self._log_scale(observed)
-        checked = [name for name in self.tallies if AVERAGES[name].far and max(self.scope.subset_sizes) > 1]
+        model_data = model_data.with_gaps()
+        scale = self._log_scale(model_data)
+        checked = [name for name in self.tallies if AVERAGES[name].far and max(self.bounds.subset_sizes) > 1]
         totals = start({name: (selection.new_search(len(b), ranks, b.dtype), b) for name, b in buffers.items()})
         blank = {name: self._blank(name, totals, source) for name in self.tallies}
         first = jnp.where(bool(self.searches) & (source.samples > _FEW), _PILOT, jnp.int64(_FULL))
@@ -186,8 +163,8 @@ class StreamingAverages:
             abs(training.corrections[name].log_value - without.corrections[name].log_value).mean() / AVERAGES[name].far
         )
 
-    def _log_scale(self, observed: ModelData) -> Any:
-        return 0.0 if self.like.ratio is None else observed.blank_tile(self.scope.subset_sizes).log_scale
+    def _log_scale(self, model_data: ModelData) -> Any:
+        return 0.0 if self.like.ratio is None else model_data.blank_tile(self.bounds.subset_sizes).log_scale
 
     def _correction(self, name: str, found: Estimate, log_scale: Any, source: Source) -> Correction:
         signs, sides = self.signs[name], len(self.sides)
@@ -205,37 +182,37 @@ class StreamingAverages:
             jnp.array(False),
         )
 
-    def _sweep(self, observed: ModelData, source: Source, seed: Array, visit: Extent, totals: _Totals) -> Any:
+    def _sweep(self, model_data: ModelData, source: Source, seed: Array, visit: Extent, totals: _Totals) -> Any:
         """Add tiles that are spread evenly over the source: all of them, if ``visit`` is its extent."""
 
         def over_segment(segment: Array, state: tuple[_Totals, Array, Array]) -> tuple[_Totals, Array, Array]:
-            draws = source.draw(seed, segment, observed._replace(without_close=False).usable)
-            totals = self._over_chunks(observed, source, draws, segment, visit, state[0])
+            draws = source.draw(seed, segment, model_data._replace(without_close=False).usable)
+            totals = self._over_chunks(model_data, source, draws, segment, visit, state[0])
             return (totals, *state[1:]) if draws is None else (totals, state[1] + draws.joined, state[2] + draws.share)
 
-        start = totals, jnp.int64(0), jnp.zeros(len(self.scope.subset_sizes))
+        start = totals, jnp.int64(0), jnp.zeros(len(self.bounds.subset_sizes))
         totals, joined, shares = lax.fori_loop(jnp.int64(0), jnp.int64(visit.segments), over_segment, start)
         used = totals.used.sum()
         drawn = (shares / visit.segments).prod() * used / jnp.maximum(joined, 1)
         return totals, source.either(lambda: used / source.samples, lambda: drawn)
 
     def _over_chunks(
-        self, observed: ModelData, source: Source, draws: Draws | None, segment: Array, visit: Extent, totals: _Totals
+        self, model_data: ModelData, source: Source, draws: Draws | None, segment: Array, visit: Extent, totals: _Totals
     ) -> _Totals:
-        lanes, precision = source.lanes, self.scope.precision
+        lanes, precision = source.lanes, self.bounds.precision
         turns = jnp.clip(source.extent.turns - segment * source.turns, 1, source.turns)
         taken = jnp.minimum(visit.turns, turns)
         stride = turns // taken
 
         def inner_features(chunk: Array, piece: Array) -> Any:
             ranks = segment * source.turns + piece * lanes + jnp.arange(lanes)
-            return observed.features(source.inner_members(draws, chunk, ranks), source.inner, precision)
+            return model_data.features(source.inner_members(draws, chunk, ranks), source.inner, precision)
 
         def over_chunk(number: Array, state: tuple[_Totals, Any]) -> tuple[_Totals, Any]:
             totals, table = state
             chunk = number * source.extent.chunks // visit.chunks
             members, real = source.outer_members(draws, chunk)
-            outer, real = materialize((observed.features(members, source.outer, precision), real))
+            outer, real = materialize((model_data.features(members, source.outer, precision), real))
 
             def fill(piece: Array, table: Any) -> Any:
                 update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=piece * lanes, axis=0)
@@ -244,7 +221,7 @@ class StreamingAverages:
             # In turn t, lane l meets inner subset l + t. So even one turn is a fair sample of both.
             pieces = source.either(lambda: jnp.where(number == 0, (turns - 2) // lanes + 2, 0), lambda: jnp.int64(1))
             table = lax.fori_loop(jnp.int64(0), pieces, fill, table) if source.inner else table
-            ratios = hoisted(lambda inner: observed.ratios(outer + inner, real), example)
+            ratios = hoisted(lambda inner: model_data.ratios(outer + inner, real), example)
             offset = number * 7919 % (turns - (taken - 1) * stride)
 
             def add_turn(turn: Array, parts: _Totals) -> _Totals:

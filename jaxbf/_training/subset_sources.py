@@ -50,15 +50,15 @@ class Source:
     """Either kind, or both with the plan choosing between them when the program runs."""
 
     def __init__(
-        self, scope: SamplingBounds, plan: SampleCounts, width: int, lanes: int, turns: int, is_cpu: bool
+        self, bounds: SamplingBounds, plan: SampleCounts, width: int, lanes: int, turns: int, is_cpu: bool
     ) -> None:
-        groups = len(scope.subset_sizes)
-        self.scope, self.plan, self.width, self.lanes, self.turns = scope, scope.plan or plan, width, lanes, turns
-        self.outer = by_subset_size(scope.subset_sizes, range(groups - (turns > 1)))
-        self.inner = by_subset_size(scope.subset_sizes, range(groups - (turns > 1), groups))
+        groups = len(bounds.subset_sizes)
+        self.bounds, self.plan, self.width, self.lanes, self.turns = bounds, bounds.plan or plan, width, lanes, turns
+        self.outer = by_subset_size(bounds.subset_sizes, range(groups - (turns > 1)))
+        self.inner = by_subset_size(bounds.subset_sizes, range(groups - (turns > 1), groups))
         counts, subset_size = self.plan.counts, self.plan.subset_size
         self.combinations, inner = math.prod(counts[: groups - (turns > 1)]), counts[-1] if turns > 1 else 1
-        self.room = max((scope.block or (CPU_BLOCK if is_cpu else GPU_BLOCK)) // (32 * groups), 256)
+        self.room = max((bounds.block or (CPU_BLOCK if is_cpu else GPU_BLOCK)) // (32 * groups), 256)
         blocks = -(-subset_size // self.room)
         self.rows = -(-subset_size // blocks)
         listed = Extent(-(-inner // turns), -(-self.combinations // lanes), inner)
@@ -66,8 +66,8 @@ class Source:
         self.samples = self.either(lambda: self.combinations * inner, lambda: subset_size)
 
     def either(self, listed: Callable[[], Any], drawn: Callable[[], Any]) -> Any:
-        if not (self.scope.most_listed and self.scope.most_drawn):
-            return drawn() if self.scope.most_drawn else listed()
+        if not (self.bounds.most_listed and self.bounds.most_drawn):
+            return drawn() if self.bounds.most_drawn else listed()
         return jax.tree.map(lambda one, other: jnp.where(self.plan.drawn, other, one), listed(), drawn())
 
     def outer_members(self, draws: Draws | None, chunk: Array) -> tuple[Members, Array]:
@@ -98,9 +98,9 @@ class Source:
 
     def draw(self, seed: Array, segment: Array, usable: Callable[[Members, Any], list[Array]]) -> Draws | None:
         """Each group drops its unusable subsets before they are joined, so ties do not compound over groups."""
-        if not self.scope.most_drawn:
+        if not self.bounds.most_drawn:
             return None
-        sizes = self.scope.subset_sizes
+        sizes = self.bounds.subset_sizes
         key = jax.random.wrap_key_data(jnp.stack([seed >> 32, seed]).astype(jnp.uint32), impl="threefry2x32")
         key, classes = jax.random.fold_in(key, segment), by_subset_size(sizes, range(len(sizes)))
         order = np.argsort(np.concatenate([self._rows(groups, size).ravel() for size, groups in classes.items()]))
@@ -113,13 +113,13 @@ class Source:
             ends = (jnp.full(len(flat), end, jnp.int32) for end in (0, self.width))
             return keep(kept, jnp.where(fit, flat, -1), *ends)
 
-        length = (min(self.room, self.scope.most_drawn) // self.lanes + 2) * self.lanes
+        length = (min(self.room, self.bounds.most_drawn) // self.lanes + 2) * self.lanes
         none = empty(jnp.zeros((sum(sizes), length), jnp.int32))
         members, counts, _ = lax.fori_loop(0, self.either(lambda: 0, lambda: self.extent.chunks), add, none)
         return Draws(members, counts.min(), counts[np.cumsum(sizes) - 1] / self.rows)
 
     def _rows(self, groups: np.ndarray, size: int) -> np.ndarray:
-        return np.cumsum([0, *self.scope.subset_sizes])[groups] + np.arange(size)[:, None]
+        return np.cumsum([0, *self.bounds.subset_sizes])[groups] + np.arange(size)[:, None]
 
     def _sliced(self, draws: Draws, chunk: Array, classes: dict[int, np.ndarray]) -> Members:
         part = lax.dynamic_slice_in_dim(draws.members, chunk * self.lanes, self.lanes, 1)
@@ -135,7 +135,7 @@ class Source:
         members = []
         for place in range(size, 1, -1):
             # No group whose subsets are listed has more values than this.
-            longest = min(self.width, size + int(size * self.scope.most_listed ** (1 / size)))
+            longest = min(self.width, size + int(size * self.bounds.most_listed ** (1 / size)))
             binomials = jnp.array([float(math.comb(top, place)) for top in range(longest)])
             members.append(jnp.searchsorted(binomials, ranks, side="right") - 1)
             ranks = ranks - binomials[members[-1]]

@@ -8,7 +8,7 @@ from scipy import special
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
 from jaxbf._inputs.checked import Checked
-from jaxbf._training.row_subsets import row_sets
+from jaxbf._training.row_subsets import row_subsets
 from jaxbf._training.sampling import Limits
 from jaxbf.reference._integrate import ROUNDING
 from jaxbf.reference._orderings import log_ordered_means, summed
@@ -74,9 +74,9 @@ class LinearReference(Reference):
     def row_table(self, checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
         """The lists of row numbers are those of the JAX path; all that is computed from the rows is not."""
         design, width = self.design(checked.groups()), max(checked.sizes)
-        sets = row_sets(
+        sets = row_subsets(
             self.model, checked.sizes, width, Limits(max_samples or 200_000, subset_size or 50_000), seed + 1
-        )[0]
+        )
         group, place = np.divmod(sets.rows[:, : sets.count].T, width)
         chosen, orthonormal, columns = np.cumsum([0, *checked.sizes])[group] + place, np.linalg.qr(design.rows)[0], []
         for batch in batch_indices(sets.count, (len(sets.rows),)):

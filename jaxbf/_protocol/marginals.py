@@ -1,0 +1,41 @@
+"""A model's marginal likelihoods at several fractions, compiled."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._engine.compiling import CachedJit
+from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.model import Model
+
+
+def has_double_integrals(model: Model) -> bool:
+    """For censored data."""
+    return model.censored_nodes() > 1000
+
+
+def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
+    """Axis 1 of ``fractions``, if it has one, runs over the groups."""
+    if isinstance(statistics, SurvivalData):
+        return jax.vmap(lambda b: model.censored_marginals(statistics.weighted(b), order))(fractions)
+    if fractions.ndim == 1:
+        return model.log_marginals_at(statistics, fractions, order)
+    found = jax.vmap(lambda b: model.log_marginals_at(model.weighted(statistics, b), jnp.ones(1), order))(fractions)
+    return jax.tree.map(lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, found)
+
+
+def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
+    if fractions.ndim == 1:
+        return jax.vmap(lambda b: model.adjusted_marginals(statistics, b, order))(fractions)
+    return jax.vmap(lambda b: model.adjusted_marginals(model.weighted(statistics, b), jnp.ones(()), order))(fractions)
+
+
+def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
+    return isinstance(statistics, SurvivalData) and has_double_integrals(model)
+
+
+# Tables are built through the first too, so that one compilation serves them and the user's data.
+compiled_marginals = CachedJit(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
+compiled_adjusted = CachedJit(_adjusted, "order", runs_once=True)

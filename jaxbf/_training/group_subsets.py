@@ -1,0 +1,93 @@
+"""The scheme whose training samples join one subset of each group, such as a pair from each."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbf._engine.batches import BatchLimits, first_row, over_chunks, vmap_rows
+from jaxbf._engine.fusion import as_one_kernel
+from jaxbf._engine.layout import Target
+from jaxbf._inputs.guards import guard_model
+from jaxbf._protocol.model import Model
+from jaxbf._training.derivatives import average_ratios
+from jaxbf._training.monotone import median_of_middle, needs_middle_only
+from jaxbf._training.ratios import ModelData
+from jaxbf._training.sampling import SampleCounts, SamplingBounds
+from jaxbf._training.scheme import STATIC, Replicates, TrainingAverages, TrainingScheme
+from jaxbf._training.small_data import average_in_memory, fits_in_memory
+from jaxbf._training.streaming import StreamingAverages
+
+# A drawn sample costs about this many listed ones.
+_COST_OF_A_DRAW = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GroupSubsets(TrainingScheme):
+    """The ``counts`` are data, so one compiled loop serves all the sizes that lie within the ``bounds``."""
+
+    counts: SampleCounts
+    bounds: SamplingBounds = field(metadata=STATIC)
+
+    def average(self, data: ModelData, averages: tuple[str, ...], seed: Array) -> TrainingAverages:
+        return average_ratios(self.bounds, averages, data._replace(model=guard_model(data.model)[0]), self.counts, seed)
+
+    def cost(self, model: Model) -> float:
+        return (_COST_OF_A_DRAW * self.counts.subset_size if self.drawn else self.total) * model.training_nodes()
+
+    def is_small(self, model: Model) -> bool:
+        return fits_in_memory(model, self.counts)
+
+    def average_directly(self, data: ModelData, averages: tuple[str, ...]) -> TrainingAverages:
+        return average_in_memory(averages, data, self.counts)
+
+    def average_replicates(
+        self, models: Model, rows: Replicates, averages: tuple[str, ...], limits: BatchLimits, variants: int
+    ) -> TrainingAverages:
+        """Return the averages for each replicate and model. All replicates draw the same subsets, if they draw."""
+        columns = rows.sample, rows.statistics
+        if needs_middle_only(first_row(models), self.bounds, averages):
+            return self._middle_pairs(models, rows, limits, variants)
+        example, target = (
+            ModelData(first_row(models), *first_row(columns)),
+            Target(limits.is_cpu, batch=limits.capacity),
+        )
+        streaming = StreamingAverages(self.bounds, averages, target, example, variants)
+        buffers = streaming.buffers(limits.memory // (64 * variants))
+        # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
+        held = variants * sum(buffer.size for buffer in buffers.values())
+        width = 1 if limits.is_cpu else limits.chunk(held // 8 + 1024 * variants)
+        axes = [size for size in (width, variants) if size > 1]
+
+        def of_model(row: Any, target: Target, model: Model, buffers: Any) -> Any:
+            return streaming.within(target).run(ModelData(model, *row), self.counts, jnp.int64(0), buffers)
+
+        def of_row(target: Target, row: Any, buffers: Any) -> Any:
+            return vmap_rows(functools.partial(of_model, row), variants, target, models, buffers)
+
+        def loop(buffers: Any) -> TrainingAverages:
+            return over_chunks(
+                lambda chunk, _, held: vmap_rows(of_row, width, target, chunk, held),
+                columns,
+                rows.count,
+                width,
+                buffers,
+            )[0]
+
+        buffers = jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), buffers)
+        return (as_one_kernel(loop) if streaming.layout.is_one_kernel else loop)(buffers)
+
+    def _middle_pairs(self, models: Model, rows: Replicates, limits: BatchLimits, variants: int) -> TrainingAverages:
+        def of_row(sample: Any, statistics: Any) -> TrainingAverages:
+            def of_model(model: Model) -> TrainingAverages:
+                return median_of_middle(ModelData(model, sample, statistics), self.counts)
+
+            return jax.vmap(of_model, axis_size=variants)(models)
+
+        width = min(limits.capacity, 256) if limits.is_cpu else limits.chunk(self.bounds.most_listed // 16 + 64)
+        columns = rows.sample, rows.statistics
+        return over_chunks(lambda chunk, *_: (jax.vmap(of_row)(*chunk), None), columns, rows.count, width)[0]
