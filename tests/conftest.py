@@ -6,11 +6,30 @@ import pytest
 from jaxbf._engine.memory_cache import has_many_mappings
 
 
+def pytest_configure():
+    """What a test compiles with `jax.jit` runs once, so XLA need not optimise it. jaxbf's own programs set their level.
+
+    XLA reads its flags when it starts. Processes that the tests start get its defaults.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    quick = [
+        "--xla_backend_optimization_level=0",
+        *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+    ]
+    os.environ["XLA_FLAGS"] = " ".join([*quick, flags])
+    jax.jit(lambda: 0).lower().compile()
+    os.environ["XLA_FLAGS"] = flags
+    if not flags:
+        del os.environ["XLA_FLAGS"]
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_store(tmp_path_factory, worker_id):
     """The workers and their child processes share what they compile, within one run."""
     base = tmp_path_factory.getbasetemp()
-    os.environ["JAXBF_CACHE"] = str((base if worker_id == "master" else base.parent) / "store")
+    os.environ["JAXBF_CACHE"] = os.environ.get("JAXBF_TEST_CACHE") or str(
+        (base if worker_id == "master" else base.parent) / "store"
+    )
     os.environ.pop("JAXBF_NO_CACHE", None)
 
 

@@ -1,4 +1,6 @@
-"""Every model with a small data set that suits it."""
+"""One table of all the built-in tests, which drives the tests that they share."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
@@ -6,26 +8,58 @@ import pytest
 import jaxbf
 from jaxbf._factors import availability
 
-MODELS = {
-    "normal": jaxbf.NormalCommonMean(1.5),
-    "gamma": jaxbf.GammaMeans(),
-    "lognormal": jaxbf.LognormalVariances(),
-    "genexp": jaxbf.GenExpShape(),
-    "mean": jaxbf.NormalMean(1.5),
-    "two means": jaxbf.TwoNormalMeans(),
-    "variances": jaxbf.NormalVariances(),
-    "lifetime": jaxbf.LifetimeFamily(),
+
+class Case(NamedTuple):
+    """A model, a truth for it, its scheme of training samples for complete data, and its capabilities.
+
+    ``stands_for_scheme`` marks the one model whose every method goes through each transformation.
+    """
+
+    model: Any
+    truth: Any
+    scheme: str
+    capabilities: str
+    stands_for_scheme: bool = False
+
+    @property
+    def sizes(self):
+        return (6,) if self.model.is_for_one_sample() else (5, 6)
+
+    def data(self, seed=0):
+        groups = draw(self.model, self.sizes, seed)
+        if self.model.has_covariates:
+            return [jaxbf.Rows(np.sin(np.outer(np.arange(len(y)), [1.0, 2.3])), y) for y in groups]
+        return [np.round(3 * y) for y in groups] if self.model.counted else groups
+
+    def methods(self):
+        """Every method if the model stands for its scheme. The others add only their own marginals to the MIBF."""
+        methods = methods_of(
+            self.model.for_groups(["1", "2"][: len(self.sizes)], 2 if self.model.has_covariates else None)
+        )
+        return [m for m in methods if m != "aibf" and (self.stands_for_scheme or m in ("fbf", "afbf", "mibf"))]
+
+
+GROUPS, ROWS = "GroupSubsets", "RowSubsets"
+CASES = {
+    "normal": Case(jaxbf.NormalCommonMean(1.5), jaxbf.Normal(1.5), GROUPS, "summary by-group quick", True),
+    "gamma": Case(jaxbf.GammaMeans(), jaxbf.Gamma(2), GROUPS, "summary by-group censoring quick"),
+    "lognormal": Case(jaxbf.LognormalVariances(), jaxbf.Lognormal(), GROUPS, "summary by-group quick"),
+    "genexp": Case(jaxbf.GenExpShape(), jaxbf.GenExp(), GROUPS, "censoring quick", True),
+    "mean": Case(jaxbf.NormalMean(1.5), jaxbf.Normal(), GROUPS, "summary adjustment quick"),
+    "two means": Case(jaxbf.TwoNormalMeans(), jaxbf.Normal((0, 1)), GROUPS, "summary by-group adjustment quick"),
+    "variances": Case(jaxbf.NormalVariances(), jaxbf.Normal(0, (1, 2)), GROUPS, "summary by-group adjustment"),
+    "lifetime": Case(jaxbf.LifetimeFamily(), jaxbf.Weibull(2), GROUPS, "censoring quick"),
+    "exponential": Case(jaxbf.ExponentialMeans(), jaxbf.Exponential(), GROUPS, "by-group censoring quick"),
+    "weibull shape": Case(jaxbf.WeibullShape(), jaxbf.Weibull(2), GROUPS, "by-group censoring quick"),
+    "weibull scales": Case(jaxbf.WeibullScales(), jaxbf.Weibull(2), GROUPS, "by-group censoring quick"),
+    "inverse gaussian": Case(jaxbf.InverseGaussianMeans(), jaxbf.InverseGaussian(), GROUPS, "by-group quick"),
+    "poisson": Case(jaxbf.PoissonRates(), jaxbf.Poisson(4), GROUPS, "by-group"),
+    "anova": Case(jaxbf.Anova(), jaxbf.Normal(), ROWS, "summary by-group adjustment", True),
+    "regression": Case(jaxbf.Regression(), jaxbf.Linear([0.5, 0.2]), ROWS, "by-group adjustment"),
 }
-TRUTHS = {
-    jaxbf.NormalCommonMean: jaxbf.Normal(1.5),
-    jaxbf.GammaMeans: jaxbf.Gamma(2),
-    jaxbf.LognormalVariances: jaxbf.Lognormal(),
-    jaxbf.GenExpShape: jaxbf.GenExp(),
-    jaxbf.NormalMean: jaxbf.Normal(),
-    jaxbf.TwoNormalMeans: jaxbf.Normal((0, 1)),
-    jaxbf.NormalVariances: jaxbf.Normal(0, (1, 2)),
-    jaxbf.LifetimeFamily: jaxbf.Weibull(2),
-}
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+# The tests on plain groups whose training samples are pairs. The others have files of their own for their properties.
+MODELS = {name: case.model for name, case in list(CASES.items())[:8]}
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import TRUTHS, draw, every_model, methods_of
+from helpers import CASES, every_case
 
 import jaxbf
 from jaxbf._engine.batches import find_hardware
@@ -13,28 +13,43 @@ from jaxbf._studies.scenario_runner import ScenarioRunner
 pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 
 
-def assert_lowers(function, *args):
+# Their integrals search for a peak, and skip the steps that no data set needs.
+WITH_CONDITIONALS = [CASES[name] for name in ("exponential", "weibull shape", "weibull scales", "inverse gaussian")]
+WITH_CONDITIONALS += [CASES["anova"], CASES["regression"]]
+
+
+def assert_lowers(function, *args, conditionals=False):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
     assert exported.platforms == ("cuda",)
     # A conditional, or a call that is not inlined, would make a GPU wait for its host.
-    for word in ("callback", "stablehlo.case", "stablehlo.if", "inlineable"):
+    for word in ("callback", "inlineable", *(() if conditionals else ("stablehlo.case", "stablehlo.if"))):
         assert word not in exported.mlir_module()
 
 
-@every_model
-def test_every_method_and_its_gradient(model):
-    def total(model, data, b):
-        results = [getattr(jaxbf, method)(model, data) for method in methods_of(model)[1:]]
+@every_case
+def test_the_methods_and_their_gradients(case):
+    leaves, structure = jax.tree.flatten((case.model, case.data()))
+
+    def total(leaves, b):
+        model, data = structure.unflatten(leaves)
+        results = [getattr(jaxbf, method)(model, data) for method in case.methods()[1:]]
         return sum(result.log_bf[1, 0] for result in [jaxbf.fbf(model, data, b), *results])
 
-    assert_lowers(jax.value_and_grad(total, (0, 1, 2)), model, draw(model), np.float64(0.8))
+    assert_lowers(jax.value_and_grad(total, (0, 1)), leaves, np.float64(0.8), conditionals=case in WITH_CONDITIONALS)
 
 
-@every_model
-def test_the_study_kernel(model):
-    sizes = tuple(map(len, draw(model)))
-    design = make_design(model, TRUTHS[type(model)], sizes, seed=0, methods=None, precision="float32")
-    hardware = find_hardware(1 << 33)._replace(is_cpu=False)
-    kernel = ScenarioRunner(design, design.cells[0], hardware)
-    assert kernel.step > 4096
-    assert_lowers(kernel.compose, np.array([[0, 9]]))
+def assert_study_lowers(case, censoring=None):
+    options = {"methods": case.methods(), "precision": "float32", "censoring": censoring}
+    design = make_design(case.model, case.truth, case.sizes, seed=0, **options)
+    runner = ScenarioRunner(design, design.cells[0], find_hardware(1 << 33)._replace(is_cpu=False))
+    assert_lowers(runner.compose, np.array([[0, 9]]), conditionals=bool(censoring) or case in WITH_CONDITIONALS)
+    return runner
+
+
+@every_case
+def test_a_study(case):
+    assert assert_study_lowers(case).step > 4096
+
+
+def test_a_censored_study():
+    assert_study_lowers(CASES["weibull scales"], jaxbf.CensorAt(1.0))

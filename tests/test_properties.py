@@ -4,10 +4,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MODELS, draw, every_model, in_unit, log_bfs, methods_of, summary_of
+from helpers import CASES, MODELS, draw, every_case, every_model, in_unit, log_bfs, summary_of
 from numpy.testing import assert_allclose
 
 import jaxbf
+from jaxbf._factors.problem import Problem
+from jaxbf._inputs.checks import check_inputs
+from jaxbf._protocol.capabilities import Adjustment, Censoring, FractionsByGroup, SummaryInput, has
+from jaxbf._protocol.quick import has_quick_rule
+
+
+def test_the_table_holds_every_built_in_test():
+    assert {type(case.model).__name__ for case in CASES.values()} == set(
+        name
+        for name in jaxbf.__all__
+        if name != "Model" and isinstance(getattr(jaxbf, name), type) and issubclass(getattr(jaxbf, name), jaxbf.Model)
+    )
+
+
+@every_case
+def test_the_table_has_each_model_s_scheme_and_capabilities(case):
+    known = {"summary": SummaryInput, "by-group": FractionsByGroup, "adjustment": Adjustment, "censoring": Censoring}
+    found = [name for name, capability in known.items() if has(case.model, capability)]
+    assert found + ["quick"] * has_quick_rule(case.model, 2, False) == case.capabilities.split()
+    assert type(Problem(check_inputs(case.model, case.data())).training_scheme()).__name__ == case.scheme
 
 
 @every_model
@@ -70,8 +90,7 @@ def test_gradients_match_finite_differences(model):
     point = (model, data, np.float64(0.8))
     direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), point)
 
-    # Each average costs a compilation. The geometric one adds nothing that depends on the model.
-    methods = [m for m in methods_of(model) if m != "aibf" and (m != "gibf" or model is MODELS["normal"])]
+    methods = next(case for case in CASES.values() if case.model is model).methods()
 
     def total(model, data, b):
         results = [getattr(jaxbf, method)(model, data) for method in methods[1:]]

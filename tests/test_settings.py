@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MODELS, draw, methods_of
+from helpers import every_case
 from numpy.testing import assert_allclose
 
 import jaxbf
@@ -37,19 +37,20 @@ def test_calls_and_transformations_under_strict_promotion():
         assert_allclose(jax.grad(chance)(DATA)[0], (expected(DATA + step) - expected(DATA - step)) / 2e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+@every_case
 @pytest.mark.extended
-def test_every_rule_traces_under_strict_promotion(model):
+def test_every_rule_traces_under_strict_promotion(case):
     """Around a jit, JAX runs the rules for derivatives and batches after jaxbf's call has returned."""
-    data = draw(model)
+    model, data = case.model, case.data()
 
     @jax.jit
     def total(data):
-        return sum(getattr(jaxbf, method)(model, data).log_bf[1, 0] for method in methods_of(model))
+        return sum(getattr(jaxbf, method)(model, data).log_bf[1, 0] for method in case.methods())
 
     with strict():
-        slopes = jax.eval_shape(jax.vmap(jax.grad(total)), [np.stack([group] * 2) for group in data])
-    assert [(slope.shape, slope.dtype) for slope in slopes] == [((2, len(group)), np.float64) for group in data]
+        slopes = jax.eval_shape(jax.vmap(jax.grad(total)), jax.tree.map(lambda x: np.stack([x, x]), data))
+    for slope, x in zip(jax.tree.leaves(slopes), jax.tree.leaves(data), strict=True):
+        assert (slope.shape, slope.dtype) == ((2, *x.shape), np.float64)
 
 
 def test_posterior_under_strict_promotion():
@@ -75,7 +76,7 @@ def test_quadrature_under_strict_promotion(integrate, mass):
 
 def test_a_study_under_strict_promotion():
     with strict():
-        study = jaxbf.simulate(MODEL, jaxbf.Normal(), 5, 50, methods="fbf")
+        study = jaxbf.simulate(MODEL, jaxbf.Normal(), 5, 50, methods="fbf", tolerance=1e-9)
         assert_allclose(study.log_bf["fbf"][7], reference.fbf(MODEL, study.data(7)).log_bf, atol=1e-9)
 
 

@@ -27,6 +27,8 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
 }
 _ALWAYS = {
+    # A level that is lowered for the rest of a process would make the long loops many times slower.
+    "xla_backend_optimization_level": 3,
     # Library kernels for reductions cost more to enter than our short arrays take.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # XLA's default is 256 bits, also where the CPU has more.
