@@ -25,7 +25,7 @@ _CPU_MEMORY = 1 << 30
 _BYTES_A_VALUE = 256
 _IN_CACHE = 1 << 14
 # With fewer lanes than a few vector registers hold, one row at a time is faster.
-_FEWEST_LANES, _MOST_LANES, _MOST_VALUES = 16, 512, 1 << 13
+_FEWEST_LANES, _MOST_LANES, _MOST_VALUES = 16, 1024, 1 << 13
 
 
 class Hardware(NamedTuple):

@@ -36,8 +36,9 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_prod": lax.mul,
     "reduce_sum": lax.add,
 }
-# A reduction of a few values is written out. XLA cuts one that is longer than a window into slower pieces.
-_FEW, _WINDOW = 4, 32
+# A reduction of a few values is written out. XLA cuts one that is longer than a window into slower parts.
+# LLVM unrolls the loop over a piece, and can then vectorise the one over the lanes.
+_FEW, _WINDOW, _PIECE = 4, 32, 20
 
 
 class Operand(NamedTuple):
@@ -129,9 +130,9 @@ def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
         # XLA does not vectorise a reduction of flags.
         count = materialize(materialize(value.astype(float)).sum(axes))
         return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
-    if _WINDOW < max(lengths, default=0) <= _FEW * _WINDOW:
+    if _WINDOW < max(lengths, default=0) <= 8 * _PIECE:
         axis = axes[lengths.index(max(lengths))]
-        ends = [*range(0, value.shape[axis], _WINDOW), value.shape[axis]]
+        ends = [*range(0, value.shape[axis], _PIECE), value.shape[axis]]
         parts = [lax.slice_in_dim(value, *pair, axis=axis) for pair in itertools.pairwise(ends)]
         return functools.reduce(_REDUCTIONS[name], (_reduced(name, part, axes) for part in parts))
     return getattr(lax, name)(value, axes)

@@ -63,7 +63,7 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     found = [summed(jnp.where(is_upper == above, tail, both - tail), rule) for above in (False, True)]
     value, error = map(jnp.stack, zip(*found, strict=True))
     # Where the shape is huge z is tiny, and has lost digits to the rounding of the factors.
-    total, lost = (jnp.dot(np.ones(len(z)), materialize(terms)) for terms in (both, both * a / z))
+    total, lost = (materialize(terms).sum() for terms in (both, both * a / z))
     rounding = 4 * a * (rule.epsilon + EPSILON * (8 + lost / total))
     # The shared logs do not serve for condensed data, which have weights, nor where their products underflow.
     is_plain = (data.weight * (1 - data.weight) == 0).all() & (data.smallest > 1e-40)

@@ -102,7 +102,9 @@ def summed(terms: Array, rule: QuickRule, is_smooth: bool = False) -> Integral:
     An integrand ``is_smooth`` if the nodes were placed for each of its singularities. Its error then falls faster.
     """
     terms, angles = materialize(terms), _TURN * np.arange(len(terms))
-    total, real, imaginary = jnp.dot(np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]), terms)
+    waves = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
+    # A study's compiler options make the sums much faster than the product. A user's own jit has it the other way.
+    total, real, imaginary = [(terms * wave).sum() for wave in waves] if rule.is_rough else jnp.dot(waves, terms)
     oscillation = jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
     aliased = 4 * oscillation**2 if is_smooth else 2 * oscillation * jnp.sqrt(oscillation)
     error = rule.floor + aliased + 8 * (terms[0] + terms[-1]) / total

@@ -25,6 +25,8 @@ class Piece(NamedTuple):
 
 def joined(parts: Sequence[Arrays]) -> Arrays:
     """The arrays of consecutive pieces as those of one."""
+    if len(parts) == 1:
+        return parts[0]
     return {
         name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts])
         for name in parts[0]

@@ -151,7 +151,9 @@ class ScenarioRunner:
 
         def real(leaf: Any) -> np.ndarray:
             parts = np.split(np.asarray(leaf), len(spans))
-            return np.concatenate([part[:count] for part, count in zip(parts, spans[:, 1], strict=True)])
+            parts = [part[:count] for part, count in zip(parts, spans[:, 1], strict=True)]
+            # A copy into fresh memory costs a quick study a twentieth of its time.
+            return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
         return jax.tree.map(real, rows)
 
