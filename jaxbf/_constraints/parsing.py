@@ -1,4 +1,4 @@
-"""From tokens to rows. Nothing is evaluated: each part of a formula becomes a vector of coefficients.
+"""The parser from tokens to constraint rows. Nothing is evaluated: each expression becomes a vector of coefficients.
 
 hypothesis = chain {"&" chain}           chain = sum ("=" | "<" | ">") sum {("=" | "<" | ">") sum}
 sum = product {("+" | "-") product}      product = atom {["*" | "/"] atom}
@@ -16,7 +16,10 @@ _DEEPEST, _MOST_ROWS = 50, 2000
 
 
 class Parsed(NamedTuple):
-    """``word`` is "complement", "unconstrained" or empty."""
+    """One parsed hypothesis, with the rows of its equalities and inequalities.
+
+    ``word`` is "complement" or "unconstrained" if the hypothesis is that keyword, and otherwise empty.
+    """
 
     text: str
     equal: np.ndarray
@@ -27,7 +30,7 @@ class Parsed(NamedTuple):
 def parse(source: Source) -> Iterator[Parsed]:
     pending: list[Token] = []
     for token in source.tokens():
-        # A line that ends in & goes on.
+        # A line that ends in & continues on the next.
         if not (token.text == "\n" and pending and pending[-1].kind == "&"):
             pending.append(token)
             if token.kind == ";":
@@ -36,7 +39,10 @@ def parse(source: Source) -> Iterator[Parsed]:
 
 
 class _Parser:
-    """A value is a matrix with a row for each member of a list such as (a, b)."""
+    """A recursive-descent parser for one hypothesis.
+
+    The value of an expression is a matrix, with a row for each member of a list such as (a, b).
+    """
 
     def __init__(self, source: Source, tokens: list[Token]) -> None:
         self.source, self.tokens, self.at, self.width = source, tokens, 0, len(source.names) + 1
@@ -105,7 +111,7 @@ class _Parser:
         if token := self._take("name", "number"):
             row = np.zeros((1, self.width))
             if token.kind == "name":
-                # The number −1 stands for a name whose value is 0.
+                # An index of −1 stands for a name whose value is fixed at 0.
                 row[0, self.source.known[token.text]] = self.source.known[token.text] >= 0
             else:
                 row[0, -1] = float(token.text)
@@ -120,7 +126,7 @@ class _Parser:
         return np.vstack(members)
 
     def _paired(self, left: np.ndarray, right: np.ndarray, sign: Token) -> np.ndarray:
-        """The sum of each member of one list and each of the other."""
+        """Return the sum of each member of one list and each of the other."""
         if len(left) * len(right) > _MOST_ROWS:
             raise self.source.fault(sign.start, f"these lists make more than {_MOST_ROWS:,} pairs; shorten them.")
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The geometry of regions in which every row is positive."""
+"""The geometry of regions, each given by rows (a, c) as the set where every a·θ + c is positive."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,7 +8,10 @@ _CANCELLED, _THIN = 1e-12, 1e-9
 
 
 def restricted(rows: np.ndarray, equal: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The rows where the equalities hold, and those of them that are independent. None if they contradict."""
+    """Return the rows with the equalities substituted in, and an independent subset of the equalities.
+
+    Return None if the equalities contradict each other.
+    """
     work, kept = np.vstack([equal, rows]), []
     for at, row in enumerate(work[: len(equal)]):
         if not row[:-1].any():
@@ -24,14 +27,14 @@ def restricted(rows: np.ndarray, equal: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def independent(rows: np.ndarray) -> list[int]:
-    """The first rows whose normals span those of all."""
+    """Return the indices of the first rows whose normals span the normals of all."""
     found = restricted(rows[:0, :], np.c_[rows[:, :-1], np.zeros(len(rows))])
     assert found is not None
     return [int(np.flatnonzero((rows[:, :-1] == row[:-1]).all(axis=1))[0]) for row in found[1]]
 
 
 def comparisons(rows: np.ndarray) -> list[tuple[int, int]] | None:
-    """(greater, smaller) for each row, if each only compares two parameters."""
+    """Return the indices (greater, smaller) for each row, or None unless every row just compares two parameters."""
     normals = rows[:, :-1]
     if rows[:, -1].any() or ((normals != 0).sum(axis=1) != 2).any() or normals.sum(axis=1).any():
         return None
@@ -39,7 +42,7 @@ def comparisons(rows: np.ndarray) -> list[tuple[int, int]] | None:
 
 
 def exceeds(pairs: Sequence[tuple[int, int]], size: int) -> np.ndarray:
-    """Whether a path of these pairs leads from each parameter to each other."""
+    """Return the transitive closure of the (greater, smaller) pairs, as a boolean matrix."""
     reach = np.zeros((size, size), bool)
     for high, low in pairs:
         reach[high, low] = True
@@ -49,7 +52,7 @@ def exceeds(pairs: Sequence[tuple[int, int]], size: int) -> np.ndarray:
 
 
 def is_open(rows: np.ndarray) -> bool:
-    """Whether some point makes every row positive."""
+    """Return whether some point makes every row positive."""
     varies = rows[:, :-1].any(axis=1)
     if (rows[~varies, -1] <= 0).any():
         return False
@@ -69,12 +72,12 @@ def is_open(rows: np.ndarray) -> bool:
 
 
 def share_a_point(rows: np.ndarray) -> bool:
-    """Whether some point makes every row zero."""
+    """Return whether some point makes every row zero."""
     return not rows[:, -1].any() or not _about_the_middle(rows)[1].any()
 
 
 def _about_the_middle(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scaled normals, and the offsets from the point that comes nearest to all the boundaries."""
+    """Return scaled normals, and the offsets from the point that comes nearest to all the boundaries."""
     normals = rows[:, :-1][:, rows[:, :-1].any(axis=0)]
     normals = normals / abs(normals).max(axis=0)
     sizes = abs(normals).max(axis=1)
@@ -84,7 +87,7 @@ def _about_the_middle(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def essential(rows: np.ndarray) -> list[int]:
-    """The rows of an open region that the others do not imply."""
+    """Return the indices of the rows of a non-empty region that the other rows do not imply."""
     kept = np.flatnonzero(rows[:, :-1].any(axis=1)).tolist()
     for at in reversed(kept[:]) if len(independent(rows)) < len(kept) else ():
         others = [other for other in kept if other != at]
@@ -93,13 +96,16 @@ def essential(rows: np.ndarray) -> list[int]:
 
 
 def tidied(rows: np.ndarray) -> np.ndarray:
-    """The essential rows, with independent ones first."""
+    """Return the essential rows, with independent ones first."""
     first = independent(rows := rows[essential(rows)])
     return rows[first + [at for at in range(len(rows)) if at not in first]]
 
 
 def outside(regions: Sequence[np.ndarray], within: np.ndarray) -> Iterator[np.ndarray]:
-    """Disjoint pieces of what the regions leave. Their probabilities add up, where 1 − P would lose every digit."""
+    """Yield disjoint pieces of the part of ``within`` that lies outside all the regions.
+
+    Adding up their probabilities keeps a small complement precise, where 1 − P would lose every digit.
+    """
     regions = [rows for rows in regions if is_open(np.vstack([within, rows]))]
     if not regions:
         yield within
@@ -111,7 +117,7 @@ def outside(regions: Sequence[np.ndarray], within: np.ndarray) -> Iterator[np.nd
 
 
 def forests(rows: np.ndarray) -> Iterator[np.ndarray]:
-    """Disjoint pieces of a region of comparisons, each without a cycle among them."""
+    """Yield disjoint pieces of a region of comparisons, each without a cycle among them."""
     pairs, size = comparisons(rows) or [], rows.shape[1] - 1
     if len(independent(rows)) == len(rows):
         yield rows
@@ -129,7 +135,10 @@ def forests(rows: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def flags(rows: np.ndarray, depth: int) -> list[tuple[int, ...]]:
-    """Each face; with ``depth`` 2 each face and an edge of it; with 3 also an end of that edge. All by their rows."""
+    """Return the flags of a polyhedron, as tuples of row indices.
+
+    With ``depth`` 1 they are the faces, with 2 each face with each of its edges, and with 3 also each end of that edge.
+    """
     if depth == 0:
         return [()]
     found = []

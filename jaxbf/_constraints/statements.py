@@ -19,7 +19,10 @@ Aliases = tuple[tuple[str, int], ...]
 
 
 class Statement(NamedTuple):
-    """Independent equalities, and the disjoint pieces of the region where they hold: one without rows if it is all."""
+    """One hypothesis: its independent equalities, and the disjoint pieces of its region within them.
+
+    A hypothesis without inequalities has a single piece with no rows.
+    """
 
     text: str
     equal: np.ndarray
@@ -34,13 +37,13 @@ class Statement(NamedTuple):
             terms = rows * np.append(point, 1)
             return np.where(abs(terms.sum(axis=1)) <= 1e-12 * abs(terms).sum(axis=1), 0, terms.sum(axis=1))
 
-        # A complement holds the walls between its own pieces too.
+        # A complement also contains the boundaries between its own pieces.
         least = 0 if self.text == "complement" else np.finfo(float).tiny
         return not values(self.equal).any() and any((values(rows) >= least).all() for rows in self.pieces)
 
 
 class Statements(Sequence[Statement]):
-    """Two lists are the same to compiled code if their numbers are."""
+    """A list of hypotheses. It compares and hashes by its rows and not its text, so equal lists share compiled code."""
 
     def __init__(self, statements: Iterable[Statement]) -> None:
         self.all, digest = tuple(statements), hashlib.sha256()
@@ -77,7 +80,11 @@ class Statements(Sequence[Statement]):
         return any(statement.is_ordered for statement in self.all)
 
     def true_at(self, point: np.ndarray) -> int | None:
-        """The narrowest that holds: the most equalities, then an ordering, and then the first that is no complement."""
+        """Return the index of the narrowest hypothesis that holds at the point, or None if none holds.
+
+        The one with most equalities wins, then one with inequalities, then one that is not a complement, then the
+        first.
+        """
         holding = [
             (len(s.equal), s.is_ordered, s.text != "complement", -at)
             for at, s in enumerate(self.all)
@@ -87,7 +94,7 @@ class Statements(Sequence[Statement]):
 
 
 def as_lines(constraints: Any) -> tuple[str, ...] | None:
-    """One text or several."""
+    """Return the constraints, given as one text or several, as a tuple of texts. None stays None."""
     if constraints is None:
         return None
     lines = (
@@ -101,14 +108,16 @@ def as_lines(constraints: Any) -> tuple[str, ...] | None:
 
 
 def group_aliases(names: Sequence[str]) -> Aliases:
-    """Groups without labels go by letters too, and a lone group as what it is a sample of."""
+    """Return other names for the groups: letters if they have no labels, and names such as "mean" for a
+    single group.
+    """
     is_unnamed = list(names) == [str(at + 1) for at in range(len(names))]
     letters = zip(string.ascii_lowercase, range(len(names) * is_unnamed), strict=False)
     return *letters, *((name, 0) for name in ("mean", "mu", "difference", "d") if len(names) == 1)
 
 
 def of_equalities(texts: Sequence[str], equalities: Sequence[np.ndarray]) -> Statements:
-    """From independent equalities, with the unconstrained hypothesis last."""
+    """Return a hypothesis for each set of independent equalities, followed by the unconstrained hypothesis."""
     none = equalities[0][:0]
     return Statements(
         Statement(*own, (none,)) for own in zip([*texts, "unconstrained"], [*equalities, none], strict=True)
@@ -121,7 +130,10 @@ def equal_neighbours(size: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def read_statements(lines: tuple[str, ...], names: tuple[str, ...], aliases: Aliases) -> Statements:
-    """A lone hypothesis is set against its complement."""
+    """Parse and check the hypotheses, and cut them into regions.
+
+    A single hypothesis gets a rival: the unconstrained one if it has equalities, and otherwise its complement.
+    """
     parsed = [one for line in lines for one in parse(Source(line, names, dict(aliases)))]
     if all(one.word for one in parsed):
         raise InputError('There is no constraint to test. Give one, such as "a > b", or omit the constraints.')
@@ -149,7 +161,7 @@ def read_statements(lines: tuple[str, ...], names: tuple[str, ...], aliases: Ali
 
 
 def blocks_of(statement: Statement) -> np.ndarray | None:
-    """Which parameters each one equals, if the equalities only compare two parameters."""
+    """Return a 0/1 matrix of which parameters are equal, or None unless each equality just equates two parameters."""
     if (pairs := regions.comparisons(statement.equal)) is None:
         return None
     size = statement.equal.shape[1] - 1
@@ -157,7 +169,9 @@ def blocks_of(statement: Statement) -> np.ndarray | None:
 
 
 def forests_of(statement: Statement, pieces: Sequence[np.ndarray]) -> list[list[tuple[int, int]]]:
-    """Pieces that only compare parameters, cut so that none has a cycle."""
+    """Cut pieces that only compare parameters into parts without cycles, and return each as (greater,
+    smaller) pairs.
+    """
     cut = _limited((part for piece in pieces for part in regions.forests(piece)), statement.text)
     return [regions.comparisons(part) or [] for part in cut]
 
@@ -174,7 +188,7 @@ def _limited(pieces: Iterator[np.ndarray], text: str) -> tuple[np.ndarray, ...]:
 def _stated(parsed: Parsed) -> Statement:
     found = regions.restricted(parsed.order, parsed.equal)
     rows = parsed.order if found is None else found[0][np.sort(np.unique(found[0] + 0.0, axis=0, return_index=True)[1])]
-    # Redundant rows do not count, unless there are too many to sort out.
+    # Redundant rows do not count towards the limit, unless there are too many rows to find them cheaply.
     if len(rows) <= 4 * MOST_INEQUALITIES and len(regions.independent(rows)) <= MOST_INEQUALITIES:
         if found is None or not regions.is_open(rows):
             raise InputError(
@@ -194,7 +208,7 @@ def _stated(parsed: Parsed) -> Statement:
 
 
 def _refuse_repeats(statements: Sequence[Statement]) -> None:
-    """A hypothesis that stood twice would get twice the prior weight."""
+    """Raise an error if two hypotheses are equivalent, since that hypothesis would get twice the prior weight."""
     shapes = {
         id(one): (len(one.equal), len(one.pieces[0]), abs(np.vstack([one.equal, *one.pieces])).any(axis=0).sum())
         for one in statements

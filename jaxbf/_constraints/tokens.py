@@ -1,4 +1,4 @@
-"""The words of hypotheses. The known names decide where a name ends, so it may hold spaces and signs."""
+"""The tokenizer for hypotheses. The known names decide where a name ends, so a name may contain spaces and signs."""
 
 import re
 import unicodedata
@@ -15,7 +15,7 @@ _NAMES_SHOWN, _COMMA = 30, ", "
 
 
 class Token(NamedTuple):
-    """``kind`` is "name", "number", "word" or the sign itself."""
+    """One token and its place in the text. ``kind`` is "name", "number", "word" or the sign itself."""
 
     kind: str
     text: str
@@ -24,7 +24,7 @@ class Token(NamedTuple):
 
 
 class Source:
-    """A text, with the parameters' names and further names for them, each with its parameter's number."""
+    """A text of hypotheses, with the names and aliases that it may use, each mapped to its parameter's index."""
 
     def __init__(self, text: str, names: tuple[str, ...], aliases: Mapping[str, int]) -> None:
         self.text, self.names = unicodedata.normalize("NFC", text), names

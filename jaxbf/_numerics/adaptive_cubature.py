@@ -1,4 +1,4 @@
-"""One adaptive Gauss–Legendre rule in up to two dimensions for many integrands, which are products of a few factors.
+"""Adaptive Gauss–Legendre cubature in up to two dimensions, for many integrands that are products of a few factors.
 
 The factors are evaluated once at each node. A matrix product then sums every product over a cell.
 """
@@ -18,14 +18,18 @@ from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.sinh_trapezoid import NOTHING, Value, or_nothing
 
-# Over a cell this thin along the first axis an integrand is straight, and whatever else the rule finds is rounding.
+# Over a cell this thin along the first axis an integrand is linear, so any error that the rule finds is rounding noise.
 THIN = 2.0**-20
-# A cell with this share of the tolerance is good enough.
+# A cell whose error is below this fraction of the tolerance is settled: it is never split again.
 _SETTLED = 1 / 16
 
 
 class Factors(NamedTuple):
-    """Product (a, m) has the factors ``left[a]`` and ``right[m]``. With a ``need`` of 0 it asks for no cells."""
+    """The factors of each integrand.
+
+    Integrand (a, m) is the product of the factors ``left[a]`` and ``right[m]``. ``need`` weights its error when cells
+    are chosen for splitting, so an integrand whose ``need`` is 0 causes no splits.
+    """
 
     left: Any
     right: Any
@@ -33,7 +37,7 @@ class Factors(NamedTuple):
 
 
 class Refinement(NamedTuple):
-    """The nodes on each axis of a cell, the most cells, and the mean relative error at which halving them ends."""
+    """The limits of the refinement: nodes per axis of a cell, most splits, and the target mean relative error."""
 
     nodes: int
     cells: int
@@ -42,7 +46,11 @@ class Refinement(NamedTuple):
 
 @functools.cache
 def _rule(count: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in the unit cube, and rows of weights: the rule, and for each axis its last two Legendre coefficients."""
+    """Return nodes in the unit cube, and rows of weights.
+
+    The first row is the rule. Each further row gives a mix of the last two Legendre coefficients along one axis, which
+    measures the error along it.
+    """
     x, w = legendre.leggauss(count)
     index = np.indices((count,) * dimensions).reshape(dimensions, count**dimensions)
     weights, tail = (w[index] / 2).prod(axis=0), 2 * count * legendre.legvander(x, count - 1)[:, -2:] @ [0.8, 0.6]
@@ -56,16 +64,17 @@ def integrate_cells(
     factors: Factors,
     refinement: Refinement,
 ) -> Value:
-    """``log_f(nodes, inputs)`` gives the log of a factor that all products have, and a row for each of the others.
+    """Return the log integral of each product of factors, with its error.
 
-    ``edges`` cut each axis into the first cells. The cells are chosen without gradient.
+    ``log_f(nodes, inputs)`` gives the log of a factor that all products share, and a row for each other factor.
+    ``edges`` cut each axis into the initial cells. The cells are chosen without gradient.
     """
     dimensions, count = len(edges), refinement.nodes
     nodes, weights = _rule(count, dimensions)
 
     @jax.jit
     def over_cell(cell: Array, inputs: Any) -> tuple[Array, ...]:
-        """Each product's log integral, its relative errors along each axis, those that it inherits, and its noise."""
+        """Return each product's log integral over one cell, and the measures of error that `_Sums` adds up."""
         widths = cell[1] - cell[0]
         common, rows = log_f(cell[0][:, None] + widths[:, None] * nodes, inputs)
         rows = Value(or_nothing(rows.log_value), *(jnp.broadcast_to(part, rows.log_value.shape) for part in rows[1:]))
@@ -104,7 +113,8 @@ def integrate_cells(
         return exp(jnp.minimum(log_mass - log_value, 1.0))
 
     def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        # Under vmap all go on as long as any has cells, and the others repeat their first to no effect.
+        # Under vmap the loop runs while any member of the batch has cells left. The others evaluate their first cell
+        # again, and discard the result.
         found = lax.cond(batch_max(row[1]), share, lambda _: 0 * total, jnp.where(row[1], row[0], cells[0]))
         return total + jnp.where(row[1], found, 0), None
 
@@ -118,7 +128,7 @@ def integrate_cells(
 
 @jax.custom_jvp
 def _only_slope(values: Array) -> Array:
-    """Zero, with the derivatives of the values. So they are computed for derivatives alone."""
+    """Return zeros that have the derivatives of ``values``, so that the values are computed only for derivatives."""
     return jnp.zeros_like(values)
 
 
@@ -126,7 +136,7 @@ _only_slope.defjvps(lambda tangent, *_: tangent)
 
 
 class _Sums(NamedTuple):
-    """Over the settled cells, in units of exp(top): the mass, and the mass times each of the other measures."""
+    """Running sums over the settled cells, in units of exp(top): the mass, and the mass times each error measure."""
 
     top: Array
     total: Array
@@ -145,7 +155,10 @@ class _Sums(NamedTuple):
 
 
 def _at_ends(is_lost: Array, cell: Array, edges: list[Array], count: int) -> Any:
-    """For nodes beside an overflow or an end of the range, what turns their share into a density along that axis."""
+    """Return 1/(quadrature weight) at nodes next to a boundary or an overflow, and 0 elsewhere.
+
+    It turns a node's mass into a density along that axis, which detects an integrand that has not decayed.
+    """
     grid, found = is_lost.reshape(len(is_lost), *[count] * len(edges)), jnp.zeros(())
     for axis, own in enumerate(edges):
         lost = jnp.moveaxis(grid, axis + 1, -1)
@@ -163,7 +176,7 @@ def _at_ends(is_lost: Array, cell: Array, edges: list[Array], count: int) -> Any
 def _refined(
     over_cell: Callable[[Array], Any], edges: list[Array], need: Array, refinement: Refinement
 ) -> tuple[Array, Any, _Sums]:
-    """The cells, each as its two corners, how many are in use, and their sums.
+    """Refine the cells, and return them (each as two corners), the number in use, and their sums.
 
     The worst cell is halved along its worst axis. One with a small error is settled at once: it joins the sums, and
     is never halved. The others are evaluated again when the halving ends.

@@ -1,4 +1,4 @@
-"""A trapezoid rule for one peak of any place and width: a coarse grid closes in on it, and a fine one sums it."""
+"""An adaptive trapezoid rule for one peak of any place and width: a coarse grid finds it, and a fine one sums it."""
 
 import functools
 import math
@@ -20,11 +20,12 @@ _SINH_SERIES = [1 / math.factorial(k) for k in range(1, 14, 2)]
 
 
 def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high: Array, order: int) -> Integral:
-    """log ∫ exp(log_f) between bounds at which it is negligible, for an array of integrands.
+    """Return log ∫ exp(log_f) for an array of integrands, between bounds at which they are negligible.
 
     ``log_f`` maps nodes on a last axis to its values and their errors. Nodes are placed without gradient.
     """
-    # Few nodes could not use a deeper bracket.
+    # The order is rounded up to whole grids. A rule with few nodes cannot resolve a wide range, so the depth to which
+    # the peak is followed grows with the order.
     order = -(-order // _GRID) * _GRID
     depth, steps = min(8 + order / 3, DEPTH), np.linspace(0, 1, _GRID)
 
@@ -54,14 +55,15 @@ def integrate_peak(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high
     top = lax.stop_gradient(values.max(axis=-1))
     terms = exp(values - top[..., None])
     total, embedded_error = jnp.moveaxis(terms @ np.stack([np.ones(order), (-1.0) ** np.arange(order)], axis=1), -1, 0)
-    # ``embedded_error`` is the error of every second node alone. Twice the nodes at least raise it to this power.
+    # ``embedded_error`` is the error of the rule that uses every second node. The full rule has twice the nodes, so its
+    # relative error is taken to be at most that one to the power 1.4.
     cut = order * (terms[..., 0] + terms[..., -1]) + jnp.where(terms > 0, terms * errors, 0).sum(axis=-1)
     error = 4 * (abs(lax.stop_gradient(embedded_error / total))) ** 1.4 + lax.stop_gradient(cut / total)
     return Integral(top + log(total * (high - low) / (order - 1)), error)
 
 
 def sinh_map(w: Array) -> tuple[Array, Array]:
-    """sinh w and the log of its slope."""
+    """Return sinh w and the log of its derivative."""
     grown = materialize(exp(w))
     odd = jnp.where(abs(w) < 0.25, w * polynomial(_SINH_SERIES, w * w), 0.5 * (grown - 1 / grown))
     return materialize((odd, log(0.5 * (grown + 1 / grown))))

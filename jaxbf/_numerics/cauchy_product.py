@@ -12,17 +12,17 @@ from jaxbf._numerics.elementary import Location, log
 from jaxbf._numerics.maps import Integral
 
 MOST_EXPLICIT = 3
-# Scaling columns unlike rows makes the two triangles round differently.
+# Columns are scaled differently from rows, so that the two triangles of P in `log_integral` round differently.
 _SKEW = 1.0371
 
 
 def rounding_error(groups: int, dtype: np.dtype) -> float:
-    """The relative error of I where nothing cancels."""
+    """Return the relative rounding error of I when there is no cancellation."""
     return float(jnp.finfo(dtype).eps) * 64 * groups
 
 
 def reciprocal(centres: Sequence[Location], gaps: Sequence[Array], weights: Sequence[Array], over: Any = 1.0) -> Array:
-    """Π weights / (over · I · Π g_i), for at most `MOST_EXPLICIT` groups."""
+    """Return Π weights / (over · I · Π g_i), for at most `MOST_EXPLICIT` groups."""
     factor, last = math.prod(weights[:-1]), weights[-1]
 
     def square(i: int, j: int) -> Array:
@@ -34,19 +34,19 @@ def reciprocal(centres: Sequence[Location], gaps: Sequence[Array], weights: Sequ
         return factor / math.pi * last * (square(0, 1) / ((gaps[0] + gaps[1]) * over))
     g1, g2, g3 = gaps
     d12, d13, d23 = square(0, 1), square(0, 2), square(1, 2)
-    # Grouped so that much depends on the first two groups alone, and leaves the loop over the third. The
-    # division is free of the weights, so a grid of models that differ in them shares it.
+    # The terms are grouped so that many depend on the first two groups alone, and can move out of the loop over the
+    # third. The division does not involve the weights, so models that differ only in them share it.
     product = g1 * g2
     bottom = product * d12 + g3 * (4 * product * (g1 + g2) + 4 * product * g3 + g1 * d13 + g2 * d23)
     return factor * d12 / math.pi * last * (d13 / (bottom * over) * d23)
 
 
 def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral:
-    """log I for any number of groups.
+    """Return log I for any number of groups.
 
-    With a_i = g_i + i·c_i and P_ij = ([i = j = 1] + P_(i−1)j + P_i(j−1)) / (a_i + conj a_j), I = 2π Re P_kk.
-    Each step computes one anti-diagonal. Taking the groups by rising g keeps this stable, except for twenty or
-    more groups far apart. So the two triangles of P, which are conjugate on paper, are computed apart, and their
+    With a_i = g_i + i·c_i and P_ij = ([i = j = 1] + P_(i−1)j + P_i(j−1)) / (a_i + conj a_j), I = 2π Re P_kk. Each step
+    computes one anti-diagonal. Taking the groups by rising g keeps this stable, except for twenty or more groups far
+    apart. So the two triangles of P, which are conjugate in exact arithmetic, are computed separately, and their
     disagreement is the error. P_ii is real, and its imaginary slot carries the value from the lower triangle.
     """
     groups = len(gaps)
@@ -85,7 +85,10 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
 
 
 def _sorted_by_gap(g: Array, high: Array | None, low: Array | None) -> tuple[Any, ...]:
-    """An odd–even network along axis 0. It vectorises over training samples, which XLA's sort does not."""
+    """Sort the three arrays by ``g`` along axis 0, with an odd–even sorting network.
+
+    The network vectorises over training samples, which XLA's sort does not.
+    """
     rows = np.arange(len(g))
     partners = jnp.array([np.clip(((rows + turn) ^ 1) - turn, 0, len(g) - 1) for turn in rows])
 

@@ -1,4 +1,4 @@
-"""Chebyshev series that stand in for a function of one statistic, made by compiled code for one scenario."""
+"""Piecewise Chebyshev series for a function of one statistic, which compiled code builds for each scenario."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxbf._numerics.maps import Integral
 
 
 class Panels(NamedTuple):
-    """Equal panels from ``start`` to ``stop``, each with a series of this many terms."""
+    """A range from ``start`` to ``stop``, cut into ``number`` equal panels with a series of ``terms`` terms on each."""
 
     start: float
     stop: float
@@ -23,7 +23,10 @@ class Panels(NamedTuple):
     terms: int
 
     def tabulate(self, integral: Callable[[Array], Integral]) -> Array:
-        """A row for each panel, with the coefficients and last their error. Axes of the integral come in front."""
+        """Return a table with a row for each panel: the coefficients of its series, and then their error.
+
+        Any axes of the integral itself come first.
+        """
         shares = (np.arange(self.number)[:, None] + (chebyshev.chebpts1(self.terms) + 1) / 2) / self.number
         found = across_lanes(integral)(jnp.asarray(self.start + (self.stop - self.start) * shares.ravel()))
         values, errors = (part.reshape(*part.shape[:-1], *shares.shape) for part in found)
@@ -33,7 +36,7 @@ class Panels(NamedTuple):
         return jnp.concatenate([series, error[..., None]], axis=-1)
 
     def look_up(self, table: Array, x: Array) -> Integral:
-        """The error is infinite outside the panels."""
+        """Return the tabulated function at x, with an error that is infinite outside the panels."""
         place = (x - self.start) * (self.number / (self.stop - self.start))
         inside = (place >= 0) & (place <= self.number)
         panel = materialize(jnp.where(inside, jnp.minimum(jnp.floor(place), self.number - 1), 0))
@@ -43,7 +46,7 @@ class Panels(NamedTuple):
 
 
 def series_at(coefficients: list[Array], x: Array) -> Array:
-    """A Chebyshev series at x in [−1, 1], by Clenshaw's recurrence."""
+    """Evaluate a Chebyshev series at x in [−1, 1], by Clenshaw's recurrence."""
     later, current = jnp.zeros(()), coefficients[-1]
     for coefficient in coefficients[-2:0:-1]:
         later, current = current, coefficient - later + 2 * x * current

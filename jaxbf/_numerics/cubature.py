@@ -17,7 +17,7 @@ from jaxbf._numerics.rules import gauss_hermite
 # The map is linear over about this many standard deviations.
 _LINEAR = 1.5
 _PILOT_ORDER, _WIDEST = 14, 14.0
-# An integrand that is still this high at an end of the widest rule, relative to its integral, does not decay.
+# The integrand is judged not to decay if it is still this high at the ends of the rule, relative to its integral.
 _UNDECAYED = 0.04
 
 
@@ -36,13 +36,14 @@ class _Grid(NamedTuple):
 
 
 def integrate_around(log_f: Callable[[list[Array]], Array], modes: Mode, order: int) -> Cubature:
-    """``log_f`` takes a list of coordinates that broadcast, and gives NaN where it cannot be computed.
+    """Return the log integral of exp(log_f), its error, and whether it seems to diverge.
 
-    ``modes`` are the ends of several climbs. The rule is centred on the highest.
+    ``log_f`` takes a list of coordinates that broadcast, and gives NaN where it cannot be computed. ``modes`` are the
+    results of mode searches from several starts. The rule is centred on the highest.
     """
     heights = jnp.where(modes.converged, modes.height, -jnp.inf)
     best = jax.tree.map(lambda leaf: leaf[jnp.argmax(heights)], modes)
-    # A climb that found no peak, and yet got higher than every peak, is on its way to a singularity.
+    # A search that did not converge, yet got higher than every mode, is heading for a singularity.
     unbounded = ~best.converged | (modes.height > heights.max() + 0.5).any()
     dimensions = len(best.place)
     axes = _axes(jnp.where(best.converged, best.curvature, jnp.eye(dimensions)))
@@ -71,8 +72,11 @@ def integrate_around(log_f: Callable[[list[Array]], Array], modes: Mode, order: 
 
 
 def _axes(curvature: Array) -> Array:
-    """A Cholesky factor of the covariance. Weak correlations are dropped: they do no harm near the mode, and
-    would shear the long tail of one coordinate across the others."""
+    """Return a scaled Cholesky factor of the covariance, with weak correlations dropped.
+
+    Ignoring them does no harm near the mode, while keeping them would shear the long tail of one coordinate across the
+    others.
+    """
     scale = jnp.sqrt(jnp.diag(curvature))
     lower = (
         jnp.linalg.cholesky(solve_positive(curvature / jnp.outer(scale, scale), jnp.eye(len(scale)))) / scale[:, None]
@@ -86,7 +90,7 @@ def _margins(shares: Array) -> Array:
 
 
 def _ends(pilot: _Grid, order: int) -> tuple[Array, Array]:
-    """On each axis, the pilot's first nodes beyond all the mass that a rule of this order could resolve."""
+    """Return the limits on each axis: the first pilot nodes beyond all the mass that this order can resolve."""
     margins = _margins(jnp.exp(pilot.log_terms - jnp.nanmax(pilot.log_terms)))
     matters = margins > 10 ** -min(order / 6, 13)
     matters = matters | jnp.pad(matters[:, 1:], ((0, 0), (0, 1))) | jnp.pad(matters[:, :-1], ((0, 0), (1, 0)))
@@ -94,14 +98,14 @@ def _ends(pilot: _Grid, order: int) -> tuple[Array, Array]:
 
 
 def _beside_gaps(shares: Array) -> Array:
-    """The mass next to nodes where the integrand is NaN, which suggests what those nodes hide."""
+    """Return the mass next to nodes where the integrand is NaN, as an estimate of the mass that is lost there."""
     gaps = jnp.isnan(shares)
     beside = sum(jnp.roll(gaps, side, axis) for axis in range(shares.ndim) for side in (1, -1)) > 0
     return jnp.where(beside & ~gaps, shares, 0).sum()
 
 
 def _unresolved(modes: Mode, best: Mode, axes: Array, low: Array, high: Array, order: int, log_total: Array) -> Array:
-    """The largest share of the integral in another mode that could lie between or beyond the nodes."""
+    """Return the largest share of the integral in another mode that could lie between or beyond the nodes."""
 
     def share(mode: Mode) -> Array:
         z = jax.scipy.linalg.solve_triangular(axes, mode.place - best.place, lower=True)

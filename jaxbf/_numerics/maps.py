@@ -1,4 +1,4 @@
-"""The Gauss–Hermite rule under the change of variable that every model uses.
+"""The Gauss–Hermite rule under the change of variable that the built-in models use.
 
 The nodes of a rule of the given order are followed, on the last axis, by those of a rule of three quarters
 the order. The difference between the two is the error estimate.
@@ -16,7 +16,7 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp
 from jaxbf._numerics.rules import gauss_hermite
 
-# An integrand that has fallen by this much in its log no longer counts in float64.
+# An integrand whose log has fallen this far below its peak is negligible in float64.
 DEPTH = 36.0
 
 
@@ -44,14 +44,14 @@ def lower_order(order: int) -> int:
 
 @functools.cache
 def unit_nodes(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Both rules, each scaled so that its nodes span [0, 1]."""
+    """Return the nodes and weights of both rules, each scaled so that its nodes span [0, 1]."""
     rules = gauss_hermite(order), gauss_hermite(lower_order(order))
     points = np.concatenate([0.5 + 0.5 * rule.nodes / rule.nodes[-1] for rule in rules])
     return points, np.concatenate([0.5 * np.exp(rule.log_weights) / rule.nodes[-1] for rule in rules])
 
 
 def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> Nodes:
-    """Nodes from ``start`` to ``stop``: evenly spread on [low, high], and exponentially thinner outside.
+    """Return nodes from ``start`` to ``stop``: evenly spread on [low, high], and exponentially thinner outside.
 
     The map is v = w − exp(low − w) + exp(w − high). It turns exponential tails, however slow, into
     double-exponential ones. ``high=None`` is for a right tail that is double-exponential already.
@@ -77,16 +77,17 @@ def integrate(
     open_ends: tuple[int, ...] = (0, -1),
     top: Array | None = None,
 ) -> Integral:
-    """Sum both rules over the last axis, and with ``panels`` also over the one before it.
+    """Return the log integral and its error, by summing both rules over the last axis.
 
-    ``top`` is a value near the largest of ``log_values``, if the caller knows one.
+    With ``panels`` the sum also runs over the axis before it. ``open_ends`` are the nodes beyond which a tail may have
+    been cut off. ``top`` is a value near the largest of ``log_values``, if the caller knows one.
     """
     if top is None:
         log_values = materialize(log_values)
         top = jnp.max(log_values, axis=(-2, -1) if panels else -1, keepdims=True)
     top = lax.stop_gradient(top)
     terms = materialize(weights * exp(log_values - top))
-    # A matrix product, because XLA does not vectorise sums.
+    # The sums are written as a matrix product, because XLA does not vectorise reductions.
     is_main = np.arange(terms.shape[-1]) < order
     value, check = jnp.moveaxis(terms @ np.stack([is_main, ~is_main], axis=1).astype(terms.dtype), -1, 0)
     # The two rules share their ends, so only the outermost terms can show that a tail was cut off.

@@ -1,7 +1,7 @@
-"""The two middle gaps among all pairs of a sample's values, for many samples at once.
+"""The two middle gaps among all pairs of a sample's values, which give the median gap, for many samples at once.
 
-The samples are the vector axis. Each bisects a threshold of its own until half of its gaps lie below it, so a pass
-over the gaps only compares and counts.
+The code is vectorised over the samples. Each sample bisects its own threshold until half of its gaps lie below it, so a
+pass over the gaps only compares and counts.
 """
 
 import functools
@@ -16,17 +16,18 @@ from jaxbf._engine.experimental import HAS_ONE_KERNEL
 from jaxbf._engine.fusion import as_one_kernel, materialize
 from jaxbf._engine.layout import Target, on_target, power_of_two
 
-# From two arrays of values, with a column for each sample, and that sample's entries of some arrays: the gaps, which
-# are positive, and infinite where a pair does not count.
+# A measure takes two arrays of values, with a column for each sample, and any further data of those samples. It returns
+# the gaps, which are positive, and infinite for a pair that does not count.
 Measure = Callable[[Array, Array, Any], Array]
-# Samples side by side on a CPU, the gaps that a GPU holds at once, and the pairs in a step of a pass.
+# The samples processed at once on a CPU, the gaps that a GPU holds at once, and the pairs in one step of a pass.
 _CPU_LANES, _GPU_GAPS, _STRETCH = 32, 1 << 25, 16
 
 
 def middle_gaps(measure: Measure, n: Any, values: Array, bound: Array, more: Any) -> tuple[Array, Array]:
-    """The middle gaps among the first ``n`` values, and how many gaps count. None exceeds ``bound``.
+    """Return the two middle gaps among the first ``n`` values, and the number of gaps that count.
 
-    This is for one sample. Under vmap it has the fast layout, and it has no derivative.
+    No gap that counts may exceed ``bound``. ``more`` is passed on to ``measure``. The arguments describe one sample,
+    and under vmap the samples become the vectorised axis. The result has no derivative.
     """
 
     @jax.custom_batching.custom_vmap
@@ -69,8 +70,8 @@ def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[
     circle, pairs = write(jnp.concatenate([values, values]), values, n), n * (n - 1) // 2
 
     def list_gaps(step: Array, gaps: Array) -> Array:
-        # Every value with its next neighbour round the circle, then with its second. A step overwrites the padding
-        # of the one before.
+        # With the values on a circle, step k pairs each with its (k + 1)th neighbour. Each step overwrites the padding
+        # that the one before wrote.
         return write(
             gaps, materialize(measure(values, materialize(read(circle, step + 1, len(values))), more)), step * n
         )
@@ -92,7 +93,7 @@ def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[
     half = (count + 1) >> 1
 
     def is_open(state: tuple[Array, Array, Array]) -> Array:
-        """Equal gaps can leave no threshold with exactly half below it."""
+        """Return whether any sample is still bisecting. With ties, no threshold may have exactly half below it."""
         low, high, below = state
         return ((below > half) & (low < 0.5 * (low + high)) & (0.5 * (low + high) < high)).any()
 
@@ -109,7 +110,7 @@ def _of_columns(measure: Measure, n: Array, room: Array, columns: Any) -> tuple[
 
 
 def _larger(one: Array, other: Array) -> Array:
-    """XLA's own maximum also looks for a NaN."""
+    """Return the elementwise maximum, without the check for NaN that XLA's own maximum makes."""
     return jnp.where(one > other, one, other)
 
 

@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 _MOST_STEPS = 60
-# The gain in log density that a Newton step must still promise: to go on, and to count as short of a mode.
+# Bounds on the gain in log density that a Newton step predicts. The search stops below the first, and counts as
+# converged below the second.
 _DONE, _CONVERGED = 1e-6, 1e-2
 
 
 class Mode(NamedTuple):
-    """``curvature`` is minus the Hessian. ``converged`` is false on a slope, a ridge or a kink."""
+    """The result of a mode search.
+
+    ``curvature`` is minus the Hessian. ``converged`` is false if the search ended on a slope, a ridge or a kink.
+    """
 
     place: Array
     height: Array
@@ -23,7 +27,10 @@ class Mode(NamedTuple):
 
 
 def climb(log_f: Callable[[Array], Array], start: Array, longest_step: Array) -> Mode:
-    """``longest_step`` bounds a step in each coordinate, where the density has no curvature to go by."""
+    """Search for a mode of ``log_f`` from ``start``.
+
+    ``longest_step`` bounds a step in each coordinate, which matters where the density has little curvature.
+    """
     import optax
 
     def loss(place: Array) -> Array:
@@ -55,7 +62,7 @@ def climb(log_f: Callable[[Array], Array], start: Array, longest_step: Array) ->
     blank = Mode(start, jnp.zeros(()), jnp.eye(len(start)), jnp.array(False))
     first = (0, start, search.init(start), blank, jnp.array(False))
     mode = lax.while_loop(lambda state: (state[0] < _MOST_STEPS) & ~state[4], step, first)[3]
-    # A climb toward a singularity can stall in rounding noise, which looks like a peak only from one point.
+    # A search that nears a singularity can stall in rounding noise. Nearby points tell that from a smooth peak.
     nearby = mode.place + np.array([[-1.0], [-0.1], [0.1], [1.0]]) * lax.rsqrt(jnp.diag(mode.curvature)) / 64
     smooth = (abs(jax.vmap(log_f)(nearby) - mode.height) < _CONVERGED).all()
     return mode._replace(converged=mode.converged & smooth)

@@ -12,7 +12,7 @@ _BLOCK = 2048
 
 
 def condense(points: Array, weights: Array, start: int, stop: int) -> tuple[np.ndarray, Array]:
-    """Chebyshev nodes on unit panels from ``start`` to ``stop``, and their weights."""
+    """Return Chebyshev nodes on unit panels from ``start`` to ``stop``, and weights that stand in for the points."""
 
     @jax.checkpoint
     def moments(block: tuple[Array, Array]) -> Array:
@@ -25,16 +25,17 @@ def condense(points: Array, weights: Array, start: int, stop: int) -> tuple[np.n
         terms = lax.scan(next_degree, (block[1], block[1] * t), length=len(_NODES))[1]
         return terms @ (panel[:, None] == np.arange(start, stop)).astype(terms.dtype)
 
-    # In blocks, which also keeps the rounding of the sums small.
+    # The points are summed in blocks, which also keeps the rounding error small.
     blocks = tuple(jnp.pad(part, (0, -len(part) % _BLOCK)).reshape(-1, _BLOCK) for part in (points, weights))
     found = lax.map(moments, blocks).sum(axis=0).T @ np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
     return (np.arange(start, stop)[:, None] + (_NODES + 1) / 2).ravel(), found.ravel()
 
 
 def two_point_bins(points: Array, weights: Array, bins: int = 256) -> tuple[Array, Array, Array]:
-    """Two points with positive weights for each bin, which keep its first four moments, and an error for the sum.
+    """Bin the points, and return two nodes for each bin, their positive weights, and an error for a sum over them.
 
-    That error suits a function whose fourth derivative is about 1 in units of the points' standard deviation.
+    The nodes match their bin's moments of order 0 to 3. The error suits a function whose fourth derivative is about 1
+    in units of the points' standard deviation.
     """
     fixed, share = lax.stop_gradient((points, weights / jnp.maximum(weights.sum(), 1e-300)))
     mean = (share * fixed).sum()

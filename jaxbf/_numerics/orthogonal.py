@@ -9,7 +9,11 @@ _UNROLLED = 5
 
 
 class Orthogonal(NamedTuple):
-    """The rows are ``lower`` times orthonormal ones, plus ``rest``. ``carried`` has had the same row operations."""
+    """The result of Gram–Schmidt.
+
+    The original rows equal ``lower`` times orthonormal rows, plus ``rest``. ``carried`` is a second array that has
+    undergone the same row operations.
+    """
 
     lower: Array
     rest: Array
@@ -21,14 +25,14 @@ class Orthogonal(NamedTuple):
 
 
 def orthogonalised(rows: Array, carried: Array, count: int, tiny: float = 0.0) -> Orthogonal:
-    """Take the first ``count`` rows out of the later ones. So ``carried[:count]`` becomes lower⁻¹·carried."""
+    """Project the first ``count`` rows out of the later ones, so that ``carried[:count]`` becomes lower⁻¹·carried."""
     place = jnp.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1))
     column = jnp.arange(count).reshape(1, -1, *[1] * (rows.ndim - 2))
 
     def step(at: int, state: Orthogonal) -> Orthogonal:
         lower, rest, carried = state
         square = (rest[at] ** 2).sum(axis=0)
-        # A row that is down to ``tiny`` divides nothing, and its pivot is the square of that.
+        # A row whose norm is at most ``tiny`` is not normalised, so its pivot is its squared norm.
         scale = lax.rsqrt(jnp.where(square > tiny**2, square, 1))
         unit, own = rest[at] * scale, carried[at] * scale
         along = jnp.where(place >= at, (rest * unit).sum(axis=1, keepdims=True), 0)

@@ -22,14 +22,16 @@ from jaxbf._numerics.elementary import arctan2, exp, exp_remainder, log, log1p, 
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.student_tail import log_whole
 
-# A centre that lies on a face moves by this many standard deviations, in a direction that no data have.
+# A centre that lies on a face is moved by this many standard deviations, in a direction that is unlikely to lie in any
+# face.
 _NUDGE, _ASKEW = 1e-10, np.array([0.8414709848, 0.5403023059, 0.3090169944])
 
 
 class Faces(NamedTuple):
-    """``edges`` pairs each face with each of its edges, and ``ends`` each of those pairs with each of its ends.
+    """The incidences of a polyhedron's faces, edges and vertices, as indices of its constraint rows.
 
-    Faces, edges and ends all go by their rows. In two dimensions the edges are corners, and there are no ends.
+    ``edges`` pairs each face with each of its edges, and ``ends`` pairs each of those pairs with each end of the edge.
+    In two dimensions the edges are corners, and there are no ends.
     """
 
     edges: Any
@@ -37,7 +39,7 @@ class Faces(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """weight · (1 + square)^(−ν/2) · the mean of ``values`` over the radii."""
+    """Terms of the signed sum. Each is weight · (1 + square)^(−ν/2) · the mean of ``values`` over the radii."""
 
     weight: Array
     square: Array
@@ -45,7 +47,10 @@ class _Terms(NamedTuple):
 
 
 def _radial_rule(order: int, plateau: Any) -> tuple[Any, Any]:
-    """For ∫ exp(−x) f(x) dx, evenly in log x down to −``plateau``. The second column alternates in sign."""
+    """Return nodes and weights for ∫ exp(−x) f(x) dx, evenly spaced in log x down to −``plateau``.
+
+    The second column of weights alternates in sign, which gives the error estimate.
+    """
     xp, depth = namespace(plateau), min(14 + order / 5, 40)
     w = xp.linspace(-math.log(1.7 * depth) - plateau, math.log(depth), order)
     x = xp.exp(w - xp.exp(-w - plateau))
@@ -55,14 +60,17 @@ def _radial_rule(order: int, plateau: Any) -> tuple[Any, Any]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
 def log_polyhedron(normals: Array, offsets: Array, faces: Faces, freedom: Array, order: int) -> Integral:
-    """``normals`` has a column for each dimension."""
+    """Return the log probability that normals·x + offsets > 0. ``normals`` has a column for each dimension."""
     return _summed(normals, offsets, faces, freedom, order, False)
 
 
 @log_polyhedron.defjvp
 @in_own_settings
 def _log_polyhedron_jvp(order: int, point: Any, slopes: Any) -> tuple[Integral, Integral]:
-    """Near a corner in three dimensions, much of the derivative comes from radii as small as the distance to it."""
+    """Differentiate the sum, with a finer radial rule in three dimensions.
+
+    There, much of the derivative near a corner comes from radii as small as the distance to that corner.
+    """
     return jax.jvp(functools.partial(_summed, order=order, is_fine=point[0].shape[1] == 3), point, slopes)
 
 
@@ -80,7 +88,7 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
     growth = materialize(rise + exp_remainder(rise))
 
     def further(square: Array) -> Array:
-        """What r² gains at each node."""
+        """Return the increase in r² at each radial node."""
         return (1 + square[:, None]) * growth
 
     face, row = faces.edges.T
@@ -97,7 +105,8 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
         angles = arctan2(h * further(square) / (along + start), h**2 + along * start)
         terms.append(_Terms(_sign(side) / (2 * math.pi), square, angles))
     if dimensions == 3:
-        # An end is found from the edges of its own face, so that they agree however near to it the foot lies.
+        # The ends are computed from the edges of the same face, so that the two agree however near the projection of
+        # the centre lies to a corner.
         edge, other = faces.ends.T
         end = _projected(across[edge], side[edge], across[other], side[other])[1]
         share = jnp.concatenate([2.0 * _all_positive(end, edge, len(side)), -_sign(end)])
@@ -119,7 +128,8 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
     inside, log_scale = (height >= 0).all(), -0.5 * freedom * log1p(square)
     top = lax.stop_gradient(jnp.where(inside, 0, jnp.where(weight != 0, log_scale, -jnp.inf).max()))
     weight = weight * exp(jnp.minimum(log_scale - top, 1.0))
-    # ``embedded_error`` is the error of every second node alone. Twice the nodes gain at least a third more digits.
+    # ``embedded_error`` is the error of the rule that uses every second node. The full rule is taken to have at least
+    # 30% more correct digits.
     rough = abs(embedded_error) * jnp.minimum(8 * exp(0.3 * log(abs(embedded_error / mean))), 1)
     slack = abs(weight) @ (
         jnp.where(embedded_error != 0, rough, 0) + abs(mean) * (exp(-x[-1]) + 8 * EPSILON * (2 + abs(top)))
@@ -128,7 +138,10 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
 
 
 def log_cone(normals: Array) -> Integral:
-    """The same for as many faces as dimensions, all through the centre. The angles between them decide it."""
+    """Return the log probability of a cone with its apex at the centre and as many faces as dimensions.
+
+    It has a closed form in the angles between the faces.
+    """
     dimensions = len(normals)
     units = normals / jnp.linalg.norm(normals, axis=1, keepdims=True)
     one, other = np.triu_indices(dimensions, 1)
@@ -138,7 +151,10 @@ def log_cone(normals: Array) -> Integral:
 
 
 def _in_logs(total: Array, slack: Any, top: Any, more: Any) -> Integral:
-    """A sum that is lost in its error gets that size, and an error that says so."""
+    """Return the log of a sum, with its error.
+
+    A sum below its absolute error ``slack`` is raised to it, and one below twice that gets a huge error.
+    """
     slack = lax.stop_gradient(slack)
     return Integral(
         top + log(jnp.maximum(total, slack)),
@@ -147,7 +163,10 @@ def _in_logs(total: Array, slack: Any, top: Any, more: Any) -> Integral:
 
 
 def _projected(normal: Array, height: Array, other: Array, offset: Array) -> tuple[Array, Array]:
-    """Within each face: another row's unit normal, and its offset from the foot of the centre."""
+    """Project another constraint onto each face, and return its unit normal and its offset there.
+
+    The offset is measured from the projection of the centre onto the face.
+    """
     cosine = (normal * other).sum(axis=1)
     across = other - cosine[:, None] * normal
     size = jnp.linalg.norm(across, axis=1)

@@ -15,7 +15,10 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
 
 
 def lagrange_multipliers(normals: Array, offsets: Array) -> Array:
-    """The nearest point with normals·x + offsets >= 0 is forces·normals. Without gradient; by Murty's pivots."""
+    """Return the Lagrange multipliers λ of the point nearest to the origin with normals·x + offsets >= 0.
+
+    That point is λ·normals. The multipliers are found by Murty's pivoting method, without gradient.
+    """
     normals, offsets = lax.stop_gradient((normals, offsets))
     gram = normals @ normals.T
     gram += jnp.diag(1e-13 * jnp.diag(gram) + 1e-300)
@@ -33,9 +36,9 @@ def lagrange_multipliers(normals: Array, offsets: Array) -> Array:
 
 
 def scale_nodes(freedom: Array, distance: Array, heights: Array, order: int) -> tuple[Array, Array, Array]:
-    """Nodes s, their log densities and their weights, for the mean of P(normals·Z + s·heights > 0) over s² ~ χ².
+    """Return nodes s, log densities and weights for the mean of P(normals·Z + s·heights > 0) over s² ~ χ².
 
-    The normals have length 1, and ``distance`` is the squared one to the region. The nodes suit `maps.integrate`.
+    The normals have length 1, and ``distance`` is the squared distance to the region. The nodes suit `maps.integrate`.
     """
     a = lax.stop_gradient(freedom / 2)
     edge, unit, depth = (
@@ -44,7 +47,8 @@ def scale_nodes(freedom: Array, distance: Array, heights: Array, order: int) -> 
         DEPTH - 8 + len(heights),
     )
     start, stop = depth / a + jnp.sqrt(2 * depth / a), jnp.log1p(depth / (a + 1) + jnp.sqrt(2 * depth / (a + 1)))
-    # The probability changes until s·heights is small. That needs even nodes only if the tail is slow.
+    # The probability keeps changing until s·heights is small. That range needs evenly spaced nodes only if the density
+    # of s decays slowly there.
     low = jnp.minimum(jnp.maximum(edge + jnp.log(2 * a * (heights**2).max()), 0.0) + 2, 8 / a + 3 * lax.rsqrt(a))
     v, weights = plateau_nodes(-start / unit, -low / unit, None, stop / unit, order)
     y = lax.stop_gradient(edge) + unit * v

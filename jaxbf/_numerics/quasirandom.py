@@ -12,13 +12,16 @@ from jax import Array
 from jaxbf._engine.compiling import disk_cached
 
 BATCHES, MOST_DRAWS = 32, 1 << 22
-# Further coordinates would gain little from the sequence, and are independent.
+# Further coordinates would gain little from the sequence, so they are drawn independently.
 _EVEN_COORDINATES = 48
 
 
 @disk_cached
 def _directions() -> np.ndarray:
-    """A row for each bit of a point's number. In SciPy's order, neighbouring points differ by one such row."""
+    """Return Sobol's direction numbers, with a row for each bit of a point's index.
+
+    In SciPy's order, consecutive points differ by one such row, which is how they are recovered.
+    """
     from scipy.stats import qmc
 
     bits = (MOST_DRAWS // BATCHES).bit_length()
@@ -28,7 +31,7 @@ def _directions() -> np.ndarray:
 
 
 def even_uniforms(key: Array, number: Array, coordinates: int) -> Array:
-    """One draw, strictly between 0 and 1. Its first coordinates do not depend on how many there are."""
+    """Return draw ``number``, strictly between 0 and 1. Its first coordinates do not depend on how many there are."""
     place, batch = jnp.divmod(number.astype(jnp.uint32), BATCHES)
     shift_key, own_key = jax.random.split(key)
     even = jax.random.bits(shift_key, (BATCHES, _EVEN_COORDINATES), jnp.uint32)[batch]

@@ -1,7 +1,8 @@
-"""The probability that independent variables obey comparisons without a cycle, by running integrals.
+"""The probability that independent variables satisfy comparisons that form a forest, by recursive integration.
 
-Each variable hands the running integral of its density, times what it was handed, to one neighbour. All share
-Gauss–Legendre panels, and work in logs, so the far tails keep their relative precision.
+Each variable multiplies its density by the messages that it has received, and passes the running integral of that
+product to one neighbour. All variables share the same Gauss–Legendre panels. The work is done in logs, so the far tails
+keep their relative precision.
 """
 
 import functools
@@ -18,16 +19,16 @@ from jaxbf._engine.fusion import materialize
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.projection import lagrange_multipliers
 
-# Nodes in a panel, for the value and for its check.
+# The nodes in a panel, for the main rule and for the coarser one that checks it.
 _PANEL_NODES = 14, 12
-# The rise of a log over a panel that counts as steep, and the log of nothing.
+# The rise of a log integrand over a panel that counts as steep, and a finite stand-in for log 0.
 _STEEP, _NOTHING = 6.0, -1e300
 
 
 class Forest(NamedTuple):
-    """For each step: its variable, the later step that it hands to, and its side of that one.
+    """The order of integration: for each step, its variable, its parent step, and its side of that parent.
 
-    A side is −1 for below, 1 for above, and 0 for a root. Steps that are not ``real`` pad it.
+    A side is −1 for below, 1 for above, and 0 for a root. Steps that are not ``real`` are padding.
     """
 
     variable: Any
@@ -37,7 +38,7 @@ class Forest(NamedTuple):
 
 
 def forest_of(pairs: Sequence[tuple[int, int]], steps: int) -> Forest:
-    """From (greater, smaller) pairs."""
+    """Return the forest of these (greater, smaller) pairs, leaves first, padded to ``steps`` steps."""
     pending, found = list(pairs), []
     while pending:
         ends = [end for pair in pending for end in pair]
@@ -51,7 +52,10 @@ def forest_of(pairs: Sequence[tuple[int, int]], steps: int) -> Forest:
 
 
 def pooled(forest: Forest, values: Array, weights: Array) -> Array:
-    """The isotonic regression of the steps' values, without gradient. Padding follows the step that it repeats."""
+    """Return the isotonic regression of the steps' values, without gradient.
+
+    A padding step gets the value of the step that it repeats.
+    """
     values, weights, steps = *lax.stop_gradient((values, weights)), np.arange(len(values))
     rows = forest.side[:, None] * (np.eye(len(steps)) - (forest.parent[:, None] == steps))
     found = values + lagrange_multipliers(rows * lax.rsqrt(weights), rows @ values) @ rows / weights
@@ -59,7 +63,11 @@ def pooled(forest: Forest, values: Array, weights: Array) -> Array:
 
 
 def panel_edges(modes: Array, unit: Array, left: Array, right: Array, panels: int) -> Array:
-    """Each step spreads its own about its mode, thinner beyond ``unit``. Steps that share a mode interleave."""
+    """Return the sorted edges of the panels.
+
+    Each step places its share of the edges about its mode, further apart beyond ``unit``. They are staggered, so that
+    the edges of steps with the same mode interleave.
+    """
     steps = len(modes)
     each = -(-panels // steps)
     shares = (np.arange(each + 1) + np.arange(steps)[:, None] / steps) / (each + 1 - 1 / steps)
@@ -68,8 +76,11 @@ def panel_edges(modes: Array, unit: Array, left: Array, right: Array, panels: in
 
 
 class _Rule(NamedTuple):
-    """Nodes on [0, 1]. From values there, matrices give the integral from 0, the value and the slope at each node,
-    at 1, and last at 0."""
+    """A panel's nodes on [0, 1], and matrices that act on a function's values at them.
+
+    The matrices give the integral from 0, the value and the derivative. Their rows are for each node, then for 1, and
+    last for 0.
+    """
 
     nodes: Any
     integral: Any
@@ -79,7 +90,7 @@ class _Rule(NamedTuple):
 
 @functools.cache
 def _panel_rule(count: int) -> _Rule:
-    """The check is padded to the same size, symmetrically, so that one piece of code serves both."""
+    """Return the rule with ``count`` nodes, padded to the size of the main rule so that the same code runs both."""
     nodes, padding = legendre.leggauss(count)[0], (_PANEL_NODES[0] - count) // 2
     basis = np.pad(np.linalg.inv(legendre.legvander(nodes, count - 1)), ((0, 0), (padding, padding)))
     points = np.append(np.pad(nodes, padding, mode="edge"), [1, -1])
@@ -88,7 +99,10 @@ def _panel_rule(count: int) -> _Rule:
 
 
 def log_ordered(forest: Forest, log_density: Callable[[Array, Array], Array], edges: Array, is_check: Array) -> Array:
-    """``log_density(step, x)`` is that of a step's variable."""
+    """Return the log probability that all the comparisons hold.
+
+    ``log_density(step, x)`` is the log density of a step's variable. ``is_check`` selects the coarser rule.
+    """
     rule = jax.tree.map(lambda main, check: jnp.where(is_check, check, main), *map(_panel_rule, _PANEL_NODES))
     widths = jnp.diff(edges)
     x, log_widths = materialize((edges[:-1] + widths * rule.nodes[:, None], log(jnp.maximum(widths, 1e-200))))
@@ -114,9 +128,9 @@ def log_ordered(forest: Forest, log_density: Callable[[Array, Array], Array], ed
 
 
 def _within_panels(rule: _Rule, logs: Array, is_check: Array) -> tuple[Array, Array]:
-    """The integrals of exp(logs) from each panel's start to its nodes and its end, as share·exp(scale).
+    """Return the integrals of exp(logs) from each panel's start to its nodes and its end, as share·exp(scale).
 
-    No polynomial follows a steep rise. There exp(logs)·R is an antiderivative, where R = (1 − R′) / slope.
+    A polynomial cannot follow a steep rise. There exp(logs)·R is an antiderivative, where R = (1 − R′) / slope.
     """
     top = lax.stop_gradient(logs.max(axis=0))
     logs = materialize(logs - top)
@@ -124,16 +138,16 @@ def _within_panels(rule: _Rule, logs: Array, is_check: Array) -> tuple[Array, Ar
     is_steep = slope.min(axis=0) > _STEEP
     ratio = first = materialize(1 / jnp.where(is_steep, slope, 1))
     for number in range(4):
-        # The check stops a step short.
+        # The checking rule does one iteration fewer, so that the error estimate covers this iteration too.
         ratio = jnp.where(is_check & (number == 3), ratio, first * jnp.clip(1 - rule.slope @ ratio[:-2], 0.5, 1.5))
-    # A rise in the first panel began before it.
+    # A steep rise in the first panel began before it, so nothing is subtracted for that panel's start.
     start = jnp.where(np.arange(len(top)) > 0, ratio[-1] * exp(jnp.minimum(height[-1] - height[:-1], 0)), 0)
     share = jnp.where(is_steep, ratio[:-1] - start, rule.integral[:-1] @ materialize(exp(logs)))
     return materialize((jnp.maximum(share, 1e-200), top + jnp.where(is_steep, height[:-1], 0)))
 
 
 def _running_log_sum(logs: Array) -> Array:
-    """By doubling strides in a loop, which compiles many times faster than JAX's own."""
+    """Return the cumulative log-sum-exp, by doubling strides. This compiles many times faster than JAX's own."""
 
     def add(power: Array, logs: Array) -> Array:
         earlier = lax.dynamic_slice_in_dim(

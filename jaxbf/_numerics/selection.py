@@ -1,7 +1,7 @@
 """Exact order statistics of a stream that is too long to store, without a sort.
 
-A pilot sample brackets the wanted ranks. A full pass then counts the values below the bracket, and keeps only
-those inside it (Floyd & Rivest 1975). A bracket that misses or overflows is mended, and the pass repeated.
+A pilot sample brackets the wanted ranks. A full pass then counts the values below the bracket, and keeps only those
+inside it (Floyd & Rivest 1975). A bracket that misses or overflows is corrected, and the pass repeated.
 
 Values are integer keys in the order of the floats, so that every comparison agrees, whatever the values.
 """
@@ -16,10 +16,10 @@ from jax import Array, lax
 from jaxbf._engine.compaction import FilterBuffer
 from jaxbf._engine.layout import Layout
 
-# Later, every second threshold bisects the keys, which bounds the passes whatever the values.
+# After this many interpolated thresholds, every second one bisects the keys, which bounds the number of passes.
 _INTERPOLATED_PASSES = 14
-# Half the width of a bracket in ranks of the pilot, over the root of its size: 2.3 standard deviations if the pilot
-# is drawn. A listed one is balanced over each group's subsets, and misses less often.
+# A bracket's half-width in ranks of the pilot is this times the square root of the pilot's size. That is 2.3 standard
+# deviations for a random pilot. An enumerated pilot is balanced over each group's subsets, and misses less often.
 _MARGIN = 1.15
 
 
@@ -37,12 +37,12 @@ def _flip_negatives(bits: Array) -> Array:
 
 
 def key_range(dtype: np.dtype) -> np.ndarray:
-    """The least and the greatest key. One more stands for no value."""
+    """Return the least and the greatest valid key. The integers just outside that range stand for no value."""
     return np.array([np.iinfo(dtype).min + 1, np.iinfo(dtype).max - 1], dtype)
 
 
 class Search(NamedTuple):
-    """Axis 0 runs over the streams.
+    """The state of a search for order statistics. Axis 0 runs over the streams.
 
     Attributes:
         bracket: The least and the greatest key that the next pass keeps.
@@ -62,9 +62,10 @@ def new_search(streams: int, ranks: int, dtype: np.dtype) -> Search:
 
 
 def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs: bool, layout: Layout) -> Search:
-    """Learn from a pass. ``ranks`` rise, and count from 0 among the values that it met, be it ``full`` or a pilot.
+    """Return the search updated with the result of one pass, which is ``full`` or a pilot.
 
-    ``logs`` says that the keys are of logs, and not of positive numbers.
+    ``ranks`` are in rising order, and count from 0 among the values that the pass saw. ``logs`` says that the keys are
+    of logs, and not of positive numbers.
     """
     held = jnp.minimum(kept.count, kept.values.shape[1] - 1)
     low, high = search.bracket.T
@@ -74,7 +75,7 @@ def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs:
     solved = search.solved | (covered & complete[:, None])
     first = jnp.where(solved, np.iinfo(np.int64).max, places).min(axis=1)
 
-    # What was kept of an incomplete pass is a sample of the bracket.
+    # After an incomplete pass, the buffer holds a sample of the values in the bracket.
     share, margin = held / jnp.maximum(kept.count, 1), _MARGIN * jnp.sqrt(held.astype(float)) + 2
     last = jnp.where(full, first, places[:, -1])
     ends = jnp.stack([first * share - margin, last * share + margin], axis=1).astype(jnp.int64)
@@ -91,13 +92,13 @@ def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs:
     under, over = jnp.stack([known[:, 0], low - 1], axis=1), jnp.stack([high + 1, known[:, 1]], axis=1)
     missed = (full & ((first < 0) | (first >= kept.count)))[:, None]
     known = jnp.where(missed, jnp.where(first[:, None] < 0, under, over), search.bracket)
-    # A stream that is solved keeps nothing more.
+    # A solved stream gets a bracket that lets no more values into the buffer.
     bracket = jnp.where(solved.all(axis=1, keepdims=True), key_range(low.dtype)[0], jnp.where(missed, known, narrower))
     return Search(bracket, known, jnp.where(solved & ~search.solved, values, search.found), solved)
 
 
 class _Split(NamedTuple):
-    """How many keys are at most a threshold, the largest of them, and the smallest of the others."""
+    """A split at a threshold: how many keys are at most it, the largest of those, and the smallest of the others."""
 
     count: Array  # type: ignore[assignment]
     below: Array
@@ -109,7 +110,10 @@ def _merge(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...
 
 
 def _ranked(keys: Array, held: Array, ranks: Array, bounds: Array, logs: bool, layout: Layout) -> Array:
-    """For each row, the keys at these ranks among its first ``held``. A search also finds its next rank."""
+    """Return, for each row, the keys at these ranks among its first ``held`` entries.
+
+    The search for one rank also finds the next, so two consecutive ranks cost one search.
+    """
     stretch = min(layout.stretch, keys.shape[1])
     steps, (least, most) = (
         layout.target.agree(-(-held.max() // stretch)),
@@ -157,7 +161,10 @@ def _ranked(keys: Array, held: Array, ranks: Array, bounds: Array, logs: bool, l
 
 
 def _between(low: Array, high: Array, share: Array, logs: bool) -> Array:
-    """Linear in the log of the value. The keys of positive numbers nearly are."""
+    """Interpolate between two keys, linearly in the log of the value.
+
+    The key of a positive number is already nearly linear in its log.
+    """
     if logs:
         return to_keys(from_keys(low) + share.astype(from_keys(low).dtype) * (from_keys(high) - from_keys(low)))
     return low + (share * (high - low)).astype(low.dtype)

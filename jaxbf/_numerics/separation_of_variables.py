@@ -1,7 +1,7 @@
 """The probability of a polyhedron in four or more dimensions under a spherical Student distribution.
 
-Given the scale, the variables are taken one at a time within their bounds, under the shifts of Botev
-(2017), which keep the far tails precise. A fixed lattice integrates over them.
+This is Genz's separation of variables. Given the scale, the variables are taken one at a time within their bounds,
+under the exponential tilts of Botev (2017), which keep the far tails precise. A fixed lattice integrates over them.
 """
 
 import functools
@@ -18,14 +18,14 @@ from jaxbf._numerics.projection import lagrange_multipliers, scale_nodes, solve_
 from jaxbf._numerics.special import LOG_2PI, log_normal_survival
 
 _DEPENDENT, _NO_BOUND = 1e-9, 1e9
-# Up to this many dimensions a smooth fold of the cube repays the spread that it adds to the weights.
+# Up to this many dimensions, a smooth periodising map gains more than it costs in the variance of the weights.
 _SMOOTH = 5
 _STANDARD_ERRORS = 5
 
 
 @functools.cache
 def _lattice(least: int, dimensions: int) -> np.ndarray:
-    """The best of some Korobov lattices with a prime number of points, by its weighted worst-case error."""
+    """Return the best of some Korobov lattices with a prime number of points, by its weighted worst-case error."""
     size = next(n for n in range(least, 2 * least) if all(n % d for d in range(2, math.isqrt(n) + 1)))
 
     def points(base: int) -> np.ndarray:
@@ -39,7 +39,10 @@ def _lattice(least: int, dimensions: int) -> np.ndarray:
 
 
 def log_separated(normals: Array, offsets: Array, freedom: Array, order: int) -> Integral:
-    """As `polyhedra.log_polyhedron`. The error holds five standard errors over the shifts of the lattice."""
+    """Return the log probability that normals·x + offsets > 0, like `polyhedra.log_polyhedron`.
+
+    The error includes five standard errors over the random shifts of the lattice.
+    """
     sizes, (rows, dimensions) = jnp.linalg.norm(normals, axis=1), normals.shape
     normals, heights = normals / sizes[:, None], offsets / sizes
     force = lagrange_multipliers(normals, heights)
@@ -81,7 +84,7 @@ def log_separated(normals: Array, offsets: Array, freedom: Array, order: int) ->
 
 
 def _triangular(normals: Array, rank: Array) -> tuple[Array, Array]:
-    """The rows in an orthonormal basis that takes them by rising ``rank``, and the row behind each variable."""
+    """Return the rows in an orthonormal basis built from them by rising ``rank``, and each variable's pivot row."""
 
     def take(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         pivot = jnp.where((rest**2).sum(axis=1) > _DEPENDENT**2, rank, jnp.inf).argmin()
@@ -94,7 +97,10 @@ def _triangular(normals: Array, rank: Array) -> tuple[Array, Array]:
 
 
 def _tilt(lower: Array, bounds: Array) -> Array:
-    """Newton's method for the saddle point. Any shifts give the right integral; these give a flat integrand."""
+    """Return Botev's tilts, by Newton's method for the saddle point.
+
+    Any tilts give the right integral, but these make the integrand nearly flat.
+    """
     cross = lower @ lower.T - np.eye(len(bounds))
 
     def hazard(w: Array) -> Array:
@@ -109,7 +115,7 @@ def _tilt(lower: Array, bounds: Array) -> Array:
 
 
 def _folded(x: Array) -> tuple[Array, Array]:
-    """Points for which the integrand is periodic, and their log weights."""
+    """Map lattice points so that the integrand becomes periodic, and return them with their log weights."""
     if len(x) > _SMOOTH:
         return jnp.clip(abs(2 * x - 1), 1e-14, 1 - 1e-14), jnp.zeros(x.shape[1])
     u = x**3 * (10 - 15 * x + 6 * x * x)
@@ -117,7 +123,7 @@ def _folded(x: Array) -> tuple[Array, Array]:
 
 
 def _truncated(low: Array, high: Array | None, share: Array) -> tuple[Array, Array]:
-    """The normal point with this share of the mass between the bounds above it, and the log of that mass."""
+    """Return the upper ``share`` quantile of a normal truncated to the bounds, and the log mass between them."""
     if high is None:
         log_mass = log_normal_survival(low)
         return _upper_quantile(log_mass + log(share)), log_mass

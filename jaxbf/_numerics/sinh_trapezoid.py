@@ -21,7 +21,7 @@ from jaxbf._numerics.elementary import exp, log
 POINTS = 9
 _MOST_STEPS, _DEPTH, NOTHING = 14, 24.0, -1e300
 _PROBES = np.array([1.0, 1.5, 2.0, 2.7, 3.6, 5.0, 7.0, 10.0, 40.0])
-# Where a log is still safe to exponentiate, and how far a straight tail is followed beyond that.
+# The largest log that is safe to exponentiate, and how far a linear tail is extrapolated beyond it.
 _SAFE, _FOLLOWED = 550.0, 1e7
 
 
@@ -34,8 +34,11 @@ class Value(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """``unit`` is about two standard deviations. ``extra`` is what the integrand also gave at the peak and beside
-    it, ``step`` apart, on axis 0."""
+    """The result of a search for a peak.
+
+    ``unit`` is about two standard deviations. ``extra`` is the integrand's second output at the peak and at its two
+    neighbours, which are ``step`` apart, on axis 0.
+    """
 
     place: Array
     unit: Array
@@ -46,8 +49,12 @@ class Peak(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """Points to try first (axis 0), the half-width of the bracket about the best, the largest unit that would miss no
-    detail, and the distance at which the integral ends. ``is_log`` says that the integrand overflows there."""
+    """The range of one variable of integration, and where to look for the peak in it.
+
+    ``candidates`` are the points to try first, on axis 0, and ``half`` is the half-width of the bracket about the best.
+    ``widest`` is the largest unit that would miss no detail, and ``reach`` is the distance at which the integral ends.
+    ``is_log`` says that the variable is the log of a parameter, so that the integrand overflows far out.
+    """
 
     candidates: Array
     half: Any
@@ -65,7 +72,10 @@ def or_nothing(values: Array) -> Array:
 
 
 def find_peak(log_f: Callable[[Array], tuple[Array, Any]], axis: Axis) -> Peak:
-    """A grid moves out while its end is highest, and closes in until it shows the curvature. Without gradient."""
+    """Return the peak of each integrand, without gradient.
+
+    A grid moves outwards while its highest point is at an end, and then shrinks until it resolves the curvature.
+    """
     zero = jnp.zeros(axis.candidates.shape[1:])
     offsets, log_f = _in_front(np.arange(POINTS) - POINTS // 2, zero), jax.jit(log_f)
 
@@ -96,7 +106,10 @@ def find_peak(log_f: Callable[[Array], tuple[Array, Any]], axis: Axis) -> Peak:
 
 
 def _continued(log_f: Callable[[Array, Any], Value], peak: Array, points: Array, inputs: Any) -> Value:
-    """A tail that is a power of the parameter is a straight line in its log, which goes on where it would overflow."""
+    """Evaluate ``log_f``, extrapolating it linearly where the parameter would overflow.
+
+    That is exact for a tail that is a power of the parameter. A tail that is not linear is set to `NOTHING`.
+    """
     ends = [side * jnp.maximum(_SAFE, side * peak + 100) for side in (-1, 1)]
     anchors = [end - side * back for end, side in zip(ends, (-1, 1), strict=True) for back in (0, 30, 60)]
     found = log_f(jnp.concatenate([jnp.clip(points, *ends), jnp.stack(anchors)]), inputs)
@@ -110,7 +123,10 @@ def _continued(log_f: Callable[[Array, Any], Value], peak: Array, points: Array,
 
 
 def integrate_line(log_f: Callable[[Array, Any], Value], inputs: Any, axis: Axis, order: int) -> Value:
-    """The trapezoid rule under a sinh map about the peak. ``log_f(points, inputs)`` is differentiable in the inputs."""
+    """Return the log integrals by the trapezoid rule, under a sinh map about each peak.
+
+    ``log_f(points, inputs)`` must be differentiable in the inputs.
+    """
     is_log, (fixed, axis) = axis.is_log, lax.stop_gradient((inputs, axis))
     peak = find_peak(lambda points: (log_f(points, fixed).log_value, None), axis)
     if is_log:
@@ -132,7 +148,8 @@ def integrate_line(log_f: Callable[[Array, Any], Value], inputs: Any, axis: Axis
     total = (terms := exp(logs + log_slope - top)).sum(axis=0)
     shares, logs = lax.stop_gradient((terms / total, logs))
     embedded_error = abs((_in_front((-1.0) ** np.arange(order), left) * shares).sum(axis=0))
-    # Beside an end or an overflow, both the density in the map and the height say what is cut off.
+    # Next to an end or an overflow, the mass that is cut off is estimated by the larger of the mapped density and the
+    # relative height.
     beyond = jnp.pad(logs == NOTHING, [(1, 1)] + [(0, 0)] * left.ndim, constant_values=True)
     cut = jnp.where(beyond[2:] | beyond[:-2], jnp.maximum(shares / spacing, exp(logs - logs.max(axis=0))), 0).max(
         axis=0

@@ -1,4 +1,4 @@
-"""Gamma-function relatives: of fixed cost, free of cancellation, and differentiable to any order."""
+"""Relatives of the gamma function that have a fixed cost, avoid cancellation, and are differentiable to any order."""
 
 import math
 
@@ -24,7 +24,7 @@ TAIL_ORDER = 28
 
 @jax.jit
 def stirling_remainder(z: Array) -> Array:
-    """log Γ(z) − (z − ½) log z + z − ½ log 2π for z > 0, to about 1e-15."""
+    """Return log Γ(z) − (z − ½) log z + z − ½ log 2π for z > 0, to about 1e-15."""
     y = 1 / (z + _SHIFT)
     rising = math.prod((1 - j * y for j in range(2, _SHIFT)), start=1 - y)
     return y * polynomial(_STIRLING, y * y) + ((z + 0.5) * log1p(_SHIFT / z) - _SHIFT) - log(rising)
@@ -32,14 +32,14 @@ def stirling_remainder(z: Array) -> Array:
 
 @jax.jit
 def trigamma_excess(z: Array) -> Array:
-    """z²·(ψ′(z) − 1/z), which falls from 1 to ½."""
+    """Return z²·(ψ′(z) − 1/z), which falls from 1 to ½."""
     y = 1 / (z + _SHIFT)
     series = y * y * (0.5 + y * polynomial(_BERNOULLI, y * y))
     return z * z * sum((1 / ((z + j) ** 2 * (z + j + 1)) for j in range(_SHIFT)), series)
 
 
 def log_gamma_tail(a: Array, z: Array, upper: Array, order: int = TAIL_ORDER) -> Array:
-    """log ∫ t^(a−1) exp(−z(t − 1)) dt over t > 1 where ``upper``, else over t < 1, by Gauss–Laguerre.
+    """Return log ∫ t^(a−1) exp(−z(t − 1)) dt over t > 1 where ``upper``, else over t < 1, by Gauss–Laguerre.
 
     This is an incomplete gamma function times e^z z^(−a). ``upper`` must pick the smaller tail, z > a + 1.
     A shape below 1 needs the upper tail and z > 2.
@@ -59,12 +59,12 @@ def log_gamma_tail(a: Array, z: Array, upper: Array, order: int = TAIL_ORDER) ->
 
 
 def log_gamma_kernel(shape: Array, y: Array) -> Array:
-    """The log density of y = log(x / mean) under a gamma distribution, free of cancellation at large shapes."""
+    """Return the log density of y = log(x / mean) under a gamma distribution, free of cancellation at large shapes."""
     return 0.5 * (log(shape) - LOG_2PI) - stirling_remainder(shape) - shape * exp_remainder(y)
 
 
 def log_gamma_survival(shape: Array, y: Array, order: int = TAIL_ORDER) -> Array:
-    """log P(log(x / mean) > y) under a gamma distribution of any shape, far into both tails."""
+    """Return log P(log(x / mean) > y) under a gamma distribution of any shape, far into both tails."""
     z = materialize(shape * exp(y))
     upper = z > shape + 2
     # The lower tail takes one step of its recurrence first, since the rule needs a shape of at least 1.
@@ -77,7 +77,7 @@ def log_gamma_survival(shape: Array, y: Array, order: int = TAIL_ORDER) -> Array
 
 
 def log_normal_survival(z: Array) -> Array:
-    """log P(Z > z). JAX's own errs by 1e-11 in the far tail."""
+    """Return log P(Z > z) for a standard normal Z. JAX's own function errs by 1e-11 in the far tail."""
     far = jnp.maximum(z, 25.0)
     series = polynomial([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / far**2)
     near = log(0.5 * lax.erfc(jnp.clip(z, -25.0, 25.0) / math.sqrt(2)))

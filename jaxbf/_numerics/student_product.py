@@ -1,7 +1,7 @@
-"""∫ Π (1 + ((μ − c_i) / s_i)²)^(−b n_i / 2) dμ: up to k peaks of any widths, and tails as slow as 1/μ.
+"""The integral ∫ Π (1 + ((μ − c_i) / s_i)²)^(−b n_i / 2) dμ of a product of k Student kernels.
 
-The line is cut at the peaks. Each piece is integrated in the log of the distance from its ends, where a
-narrow peak and a wide one look alike.
+It has up to k peaks of any widths, and tails that can be as slow as 1/μ. The line is cut at the peaks. Each piece is
+integrated in the log of the distance from its ends, where a narrow peak and a wide one look alike.
 """
 
 from typing import NamedTuple
@@ -22,8 +22,12 @@ _MARGIN = 1.0
 
 
 class LineNodes(NamedTuple):
-    """Points base + step, a row for each piece. On the half-lines they stop ``beyond`` short of their true
-    distance, in its log, and the integrand must continue as a power. ``log_slope`` completes the weights."""
+    """Quadrature nodes at base + step, with a row for each piece of the line.
+
+    On the two half-lines, far nodes are pulled in to avoid overflow. ``beyond`` is the log of the factor by which they
+    were, and the caller must continue the integrand as a power over it. ``log_slope`` is the part of the log Jacobian
+    that is not in ``weights``.
+    """
 
     base: Array
     step: Array
@@ -34,7 +38,7 @@ class LineNodes(NamedTuple):
 
 
 def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array, order: int) -> Integral:
-    """The integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
+    """Return the log integral at each fraction b. One set of nodes serves them all, since f_b = (f_1)^b."""
     nodes = line_nodes(n, centre, spread, jnp.full(2, fractions.min() * n.sum() - 1), order)
     log_f = materialize(_log_integrand(n, centre, spread, nodes.base, nodes.step) - n.sum() * nodes.beyond)
     b = fractions[:, None, None]
@@ -45,7 +49,9 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
 
 
 def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order: int) -> LineNodes:
-    """For this product, or one like it whose left and right tails fall like |μ|^(−1 − rate)."""
+    """Return nodes for this product, or for a similar integrand whose left and right tails fall like
+    |μ|^(−1 − rate).
+    """
     fixed = lax.stop_gradient((n, centre, spread))
     cuts = _cuts(*fixed)
     distance = jnp.hypot(cuts[:, None] - fixed[1], fixed[2])
@@ -82,7 +88,10 @@ def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order:
 
 
 def _log_integrand(n: Array, centre: Array, spread: Array, base: Array, step: Array | float) -> Array:
-    """At base + step. They are not added, since a peak can be narrower than the rounding of its place."""
+    """Return the log integrand at base + step.
+
+    The centre is subtracted before the step is added, since a peak can be narrower than the rounding of its place.
+    """
 
     def add_group(total: Array, group: tuple[Array, ...]) -> tuple[Array, None]:
         size, middle, inverse = group
@@ -94,7 +103,10 @@ def _log_integrand(n: Array, centre: Array, spread: Array, base: Array, step: Ar
 
 
 def _cuts(n: Array, centre: Array, spread: Array) -> Array:
-    """One point for each group: the peak within one spread of its centre, or else the centre."""
+    """Return the sorted points at which the line is cut.
+
+    Each group gives one: the peak within one spread of its centre, or else the centre.
+    """
     peak, found = _climb(n, centre, spread, centre, spread)
     cuts = _in_order(jnp.where(found, peak, centre))
     if len(n) < 3:
@@ -106,7 +118,7 @@ def _cuts(n: Array, centre: Array, spread: Array) -> Array:
 
 
 def _climb(n: Array, centre: Array, spread: Array, start: Array, reach: Array) -> tuple[Array, Array]:
-    """Bisect on the slope within start ± reach. Also says whether the peak is inside."""
+    """Return a peak within start ± reach, by bisection on the derivative, and whether it lies inside that range."""
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         place, step = state

@@ -16,13 +16,19 @@ from jaxbf._numerics.special import stirling_remainder
 
 
 def log_whole(a: Array) -> Array:
-    """Over the whole line: log B(½, (a − 1)/2), by Stirling's formula so that a large a loses nothing."""
+    """Return the log integral over the whole line, log B(½, (a − 1)/2).
+
+    Stirling's formula keeps it precise for large a.
+    """
     p = 0.5 * (a - 1)
     return 0.5 * (1 + jnp.log(math.pi / p)) - p * log1p(0.5 / p) + stirling_remainder(p) - stirling_remainder(p + 0.5)
 
 
 def log_outer_tail(a: Array, z: Array, order: int) -> Integral:
-    """Over x > z >= 0. With x = sinh(w) the integrand is cosh(w)^(1 − a), taken in the log of w − asinh z."""
+    """Return the log integral over x > z, for z >= 0.
+
+    With x = sinh(w) the integrand is cosh(w)^(1 − a), which is integrated in the log of w − asinh z.
+    """
     freedom, log_cosh = a - 1, log_hypot(1.0, z)
     slope = z * jnp.exp(-log_cosh)
     rate = lax.stop_gradient(freedom * slope + jnp.sqrt(freedom) * jnp.exp(-log_cosh))
@@ -38,12 +44,12 @@ def log_outer_tail(a: Array, z: Array, order: int) -> Integral:
 
 
 def _panels(rule: QuickRule) -> Panels:
-    """In asinh(z·√a), so that they reach beyond a t of 10⁸."""
+    """Return the panels of the table. They are in asinh(z·√a), so that they reach beyond a t statistic of 10⁸."""
     return Panels(0.0, 20.0, 40, round(rule.depth / 3.4) + 2)
 
 
 def outer_tail_table(a: Array, rule: QuickRule) -> Array:
-    """`log_outer_tail` for this power, less its leading term."""
+    """Return a table of `log_outer_tail` for this power, less its leading term."""
 
     def integral(y: Array) -> Integral:
         z = jnp.sinh(y) * lax.rsqrt(a)
@@ -54,26 +60,26 @@ def outer_tail_table(a: Array, rule: QuickRule) -> Array:
 
 
 def tabulated_outer_tail(table: Array, a: Array, z: Array, rule: QuickRule) -> Integral:
-    """`log_outer_tail` from the table for this power. Beyond the table the leading term is all that changes."""
+    """Return `log_outer_tail` from the table for this power. Beyond the table the leading term is all that changes."""
     t = materialize(jnp.minimum(z * jnp.sqrt(a), 2e8))
     value, error = _panels(rule).look_up(table, materialize(log(t + jnp.sqrt(1 + t * t))))
     return Integral(value - 0.5 * (a - 1) * log(1 + z * z), error + 4 * EPSILON * a)
 
 
 def log_rest(whole: Array, part: Array) -> Array:
-    """log(whole − part) from logs, for a part of at most about half."""
+    """Return log(whole − part) from logs, for a part of at most about half."""
     return whole + log1p(-jnp.exp(part - whole))
 
 
 def log_halves(a: Array, z: Array, outer_tail: Callable[[Array, Array], Integral]) -> tuple[Array, Array, Array]:
-    """The integrals below and above z, and the error of the smaller, which ``outer_tail(a, |z|)`` gives."""
+    """Return the log integrals below and above z, and the error of the smaller, which ``outer_tail(a, |z|)`` gives."""
     outer, error = outer_tail(a, magnitude(z))
     inner = log_rest(log_whole(a), outer)
     return jnp.where(z >= 0, inner, outer), jnp.where(z >= 0, outer, inner), error
 
 
 def log_cauchy_parts(centre: Array, width: Array) -> tuple[Array, Array, Array]:
-    """For a Cauchy distribution: the logs of π·P(X < 0), π times its density at 0, and π·P(X > 0)."""
+    """Return the logs of π·P(X < 0), π times the density at 0, and π·P(X > 0), for a Cauchy variable X."""
     return (
         log(jnp.arctan2(width, centre)),
         log(width) - 2 * log_hypot(width, centre),

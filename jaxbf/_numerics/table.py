@@ -16,21 +16,21 @@ from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import polynomial
 from jaxbf._numerics.maps import Integral
 
-# Integrals are costly, so they are taken for a high degree on wide panels in log x. Lookups must be cheap, so that
-# interpolant is cut into narrow cells of low degree, which the leading bits of x number: they need no log.
+# Integrals are costly, so they are interpolated with a high degree on wide panels in log x. Lookups must be cheap, so
+# that interpolant is cut into narrow cells of low degree. The leading bits of x give the cell, with no need for a log.
 _PANEL_POINTS = chebyshev.chebpts1(20)
 _CELL_BITS, _CELL_POINTS = 5, chebyshev.chebpts1(6) / 2
 
 
 class Table(NamedTuple):
-    """``coefficients[function, power, cell]`` from x = 2^``start``, and the error that was measured in each cell."""
+    """A table of ``coefficients[function, power, cell]`` from x = 2^``start``, with the measured error of each cell."""
 
     start: int
     coefficients: np.ndarray
     errors: np.ndarray
 
     def lookup(self, function: int, x: Array) -> Array:
-        """One of the tabulated functions at a positive x; NaN outside the table."""
+        """Return one of the tabulated functions at a positive x; NaN outside the table."""
         # A loop that holds a lookup is not vectorised, so the cells are found in another.
         cell, offset = materialize(self._locate(x))
         rows = np.pad(self.coefficients[function], ((0, 0), (0, 1)), constant_values=np.nan)
@@ -56,9 +56,10 @@ class Table(NamedTuple):
 
 
 class Panels(NamedTuple):
-    """A vector of log ``integrals`` as a function of log x, from ``start`` to ``stop`` in panels of this ``width``.
+    """The definition of a table: a vector of log ``integrals`` as a function of log x.
 
-    Taking them all costs a first analysis up to a second, so those of the commonest tables ship under their ``name``.
+    log x runs from ``start`` to ``stop`` in panels of this ``width``. Computing the integrals costs a first analysis up
+    to a second, so those of the commonest tables ship with the package, in a file called ``name``.
     """
 
     name: str
@@ -72,7 +73,10 @@ class Panels(NamedTuple):
         return Path(__file__).with_name("tables") / f"{self.name}.npy"
 
     def compute(self) -> np.ndarray:
-        """The values and their errors, by point, panel and integral. The last point of a panel is its lower edge."""
+        """Return the values and their errors, by point, panel and integral.
+
+        The last point of a panel is its lower edge.
+        """
         log_x = (
             np.arange(self.start, self.stop, self.width)
             + self.width * (np.append(_PANEL_POINTS, -1.0)[:, None] + 1) / 2
@@ -88,7 +92,7 @@ class Panels(NamedTuple):
 
 
 def tabulate(panels: Panels) -> Table:
-    """Interpolate in log x, and check at the cells' edges."""
+    """Return the table for these panels, with its errors measured at the edges of the cells."""
     start, stop, panel = panels.start, panels.stop, panels.width
     values, errors = np.load(panels.path) if panels.path.exists() else panels.compute()
     inverse = np.linalg.inv(chebyshev.chebvander(_PANEL_POINTS, len(_PANEL_POINTS) - 1))

@@ -19,19 +19,19 @@ _HERMITE_ORDER = 256
 
 
 def normal_two_sided(z: Any) -> Any:
-    """P(|Z| > |z|)."""
+    """Return P(|Z| > |z|)."""
     erfc: Any = jax.lax.erfc if namespace(z) is jnp else math.erfc
     return erfc(abs(z) / math.sqrt(2))
 
 
 def f_tails(statistic: Any, top: Any, bottom: Any) -> tuple[Any, Any]:
-    """P(F < statistic) and P(F > statistic) for one statistic and these degrees of freedom."""
+    """Return P(F < statistic) and P(F > statistic) for one statistic and these degrees of freedom."""
     xp = namespace(statistic, top, bottom)
     rule, a, b = gauss_laguerre(_LAGUERRE_ORDER), top / 2, bottom / 2
     mode, log_f = xp.log(a / b), xp.log(xp.clip(statistic, 1e-300, 1e300))
 
     def log_density(shift: Any) -> Any:
-        """Of log F, which is concave and 0 at its mode."""
+        """Return the log density of log F, up to a constant. It is concave, and 0 at its mode."""
         near = xp.log1p(a / (a + b) * xp.expm1(xp.clip(shift, -1, 1)))
         far = xp.logaddexp(0, mode + shift) - xp.logaddexp(0, mode)
         return a * shift - (a + b) * xp.where(abs(shift) < 1, near, far)
@@ -47,7 +47,7 @@ def f_tails(statistic: Any, top: Any, bottom: Any) -> tuple[Any, Any]:
 
 
 def hypergeometric(c: Any, p: Any) -> Any:
-    """p·₂F₁(1, 2; c; 1 − p) for vectors c > 1 and 0 < p <= 1, from Euler's integral in the logit."""
+    """Return p·₂F₁(1, 2; c; 1 − p) for vectors c > 1 and 0 < p <= 1, from Euler's integral in the logit."""
     xp = namespace(c, p)
     points, weights = (part[:_HERMITE_ORDER] for part in unit_nodes(_HERMITE_ORDER))
     c, p = c[:, None], p[:, None]
