@@ -1,4 +1,4 @@
-"""The integral over the ordering of two normal means that the data speak against, when the variances are unknown."""
+"""The Behrens–Fisher integral over the less likely ordering of two normal means with unknown variances."""
 
 import functools
 
@@ -15,7 +15,10 @@ from jaxbf._numerics.student_tail import log_halves, log_outer_tail, log_rest, l
 
 
 def quick_reversed(a: Array, centre: Array, spread: Array, table: Array, rule: QuickRule) -> Integral:
-    """`log_reversed` by the quick rule. To the left the second group's tail is whole, so the first alone falls."""
+    """Return `log_reversed` by the quick rule.
+
+    Far to the left the second group's upper tail is its whole mass, so only the first factor decays there.
+    """
 
     def tail_over_density(mu: Array) -> Integral:
         z = materialize((mu - centre[1]) / spread[1])
@@ -28,7 +31,7 @@ def quick_reversed(a: Array, centre: Array, spread: Array, table: Array, rule: Q
 
 
 def log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral:
-    """The integral over μ1 < μ2 when the first centre is the larger: ∫ f_1(μ) · (tail of f_2 above μ) dμ.
+    """Return the log integral over μ1 < μ2 when the first centre is the larger: ∫ f_1(μ) · (tail of f_2 above μ) dμ.
 
     That tail is f_2 times a slowly varying factor, so the nodes for f_1·f_2 serve.
     """
@@ -39,6 +42,6 @@ def log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral
     tail = jnp.where(second >= 0, outer, log_rest(log_whole(a[1]), outer))
     log_values = tail - a[0] * (log_hypot(1.0, first) + nodes.beyond) + nodes.log_slope
     value, error = integrate(log_values, nodes.weights, order, panels=True)
-    # Each tail's error counts by its share of the integral, which both rules add up once.
+    # Each tail's error is weighted by its node's share of the integral. The nodes of both rules are summed, hence ½.
     shares = 0.5 * nodes.weights * jnp.exp(log_values - value)
     return Integral(value + jnp.log(spread[1]), error + (shares * inner_error).sum())

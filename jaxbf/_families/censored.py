@@ -33,15 +33,15 @@ from jaxbf._protocol.mathematics import Marginals, SurvivalData
 
 # Below this s every integrand is a pure power of the shape.
 _POWER_LAW = -50.0
-# More distinct times than this are condensed before an integral over the scale.
+# With more times than this in a group, they are compressed by moment matching before an integral over the scale.
 _MOST_TIMES = 1024
 
-# `Terms.ends` leaves out tails whose log is below minus these.
+# `Terms.ends` cuts the tails off where their logs fall below minus these values.
 _LOWER_TAIL, _UPPER_TAIL = 9.0, 14.0
 
 
 class Terms(NamedTuple):
-    """The log ``density`` and log ``survival`` as functions of (s, y, order), where y is log(x / scale).
+    """A family's log ``density`` and log ``survival``, as functions of (s, y, order), where y is log(x / scale).
 
     ``place(s)`` is a rough centre and width for y at a group's last event, and ``ends(s)`` are bounds on it.
     """
@@ -53,7 +53,9 @@ class Terms(NamedTuple):
 
 
 class Family(NamedTuple):
-    """``over_scale(s, lives, order)`` is an `Integral` with a row for each group.
+    """A family of lifetime distributions with a shape and a scale.
+
+    ``over_scale(s, lives, order)`` integrates the scale out, and returns an `Integral` with a row for each group.
 
     ``has_gumbel_limit`` says that a huge shape only moves the distribution, so that s itself acts like a shape.
     """
@@ -79,7 +81,7 @@ def _weibull(s: Array, lives: SurvivalData, order: int) -> Integral:
 
 
 def log_exponential(lives: SurvivalData) -> tuple[Array, Array]:
-    """With one mean for all the groups, and with one for each."""
+    """Return the log marginals of exponential lifetimes: with one mean for all the groups, and with one for each."""
     return tuple(_weibull(jnp.zeros(1), part, 0).log_value.sum() for part in (pooled(lives), lives))  # type: ignore[return-value]
 
 
@@ -102,7 +104,7 @@ def _by_quadrature(terms: Terms, **others: Any) -> Family:
 
             return total(density, lives.x, lives.p) + total(survival, lives.c, lives.q) + log_slope + log(unit), 0.0
 
-        # A small shape, or few events in effect, leave a slow tail.
+        # A small shape, or a small effective number of events, makes the tail decay slowly.
         reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
         return integrate_peak(log_f, -reach, reach, order)
 
@@ -127,7 +129,7 @@ def _genexp_ends(s: Array) -> tuple[Array, Array]:
 
 
 def _bounded(s: Array, y: Array) -> Array:
-    """No further out than where the gamma terms are hopeless, so that they stay finite."""
+    """Return y, capped where the gamma terms are already negligible, so that they stay finite."""
     return jnp.minimum(y, 100 + jnp.maximum(-s, 0))
 
 
@@ -140,19 +142,19 @@ def _softplus(s: Array) -> Array:
 
 
 def _log_cdf(v: Array) -> Array:
-    """log(1 − exp(−exp v))."""
+    """Return log(1 − exp(−exp v))."""
     return log_one_minus_exp(-exp(jnp.clip(v, -36.0, 6.0))) + jnp.minimum(v + 36, 0)
 
 
 def _log_power(s: Array, y: Array) -> tuple[Array, Array, Array]:
-    """For the generalized exponential: λx, log F of an exponential, and log(−log F) of its own."""
+    """Return three terms of the generalized exponential: λx, log(1 − exp(−λx)), and log(−log F) for its own F."""
     rate, log_cdf = materialize((exp(jnp.minimum(y, 100.0)), _log_cdf(y)))
     return rate, log_cdf, materialize(s + jnp.where(y > 3.7, -rate, log(-log_cdf)))
 
 
 def _genexp_density(s: Array, y: Array, order: int) -> Array:
     rate, log_cdf, log_power = _log_power(s, y)
-    # Beyond the clip the slope only has to point back.
+    # Beyond the clip the density is negligible, and only has to keep falling so that a search for the peak turns back.
     return s - rate + (y - log_cdf) - exp(jnp.minimum(log_power, 200.0)) * jnp.maximum(log_power - 199, 1)
 
 
@@ -178,7 +180,7 @@ GAMMA = _by_quadrature(
     ),
     log_prior=_gamma_prior,
 )
-# Its shape is 1/σ.
+# The shape of the lognormal family is 1/σ.
 LOGNORMAL = _by_quadrature(
     Terms(
         lambda s, y, _: s - 0.5 * ((exp(s) * y) ** 2 + LOG_2PI),
@@ -199,7 +201,10 @@ GENEXP = _by_quadrature(
 
 
 def log_marginal(family: Family, lives: SurvivalData, order: int, side: Literal[-1, 0, 1] = 0) -> Integral:
-    """With one shape and a scale for each group: over all shapes, or those below or above 1."""
+    """Return the log marginal likelihood with a common shape and a scale for each group.
+
+    ``side`` selects the shapes: 0 for all, −1 for those below 1, and 1 for those above.
+    """
     nodes = max(order // 2, min(3 * order // 4, 96))
     lost: Any = 0.0
     if family is not WEIBULL and lives.x.shape[1] > _MOST_TIMES:
@@ -207,7 +212,7 @@ def log_marginal(family: Family, lives: SurvivalData, order: int, side: Literal[
         lives, lost = SurvivalData(x, p, c, q), (error + other).sum()
     first, _, top = extent(lives)
     rate = lives.p.sum() - len(top)
-    # The shape at which the likelihood ends is near 1 over the spread, or its square.
+    # The likelihood falls off at a shape near 1/spread, or near 1/spread² for the gamma family.
     centre = lax.stop_gradient(-jnp.log(jnp.maximum((top - first).max(), 1e-17)) * (2 if family is GAMMA else 1))
     slow = lax.stop_gradient(100 + abs(centre) + 2 * DEPTH / rate)
 

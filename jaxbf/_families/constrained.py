@@ -13,7 +13,7 @@ _STATIC = {"static": True}
 
 @dataclass(frozen=True)
 class Constrained(Model):
-    """`for_groups` reads the constraints, once the names are known."""
+    """A model that accepts constraints. `for_groups` parses them, once the names of the groups are known."""
 
     constraints: Any = field(default=None, kw_only=True, metadata=_STATIC)
     groups: Any = field(default=None, kw_only=True, metadata=_STATIC)

@@ -14,7 +14,7 @@ CAUTION_LEVEL = 0.01
 
 
 def _weighted(moments: Moments) -> tuple[Any, Any, Any]:
-    """Each group's share of the precision, the Graybill–Deal mean, and its naive variance."""
+    """Return each group's share of the precision, the Graybill–Deal mean, and its naive variance."""
     precision = (moments.n - 1) / moments.spread**2
     share = precision / precision.sum()
     return share, (share * moments.centre).sum(), 1 / precision.sum()
@@ -41,7 +41,7 @@ def gde2(moments: Moments, mu0: Any) -> ClassicalTest:
 
 
 def t_test(moments: Moments, difference: Any) -> ClassicalTest:
-    """Student's test of one group's distance from a value, or Welch's of the distance between two groups."""
+    """Return Student's test of one group's mean against a value, or Welch's test of the difference of two means."""
     statistic = difference / (moments.spread**2 / (moments.n - 1)).sum() ** 0.5
     return ClassicalTest(statistic, f_tails(statistic**2, 1.0, _satterthwaite(moments))[1])
 
@@ -52,7 +52,7 @@ def _satterthwaite(moments: Moments) -> Any:
 
 
 def variance_ratio(moments: Moments, alternative: str = "two-sided") -> ClassicalTest:
-    """The second group's variance over the first's."""
+    """Return the F test of the second group's variance over the first's."""
     n, spread = moments.n, moments.spread
     ratio = (spread[1] / spread[0]) ** 2 * n[1] / (n[1] - 1) * (n[0] - 1) / n[0]
     less, greater = f_tails(ratio, n[1] - 1, n[0] - 1)
@@ -61,7 +61,7 @@ def variance_ratio(moments: Moments, alternative: str = "two-sided") -> Classica
 
 
 def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
-    """The evidence in words, if Welch's test finds that the means differ."""
+    """Return a description of the evidence if Welch's test finds that the means differ, and otherwise None."""
     k = len(names)
     if k < 2:
         return None

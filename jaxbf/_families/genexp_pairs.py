@@ -15,7 +15,7 @@ _compiled = CachedJit(log_rate_integrals, "order")
 
 
 def linear_part(gap: Array) -> Array:
-    """The part of log m_1 that is linear in the gap, and so is kept out of the table."""
+    """Return the part of log m_1 that grows linearly with the gap, which is left out of the table."""
     return 2 * log_cosh(0.5 * gap)
 
 
@@ -26,7 +26,7 @@ def pair_table() -> Table:
 
 
 def pair_panels() -> Panels:
-    """The marginals of a pair in |log(x1 / x2)|, from one ulp apart to logs that differ by 1e7."""
+    """Return the definition of `pair_table`, in |log(x1 / x2)| from one ulp to 1e7."""
 
     def marginals(log_gap: float) -> Integral:
         gap, place = np.exp(log_gap), np.arange(2)

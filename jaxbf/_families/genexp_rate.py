@@ -28,7 +28,7 @@ _LINEAR = -40.0
 # Nodes for the incomplete gamma function while the mode is sought, which needs few digits.
 _ROUGH_TAIL = 8
 _CONDENSE_ABOVE, _LEAST_EXCESS = 2048, -50
-# Each step of the search for the mode looks at this grid, whose length XLA vectorises, and narrows it.
+# Each step of the search for the mode evaluates this grid and then narrows it. XLA vectorises its length well.
 _GRID, _ZOOM = np.arange(8) - 3.5, 3.5
 # log(sinh(y/2) / (y/2)) / y² for y < 1, and atanh(s) / s for s < 0.23, as series in the squares.
 _LOG_SINH = [
@@ -41,9 +41,9 @@ _ATANH = [1 / (2 * k + 1) for k in range(12)]
 
 
 class Lifetimes(NamedTuple):
-    """Data with mean 1, their logs, and their excess over the smallest, each with full precision.
+    """Lifetimes scaled to mean 1, with their logs and their excess over the smallest, each at full precision.
 
-    A sum over the data is the sum over these with ``weight``: 0 for padding, and any number once condensed.
+    Sums over the data are weighted by ``weight``. It is 0 for padding, and can be any number after `_condensed`.
     """
 
     x: Array
@@ -54,10 +54,10 @@ class Lifetimes(NamedTuple):
 
 
 def lifetimes(over_smallest: Array, mask: Any) -> Lifetimes:
-    """From log(x / min x)."""
+    """Return the `Lifetimes` whose values of log(x / min x) are given."""
     shift = lax.stop_gradient(over_smallest.max())
     log_x = over_smallest - shift
-    # Twice, since an error in the mean is multiplied by n.
+    # The mean is divided out twice, since any error that remains in it is multiplied by n.
     for _ in range(2):
         log_mean = jnp.log(jnp.where(mask, jnp.exp(log_x), 0).sum() / mask.sum())
         log_x, shift = log_x - log_mean, shift + log_mean
@@ -67,7 +67,7 @@ def lifetimes(over_smallest: Array, mask: Any) -> Lifetimes:
 
 
 def _condensed(data: Lifetimes, log_smallest: Array) -> Lifetimes:
-    """A fixed number of weighted points with the same sums.
+    """Return a fixed number of weighted points that give the same sums as the data.
 
     At any rate, a term is analytic within π/2 of the real line in s = log(excess / mean excess), which is at most
     log n. Below `_LEAST_EXCESS` it is linear in log x, so one point stands for all such values.
@@ -84,7 +84,7 @@ def _condensed(data: Lifetimes, log_smallest: Array) -> Lifetimes:
 
 
 def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
-    """The marginals for a shape below and above 1, over that of the exponential distribution."""
+    """Return the log marginals for a shape below and above 1, relative to that of the exponential distribution."""
     n = jnp.round(lax.stop_gradient(data.weight.sum()))
     a = b * n
     mean_excess = (data.weight * data.excess).sum() / n
@@ -106,7 +106,7 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
         rest = both + log1p(-exp(jnp.minimum(tail - both, -1e-3)))
         return jnp.where(upper == _ABOVE, tail, rest)
 
-    # One more power of λ moves the mode to the edge of the plateau that a small a leaves.
+    # For a small a the integrand has a long plateau. One more power of λ moves the mode to its edge.
     first, last = jnp.array([-16.0, -2.0]), jnp.stack([2.0, 3 - jnp.log(mean_excess)])
     steps = jnp.ceil(jnp.log(26.4 * jnp.sqrt(n)) / math.log(_ZOOM)).astype(int)
     mode, curvature = _peak(
@@ -135,7 +135,7 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
 
 
 def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
-    """−Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
+    """Return −Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
     decay, growth = exp(-rate * data.smallest), exp(jnp.minimum(rate * data.smallest, 2.0))
 
     decay, growth = materialize((decay, growth))
@@ -154,7 +154,7 @@ def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
 
 
 def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: Array) -> tuple[Array, Array]:
-    """The mode of a function with one peak and its curvature there."""
+    """Return the mode of a unimodal function and its curvature there."""
 
     def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, spacing, _curvature = state

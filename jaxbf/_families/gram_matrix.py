@@ -15,12 +15,17 @@ from jaxbf._families.student import Coordinates
 from jaxbf._protocol.sample import Sample
 
 _BLOCK = 2048
-# The ridge of the first pass, and the pivot of the second that stands for a share of 1e-10 left of a column.
+# The ridge added in the first pass, and the pivot in the second below which a column counts as collinear. That pivot
+# means that a fraction of about 1e-10 of the column is independent of the others.
 _RIDGE, _COLLINEAR = 1e-13, 3e-4
 
 
 class GramMatrix(NamedTuple):
-    """``gram`` has each group's, of the columns for the means and of ((covariates, y) − ``middle``) / ``size``."""
+    """The whitened cross products of a regression, with the transformation that whitens them.
+
+    ``gram`` has a matrix for each group. Before ``whitener`` is applied, the columns are the indicators of the means
+    and then ((covariates, y) − ``middle``) / ``size``.
+    """
 
     n: Any
     gram: Any
@@ -30,7 +35,7 @@ class GramMatrix(NamedTuple):
     is_collinear: Any
 
     def columns(self, means: np.ndarray, group: Array, covariates: Array, y: Array) -> Array:
-        """Of any observations, on a last axis and not yet whitened."""
+        """Return the columns for any observations on a last axis, centred and scaled but not yet whitened."""
         own = (jnp.concatenate([covariates, y[..., None]], axis=-1) - self.middle) / self.size
         return jnp.concatenate([jnp.broadcast_to(jnp.asarray(means)[group], (*y.shape, means.shape[1])), own], axis=-1)
 
@@ -47,14 +52,18 @@ def whitener_of(gram: Array) -> Array:
 
 
 def products(sample: Sample, means: np.ndarray) -> GramMatrix:
-    """``means`` has a row for each group, which marks the column of its mean; no column if there is no intercept."""
+    """Return the `GramMatrix` of a sample.
+
+    ``means`` has a row for each group, which indicates the column of its mean. It has no columns if there is no
+    intercept.
+    """
     (groups, width), count = sample.values.shape, means.shape[1] + sample.covariates.shape[2] + 1
     first = lax.stop_gradient(jnp.append(sample.covariates[0, 0], sample.values[0, 0]))
     frame = GramMatrix(sample.n, None, None, first * (means.shape[1] > 0), jnp.ones_like(first), False)
     block = min(width, max(_BLOCK // groups, 64))
 
     def over_blocks(frame: GramMatrix, add: Any, start: Array) -> Array:
-        """Blocks stay in the cache. The last one overlaps its neighbour, where it is masked."""
+        """Accumulate over blocks of rows that fit in the cache. The last block is masked where it overlaps."""
 
         @jax.checkpoint
         def step(so_far: Array, at: Array) -> tuple[Array, None]:

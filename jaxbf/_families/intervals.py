@@ -22,7 +22,7 @@ def student(names: Sequence[str], centre: Any, scale: Any, freedom: Any) -> list
 
 
 def gamma_quantiles(shape: Any, inverse: bool = False) -> np.ndarray:
-    """Of gamma variables of these shapes, or of their reciprocals, on a last axis."""
+    """Return the `LEVELS` quantiles of gamma variables of these shapes, or of their reciprocals, on a last axis."""
     from scipy import special
 
     shape = np.asarray(shape)[..., None]
@@ -32,7 +32,10 @@ def gamma_quantiles(shape: Any, inverse: bool = False) -> np.ndarray:
 def posterior_grid(
     log_density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: int = 128
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points and their probabilities. Each round adds ``count`` where the mass may be, so any peak is found."""
+    """Return grid points and their posterior probabilities.
+
+    Each round adds ``count`` points where the mass may be, so the grid adapts to peaks of any width.
+    """
     x = np.unique(start)
     logs = np.nan_to_num(log_density(x), nan=-np.inf)
     for number in range(12):
@@ -44,20 +47,20 @@ def posterior_grid(
         x, first = np.unique(np.append(x, new), return_index=True)
         logs = np.append(logs, np.nan_to_num(log_density(new), nan=-np.inf))[first]
     weights = np.exp(logs - logs.max()) * np.gradient(x)
-    # A neighbour on each side marks where a gap between two peaks begins.
+    # One negligible point is retained on each side of a peak, to show where the gap to the next peak begins.
     matters = np.convolve(weights > 1e-9 * weights.sum(), [1, 1, 1], "same") * weights > 0
     return x[matters], weights[matters] / weights[matters].sum()
 
 
 def spread_about(centres: Any, widths: Any, count: int = 41) -> np.ndarray:
-    """Points that reach a million widths from each centre."""
+    """Return points that reach a million widths from each centre."""
     return np.ravel(
         np.reshape(centres, (-1, 1)) + np.reshape(widths, (-1, 1)) * np.sinh(np.linspace(-14.5, 14.5, count))
     )
 
 
 def common_mean(moments: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The `posterior_grid` of the mean that normal groups with their own variances share."""
+    """Return the `posterior_grid` of the mean that normal groups with their own variances share."""
     n, centre, spread = (part[:, None] for part in moments[:3])
     return posterior_grid(
         lambda mean: -(n / 2 * np.log1p(((mean - centre) / spread) ** 2)).sum(axis=0),
@@ -74,7 +77,7 @@ def grid_quantiles(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _refined(x: np.ndarray, y: np.ndarray, parts: int) -> np.ndarray:
-    """The monotone cubic through the points (PCHIP), at this many even steps between each two.
+    """Return the monotone cubic through the points (PCHIP), at ``parts`` even steps in each interval.
 
     Importing SciPy's would take a fifth of the wait for a first report.
     """
@@ -91,7 +94,10 @@ def _refined(x: np.ndarray, y: np.ndarray, parts: int) -> np.ndarray:
 def mixture_quantiles(
     weights: np.ndarray, below: Callable[[np.ndarray], np.ndarray], middle: Any, width: Any
 ) -> np.ndarray:
-    """``below`` gives each component's probability (on a last axis) below each of a column of points."""
+    """Return the `LEVELS` quantiles of a mixture, by bisection.
+
+    Given a column of points, ``below`` returns each component's distribution function at them, on a last axis.
+    """
     place, step = np.zeros(len(LEVELS)), 16.0
     for _ in range(_BISECTIONS):
         place, step = (
@@ -102,7 +108,7 @@ def mixture_quantiles(
 
 
 def inverse_gamma_mixture(weights: np.ndarray, shape: Any, log_scale: np.ndarray, power: Any = 1.0) -> np.ndarray:
-    """Quantiles of θ, where in each component θ^power is exp(``log_scale``·power) over a gamma variable."""
+    """Return quantiles of θ, where in each component θ^power is exp(``log_scale``·power) over a gamma variable."""
     from scipy import special
 
     def below(y: np.ndarray) -> np.ndarray:
@@ -115,7 +121,7 @@ def inverse_gamma_mixture(weights: np.ndarray, shape: Any, log_scale: np.ndarray
 def conditional_grid(
     log_density: Callable[[np.ndarray], np.ndarray], rows: int, width: float, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For ``rows`` densities with one peak each: points, the probability below each, and the log of the integral."""
+    """Return grid points, the distribution function at them, and the log integral, for ``rows`` unimodal densities."""
     low, high = np.full((2, rows, 1), np.arcsinh(600 / width)) * np.array([-1, 1])[:, None, None]
     for shares in [np.linspace(0, 1, 24)] * 3 + [np.linspace(0, 1, count)]:
         w = low + (high - low) * shares
@@ -134,7 +140,7 @@ def shared_and_own(
     widths: Sequence[float],
     start: float,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Quantiles of a shared parameter near ``start``, and of each group's own, which lies near 0."""
+    """Return posterior quantiles of a shared parameter near ``start``, and of each group's own parameter near 0."""
 
     def given(shared: np.ndarray, count: int) -> list[tuple[np.ndarray, ...]]:
         return [

@@ -19,7 +19,7 @@ _FAR_SERIES = [math.prod(((2 * i + 1) ** 2 - 0.25) / (8 * (i + 1)) for i in rang
 
 
 def _log_bessel_sum(log_z: Array) -> Array:
-    """log of exp(−z)·(I_(−1/4)(z) + I_(1/4)(z))."""
+    """Return the log of exp(−z)·(I_(−1/4)(z) + I_(1/4)(z))."""
     near, far = jnp.minimum(log_z, math.log(_ASYMPTOTIC)), jnp.maximum(log_z, math.log(_ASYMPTOTIC))
     half = materialize(0.5 * exp(near))
     series = polynomial(_SERIES[0], half**2) + exp(0.5 * (near - math.log(2))) * polynomial(_SERIES[1], half**2)
@@ -31,7 +31,7 @@ def _log_bessel_sum(log_z: Array) -> Array:
 
 
 def log_precision_integral(counts: Array, log_means: Array, spread: Array, order: int) -> Integral:
-    """log ∫ λ^(a/2) exp(−λ·spread/2) Π_g (π/2)·mean_g^(−1/2)·exp(−z_g)(I_(−1/4) + I_(1/4))(z_g) dλ/λ.
+    """Return log ∫ λ^(a/2) exp(−λ·spread/2) Π_g (π/2)·mean_g^(−1/2)·exp(−z_g)(I_(−1/4) + I_(1/4))(z_g) dλ/λ.
 
     Here z_g = λ·count_g / (4·mean_g), a is the sum of the counts, and a count of 0 stands for no block.
     """
@@ -46,7 +46,10 @@ def log_precision_integral(counts: Array, log_means: Array, spread: Array, order
 
 
 def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rule: QuickRule) -> Integral:
-    """`log_precision_integral` by the quick rule. Each block takes between a quarter and a half of a power of λ."""
+    """Return `log_precision_integral` by the quick rule.
+
+    Each block lowers the power of λ by between a quarter and a half.
+    """
     centre, rate, log_f = _integrand(counts, log_means, spread)
     power = jnp.maximum(counts.sum() - len(counts), 0) / 2 + 0.5
     v, weights = log_shape_nodes(power, rate, rule.with_nodes(0.8))
@@ -56,7 +59,9 @@ def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rul
 
 
 def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """A centre for log λ, the rate of the left tail, and the log integrand at a distance from that centre."""
+    """Return a centre for log λ, the decay rate of the left tail, and the log integrand in the distance from the
+    centre.
+    """
     present, total = counts > 0, counts.sum()
     centre = lax.stop_gradient(jnp.log(total / spread))
     log_rates, constants = jnp.log(jnp.where(present, counts, 1) / 4) - log_means, math.log(math.pi / 2) - log_means / 2

@@ -12,7 +12,9 @@ _MOST_POINTS = 48
 
 
 class Times(NamedTuple):
-    """One group's logs of events and of censored times about ``middle``, with their weights."""
+    """One group's log event times ``x`` and log censoring times ``c``, less ``middle``, with weights ``p``
+    and ``q``.
+    """
 
     middle: float
     x: np.ndarray
@@ -33,7 +35,10 @@ def times_of(group: Any, most: int = _MOST_POINTS) -> Times:
 
 
 def _condensed(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Many values become two points for each stretch of them, with its first three moments."""
+    """Return the distinct values and their weights.
+
+    If there are more than ``most``, they are binned, and each bin becomes two points with its first three moments.
+    """
     values, counts = np.unique(values, return_counts=True)
     if len(values) <= most:
         return values, 1.0 * counts
@@ -57,7 +62,10 @@ def exponential_means(data: Sequence[Any]) -> np.ndarray:
 
 
 def weibull(data: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The common shape, and each scale. Given the shape k, scale^k is Σ time^k over a gamma variable."""
+    """Return posterior quantiles of the common shape and of each scale.
+
+    Given the shape k, scale^k is Σ time^k over a gamma variable.
+    """
     from scipy.special import logsumexp
 
     groups = [times_of(group, 1024) for group in data]
@@ -77,7 +85,7 @@ def weibull(data: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
 
 
 def _log_gamma_kernel(shape: np.ndarray) -> np.ndarray:
-    """shape·log(shape) − shape − log Γ(shape), without its cancellation."""
+    """Return shape·log(shape) − shape − log Γ(shape), without cancellation."""
     from scipy.special import gammaln
 
     return np.where(
@@ -86,7 +94,7 @@ def _log_gamma_kernel(shape: np.ndarray) -> np.ndarray:
 
 
 def _log_gamma_prior(u: np.ndarray) -> np.ndarray:
-    """Of the log shape."""
+    """Return the log prior density of u, the log shape."""
     from scipy.special import zeta
 
     shape = np.exp(u)
@@ -94,7 +102,10 @@ def _log_gamma_prior(u: np.ndarray) -> np.ndarray:
 
 
 def gamma_means(n: np.ndarray, within: np.ndarray, log_means: np.ndarray) -> list[np.ndarray]:
-    """For complete data. Given the shape ν, a mean is ν·Σx over a gamma variable of shape nν."""
+    """Return posterior quantiles of each mean, for uncensored data.
+
+    Given the shape ν, a mean is ν·Σx over a gamma variable of shape nν.
+    """
 
     def log_density(u: np.ndarray) -> np.ndarray:
         shape = np.exp(u)
@@ -140,11 +151,11 @@ def genexp_shape(group: Any) -> np.ndarray:
     g = times_of(group, 96)
 
     def log_cdf(y: np.ndarray) -> np.ndarray:
-        """log(1 − exp(−exp y))."""
+        """Return log(1 − exp(−exp y))."""
         return np.where(y < -30, y, np.where(y < 0, np.log(-np.expm1(-np.exp(y))), np.log1p(-np.exp(-np.exp(y)))))
 
     def log_density(u: np.ndarray, own: np.ndarray) -> np.ndarray:
-        # A large shape moves the bulk to about log(shape) scales, so the rate follows it.
+        # A large shape moves the bulk of the data to about log(shape) times the scale, so the rate is shifted to match.
         shape, log_rate = np.exp(u)[..., None], (own + np.log(np.logaddexp(1, u)))[..., None]
         events = (log_rate + g.x - np.exp(log_rate + g.x) + (shape - 1) * log_cdf(log_rate + g.x)) @ g.p
         return g.p.sum() * u + events + np.log(-np.expm1(shape * log_cdf(log_rate + g.c))) @ g.q
@@ -154,7 +165,7 @@ def genexp_shape(group: Any) -> np.ndarray:
 
 
 def inverse_gaussian_means(n: np.ndarray, log_means: np.ndarray, within: np.ndarray) -> list[np.ndarray]:
-    """In the unit of ``log_means``."""
+    """Return posterior quantiles of each mean, in the unit in which ``log_means`` were taken."""
 
     def log_density(size: float, log_mean: float) -> Any:
         return lambda u, y: -0.5 * (y + size * np.exp(u - log_mean) * np.expm1(-y) ** 2)

@@ -19,12 +19,15 @@ from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Marginals, RowMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 
-# The least singular value of a usable training sample, and that of one which is nearly tied.
+# A training sample is usable if its least singular value exceeds the first. The second is the bound for near ties.
 _SINGULAR, _CLOSE = 1e-10, 1e-4
 
 
 class LinearModel(Constrained):
-    """A subclass gives the distribution of its coefficients. ``b`` is one number, or one for each group."""
+    """A normal linear model, whose subclasses give the posterior distribution of the coefficients.
+
+    ``b`` is one number, or one for each group.
+    """
 
     smallest_size = 1
     union = ()
@@ -44,7 +47,7 @@ class LinearModel(Constrained):
         raise NotImplementedError
 
     def classical_statements(self) -> dict[str, np.ndarray]:
-        """Equalities to test besides the hypotheses' own, by the test's name."""
+        """Return the equalities to test classically besides those of the hypotheses, keyed by the test's name."""
         raise NotImplementedError
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -108,7 +111,7 @@ class LinearModel(Constrained):
         return tests
 
     def coefficient_estimates(self, statistics: Any, names: Sequence[str], rows: np.ndarray) -> list[Estimate]:
-        """Of these combinations of the coefficients."""
+        """Return posterior estimates of the linear combinations of the coefficients in ``rows``."""
         return intervals.student(names, *jax.device_get(_combinations(self, statistics, rows)))
 
 

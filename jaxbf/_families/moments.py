@@ -17,7 +17,9 @@ Difference = Callable[[Array, Array], Array]
 
 
 class Moments(NamedTuple):
-    """Group means are ``origin`` + ``unit``·``centre``; ``unit``·``spread`` is the SD with divisor n.
+    """The sizes, means and spreads of normal groups.
+
+    The means are ``origin`` + ``unit``·``centre``, and ``unit``·``spread`` is the SD with divisor n.
 
     Marginals are computed with ``unit`` as the unit of length. That rescales an improper prior by a constant,
     which cancels in every default Bayes factor.
@@ -34,14 +36,17 @@ class Moments(NamedTuple):
         return (self.n * self.centre).sum() / self.n.sum()
 
     def from_value(self, value: Any) -> Array:
-        """How far each mean lies above a value of the data, in these coordinates."""
+        """Return how far each mean lies above ``value``.
+
+        The value is in the data's unit, and the result in ``unit``.
+        """
         return self.centre - (value - self.origin) / self.unit
 
     def weighted(self, b: Array) -> "Moments":
         return self._replace(n=b * self.n)
 
     def means_and_errors(self) -> tuple[Array, Array]:
-        """In the unit of the data."""
+        """Return the group means and their standard errors, in the unit of the data."""
         return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
 
 
@@ -58,7 +63,7 @@ class NormalData(Model):
 
 
 class Pairs(NamedTuple):
-    """Midpoints and half-gaps in the coordinates of `Moments`. A tied pair gets a harmless gap of 1."""
+    """Midpoints and half-gaps of pairs, in the coordinates of `Moments`. A tied pair gets a harmless gap of 1."""
 
     centre: Location
     gap: Array
@@ -82,12 +87,12 @@ def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
 
 
 def _root(square: Array) -> Array:
-    """With a slope of 0 for a constant group, which an ANOVA may hold."""
+    """Return the square root, with a derivative of 0 at 0, because an ANOVA may include a constant group."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def _moments(n: Array, anchor: Array, offset: Array, spread: Array, difference: Difference) -> Moments:
-    # The narrowest group needs the most digits, so it holds the origin.
+    # The narrowest group needs the most digits, so the origin is placed in it.
     origin = jnp.where(spread == spread.min(), anchor, -jnp.inf).max()
     centre = difference(anchor, origin) + offset
     unit = lax.stop_gradient((jnp.abs(centre) + spread).max())
@@ -97,7 +102,7 @@ def _moments(n: Array, anchor: Array, offset: Array, spread: Array, difference: 
 def pair_features(
     moments: Moments, pairs: Array, weight: Callable[[Array], Any], difference: Difference = jnp.subtract
 ) -> Features:
-    """`Pairs` of one group. ``weight`` turns the half-gap into the model's own factor for the pair."""
+    """Return the `Pairs` of one group. ``weight`` turns the half-gap into the model's own factor for the pair."""
     first, second = pairs
     untied = first != second
     gap = jnp.where(untied, 0.5 * jnp.abs(difference(first, second)) / moments.unit, 1.0)

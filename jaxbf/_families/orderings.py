@@ -21,17 +21,20 @@ def stacked_forests(forests: Sequence[Sequence[tuple[int, int]]]) -> Forest:
 
 
 def log_total(owners: Any, parts: Integral, size: int) -> Integral:
-    """For each hypothesis, the sum of the pieces that it owns; 1 if there is none."""
+    """Return, for each hypothesis, the log of the total probability of its pieces, or 0 if it has none."""
     owns = np.asarray(owners) == np.arange(size)[:, None]
     logs = jnp.where(owns | ~owns.any(axis=1, keepdims=True), parts.log_value, -jnp.inf)
     value = jax.nn.logsumexp(logs, axis=1)
-    # A piece whose own error is vast can still be too small to matter.
+    # Errors are weighted by each piece's share, since a piece with a huge error can still be too small to matter.
     error = (jnp.exp(logs - value[:, None]) * jnp.minimum(parts.error, 40)).sum(axis=1)
     return Integral(jnp.where(owns.any(axis=1), value, 0), lax.stop_gradient(jnp.where(owns.any(axis=1), error, 0)))
 
 
 def log_ordered_means(forest: Forest, centre: Array, width: Array, freedom: Array | None, order: int) -> Integral:
-    """For means centre + width·Z / √χ², with one χ² for all. Without ``freedom`` the centres are equal."""
+    """Return the log probability of the ordering, for means centre + width·Z / √χ² with one χ² for all.
+
+    If ``freedom`` is None, the centres are taken to be equal.
+    """
     centre, width = centre[forest.variable], width[forest.variable]
     modes = pooled(forest, centre, width**-2.0)
 
@@ -53,7 +56,7 @@ def log_ordered_means(forest: Forest, centre: Array, width: Array, freedom: Arra
         return _checked(lambda is_check: given(jnp.zeros(()), is_check))
     distance, count = jnp.where(forest.real, ((centre - modes) / width) ** 2, 0).sum(), max(order // 2, 24)
     scales, log_density, weights = scale_nodes(freedom, distance, (centre - centre[forest.parent]) / width, count)
-    # The rule that checks the scale also has fewer nodes in a panel, and so checks both.
+    # The coarser rule for the scale also uses fewer nodes in each panel, so one comparison checks both integrals.
     logs = lax.map(lambda row: given(*row), (scales, jnp.arange(len(scales)) >= count))
     value, error = integrate(logs + log_density, weights, count)
     return Integral(
@@ -62,7 +65,10 @@ def log_ordered_means(forest: Forest, centre: Array, width: Array, freedom: Arra
 
 
 def log_ordered_variances(forest: Forest, variance: Array, power: Array, order: int) -> Integral:
-    """For variances that are ``variance`` times ``power`` over a gamma variable of that shape."""
+    """Return the log probability of the ordering of the variances.
+
+    Each variance is ``variance``·``power`` over a gamma variable of shape ``power``.
+    """
     variance, power = variance[forest.variable], power[forest.variable]
     modes = jnp.log(jnp.maximum(pooled(forest, variance, power), variance.min()))
     reach = (DEPTH + 4) / power + jnp.sqrt(2 * (DEPTH + 4) / power)

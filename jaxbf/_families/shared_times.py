@@ -1,9 +1,10 @@
 """Marginal likelihoods of many training samples that are made of the same few times.
 
-The samples share one lattice in the shape. At each shape, the nodes for the scale lie at fixed places around a
-sample's longest time, and they crowd together as the shape grows, so that the closest pair is resolved as well as
-any. A time's log density or log survival at those nodes then depends on that time and the longest alone. It is
-computed once for each such pair, and a sample's log likelihood is a sum of rows.
+The samples share one lattice in the shape. At each shape, the nodes for the scale lie at fixed places around a sample's
+longest time, and they crowd together as the shape grows, so that the closest pair is resolved as well as any. A time's
+log density or log survival at those nodes then depends on that time and the longest alone. It is computed once for each
+such pair, as a row of a table, and a sample's log likelihood is a sum of rows. A tile is a batch of samples. A part of
+a sample is a set of times that share a scale: one group, or all pooled.
 """
 
 import functools
@@ -27,7 +28,7 @@ from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.survival import count_in_use
 
-# A step takes this many shapes for this many samples, which stays in the cache.
+# One step handles this many shapes for this many samples, so that its arrays fit in the cache.
 _SHAPES, _TILE = 4, 64
 # Nodes for the scale: for a pair of events, and for more. They are evenly spaced within `_EVEN` widths of the centre.
 _PAIR_SCALES, _SCALES, _EVEN = 32, 48, 3.0
@@ -35,16 +36,18 @@ _PAIR_SCALES, _SCALES, _EVEN = 32, 48, 3.0
 _PIECES = 64
 # Logs that are not tied differ by at least this.
 _LEAST_SPREAD = 1e-17
-# A low order makes the gamma survival cheap. No sum over the nodes shows what that costs, so it has a bound.
+# A low order makes the gamma survival function cheap. The error estimates cannot see what that costs, so a fixed amount
+# is added to them.
 _ORDER, _LEAST_ERROR = 32, 1e-4
 _NOTHING = -1e200
 
 
 class Samples(NamedTuple):
-    """Tiles of samples, whose ``picks`` are rows of two tables: one for events, and one for censored times.
+    """Training samples in tiles, whose ``picks`` index two tables: one for events, and one for censored times.
 
-    A table's first ``count`` rows have ``gaps``, the logs of a time over a longest time. A sample's ``spread`` is the
-    least distance in logs that ends its likelihood at large shapes, and ``places`` restores the caller's order.
+    The first ``counts`` rows of each table are in use, and ``gaps`` are their values of log(time / longest time). A
+    sample's ``spread`` is the range of log times that makes its likelihood fall off at large shapes. ``places``
+    restores the caller's order of the samples.
     """
 
     picks: SurvivalData
@@ -55,7 +58,7 @@ class Samples(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Log shapes ``s``, with the logs of their weights and the largest spread that each one serves."""
+    """Log shapes ``s``, with their log weights and the largest spread of a sample that still needs each one."""
 
     s: Array
     log_weight: Array
@@ -72,13 +75,16 @@ def _range(times: Array) -> Array:
 
 
 def _spread(times: Array, picks: SurvivalData) -> Array:
-    """The longest reach of a group from its first event. A sample that has none diverges, and is left out."""
+    """Return each sample's largest distance, in logs, from a group's first event to its last time.
+
+    A sample for which that is 0 diverges and is discarded later, so it gets a harmless value.
+    """
     spread = lax.stop_gradient(times[_top(picks)[..., 0]] - times[picks.x.min(2)]).max(1)
     return jnp.where(spread > 0, spread, _range(times))
 
 
 def _arranged(times: Array, picks: SurvivalData, spread: Array) -> Samples:
-    # A tile costs as much as its longest sample and its narrowest, so like ones go together.
+    # A tile's cost is set by its longest sample and by its narrowest, so similar samples are put together.
     order = jnp.argsort(count_in_use(picks.q[:, 0]) + spread / (2 * _range(times)), stable=False)
     tiles = order.reshape(-1, min(_TILE, power_of_two(len(order) // 4)))
     picks, spread = jax.tree.map(lambda leaf: leaf[tiles], (picks, spread))
@@ -96,7 +102,7 @@ def _arranged(times: Array, picks: SurvivalData, spread: Array) -> Samples:
 
 
 def _where_wanted(function: Callable[[Any], Any], pieces: Any, wanted: Any) -> Any:
-    """The function of the wanted pieces and zeros for the others, end to end."""
+    """Apply the function to the wanted pieces, use zeros for the others, and concatenate the results."""
     function = jax.jit(jax.checkpoint(function, prevent_cse=False))
     like = function.eval_shape(jax.tree.map(lambda leaf: leaf[0], pieces))
     found = lax.map(
@@ -118,7 +124,10 @@ def _weighted_rows(table: Array, rows: Array, weights: Array) -> Array:
 
 @jax.custom_jvp
 def _plus_rows(start: Array, table: Array, rows: Array, weights: Array) -> Array:
-    """Add the weighted rows of each column. The loop ends with the last weight, so its derivative is spelled out."""
+    """Return ``start`` plus the weighted rows of the table that each column selects.
+
+    The loop stops at the last nonzero weight. JAX cannot reverse such a loop, so the derivative is written out.
+    """
     count = batch_max(count_in_use(weights.T).max())
     return lax.fori_loop(0, count, lambda i, so_far: so_far + _weighted_rows(table, rows[i], weights[i]), start)
 
@@ -129,22 +138,23 @@ def _plus_rows_jvp(point: Any, slopes: Any) -> tuple[Array, Array]:
 
 
 def _waves(count: int) -> np.ndarray:
-    """The rows that sum evenly spaced terms as they are, and under a wave with a period of three nodes."""
+    """Return three rows of weights: ones, and a cosine and a sine with a period of three nodes."""
     angle = 2 * np.pi / 3 * np.arange(count)
     return np.stack([np.ones(count), np.cos(angle), np.sin(angle)])
 
 
 def _integral(log_unit: Array, total: Array, cosine: Array, sine: Array, lost: Array) -> Integral:
-    """The trapezoid rule errs by the integrand's Fourier transform at a period of one node.
+    """Return the log of a trapezoid sum, with an error estimated from its Fourier transform.
 
-    The transform's size at three nodes has no phase that could hide it, and a third of the period cubes that size.
+    The rule's error is the integrand's transform at a period of one node. The modulus of the transform at three nodes
+    cannot vanish by an accident of phase, and its cube estimates the size at one node.
     """
     square = (cosine / total) ** 2 + (sine / total) ** 2
     return Integral(log_unit + log(total), lax.stop_gradient(square * jnp.sqrt(square) + lost / total))
 
 
 def _scale_nodes(families: Sequence[Family], which: Array, s: Array, count: int) -> tuple[Array, Array]:
-    """For each shape, a row of nodes for log(longest time / scale), and the logs of their weights."""
+    """Return a row of nodes in log(longest time / scale) for each shape, and their log weights."""
     bounds = [lambda s, own=family.terms: (*own.place(s), *own.ends(s)) for family in families]
     centre, unit, *ends = materialize(lax.switch(which, bounds, s[:, None]))
     low, high = materialize([jnp.arcsinh((end - centre) / (_EVEN * unit)) for end in ends])
@@ -153,7 +163,7 @@ def _scale_nodes(families: Sequence[Family], which: Array, s: Array, count: int)
 
 
 def _over_scale(families: Sequence[Family], which: Array, samples: Samples, nodes: Lattice) -> Integral:
-    """At a few shapes, with axes for the samples, their parts and the shapes."""
+    """Return the integrals over the scale at a few shapes, with axes for the samples, their parts and the shapes."""
     scales = _SCALES if samples.picks.x.shape[-1] > 2 else _PAIR_SCALES
     y, log_weight = materialize(_scale_nodes(families, which, nodes.s, scales))
 
@@ -166,7 +176,7 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
         return lax.switch(which, [functools.partial(term, family) for family in families])
 
     def densities(gaps: Array) -> tuple[Array, Array]:
-        # Rows that peak at 0 spare each sample the search for its own peak.
+        # Each row is shifted to peak at 0, so that no sample has to search for its own maximum before exponentiating.
         peaks = lax.stop_gradient((values := materialize(logs(True, gaps))).max(axis=-1))
         return (values - peaks[..., None]).reshape(len(gaps), -1), peaks
 
@@ -189,7 +199,10 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
 
 
 def _over_shape(families: Sequence[Family], samples: Samples, joins: np.ndarray, which: Array, lattice: Lattice) -> Any:
-    """An integral for each row of ``joins``, which marks the parts that it multiplies, and each sample."""
+    """Return the integral over the shape for each row of ``joins`` and each sample.
+
+    A row of ``joins`` indicates the parts whose likelihoods are multiplied.
+    """
     spread, waves = samples.spread.ravel(), _waves(len(lattice.s)).T
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -215,13 +228,17 @@ def _over_shape(families: Sequence[Family], samples: Samples, joins: np.ndarray,
 
 
 def _all_shapes(family: Family, times: Array, events: int) -> Lattice:
-    """Even in the log shape, but for a tail toward 0 that is a power of the shape, and so needs few nodes."""
-    # The likelihood ends at a shape near 1 over the spread, or its square. More events make its peak narrower.
+    """Return a lattice over all shapes.
+
+    It is even in the log shape, except towards a shape of 0, where the integrand is a power and needs few nodes.
+    """
+    # The likelihood falls off at a shape near 1/spread, or 1/spread² for the gamma. More events make its peak narrower.
     power, step = 2 if family is GAMMA else 1, 0.3 * min(1, (2 / (events - 1)) ** 0.4)
     count = _SHAPES * math.ceil((16 - math.log(_LEAST_SPREAD)) / (_SHAPES * step))
     t, start = -2.4 + power * (step * np.arange(count) - 0.3), -log(_range(times))
     if family is GAMMA:
-        # Its tail changes its power at a shape of 1, so the nodes stay even down to there, or to where little is left.
+        # The gamma's tail changes its power at a shape of 1. So the nodes stay evenly spaced down to there, or until
+        # the remaining mass is small.
         start = jnp.minimum(start, 0) + jnp.maximum(2 * start - 14, 0)
     s = start + (t - np.exp(-t))
     reach = (15 + 3 * events) * exp(-s)
@@ -230,7 +247,10 @@ def _all_shapes(family: Family, times: Array, events: int) -> Lattice:
 
 
 def _one_side(family: Family, times: Array, is_above: bool) -> Lattice:
-    """Shapes below 1 or above it, in a family with a Gumbel limit. They close in on 1 double-exponentially."""
+    """Return a lattice of shapes below or above 1, for a family with a Gumbel limit.
+
+    The nodes approach 1 double-exponentially.
+    """
     step, size = 0.3, log1p(_range(times))
     w = -2.4 + step * np.arange(_SHAPES * math.ceil((14 - math.log(_LEAST_SPREAD)) / (_SHAPES * step)))
     t, log_weight = w - np.exp(-w), np.log(step * (1 + np.exp(-w)))
@@ -250,7 +270,10 @@ def _marginals(
     spread: Array,
     joins: Any,
 ) -> Marginals:
-    """One loop serves the lattices, so that all but the families' terms are compiled once."""
+    """Return the samples' marginals on each lattice.
+
+    One loop runs over the lattices, so that everything except the families' terms is compiled once.
+    """
     samples = _arranged(times, parts, spread)
 
     def one(number: Array) -> Integral:
@@ -265,7 +288,7 @@ def _marginals(
 
 
 def _with_exponential(found: Marginals, place: int, times: Array, picks: SurvivalData) -> Marginals:
-    """Of one group, in closed form."""
+    """Insert the closed-form exponential marginal of one group as column ``place`` of the marginals."""
     top, events = lax.stop_gradient(times[_top(picks)]), picks.x.shape[-1]
     x, c = times[picks.x] - top, jnp.minimum(times[picks.c] - top, 1.0)
     total = materialize(jnp.exp(x).sum(-1) + (picks.q * jnp.exp(c)).sum(-1))
@@ -275,7 +298,10 @@ def _with_exponential(found: Marginals, place: int, times: Array, picks: Surviva
 
 
 def equal_or_not(family: Family, times: Array, picks: SurvivalData) -> Marginals:
-    """``picks`` has a first axis for the samples, and holds places in ``times``, which rise."""
+    """Return each sample's marginals with one scale for all the groups, and with a scale for each.
+
+    ``picks`` has a first axis for the samples, and holds indices into ``times``, which are sorted.
+    """
 
     def stacked(whole: Array, apart: Array) -> Array:
         return jnp.concatenate([whole, jnp.pad(apart, ((0, 0), (0, 0), (0, whole.shape[2] - apart.shape[2])))], axis=1)

@@ -1,5 +1,7 @@
-"""Linear hypotheses under a multivariate Student distribution: the density of the equalities, times the
-probability of the inequalities given them."""
+"""The posterior measure of linear hypotheses under a multivariate Student distribution.
+
+It is the density of the equalities, times the probability of the inequalities given them.
+"""
 
 import functools
 import math
@@ -25,14 +27,15 @@ from jaxbf._numerics.separation_of_variables import log_separated
 from jaxbf._numerics.special import stirling_remainder
 
 _EXACT = 3
-# Through the centre a region's probability is the same for any degrees of freedom, and these are easy.
+# A cone with its apex at the centre has the same probability for any degrees of freedom. This value integrates easily.
 _EASY = 400.0
 
 
 class Coordinates(NamedTuple):
-    """The coefficients are ``level``·``constant`` + ``origin`` + ``basis``·γ.
+    """An affine map from standardised coefficients γ to the coefficients: ``level``·``constant`` + ``origin`` +
+    ``basis``·γ.
 
-    ``level`` is the offset of the data. It stands apart, since it drops out of a contrast exactly.
+    ``level`` is the offset of the data. It is stored separately, so that it drops out of a contrast exactly.
     """
 
     level: Any
@@ -44,7 +47,7 @@ class Coordinates(NamedTuple):
         return lax.stop_gradient(abs(rows[..., :-1] @ self.basis).max(axis=-1))
 
     def rows(self, rows: Any) -> tuple[Array, Array]:
-        """Constraints as normals and offsets in γ, divided by `sizes` so that nothing overflows."""
+        """Return the constraints as normals and offsets in γ, divided by `sizes` so that nothing overflows."""
         a, c = rows[..., :-1], rows[..., -1]
         share, normals = a @ self.constant, a @ self.basis
         share = jnp.where(abs(share) > 8 * EPSILON * (abs(a) @ self.constant), share, 0)
@@ -53,32 +56,40 @@ class Coordinates(NamedTuple):
 
 
 class Student(NamedTuple):
-    """γ is ``centre`` + ``root``·T, where T has the density (1 + |T|²)^(−(freedom + K)/2). Further axes come last."""
+    """A multivariate Student distribution, γ = ``centre`` + ``root``·T.
+
+    T has a density proportional to (1 + |T|²)^(−(freedom + K)/2). Any batch axes come last.
+    """
 
     centre: Any
     root: Any
     freedom: Any
 
     def standardised(self, normals: Array, offsets: Array) -> tuple[Array, Array]:
-        """The normals in T, and the offsets as a column."""
+        """Return the constraints in terms of T: their normals, and their offsets as a column."""
         offsets = offsets.reshape(-1, *[1] * (self.centre.ndim - 1)) + jnp.tensordot(normals, self.centre, 1)
         return jnp.tensordot(normals, self.root, 1), offsets[:, None]
 
 
 def from_whitener(whitener: Array, freedom: Any) -> Student:
-    """From the upper triangular matrix that makes the columns of [X y] orthonormal."""
+    """Return the coefficients' distribution, given the upper triangular matrix that orthonormalises [X y]."""
     return Student(-whitener[:-1, -1] / whitener[-1, -1], whitener[:-1, :-1] / whitener[-1, -1], freedom)
 
 
 def log_constant(count: Any, freedom: Any) -> Array:
-    """Of the density of ``count`` equalities. The Γ's are in Stirling's form, so a large n loses nothing."""
+    """Return the log normalising constant of the Student density of ``count`` equalities.
+
+    The Γ functions are in Stirling's form, so a large n loses no digits.
+    """
     p, half = jnp.asarray(freedom / 2, float), count / 2
     remainders = stirling_remainder(p + half) - stirling_remainder(p)
     return (p - 0.5) * log1p(half / p) + half * (log((p + half) / math.pi) - 1) + remainders
 
 
 def distances(statements: Statements, coordinates: Coordinates, student: Student) -> tuple[Array, Array]:
-    """For each hypothesis, the log volume and the squared distance of its equalities."""
+    """Return, for each hypothesis, the log volume factor of its equalities and their squared distance from
+    the centre.
+    """
 
     def one(rows: Array) -> tuple[Array, Array]:
         found = orthogonalised(*student.standardised(*coordinates.rows(rows)), len(rows))
@@ -105,7 +116,7 @@ def log_densities(statements: Statements, coordinates: Coordinates, student: Stu
 def log_measures(
     statements: Statements, coordinates: Coordinates, student: Student, order: int, centred: bool, independent: bool
 ) -> Integral:
-    """Each hypothesis against the unconstrained one.
+    """Return the log measure of each hypothesis, relative to the unconstrained one.
 
     If ``centred``, the distribution is first moved to a point on all the boundaries. ``independent`` says that the
     basis and the root are diagonal.
@@ -134,7 +145,10 @@ def log_measures(
 
 @functools.lru_cache(maxsize=64)
 def _sorted_pieces(statements: Statements, independent: bool) -> dict[Hashable, list[tuple[Any, ...]]]:
-    """Pieces of one shape share their code. Each is its hypothesis's number, and then its inputs."""
+    """Group the pieces by shape, since pieces of one shape share compiled code.
+
+    Each entry is the index of the piece's hypothesis, followed by its inputs.
+    """
     kinds = defaultdict(list)
     for owner, statement in enumerate(statements):
         for kind, *inputs in _pieces(statement, independent) if statement.is_ordered else ():
@@ -151,7 +165,7 @@ def _pieces(statement: Statement, independent: bool) -> Iterator[tuple[Any, ...]
     try:
         forests = forests_of(statement, [rows for rows, is_long in zip(rest, long, strict=True) if is_long])
     except InputError:
-        pass  # The lattice takes a region whole.
+        pass  # With too many forests, the regions are integrated whole below.
     else:
         yield from (("forest", pairs, blocks, count) for pairs in forests)
         rest = [rows for rows, is_long in zip(rest, long, strict=True) if not is_long]

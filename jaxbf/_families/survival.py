@@ -20,7 +20,10 @@ HAZARDS = (
 
 
 class LifetimeData(Model, QuickMarginals):
-    """Complete data are lifetimes of which none is censored, so `censored_marginals` serves for both."""
+    """A model of lifetimes.
+
+    Complete data are treated as having no censored times, so `censored_marginals` serves both.
+    """
 
     positive = accepts_logs = True
     study_order = 64
@@ -40,14 +43,14 @@ class LifetimeData(Model, QuickMarginals):
 
 
 def extent(lives: SurvivalData) -> tuple[Array, Array, Array]:
-    """For each group: the logs of its first and last event, and of its last time of either kind."""
+    """Return the logs of each group's first event, last event, and last time of either kind."""
     x, p, c, q = lax.stop_gradient(lives)
     first, last = jnp.where(p > 0, x, jnp.inf).min(axis=1), jnp.where(p > 0, x, -jnp.inf).max(axis=1)
     return first, last, jnp.maximum(last, jnp.where(q > 0, c, -jnp.inf).max(axis=1, initial=-jnp.inf))
 
 
 def pooled(lives: SurvivalData) -> SurvivalData:
-    """One group, with the padding last."""
+    """Return the data as one group, with the padding last."""
     return SurvivalData(*_end_to_end(lives.x, lives.p), *_end_to_end(lives.c, lives.q))
 
 
@@ -62,7 +65,7 @@ def _end_to_end(times: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def rounding(lives: SurvivalData, log_m: Array) -> Array:
-    """What the rounding of the logs costs, which is more where they lie close together and far from 0."""
+    """Return the error due to rounding the log times, which is larger where they lie close together and far from 0."""
     first, _, top = extent(lives)
     lost = abs(top).max() / jnp.maximum((top - first).max(), 1e-3 * (lives.p.sum() <= len(top)))
     return lax.stop_gradient(8 * EPSILON * (abs(log_m) + (1 + lives.p.sum()) * (8 + jnp.minimum(lost, 1e13))))

@@ -15,7 +15,10 @@ _TIED = 1e-12
 
 
 def chi_square(statistic: Any, freedom: int) -> ClassicalTest:
-    """The tail is a finite sum, with an error function for an odd number of degrees of freedom."""
+    """Return the χ² test of a statistic.
+
+    The tail probability is a finite sum, plus an error function for an odd number of degrees of freedom.
+    """
     xp, powers = namespace(statistic), np.arange(freedom // 2) + freedom % 2 / 2
     half = xp.maximum(statistic, 1e-300) / 2
     terms = xp.exp(powers * xp.log(half) - half - np.array([math.lgamma(power + 1) for power in powers]))
@@ -23,7 +26,7 @@ def chi_square(statistic: Any, freedom: int) -> ClassicalTest:
 
 
 def log_rank(lives: SurvivalData) -> ClassicalTest:
-    """Mantel's test that the groups share one survival curve."""
+    """Return Mantel's log-rank test that the groups share one survival curve."""
     xp, at, events = namespace(lives), lives.x.ravel(), lives.p.ravel()
 
     def beyond(times: Any, weights: Any, limit: Any) -> Any:
@@ -38,12 +41,13 @@ def log_rank(lives: SurvivalData) -> ClassicalTest:
     total, tied = xp.maximum(at_risk.sum(axis=0), 1), beyond(at, events, at - _TIED) - beyond(at, events, at + _TIED)
     share, spread = at_risk / total, events * (total - tied) / xp.maximum(total - 1, 1)
     excess, variance = lives.p.sum(axis=1) - share @ events, xp.diag(share @ spread) - (share * spread) @ share.T
-    # The variance has a null direction, which the excess lacks. So a tiny ridge gives its pseudo-inverse.
+    # The covariance is singular, but the excess is orthogonal to its null direction. So a tiny ridge acts like a
+    # pseudo-inverse.
     return chi_square(excess @ xp.linalg.solve(variance + 1e-11 * xp.eye(len(excess)), excess), len(excess) - 1)
 
 
 def constant_hazard(lives: SurvivalData) -> ClassicalTest:
-    """The likelihood ratio test of the exponential distribution within the Weibull, for one group."""
+    """Return the likelihood ratio test of the exponential distribution within the Weibull, for one group."""
     xp = namespace(lives)
     times, weights = xp.concatenate([lives.x[0], lives.c[0]]), xp.concatenate([lives.p[0], lives.q[0]])
     top, events = xp.where(weights > 0, times, -np.inf).max(), lives.p.sum()

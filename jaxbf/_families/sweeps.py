@@ -23,9 +23,10 @@ def log_subset_factors(
     freedom: Array,
     adjusted: bool,
 ) -> Integral:
-    """Against the full model. Bit t of a subset's number says that it holds term t.
+    """Return the log Bayes factor of every subset of the terms against the full model.
 
-    ``part`` is the distribution at the fraction, and None where only its ``freedom`` differs from the whole's.
+    Bit t of a subset's index is set if it includes term t. ``whole`` is the posterior given all the data, and ``part``
+    that at the fraction. ``part`` is None if it differs from ``whole`` only in its degrees of freedom, ``freedom``.
     """
     sizes = [len(term.rows) for term in terms]
     rows, counts = coordinates.rows(np.vstack([term.rows for term in terms])), np.zeros(1, np.int32)
@@ -37,7 +38,7 @@ def log_subset_factors(
     constant = materialize(log_constant(every, whole.freedom) - log_constant(every, freedom))[counts]
     fit = 0.5 * ((whole.freedom + counts) * log_rise - (not adjusted) * (freedom + counts) * other[1])
     value = constant - fit - (0 if part is None else volume - other[0])
-    # A sweep works on cross products, so it loses the digits of its least pivot.
+    # A sweep works on cross products, so its relative error grows as 1 over the least pivot.
     lost = 8 * EPSILON * len(every) / jnp.minimum(least, other[2])
     return Integral(
         value, lax.stop_gradient(lost * (counts > 0) * (8 + counts + abs(fit) + jnp.sqrt(whole.freedom * abs(fit))))
@@ -45,9 +46,9 @@ def log_subset_factors(
 
 
 def _swept(normals: Array, offsets: Array, sizes: Sequence[int]) -> tuple[Array, Array, Array]:
-    """For each subset the log volume and log(1 + distance) of the terms left out, and the least relative pivot.
+    """Return each subset's log volume and log(1 + distance) for the omitted terms, and the least relative pivot.
 
-    Each term doubles the subsets: one half is conditioned on its equalities, and the other forgets them.
+    Each term doubles the subsets: one half is conditioned on its equalities, and the other ignores them.
     """
     scale = jnp.linalg.norm(normals, axis=1)
     normals, offsets = normals / scale[:, None], offsets / scale[:, None]

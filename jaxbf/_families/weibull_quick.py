@@ -24,7 +24,7 @@ _NEWTON_STEPS = 3
 class Blocks(NamedTuple):
     """The groups under one hypothesis. If ``pooled`` they share a scale, and sums run over all of them.
 
-    ``y`` are the logs below the last time of their block, and ``slope`` is Σ p·y for each block.
+    ``y`` are the log times less the largest in their block, and ``slope`` is Σ p·y for each block.
     """
 
     y: Array
@@ -38,7 +38,7 @@ class Blocks(NamedTuple):
         return sums.sum(axis=0, keepdims=True) if self.pooled else sums
 
     def log_integrand(self, s: Array, rule: QuickRule) -> Array:
-        """At a vector of log shapes, without the Γ(a)."""
+        """Return the log integrand at a vector of log shapes, without the factors Γ(a)."""
         shape = materialize(exp(s))
 
         def terms(y: Array, weights: Array) -> Array:
@@ -49,7 +49,7 @@ class Blocks(NamedTuple):
         return (self.events - 1).sum() * s + self.slope.sum() * shape - logs
 
     def pull(self, s: Array) -> tuple[Array, Array]:
-        """The log integrand has the slope Σ(a − 1) − pull. Also gives the slope of the pull's log."""
+        """Return the pull, and the derivative of its log. The log integrand's derivative in s is Σ(a − 1) − pull."""
         scaled = materialize(exp(s)) * self.y
         powers = materialize(self.weights * exp(scaled))
         total, first, second = (self.over_groups((powers * scaled**j).sum(axis=-1)) for j in range(3))
@@ -70,16 +70,16 @@ def blocks_of(lives: SurvivalData, pooled: bool = False) -> Blocks:
 
 
 def log_exponential_marginal(blocks: Blocks) -> Array:
-    """The integrand at a shape of 1."""
+    """Return the log marginal of exponential lifetimes, which is the log integrand at a shape of 1."""
     totals = blocks.over_groups((blocks.weights * exp(blocks.y)).sum(axis=-1))
     return blocks.log_constant() + (blocks.slope - blocks.events * log(totals)).sum()
 
 
 def log_weibull_marginal(blocks: Blocks, rule: QuickRule) -> Integral:
-    """The integral over all shapes."""
+    """Return the log integral over all shapes."""
     rate = (blocks.events - 1).sum()
 
-    # One more power of the shape moves the mode to the edge of the plateau that few events leave.
+    # With few events the integrand has a long plateau. One more power of the shape moves the mode to its edge.
     def newton(_: int, s: Array) -> Array:
         pull, steepness = blocks.pull(s)
         return s + log((rate + 1) / pull) / steepness
@@ -90,8 +90,12 @@ def log_weibull_marginal(blocks: Blocks, rule: QuickRule) -> Integral:
 
 
 def log_sides(blocks: Blocks, rule: QuickRule) -> Integral:
-    """The integrals over the shapes below 1 and above it. The side with the mode is the whole less the other."""
-    # The rest can have several times the relative error of its two terms, and both are right to far below the floor.
+    """Return the log integrals over the shapes below and above 1.
+
+    The side that contains the mode is found by subtracting the other side from the whole.
+    """
+    # The difference can have several times the relative error of its two terms. Both are far more accurate than the
+    # rule's error floor, so the floor is lowered.
     rule = rule._replace(floor=rule.floor / 4)
     whole, rate, (pull, steepness) = (
         log_weibull_marginal(blocks, rule),

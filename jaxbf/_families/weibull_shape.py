@@ -15,9 +15,11 @@ _BISECTIONS = 22
 
 
 class Logs(NamedTuple):
-    """The logs of the data about their mean; log(arithmetic / geometric mean); and the logs' SD.
+    """The statistics of one positive sample, in logs.
 
-    ``weibull_shape`` is the maximum-likelihood one, and ``sharpness`` the curvature there for one observation.
+    ``y`` are the logs of the data less their mean, ``excess`` is log(arithmetic mean / geometric mean), and ``spread``
+    is the SD of the logs. ``weibull_shape`` is the maximum-likelihood shape, and ``sharpness`` is the curvature of the
+    profile log likelihood there, per observation.
     """
 
     y: Array
@@ -29,7 +31,10 @@ class Logs(NamedTuple):
 
 
 def weibull_fit(y: Array, mask: Array) -> tuple[Array, Array]:
-    """Solve k·E[y] = 1 under the weights exp(k·y), by bisection in log k."""
+    """Return the maximum-likelihood Weibull shape k and the curvature there.
+
+    It solves k·E[y] = 1 under the weights exp(k·y), by bisection in log k.
+    """
 
     def moments(shape: Array) -> tuple[Array, Array]:
         weights = materialize(jnp.where(mask, exp(shape * (y - y.max())), 0))
@@ -46,7 +51,7 @@ def weibull_fit(y: Array, mask: Array) -> tuple[Array, Array]:
 
 
 def log_weibull_integral(data: Logs, a: Array, order: int) -> Integral:
-    """log ∫ k^(a−2) · mean(exp(k·y))^(−a) dk, in log k about the maximum-likelihood shape."""
+    """Return log ∫ k^(a−2) · mean(exp(k·y))^(−a) dk, integrated in log k about the maximum-likelihood shape."""
     unit = lax.stop_gradient(jnp.minimum(1.0, 2 * lax.rsqrt(a)) * lax.rsqrt(data.sharpness))
     slack = 2 * (DEPTH + 6) / a
     left, right = (DEPTH + 6) / (a - 1) + jnp.sqrt(slack), jnp.log1p(slack + jnp.sqrt(slack))

@@ -117,6 +117,6 @@ class Anova(LinearModel, NormalData):
 
 
 def _residual(statistics: Moments) -> Array:
-    """The root of the residual sum of squares. As a unit it needs no gradient."""
+    """Return the square root of the residual sum of squares. It serves only as a unit, so it has no gradient."""
     n, spread = lax.stop_gradient((statistics.n, statistics.spread))
     return spread.max() * jnp.sqrt(n @ (spread / spread.max()) ** 2)

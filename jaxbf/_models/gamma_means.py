@@ -32,7 +32,11 @@ from jaxbf._protocol.summaries import GammaSummary
 
 
 class Dispersion(NamedTuple):
-    """Σ log(mean / x) about each group's mean, and what the total gains about the grand mean."""
+    """The statistics of gamma groups.
+
+    ``within`` is each group's Σ log(mean / x), and ``between`` is the increase in their total when the grand mean
+    replaces the groups' means. ``rounding`` is the rounding error of ``within`` in data that came as a summary.
+    """
 
     n: Any
     within: Any
@@ -90,7 +94,7 @@ class GammaMeans(Model, QuickMarginals):
         n, by_group, between, rounding, _ = statistics
         within = by_group.sum()
         log_m, error = pooled_and_apart(b * n, b * (within + between), b * within, order)
-        # A summary of precise measurements has lost digits before it arrives.
+        # If the values lie close together, their summary has already lost digits to rounding.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:

@@ -71,7 +71,7 @@ class InverseGaussianMeans(Model, QuickMarginals):
     def log_marginals(self, statistics: Reciprocals, b: Array, order: int) -> Marginals:
         n, log_mean, within = self.weighted(statistics, b)
         grand, between = _dispersion(log_mean, n)
-        # One vmap serves both: H1 has all the data in its first block, and no others.
+        # One vmap computes both hypotheses: under H1 the first block has all the data, and the others are empty.
         counts = jnp.stack([jnp.where(np.arange(len(n)) == 0, n.sum(), 0), n])
         means, spreads = jnp.stack([jnp.full_like(n, grand), log_mean]), within.sum() + jnp.stack([between, 0])
         return Marginals(*jax.vmap(functools.partial(log_precision_integral, order=order))(counts, means, spreads))
@@ -90,7 +90,7 @@ class InverseGaussianMeans(Model, QuickMarginals):
         return Features((Location(log_mean), 2 * jnp.sinh(half_gap) ** 2))
 
     def training_marginals(self, statistics: Reciprocals, features: Sequence[Any]) -> TrainingMarginals:
-        # The prior has a unit, so the means keep that of the whole data.
+        # The prior depends on the unit, so the means must stay in the same unit as those of the whole data.
         origin = jax.tree.map(jnp.zeros_like, features[0][0])
         log_mean = jnp.stack(jnp.broadcast_arrays(*(own.minus(origin) for own, _ in features)), -1)
         spread = jnp.stack(jnp.broadcast_arrays(*(own for _, own in features)), -1)
@@ -110,7 +110,7 @@ class InverseGaussianMeans(Model, QuickMarginals):
         return 10_000
 
     def classical_tests(self, statistics: Reciprocals) -> dict[str, ClassicalTest]:
-        """The analysis of reciprocals, which is the likelihood ratio test with its exact F distribution."""
+        """Return the analysis of reciprocals, which is the likelihood ratio test with its exact F distribution."""
         (n, log_mean, within), xp = statistics, namespace(statistics)
         means = xp.exp(log_mean)
         between = (n * (means / ((n * means).sum() / n.sum()) - 1) ** 2 / means).sum()
@@ -127,7 +127,10 @@ class InverseGaussianMeans(Model, QuickMarginals):
 
 
 def _dispersion(logs: Array, weights: Array) -> tuple[Array, Array]:
-    """Along the last axis: the log of the mean, and Σ w·(1/x − 1/mean) as a sum of terms that are not negative."""
+    """Return the log of the mean and Σ w·(1/x − 1/mean) along the last axis.
+
+    The sum is written with non-negative terms, so nothing cancels.
+    """
     share = weights / weights.sum(axis=-1, keepdims=True)
     centre = (share * logs).sum(axis=-1)
     log_mean = centre + log_mean_exp(logs - centre[..., None], share, axis=-1)

@@ -80,7 +80,7 @@ class LifetimeFamily(Model, QuickMarginals):
         )
 
     def _marginals(self, statistics: Logs, a: Array, weibull: Integral, gamma: Integral) -> Marginals:
-        # All four are divided by Γ(a)·a^(−a), and the data by their geometric mean.
+        # All four marginals are divided by Γ(a)·a^(−a), and the data by their geometric mean.
         common, p = 0.5 * (LOG_2PI - jnp.log(a)) - a + stirling_remainder(a), 0.5 * (a - 1)
         by_scale = 0.5 * (LOG_2PI - jnp.log(p)) + stirling_remainder(p) - p * (1 + log1p(0.5 / p))
         lognormal = by_scale - p * (LOG_2PI + 2 * jnp.log(statistics.spread)) - 0.5 * jnp.log(4 * a)
@@ -116,7 +116,8 @@ class LifetimeFamily(Model, QuickMarginals):
         return Features((dispersion, log(dispersion), log(half_gap)), untied)
 
     def training_marginals(self, statistics: Logs, features: Sequence[Any]) -> TrainingMarginals:
-        # Times 4·x1·x2. For a pair, every location–scale family in the logs has the same marginal.
+        # The marginals are multiplied by 4·x1·x2. For a pair, all location–scale families in the logs have the same
+        # one.
         table, ((dispersion, log_dispersion, log_half_gap),) = pair_table(1), features
         gamma = table.lookup(0, dispersion) + math.log(2 / math.pi)
         rounding = 8 * jnp.finfo(gamma.dtype).eps * (16 + dispersion + abs(log_dispersion))

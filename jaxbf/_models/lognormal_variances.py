@@ -76,7 +76,7 @@ class LognormalVariances(Model, QuickMarginals):
         n, centre, spread = statistics[:3]
         pooled = (n * (spread**2 + (centre - statistics.grand_mean) ** 2)).sum() / n.sum()
         powers, power = 0.5 * fractions[..., None] * n, 0.5 * fractions * n.sum()
-        # Stirling's formula for every Γ, so that the terms of order n log n cancel on paper.
+        # Every Γ is in Stirling's form, so that the terms of order n log n cancel analytically.
         equal = (
             power * log1p(-0.5 / power)
             - log(power - 0.5)

@@ -71,7 +71,7 @@ class NormalCommonMean(NormalData, QuickMarginals):
         spread = lax.stop_gradient(statistics.spread[group])
 
         def weight(gap: Array) -> Array:
-            """g / (g² + (c − mu0)²), scaled to be near 1."""
+            """Return g / (g² + (c − mu0)²), scaled to be near 1."""
             return gap / spread / ((gap / reach) ** 2 + (from_null / reach) ** 2)
 
         return pair_features(statistics, subsets, weight)

@@ -72,7 +72,7 @@ class NormalMean(NormalData, QuickMarginals):
         return -statistics.from_value(self.mu0)[0] / statistics.spread[0]
 
     def _at(self, z: Array, statistics: Moments, b: Array, outer_tail: Any) -> Marginals:
-        """``z`` is how many SDs mu0 lies above the mean."""
+        """Return the three marginals when mu0 lies ``z`` SDs above the sample mean."""
         a, spread = b * statistics.n[0], statistics.spread[0]
         below, above, error = log_halves(a, z, outer_tail)
         at_null = -a * log_hypot(1.0, z) - jnp.log(spread)

@@ -69,7 +69,8 @@ class NormalVariances(Constrained):
                     f'The hypothesis "{statement.text}" has a sum, a multiple or a constant. Variances can only be '
                     'compared with each other, as in "a = b > c". For a multiple, rescale that group\'s data.'
                 )
-            forests_of(statement, statement.pieces)  # Too many are refused now, and not when they are traced.
+            # This refuses a hypothesis with too many regions now, before tracing.
+            forests_of(statement, statement.pieces)
         return statements
 
     def smallest_count(self, n: Any) -> Any:
@@ -90,11 +91,12 @@ class NormalVariances(Constrained):
     def _marginals(self, statistics: Moments, b: Array, order: int, centred: bool) -> Marginals:
         n, spread = statistics.n, statistics.spread / lax.stop_gradient(statistics.spread.max())
         own, squares, blocks = 0.5 * (b * n - 1), n * spread**2, self._blocks(len(n))
-        # Each group gets the power and the variance of its block, and the first of a block stands for it.
+        # A block is a set of groups with one variance. Each group gets its block's power and variance, and only the
+        # first group of each block is counted.
         powers, is_first = blocks @ own, blocks.argmax(axis=2) == np.arange(len(n))
         variances = blocks @ squares / powers * (own.sum() / squares.sum())
         contrasts = -powers * jnp.log(variances)
-        # log Γ(p) without p log p − p, which has joined the sums of squares.
+        # This is log Γ(p) without the terms p log p − p, which are absorbed in the contrasts.
         log_m = jnp.where(is_first, contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers), 0).sum(
             axis=1
         )
@@ -115,7 +117,7 @@ class NormalVariances(Constrained):
         return Marginals(log_m + ordered.log_value, error + ordered.error)
 
     def _blocks(self, groups: int) -> np.ndarray:
-        """For each hypothesis, which groups share a variance."""
+        """Return, for each hypothesis, a 0/1 matrix of which groups share a variance."""
         if self.constraints is None:
             return np.array([np.ones((groups, groups)), np.eye(groups)])
         return np.array(list(map(blocks_of, self._statements)))
@@ -131,7 +133,7 @@ class NormalVariances(Constrained):
 
     def training_marginals(self, statistics: Moments, features: Sequence[Any]) -> TrainingMarginals:
         def marginal(blocks: np.ndarray) -> Any:
-            """Relative to that of a variance for each group."""
+            """Return the log marginal for these blocks, relative to that with a variance for each group."""
             found: Any = jnp.zeros_like(features[0][1])
             for members in {tuple(np.flatnonzero(row).tolist()) for row in blocks if row.sum() > 1}:
                 squares, logs = (sum(features[group][part] for group in members) for part in (0, 1))

@@ -86,7 +86,11 @@ class PoissonRates(Model):
 
 
 def _log_marginals(counts: Sequence[Any], exposures: Sequence[Any]) -> tuple[Any, Array]:
-    """Γ(y + ½) / e^(y + ½) for the total and for each group, in Stirling's form so that large counts cancel."""
+    """Return the log marginals with one rate and with a rate for each group, and their error.
+
+    A count y with exposure e contributes Γ(y + ½) / e^(y + ½). Stirling's form lets the large terms cancel
+    analytically.
+    """
     total, exposure = sum(counts, start=jnp.array(0.5, counts[0].dtype)), sum(exposures[1:], start=exposures[0])
     rate = total / exposure
 

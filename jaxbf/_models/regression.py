@@ -172,6 +172,6 @@ class Regression(LinearModel):
 
 
 def _rounding(statistics: GramMatrix, log_m: Array) -> Array:
-    """What is left of a nearly collinear column has lost digits."""
+    """Return the rounding error of the log marginals, which grows as the columns come close to collinear."""
     rows, lost = statistics.n.sum(), abs(statistics.whitener).max()
     return lax.stop_gradient(4 * EPSILON * lost * jnp.sqrt(rows) * (jnp.sqrt(1 + rows * (1 + abs(log_m))) + abs(log_m)))

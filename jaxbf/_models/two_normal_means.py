@@ -85,7 +85,7 @@ class TwoNormalMeans(NormalData, QuickMarginals):
         return pair_features(statistics, subsets, lambda gap: gap)
 
     def training_marginals(self, statistics: Moments, features: Sequence[Pairs]) -> TrainingMarginals:
-        # Given a pair, a mean is Cauchy; so is the difference of two.
+        # Given a pair, a mean has a Cauchy posterior, and so has the difference of two such means.
         first, second = features
         log_m = log_cauchy_parts(first.centre.minus(second.centre), first.gap + second.gap)
         return TrainingMarginals(log_m, 8 * jnp.finfo(log_m[1].dtype).eps * (8 + sum(map(abs, log_m))))
@@ -104,7 +104,7 @@ class TwoNormalMeans(NormalData, QuickMarginals):
         about = intervals.mixture_quantiles(
             weights, lambda x: special.stdtr(freedom[wide], (x - errors[narrow] * t) / errors[wide]), 0, errors[wide]
         )
-        # The difference is symmetric about that of the means.
+        # The posterior of the difference is symmetric about the difference of the sample means.
         gap = statistics.unit * (statistics.centre[0] - statistics.centre[1]) + (about[2] - about[1]) / 2 * np.array(
             [0, -1, 1]
         )
@@ -121,12 +121,15 @@ class TwoNormalMeans(NormalData, QuickMarginals):
 
 
 def _first_above(centre: Array) -> Array:
-    """The centres, mirrored if the first is the smaller."""
+    """Return the centres, mirrored if the first is the smaller."""
     return jnp.where(centre[0] >= centre[1], centre, -centre)
 
 
 def _three_marginals(a: Array, centre: Array, spread: Array, equal: Integral, against: Integral) -> Marginals:
-    """From the integral over the ordering that the data speak against. That over the other is the rest."""
+    """Return the three marginals, given the integrals for equal means and for the less likely ordering.
+
+    The integral for the other ordering is the whole integral less that one.
+    """
     is_above, (less, error) = centre[0] >= centre[1], against
     more = log_rest((log_whole(a) + jnp.log(spread)).sum(), less)
     log_m = jnp.stack([jnp.where(is_above, less, more), equal.log_value, jnp.where(is_above, more, less)])
