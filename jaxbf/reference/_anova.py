@@ -11,7 +11,7 @@ from jaxbf.reference._linear import Design, LinearReference
 class AnovaReference(LinearReference):
     def design(self, data: Any) -> Design:
         if isinstance(data, Summary):
-            # Two rows for each group have its cross products.
+            # Two artificial rows for each group reproduce its cross products.
             n, mean, variance = (getattr(data, column) for column in data.columns)
             between = np.sqrt(n)[:, None] * np.c_[np.eye(len(n)), mean - mean[0]]
             within = np.c_[np.zeros((len(n), len(n))), np.sqrt((n - 1) * variance)]

@@ -14,7 +14,7 @@ _HALF_WITHIN = 1e-11
 
 
 class Average(NamedTuple):
-    """A log average. The last two fields matter only for a random subset, whose counts are all 1."""
+    """The log of an average. The last two fields matter only for a random subset, whose counts are all 1."""
 
     value: float
     sampling_error: float
@@ -59,7 +59,10 @@ def median(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Aver
 
 
 def through_full(average: Callable[..., Average]) -> Callable[..., Average]:
-    """For marginals that are relative to the full model's: each is averaged apart."""
+    """Return a version of ``average`` that averages each hypothesis against the full model separately.
+
+    It is for tables whose marginals are relative to the full model's.
+    """
 
     def of_pair(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
         full, table = len(table.log_m), table._replace(log_m=np.vstack([table.log_m, np.zeros(len(table.counts))]))
@@ -70,7 +73,7 @@ def through_full(average: Callable[..., Average]) -> Callable[..., Average]:
 
 
 def _mean(logs: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log of the mean of exp(logs), and each term relative to that mean."""
+    """Return the log of the mean of exp(logs), and each term relative to that mean."""
     log_mean = logsumexp(logs, b=counts) - np.log(counts.sum())
     return log_mean, np.exp(logs - log_mean)
 

@@ -1,4 +1,4 @@
-"""Both paths on one data set, side by side."""
+"""The comparison of the JAX path and the SciPy path on one data set."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -19,7 +19,7 @@ from jaxbf.reference._training import default_subset_size
 
 
 class Row(NamedTuple):
-    """One quantity on both paths."""
+    """One quantity as each path computed it, with the difference that is allowed."""
 
     method: str
     quantity: str
@@ -118,10 +118,10 @@ def check(
     groups = len(checked.names)
     if check_scalar(tolerance, "tolerance") < 0:
         raise InputError(f"tolerance must not be negative, but is {tolerance}.")
-    # Slow references, and those of censored data, have lower limits of their own.
+    # Slow references, and those for censored data, set lower limits of their own.
     if max_training_samples is None and not (checked.events or reference_for(checked.model).budget):
         max_training_samples = 2 * default_subset_size(groups)
-    # Checked here, so that a bad option is not taken for a method that has no result.
+    # The options are checked here, so that a bad one is not mistaken for a method that has no result.
     sampling = {
         "max_training_samples": None
         if max_training_samples is None
@@ -132,7 +132,7 @@ def check(
     accuracy: dict[str, Any] = {} if order is None else {"order": order}
 
     if not checked.is_summary:
-        # In their own types, which say what counts as a tie.
+        # The data go back to their original precision, which decides what counts as a tie.
         types = [np.float64 if epsilon < 1e-10 else np.float32 for epsilon in checked.epsilon]
         checked = replace(checked, data=[x.astype(kind) for x, kind in zip(checked.data, types, strict=True)])
     model, data = checked.model, checked.groups()
@@ -198,7 +198,7 @@ def _remarks(on_jax: BayesFactors | str, on_scipy: BayesFactors | str) -> list[s
 
 
 def _merge(remarks: dict[str, list[str]]) -> tuple[str, ...]:
-    """Each remark once, after the methods it holds for."""
+    """Return each remark once, prefixed by the methods that it applies to."""
     methods: dict[str, list[str]] = {}
     for method, sentences in remarks.items():
         for sentence in sentences:

@@ -32,10 +32,10 @@ _SCAN_STEP = 0.05
 
 
 class Groups(NamedTuple):
-    """Arrays whose first axis runs over the groups; for training samples the second runs over those.
+    """Normal groups, as arrays whose first axis runs over the groups and whose second, if any, over training samples.
 
-    A mean is an observation, ``anchor``, plus a ``shift``: as one float it would lose the digits that
-    matter under a large offset. ``difference`` subtracts two observations on the scale that is normal.
+    A mean is an observation, ``anchor``, plus a ``shift``: as one float it would lose the digits that matter under a
+    large offset. ``difference`` subtracts two observations on the scale on which they are normal.
     """
 
     n: np.ndarray
@@ -45,19 +45,19 @@ class Groups(NamedTuple):
     difference: Difference
 
     def weighted(self, b: Any) -> "Groups":
-        """The groups whose likelihood is Π L_g^(b_g)."""
+        """Return the groups whose likelihood is Π L_g^(b_g)."""
         return self._replace(n=b * self.n)
 
     def means_from(self, origin: Any) -> np.ndarray:
         return self.difference(self.anchor, origin) + self.shift
 
     def separations(self) -> np.ndarray:
-        """Entry [i, j] is c_j − c_i."""
+        """Return the matrix whose entry [i, j] is c_j − c_i."""
         return self.difference(self.anchor[None], self.anchor[:, None]) + (self.shift - self.shift[:, None])
 
 
 def from_values(groups: list[np.ndarray], difference: Difference) -> Groups:
-    """From raw groups, or from the parts of training samples."""
+    """Return the `Groups` of raw data, or of the parts of training samples."""
     rows = []
     for values in groups:
         anchor = np.sort(values, axis=0)[len(values) // 2]
@@ -74,13 +74,13 @@ def from_summary(n: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Group
 
 
 def log_height(groups: Groups, b: float, distances: np.ndarray) -> Estimate:
-    """log f at a point, from its distances to the means."""
+    """Return log f at a point, given its distances to the means."""
     value = -(b * groups.n * np.log(np.hypot(1, distances / groups.spread))).sum(axis=0)
     return Estimate(value, ROUNDING * (b * groups.n.sum(axis=0) + abs(value)))
 
 
 class _Cells(NamedTuple):
-    """In cell j, f = f(c_j) · Π_i [floor_ij² + (start_ij + slope_ij sinh s)²]^(−b n_i / 2)."""
+    """The cells of the line. In cell j, f = f(c_j) · Π_i [floor_ij² + (start_ij + slope_ij sinh s)²]^(−b n_i / 2)."""
 
     floor: np.ndarray
     start: np.ndarray
@@ -94,11 +94,11 @@ class _Cells(NamedTuple):
 
 
 def _cut_into_cells(groups: Groups, b: float, log_reach: float) -> _Cells:
-    """The two outer cells end exp(log_reach) times as far out as the farthest pole."""
+    """Return a cell around each mean. The outer two end exp(log_reach) times as far out as the farthest pole."""
     separation, spread = groups.separations(), groups.spread[:, None]
     to_pole = np.hypot(spread, separation)
     width = to_pole.min(axis=0)
-    # Of equal means, the first takes the left side and the last the right.
+    # Where means are equal, the first group takes the left side and the last takes the right.
     index = np.arange(len(width)).reshape(-1, *[1] * (width.ndim - 1))
     on_left = (separation > 0) | ((separation == 0) & (index[:, None] < index))
     on_right = (separation < 0) | ((separation == 0) & (index[:, None] > index))
@@ -124,7 +124,7 @@ def _cut_into_cells(groups: Groups, b: float, log_reach: float) -> _Cells:
 
 
 def log_integral(groups: Groups, b: float) -> Estimate:
-    """log ∫ f dμ for one data set."""
+    """Return log ∫ f dμ for one data set."""
     cells, counts = _cut_into_cells(groups, b, NEGLIGIBLE), b * groups.n
 
     def log_f(s: np.ndarray, cell: Any) -> np.ndarray:
@@ -149,7 +149,7 @@ def log_integral(groups: Groups, b: float) -> Estimate:
 
 
 def log_pair_integrals(groups: Groups) -> Estimate:
-    """log ∫ f dμ for training samples of one pair from each group, where f is rational and needs no logs."""
+    """Return log ∫ f dμ for training samples of one pair from each group, where f is rational and needs no logs."""
     cells = _cut_into_cells(groups, 1.0, log_reach=NEGLIGIBLE / (2 * len(groups.n) - 1))
     top = cells.log_weight.max(axis=0)
     length, floor_squared = cells.upper - cells.lower, cells.floor**2

@@ -1,4 +1,4 @@
-"""A custom model. JAX only evaluates the user's functions; the integrals are nested and adaptive."""
+"""The reference for a custom model. JAX only evaluates the user's functions; the integrals are nested and adaptive."""
 
 import math
 from typing import Any
@@ -42,7 +42,7 @@ class CustomReference(Reference):
         return np.ones(part.shape[1], bool)
 
     def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
-        """Ties excuse a divergence."""
+        """Return False for samples that have ties and diverge. A divergence without ties is an error, raised later."""
         usable = np.all([(np.diff(part, axis=0) != 0).all(axis=0) for part in parts], axis=0)
         if not usable.all():
             usable[~usable] = (
@@ -55,7 +55,10 @@ class CustomReference(Reference):
 
 
 class _Integrand:
-    """Of one hypothesis, for each data set. ``fixed`` holds parameters with a value for each integral."""
+    """The integrand of one hypothesis, for each data set.
+
+    In its methods, ``fixed`` holds the parameters of the outer integrals, with a value for each inner integral.
+    """
 
     def __init__(self, hypothesis: Any, groups: list[SurvivalData], tolerance: float) -> None:
         self.hypothesis, self.groups, self.tolerance = hypothesis, groups, tolerance
@@ -118,7 +121,8 @@ class _Integrand:
             for part in integrate_each(along, edges[:-1].ravel(), edges[1:].ravel(), self.tolerance)
         )
         total = log_sum(Estimate(np.where(value < np.inf, value, -np.inf), np.nan_to_num(error)))
-        # Well inside the ends, where nothing overflows yet, a finite integral has little left.
+        # To detect divergence, probe far out but before anything overflows. A finite integral has little mass left
+        # there.
         places = np.vstack([ends, 1.1 * ends]) * (0.01 if is_real else 0.45)
         far, further = np.split(along(places, np.arange(len(sets))).value + np.log(abs(places)), 2)
         rises = (further > -np.inf) & (further > far + 0.1)
@@ -132,7 +136,9 @@ def _parameter(u: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.n
 
 
 def _batched(function: Any) -> Any:
-    """In batches of a few sizes, so that it compiles seldom."""
+    """Return a NumPy wrapper that evaluates the function in batches of a few fixed sizes, so that it seldom
+    compiles.
+    """
     compiled = jax.jit(jax.vmap(lambda _, args, named: jnp.asarray(function(*args, **named), float)))
 
     def call(count: int, *args: np.ndarray, **named: np.ndarray) -> np.ndarray:

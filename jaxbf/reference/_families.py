@@ -1,6 +1,7 @@
 """Lifetime families, each as log ∫ L d(log scale) at given log shapes s.
 
-Densities are those of log x, so they do not depend on the unit. A function takes one group and gives an integrand.
+Densities are those of log x, so they do not depend on the unit. Each family's function takes one group, and returns the
+integrand for the integral over s.
 """
 
 from collections.abc import Callable
@@ -15,16 +16,16 @@ from jaxbf.reference._protocol import Estimate
 from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_gamma_survival, scaled_log_cdf
 from jaxbf.reference._survival import SurvivalData
 
-# Takes s, and y = log x less the family's own origin.
+# A term is a log density or log survival, as a function of s and of y = log x less the family's own origin.
 Term = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _VALUES_AT_ONCE = 100_000
-# The logs of two floats differ by less.
+# The logs of two positive floats always differ by less than this.
 _WIDEST_RANGE = 1500.0
 
 
 def weibull(lives: SurvivalData, tolerance: float) -> LogIntegrand:
-    """Γ(d) β^(d − 1) Π x^(βp) / (Σ t^β)^d, with d = Σ p and t over events and censored times."""
+    """Return the Weibull integrand Γ(d) β^(d − 1) Π x^(βp) / (Σ t^β)^d, with d = Σ p and t over all the times."""
     x, p, c, q = lives.in_logs(lives.longest())
     logs, weights = np.concatenate([x, c]), np.concatenate([p, q])
     events, log_product = p.sum(axis=0), (p * x).sum(axis=0)
@@ -45,7 +46,7 @@ def exponential(lives: SurvivalData) -> Estimate:
 
 
 def gamma(lives: SurvivalData, tolerance: float) -> LogIntegrand:
-    """The origin is mean · (1 + 1/ν), where the survival function drops."""
+    """Return the gamma integrand. The origin is mean · (1 + 1/ν), where the survival function drops."""
 
     def density(s: np.ndarray, y: np.ndarray) -> np.ndarray:
         return log_gamma_peak(np.exp(s)) - np.exp(s) * exp_remainder(y + np.logaddexp(0, -s))
@@ -57,7 +58,7 @@ def gamma(lives: SurvivalData, tolerance: float) -> LogIntegrand:
 
 
 def lognormal(lives: SurvivalData, tolerance: float) -> LogIntegrand:
-    """The shape is 1/σ, and the origin the median."""
+    """Return the lognormal integrand. The shape is 1/σ, and the origin is the median."""
 
     def density(s: np.ndarray, y: np.ndarray) -> np.ndarray:
         return s - ((np.exp(s) * y) ** 2 + np.log(2 * np.pi)) / 2
@@ -66,13 +67,16 @@ def lognormal(lives: SurvivalData, tolerance: float) -> LogIntegrand:
 
 
 def generalized_exponential(lives: SurvivalData, tolerance: float) -> LogIntegrand:
-    """F = (1 − e^(−z))^α with z = λx. The origin is z = 1 + log(1 + α), where the survival function drops."""
+    """Return the integrand for F = (1 − e^(−z))^α with z = λx.
+
+    The origin is z = 1 + log(1 + α), where the survival function drops.
+    """
 
     def origin(s: np.ndarray) -> np.ndarray:
         return 1 + np.logaddexp(0, s)
 
     def pieces(s: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """z, s − z without the cancellation of huge shapes, and log(−log F)."""
+        """Return z, s − z without the cancellation at huge shapes, and log(−log F)."""
         log_z, excess = np.log(origin(s)) + y, -1 - np.logaddexp(0, -s) - origin(s) * np.expm1(y)
         return np.exp(log_z), excess, excess + np.log(scaled_log_cdf(log_z))
 
@@ -90,7 +94,10 @@ def generalized_exponential(lives: SurvivalData, tolerance: float) -> LogIntegra
 def _over_scale(
     lives: SurvivalData, density: Term, survival: Term, width: Callable[[np.ndarray], np.ndarray], tolerance: float
 ) -> LogIntegrand:
-    """The variable is y of the first event, in units of the ``width`` of the density's finest feature."""
+    """Return a function of the log shape that integrates the likelihood over the scale.
+
+    The variable of integration is y of the first event, in units of the ``width`` of the density's finest feature.
+    """
     x, p, c, q = lives.in_logs(lives.x.min(axis=0))
     events, censored = p.sum(axis=0), q.sum(axis=0)
 
@@ -105,7 +112,7 @@ def _over_scale(
             size = abs(of_events) + 16 * abs(of_censored) + events[own] * (8 + abs(np.log(unit[which]))) + censored[own]
             return Estimate(of_events + of_censored + np.log(unit[which]), ROUNDING * size)
 
-        # Toward long lives the likelihood falls like scale^(−shape · events).
+        # At large scales the likelihood falls like scale^(−shape · events).
         reach = (_WIDEST_RANGE + 2 * NEGLIGIBLE / events[columns]) * (1 + np.exp(-shapes)) / unit
         value, error = integrate_each(log_likelihood, -reach, reach, tolerance)
         return Estimate(value.reshape(log_shapes.shape), error.reshape(log_shapes.shape))
@@ -114,7 +121,7 @@ def _over_scale(
 
 
 def _sum_rows(term: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, weights: np.ndarray, points: int) -> Any:
-    """Σ weight · term(row), a few rows at a time to bound the memory."""
+    """Return Σ weight · term(row), a few rows at a time to bound the memory."""
     step = max(_VALUES_AT_ONCE // points, 1)
     chunks = (slice(start, start + step) for start in range(0, len(rows), step))
     return sum((weights[own, None] * term(rows[own, None])).sum(axis=0) for own in chunks)

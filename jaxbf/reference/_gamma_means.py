@@ -64,7 +64,7 @@ class GammaMeansReference(Reference):
 
 
 def dispersion(values: np.ndarray, counts: np.ndarray | None = None) -> Any:
-    """Σ log(mean / x) along the first axis, as a sum of terms that are not negative."""
+    """Return Σ log(mean / x) along the first axis, as a sum of non-negative terms."""
     weights = np.ones_like(values) if counts is None else counts
     size, largest = weights.sum(axis=0), values.max(axis=0)
     logs = log_ratio(values, largest * ((weights * (values / largest)).sum(axis=0) / size))
@@ -74,7 +74,7 @@ def dispersion(values: np.ndarray, counts: np.ndarray | None = None) -> Any:
 
 
 def _log_kernel(log_shape: Any, counts: np.ndarray, unit: float) -> np.ndarray:
-    """The log integrand without e^(−bνt), at ν = unit · exp(log_shape), less (N/2) log(unit)."""
+    """Return the log integrand without e^(−bνt), at ν = unit · exp(log_shape), less (N/2) log(unit)."""
     shape = np.asarray(unit * np.exp(log_shape))
     scaled = shape[..., None] * counts
     blocks = (stirling_remainder(scaled) - np.log(scaled / (2 * np.pi)) / 2).sum(axis=-1)
@@ -82,7 +82,10 @@ def _log_kernel(log_shape: Any, counts: np.ndarray, unit: float) -> np.ndarray:
 
 
 def log_marginal(counts: np.ndarray, rate: float, unit: float) -> Estimate:
-    """``unit`` is a typical shape, the same for both hypotheses; measuring ν in it keeps the terms small."""
+    """Return the log marginal of blocks with these counts, where ``rate`` is b·t.
+
+    ``unit`` is a typical shape, the same for both hypotheses. Measuring ν in it keeps the terms small.
+    """
     count = counts.sum()
 
     def log_f(log_shape: np.ndarray) -> np.ndarray:
@@ -97,7 +100,10 @@ def log_marginal(counts: np.ndarray, rate: float, unit: float) -> Estimate:
 
 
 def log_training_marginals(counts: np.ndarray, dispersions: np.ndarray) -> Estimate:
-    """All samples share their nodes, so the special functions are computed once for each node."""
+    """Return the log marginals of training samples with these dispersions.
+
+    All samples share their nodes, so the special functions are computed once for each node.
+    """
     count = counts.sum()
     rates, inverse = np.unique(dispersions, return_inverse=True)
     # Every peak lies in this span. To its left the integrand falls at least like ν^((N − blocks) / 2).

@@ -92,7 +92,7 @@ def _marginals(sample: _Sample, a: float, tolerance: float) -> Estimate:
 
 
 def _condense(log_gaps: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A few hundred weighted points that give the same sums as the sorted data, to rounding.
+    """Return a few hundred weighted points that give the same sums as the sorted data, to rounding.
 
     For every λ the summands are analytic in the log gap within π/2 of the real line, so on a narrow bin
     they equal their Chebyshev interpolant. The smallest value, whose gap is 0, stays as it is.

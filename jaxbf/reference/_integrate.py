@@ -17,7 +17,7 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 # Tight enough for finite differences of the FBF in b.
 FULL_DATA_TOLERANCE = 1e-13
 TRAINING_TOLERANCE = 1e-9
-# For `integrate_each`, whose estimate is the error of a rule of half the order.
+# This applies to `integrate_each`, whose error estimate is that of a rule of half the order.
 CENSORED_TOLERANCE = 1e-11
 # An integrand is cut off where its log has fallen by this much.
 NEGLIGIBLE = 45.0
@@ -27,7 +27,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 def integrate(integrand: Integrand, breakpoints: Any, tolerance: float) -> Estimate:
-    """Log integrals of a positive vector function. They share one error bound, so scale each to about 1."""
+    """Return the log integrals of a positive vector function. They share one error bound, so scale each to about 1."""
     integral, error = quad_vec(
         integrand,
         breakpoints[0],
@@ -44,7 +44,7 @@ def integrate(integrand: Integrand, breakpoints: Any, tolerance: float) -> Estim
 def integrate_peak(
     log_f: Integrand, lower: np.ndarray, upper: np.ndarray, tolerance: float, term_size: Any
 ) -> Estimate:
-    """log ∫ exp(log_f) for a vector of integrands that each have one peak, however narrow or lopsided.
+    """Return log ∫ exp(log_f) for a vector of integrands that each have one peak, however narrow or lopsided.
 
     ``log_f`` must broadcast over leading axes. ``term_size`` is the size of the terms that it adds up,
     which sets its rounding noise.
@@ -68,14 +68,14 @@ def integrate_peak(
 
 
 def log_sum(*terms: Estimate) -> Estimate:
-    """The sum of all entries along the first axis of all terms."""
+    """Return the log of the sum of exp(value) along the first axis of all the terms, with its error."""
     values, errors = (np.concatenate(arrays) for arrays in zip(*terms, strict=True))
     total = logsumexp(values, axis=0)
     return Estimate(total, (np.exp(values - total) * errors).sum(axis=0) + ROUNDING * abs(total))
 
 
 def power_tail(log_height: np.ndarray, decay: float, count: float, term_size: Any) -> Estimate:
-    """The integral of a tail exp(log_height − decay · s), s > 0, where decay = count − a whole number.
+    """Return the log integral of a tail exp(log_height − decay · s) over s > 0, where decay is count less a constant.
 
     Near the smallest b nearly all the mass lies in such a tail, beyond the range of floating point.
     """
@@ -83,7 +83,7 @@ def power_tail(log_height: np.ndarray, decay: float, count: float, term_size: An
 
 
 def log_gamma_kernel(powers: np.ndarray) -> Estimate:
-    """log ∫ exp(−p·(e^v − 1 − v)) dv, which is Γ(p) without its large factor (p/e)^p."""
+    """Return log ∫ exp(−p·(e^v − 1 − v)) dv, which is Γ(p) without its large factor (p/e)^p."""
 
     def log_f(v: np.ndarray) -> np.ndarray:
         return -powers * exp_remainder(v)
@@ -94,7 +94,7 @@ def log_gamma_kernel(powers: np.ndarray) -> Estimate:
 
 
 def _find_peak(log_f: Integrand, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Golden-section search, until the integrand is nearly level across the bracket."""
+    """Return the peak and its height, by golden-section search until the integrand is nearly level in the bracket."""
     best = lower + _GOLDEN * (upper - lower)
     near, far = upper, lower
     at_best, at_near, at_far = log_f(np.stack([best, near, far]))
@@ -110,7 +110,7 @@ def _find_peak(log_f: Integrand, lower: np.ndarray, upper: np.ndarray) -> tuple[
 
 
 def share_until(log_f: Integrand, peak: np.ndarray, to_ends: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The share of the way to each end after which log_f is below a level, overestimated by up to 30%."""
+    """Return the fraction of the way to each end at which log_f falls below a level, overestimated by up to 30%."""
     log_share, step = np.zeros_like(to_ends), 16.0
     while step >= 0.25:
         below = log_f(peak + to_ends * np.exp(log_share - step)) < level

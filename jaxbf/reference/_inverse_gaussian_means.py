@@ -44,13 +44,13 @@ def _both(groups: list[np.ndarray], b: Any, tolerance: float) -> Estimate:
     equal = [_statistics(np.concatenate(groups), np.concatenate(weights), unit)]
     apart = [_statistics(x, own, unit) for x, own in zip(groups, weights, strict=True)]
     value, error = _marginal(apart, tolerance)
-    # The prior of each further mean depends on the unit, which differs from one sample to the next.
+    # The prior of each additional mean depends on the unit, which differs from one sample to the next.
     of_unit = (1 - len(groups)) * np.log(unit) / 2
     return stack(_marginal(equal, tolerance), Estimate(value + of_unit, error + ROUNDING * abs(of_unit)))
 
 
 def _statistics(x: np.ndarray, weights: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """n, log c and V of a block, the last as a sum of terms that are not negative."""
+    """Return n, log c and V of a block. V is computed as a sum of non-negative terms."""
     n, largest = weights.sum(axis=0), x.max(axis=0)
     logs = log_ratio(x, largest)
     mean = np.log((weights * np.exp(logs)).sum(axis=0) / n)
@@ -63,7 +63,7 @@ def _statistics(x: np.ndarray, weights: np.ndarray, unit: np.ndarray) -> np.ndar
 def _marginal(blocks: list[np.ndarray], tolerance: float) -> Estimate:
     n, log_mean, spread = np.stack(blocks, axis=1)
     power = n.sum(axis=0) / 2
-    # The variable is log λ less this, the peak of the first two factors.
+    # The variable of integration is log λ less this origin, which is the peak of the first two factors.
     origin = np.log(2 * power / spread.sum(axis=0))
     log_z = origin + np.log(n / 4) - log_mean
 
@@ -81,7 +81,7 @@ def _marginal(blocks: list[np.ndarray], tolerance: float) -> Estimate:
 
 
 def _log_bessel_sum(log_z: np.ndarray) -> np.ndarray:
-    """log of e^(−z) (I_(−1/4)(z) + I_(1/4)(z)). Below the clip it is a pure power."""
+    """Return the log of e^(−z) (I_(−1/4)(z) + I_(1/4)(z)). For tiny z it is continued as a pure power."""
     clipped = np.clip(log_z, -2 * NEGLIGIBLE, _LOG_ASYMPTOTIC)
     direct = np.log(ive(-0.25, np.exp(clipped)) + ive(0.25, np.exp(clipped))) - (log_z - clipped) / 4
     return np.where(log_z < _LOG_ASYMPTOTIC, direct, (np.log(2 / np.pi) - log_z) / 2 + 3 / 32 * np.exp(-log_z))

@@ -45,7 +45,7 @@ class LifetimeFamilyReference(Reference):
 
 
 def _four(x: np.ndarray, count: float, of_gamma: Estimate, tolerance: float) -> Estimate:
-    """Each column of ``x`` is a data set."""
+    """Return the marginals of the four families for each column of ``x``, given the integral for the gamma family."""
     logs = log_ratio(x, x[0])
     logs -= logs.mean(axis=0)
     largest, power = logs.max(axis=0), (count - 1) / 2

@@ -20,7 +20,11 @@ _SINGULAR, _CLOSE = 1e-10, 1e-4
 
 
 class Design(NamedTuple):
-    """Rows [X y], the group of each, and the groups' sizes. ``level`` was taken from y, and so from the ``means``."""
+    """The rows [X y] of a linear model, the group of each row, and the groups' sizes.
+
+    The first ``means`` columns are the indicators of the means. ``level`` was subtracted from y, and so from those
+    means.
+    """
 
     rows: np.ndarray
     group: np.ndarray
@@ -72,7 +76,7 @@ class LinearReference(Reference):
         return Estimate(log_density + total.value, total.error)
 
     def row_table(self, checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
-        """The lists of row numbers are those of the JAX path; all that is computed from the rows is not."""
+        """Return the training table. The row numbers come from the JAX path, but nothing computed from them does."""
         design, width = self.design(checked.groups()), max(checked.sizes)
         sets = row_subsets(
             self.model, checked.sizes, width, Limits(max_samples or 200_000, subset_size or 50_000), seed + 1
@@ -104,7 +108,7 @@ def _triangle(rows: np.ndarray) -> Any:
 def _standardised(
     rows: np.ndarray, design: Design, triangle: np.ndarray, centred: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Constraints on T, where R·β = r + T·√rss. ``triangle`` may be a stack of them."""
+    """Return the constraints as normals and offsets in T, where R·β = r + T·√rss. ``triangle`` may be a stack."""
     normals = rows[:, :-1] @ np.linalg.inv(triangle[..., :-1, :-1])
     share = rows[:, : design.means].sum(axis=1)
     offsets = (
@@ -118,7 +122,7 @@ def _standardised(
 def _equalities(
     rows: np.ndarray, design: Design, triangle: np.ndarray, freedom: float, centred: bool
 ) -> tuple[Any, ...]:
-    """Their log density, an orthonormal basis of their normals, and their offsets in it."""
+    """Return the log density of the equalities, an orthonormal basis of their normals, and their offsets in it."""
     normals, offsets = _standardised(rows, design, triangle, centred)
     span, upper = np.linalg.qr(normals.mT)
     nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], len(rows)

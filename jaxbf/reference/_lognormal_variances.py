@@ -33,7 +33,7 @@ class LognormalVariancesReference(Reference):
 
 
 def _marginals(groups: location.Groups, b: float, integral: Estimate) -> Estimate:
-    """Both marginals times T^(bn / 2), which keeps the terms small."""
+    """Return both marginals times T^(bn / 2), which keeps the terms small."""
     n, size = groups.n, groups.n.sum(axis=0)
     means = groups.means_from(groups.anchor[0])
     within = n * groups.spread**2

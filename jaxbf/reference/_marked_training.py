@@ -1,4 +1,4 @@
-"""Training tables for values that carry a mark: an event flag, or an exposure."""
+"""Training tables for values that come with an event indicator or an exposure."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ from jaxbf.reference._training import TrainingTable, batch_indices, limits, no_u
 
 
 def count_table(checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
-    """A training sample is one row from each group."""
+    """Return the training table of counts with exposures, where a training sample is one row from each group."""
     reference, groups = reference_for(checked.model), count_rows(checked)
     max_samples, subset_size = limits(reference.budget, len(groups), len(groups), max_samples, subset_size)
     total, sizes = math.prod(map(float, checked.sizes)), (2,) * len(groups)
@@ -43,7 +43,10 @@ def count_rows(checked: Checked) -> list[np.ndarray]:
 
 
 def sequential_table(checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
-    """Samples that diverge are left out. The limit, and all numbers of samples, count distinct ones."""
+    """Return the training table of censored data, without the samples that diverge.
+
+    The limit and all the numbers of samples count distinct samples.
+    """
     groups = tuple(
         (times.tobytes(), flags.tobytes(), checked.gaps().of(index))
         for index, (times, flags) in enumerate(zip(checked.data, checked.events or (), strict=True))
@@ -51,7 +54,7 @@ def sequential_table(checked: Checked, max_samples: int | None, subset_size: int
     return _sequential_table(checked.model, groups, max_samples, subset_size, seed)
 
 
-# The last table is kept, so that the four intrinsic methods share it.
+# The last table is cached, so that the four intrinsic methods share it.
 @functools.lru_cache(maxsize=1)
 def _sequential_table(
     model: Any,
@@ -95,7 +98,7 @@ def _listed(sources: list[SequentialParts], widths: tuple[int, ...]) -> Iterator
 def _combinations(
     weights: tuple[np.ndarray, ...], sizes: tuple[int, ...]
 ) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-    """Batches of every choice of one entry from each group, with the product of their weights."""
+    """Yield batches of every choice of one entry from each group, with the product of their weights."""
     for index in batch_indices(math.prod(map(len, weights)), sizes):
         chosen, product = [], np.ones(len(index))
         for own in weights:
@@ -106,7 +109,7 @@ def _combinations(
 
 
 def _columns(part: SurvivalData, chosen: np.ndarray) -> SurvivalData:
-    """These columns, without rows that hold only padding."""
+    """Return the chosen columns, without the rows that hold only padding."""
     x, p, c, q = (array[:, chosen] for array in part)
     return SurvivalData(x, p, c[q.any(axis=1)], q[q.any(axis=1)])
 
@@ -114,13 +117,13 @@ def _columns(part: SurvivalData, chosen: np.ndarray) -> SurvivalData:
 def _evaluate(
     reference: Reference, sources: list[SequentialParts], parts: list[SurvivalData], weights: np.ndarray
 ) -> tuple[np.ndarray, ...] | None:
-    """The columns of the table for the samples of a batch that do not diverge."""
+    """Return the columns of the table for the samples of a batch that do not diverge."""
     usable = np.any([(part.x[0] < part.longest()) | (len(part.x) == 1) for part in parts], axis=0)
     close = [
         source.gaps.are_close(part.x[0], part.longest()) & (len(part.x) > 1)
         for source, part in zip(sources, parts, strict=True)
     ]
-    # Samples of about one width go together, since padding costs as much as data.
+    # Samples of similar width are evaluated together, since padding costs as much as data.
     width = np.frexp(np.sum([np.count_nonzero(part.q, axis=0) for part in parts], axis=0))[1]
     batches = [np.flatnonzero(usable & (width == own)) for own in np.unique(width[usable])]
     if not batches:

@@ -33,7 +33,8 @@ _FEWEST_EFFECTIVE_SAMPLES = 100
 
 
 def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
-    """The fractional Bayes factor by adaptive quadrature. Arguments as in `jaxbf.fbf`; ``order`` is ignored.
+    """Return the fractional Bayes factor by adaptive quadrature. The arguments are those of `jaxbf.fbf`, but ``order``
+    is ignored.
 
     >>> import jaxbf
     >>> hail = jaxbf.GammaSummary(n=[16, 17], mean=[13.366, 13.249], sum_log=[13.803, 20.637])
@@ -46,7 +47,7 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
 def afbf(
     model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
 ) -> BayesFactors:
-    """The adjusted fractional Bayes factor by adaptive quadrature. Arguments as in `jaxbf.afbf`.
+    """Return the adjusted fractional Bayes factor by adaptive quadrature. The arguments are those of `jaxbf.afbf`.
 
     >>> import jaxbf
     >>> jaxbf.reference.afbf(jaxbf.NormalMean(0), [1.2, 0.8, 1.9, -0.4]).posterior().round(2)
@@ -57,7 +58,7 @@ def afbf(
 
 def _fractional(method: str, model: Model, data: Any, b: Any, nan_policy: str) -> BayesFactors:
     checked = check_concrete(model, data, nan_policy, b)
-    reference = reference_for(checked.model)  # A model without one is refused first.
+    reference = reference_for(checked.model)  # A model without a reference is refused before its method is checked.
     require_method(checked.model, method, checked.n, checked.is_summary)
     b = check_fraction(checked.model, checked.informative, b)
     # Branches that np.where discards may overflow; a result that does is caught by _status.
@@ -85,7 +86,7 @@ def _intrinsic(
         order: int | None = None,
     ) -> BayesFactors:
         checked = check_concrete(model, data, nan_policy)
-        reference = reference_for(checked.model)  # A model without one is refused first.
+        reference = reference_for(checked.model)  # A model without a reference is refused before its method is checked.
         require_method(checked.model, name, checked.n, checked.is_summary)
         options = (
             None if max_training_samples is None else check_count(max_training_samples, "max_training_samples"),

@@ -27,7 +27,7 @@ def normal_groups(data: Any) -> location.Groups:
 
 
 def _log_beyond(count: float, z: np.ndarray, tolerance: float) -> Estimate:
-    """log ∫ (1 + x²)^(−count/2) dx over x > z, with x = sinh w."""
+    """Return log ∫ (1 + x²)^(−count/2) dx over x > z, with x = sinh w."""
 
     def log_f(w: np.ndarray) -> np.ndarray:
         return (1 - count) * np.log1p(2 * np.sinh(w / 2) ** 2)

@@ -1,4 +1,7 @@
-"""The probability that independent variables obey comparisons without a cycle: running trapezoids, extrapolated."""
+"""The probability that independent variables satisfy comparisons without a cycle.
+
+It is computed by cumulative trapezoid sums, with Richardson extrapolation.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -30,7 +33,9 @@ def _log_obeyed(pairs: Pairs, log_density: Callable[[int, np.ndarray], np.ndarra
         log_halves, seen = np.log(np.diff(x) / 2), set[int]()
 
         def pieces(node: int) -> np.ndarray:
-            """The node's density, times the chance that all beyond it obey, integrated over each step."""
+            """Return the log integral, over each step, of the node's density times the chance that its
+            subtree obeys.
+            """
             seen.add(node)
             logs = log_density(node, x)
             for high, low in pairs:
@@ -49,7 +54,7 @@ def _log_obeyed(pairs: Pairs, log_density: Callable[[int, np.ndarray], np.ndarra
 
 
 def log_ordered_means(pairs: Pairs, centres: np.ndarray, widths: np.ndarray, freedom: float) -> Estimate:
-    """For means centre + width·Z / √χ², with one χ² for all."""
+    """Return the log probability of the ordering, for means centre + width·Z / √χ² with one χ² for all."""
     used, modes = np.unique(pairs), _isotonic(pairs, centres, widths)
 
     def given(scale: float) -> Estimate:
@@ -80,7 +85,10 @@ def log_ordered_means(pairs: Pairs, centres: np.ndarray, widths: np.ndarray, fre
 
 
 def log_ordered_variances(pairs: Pairs, variances: np.ndarray, powers: np.ndarray) -> Estimate:
-    """For variances that are ``variances`` times ``powers`` over gamma variables of those shapes."""
+    """Return the log probability of the ordering of the variances.
+
+    They are ``variances``·``powers`` over gamma variables of shapes ``powers``.
+    """
     used, modes = np.unique(pairs), np.log(np.maximum(_isotonic(pairs, variances, powers**-0.5), variances.min()))
     reach, shares = (40 / powers + np.sqrt(80 / powers))[:, None], np.sinh(np.linspace(-5, 5, 301)) / np.sinh(5)
     edges = np.unique((modes[:, None] + shares * np.where(shares < 0, np.log1p(reach), reach))[used])

@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, share_until
 from jaxbf.reference._protocol import Estimate
 
-# Takes points of shape (nodes, columns), and for each column the number of the integral that it belongs to.
+# An integrand takes points of shape (nodes, columns), and the index of the integral that each column belongs to.
 LogIntegrand = Callable[[np.ndarray, np.ndarray], Estimate]
 
 _MAX_HALVINGS = 14
@@ -22,7 +22,7 @@ _MAX_LOG_HEIGHT = 300.0
 
 
 def _kronrod(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes on (0, 1), their weights, and those of the n-point Gauss rule among them."""
+    """Return the Kronrod nodes on (0, 1), their weights, and the weights of the n-point Gauss rule among them."""
     gauss, gauss_weights = legendre.leggauss(n)
     x, w = legendre.leggauss(2 * n + 1)
     basis = legendre.legvander(x, n + 1)
@@ -38,7 +38,7 @@ _NODES, _KRONROD, _GAUSS = _kronrod(15)
 
 
 def integrate_each(log_f: LogIntegrand, lower: np.ndarray, upper: np.ndarray, tolerance: float) -> Estimate:
-    """log ∫ exp(log_f) for a vector of integrands with one peak each. The errors of ``log_f`` are carried along.
+    """Return log ∫ exp(log_f) for a vector of integrands with one peak each. The error includes those of ``log_f``.
 
     The variable is stretched by sinh, so the ends may be vast; detail should be no finer than 1 far from 0.
     """
@@ -56,7 +56,7 @@ def integrate_each(log_f: LogIntegrand, lower: np.ndarray, upper: np.ndarray, to
     integral, error = np.zeros((2, len(lower)))
     for halvings in range(_MAX_HALVINGS + 1):
         value, noise = stretched(start + length * _NODES, owner)
-        # Only rounding lifts a node far above the peak; what is cut off counts as error.
+        # Only rounding can lift a node far above the peak. Its height is capped, and the excess counts as error.
         log_height = np.minimum(value - top[owner], _MAX_LOG_HEIGHT)
         height = abs(length) * np.exp(log_height)
         fine, disagreement = _KRONROD @ height, abs((_KRONROD - _GAUSS) @ height)
@@ -73,7 +73,7 @@ def integrate_each(log_f: LogIntegrand, lower: np.ndarray, upper: np.ndarray, to
 
 
 def _find_peak(log_f: LogIntegrand, bracket: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Close in on the highest point of a grid until its neighbours are nearly level with it.
+    """Return the peak and its height, by narrowing a grid until the best point's neighbours are nearly level with it.
 
     Unlike a golden section, a grid is not misled where the integrand underflows on one side.
     """

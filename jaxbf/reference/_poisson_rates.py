@@ -10,7 +10,7 @@ from jaxbf.reference._special import log_gamma_peak, log_ratio
 
 
 class PoissonRatesReference(Reference):
-    """A group, and a part, has its counts in the first row and its exposures in the second."""
+    """The reference for Poisson rates. A group or a part has its counts in row 0 and its exposures in row 1."""
 
     def log_marginals(self, data: Any, b: Any) -> Estimate:
         return _marginals(*(b * np.transpose([group.sum(axis=1) for group in data])))
@@ -20,7 +20,7 @@ class PoissonRatesReference(Reference):
 
 
 def _marginals(counts: np.ndarray, exposures: np.ndarray) -> Estimate:
-    """Both marginals over (r / e)^(total count), with r the pooled rate, which keeps the terms small."""
+    """Return both log marginals over (r / e)^(total count), with r the pooled rate, which keeps the terms small."""
     count, exposure = counts.sum(axis=0, keepdims=True), exposures.sum(axis=0, keepdims=True)
     log_rate = log_ratio(count + 0.5, exposure)
 

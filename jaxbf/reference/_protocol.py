@@ -10,7 +10,7 @@ from jaxbf.reference._survival import SurvivalData
 
 
 class Estimate(NamedTuple):
-    """Logs, and bounds on their absolute errors."""
+    """Log values, and bounds on their absolute errors."""
 
     value: Any
     error: Any
@@ -23,8 +23,8 @@ class Reference:
     observation and a column for each sample, every column sorted.
     """
 
-    # How many values, over all training samples, are integrated in about ten seconds: of complete data, if
-    # they are too slow for the usual limits, and of censored data.
+    # The number of values, summed over training samples, that can be integrated in about ten seconds. The first is for
+    # complete data, and is set only if they are too slow for the usual limits. The second is for censored data.
     budget: int | None = None
     censored_budget: int | None = None
 
@@ -32,34 +32,34 @@ class Reference:
         self.model = model
 
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        """log ∫ L^b π, shape (hypotheses,), from a list of groups or the model's summary type.
+        """Return log ∫ L^b π with shape (hypotheses,), from a list of groups or the model's summary type.
 
         For a model of several groups, b can be a vector with a fraction for each.
         """
         raise NotImplementedError
 
     def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
-        """The same once the likelihood is moved to the boundary of the hypotheses."""
+        """Return the log marginals at the fraction b, with the likelihood moved to the boundary of the hypotheses."""
         raise NotImplementedError
 
     def row_table(self, checked: Any, max_samples: int | None, subset_size: int | None, seed: int) -> Any:
-        """The training table of a model that trains on sets of rows."""
+        """Return the training table of a model whose training samples are sets of rows."""
         raise NotImplementedError
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
-        """log ∫ L π of usable training samples, shape (hypotheses, samples)."""
+        """Return log ∫ L π of usable training samples, shape (hypotheses, samples)."""
         raise NotImplementedError
 
     def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
-        """log ∫ L π of data sets that may be censored, shape (hypotheses, data sets)."""
+        """Return log ∫ L π of data sets that may be censored, shape (hypotheses, data sets)."""
         raise NotImplementedError
 
     def usable_part(self, part: np.ndarray) -> np.ndarray:
-        """False where this part alone makes a marginal infinite. By default, where it has no spread."""
+        """Return False where this part alone makes a marginal infinite. By default, that is where it has no spread."""
         return varies(part) if len(part) > 1 else np.ones(part.shape[1], dtype=bool)
 
     def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
-        """False where parts that are each usable make a marginal infinite together."""
+        """Return false where parts that are each usable make a marginal infinite together."""
         return np.ones(parts[0].shape[1], dtype=bool)
 
 
@@ -73,6 +73,6 @@ def varies(part: np.ndarray) -> np.ndarray:
 
 
 def stack(*estimates: Estimate) -> Estimate:
-    """Estimates along a new first axis, such as one for each hypothesis."""
+    """Stack estimates along a new first axis, such as one for each hypothesis."""
     arrays = np.broadcast_arrays(*(array for estimate in estimates for array in estimate))
     return Estimate(np.stack(arrays[::2]), np.stack(arrays[1::2]))

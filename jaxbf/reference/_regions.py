@@ -31,7 +31,7 @@ def log_region(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Esti
 
 
 def nearest_point(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Lawson and Hanson's least distance problem."""
+    """Return the point of the region nearest to the origin, by Lawson and Hanson's least distance method."""
     if (unit := max(-offsets.min(), 0)) == 0:
         return np.zeros(normals.shape[1])
     matrix, target = np.vstack([normals.T, -offsets / unit]), np.eye(normals.shape[1] + 1)[-1]
@@ -40,7 +40,7 @@ def nearest_point(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 def _nested(normals: np.ndarray, offsets: np.ndarray, freedom: float, step: float) -> np.ndarray:
-    """For each row of ``offsets``."""
+    """Return the log probability for each row of ``offsets``, by nested tanh-sinh rules with this step."""
     if normals.shape[1] == 1:
         slopes = normals[:, 0]
         low = np.where(slopes > 0, -offsets / slopes, -np.inf).max(axis=1)
@@ -64,7 +64,10 @@ def _nested(normals: np.ndarray, offsets: np.ndarray, freedom: float, step: floa
 
 
 def _landmarks(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The first coordinate of the points of each face, edge and corner that are nearest to the centre and its axis."""
+    """Return the values of the first coordinate at which to cut its integral.
+
+    They are those of the points of each face, edge and corner that are nearest to the centre and to the first axis.
+    """
     found, dimensions = [np.zeros(len(offsets))], normals.shape[1]
     for size in range(1, dimensions + 1):
         for rows in map(list, itertools.combinations(range(len(normals)), size)):
@@ -91,7 +94,11 @@ def _log_between(low: np.ndarray, high: np.ndarray, freedom: float) -> np.ndarra
 
 
 def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estimate:
-    """One coordinate after another within its bounds, from a normal and a χ² that suit the nearest point."""
+    """Return the log probability by importance sampling.
+
+    The coordinates are drawn one after another within their bounds, from a normal and a χ² that are tilted towards the
+    region's nearest point.
+    """
     from scipy.stats import qmc
 
     nearest, dimensions = nearest_point(normals, offsets), normals.shape[1]

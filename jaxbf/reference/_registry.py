@@ -1,4 +1,4 @@
-"""Which reference belongs to which model: the one in the module of the same name."""
+"""The lookup of a model's reference, which is in the module named after the model's own."""
 
 import importlib
 
@@ -10,7 +10,7 @@ from jaxbf.reference._protocol import Reference
 
 
 def reference_for(model: Model) -> Reference:
-    # By exact class: a subclass may have changed the formulas.
+    # The lookup is by exact class, because a subclass may have changed the formulas.
     package, _, module = type(model).__module__.rpartition(".")
     if package == "jaxbf._custom":
         return CustomReference(model)

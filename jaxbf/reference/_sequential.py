@@ -1,4 +1,4 @@
-"""One group's part of a sequential training sample: units drawn without replacement until enough events are in hand."""
+"""One group's part of a sequential training sample: units drawn without replacement until there are enough events."""
 
 import math
 
@@ -9,7 +9,7 @@ from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._subsets import draw_subsets, list_subsets, snapped
 from jaxbf.reference._survival import SurvivalData
 
-# With more distinct censored times it is quicker to pick those of a part than to go through them all.
+# With more distinct censored times than this, it is quicker to draw a part's times than to draw a count for each.
 _FEW_TIMES = 64
 
 
@@ -19,17 +19,17 @@ class SequentialParts:
         self.times, self.repeats = np.unique(self.censored, return_counts=True)
 
     def count(self) -> float:
-        """Distinct parts, for a size of one or two."""
+        """Return the number of distinct parts. The formula holds for a size of one or two."""
         _, repeats = np.unique(self.events, return_counts=True)
         of_events = math.comb(len(repeats), self.size) + (self.size == 2) * int((repeats > 1).sum())
         return of_events * math.prod((self.repeats + 1.0).tolist())
 
     def width(self) -> float:
-        """About the mean number of distinct times in a part."""
+        """Return roughly the mean number of distinct times in a part."""
         return self.size + min(self.size * len(self.censored) / (len(self.events) + 1), len(self.times))
 
     def listed(self) -> tuple[SurvivalData, np.ndarray]:
-        """The distinct parts, and their probabilities."""
+        """Return the distinct parts, and their probabilities."""
         x, ways = list_subsets(self.events, self.gaps, self.size)
         q = np.zeros((0, 1))
         for repeats in self.repeats:
@@ -54,7 +54,10 @@ class SequentialParts:
         return self._parts(x, c, q)
 
     def _parts(self, x: np.ndarray, c: np.ndarray, q: np.ndarray) -> SurvivalData:
-        """Padding goes last. It equals the last event, as do censored times that are tied with that."""
+        """Return the parts with the padding last.
+
+        Padding, and censored times tied with the last event, equal that event.
+        """
         c = np.where((q == 0) | self.gaps.are_tied(c, x[-1]), x[-1], c)
         order = np.argsort(q == 0, axis=0, kind="stable")
         return SurvivalData(x, np.ones_like(x), np.take_along_axis(c, order, 0), np.take_along_axis(q, order, 0))

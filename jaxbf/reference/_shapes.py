@@ -17,7 +17,7 @@ _LOWEST = -60.0
 
 
 class Family(NamedTuple):
-    """``highest`` is a log shape far above the peak of the closest pair that is no tie."""
+    """A lifetime family. ``highest`` is a log shape far above the peak for the closest pair that is not tied."""
 
     over_scale: Callable[[SurvivalData, float], LogIntegrand]
     highest: float = 100.0
@@ -31,7 +31,10 @@ GENERALIZED_EXPONENTIAL = Family(_families.generalized_exponential, highest=1e24
 
 
 def over_shape(family: Family, blocks: list[SurvivalData], tolerance: float, side: int = 0) -> Estimate:
-    """The marginal of blocks that share a shape and have a scale each. A ``side`` of ∓1 is that of a shape ≶ 1."""
+    """Return the log marginal of blocks that share a shape and have a scale each.
+
+    ``side`` selects the shapes: 0 for all, −1 for those below 1, and 1 for those above.
+    """
     integrands = [family.over_scale(block, tolerance) for block in blocks]
 
     def log_f(s: np.ndarray, owner: np.ndarray) -> Estimate:
@@ -49,18 +52,18 @@ def over_shape(family: Family, blocks: list[SurvivalData], tolerance: float, sid
 
 
 def around_exponential(family: Family, lives: SurvivalData, tolerance: float) -> Estimate:
-    """A shape below, at and above 1."""
+    """Return the log marginals for a shape below, at and above 1."""
     below, above = (over_shape(family, [lives], tolerance, side) for side in (-1, 1))
     return stack(below, _families.exponential(lives), above)
 
 
 def equal_or_not(family: Family, groups: list[SurvivalData], tolerance: float) -> Estimate:
-    """One scale for all groups, and one for each."""
+    """Return the log marginals with one scale for all the groups, and with a scale for each."""
     return stack(over_shape(family, [pooled(groups)], tolerance), over_shape(family, groups, tolerance))
 
 
 class LifetimeReference(Reference):
-    """A reference that takes complete data as censored data with no censored value."""
+    """A reference that treats complete data as survival data in which nothing is censored."""
 
     def log_marginals(self, data: Any, b: Any) -> Estimate:
         return whole_data_marginals(self, data, [np.ones(len(x), dtype=bool) for x in data], b)

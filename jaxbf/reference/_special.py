@@ -15,34 +15,34 @@ _TEMME = (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515)
 
 
 def log_ratio(x: Any, y: Any) -> np.ndarray:
-    """log(x / y) to full relative precision, for near ties and for ratios that overflow."""
+    """Return log(x / y) to full relative precision, for near ties and for ratios that overflow."""
     (x_digits, x_power), (y_digits, y_power) = np.frexp(x), np.frexp(y)
     distant = np.log(x_digits / y_digits) + (x_power - y_power) * np.log(2)
     return np.where(abs(distant) < 0.5, np.log1p((x - y) / y), distant)
 
 
 def exp_remainder(x: np.ndarray) -> np.ndarray:
-    """exp(x) − 1 − x."""
+    """Return exp(x) − 1 − x."""
     series = x * x * polyval(x, 1 / special.factorial(np.arange(2, 14)))
     return np.where(abs(x) < 0.25, series, np.expm1(x) - x)
 
 
 def stirling_remainder(z: np.ndarray) -> np.ndarray:
-    """log Γ(z) − (z − ½) log z + z − ½ log 2π."""
+    """Return log Γ(z) − (z − ½) log z + z − ½ log 2π."""
     direct = special.gammaln(z) - (z - 0.5) * np.log(z) + z - np.log(2 * np.pi) / 2
     return np.where(z < _ASYMPTOTIC, direct, polyval(z**-2.0, _BERNOULLI / (_EVEN * (_EVEN - 1))) / z)
 
 
 def trigamma_excess(z: np.ndarray) -> np.ndarray:
-    """z² ψ′(z) − z, which falls from 1 to ½."""
+    """Return z² ψ′(z) − z, which falls from 1 to ½."""
     direct = 1 + z * z * special.zeta(2, z + 1) - z
     return np.where(z < _ASYMPTOTIC, direct, 0.5 + polyval(z**-2.0, _BERNOULLI) / z)
 
 
 def log_lower_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
-    """log γ(a, z), not regularised."""
+    """Return log γ(a, z), not regularised."""
     z = np.exp(log_z)
-    if a == 2:  # Every training pair; far quicker than the general function.
+    if a == 2:  # This is the case of every training pair, and far quicker than the general function.
         z = np.minimum(z, 50)  # γ(2, 50) is 1 to rounding, and exp(z) must not overflow.
         return np.where(z < 1e-17, 2 * log_z - np.log(2), np.log(exp_remainder(z)) - z)
     result = special.gammaln(a) + np.log(special.gammainc(a, z))
@@ -57,7 +57,7 @@ def log_lower_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
 
 
 def log_upper_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
-    """log Γ(a, z), not regularised."""
+    """Return log Γ(a, z), not regularised."""
     z = np.exp(log_z)
     if a == 2:
         return np.log1p(z) - z
@@ -73,7 +73,7 @@ def log_upper_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
 
 
 def log_student_tail(freedom: float, z: Any) -> np.ndarray:
-    """log P(T > z·√freedom) for z >= 0."""
+    """Return log P(T > z·√freedom) for z >= 0."""
     a, z = freedom / 2, np.asarray(z)
     result, is_near = np.empty(z.shape), z < 1
     result[is_near] = np.log(special.betaincc(0.5, a, z[is_near] ** 2 / (1 + z[is_near] ** 2)) / 2)
@@ -90,7 +90,7 @@ def log_student_tail(freedom: float, z: Any) -> np.ndarray:
 
 
 def scaled_log_cdf(log_y: np.ndarray) -> np.ndarray:
-    """−log(1 − e^(−y)) · e^y, which is −log y for tiny y and 1 for large y."""
+    """Return −log(1 − e^(−y)) · e^y, which is −log y for tiny y and 1 for large y."""
     clipped = np.clip(log_y, -45.0, np.log(45.0))
     y = np.exp(clipped)
     survival = np.exp(-y)
@@ -99,12 +99,12 @@ def scaled_log_cdf(log_y: np.ndarray) -> np.ndarray:
 
 
 def log_gamma_peak(shape: np.ndarray) -> np.ndarray:
-    """log(ν^ν e^(−ν) / Γ(ν)), the highest log density of the log of a gamma variable."""
+    """Return log(ν^ν e^(−ν) / Γ(ν)), the highest log density of the log of a gamma variable."""
     return np.log(shape / (2 * np.pi)) / 2 - stirling_remainder(shape)
 
 
 def log_gamma_survival(shape: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """log P(X > mean · e^y) for a gamma variable of any shape."""
+    """Return log P(X > mean · e^y) for a gamma variable of any shape."""
     shape, y = np.broadcast_arrays(shape, y)
     log_z, excess = np.log(shape) + y, shape * np.expm1(y)
     z, result = np.exp(log_z), np.empty(y.shape)
@@ -118,7 +118,7 @@ def log_gamma_survival(shape: np.ndarray, y: np.ndarray) -> np.ndarray:
     result[low] = np.log1p(-special.gammainc(shape[low], z[low]))
     result[rest] = np.log(special.gammaincc(shape[rest], z[rest]))
     if huge.any():
-        # Temme's uniform expansion, which needs no z: rounding that would move it by √shape last places.
+        # Temme's uniform expansion avoids z, whose rounding error would be magnified by √shape.
         a, eta = shape[huge], np.sign(y[huge]) * np.sqrt(2 * exp_remainder(y[huge]))
         series = polyval(np.maximum(eta, -1), _TEMME[0]) + polyval(np.maximum(eta, -1), _TEMME[1]) / a
         correction = series * np.exp(-a * eta**2 / 2) / np.sqrt(2 * np.pi * a)

@@ -9,14 +9,14 @@ from jaxbf._protocol.ties import Gaps
 
 
 def snapped(parts: np.ndarray, gaps: Gaps) -> np.ndarray:
-    """Values that are tied up to rounding, made equal."""
+    """Make values that are tied up to rounding exactly equal, in place, and return them."""
     for row in range(1, len(parts)):
         parts[row] = np.where(gaps.are_tied(parts[row - 1], parts[row]), parts[row - 1], parts[row])
     return parts
 
 
 def list_subsets(group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct subsets, and in how many ways each can be chosen."""
+    """Return the distinct subsets, and in how many ways each can be chosen."""
     values, repeats = np.unique(group, return_counts=True)
     choices = itertools.combinations_with_replacement(range(len(values)), size)
     index = np.fromiter(itertools.chain.from_iterable(choices), dtype=np.int32)
@@ -29,7 +29,7 @@ def list_subsets(group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, 
 
 
 def draw_subsets(n: int, size: int, samples: int, rng: np.random.Generator) -> np.ndarray:
-    """Sorted indices without repeats, one subset in each column."""
+    """Return random subsets as sorted indices without repeats, one subset in each column."""
     chosen = np.empty((0, samples), dtype=int)
     for taken in range(size):
         index = rng.integers(n - taken, size=samples)

@@ -26,7 +26,7 @@ class SurvivalData(NamedTuple):
 
 
 def whole_group(times: np.ndarray, events: np.ndarray, b: Any) -> SurvivalData:
-    """As one column, with the likelihood raised to the power b."""
+    """Return one group as a single column, with its likelihood raised to the power b."""
     (x, p), (c, q) = (np.unique(times[chosen], return_counts=True) for chosen in (events, ~events))
     return SurvivalData(x[:, None], b * p[:, None], c[:, None], b * q[:, None])
 

@@ -29,7 +29,7 @@ Batches = Iterator[tuple[list[np.ndarray], np.ndarray]]
 class TrainingTable(NamedTuple):
     """Usable training samples in columns; ``counts`` says how many equal ones a column stands for.
 
-    ``close`` marks those that hold a close pair. In a ``weighted`` table the counts are probabilities.
+    ``close`` flags those that contain a close pair. In a ``weighted`` table the counts are probabilities.
     """
 
     log_m: np.ndarray
@@ -43,14 +43,17 @@ class TrainingTable(NamedTuple):
 
 
 def default_subset_size(groups: int) -> int:
-    """A size that takes seconds: the cost of a sample can grow with the square of the number of groups."""
+    """Return a subset size that takes seconds.
+
+    The cost of a sample can grow with the square of the number of groups.
+    """
     return min(max(1_000_000 // groups**2, 500), 50_000)
 
 
 def limits(
     budget: int | None, groups: int, width: int, max_samples: int | None, subset_size: int | None
 ) -> tuple[int, int]:
-    """The most samples to list, and how many to draw beyond that, for samples of about ``width`` values."""
+    """Return the most samples to list, and how many to draw beyond that, for samples of about ``width`` values."""
     if budget is None:
         return max_samples or _MAX_TRAINING_SAMPLES, subset_size or default_subset_size(groups)
     affordable = max(budget // width, _SMALLEST_SUBSET)
@@ -77,7 +80,7 @@ def training_table(checked: Checked, max_samples: int | None, subset_size: int |
     return _build_table(structure, tuple(leaves), groups, gaps, subset)
 
 
-# The last table is kept, so that the four intrinsic methods share it.
+# The last table is cached, so that the four intrinsic methods share it.
 @functools.lru_cache(maxsize=1)
 def _build_table(
     structure: Any,
@@ -131,7 +134,7 @@ def _all_samples(
 
 
 def _list_parts(reference: Reference, group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct usable parts of a group, and how many subsets of the group give each."""
+    """Return the distinct usable parts of a group, and how many subsets of the group give each."""
     parts, counts = list_subsets(group, gaps, size)
     kept = reference.usable_part(parts)
     return parts[:, kept], counts[kept]
@@ -145,7 +148,7 @@ def _random_samples(
     samples: int,
     seed: int,
 ) -> tuple[Batches, float]:
-    """Independent uniform draws, and the share of all training samples whose parts are all usable.
+    """Return independent uniform draws, and the share of all training samples whose parts are all usable.
 
     Only usable parts are drawn: with many groups, nearly every unrestricted draw would hold a tie.
     """
@@ -161,7 +164,7 @@ def _random_samples(
 def _draw_parts(
     reference: Reference, group: np.ndarray, gaps: Gaps, size: int, samples: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Random usable parts of a sorted group, and the share of its subsets that are usable."""
+    """Return random usable parts of a sorted group, and the share of its subsets that are usable."""
     if math.comb(len(np.unique(group)) + size - 1, size) <= _MAX_LISTED_PARTS:
         parts, counts = _list_parts(reference, group, gaps, size)
         if len(counts):

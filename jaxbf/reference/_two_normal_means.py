@@ -23,8 +23,11 @@ from jaxbf.reference._special import log_student_tail
 
 
 class TwoNormalMeansReference(Reference):
-    """Each mean is normal over the root of a χ². Given the first χ²'s share B of their sum, which is beta
-    distributed, the difference is Student's t. So one integral over u = logit B gives its tail."""
+    """The reference for two normal means, which mixes Student tails over a beta variable.
+
+    Each mean is a normal variable over the root of a χ². The first χ²'s share B of their sum is beta distributed, and
+    given B the difference of the means is Student's t. So one integral over u = logit B gives its tail.
+    """
 
     def log_marginals(self, data: Any, b: float) -> Estimate:
         return self._marginals(normal_groups(data).weighted(b))
@@ -52,7 +55,7 @@ class TwoNormalMeansReference(Reference):
 
 
 def _mixture(groups: location.Groups, freedom: np.ndarray) -> tuple[Any, Any]:
-    """The log integrand without the beta function, and the |u| beyond which it is a pure exponential."""
+    """Return the log integrand without the beta function, and the |u| beyond which it is a pure exponential."""
     distance, (first, second) = abs(groups.separations()[0, 1]), groups.spread
 
     def log_f(u: Any) -> np.ndarray:
