@@ -108,9 +108,7 @@ def as_lines(constraints: Any) -> tuple[str, ...] | None:
 
 
 def group_aliases(names: Sequence[str]) -> Aliases:
-    """Return other names for the groups: letters if they have no labels, and names such as "mean" for a
-    single group.
-    """
+    """Return other names for the groups: letters if they have no labels, and "mean" or the like for a lone group."""
     is_unnamed = list(names) == [str(at + 1) for at in range(len(names))]
     letters = zip(string.ascii_lowercase, range(len(names) * is_unnamed), strict=False)
     return *letters, *((name, 0) for name in ("mean", "mu", "difference", "d") if len(names) == 1)
@@ -169,9 +167,7 @@ def blocks_of(statement: Statement) -> np.ndarray | None:
 
 
 def forests_of(statement: Statement, pieces: Sequence[np.ndarray]) -> list[list[tuple[int, int]]]:
-    """Cut pieces that only compare parameters into parts without cycles, and return each as (greater,
-    smaller) pairs.
-    """
+    """Cut pieces that only compare parameters into parts without cycles, each a list of (greater, smaller) pairs."""
     cut = _limited((part for piece in pieces for part in regions.forests(piece)), statement.text)
     return [regions.comparisons(part) or [] for part in cut]
 

@@ -59,9 +59,7 @@ def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rul
 
 
 def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
-    """Return a centre for log λ, the decay rate of the left tail, and the log integrand in the distance from the
-    centre.
-    """
+    """Return a centre for log λ, the left tail's decay rate, and the log integrand in log λ less that centre."""
     present, total = counts > 0, counts.sum()
     centre = lax.stop_gradient(jnp.log(total / spread))
     log_rates, constants = jnp.log(jnp.where(present, counts, 1) / 4) - log_means, math.log(math.pi / 2) - log_means / 2

@@ -12,8 +12,9 @@ _MOST_POINTS = 48
 
 
 class Times(NamedTuple):
-    """One group's log event times ``x`` and log censoring times ``c``, less ``middle``, with weights ``p``
-    and ``q``.
+    """One group's log event times ``x`` and log censoring times ``c``, with weights ``p`` and ``q``.
+
+    ``middle`` has been subtracted from the logs.
     """
 
     middle: float

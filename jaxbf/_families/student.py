@@ -32,10 +32,10 @@ _EASY = 400.0
 
 
 class Coordinates(NamedTuple):
-    """An affine map from standardised coefficients γ to the coefficients: ``level``·``constant`` + ``origin`` +
-    ``basis``·γ.
+    """An affine map from standardised coefficients γ to the model's own.
 
-    ``level`` is the offset of the data. It is stored separately, so that it drops out of a contrast exactly.
+    The coefficients are ``level``·``constant`` + ``origin`` + ``basis``·γ. ``level`` is the offset of the data. It is
+    stored separately, so that it drops out of a contrast exactly.
     """
 
     level: Any
@@ -87,9 +87,7 @@ def log_constant(count: Any, freedom: Any) -> Array:
 
 
 def distances(statements: Statements, coordinates: Coordinates, student: Student) -> tuple[Array, Array]:
-    """Return, for each hypothesis, the log volume factor of its equalities and their squared distance from
-    the centre.
-    """
+    """Return the log volume factor of each hypothesis's equalities, and their squared distance from the centre."""
 
     def one(rows: Array) -> tuple[Array, Array]:
         found = orthogonalised(*student.standardised(*coordinates.rows(rows)), len(rows))

@@ -49,8 +49,9 @@ def log_student_product(n: Array, centre: Array, spread: Array, fractions: Array
 
 
 def line_nodes(n: Array, centre: Array, spread: Array, tail_rates: Array, order: int) -> LineNodes:
-    """Return nodes for this product, or for a similar integrand whose left and right tails fall like
-    |μ|^(−1 − rate).
+    """Return nodes for this product, or for a similar integrand whose tails fall like |μ|^(−1 − rate).
+
+    ``tail_rates`` holds the rates of the left and the right tail.
     """
     fixed = lax.stop_gradient((n, centre, spread))
     cuts = _cuts(*fixed)

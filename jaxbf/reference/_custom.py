@@ -136,9 +136,7 @@ def _parameter(u: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.n
 
 
 def _batched(function: Any) -> Any:
-    """Return a NumPy wrapper that evaluates the function in batches of a few fixed sizes, so that it seldom
-    compiles.
-    """
+    """Return a NumPy wrapper that calls the function in batches of a few sizes, so that it seldom compiles."""
     compiled = jax.jit(jax.vmap(lambda _, args, named: jnp.asarray(function(*args, **named), float)))
 
     def call(count: int, *args: np.ndarray, **named: np.ndarray) -> np.ndarray:

@@ -33,8 +33,9 @@ _FEWEST_EFFECTIVE_SAMPLES = 100
 
 
 def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
-    """Return the fractional Bayes factor by adaptive quadrature. The arguments are those of `jaxbf.fbf`, but ``order``
-    is ignored.
+    """Return the fractional Bayes factor by adaptive quadrature.
+
+    The arguments are those of `jaxbf.fbf`, but ``order`` is ignored.
 
     >>> import jaxbf
     >>> hail = jaxbf.GammaSummary(n=[16, 17], mean=[13.366, 13.249], sum_log=[13.803, 20.637])

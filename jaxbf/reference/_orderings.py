@@ -33,9 +33,7 @@ def _log_obeyed(pairs: Pairs, log_density: Callable[[int, np.ndarray], np.ndarra
         log_halves, seen = np.log(np.diff(x) / 2), set[int]()
 
         def pieces(node: int) -> np.ndarray:
-            """Return the log integral, over each step, of the node's density times the chance that its
-            subtree obeys.
-            """
+            """Return the log integral over each step of the node's density times the chance that its subtree obeys."""
             seen.add(node)
             logs = log_density(node, x)
             for high, low in pairs:
