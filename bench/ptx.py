@@ -1,6 +1,7 @@
 """Compile the study kernels to PTX for a described GPU, on a machine without one. This shows no speed."""
 
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -35,23 +36,43 @@ jax.config.update("jax_enable_x64", True)
 devices = tuple(topologies.get_topology_desc(platform="cuda", target_config=DEVICE, topology="1x1x1").devices)
 hardware, rows = Hardware(devices, False, 2, MEMORY // 4), []
 whole = jax.sharding.NamedSharding(jax.sharding.Mesh(np.array(devices), ("replicates",)), jax.sharding.PartitionSpec())
-for name, scenario in SCENARIOS.items():
-    for precision in ("float64", "float32"):
-        design = make_design(*scenario, seed=0, methods=None, precision=precision)
-        kernel, before = ScenarioRunner(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
 
-        memory = (
-            jax.jit(kernel.compose)
-            .lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole))
-            .compile()
-            .memory_analysis()
-        )
+
+def launches(text: str) -> int:
+    """Kernel launches in optimised HLO. A loop counts by its trips if the compiler knows them, and otherwise once."""
+    bodies = {match[2]: match[3] for match in re.finditer(r"^(ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text, re.M | re.S)}
+
+    def within(name: str) -> int:
+        total = 0
+        for line in bodies[name].splitlines():
+            if " while(" in line:
+                trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                total += (int(trips[1]) if trips else 1) * sum(
+                    map(within, re.findall(r"(?:body|condition)=%([\w.\-]+)", line))
+                )
+            elif " call(" in line:
+                total += within(re.search(r"to_apply=%([\w.\-]+)", line)[1])
+            else:
+                total += bool(re.search(r" (fusion|custom-call|sort|copy)\(", line))
+        return total
+
+    return within(re.search(r"^ENTRY %(\S+)", text, re.M)[1])
+
+
+for name, scenario in SCENARIOS.items():
+    for methods in ("fbf", None):
+        design = make_design(*scenario, seed=0, methods=methods)
+        runner, before = ScenarioRunner(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
+        # The larger rules run only in a batch that needs them.
+        runner.rules = runner.rules[:1]
+        compiled = jax.jit(runner.compose).lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole)).compile()
         entries = sum(path.read_text().count(".entry") for path in set(Path(DUMPS.name).glob("*.ptx")) - before)
         assert entries, "no PTX was written"
-        used = memory.temp_size_in_bytes + memory.output_size_in_bytes
-        rows.append([name, precision, entries, f"{kernel.step:,}", used / 1e6])
+        used = compiled.memory_analysis().temp_size_in_bytes + compiled.memory_analysis().output_size_in_bytes
+        found = entries, launches(compiled.as_text()), f"{runner.step:,}", used / 1e6
+        rows.append([name, "FBF" if methods else "all", *found])
 print(
     f"For a {MEMORY / 1e9:.0f} GB device of compute capability 8.0, whose budget for one call is "
     f"{hardware.memory / 1e6:,.0f} MB:\n"
 )
-print_table(["Model", "Precision", "PTX kernels", "Replicates a call", "Device MB"], rows)
+print_table(["Model", "Methods", "PTX kernels", "Launches", "Replicates a call", "Device MB"], rows)

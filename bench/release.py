@@ -1,5 +1,6 @@
 """The release that this code is compared with, checked out from the repository's history."""
 
+import compileall
 import contextlib
 import subprocess
 import tempfile
@@ -16,4 +17,7 @@ def both_versions() -> Iterator[dict[str, str]]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "archive", COMMIT, "jaxbf"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        # An installed package has its bytecode, so neither version should pay for making it.
+        for root in (folder, ROOT):
+            compileall.compile_dir(Path(root) / "jaxbf", quiet=1)
         yield {"release": folder, "now": str(ROOT)}

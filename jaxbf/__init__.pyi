@@ -51,10 +51,10 @@ from ._protocol.model import Model as Model
 from ._protocol.observations import Censored as Censored
 from ._protocol.observations import Counts as Counts
 from ._protocol.observations import Rows as Rows
+from ._protocol.reporting import Estimate as Estimate
 from ._protocol.summaries import GammaSummary as GammaSummary
 from ._protocol.summaries import LognormalSummary as LognormalSummary
 from ._protocol.summaries import NormalSummary as NormalSummary
-from ._protocol.words import Estimate as Estimate
 from ._result import BayesFactors as BayesFactors
 from ._status import Status as Status
 from ._studies.calibration import Calibration as Calibration

@@ -169,10 +169,10 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: eve
 settings = dict(jax.config.values)
 print(jaxbf.analyze(jaxbf.GammaMeans(), [[1.2, 0.4, 2.9, {}], [3.1, 7.5, 4.4]])["mibf"].log_bf[1, 0])
 print(sum("/compile/" in event for event in events), settings == jax.config.values)
-from jaxbf._engine.compiling import Program
+from jaxbf._engine.compiling import CachedJit
 def factor(matrix):
     return jnp.linalg.cholesky(matrix)
-print(Program(factor)(4 * jax.device_put(__import__("numpy").eye(2)))[0, 0])
+print(CachedJit(factor)(4 * jax.device_put(__import__("numpy").eye(2)))[0, 0])
 """
 
 

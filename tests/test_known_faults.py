@@ -70,3 +70,9 @@ def test_a_field_that_holds_a_log_says_so():
     row, entry = report.to_frame().iloc[0], report.to_dict()["methods"]["fbf"]
     assert_allclose([np.exp(row["log_bf"]), 10 ** row["log10_bf"]], 0.20636, atol=5e-6)
     assert all(name.startswith("log") for name in [*row.index, *entry, *vars(report["fbf"])] if "bf" in name)
+
+
+def test_an_inverse_gaussian_with_a_shape_of_one_is_not_exponential():
+    shape = {"shape": np.ones(1)}
+    assert jaxbf.LifetimeFamily().true_hypothesis("InverseGaussian", shape) is None
+    assert jaxbf.LifetimeFamily().true_hypothesis("Gamma", shape) == 0

@@ -32,7 +32,9 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", [*PAPERS, *(pytest.param(name, marks=pytest.mark.extended) for name in OTHERS)])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.extended] * (name != "normal")) for name in PAPERS | OTHERS]
+)
 def test_no_replicate_lies_further_from_the_full_rule_than_its_error(name):
     *scenario, options = (PAPERS | OTHERS)[name]
     quick, full = (
@@ -116,7 +118,7 @@ def test_a_large_vmap_is_as_accurate_as_single_calls(model):
 
     found, rows = jax.jit(factors)(0.5), [0, 1, 2, 5, 299]
     assert found.status[7] == jaxbf.Status.NOT_FINITE and np.count_nonzero(found.status) == 1
-    assert np.nanmax(found.error) <= 2e-10
+    assert np.nanmax(np.asarray(found.error)) <= 2e-10
     singles = [jaxbf.fbf(model, [first[row], second[row]], 0.5).log_bf for row in rows]
     np.testing.assert_allclose(found.log_bf[np.array(rows)], singles, rtol=0, atol=1e-11)
     slope = jax.jit(jax.grad(lambda b: factors(b).log_bf[1, 1, 0]))(0.5)

@@ -11,6 +11,7 @@ import jaxbf
 from jaxbf import Censored, reference
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._training.options import Options
+from jaxbf._training.sequential import sequential_samples
 from jaxbf.reference import _survival
 from jaxbf.reference._registry import reference_for
 
@@ -91,7 +92,7 @@ def test_options_and_subclasses_keep_their_meaning():
         def censored_marginals(self, lives, order):
             return super().censored_marginals(lives.weighted(np.array(0.9)), order)
 
-    assert Options(max_training_samples=50, subset_size=300).sequential(GAMMA, 1e9).shared == (50, 300)
-    assert Options(order=64).sequential(GAMMA, 1e9).shared is None
-    assert Options().sequential(Changed(), 1e9).shared is None
-    assert Options().sequential(GAMMA, 100).shared is None
+    assert sequential_samples(GAMMA, Options(max_training_samples=50, subset_size=300), 1e9).budget.shared == (50, 300)
+    assert sequential_samples(GAMMA, Options(order=64), 1e9).budget.shared is None
+    assert sequential_samples(Changed(), Options(), 1e9).budget.shared is None
+    assert sequential_samples(GAMMA, Options(), 100).budget.shared is None

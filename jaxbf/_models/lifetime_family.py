@@ -124,6 +124,6 @@ class LifetimeFamily(Model, QuickMarginals):
         return TrainingMarginals((-dispersion, -log_half_gap, gamma, -log_half_gap), table.errors.max() + rounding)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if "shape" in parameters and parameters["shape"][0] == 1:
+        if family in ("Weibull", "Gamma", "GenExp") and parameters["shape"][0] == 1:
             return 0
         return {"Exponential": 0, "Weibull": 1, "Gamma": 2, "Lognormal": 3}.get(family)
