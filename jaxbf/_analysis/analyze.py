@@ -108,7 +108,7 @@ def analyze(
 
     statistics = to_numpy(problem.prepared.statistics)
     with np.errstate(all="ignore"):
-        cautions = [] if checked.events else [*model.cautions(statistics, names), *heaping(checked)]
+        cautions = [*model.cautions(statistics, names), *heaping(checked)] if checked.kind.is_complete else []
         tests = core.classical_tests(model, statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
@@ -126,7 +126,7 @@ def analyze(
         by_group = problem.evaluate(("fbf",), BY_GROUP)["fbf"]
         warnings += (undertraining_warning(problem, name, results["fbf"], by_group),)
     found = results, unavailable | failed, warnings, notes, tests, by_group
-    events = tuple(map(int, checked.informative)) if checked.events else None
+    events = checked.kind.event_counts()
     estimate = functools.partial(model.estimates, statistics, names, checked.groups())
     return Report(model, names, checked.sizes, hypotheses, prior, *found, events, estimate)
 
@@ -146,11 +146,7 @@ def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict
             "For orderings and directions prefer the AFBF. It credits an ordering for ruling out the others, while the "
             "FBF of one that the data clearly obey tends to 1 against the unconstrained model."
         )
-    if checked.exposures:
-        totals = zip(checked.names, checked.informative, checked.exposures, strict=True)
-        notes.append(
-            f"Total counts: {'; '.join(f'{g}: {y:,.0f} in an exposure of {e.sum():g}' for g, y, e in totals)}."
-        )
+    notes += checked.kind.notes(checked.names, checked.data)
     if checked.omitted:
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):

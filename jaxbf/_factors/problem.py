@@ -21,7 +21,7 @@ from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.capabilities import SharedSubsetTraining, has
 from jaxbf._protocol.marginals import compiled_adjusted, compiled_marginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.sample import Sample, pack, with_auxiliary
+from jaxbf._protocol.sample import Sample
 from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
 from jaxbf._training.choice import DataShape, training_scheme
@@ -48,18 +48,12 @@ def _is_heavy(model: Model, sample: Sample, scheme: TrainingScheme, *_: object) 
 _compiled_average, _subset_table = CachedJit(_average, "averages", is_heavy=_is_heavy), CachedJit(subset_table)
 
 
-def _packed(checked: Checked, width: int | None = None) -> Sample:
-    return with_auxiliary(
-        pack(checked.data, width, checked.epsilon), checked.events, checked.exposures, checked.covariates
-    )
-
-
 class Problem:
     """A model as it is now, with its data padded and reduced once for every method."""
 
     def __init__(self, checked: Checked, options: Options | None = None) -> None:
         self.checked, self.options = checked, options or Options()
-        self.data = checked.data if checked.is_summary else _packed(checked)
+        self.data = checked.packed()
         self.model = checked.model._retraced(self.data)
 
     @functools.cached_property
@@ -70,7 +64,7 @@ class Problem:
         """The same problem for these rows of each group, in the same compiled code."""
         part = object.__new__(type(self))
         part.checked, part.options, part.model = self.checked.rows(rows), self.options, self.model
-        part.data = _packed(part.checked, self.data.values.shape[1])
+        part.data = part.checked.packed(self.data.values.shape[1])
         return part
 
     def training_scheme(self, traced: bool = False) -> TrainingScheme:

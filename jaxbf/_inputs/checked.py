@@ -5,68 +5,54 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._engine.precision import namespace
+from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
+from jaxbf._inputs.kinds.base import DataKind
+from jaxbf._inputs.kinds.plain import PlainData, group_extremes
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Censored, Counts, Rows
 from jaxbf._protocol.summaries import Summary
-from jaxbf._protocol.ties import Gaps, find_gaps, may_be_noise
+from jaxbf._protocol.ties import Gaps, find_gaps
 
 
 @dataclass(frozen=True)
 class Checked:
-    """A model with float64 leaves, and its data: a list of float64 groups, or a summary of vectors.
+    """A model with float64 parameters, and its validated data.
 
-    ``events`` has each group's flags if a value is or may be censored, and ``exposures`` theirs for counts.
-    ``covariates`` has theirs for a regression.
+    Attributes:
+        data: A list of float64 groups, or a summary of vectors.
+        names: The names of the groups.
+        n: The size of each group, as floats.
+        kind: The kind of the data, which holds any auxiliary column.
+        omitted: The number of missing values that were left out.
+        notes: What a report says about how the data were read.
+        epsilon: For each group of raw data, the relative precision of the type in which it came.
     """
 
     model: Model
     data: Any
     names: tuple[str, ...]
     n: Any
+    kind: DataKind
     omitted: int = 0
     notes: tuple[str, ...] = ()
     epsilon: Any = None
-    events: list[Any] | None = None
-    exposures: list[Any] | None = None
-    covariates: list[Any] | None = None
+
+    @property
+    def events(self) -> list[Any] | None:
+        """Each group's event indicators if a value is or may be censored, and otherwise None."""
+        return self._column("event")
+
+    @property
+    def exposures(self) -> list[Any] | None:
+        """Each group's exposures if the data are counts, and otherwise None."""
+        return self._column("exposure")
+
+    def _column(self, field: str) -> list[Any] | None:
+        return self.kind.columns if isinstance(self.kind, AuxiliaryData) and self.kind.field == field else None
 
     @property
     def informative(self) -> Any:
-        """What takes the place of each group's size in fractions: its events, or its total count."""
-        parts = self.data if self.exposures else self.events
-        return self.n if parts is None else namespace(parts).array([part.sum() for part in parts], dtype=float)
-
-    def groups(self) -> Any:
-        """As a user could have passed them: a list, or a summary."""
-        if self.covariates:
-            return list(map(Rows, self.covariates, self.data))
-        if self.exposures:
-            return list(map(Counts, self.data, self.exposures))
-        return list(map(Censored, self.data, self.events)) if self.events else self.data
-
-    def rows(self, chosen: list[Any]) -> "Checked":
-        """These rows of each group, unchecked."""
-
-        def taken(parts: Any) -> Any:
-            return parts and [part[rows] for part, rows in zip(parts, chosen, strict=True)]
-
-        data, events = taken(self.data), taken(self.events)
-        n, events = np.array(list(map(len, data)), float), events if events and not all(map(all, events)) else None
-        return replace(
-            self, data=data, n=n, events=events, exposures=taken(self.exposures), covariates=taken(self.covariates)
-        )
-
-    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([group.min() for group in self.data]), np.array([group.max() for group in self.data])
-
-    def may_be_noise(self) -> np.ndarray:
-        if self.model.counted or self.covariates:
-            return np.zeros(len(self.names), bool)
-        return self.data._may_be_noise() if self.is_summary else may_be_noise(*self.extremes(), self.epsilon)
-
-    def gaps(self) -> Gaps:
-        return find_gaps(*self.extremes(), self.n, self.epsilon, self.model.positive)
+        """The effective size of each group in fractions: its number of values, of events, or its total count."""
+        return self.kind.effective_sizes(self.data, self.n)
 
     @property
     def is_summary(self) -> bool:
@@ -75,3 +61,29 @@ class Checked:
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(int(size) for size in self.n)
+
+    def groups(self) -> Any:
+        """Return the data as a user could have passed them: a list of groups, or a summary."""
+        return self.kind.user_groups(self.data)
+
+    def packed(self, width: int | None = None) -> Any:
+        """Return the data as the compiled code takes them: a `Sample` padded to this width, or a summary."""
+        return self.kind.pack(self.data, self.epsilon, width)
+
+    def rows(self, chosen: list[Any]) -> "Checked":
+        """Return these rows of each group of raw data, without checking them again."""
+        assert isinstance(self.kind, PlainData)
+        data = [group[rows] for group, rows in zip(self.data, chosen, strict=True)]
+        return replace(self, data=data, n=np.array(list(map(len, data)), float), kind=self.kind.take_rows(chosen))
+
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each group's least value, and its greatest."""
+        return group_extremes(self.data)
+
+    def may_be_noise(self) -> np.ndarray:
+        """Return, for each group, whether its spread is no more than rounding could leave."""
+        return self.kind.may_be_noise(self.data, self.epsilon)
+
+    def gaps(self) -> Gaps:
+        """Return the differences below which two values of a group count as tied."""
+        return find_gaps(*self.extremes(), self.n, self.epsilon, self.model.positive)

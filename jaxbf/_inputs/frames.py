@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.auxiliary_columns import unwrapped
 from jaxbf._inputs.cells import Column, numbers
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs, check_model
 from jaxbf._inputs.choices import Account, Choices, in_python
 from jaxbf._inputs.gathering import gather
 from jaxbf._inputs.groups import named_groups
+from jaxbf._inputs.kinds import unwrapped
 from jaxbf._inputs.pairs import differences
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import COMPANIONS

@@ -1,8 +1,7 @@
 """Raw data in the form that models receive."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -88,22 +87,3 @@ def pack(groups: Sequence[Any], width: int | None = None, epsilon: Any = None) -
     values = xp.stack([xp.pad(group, (0, width - len(group))) for group in groups])
     mask = np.arange(width)[None, :] < sizes[:, None]
     return Sample(xp.where(mask, values, values[:, :1]), mask, False, epsilon)  # type: ignore[arg-type]
-
-
-def with_auxiliary(sample: Sample, events: Any, exposures: Any, covariates: Any = None) -> Sample:
-    """Add each group's event flags, exposures or covariates, if there are any."""
-    width = sample.values.shape[1]
-    event, exposure = (marks and pack(marks, width).values for marks in (events, exposures))
-    return replace(sample, event=event, exposure=exposure, covariates=covariates and _padded_rows(covariates, width))
-
-
-def _padded_rows(parts: Sequence[Any], width: int) -> Any:
-    if namespace(list(parts)) is jnp:
-        return jnp.stack([jnp.pad(part, ((0, width - len(part)), (0, 0))) for part in parts])
-    # XLA takes an array without a copy only if it starts at a multiple of 64 bytes.
-    shape = len(parts), width, parts[0].shape[1]
-    room = np.zeros(math.prod(shape) + 8)
-    padded = room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
-    for rows, part in zip(padded, parts, strict=True):
-        rows[: len(part)] = part
-    return padded

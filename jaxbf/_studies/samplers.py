@@ -12,10 +12,9 @@ from jax import Array
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
-from jaxbf._inputs.auxiliary_columns import covariates, event_flags, exposures, unwrapped
 from jaxbf._inputs.groups import named_groups
-from jaxbf._protocol.observations import Censored, Counts, Rows
-from jaxbf._protocol.sample import Sample, pack, with_auxiliary
+from jaxbf._inputs.kinds import read_kinds, unwrapped
+from jaxbf._protocol.sample import Sample, pack
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
@@ -44,13 +43,10 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
             )
         if not any(isinstance(group, jax.Array) for group in groups):
             raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
-        rows = list(zip(containers or (), sizes, names, strict=False))
-        events, counts = (
-            [mark(*row) for row in rows] if any(isinstance(row[0], kind) for row in rows) else None
-            for mark, kind in ((event_flags, Censored), (exposures, Counts))
-        )
-        predictors = [covariates(*row) for row in rows] if any(isinstance(row[0], Rows) for row in rows) else None
-        return with_auxiliary(pack(groups, width), events, counts, predictors)
+        sample = pack(groups, width)
+        for kind in read_kinds(containers, sizes, names):
+            sample = kind.attach(sample)
+        return sample
 
     # A draw outside the key is frozen into a trace, and differs in the next one.
     captured, again = capture(sampled, key), capture(sampled, key)

@@ -12,7 +12,7 @@ from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
-from jaxbf._protocol.observations import Censored, Counts, Rows
+from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._result import check_prior
 from jaxbf._status import Status
 from jaxbf._studies import storage
@@ -131,12 +131,7 @@ class Study(Printable):
         if log != sample.logged:
             values = np.log(values) if log else np.exp(values)
         groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
-        if sample.covariates is not None:
-            return [Rows(x[: len(y)], y) for x, y in zip(np.asarray(sample.covariates), groups, strict=True)]
-        for kind, marks in ((Censored, sample.event), (Counts, sample.exposure)):
-            if marks is not None:
-                return [kind(x, own[: len(x)]) for x, own in zip(groups, np.asarray(marks), strict=True)]
-        return groups
+        return kind_of_sample(sample).from_sample(sample, sizes).user_groups(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `load_study` opens."""

@@ -1,0 +1,105 @@
+"""What the kinds share that have an auxiliary column beside their values."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxbf._engine.precision import is_traced, namespace
+from jaxbf._errors import InputError
+from jaxbf._inputs.kinds.plain import PlainData
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample, pack
+
+
+class AuxiliaryData(PlainData):
+    """Raw data with one more entry for each value, such as an event indicator, an exposure or a row of predictors.
+
+    Attributes:
+        container: The public class in which a user passes one group.
+        field: The field of `Sample` that holds the padded column.
+        columns: Each group's auxiliary column.
+    """
+
+    container: ClassVar[type]
+    field: ClassVar[str]
+
+    def __init__(self, columns: list[Any]) -> None:
+        self.columns = columns
+
+    @classmethod
+    def recognizes(cls, group: object) -> bool:
+        """Return whether a user's group comes in a container of this kind."""
+        return isinstance(group, cls.container)
+
+    @classmethod
+    def as_container(cls, group: object) -> object:
+        """Return a recognized group in jaxbf's own container."""
+        return group
+
+    @classmethod
+    def is_implied_by(cls, model: Model) -> bool:
+        """Return whether the model takes even plain values as data of this kind."""
+        return False
+
+    @staticmethod
+    @abstractmethod
+    def values_in(container: Any) -> Any:
+        """Return the values in a container, as the user gave them."""
+
+    @staticmethod
+    @abstractmethod
+    def read_column(container: object, size: int, name: str) -> Any:
+        """Return one group's auxiliary column in float64, checked. ``container`` is None for plain values."""
+
+    def with_missing(self, groups: list[Any], names: tuple[str, ...], nan_policy: str) -> list[Any]:
+        """Return the groups with NaN for each value whose auxiliary entry is missing."""
+        return [
+            namespace(values, column).where(column != column, np.nan, values)
+            for values, column in zip(groups, self.columns, strict=True)
+        ]
+
+    def require_model(self, model: Model) -> None:
+        """Raise an error if the model cannot take data of this kind."""
+
+    def simplified(self) -> PlainData:
+        """Return the simplest kind that describes these data."""
+        return self
+
+    def take_rows(self, chosen: Sequence[Any]) -> PlainData:
+        return type(self)([column[rows] for column, rows in zip(self.columns, chosen, strict=True)]).simplified()
+
+    def has_traced_column(self) -> bool:
+        return is_traced(self.columns)
+
+    def user_groups(self, data: list[Any]) -> list[Any]:
+        return list(map(self.container, data, self.columns))
+
+    def pack(self, data: Sequence[Any], epsilon: np.ndarray | None, width: int | None = None) -> Sample:
+        return self.attach(pack(data, width, epsilon))
+
+    def attach(self, sample: Sample) -> Sample:
+        """Return the sample with the auxiliary column in its field."""
+        return replace(sample, **{self.field: self.padded(sample.values.shape[1])})
+
+    def padded(self, width: int) -> Any:
+        """Return the groups' columns as one array, each padded to this width."""
+        return pack(self.columns, width).values
+
+    @classmethod
+    def from_sample(cls, sample: Sample, sizes: Sequence[int]) -> Self:
+        return cls([column[:size] for column, size in zip(np.asarray(getattr(sample, cls.field)), sizes, strict=True)])
+
+
+def one_for_each(column: Any, size: int, name: str, what: str) -> Any:
+    """Return the column, after checking that it has an entry for each of the group's values."""
+    if len(column) != size:
+        raise InputError(f"Group {name} has {size} values but {len(column)} {what}; give one for each value.")
+    return column
+
+
+def totals(columns: list[Any]) -> Any:
+    """Return the sum of each column, as floats."""
+    return namespace(columns).array([column.sum() for column in columns], dtype=float)
