@@ -105,6 +105,11 @@ class Column:
 Parser = Callable[[list[Column]], list[np.ndarray]]
 
 
+def type_name(source: object) -> str:
+    """Return the name of the type of a frame's column in lower case, or an empty string if it states none."""
+    return str(getattr(source, "dtype", getattr(source, "type", ""))).lower()
+
+
 def label_of(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).split())
 

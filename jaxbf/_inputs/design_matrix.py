@@ -17,6 +17,7 @@ from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
 from jaxbf._inputs.formula import Formula, read_formula
 from jaxbf._inputs.frames import is_frame, read_for_formula
 from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.table_reader import rows_by_code
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.observations import Rows
 
@@ -125,7 +126,7 @@ def arranged_table(
         )
     x = np.stack([column for block in blocks for column in _columns(block, values, len(y))], axis=1)
     means = len(blocks[0].cells) * all(name in factors for name in blocks[0].variables)
-    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    members = rows_by_code(group)
     marks = x[[rows[0] for rows in members], :means]
     is_saturated = any(set(block.variables) == set(factors) for block in blocks if factors)
     strata = np.arange(len(cells)) if is_saturated else marks.argmax(axis=1) if means > 1 else np.full(len(cells), -1)

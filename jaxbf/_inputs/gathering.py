@@ -1,4 +1,8 @@
-"""From the columns of a file or a frame to groups: roles for the columns, then for the rows, then the values."""
+"""From the columns of a file or a frame to groups.
+
+`gather` is the one entry for every table. It gives each column its role, drops the rows that are no data, and then
+takes the values, all through the steps of a `TableReader`.
+"""
 
 import re
 
@@ -9,13 +13,14 @@ from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
 from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
 from jaxbf._inputs.events import read_events, without_marks
-from jaxbf._inputs.omissions import counts_units, deferred_warnings, question_codes, refuse_intervals, without_codes
 from jaxbf._inputs.pairs import named_subject, paired
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import Layout, choose_layout, pick
-from jaxbf._inputs.rows import Series, summary_cells
+from jaxbf._inputs.rows import Series
 from jaxbf._inputs.statistics import read_statistics
+from jaxbf._inputs.table_reader import TableReader, coded_labels, rows_by_code
 from jaxbf._inputs.tables import gather_table
+from jaxbf._inputs.unused_columns import counts_units, deferred_warnings, refuse_intervals
 
 
 def gather(
@@ -26,9 +31,19 @@ def gather(
     named: bool = True,
     guess_long: bool = True,
 ) -> Reading:
-    """``parse`` gives the numbers in columns. ``named`` says whether a header gave their names."""
-    if choices.formula:
-        return gather_table(columns, choices, parse, account)
+    """Return the data in a table: its groups, its summary statistics, or the columns that a formula names.
+
+    Args:
+        parse: Returns the numbers in columns.
+        named: Whether a header gave the columns their names.
+        guess_long: Whether the column of labels may be guessed, as it is for a file but not for a frame.
+    """
+    reader = TableReader(choices, parse, account)
+    return gather_table(columns, reader) if choices.formula else _gather_groups(columns, reader, named, guess_long)
+
+
+def _gather_groups(columns: list[Column], reader: TableReader, named: bool, guess_long: bool) -> Reading:
+    choices, parse, account = reader.choices, reader.parse, reader.account
     subject = pick(columns, choices.subject) if choices.subject else named_subject(columns, choices)
     columns, is_paired = [column for column in columns if column is not subject], bool(choices.paired or subject)
     if choices.event:
@@ -43,14 +58,13 @@ def gather(
         return _summary(layout, read_statistics(layout.values, parse), choices, account)
     bare = {column: without_marks(column) for column in layout.values}
     marks = {column: marked for column, (_, marked) in bare.items() if marked is not None}
-    values = [without_codes(numbers, choices, account) for numbers in parse([plain for plain, _ in bare.values()])]
+    values = reader.numbers([plain for plain, _ in bare.values()])
     series = _long(layout, values[0]) if layout.labels else _wide(layout, values, account)
     if layout.labels:
         account.notes.append(f"Long form: values from {layout.values[0].name!r}, groups from {layout.labels.name!r}.")
     others = [column for column in columns if column not in layout.values]
-    dropped = summary_cells(list(series.values()), others, choices, account)
-    for name, one in list(series.items()):
-        index = one.places[~np.isin(one.places, dropped[one.column])]
+    for name, one in zip(list(series), reader.data_rows(list(series.values()), others), strict=True):
+        index = one.places
         if len(layout.values) > 1:
             # Blanks below a column's last value pad it to the longest one.
             index = index[: np.flatnonzero(~np.isnan(one.values[index])).max(initial=-1) + 1]
@@ -58,18 +72,18 @@ def gather(
         if layout.labels and not len(index):
             del series[name]
     if layout.labels:
-        _drop_unlabelled(series, layout.labels, choices, account)
+        _drop_unlabelled(series, layout.labels, reader)
     # All groups show the coding of events, whichever are chosen.
     events = _events(series, layout, marks, choices, account)
     series = {name: series[name] for name in _selected(list(series), choices.groups, account)}
     _question_unused(series, layout, choices, account, bool(events))
-    exposures = _exposures(series, layout, parse, choices, account)
+    exposures = _exposures(series, layout, reader)
     if "count" in layout.companions:
         series = _repeated(series, layout.companions["count"], parse, account)
 
     for role, known in {"event": events, "exposure": exposures}.items():
         if role in layout.companions:
-            series = _with_known(series, layout.companions[role], known[layout.values[0]], role, choices)
+            series = _with_known(series, layout.companions[role], known[layout.values[0]], role, reader)
 
     measured = [one.values[one.places] for one in series.values() if is_paired]
     if is_paired:
@@ -82,11 +96,9 @@ def gather(
     for name, (column, numbers, index) in series.items():
         arrays[name], rows[name] = numbers[index], places[index]
         # A frame's missing values are left to the checks that all Python input goes through.
-        if guess_long and choices.nan_policy != "omit" and (missing := np.isnan(arrays[name])).any():
-            raise column.fault(
-                index[missing.argmax()], f"is a missing value in group {name}. Fill it in, or pass --nan-policy omit."
-            )
-    question_codes(measured or list(arrays.values()), choices, account)
+        if guess_long:
+            reader.refuse_missing(column, index[np.isnan(arrays[name])][:1], f"is a missing value in group {name}")
+    reader.warn_of_codes(measured or list(arrays.values()))
     return Reading(
         layout.form,
         list(series),
@@ -124,37 +136,33 @@ def _events(
     return {column: events}
 
 
-def _exposures(
-    series: dict[str, Series], layout: Layout, parse: Parser, choices: Choices, account: Account
-) -> dict[Column, np.ndarray]:
+def _exposures(series: dict[str, Series], layout: Layout, reader: TableReader) -> dict[Column, np.ndarray]:
+    """Return the exposures of the column of counts, or an empty mapping if no column gives them."""
     if (column := layout.companions.get("exposure")) is None:
         return {}
-    exposures, used = without_codes(parse([column])[0], choices, account).astype(float), _places(series)
+    exposures, used = reader.numbers([column])[0].astype(float), _places(series)
     if (faulty := exposures[used] <= 0).any():
         raise column.fault(used[faulty.argmax()], "is no exposure. Give a positive number, or remove the row.")
-    account.notes.append(f"Counts from {layout.values[0].name!r}, and their exposures from {column.name!r}.")
+    reader.account.notes.append(f"Counts from {layout.values[0].name!r}, and their exposures from {column.name!r}.")
     return {layout.values[0]: exposures}
 
 
 def _with_known(
-    series: dict[str, Series], column: Column, known: np.ndarray, role: str, choices: Choices
+    series: dict[str, Series], column: Column, known: np.ndarray, role: str, reader: TableReader
 ) -> dict[str, Series]:
     """A value whose event or exposure is missing is missing itself."""
     used = _places(series)
     if not (missing := np.isnan(known[used])).any():
         return series
-    if choices.nan_policy != "omit":
-        raise column.fault(used[missing].min(), f"is a missing {role}. Fill it in, or pass --nan-policy omit.")
+    reader.refuse_missing(column, used[missing], f"is a missing {role}")
     values = np.where(np.isnan(known), np.nan, next(iter(series.values())).values)
     return {name: one._replace(values=values) for name, one in series.items()}
 
 
 def _long(layout: Layout, values: np.ndarray) -> dict[str, Series]:
     assert layout.labels is not None
-    texts, names = layout.labels.texts, dict[str, int]()
-    codes = {text: names.setdefault(label_of(text), len(names)) for text in dict.fromkeys(texts)}
-    coded = np.fromiter(map(codes.__getitem__, texts), int, len(texts))
-    members = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
+    names, codes = coded_labels(layout.labels)
+    members = rows_by_code(codes)
     return {name: Series(layout.values[0], values, index) for name, index in zip(names, members, strict=False)}
 
 
@@ -171,7 +179,9 @@ def _wide(layout: Layout, values: list[np.ndarray], account: Account) -> dict[st
     }
 
 
-def _drop_unlabelled(series: dict[str, Series], labels: Column, choices: Choices, account: Account) -> None:
+def _drop_unlabelled(series: dict[str, Series], labels: Column, reader: TableReader) -> None:
+    """Remove the rows whose label is missing from ``series``, or refuse them."""
+    choices, account = reader.choices, reader.account
     blank = [name for name in series if is_missing(name) and name not in _wanted(list(series), choices.groups)]
     peers = [name for name in series if name not in blank]
     if "NA" in blank and peers and all(re.fullmatch(r"[A-Z]{2,5}", name) for name in peers):
@@ -181,13 +191,8 @@ def _drop_unlabelled(series: dict[str, Series], labels: Column, choices: Choices
         )
     if blank:
         index = np.concatenate([series.pop(name).places for name in blank])
-        if choices.nan_policy != "omit":
-            keep = " If it names a group, list the groups with --groups." * any(blank)
-            raise labels.fault(
-                index.min(),
-                f"is a missing label in {len(index):,} row(s), first at position {index.min()}. "
-                f"Fill it in, or pass --nan-policy omit.{keep}",
-            )
+        fault = f"is a missing label in {len(index):,} row(s), first at position {index.min()}"
+        reader.refuse_missing(labels, index, fault, " If it names a group, list the groups with --groups." * any(blank))
         account.notes.append(
             f"Omitted {len(index):,} row(s) with a missing label, first row {labels.rows[index.min()]}."
         )

@@ -1,66 +1,51 @@
 """The columns that a formula uses, from a file or a frame."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
-from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
-from jaxbf._inputs.choices import Account, Choices
+from jaxbf._inputs.cells import Column, is_missing, label_of, type_name
 from jaxbf._inputs.formula import read_formula
-from jaxbf._inputs.omissions import question_codes, without_codes
 from jaxbf._inputs.reading import Reading
-from jaxbf._inputs.rows import Series, summary_cells
+from jaxbf._inputs.rows import Series
+from jaxbf._inputs.table_reader import TableReader, coded_labels
 
 _OF_GROUPS = ("value", "group", "count", "event", "exposure", "columns", "groups", "layout", "paired", "subject")
 
 
-def gather_table(columns: list[Column], choices: Choices, parse: Parser, account: Account) -> Reading:
-    """Each is an array of numbers, or of labels. Rows with a missing entry are refused or left out."""
+def gather_table(columns: list[Column], reader: TableReader) -> Reading:
+    """Return the columns that the formula names, each as an array of numbers or of labels.
+
+    A row with a missing entry is refused or left out.
+    """
+    choices, account = reader.choices, reader.account
     if given := [name for name in _OF_GROUPS if getattr(choices, name)]:
         raise InputError(f"--{given[0]} does not go with a formula, which names its own columns; omit it.")
-    names = [column.name for column in columns]
-    formula = read_formula(choices.formula, tuple(names))
-    for name in formula.columns:
-        if names.count(name) != 1:
-            raise InputError(
-                f"The formula names {name!r}, and there "
-                f"{'are several such columns' if name in names else 'is no such column'}. "
-                f"The columns are {', '.join(map(repr, names[:30]))}. Put a name with spaces or signs in backticks."
-            )
-    used = [columns[names.index(name)] for name in formula.columns]
+    formula = read_formula(choices.formula, tuple(column.name for column in columns))
+    used = [_named(columns, name) for name in formula.columns]
     factors = {variable.name for variable in formula.variables if variable.is_factor}
     needs_numbers = {
         *formula.response.columns,
         *(name for one in formula.variables if one.compute for name in one.columns),
     }
     numeric = [c for c in used if c.name in needs_numbers or not (c.name in factors or _holds_labels(c))]
-    values: dict[str, Any] = {
-        c.name: without_codes(x, choices, account) for c, x in zip(numeric, parse(numeric), strict=True)
-    }
-    rows = np.arange(len(used[0].cells))
-    totals = summary_cells(
-        [Series(c, values[c.name], rows) for c in numeric], [c for c in columns if c not in numeric], choices, account
-    )
-    kept = ~np.isin(rows, [at for places in totals.values() for at in places])
-    complete = kept.copy()
+    values = {column.name: numbers for column, numbers in zip(numeric, reader.numbers(numeric), strict=True)}
+    values |= {column.name: _labels(column) for column in used if column not in numeric}
+
+    rows, others = np.arange(len(used[0].cells)), [column for column in columns if column not in numeric]
+    is_data = np.ones(len(rows), bool)
+    for series in reader.data_rows([Series(column, values[column.name], rows) for column in numeric], others):
+        is_data &= np.isin(rows, series.places)
+    complete = is_data.copy()
     for column in used:
-        if column in numeric:
-            missing = np.isnan(values[column.name])
-        else:
-            labels = {text: "" if is_missing(text) else label_of(text) for text in set(column.texts)}
-            values[column.name] = np.array([labels[text] for text in column.texts], object)
-            missing = values[column.name] == ""
-        if choices.nan_policy != "omit" and (missing & kept).any():
-            raise column.fault(
-                int((missing & kept).argmax()), "is missing (NaN). Fill it in, or pass --nan-policy omit."
-            )
+        missing = np.isnan(values[column.name]) if column in numeric else values[column.name] == ""
+        reader.refuse_missing(column, rows[missing & is_data], "is missing (NaN)")
         complete &= ~missing
     values = {name: values[name][complete] for name in formula.columns}
     for column in numeric:
-        question_codes([values[column.name]], choices, account)
+        reader.warn_of_codes([values[column.name]])
         if (
             column.name not in needs_numbers
             and signs.is_label_name(column.name)
@@ -81,12 +66,31 @@ def gather_table(columns: list[Column], choices: Choices, parse: Parser, account
         account.notes,
         account.warnings,
         _levels=levels,
-        _omitted=int((kept & ~complete).sum()),
+        _omitted=int((is_data & ~complete).sum()),
     )
 
 
+def _named(columns: list[Column], name: str) -> Column:
+    """Return the one column with exactly this name. A formula, unlike an option, cannot give a number."""
+    names = [column.name for column in columns]
+    if names.count(name) != 1:
+        raise InputError(
+            f"The formula names {name!r}, and there "
+            f"{'are several such columns' if name in names else 'is no such column'}. "
+            f"The columns are {', '.join(map(repr, names[:30]))}. Put a name with spaces or signs in backticks."
+        )
+    return columns[names.index(name)]
+
+
+def _labels(column: Column) -> np.ndarray:
+    """Return each row's label, or an empty string where it is missing."""
+    labels, codes = coded_labels(column)
+    return np.array(["" if is_missing(label) else label for label in labels], object)[codes]
+
+
 def _holds_labels(column: Column) -> bool:
-    kind = str(getattr(column.source, "dtype", getattr(column.source, "type", ""))).lower()
+    """Return whether a column is a factor, by its type or by its cells."""
+    kind = type_name(column.source)
     is_text = column.source is not None and column.kinds == {str}
     return is_text or kind.startswith(("categor", "dictionary", "enum")) or not column.is_numeric
 

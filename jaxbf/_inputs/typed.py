@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxbf._arguments import as_floats, is_missing
 from jaxbf._errors import InputError
-from jaxbf._inputs.cells import Cell, Column
+from jaxbf._inputs.cells import Cell, Column, type_name
 
 
 def typed_column(name: str, source: Any, first_row: int = 0) -> Column:
     if isinstance(source, str) or not hasattr(source, "__len__"):
         raise InputError(f"Column {name!r} is a {type(source).__name__}; give a sequence with an entry for each row.")
     cells: Sequence[Cell] | np.ndarray
-    kind = str(getattr(source, "dtype", getattr(source, "type", ""))).lower()
+    kind = type_name(source)
     array = (
         np.asarray(source) if kind.startswith(("float", "double", "int", "uint")) and not np.ma.isMA(source) else None
     )
@@ -50,5 +50,5 @@ def _cell(item: Any) -> Cell:
 def typed_numbers(column: Column) -> np.ndarray:
     """float32 stays float32, since its rounding decides which values are tied."""
     values = as_floats(column.source, f"Column {column.name!r}")
-    kind = str(getattr(column.source, "dtype", getattr(column.source, "type", ""))).lower()
+    kind = type_name(column.source)
     return values.astype(np.float32) if kind in ("float32", "float", "float[pyarrow]") else values

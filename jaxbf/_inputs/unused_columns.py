@@ -5,9 +5,8 @@ import re
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import RIGHT_ONLY, Column
-from jaxbf._inputs.choices import Account, Choices
+from jaxbf._inputs.choices import Choices
 from jaxbf._inputs.columns import is_count_name, is_serial, words
 from jaxbf._inputs.reading import DeferredWarning
 
@@ -77,19 +76,3 @@ def deferred_warnings(
             )
             found.append(DeferredWarning("counts", text, stops=False))
     return found
-
-
-def without_codes(numbers: np.ndarray, choices: Choices, account: Account) -> np.ndarray:
-    if not choices.missing or not (coded := np.isin(numbers, np.array(choices.missing, numbers.dtype))).any():
-        return numbers
-    account.notes.append(f"Read {coded.sum():,} value(s) as codes for a missing value.")
-    return np.where(coded, np.nan, numbers)
-
-
-def question_codes(groups: list[np.ndarray], choices: Choices, account: Account) -> None:
-    if choices.missing is None and (codes := signs.missing_codes(groups)):
-        shown = " and ".join(f"{code:.10g}" for code in codes)
-        account.warnings.append(
-            f"Far from the other values, {shown} may be a code for a missing value, but was read as data. "
-            "If it is one, name it with --missing and pass --nan-policy omit."
-        )
