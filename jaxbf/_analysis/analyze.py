@@ -132,7 +132,7 @@ def analyze(
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:
-    """Each sentence once, after the methods that it holds for."""
+    """Return each distinct sentence once, after the names of the methods for which it holds."""
     return [
         f"{', '.join(method.upper() for method in sentences if sentences[method] == sentence)}: {sentence}"
         for sentence in dict.fromkeys(sentences.values())
@@ -140,6 +140,7 @@ def _merged(sentences: dict[str, str]) -> list[str]:
 
 
 def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]) -> tuple[str, ...]:
+    """Return the notes of a report: on the data, on the model, on training samples and on the methods left out."""
     notes = [*checked.notes, *checked.model.advice()]
     if "afbf" in results and checked.model.has_orderings():
         notes.append(

@@ -1,4 +1,10 @@
-"""The ``jaxbf`` command. JAX is imported only once the arguments have been understood."""
+"""The ``jaxbf`` command.
+
+`arguments` declares the commands and their flags. `analyze` reads a file and prints its report, or lists the tests that
+suit it (`suitable`) if no model is named. `reproduce` recomputes the papers' results, and `output` writes files. This
+module runs the chosen command and turns errors into messages and exit codes. JAX is imported only once the arguments
+have been understood, so that help and usage errors come at once.
+"""
 
 import importlib
 import io
@@ -25,12 +31,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             importlib.import_module(f"jaxbf._cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has left. Python would complain once more when it flushes at exit.
+        # The pipe was closed. Without this, Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
         _say("error", "Interrupted.")
-        # Threads that are compiling cannot be stopped.
+        # Threads that are compiling cannot be stopped, so the process exits without waiting for them.
         os._exit(130)
     except InputError as error:
         _say("error", error)

@@ -1,4 +1,4 @@
-"""``jaxbf analyze``."""
+"""The command ``jaxbf analyze``."""
 
 import argparse
 import dataclasses
@@ -22,7 +22,7 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _PAGE = (
     '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
 )
-# The library's messages name Python arguments.
+# The library's messages name Python arguments, which are replaced by these flags.
 _FLAGS = {
     "`order`": "--order",
     "`subset_size`": "--subset-size",
@@ -93,7 +93,7 @@ def _with_flags(message: str) -> str:
     return message
 
 
-def _analyzed(model: Any, reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
+def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
     options = {
         name: getattr(arguments, name)
         for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size")
@@ -103,7 +103,7 @@ def _analyzed(model: Any, reading: Reading, arguments: argparse.Namespace) -> "j
     return dataclasses.replace(report, warnings=(*reading.warnings, *report.warnings))
 
 
-def _subsets(model: Any, reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
+def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
     if not arguments.formula or arguments.hypothesis or arguments.prior or arguments.estimates_plot:
         raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
     options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
@@ -112,12 +112,12 @@ def _subsets(model: Any, reading: Reading, arguments: argparse.Namespace) -> "ja
 
 
 def _items(words: list[str] | None) -> list[str] | None:
-    """Given apart, or joined by commas."""
+    """Return the items of an option, whether they were given apart or joined by commas."""
     return words and (words[0].split(",") if len(words) == 1 else words)
 
 
 def _fraction(text: str | None) -> Any:
-    """A number, a ratio such as 4/30, a name, or several numbers joined by commas."""
+    """Return the value of --b, which is a number, a ratio such as 4/30, a name, or several numbers joined by commas."""
     if text and "," in text:
         fractions = [_fraction(part.strip()) for part in text.split(",")]
         if not all(isinstance(fraction, float) for fraction in fractions):
@@ -131,7 +131,7 @@ def _fraction(text: str | None) -> Any:
 
 
 def _model(arguments: argparse.Namespace) -> Any:
-    """Some options leave only one model. None if no option names one."""
+    """Return the model that --model names or that other options imply, or None if there is none."""
     is_paired = arguments.paired or arguments.subject
     implied = (
         "regression" if arguments.formula else "anova" if arguments.hypothesis else "normal-mean" if is_paired else None
@@ -156,9 +156,10 @@ def _model(arguments: argparse.Namespace) -> Any:
     return kind(**given).for_pairs() if is_paired else kind(**given)
 
 
-def _data(model: Any, reading: Reading) -> Any:
+def _data(model: "jaxbf.Model", reading: Reading) -> Any:
+    """Return the data for this model. A value that it cannot take is refused here, where its row is still known."""
     if reading.form == "table":
-        # The account of the file is printed apart.
+        # The notes and warnings on reading the file are printed separately.
         return dataclasses.replace(reading, notes=[], warnings=[])
     if reading.form == "summary":
         return reading.data_for(model)

@@ -26,7 +26,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         ("analyze", "Test hypotheses on the data in a file.", _analyze),
         ("reproduce", "Recompute the papers' examples and simulation tables.", _reproduce),
     ]:
-        # No abbreviations, since a new option would break them.
+        # Abbreviations are not allowed, since a new option would break them.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
         command.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")

@@ -1,4 +1,4 @@
-"""``jaxbf reproduce``."""
+"""The command ``jaxbf reproduce``."""
 
 import argparse
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> None:
         check_count(arguments.replicates, "--replicates", 2)
     require_writable(arguments.csv)
 
-    # Two at a time, so that one compiles while the other runs.
+    # Two tasks run at a time, so that one compiles while the other runs.
     pool = ThreadPoolExecutor(2)
     try:
         examples = {title: pool.submit(example_figures, title) for title in EXAMPLES if "examples" in asked}
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _wait_for(names: dict[Future, str]) -> None:
-    """With one line of progress, on a terminal only. The first failure is raised at once."""
+    """Wait for the tasks, with one line of progress if this is a terminal. The first failure is raised at once."""
     pending = set(names)
     layout = "|{bar:20}| {n} of {total} parts, {elapsed}{postfix}"
     with tqdm(total=len(names), bar_format=layout, disable=None, leave=False) as bar:

@@ -11,7 +11,7 @@ from jaxbf._inputs.reading import Reading
 
 
 def suitable(reading: Reading) -> dict[str, str]:
-    """The titles of the models whose checks these data pass, by their flags."""
+    """Return the titles of the models whose checks these data pass, keyed by their flags."""
     from jaxbf._inputs.checks import check_inputs
 
     found = {}

@@ -1,4 +1,4 @@
-"""Run the stages on one checked data set."""
+"""Run the steps of `core` on one checked data set."""
 
 import functools
 import math
@@ -49,7 +49,7 @@ _compiled_average, _subset_table = CachedJit(_average, "averages", is_heavy=_is_
 
 
 class Problem:
-    """A model as it is now, with its data padded and reduced once for every method."""
+    """A snapshot of a model, with its data padded and reduced once for all the methods."""
 
     def __init__(self, checked: Checked, options: Options | None = None) -> None:
         self.checked, self.options = checked, options or Options()
@@ -61,7 +61,7 @@ class Problem:
         return _prepare(self.model, self.data)
 
     def part(self, rows: list[Any]) -> Self:
-        """The same problem for these rows of each group, in the same compiled code."""
+        """Return the same problem for these rows of each group. It keeps the padded width, and so the compiled code."""
         part = object.__new__(type(self))
         part.checked, part.options, part.model = self.checked.rows(rows), self.options, self.model
         part.data = part.checked.packed(self.data.values.shape[1])
@@ -77,7 +77,7 @@ class Problem:
         return training_scheme(self.model, shape, self.options)
 
     def divergence(self, result: BayesFactors) -> str | None:
-        """In words, where the model can say which of a result's marginals is infinite."""
+        """Return a sentence that says which of a result's marginals is infinite, if the model can tell."""
         if (
             not has(self.model, SharedSubsetTraining)
             or is_traced(result.status)
@@ -103,7 +103,7 @@ class Problem:
         return core.Method(method, order, np.float64(1), self.training_scheme())
 
     def evaluate(self, methods: tuple[str, ...], b: Any = None) -> dict[str, BayesFactors]:
-        """The results of these methods, whatever their status. They share every integral."""
+        """Return the results of these methods, whatever their status. They share every integral."""
         model, checked = self.model, self.checked
         for method in methods:
             require_method(model, method, checked.n, checked.is_summary)
@@ -172,6 +172,8 @@ def _results(
     drawn: bool,
     methods: tuple[str, ...],
 ) -> list[BayesFactors]:
+    """Return each method's Bayes factors, with its counts of training samples."""
+
     def result(method: str) -> BayesFactors:
         factor = core.bayes_factor(method, status, ratios, training, drawn)
         if training is None or method in FRACTIONAL:
@@ -189,13 +191,13 @@ _traced_results = CachedJit(_results, "drawn", "methods")
 
 
 def failure(status: Any) -> str | None:
-    """Why there is no value, if a concrete status says that there is none."""
+    """Return the reason why a result with this concrete status has no value, or None if it has one."""
     fatal = Status(int(status)) & ~ADVISORY
     return fatal.describe() if fatal else None
 
 
 def raise_or_warn(status: Any, subject: str) -> None:
-    """A concrete status is never passed over in silence."""
+    """Raise an error if a concrete status means that there is no value, and warn of any other status."""
     if is_traced(status) or not int(status):
         return
     if reason := failure(status):

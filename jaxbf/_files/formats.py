@@ -42,7 +42,10 @@ _MEMBERS = {
 
 
 def format_of(content: bytes, name: str) -> str:
-    """One of "text", "xlsx", "ods", "xls", "parquet", "sav" and "dta". Any other gets its name and a remedy."""
+    """Return "text", "xlsx", "ods", "xls", "parquet", "sav" or "dta".
+
+    For another format, raise an error with a remedy.
+    """
     if content.startswith(b"PK\x03\x04"):
         return _archive(content)
     if found := next((kind for start, kind in _READ.items() if re.match(start, content[:200])), None):

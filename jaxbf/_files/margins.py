@@ -14,7 +14,7 @@ _UNITS = re.compile(rf"\(.*\)|\[.*\]|\{{.*\}}|-|(in )?({_UNIT})( ?/ ?({_UNIT}))?
 
 
 def is_subheader(cells: list[Cell], above: list[Cell]) -> bool:
-    """Whether a row holds units, or a survey's questions, for the names above it."""
+    """Return whether a row holds units, or a survey's questions, for the names above it."""
     texts = [as_label(cell) for cell in cells if cell != ""]
     if any(map(is_number, texts)) or all(map(is_missing, texts)):
         return False
@@ -29,7 +29,7 @@ def is_subheader(cells: list[Cell], above: list[Cell]) -> bool:
 
 
 def has_row_names(header: list[Cell], body: list[Row], delimiter: str | None) -> bool:
-    """Whether every row starts with a name of its own, for which the header has no place."""
+    """Return whether every row starts with a name of its own, for which the header has no place."""
     if delimiter is None or len(body) < 3 or header[0] == "" or any(len(cells) != len(header) + 1 for _, cells in body):
         return False
     # An unquoted decimal comma adds a cell too.
@@ -45,7 +45,7 @@ def has_row_names(header: list[Cell], body: list[Row], delimiter: str | None) ->
 def without_side_notes(
     header: list[Cell], body: list[Row], wanted: set[str], notes: list[str]
 ) -> tuple[list[Cell], list[Row]]:
-    """Notes hold text, and stand beyond an empty column or past the last name."""
+    """Return the header and the rows without the notes that stand beyond an empty column or past the last name."""
     first = next(at for at, name in enumerate(header) if name != "")
     for edge in [*(at for at in range(first, len(header)) if header[at] == ""), len(header)]:
         beyond = [cells for _, cells in body if len(cells) > edge]

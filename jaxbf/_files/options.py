@@ -11,7 +11,7 @@ MAX_COLUMNS = 2000
 
 @dataclass(frozen=True)
 class ReadOptions(Choices):
-    """Adds the options that only a file has."""
+    """The choices for reading any table, together with the options that only a file has."""
 
     header: bool | None = None
     skip: int = 0

@@ -1,4 +1,4 @@
-"""``jaxbf.read``."""
+"""The public function ``jaxbf.read``."""
 
 import os
 import warnings
@@ -15,7 +15,7 @@ from jaxbf._files.reading import read_file
 from jaxbf._inputs.choices import in_python
 from jaxbf._inputs.frames import is_frame, read_frame
 from jaxbf._inputs.reading import Reading
-from jaxbf._inputs.roles import COMPANIONS
+from jaxbf._inputs.roles import AUXILIARY_ROLES
 
 _ALLOWED = {
     "layout": (None, "long", "wide", "summary"),
@@ -129,9 +129,11 @@ def _read(source: Any, options: ReadOptions) -> Reading:
         return read_frame(source, options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"read takes a path or a frame, not a {type(source).__name__}.")
-    # A file's columns also go by number.
+    # A file's columns can also be chosen by number, which the reader takes as text.
     names: dict[str, Any] = {
-        r: str(name) for r in ("value", "group", "subject", *COMPANIONS) if (name := getattr(options, r)) is not None
+        r: str(name)
+        for r in ("value", "group", "subject", *AUXILIARY_ROLES)
+        if (name := getattr(options, r)) is not None
     }
     return read_file(
         os.fspath(source), replace(options, columns=[str(name) for name in options.columns or ()], **names)

@@ -1,4 +1,4 @@
-"""From a file to groups of observations or summary statistics, with an account of how it was read."""
+"""From a file to groups of observations or summary statistics, with a log of how it was read."""
 
 import gc
 import sys
@@ -19,7 +19,7 @@ from jaxbf._files.text import text_rows
 from jaxbf._files.xls import xls_sheet
 from jaxbf._files.xlsx import xlsx_sheet
 from jaxbf._inputs.cells import Column, decimal_mark, numbers
-from jaxbf._inputs.choices import Account
+from jaxbf._inputs.choices import ReadLog
 from jaxbf._inputs.gathering import gather
 from jaxbf._inputs.reading import Reading
 
@@ -28,7 +28,10 @@ _SHEETS = {"xlsx": xlsx_sheet, "xls": xls_sheet, "ods": ods_sheet}
 
 @contextmanager
 def _no_collection() -> Iterator[None]:
-    """Rows form no cycles, and searching millions of them for some takes as long as reading them."""
+    """Pause the garbage collector.
+
+    Rows form no cycles, and searching millions of them takes as long as reading them.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -40,13 +43,13 @@ def _no_collection() -> Iterator[None]:
 
 @_no_collection()
 def read_file(name: str, options: ReadOptions) -> Reading:
-    """The name "-" stands for standard input."""
-    account, content, delimiter = Account(), _content(name), None
+    """Return the data in a file. The name "-" stands for standard input."""
+    log, content, delimiter = ReadLog(), _content(name), None
     if (kind := format_of(content, name)) == "text":
-        rows, delimiter = text_rows(content, options, account.notes)
-        columns, named = find_columns(rows, options, account.notes, delimiter)
+        rows, delimiter = text_rows(content, options, log.notes)
+        columns, named = find_columns(rows, options, log.notes, delimiter)
     else:
-        columns, named = _binary_columns(content, kind, options, account.notes)
+        columns, named = _binary_columns(content, kind, options, log.notes)
 
     def parse(chosen: list[Column]) -> list[np.ndarray]:
         if chosen and all(column.source is not None and column.kinds != {str} for column in chosen):
@@ -55,10 +58,10 @@ def read_file(name: str, options: ReadOptions) -> Reading:
             return list(map(typed_numbers, chosen))
         mark = options.decimal or decimal_mark(chosen, delimiter)
         if mark == "," and any("," in str(cell) for column in chosen for cell in column.cells):
-            account.notes.append("The decimal mark is a comma.")
+            log.notes.append("The decimal mark is a comma.")
         return [numbers(column, mark) for column in chosen]
 
-    return gather(columns, options, parse, account, named)
+    return gather(columns, options, parse, log, named)
 
 
 def _binary_columns(content: bytes, kind: str, options: ReadOptions, notes: list[str]) -> tuple[list[Column], bool]:
@@ -67,7 +70,7 @@ def _binary_columns(content: bytes, kind: str, options: ReadOptions, notes: list
             if kind in _SHEETS:
                 sheet = _SHEETS[kind](content, options, notes)
             else:
-                # Typed columns need JAX's checks, which text and sheets do without.
+                # This import loads JAX, which text files and spreadsheets do not need.
                 from jaxbf._files.datasets import dataset_columns
 
                 columns = dataset_columns(content, kind, notes)

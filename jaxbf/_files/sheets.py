@@ -14,7 +14,10 @@ _RANGE = re.compile(r"(?<![!\w])([A-Z]{1,3})(\d*):\1(\d*)\b")
 
 @dataclass
 class Sheet:
-    """Rows count from 1, and columns from 0. A merge is its column, and its first and last row."""
+    """The cells of one worksheet.
+
+    Rows count from 1 and columns from 0, and a merge is (column, first row, last row).
+    """
 
     rows: dict[int, list[Cell]] = field(default_factory=dict)
     hidden_rows: set[int] = field(default_factory=set)
@@ -40,7 +43,10 @@ def choose_sheet(filled: list[str], names: list[str], options: ReadOptions, note
 
 
 def sums_up(formula: str, row: int, column: int) -> bool:
-    """Whether a formula is a statistic of other rows of its own column. A mean across a row is an observation."""
+    """Return whether a formula is a statistic of other rows of its own column.
+
+    A mean across a row is an observation.
+    """
     if not _AGGREGATE.search(formula):
         return False
     if re.search(r"SUBTOTAL\(\d+,\w*\[", formula):

@@ -8,10 +8,10 @@ from jaxbf._errors import InputError
 from jaxbf._files.margins import has_row_names, is_subheader, without_side_notes
 from jaxbf._files.options import MAX_COLUMNS, ReadOptions
 from jaxbf._files.text import Row
-from jaxbf._inputs.cells import Cell, Column, as_label, is_marked, is_missing, is_nearly_number, is_number
+from jaxbf._inputs.cells import Cell, Column, as_label, has_plus_sign, is_missing, is_nearly_number, is_number
 from jaxbf._inputs.choices import MAX_CELLS
 from jaxbf._inputs.columns import is_value_name
-from jaxbf._inputs.roles import COMPANIONS
+from jaxbf._inputs.roles import AUXILIARY_ROLES
 
 _SAMPLED_ROWS = 2000
 
@@ -23,9 +23,9 @@ def find_columns(
     delimiter: str | None = None,
     hidden: Collection[int] = (),
 ) -> tuple[list[Column], bool]:
-    """The columns that hold anything, and whether a header named them."""
+    """Return the columns that hold anything, and whether a header named them."""
     filled = _filled(rows, notes)
-    named = [getattr(options, role) for role in ("value", "group", *COMPANIONS)]
+    named = [getattr(options, role) for role in ("value", "group", *AUXILIARY_ROLES)]
     wanted = {name.casefold() for name in (*named, *(options.columns or ())) if name}
     start, header = _locate(filled, options.header)
     top = start - (header is not None)
@@ -73,7 +73,7 @@ def find_columns(
 
 
 def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
-    """The row of names and the first row of data, given one row of the header."""
+    """Return the row of names and the first row of data, given one row of the header."""
     end = at + 1
     while end < min(len(rows) - 1, at + 3) and is_subheader(rows[end][1], rows[end - 1][1]):
         end += 1
@@ -121,7 +121,7 @@ def _is_comment(cells: list[Cell]) -> bool:
 
 
 def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] | None]:
-    """Where the data start, and the header."""
+    """Return the row at which the data start, and the header if there is one."""
     table = [cells for _, cells in rows[:_SAMPLED_ROWS]]
     start = next((at for at, cells in enumerate(table) if any(map(is_number, cells))), None)
     if start is None and len(table) == 1:
@@ -167,10 +167,10 @@ def _is_faulty_data(table: list[list[Cell]], at: int, width: int) -> bool:
         and (is_value_name(str(table[at - 1][0])) or re.search(r"\d[.,]\d+$", str(cells[0])))
     ):
         return True
-    # Censored lifetimes, unless they are names such as "65+" with no header above them.
-    if any(map(is_marked, cells)) and (
+    # Cells such as "65+" are censored lifetimes, unless they are names with no header above them.
+    if any(map(has_plus_sign, cells)) and (
         (at > 0 and _count(table[at - 1]) >= width > 1)
-        or (all(map(is_marked, cells)) and any(is_marked(cell) for row in rest for cell in row))
+        or (all(map(has_plus_sign, cells)) and any(has_plus_sign(cell) for row in rest for cell in row))
     ):
         return True
     if not all(is_missing(cell) or is_nearly_number(cell) for cell in cells):
@@ -181,7 +181,7 @@ def _is_faulty_data(table: list[list[Cell]], at: int, width: int) -> bool:
 
 
 def _names_above_numbers(first: list[Cell], rest: list[list[Cell]]) -> bool:
-    """Such as "control, 5, 10"."""
+    """Return whether a first row that holds numbers, such as "control, 5, 10", is a header all the same."""
     return any(
         not (is_number(cell) or is_missing(cell) or is_nearly_number(cell)) and below and all(map(is_number, below))
         for place, cell in enumerate(first)

@@ -26,7 +26,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
 
 
 def text_rows(content: bytes, options: ReadOptions, notes: list[str]) -> tuple[Iterator[Row], str | None]:
-    """The rows, and the delimiter: None for a single column."""
+    """Return the rows and the delimiter, which is None for a single column."""
     text, encoding = _decode(content, options.encoding)
     lines = io.StringIO(_INVISIBLE.sub("", text), newline=None).readlines()
     lines[: options.skip] = ["\n"] * min(options.skip, len(lines))
@@ -70,7 +70,10 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _code_page(content: bytes) -> str:
-    """Detectors misjudge a few accents in Latin words, so they are asked only about whole foreign words."""
+    """Return the code page of the text.
+
+    Detectors misjudge a few accents in Latin words, so they are asked only about whole foreign words.
+    """
     from charset_normalizer import from_bytes
 
     lines = {row: line for row, line in enumerate(content.splitlines(), start=1) if not line.isascii()}
@@ -97,7 +100,7 @@ def _parse(lines: Iterable[str], delimiter: str | None, strict: bool = True) -> 
 
 
 def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
-    """Whether a cell's further lines look like rows of data, and not like the rest of a remark."""
+    """Return whether a cell's further lines look like rows of data, and not like the rest of a remark."""
     places = {at for at, cell in enumerate(cells) if is_number(cell.strip())}
     for line in (line for cell in cells for line in cell.split("\n")[1:]):
         parts = line.split(delimiter or "\x1f")
@@ -109,7 +112,7 @@ def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
 
 def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
     def splits_numbers(delimiter: str) -> int:
-        """Rows in which it sets a number apart."""
+        """Return the number of rows in which this delimiter sets a number apart."""
         rows = (cells for _, cells in _parse(lines, delimiter, strict=False))
         return sum(len(row) > 1 and any(map(is_number, row)) and not _only_padding(row, delimiter) for row in rows)
 
@@ -149,6 +152,6 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str | None:
 
 
 def _only_padding(row: list[Cell], delimiter: str) -> bool:
-    """A tab beside a comma or at the end of a line is a stray space."""
+    """Return whether the delimiter is a stray tab, which stands beside a comma or at the end of a line."""
     filled = [str(cell) for cell in row if cell]
     return delimiter == "\t" and (len(filled) < 2 or any(cell.endswith((",", ";")) for cell in filled[:-1]))

@@ -47,7 +47,7 @@ def xlsx_sheet(content: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
         is_stale = "xl/workbook.xml" in names and re.search(
             rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")
         )
-    # Programs that write formulas without calculating them store 0, and no order of calculation.
+    # Programs that write formulas without calculating them store 0 as the result, and write no calculation chain.
     if (is_stale or (len(calculated) > 2 and "xl/calcChain.xml" not in names)) and not any(
         c[at] for c, at in calculated
     ):

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 
-# Text, or a number that a spreadsheet stored as one.
+# A cell is text, or a number that a spreadsheet stored as one.
 Cell = str | float
 
 RIGHT_ONLY = (
@@ -39,11 +39,11 @@ _WITH_MARK = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 class Aggregate(float):
-    """The result of a formula over other cells of its own column."""
+    """A number that a spreadsheet's formula computed from other cells of the same column."""
 
 
 class Uncalculated(float):
-    """What a program stored for a formula that it did not calculate."""
+    """The placeholder that a program stored for a formula which it did not calculate."""
 
 
 class Merged(str):
@@ -52,7 +52,10 @@ class Merged(str):
 
 @dataclass(eq=False)
 class Column:
-    """``rows`` are the numbers of the cells' rows. ``source`` is the typed column of a frame, if there is one."""
+    """One named column of a table.
+
+    ``rows`` holds the row number of each cell. ``source`` is the typed column of a frame, if the table is one.
+    """
 
     name: str
     cells: Sequence[Cell] | np.ndarray
@@ -62,6 +65,7 @@ class Column:
     hidden: bool = False
 
     def fault(self, index: int, what: str) -> InputError:
+        """Return the error that names the cell at this index and says what is wrong with it."""
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}")
 
     @cached_property
@@ -91,8 +95,8 @@ class Column:
         return 2 * sum(map(is_number, present)) >= len(present) or _are_lifetimes(present)
 
     @cached_property
-    def rough(self) -> np.ndarray:
-        """Values that are enough to see a pattern before the decimal mark is known. NaN for anything else."""
+    def approximate(self) -> np.ndarray:
+        """The cells as numbers, or NaN. They are good enough to show a pattern before the decimal mark is known."""
         try:
             found = np.array(self.cells, dtype=float)
         except ValueError:
@@ -101,7 +105,7 @@ class Column:
         return np.where(np.isfinite(found), found, np.nan)
 
 
-# Gives the numbers in columns.
+# A parser returns the numbers in each of a list of columns.
 Parser = Callable[[list[Column]], list[np.ndarray]]
 
 
@@ -111,6 +115,7 @@ def type_name(source: object) -> str:
 
 
 def label_of(text: str) -> str:
+    """Return the text as a label, with its Unicode and its spaces normalised."""
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
@@ -119,26 +124,29 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    """Under either decimal mark."""
+    """Return whether the cell is a number under either decimal mark."""
     return not isinstance(cell, str) or bool(_PLAIN.fullmatch(cell)) or bool(_marks(cell))
 
 
-def is_marked(cell: Cell) -> bool:
-    """Such as "12+": a unit that still ran at 12."""
+def has_plus_sign(cell: Cell) -> bool:
+    """Return whether the cell is a right-censored time such as "12+", for a unit that was still running at 12."""
     return isinstance(cell, str) and cell.endswith("+") and is_number(cell[:-1].rstrip())
 
 
 def _are_lifetimes(cells: Sequence[Cell]) -> bool:
-    """For cells that are mostly like "12+". Labels such as 1 and 2+ would be few, and would all repeat."""
+    """Return whether cells that are mostly like "12+" are lifetimes.
+
+    Labels such as 1 and 2+ would be few, and would all repeat.
+    """
     counts = Counter(cells)
-    if not all(is_number(cell) or is_marked(cell) for cell in counts):
+    if not all(is_number(cell) or has_plus_sign(cell) for cell in counts):
         return False
     plain = [count for cell, count in counts.items() if is_number(cell)]
     return 1 in plain or (bool(plain) and len(counts) > 4)
 
 
 def is_nearly_number(cell: Cell) -> bool:
-    """Such as "<0.5", "12+" or "3 mm"."""
+    """Return whether the cell resembles a number without being one, such as "<0.5", "12+" or "3 mm"."""
     return not is_number(cell) and bool(_NEARLY.match(str(cell)))
 
 
@@ -149,12 +157,12 @@ def as_label(cell: Cell) -> str:
 
 
 def _marks(text: str) -> list[str]:
-    """The decimal marks under which this is a number."""
+    """Return the decimal marks under which this text is a number."""
     return [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text.translate(_SPELLINGS))]
 
 
 def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
-    """The mark that the numbers show, and an error if they show both or leave it open."""
+    """Return the decimal mark that the numbers show. Raise an error if they show both, or leave it open."""
     shown: dict[str, tuple[Column, int]] = {}
     undecided: dict[str, tuple[Column, int]] = {}
     with_whole_numbers = set()
@@ -172,7 +180,7 @@ def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
                 undecided.setdefault("," if "," in cell else ".", (column, index))
             elif marks:
                 with_whole_numbers.add(column.name)
-    # Semicolons speak for decimal commas, unless a column mixes 987 with 1,234.
+    # Semicolons as delimiters suggest decimal commas, unless a column mixes 987 with 1,234.
     whole_numbers = any(column.name in with_whole_numbers for column, _ in undecided.values())
     if len(shown) == 2:
         (first, at), (column, index) = sorted(shown.values(), key=lambda place: place[0].rows[place[1]])
@@ -194,7 +202,7 @@ def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
 
 
 def _could_be_thousands(columns: Sequence[Column]) -> bool:
-    """Whether numbers such as 1.900 would be nearer to the whole ones, such as 987, if they were thousands."""
+    """Return whether numbers such as 1.900 would be nearer to the whole ones, such as 987, if they were thousands."""
     texts = [cell.lstrip("+-") for column in columns for cell in column.cells[:_SAMPLED_CELLS] if isinstance(cell, str)]
     plain = list(filter(_PLAIN.fullmatch, texts))
     whole = [float(text) for text in plain if text.isdigit() and 0 < float(text) < 1000]
@@ -203,7 +211,10 @@ def _could_be_thousands(columns: Sequence[Column]) -> bool:
 
 
 def _plain_numbers(column: Column) -> np.ndarray | None:
-    """At once, for a column of nothing but digits, signs and points. Short ones cannot leave the range of float64."""
+    """Return the numbers of a column that has only digits, signs and points, or None for any other column.
+
+    This is the fast path. It takes only short cells, which cannot leave the range of float64.
+    """
     if column.kinds != {str} or re.search(r"[^0-9.+-]", "".join(column.texts)) or max(map(len, column.texts)) > 300:
         return None
     try:
@@ -213,7 +224,7 @@ def _plain_numbers(column: Column) -> np.ndarray | None:
 
 
 def numbers(column: Column, mark: str) -> np.ndarray:
-    """NaN for missing values."""
+    """Return the numbers in a column under this decimal mark, with NaN for missing values."""
     if mark == "." and (plain := _plain_numbers(column)) is not None:
         return plain
     separators = re.compile("[, ']" if mark == "." else "[. ']")

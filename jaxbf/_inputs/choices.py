@@ -1,4 +1,4 @@
-"""What the user says about a table, and the account of how it was read."""
+"""What the user says about a table, and the log of how it was read."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,10 @@ MAX_CELLS = 20_000_000
 
 @dataclass(frozen=True)
 class Choices:
-    """The command line's options of the same names. None leaves a choice to the table."""
+    """The user's choices for reading a table, named as the command line's options.
+
+    None leaves a choice to the table.
+    """
 
     value: str | None = None
     group: str | None = None
@@ -34,15 +37,15 @@ class Choices:
 
 
 @dataclass
-class Account:
-    """Notes say what was done, and warnings what may be wrong."""
+class ReadLog:
+    """The log of reading a table. Its notes say what was done, and its warnings say what may be wrong."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def in_python(message: str) -> str:
-    """Messages about tables name flags. This names the arguments of `read` in their place."""
+    """Return a message about a table with the arguments of `read` in place of the command line's flags."""
     message = re.sub(r"--(ignore-\w+|header|paired)\b", r"--\1=True", message).replace("--no-header", "header=False")
     message = re.sub(r"--(nan-policy|layout|totals|hidden) (\w+)", r'--\1="\2"', message)
     return re.sub(r'(?<!\S)--([a-z][a-z-]+)(?:=| (?=["\d-]))?', lambda flag: flag[1].replace("-", "_") + "=", message)

@@ -11,12 +11,12 @@ _LABEL_WORDS = (
     "series|sample|lab|site|machine|operator|type|expt|experiment|run|replicate|rep|year|gruppe|groupe|grupo"
 )
 _VALUE_WORDS = {"value", "values", "y", "measurement", "response", "result", "wert", "valeur", "valor"}
-# Names of columns in which 1 means censored, and of those in which it means observed.
+# These match the names of columns in which 1 means censored, and of those in which it means observed.
 _CENSORED = r"(is|right|left)?cens(or(ed|ing|ship)?|ure|ura)?|suspended|suspension|susp|runout|zensiert|nondetect"
 _OBSERVED = r"uncensored|status|event|delta|observed|failed|failure|dead|died|death|fustat"
 _YES = {"1", "true", "yes", "y"}
 _NO = {"0", "false", "no", "n"}
-# Entries that say that a life has ended, and that it goes on.
+# These match the entries that say that a unit has failed, and those that say that it is still running.
 _ENDED = r"f|d|fail\w*|dead|died|death|deceased|event|broken?|relapsed?|observed"
 _LASTING = (
     r"c|s|r|alive|living|running|working|operating|surviv\w+|intact|ok|ongoing|withdrawn|lost|in service|(not? |un)\w+"
@@ -30,7 +30,7 @@ def words(name: str) -> list[str]:
 
 
 def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "complete"] | None:
-    """Whether a column with these few entries marks censored values, or is such a column and marks none."""
+    """Return whether a column with these few entries marks censored values, possibly does, or shows complete data."""
     if not levels:
         return None
     parts = words(name)
@@ -41,7 +41,7 @@ def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "com
     # Single letters such as C and D also name groups.
     if ended and lasting and ended | lasting == levels and max(map(len, ended)) > 1:
         return "marked"
-    # "cens" is used both ways round, so only a full word can show that nothing is censored.
+    # In a column named "cens", 1 can mean either, so only the full word can show that nothing is censored.
     if "censored" in parts and levels <= _NO:
         return "complete"
     if says_observed and not says_censored and levels <= _YES | {"f", "failed", "failure", "dead", "observed"}:
@@ -51,7 +51,7 @@ def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "com
         return "marked"
     if any(re.fullmatch(r"-?\d*[.,]\d+|\d\d+", level) for level in levels):
         return None
-    # Any kind of thing has a status, so the entries must then speak for censoring too.
+    # A name such as "marital status" need not concern censoring, so the entries must suggest it too.
     if len(parts) > 1 and not says_censored and [word for word in parts if re.fullmatch(_OBSERVED, word)] == ["status"]:
         is_coded = levels <= _YES | _NO | {"2"}
         is_vital = bool({"vital", "survival", "surv", "os", "pfs", "dfs", "final", "fail"} & set(parts))
@@ -66,7 +66,7 @@ def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "com
 
 
 def marks_the_largest(entries: np.ndarray, values: np.ndarray) -> bool:
-    """Whether one of two entries stands just beside the values tied at the maximum, as when a test is stopped."""
+    """Return whether one of two entries stands only beside the values tied at the maximum, as in a stopped test."""
     if not len(values) or np.isnan(values).all():
         return False
     largest = values == np.nanmax(values)
@@ -79,7 +79,10 @@ def is_count_name(name: str) -> bool:
 
 
 def counts(name: str, numbers: np.ndarray, groups: list[np.ndarray]) -> Literal["likely", "possible"] | None:
-    """Whether a column says how often the values occurred. A table of frequencies lists each value once."""
+    """Return how likely it is that a column says how often the values occurred.
+
+    A table of frequencies lists each value once.
+    """
     numbers = numbers[~np.isnan(numbers)]
     if not len(numbers) or (numbers < 0).any() or (numbers % 1).any() or (numbers == 1).all() or is_serial(numbers):
         return None
@@ -99,7 +102,7 @@ def counts(name: str, numbers: np.ndarray, groups: list[np.ndarray]) -> Literal[
 
 
 def missing_codes(groups: list[np.ndarray]) -> list[float]:
-    """Values such as 999 or -99 that lie far from all the others."""
+    """Return the values, such as 999 or -99, that lie far from all the others."""
     values = np.concatenate([np.empty(0), *groups])
     nines = [10.0**power - less for power in range(2, 10) for less in (1, 2, 3)]
     codes = [*nines, *(-code for code in nines), 99.9, 999.9, 9999.9, 99.99, 999.99, -99.9, -999.9, -99.99, -999.25]
@@ -124,7 +127,7 @@ def missing_codes(groups: list[np.ndarray]) -> list[float]:
 
 
 def is_label_name(name: str) -> bool:
-    """Whether a header such as "batch" or "Sample ID" names labels. "Batch 2" names a group."""
+    """Return whether a header names a column of labels, as "batch" and "Sample ID" do. "Batch 2" names a group."""
     parts = words(name)
     return bool(parts) and all(re.fullmatch(_LABEL_WORDS, part) for part in parts)
 
@@ -150,7 +153,10 @@ def is_serial(numbers: np.ndarray) -> bool:
 
 
 def identifies_rows(name: str, numbers: np.ndarray, is_unnamed: bool) -> bool:
-    """Whether it is certain: the name and the values must both say so. "patient" may also name a group."""
+    """Return whether a column certainly identifies the rows.
+
+    Its name and its values must both say so, since a name such as "patient" may also be that of a group.
+    """
     present, last = numbers[~np.isnan(numbers)], "".join(words(name)[-1:])
     if is_serial(present) and (
         is_unnamed or is_index_name(name) or re.fullmatch(rf"{_UNITS_OF_STUDY}|{_INDEX_WORDS}", last)
@@ -166,14 +172,14 @@ def identifies_rows(name: str, numbers: np.ndarray, is_unnamed: bool) -> bool:
 
 
 def looks_like_identifiers(name: str, numbers: np.ndarray, others: list[np.ndarray], is_first: bool) -> bool:
-    """Whether distinct whole numbers follow a pattern that measurements seldom do."""
+    """Return whether distinct whole numbers follow a pattern that measurements seldom do."""
     present = numbers[~np.isnan(numbers)]
     if len(present) < max(4, 0.7 * len(numbers)) or (present % 1).any() or len(np.unique(present)) < len(present):
         return False
     steps, rest = np.diff(present), [other[~np.isnan(other)] for other in others]
     if len(others) > 1 and re.fullmatch(_UNITS_OF_STUDY, " ".join(words(name))) and is_first:
         return True
-    # In a sorted table every column rises.
+    # In a sorted table every column rises, so rising values alone do not show identifiers.
     if len(present) < 5 or all((np.diff(other) >= 0).all() for other in rest):
         return len(present) > 7 and is_serial(present)
     if (steps == steps[0]).all() or (len(present) > 7 and np.ptp(present) < len(present)):
@@ -186,17 +192,17 @@ def looks_like_identifiers(name: str, numbers: np.ndarray, others: list[np.ndarr
 
 
 def looks_like_labels(name: str, numbers: np.ndarray, columns: int = 2) -> bool:
-    """Whether a numeric column could as well be labels: by its name, or as a few values that repeat."""
+    """Return whether a numeric column could as well hold labels, by its name or because a few values repeat."""
     present = numbers[~np.isnan(numbers)]
     levels, counts = np.unique(present, return_counts=True)
     whole = bool((levels % 1 == 0).all())
     if is_index_name(name) or is_row_number(numbers) or (is_label_name(name) and whole and len(levels) < len(present)):
         return True
-    # A padded column is a group. Labels come with at least two values each.
+    # A column with many blanks is a padded group. As labels, its values would occur twice each on average.
     if len(present) < max(4, 0.9 * len(numbers)) or 2 * len(levels) > len(present):
         return False
     in_runs = np.count_nonzero(np.diff(present)) < len(levels)
     cyclic = bool((present[len(levels) :] == present[: -len(levels)]).all())
-    # Counts in many columns repeat too, so there only codes from 0 or 1 without a gap are suspect.
+    # Counts repeat too, so in a table of many columns only consecutive codes from 0 or 1 suggest labels.
     codes = whole and levels[0] in (0, 1) and levels[-1] - levels[0] < len(levels)
     return bool(cyclic or in_runs or codes or (columns == 2 and counts.min() > 1) or is_label_name(name))

@@ -26,10 +26,10 @@ _COLLINEAR, _MOST_COEFFICIENTS = 1e-10, 500
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Layout:
-    """The coefficients: first the means, which add up to the intercept, and then those of the covariates.
+    """The coefficients of a regression: first the means, which add up to the intercept, and then the slopes.
 
-    ``titles`` are their full names. ``means`` marks each group's. No training sample can do without any of the
-    ``strata``, of which each group has one, or −1.
+    ``titles`` are their full names. ``means`` has a row for each group, with the indicators of its means. ``strata``
+    gives each group's stratum, or −1 if it has none; a training sample needs a row from every stratum.
     """
 
     names: tuple[str, ...]
@@ -67,7 +67,10 @@ class _Factor(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """A term's variables, the factors among them that keep a column for every level, and each column's levels."""
+    """The columns of one term.
+
+    ``full`` names the factors that keep a column for every level, and ``cells`` holds the levels of each column.
+    """
 
     variables: tuple[str, ...]
     full: frozenset[str]
@@ -75,7 +78,10 @@ class _Block(NamedTuple):
 
 
 def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, intercept: bool) -> Layout:
-    """For arrays. Several groups get a mean each, and a formula only gives names."""
+    """Return the coefficients for data given as arrays.
+
+    Several groups get a mean each, and a formula only gives names.
+    """
     slopes, factor, many = [f"x{at + 1}" for at in range(covariates)], "group", len(groups) > 1
     if text is not None:
         formula = read_formula(text, ())
@@ -99,7 +105,10 @@ def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, int
 def arranged_table(
     text: str | None, data: Any, nan_policy: str
 ) -> tuple[Layout, dict[str, Rows], int, tuple[str, ...]] | None:
-    """The layout, the groups, the rows omitted, and notes. None if the data are no table."""
+    """Return the coefficients, the groups, the number of rows omitted and the notes.
+
+    Return None if the data are not a table.
+    """
     if not is_frame(data) and not (
         isinstance(data, Mapping) and not any(isinstance(part, Rows) for part in data.values())
     ):
@@ -127,10 +136,12 @@ def arranged_table(
     x = np.stack([column for block in blocks for column in _columns(block, values, len(y))], axis=1)
     means = len(blocks[0].cells) * all(name in factors for name in blocks[0].variables)
     members = rows_by_code(group)
-    marks = x[[rows[0] for rows in members], :means]
+    indicators = x[[rows[0] for rows in members], :means]
     is_saturated = any(set(block.variables) == set(factors) for block in blocks if factors)
-    strata = np.arange(len(cells)) if is_saturated else marks.argmax(axis=1) if means > 1 else np.full(len(cells), -1)
-    layout = Layout(*_names(blocks, factors), marks, _terms(blocks, values, cells), tuple(strata.tolist()), True)
+    strata = (
+        np.arange(len(cells)) if is_saturated else indicators.argmax(axis=1) if means > 1 else np.full(len(cells), -1)
+    )
+    layout = Layout(*_names(blocks, factors), indicators, _terms(blocks, values, cells), tuple(strata.tolist()), True)
     labels = [
         ":".join(one.levels[code] for one, code in zip(factors.values(), cell, strict=False)) or "all rows"
         for cell in cells
@@ -167,7 +178,10 @@ def _variables(formula: Formula, table: Reading) -> dict[str, Any]:
 
 
 def _blocks(formula: Formula, factors: dict[str, _Factor]) -> list[_Block]:
-    """A factor drops its first level where the rest of its term is in the model already."""
+    """Return the columns of each term.
+
+    A factor drops its first level where the rest of its term is in the model already.
+    """
     terms = [tuple(variable.name for variable in term) for term in formula.terms]
     lead = next((term for term in terms if set(term) <= set(factors)), () if formula.has_intercept else None)
     blocks: list[_Block] = []
@@ -214,7 +228,10 @@ def _columns(block: _Block, values: dict[str, Any], rows: int, sum_to_zero: bool
 
 
 def _names(blocks: list[_Block], factors: dict[str, _Factor]) -> tuple[tuple[str, ...], tuple[str, ...], Aliases]:
-    """A level that its factor dropped stands for 0, since the others are differences from it."""
+    """Return the short names, the full names and the aliases of the coefficients.
+
+    A level that its factor dropped stands for 0, since the other levels are differences from it.
+    """
     cells = [(block, cell) for block in blocks for cell in block.cells]
     dropped = [
         (block, (0,)) for block in blocks if len(block.variables) == 1 and block.cells[0] == (1,) and not block.full
@@ -244,14 +261,18 @@ def _names(blocks: list[_Block], factors: dict[str, _Factor]) -> tuple[tuple[str
 
 
 def _terms(blocks: list[_Block], values: dict[str, Any], cells: np.ndarray) -> tuple[Term, ...]:
-    """Under interactions a term is averaged over the other factors' levels, so no level's name or place matters."""
+    """Return the contrasts that test each term.
+
+    Under interactions a term is averaged over the other factors' levels, so the names and order of levels do not
+    matter.
+    """
     ends = np.cumsum([len(block.cells) for block in blocks])
     factors, change = (
         [name for name, value in values.items() if isinstance(value, _Factor)],
         np.eye(ends[-1], ends[-1] + 1),
     )
     if any(len(block.variables) > 1 and set(block.variables) & set(factors) - block.full for block in blocks):
-        # The change of coding is the same for any numbers, so well-scaled ones find it.
+        # The change of coding does not depend on the covariates' values, so it is solved on well-scaled random ones.
         codes, rng = np.tile(cells, (2 * ends[-1], 1)), np.random.default_rng(0)
         probe: dict[str, Any] = {name: rng.normal(size=len(codes)) for name in values}
         probe |= {name: _Factor([], own) for name, own in zip(factors, codes.T, strict=True)}
@@ -275,7 +296,7 @@ def _terms(blocks: list[_Block], values: dict[str, Any], cells: np.ndarray) -> t
 
 
 def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Sequence[np.ndarray]) -> None:
-    """Name the first column of [X y] that the earlier ones explain."""
+    """Raise an error that names the first column of [X y] which the earlier ones explain, if there is one."""
     rows, size = sum(map(len, data)), len(layout.names)
     if rows <= size:
         raise InputError(
@@ -284,10 +305,12 @@ def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Se
 
     def columns(step: int) -> np.ndarray:
         parts = zip(layout.means, covariates, data, strict=True)
-        return np.vstack([np.c_[np.tile(marks, (len(y[::step]), 1)), x[::step], y[::step]] for marks, x, y in parts])
+        return np.vstack(
+            [np.c_[np.tile(indicators, (len(y[::step]), 1)), x[::step], y[::step]] for indicators, x, y in parts]
+        )
 
     means = layout.means.shape[1]
-    # If some rows have full rank, all have.
+    # If a subset of the rows has full rank then the whole matrix has, so a subset is tried first.
     for step in dict.fromkeys([max(rows // (20 * size + 1000), 1), 1]):
         whole = columns(step)
         whole = whole / np.maximum(abs(whole).max(axis=0), 1e-300)

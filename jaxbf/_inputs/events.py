@@ -1,4 +1,7 @@
-"""Which rows are events and which are censored. Codings conflict, so a direction is shown or asked for."""
+"""Which rows are events and which are censored.
+
+Codings conflict, so the user is asked which entry means an event unless the table shows it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._inputs.cells import RIGHT_ONLY, Column, as_label, is_marked, is_missing
-from jaxbf._inputs.choices import Account, Choices
+from jaxbf._inputs.cells import RIGHT_ONLY, Column, as_label, has_plus_sign, is_missing
+from jaxbf._inputs.choices import Choices, ReadLog
 from jaxbf._inputs.columns import words
 
 _ENDED = r"fail(ed|ures?|s)?|dead|died|death|deceased|event|broken?|relapsed?|observed|exact|(un|not )censored"
@@ -17,7 +20,7 @@ _LASTING = (
     r"(still )?(running|working|operating)|withdrawn|lost( to follow ?up)?|in service|unfailed|unbroken|"
     r"(no|not) (failed|failure|event|relapsed?|dead|observed)"
 )
-# Names that are used both ways round, or that say nothing of a direction.
+# Under these names 1 can mean an event or a censored value, so they do not settle the coding.
 _TWO_WAYS = (
     r"\w*cens\w*|susp\w*|no|non|not|never|without|free|ok|good|pass(ed)?|success|active|remission|un(fail|obs)\w*"
 )
@@ -27,19 +30,19 @@ _FLAGS = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
 _OTHER_CENSORING = r"(left|interval) ?(cens\w*)?|nondetect"
 
 
-def without_marks(column: Column) -> tuple[Column, np.ndarray | None]:
-    """A column with 12 in place of "12+", and where those marks stood."""
+def without_plus_signs(column: Column) -> tuple[Column, np.ndarray | None]:
+    """Return the column with 12 in place of "12+", and the cells that had such a sign, or None if none had."""
     if str not in column.kinds or column.value_labels or "+" not in "".join(column.texts):
         return column, None
-    marked = np.fromiter(map(is_marked, column.cells), bool, len(column.cells))
+    marked = np.fromiter(map(has_plus_sign, column.cells), bool, len(column.cells))
     if not marked.any():
         return column, None
     cells = [str(cell)[:-1].rstrip() if mark else cell for cell, mark in zip(column.cells, marked, strict=True)]
     return replace(column, cells=cells, source=None), marked
 
 
-def read_events(column: Column, places: np.ndarray, choices: Choices, account: Account) -> np.ndarray:
-    """For every row 1 (an event), 0 (censored) or NaN. The entries at ``places`` show the coding."""
+def read_events(column: Column, places: np.ndarray, choices: Choices, log: ReadLog) -> np.ndarray:
+    """Return 1 (an event), 0 (censored) or NaN for every row. The entries at ``places`` show the coding."""
     name = " ".join(words(column.name))
     if re.search(r"\b((left|interval) ?cens|nondetect)", name):
         raise InputError(f"Column {column.name!r} marks left or interval censoring. {RIGHT_ONLY}")
@@ -67,7 +70,7 @@ def read_events(column: Column, places: np.ndarray, choices: Choices, account: A
         )
     if events or censored:
         if len(rest) > 1:
-            account.warnings.append(
+            log.warnings.append(
                 f"In column {column.name!r}, {shown(rest)} were all taken as "
                 f"{'right-censored' if events else 'events'}. If so, list them with "
                 f"--{'censored' if events else 'event'}-value."
@@ -81,7 +84,7 @@ def read_events(column: Column, places: np.ndarray, choices: Choices, account: A
             f"Column {column.name!r} holds {shown(entries)}, and it is not clear which means that the event (the "
             f"failure) was seen.{hint} Name that entry with --event-value."
         )
-    account.notes.append(
+    log.notes.append(
         f"In column {column.name!r}, {shown(events)} was taken as an event and {shown(censored)} as censored."
     )
     meaning = dict.fromkeys(events, 1.0) | dict.fromkeys(censored, 0.0)
@@ -98,7 +101,7 @@ def _phrase(key: str) -> str:
 
 
 def _named(column: Column, given: Sequence[object] | None, spelled: dict[str, str]) -> list[str]:
-    """The entries that the user listed. A labelled code goes by its label or its number, and True is also 1."""
+    """Return the entries that the user listed. A labelled code goes by its label or its number, and True is also 1."""
     aliases = {_key(code): _key(label) for code, label in column.value_labels.items()}
     aliases = {"1": "true", "0": "false", "true": "1", "false": "0"} | aliases
     keys = [key if key in spelled else aliases.get(key, key) for key in map(_key, given or ())]
@@ -112,7 +115,7 @@ def _named(column: Column, given: Sequence[object] | None, spelled: dict[str, st
 
 
 def _settled(name: str, entries: list[str]) -> list[str] | None:
-    """The entries that mean an event, if they and the column's name leave no doubt."""
+    """Return the entries that mean an event, or None if they and the column's name leave doubt."""
     ended = [key for key in entries if re.fullmatch(_ENDED, _phrase(key))]
     if all(key in ended or re.fullmatch(_LASTING, _phrase(key)) for key in entries):
         return ended
@@ -123,7 +126,7 @@ def _settled(name: str, entries: list[str]) -> list[str] | None:
     if flags is None or entries == ["f"]:
         return None
     name = re.sub(r"^(is|was|has) ?| (flag|indicator|ind)$", "", name)
-    # These end a follow-up in one study, and are the event in another.
+    # The three words excluded here mean censoring in one study, and the event in another.
     if re.fullmatch(_LASTING, name) and name not in ("lost", "withdrawn", "working"):
         event = flags[1]
     elif not re.fullmatch(_ENDED, name) and (

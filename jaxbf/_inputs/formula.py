@@ -22,7 +22,7 @@ _MOST_CROSSINGS = 4096
 
 
 class Variable(NamedTuple):
-    """A column or a function of columns. ``compute`` takes a mapping from their names to their numbers."""
+    """A column, or a function of columns. ``compute`` takes a mapping from their names to their numbers."""
 
     name: str
     columns: tuple[str, ...]
@@ -31,6 +31,8 @@ class Variable(NamedTuple):
 
 
 class Formula(NamedTuple):
+    """A parsed formula: its response, its terms as products of variables, and whether it has an intercept."""
+
     response: Variable
     terms: tuple[tuple[Variable, ...], ...]
     has_intercept: bool
@@ -44,8 +46,8 @@ class Formula(NamedTuple):
         return list(dict.fromkeys(name for variable in self.variables for name in variable.columns))
 
 
-def read_formula(text: Any, columns: tuple[str, ...]) -> Formula:
-    """``columns`` are what a dot stands for."""
+def read_formula(text: object, columns: tuple[str, ...]) -> Formula:
+    """Return the parsed formula. A dot in it stands for ``columns``."""
     if not isinstance(text, str) or text.count("~") != 1:
         raise InputError(f'A formula is a text such as "y ~ x1 + x2", not {text!r}. Pass hypotheses as constraints=.')
     return _read(text, columns)
@@ -62,7 +64,7 @@ def _read(text: str, columns: tuple[str, ...]) -> Formula:
         sides = Terms(text, _context={"__formulaic_variables_available__": columns})
         left, right = ([list(term.factors) for term in side] for side in (sides.lhs, sides.rhs))
         numbers = [factor.expr for term in right for factor in term if factor.eval_method.name == "LITERAL"]
-    except Exception as error:  # It lets the errors of Python's parser through.
+    except Exception as error:  # formulaic lets the errors of Python's parser through.
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
         raise InputError(f'The formula {text!r} cannot be read ({reason}). Write it as in "y ~ a + b + a:b".') from None
     if len(left) != 1 or len(left[0]) != 1 or set(numbers) - {"1"} or not right:
@@ -77,7 +79,10 @@ def _read(text: str, columns: tuple[str, ...]) -> Formula:
 
 
 def _require_small(text: str) -> None:
-    """Crossings multiply the terms, and expanding too many would never end."""
+    """Raise an error if the formula has too many crossings.
+
+    They multiply the terms, so expanding them might never end.
+    """
     plain = re.sub(r"`[^`]*`|\{[^}]*\}|\w\([^()]*\)", "x", text)
     sizes = [
         (inner.count("+") + 1) ** min(int(power), 64)

@@ -14,12 +14,12 @@ BY_GROUP = "by-group"
 
 
 def needs_share_in_each_group(model: Model) -> bool:
-    """Whether one fraction for all can leave a small group too little."""
+    """Return whether one common fraction can leave a small group with too little for its integrals to exist."""
     return has(model, FractionsByGroup) and model.smallest_group_count > 0
 
 
 def in_range(model: Model, n: Any, b: Any) -> Any:
-    """Whether the integrals exist at b. For NumPy and JAX arrays."""
+    """Return whether the integrals exist at b. It takes NumPy and JAX arrays."""
     if np.ndim(b) == 0:
         return (model.smallest_count(n) / n.sum() < b) & (b <= 1)
     in_all = needs_share_in_each_group(model) or (b * n).sum() > model.smallest_count(n)
@@ -27,20 +27,23 @@ def in_range(model: Model, n: Any, b: Any) -> Any:
 
 
 def named_fractions(model: Model, n: Any) -> dict[str, Any]:
-    """O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n."""
+    """Return O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n."""
     xp, total, m = namespace(n), n.sum(), model.default_count(len(n))
     counts = {"minimal": m, "log": xp.maximum(m, xp.log(total)), "sqrt": xp.maximum(m, xp.sqrt(total))}
     return {name: count / total for name, count in counts.items()}
 
 
 def by_group(model: Model, n: Any) -> Any:
-    """Each group's part of the default count, over its size."""
+    """Return a fraction for each group: its share of the default training size, divided by its size."""
     sizes = np.array(model.training_sizes(len(n)))
     return model.default_count(len(n)) * sizes / sizes.sum() / n
 
 
 def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
-    """What b stands for at these sizes, be it in range or not. The default is by group where no common one exists."""
+    """Return the fraction that b stands for at these sizes, whether it is in range or not.
+
+    The default is one fraction for each group where no common one exists.
+    """
     if not (b is None or isinstance(b, str)):
         return b
     fractions = named_fractions(model, n)
@@ -62,7 +65,10 @@ def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
 
 
 def check_fraction(model: Model, n: Any, b: Any) -> Any:
-    """The fraction in float64. None or a name picks one."""
+    """Return the fraction in float64, after checking its range.
+
+    None picks the default, and a name picks that fraction.
+    """
     is_named = b is None or isinstance(b, str)
     if model.counted and not is_traced(n):
         _require_counts(n, model.default_count(len(n)) * is_named, isinstance(b, str) and b == BY_GROUP)
@@ -121,7 +127,10 @@ def described(b: Any) -> str:
 
 
 def with_whole(model: Model, groups: int, b: Any) -> Any:
-    """The fractions 1 and b on axis 0. Models whose default can be a vector always get one, and so one program."""
+    """Return the fractions 1 and b, stacked on axis 0.
+
+    A model whose default can be a vector always gets vectors, so that it needs only one compiled program.
+    """
     xp = namespace(b)
     if np.ndim(b) or (
         (needs_share_in_each_group(model) or (model.prefers_by_group and groups > 1)) and not model.holds_user_code()

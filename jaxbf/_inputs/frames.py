@@ -13,24 +13,25 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.cells import Column, numbers
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs, check_model
-from jaxbf._inputs.choices import Account, Choices, in_python
+from jaxbf._inputs.choices import Choices, ReadLog, in_python
 from jaxbf._inputs.gathering import gather
 from jaxbf._inputs.groups import named_groups
 from jaxbf._inputs.kinds import unwrapped
 from jaxbf._inputs.pairs import differences
 from jaxbf._inputs.reading import Reading
-from jaxbf._inputs.roles import COMPANIONS
-from jaxbf._inputs.rows import names_a_statistic
+from jaxbf._inputs.roles import AUXILIARY_ROLES
+from jaxbf._inputs.summary_rows import names_a_statistic
 from jaxbf._inputs.typed import typed_column, typed_numbers
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import epsilon_of
 
-# Options that only `read` has. It takes frames too.
+# This matches the options that only `read` has. It takes frames too, so messages can point to it.
 _OF_READ = r"(ignore_\w+|event_value|censored_value|totals|missing|groups|layout)="
 
 
 def check_user_data(
-    model: Any,
+    model: Model,
     data: Any,
     value: Any,
     group: Any,
@@ -40,7 +41,10 @@ def check_user_data(
     exposure: Any = None,
     paired: Any = False,
 ) -> Checked:
-    """`check_inputs` for the one-call functions, which also take frames and need concrete values."""
+    """Return the checked model and data for a function such as `analyze`, which also takes frames.
+
+    Unlike `check_inputs`, this needs concrete values.
+    """
     notes: tuple[str, ...] = ()
     given = {"value": value, "group": group, "count": count, "event": event, "exposure": exposure}
     roles = {role: name for role, name in given.items() if name is not None}
@@ -86,6 +90,7 @@ def check_user_data(
 
 
 def _differences(data: Any, paired: Any) -> dict[str, np.ndarray]:
+    """Return the one group of the differences of two paired arrays."""
     if not isinstance(paired, bool | np.bool_) or isinstance(data, Summary) or unwrapped(data)[1] or is_traced(data):
         raise InputError("Pass paired=True with two plain arrays, or a frame with the column that matches its rows.")
     names, groups = named_groups(data)
@@ -109,6 +114,7 @@ def _differences(data: Any, paired: Any) -> dict[str, np.ndarray]:
 
 
 def read_for_formula(formula: str, frame: Any, nan_policy: str) -> Reading:
+    """Return the columns of a frame that a formula names, and issue the warnings about them."""
     try:
         reading = read_frame(frame, Choices(nan_policy=nan_policy, formula=formula))._reworded(in_python)
     except InputError as error:
@@ -118,18 +124,18 @@ def read_for_formula(formula: str, frame: Any, nan_policy: str) -> Reading:
     return reading
 
 
-def _is_grouped(data: Any) -> bool:
+def _is_grouped(data: object) -> bool:
     return type(data).__name__.endswith("GroupBy")
 
 
-def is_frame(data: Any) -> bool:
+def is_frame(data: object) -> bool:
     if _is_grouped(data):
         return type(data).__name__ != "SeriesGroupBy"
     is_lazy = hasattr(data, "collect") and not hasattr(data, "__len__")
     return is_lazy or (hasattr(data, "columns") and not isinstance(data, Summary))
 
 
-def _read_for_analysis(model: Any, frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
+def _read_for_analysis(model: Model, frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
     def worded(message: str) -> str:
         message = in_python(message).replace("columns=", "value=[...]").replace("subject=", "paired=")
         return message + " For that option, pass the frame through jaxbf.read() first." * bool(
@@ -143,7 +149,7 @@ def _read_for_analysis(model: Any, frame: Any, roles: dict[str, Any], nan_policy
                 "Name the one column of observations with value=, or for wide form list several and omit group=."
             )
         roles |= {"value": listed[0]} if len(listed) == 1 else {"columns": listed}
-    for role in COMPANIONS:
+    for role in AUXILIARY_ROLES:
         if role in roles and np.ndim(roles[role]) and not isinstance(roles[role], tuple):
             raise InputError(f"{role}= takes the name of a column; put these entries in the frame first.")
     try:
@@ -157,7 +163,7 @@ def _read_for_analysis(model: Any, frame: Any, roles: dict[str, Any], nan_policy
 
 
 def read_frame(frame: Any, choices: Choices) -> Reading:
-    """Messages name the command line's flags, for the caller to reword."""
+    """Return the data in a frame. Its messages name the command line's flags, so the caller rewords them."""
     order = None
     if _is_grouped(frame):
         frame, key, order = _ungrouped(frame)
@@ -176,7 +182,7 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
 
     named: dict[str, Any] = {
         role: known(name)
-        for role in ("value", "group", "subject", *COMPANIONS)
+        for role in ("value", "group", "subject", *AUXILIARY_ROLES)
         if (name := getattr(choices, role)) is not None
     }
     choices = replace(choices, columns=choices.columns and list(map(known, choices.columns)), **named)
@@ -196,7 +202,7 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
             f"Column {aligned[0].name!r} has {len(aligned[0].cells)} entries "
             f"and column {odd.name!r} has {len(odd.cells)}. Give each an entry for every row."
         )
-    reading = gather(_padded(columns, choices.value), choices, _parse, Account(), guess_long=False)
+    reading = gather(_padded(columns, choices.value), choices, _parse, ReadLog(), guess_long=False)
     if order and reading.form == "long" and not choices.groups and set(order) == set(reading.groups):
         reading = replace(reading, groups=order, arrays={name: reading.arrays[name] for name in order})
     return reading
@@ -207,7 +213,10 @@ def _parse(columns: list[Column]) -> list[np.ndarray]:
 
 
 def _padded(columns: list[Column], value: str | None = None) -> list[Column]:
-    """A mapping's columns may differ in length. Beside one chosen column, those of other lengths are unrelated."""
+    """Return columns of one length, since those of a mapping may differ.
+
+    If one column holds the values, those of other lengths are unrelated and dropped. Otherwise short ones are padded.
+    """
     if value is not None:
         size = next(len(column.cells) for column in columns if column.name == value)
         return [column for column in columns if len(column.cells) == size]
@@ -235,7 +244,7 @@ def _named_columns(frame: Any) -> tuple[list[Any], list[Any]]:
 
 
 def _ungrouped(grouped: Any) -> tuple[Any, Any, list[str] | None]:
-    """The frame, the column that groups it, and pandas' order of the groups."""
+    """Return the frame behind a groupby, the column that groups it, and pandas' order of the groups."""
     parts = vars(grouped)
     frame, keys = parts.get("obj", parts.get("df")), parts.get("keys", parts.get("by"))
     key = keys[0] if isinstance(keys, list | tuple) and len(keys) == 1 else keys

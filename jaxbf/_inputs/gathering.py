@@ -11,25 +11,20 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
-from jaxbf._inputs.choices import MAX_CELLS, Account, Choices
-from jaxbf._inputs.events import read_events, without_marks
+from jaxbf._inputs.choices import MAX_CELLS, Choices, ReadLog
+from jaxbf._inputs.events import read_events, without_plus_signs
+from jaxbf._inputs.formula_columns import gather_table
 from jaxbf._inputs.pairs import named_subject, paired
 from jaxbf._inputs.reading import Reading
-from jaxbf._inputs.roles import Layout, choose_layout, pick
-from jaxbf._inputs.rows import Series
+from jaxbf._inputs.roles import ColumnRoles, choose_layout, pick
 from jaxbf._inputs.statistics import read_statistics
+from jaxbf._inputs.summary_rows import GroupCells
 from jaxbf._inputs.table_reader import TableReader, coded_labels, rows_by_code
-from jaxbf._inputs.tables import gather_table
 from jaxbf._inputs.unused_columns import counts_units, deferred_warnings, refuse_intervals
 
 
 def gather(
-    columns: list[Column],
-    choices: Choices,
-    parse: Parser,
-    account: Account,
-    named: bool = True,
-    guess_long: bool = True,
+    columns: list[Column], choices: Choices, parse: Parser, log: ReadLog, named: bool = True, guess_long: bool = True
 ) -> Reading:
     """Return the data in a table: its groups, its summary statistics, or the columns that a formula names.
 
@@ -38,30 +33,31 @@ def gather(
         named: Whether a header gave the columns their names.
         guess_long: Whether the column of labels may be guessed, as it is for a file but not for a frame.
     """
-    reader = TableReader(choices, parse, account)
+    reader = TableReader(choices, parse, log)
     return gather_table(columns, reader) if choices.formula else _gather_groups(columns, reader, named, guess_long)
 
 
 def _gather_groups(columns: list[Column], reader: TableReader, named: bool, guess_long: bool) -> Reading:
-    choices, parse, account = reader.choices, reader.parse, reader.account
+    """Return the groups, or the summary statistics, of a table without a formula."""
+    choices, parse, log = reader.choices, reader.parse, reader.log
     subject = pick(columns, choices.subject) if choices.subject else named_subject(columns, choices)
     columns, is_paired = [column for column in columns if column is not subject], bool(choices.paired or subject)
     if choices.event:
         refuse_intervals(columns, choices)
-    layout = choose_layout(columns, choices, account, named, guess_long)
-    if is_paired and (layout.form == "summary" or layout.companions):
+    layout = choose_layout(columns, choices, log, named, guess_long)
+    if is_paired and (layout.form == "summary" or layout.auxiliary):
         raise InputError(
             "--paired needs both values of each pair, with no summary, counts or events. Give those, or their "
             "differences."
         )
     if layout.form == "summary":
-        return _summary(layout, read_statistics(layout.values, parse), choices, account)
-    bare = {column: without_marks(column) for column in layout.values}
-    marks = {column: marked for column, (_, marked) in bare.items() if marked is not None}
+        return _summary(layout, read_statistics(layout.values, parse), choices, log)
+    bare = {column: without_plus_signs(column) for column in layout.values}
+    plus_signs = {column: marked for column, (_, marked) in bare.items() if marked is not None}
     values = reader.numbers([plain for plain, _ in bare.values()])
-    series = _long(layout, values[0]) if layout.labels else _wide(layout, values, account)
+    series = _long(layout, values[0]) if layout.labels else _wide(layout, values, log)
     if layout.labels:
-        account.notes.append(f"Long form: values from {layout.values[0].name!r}, groups from {layout.labels.name!r}.")
+        log.notes.append(f"Long form: values from {layout.values[0].name!r}, groups from {layout.labels.name!r}.")
     others = [column for column in columns if column not in layout.values]
     for name, one in zip(list(series), reader.data_rows(list(series.values()), others), strict=True):
         index = one.places
@@ -73,23 +69,23 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
             del series[name]
     if layout.labels:
         _drop_unlabelled(series, layout.labels, reader)
-    # All groups show the coding of events, whichever are chosen.
-    events = _events(series, layout, marks, choices, account)
-    series = {name: series[name] for name in _selected(list(series), choices.groups, account)}
-    _question_unused(series, layout, choices, account, bool(events))
+    # The coding of events is read from all the groups, before any are selected.
+    events = _events(series, layout, plus_signs, choices, log)
+    series = {name: series[name] for name in _selected(list(series), choices.groups, log)}
+    _question_unused(series, layout, choices, log, bool(events))
     exposures = _exposures(series, layout, reader)
-    if "count" in layout.companions:
-        series = _repeated(series, layout.companions["count"], parse, account)
+    if "count" in layout.auxiliary:
+        series = _repeated(series, layout.auxiliary["count"], parse, log)
 
     for role, known in {"event": events, "exposure": exposures}.items():
-        if role in layout.companions:
-            series = _with_known(series, layout.companions[role], known[layout.values[0]], role, reader)
+        if role in layout.auxiliary:
+            series = _with_known(series, layout.auxiliary[role], known[layout.values[0]], role, reader)
 
     measured = [one.values[one.places] for one in series.values() if is_paired]
     if is_paired:
         if events:
             raise InputError("--paired cannot take censored values; omit it.")
-        series = paired(series, subject, [column for column in others if column is not layout.labels], choices, account)
+        series = paired(series, subject, [column for column in others if column is not layout.labels], choices, log)
 
     arrays, rows = {}, {}
     places = np.asarray(layout.values[0].rows) if series else np.empty(0)
@@ -104,8 +100,8 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
         list(series),
         arrays,
         rows,
-        account.notes,
-        account.warnings,
+        log.notes,
+        log.warnings,
         {name: events[one.column][one.places] == 1 for name, one in series.items()} if events else None,
         {name: exposures[one.column][one.places] for name, one in series.items()} if exposures else None,
         tuple(deferred_warnings(layout.values, list(layout.unused), layout.labels is not None, choices)),
@@ -113,44 +109,51 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
     )
 
 
-def _places(series: dict[str, Series]) -> np.ndarray:
+def _places(series: dict[str, GroupCells]) -> np.ndarray:
     return np.concatenate([np.empty(0, int), *(one.places for one in series.values())])
 
 
 def _events(
-    series: dict[str, Series], layout: Layout, marks: dict[Column, np.ndarray], choices: Choices, account: Account
+    series: dict[str, GroupCells],
+    layout: ColumnRoles,
+    plus_signs: dict[Column, np.ndarray],
+    choices: Choices,
+    log: ReadLog,
 ) -> dict[Column, np.ndarray]:
-    """For each column of values, 1 for an event, 0 for a censored value, or NaN. Empty if nothing marks them."""
-    for column, marked in marks.items():
+    """Return, for each column of values, 1 for an event, 0 for a censored value, or NaN.
+
+    It is empty if nothing marks them.
+    """
+    for column, marked in plus_signs.items():
         if choices.ignore_censoring or choices.exposure:
             flag = "--exposure" if choices.exposure else "--ignore-censoring"
             raise column.fault(int(marked.argmax()), f"is a censored lifetime. Remove the +, or omit {flag}.")
-    if marks:
-        account.notes.append("Values followed by + were taken as right-censored.")
-    if "event" not in layout.companions:
-        return {c: 1.0 - marks.get(c, np.zeros(len(c.cells))) for c in layout.values} if marks else {}
-    column, flags = layout.values[0], layout.companions["event"]
-    events = read_events(flags, np.sort(_places(series)), choices, account)
-    if column in marks and (clash := marks[column] & (events == 1)).any():
+    if plus_signs:
+        log.notes.append("Values followed by + were taken as right-censored.")
+    if "event" not in layout.auxiliary:
+        return {c: 1.0 - plus_signs.get(c, np.zeros(len(c.cells))) for c in layout.values} if plus_signs else {}
+    column, flags = layout.values[0], layout.auxiliary["event"]
+    events = read_events(flags, np.sort(_places(series)), choices, log)
+    if column in plus_signs and (clash := plus_signs[column] & (events == 1)).any():
         raise column.fault(int(clash.argmax()), f"is censored, but {flags.name!r} says an event. Correct one of them.")
     return {column: events}
 
 
-def _exposures(series: dict[str, Series], layout: Layout, reader: TableReader) -> dict[Column, np.ndarray]:
+def _exposures(series: dict[str, GroupCells], layout: ColumnRoles, reader: TableReader) -> dict[Column, np.ndarray]:
     """Return the exposures of the column of counts, or an empty mapping if no column gives them."""
-    if (column := layout.companions.get("exposure")) is None:
+    if (column := layout.auxiliary.get("exposure")) is None:
         return {}
     exposures, used = reader.numbers([column])[0].astype(float), _places(series)
     if (faulty := exposures[used] <= 0).any():
         raise column.fault(used[faulty.argmax()], "is no exposure. Give a positive number, or remove the row.")
-    reader.account.notes.append(f"Counts from {layout.values[0].name!r}, and their exposures from {column.name!r}.")
+    reader.log.notes.append(f"Counts from {layout.values[0].name!r}, and their exposures from {column.name!r}.")
     return {layout.values[0]: exposures}
 
 
 def _with_known(
-    series: dict[str, Series], column: Column, known: np.ndarray, role: str, reader: TableReader
-) -> dict[str, Series]:
-    """A value whose event or exposure is missing is missing itself."""
+    series: dict[str, GroupCells], column: Column, known: np.ndarray, role: str, reader: TableReader
+) -> dict[str, GroupCells]:
+    """Return the groups with NaN for each value whose event indicator or exposure is missing, or refuse such rows."""
     used = _places(series)
     if not (missing := np.isnan(known[used])).any():
         return series
@@ -159,116 +162,110 @@ def _with_known(
     return {name: one._replace(values=values) for name, one in series.items()}
 
 
-def _long(layout: Layout, values: np.ndarray) -> dict[str, Series]:
+def _long(layout: ColumnRoles, values: np.ndarray) -> dict[str, GroupCells]:
     assert layout.labels is not None
     names, codes = coded_labels(layout.labels)
     members = rows_by_code(codes)
-    return {name: Series(layout.values[0], values, index) for name, index in zip(names, members, strict=False)}
+    return {name: GroupCells(layout.values[0], values, index) for name, index in zip(names, members, strict=False)}
 
 
-def _wide(layout: Layout, values: list[np.ndarray], account: Account) -> dict[str, Series]:
+def _wide(layout: ColumnRoles, values: list[np.ndarray], log: ReadLog) -> dict[str, GroupCells]:
     names = _distinct([label_of(column.name) for column in layout.values])
-    account.notes.append(
+    log.notes.append(
         f"One group: values from {names[0]!r}."
         if len(names) == 1
         else "Wide form: each column is a group, and blanks below its last value are padding."
     )
     return {
-        name: Series(column, numbers, np.arange(len(numbers)))
+        name: GroupCells(column, numbers, np.arange(len(numbers)))
         for name, column, numbers in zip(names, layout.values, values, strict=True)
     }
 
 
-def _drop_unlabelled(series: dict[str, Series], labels: Column, reader: TableReader) -> None:
+def _drop_unlabelled(series: dict[str, GroupCells], labels: Column, reader: TableReader) -> None:
     """Remove the rows whose label is missing from ``series``, or refuse them."""
-    choices, account = reader.choices, reader.account
+    choices, log = reader.choices, reader.log
     blank = [name for name in series if is_missing(name) and name not in _wanted(list(series), choices.groups)]
     peers = [name for name in series if name not in blank]
     if "NA" in blank and peers and all(re.fullmatch(r"[A-Z]{2,5}", name) for name in peers):
         blank.remove("NA")
-        account.warnings.append(
+        log.warnings.append(
             "Beside labels like it, 'NA' was read as a group. If it means missing, list the others with --groups."
         )
     if blank:
         index = np.concatenate([series.pop(name).places for name in blank])
         fault = f"is a missing label in {len(index):,} row(s), first at position {index.min()}"
         reader.refuse_missing(labels, index, fault, " If it names a group, list the groups with --groups." * any(blank))
-        account.notes.append(
-            f"Omitted {len(index):,} row(s) with a missing label, first row {labels.rows[index.min()]}."
-        )
+        log.notes.append(f"Omitted {len(index):,} row(s) with a missing label, first row {labels.rows[index.min()]}.")
     if len({name.casefold() for name in series}) < len(series):
-        account.notes.append("Some labels differ only in case; they were kept apart.")
+        log.notes.append("Some labels differ only in case; they were kept apart.")
 
 
 def _question_unused(
-    series: dict[str, Series], layout: Layout, choices: Choices, account: Account, has_events: bool
+    series: dict[str, GroupCells], layout: ColumnRoles, choices: Choices, log: ReadLog, has_events: bool
 ) -> None:
-    """Columns that were given no role, but whose values suggest one."""
+    """Warn of columns that were given no role but whose values suggest one, or raise an error if it is likely."""
     if len(layout.values) != 1 or not series:
         return
     groups = [one.values[one.places] for one in series.values()]
     index = _places(series)
     for column in layout.unused:
-        if not choices.ignore_counts and "count" not in layout.companions and column.is_numeric:
+        if not choices.ignore_counts and "count" not in layout.auxiliary and column.is_numeric:
             found = (
                 "likely"
                 if has_events and counts_units(column)
-                else signs.counts(column.name, column.rough[index], groups)
+                else signs.counts(column.name, column.approximate[index], groups)
             )
-            doubt = (
+            question = (
                 f"Column {column.name!r} may count how often each value occurred. "
                 "If so, name it with --count; if not, pass --ignore-counts."
             )
             if found == "likely":
-                raise InputError(doubt)
-            account.warnings += [doubt] * (found == "possible")
+                raise InputError(question)
+            log.warnings += [question] * (found == "possible")
         if (
             not choices.ignore_censoring
             and not has_events
             and column.levels
             and signs.marks_the_largest(np.array(column.texts)[index], np.concatenate(groups))
         ):
-            account.warnings.append(
+            log.warnings.append(
                 f"Column {column.name!r} sets apart the rows tied at the largest value, as a mark of censoring would. "
                 "If it is one, name it with --event. If it means something else, pass --ignore-censoring."
             )
 
 
-def _repeated(series: dict[str, Series], column: Column, parse: Parser, account: Account) -> dict[str, Series]:
+def _repeated(series: dict[str, GroupCells], column: Column, parse: Parser, log: ReadLog) -> dict[str, GroupCells]:
+    """Return the groups with each value repeated as often as the column of frequencies says."""
     counts = parse([column])[0].astype(float)
     used = _places(series)
     if (faulty := ~((counts[used] >= 0) & (counts[used] == np.floor(counts[used])))).any():
         raise column.fault(used[faulty.argmax()], "is no count. Give a whole number, 0 or more.")
     if counts[used].sum() > MAX_CELLS:
         raise InputError(f"The counts add up to more than the limit of {MAX_CELLS:,}. Give summary statistics.")
-    account.notes.append(f"Each value is repeated as often as {column.name!r} says.")
+    log.notes.append(f"Each value is repeated as often as {column.name!r} says.")
     return {
         name: one._replace(places=np.repeat(one.places, counts[one.places].astype(int))) for name, one in series.items()
     }
 
 
-def _summary(layout: Layout, statistics: dict[str, np.ndarray], choices: Choices, account: Account) -> Reading:
+def _summary(layout: ColumnRoles, statistics: dict[str, np.ndarray], choices: Choices, log: ReadLog) -> Reading:
     if not statistics:
         raise InputError("A summary needs a header with n, mean, and variance or sd.")
-    account.notes.append(
+    log.notes.append(
         f"Summary statistics from {', '.join(repr(column.name) for column in layout.values)}; "
         "variances have divisor n - 1."
     )
     labels = layout.labels.texts if layout.labels else [""] * len(layout.values[0].cells)
     names = _distinct([label_of(cell) or str(place + 1) for place, cell in enumerate(labels)])
-    groups = _selected(names, choices.groups, account)
+    groups = _selected(names, choices.groups, log)
     if totals := [group for group in groups if group.casefold() in ("total", "all", "overall") and not choices.groups]:
         raise InputError(
             f"The row {totals[0]!r} seems to sum up the others. Remove it, or list the groups with --groups."
         )
     chosen = [names.index(group) for group in groups]
     return Reading(
-        "summary",
-        groups,
-        {name: values[chosen] for name, values in statistics.items()},
-        {},
-        account.notes,
-        account.warnings,
+        "summary", groups, {name: values[chosen] for name, values in statistics.items()}, {}, log.notes, log.warnings
     )
 
 
@@ -279,19 +276,19 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
-def _selected(groups: list[str], wanted: list[str] | None, account: Account) -> list[str]:
+def _selected(groups: list[str], wanted: list[str] | None, log: ReadLog) -> list[str]:
     if not wanted:
         return groups
     wanted = _wanted(groups, wanted)
     if unknown := [name for name in wanted if name not in groups]:
         raise InputError(f"There is no group {unknown[0]!r}; the groups are {', '.join(map(repr, groups[:20]))}.")
     if len(wanted) < len(groups):
-        account.notes.append(f"Groups not used: {len(groups) - len(wanted)} of {len(groups)}.")
+        log.notes.append(f"Groups not used: {len(groups) - len(wanted)} of {len(groups)}.")
     return wanted
 
 
 def _wanted(groups: list[str], wanted: list[str] | None) -> list[str]:
-    """Given apart, or joined by commas."""
+    """Return the names of the groups that the user listed, whether apart or joined by commas."""
     if wanted and len(wanted) == 1 and wanted[0] not in groups:
         wanted = wanted[0].split(",")
     return _distinct(list(map(label_of, wanted or ())))

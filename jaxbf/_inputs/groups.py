@@ -10,7 +10,7 @@ from jaxbf._errors import InputError
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
-    """Names and arrays. Missing values of any kind become NaN."""
+    """Return the names of the groups, and their values as float64 vectors. Missing values of any kind become NaN."""
     if type(data).__name__ == "SeriesGroupBy":
         data = _series_groups(data)
     if isinstance(data, Mapping):

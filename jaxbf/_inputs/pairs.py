@@ -1,16 +1,15 @@
-"""Paired data: two groups become one, of their differences."""
+"""Paired data, in which two groups become the one group of their differences."""
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, is_missing
-from jaxbf._inputs.choices import Account, Choices
-from jaxbf._inputs.rows import Series
+from jaxbf._inputs.choices import Choices, ReadLog
+from jaxbf._inputs.summary_rows import GroupCells
 
 
 def require_two(names: Sequence[str]) -> None:
@@ -21,8 +20,8 @@ def require_two(names: Sequence[str]) -> None:
         )
 
 
-def differences(first: Any, second: Any) -> np.ndarray:
-    """Differences that agree within the rounding of the values themselves are made equal."""
+def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the differences of two arrays. Those that agree within the rounding of the values are made equal."""
     found = np.subtract(first, second, dtype=float)
     sizes = np.nan_to_num(np.maximum(abs(first), abs(second)), posinf=0).astype(np.result_type(first, second))
     order = np.argsort(found)
@@ -34,13 +33,16 @@ def differences(first: Any, second: Any) -> np.ndarray:
 
 
 def paired(
-    series: dict[str, Series], subject: Column | None, unused: Sequence[Column], choices: Choices, account: Account
-) -> dict[str, Series]:
-    """In wide form a row is a pair. In long form a column matches the rows, or else their order does."""
+    series: dict[str, GroupCells], subject: Column | None, unused: Sequence[Column], choices: Choices, log: ReadLog
+) -> dict[str, GroupCells]:
+    """Return the one group of the differences of two groups.
+
+    In wide form each row is a pair. In long form a column matches the rows, or else their order does.
+    """
     require_two(names := list(series))
     first, second = series.values()
     if first.column is second.column:
-        places = _matched(series, subject or _subject(series, unused), choices, account)
+        places = _matched(series, subject or _subject(series, unused), choices, log)
     else:
         rows = np.union1d(first.places, second.places)
         places = (rows[~(np.isnan(first.values[rows]) & np.isnan(second.values[rows]))],) * 2
@@ -52,30 +54,30 @@ def paired(
                 own[missing.argmax()],
                 f"is missing, so its pair in {other} is unmatched. Fill it in, or pass --nan-policy omit.",
             )
-    account.notes.append(f"Paired: each value is {names[0]} minus {names[1]}.")
-    return {" − ".join(names): Series(first.column, values, places[0])}
+    log.notes.append(f"Paired: each value is {names[0]} minus {names[1]}.")
+    return {" − ".join(names): GroupCells(first.column, values, places[0])}
 
 
 def named_subject(columns: Sequence[Column], choices: Choices) -> Column | None:
-    """The one column that matches pairs by its name and by its repeats, if the user gave it no other role."""
+    """Return the one column that matches pairs by its name and by its repeats, if the user gave it no other role."""
     chosen = {choices.value, choices.group, *(choices.columns or ())}
     found = [c for c in columns if choices.paired and c.name not in chosen and signs.is_subject_name(c.name)]
     found = [c for c in found if len(c.cells) / 2 <= len(set(c.texts)) < len(c.cells)]
     return found[0] if len(found) == 1 else None
 
 
-def _keys(column: Column, one: Series) -> list[str]:
+def _keys(column: Column, one: GroupCells) -> list[str]:
     return [column.texts[at] for at in one.places]
 
 
-def _subject(series: dict[str, Series], columns: Sequence[Column]) -> Column | None:
-    """The one column that could match the rows. Taking their order beside such a column would be a guess."""
+def _subject(series: dict[str, GroupCells], columns: Sequence[Column]) -> Column | None:
+    """Return the one column that could match the rows. Beside such a column, pairing them in order would be a guess."""
 
     def could_match(column: Column) -> bool:
         one, other = (set(_keys(column, own)) for own in series.values())
         fewest = min(len(own.places) for own in series.values())
         return 2 * len(one & other) > fewest or (
-            signs.is_subject_name(column.name) and not signs.is_serial(column.rough)
+            signs.is_subject_name(column.name) and not signs.is_serial(column.approximate)
         )
 
     found = list(filter(could_match, columns))
@@ -88,15 +90,16 @@ def _subject(series: dict[str, Series], columns: Sequence[Column]) -> Column | N
 
 
 def _matched(
-    series: dict[str, Series], subject: Column | None, choices: Choices, account: Account
+    series: dict[str, GroupCells], subject: Column | None, choices: Choices, log: ReadLog
 ) -> tuple[np.ndarray, ...]:
+    """Return, for each of the two groups, the places of its values in the order of the pairs."""
     if subject is None:
         if len({len(one.places) for one in series.values()}) > 1:
             sizes = " and ".join(f"{len(one.places)} in {name}" for name, one in series.items())
             raise InputError(
                 f"Some rows are unmatched: there are {sizes}. Name the column that matches the pairs with --subject."
             )
-        account.notes.append("No column matches the pairs, so the rows of each group were paired in their order.")
+        log.notes.append("No column matches the pairs, so the rows of each group were paired in their order.")
         return tuple(one.places for one in series.values())
     found = [dict(zip(_keys(subject, one), one.places, strict=True)) for one in series.values()]
     for (name, one), own in zip(series.items(), found, strict=True):
@@ -118,7 +121,7 @@ def _matched(
             f"is unmatched: it has no row in group {min(alone)[1]}. {len(alone)} row(s) in all have no pair. Add "
             f"them, or pass --nan-policy omit.",
         )
-    account.notes.append(
+    log.notes.append(
         f"Pairs were matched by {subject.name!r}." + f" Omitted {len(alone):,} unmatched row(s)." * bool(alone)
     )
     return tuple(np.array([own[key] for key in found[0] if key in found[1]], int) for own in found)

@@ -42,7 +42,7 @@ class Reading(Mapping[str, Any]):
     warnings: list[str]
     events: dict[str, np.ndarray] | None = None
     exposures: dict[str, np.ndarray] | None = None
-    _doubts: tuple[DeferredWarning, ...] = field(default=(), repr=False)
+    _deferred: tuple[DeferredWarning, ...] = field(default=(), repr=False)
     _levels: dict[str, list[str]] = field(default_factory=dict, repr=False)
     _omitted: int = field(default=0, repr=False)
     _is_paired: bool = field(default=False, repr=False)
@@ -51,7 +51,7 @@ class Reading(Mapping[str, Any]):
         values = self._observations()[group]
         if not self.events and not self.exposures:
             return values
-        # These load JAX, which reading a file does without.
+        # The containers import JAX, which reading a file does not need.
         from jaxbf._protocol.observations import Censored, Counts
 
         return Counts(values, self.exposures[group]) if self.exposures else Censored(values, (self.events or {})[group])
@@ -68,19 +68,19 @@ class Reading(Mapping[str, Any]):
         return self.arrays
 
     def _judged_for(self, model: Any) -> "Reading":
-        """With the doubts that concern this model raised, or added to the warnings."""
+        """Return the reading with the deferred warnings that concern this model, or raise one that is an error."""
         concerns = {"counts": model.counted, "lifetimes": bool(model.fitted_families)}
-        deferred_warnings = [doubt for doubt in self._doubts if concerns[doubt.kind]]
-        if fault := next((doubt for doubt in deferred_warnings if doubt.stops), None):
+        deferred_warnings = [warning for warning in self._deferred if concerns[warning.kind]]
+        if fault := next((warning for warning in deferred_warnings if warning.stops), None):
             raise InputError(fault.text)
-        return replace(self, warnings=self.warnings + [doubt.text for doubt in deferred_warnings], _doubts=())
+        return replace(self, warnings=self.warnings + [warning.text for warning in deferred_warnings], _deferred=())
 
     def _reworded(self, worded: Callable[[str], str]) -> "Reading":
-        deferred_warnings = tuple(doubt._replace(text=worded(doubt.text)) for doubt in self._doubts)
-        return replace(self, warnings=list(map(worded, self.warnings)), _doubts=deferred_warnings)
+        deferred_warnings = tuple(warning._replace(text=worded(warning.text)) for warning in self._deferred)
+        return replace(self, warnings=list(map(worded, self.warnings)), _deferred=deferred_warnings)
 
     def data_for(self, model: Any) -> Any:
-        """The groups, or the kind of summary statistics that this model takes."""
+        """Return the groups, or the kind of summary statistics that this model takes."""
         if self.form == "table" and model.table_formula() is None:
             raise InputError(
                 f"The table was read for a formula, and this {type(model).__name__} has none; omit one or add the "

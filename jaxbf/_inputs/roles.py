@@ -6,26 +6,27 @@ from typing import NamedTuple
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
-from jaxbf._inputs.cells import Column, is_marked, is_missing, is_nearly_number
-from jaxbf._inputs.choices import Account, Choices
-from jaxbf._inputs.statistics import is_summary, split_pairs, statistics_of, turned
+from jaxbf._inputs.cells import Column, has_plus_sign, is_missing, is_nearly_number
+from jaxbf._inputs.choices import Choices, ReadLog
+from jaxbf._inputs.statistics import is_summary, split_pairs, statistics_of, transposed
 
 _SAMPLED_CELLS = 5000
-# Roles of columns that say something about each observation. Each is a field of `Choices`, and is never guessed.
-COMPANIONS = ("count", "event", "exposure")
+# Auxiliary columns say something about each observation. Each role is a field of `Choices`, and is never guessed.
+AUXILIARY_ROLES = ("count", "event", "exposure")
 
 
-class Layout(NamedTuple):
-    """``form`` is "long", "wide" or "summary". A single column is wide."""
+class ColumnRoles(NamedTuple):
+    """The roles of a table's columns. ``form`` is "long", "wide" or "summary", and a single column counts as wide."""
 
     form: str
     values: list[Column]
     labels: Column | None = None
-    companions: dict[str, Column] = {}  # noqa: RUF012
+    auxiliary: dict[str, Column] = {}  # noqa: RUF012
     unused: Sequence[Column] = ()
 
 
-def choose_layout(columns: list[Column], choices: Choices, account: Account, named: bool, guess_long: bool) -> Layout:
+def choose_layout(columns: list[Column], choices: Choices, log: ReadLog, named: bool, guess_long: bool) -> ColumnRoles:
+    """Return the roles of the columns, from the user's choices and from what the table shows."""
     if choices.columns and (choices.value or choices.group or choices.layout in ("long", "summary")):
         raise InputError("--columns is for wide form, and --value and --group for long form; give one or the other.")
     if choices.layout == "wide" and (choices.value or choices.group):
@@ -47,21 +48,21 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
         )
     value, labels = (pick(columns, name) if name else None for name in (choices.value, choices.group))
     listed = [pick(columns, name) for name in choices.columns or ()]
-    companions = {role: pick(columns, name) for role in COMPANIONS if (name := getattr(choices, role))}
-    chosen = [column for column in (value, labels, *listed, *companions.values()) if column]
+    auxiliary = {role: pick(columns, name) for role in AUXILIARY_ROLES if (name := getattr(choices, role))}
+    chosen = [column for column in (value, labels, *listed, *auxiliary.values()) if column]
     if len(set(chosen)) < len(chosen):
         raise InputError("One column is chosen twice; name different ones.")
-    may_sum_up = choices.layout in (None, "summary") and not companions
+    may_sum_up = choices.layout in (None, "summary") and not auxiliary
     if (
         may_sum_up
         and choices.totals is None
         and not labels
-        and (table := turned(columns, [value] if value else listed))
+        and (table := transposed(columns, [value] if value else listed))
     ):
-        account.notes.append("The table has a row for each statistic.")
-        return Layout("summary", table[1:], table[0])
+        log.notes.append("The table has a row for each statistic.")
+        return ColumnRoles("summary", table[1:], table[0])
 
-    rest = [c for c in columns if c not in chosen and not _set_aside(c, columns, choices, account)]
+    rest = [c for c in columns if c not in chosen and not _set_aside(c, columns, choices, log)]
     if choices.count and not (
         value or listed or any(c.is_numeric or any(map(is_nearly_number, c.cells)) for c in rest)
     ):
@@ -70,16 +71,16 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
             f"If {choices.count!r} holds the counts to test, name it with --value instead."
         )
     if listed:
-        layout = Layout("wide", listed)
+        layout = ColumnRoles("wide", listed)
     elif choices.layout == "summary" or (may_sum_up and value is None and is_summary(split_pairs(rest))):
         rest = split_pairs(rest)
         statistics = statistics_of(rest)
         others = [c for c in rest if c not in statistics and (not c.is_numeric or signs.is_label_name(c.name))]
-        layout = Layout("summary", list(statistics), labels or next(iter(others), None))
+        layout = ColumnRoles("summary", list(statistics), labels or next(iter(others), None))
     else:
-        rest = _without_identifiers(rest, columns[0], named, value is not None, account)
+        rest = _without_identifiers(rest, columns[0], named, value is not None, log)
         if choices.layout == "wide":
-            layout = Layout("wide", rest)
+            layout = ColumnRoles("wide", rest)
         elif guess_long:
             layout = _raw_layout(rest, value, labels, named, choices.layout == "long")
         else:
@@ -87,10 +88,10 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
         texts = [column for column in rest if not column.is_numeric and column not in layout.values]
         if guess_long and choices.exposure and not layout.labels and len(texts) == 1:
             # Totals come in one row for each group, so their labels do not repeat.
-            layout = Layout("long", layout.values, texts[0])
+            layout = ColumnRoles("long", layout.values, texts[0])
         entries = set(layout.labels.texts) if layout.labels and not labels and not value else set()
-        if layout.labels and any(map(is_marked, entries)) and not any(re.search(r"[^\d.,+ ]", e) for e in entries):
-            account.warnings.append(
+        if layout.labels and any(map(has_plus_sign, entries)) and not any(re.search(r"[^\d.,+ ]", e) for e in entries):
+            log.warnings.append(
                 f"Column {layout.labels.name!r} was read as labels. If it holds lifetimes, list the groups' columns "
                 "with --columns; if not, name it with --group."
             )
@@ -99,17 +100,17 @@ def choose_layout(columns: list[Column], choices: Choices, account: Account, nam
         raise InputError(
             f"Column {hidden[0].name!r} is hidden. Pass --hidden skip to leave it out, or --hidden include."
         )
-    if companions and (layout.form == "summary" or len(layout.values) != 1):
-        raise InputError(f"--{next(iter(companions))} goes with one column of observations; name it with --value.")
+    if auxiliary and (layout.form == "summary" or len(layout.values) != 1):
+        raise InputError(f"--{next(iter(auxiliary))} goes with one column of observations; name it with --value.")
     if not layout.values and layout.form != "summary":
         raise InputError("No column holds observations. Name one with --value.")
     if unused := [column for column in rest if column not in used]:
-        account.notes.append(f"Columns not used: {', '.join(repr(column.name) for column in unused)}.")
-    return layout._replace(companions=companions, unused=unused)
+        log.notes.append(f"Columns not used: {', '.join(repr(column.name) for column in unused)}.")
+    return layout._replace(auxiliary=auxiliary, unused=unused)
 
 
 def pick(columns: Sequence[Column], name: str) -> Column:
-    """By exact name, else by name in any case, else by number."""
+    """Return the column with this exact name, or else with this name in any case, or else with this number."""
     for fold in (str, lambda text: " ".join(text.casefold().split())):
         if len(found := [column for column in columns if fold(column.name) == fold(name)]) == 1:
             return found[0]
@@ -124,70 +125,70 @@ def _listed(columns: Sequence[Column]) -> str:
     return ", ".join(repr(column.name) for column in columns[:12]) + ", …" * (len(columns) > 12)
 
 
-def _set_aside(column: Column, columns: list[Column], choices: Choices, account: Account) -> bool:
+def _set_aside(column: Column, columns: list[Column], choices: Choices, log: ReadLog) -> bool:
     if all(map(is_missing, column.cells)):
         if signs.words(column.name) == ["group"] and not choices.columns and len(column.cells):
             raise column.fault(0, "is a missing label, as are all others. Fill them in, or choose with --columns.")
         if not column.name.startswith("column "):
-            account.notes.append(f"Column {column.name!r} is empty, and was skipped.")
+            log.notes.append(f"Column {column.name!r} is empty, and was skipped.")
         return True
     censoring = signs.censoring(column.name, column.levels) if len(columns) > 1 else None
     if censoring and choices.event:
-        account.notes.append(f"Column {column.name!r} was not used; events come from {choices.event!r}.")
+        log.notes.append(f"Column {column.name!r} was not used; events come from {choices.event!r}.")
         return True
     remedy = "If so, name it with --event. If it means something else, pass --ignore-censoring"
     if censoring == "marked" and not choices.ignore_censoring:
         raise InputError(f"Column {column.name!r} seems to mark censored values. {remedy}, or --group to group by it.")
     if censoring == "possible":
         if not choices.ignore_censoring:
-            account.warnings.append(f"Column {column.name!r} may mark censored values. {remedy}.")
+            log.warnings.append(f"Column {column.name!r} may mark censored values. {remedy}.")
         return False
     if censoring:
-        account.notes.append(f"Column {column.name!r} may mark censoring; every value was taken as observed.")
+        log.notes.append(f"Column {column.name!r} may mark censoring; every value was taken as observed.")
     return censoring is not None
 
 
-def _without_identifiers(
-    rest: list[Column], first: Column, named: bool, has_value: bool, account: Account
-) -> list[Column]:
+def _without_identifiers(rest: list[Column], first: Column, named: bool, has_value: bool, log: ReadLog) -> list[Column]:
     kept = list(rest)
     for column in rest if named else ():
         is_unnamed = column.name in ("column 1", "Unnamed: 0") and column is first
         if not (has_value or any(other.is_numeric for other in kept if other is not column)):
             continue
         if column.is_numeric:
-            found = signs.identifies_rows(column.name, column.rough, is_unnamed)
+            found = signs.identifies_rows(column.name, column.approximate, is_unnamed)
         else:
             found = (is_unnamed or signs.is_index_name(column.name)) and not _repeats(column)
         if found:
             kept.remove(column)
-            account.notes.append(f"Column {column.name!r} numbers or names the rows, and was skipped.")
+            log.notes.append(f"Column {column.name!r} numbers or names the rows, and was skipped.")
     return kept
 
 
-def _stated_layout(rest: list[Column], value: Column | None, labels: Column | None) -> Layout:
-    """For a frame, whose labels are never guessed."""
+def _stated_layout(rest: list[Column], value: Column | None, labels: Column | None) -> ColumnRoles:
+    """Return the roles of a frame's columns as the user stated them. A frame's labels are never guessed."""
     if labels and value is None and len(rest) != 1:
         raise InputError(f"Name the one column of observations with --value; there are {_listed(rest) or 'none'}.")
     if labels or value:
-        return Layout("long" if labels else "wide", [value or rest[0]], labels)
+        return ColumnRoles("long" if labels else "wide", [value or rest[0]], labels)
     hint = "For long form pass --value and --group; for wide form --columns."
     for column in rest if len(rest) > 1 else ():
         if not column.is_numeric or str(getattr(column.source, "dtype", "")).lower().startswith("categor"):
             raise InputError(f"Column {column.name!r} could hold labels or data. {hint}")
     if len(rest) > 1:
         _require_wide(rest, True, hint)
-    return Layout("wide", rest)
+    return ColumnRoles("wide", rest)
 
 
 def _repeats(column: Column) -> bool:
     return len(set(column.texts)) < len(column.cells)
 
 
-def _raw_layout(rest: list[Column], value: Column | None, labels: Column | None, named: bool, is_long: bool) -> Layout:
+def _raw_layout(
+    rest: list[Column], value: Column | None, labels: Column | None, named: bool, is_long: bool
+) -> ColumnRoles:
     numeric = [column for column in rest if column.is_numeric]
     if not numeric and value is None:
-        # The column that comes nearest is read, so that the message names a cell.
+        # The column that is nearest to numeric is read, so that the error can name a faulty cell.
         nearest = sorted(rest, key=lambda column: sum(map(is_nearly_number, column.cells[:_SAMPLED_CELLS])))
         numeric = nearest[-1:]
     text = [column for column in rest if not any(column is other for other in numeric)]
@@ -204,7 +205,7 @@ def _raw_layout(rest: list[Column], value: Column | None, labels: Column | None,
             raise InputError(f"It is not clear which column holds the observations. {choices}")
     if value is None:
         _require_wide(numeric, named, choices)
-        return Layout("wide", numeric)
+        return ColumnRoles("wide", numeric)
 
     others = [column for column in rest if column is not value]
     if labels is None and others:
@@ -215,14 +216,14 @@ def _raw_layout(rest: list[Column], value: Column | None, labels: Column | None,
         ]
         likely = [column for column in others if _is_group_column(column)] or likely
         if len(likely) > 1 or (
-            not likely and any(signs.looks_like_labels(c.name, c.rough) and _repeats(c) for c in others)
+            not likely and any(signs.looks_like_labels(c.name, c.approximate) and _repeats(c) for c in others)
         ):
             raise InputError(
                 "It is not clear which column holds the group labels; pass --group, or --columns for one group. "
                 f"The columns are {_listed(rest)}."
             )
         labels = next(iter(likely), None)
-    return Layout("long", [value], labels) if labels else Layout("wide", [value])
+    return ColumnRoles("long", [value], labels) if labels else ColumnRoles("wide", [value])
 
 
 def _is_group_column(column: Column) -> bool:
@@ -230,7 +231,7 @@ def _is_group_column(column: Column) -> bool:
 
 
 def _require_wide(columns: list[Column], named: bool, choices: str) -> None:
-    codes = [column.rough for column in columns]
+    codes = [column.approximate for column in columns]
     for column, values in zip(columns, codes, strict=True):
         if signs.looks_like_labels(column.name, values, len(columns)):
             raise InputError(f"Column {column.name!r} could hold labels or data. {choices}")

@@ -27,12 +27,12 @@ _PAIR = re.compile(r"(\S+?)\s*(?:±|\+/?-|\()\s*([\d.,eE+-]+)\)?")
 
 
 def _statistic(name: str) -> str | None:
-    """A unit in brackets is ignored."""
+    """Return the statistic that a header names, ignoring a unit in brackets."""
     return _STATISTICS.get("".join(words(name.replace("[", "(").split("(")[0].replace("²", "2"))))
 
 
 def _qualified(name: str) -> str | None:
-    """Such as "mean_rt" or "Score SD"."""
+    """Return the statistic in a header with further words, such as "mean_rt" or "Score SD"."""
     parts = words(name)
     found = {_STATISTICS[word] for word in parts if word in _STATISTICS and word not in ("m", "s", "size", "count")}
     if len(found) != 1:
@@ -42,7 +42,10 @@ def _qualified(name: str) -> str | None:
 
 
 def statistics_of(columns: Sequence[Column]) -> dict[Column, str]:
-    """Qualified names count only for statistics that no plain name gives."""
+    """Return the statistic in each column that names one.
+
+    Longer headers count only for statistics that no plain one gives.
+    """
     found = {column: name for column in columns if (name := _statistic(column.name))}
     given = set(found.values())
     if len(given) > 2:
@@ -58,8 +61,8 @@ def is_summary(columns: Sequence[Column]) -> bool:
     return len(kinds) > 2 or (len(kinds) == 2 and any("mean" in column.name.lower() for column in found))
 
 
-def turned(columns: Sequence[Column], chosen: Sequence[Column]) -> list[Column] | None:
-    """A table with a row for each statistic, as one with a column for each."""
+def transposed(columns: Sequence[Column], chosen: Sequence[Column]) -> list[Column] | None:
+    """Return a table that has a row for each statistic as one with a column for each, or None for any other table."""
     if len(columns) < 2 or not 2 <= len(columns[0].cells) <= 15 or columns[0].is_numeric:
         return None
     first, groups = columns[0], chosen or columns[1:]
@@ -76,7 +79,7 @@ def turned(columns: Sequence[Column], chosen: Sequence[Column]) -> list[Column] 
 
 
 def split_pairs(columns: Sequence[Column]) -> list[Column]:
-    """A column of entries such as "4.5 ± 1.2" becomes two, if its name says what they are."""
+    """Return the columns, with one of entries such as "4.5 ± 1.2" split in two if its name says what they are."""
     found = []
     for column in columns:
         pairs = [_PAIR.fullmatch(text) for text in column.texts] if len(column.cells) <= 500 else []
@@ -93,7 +96,7 @@ def split_pairs(columns: Sequence[Column]) -> list[Column]:
 def read_statistics(
     columns: Sequence[Column], parse: Callable[[list[Column]], list[np.ndarray]]
 ) -> dict[str, np.ndarray]:
-    """Each statistic that is given or follows from those given."""
+    """Return each statistic that is given, or that follows from those given."""
     names = statistics_of(columns)
     chosen = list(names)
     found: dict[str, np.ndarray] = {}

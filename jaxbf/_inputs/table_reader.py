@@ -6,23 +6,23 @@ import numpy as np
 
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, Parser, label_of
-from jaxbf._inputs.choices import Account, Choices
-from jaxbf._inputs.rows import Series, summary_cells
+from jaxbf._inputs.choices import Choices, ReadLog
+from jaxbf._inputs.summary_rows import GroupCells, summary_cells
 
 
 @dataclass(frozen=True)
 class TableReader:
-    """The reading of one table. `gathering` takes these steps for groups, and `tables` for a formula's columns.
+    """The steps of reading one table. `gathering` takes them for groups, and `formula_columns` for a formula.
 
     Attributes:
         choices: What the user says about the table.
         parse: Returns the numbers in columns. Files and frames each have their own parser.
-        account: Collects the notes and the warnings.
+        log: Collects the notes and the warnings.
     """
 
     choices: Choices
     parse: Parser
-    account: Account
+    log: ReadLog
 
     @property
     def omits_missing(self) -> bool:
@@ -36,12 +36,12 @@ class TableReader:
         codes = self.choices.missing
         if not codes or not (coded := np.isin(numbers, np.array(codes, numbers.dtype))).any():
             return numbers
-        self.account.notes.append(f"Read {coded.sum():,} value(s) as codes for a missing value.")
+        self.log.notes.append(f"Read {coded.sum():,} value(s) as codes for a missing value.")
         return np.where(coded, np.nan, numbers)
 
-    def data_rows(self, series: list[Series], others: list[Column]) -> list[Series]:
+    def data_rows(self, series: list[GroupCells], others: list[Column]) -> list[GroupCells]:
         """Return each series without its totals, means and other rows that sum it up. ``others`` may label the rows."""
-        dropped = summary_cells(series, others, self.choices, self.account)
+        dropped = summary_cells(series, others, self.choices, self.log)
         return [one._replace(places=one.places[~np.isin(one.places, dropped[one.column])]) for one in series]
 
     def refuse_missing(self, column: Column, places: np.ndarray, fault: str, advice: str = "") -> None:
@@ -53,7 +53,7 @@ class TableReader:
         """Warn of values such as 999 that may be codes for a missing value, unless the user has named the codes."""
         if self.choices.missing is None and (codes := signs.missing_codes(groups)):
             shown = " and ".join(f"{code:.10g}" for code in codes)
-            self.account.warnings.append(
+            self.log.warnings.append(
                 f"Far from the other values, {shown} may be a code for a missing value, but was read as data. "
                 "If it is one, name it with --missing and pass --nan-policy omit."
             )

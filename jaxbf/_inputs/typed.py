@@ -12,6 +12,7 @@ from jaxbf._inputs.cells import Cell, Column, type_name
 
 
 def typed_column(name: str, source: Any, first_row: int = 0) -> Column:
+    """Return a frame's column, or any other sequence, as a `Column` of cells."""
     if isinstance(source, str) or not hasattr(source, "__len__"):
         raise InputError(f"Column {name!r} is a {type(source).__name__}; give a sequence with an entry for each row.")
     cells: Sequence[Cell] | np.ndarray
@@ -48,7 +49,10 @@ def _cell(item: Any) -> Cell:
 
 
 def typed_numbers(column: Column) -> np.ndarray:
-    """float32 stays float32, since its rounding decides which values are tied."""
+    """Return the numbers in a frame's column.
+
+    float32 stays float32, since its rounding decides which values are tied.
+    """
     values = as_floats(column.source, f"Column {column.name!r}")
     kind = type_name(column.source)
     return values.astype(np.float32) if kind in ("float32", "float", "float[pyarrow]") else values

@@ -20,10 +20,16 @@ def _has_word(column: Column, pattern: str) -> bool:
 
 
 def _bounds(columns: list[Column]) -> tuple[Column, Column] | None:
-    """Two columns that by their names and their order are the ends of intervals."""
+    """Return two columns that, by their names and the order of their values, are the ends of intervals."""
     for patterns in _BOUNDS:
         low, high = (next((c for c in columns if _has_word(c, p) and c.is_numeric), None) for p in patterns)
-        if low and high and low is not high and (low.rough > 0).any() and not (low.rough > high.rough).any():
+        if (
+            low
+            and high
+            and low is not high
+            and (low.approximate > 0).any()
+            and not (low.approximate > high.approximate).any()
+        ):
             return low, high
     return None
 
@@ -36,7 +42,7 @@ def _intervals(low: Column, high: Column) -> str:
 
 
 def refuse_intervals(columns: list[Column], choices: Choices) -> None:
-    """For a table with a column of events, unless its lifetimes stand in a third column."""
+    """Raise an error if two columns bound intervals, unless a third holds the lifetimes. The table has events."""
     if not (pair := _bounds(columns)):
         return
     others = [c for c in columns if c not in pair and c.is_numeric and not c.levels]
@@ -45,17 +51,17 @@ def refuse_intervals(columns: list[Column], choices: Choices) -> None:
 
 
 def counts_units(column: Column) -> bool:
-    """Whether a column beside censored lifetimes says how many units each row stands for."""
+    """Return whether a column beside censored lifetimes says how many units each row stands for."""
     if not column.is_numeric or not (is_count_name(column.name) or re.fullmatch(_UNITS, " ".join(words(column.name)))):
         return False
-    numbers = column.rough[~np.isnan(column.rough)]
+    numbers = column.approximate[~np.isnan(column.approximate)]
     return bool((numbers > 1).any() and not (numbers % 1).any() and not is_serial(numbers))
 
 
 def deferred_warnings(
     values: list[Column], unused: list[Column], has_labels: bool, choices: Choices
 ) -> list[DeferredWarning]:
-    """What would be wrong with this reading if the model is one of lifetimes, or of counts."""
+    """Return what would be wrong with this reading if the model is one of lifetimes, or one of counts."""
     found = []
     if not choices.columns and (pair := _bounds(values + unused)) and set(pair) & set(values):
         text = f"{_intervals(*pair)} If they are groups, list them with --columns."

@@ -9,7 +9,7 @@ import jax
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Censored:
-    """One group of right-censored lifetimes. A pytree.
+    """One group of right-censored lifetimes. It is a pytree.
 
     Attributes:
         time: When each unit failed, or was last seen running.
@@ -28,7 +28,7 @@ class Censored:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Counts:
-    """One group of counts. A pytree.
+    """One group of counts. It is a pytree.
 
     Attributes:
         count: The events in each row, or one total.
@@ -47,7 +47,7 @@ class Counts:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows:
-    """One group of a regression. A pytree. Several groups get a mean each, and share the slopes.
+    """One group of a regression. It is a pytree. Several groups get a mean each, and share the slopes.
 
     Attributes:
         X: The predictors, with a row for each observation and no column for the intercept.

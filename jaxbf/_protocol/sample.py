@@ -18,7 +18,7 @@ from jaxbf._protocol.ties import Gaps, find_gaps
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sample:
-    """Groups as the rows of one padded array, so that sizes are data and cause no recompilation.
+    """The groups as the rows of one padded array, so that their sizes are data and cause no recompilation.
 
     Attributes:
         values: Shape (groups, width). Padding repeats a value of the same group.
@@ -27,9 +27,9 @@ class Sample:
             ``accepts_logs``, because draws with a small shape underflow.
         epsilon: For each group, the relative precision of the type that it came in; None for float64.
         event: Where a value is an observed failure and not censored; None for complete data.
-        exposure: For counts, that of each value; else None.
-        covariates: For a regression, those of each value on a last axis; else None.
-        keeps_unit: The model's.
+        exposure: The exposure of each value if the data are counts, and otherwise None.
+        covariates: The predictors of each value, on a last axis, for a regression, and otherwise None.
+        keeps_unit: The model's attribute of the same name.
 
     >>> import numpy as np
     >>> import jaxbf
@@ -53,16 +53,16 @@ class Sample:
 
     @property
     def informative(self) -> Array:
-        """What takes the place of each group's size in fractions: its events, or its total count."""
+        """The effective size of each group in fractions: its number of values, of events, or its total count."""
         terms = self.event if self.exposure is None else self.values
         return self.n if terms is None else jnp.where(self.mask, terms, 0).sum(axis=1).astype(self.values.dtype)
 
     def mean(self, terms: Array) -> Array:
-        """The mean over each group of ``terms``, which is shaped like ``values``."""
+        """Return the mean over each group of ``terms``, which is shaped like ``values``."""
         return jnp.where(self.mask, terms, 0).sum(axis=1) / self.n
 
     def extremes(self) -> tuple[Array, Array, Any]:
-        """Each group's least and greatest value, and its precision."""
+        """Return each group's least value, its greatest value, and its precision."""
         values = jax.lax.stop_gradient(self.values)
         return (
             values.min(axis=1),
@@ -71,16 +71,20 @@ class Sample:
         )
 
     def gaps(self, positive: bool) -> Gaps:
+        """Return the differences below which two values of a group count as tied."""
         low, high, epsilon = self.extremes()
         return find_gaps(low, high, self.n, epsilon, positive and not self.logged)
 
     def log_ratio(self, top: Array, bottom: Array) -> Array:
-        """The log of the ratio of two of these data's values, with full precision when they are close."""
+        """Return the log of the ratio of two of these data's values, with full precision when they are close."""
         return top - bottom if self.logged else log_ratio(top, bottom)
 
 
 def pack(groups: Sequence[Any], width: int | None = None, epsilon: Any = None) -> Sample:
-    """Pad groups into a Sample. NumPy groups get a rounded-up width, so that their sizes share code."""
+    """Return the groups padded into a `Sample`.
+
+    NumPy groups get a rounded-up width, so that similar sizes share code.
+    """
     sizes = np.array([len(group) for group in groups])
     xp = namespace(list(groups))
     width = width or (padded_width(int(sizes.max())) if xp is np else int(sizes.max()))

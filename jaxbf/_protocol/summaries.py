@@ -7,7 +7,10 @@ import jax
 
 
 class Summary:
-    """One number for each group in every field. ``names`` labels the groups in reports."""
+    """The base class of summary statistics.
+
+    Every field has one number for each group, and ``names`` labels the groups.
+    """
 
     n: Any
     names: tuple[str, ...] | None
@@ -29,11 +32,11 @@ class Summary:
         return type(self)(**dict(zip(names, [*values, None], strict=True)))
 
     def _spread(self) -> Any:
-        """For each group a number that is 0 for constant data and negative for impossible statistics."""
+        """Return, for each group, a number that is 0 for constant data and negative for impossible statistics."""
         raise NotImplementedError
 
     def _may_be_noise(self) -> Any:
-        """For each group, whether its spread is no more than rounding could leave."""
+        """Return, for each group, whether its spread is no more than rounding could leave."""
         return self.n < 0
 
 

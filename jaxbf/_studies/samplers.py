@@ -30,7 +30,7 @@ def as_key(words: Array) -> Array:
 
 
 def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) -> Captured:
-    """A function from a key's words to a Sample of the padded groups."""
+    """Return a user's sampler as a function from a key's raw data to a `Sample` of the padded groups."""
     names: list[str] = []
 
     def sampled(words: Array) -> Sample:
@@ -76,7 +76,7 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
 
 @CachedJit
 def _scan(sampler: Captured, key: Array, most: Array) -> tuple[Array, Array]:
-    """The first replicate, and which groups change in a later one. It stops once all have."""
+    """Return the first replicate, and which groups change in a later one. The search stops once all have changed."""
 
     def step(state: Any) -> Any:
         replicate, first, varies = state
@@ -99,7 +99,7 @@ def _differ(*pair: Any) -> bool:
 
 
 def _callers_level() -> int:
-    """The ``stacklevel`` of the first frame outside jaxbf, which each entry point puts at another depth."""
+    """Return the ``stacklevel`` of the first frame outside jaxbf, which each entry point puts at another depth."""
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").startswith("jaxbf."):
         frame, level = frame.f_back, level + 1

@@ -52,7 +52,7 @@ class Study(Printable):
 
     @functools.cached_property
     def log_bf(self) -> dict[str, np.ndarray]:
-        """For each method, shape (replicates, q, q). A failed replicate is NaN."""
+        """The log Bayes factors of each method, with shape (replicates, q, q). A failed replicate is NaN."""
         return self._by_name("log_bf", "methods")
 
     @functools.cached_property
@@ -72,19 +72,19 @@ class Study(Printable):
 
     @property
     def failed(self) -> dict[str, int]:
-        """For each method, the replicates without a result, over all scenarios."""
+        """The number of replicates without a result for each method, over all scenarios."""
         counts = self._arrays["counts"][..., 1].sum((0, 1))
         return dict(zip(self._description["methods"], map(int, counts), strict=True))
 
     @property
     def scenarios(self) -> "pd.DataFrame":
-        """A row for each true distribution, set of sizes and model."""
+        """A frame with a row for each true distribution, set of sizes and model."""
         import pandas as pd
 
         return pd.DataFrame(scenario_rows(self._description))
 
     def summary(self, *, threshold: Any = None, prior: Any = None, alpha: Any = None) -> "pd.DataFrame":
-        """A row for each scenario, method and hypothesis; docs/studies.md explains the columns.
+        """Return a row for each scenario, method and hypothesis; docs/studies.md explains the columns.
 
         The options default to those of `simulate`. A summary-only study cannot change them.
         """
@@ -99,7 +99,7 @@ class Study(Printable):
         return pd.DataFrame(summary_rows(self._description, self._arrays if asked == own else self._tallied(asked)))
 
     def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[Any]:
-        """The groups of one replicate, drawn again: arrays, or `Censored`, `Counts` or `Rows`.
+        """Return the groups of one replicate, drawn again: arrays, or `Censored`, `Counts` or `Rows`.
 
         ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
         sampler that was loaded from a file needs that ``sampler`` again.
@@ -116,7 +116,7 @@ class Study(Printable):
         if truth is None and not self._streams:
             raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
         with own_settings():
-            # The study's own stream holds the sampler as it was then.
+            # The study's own stream holds the sampler as it was when the study ran.
             sizes, seed = tuple(cell["sizes"]), self._description["seed"]
             sample = _draw(
                 self._streams[index]

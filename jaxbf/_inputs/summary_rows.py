@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbf._inputs.cells import Aggregate, Column, is_missing, is_number
-from jaxbf._inputs.choices import Account, Choices
+from jaxbf._inputs.choices import Choices, ReadLog
 
 _PLAIN_WORDS = re.compile(
     r"\b((sub|grand)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|overall)\b", re.I
 )
-# These are also names and codes, so they count only beside a row of the first kind or in a column of numbers.
+# These words can also be names or codes, so they count only beside a plain word or in a column of numbers.
 _WEAK_WORDS = re.compile(
     r"\b(s\.?d|st(an)?d(ard)?\.? ?(dev|err)\w*|stdev|std|sem?|var(iance)?|median|m(in|ax)(imum)?|n|count|cv|all)\b",
     re.I,
@@ -22,8 +22,11 @@ _LAST_ROWS = 8
 _REMEDY = "Pass --totals drop to leave it out, or --totals keep if it is data."
 
 
-class Series(NamedTuple):
-    """The places of one group's values in a column."""
+class GroupCells(NamedTuple):
+    """One group's cells in a column.
+
+    ``values`` holds the whole column's numbers, and ``places`` the group's indices.
+    """
 
     column: Column
     values: np.ndarray
@@ -31,9 +34,9 @@ class Series(NamedTuple):
 
 
 def summary_cells(
-    series: list[Series], others: list[Column], choices: Choices, account: Account
+    series: list[GroupCells], others: list[Column], choices: Choices, log: ReadLog
 ) -> dict[Column, list[int]]:
-    """For each column of values, the places that hold no observation. ``others`` may label the rows."""
+    """Return, for each column of values, the places that hold no observation. ``others`` may label the rows."""
     found: dict[Column, list[int]] = {one.column: [] for one in series}
     if choices.totals == "keep" or not series:
         return found
@@ -44,11 +47,11 @@ def summary_cells(
     for places in found.values():
         places += labelled
     rest = [one._replace(places=one.places[~np.isin(one.places, found[one.column])]) for one in series]
-    for column, place in _unlabelled(rest, choices, account):
+    for column, place in _unlabelled(rest, choices, log):
         found[column].append(place)
     if rows := sorted({column.rows[at] for column, places in found.items() for at in places}):
         shown = ", ".join(map(str, rows[:12])) + ", …" * (len(rows) > 12)
-        account.notes.append(f"Left out as totals, averages or other summary statistics: row(s) {shown}.")
+        log.notes.append(f"Left out as totals, averages or other summary statistics: row(s) {shown}.")
     return found
 
 
@@ -61,7 +64,7 @@ def _digits(value: float) -> int:
 
 
 def _statistics(value: float, data: np.ndarray) -> set[str]:
-    """The statistics of the data that, rounded, give this value."""
+    """Return the names of the statistics of the data that round to this value."""
     data = data[np.isfinite(data)].astype(float)
     if len(data) < 2 or not np.isfinite(value):
         return set()
@@ -80,7 +83,7 @@ def _statistics(value: float, data: np.ndarray) -> set[str]:
 
 
 def _candidates(column: Column) -> Iterator[tuple[int, str]]:
-    """Rows whose label stands out: as a "plain" or a "weak" word for a statistic, or as "odd" in its column."""
+    """Yield the rows whose label stands out, as a "plain" or "weak" word for a statistic or as "odd" in its column."""
     if isinstance(column.cells, np.ndarray) and not column.value_labels:
         blank = np.flatnonzero(np.isnan(column.cells))
         yield from ((int(at), "odd") for at in blank if at >= len(column.cells) - len(blank) and 2 * len(blank) < at)
@@ -103,8 +106,9 @@ def _candidates(column: Column) -> Iterator[tuple[int, str]]:
 
 
 def _labelled(
-    series: list[Series], others: list[Column], formulas: dict[Column, list[int]], choices: Choices
+    series: list[GroupCells], others: list[Column], formulas: dict[Column, list[int]], choices: Choices
 ) -> list[int]:
+    """Return the rows that their labels and their values show to be summaries. Raise an error for a doubtful one."""
     columns = {one.column: one.values for one in series}
     dropped: list[int] = []
     for label in others:
@@ -136,7 +140,7 @@ def _labelled(
             elif kind == "weak":
                 certain = agrees and (in_block or label.is_numeric)
                 doubtful = label.is_numeric or (in_block and (is_last or len(alike) == 1))
-                # Some row is always the largest, and it may be Max's.
+                # A minimum or maximum is no evidence: some row is always the largest, and Max may be a name.
                 doubtful |= agrees and is_last and names_rows and bool(agreed[at] - {"min", "max"})
             else:
                 is_text = label.is_numeric and not is_missing(text)
@@ -153,11 +157,11 @@ def _labelled(
 def _agreement(
     at: int,
     columns: dict[Column, np.ndarray],
-    series: list[Series],
+    series: list[GroupCells],
     is_data: np.ndarray,
     formulas: dict[Column, list[int]],
 ) -> set[str]:
-    """The statistics that every value in this row could be: of its column, of the block above, or of a group."""
+    """Return the statistics (of its column, the block above or a group) that every value in this row could be."""
     above = np.flatnonzero(is_data[:at])
     gaps = np.flatnonzero(np.diff(above) > 1)
     block = above[gaps[-1] + 1 :] if len(gaps) else above
@@ -171,8 +175,11 @@ def _agreement(
     return set.intersection(*found) if found else set()
 
 
-def _unlabelled(series: list[Series], choices: Choices, account: Account) -> list[tuple[Column, int]]:
-    """Last values that sum up their group. Chance can do that too, so none is dropped unasked."""
+def _unlabelled(series: list[GroupCells], choices: Choices, log: ReadLog) -> list[tuple[Column, int]]:
+    """Return the last values that sum up their group.
+
+    Chance can do that too, so they are dropped only if the user asks.
+    """
     series = [one._replace(places=one.places[~np.isnan(one.values[one.places])]) for one in series[:500]]
     series = [one for one in series if len(one.places) > 3]
     suspects, means = [], []
@@ -200,7 +207,7 @@ def _unlabelled(series: list[Series], choices: Choices, account: Account) -> lis
                 and _digits(value) > 0
                 for value, names in zip(tail, found, strict=True)
             )
-            # Among small whole numbers a sum is no rare coincidence.
+            # A small whole number often equals the sum of the others by chance, so it is not suspect.
             if (is_sum and abs(data).sum() * 10.0**digits >= 20) or (is_mean and has_spread and length > 1):
                 suspects += places
                 break
@@ -211,7 +218,7 @@ def _unlabelled(series: list[Series], choices: Choices, account: Account) -> lis
         if (any(finer) and len(means) > 1) or choices.totals == "drop":
             suspects += [place for place, _, _ in means]
         elif any(finer) or (len(means) > 1 and np.prod([chance for *_, chance in means]) < 0.01):
-            account.warnings.append(
+            log.warnings.append(
                 f"The last value of each group equals the average of the others, and was read as data. {_REMEDY}"
             )
     if suspects and choices.totals != "drop":

@@ -9,7 +9,7 @@ from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, is_missing, label_of, type_name
 from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.reading import Reading
-from jaxbf._inputs.rows import Series
+from jaxbf._inputs.summary_rows import GroupCells
 from jaxbf._inputs.table_reader import TableReader, coded_labels
 
 _OF_GROUPS = ("value", "group", "count", "event", "exposure", "columns", "groups", "layout", "paired", "subject")
@@ -20,7 +20,7 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
 
     A row with a missing entry is refused or left out.
     """
-    choices, account = reader.choices, reader.account
+    choices, log = reader.choices, reader.log
     if given := [name for name in _OF_GROUPS if getattr(choices, name)]:
         raise InputError(f"--{given[0]} does not go with a formula, which names its own columns; omit it.")
     formula = read_formula(choices.formula, tuple(column.name for column in columns))
@@ -36,7 +36,7 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
 
     rows, others = np.arange(len(used[0].cells)), [column for column in columns if column not in numeric]
     is_data = np.ones(len(rows), bool)
-    for series in reader.data_rows([Series(column, values[column.name], rows) for column in numeric], others):
+    for series in reader.data_rows([GroupCells(column, values[column.name], rows) for column in numeric], others):
         is_data &= np.isin(rows, series.places)
     complete = is_data.copy()
     for column in used:
@@ -51,11 +51,11 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
             and signs.is_label_name(column.name)
             and 2 < len(np.unique(values[column.name])) <= 12
         ):
-            account.warnings.append(
+            log.warnings.append(
                 f"Column {column.name!r} holds numbers, and gets one slope. If they are labels, write "
                 f"C({column.name}); if not, I({column.name})."
             )
-    account.notes.append(f"Columns used: {', '.join(map(repr, formula.columns))}.")
+    log.notes.append(f"Columns used: {', '.join(map(repr, formula.columns))}.")
     levels = {column.name: _levels(column, values[column.name]) for column in used if column not in numeric}
     places = dict.fromkeys(values, np.asarray(used[0].rows)[complete])
     return Reading(
@@ -63,8 +63,8 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
         list(values),
         values,
         places,
-        account.notes,
-        account.warnings,
+        log.notes,
+        log.warnings,
         _levels=levels,
         _omitted=int((is_data & ~complete).sum()),
     )
@@ -96,7 +96,7 @@ def _holds_labels(column: Column) -> bool:
 
 
 def _levels(column: Column, labels: np.ndarray) -> list[str]:
-    """Those that occur, in the order of the column's categories if it has any, and else sorted."""
+    """Return the levels that occur, in the order of the column's categories if it has any, and otherwise sorted."""
     categories = getattr(getattr(column.source, "dtype", None), "categories", None)
     stated = (
         []
