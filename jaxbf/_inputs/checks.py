@@ -11,7 +11,7 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.kinds import read_kinds, unwrapped
+from jaxbf._inputs.kinds import kinds_of, unwrapped
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.base import MAX_CELLS as MAX_CELLS
 from jaxbf._inputs.kinds.plain import PlainData
@@ -34,11 +34,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     data, containers = unwrapped(data)
     names, groups = named_groups(data)
     names = model.group_names(names)
-    _check_count(model, names)
-    kinds = read_kinds(containers, list(map(len, groups)), names, model)
-    for one in kinds:
-        groups = one.with_missing(groups, names, nan_policy)
-    model = model.for_groups(names, kinds[0].covariate_count if kinds else None)
+    model, groups, kinds = _with_auxiliary(model, names, groups, containers, nan_policy)
     given = sum(len(group) for group in groups)
     groups, kind = _without_missing(model, groups, kinds, nan_policy)
     n = np.array([len(group) for group in groups], dtype=float)
@@ -56,6 +52,24 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     if not is_traced(groups) and not kind.has_traced_column():
         kind.check(model, names, groups, epsilon)
     return Checked(model, groups, names, n, kind, omitted, notes, epsilon)
+
+
+def _with_auxiliary(
+    model: Model, names: tuple[str, ...], groups: list[Any], containers: list[object], nan_policy: str
+) -> tuple[Model, list[Any], list[AuxiliaryData]]:
+    """Return the model set up for these groups, the groups with NaN where a row is incomplete, and their kinds."""
+    found, sizes = kinds_of(containers, model), list(map(len, groups))
+    early = [kind.read(containers, sizes, names) for kind in found if kind.shapes_model]
+    for one in early:
+        groups = one.with_missing(groups, names, nan_policy)
+    _check_count(model, names)
+    model = model.for_groups(names, early[0].covariate_count if early else None)
+    for kind in found:
+        kind.require_container(model)
+    late = [kind.read(containers, sizes, names) for kind in found if not kind.shapes_model]
+    for one in late:
+        groups = one.with_missing(groups, names, nan_policy)
+    return model, groups, early + late
 
 
 def _without_missing(

@@ -13,7 +13,7 @@ from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.kinds import read_kinds, unwrapped
+from jaxbf._inputs.kinds import kinds_of, unwrapped
 from jaxbf._protocol.sample import Sample, pack
 
 _REMEDY = (
@@ -44,8 +44,8 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
         if not any(isinstance(group, jax.Array) for group in groups):
             raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
         sample = pack(groups, width)
-        for kind in read_kinds(containers, sizes, names):
-            sample = kind.attach(sample)
+        for kind in kinds_of(containers):
+            sample = kind.read(containers, sizes, names).attach(sample)
         return sample
 
     # A draw outside the key is frozen into a trace, and differs in the next one.

@@ -42,13 +42,10 @@ def _kind_of_group(group: object) -> type[AuxiliaryData] | None:
     return next((kind for kind in AUXILIARY_KINDS if kind.recognizes(group)), None)
 
 
-def read_kinds(
-    containers: Sequence[object], sizes: Sequence[int], names: Sequence[str], model: Model | None = None
-) -> list[AuxiliaryData]:
-    """Return each kind that a container shows or that the model implies, with its column read and checked."""
-    containers = containers or [None] * len(sizes)
+def kinds_of(containers: Sequence[object], model: Model | None = None) -> list[type[AuxiliaryData]]:
+    """Return each kind that a group's container shows, or that the model implies."""
     return [
-        kind(list(map(kind.read_column, containers, sizes, names)))
+        kind
         for kind in AUXILIARY_KINDS
         if any(map(kind.recognizes, containers)) or (model is not None and kind.is_implied_by(model))
     ]

@@ -20,11 +20,13 @@ class AuxiliaryData(PlainData):
     Attributes:
         container: The public class in which a user passes one group.
         field: The field of `Sample` that holds the padded column.
+        shapes_model: Whether the column decides the model's parameters, and so is read before the model is set up.
         columns: Each group's auxiliary column.
     """
 
     container: ClassVar[type]
     field: ClassVar[str]
+    shapes_model: ClassVar[bool] = False
 
     def __init__(self, columns: list[Any]) -> None:
         self.columns = columns
@@ -44,6 +46,10 @@ class AuxiliaryData(PlainData):
         """Return whether the model takes even plain values as data of this kind."""
         return False
 
+    @classmethod
+    def require_container(cls, model: Model) -> None:
+        """Raise an error if the model cannot take this kind's container, whatever it holds."""
+
     @staticmethod
     @abstractmethod
     def values_in(container: Any) -> Any:
@@ -54,6 +60,11 @@ class AuxiliaryData(PlainData):
     def read_column(container: object, size: int, name: str) -> Any:
         """Return one group's auxiliary column in float64, checked. ``container`` is None for plain values."""
 
+    @classmethod
+    def read(cls, containers: Sequence[object], sizes: Sequence[int], names: Sequence[str]) -> Self:
+        """Return the kind with each group's column. ``containers`` is empty if all the groups are plain values."""
+        return cls(list(map(cls.read_column, containers or [None] * len(sizes), sizes, names)))
+
     def with_missing(self, groups: list[Any], names: tuple[str, ...], nan_policy: str) -> list[Any]:
         """Return the groups with NaN for each value whose auxiliary entry is missing."""
         return [
@@ -62,7 +73,7 @@ class AuxiliaryData(PlainData):
         ]
 
     def require_model(self, model: Model) -> None:
-        """Raise an error if the model cannot take data of this kind."""
+        """Raise an error if the model cannot take these data, which no simpler kind describes."""
 
     def simplified(self) -> PlainData:
         """Return the simplest kind that describes these data."""

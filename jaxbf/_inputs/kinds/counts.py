@@ -47,7 +47,8 @@ class CountData(AuxiliaryData):
             )
         return found
 
-    def require_model(self, model: Model) -> None:
+    @classmethod
+    def require_container(cls, model: Model) -> None:
         if not model.counted:
             raise InputError(f"{type(model).__name__} cannot take counts with exposures; use PoissonRates.")
 

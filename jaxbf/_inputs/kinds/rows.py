@@ -22,7 +22,7 @@ from jaxbf._status import Status
 class RegressionData(AuxiliaryData):
     """Responses with a matrix of predictors for each group. `Model.for_groups` refuses them for other tests."""
 
-    container, field = Rows, "covariates"
+    container, field, shapes_model = Rows, "covariates", True
 
     @property
     def covariate_count(self) -> int:
