@@ -12,10 +12,9 @@ from jax import Array
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
-from jaxbf._inputs.auxiliary_columns import covariates, event_flags, exposures, unwrapped
 from jaxbf._inputs.groups import named_groups
-from jaxbf._protocol.observations import Censored, Counts, Rows
-from jaxbf._protocol.sample import Sample, pack, with_auxiliary
+from jaxbf._inputs.kinds import kinds_of, unwrapped
+from jaxbf._protocol.sample import Sample, pack
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
@@ -31,7 +30,7 @@ def as_key(words: Array) -> Array:
 
 
 def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) -> Captured:
-    """A function from a key's words to a Sample of the padded groups."""
+    """Return a user's sampler as a function from a key's raw data to a `Sample` of the padded groups."""
     names: list[str] = []
 
     def sampled(words: Array) -> Sample:
@@ -44,13 +43,10 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
             )
         if not any(isinstance(group, jax.Array) for group in groups):
             raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
-        rows = list(zip(containers or (), sizes, names, strict=False))
-        events, counts = (
-            [mark(*row) for row in rows] if any(isinstance(row[0], kind) for row in rows) else None
-            for mark, kind in ((event_flags, Censored), (exposures, Counts))
-        )
-        predictors = [covariates(*row) for row in rows] if any(isinstance(row[0], Rows) for row in rows) else None
-        return with_auxiliary(pack(groups, width), events, counts, predictors)
+        sample = pack(groups, width)
+        for kind in kinds_of(containers):
+            sample = kind.read(containers, sizes, names).attach(sample)
+        return sample
 
     # A draw outside the key is frozen into a trace, and differs in the next one.
     captured, again = capture(sampled, key), capture(sampled, key)
@@ -80,7 +76,7 @@ def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) 
 
 @CachedJit
 def _scan(sampler: Captured, key: Array, most: Array) -> tuple[Array, Array]:
-    """The first replicate, and which groups change in a later one. It stops once all have."""
+    """Return the first replicate, and which groups change in a later one. The search stops once all have changed."""
 
     def step(state: Any) -> Any:
         replicate, first, varies = state
@@ -103,7 +99,7 @@ def _differ(*pair: Any) -> bool:
 
 
 def _callers_level() -> int:
-    """The ``stacklevel`` of the first frame outside jaxbf, which each entry point puts at another depth."""
+    """Return the ``stacklevel`` of the first frame outside jaxbf, which each entry point puts at another depth."""
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").startswith("jaxbf."):
         frame, level = frame.f_back, level + 1

@@ -12,7 +12,7 @@ from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
-from jaxbf._protocol.observations import Censored, Counts, Rows
+from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._result import check_prior
 from jaxbf._status import Status
 from jaxbf._studies import storage
@@ -52,7 +52,7 @@ class Study(Printable):
 
     @functools.cached_property
     def log_bf(self) -> dict[str, np.ndarray]:
-        """For each method, shape (replicates, q, q). A failed replicate is NaN."""
+        """The log Bayes factors of each method, with shape (replicates, q, q). A failed replicate is NaN."""
         return self._by_name("log_bf", "methods")
 
     @functools.cached_property
@@ -72,19 +72,19 @@ class Study(Printable):
 
     @property
     def failed(self) -> dict[str, int]:
-        """For each method, the replicates without a result, over all scenarios."""
+        """The number of replicates without a result for each method, over all scenarios."""
         counts = self._arrays["counts"][..., 1].sum((0, 1))
         return dict(zip(self._description["methods"], map(int, counts), strict=True))
 
     @property
     def scenarios(self) -> "pd.DataFrame":
-        """A row for each true distribution, set of sizes and model."""
+        """A frame with a row for each true distribution, set of sizes and model."""
         import pandas as pd
 
         return pd.DataFrame(scenario_rows(self._description))
 
     def summary(self, *, threshold: Any = None, prior: Any = None, alpha: Any = None) -> "pd.DataFrame":
-        """A row for each scenario, method and hypothesis; docs/studies.md explains the columns.
+        """Return a row for each scenario, method and hypothesis; docs/studies.md explains the columns.
 
         The options default to those of `simulate`. A summary-only study cannot change them.
         """
@@ -99,7 +99,7 @@ class Study(Printable):
         return pd.DataFrame(summary_rows(self._description, self._arrays if asked == own else self._tallied(asked)))
 
     def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[Any]:
-        """The groups of one replicate, drawn again: arrays, or `Censored`, `Counts` or `Rows`.
+        """Return the groups of one replicate, drawn again: arrays, or `Censored`, `Counts` or `Rows`.
 
         ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
         sampler that was loaded from a file needs that ``sampler`` again.
@@ -116,7 +116,7 @@ class Study(Printable):
         if truth is None and not self._streams:
             raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
         with own_settings():
-            # The study's own stream holds the sampler as it was then.
+            # The study's own stream holds the sampler as it was when the study ran.
             sizes, seed = tuple(cell["sizes"]), self._description["seed"]
             sample = _draw(
                 self._streams[index]
@@ -131,12 +131,7 @@ class Study(Printable):
         if log != sample.logged:
             values = np.log(values) if log else np.exp(values)
         groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
-        if sample.covariates is not None:
-            return [Rows(x[: len(y)], y) for x, y in zip(np.asarray(sample.covariates), groups, strict=True)]
-        for kind, marks in ((Censored, sample.event), (Counts, sample.exposure)):
-            if marks is not None:
-                return [kind(x, own[: len(x)]) for x, own in zip(groups, np.asarray(marks), strict=True)]
-        return groups
+        return kind_of_sample(sample).from_sample(sample, sizes).user_groups(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `load_study` opens."""
