@@ -1,7 +1,7 @@
-"""One function over a run of rows, on every local device.
+"""Running one function over many rows, on every local device.
 
-Each device loops over as many chunks as it has rows, without communication, so a short last batch costs neither
-padding nor a compilation.
+Each device loops over only as many chunks as its rows fill, without communication. A short last batch therefore needs
+neither padding to the full size nor a new compilation.
 """
 
 import os
@@ -29,7 +29,10 @@ _FEWEST_LANES, _MOST_LANES, _MOST_VALUES = 16, 1024, 1 << 13
 
 
 class Hardware(NamedTuple):
-    """``memory`` is the budget of one call on one device; ``workers`` such calls can be under way."""
+    """The local devices, and how much work they can take at once.
+
+    ``memory`` is the budget in bytes of one call on one device, and ``workers`` such calls can run at the same time.
+    """
 
     devices: tuple[Any, ...]
     is_cpu: bool
@@ -51,19 +54,19 @@ def find_hardware(memory: int | None = None) -> Hardware:
 
 
 class BatchLimits(NamedTuple):
-    """The rows that a call's buffers hold on each device, and its bytes of working memory."""
+    """The limits of one call on one device: the rows that its buffers hold, and its bytes of working memory."""
 
     capacity: int
     memory: int
     is_cpu: bool
 
     def chunk(self, values: int) -> int:
-        """How many rows to vmap together, if the largest array for one row has this many values."""
+        """Return how many rows to vmap together, if the largest array for one row has this many values."""
         fitting = self.memory // (2 * values * _BYTES_A_VALUE)
         return power_of_two(min(self.capacity, fitting, min(_IN_CACHE // values, 128) if self.is_cpu else fitting))
 
     def lanes(self, values: int) -> int:
-        """How many rows to compute side by side, if the largest array for one row has this many values."""
+        """Return how many rows to compute side by side, if the largest array for one row has this many values."""
         fitting = power_of_two(min(self.capacity, self.memory // (2 * values * _BYTES_A_VALUE)))
         if not self.is_cpu:
             return fitting
@@ -72,7 +75,7 @@ class BatchLimits(NamedTuple):
 
 
 def on_devices(function: Callable[..., Any], devices: tuple[Any, ...], shared: Any, spans: Array, rows: Any) -> Any:
-    """``function(shared, first, count, rows)`` on each device, for its own span and its own part of ``rows``."""
+    """Run ``function(shared, first, count, rows)`` on each device, with its own span and its own part of ``rows``."""
     split = PartitionSpec("rows")
     return jax.shard_map(
         lambda shared, span, rows: function(shared, *span[0], rows),
@@ -86,12 +89,15 @@ def on_devices(function: Callable[..., Any], devices: tuple[Any, ...], shared: A
 def over_chunks(
     body: Callable[[Any, Array, Any], tuple[Any, Any]], rows: Any, count: Array, width: int, state: Any = None
 ) -> tuple[Any, Any]:
-    """``body(chunk, real, state)`` gives new rows and a new state. ``real`` is false for padding."""
+    """Apply ``body`` to the first ``count`` rows, ``width`` at a time, and return the new rows and the last state.
+
+    ``body(chunk, real, state)`` returns a chunk's new rows and the next state. ``real`` is false for padding.
+    """
 
     @jax.jit
     def chunk(start: Array, state: Any) -> tuple[Any, Any]:
         places = start + jnp.arange(width)
-        # Rows that were never filled would send the searches of later stages on long walks.
+        # Pad with the last real row, since the iterative searches of later stages would be slow on unfilled rows.
         own = jnp.minimum(places, count - 1)
         return body(jax.tree.map(lambda leaf: leaf.at[own].get(mode="promise_in_bounds"), rows), places < count, state)
 
@@ -107,10 +113,10 @@ def over_chunks(
 
 
 class RowFunction:
-    """A function of one row, ready to run over many rows with those as the vector axis.
+    """A function of one row, prepared to run over many rows with one row in each lane.
 
-    Leaves of ``rows`` that are not ``varying`` are the same in every row, so what rests on them is computed once.
-    If only a ``few`` rows are likely to be asked for, a CPU takes them in short vectors.
+    Leaves of ``rows`` that are not ``varying`` are the same in every row, so whatever depends only on them is computed
+    once. Set ``few`` if only a few rows are likely to be needed; fewer lanes are then used.
     """
 
     def __init__(
@@ -129,7 +135,7 @@ class RowFunction:
             self.lanes = min(self.lanes, 4 * _FEWEST_LANES if room.is_cpu else 1 << 14)
 
     def at(self, places: Array) -> Any:
-        """The results for the rows at these places, which come last in every array."""
+        """Return the results for the rows with these indices, with the rows on the last axis of every array."""
         leaves = [
             jnp.moveaxis(leaf.at[places].get(mode="promise_in_bounds"), 0, -1) if varies else leaf[0]
             for leaf, varies in zip(jax.tree.leaves(self.rows), self.varying, strict=True)
@@ -137,7 +143,7 @@ class RowFunction:
         return materialize(self.lanewise(materialize(leaves), len(places)))
 
     def over(self, count: Any) -> Any:
-        """Rows of results, of which the first ``count`` are computed."""
+        """Return the results with the rows on the first axis. Only the first ``count`` rows are valid."""
 
         def chunk(places: Array, _real: Array, _state: None) -> tuple[Any, None]:
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.at(places)), None

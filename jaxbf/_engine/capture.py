@@ -1,7 +1,8 @@
-"""A user's function as it is now.
+"""Tracing a user's function with the current values of everything that it reads.
 
-JAX knows a function by its identity, so a global that it reads would keep its first value. A capture traces it
-afresh. Its operations select the compiled code, and its numbers are arguments: a changed one compiles nothing.
+JAX caches a trace by the function's identity, so a global that the function reads would keep its first value. `capture`
+traces it afresh each time. The operations in the trace select the compiled code. Its constants are passed as arguments,
+so changing one needs no compilation.
 """
 
 from collections.abc import Callable
@@ -28,17 +29,17 @@ class _Operations:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Captured:
-    """A pytree that can be called with arguments of the types that it was captured for."""
+    """A traced function as a pytree. It can be called with arguments of the types that it was traced for."""
 
     numbers: list[Any]
     operations: _Operations = field(metadata={"static": True})
 
     def structure(self) -> Any:
-        """The result, with 0 for each array."""
+        """Return the structure of the function's result, with 0 for each array."""
         return self.operations.result.unflatten([0] * self.operations.result.num_leaves)
 
     def shapes(self) -> Any:
-        """The result, with the shape and type of each array."""
+        """Return the structure of the function's result, with the shape and type of each array."""
         return self.operations.result.unflatten([variable.aval for variable in self.operations.jaxpr.outvars])
 
     def __call__(self, *args: Any) -> Any:
@@ -51,6 +52,7 @@ class Captured:
 
 
 def capture(function: Callable[..., Any], *examples: Any) -> Captured:
+    """Trace the function for arguments like ``examples``, and separate its constants from its operations."""
     with own_settings():
         closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     variables, numbers = list(closed.jaxpr.constvars), list(closed.consts)
@@ -63,7 +65,7 @@ def capture(function: Callable[..., Any], *examples: Any) -> Captured:
         return variables[-1]
 
     def with_lifted(equation: Any) -> Any:
-        # A known exponent turns a slow power into a product or a root.
+        # Exponents stay constants, so that XLA can turn a slow power into a product or a root.
         stop = 1 if equation.primitive.name == "pow" else len(equation.invars)
         return equation.replace(invars=[*map(lifted, equation.invars[:stop]), *equation.invars[stop:]])
 
@@ -74,5 +76,5 @@ def capture(function: Callable[..., Any], *examples: Any) -> Captured:
 
 
 def _frozen(number: Any) -> Any:
-    """A copy of a NumPy array, which the user could change in place."""
+    """Return a copy of a NumPy array, which the user could change in place. JAX arrays need no copy."""
     return number if isinstance(number, jax.Array | jax.core.Tracer) else np.array(number)

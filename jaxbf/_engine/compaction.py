@@ -1,4 +1,7 @@
-"""Append the values within a range to a buffer: by a scalar loop on a CPU, and by a scatter elsewhere."""
+"""Stream compaction: appending to a buffer those values that lie within a range.
+
+A CPU does this by a scalar loop, and other devices by a scatter.
+"""
 
 import functools
 import math
@@ -15,9 +18,10 @@ from jaxbf._engine.fusion import as_one_kernel, by_platform
 
 
 class FilterBuffer(NamedTuple):
-    """Integers in rows. ``count`` goes on rising once a row is full; a row's last place is for the overflow.
+    """A buffer of integers, with a row for each range.
 
-    ``below`` counts the values that were under the range.
+    ``count`` is the number of values found in the range. It goes on rising once a row is full, and the row's last
+    element is reserved for that overflow. ``below`` counts the values that were under the range.
     """
 
     values: Array
@@ -30,17 +34,17 @@ def empty(buffer: Array) -> FilterBuffer:
 
 
 def keep(kept: FilterBuffer, values: Array, low: Array, high: Array) -> FilterBuffer:
-    """For each row, append its ``values`` from ``low`` to ``high``, in their order."""
+    """Return the buffer with each row's ``values`` from ``low`` to ``high`` appended, in their order."""
     return FilterBuffer(*_keep.bind(*kept, values, low, high))
 
 
 def _in_turn(buffer: Array, count: Array, below: Array, values: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """Vector code marks the values in words of bits, and a scalar loop visits only those that are marked."""
+    """Append on a CPU. Vector code marks the values in range in bit masks, and a scalar loop visits only those."""
     unsigned, bits = f"uint{8 * values.dtype.itemsize}", math.gcd(values.shape[-1], 64)
     inside = (values - low[..., None]).astype(unsigned) <= (high - low)[..., None].astype(unsigned)
     marks = jnp.where(inside.reshape(*count.shape, -1, bits), np.uint64(1) << np.arange(bits, dtype=np.uint64), 0)
     under, ones = (values < low[..., None]).astype(jnp.int64).reshape(marks.shape), (1,) * values.ndim
-    # XLA vectorises a reduction of several arrays, and cuts that of one into slow windows.
+    # XLA vectorises a reduction of several arrays, but splits a reduction of one array into slow windows.
     words, under = lax.reduce(
         (marks, under), (np.uint64(0), np.int64(0)), lambda a, b: (a[0] | b[0], a[1] + b[1]), (values.ndim,)
     )

@@ -1,4 +1,4 @@
-"""Tell a person who is waiting that jaxbf compiles."""
+"""A notice that tells a waiting user that jaxbf is compiling."""
 
 import contextlib
 import sys
@@ -12,7 +12,7 @@ _PAUSE = 1.0
 
 
 def is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook."""
+    """Return whether standard error is a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
@@ -21,7 +21,7 @@ class _Wait:
         self.lock, self.active, self.began, self.ended, self.told = threading.Lock(), 0, 0.0, -_PAUSE, False
 
     def join(self) -> float:
-        """Seconds until this wait is long."""
+        """Register a compilation, and return the seconds until the wait is long enough for the notice."""
         with self.lock:
             now = time.monotonic()
             if not self.active and now - self.ended >= _PAUSE:
@@ -38,7 +38,7 @@ class _Wait:
 
         with self.lock:
             if not self.told:
-                # Through tqdm, so that a progress bar moves aside.
+                # Write through tqdm, so that a progress bar moves aside.
                 tqdm.write("jaxbf: compiling. Later calls reuse this code.", sys.stderr)
             self.told = True
 
@@ -48,6 +48,7 @@ _WAIT = _Wait()
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
+    """Mark a compilation, and print the notice if a user has to wait long for it."""
     timer = threading.Timer(_WAIT.join(), _WAIT.tell)
     timer.daemon = True
     if is_watched():

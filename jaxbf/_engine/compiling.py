@@ -1,4 +1,4 @@
-"""Functions that compile once: in this process, and through the store in later ones."""
+"""Functions that are compiled once, and then reused from memory or, in later processes, from the disk cache."""
 
 import contextlib
 import functools
@@ -28,12 +28,14 @@ _programs = MemoryCache(has_many_mappings)
 
 
 class CachedJit:
-    """`jax.jit` with a store behind it. Under a user's transformation it is an ordinary inner jit.
+    """A `jax.jit` whose compiled code is also cached on disk. Under a user's transformation it is an ordinary jit.
 
-    The arguments named in ``static`` select the code, and need a ``repr`` that tells them apart. So does the
-    structure of the others. A static argument named ``devices`` says where a sharded function runs. ``is_heavy``
-    says of the arguments whether the work repays the slower compiler. A function that ``runs_once`` for each answer,
-    and whose loops are short, is not optimised at all if it has few operations.
+    The arguments named in ``static`` and the pytree structure of the others form the cache key, so both need a ``repr``
+    that tells different values apart. A static argument named ``devices`` says where a sharded function runs.
+
+    ``is_heavy`` takes the function's arguments, and returns whether the work is long enough to repay full optimisation.
+    ``runs_once`` marks a function that runs once for each result and has only short loops. Such a function is not
+    optimised at all if it has few operations.
     """
 
     def __init__(
@@ -58,14 +60,16 @@ class CachedJit:
         return compiled(*leaves)
 
     def for_each(self, *args: Any) -> list[Any]:
-        """The results for concrete arguments, of which the last is a list of like values that take its place."""
+        """Return the result for each item of the last argument, a list of values with equal shapes. None may be
+        traced.
+        """
         require_threads()
         compiled, leaves = self._ready((*args[:-1], args[-1][0]))
         shared = leaves[: -len(jax.tree.leaves(args[-1][0]))]
         return [compiled(*shared, *jax.tree.leaves(last)) for last in args[-1]]
 
     def _ready(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
-        """The compiled code for these arguments, and the leaves that it takes."""
+        """Return the compiled code for these arguments, and the leaves that it takes."""
         # Parameters beyond the arguments keep their defaults.
         dynamic = dict(zip(list(self.parameters)[: len(args)], args, strict=True))
         static = {name: dynamic.pop(name) for name in self.static}
@@ -107,15 +111,18 @@ def _load(key: str, devices: Any) -> Any:
     with contextlib.suppress(Exception):
         code, calls_library = disk_cache.load(key)
         if calls_library:
-            # JAX readies LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
+            # JAX initialises LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
         return deserialized(code, devices)
     return None
 
 
 def disk_cached(function: Callable[..., T]) -> Callable[..., T]:
-    """Compute a plain value once, here and in later processes. It may depend on the arguments' structure alone,
-    so they are plain values or pytree definitions."""
+    """Wrap a function so that its result is cached in memory and on disk.
+
+    The result must be a plain value. The arguments' ``repr`` is the cache key, so they must be plain values or pytree
+    definitions.
+    """
     held = MemoryCache()
 
     @functools.wraps(function)
@@ -137,12 +144,18 @@ def _zero() -> jax.Array:
 
 
 def under_transformation(arguments: Any) -> bool:
-    """Also true inside a jit whose arguments did not reach us, where every operation gives a tracer."""
+    """Return whether the caller runs under a JAX transformation, such as jit, vmap or grad.
+
+    It also detects a jit whose tracers are not among ``arguments``, because every operation there gives a tracer.
+    """
     return is_traced(arguments) or is_traced(jax.lax.stop_gradient(_zero()))
 
 
 def side_by_side(first: Callable[[], Any], second: Callable[[], Any], threads: bool) -> tuple[Any, Any]:
-    """Two results. With ``threads`` their compilations overlap, which needs concrete arguments."""
+    """Return the results of both functions.
+
+    With ``threads`` they run concurrently, so that their compilations overlap. They must then use no traced values.
+    """
     if not threads:
         return first(), second()
     with ThreadPoolExecutor(1) as pool:

@@ -1,7 +1,7 @@
-"""A folder in which compiled programs and tables outlive the process.
+"""The compilation cache on disk, from which later processes load compiled programs and tables.
 
-Loading an entry runs its code, so only files that nobody else could have written are read. Any fault in the
-store is a miss: it costs time, and never a result.
+Loading an entry runs its code, so only files that no other user could have written are read. Any fault is treated as a
+cache miss, so it costs time but never changes a result.
 """
 
 import contextlib
@@ -29,13 +29,13 @@ _turned_off = False
 
 
 def turn_off() -> None:
-    """For the rest of this process."""
+    """Turn the disk cache off for the rest of this process."""
     global _turned_off
     _turned_off = True
 
 
 def folder() -> Path | None:
-    """Where the entries lie, or None if the store is off."""
+    """Return the folder of the entries, or None if the cache is off."""
     chosen = os.environ.get("JAXBF_CACHE", "")
     if _turned_off or os.environ.get("JAXBF_NO_CACHE") or chosen.lower() in _OFF:
         return None
@@ -43,7 +43,7 @@ def folder() -> Path | None:
 
 
 def load(key: str) -> Any:
-    """What was saved under this key, or None."""
+    """Return what was saved under this key, or None."""
     # Unpickling can raise anything, for example when a user's class is gone.
     with contextlib.suppress(Exception):
         if (path := _path(key)) is None:
@@ -59,7 +59,7 @@ def load(key: str) -> Any:
 
 
 def save(key: str, value: Any) -> None:
-    """Other processes see the whole entry or none."""
+    """Save the value under this key. The write is atomic, so other processes see the whole entry or none of it."""
     problem = None
     with contextlib.suppress(Exception):
         if (path := _path(key)) is None:
@@ -73,7 +73,7 @@ def save(key: str, value: Any) -> None:
         else:
             problem = f"Compiled code is not kept: {path.parent} can be written by other users; delete it."
     if problem:
-        # Not even under -W error may the store cost a result.
+        # Under -W error the warning is raised, and a fault in the cache must not stop the computation.
         with contextlib.suppress(UserWarning):
             warnings.warn(problem, stacklevel=1)
 
@@ -89,7 +89,7 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _trim(entries: Path) -> None:
-    """Remove what has lain unused longest."""
+    """Remove the least recently used entries until the others fit in `MOST_BYTES`."""
     found, kept = [], 0
     for path in entries.iterdir():
         with contextlib.suppress(OSError):
@@ -105,7 +105,7 @@ def _path(key: str) -> Path | None:
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
-    """It covers the name, so that another key's entry is no hit."""
+    """Return a hash of the content and the file's name, so that an entry copied from another key is rejected."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
@@ -117,7 +117,7 @@ def _source_digest() -> str:
     digest, sources = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
     for path in sources:
         digest.update(path.read_bytes())
-    # Without sources to read, as in a frozen program, nothing shows that an entry is of this code.
+    # Without sources to read, as in a frozen program, no entry can be shown to come from this version.
     return digest.hexdigest() if sources else secrets.token_hex()
 
 
@@ -127,10 +127,10 @@ _SOURCE = _source_digest()
 
 @functools.cache
 def _origin() -> str:
-    """All that decides the machine code, apart from the function, its arguments, the device and JAX's settings."""
+    """Describe all that decides the machine code, apart from the function, its arguments, the device and settings."""
     described = Path("/proc/cpuinfo")
     lines = described.read_text().split("\n\n")[0].splitlines() if described.exists() else []
     cpu = [line for line in lines if line.startswith(("model", "flags", "Features", "CPU part", "cpu family"))]
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    # Where the CPU does not list its features, entries stay with one machine.
+    # Where the CPU does not list its features, the host name restricts entries to one machine.
     return repr((_SOURCE, versions, platform.machine(), cpu or platform.node(), os.environ.get("XLA_FLAGS")))

@@ -1,6 +1,6 @@
-"""Refuse to compute in a forked child, where JAX would wait for ever for threads that were not copied.
+"""A guard against computing in a forked child, where JAX would wait for ever for threads that were not copied.
 
-It imports no JAX, so that `import jaxbf` can start watching.
+This module does not import JAX, so that `import jaxbf` can install the guard without loading JAX.
 """
 
 import os
@@ -10,6 +10,7 @@ _has_lost_threads = False
 
 
 def watch() -> None:
+    """Register a hook that records, in a forked child, whether JAX had already started."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_note_fork)
 
@@ -21,6 +22,7 @@ def _note_fork() -> None:
 
 
 def require_threads() -> None:
+    """Raise RuntimeError if this process was forked after JAX had started."""
     if _has_lost_threads:
         raise RuntimeError(
             "This process was forked after JAX had started, so JAX would hang in it. Start workers with spawn: "

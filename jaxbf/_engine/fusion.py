@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 def by_platform(name: str, shapes: Callable[..., Any], on_cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:
-    """A primitive whose code is chosen when it is lowered, so that a program exported for a GPU gets the GPU's."""
+    """Return a primitive that runs ``on_cpu`` on a CPU and ``other`` elsewhere. ``shapes`` gives its result types.
+
+    The choice is made when the program is lowered, so a program that is exported for a GPU gets the GPU's code.
+    """
     primitive = core.Primitive(name)
     primitive.multiple_results = True
     primitive.def_abstract_eval(shapes)
@@ -26,7 +29,7 @@ def by_platform(name: str, shapes: Callable[..., Any], on_cpu: Callable[..., Any
 
 
 def _through_call(*values: Any) -> Any:
-    """The CPU compiler fuses through an optimisation barrier, but not through a call that it must not inline."""
+    """Pass the values through a call that is not inlined. XLA would fuse through an optimisation barrier on a CPU."""
     return not_inlined(lambda *values: values)(*values)
 
 
@@ -46,13 +49,15 @@ ad.primitive_transposes[_materialize] = lambda cotangents, *_: cotangents
 
 
 def materialize(values: T) -> T:
-    """The same values, computed once and not again inside each loop that reads them."""
+    """Return the values behind a fusion barrier, so that XLA computes them once and not in each loop that reads
+    them.
+    """
     leaves, structure = jax.tree.flatten(values)
     return jax.tree.unflatten(structure, _materialize.bind(*map(jnp.asarray, leaves)))
 
 
 def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """On a CPU, compile the function as one piece of machine code.
+    """Return the function in a form that a CPU compiles as one piece of machine code.
 
     XLA's runtime otherwise dispatches each operation in a loop, which costs more than a tile of 64 values. The
     function may hold loops and what `jaxprs.is_elementwise` accepts, but no sort, scatter or library call. It must

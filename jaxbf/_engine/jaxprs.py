@@ -1,4 +1,7 @@
-"""What a traced function shows about itself. Speed decisions rest on this, so that models need declare none."""
+"""Inspection and rewriting of traced functions (jaxprs).
+
+Choices that affect speed are based on what a trace shows, so models need not declare their cost.
+"""
 
 import hashlib
 import math
@@ -9,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-# What XLA's CPU compiler can put inside one native loop.
+# What XLA's CPU compiler can put inside one kernel.
 _ELEMENTWISE = """
 abs add and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type cos
 custom_jvp_call div dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
@@ -21,7 +24,7 @@ _SHORT_LOOP = 4
 
 
 def _walk(value: Any) -> Iterator[Any]:
-    """The equations and constants of a jaxpr, and of those inside it."""
+    """Yield the equations and constants of a jaxpr, and of those inside it."""
     if isinstance(value, tuple | list):
         for item in value:
             yield from _walk(item)
@@ -40,17 +43,18 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def is_elementwise(jaxpr: Any) -> bool:
+    """Return whether the jaxpr has only operations that XLA's CPU compiler can put inside one kernel."""
     return {equation.primitive.name for equation in _equations(jaxpr)} <= set(_ELEMENTWISE.split())
 
 
 def largest_array(jaxpr: Any) -> int:
-    """The number of values in the largest array that the function computes."""
+    """Return the number of values in the largest array that the function computes."""
     results = (result.aval for equation in _equations(jaxpr) for result in equation.outvars)
     return max((math.prod(getattr(result, "shape", ())) for result in results), default=1)
 
 
 def operations(jaxpr: Any) -> float:
-    """About how many values the function reads or computes, if the loops that the data control are short."""
+    """Estimate how many values the function reads or computes, assuming that its while loops are short."""
 
     def of_equation(equation: Any) -> float:
         if inner := [
@@ -65,11 +69,11 @@ def operations(jaxpr: Any) -> float:
 
 
 def digest(jaxpr: Any) -> str:
-    """Equal only for the same operations on the same constants."""
+    """Return a hash that is equal only for jaxprs with the same operations on the same constants."""
     found = hashlib.sha256(str(jaxpr).encode())
     for item in _walk(jaxpr):
         if isinstance(item, core.JaxprEqn):
-            # What a callback computes cannot be seen, so it is equal to itself alone.
+            # What a callback computes cannot be seen, so it is hashed by its identity.
             found.update(str(id(item.params["callback"])).encode() if "callback" in item.params else b"")
         elif not isinstance(item, jax.core.Tracer):
             is_key = jax.dtypes.issubdtype(jax.typeof(item).dtype, jax.dtypes.prng_key)
@@ -78,12 +82,14 @@ def digest(jaxpr: Any) -> str:
 
 
 def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
-    """The function, with all that does not depend on its argument computed now, and so outside a loop over it."""
+    """Return the function with all that does not depend on its argument computed now, outside any loop that calls
+    it.
+    """
     closed, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
     jaxpr, varying = closed.jaxpr, set(closed.jaxpr.invars)
     parts: tuple[list[Any], list[Any]] = [], []
     for equation in jaxpr.eqns:
-        # A broadcast costs nothing where it is used, and a load once it is hoisted.
+        # A broadcast is free where it is used, but would have to be read from memory if it were hoisted.
         stays = equation.primitive.name == "broadcast_in_dim" or not varying.isdisjoint(_variables(equation.invars))
         varying.update(equation.outvars if stays else ())
         parts[stays].append(equation)

@@ -1,6 +1,7 @@
-"""How each of JAX's primitives acts on arrays that have one more axis at the end, for the lanes.
+"""The rules that apply each of JAX's primitives to arrays with an extra last axis for the lanes.
 
-A primitive without a rule here goes through `jax.vmap`. That is always right, and costs a transposition.
+A primitive without a rule here, or whose rule returns None, goes through `jax.vmap`. That is always correct, but costs
+a transposition.
 """
 
 import functools
@@ -23,7 +24,7 @@ _ELEMENTWISE = frozenset(
     pow reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     sqrt square stop_gradient sub tanh xor""".split()  # noqa: SIM905
 )
-# Their parameters count axes from the front, so a last axis more changes nothing.
+# Their parameters count axes from the front, so an extra last axis changes nothing.
 _ALONG_AXES = frozenset(
     """argmax argmin concatenate cummax cummin cumprod cumsum
     rev split squeeze stack unstack""".split()  # noqa: SIM905
@@ -36,8 +37,8 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_prod": lax.mul,
     "reduce_sum": lax.add,
 }
-# A reduction of a few values is written out. XLA cuts one that is longer than a window into slower parts.
-# LLVM unrolls the loop over a piece, and can then vectorise the one over the lanes.
+# A reduction of up to _FEW values is written out term by term. XLA splits one of more than _WINDOW values into slow
+# parts, so it is cut into slices of _PIECE values here. LLVM unrolls those, and can then vectorise over the lanes.
 _FEW, _WINDOW, _PIECE = 4, 32, 20
 
 
@@ -49,27 +50,28 @@ class Operand(NamedTuple):
 
 
 def materialize(values: Any) -> Any:
-    """`fusion.materialize`, and never overwritten by a loop that reads them.
+    """Return the values behind `fusion.materialize`, and also stop a loop that reads them from overwriting them.
 
-    XLA's older emitters run such a loop one element at a time. It reuses an operand's memory only for the same shape.
+    XLA's older code emitters run a loop that works in place one element at a time. XLA reuses an operand's memory only
+    for a result of the same shape, so the values are stored with an extra axis.
     """
     held = fusion.materialize(jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), values))
     return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), held)
 
 
 def _before_spreading(value: Array, shape: tuple[int, ...]) -> Array:
-    """XLA would compute a value again for each place that it is broadcast to."""
+    """Materialize a value before a large broadcast, since XLA would otherwise compute it again for each copy."""
     return materialize(value) if math.prod(shape) > _FEW * value.size else value
 
 
 def in_lanes(operand: Operand, lanes: int) -> Array:
-    """The value with a last axis for the lanes, whether it varies or not."""
+    """Return the value with a last axis for the lanes, by broadcasting it if it does not vary."""
     value, shape = operand.value, np.shape(operand.value)
     return value if operand.varies else lax.broadcast_in_dim(value, (*shape, lanes), range(len(shape)))
 
 
 def unchanged(equation: Any, values: list[Any]) -> list[Any]:
-    """The results of the equation as it stands."""
+    """Return the results of the equation for values that have no axis for the lanes."""
     name = equation.primitive.name
     if name in _ELEMENTWISE or name in _ALONG_AXES or name in _RULES:
         return _bind(equation, values)
@@ -84,7 +86,7 @@ def _nothing() -> None:
 
 
 def apply(equation: Any, operands: list[Operand], lanes: int) -> list[Any]:
-    """The results of an equation of which some operands vary."""
+    """Return the results of an equation in which some operands vary between the lanes."""
     name = equation.primitive.name
     if name in _ELEMENTWISE:
         return _elementwise(equation, operands, lanes)
@@ -127,7 +129,7 @@ def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
             parts = [lax.index_in_dim(part, at, axis, False) for part in parts for at in range(part.shape[axis])]
         return functools.reduce(_REDUCTIONS[name], parts)
     if value.dtype == bool:
-        # XLA does not vectorise a reduction of flags.
+        # XLA does not vectorise a reduction of booleans.
         count = materialize(materialize(value.astype(float)).sum(axes))
         return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
     if _WINDOW < max(lengths, default=0) <= 8 * _PIECE:
@@ -180,7 +182,7 @@ def _common_place(indices: list[Operand]) -> list[Any] | None:
 def _dynamic_slice(equation: Any, operands: list[Operand], lanes: int) -> Any:
     if (place := _common_place(operands[1:])) is None:
         return None
-    # XLA does not vectorise a loop that also slices an array at a place that it must read first.
+    # XLA does not vectorise a loop that also slices an array at an index that is only known at run time.
     return materialize(
         _bind(equation, [operands[0].value, *place], slice_sizes=(*equation.params["slice_sizes"], lanes))
     )
@@ -192,7 +194,7 @@ def _dynamic_update(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 
 def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
-    """At the same places in every lane, whole rows of lanes are taken."""
+    """Gather all the lanes together if the indices are the same in every lane, and otherwise return None."""
     (array, indices), numbers = operands, equation.params["dimension_numbers"]
     if indices.varies:
         return None
@@ -202,7 +204,11 @@ def _gather(equation: Any, operands: list[Operand], lanes: int) -> Any:
 
 
 def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
-    """A common matrix times a vector is a matrix product. All else is a sum of elementwise products."""
+    """Return a dot product in every lane.
+
+    A matrix that the lanes share, times a vector, becomes one matrix product. Every other case becomes a sum of
+    elementwise products.
+    """
     (summed, paired), shapes = equation.params["dimension_numbers"], [atom.aval.shape for atom in equation.invars]
     main = int(not operands[0].varies or (operands[1].varies and math.prod(shapes[1]) > math.prod(shapes[0])))
     if not operands[0].varies and len(shapes[1]) == 1 and summed[1]:
@@ -210,7 +216,7 @@ def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
     free = [
         [axis for axis in range(len(shapes[side])) if axis not in (*summed[side], *paired[side])] for side in (0, 1)
     ]
-    # The larger side stays as it lies in memory, and the other side's own axes go in front of it.
+    # The larger varying operand keeps its order in memory, and the other operand's free axes go in front of it.
     other, ahead = 1 - main, len(free[1 - main])
     places = {main: {axis: ahead + axis for axis in range(len(shapes[main]))}}
     places[other] = {axis: place for place, axis in enumerate(free[other])} | {

@@ -42,10 +42,11 @@ class Lanewise:
 
     @property
     def varying_results(self) -> Varying:
+        """Return for each leaf of the result whether it differs between the lanes."""
         return _varying(self.traced.jaxpr, self.inputs)
 
     def __call__(self, argument: Any, lanes: int) -> Any:
-        """Every result has the lanes on its last axis."""
+        """Return the function's results, each with the lanes on its last axis."""
         jaxpr = self.traced.jaxpr
 
         @jax.custom_jvp
@@ -58,7 +59,7 @@ class Lanewise:
 
         @run.defjvp
         def _(values: Any, tangents: Any) -> Any:
-            # The rules here look through custom derivatives, so JAX's own vmap must find the slopes.
+            # The lane rules ignore custom derivatives, so differentiation goes through JAX's own vmap.
             axes = tuple(-1 if varies else None for varies in self.inputs)
             return jax.jvp(jax.vmap(functools.partial(_plainly, jaxpr), axes, -1, axis_size=lanes), values, tangents)
 
@@ -66,7 +67,7 @@ class Lanewise:
 
 
 def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return what ``jax.vmap(function, in_axes=-1, out_axes=-1)`` does."""
+    """Return a function that is equivalent to ``jax.vmap(function, in_axes=-1, out_axes=-1)``."""
 
     def mapped(*args: Any) -> Any:
         example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
@@ -81,7 +82,7 @@ def _plainly(jaxpr: Any, *values: Any) -> list[Any]:
 
 
 def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand]:
-    """``inputs`` are the jaxpr's constants and then its arguments."""
+    """Run a jaxpr over the lanes, and return its results. ``inputs`` are its constants and then its arguments."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
     arguments, results = set(jaxpr.invars), set(_variables(jaxpr.outvars))
 
@@ -96,7 +97,7 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
             and equation.outvars[0] in results
             and any(atom in arguments for atom in _variables(equation.invars))
         ):
-            # The total of a loop would be updated in place, which XLA's older emitters do not vectorise.
+            # A loop's running total would otherwise be updated in place, which XLA's older emitters do not vectorise.
             operands = [Operand(materialize(value) if varies else value, varies) for value, varies in operands]
         if not any(varying):
             found = lane_rules.unchanged(equation, [operand.value for operand in operands])
@@ -115,7 +116,7 @@ def _variables(atoms: list[Any]) -> list[Any]:
 
 
 def _call(jaxpr: Any, values: Sequence[Any], varying: Varying, lanes: int, wanted: Varying = ()) -> list[Any]:
-    """The results of a jaxpr. Those that are ``wanted`` with lanes get them."""
+    """Return the results of a jaxpr. Those that ``wanted`` marks get an axis for the lanes even if they do not vary."""
     constants = [Operand(value, False) for value in getattr(jaxpr, "consts", ())]
     found = _evaluate(getattr(jaxpr, "jaxpr", jaxpr), [*constants, *map(Operand, values, varying)], lanes)
     return _spread(found, wanted + (False,) * (len(found) - len(wanted)), lanes)
@@ -127,7 +128,7 @@ def _spread(operands: Sequence[Operand], wanted: Varying, lanes: int) -> list[An
 
 @functools.lru_cache(maxsize=256)
 def _compiled(jaxpr: Any, varying: Varying, lanes: int) -> Callable[..., list[Any]]:
-    """A function that is called many times, such as a log, is then traced and lowered once."""
+    """Return the jaxpr as a jitted function over lanes, so that one called often, such as a log, is lowered once."""
     return jax.jit(lambda *values: _call(jaxpr, values, varying, lanes))
 
 
@@ -137,7 +138,7 @@ def _scan(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[A
     values = _spread(operands, varying, lanes)
 
     def step(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        # XLA does not vectorise a loop that also slices an array at a place that it must read first.
+        # XLA does not vectorise a loop that also slices an array at an index that is only known at run time.
         row = materialize(row) if row and params["unroll"] < params["length"] else row
         found = _call(body, [*values[:first], *state, *row], varying, lanes, varying[first:last])
         return found[: last - first], found[last - first :]
@@ -182,7 +183,7 @@ _CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
 
 @functools.lru_cache(maxsize=1024)
 def _varying(jaxpr: Any, inputs: Varying) -> Varying:
-    """Which results differ between the lanes, if these arguments do."""
+    """Return which results differ between the lanes, given which arguments do."""
     plain = getattr(jaxpr, "jaxpr", jaxpr)
     variables = [*plain.constvars, *plain.invars]
     known = {one for one, varies in zip(variables[len(variables) - len(inputs) :], inputs, strict=True) if varies}
@@ -214,7 +215,10 @@ def _varying_after(equation: Any, inputs: Varying) -> Varying:
 
 
 def _settled(body: Any, inputs: Varying, first: int, last: int) -> Varying:
-    """The state of a loop, from ``first`` to ``last``, varies if any step makes it vary."""
+    """Return which inputs of a loop's body vary between the lanes, by iterating to a fixed point.
+
+    The inputs from ``first`` to ``last`` are the loop's state, which varies if any step can make it vary.
+    """
     state = tuple(old or new for old, new in zip(inputs[first:last], _varying(body, inputs), strict=False))
     return (
         inputs if state == inputs[first:last] else _settled(body, inputs[:first] + state + inputs[last:], first, last)
@@ -222,7 +226,7 @@ def _settled(body: Any, inputs: Varying, first: int, last: int) -> Varying:
 
 
 def _settled_while(params: dict[str, Any], inputs: Varying) -> tuple[Varying, bool]:
-    """Also says whether the lanes can leave the loop at different steps."""
+    """Return which inputs of a while loop vary, and whether the lanes can leave the loop at different steps."""
     tested, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     inputs = inputs[:tested] + _settled(params["body_jaxpr"], inputs[tested:], first - tested, len(inputs) - tested)
     (ends_apart,) = _varying(params["cond_jaxpr"], inputs[:tested] + inputs[first:])

@@ -14,36 +14,41 @@ from jaxbf._engine.fusion import by_platform
 from jaxbf._engine.settings import default_device, in_own_settings
 
 T = TypeVar("T")
-# A kernel is traced for this many samples, to see what it needs.
+# A loop's body is traced for this many samples, to find its operations and the size of its arrays.
 PROBE_LANES = 64
 _IN_CACHE, _IN_GPU_MEMORY = 1 << 17, 1 << 25
 
 
 class Target(NamedTuple):
-    """Where a loop runs, and the vmaps around it: their names, and the product of their sizes."""
+    """The kind of device that a loop runs on, and the vmaps around the loop.
+
+    ``axes`` holds the names of those vmaps, and ``batch`` is the product of their sizes.
+    """
 
     is_cpu: bool
     axes: tuple[str, ...] = ()
     batch: int = 1
 
     def agree(self, count: Array) -> Array:
-        """The largest count in the batch. A loop of that length stays a plain loop under vmap."""
+        """Return the largest count in the batch. A loop of that length stays a plain loop under vmap."""
         return lax.pmax(count, self.axes) if self.axes else count
 
     def vmap(self, function: Callable[..., T], size: int, **options: Any) -> Callable[..., T]:
-        """For a function whose first argument is the target within this vmap."""
+        """Return a vmap of ``function``, which receives the target inside that vmap as its first argument."""
         name = f"batch {len(self.axes)}"
         inner = Target(self.is_cpu, (*self.axes, name), self.batch * size)
         return jax.vmap(functools.partial(function, inner), axis_name=name, axis_size=size, **options)
 
 
 class Layout(NamedTuple):
-    """Attributes:
-    target: See above.
-    lanes: Samples in a tile.
-    turns: If above 1, a tile's lanes keep all but one operand for up to this many tiles.
-    is_native: Whether the whole loop is one piece of machine code.
-    stretch: Values that one step of a search reads.
+    """The division of a loop over samples into tiles.
+
+    Attributes:
+        target: The kind of device, and the vmaps around the loop.
+        lanes: The number of samples in a tile.
+        turns: The most consecutive tiles in which only one operand changes, so that the others are loaded once.
+        is_one_kernel: Whether the whole loop is one piece of machine code.
+        stretch: The number of values that one step of a search reads.
     """
 
     target: Target
@@ -54,13 +59,14 @@ class Layout(NamedTuple):
 
 
 def choose_layout(target: Target, kernel: Any, most: int, operands: int, variants: int = 1) -> Layout:
-    """``kernel`` is the jaxpr for `PROBE_LANES` samples, and ``most`` a bound on the samples.
+    """Return the layout for a loop over at most ``most`` samples, each of which joins this many ``operands``.
 
-    Each tile serves this many ``variants`` of a model.
+    ``kernel`` is the jaxpr of the loop's body for `PROBE_LANES` samples. Each tile is evaluated for this many
+    ``variants`` of a model.
     """
     weight = -(-jaxprs.largest_array(kernel) // PROBE_LANES)
     if HAS_ONE_KERNEL and target.is_cpu and weight <= 32 and jaxprs.is_elementwise(kernel):
-        # Short tiles stay in the first cache and waste little on padding; longer ones have less overhead.
+        # Short tiles stay in the L1 cache and waste little on padding; longer ones have less overhead.
         return Layout(target, 64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
     room = (
         min(_IN_CACHE // weight, 1024) if target.is_cpu else max(_IN_GPU_MEMORY // (8 * target.batch), 4096) // weight
@@ -70,12 +76,12 @@ def choose_layout(target: Target, kernel: Any, most: int, operands: int, variant
 
 
 def power_of_two(limit: int) -> int:
-    """The largest that is at most ``limit``."""
+    """Return the largest power of two that is at most ``limit``, or 1 if there is none."""
     return 1 << max(int(limit).bit_length() - 1, 0)
 
 
 def on_target(function: Callable[..., T], *args: Any) -> T:
-    """``function(target, *args)``, traced for the platform that it is lowered for. It has no derivative.
+    """Return ``function(target, *args)``, traced for the platform that it is lowered for. It has no derivative.
 
     Under vmap a CPU takes one element after another, so that each stays in the cache.
     """

@@ -1,4 +1,4 @@
-"""What a process keeps in memory of the code and values that it has made."""
+"""The in-memory cache of compiled code and computed values."""
 
 import contextlib
 import threading
@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 _MOST = 1024
-# One call needs a few programs at once, which stay however crowded the process is.
+# One call needs a few programs at once, so memory pressure evicts nothing from a cache smaller than this.
 _FEWEST = 16
 
 
 class MemoryCache:
-    """Values by key, less those unused longest. A thread that needs one that is being made waits for it.
+    """A least-recently-used cache. A thread that needs a value that another is computing waits for it.
 
-    While ``is_crowded()`` holds, the older half goes before a new value is made.
+    While the cache is full or ``is_crowded()`` is true, the older half is evicted before a new value is computed.
     """
 
     def __init__(self, is_crowded: Callable[[], bool] = lambda: False) -> None:
@@ -43,7 +43,10 @@ def _most_mappings() -> int:
 
 
 def has_many_mappings() -> bool:
-    """A program takes up to thousands of memory mappings, and XLA aborts the process when Linux refuses one more."""
+    """Return whether the process uses more than half of the memory mappings that Linux allows.
+
+    A program can take thousands of mappings, and XLA aborts the process when Linux refuses one more.
+    """
     with contextlib.suppress(OSError, ValueError):
         return Path("/proc/self/maps").read_bytes().count(b"\n") > _most_mappings() // 2
     return False

@@ -1,4 +1,4 @@
-"""XLA's options for the CPU, each with its reason. They are hints: a JAX that lacks one does without."""
+"""XLA's options for the CPU, each with its reason. An option that the installed JAX lacks is left out."""
 
 import enum
 import functools
@@ -13,13 +13,13 @@ class Effort(enum.IntEnum):
     LEAST, QUICK, FULL = range(3)
 
 
-# For a program that runs for about a millisecond even so. It compiles in a third of the time.
+# These suit a program that runs for about a millisecond even unoptimised. It compiles in a third of the time.
 _LEAST = {
     "xla_backend_optimization_level": 0,
-    # Each part costs more to set up than its share of such code takes to generate.
+    # Splitting such code into more parts costs more to set up than parallel code generation saves.
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-# For a program that runs for less time than it compiles.
+# These suit a program that takes less time to run than to compile.
 _QUICK = {
     # The older emitters compile twice as fast, and their code is up to three times slower.
     "xla_cpu_use_fusion_emitters": False,
@@ -27,7 +27,7 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
 }
 _ALWAYS = {
-    # A level that is lowered for the rest of a process would make the long loops many times slower.
+    # If the user has lowered this level for the whole process, that would make the long loops many times slower.
     "xla_backend_optimization_level": 3,
     # Library kernels for reductions cost more to enter than our short arrays take.
     "xla_cpu_experimental_ynn_fusion_type": "",

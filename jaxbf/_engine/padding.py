@@ -1,4 +1,4 @@
-"""The widths to which groups are padded, so that sizes are data and share compiled code."""
+"""The widths to which groups are padded, so that data sets of different sizes share compiled code."""
 
 _ONE_DATA_SET, _STUDY = 64, 20
 # Above this the padding costs more than a compilation.
@@ -6,7 +6,7 @@ _HUGE = 1 << 20
 
 
 def padded_width(size: int) -> int:
-    """For one data set."""
+    """Return the width for a group of this size in a single data set."""
     if size > _HUGE:
         step = 1 << (size.bit_length() - 3)
         return -(-size // step) * step
@@ -14,12 +14,15 @@ def padded_width(size: int) -> int:
 
 
 def study_width(size: int) -> int:
-    """For replicates, in which every padded value is drawn and costs time."""
+    """Return the width for a group in a study. It starts smaller, since padding costs time in every replicate."""
     return padded_width(size) if size > _HUGE else _doubled(_STUDY, size)
 
 
 def search_width(size: int) -> int:
-    """For a search over sizes, which should meet few widths. Samplers are asked for this many values."""
+    """Return the width for a group in a search over sample sizes.
+
+    The steps are coarse, so that the search compiles few programs. A user's sampler is asked for this many values.
+    """
     return next((width for width in (32, 128, 512) if size <= width), _doubled(512, size))
 
 

@@ -22,7 +22,7 @@ _REMEDY = (
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether a JAX transformation hides any of the values."""
+    """Return whether any leaf is a tracer, that is, a placeholder of a JAX transformation."""
     # JAX sorts the keys of a dict, which fails for labels of mixed types.
     if isinstance(tree, Mapping):
         tree = list(tree.values())
@@ -50,15 +50,15 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def to_numpy(tree: R) -> R:
-    """Every JAX array as a NumPy array or scalar."""
+    """Return the tree with every JAX array converted to a NumPy array or scalar."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
 
 
 def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if any leaf is JAX's, else NumPy, with which small results need no compilation."""
+    """Return `jax.numpy` if any leaf is a JAX array, and otherwise NumPy, which needs no compilation."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def constant(array: Any) -> Any:
-    """Without gradient, for NumPy and JAX arrays."""
+    """Return the array with its gradient stopped. A NumPy array is returned as it is."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array

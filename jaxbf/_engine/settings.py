@@ -28,7 +28,7 @@ def numpy_promotion() -> Iterator[None]:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Float64, NumPy's promotion rules, and the random streams of the stored format. They last only this long."""
+    """Switch on float64, NumPy's promotion rules and the stored format's random streams, within a ``with`` block."""
     require_threads()
     with jax.enable_x64(True), numpy_promotion(), jax.threefry_partitionable(True):
         yield
@@ -47,11 +47,14 @@ def _changes_code(name: str) -> bool:
 
 
 def code_settings() -> str:
+    """Return those of JAX's settings that can change compiled code, as text for a cache key."""
     return _described(tuple(jax.config.values.items()))
 
 
 def _described(settings: tuple[tuple[str, Any], ...]) -> str:
-    """Settings rarely change, and comparing them is much quicker than writing them out."""
+    """Return the settings as text. The last text is reused, since comparing settings is quicker than formatting
+    them.
+    """
     known, text = _last[0]
     if settings != known:
         _last[0] = settings, (text := repr(sorted(item for item in settings if _changes_code(item[0]))))
@@ -70,7 +73,10 @@ def default_device() -> Any:
 
 
 def with_callers_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """For another thread, which would not see a ``with jax.default_device(...)`` around this call."""
+    """Wrap a function so that another thread runs it with the caller's default device and matmul precision.
+
+    JAX's context managers are local to a thread, so it would not see a ``with jax.default_device(...)`` otherwise.
+    """
     device, precision = jax.default_device.value, jax.default_matmul_precision.value
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -19,7 +19,10 @@ FEW_TERMS = 5
 
 
 def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = False) -> Array:
-    """Σ term(row) over the first axis. XLA vectorises this loop's body, but not a reduction over a short axis."""
+    """Return Σ term(row) over the first axis of ``rows``. With ``compensated``, rounding errors are added back.
+
+    It is a loop because XLA vectorises the loop's body, but not a reduction over a short axis.
+    """
     term = jax.checkpoint(term, prevent_cse=False)
 
     def add(state: tuple[Array, Any], row: Any) -> tuple[tuple[Array, Any], None]:
@@ -38,19 +41,23 @@ def running_sum(term: Callable[[Any], Array], rows: Any, compensated: bool = Fal
 
 
 def long_sum(term: Callable[[Any], Array], rows: tuple[Array, ...], ndim: int) -> Array:
-    """`running_sum` over observations, however many. The last of ``rows`` is a weight; a term has ``ndim`` axes."""
+    """Return `running_sum` over observations, in a form that stays fast and accurate when there are many.
+
+    The last of ``rows`` holds the weights, and each term has ``ndim`` axes.
+    """
     if len(rows[0]) <= _LONG:
         return running_sum(term, rows)
     padding = (0, -len(rows[0]) % _LANES)
     lanes = (*(jnp.pad(part, padding, mode="edge") for part in rows[:-1]), jnp.pad(rows[-1], padding))
-    # Compensated, since callers multiply the relative error of this sum by n.
+    # The sum is compensated, since callers multiply the relative error of this sum by n.
     return running_sum(term, tuple(part.reshape(-1, _LANES, *[1] * ndim) for part in lanes), compensated=True).sum(0)
 
 
 def leading_sum(block_sum: Callable[..., Array], columns: tuple[Array, ...], count: Array) -> Array:
-    """Σ block_sum(*blocks) over blocks of the last axis, until its first ``count`` places are covered.
+    """Return Σ block_sum(*blocks) over blocks of the last axis, until its first ``count`` elements are covered.
 
-    The last of the ``columns`` is a weight, whose 0 must add nothing. The loop has no reverse derivative.
+    The last of the ``columns`` holds the weights, and a weight of 0 must add nothing. The loop has no reverse-mode
+    derivative.
     """
     width = columns[0].shape[-1]
     block = FEW_TERMS * max(width // (8 * FEW_TERMS), 1)
@@ -68,7 +75,7 @@ def leading_sum(block_sum: Callable[..., Array], columns: tuple[Array, ...], cou
 
 
 def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, together: int) -> T:
-    """`lax.fori_loop` for a count that is traced, with this many steps in one."""
+    """Run `lax.fori_loop` for a traced ``count``, unrolled so that one iteration takes ``together`` steps."""
 
     def several(number: Array, state: T) -> T:
         return functools.reduce(lambda state, step: body(number * together + step, state), range(together), state)
@@ -78,7 +85,10 @@ def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, togethe
 
 
 def batch_max(count: Array) -> Array:
-    """The largest of a whole number or a flag over any vmap around it. A loop or a branch on that stays a plain one."""
+    """Return the maximum of an integer or a boolean over any enclosing vmap or lanes.
+
+    The result is the same for the whole batch, so a loop or a branch that depends on it need not be batched.
+    """
     return _batch_max.bind(jnp.asarray(count))[0]
 
 
@@ -87,7 +97,7 @@ batching.primitive_batchers[_batch_max] = lambda counts, axes: ([batch_max(count
 
 
 def sparse_sum(term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array) -> Array:
-    """Σ term(value, weight) over axis 0, where a weight of 0 adds nothing. It stops after the last other weight."""
+    """Return Σ term(value, weight) over axis 0, up to the last nonzero weight. A weight of 0 must add nothing."""
     if len(values) <= _FEW:
         return sum((term(*row) for row in zip(values, weights, strict=True)), jnp.zeros_like(like))
     in_use = (lax.stop_gradient(weights) != 0).reshape(len(weights), -1).any(axis=1)
@@ -99,7 +109,10 @@ def sparse_sum(term: Callable[[Array, Array], Array], values: Array, weights: Ar
 def _summed_until(
     count: Array, term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array
 ) -> Array:
-    """A loop of known length, which has derivatives in both modes, over blocks that are skipped when unused."""
+    """Return the sum of the first ``count`` terms.
+
+    The loop has a fixed length, so that it has derivatives in both modes, and it skips the blocks beyond ``count``.
+    """
     block = 1 << (len(values).bit_length() // 2) if len(values) > 16 else 1
     padding = [(0, -len(values) % block)] + [(0, 0)] * (values.ndim - 1)
     parts = (jnp.pad(part, padding, mode=mode) for part, mode in ((values, "edge"), (weights, "constant")))
@@ -120,9 +133,10 @@ def _summed_until(
 
 
 def counted_sum(term: Callable[[Any, Array], T], inputs: Any, count: Any) -> T:
-    """Σ term(inputs, i) for i below ``count``, differentiable in ``inputs``.
+    """Return Σ term(inputs, i) for i below ``count``. It is differentiable in ``inputs``.
 
-    A count that is traced leaves only reverse mode, through a second loop: JAX cannot reverse such a loop itself.
+    If ``count`` is traced, only reverse mode works. JAX cannot reverse such a loop, so a second loop sums the
+    gradients.
     """
 
     def total(function: Callable[[Array], Any], count: Any) -> Any:
