@@ -79,7 +79,7 @@ class Calibration(Printable):
     _scan: dict[str, np.ndarray]
 
     def to_frame(self) -> "pd.DataFrame":
-        """The criterion and its derivative over the range of b."""
+        """Return the criterion and its derivative over the range of b."""
         import pandas as pd
 
         return pd.DataFrame(self._scan)
@@ -101,7 +101,7 @@ class Calibration(Printable):
 
 
 def _with_derivatives(order: int, room: BatchLimits, shared: Any, _: Array, count: Array, rows: core.Prepared) -> Any:
-    """Each replicate's log FBF and its derivative in b."""
+    """Return each replicate's log FBF and its derivative in b."""
     model, b = shared
 
     def one(prepared: core.Prepared) -> Any:
@@ -125,11 +125,11 @@ def _rate(log_bf: np.ndarray, slope: np.ndarray, cut: float, criterion: str, tru
         p = posterior(log_bf)
         outcomes, slopes = p[:, true], p[:, true] * (p * slope).sum(axis=1)
     else:
-        # A margin that is positive when the event occurs, against the closest rival.
+        # The margin is taken against the closest rival hypothesis, and is positive when the event occurs.
         rivals = np.where(np.arange(slope.shape[1]) == true, np.inf, log_bf[:, true])
         sign, closest = -1 if criterion == "misleading" else 1, (np.arange(len(rivals)), rivals.argmin(axis=1))
         margin = sign * rivals[closest] - cut * (criterion != "wins")
-        # A rate is a step function of b. Its slope is taken from a logistic step, as wide as a density kernel.
+        # A rate is a step function of b, so for its derivative each step is smoothed by a logistic kernel.
         width = 0.4 * margin.std() * len(known) ** -0.2 + 1e-12
         outcomes, slopes = margin >= 0, sign * slope[closest] * (1 - np.tanh(margin / width / 2) ** 2) / (4 * width)
     return Rate(*map(float, (outcomes.mean(), slopes.mean(), outcomes.std() / np.sqrt(known.sum()), (~known).sum())))
@@ -156,7 +156,7 @@ def calibrate(
         target: The wanted value, between 0 and 1.
         criterion: The rate of "misleading" or of "strong" evidence, the rate at which the truth "wins", or its
             mean "posterior" probability. Prior weights are equal.
-        replicates: For the fit, and as many again for the check. Rounded up to a multiple of 50.
+        replicates: The number for the fit, rounded up to a multiple of 50. As many again are drawn for the check.
 
     >>> import jaxbf
     >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
@@ -219,7 +219,10 @@ def calibrate(
 
 
 def _scanned(rate: Callable[[float], Rate], grid: np.ndarray) -> dict[str, np.ndarray]:
-    """The criterion over the range, more finely around its extremes. At b = 1 there is no evidence to count."""
+    """Return the criterion over the grid, with more points around its extremes.
+
+    The grid stops just short of b = 1, where the FBF is always 1.
+    """
     found = {b: rate(b) for b in np.minimum(grid, 1 - 1e-6)}
     for _ in range(3):
         points = sorted(found)
@@ -233,7 +236,10 @@ def _scanned(rate: Callable[[float], Rate], grid: np.ndarray) -> dict[str, np.nd
 def _descend(
     rate: Callable[[float], Rate], target: float, low: float, high: float, rising: bool
 ) -> tuple[float, Rate, int]:
-    """Newton's method on rate − target. The bracket keeps it safe."""
+    """Return the best b, its rate and the number of steps, from Newton's method on rate − target.
+
+    A step that would leave the bracket from ``low`` to ``high`` is replaced by bisection.
+    """
     b, visited = (low + high) / 2, []
     for _ in range(_MOST_STEPS):
         found = rate(b)

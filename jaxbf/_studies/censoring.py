@@ -1,4 +1,4 @@
-"""How the lifetimes of a study are censored. Each scheme's numbers are data, so a new one compiles nothing."""
+"""The censoring schemes of a study. Their parameters are passed at run time, so new values need no compilation."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +16,7 @@ _SHORT_ROW = 40
 
 @dataclass(frozen=True)
 class CensorAt(Parameters):
-    """The test ends at this time: one for all groups, or one for each (type I censoring).
+    """Type I censoring: the test ends at this time, which is one for all groups or one for each.
 
     >>> import jaxbf
     >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorAt(1.5)
@@ -30,7 +30,7 @@ class CensorAt(Parameters):
 
 @dataclass(frozen=True)
 class CensorAfter(Parameters):
-    """Each group's test ends at this failure (type II censoring). A number below 1 is a share of the group.
+    """Type II censoring: each group's test ends at this failure. A number below 1 is a share of the group.
 
     >>> import jaxbf
     >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorAfter(5)
@@ -49,7 +49,7 @@ class CensorAfter(Parameters):
 
 @dataclass(frozen=True)
 class CensorRandomly:
-    """Each unit leaves the test at its own time, drawn from this distribution, such as ``Exponential(mean=100)``.
+    """Random censoring: each unit's censoring time is drawn from this distribution, such as ``Exponential(100)``.
 
     >>> import jaxbf
     >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorRandomly(jaxbf.Exponential(2))
@@ -76,7 +76,11 @@ def describe_censoring(scheme: Any, groups: int) -> dict[str, Any]:
 
 
 def censored(sample: Sample, scheme: str, parameters: Array, key: Array, n: Array | None) -> Sample:
-    """``scheme`` and ``parameters`` are as described: for random censoring, those of the distribution."""
+    """Return the sample with the censoring applied.
+
+    ``scheme`` and ``parameters`` come from `describe_censoring`. For random censoring they are the name and the
+    parameters of the distribution of the censoring times.
+    """
     values, first = sample.values, parameters[0][:, None]
     if scheme == "CensorAfter":
         size = sample.n[:, None]
@@ -93,7 +97,7 @@ def censored(sample: Sample, scheme: str, parameters: Array, key: Array, n: Arra
 
 
 def _ranked(values: Array, rank: Array) -> Array:
-    """The value with this rank in each row. Comparing all pairs vectorises, and so beats a sort of a short row."""
+    """Return the value with this rank in each row. For short rows, comparing all pairs vectorises and beats a sort."""
     if values.shape[1] > _SHORT_ROW:
         return jnp.take_along_axis(jnp.sort(values, axis=1), rank, axis=1)
     below = (values[:, None, :] < values[:, :, None]).sum(axis=2)

@@ -21,7 +21,10 @@ _INTERVAL = (0.2, 30.0)
 
 
 class Checkpoint:
-    """Use it in ``with``, which holds the folder's lock and at the end writes what is pending."""
+    """The writer of a checkpoint folder.
+
+    Use it in a ``with`` block, which holds the folder's lock and writes any pending pieces at the end.
+    """
 
     def __init__(self, folder: Path, study: dict[str, Any]) -> None:
         self.folder, self.study = folder, study
@@ -30,7 +33,7 @@ class Checkpoint:
         self.began = self.written = time.monotonic()
 
     def __enter__(self) -> "Checkpoint":
-        # Before the lock is touched, so that another study's folder stays exactly as it is.
+        # Check before the lock file is touched, so that another study's folder stays exactly as it is.
         self._require_same(stored_study(self.folder))
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -104,7 +107,7 @@ def _manifest(folder: Path) -> dict[str, Any] | None:
 
 
 def stored_study(folder: Path) -> dict[str, Any] | None:
-    """The description of the folder's study. Each piece repeats it, in case the manifest is damaged."""
+    """Return the description of the folder's study, or None. Each piece repeats it, in case the manifest is damaged."""
     if (study := _manifest(folder)) is not None:
         return study
     for _, path in _piece_files(folder):
@@ -116,7 +119,7 @@ def stored_study(folder: Path) -> dict[str, Any] | None:
 
 
 def stored_pieces(folder: Path, study: dict[str, Any], replicates: int) -> Iterator[Piece]:
-    """Sound pieces in order and without overlap. One that runs past ``replicates`` is not used."""
+    """Yield the undamaged pieces in order and without overlap. One that runs past ``replicates`` is skipped."""
     reached = (0, 0)
     for span, path in _piece_files(folder):
         if span[:2] < reached or span.stop > replicates:

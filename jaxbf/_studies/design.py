@@ -1,4 +1,4 @@
-"""The arguments of a study, checked, and their description as plain values."""
+"""The design of a study: its checked arguments, and their description as plain values."""
 
 import dataclasses
 import itertools
@@ -33,16 +33,16 @@ from jaxbf._studies.drawing import DataGenerator, describe_truth, open_stream
 from jaxbf._training.options import Options
 
 MAX_REPLICATES = 2**32 - 1
-# The default for the error in log B beyond which a replicate's integrals are done again.
+# By default, a replicate's integrals are computed again with more nodes if the error in log B exceeds this.
 TOLERANCE = 1e-5
-# A replicate gets far fewer sets of rows than one analysis: the most listed, and those drawn beyond that.
+# The defaults of max_training_samples and subset_size for linear models, far lower than in a single analysis.
 _ROW_SETS = 4096, 4096
 
 
 class Cell(NamedTuple):
-    """A true distribution with sizes. All models of a study share a cell's data.
+    """A true distribution with group sizes and a censoring scheme. All models of a study share a cell's data.
 
-    ``b`` stays a name where it follows each replicate's events or counts.
+    ``b`` is the name of a fraction, and not a number, if it depends on each replicate's events or counts.
     """
 
     truth: Any
@@ -84,7 +84,7 @@ class Design:
         )
 
     def describe(self) -> dict[str, Any]:
-        """The ``study`` object of the stored format."""
+        """Return the ``study`` object of the stored format."""
         cells = [
             describe_truth(cell.truth, len(cell.sizes))
             | {"sizes": list(cell.sizes), "b": cell.b, "true": [self.truth_index(m, cell) for m in self.models]}
@@ -177,7 +177,7 @@ def make_design(
 
 
 def single_truth(design: Design) -> int:
-    """The true hypothesis of a design that must have one scenario."""
+    """Return the index of the true hypothesis. The design must have exactly one scenario."""
     if len(design.cells) * len(design.models) > 1:
         raise InputError("This takes one model, one true distribution and one set of sizes, not a grid.")
     if (true := design.truth_index(design.models[0], design.cells[0])) is None:
@@ -223,7 +223,7 @@ def _sizes(model: Model, sizes: Any) -> tuple[list[tuple[int, ...]], bool]:
 
 
 def _methods(models: list[Model], methods: Any, grid: list[tuple[int, ...]]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Bayes factors, and classical tests."""
+    """Return the names of the Bayes factors and the names of the classical tests that ``methods`` asks for."""
     if methods is None:
         # Stored studies of the models without constraints have no AFBF, and must resume.
         usual = METHODS if models[0].union == () else METHODS[:-1]
@@ -257,14 +257,14 @@ def _require_tests(models: list[Model], tests: tuple[str, ...], cells: list[Cell
             raise InputError(f"There is no method {unknown[0]!r} here; choose from {', '.join([*METHODS, *known])}.")
 
 
-# Its result is a dict's keys, which the store keeps, so that a later process need not trace.
+# The names are returned as a dict's keys, which the compilation cache saves, so that a later process need not trace.
 @CachedJit
 def _test_names(model: Model, sample: Sample) -> dict[str, None]:
     return dict.fromkeys(core.classical_tests(model, core.reduced(model, sample, jnp.int32(0)).statistics))
 
 
 def _parameters(model: Any) -> dict[str, Any]:
-    """The fields that JSON can hold. Functions are compared through what they compute."""
+    """Return the model's fields that JSON can hold. A checkpoint compares its functions by their results instead."""
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     values = {field.name: getattr(model, field.name) for field in fields}
     if model.union == ():

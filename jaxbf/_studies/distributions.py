@@ -51,15 +51,21 @@ class Parameters:
 
 
 class Distribution(Parameters):
-    """Positive distributions are drawn as logs, since their values underflow when the shape is small."""
+    """The base class of the built-in true distributions.
+
+    Positive distributions are drawn as logs, since their values underflow when the shape is small.
+    """
 
     _logs: ClassVar[bool] = True
-    # The values at some places of a group, from the group's key, those places and the group's parameters.
+    # It takes a group's key, some positions in the group and the group's parameters, and returns the values there.
     _draw: ClassVar[Callable[..., Array]]
 
     @classmethod
     def _draw_groups(cls, key: Array, width: int, parameters: Array, n: Array | None = None) -> Array:
-        """A row for each group. With the sizes ``n``, a loop draws little more than those, and leaves zeros."""
+        """Return a row of ``width`` values for each group.
+
+        If the sizes ``n`` are given, a loop draws only the blocks that cover them, and leaves the rest as zeros.
+        """
         keys = subkey(key, np.arange(parameters.shape[1]))
         if n is None:
             return cls._draw(keys[:, None], np.arange(width)[None], *parameters[:, :, None])
@@ -78,7 +84,7 @@ class Distribution(Parameters):
 
 
 def _block(width: int) -> int:
-    """The largest power of two that divides the width into at least `_STEPS` parts."""
+    """Return the largest power of two that divides the width into at least `_STEPS` equal parts, or else 1."""
     return min(width & -width, 1 << max((width // _STEPS).bit_length() - 1, 0))
 
 
@@ -135,7 +141,10 @@ class Gamma(Distribution):
 
     @staticmethod
     def _draw(key: Array, place: Array, shape: Array, mean: Array, attempt: Any = 1, /) -> Array:
-        """One attempt of Marsaglia and Tsang's method for shape + 1. It is NaN where the attempt is rejected."""
+        """Return log gamma variates from one attempt of Marsaglia and Tsang's method, or NaN where it rejects.
+
+        The method draws for shape + 1, and a uniform to the power 1 / shape converts that to the wanted shape.
+        """
         d, (first, second, third) = shape + 2 / 3, uniforms(subkey(key, attempt), place, 3)
         step, offset = materialize((lax.rsqrt(9 * d), jnp.log(mean) + jnp.log(d / shape)))
         x = materialize(normal(first, second))
@@ -145,7 +154,8 @@ class Gamma(Distribution):
 
     @classmethod
     def _draw_groups(cls, key: Array, width: int, parameters: Array, n: Array | None = None) -> Array:
-        # Few attempts are rejected. So the places are dealt into columns, and each column tries its first again.
+        # Few attempts are rejected, so redrawing everything would be wasteful. The values are arranged in columns,
+        # and each round redraws only the first rejected value of each column.
         columns = width if n is None else max(_block(width) // 2, 1)
         keys, places = subkey(key, np.arange(parameters.shape[1])), np.arange(width).reshape(-1, columns)
 
@@ -262,7 +272,7 @@ class Poisson(Distribution):
 
     @staticmethod
     def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
-        # By inversion, since JAX's own sampler computes in float32.
+        # Invert the distribution function, since JAX's own sampler computes in float32.
         mean, log_u = rate * exposure, materialize(log(uniforms(key, place)[0]))
         reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
         least = jnp.maximum(jnp.floor(mean) - reach, 0)

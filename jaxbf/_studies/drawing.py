@@ -1,4 +1,4 @@
-"""The data of one replicate, from the seed, the scenario and the replicate's number alone."""
+"""Drawing the data of one replicate, which depend only on the seed, the cell and the replicate's number."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ from jaxbf._studies.samplers import capture_sampler
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DataGenerator:
-    """A scenario's replicates. Only its static fields and a sampler's operations select compiled code."""
+    """The generator of a cell's replicates. Only its static fields and a sampler's operations select compiled code."""
 
     key: Any
     n: Any
@@ -41,16 +41,16 @@ class DataGenerator:
 
     @property
     def covariates(self) -> int | None:
-        """How many each value has."""
+        """Return the number of covariates of each observation, or None if there are none."""
         is_given = self.sampler is not None and self.sampler.structure().covariates is not None
         return self.sampler.shapes().covariates.shape[2] if is_given else None  # type: ignore[union-attr]
 
     def bound(self, model: Model) -> Model:
-        """The model for these groups."""
+        """Return the model set up for these groups and covariates."""
         return model.for_groups([str(group + 1) for group in range(len(self.n))], self.covariates)
 
     def blank(self, model: Model) -> Sample:
-        """A sample of the shapes that are drawn."""
+        """Return a placeholder sample with the shapes of those that are drawn."""
         values: Any = np.ones((len(self.n), self.width))
         logged = model.accepts_logs and self.sampler is None and FAMILIES[self.family]._logs
         return Sample(
@@ -84,9 +84,10 @@ def describe_truth(truth: Any, groups: int) -> dict[str, Any]:
 def open_stream(
     truth: Any, sizes: tuple[int, ...], seed: int, nested: bool = False, censoring: Any = None
 ) -> DataGenerator:
-    """With ``nested``, the data for smaller sizes are the first values of those for larger ones.
+    """Return the generator of the replicates for this truth and these sizes.
 
-    ``censoring`` is as described. It changes no lifetime that is drawn.
+    With ``nested``, the data for smaller sizes are the first values of those for larger ones. ``censoring`` comes from
+    `describe_censoring`, and does not change the lifetimes that are drawn.
     """
     described = describe_truth(truth, len(sizes))
     scenario = [seed, described["family"], described["parameters"], None if nested else sizes]
@@ -100,7 +101,11 @@ def open_stream(
 
 
 def draw_replicate(stream: DataGenerator, replicate: Array, keep_logs: bool, *, in_steps: bool = True) -> Sample:
-    """Drawing ``in_steps`` skips the padding, which a CPU gains by. A GPU would launch kernels for every step."""
+    """Return the sample of the replicate with this number. With ``keep_logs``, values drawn as logs stay logs.
+
+    ``in_steps`` draws in a loop that skips the padding. That is faster on a CPU, but a GPU would launch kernels for
+    every step.
+    """
     key, n = subkey(joined_key(stream.key), replicate), stream.n if in_steps else None
     if stream.sampler is None:
         family = FAMILIES[stream.family]
@@ -117,6 +122,6 @@ def draw_replicate(stream: DataGenerator, replicate: Array, keep_logs: bool, *, 
 
 
 def for_model(sample: Sample, model: Model) -> Sample:
-    """Exposures for a model of counts, and for no other."""
+    """Return the sample with exposures if the model is for counts, and without them otherwise."""
     exposure = jnp.ones_like(sample.values) if sample.exposure is None else sample.exposure
     return replace(sample, exposure=exposure if model.counted else None)

@@ -1,4 +1,4 @@
-"""What the processes of a jax.distributed job tell each other. With one process all of it is free."""
+"""Messages between the processes of a jax.distributed job. With a single process nothing is sent."""
 
 import contextlib
 import io
@@ -17,7 +17,7 @@ Message = tuple[dict[str, Any], Arrays]
 
 
 def exchange(header: dict[str, Any], arrays: Arrays) -> list[Message]:
-    """Every process's message, in order. All must call this equally often."""
+    """Send a message, and return those of all the processes in order. All must call this equally often."""
     if jax.process_count() == 1:
         return [(header, arrays)]
     messages = _all_gathered(storage.encode(header, arrays))
@@ -51,7 +51,10 @@ def _all_gathered(content: bytes) -> list[Message]:
 
 
 def _stacked(own: np.ndarray) -> np.ndarray:
-    """Every process's array, through one device of each. JAX's process_allgather needs as many on all hosts."""
+    """Return the arrays of all the processes, gathered through one device of each.
+
+    JAX's process_allgather would need the same number of devices on every host.
+    """
     of_process = {device.process_index: device for device in reversed(jax.devices())}
     mesh = Mesh(np.array([of_process[process] for process in range(jax.process_count())]), ("hosts",))
     parts = jax.make_array_from_single_device_arrays(

@@ -19,8 +19,8 @@ class Linear:
     Args:
         slopes: One for each predictor.
         mean: The intercept, or one for each group.
-        sd: Of the noise.
-        correlation: Between any two predictors, from 0 to below 1.
+        sd: The standard deviation of the noise.
+        correlation: The correlation between any two predictors, from 0 to below 1.
 
     >>> import jaxbf
     >>> model = jaxbf.Regression(constraints=["x1 > x2", "x1 = x2"])

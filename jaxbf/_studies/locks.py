@@ -21,6 +21,7 @@ class BusyError(Exception):
 
 @contextlib.contextmanager
 def holding(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock within a ``with`` block. Raise `BusyError` if another process has it."""
     with contextlib.ExitStack() as stack:
         try:
             path = folder / "lock"
@@ -31,7 +32,10 @@ def holding(folder: Path) -> Iterator[None]:
 
 
 def _can_lock(path: Path) -> bool:
-    """Without flock, filelock either raises or leaves a marker that no other host can tell to be stale."""
+    """Return whether the file system supports file locks.
+
+    Without flock, filelock either raises or leaves a marker that no other host can tell to be stale.
+    """
     if sys.platform != "win32":
         import fcntl
 
@@ -45,9 +49,10 @@ def _can_lock(path: Path) -> bool:
 
 @contextlib.contextmanager
 def _lease(path: Path) -> Iterator[None]:
-    """A file that its holder keeps changing. Watching it needs no agreement between the hosts' clocks.
+    """Hold a lease: a file that its holder keeps rewriting, so that others can see that the holder is alive.
 
-    A holder that was only suspended may wake beside its successor. Both then write the same whole pieces.
+    Watching for changes needs no agreement between the hosts' clocks. A holder that was only suspended may resume after
+    another has taken over. That is harmless, since both write the same results, and write them atomically.
     """
     try:
         path.touch(exist_ok=False)

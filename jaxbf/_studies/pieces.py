@@ -1,4 +1,4 @@
-"""Runs of consecutive replicates of one cell, and the results that they add up to."""
+"""Spans of consecutive replicates of one cell, their results (pieces), and the assembly of those into a study."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,14 +17,17 @@ class Span(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """``arrays`` has the `TALLIES` and, unless the study is summary-only, a row for each replicate."""
+    """The results for one span.
+
+    ``arrays`` has the `TALLIES` and, unless the study is summary-only, a row for each replicate.
+    """
 
     span: Span
     arrays: Arrays
 
 
 def joined(parts: Sequence[Arrays]) -> Arrays:
-    """The arrays of consecutive pieces as those of one."""
+    """Return the arrays of consecutive pieces as those of one piece, with the tallies added and the rows joined."""
     if len(parts) == 1:
         return parts[0]
     return {
@@ -34,7 +37,7 @@ def joined(parts: Sequence[Arrays]) -> Arrays:
 
 
 def gaps(done: Sequence[Span], cells: int, replicates: int) -> Iterator[Span]:
-    """What is left beside spans that do not overlap."""
+    """Yield the spans that remain to be computed. Those in ``done`` must not overlap."""
     for cell in range(cells):
         cursor = 0
         for span in [*sorted(span for span in done if span.cell == cell), Span(cell, replicates, replicates)]:

@@ -30,7 +30,11 @@ _Z = 1.959963984540054
 
 
 class Outcome(NamedTuple):
-    """Shares of all replicates at one size, and the 95% Wilson interval of ``strong``."""
+    """The simulated result at one sample size.
+
+    ``strong``, ``misleading`` and ``failed`` are shares of all the replicates. ``strong_low`` and ``strong_high`` are
+    the ends of the 95% Wilson interval of ``strong``.
+    """
 
     n: int
     sizes: tuple[int, ...]
@@ -48,7 +52,7 @@ class SampleSizePlan(Printable):
     Attributes:
         n: The planned size of a group whose allocation is 1.
         sizes: The planned size of each group.
-        n_interval: The sizes between which Monte Carlo error leaves ``n`` (95%).
+        n_interval: A 95% interval for ``n`` that reflects the Monte Carlo error.
         strong, strong_se: The chance of strong evidence for the truth at ``n``, or else at ``max_n``.
         misleading, misleading_se: The chance of strong evidence against it, at the same size.
         probability, threshold, true_hypothesis, replicates, method: What was asked for.
@@ -77,7 +81,7 @@ class SampleSizePlan(Printable):
     _causes: str = ""
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each size that was simulated."""
+        """Return a table with a row for each size that was simulated."""
         import pandas as pd
 
         return pd.DataFrame(self._outcomes)
@@ -126,7 +130,7 @@ def plan_sample_size(
     max_n: int = 4096,
     censoring: Any = None,
 ) -> SampleSizePlan:
-    """The smallest n at which the evidence for the true hypothesis is strong with this probability.
+    """Find the smallest n at which the evidence for the true hypothesis is strong with this probability.
 
     The search doubles n and then bisects, so it assumes that the chance grows with n. Each replicate is one
     growing data set, which keeps the simulated curve smooth.

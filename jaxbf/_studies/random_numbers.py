@@ -1,4 +1,4 @@
-"""The random numbers of stored format 1, each computed from its key and its place alone.
+"""The random numbers of stored format 1. Each is computed from its key and its position (``place``) alone.
 
 They are those of `jax.random` with partitionable Threefry keys. JAX's own code for a CPU is a loop over the rounds,
 which XLA does not fuse. Here a key is one 64-bit number, so that a whole draw is one vectorised loop.
@@ -21,12 +21,12 @@ _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in
 
 
 def joined_key(words: Array) -> Array:
-    """A key as one number, from its two words."""
+    """Return a key as one 64-bit number, given its two 32-bit words."""
     return words[0].astype(jnp.uint64) << 32 | words[1].astype(jnp.uint64)
 
 
 def key_words(key: Array) -> Array:
-    """The two words of a key, as JAX holds them."""
+    """Return the two 32-bit words of a key, which is the form that JAX uses."""
     return jnp.stack([key >> 32, key]).astype(jnp.uint32)
 
 
@@ -46,17 +46,17 @@ def _threefry(key: Array, counter: Array) -> Array:
 
 
 def subkey(key: Array, number: Any) -> Array:
-    """The key that `jax.random.fold_in` gives, which is also the one with this number from `jax.random.split`."""
+    """Return the key that `jax.random.fold_in` gives, which is also the one with this index from `jax.random.split`."""
     return materialize(_threefry(*jnp.broadcast_arrays(key, jnp.asarray(number).astype(jnp.uint32))))
 
 
 def uniforms(key: Array, place: Array, count: int = 1) -> Array:
-    """The ``count`` uniforms, on axis 0, of the observations at these places. They are never 0 or 1."""
+    """Return ``count`` uniforms, on axis 0, for the observation at each position. They are never 0 or 1."""
     bits = subkey(key, count * place + np.arange(count).reshape(-1, *[1] * place.ndim))
     return lax.bitcast_convert_type(bits >> 12 | np.uint64(0x3FF << 52), jnp.float64) - 1 + 2.0**-53
 
 
 def normal(first: Array, second: Array) -> Array:
-    """A standard normal value from two uniforms, by Box and Muller's transform."""
+    """Return a standard normal value from two uniforms, by Box and Muller's transform."""
     t = 0.5 - second
     return jnp.sqrt(-2 * log(first)) * (t * polynomial(_SINE, t * t))

@@ -1,4 +1,4 @@
-"""Take a design through all its replicates: on every core, device and host, and from a checkpoint."""
+"""Running all the replicates of a design on every core, device and host, and resuming from a checkpoint."""
 
 import collections
 import contextlib
@@ -30,7 +30,10 @@ def run(
     folder: Path | None = None,
     progress: bool | None = False,
 ) -> Arrays:
-    """Process 0 alone touches the checkpoint; every process returns the whole result."""
+    """Compute the replicates that the checkpoint lacks, and return the arrays of the whole study.
+
+    Only process 0 touches the checkpoint, but every process returns the whole result.
+    """
     kernels = [ScenarioRunner(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
     with termination.deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
@@ -80,13 +83,13 @@ def run(
 
 
 def _step(kernel: ScenarioRunner, replicates: int, cells: int, hardware: Hardware, batch: int | None) -> int:
-    """Replicates in one call. A small study is still shared among all the workers."""
+    """Return the number of replicates in one call. On a CPU, even a small study is shared among all the workers."""
     most, calls = kernel.step * len(hardware.devices), -(-hardware.workers // cells)
     return most if batch or not hardware.is_cpu else min(most, max(-(-replicates // calls), 16))
 
 
 def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
-    """By default it shows in a terminal or a notebook, after a second."""
+    """Return a progress bar. By default it appears after a second, and only in a terminal or a notebook."""
     shown = is_watched() if progress is None else progress
     return tqdm(
         total=total,
@@ -100,7 +103,7 @@ def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
 
 
 def _agree(study: dict[str, Any], steps: list[int]) -> list[int]:
-    """Steps that fit on every host, once all are known to run the same study."""
+    """Check that all the processes run the same study, and return for each cell the smallest of their batch sizes."""
     headers = [header for header, _ in hosts.exchange({"study": study, "steps": steps}, {})]
     for process, header in enumerate(headers):
         if found := list(storage.differences(header["study"], headers[0]["study"])):
@@ -111,7 +114,7 @@ def _agree(study: dict[str, Any], steps: list[int]) -> list[int]:
 
 
 def _shared(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """Process 0's pieces, on every process."""
+    """Yield process 0's pieces on every process."""
     remaining = iter(pieces)
     while True:
         span, arrays = next(remaining, (None, {}))
@@ -124,7 +127,10 @@ def _shared(pieces: Iterable[Piece]) -> Iterator[Piece]:
 def _in_order(
     function: Callable[[Span], Arrays], spans: Iterable[Span], workers: int
 ) -> Generator[tuple[Span, Arrays], None, None]:
-    """A threaded map that looks only a little ahead, so that memory does not grow with the study."""
+    """Yield each span with its result, in order, computed by a pool of threads.
+
+    Only a few spans are submitted ahead, so that memory does not grow with the study.
+    """
     pool, waiting = ThreadPoolExecutor(workers), collections.deque[tuple[Span, Future]]()
     try:
         for span in spans:

@@ -1,4 +1,4 @@
-"""One cell of a design, ready to run on this host's devices."""
+"""Running one cell of a design, with all its models, on this host's devices."""
 
 import functools
 from typing import Any
@@ -31,18 +31,25 @@ _NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
 
 
 def _rules(design: Design, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
-    """The rules that a replicate is given in turn, and the error in log B that it may keep without a status."""
+    """Return the quadrature rules to try in turn, and the error in log B above which a result is flagged.
+
+    Each rule is a quick rule or the order of the full rule.
+    """
     model, tolerance = design.models[0], design.tolerance
     if design.options.order is not None or not (has_quick or tolerance < TOLERANCE):
         return (design.order,), tolerance if tolerance < TOLERANCE else np.inf
     # A rule that can never meet the tolerance is not worth trying.
     quick = [rule for rule in getattr(model, "quick_rules", ()) if has_quick and tolerance > 4 * rule.floor]
-    # What these fail on is hard. At a study's usual order the full rule's two sums could then agree by accident.
+    # Data on which the quick rules fail are hard, so the full rule starts above a study's usual order. At that order
+    # the two sums whose difference estimates its error could agree by accident.
     return (*quick, *sorted({min(2 * design.order, model.order), model.order})), tolerance
 
 
 class ScenarioRunner:
-    """A call takes at most ``step`` replicates on each device."""
+    """The runner of one cell, which chooses its rules and batch size and takes replicates through the stages.
+
+    A call takes at most ``step`` replicates on each device.
+    """
 
     def __init__(self, design: Design, cell: Cell, hardware: Hardware, batch: int | None = None) -> None:
         self.design, self.cell, self.devices, self.is_new = design, cell, hardware.devices, True
@@ -58,7 +65,7 @@ class ScenarioRunner:
         self.averages, cost = averages_of(design.methods), model.training_nodes()
         self.rules, self.tolerance = _rules(design, has_quick_rule(model, groups, cell.stream.is_censored))
         self.is_quick = isinstance(self.rules[0], QuickRule)
-        # One training sample hints at the cost of an FBF. A node of a user's code may cost several of ours.
+        # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
         own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
         step = _NODES_A_STEP // (2 * values if self.is_quick else 2 * (groups + 1) * design.order + values + own)
         # Every call fills buffers of this capacity, however few its replicates.
@@ -79,12 +86,12 @@ class ScenarioRunner:
         return stage(settings, self.room, self.devices, shared, spans, rows)
 
     def draw(self, spans: Any, in_place: bool = False) -> tuple[Prepared, stages.Variation]:
-        """The statistics of the replicates, and their samples too if they are needed for training."""
+        """Return the statistics of the replicates, and which of them vary. Intrinsic factors also get the samples."""
         return self.run(stages.draw, (bool(self.averages), in_place), (self.models, self.cell.stream), spans, None)
 
     @functools.cached_property
     def _shared(self) -> tuple[Any, ...]:
-        """What the integrals of all the replicates share."""
+        """Return the arguments that the integrals of all the replicates share."""
         n = np.array(self.cell.sizes, float)
         fractions, tables = with_whole(self.model, len(n), np.array(1.0 if self.name else self.cell.b)), None
         if self.is_quick and has_table(self.model):
@@ -93,7 +100,10 @@ class ScenarioRunner:
         return np.arange(self.variants), self.models, fractions, tables, self.tolerance
 
     def _marginal_ratios(self, spans: Any, prepared: Prepared, variation: stages.Variation) -> tuple[Any, Any]:
-        """The ratios and the p-values. Each later rule runs, and is compiled, only if some replicate needs it."""
+        """Return the ratios of the marginal likelihoods, and the p-values of the classical tests.
+
+        Each rule after the first is compiled and run only if some replicate still misses the tolerance.
+        """
         design, rows = self.design, (prepared.statistics, prepared.n)
         fractional = tuple(method for method in FRACTIONAL if method in design.methods)
         how = stages.Integration(self.rules[0], design.order, fractional, self.name, self._in_place, variation)
@@ -114,23 +124,29 @@ class ScenarioRunner:
         return self.is_quick and self.cell.stream.is_censored
 
     def _places(self, missed: Any, status: Any, spans: Any) -> tuple[Any, Any]:
-        """For each device, the places of the sound replicates that missed the tolerance, and a span of their number."""
+        """Return the indices of the valid replicates that missed the tolerance, and the span (0, their number).
+
+        Both are given for each device. The indices of the other replicates follow those that missed.
+        """
         xp: Any = jnp if is_traced(missed) else np
         chosen = (xp.asarray(missed) & has_value(xp.asarray(status))).reshape(len(spans), -1)
         chosen = chosen & (xp.arange(self.room.capacity, dtype=np.int32) < spans[:, 1:].astype(np.int32))
-        # A stable sort of flags puts the chosen first, and takes linear time.
+        # A stable sort of booleans puts the chosen first, and takes linear time.
         places = xp.argsort(~chosen, axis=1, stable=True).ravel()
         return places, chosen.sum(axis=1)[:, None] * np.array([0, 1])
 
     def compose(self, spans: Any) -> tuple[Any, Any]:
-        """Rows and sums for the spans of replicates, one on each device. Only flags leave the devices."""
+        """Run all the stages for one span on each device, and return the replicates' results and their tallies.
+
+        Between the stages, only the flags that select replicates for refinement are copied to the host.
+        """
         design, (prepared, variation) = self.design, self.draw(spans, self._in_place)
 
         def average() -> TrainingAverages | None:
             settings, shared = (self.averages, self.variants), (self.models, self.scheme)
             return self.run(stages.average, settings, shared, spans, prepared) if self.scheme else None
 
-        # The first time, both may have to be compiled.
+        # On the first call both stages may have to be compiled, so they run in two threads.
         marginal_ratios, at_once = (
             functools.partial(self._marginal_ratios, spans, prepared, variation),
             self.is_new and bool(self.averages),
@@ -142,22 +158,22 @@ class ScenarioRunner:
         return self.run(stages.finish, (design.methods, not design.summary_only), shared, spans, rows)
 
     def spans(self, start: int, stop: int) -> np.ndarray:
-        """The first replicate and their count for each device."""
+        """Return, for each device, the first replicate and the number of replicates in its share of the range."""
         edges = start + (stop - start) * np.arange(len(self.devices) + 1) // len(self.devices)
         return np.stack([edges[:-1], np.diff(edges)], 1)
 
     def real_rows(self, rows: Any, spans: np.ndarray) -> Any:
-        """The rows without their padding, as NumPy arrays."""
+        """Return the rows without their padding, as NumPy arrays."""
 
         def real(leaf: Any) -> np.ndarray:
             parts = np.split(np.asarray(leaf), len(spans))
             parts = [part[:count] for part, count in zip(parts, spans[:, 1], strict=True)]
-            # A copy into fresh memory costs a quick study a twentieth of its time.
+            # One device's rows are not copied, which saves a fast study about 5% of its time.
             return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
         return jax.tree.map(real, rows)
 
     def __call__(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        """The arrays of a piece."""
+        """Return the arrays of the piece for the replicates from ``start`` up to ``stop``."""
         rows, sums = self.compose(spans := self.spans(start, stop))
         return self.real_rows(rows, spans) | {name: np.asarray(array).sum(0) for name, array in sums.items()}

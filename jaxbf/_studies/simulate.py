@@ -133,7 +133,10 @@ def _require_room(design: Design, replicates: int) -> None:
 
 
 def _probe(design: Design, cell: Cell) -> list[float | None] | None:
-    """Numbers by which a checkpoint recognises the user's own sampler or model, whose code it cannot hold."""
+    """Return summary numbers of the first replicates, or None if the study has no user's code.
+
+    A checkpoint cannot store a user's sampler or model, so it recognises them by these numbers.
+    """
     model = design.models[0]
     if not callable(cell.truth) and not model.holds_user_code():
         return None

@@ -1,8 +1,14 @@
-"""The compiled stages of a study: draw, marginal_ratios, refine, average and finish.
+"""The compiled stages that a batch of replicates passes through.
 
-They are compiled apart, so that studies of other distributions or methods share some, and so that a stage that is
-not needed is not compiled. Each is written for one replicate, and maps rows to rows on one device with the replicates
-as the vector axis. ``models`` has a first axis for a grid.
+- `draw` generates the data and reduces them to statistics.
+- `marginal_ratios` integrates with the first quadrature rule, and runs the classical tests.
+- `refine` integrates again, with a larger rule, where the error is above the tolerance.
+- `average` averages over training samples for the intrinsic factors.
+- `finish` forms the Bayes factors and their tallies.
+
+The stages are compiled separately, so that studies of other distributions or methods share some, and so that a stage
+that is not needed is not compiled. Each is written for one replicate, and runs on one device with a replicate in each
+lane (see `_engine.lanes`). The leaves of ``models`` have a first axis that runs over the study's models.
 """
 
 import functools
@@ -38,21 +44,21 @@ from jaxbf._training.scheme import Replicates, TrainingAverages
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Variation:
-    """Which leaves of the statistics and of ``n`` differ between replicates. Sizes, for one, do not."""
+    """A record of which leaves of the statistics and of ``n`` differ between replicates. Group sizes do not."""
 
     leaves: Varying
 
 
 class Integration(NamedTuple):
-    """What selects the code for the integrals over the whole data.
+    """The static settings that select the code for the integrals over the whole data.
 
     Attributes:
         rule: A quick rule, or the order of the full one.
         order: The order for the AFBF's denominator, which has no quick rule.
         methods: The fractional methods that are wanted.
-        named_fraction: The name of a fraction that follows each replicate's events or counts, or None.
-        in_place: Whether censored data come unsorted.
-        variation: That of the drawn rows.
+        named_fraction: The name of a fraction that depends on each replicate's events or counts, or None.
+        in_place: Whether censored data are still in their drawn order, as the quick rules take them.
+        variation: Which leaves of the drawn rows differ between replicates.
     """
 
     rule: QuickRule | int
@@ -64,9 +70,9 @@ class Integration(NamedTuple):
 
 
 def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> CachedJit:
-    """``function(*settings, limits, shared, first, count, rows)`` as a program for all devices.
+    """Return ``function(*settings, limits, shared, first, count, rows)`` as a compiled program for all devices.
 
-    ``is_heavy``, which can be a function of the settings, says whether the work repays the slower compiler.
+    ``is_heavy``, which can be a function of the settings, says whether the work repays full optimisation.
     """
 
     def sharded(
@@ -85,7 +91,7 @@ def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = F
 
 
 def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
-    """A vmap over axis 0, which computes once whatever the models share. One model needs none."""
+    """Return the function's results for each model, by a vmap that computes once whatever the models share."""
     if len(jax.tree.leaves(per_model)[0]) > 1:
         return jax.vmap(function)(*per_model)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*first_row(per_model)))
@@ -128,7 +134,7 @@ def _ratios(
 def _marginal_ratios(
     how: Integration, tests: tuple[str, ...], limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
-    """Each row's ratios and p-values, and whether that ratios misses the tolerance."""
+    """Return each row's marginal likelihood ratios and p-values, and whether the ratios miss the tolerance."""
     numbers, models, fractions, tables, tolerance = shared
 
     def one(row: Any) -> Any:
@@ -143,12 +149,12 @@ def _marginal_ratios(
 
 
 def _refine(how: Integration, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any) -> Any:
-    """The ratios once the rows at the first ``count`` places are done again, and which rows still miss."""
+    """Integrate again the rows at the first ``count`` indices. Return all the ratios, and which rows still miss."""
     (numbers, models, fractions, tables, tolerance, least_error), (drawn, ratios, places) = shared, rows
 
     def one(row: Any) -> core.MarginalRatios:
         found = _for_each_model(lambda _, model: _ratios(how, model, row, fractions, tables), numbers, models)
-        # Unless it is the last, the full rule claims no more than the quick ones: its two sums may agree by accident.
+        # The two sums behind an error estimate may agree by accident, so every rule but the last has a floor on it.
         return found._replace(error=jnp.maximum(found.error, least_error))
 
     ratios = refined(ratios, RowFunction(one, drawn, limits, how.variation.leaves, few=True), places, count, tolerance)
@@ -175,7 +181,7 @@ def _average(
 def _finish(
     methods: tuple[str, ...], keeps_rows: bool, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
-    """The Bayes factors of each row, and their tallies."""
+    """Return the Bayes factors of each row, if ``keeps_rows``, and their tallies."""
     drawn, tolerance, *tallying = shared
 
     def factor(method: str, status: Array, ratios: core.MarginalRatios, training: Any) -> core.Factor:

@@ -74,7 +74,7 @@ def check_format(header: dict[str, Any], name: object) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """The file is either as it was or complete, whenever the process or the machine stops."""
+    """Write a file so that it is either unchanged or complete, whenever the process or the machine stops."""
     temporary = path.with_name(f"{path.name}.{secrets.token_hex(4)}{TEMPORARY}")
     try:
         try:
@@ -93,7 +93,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def _replace(temporary: Path, path: Path) -> None:
-    """Windows refuses while a virus scanner or an indexer has either file open, so try for five seconds."""
+    """Rename the file, retrying for five seconds: Windows refuses while a virus scanner has either file open."""
     for attempt in range(9):
         try:
             temporary.replace(path)
@@ -104,7 +104,7 @@ def _replace(temporary: Path, path: Path) -> None:
 
 
 def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
-    """Where two descriptions of a study differ, in words."""
+    """Yield, in words, each difference between two descriptions of a study."""
     if isinstance(stored, dict) and isinstance(asked, dict):
         # These two change how results are shown, and no stored number.
         for key in [key for key in stored | asked if key not in ("true", "grid")]:

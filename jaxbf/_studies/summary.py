@@ -1,4 +1,4 @@
-"""From a study's tallies to one tidy table."""
+"""The summary table of a study, computed from its tallies."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ Row = dict[str, Any]
 
 
 def scenario_rows(study: dict[str, Any]) -> list[Row]:
-    """True distributions vary slowest, and models fastest."""
+    """Return a row that describes each scenario. True distributions vary slowest, and models fastest."""
     rows: list[Row] = []
     for cell, parameters in itertools.product(study["cells"], study["model_parameters"]):
         truth = {f"true_{name}": _one_or_all(values) for name, values in cell["parameters"].items()}
@@ -32,6 +32,7 @@ def _scheme(described: dict[str, Any] | None) -> str:
 
 
 def summary_rows(study: dict[str, Any], tallies: Arrays) -> Iterator[Row]:
+    """Yield a row of the summary for each scenario, method and hypothesis."""
     for scenario in scenario_rows(study):
         cell, model = divmod(scenario["scenario"], len(study["model_parameters"]))
         true = study["cells"][cell]["true"][model]

@@ -1,4 +1,4 @@
-"""Sums over replicates. They add up over batches, so their size does not grow with a study."""
+"""The tallies: sums over replicates. They add up over batches, so their size does not grow with a study."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ import numpy as np
 from jaxbf._engine.precision import namespace
 from jaxbf._result import posterior
 
-# The last axis of ``sums``. With P(1 − P), the variance keeps its digits near both 0 and 1.
+# The last axis of ``sums`` has these. For a posterior probability P, "complement" is 1 − P and "product" is P(1 − P),
+# from which the variance is accurate near both 0 and 1. "beaten" counts strong evidence against the hypothesis.
 SUMS = ("posterior", "complement", "product", "wins", "strong", "beaten")
 # The last axis of ``counts`` has these, and then the number of replicates with each bit of the status.
 COUNTS = ("succeeded", "failed", "flagged")
@@ -16,7 +17,7 @@ TALLIES = ("sums", "counts", "rejections")
 
 
 def tally(rows: dict[str, Any], real: Any, prior: Any, threshold: Any, alpha: Any) -> dict[str, Any]:
-    """Reduce axis 0, which runs over replicates, where ``real`` is true. For NumPy and JAX arrays."""
+    """Return the tallies of the replicates on axis 0 for which ``real`` is true. It takes NumPy or JAX arrays."""
     log_bf, status, pvalue = rows["log_bf"], rows["status"], rows["pvalue"]
     xp, other = namespace(log_bf), ~np.eye(log_bf.shape[-1], dtype=bool)
     real = real[:, None, None]

@@ -1,4 +1,4 @@
-"""SIGTERM, with which schedulers stop a job: save first, then end as the signal asks."""
+"""Handling of SIGTERM, with which schedulers stop a job: a study saves its work first, and then ends."""
 
 import contextlib
 import signal
@@ -17,7 +17,7 @@ class Termination:
 
 @contextlib.contextmanager
 def deferred(has_checkpoint: bool) -> Iterator[Termination]:
-    """End the process on leaving, if that was asked for. A handler of the user's own stays in charge."""
+    """Put off SIGTERM until the ``with`` block is left, and then end the process. A user's own handler is kept."""
     termination, is_alone = Termination(), jax.process_count() == 1
     # jax.distributed swallows the signal with a handler in C++, where Python still reports the default.
     is_needed = has_checkpoint or jax.distributed.is_initialized()
@@ -45,8 +45,8 @@ def deferred(has_checkpoint: bool) -> Iterator[Termination]:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(AttributeError, OSError, ValueError):
                 stream.flush()
-        # An ordinary exit would wait for threads that compile. It remains for a container's first process,
-        # which the signal does not end.
+        # Raise the signal again, since an ordinary exit would wait for threads that compile. The exit below is for
+        # a container's first process, which the signal does not end.
         if is_free:
             signal.raise_signal(signal.SIGTERM)
         raise SystemExit(128 + signal.SIGTERM)
