@@ -20,13 +20,19 @@ _BEND = 3.0
 
 
 def _closeness(a: Array, z: Array) -> tuple[Array, Array]:
-    """How near z lies to where the smaller tail changes sides, from 0 to 1; and the least that this is below there."""
+    """Return a measure from 0 to 1 of how near z lies to a + 1, and the value of that measure at z = 0.
+
+    The smaller incomplete gamma function is about the lower one for z below a + 1, and the upper one above it.
+    """
     unit = 3 * jnp.sqrt(a + 1)
     return unit / (abs(z - a - 1) + unit), unit / (a + 1 + unit)
 
 
 def gamma_tail_table(a: Array, rule: QuickRule) -> Array:
-    """Series for the lower and the upper incomplete gamma function, each divided by `_closeness`."""
+    """Return Chebyshev series in `_closeness` for the lower and the upper incomplete gamma function.
+
+    Each function is scaled and divided by the closeness, so that a short series fits it.
+    """
     least, is_upper = _closeness(a, jnp.zeros(()))[1], np.array([False, True])
     constant = 0.5 * (log(a) - LOG_2PI) - stirling_remainder(a)
 
@@ -40,14 +46,14 @@ def gamma_tail_table(a: Array, rule: QuickRule) -> Array:
 
 
 def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Integral:
-    """The marginals for a shape below and above 1, over that of the exponential distribution."""
+    """Return the log marginals for a shape below and above 1, relative to that of the exponential distribution."""
     n = data.weight.sum()
     a, (u, weights) = b * n, _nodes(b * n, -(data.weight * data.log_x).sum() / n, rule)
     near = jnp.maximum(u, _LINEAR)
     rate = materialize(exp(near))
 
     def minus_log_cdf(x: Array, weight: Array) -> Array:
-        # A few factors share a log, and cannot underflow together unless the data are extreme.
+        # One log of a product of a few factors is cheaper than a log of each. It underflows only for extreme data.
         factors = jnp.where(weight > 0, one_minus_exp(-rate[:, None] * x, rule.is_rough), 1).reshape(
             len(u), -1, FEW_TERMS
         )
@@ -65,14 +71,16 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     # Where the shape is huge z is tiny, and has lost digits to the rounding of the factors.
     total, lost = (materialize(terms).sum() for terms in (both, both * a / z))
     rounding = 4 * a * (rule.epsilon + EPSILON * (8 + lost / total))
-    # The shared logs do not serve for condensed data, which have weights, nor where their products underflow.
+    # The logs of products are wrong for weighted (moment-matched) data, and where the products underflow.
     is_plain = (data.weight * (1 - data.weight) == 0).all() & (data.smallest > 1e-40)
     error = jnp.where(is_plain, error, jnp.inf)
     return Integral(value, error + rounding + (table[:, -1] / table[:, 0]).max())
 
 
 def _nodes(a: Array, dispersion: Array, rule: QuickRule) -> tuple[Array, Array]:
-    """Log rates that cover both the best fit and the exponential distribution's 0, with an algebraic tail to the left.
+    """Return nodes in the log rate and their weights.
+
+    They cover both the best fit and 0, the exponential distribution's log rate, and a power-law tail to the left.
 
     ``dispersion`` is the log of the arithmetic over the geometric mean, from which the best fit is guessed.
     """

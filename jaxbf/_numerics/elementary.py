@@ -41,7 +41,10 @@ _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
 def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """Horner's rule, constant term first. A long one runs as two halves in x², which a CPU overlaps."""
+    """Return the polynomial at x by Horner's rule. The coefficients start with the constant term.
+
+    A long one is split into its even and odd terms, which a CPU evaluates at the same time.
+    """
     if len(coefficients) > 5:
         return _horner(coefficients[::2], x * x) + x * _horner(coefficients[1::2], x * x)
     return _horner(coefficients, x)
@@ -57,7 +60,7 @@ def _horner(coefficients: Sequence[Any], x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def exp(x: Array) -> Array:
-    """The exponential, within two units in the last place and twice as fast as XLA's. It is inf from 709.44."""
+    """Return exp(x), within two units in the last place and twice as fast as XLA's. It is inf from x = 709.44."""
     if x.dtype != jnp.float64:
         return jnp.exp(x)
     scale, excess = _exp_parts(x)
@@ -65,7 +68,7 @@ def exp(x: Array) -> Array:
 
 
 def _exp_parts(x: Array, series: Sequence[float] = _EXP_SERIES) -> tuple[Array, Array]:
-    """A power of two, and the share by which the exponential exceeds it."""
+    """Return ``scale``, a power of two, and ``excess``, such that exp(x) = scale·(1 + excess)."""
     x = lax.clamp(-709.1, x, 710.0)
     power = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x - power * _LOG_2_HIGH - power * _LOG_2_LOW
@@ -78,14 +81,14 @@ exp.defjvps(lambda tangent, value, _: tangent * value)
 
 @jax.jit
 def rough_exp(x: Array) -> Array:
-    """The exponential of a float64 number, to `ROUGH_ERROR`. It has no derivative."""
+    """Return exp(x) for float64 x, with a relative error of `ROUGH_ERROR`. It has no derivative."""
     scale, excess = _exp_parts(x, _EXP_SERIES[:7])
     return scale + scale * excess
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def one_minus_exp(x: Array, is_rough: bool) -> Array:
-    """1 − exp(x) in float64, which keeps its relative precision near zero. It has no derivative."""
+    """Return 1 − exp(x) for float64 x, without losing relative precision near zero. It has no derivative."""
     scale, excess = _exp_parts(x, _EXP_SERIES[: 7 if is_rough else None])
     return (1 - scale) - scale * excess
 
@@ -93,7 +96,7 @@ def one_minus_exp(x: Array, is_rough: bool) -> Array:
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
-    """The natural log, within two units in the last place."""
+    """Return the natural log, within two units in the last place."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     edge = lax.select(x == 0, lax.full_like(x, -jnp.inf), lax.select(x > 0, x, lax.full_like(x, jnp.nan)))
@@ -102,7 +105,7 @@ def log(x: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def positive_log(x: Array, is_rough: bool) -> Array:
-    """The log of a positive and finite float64 number, if rough to `ROUGH_ERROR`. It has no derivative."""
+    """Return the log of a positive, finite float64 number; if ``is_rough``, to `ROUGH_ERROR`. It has no derivative."""
     return _positive_log(x, _ROUGH_LOG_SERIES if is_rough else _LOG_SERIES)
 
 
@@ -121,7 +124,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 @jax.custom_jvp
 @jax.jit
 def log1p(x: Array) -> Array:
-    """log(1 + x) for finite x > −1."""
+    """Return log(1 + x) for finite x > −1."""
     # XLA simplifies (1 + x) − 1 to x, which the maximum prevents.
     rounded = jnp.maximum(1 + x, 0.0)
     return log(rounded) + (x - (rounded - 1)) / rounded
@@ -133,7 +136,7 @@ log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 @jax.custom_jvp
 @jax.jit
 def arctan2(y: Array, x: Array) -> Array:
-    """The angle of (x, y) for x >= 0."""
+    """Return the angle of the point (x, y) for x >= 0."""
     size = abs(y)
     # Turn by a multiple of π/4, to within π/8 of the axis.
     is_steep, is_flat = size * (math.sqrt(2) - 1) > x, size <= x * (math.sqrt(2) - 1)
@@ -152,14 +155,14 @@ def _arctan2_jvp(point: Any, slopes: Any) -> tuple[Array, Array]:
 
 
 def magnitude(x: Array) -> Array:
-    """|x| with slope 1 at zero, so that formulas split at zero have right derivatives there."""
+    """Return |x| with derivative 1 at zero, so that formulas that are split at zero have correct derivatives there."""
     return jnp.where(x >= 0, x, -x)
 
 
 @jax.custom_jvp
 @jax.jit
 def log_ratio(top: Array, bottom: Array) -> Array:
-    """log(top / bottom) for positive float64 numbers, however close or far apart."""
+    """Return log(top / bottom) for positive float64 numbers, however close or far apart they are."""
     high, low = (lax.bitcast_convert_type(x, jnp.int64) for x in jnp.broadcast_arrays(top, bottom))
     # The bits are nearly a log to base 2, so this many halvings bring the ratio within a factor 1.5 of 1.
     halvings = (high - low + (1 << 51)) >> 52
@@ -173,14 +176,14 @@ log_ratio.defjvp(in_own_settings(lambda x, slopes: (log_ratio(*x), slopes[0] / x
 
 
 def log_hypot(x: Array | float, y: Array) -> Array:
-    """log √(x² + y²) without overflow."""
+    """Return log √(x² + y²) without overflow."""
     size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))
     return log(size) + 0.5 * log((x / size) ** 2 + (y / size) ** 2)
 
 
 @jax.jit
 def exp_remainder(x: Array) -> Array:
-    """exp(x) − 1 − x, with full relative precision near zero."""
+    """Return exp(x) − 1 − x, with full relative precision near zero."""
     small = jnp.abs(x) < 0.25
     near = jnp.where(small, x, 0.0)
     return jnp.where(small, near * near * polynomial(_EXP_SERIES, near), exp(x) - 1 - x)
@@ -188,12 +191,12 @@ def exp_remainder(x: Array) -> Array:
 
 @jax.jit
 def log_one_minus_exp(x: Array) -> Array:
-    """log(1 − exp(x)) for x < 0, with full relative precision at both ends."""
+    """Return log(1 − exp(x)) for x < 0, with full relative precision at both ends."""
     return jnp.where(x > -0.7, log(-x - exp_remainder(jnp.maximum(x, -0.7))), log1p(-exp(jnp.minimum(x, -0.7))))
 
 
 def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
-    """log Σ w·exp(x), where Σ w = 1 and Σ w·x = 0. Precise when x is tiny; safe when it is huge."""
+    """Return log Σ w·exp(x), where Σ w = 1 and Σ w·x = 0. It is precise for tiny x, and does not overflow."""
     top = lax.stop_gradient(jnp.max(centred, axis=axis, keepdims=True))
     huge = top > 30
     shifted = centred - jnp.where(huge, top, 0.0)
@@ -203,7 +206,7 @@ def log_mean_exp(centred: Array, weights: Any, axis: int) -> Array:
 
 @jax.jit
 def log_cosh(x: Array) -> Array:
-    """log cosh x, with full relative precision near zero."""
+    """Return log cosh x, with full relative precision near zero."""
     size = magnitude(x)
     capped = jnp.minimum(size, 20.0)
     rise = capped + exp_remainder(capped)

@@ -15,9 +15,10 @@ from jaxbf._numerics.quick_rule import BEND, QuickRule, even_nodes, stretched_no
 
 
 class Placed(NamedTuple):
-    """Nodes μ = origin + unit·x with their weights in x, and their ``spacing`` in x at each group's centre.
+    """Quadrature nodes μ = origin + unit·x, with their weights in x.
 
-    The integrand is largest at one of the ``peaks``, which are values of x.
+    ``spacing`` is the distance in x between the nodes near each group's centre. The integrand is largest at one of the
+    ``peaks``, which are values of x.
     """
 
     origin: Array
@@ -29,7 +30,7 @@ class Placed(NamedTuple):
 
 
 def tail_reach(a: Array, rule: QuickRule) -> Array:
-    """The x beyond which (1 + x²)^(−a/2) holds no mass that the rule need see, with a margin."""
+    """Return the x beyond which the mass of (1 + x²)^(−a/2) is negligible at the rule's depth, with a margin."""
     return 1.8 * jnp.sqrt(jnp.expm1(jnp.minimum(2 * rule.depth / (a - 1), 200)))
 
 
@@ -41,9 +42,10 @@ def quick_student_product(
     log_factor: Callable[[Array], Integral] | None = None,
     reach: tuple[Array, Array] | None = None,
 ) -> Integral:
-    """The integral with the powers a = b·n.
+    """Return the log of ∫ Π (1 + ((μ − centre) / spread)²)^(−a/2) dμ, where a = b·n, with its error.
 
-    A ``log_factor`` of μ joins the integrand. If it slows the tails, ``reach`` says how far they go to each side.
+    ``log_factor`` gives the log of a further factor of the integrand as a function of μ. If that makes the tails
+    heavier, ``reach`` says how far they extend to each side.
     """
     if has_two_peaks := rule.is_second and len(a) == 2 and log_factor is None:
         nodes = _about_two_peaks(a, centre, spread, rule)
@@ -61,19 +63,22 @@ def quick_student_product(
     if log_factor:
         error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
 
-    # A group's own peak can hide between the nodes. So add its mass, times the share of it that they do not resolve.
+    # A group's own peak can hide between the nodes. So the error includes the unresolved part of its mass.
     place, width = materialize(((centre - nodes.origin) / nodes.unit, spread / nodes.unit))
     frequency = materialize(2 * np.pi * width / nodes.spacing)
     hidden = rule.exp(log_f(place) - top - value - frequency**2 / (2 * a + frequency)) * width * lax.rsqrt(a)
     size = sum(abs(offsets[g]) + slopes[g] for g in range(len(a)))
     error += 128 * hidden.sum() + 2 * (rule.epsilon + EPSILON * size) * a.sum() - 4 * EPSILON * top
-    # Tails this slow leave the one-peak rule too few nodes where a wide group bends the integrand.
+    # With very heavy tails, the one-peak rule has too few nodes where a widely spread group shapes the integrand.
     error = jnp.where(has_two_peaks | (a.sum() > 2.5), error, jnp.inf)
     return Integral(value + top + log(nodes.unit), error)
 
 
 def _reweighted(a: Array, centre: Array, spread: Array, point: Any) -> tuple[Array, Array]:
-    """A step towards the nearest peak, which is a weighted mean of the centres; and the total of the weights."""
+    """Return the next point of a fixed-point iteration towards a peak, and the total of its weights.
+
+    The point is a weighted mean of the centres, as in iteratively reweighted least squares.
+    """
     precisions = [power / (s * s + (c - point) ** 2) for power, c, s in zip(a, centre, spread, strict=True)]
     total = jnp.asarray(sum(precisions))
     return materialize((sum(p * c for p, c in zip(precisions, centre, strict=True)) / total, total))
@@ -82,7 +87,10 @@ def _reweighted(a: Array, centre: Array, spread: Array, point: Any) -> tuple[Arr
 def _about_one_peak(
     a: Array, centre: Array, spread: Array, rule: QuickRule, reach: tuple[Array, Array] | None
 ) -> Placed:
-    """With x = sinh v the integrand is like cosh(v)^(1 − Σa), so that the nodes in v rest on the powers alone."""
+    """Return nodes for an integrand with one peak.
+
+    With x = sinh v the integrand is like cosh(v)^(1 − Σa), so the nodes in v depend only on the powers and ``reach``.
+    """
     total, peak = a.sum(), (a / spread * centre).sum() / (a / spread).sum()
     for _ in range(2):
         peak, precision = _reweighted(a, centre, spread, peak)
@@ -106,9 +114,9 @@ def _about_one_peak(
 
 
 def _about_two_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) -> Placed:
-    """Nodes that are even in v = asinh x + asinh y, where x and y measure μ from each peak in its own width.
+    """Return nodes placed in v = asinh x + asinh y, where x and y measure μ from each peak in units of its width.
 
-    That resolves both peaks however far apart they lie, and x is the root of a quadratic.
+    That resolves both peaks however far apart they lie, and x follows from v as the root of a quadratic.
     """
 
     def climb(_: int, peaks: Array) -> Array:
@@ -118,7 +126,7 @@ def _about_two_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) ->
     widths = materialize(spread * lax.rsqrt(jnp.maximum(a / 2, 1)))
     ratio, shift = materialize((widths[0] / widths[1], (peaks[0] - peaks[1]) / widths[1]))
 
-    # The core ends a few widths beyond the peaks, and the tails go further if a group's own is slow.
+    # The core ends a few widths beyond the peaks, and the nodes go further if one group has a heavy tail.
     far = (spread.max() + abs(centre[0] - centre[1]) * jnp.where(a.min() < 4, 0.5, 0)) * tail_reach(
         jnp.maximum(a.min(), jnp.minimum(a.sum(), 4)), rule
     )
@@ -137,7 +145,7 @@ def _about_two_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) ->
     )
 
     def slope(x: Array) -> Array:
-        """The derivative of x in v."""
+        """Return the derivative of x in v."""
         one, other = materialize((jnp.sqrt(1 + x * x), jnp.sqrt(1 + (ratio * x + shift) ** 2)))
         return one * other / (other + ratio * one)
 
