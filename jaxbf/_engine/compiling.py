@@ -60,9 +60,7 @@ class CachedJit:
         return compiled(*leaves)
 
     def for_each(self, *args: Any) -> list[Any]:
-        """Return the result for each item of the last argument, a list of values with equal shapes. None may be
-        traced.
-        """
+        """Return the result for each item of the last argument, a list of untraced values with equal shapes."""
         require_threads()
         compiled, leaves = self._ready((*args[:-1], args[-1][0]))
         shared = leaves[: -len(jax.tree.leaves(args[-1][0]))]

@@ -49,9 +49,7 @@ ad.primitive_transposes[_materialize] = lambda cotangents, *_: cotangents
 
 
 def materialize(values: T) -> T:
-    """Return the values behind a fusion barrier, so that XLA computes them once and not in each loop that reads
-    them.
-    """
+    """Return the values behind a fusion barrier, so that XLA computes them once and not in every loop."""
     leaves, structure = jax.tree.flatten(values)
     return jax.tree.unflatten(structure, _materialize.bind(*map(jnp.asarray, leaves)))
 

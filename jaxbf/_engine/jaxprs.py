@@ -82,9 +82,7 @@ def digest(jaxpr: Any) -> str:
 
 
 def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
-    """Return the function with all that does not depend on its argument computed now, outside any loop that calls
-    it.
-    """
+    """Return the function with its loop-invariant part, which ignores the argument, computed in advance."""
     closed, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
     jaxpr, varying = closed.jaxpr, set(closed.jaxpr.invars)
     parts: tuple[list[Any], list[Any]] = [], []

@@ -52,9 +52,7 @@ def code_settings() -> str:
 
 
 def _described(settings: tuple[tuple[str, Any], ...]) -> str:
-    """Return the settings as text. The last text is reused, since comparing settings is quicker than formatting
-    them.
-    """
+    """Return the settings as text. The last text is reused, since comparing is quicker than formatting."""
     known, text = _last[0]
     if settings != known:
         _last[0] = settings, (text := repr(sorted(item for item in settings if _changes_code(item[0]))))

@@ -66,9 +66,7 @@ FINE = QuickRule(80, 34.0, 1e-12, False)
 
 @functools.cache
 def even_nodes(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nearly evenly spaced Gauss–Hermite points and their weights, scaled so that the points span [−1,
-    1].
-    """
+    """Return the Gauss–Hermite points, which are nearly evenly spaced, and their weights, scaled to span [−1, 1]."""
     nodes, log_weights = gauss_hermite(order)
     return nodes / nodes[-1], np.exp(log_weights) / nodes[-1]
 

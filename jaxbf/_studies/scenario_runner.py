@@ -138,7 +138,7 @@ class ScenarioRunner:
     def compose(self, spans: Any) -> tuple[Any, Any]:
         """Run all the stages for one span on each device, and return the replicates' results and their tallies.
 
-        Between the stages, only the flags that select replicates for refinement are copied to the host.
+        Between the stages, the host reads only the statuses and the flags that select replicates for refinement.
         """
         design, (prepared, variation) = self.design, self.draw(spans, self._in_place)
 
