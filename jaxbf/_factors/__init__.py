@@ -1,1 +1,9 @@
-"""Each method once, for every model."""
+"""The six default Bayes factors, each written once for all models.
+
+A fractional factor (FBF, AFBF) corrects the ratio of the marginal likelihoods by the same ratio at a fraction b of the
+likelihood. An intrinsic factor (AIBF, MIBF, GIBF, EIBF) corrects it by an average over training samples.
+
+`methods` has the public functions, and `availability` says which exist for a model. `core` has the steps that they
+share, and `problem` runs those as compiled code for one data set. `vmapped` serves a user's own JAX transformations,
+and `refining` recomputes the data sets of a batch for which a quick quadrature rule was not accurate enough.
+"""

@@ -1,4 +1,4 @@
-"""The methods by name, and where each exists."""
+"""The names of the methods, and the conditions under which each exists."""
 
 from typing import Any
 
@@ -19,12 +19,15 @@ def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def methods_of(model: Model) -> tuple[str, ...]:
-    """Those that a report runs or explains. Most models have no directions, and need no word on the AFBF."""
+    """Return the methods that a report runs or explains. The AFBF is left out for most models without directions."""
     return METHODS if has(model, Adjustment) and (model.has_orderings() or model.union == ()) else METHODS[:-1]
 
 
 def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = False) -> str | None:
-    """Why a method does not exist here and which to use, or None if it does. ``sizes`` are the groups'."""
+    """Return why a method does not exist here and which to use instead, or None if it exists.
+
+    ``sizes`` are the sizes of the groups.
+    """
     groups = len(sizes)
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
@@ -50,7 +53,7 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
 
 
 def check_methods(methods: Any) -> tuple[str, ...]:
-    """One or several names of methods, each once."""
+    """Return one or several method names as a tuple, in lower case and without repeats."""
     names = tuple(
         dict.fromkeys(
             str(name).lower() for name in np.atleast_1d(list(methods) if isinstance(methods, set) else methods)

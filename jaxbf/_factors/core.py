@@ -1,4 +1,4 @@
-"""From data to Bayes factors in four steps. Single calls, reports and studies all go through these.
+"""The four steps from data to Bayes factors, which single calls, reports and studies all share.
 
 1. `prepare` reduces the data to the model's statistics.
 2. `marginal_ratios` gives log(m_j / m_i) for the whole likelihood, and for its fraction b.
@@ -6,7 +6,7 @@
 4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
    multiplies the first by the average.
 
-`single` is these steps in order. The last takes NumPy arrays as well as JAX's, so one result needs no compilation.
+`single` runs these steps in order. The last also takes NumPy arrays, so for one result it needs no compilation.
 """
 
 from collections.abc import Callable
@@ -38,12 +38,14 @@ from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 
 # A numerical error above this, relative to max(1, |log B|), is flagged.
 TOLERANCE, _ROUGH_TOLERANCE = 1e-3, 0.1
-# A mean that rests on fewer samples than this cannot estimate its own variance.
+# A mean with a smaller effective sample size than this cannot estimate its own variance.
 _FEWEST_EFFECTIVE = 50
 
 
 class Prepared(NamedTuple):
-    """``n`` is what counts in fractions: each group's size, its events, or its total count."""
+    """Checked data with their statistics. ``n`` is what the fractions refer to: each group's size, its number of
+    events, or its total count.
+    """
 
     sample: Sample | None
     statistics: Any
@@ -57,7 +59,7 @@ class Prepared(NamedTuple):
 
 
 class MarginalRatios(NamedTuple):
-    """log(m_j / m_i), its error and its status for each fraction (axis 0) and pair of hypotheses."""
+    """The values of log(m_j / m_i), with error and status, for each fraction (axis 0) and pair of hypotheses."""
 
     log_ratio: Array
     error: Array
@@ -107,7 +109,7 @@ def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> 
 
 
 def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False) -> Prepared:
-    """A sound sample with its statistics. Censored data stay ``in_place`` for a quick rule, which needs no sort."""
+    """Return a valid sample with its statistics. ``in_place`` leaves censored data unsorted, for a quick rule."""
     sample = replace(sample, keeps_unit=model.keeps_unit)
     statistics = (
         model.statistics(sample)
@@ -125,7 +127,7 @@ def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
 def marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, order: int, adjusted: bool = False
 ) -> MarginalRatios:
-    """Ratios of marginal likelihoods at each fraction; or those of the AFBF's denominator."""
+    """Return the ratios of the marginal likelihoods at each fraction; if ``adjusted``, for the AFBF's denominator."""
     model, _ = guard_model(model)
     fractions, status = guard_fractions(model, n, fractions)
     return compare((compiled_adjusted if adjusted else compiled_marginals)(model, statistics, fractions, order), status)
@@ -134,7 +136,7 @@ def marginal_ratios(
 def quick_marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, tables: Any, rule: QuickRule
 ) -> MarginalRatios:
-    """Return `marginal_ratios` by the model's quick rule. The error is large or NaN where that rule does not serve."""
+    """Return `marginal_ratios` by the model's quick rule. The error is large or NaN where that rule fails."""
     model, _ = guard_model(model)
     fractions, status = guard_fractions(model, n, fractions)
     tables = jax.tree.map(lambda table: table[: len(fractions)], tables)
@@ -144,7 +146,7 @@ def quick_marginal_ratios(
 def ratios_for_methods(
     methods: tuple[str, ...], ratios_at: Callable[[Array, bool], MarginalRatios], fractions: Any
 ) -> MarginalRatios:
-    """The rows that these methods need of the fractions 1 and b. That of the AFBF comes last."""
+    """Return the ratios that these methods need, a row each: at 1, at b for the FBF, and adjusted for the AFBF."""
     ratios = ratios_at(fractions[: 1 + ("fbf" in methods)], False)
     if "afbf" not in methods:
         return ratios
@@ -169,7 +171,7 @@ def bayes_factor(
 
 
 def _fractional(status: Array, ratios: MarginalRatios, method: str) -> Factor:
-    """The FBF or the AFBF, from ratios whose first fraction is 1."""
+    """Return the FBF or the AFBF, from ratios whose first fraction is 1."""
     row = 1 if method == "fbf" else -1
     log_bf = ratios.log_ratio[0] - ratios.log_ratio[row]
     status = _unless(status, ratios.status[0] | ratios.status[row])
@@ -177,7 +179,7 @@ def _fractional(status: Array, ratios: MarginalRatios, method: str) -> Factor:
 
 
 def _intrinsic(status: Array, ratios: MarginalRatios, training: TrainingAverages, method: str, drawn: Any) -> Factor:
-    """An intrinsic factor, from ratios whose first fraction is 1."""
+    """Return an intrinsic factor, from ratios whose first fraction is 1."""
     correction = training.corrections[INTRINSIC[method]]
     sampling_error, weighted = correction.sampling_error, correction.error
     drawn = drawn if training.drawn is None else training.drawn
@@ -189,7 +191,7 @@ def _intrinsic(status: Array, ratios: MarginalRatios, training: TrainingAverages
     own |= flag(Status.CLOSE_PAIRS, correction.fragile)
     own_error = training.error
     if weighted is not None:
-        # Rough training marginals have a tolerance of their own, and their error is reported like sampling's.
+        # Rough training marginals have their own tolerance, so their error is reported with the sampling error.
         own |= flag(Status.INACCURATE, (weighted > _ROUGH_TOLERANCE).any() & (own_error < np.inf))
         own_error, sampling_error = 0 * own_error, sampling_error + weighted
     error = ratios.error[0] + own_error + 8 * EPSILON * (8 + abs(correction.log_value))
@@ -197,7 +199,9 @@ def _intrinsic(status: Array, ratios: MarginalRatios, training: TrainingAverages
 
 
 def _unless(status: Array, later: Array) -> Array:
-    """The later status, unless the data were bad and it is only that of their harmless stand-ins."""
+    """Combine two statuses. If the first says that the data were bad, ignore the later one, which then describes only
+    the placeholder values that replaced them.
+    """
     return namespace(status, later).where(has_value(status), status | later, status)
 
 

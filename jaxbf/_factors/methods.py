@@ -15,7 +15,7 @@ from jaxbf._training.options import Options
 
 @in_float64
 def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None) -> BayesFactors:
-    """The fractional Bayes factor (O'Hagan 1995): B_ji = [m_j(1) / m_i(1)] · [m_i(b) / m_j(b)].
+    """Return the fractional Bayes factor (O'Hagan 1995): B_ji = [m_j(1) / m_i(1)] · [m_i(b) / m_j(b)].
 
     Here m(b) = ∫ L^b π is the marginal of the likelihood raised to the fraction b.
 
@@ -43,7 +43,7 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
 def afbf(
     model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", order: int | None = None
 ) -> BayesFactors:
-    """The adjusted fractional Bayes factor, for hypotheses with directions. The arguments are those of `fbf`.
+    """Return the adjusted fractional Bayes factor, for hypotheses with directions. It takes the arguments of `fbf`.
 
     It is the FBF with the fractional likelihood moved to a point on the boundary of all the hypotheses. So an ordering
     of k means that the data clearly obey earns up to k! against the unconstrained model, where the FBF tends to 1.
@@ -74,7 +74,7 @@ def aibf(
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
-    """The arithmetic intrinsic Bayes factor (Berger & Pericchi 1996), for two nested hypotheses.
+    """Return the arithmetic intrinsic Bayes factor (Berger & Pericchi 1996), for two nested hypotheses.
 
     B_21 = [m_2(x) / m_1(x)] · mean(r), where r = m_1 / m_2 on each minimal training sample.
 
@@ -106,7 +106,7 @@ def mibf(
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
-    """The median intrinsic Bayes factor (Berger & Pericchi 1998). The arguments are those of `aibf`.
+    """Return the median intrinsic Bayes factor (Berger & Pericchi 1998). The arguments are those of `aibf`.
 
     B_ji = [m_j(x) / m_i(x)] · median(m_i / m_j) for j > i, over the minimal training samples. The median is
     exact; for an even number of samples it is the mean of the two middle ratios.
@@ -129,7 +129,7 @@ def gibf(
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
-    """The geometric intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
+    """Return the geometric intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
 
     B_ji = [m_j(x) / m_i(x)] · exp(mean(log(m_i / m_j))), over the minimal training samples.
 
@@ -151,7 +151,7 @@ def eibf(
     seed: int = 0,
     order: int | None = None,
 ) -> BayesFactors:
-    """The encompassing intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
+    """Return the encompassing intrinsic Bayes factor (Berger & Pericchi 1996). The arguments are those of `aibf`.
 
     B_ji = [m_j(x) / m_i(x)] · Σ(m_i / m_0) / Σ(m_j / m_0), over the minimal training samples, where H0 is the
     union of the hypotheses. For two nested hypotheses it is the AIBF.
@@ -168,5 +168,5 @@ def _one(method: str, model: Model, data: Any, nan_policy: str, options: Options
     if reason := problem.divergence(result):
         raise InputError(f"The {method.upper()} cannot be computed. {reason}")
     raise_or_warn(result.status, f"The {method.upper()}")
-    # A program in float64 mode gets JAX arrays; `in_float64` turns them back for any other.
+    # A caller in float64 mode gets JAX arrays. For any other, `in_float64` converts them back to NumPy.
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), result)

@@ -1,4 +1,4 @@
-"""Give each data set of a batch the work that it needs: a quick rule for all, and a larger one for the few it fails."""
+"""The second stage for a batch: after a quick rule for all data sets, a larger rule for the few where it failed."""
 
 from typing import Any
 
@@ -11,16 +11,17 @@ from jaxbf._factors.core import MarginalRatios
 
 
 def misses(evidence: MarginalRatios, tolerance: Any) -> Array:
-    """Which fractions have an error that is too large or unknown. A factor adds the errors of two."""
+    """Return which fractions have too large or unknown an error. A factor uses two, so each gets half the tolerance."""
     return ~(evidence.error <= tolerance / 2).all(axis=-1)
 
 
 def refined(
     evidence: MarginalRatios, larger: RowFunction, places: Array, count: Array, tolerance: Any
 ) -> MarginalRatios:
-    """The evidence, with what misses the tolerance in the rows at the first ``count`` places computed again.
+    """Return ``evidence`` with its inaccurate entries recomputed by the ``larger`` rule.
 
-    A fraction that is accurate stays, so a result does not depend on what else was asked for.
+    The first ``count`` entries of ``places`` are the rows to recompute. Within them, a fraction that is already
+    accurate is left alone, so that a result does not depend on what else was asked for.
     """
 
     def redo(chunk: Array, evidence: MarginalRatios) -> MarginalRatios:

@@ -18,9 +18,9 @@ from jaxbf._protocol.quick import has_quick_rule, has_table, quick_tables
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import has_value
 
-# A smaller batch would not repay the longer compilation.
+# For a smaller batch, the quick rule would not be worth its longer compilation.
 _MANY = 256
-# The quick rule's estimate is cautious, so what passes this is as accurate as a single call.
+# The quick rule's error estimate is conservative, so a result within this tolerance is as accurate as a single call.
 _TOLERANCE = 2e-10
 
 StatusAndRatios = tuple[Array, core.MarginalRatios]
@@ -29,7 +29,7 @@ StatusAndRatios = tuple[Array, core.MarginalRatios]
 def ratios_of_data(
     model: Model, data: Any, fractions: Array, methods: tuple[str, ...], order: int | None
 ) -> StatusAndRatios:
-    """The status of the data and their evidence for these methods. An ``order`` of None is the model's own."""
+    """Return the data's status and the marginal ratios for these methods. An ``order`` of None is the model's own."""
 
     def one(model: Model, data: Any, fractions: Array) -> StatusAndRatios:
         _, statistics, n, status = core.prepare(model, data)
@@ -61,7 +61,7 @@ def ratios_of_data(
 
 
 def _batched_like(args: Any, results: StatusAndRatios) -> StatusAndRatios:
-    """The same results, each with the axis of any vmap over an argument, as JAX needs those of the rule above to be."""
+    """Return the results unchanged, but batched by any vmap over an argument, as JAX requires of the JVP rule above."""
     zero = sum(
         0 * jnp.any(leaf != 0).astype(jnp.int32)
         for leaf in jax.tree.leaves(args)

@@ -1,7 +1,9 @@
-"""Running tallies of series over tiles.
+"""Streaming accumulators, which average each series of ratios one tile of training samples at a time.
 
-Each lane has its own, so that adding a tile is elementwise. A *part* covers the turns of one chunk, and then joins
-the *total*. Drawn samples have one turn, so the squares of the parts give their variance at no cost to the turns.
+Each lane has its own running sums, so adding a tile is an elementwise operation. A *part* is the subtotal over the
+turns of one chunk (`subset_sources` defines both), and is then added to the *total*. If the samples are drawn at
+random, a chunk has one turn. A part is then a single value, so the squared parts give the variance without extra work
+in the inner loop.
 """
 
 from typing import Any, NamedTuple
@@ -21,9 +23,9 @@ STANDARD_ERRORS = 4.0
 
 
 class Estimate(NamedTuple):
-    """For each series: the log of its average, and for drawn samples its error and how many in effect carry it.
+    """The log average of each series and, for drawn samples, its Monte Carlo error and effective sample size.
 
-    ``anchor`` is what a derivative needs to know of the result.
+    ``anchor`` is the part of the result that its derivative needs, such as the two middle ratios of a median.
     """
 
     log_value: Array
@@ -33,7 +35,12 @@ class Estimate(NamedTuple):
 
 
 class Accumulator:
-    """``like`` has the shape and type of each series; ``logs`` is false if the series are ratios as they come."""
+    """The base class of the streaming averages.
+
+    `start` returns an empty total. For each chunk, `open` begins a part, `add` adds a tile to it, and `close` adds the
+    part to the total. `estimate` turns the total into the result. ``like`` gives the shape and type of each series, and
+    ``logs`` says whether the series are logs or plain ratios.
+    """
 
     def __init__(self, like: list[Any], logs: bool) -> None:
         self.like, self.logs = like, logs
@@ -54,7 +61,7 @@ class Accumulator:
         raise NotImplementedError
 
     def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        """Sums over a tile of one series, from whose totals `smooth_value` has the average's derivatives."""
+        """Return sums over one tile of one series. `smooth_value` turns their totals into a differentiable average."""
         raise NotImplementedError
 
     def smooth_value(self, sums: Array) -> Array:
@@ -62,7 +69,7 @@ class Accumulator:
 
 
 class Mean(Accumulator):
-    """The mean of logs."""
+    """The mean of log ratios, which is the log of the geometric mean."""
 
     def add(self, part: Any, series: list[Array], usable: Array) -> Any:
         return [so_far + jnp.where(usable, x, 0) for so_far, x in zip(part, series, strict=True)]
@@ -80,7 +87,9 @@ class Mean(Accumulator):
 
 
 class MeanLog(Mean):
-    """The mean of the logs of ratios. A part multiplies their mantissas and adds their exponents, and takes one log."""
+    """The mean log of plain ratios. A part multiplies their mantissas and adds their exponents, to take only
+    one log.
+    """
 
     def open(self, total: Any) -> Any:
         return [(jnp.ones(x.shape), jnp.zeros(x.shape, jnp.int64)) for x in self.like]
@@ -118,7 +127,9 @@ class PositiveMean(Accumulator):
 
 
 class LogMean(PositiveMean):
-    """The log of the mean of exponentials. Each sum is in units of exp(shift), its largest term so far."""
+    """The log of the mean of ratios that are given as logs. To avoid overflow, each sum is divided by its largest term
+    so far, exp(shift).
+    """
 
     def start(self) -> Any:
         return [(jnp.full(x.shape, jnp.finfo(x.dtype).min, float), *jnp.zeros((2, *x.shape))) for x in self.like]
@@ -159,7 +170,9 @@ def _log_mean(shift: Any, first: Array, second: Array, count: Array) -> Estimate
 
 
 class Ranks(NamedTuple):
-    """A pass of the search for the middle ranks. ``sums`` only show a NaN, which would shift a rank unseen."""
+    """The state of one pass of the search for the middle ranks. ``sums`` serve only to detect a NaN, which would
+    otherwise shift the ranks unnoticed.
+    """
 
     search: selection.Search
     kept: FilterBuffer
@@ -167,13 +180,13 @@ class Ranks(NamedTuple):
 
 
 class Median(Accumulator):
-    """The log of the mean of the two middle ratios. Its total must be `resume`d, and may need more passes."""
+    """The log of the mean of the two middle ratios. Each pass starts with `resume`, and several may be needed."""
 
-    # False where another tally of the same series shows a NaN already.
+    # Whether to check the series for NaN. It is false if another accumulator of the same series already does.
     watches = True
 
     def buffer(self, samples: int, layout: Layout, room: int) -> Array:
-        """Room for a pilot of samples^(2/3), or for the bracket that it gives."""
+        """Return a buffer for a pilot sample of size samples^(2/3), or for the ratios inside the pilot's bracket."""
         length = max(min(int(4 * samples ** (2 / 3)), room // len(self.like)), 2 * layout.lanes, 2048)
         return jnp.zeros((len(self.like), 1 << length.bit_length()), f"int{8 * self.like[0].dtype.itemsize}")
 
@@ -212,7 +225,7 @@ class Median(Accumulator):
         return Estimate(value, abs(found - middle[:, :1]).max(axis=1), jnp.full_like(value, count), middle)
 
     def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        """The sum and the number of the log ratios that equal each middle one, up to rounding."""
+        """Return the sum and the count of the values that equal each of the two middle ones, up to rounding."""
 
         def near(middle: Array) -> Array:
             target = middle if self.logs else jnp.exp(middle)

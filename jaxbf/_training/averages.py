@@ -1,4 +1,4 @@
-"""The three averages over training samples. Each says which series it takes, and how they are tallied."""
+"""The three averages over training samples. Each declares which series it averages, and with which accumulator."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -17,18 +17,19 @@ from jaxbf._training.ratios import Ratios
 
 
 class Series(NamedTuple):
-    """Arrays over a tile, and the matrix that takes their averages to the log correction of each pair."""
+    """The series to average over a tile, and the matrix that maps their averages to each pair's log correction."""
 
     values: list[Array]
     signs: np.ndarray
 
 
 class Average(NamedTuple):
-    """``of_logs`` tallies the series when a model gives log marginals, and ``of_ratios`` when it gives ratios.
+    """One kind of average, with an implementation for each way of holding the samples.
 
-    ``weighted`` is the same average of samples with weights, and ``plain`` its log for parts in NumPy arrays.
-    A result is flagged if leaving out the close pairs moves its logs by more than ``far`` on average; 0 says that
-    they cannot.
+    ``of_logs`` is the accumulator for a model that gives log marginals, and ``of_ratios`` for one that gives ratios.
+    ``weighted`` averages weighted samples in memory, and ``plain`` returns the log average of a sequence of NumPy
+    arrays. A result is flagged if leaving out the close pairs changes its logs by more than ``far`` on average. A
+    ``far`` of 0 turns that check off.
     """
 
     series: Callable[[Ratios, Any], Series]
@@ -50,7 +51,7 @@ def _ratios(tile: Ratios, union: Any) -> Series:
 
 
 def _shares(tile: Ratios, union: tuple[int, ...]) -> Series:
-    """m_i / m_0, where m_0 belongs to the encompassing model."""
+    """Return the series m_i / m_0, where m_0 is the marginal of the encompassing model."""
     if tile.log_m is None or not union:
         return _ratios(tile, union)
     whole, *others = (tile.log_m[member] for member in union)
@@ -86,7 +87,8 @@ def _geometric(parts: Iterable[np.ndarray], logs: bool) -> Any:
 
 def _median(parts: Iterable[np.ndarray], logs: bool) -> Any:
     values = np.concatenate(list(parts), axis=None)
-    # NumPy's partition is vectorised for one rank only. It puts a NaN last, where the minimum meets it.
+    # NumPy's partition is vectorised for one rank only, so the upper middle value is found as a minimum. A NaN sorts
+    # last, so it propagates through that minimum.
     values.partition(lower := (len(values) - 1) // 2)
     middle = np.array([values[lower], values[len(values) // 2 :].min()])
     return np.logaddexp(*(middle if logs else np.log(middle))) - np.log(2)

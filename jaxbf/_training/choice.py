@@ -16,7 +16,7 @@ from jaxbf._training.shared_subsets import shared_subsets
 
 
 class DataShape(NamedTuple):
-    """What the choice needs to know of the data.
+    """The properties of the data that determine the training scheme.
 
     Attributes:
         sizes: The size of each group.

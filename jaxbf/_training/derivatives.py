@@ -1,7 +1,7 @@
-"""The averages over training samples as a differentiable function.
+"""The averages over training samples, with a rule for their derivatives.
 
-The loop that finds them searches and repeats, so it has no derivative. Given its result, each average is a smooth
-function of plain sums over the samples, and a second loop differentiates those.
+The loop that computes the averages searches over several passes, so JAX cannot differentiate it. Once its result is
+known, each average is a smooth function of plain sums over the samples, and a second loop differentiates those.
 """
 
 import functools
@@ -22,7 +22,7 @@ from jaxbf._training.scheme import TrainingAverages
 from jaxbf._training.streaming import StreamingAverages
 from jaxbf._training.subset_sources import Source
 
-# Values in a tile on a CPU and on a GPU, and the most subsets of the inner group in it.
+# The number of values in a tile on a CPU and on a GPU, and the most subsets of the inner group in a tile.
 _CPU_TILE, _GPU_TILE, _TURNS = 1 << 15, 1 << 22, 64
 
 
@@ -30,7 +30,7 @@ _CPU_TILE, _GPU_TILE, _TURNS = 1 << 15, 1 << 22, 64
 def average_ratios(
     bounds: SamplingBounds, averages: tuple[str, ...], model_data: ModelData, plan: SampleCounts, seed: Array
 ) -> TrainingAverages:
-    """The named averages of m_i / m_j over the training samples."""
+    """Return the named averages of m_i / m_j over the training samples."""
     if needs_middle_only(model_data.model, bounds, averages):
         return median_of_middle(model_data, bounds.plan or plan)
 
@@ -75,7 +75,10 @@ def _sums(
     seed: Array,
     anchors: Any,
 ) -> Any:
-    """Over one kind of source. A tile has the inner subsets on axis 0, so that their derivatives add up there."""
+    """Return the totals of `smooth_terms` over one kind of samples, listed or drawn.
+
+    A tile has the inner group's subsets on axis 0, so that their derivatives are summed along that axis.
+    """
     is_cpu, width = streaming.layout.target.is_cpu, model_data.sample.values.shape[1]
     weight = -(-largest_array(streaming.kernel) // PROBE_LANES)
     room = max((_CPU_TILE if is_cpu else _GPU_TILE) * 8 // max(weight, 8), 4)
@@ -121,5 +124,5 @@ def _sums(
 
 
 def _even_share(total: int, most: int) -> int:
-    """The size of the fewest equal parts of at most ``most``."""
+    """Return the size of a part when ``total`` is split evenly into the fewest parts no larger than ``most``."""
     return -(-total // -(-total // most))

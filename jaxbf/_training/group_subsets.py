@@ -21,14 +21,17 @@ from jaxbf._training.scheme import STATIC, Replicates, TrainingAverages, Trainin
 from jaxbf._training.small_data import average_in_memory, fits_in_memory
 from jaxbf._training.streaming import StreamingAverages
 
-# A drawn sample costs about this many listed ones.
+# A drawn sample takes about as long as this many listed ones.
 _COST_OF_A_DRAW = 32
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GroupSubsets(TrainingScheme):
-    """The ``counts`` are data, so one compiled loop serves all the sizes that lie within the ``bounds``."""
+    """The scheme that joins one subset of each group.
+
+    ``counts`` is passed at run time, so one compiled loop serves all group sizes within the ``bounds``.
+    """
 
     counts: SampleCounts
     bounds: SamplingBounds = field(metadata=STATIC)
@@ -58,7 +61,8 @@ class GroupSubsets(TrainingScheme):
         )
         streaming = StreamingAverages(self.bounds, averages, target, example, variants)
         buffers = streaming.buffers(limits.memory // (64 * variants))
-        # A CPU takes one data set at a time, which stays in its cache and hands its buffers to the next.
+        # A CPU takes one data set at a time, so that the data fit its cache and the next data set can reuse the
+        # buffers.
         held = variants * sum(buffer.size for buffer in buffers.values())
         width = 1 if limits.is_cpu else limits.chunk(held // 8 + 1024 * variants)
         axes = [size for size in (width, variants) if size > 1]

@@ -1,4 +1,4 @@
-"""The averages over training samples that are few enough to keep them all. They may have weights."""
+"""The averages over training samples that are few enough to hold in memory. The samples may have weights."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxbf._training.weighted_averages import Drawing
 
 
 class SampleMarginals(NamedTuple):
-    """Axis 0 runs over the samples. ``close`` marks those that are nearly tied."""
+    """The log marginals and log weights of training samples (axis 0). ``close`` flags the nearly tied samples."""
 
     log_m: Array
     log_weight: Array
@@ -33,12 +33,15 @@ def averaged(
     draws: Any = np.inf,
     batches: int = 0,
 ) -> TrainingAverages:
-    """The usable ones are the same share of ``tried`` as of ``total``. They rest on at most ``draws`` draws.
+    """Return the named averages of the training samples in ``found``.
 
-    These are independent, unless they come in ``batches``.
+    ``tried`` of the ``total`` samples were evaluated, and the usable fraction among them estimates that of all.
+    ``draws`` caps the sample size in the Monte Carlo standard error. The draws are independent, unless ``batches`` is
+    given; then only the batches are.
     """
     used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)
-    # Errors count by their weight: a rough rule's is large for a few samples, and no more than an estimate.
+    # Take the weighted mean of the quadrature errors. A coarse rule has a large estimated error for a few samples, so
+    # the maximum would overstate it.
     error = lax.stop_gradient(2 * jnp.where(found.usable, weights * found.error, 0).sum())
     corrections = {
         name: _correction(name, found, union, drawn, Drawing(draws, batches), error, has_pairs) for name in averages
@@ -68,7 +71,7 @@ def _correction(
 
     value, spread, effective = over(found.usable)
     if name == "mean":
-        # The few samples that carry a mean may be the least accurate.
+        # The few samples that dominate a mean may be the least accurate, so also weight the errors by contribution.
         shares = lax.map(lambda logs: _normalised(found.log_weight + logs, found.usable), series)
         error = jnp.maximum(error, 2 * (shares @ lax.stop_gradient(jnp.where(found.usable, found.error, 0))).max())
     fragile = jnp.array(False)

@@ -1,4 +1,7 @@
-"""The median over pairs whose ratios are monotone in their gap. It needs the marginals of the middle pairs alone."""
+"""A shortcut for the median when each training sample is a pair whose ratios are monotone in the pair's gap.
+
+Only the marginals of the two pairs with the middle gaps are then needed.
+"""
 
 import functools
 from dataclasses import replace
@@ -18,13 +21,13 @@ from jaxbf._training.ratios import ModelData
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
 from jaxbf._training.scheme import Correction, TrainingAverages
 
-# All gaps are kept, and beyond this many they leave the cache.
+# All gaps are held in memory, and more than this many do not fit the CPU's cache.
 _MOST_PAIRS = 1 << 16
 _TRAINING = {"_monotone_training", "training_sizes", "training_features", "training_marginals"}
 
 
 def needs_middle_only(model: Model, bounds: SamplingBounds, averages: tuple[str, ...]) -> bool:
-    """Not for a subclass that changes the training samples, and only inherits the promise."""
+    """Return whether the shortcut applies. A subclass that changes the training samples does not inherit it."""
     owner = next(kind for kind in type(model).__mro__ if _TRAINING & set(vars(kind)))
     is_monotone = vars(owner).get("_monotone_training", False)
     return is_monotone and averages == ("median",) and not bounds.most_drawn and bounds.most_listed <= _MOST_PAIRS
@@ -38,7 +41,7 @@ def median_of_middle(model_data: ModelData, plan: SampleCounts) -> TrainingAvera
     bound = 1.001 * sample.log_ratio(high[0], low[0])
     middle, used = middle_gaps(measure, plan.sizes[0], sample.values[0], bound, gaps[:3])
 
-    # A pair of logs stands in for each middle pair.
+    # Represent each middle pair by the logs (gap, 0), which have the same ratios.
     logs = model_data._replace(sample=replace(sample, logged=True))
     tile = logs.ratios([logs.group_features(0, jnp.stack([middle, jnp.zeros(2)]))], jnp.array(True))
     series, signs = AVERAGES["median"].series(tile, model_data.model.union)

@@ -15,7 +15,7 @@ _MOST_TRAINING_NODES = 700_000_000
 
 @dataclass(frozen=True)
 class Options:
-    """As they were given. Each is checked when it is used."""
+    """The options as the user gave them. Each is checked when it is used."""
 
     order: Any = None
     max_training_samples: Any = None

@@ -1,4 +1,4 @@
-"""From subsets of the data to the ratios r = m_i / m_j of a tile of training samples."""
+"""The step from subsets of the data to the ratios r = m_i / m_j for a tile of training samples."""
 
 import functools
 import itertools
@@ -22,7 +22,9 @@ from jaxbf._training.subset_sources import Members, by_subset_size
 
 
 class Ratios(NamedTuple):
-    """Either ``log_m`` for each hypothesis, or for two of them the ``ratio`` of `TrainingRatios`."""
+    """A tile's results: either ``log_m`` for each hypothesis or, with two hypotheses, the `TrainingRatios`
+    ``ratio``.
+    """
 
     log_m: tuple[Array, ...] | None
     ratio: Array | None
@@ -32,7 +34,7 @@ class Ratios(NamedTuple):
 
 
 class ModelData(NamedTuple):
-    """A model with one data set. `with_gaps` readies it for `features`."""
+    """A model with one data set. Call `with_gaps`, which finds the thresholds for ties, before `features`."""
 
     model: Model
     sample: Sample
@@ -44,7 +46,7 @@ class ModelData(NamedTuple):
         return self._replace(gaps=materialize(self.sample.gaps(self.model.positive)[:3]))
 
     def features(self, members: Members, classes: dict[int, np.ndarray], precision: str = "float64") -> list[Features]:
-        """For each of the groups in ``classes``, in their order."""
+        """Return the features of these subsets for each group in ``classes``, in the order of the groups."""
 
         def of_group(group: Any, subsets: Array, exposures: Array | None) -> Features:
             subsets, is_close = self.snapped(group, subsets)
@@ -56,18 +58,18 @@ class ModelData(NamedTuple):
             places = groups[:, None], members[size]
             columns = self.sample.values, self.sample.exposure
             subsets: Any = [None if part is None else part.at[places].get(mode="promise_in_bounds") for part in columns]
-            # A loop that holds a lookup is not vectorised, so the lookup gets one of its own.
+            # XLA does not vectorise a loop that contains an indexed lookup, so the lookup gets a loop of its own.
             stacked = jax.vmap(of_group, (0, 1, 1))(groups, *materialize(subsets))
             found |= {g: jax.tree.map(lambda leaf, row=row: leaf[row], stacked) for row, g in enumerate(groups)}
         return [found[group] for group in sorted(found)]
 
     def group_features(self, group: Any, subsets: Any) -> Features:
-        """Of subsets that are `snapped` already."""
+        """Return the features of one group's subsets, which must already be `snapped`."""
         values, usable = self.model.training_features(self.sample, self.statistics, group, subsets)
         return Features(values, jnp.broadcast_to(usable, jax.tree.leaves(subsets)[0].shape[1:]))
 
     def snapped(self, group: Any, subsets: Array) -> tuple[Array, Any]:
-        """`snap` for subsets of one group, which keep their derivatives."""
+        """Apply `snap` to one group's subsets, without changing their derivatives."""
         gaps = Gaps(*self.gaps, self.model.positive and not self.sample.logged).of(group)  # type: ignore[call-arg]
         fixed, is_close = snap(gaps, lax.stop_gradient(subsets), self.without_close)
         return materialize((fixed + (subsets - lax.stop_gradient(subsets)), is_close))
@@ -85,14 +87,17 @@ class ModelData(NamedTuple):
         return [part.usable for part in self.features(members, classes)]
 
     def blank_tile(self, subset_sizes: tuple[int, ...], precision: str = "float64") -> Ratios:
-        """A tile of padding. Its shapes, its operations and its ``log_scale`` are those of any other."""
+        """Return a dummy tile, which has the shapes, the operations and the ``log_scale`` of any real one."""
         classes = by_subset_size(subset_sizes, range(len(subset_sizes)))
         members = {size: jnp.zeros((size, len(groups), PROBE_LANES), jnp.int32) for size, groups in classes.items()}
         return self.ratios(self.features(members, classes, precision), jnp.ones(PROBE_LANES, bool))
 
 
 def snap(gaps: Gaps, subsets: Any, without_close: Any) -> tuple[Any, Any]:
-    """Make tied values equal. When close pairs are being left out, also those, and say where they are."""
+    """Return the subsets with tied values made exactly equal, and a flag for each subset that has a close pair.
+
+    Close pairs are flagged only if ``without_close`` is true, and are then made equal too.
+    """
     xp, fixed, is_close = namespace(subsets), list(subsets), np.False_
     for earlier, later in itertools.combinations(range(len(fixed)), 2):
         close = without_close is not False and without_close & gaps.are_close(fixed[earlier], fixed[later])

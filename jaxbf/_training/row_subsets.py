@@ -1,7 +1,7 @@
 """Training samples that are sets of rows from any groups, as in a regression.
 
-A set that lacks one of the model's strata is singular, so only the others are listed or drawn. That is done once, by
-NumPy, and the table is data to the compiled code.
+A set with no row from one of the model's strata is singular, so only the other sets are listed or drawn. NumPy does
+that once, and the resulting table is an argument of the compiled code.
 """
 
 import functools
@@ -63,7 +63,7 @@ def _table(
 ) -> RowSubsets:
     rows = np.concatenate([group * width + np.arange(n) for group, n in enumerate(sizes)]).astype(np.int32)
     members = [rows[np.repeat(strata, sizes) == stratum] for stratum in sorted(set(strata))]
-    # ways[s][r]: the sets of r rows that hold each stratum from s on.
+    # ways[s][r] counts the sets of r rows from strata s, s + 1, … that have at least one row from each.
     ways = [[1] + [0] * size]
     for own in members[::-1]:
         ways.insert(0, [sum(math.comb(len(own), c) * ways[0][r - c] for c in range(1, r + 1)) for r in range(size + 1)])
@@ -96,7 +96,7 @@ def _listed(members: list[np.ndarray], size: int) -> Iterator[np.ndarray]:
 
 
 def combinations(n: int, size: int) -> np.ndarray:
-    """In colexicographic order, in which those of fewer values come first."""
+    """Return all subsets of range(n) of this size as columns, in colexicographic order (by largest member first)."""
     found = np.zeros((0, 1), np.int32)
     for taken in range(size):
         tops = np.arange(taken, n - size + taken + 1)
@@ -108,7 +108,7 @@ def combinations(n: int, size: int) -> np.ndarray:
 
 
 def _drawn(members: list[np.ndarray], ways: list[list[int]], count: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniformly: first how many rows each stratum gives, and then which, by Floyd's algorithm."""
+    """Draw ``count`` sets uniformly: first how many rows each stratum gives, then which, by Floyd's algorithm."""
     size = len(ways[0]) - 1
     table, left = np.zeros((size, count), np.int32), np.full(count, size)
     for own, here, rest in zip(members, ways, ways[1:], strict=False):

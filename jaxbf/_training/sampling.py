@@ -1,4 +1,4 @@
-"""Which training samples a data set gets: all of them, or a random subset."""
+"""The rule that decides whether a data set uses all its training samples or a random subset."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,7 +12,10 @@ SUBSET_SIZE = 1_000_000
 
 
 class Limits(NamedTuple):
-    """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, in blocks of about ``block`` values."""
+    """The limits on the number of training samples.
+
+    If there are at most ``listed``, all are used. Otherwise ``drawn`` are drawn, in blocks of about ``block`` values.
+    """
 
     listed: int
     drawn: int
@@ -20,7 +23,10 @@ class Limits(NamedTuple):
 
 
 class SampleCounts(NamedTuple):
-    """The part that is data. ``counts`` are each group's subsets, or ones if the samples are ``drawn``."""
+    """Sample counts that are passed at run time, so that changing them does not recompile.
+
+    ``counts`` is the number of subsets of each group, or all ones if the samples are ``drawn``.
+    """
 
     sizes: Any
     counts: Any
@@ -29,9 +35,10 @@ class SampleCounts(NamedTuple):
 
 
 class SamplingBounds(NamedTuple):
-    """The part that selects code: bounds on the samples of all the plans that it serves.
+    """Bounds on the sample counts. They are fixed at compile time, and one program serves all counts within them.
 
-    ``plan`` is the only one, if that is known. Derivatives then work in both modes and to any order.
+    ``plan`` gives the exact counts, if those are known at compile time. Derivatives then work in forward and reverse
+    mode, and to any order.
     """
 
     subset_sizes: tuple[int, ...]
@@ -47,7 +54,7 @@ def count_samples(sizes: tuple[int, ...], subset_sizes: tuple[int, ...]) -> floa
 
 
 def most_sequential(times: Any, events: Any, m: int) -> float:
-    """A bound on one censored group's sequential samples, from as much as is not traced."""
+    """Return an upper bound on the number of one censored group's sequential samples, from the inputs not traced."""
     if is_traced(events):
         return max(math.comb(d, m) * 2.0 ** min(len(events) - d, 1000) for d in (m, m + 1, m + 2, len(events)))
     repeats = np.ones((~events).sum()) if is_traced(times) else np.unique(times[~events], return_counts=True)[1]
@@ -68,7 +75,7 @@ def bounds_of_counts(plan: SampleCounts, subset_sizes: tuple[int, ...]) -> Sampl
 def bounds_of_width(
     width: int, subset_sizes: tuple[int, ...], limits: Limits, precision: str = "float64"
 ) -> SamplingBounds:
-    """For groups of any sizes up to ``width``."""
+    """Return bounds that cover groups of any sizes up to ``width``."""
     most = math.prod(math.comb(width, size) for size in subset_sizes)
     drawn = limits.drawn if most > limits.listed else 0
     return SamplingBounds(

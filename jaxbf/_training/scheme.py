@@ -59,7 +59,9 @@ class TrainingAverages(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    """A batch of a study, with a row for each replicate. ``count`` rows are real, numbered from ``first``."""
+    """A batch of a study, with a row for each replicate. The first ``count`` rows are replicates, numbered from
+    ``first``, and the rest are padding.
+    """
 
     sample: Sample
     statistics: Any
@@ -87,10 +89,10 @@ class TrainingScheme(abc.ABC):
 
     @abc.abstractmethod
     def cost(self, model: Model) -> float:
-        """Return the work for one data set, in samples that have a closed form. It sizes a study's batches."""
+        """Return the work for one data set, in units of one closed-form training sample, to size a study's batches."""
 
     def repays_optimising(self, sample: Sample) -> bool:
-        """Return whether `average` runs long enough on one such data set to repay the slower compiler."""
+        """Return whether `average` runs long enough on such a data set to be worth the slower, optimising compiler."""
         return False
 
     def is_small(self, model: Model) -> bool:

@@ -1,7 +1,10 @@
 """The averages over sequential training samples of censored data.
 
-Each sample needs integrals of its own, and how many there are depends on the data. So they are few beside those of
-complete data: they are all kept, and whether they are listed or drawn is decided when the program runs.
+Each sample needs its own integrals, so far fewer are used than for complete data, and all are held in memory. Their
+number depends on the data, so the choice between listing and drawing them is made at run time.
+
+For small data, some models compute the likelihood terms of each observed time once, and reuse them in every sample that
+contains it. The names with "shared" refer to that. A *slot* is the space for one censored time in a sample.
 """
 
 import functools
@@ -40,29 +43,31 @@ from jaxbf._training.sequential_samples import (
     numbered,
 )
 
-# Unless a number of draws is asked for, they are doubled until the sampling error is at most this.
+# Unless the user sets the number of draws, it is doubled until the sampling error is at most this target.
 _TARGET, _FEWEST_DRAWS = 0.019, 4096
 # Samples are made in blocks of at most this many, and of about this many slots.
 _BLOCK, _BLOCK_SLOTS = 2048, 1 << 18
-# Samples share their terms in data of at most this many groups, this wide, and of this size with their padding.
+# Terms are shared up to these limits: the number of groups, their padded length, and the product of the two.
 _SHARED_GROUPS, _SHARED_WIDTH, _SHARED_TIMES = 4, 160, 256
-# Each block then fills tables of its own, so it is larger. The target includes the error of the integrals.
+# With shared terms each block builds its own tables, so blocks are larger. This target includes the quadrature error.
 _SHARED_BLOCK, _SHARED_TARGET = 8192, 0.029
 _MOST_SEQUENTIAL_NODES = 200_000_000
 # Beyond this many samples, those that need double integrals get fewer nodes.
 _FEW_COSTLY, _ROUGH_ORDER = 128, 32
 _DRAWN_ORDER = 64
-# The most samples that are listed, and drawn, where they share their terms.
+# The most samples that are listed, and the most that are drawn, when terms are shared.
 _SHARED_LISTED, _SHARED_DRAWN = 1 << 14, 1 << 17
 # A replicate of a study gets far fewer training samples than one analysis.
 _STUDY_NODES = 102_400
 
 
 class Budget(NamedTuple):
-    """Up to ``listed`` samples all are used. Beyond it ``drawn`` are drawn, or fewer if that is ``enough``.
+    """The limits on the number of sequential samples, and the quadrature orders for them.
 
-    Drawn samples need few digits, and so have an order of their own. ``shared`` replaces the first two where
-    the data are small enough for the samples to share their terms, and no order then applies.
+    If there are at most ``listed`` samples, all are used. Otherwise ``drawn`` are drawn; if ``enough`` is true, drawing
+    stops early once the averages are precise. Drawn samples need less accuracy, so they have their own ``drawn_order``.
+    If the data are small enough to share terms, ``shared`` replaces ``listed`` and ``drawn``, and the orders are
+    unused.
     """
 
     listed: int
@@ -113,7 +118,7 @@ def _budget(model: Model, options: Options, count: float | None) -> Budget:
     budget = Budget(listed, drawn, enough, order, drawn_order, 2 if is_costly else 256)
     if options.order is not None or not can_share(model):
         return budget
-    # Shared terms buy one analysis more samples, and a study less time.
+    # Shared terms are cheaper. A single analysis spends the saving on more samples, and a study just runs faster.
     if count is not None:
         listed = _SHARED_LISTED if options.max_training_samples is None else listed
         drawn = _SHARED_DRAWN if enough else drawn
@@ -121,7 +126,7 @@ def _budget(model: Model, options: Options, count: float | None) -> Budget:
 
 
 def can_share(model: Model) -> bool:
-    """Not a subclass that changes the censored marginals, and only inherits the shared form of them."""
+    """Return whether the model can share terms. A subclass that overrides `censored_marginals` alone cannot."""
     return "_shared_marginals" in next(vars(kind) for kind in type(model).__mro__ if "censored_marginals" in vars(kind))
 
 
@@ -195,7 +200,10 @@ def _average_sequential(
 
 @jax.custom_jvp
 def _known(value: TrainingAverages, again: TrainingAverages) -> TrainingAverages:
-    """The value that the loop has found. The same one computed ``again`` is compiled only for its derivatives."""
+    """Return ``value``, which the loop computed, with the derivatives of ``again``, the same result recomputed.
+
+    ``again`` is compiled only if derivatives are taken.
+    """
     return value
 
 
@@ -206,7 +214,7 @@ def _is_precise(training: TrainingAverages, is_shared: bool) -> Array:
     def within_target(own: Correction) -> Array:
         if not is_shared or own.error is None:
             return own.sampling_error.max() <= _TARGET
-        # No number of draws makes up for rough integrals, so they take at most half of the target.
+        # More draws cannot reduce the quadrature error, so it counts for at most half of the target.
         return own.sampling_error.max() + jnp.minimum(own.error, _SHARED_TARGET / 2) <= _SHARED_TARGET
 
     return functools.reduce(jnp.logical_and, map(within_target, training.corrections.values()))
@@ -221,7 +229,7 @@ def _joined(leaf: Array) -> Array:
 
 
 def _in_tiles(marginals: Callable[[Part], SampleMarginals], parts: Part, active: Array, lanes: int) -> SampleMarginals:
-    """A tile costs as much as its longest sample, so those of like length go together."""
+    """Return the samples' marginals, tile by tile. A tile costs as much as its longest sample, so sort by length."""
     tile = jax.jit(jax.checkpoint(jax.vmap(marginals)))
     order = jnp.argsort(jnp.where(active, count_in_use(parts.q).sum(axis=1), parts.q[0].size + 1))
     tiles, active = jax.tree.map(lambda leaf: leaf[order].reshape(-1, lanes, *leaf.shape[1:]), (parts, active))
@@ -238,7 +246,7 @@ def _usable_and_close(model: Model, groups: Group, part: Part) -> tuple[Array, A
 
 
 def _shared_marginals(model: Model, groups: Group, times: Array, parts: Part) -> SampleMarginals:
-    """The parts hold places in ``times``."""
+    """Return the samples' marginals from shared terms. ``parts`` holds indices into ``times``, not the times."""
     x, c, q = lax.stop_gradient((parts.x.astype(jnp.int32), parts.c.astype(jnp.int32), parts.q))
     marks = jax.vmap(functools.partial(_usable_and_close, model, groups))(parts._replace(x=times[x], c=times[c]))
     log_m, error, _ = model._shared_marginals(times, SurvivalData(x, jnp.ones(x.shape), c, q))

@@ -1,7 +1,8 @@
 """Sequential training samples of one censored group (Berger & Pericchi 2004).
 
-Units are drawn without replacement until m events are in hand, and the censored units met on the way belong to the
-sample. Equal censored times are merged, so a sample is its events and a count for each censored time.
+Units are drawn without replacement until m events have been drawn, and the censored units drawn before then also belong
+to the sample. Equal censored times are merged, so a sample is its events and a count for each censored time. A *slot*
+is the space for one censored time in a sample's arrays.
 """
 
 from typing import NamedTuple
@@ -18,17 +19,18 @@ from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import in_front, log_times, merged
 from jaxbf._protocol.ties import Gaps
 
-# A sample holds at most this many censored times. One that would hold more keeps every g-th, with the weight g.
+# A sample holds at most this many censored times. A longer one is thinned to one in g of them, each with weight g.
 MOST_SLOTS = 1024
-# Each censored time at least doubles the samples, so a list of them never has more.
+# Each distinct censored time at least doubles the number of samples, so listed samples never involve more than this.
 _MOST_LISTED_TIMES = 24
 _FEW_REPEATS = 4
 
 
 class Group(NamedTuple):
-    """Logs in rising order, with padding last: the events, the censored times, and the distinct ones of those.
+    """One group's log times, each array in ascending order with padding last.
 
-    ``close`` is the largest gap of a close pair.
+    ``times`` are the distinct values of ``censored``, and ``repeats`` their counts. ``d`` is the number of events, and
+    ``close`` the largest gap at which a pair counts as close.
     """
 
     events: Array
@@ -40,7 +42,10 @@ class Group(NamedTuple):
 
 
 class Part(NamedTuple):
-    """One group's part of a sample. ``thinned`` says whether it stands in for one with more censored times."""
+    """One group's part of a sample: log event times ``x``, and log censored times ``c`` with weights ``q``.
+
+    ``thinned`` says whether censored times were dropped to fit the slots.
+    """
 
     x: Array
     c: Array
@@ -50,7 +55,7 @@ class Part(NamedTuple):
 
 
 def groups_of(sample: Sample) -> Group:
-    """With a first axis for the groups. Times that are tied up to rounding become equal."""
+    """Return each group's sorted log times, stacked on axis 0. Times that are tied up to rounding become equal."""
     gaps = sample.gaps(positive=True)
 
     def one(values: Array, y: Array, mask: Array, event: Array, own: tuple[Array, ...]) -> Group:
@@ -67,7 +72,7 @@ def groups_of(sample: Sample) -> Group:
 
 
 def numbered(groups: Group) -> tuple[Array, Group]:
-    """All the times in rising order, and the groups with places among them in place of their logs."""
+    """Return all the log times in ascending order, and the groups with each time replaced by its index there."""
     width, fixed = groups.events.shape[1], lax.stop_gradient(groups)
     times = jnp.concatenate([groups.events, groups.times], axis=1).ravel()
     is_real = jnp.concatenate([np.arange(width) < groups.d[:, None], groups.repeats > 0], axis=1).ravel()
@@ -93,22 +98,24 @@ def _event_sets(group: Group, m: int) -> Array:
 
 
 def listed_part(group: Group, m: int, rank: Array) -> Part:
-    """The part with this number, and the log of its probability up to a constant."""
+    """Return the group's part with this rank, with the log of its probability up to a constant."""
     rest, events = jnp.divmod(rank, _event_sets(group, m))
     repeats, slots = group.repeats[:_MOST_LISTED_TIMES], count_slots(group)
     taken = jnp.floor((rest + 0.5) / (jnp.cumprod(repeats + 1) / (repeats + 1))) % (repeats + 1)
     j, size = taken.sum(), group.d + repeats.sum()
     log_weight = gammaln(m + j) + gammaln(size + 1 - m - j) - (gammaln(taken + 1) + gammaln(repeats - taken + 1)).sum()
-    # Round a circle, as for complete data.
+    # Enumerate the pairs cyclically, as `subset_sources` does for complete data.
     step, first = jnp.divmod(events, group.d)
     x = group.events[jnp.array([first, (first + step + 1) % group.d][:m]).astype(jnp.int32)]
     return Part(x, group.times[:slots], jnp.pad(taken, (0, slots - len(taken))), log_weight, jnp.array(False))
 
 
 def drawn_part(group: Group, m: int, uniforms: Array) -> Part:
-    """From 2m uniforms and one for each slot, of which the first matter most.
+    """Return a random part, from 2m uniforms and one more for each slot. The first uniforms matter most.
 
-    Give every unit a uniform place in the queue. The m-th event's is beta distributed, and each censored unit comes
+    Give every unit an independent uniform arrival time. That of the m-th event is beta distributed, and is the
+    probability with which each censored unit arrives earlier. So the gaps between the indices of those that do are
+    geometric.
     before it with that chance, so the gaps between those that do are geometric.
     """
     slots, censored, left = count_slots(group), group.repeats.sum(), group.d - np.arange(m)
@@ -118,7 +125,7 @@ def drawn_part(group: Group, m: int, uniforms: Array) -> Part:
     weight = jnp.where(censored > slots, jnp.ceil(censored * chance / (0.75 * slots)), 1)
     places = censored - jnp.cumsum(jnp.floor(logs[m:] / log1p(-chance / weight)) + 1)
     times = group.censored[jnp.maximum(places, 0).astype(jnp.int32)]
-    # Merging costs more than a few repeated terms do.
+    # Merging equal times costs more than a few repeated terms, so merge only if there are many repeats.
     merges = batch_max(group.repeats.max() > _FEW_REPEATS)
     c, q = lax.cond(merges, merged, lambda *apart: apart, times, jnp.where(places >= 0, weight, 0))
     return Part(events, c, q, jnp.zeros(()), weight > 1)

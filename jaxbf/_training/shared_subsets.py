@@ -1,7 +1,9 @@
-"""Training samples as products of a pool of subsets, for models whose subsets are costly and whose products are not.
+"""Training samples built from a shared table of subsets, for models in which a subset is costly to integrate but
+subsets are cheap to combine.
 
 A sample joins a combination of subsets from all groups but the last with a subset of the last. If the subsets or the
-combinations are drawn, the samples are not independent, and the fewer of those draws set the sampling error.
+combinations are drawn at random, the samples are not independent. The smaller of those two numbers of draws then
+determines the sampling error.
 """
 
 import functools
@@ -51,7 +53,7 @@ class SharedSubsets(TrainingScheme):
 
 
 def _capacity(count: int) -> int:
-    """Nearby counts share their compiled code."""
+    """Round a count up to a power of two, so that similar counts share their compiled code."""
     return max(1 << (count - 1).bit_length(), 16)
 
 

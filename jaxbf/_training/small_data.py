@@ -40,7 +40,7 @@ def fits_in_memory(model: Model, plan: SampleCounts) -> bool:
 
 
 def average_in_memory(averages: tuple[str, ...], model_data: ModelData, plan: SampleCounts) -> TrainingAverages:
-    """The named averages, as NumPy values."""
+    """Return the named averages as NumPy values."""
     model, sample = model_data.model, jax.device_get(model_data.sample)
     subset_sizes = tuple(model.training_sizes(len(plan.sizes)))
     subsets = list(_subsets(model, sample, plan.sizes, subset_sizes))
@@ -55,7 +55,7 @@ def average_in_memory(averages: tuple[str, ...], model_data: ModelData, plan: Sa
 def _subsets(
     model: Model, sample: Sample, sizes: tuple[int, ...], subset_sizes: tuple[int, ...]
 ) -> Iterator[tuple[Any, np.ndarray]]:
-    """For each group all its subsets, as `Model.training_features` takes them, and which hold a close pair."""
+    """Yield each group's subsets, as `Model.training_features` takes them, and a flag for those with a close pair."""
     values, epsilon = sample.values, np.full(len(sizes), EPSILON if sample.epsilon is None else sample.epsilon)
     gaps = find_gaps(values.min(axis=1), values.max(axis=1), sample.n, epsilon, model.positive and not sample.logged)
     for group, members in enumerate(map(combinations, sizes, subset_sizes)):
@@ -66,7 +66,7 @@ def _subsets(
 
 
 def _tile(subset_sizes: tuple[int, ...], model_data: ModelData, subsets: dict[int, Any]) -> Ratios:
-    """Every row of subsets from the groups but the last, with every subset of the last."""
+    """Return the ratios of a tile that crosses combinations from all groups but the last with subsets of the last."""
     features: dict[int, Features] = {}
     for size, groups in by_subset_size(subset_sizes, range(len(subset_sizes))).items():
         stacked = materialize(jax.vmap(model_data.group_features)(groups, subsets[size]))
@@ -83,9 +83,9 @@ _tiles = CachedJit(_tile, "subset_sizes").for_each
 def _usable_ratios(
     model_data: ModelData, listed: list[tuple[Any, np.ndarray]], counts: tuple[int, ...], subset_sizes: tuple[int, ...]
 ) -> Iterator[tuple[Ratios, np.ndarray]]:
-    """Each tile's usable samples, and which of them hold no close pair."""
+    """Yield the ratios of each tile's usable samples, and a flag for those that have no close pair."""
     samples = min(max(_TILE_NODES // model_data.model.training_nodes(), 4), _TILE)
-    # The shape of a tile depends on the padded width alone, so that sizes stay data.
+    # The shape of a tile depends only on the padded width, so that other group sizes do not recompile.
     most = math.comb(model_data.sample.values.shape[1], max(subset_sizes))
     side = min(most, samples) if len(counts) == 1 else math.isqrt(samples)
     classes, (subsets, close) = by_subset_size(subset_sizes, range(len(counts))), zip(*listed, strict=True)
@@ -122,7 +122,7 @@ def _correction(name: str, model: Model, tiles: Sequence[Ratios], apart: Sequenc
     signs = series[0].signs
 
     def averaged(change: Callable[[int, Any], np.ndarray]) -> Any:
-        """Each series, after a change to its part in each tile."""
+        """Return the average of each series, after applying ``change`` to its values in each tile."""
         return np.array(
             [
                 average.plain(map(change, range(len(tiles)), parts), tiles[0].ratio is None) if used else 0.0

@@ -1,4 +1,8 @@
-"""The one loop over training samples, which serves every average."""
+"""The streaming loop over training samples, which computes all the averages together.
+
+`subset_sources` defines the segments, chunks, lanes and turns that it runs over. For a median, a *pilot* subsample
+first brackets the middle ranks, and the full pass stores only the ratios inside that bracket.
+"""
 
 import copy
 import functools
@@ -21,11 +25,12 @@ from jaxbf._training.sampling import SampleCounts, SamplingBounds
 from jaxbf._training.scheme import Correction, TrainingAverages
 from jaxbf._training.subset_sources import Draws, Extent, Source
 
-# Up to this many samples a median keeps them all, and needs no pilot.
+# Up to this many samples, a median stores them all and needs no pilot.
 _FEW = 2000
 _BUFFER_ROOM = 1 << 23
-# The passes of the loop: a pilot for a median, all samples until it is found, and then a pilot without close pairs.
-# Only if that differs much are all samples taken without them.
+# The phases of the loop. _PILOT brackets a median. _FULL takes all samples, and repeats until the median is found.
+# _TRIAL takes a subsample without the close pairs. Only if its averages differ much does _WITHOUT take all samples
+# without them.
 _PILOT, _FULL, _TRIAL, _WITHOUT, _DONE = range(5)
 
 
@@ -42,7 +47,7 @@ class _State(NamedTuple):
 
 
 class StreamingAverages:
-    """The named averages for data sets like ``model_data``, on a target."""
+    """The loop that computes the named averages on a target device, for data sets shaped like ``model_data``."""
 
     def __init__(
         self,
@@ -56,7 +61,7 @@ class StreamingAverages:
         blank = functools.partial(ModelData.blank_tile, subset_sizes=bounds.subset_sizes, precision=bounds.precision)
         self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(model_data.with_gaps())
         self.layout = choose_layout(target, self.kernel, self.most, len(bounds.subset_sizes), variants)
-        # For rough marginals every series is also tallied with each sample moved up and down by its error.
+        # With `rough_training`, each series is also averaged with every sample moved up, and down, by its error.
         self.sides = (0, 1, -1) if model_data.model.rough_training else (0,)
         self.signs: dict[str, np.ndarray] = {}
         self.tallies: dict[str, Accumulator] = {}
@@ -66,7 +71,8 @@ class StreamingAverages:
             kind = AVERAGES[name].of_logs if logs else AVERAGES[name].of_ratios
             self.tallies[name] = kind([jax.ShapeDtypeStruct((self.layout.lanes,), x.dtype) for x in shapes], logs)
         self.searches = {name: tally for name, tally in self.tallies.items() if isinstance(tally, Median)}
-        # A ratio that only joins one sum is never stored, and several turns share the loads of the outer features.
+        # If ratios feed only one sum, they need not be materialized, and unrolled turns share loads of the outer
+        # features.
         self.fuses = [type(tally) for tally in self.tallies.values()] == [PositiveMean]
         self.witness = next((name for name, tally in self.tallies.items() if type(tally) is PositiveMean), None)
         for tally in self.searches.values():
@@ -79,11 +85,11 @@ class StreamingAverages:
         ]
 
     def buffers(self, room: int = _BUFFER_ROOM) -> dict[str, Array]:
-        """Working memory of at most about ``room`` values, which a caller can pass from one data set to the next."""
+        """Return working buffers of at most about ``room`` values, which a caller can reuse for the next data set."""
         return {name: tally.buffer(self.most, self.layout, room) for name, tally in self.searches.items()}
 
     def within(self, target: Target) -> Self:
-        """The same under more vmaps."""
+        """Return a copy for use inside further vmaps, which ``target`` describes."""
         inner = copy.copy(self)
         inner.layout = self.layout._replace(target=target)
         return inner
@@ -158,7 +164,7 @@ class StreamingAverages:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(correction, totals.tallies[name]))
 
     def _moved(self, name: str, training: TrainingAverages, without: TrainingAverages) -> Array:
-        """How far close pairs move an average, in units of what counts as far for it."""
+        """Return how far the close pairs move an average, as a multiple of its threshold `Average.far`."""
         return (
             abs(training.corrections[name].log_value - without.corrections[name].log_value).mean() / AVERAGES[name].far
         )
@@ -183,7 +189,10 @@ class StreamingAverages:
         )
 
     def _sweep(self, model_data: ModelData, source: Source, seed: Array, visit: Extent, totals: _Totals) -> Any:
-        """Add tiles that are spread evenly over the source: all of them, if ``visit`` is its extent."""
+        """Add evenly spread tiles of the source to the totals, and return those and the usable fraction of samples.
+
+        ``visit`` says how many tiles to take. If it is the source's extent, all are taken.
+        """
 
         def over_segment(segment: Array, state: tuple[_Totals, Array, Array]) -> tuple[_Totals, Array, Array]:
             draws = source.draw(seed, segment, model_data._replace(without_close=False).usable)
@@ -218,7 +227,8 @@ class StreamingAverages:
                 update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=piece * lanes, axis=0)
                 return jax.tree.map(update, table, inner_features(chunk, piece))
 
-            # In turn t, lane l meets inner subset l + t. So even one turn is a fair sample of both.
+            # In turn t, lane l is paired with inner subset l + t, so even one turn samples many outer and inner
+            # subsets.
             pieces = source.either(lambda: jnp.where(number == 0, (turns - 2) // lanes + 2, 0), lambda: jnp.int64(1))
             table = lax.fori_loop(jnp.int64(0), pieces, fill, table) if source.inner else table
             ratios = hoisted(lambda inner: model_data.ratios(outer + inner, real), example)
@@ -257,9 +267,10 @@ class StreamingAverages:
 
 
 def _pilot(source: Source, is_trial: Array) -> Extent:
-    """For a median about samples^(2/3), which balances the pilot against what its bracket keeps.
+    """Return the extent of a subsample, for a median's pilot or for the trial without close pairs.
 
-    A trial takes fewer, and in few chunks, whose features would cost more than their samples.
+    A pilot takes about samples^(2/3), which balances its own size against the number of ratios in its bracket. A trial
+    takes fewer, and from few chunks, because a chunk's features would cost more than its samples.
     """
     samples, (segments, chunks, _) = jnp.asarray(source.samples, float), source.extent
     wanted = jnp.where(is_trial, 4 * jnp.sqrt(samples), samples ** (2 / 3)) / source.lanes

@@ -1,8 +1,9 @@
-"""Where training samples come from: a product of subsets, one from each group, listed or drawn.
+"""The source of training samples that join one subset from each group, either all listed or drawn at random.
 
-A source is cut into segments, and a segment into chunks of lanes. Each lane holds a subset of every *outer*
-group. The last group may be *inner*: its subsets then take turns beside all the lanes, so that their features,
-and all that depends on the outer groups alone, are computed once for many samples.
+A source is split into *segments*, and a segment into *chunks*. A chunk is a vector of *lanes*, each of which holds one
+subset of every *outer* group. The last group may be *inner*: an inner loop then pairs each lane with one of its subsets
+in each iteration, or *turn*. So the inner group's features, and everything that depends only on the outer groups, are
+computed once for many samples.
 """
 
 import math
@@ -20,12 +21,12 @@ from jaxbf._training.sampling import SampleCounts, SamplingBounds
 
 # For each subset size, the members of subsets: shape (size, groups of that size, lanes).
 Members = dict[int, Array]
-# The values in a block of draws on a CPU and on a GPU. They are part of stored format 1.
+# The number of values in a block of draws on a CPU and on a GPU. Saved studies (format 1) depend on them.
 CPU_BLOCK, GPU_BLOCK = 1 << 19, 1 << 24
 
 
 class Extent(NamedTuple):
-    """Segments, chunks in each, and subsets of the inner group in all."""
+    """The loop counts: the segments, the chunks in each segment, and the inner group's subsets over all segments."""
 
     segments: Any
     chunks: Any
@@ -33,7 +34,11 @@ class Extent(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """A block's usable subsets, a row for each member, and the share of each group's draws that they are."""
+    """One block of random subsets.
+
+    ``members`` has the usable subsets, with a row for each member. ``joined`` is the number of training samples that
+    they form, and ``share`` the usable fraction of each group's draws.
+    """
 
     members: Array
     joined: Array
@@ -41,13 +46,13 @@ class Draws(NamedTuple):
 
 
 def by_subset_size(subset_sizes: tuple[int, ...], groups: range) -> dict[int, np.ndarray]:
-    """So that one vmap serves many groups."""
+    """Return the groups by the size of their subsets, so that one vmap serves all groups with the same size."""
     sizes = np.array(subset_sizes)[groups]
     return {int(size): np.array(groups)[sizes == size] for size in np.unique(sizes)}
 
 
 class Source:
-    """Either kind, or both with the plan choosing between them when the program runs."""
+    """A source of listed or drawn samples. If the bounds allow both, ``plan`` chooses between them at run time."""
 
     def __init__(
         self, bounds: SamplingBounds, plan: SampleCounts, width: int, lanes: int, turns: int, is_cpu: bool
@@ -71,10 +76,11 @@ class Source:
         return jax.tree.map(lambda one, other: jnp.where(self.plan.drawn, other, one), listed(), drawn())
 
     def outer_members(self, draws: Draws | None, chunk: Array) -> tuple[Members, Array]:
-        """The members of a chunk's subsets, and which lanes are real. Padding is a tied subset."""
+        """Return the members of a chunk's outer subsets, and which lanes are not padding. Padding is a tied subset."""
 
         def listed() -> tuple[Members, Array]:
-            # Each chunk spans the whole list, so that a few of them make a fair pilot.
+            # Each chunk takes evenly spaced ranks from the whole list, so that a few chunks make a representative
+            # pilot.
             ranks = jnp.arange(self.lanes, dtype=float) * self.extent.chunks + chunk
             counts = jnp.array(self.plan.counts, float)
             digits = _divmod(_divmod(ranks, (jnp.cumprod(counts) / counts)[:, None])[0], counts[:, None])[1]
@@ -89,7 +95,7 @@ class Source:
         return {size: jnp.where(real, part, 0) for size, part in members.items()}, real
 
     def inner_members(self, draws: Draws | None, chunk: Array, ranks: Array) -> Members:
-        """The inner group's subsets with these numbers, which wrap round; or those drawn for the chunk."""
+        """Return the inner group's subsets with these ranks, modulo their number, or those drawn for the chunk."""
         ranks = _divmod(ranks.astype(float), jnp.asarray(self.plan.counts[-1], float))[1][None]
         return self.either(
             lambda: {size: self._unrank(ranks, groups, size) for size, groups in self.inner.items()},
@@ -97,7 +103,11 @@ class Source:
         )
 
     def draw(self, seed: Array, segment: Array, usable: Callable[[Members, Any], list[Array]]) -> Draws | None:
-        """Each group drops its unusable subsets before they are joined, so ties do not compound over groups."""
+        """Return one segment's random subsets, or None if the source never draws.
+
+        Each group drops its unusable subsets before they are joined, so that losses to ties do not multiply over
+        groups.
+        """
         if not self.bounds.most_drawn:
             return None
         sizes = self.bounds.subset_sizes
@@ -127,7 +137,7 @@ class Source:
 
     def _unrank(self, ranks: Array, groups: np.ndarray, size: int) -> Array:
         if size == 2:
-            # Round a circle: every point with its next neighbour, then with its second, and so on.
+            # Enumerate the pairs cyclically: every value with the next one, then with the one after that, and so on.
             n = jnp.array(self.plan.sizes, float)[groups, None]
             step, first = _divmod(ranks, n)
             second = first + step + 1
@@ -142,7 +152,10 @@ class Source:
         return jnp.stack([*members, ranks]).astype(jnp.int32)
 
     def _random(self, key: Array, rows: Array, groups: np.ndarray, size: int) -> Array:
-        """Floyd's algorithm, on these columns of ``uniform(fold_in(key, size), (size, groups, self.rows))``."""
+        """Return random subsets by Floyd's algorithm.
+
+        The uniforms are the columns ``rows`` of ``uniform(fold_in(key, size), (size, groups, self.rows))``.
+        """
         places = np.arange(size * len(groups)).reshape(size, -1, 1) * self.rows + rows
         words = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, size), places.ravel())
         high, low = jax.random.key_data(words).astype(jnp.uint64).T
@@ -156,6 +169,6 @@ class Source:
 
 
 def _divmod(whole: Array, divisor: Array) -> tuple[Array, Array]:
-    """Of whole numbers held as floats, since CPUs have no vector division of integers."""
+    """Return the quotient and remainder of whole numbers held as floats; CPUs have no vector integer division."""
     quotient = jnp.floor((whole + 0.5) * (1 / divisor))
     return quotient, whole - quotient * divisor

@@ -1,5 +1,8 @@
-"""The averages of samples that have weights, which sum to 1. Each gives its log and, if the samples are drawn, four
-standard errors and how many draws in effect carry it."""
+"""The averages of training samples with weights that sum to 1.
+
+Each returns the log of the average, four standard errors of that log, and the effective sample size. The last two apply
+only if the samples were drawn at random.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,18 +14,21 @@ from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp
 from jaxbf._training.accumulators import STANDARD_ERRORS
 
-# A cumulative weight this near to one half lies on it.
+# A cumulative weight this close to one half counts as exactly one half.
 _ON_THE_HALF = 1e-11
 
 
 class Drawing(NamedTuple):
-    """This many ``draws`` of equal weight. They are independent, or else their ``batches`` are, which take turns."""
+    """A description of how the samples were drawn: there are ``draws`` of them, with equal weights.
+
+    If ``batches`` is 0, the draws are independent. Otherwise they form that many interleaved, independent batches.
+    """
 
     draws: Array
     batches: int
 
     def error(self, weights: Array, centred: Array) -> Array:
-        """Of the weighted mean of these values."""
+        """Return four standard errors of the weighted mean of these centred values."""
         weights, centred = lax.stop_gradient((weights, centred))
         if not self.batches:
             return STANDARD_ERRORS * jnp.sqrt(weights @ centred**2 / self.draws)
@@ -30,11 +36,11 @@ class Drawing(NamedTuple):
         return STANDARD_ERRORS * jnp.sqrt(sums @ sums * self.batches / (self.batches - 1))
 
     def error_of_rank(self, weights: Array, keys: Array, middle: Array) -> Array:
-        """Of the weight that lies below the median."""
+        """Return four standard errors of the total weight below the median."""
         if not self.batches:
             return 0.5 * STANDARD_ERRORS / jnp.sqrt(self.draws)
         errors = [self.error(weights, below - weights @ below) for below in (keys < middle, keys <= middle)]
-        # All batches may agree by chance, while a quarter of them should have had one more draw below.
+        # All batches may agree by chance, so allow for one more draw below the median in a quarter of them.
         return jnp.maximum(*errors) + 0.25 * self.batches / self.draws
 
 
@@ -56,14 +62,14 @@ def median(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array,
     def ranking(length: int) -> Array:
         return jnp.append(jnp.argsort(keys[:length], stable=False), jnp.arange(length, len(logs)))
 
-    # Most of a long buffer is often unused, and a sort is slow.
+    # Sorting is slow and most of a long buffer is often unused, so sort only a prefix that covers the used part.
     lengths = sorted({min(1 << power, len(logs)) for power in (12, 14, 16, 17, 62)})
     last = batch_max(jnp.where(weights > 0, jnp.arange(len(logs)), 0).max())
     order = lax.switch((last >= np.array(lengths)).sum(), [lambda n=n: ranking(n) for n in lengths])
     below = jnp.cumsum(lax.stop_gradient(weights)[order])
 
     def around_half(reach: Any) -> Array:
-        # A product compiles to far less code than a search.
+        # Counting by a matrix product compiles to far less code than a binary search.
         ranks = (below < 0.5 + np.array([[-1], [1]]) * reach).astype(float) @ jnp.ones(len(below))
         return logs[order[ranks.astype(int)]]
 
