@@ -25,7 +25,7 @@ def range_of(name: str, kind: Any) -> tuple[float, float]:
 
 
 def constrained(u: Array, low: float, high: float) -> tuple[Array, Array | float]:
-    """A parameter from its coordinate on the real line, and the log Jacobian."""
+    """Return the parameter at this coordinate on the real line, and the log Jacobian."""
     if math.isinf(low) and math.isinf(high):
         return u, 0.0
     if math.isinf(low) or math.isinf(high):
@@ -35,7 +35,7 @@ def constrained(u: Array, low: float, high: float) -> tuple[Array, Array | float
 
 
 def unconstrained(value: Array, low: float, high: float) -> Array:
-    """The coordinate of a value; NaN outside the range."""
+    """Return a value's coordinate on the real line, or NaN if the value is outside the range."""
     if math.isinf(low) and math.isinf(high):
         return value
     if math.isinf(high - low):

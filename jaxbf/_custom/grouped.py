@@ -1,7 +1,8 @@
 """Marginals of hypotheses with shared parameters and parameters for each group.
 
-Given the shared ones the groups are independent. So the integral is an outer rule over a sum of inner log integrals,
-and those of a group's subsets serve every training sample that holds them.
+Given the shared parameters, the groups are independent. So an outer rule over the shared parameters integrates a
+product of inner integrals, one for each group. The inner integral of a subset is computed once, and serves every
+training sample that contains it. A *part* is a group or such a subset.
 """
 
 import functools
@@ -22,15 +23,16 @@ from jaxbf._engine.sums import batch_max, sparse_sum
 from jaxbf._numerics.adaptive_cubature import THIN, Factors, Refinement, integrate_cells
 from jaxbf._numerics.sinh_trapezoid import POINTS, Axis, Value, find_peak, integrate_line
 
-# An integrand with more than this share at an end does not decay.
+# An integrand with more than this share of its mass at an end of the range counts as divergent.
 UNDECAYED = 0.02
 _CHUNK = 64
-# The first cells of a shared parameter, in asinh of its distance from the peak: alone, and beside another.
+# The initial cell edges for a shared parameter, in asinh of the scaled distance from the peak. The first array is for
+# the first shared parameter, and the other for the second.
 _EDGES = np.array([0.0, 1.2, 2.2, 3.0, 3.8, 5.5]), np.array([1.5, 3.5])
 
 
 class Parts(NamedTuple):
-    """A column for each group or subset, with the likelihood Π f(x)^p · Π S(c)^q. A weight of 0 is padding."""
+    """Data with a column for each part, whose likelihood is Π f(x)^p · Π S(c)^q. A weight of 0 is padding."""
 
     x: Array
     p: Array
@@ -42,7 +44,7 @@ class Parts(NamedTuple):
         return self._replace(p=self.p * b, q=self.q * b)
 
     def landmarks(self) -> tuple[Array, Array, Array]:
-        """Each one's first value, mean and spread."""
+        """Return each part's first value, mean and spread, from which the search for the mode starts."""
         x, p = lax.stop_gradient((self.x, self.p))
         mean = (p * x).sum(axis=0) / p.sum(axis=0)
         size = jnp.maximum(abs(x - mean).max(axis=0), 1e-300)
@@ -67,7 +69,7 @@ def _axis(bounds: Range, first: Array, mean: Array, spread: Array) -> Axis:
 
 
 def _sum_of_terms(hypothesis: Densities, parts: Parts, points: list[Array]) -> Array:
-    """Each part's log likelihood and log prior. The parts run along the last axis but one.
+    """Return each part's log likelihood plus its log group prior. The parts run along the last axis but one.
 
     The points are not broadcast first, so a term in a shared parameter alone is computed once for each of its nodes.
     """
@@ -81,7 +83,7 @@ def _sum_of_terms(hypothesis: Densities, parts: Parts, points: list[Array]) -> A
 
     def term(function: Any, x: Array, weight: Array) -> Array:
         found = jnp.vectorize(function)(x[:, None], parts.group[:, None], *values)
-        # Far out, a derivative in the weight would overflow to no purpose.
+        # Far from the mode, the derivative with respect to the weight would overflow, and it is not needed.
         is_near, weighted = abs(found) < 1e12, lax.stop_gradient(weight[:, None] * found)
         found = jnp.where(is_near, weight[:, None] * jnp.where(is_near, found, 0), weighted)
         return like + jnp.where(weight[:, None] > 0, found, 0)
@@ -102,7 +104,10 @@ _terms = jax.custom_jvp(jax.jit(_sum_of_terms))
 @functools.partial(_terms.defjvp, symbolic_zeros=True)
 @in_own_settings
 def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Far nodes overflow. They are moved to the best of their part, since even a zero weight passes NaN back."""
+    """Differentiate the terms, with each node that overflows moved to the best node of its part.
+
+    Masking such a node is not enough, because even a zero weight passes NaN back in reverse mode.
+    """
     moves = [
         not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves((tangents[0], tangents[1].x, tangents[1].c))
     ]
@@ -137,9 +142,9 @@ def _terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _over_own(hypothesis: Densities, parts: Parts, shared: list[Array], order: int) -> Value:
-    """Each part's integral over its own parameters, at shared coordinates that broadcast against (parts, nodes)."""
+    """Return each part's integral over its group parameters, at shared coordinates that broadcast to (parts, nodes)."""
     marks, ranges = [mark[:, None] for mark in parts.landmarks()], hypothesis.own_ranges
-    # A location is innermost: given a scale it has no long tails.
+    # Integrate a location innermost, because it has no long tails once the scale is fixed.
     nesting = sorted(range(len(ranges)), key=lambda at: ranges[at] == REAL)
     nodes = max(order * 3 // 4, 40) if len(ranges) < 2 else max(order * 7 // 16, 24)
 
@@ -155,7 +160,7 @@ def _over_own(hypothesis: Densities, parts: Parts, shared: list[Array], order: i
 
 
 def _over_own_in_chunks(hypothesis: Densities, parts: Parts, shared: list[Array], order: int) -> Value:
-    """Many parts go a few at a time, which fit the cache. Chunks without weight are passed over."""
+    """Return `_over_own` in chunks of parts that fit the cache. Chunks whose weights are all 0 are skipped."""
     if len(parts.group) <= _CHUNK or len(parts.group) % _CHUNK:
         return _over_own(hypothesis, parts, shared, order)
 
@@ -170,7 +175,7 @@ def _over_own_in_chunks(hypothesis: Densities, parts: Parts, shared: list[Array]
 
 
 def _without_padding(parts: Parts, factors: Factors) -> Parts:
-    """Chunks that no product needs lose their weight."""
+    """Set the weights to 0 in chunks that no training sample needs, so that those chunks are skipped."""
     if len(parts.group) % _CHUNK:
         return parts
     needed = jnp.zeros(len(parts.group), bool).at[factors.left].max(factors.need.any(axis=1)[:, None])
@@ -190,7 +195,10 @@ def _log_prior(hypothesis: Densities, shared: list[Array]) -> Array:
 
 
 class _Frame(NamedTuple):
-    """The shared coordinates are ``origin`` + ``axes``·sinh(w). ``found`` is false where there is no smooth peak."""
+    """The change of variables for the shared coordinates, which are ``origin`` + ``axes``·sinh(w).
+
+    ``edges`` bound the initial cells in w, and ``found`` is false if there is no smooth peak.
+    """
 
     origin: Array
     axes: Array
@@ -199,12 +207,12 @@ class _Frame(NamedTuple):
 
 
 def _shared_order(hypothesis: Densities) -> list[int]:
-    """A location comes first, since that is where several peaks can lie."""
+    """Return the order of the shared parameters. A location comes first, since it can have several modes."""
     return sorted(range(len(hypothesis.ranges)), key=lambda at: hypothesis.ranges[at] != REAL)
 
 
 def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
-    """About the highest peak of these groups' integrand, with cells of their own for the other peaks."""
+    """Return a frame centred on the highest peak of these groups' integrand, with extra cells for other peaks."""
     hypothesis, groups = lax.stop_gradient((hypothesis, groups))
     if not (shared := _shared_order(hypothesis)):
         return _Frame(jnp.zeros(0), jnp.zeros((0, 0)), [], True)
@@ -224,7 +232,7 @@ def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
         )
         return second.height, (second.place, second.unit, 1.0 * second.found)
 
-    # Groups with parameters of their own can each hold a peak, so further searches start from their means.
+    # With group parameters, each group can produce a peak, so further searches start from the groups' means.
     bounds = hypothesis.ranges[shared[0]]
     extra = 0 if not hypothesis.own_ranges else 8 if bounds == REAL and len(shared) == 1 else 2
     ranked = (
@@ -255,7 +263,8 @@ def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
     if len(shared) == 1:
         return _Frame(best.place[None], best.unit[None, None], [cuts], best.found)
     place, (_, unit, _), (_, found, _) = best.extra
-    # A weak slope does no harm near the peak, and would shear a long tail across the other axis.
+    # Ignore a weak correlation. It does no harm near the peak, and a shear would drag a long tail across the other
+    # axis.
     shear = (place[2] - place[0]) / (2 * best.step) * best.unit
     matrix = jnp.array([[best.unit, 0], [jnp.where(abs(shear) > 2 * unit, shear, 0), unit]])
     second = edges(np.r_[-_EDGES[1], _EDGES[1]], axes[1], unit)
@@ -284,7 +293,7 @@ def _integrated(
 
 
 def log_marginal(hypothesis: Densities, groups: Parts, order: int) -> Value:
-    """log ∫ L π, for any weights."""
+    """Return log ∫ L π, for data with any weights."""
     factors = Factors(np.arange(len(groups.group))[None], np.zeros((1, 0), int), 1.0)
     found = _integrated(hypothesis, groups, _frame(hypothesis, groups, order), factors, order, 4, 4 * order)
     return jax.tree.map(lambda part: part[0, 0], found)
@@ -293,7 +302,10 @@ def log_marginal(hypothesis: Densities, groups: Parts, order: int) -> Value:
 def training_marginals(
     hypothesis: Densities, groups: Parts, subsets: Parts, tied: Array, factors: Factors, order: int
 ) -> Value:
-    """Of the products of these subsets. ``groups`` are all the data, at about the weight of one training sample."""
+    """Return the log marginals of the training samples that ``factors`` forms from these subsets.
+
+    ``groups`` are all the data, weighted to about one training sample. They serve to locate the peak.
+    """
     frame, shared, singular = _frame(hypothesis, groups, order), _shared_order(hypothesis), jnp.zeros_like(tied)
     if hypothesis.own_ranges and REAL in hypothesis.ranges:
         # A subset without spread may be fitted exactly where the shared location equals its value.
@@ -304,7 +316,7 @@ def training_marginals(
     def count(flags: Array) -> Array:
         return flags[factors.left].sum(axis=1)[:, None] + flags[factors.right].sum(axis=1)
 
-    # Samples that may diverge would take all the cells.
+    # Do not refine for samples that may diverge, because they would use up all the cells.
     need = factors.need * ((count(singular) == 0) & (count(~tied) > 0))
     subsets = _without_padding(subsets, factors)
     found = _integrated(hypothesis, subsets, frame, factors._replace(need=need), order, 3, 16 * order)

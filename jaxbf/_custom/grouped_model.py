@@ -18,13 +18,13 @@ from jaxbf._numerics.sinh_trapezoid import Value
 from jaxbf._protocol.mathematics import Marginals, RowMarginals, SubsetTable, SurvivalData
 from jaxbf._protocol.sample import Sample
 
-# A sample with a tie in every group and a larger error than this has a singularity that the cells did not chase.
+# If a sample has a tie in every group and a larger error than this, it has a singularity that was not resolved.
 _UNRESOLVED = 1e-3
 
 
 @dataclass(frozen=True)
 class GroupedModel(CustomModel):
-    """Made by `custom_model`."""
+    """The model that `custom_model` returns for hypotheses with group parameters."""
 
     keeps_unit = True
     curve_points = 38
@@ -45,7 +45,8 @@ class GroupedModel(CustomModel):
             (flags[pool.left].any(axis=1)[:, None] | flags[pool.right].any(axis=1)).ravel()
             for flags in (pool.tied, pool.close)
         )
-        # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
+        # A sample that diverges and has ties is left out. A divergence without ties means that the training size is too
+        # small.
         failed = ~(tail_mass <= UNDECAYED).all(axis=0)
         all_tied = (pool.tied[pool.left].all(axis=1)[:, None] & pool.tied[pool.right].all(axis=1)).ravel()
         usable = ~(tied & failed) & ~(all_tied & (error > _UNRESOLVED).any(axis=0))
@@ -83,7 +84,7 @@ class GroupedModel(CustomModel):
             pool.values[:0],
             jnp.asarray(pool.group),
         )
-        # Half as much again, so that the search has a peak to find where a training sample has only just one.
+        # Weight the data as 1.5 training samples: at exactly one, the posterior may be too flat for the mode search.
         typical, factors = (
             groups.weighted(1.5 * sizes / groups.p.sum(axis=0)),
             Factors(pool.left, pool.right, pool.real),
@@ -98,7 +99,7 @@ class GroupedModel(CustomModel):
 
 @dataclass(frozen=True)
 class CensoredModel(GroupedModel):
-    """Made by `custom_model`, from hypotheses with survival functions."""
+    """The model that `custom_model` returns for hypotheses with survival functions."""
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return _marginals(self._whole(_parts(lives), order))
@@ -120,7 +121,7 @@ def _marginals(found: Value) -> Marginals:
 
 
 def _diverges(model: GroupedModel, statistics: Any, fractions: Array, pool: SubsetTable | None, order: int) -> Array:
-    """For each fraction, and last for the untied training samples: under which hypotheses."""
+    """Return which hypotheses diverge: a row for each fraction and, given a table, one for its untied samples."""
     groups = _parts(statistics) if isinstance(statistics, SurvivalData) else statistics
     found = lax.map(lambda b: model._whole(groups.weighted(b), order).tail_mass, fractions)
     if pool is not None:

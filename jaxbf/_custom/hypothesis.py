@@ -87,7 +87,7 @@ class Hypothesis:
                     raise InputError(f"The {what} of {self.name!r} must return one number, not shape {shape}.")
 
     def at(self, **parameters: Any) -> Truth:
-        """This hypothesis as the truth of a study. A group parameter is one number, or one for each group."""
+        """Return this hypothesis as the truth of a study. A group parameter is one number, or one for each group."""
         if self.sampler is None:
             raise InputError(
                 f"{self.name!r} has no sampler; give it one, or pass a function sampler(key, sizes) as the truth."
@@ -95,7 +95,7 @@ class Hypothesis:
         return Truth(self.name, self.sampler, self.parameters, self.group_parameters, parameters)
 
     def _signatures(self) -> dict[str, tuple[dict[str, Any], list[str]]]:
-        """For each function that is given: examples of its first arguments, and the parameters that follow."""
+        """Return, for each given function, examples of its leading arguments and the names of its parameters."""
         names, observation = [*self.parameters, *self.group_parameters], {"x": np.float64(1), "group": np.int64(0)}
         found = {
             "log_likelihood": (observation, names),
@@ -115,7 +115,10 @@ jax.tree_util.register_static(Hypothesis)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Densities:
-    """A hypothesis with its functions as they are now. They take the parameters by position, the shared ones first."""
+    """A hypothesis whose functions have been traced, with the current values of the variables that they read.
+
+    The functions take the parameters by position, the shared ones first.
+    """
 
     log_likelihood: Captured
     log_prior: Captured

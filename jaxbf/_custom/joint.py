@@ -21,7 +21,10 @@ _CLIMBS, _LONGEST_LOG_STEP = 4, 3.0
 
 
 class Observations(NamedTuple):
-    """Flat vectors, and for the first groups a value, the mean and the SD, from which the search starts."""
+    """The data as flat vectors, with starting points for the mode search.
+
+    ``landmarks`` has the first value and the mean of each of the first few groups, and ``spreads`` their SDs.
+    """
 
     x: Array
     group: Array
@@ -31,7 +34,7 @@ class Observations(NamedTuple):
 
 
 def _candidates(data: Observations, low: float, high: float) -> Array:
-    """Coordinates to try. The extremes and the data's own values are where singularities lie."""
+    """Return starting coordinates to try. They include extreme values and the data's, where singularities lie."""
     logs = jnp.log(abs(data.landmarks))
     if math.isinf(low) and math.isinf(high):
         found = jnp.concatenate([data.landmarks, logs, jnp.zeros(1)])
@@ -45,7 +48,7 @@ def _candidates(data: Observations, low: float, high: float) -> Array:
 
 
 def _terms(hypothesis: Densities, data: Observations, points: Any) -> tuple[Array, Array]:
-    """The log likelihood and the log prior at coordinates that broadcast against each other.
+    """Return the log likelihood and the log prior at coordinates that broadcast against each other.
 
     They are not broadcast first, so a term in the first parameter alone is computed once for each of its nodes.
     """
@@ -65,7 +68,7 @@ def _terms(hypothesis: Densities, data: Observations, points: Any) -> tuple[Arra
 
 @jax.jit
 def ruled_out(hypothesis: Densities, data: Observations) -> Array:
-    """For each observation, whether its likelihood is zero or NaN at every candidate for the parameters."""
+    """Return, for each observation, whether its likelihood is zero or NaN at all candidate parameter values."""
     axes = [constrained(_candidates(data, *bounds), *bounds)[0] for bounds in hypothesis.ranges + hypothesis.own_ranges]
     points = jnp.meshgrid(*axes, indexing="ij", sparse=True)
     return lax.map(lambda row: ~(jnp.vectorize(hypothesis.log_likelihood)(*row, *points) > -jnp.inf).any(), data[:2])
@@ -79,7 +82,7 @@ def _terms_at_nodes(hypothesis: Densities, data: Observations, points: Any, safe
 @_terms_at_nodes.defjvp
 @in_own_settings
 def _terms_at_nodes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Far nodes overflow. They are moved to a safe point, since even a zero weight passes NaN back."""
+    """Differentiate with overflowing nodes moved to a safe point, since even a zero weight would pass NaN back."""
     hypothesis, data, points, safe = primals
     terms = _terms(hypothesis, data, points)
     points = [jnp.where(abs(terms[0] + terms[1]) < 1e100, u, centre) for u, centre in zip(points, safe, strict=True)]
@@ -87,7 +90,7 @@ def _terms_at_nodes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def log_marginal(hypothesis: Densities, data: Observations, b: Array, order: int) -> Cubature:
-    """log ∫ L^b π. Hypotheses with fewer than three parameters get more nodes, which cost little there."""
+    """Return log ∫ L^b π. Hypotheses with fewer than three parameters get more nodes, which cost little there."""
     ranges = hypothesis.ranges
     if not ranges:
         value = b * _terms(hypothesis, data, [])[0]
@@ -98,7 +101,7 @@ def log_marginal(hypothesis: Densities, data: Observations, b: Array, order: int
         likelihood, prior = _terms(settled, fixed, points)
         return fixed_b * likelihood + prior
 
-    # Climbs start from the best candidates that differ in a location, where other modes are likeliest.
+    # Start the mode searches from the best candidates with different locations, where other modes are likeliest.
     is_real = np.array([bounds == REAL for bounds in ranges])
     grid = jnp.stack(jnp.meshgrid(*(_candidates(fixed, *bounds) for bounds in ranges), indexing="ij"))
     grid = jnp.moveaxis(grid, 1 + int(is_real.argmax()), 1)

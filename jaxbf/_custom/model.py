@@ -25,7 +25,7 @@ def _static() -> Any:
 
 @dataclass(frozen=True)
 class CustomModel(Model):
-    """Made by `custom_model`."""
+    """The model that `custom_model` returns for hypotheses with shared parameters alone."""
 
     parts: tuple[Any, ...] = field(metadata={"code": True})
     sizes: tuple[int, ...] = _static()
@@ -34,7 +34,8 @@ class CustomModel(Model):
     floor: float = _static()
     training_order: int = _static()
     name: str = _static()
-    # Whether one size serves any number of groups. As a tuple it stays out of stored studies, which predate it.
+    # Whether one training size serves any number of groups. It is wrapped in a tuple to keep it out of the model's
+    # description in saved studies, whose format does not include it.
     is_open: tuple[bool] = _static()
 
     diverges_if_constant = "never"
@@ -77,7 +78,8 @@ class CustomModel(Model):
             data = _observations(groups, [np.ones(size, bool) for size in sizes])
             log_m, error, divergent = self._all(data, jnp.ones(()), self.training_order)
             tied = sum((group[:, None] == group[None]).sum() for group in groups) > len(sample)
-            # Ties excuse a divergence, and the sample is left out. Without them the training size is too small.
+            # A sample that diverges and has ties is left out. A divergence without ties means that the training size is
+            # too small.
             failed = divergent.any()
             return jnp.where(failed, 0, log_m), jnp.where(failed, jnp.inf, error.sum()), ~(failed & tied)
 

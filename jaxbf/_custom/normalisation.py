@@ -1,4 +1,4 @@
-"""A check that the hypotheses' densities have the same constants. One that lacks some shifts every factor."""
+"""A check that the hypotheses' densities are normalised alike. A constant missing from one shifts its factors."""
 
 from collections.abc import Sequence
 
@@ -16,14 +16,14 @@ _POINTS = 1024
 
 @CachedJit
 def _log_density(hypothesis: Densities, x: Array) -> Array:
-    """Of the first group, at parameters for which no constant is 1 by chance."""
+    """Return the first group's log density, at arbitrary parameters chosen so that no constant is 1 by chance."""
     ranges = hypothesis.ranges + hypothesis.own_ranges
     values = [constrained(0.4 + 0.15 * at + 0 * x[0], *bounds)[0] for at, bounds in enumerate(ranges)]
     return jax.vmap(lambda one: hypothesis.log_likelihood(one, np.int64(0), *values))(x)
 
 
 def _totals(hypothesis: Densities) -> list[float]:
-    """Over the real line, the positive numbers, the interval from 0 to 1, the counts, and 0 and 1."""
+    """Return the density's total mass on five supports: the real line, x > 0, (0, 1), the counts, and {0, 1}."""
 
     def log_density(x: np.ndarray) -> np.ndarray:
         found = np.asarray(_log_density(hypothesis, np.resize(x, _POINTS)))[: len(x)]
@@ -48,7 +48,7 @@ def _totals(hypothesis: Densities) -> list[float]:
 
 
 def unequal_constants(hypotheses: Sequence[Densities]) -> str | None:
-    """In words, if some densities integrate to one and another does not. A constant that all lack is harmless."""
+    """Return a warning if one density integrates to 1 and another does not. A constant that all lack is harmless."""
     with np.errstate(all="ignore"):
         totals = np.transpose(list(map(_totals, hypotheses)))
     is_one = abs(totals - 1) < np.array([1e-3, 1e-3, 1e-3, 1e-9, 1e-9])[:, None]

@@ -1,4 +1,4 @@
-"""``jaxbf.custom_model``."""
+"""The public function ``jaxbf.custom_model``."""
 
 import warnings
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ def custom_model(
     training_order: int = 32,
     title: str = "A custom model",
 ) -> Model:
-    """A model from your own likelihoods and priors, for independent observations. See docs/extending.md.
+    """Return a model from your own likelihoods and priors, for independent observations. See docs/extending.md.
 
     Args:
         hypotheses: Two or more `Hypothesis`, in the order H1, H2, …

@@ -1,4 +1,4 @@
-"""What only some tests can do.
+"""The optional features of a test.
 
 Each class here is one capability: a few members that belong together, with defaults that say "not for this model".
 `Model` inherits them all. A test gains a capability by defining its main method, and `has` says whether it did.
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 class Capability:
     """The base of the capabilities. ``_main`` names the method that a model defines to have one.
 
-    A capability that ``_restates_marginals`` computes the model's marginals in another way. A subclass that changes
-    the plain marginals does not inherit it.
+    If ``_restates_marginals`` is true, the capability computes the model's marginals in another way. A subclass that
+    overrides the plain marginals then loses it, because the two would disagree.
     """
 
     _main: ClassVar[str]
@@ -115,7 +115,7 @@ class Censoring(Capability):
         return {}
 
     def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
-        """`censored_marginals` of many samples (axis 0), whose ``picks`` are places in the rising ``times``."""
+        """Return `censored_marginals` for many samples (axis 0), whose ``picks`` index the ascending ``times``."""
         raise NotImplementedError
 
 

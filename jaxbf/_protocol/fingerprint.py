@@ -1,4 +1,4 @@
-"""A digest of what a user's subclass computes now, with the globals and attributes that its methods read."""
+"""A fingerprint of what a user's subclass computes, including the globals and attributes that its methods read."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -19,13 +19,16 @@ from jaxbf._protocol.survival import survival_data
 
 @in_own_settings
 def fingerprint(model: Any, data: Any) -> str:
-    """``data`` is a Sample or a summary, whose shapes alone matter."""
+    """Return a string that changes whenever the model's traced computations or declared attributes do.
+
+    ``data`` is a `Sample` or a summary, of which only the shapes matter.
+    """
     groups, outcomes = len(jax.tree.leaves(data)[0]), []
 
     def compute(model: Any, data: Any) -> list[Any]:
         results = []
         for part in _parts(model, data, groups):
-            # A method that cannot be traced may never be needed. If it is, the error comes again.
+            # A method that cannot be traced may never be needed. If it is needed, the error is raised again then.
             try:
                 results.append(found := part())
                 outcomes.append(str(jax.tree.structure(found)))

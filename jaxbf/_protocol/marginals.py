@@ -12,12 +12,12 @@ from jaxbf._protocol.model import Model
 
 
 def has_double_integrals(model: Model) -> bool:
-    """For censored data."""
+    """Return whether the model's marginals for censored data need double integrals, judging by their node count."""
     return model.censored_nodes() > 1000
 
 
 def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
-    """Axis 1 of ``fractions``, if it has one, runs over the groups."""
+    """Return the marginals at each fraction. Axis 1 of ``fractions``, if it has one, runs over the groups."""
     if isinstance(statistics, SurvivalData):
         return jax.vmap(lambda b: model.censored_marginals(statistics.weighted(b), order))(fractions)
     if fractions.ndim == 1:
@@ -36,6 +36,6 @@ def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
     return isinstance(statistics, SurvivalData) and has_double_integrals(model)
 
 
-# Tables are built through the first too, so that one compilation serves them and the user's data.
+# Lookup tables are also built with `compiled_marginals`, so that one compilation serves them and the user's data.
 compiled_marginals = CachedJit(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
 compiled_adjusted = CachedJit(_adjusted, "order", runs_once=True)

@@ -25,7 +25,8 @@ class Marginals(NamedTuple):
 class SurvivalData(NamedTuple):
     """Lifetimes whose likelihood is Π f(x)^p · Π S(c)^q, with a row for each group.
 
-    ``x`` and ``c`` are logs in a unit common to the groups. A weight of 0 is padding, and comes last in ``q``.
+    ``x`` are the log event times and ``c`` the log censoring times, in a unit common to the groups. ``p`` and ``q`` are
+    their weights. A weight of 0 means padding, which comes last in ``q``.
 
     >>> import numpy as np
     >>> import jaxbf
@@ -40,12 +41,12 @@ class SurvivalData(NamedTuple):
     q: Array
 
     def weighted(self, b: Array) -> "SurvivalData":
-        """For one fraction, or one for each group."""
+        """Return the data whose likelihood is raised to the power b, which is one fraction or one for each group."""
         return self._replace(p=self.p * b[..., None], q=self.q * b[..., None])
 
 
 class Features(NamedTuple):
-    """What a model keeps of one group's part of each training sample.
+    """The quantities that a model computes from one group's part of each training sample.
 
     Attributes:
         values: Any pytree of arrays with one entry for each subset.
@@ -79,7 +80,7 @@ class TrainingMarginals(NamedTuple):
 
 
 class TrainingRatios(NamedTuple):
-    """A faster form for two hypotheses: m_1 / m_2 = ``ratio`` · exp(``log_scale``), with no log a sample.
+    """A faster form for two hypotheses, which avoids a log for each sample: m_1 / m_2 = ratio · exp(log_scale).
 
     ``log_scale`` must be one number without gradient, and ``ratio`` zero where a subset is tied.
     """
@@ -90,7 +91,7 @@ class TrainingRatios(NamedTuple):
 
 
 class RowMarginals(NamedTuple):
-    """Of sets of rows, which run along the last axis. ``close`` marks those that are nearly singular."""
+    """The log marginals of sets of rows, which run along the last axis. ``close`` flags the nearly singular sets."""
 
     log_m: Array
     error: Array
@@ -114,7 +115,7 @@ class SubsetTable(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A term of a regression: the equalities that leave it out, and the numbers of the terms within it."""
+    """A term of a regression: its name, the equality constraints that remove it, and the terms within it by index."""
 
     name: str
     rows: Any
@@ -149,19 +150,19 @@ class Mathematics:
     curve_points: ClassVar[int] = 200
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
-        """How many observations a minimal training sample takes from each group."""
+        """Return how many observations a minimal training sample takes from each group."""
         return (2,) * groups
 
     def is_for_one_sample(self) -> bool:
-        """Whether a flat list of sizes in a study is a grid, and not the sizes of its groups."""
+        """Return whether a study reads a flat list of sizes as a grid of sample sizes, and not as group sizes."""
         return self.group_range[1] == 1
 
     def default_count(self, groups: int) -> int:
-        """The m of the default fraction b = m / n."""
+        """Return the m of the default fraction b = m / n."""
         return sum(self.training_sizes(groups))
 
     def smallest_count(self, n: Any) -> Any:
-        """The integrals exist when b · Σn exceeds this. ``n`` is the array of group sizes."""
+        """Return the number that b · Σn must exceed for the integrals to exist. ``n`` is the array of group sizes."""
         raise NotImplementedError
 
     def statistics(self, sample: Sample) -> Any:
@@ -169,9 +170,9 @@ class Mathematics:
         return sample
 
     def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
-        """log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
+        """Return log ∫ L^b π for each hypothesis. ``order`` is the number of nodes that the caller wants."""
         raise NotImplementedError(f"{type(self).__name__} defines neither log_marginals nor log_marginals_at.")
 
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
-        """`log_marginals` at several fractions. Override it to share work between them."""
+        """Return `log_marginals` at several fractions. Override it to share work between them."""
         return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)

@@ -47,40 +47,41 @@ class Model(
     'groups a and b have the same mean'
     """
 
-    # What a user's methods computed when they were last traced. It is part of the pytree's structure.
+    # The fingerprint of a user's methods when they were last traced. It is part of the pytree's structure, so a change
+    # recompiles.
     _fingerprint: str | None = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
 
     def holds_user_code(self) -> bool:
-        """Whether compiled code and checkpoints must know the model by what it computes, and not by its name."""
+        """Return whether compiled code and checkpoints must identify the model by its computations, not its name."""
         return not type(self).__module__.startswith("jaxbf.")
 
     def study_nodes(self, groups: int, order: int) -> int:
-        """Unused, and kept for subclasses that call it: studies size their batches from the traced integrals."""
+        """Return a rough count of quadrature nodes. jaxbf does not use it; it exists for subclasses that call it."""
         return 2 * (groups + 1) * order
 
     def _retraced(self, data: Any) -> Self:
-        """The model to compute with for data like these: it differs whenever the user's code has changed."""
+        """Return the model with the current fingerprint of a user's code, so that stale compiled code is not reused."""
         if type(self).__module__.startswith("jaxbf."):
             return self
         return with_parameters(self, {"_fingerprint": fingerprint(self, data)})
 
 
 def fewest_values(model: Model, groups: int) -> np.ndarray:
-    """The smallest size of each group, which holds its part of a training sample."""
+    """Return the smallest allowed size of each group, which is at least its part of a training sample."""
     return np.maximum(model.training_sizes(groups), model.smallest_size)
 
 
 def hypothesis_count(model: Model, groups: int) -> int:
-    """The number of hypotheses; works while the model's leaves are traced."""
+    """Return the number of hypotheses, even while the model's parameters are traced."""
     blank = with_parameters(model, dict.fromkeys(parameters(model), 0.0))
     return len(blank.hypotheses([str(group + 1) for group in range(groups)]))
 
 
 def parameters(model: Model) -> dict[str, Any]:
-    """The fields that are numbers, such as mu0."""
+    """Return the model's numeric fields by name, such as mu0."""
     return {f.name: getattr(model, f.name) for f in _fields(model) if not any(map(f.metadata.get, ("static", "code")))}
 
 
@@ -107,7 +108,7 @@ def _flatten(model: Any) -> tuple[list[Any], Any]:
 
 
 def _build(cls: type, layout: Any, leaves: Any) -> Any:
-    # Not through __init__: JAX rebuilds pytrees with placeholders that no validation would accept.
+    # Bypass __init__, because JAX rebuilds pytrees with placeholders that no validation would accept.
     model: Any = object.__new__(cls)
     dynamic, static = layout
     for name, value in (*zip(dynamic, leaves, strict=True), *static):

@@ -16,7 +16,9 @@ _MOST_GROUPS = 8
 
 
 class QuickMarginals:
-    """Marginals by a small rule or a table. They need be right only where their error says so, and have no derivative.
+    """A mixin for models that can approximate their marginals by a small quadrature rule or a lookup table.
+
+    The result may be inaccurate as long as its error estimate says so. It has no derivative.
 
     Attributes:
         quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `SurvivalData` in the order
@@ -28,16 +30,16 @@ class QuickMarginals:
     quick_rules: ClassVar[tuple[QuickRule, ...]] = (ROUGH, SECOND)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Any:
-        """Arrays that depend only on each group's b·n, and so are computed once for all the data sets."""
+        """Return arrays that depend only on each group's b·n, and so are computed once for all the data sets."""
         return None
 
     def quick_marginals(self, statistics: Any, b: Array, table: Any, rule: QuickRule) -> Marginals:
-        """What `log_marginals` gives, with the same common term left out."""
+        """Return an approximation to `log_marginals` that leaves out the same common term."""
         raise NotImplementedError
 
 
 def has_quick_rule(model: Model, groups: int, is_censored: bool) -> bool:
-    """A user's subclass may have changed the mathematics, and so has none."""
+    """Return whether a quick rule applies. A user's subclass may have changed the mathematics, so it has none."""
     is_own = isinstance(model, QuickMarginals) and not model.holds_user_code()
     return is_own and groups <= _MOST_GROUPS and (not is_censored or model.quick_if_censored)  # type: ignore[attr-defined]
 
@@ -47,12 +49,12 @@ def has_table(model: Any) -> bool:
 
 
 def quick_tables(model: Any, n: Array, fractions: Array, rule: QuickRule) -> Any:
-    """The model's table for each fraction."""
+    """Return the model's lookup table for each fraction."""
     return jax.lax.map(lambda b: model.quick_table(materialize(b * n), rule), fractions)
 
 
 def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, rule: QuickRule) -> Marginals:
-    """Axis 1 of ``fractions``, if it has one, runs over the groups."""
+    """Return the quick marginals at each fraction. Axis 1 of ``fractions``, if it has one, runs over the groups."""
 
     def at(row: tuple[Array, Any]) -> Marginals:
         b, table = row
@@ -62,5 +64,5 @@ def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, 
             found = model.quick_marginals(statistics, b, table, rule)
         return Marginals(found.log_m, jnp.broadcast_to(found.error, found.log_m.shape), jnp.array(False))
 
-    # A loop compiles the rule once, and a vmap would put its axis where it hinders vector code.
+    # A loop compiles the rule once. A vmap would add an axis in a position that hinders vectorisation.
     return jax.lax.map(at, (fractions, tables))

@@ -47,46 +47,52 @@ class Reporting:
     biased: ClassVar[tuple[str, ...]] = ()
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        """The hypotheses in words, for groups with these names."""
+        """Return the hypotheses in words, for groups with these names."""
         raise NotImplementedError
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        """Of what is tested, under the widest hypothesis. ``data`` are the groups as a list, or their summary."""
+        """Return estimates of the tested parameters, under the widest hypothesis.
+
+        ``data`` are the groups as a list, or their summary.
+        """
         return []
 
     def why_not(self, method: str) -> str | None:
-        """Why these hypotheses rule out a method that the model otherwise has."""
+        """Return why these hypotheses rule out a method that the model otherwise has, or None if they do not."""
         return None
 
     def has_orderings(self) -> bool:
-        """Whether a hypothesis is an inequality, for which the AFBF is to be preferred."""
+        """Return whether a hypothesis is an inequality, for which the AFBF is to be preferred."""
         return False
 
     def cautions(self, statistics: Any, names: Sequence[str]) -> list[str]:
-        """Sentences for the report about assumptions that the data strain. The statistics are NumPy arrays."""
+        """Return warnings about assumptions that the data call into question. The statistics are NumPy arrays."""
         return []
 
     def impossible_value(self, data: Sequence[Any], names: Sequence[str]) -> str | None:
-        """After an integral has failed: a sentence on an observation that the likelihood rules out, if any."""
+        """Return a sentence on an observation that the likelihood rules out, if any, to explain a failed integral."""
         return None
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        """The index of the hypothesis that holds for a study's distribution, or None if none does.
+        """Return the index of the hypothesis that holds for a study's distribution, or None if none does.
 
         ``family`` is a name such as "Normal", and each parameter an array with a value for each group.
         """
         return None
 
     def mean_landmarks(self, statistics: Any) -> tuple[int, Any, Any] | None:
-        """For a model whose one leaf is mu0: the index of "mean = mu0", the groups' means and standard errors."""
+        """Return the index of the hypothesis "mean = mu0", the groups' means, and their standard errors.
+
+        Only a model whose sole parameter is mu0 defines this. Others return None.
+        """
         return None
 
     def advice(self) -> list[str]:
-        """Sentences for the report that hold whatever the data."""
+        """Return sentences for the report that apply whatever the data are."""
         return []
 
     def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
-        """Frequentist tests by name. Reports pass NumPy arrays, and studies traced ones."""
+        """Return frequentist tests by name. Reports pass NumPy arrays, and studies pass traced ones."""
         return {}
 
 
@@ -95,7 +101,7 @@ def all_equal(values: Any) -> bool:
 
 
 def listed(names: Sequence[str]) -> str:
-    """Groups by name, as in "groups A, B and C"."""
+    """Return a phrase that names the groups, such as "groups A, B and C"."""
     if len(names) > 8:
         return f"the {len(names)} groups {names[0]}, {names[1]}, …, {names[-1]}"
     return f"group {names[0]}" if len(names) == 1 else f"groups {', '.join(names[:-1])} and {names[-1]}"

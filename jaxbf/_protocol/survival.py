@@ -1,4 +1,4 @@
-"""From a sample to its `SurvivalData`."""
+"""The conversion of a `Sample` to `SurvivalData`."""
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,20 @@ from jaxbf._protocol.sample import Sample
 
 
 def log_times(sample: Sample, values: Array) -> Array:
-    """In the unit of the first value, unless the sample keeps its own."""
+    """Return the log times relative to the sample's first value, or in the data's unit if ``sample.keeps_unit``."""
     return sample.log_ratio(values, jnp.ones(()) if sample.keeps_unit else lax.stop_gradient(sample.values[0, 0]))
 
 
 def survival_data(sample: Sample) -> SurvivalData:
-    """The lifetimes of a sample. Censored ones are sorted and merged, so that sums over them can stop early."""
+    """Return a sample's lifetimes. Censored times are sorted and merged, so that sums over them can stop early."""
     return compacted(unsorted_survival_data(sample))
 
 
 def unsorted_survival_data(sample: Sample) -> SurvivalData:
-    """The lifetimes in the order of the data. Each time is both an event and censored, with a weight of 0 for one."""
+    """Return the lifetimes in the order of the data.
+
+    If there is censoring, each time appears in both ``x`` and ``c``, with a weight of 0 where it does not belong.
+    """
     y = log_times(sample, sample.values)
     if sample.event is None:
         return SurvivalData(y, 1.0 * sample.mask, y[:, :0], y[:, :0])
@@ -28,7 +31,7 @@ def unsorted_survival_data(sample: Sample) -> SurvivalData:
 
 
 def compacted(lives: SurvivalData) -> SurvivalData:
-    """What `survival_data` gives, from `unsorted_survival_data`."""
+    """Convert the result of `unsorted_survival_data` to that of `survival_data`."""
     if not lives.c.size:
         return lives
     x, p = jax.vmap(in_front)(lives.x, lives.p > 0)
@@ -36,18 +39,18 @@ def compacted(lives: SurvivalData) -> SurvivalData:
 
 
 def in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
-    """The chosen values in rising order, and then padding."""
+    """Return the chosen values in ascending order followed by padding, and weights that are 0 for the padding."""
     order = jnp.argsort(jnp.where(chosen, lax.stop_gradient(y), jnp.inf))
     return jnp.where(chosen[order], y[order], y[order[0]]), 1.0 * chosen[order]
 
 
 def count_in_use(weights: Array) -> Array:
-    """How many places along the last axis come before the padding."""
+    """Return how many entries along the last axis come before the padding."""
     return jnp.where(weights != 0, np.arange(1, weights.shape[-1] + 1), 0).max(axis=-1, initial=0)
 
 
 def merged(y: Array, weights: Array) -> tuple[Array, Array]:
-    """Equal neighbours as one value with their total weight. A test often ends for many units at once."""
+    """Merge equal neighbours into one value with their total weight. Many units are often censored at once."""
     slots = jnp.cumsum(y != jnp.concatenate([y[:1], y[:-1]]))
     slots = jnp.minimum(slots, jnp.where(weights > 0, slots, 0).max())
     total = jax.ops.segment_sum(weights, slots, len(y), indices_are_sorted=True)

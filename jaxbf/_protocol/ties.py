@@ -1,4 +1,4 @@
-"""When two values count as equal, and when as close. For NumPy and JAX arrays, so that both paths share the rule."""
+"""The rule for when two values count as tied, and when as close. It takes both NumPy and JAX arrays."""
 
 from typing import Any, NamedTuple
 
@@ -11,9 +11,9 @@ _LAST_PLACES, _SHARE = 4, 1e-11
 
 
 class Gaps(NamedTuple):
-    """For each group: its relative precision, and the largest gaps of a tied and of a close pair.
+    """Each group's relative precision, and the largest gaps at which a pair counts as tied and as close.
 
-    ``relative`` gaps are those of positive data, as shares of the smaller value.
+    If ``relative`` is true, as for positive data, the gaps are fractions of the pair's smaller value.
     """
 
     epsilon: Any
@@ -35,7 +35,10 @@ class Gaps(NamedTuple):
 
 
 def find_gaps(low: Any, high: Any, n: Any, epsilon: Any, relative: bool) -> Gaps:
-    """From each group's extremes. In continuous data about three pairs of all the groups are close."""
+    """Return the thresholds for ties and close pairs, from each group's extremes.
+
+    They are set so that continuous data have about three close pairs over all the groups.
+    """
     xp = namespace(low, high, n)
     span = xp.log(high) - xp.log(low) if relative else 2 * (high / 2 - low / 2)
     tied, close = _SHARE * span, span * xp.minimum(3 / xp.maximum(n * (n - 1), 1), 0.05) / len(n)
@@ -49,14 +52,14 @@ def within_rounding(one: Any, other: Any, epsilon: Any) -> Any:
 
 
 def may_be_noise(low: Any, high: Any, epsilon: Any, logged: bool = False) -> Any:
-    """Whether a group varies, but by no more than a subtraction can leave in the last places."""
+    """Return whether a group varies, but by no more than the rounding error that a subtraction can leave."""
     xp = namespace(low, high)
     size = 1.0 if logged else xp.maximum(abs(low), abs(high))
     return ~within_rounding(low, high, epsilon) & (high - low <= xp.maximum(_SHARE, 64 * epsilon) * size)
 
 
 def epsilon_of(values: Any) -> float:
-    """The relative precision of the type that the values came in. Types coarser than float32 count as it."""
+    """Return the machine epsilon of the values' original type. Types coarser than float32 count as float32."""
     first = values[0] if isinstance(values, list | tuple) and len(values) else values
     is_single = str(getattr(first, "dtype", "")).lower().startswith(("float32", "float16", "bfloat16"))
     return float(np.finfo(np.float32).eps) if is_single else EPSILON
