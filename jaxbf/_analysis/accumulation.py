@@ -48,7 +48,7 @@ class Accumulation(Printable):
     hypotheses: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each step."""
+        """Return a data frame with a row for each step."""
         import pandas as pd
 
         columns = {"n": self.n, "sizes": list(map(tuple, self.sizes.tolist()))}
@@ -87,11 +87,11 @@ def accumulate(
     nan_policy: str = "raise",
     order: int | None = None,
 ) -> Accumulation:
-    """The Bayes factor of the first observations, from a minimal training sample up to all the data.
+    """Return the Bayes factors of the first observations, from a minimal training sample up to all the data.
 
-    Each group keeps its order, and the groups grow in proportion to their sizes. ``steps`` is the most sizes to
-    try: by default 200 for the FBF, and 10 for the intrinsic factors. The
-    other arguments are those of `analyze`.
+    Each group keeps its order, and the groups grow in proportion to their sizes. ``steps`` is the most sample sizes to
+    try: by default 200 for the fractional factors, and 10 for the intrinsic ones. The other arguments are those of
+    `analyze`.
 
     >>> import jaxbf
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])

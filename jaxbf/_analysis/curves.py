@@ -8,7 +8,7 @@ import numpy as np
 
 
 def in_chunks(function: Callable[[np.ndarray], Any], points: np.ndarray, width: int) -> Any:
-    """The function always gets ``width`` points, so it is compiled once."""
+    """Return the function's values at the points. Each call gets ``width`` points, so it compiles only once."""
     padded = np.pad(points, (0, -len(points) % width), mode="edge").reshape(-1, width)
     parts = jax.device_get([function(chunk) for chunk in padded])
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(points)], *parts)
@@ -17,7 +17,7 @@ def in_chunks(function: Callable[[np.ndarray], Any], points: np.ndarray, width: 
 def crossings(
     function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, values: np.ndarray
 ) -> list[tuple[int, float]]:
-    """(column, x) wherever a column of ``function`` changes sign. ``values`` is the function on the grid."""
+    """Return (column, x) wherever a column of ``function`` changes sign. ``values`` is the function on the grid."""
     from scipy.optimize import elementwise
 
     known = np.isfinite(values)
@@ -38,7 +38,7 @@ def crossings(
 
 
 def fraction_grid(floor: float, total: float, points: int) -> np.ndarray:
-    """Fractions from just above floor / total to 1: geometric near the floor, and nearly even further up."""
+    """Return fractions from just above floor / total to 1, spaced geometrically at first and then almost evenly."""
     excess = np.geomspace(1e-3, total - floor, 4000)
     position = np.log(excess) + 6 * excess / excess[-1]
     grid = (floor + np.interp(np.linspace(position[0], position[-1], points), position, excess)) / total

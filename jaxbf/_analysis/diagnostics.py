@@ -1,4 +1,4 @@
-"""Reasons for a reader to doubt a report's numbers, in words."""
+"""Diagnostics, which become the warnings in a report."""
 
 import math
 from collections.abc import Iterator
@@ -12,13 +12,13 @@ from jaxbf._inputs.fractions import BY_GROUP, described, needs_share_in_each_gro
 from jaxbf._result import BayesFactors, pairs
 from jaxbf._status import Status
 
-# A group starves when b·n is less than this far above the count at which its integral diverges.
+# A group is undertrained if its b·n is less than this far above the count at which its integral diverges.
 _LEAST_MARGIN = 0.5
 _PAIRS_NAMED = 4
 
 
 def status_in_words(problem: Problem, status: int) -> str:
-    """`Status.describe`, with the values or groups at fault."""
+    """Return `Status.describe`, with the values or groups at fault."""
     details = {Status.CLOSE_PAIRS: _close_pairs, Status.ROUNDING_NOISE: _noisy_groups}
     return " ".join(
         f"{flag.describe()} {details[flag](problem) if flag in details else ''}".strip() for flag in Status(status)
@@ -40,7 +40,7 @@ def _noisy_groups(problem: Problem) -> str:
 
 
 def heaping(checked: Checked) -> Iterator[str]:
-    """Many values at an end of a group, and far more than at any other value, are seldom measurements."""
+    """Yield a warning for each group whose values heap at its minimum or maximum, which suggests censoring."""
     if checked.is_summary or not (checked.model.positive or checked.model.diverges_if_constant != "never"):
         return
     for name, group in zip(checked.names, checked.data, strict=True):
@@ -55,8 +55,11 @@ def heaping(checked: Checked) -> Iterator[str]:
 
 
 def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
-    """One method finds moderate evidence for a hypothesis that another does not favour, or strong evidence where the
-    other's is weak and ten times less. Evidence is the factor against the closest rival."""
+    """Yield a warning if the methods disagree on the evidence for a hypothesis against its closest rival.
+
+    They disagree if one gives a factor of at least 3 and another a factor below 1. They also disagree if one gives a
+    factor above 10, and another gives one that is below 3 and more than ten times smaller.
+    """
     found = []
     if len(results) < 2:
         return
@@ -71,7 +74,7 @@ def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
 
 
 def undertrained_group(problem: Problem, b: float) -> str | None:
-    """The name of a group that this common fraction leaves nearly too little."""
+    """Return the name of a group for which this common fraction is barely large enough, or None."""
     n = problem.checked.n
     if needs_share_in_each_group(problem.model) and b * n.min() < problem.model.smallest_group_count + _LEAST_MARGIN:
         return problem.checked.names[int(n.argmin())]

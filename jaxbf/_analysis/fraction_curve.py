@@ -19,7 +19,7 @@ _CHUNK = 10
 
 
 class CurvePoints(NamedTuple):
-    """``log_bf`` and ``posterior`` hold the value and two derivatives on axis 1."""
+    """Points on the curve. ``log_bf`` and ``posterior`` hold the value and two derivatives on axis 1."""
 
     log_bf: Any
     posterior: Any
@@ -28,7 +28,7 @@ class CurvePoints(NamedTuple):
 
 
 def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
-    """The value and two derivatives of the function's first result, stacked, and its second result."""
+    """Return the function's first result stacked with its two derivatives, and its second result unchanged."""
     one = jnp.ones_like(x)
 
     def first(x: Array) -> tuple[Any, Any]:

@@ -9,10 +9,10 @@ from jaxbf._protocol.model import Model
 
 
 class FractionPath(NamedTuple):
-    """At b, the share of all the data that trains, the fractions are 1 − (1 − b)·``slope``.
+    """A line through the groups' fractions: at b, the overall training share, they are 1 − (1 − b)·``slope``.
 
-    With a slope of 1 that is the common fraction. Otherwise it is the line through the given fractions by group
-    and b = 1. ``floor`` is the b·n above which the integrals exist, and ``marks`` are named values of b.
+    A slope of 1 gives all groups the common fraction b. Otherwise the line runs from the given fractions by group to 1.
+    ``floor`` is the b·n above which the integrals exist, and ``marks`` are named values of b.
     """
 
     slope: Any

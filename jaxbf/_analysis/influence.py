@@ -1,4 +1,4 @@
-"""How much each observation matters."""
+"""The influence of each observation on a Bayes factor."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -58,7 +58,7 @@ class Influence(Printable):
     hypotheses: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each observation."""
+        """Return a data frame with a row for each observation."""
         import pandas as pd
 
         columns = {"group": self.group, "position": self.position, "value": self.value}
@@ -126,7 +126,7 @@ def influence(
     nan_policy: str = "raise",
     order: int | None = None,
 ) -> Influence:
-    """The derivative of log B with respect to each observation, and log B without it.
+    """Return the derivative of log B with respect to each observation, and log B without that observation.
 
     The other arguments are those of `analyze`. A leave-one-out value is exactly what ``method`` gives for the
     remaining data, so a named or default ``b`` follows their size.

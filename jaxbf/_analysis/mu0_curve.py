@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CHUNK = 8
-# Standard errors from each group's mean at which the search looks.
+# The search grid, in standard errors from each group's mean.
 _OFFSETS = np.sinh(np.r_[-30:-5:5, -5:5.1:0.5, 10:31:5])
 
 
@@ -59,7 +59,7 @@ class Mu0Curve(Printable):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each mu0."""
+        """Return a data frame with a row for each mu0."""
         import pandas as pd
 
         columns = {"mu0": self.mu0, "log_bf_against": self.log_bf_against}
@@ -109,7 +109,7 @@ def mu0_curve(
     nan_policy: str = "raise",
     order: int | None = None,
 ) -> Mu0Curve:
-    """The Bayes factor over a range of mu0, and the set of mu0 against which it is at most ``level``.
+    """Return the Bayes factor over a range of mu0, and the set of mu0 against which it is at most ``level``.
 
     Args:
         model: A test of a mean, whose own ``mu0`` is ignored.
@@ -161,7 +161,9 @@ def mu0_curve(
 
 
 def _with_minima(function: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """More points around each dip above zero, which could hide a short supported interval."""
+    """Return the grid and its values, refined around each positive local minimum, which could hide a short supported
+    interval.
+    """
     values = function(grid)
     for _ in range(6):
         y = values[:, 0]

@@ -1,4 +1,4 @@
-"""One method on a part of a data set."""
+"""The evaluation of one method on a part of a data set."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def require_raw(checked: Checked) -> Checked:
 
 
 def on_part(whole: Problem, rows: list[Any], method: str, b: Any) -> tuple[Any, Any, int]:
-    """log B, its error and its status for these rows of each group. A part without a result gives NaN."""
+    """Return log B, its error and its status for these rows of each group. A part without a result gives NaN."""
     model, sizes = whole.model, np.array(list(map(len, rows)))
     if (sizes < fewest_values(model, len(sizes))).any() or why_unavailable(model, method, sizes):
         return np.nan, np.nan, Status.TOO_FEW_VALUES

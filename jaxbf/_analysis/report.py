@@ -1,4 +1,4 @@
-"""What `analyze` returns."""
+"""The report that `analyze` returns."""
 
 import functools
 import math
@@ -81,16 +81,19 @@ class Report(Printable, Mapping[str, BayesFactors]):
 
     @functools.cached_property
     def estimates(self) -> tuple[Estimate, ...]:
-        """The posterior median and 95% interval of what is tested, under the widest hypothesis."""
+        """Return the posterior median and 95% interval of each tested parameter, under the widest hypothesis."""
         with np.errstate(all="ignore"), own_settings():
             return tuple(self._estimate())
 
     def posterior(self, method: str = "fbf") -> np.ndarray:
-        """One method's posterior probabilities under the report's prior."""
+        """Return one method's posterior probabilities under the report's prior."""
         return self[method].posterior(self.prior)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each method and pair of hypotheses. ``log_bf`` is for ``hypothesis`` over ``against``."""
+        """Return a data frame with a row for each method and pair of hypotheses.
+
+        ``log_bf`` is for ``hypothesis`` over ``against``.
+        """
         import pandas as pd
 
         rows = []
@@ -104,7 +107,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
         return pd.DataFrame(rows)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values that are valid in strict JSON."""
+        """Return the report as plain Python values that are valid in strict JSON."""
 
         def entry(result: BayesFactors) -> dict[str, Any]:
             figures = {"log_bf": result.log_bf, "error": result.error, "posterior": result.posterior(self.prior)}
@@ -170,7 +173,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
 
 
 def _posterior_tables(labels: list[str], rows: list[tuple[str, ...]]) -> list[Table]:
-    """Many hypotheses run down the page."""
+    """Return the tables of posterior probabilities. With many hypotheses, each gets a row instead of a column."""
     if len(labels) <= _ACROSS:
         return [Table(("method", *(f"P({h} | data)" for h in labels), "based on"), rows, f"l{'r' * len(labels)}l")]
     methods, *probabilities, bases = zip(*rows, strict=True)
@@ -182,7 +185,7 @@ def _posterior_tables(labels: list[str], rows: list[tuple[str, ...]]) -> list[Ta
 
 
 def _estimate_row(estimate: Estimate) -> tuple[str, str, str]:
-    """Enough digits to tell the ends apart."""
+    """Format an estimate with enough digits to tell the ends of its interval apart."""
     name, median, low, high = estimate
     ratio = abs(median) / (high - low) if high > low else 0
     digits = min(4 + int(math.log10(ratio)), 16) if 1 < ratio < math.inf else 4
@@ -190,7 +193,7 @@ def _estimate_row(estimate: Estimate) -> tuple[str, str, str]:
 
 
 def plain(value: Any) -> Any:
-    """Lists for arrays, and None for numbers that JSON lacks."""
+    """Return the value ready for JSON: arrays become lists, and NaN and infinity become None."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}

@@ -1,4 +1,4 @@
-"""How the FBF depends on the fraction b."""
+"""The sensitivity of the FBF to the fraction b."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -75,7 +75,7 @@ class Sensitivity(Printable):
     method: str = "fbf"
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each fraction."""
+        """Return a data frame with a row for each fraction."""
         import pandas as pd
 
         columns, q = {"b": self.b}, len(self.hypotheses)
@@ -137,7 +137,7 @@ def sensitivity(
     by_group: Any = None,
     method: str = "fbf",
 ) -> Sensitivity:
-    """The FBF over the whole valid range of b, with derivatives by automatic differentiation.
+    """Return the FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
     Args:
         model, data, value, group, count, event, exposure, paired, prior, nan_policy, order: As in `analyze`.

@@ -1,4 +1,4 @@
-"""Every subset of a regression's terms."""
+"""Bayes factors for every subset of a regression's terms."""
 
 import functools
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ class Subsets(Printable):
     notes: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each subset, the most probable first."""
+        """Return a data frame with a row for each subset, the most probable first."""
         import pandas as pd
 
         columns = {"terms": list(map(self._name, range(len(self.log_bf)))), "log_bf": self.log_bf, "error": self.error}
@@ -68,7 +68,7 @@ class Subsets(Printable):
         return frame.iloc[self._ranked()].reset_index(drop=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values that are valid in strict JSON."""
+        """Return the result as plain Python values that are valid in strict JSON."""
         inclusion = dict(zip(self.terms, self.inclusion, strict=True))
         figures = {"method": self.method, "b": self.b, "status": self.status, "inclusion": inclusion}
         return plain(figures | {"subsets": self.to_frame().to_dict("records"), "notes": self.notes})
@@ -98,7 +98,10 @@ class Subsets(Printable):
 
 @functools.lru_cache(maxsize=4)
 def _listed(within: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, Any]:
-    """The terms of each subset that holds an interaction only with its parts, and the numbers of those subsets."""
+    """Return the subsets that respect marginality, as rows of flags, and an index that picks them from all subsets.
+
+    A subset respects marginality if it includes an interaction only together with the terms within it.
+    """
     included, allowed = np.arange(1 << len(within))[:, None] >> np.arange(len(within)) & 1 == 1, slice(None)
     if links := [(at, part) for at, parts in enumerate(within) for part in parts]:
         allowed = ~np.any([included[:, at] & ~included[:, part] for at, part in links], axis=0)
@@ -133,7 +136,7 @@ def compare_subsets(
     nan_policy: str = "raise",
     seed: int = 0,
 ) -> Subsets:
-    """Bayes factors for every subset of up to 15 terms of a `Regression`, and each term's inclusion probability.
+    """Return Bayes factors for all subsets of up to 15 `Regression` terms, and each term's inclusion probability.
 
     The intercept is always in. A subset holds an interaction only with the terms within it. All subsets share the
     fractions and the training samples of the full model.

@@ -1,4 +1,4 @@
-"""Where along b the conclusion changes, and where the FBF equals an intrinsic factor."""
+"""The search for the fractions at which the conclusion changes, or the FBF equals an intrinsic factor."""
 
 import itertools
 import math
@@ -17,8 +17,11 @@ _LAST = 1 - 1e-7
 
 
 class TippingPoint(NamedTuple):
-    """``kind`` is "favoured" or "threshold". The labels name the favoured hypothesis, or the one with strong
-    evidence (None if there is none), below and above this b."""
+    """A fraction b at which the conclusion changes.
+
+    If ``kind`` is "favoured", ``below`` and ``above`` name the favoured hypothesis on either side of b. If it is
+    "threshold", they name the hypothesis with strong evidence, or are None if there is none.
+    """
 
     b: float
     kind: str
@@ -42,21 +45,21 @@ def search(
     prior: np.ndarray,
     targets: dict[str, np.ndarray],
 ) -> tuple[tuple[float, float], tuple[TippingPoint, ...], dict[str, tuple[Match, ...]], dict[str, str | None]]:
-    """The range searched, its tipping points, the matches, and the state at its lower end."""
+    """Return the range of b searched, the tipping points, the matches, and the conclusion at the lowest b."""
     both, cut = pairs(len(prior)), math.log(threshold)
     with np.errstate(all="ignore"):
         levels = [(None, j, i, level) for j, i in both for level in (np.log(prior[i] / prior[j]), cut, -cut)]
     levels += [(method, j, i, log_bf[j, i]) for method, log_bf in targets.items() for j, i in both]  # type: ignore[misc]
     _, rows, columns, heights = map(list, zip(*levels, strict=True))
 
-    # The extrema join the grid, since a level can be crossed twice between two of its points.
+    # Add the curve's extrema to the grid, since a level can be crossed twice between two grid points.
     slope = on_grid.log_bf[:, 1].reshape(len(grid), -1)
     at, entry = np.nonzero(slope[:-1] * slope[1:] < 0)
     share = slope[at, entry] / (slope[at, entry] - slope[at + 1, entry])
     extra = np.unique([*np.minimum(grid[at] + share * np.diff(grid)[at], _LAST), _LAST])
     points, order = np.unique([*grid[:-1], *extra], return_index=True)
     found = [np.concatenate([old[:-1], new])[order] for old, new in zip(on_grid, curve(extra), strict=True)]
-    # An inaccurate point could invent a crossing.
+    # Ignore inaccurate points, which could produce a false crossing.
     values = np.where(found[3][:, None, None] == 0, found[0][:, 0], np.nan)
     if np.isnan(values).all():
         raise InputError(f"No fraction gives a reliable FBF. {Status(int(found[3][0])).describe()}")

@@ -1,4 +1,4 @@
-"""Every worked example of the four papers, ours beside the published figure."""
+"""The worked examples of the four papers, with our figures beside the published ones."""
 
 from collections.abc import Callable, Iterator
 from decimal import Decimal
@@ -24,7 +24,7 @@ _TRUNCATED = "the paper's integrals behave as if truncated"
 
 
 class Figure(NamedTuple):
-    """``published`` is text, since its last digit sets how closely we can agree."""
+    """One figure, ours and the paper's. ``published`` is text, since its last digit sets the tolerance."""
 
     quantity: str
     ours: float
@@ -121,7 +121,7 @@ def example_figures(title: str) -> list[Figure]:
 
 
 def example_blocks(title: str, figures: list[Figure]) -> list[Block]:
-    """A line for each figure."""
+    """Return a heading and a table with a row for each figure."""
     rows = [
         (
             f"{figure.case}: {figure.quantity}" if figure.case else figure.quantity,
@@ -135,7 +135,7 @@ def example_blocks(title: str, figures: list[Figure]) -> list[Block]:
 
 
 def example_summary(title: str, figures: list[Figure]) -> str:
-    """A grid of "ours (published)", where a letter points to the reason for a difference."""
+    """Return a grid of "ours (published)" as text, where a letter points to the reason for a difference."""
     letters: dict[str, str] = {}
     grid: dict[str, dict[str, str]] = {}
     for figure in figures:

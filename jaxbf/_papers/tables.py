@@ -19,7 +19,7 @@ from jaxbf._studies.simulate import simulate
 _RECOMPUTED_REPLICATES = 600
 # The papers print three decimals.
 _ROUNDING_VARIANCE = 1e-6 / 12
-# This error in log B moves no posterior by more than 0.00025, and spares most tables the compiling of finer rules.
+# This error in log B moves no posterior by more than 0.00025, and lets most tables avoid compiling finer rules.
 _TOLERANCE = 1e-3
 _AIBF_OFFSET = (
     "The paper's AIBF posteriors lie about 0.01 below ours. A likely cause, not proven: a coarse rule misses the "
@@ -34,9 +34,10 @@ _Z = "z is ours minus the paper's, in Monte Carlo standard errors of that differ
 
 
 class PaperTable(NamedTuple):
-    """``truth`` takes the values of the ``keys``, which are columns of the table's file.
+    """The design of one published simulation table.
 
-    ``reasons`` has the known cause of a difference from the paper, by method.
+    ``keys`` are columns of the table's file, and ``truth`` turns their values into a distribution. ``reasons`` gives
+    the known cause of a difference from the paper, by method.
     """
 
     title: str
@@ -115,7 +116,7 @@ def reproduce(
 
 
 def compare(table: str, cells: pd.DataFrame, replicates: int | None, seed: int, progress: bool | None) -> pd.DataFrame:
-    """For any slice of a table that is a full grid."""
+    """Simulate these cells of a table, and return our results beside the paper's. The cells must form a full grid."""
     paper = TABLES[table]
     truths, sizes = cells[list(paper.keys)].drop_duplicates(), cells[["sizes"]].drop_duplicates()
     study = simulate(
@@ -168,7 +169,7 @@ def table_blocks(found: pd.DataFrame) -> list[Block]:
 
 
 def verdict_summary(tables: list[pd.DataFrame]) -> str:
-    """A line for each table and method, where a letter points to the reason for a difference."""
+    """Return a line for each table and method, where a letter points to the reason for a difference."""
     letters: dict[str, str] = {}
     rows = []
     for found in tables:
