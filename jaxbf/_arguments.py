@@ -12,7 +12,7 @@ from jaxbf._errors import InputError
 
 
 def check_scalar(value: Any, name: str) -> Any:
-    """One finite float64."""
+    """Return the value as one finite float64, or raise an `InputError`. A traced value may be non-finite."""
     if np.ndim(value) != 0:
         raise InputError(f"{name} must be one number, not shape {np.shape(value)}. For several use jax.vmap.")
     if is_traced(value):
@@ -24,7 +24,7 @@ def check_scalar(value: Any, name: str) -> Any:
 
 
 def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) -> int:
-    """A whole number in a range; 1e7 counts as one."""
+    """Return the value as an int, if it is a whole number in the range. A float such as 1e7 is accepted."""
     if hasattr(value, "item") and np.ndim(value) == 0 and not is_traced(value):
         value = value.item()
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
@@ -35,7 +35,7 @@ def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) 
 
 
 def check_threshold(threshold: Any) -> float:
-    """A Bayes factor from which evidence counts as strong."""
+    """Return the Bayes factor from which evidence counts as strong, which must exceed 1."""
     if not (value := float(check_scalar(threshold, "threshold"))) > 1:
         raise InputError(f"threshold is {value:g}; give a Bayes factor above 1, such as 3 or 10.")
     return value
@@ -48,7 +48,7 @@ def check_probability(probability: Any, name: str) -> float:
 
 
 def check_hypothesis(label: Any, hypotheses: int) -> int:
-    """From "H1" to 0. A bare number could count from 0 or from 1."""
+    """Return the index of a label, such as 0 for "H1". A bare number is refused, as it could count from 0 or 1."""
     labels = [f"H{index + 1}" for index in range(hypotheses)]
     if not isinstance(label, str) or label.upper() not in labels:
         raise InputError(f"Name the hypothesis as one of {', '.join(map(repr, labels))}, not {label!r}.")
@@ -56,7 +56,7 @@ def check_hypothesis(label: Any, hypotheses: int) -> int:
 
 
 def check_order(order: Any) -> int:
-    """A number of quadrature nodes."""
+    """Return a valid number of quadrature nodes."""
     return check_count(order, "order", 8, 4096)
 
 
@@ -68,7 +68,7 @@ def check_points(points: Any, name: str) -> np.ndarray:
 
 
 def as_floats(values: Any, subject: str) -> Any:
-    """One float64 vector. ``subject`` starts the error message."""
+    """Return the values as a float64 vector. ``subject`` starts the error message."""
     if isinstance(values, jax.Array | list | tuple) and is_traced(values):
         array: Any = jnp.asarray(values)
         if jnp.iscomplexobj(array):
@@ -103,7 +103,10 @@ def _concrete_floats(values: Any, subject: str) -> np.ndarray:
 
 
 def _hides_long_integers(values: Any, array: np.ndarray) -> bool:
-    """Beside a null or a float, integers reach NumPy as objects or already rounded."""
+    """Return whether the values include an integer too long for float64, which the array's type does not show.
+
+    Next to a null or a float, integers reach NumPy as objects or already rounded.
+    """
     if array.ndim != 1 or not (
         array.dtype.kind == "O" or (array.dtype.kind == "f" and array.itemsize == 8 and (abs(array) >= 2**53).any())
     ):
@@ -115,7 +118,7 @@ def _hides_long_integers(values: Any, array: np.ndarray) -> bool:
 
 
 def is_missing(cell: Any) -> bool:
-    """None, NaN, and the missing values of pandas and of masked arrays."""
+    """Return whether a cell is None, NaN, or a missing value of pandas or of a masked array."""
     return (
         cell is None
         or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")

@@ -29,7 +29,7 @@ def new_axes(ax: Axes | None, title: str) -> Axes:
 
 
 def plain_text(label: Any, width: int = 60) -> str:
-    """A user's label, which must not be read as mathtext."""
+    """Return a user's label wrapped and escaped, so that Matplotlib does not read it as mathtext."""
     return textwrap.fill(printable(str(label)), width, max_lines=2, placeholder=" …").replace("$", r"\$")
 
 
@@ -52,7 +52,7 @@ def draw_curves(ax: Axes, x: np.ndarray, log_bf: np.ndarray, hypotheses: Sequenc
 
 
 def evidence_axis(ax: Axes, log_bf: np.ndarray, hypotheses: Sequence[str], numbered: bool = True) -> Axes:
-    """Heights are log10 B, so that no factor overflows. Darker bands mean stronger evidence."""
+    """Draw the Bayes factor axis, with darker bands for stronger evidence. Heights are log10 B, to avoid overflow."""
     heights = np.array([log_bf[:, j, i] for j, i in shown_pairs(len(hypotheses))]) / LOG_10
     low, high = np.nanmin(heights, initial=-0.6), np.nanmax(heights, initial=0.6)
     low, high = low - 0.14 * (high - low), high + 0.14 * (high - low)

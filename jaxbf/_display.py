@@ -16,7 +16,7 @@ class Heading(NamedTuple):
 
 
 class Table(NamedTuple):
-    """``align`` has "l" or "r" for each column. A header of None is not shown."""
+    """A table of text. ``align`` has "l" or "r" for each column. A header of None is not shown."""
 
     header: Sequence[str] | None
     rows: Sequence[Sequence[str]]
@@ -27,7 +27,7 @@ Block = str | Heading | Table
 
 
 class Printable:
-    """Shows its `_blocks` in a terminal and in a notebook."""
+    """A base class for results that show their `_blocks` as text in a terminal and as HTML in a notebook."""
 
     def _blocks(self) -> list[Block]:
         raise NotImplementedError
@@ -39,7 +39,7 @@ class Printable:
         return self.to_html()
 
     def to_html(self) -> str:
-        """An HTML fragment."""
+        """Return the result as an HTML fragment."""
         return f'<div class="jaxbf">\n{chr(10).join(map(_html_block, self._blocks()))}\n</div>'
 
 
@@ -48,7 +48,7 @@ def as_text(blocks: Sequence[Block]) -> str:
 
 
 def printable(text: str) -> str:
-    """Without line breaks and terminal control codes, which a label can hold."""
+    """Return the text with spaces in place of line breaks and terminal control codes, which a label can contain."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
@@ -90,7 +90,7 @@ def hypothesis_table(hypotheses: Sequence[str]) -> Table:
 
 
 def from_log(log_value: float, digits: int = 4) -> str:
-    """exp(log_value) in decimal, however far beyond the range of a float."""
+    """Format exp(log_value) in decimal, even if it is beyond the range of a float."""
     if abs(log_value) < 700 or not math.isfinite(log_value):
         return f"{math.exp(log_value):.{digits}g}"
     exponent, fraction = divmod(log_value / math.log(10), 1)
@@ -99,7 +99,7 @@ def from_log(log_value: float, digits: int = 4) -> str:
 
 
 def strength(log_bf: float) -> str:
-    """The grade of the evidence, whichever way it points."""
+    """Return Jeffreys's grade of the evidence, whichever way it points."""
     return [word for bound, word in GRADES if abs(log_bf) >= math.log(bound)][-1]
 
 

@@ -8,12 +8,12 @@ from scipy import optimize, stats
 
 
 class Family(NamedTuple):
-    """``shapes`` turns one positive number into SciPy's shape arguments."""
+    """A family of lifetime distributions. ``shapes`` turns one positive number into SciPy's shape arguments."""
 
     title: str
     distribution: Any
     shapes: Callable[[float], tuple[float, ...]]
-    # A first shape, from the standard deviation of the logs.
+    # The starting value of the shape, as a function of the standard deviation of the logs.
     start: Callable[[float], float]
 
 
@@ -27,7 +27,7 @@ FAMILIES = {
 
 
 def fit(family: Family, times: Sequence[np.ndarray], events: Sequence[np.ndarray]) -> list[Any] | None:
-    """A frozen SciPy distribution for each group, with one shape for all. None if no maximum was found."""
+    """Return a fitted SciPy distribution for each group, with a common shape, or None if no maximum was found."""
     logs = [np.log(x) for x in times]
     centres = np.array([x.mean() for x in logs])
     spread = float(np.concatenate([x - x.mean() for x in logs]).std()) or 1.0
@@ -36,7 +36,7 @@ def fit(family: Family, times: Sequence[np.ndarray], events: Sequence[np.ndarray
     group, time, seen, law = rows[:, 0].astype(int), rows[:, 1], rows[:, 2] == 1, family.distribution
 
     def parameters(point: np.ndarray) -> tuple[tuple[float, ...], np.ndarray]:
-        # Medians depend far less on the shape than scales do, which keeps the search off a ridge.
+        # Parametrise by medians: they depend far less on the shape than scales do, which keeps the search off a ridge.
         shapes = family.shapes(family.start(spread) * np.exp(point[0]))
         return shapes, np.exp(centres + spread * point[1:]) / law.median(*shapes)
 

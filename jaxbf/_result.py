@@ -52,7 +52,7 @@ class BayesFactors:
     method: str = field(default="fbf", metadata={"static": True})
 
     def posterior(self, prior: Any = None) -> Any:
-        """Posterior probabilities of the hypotheses, under prior weights (equal by default).
+        """Return the posterior probabilities of the hypotheses, under prior weights (equal by default).
 
         A dict or a pandas Series is matched by its labels "H1", "H2", …
         """
@@ -60,30 +60,30 @@ class BayesFactors:
 
     @property
     def message(self) -> str:
-        """The status in words. For a batch of results, every cause that occurs in it."""
+        """Return the status in words. For a batch of results, it names every cause that occurs in the batch."""
         return Status(int(np.bitwise_or.reduce(np.ravel(self.status)))).describe()
 
 
 def pairs(hypotheses: int) -> list[tuple[int, int]]:
-    """(j, i) with j > i, in the order B21, B31, B32, …"""
+    """Return the pairs (j, i) with j > i, in the order B21, B31, B32, …"""
     return [(j, i) for j in range(hypotheses) for i in range(j)]
 
 
 def shown_pairs(hypotheses: int) -> list[tuple[int, int]]:
-    """What tables and plots show: all pairs, or with more than three hypotheses each against the last."""
+    """Return the pairs that tables and plots show: all, or with over three hypotheses each against the last."""
     return pairs(hypotheses) if hypotheses <= 3 else [(j, hypotheses - 1) for j in range(hypotheses - 1)]
 
 
 def _in_order(prior: Any, hypotheses: int) -> Any:
-    """Labelled weights as a list for H1, H2, … Others are in that order already."""
+    """Return labelled weights as a list in the order H1, H2, … Unlabelled weights are returned unchanged."""
     if not isinstance(prior, Mapping) and not (hasattr(prior, "items") and getattr(prior, "ndim", None) == 1):
         return prior
     given, weights = [label for label, _ in prior.items()], [weight for _, weight in prior.items()]
     found, wanted = [str(label).strip().upper() for label in given], [f"H{i + 1}" for i in range(hypotheses)]
-    # Numbers in order, such as a Series has by default, agree with the positions.
+    # Consecutive numbers as labels, such as a Series has by default, agree with the positions.
     if any(found == [str(first + i) for i in range(len(found))] for first in (0, 1)):
         return weights
-    # A Series under names of the user's own says nothing of our order, and counts by position like a list.
+    # The user's own labels on a Series say nothing about the hypotheses, so it is read by position like a list.
     is_named = all(isinstance(label, str) for label in given) and not any(re.fullmatch(r"H\d+", x) for x in found)
     if is_named and not isinstance(prior, Mapping):
         return weights
@@ -96,7 +96,7 @@ def _in_order(prior: Any, hypotheses: int) -> Any:
 
 
 def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
-    """Prior weights as probabilities."""
+    """Return the prior weights, checked and normalised to sum to 1."""
     if prior is None:
         return np.full(hypotheses, 1 / hypotheses)
     prior = _in_order(prior, hypotheses)
@@ -113,7 +113,7 @@ def check_prior(prior: Any, hypotheses: int) -> np.ndarray:
 
 @numpy_promotion()
 def posterior(log_bf: Any, prior: Any = None) -> Any:
-    """P(H_i | x) = 1 / Σ_j (p_j / p_i) B_ji, normalised, over any leading axes."""
+    """Return P(H_i | x) = 1 / Σ_j (p_j / p_i) B_ji, normalised, over any leading axes."""
     hypotheses = log_bf.shape[-1]
     prior = _in_order(prior, hypotheses)
     traced_prior = is_traced(prior)

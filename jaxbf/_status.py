@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Status(enum.IntFlag):
-    """What is wrong with a result; 0 when nothing is. The numbers are stored in saved studies.
+    """Flags for what is wrong with a result; 0 when nothing is. The numbers are stored in saved studies.
 
     >>> import jaxbf
     >>> jaxbf.Status(2).describe()
@@ -31,16 +31,16 @@ class Status(enum.IntFlag):
     BAD_OBSERVATION = 32768
 
     def describe(self) -> str:
-        """One sentence for each flag that is set."""
+        """Return one sentence for each flag that is set."""
         return " ".join(_SENTENCES[flag] for flag in self) or "All is well."
 
 
-# These leave the value in place, with its error. Every other flag comes with NaN.
+# A result with only these flags still has its value and error. Every other flag comes with NaN.
 ADVISORY = Status.INACCURATE | Status.UNRELIABLE_SUBSET | Status.CLOSE_PAIRS | Status.ROUNDING_NOISE
 
 
 def has_value(status: Any) -> Any:
-    """For whole numbers, and for NumPy and JAX arrays of them."""
+    """Return whether a status has only advisory flags. It takes integers, and NumPy and JAX arrays of them."""
     return status & (~int(ADVISORY) & 0xFFFF) == 0
 
 

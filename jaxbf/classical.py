@@ -25,7 +25,7 @@ __all__ = ["ClassicalTest", "f_test", "gde1", "gde2", "graybill_deal"]
 
 @in_float64
 def graybill_deal(data: Any, *, nan_policy: str = "raise") -> Any:
-    """The estimate of a common normal mean that weights each group's mean by n / s².
+    """Return the estimate of a common normal mean that weights each group's mean by n / s².
 
     >>> import jaxbf
     >>> print(f"{jaxbf.graybill_deal(jaxbf.datasets.albumin().data):.2f}")
@@ -74,7 +74,7 @@ def gde2(data: Any, mu0: Any, *, nan_policy: str = "raise") -> ClassicalTest:
 
 @in_float64
 def f_test(data: Any, *, alternative: str = "two-sided", nan_policy: str = "raise") -> ClassicalTest:
-    """The F test on the logs of two lognormal groups. F is the second group's variance over the first's.
+    """Run the F test on the logs of two lognormal groups. F is the second group's variance over the first's.
 
     ``alternative`` is "two-sided", or "greater" or "less" for the second variance against the first.
 

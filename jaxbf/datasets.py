@@ -21,7 +21,7 @@ _MOON = (
 
 @dataclass(frozen=True)
 class Dataset:
-    """``data`` can be passed to any function of jaxbf; ``source`` is the credit.
+    """A published data set. ``data`` can be passed to any function of jaxbf, and ``source`` is the credit.
 
     >>> import jaxbf
     >>> jaxbf.datasets.hail().source
@@ -34,7 +34,7 @@ class Dataset:
 
 
 def albumin() -> Dataset:
-    """Summary statistics for `NormalCommonMean`.
+    """Return the albumin data, as summary statistics for `NormalCommonMean`.
 
     >>> import jaxbf
     >>> jaxbf.datasets.albumin().data.n
@@ -54,7 +54,7 @@ def albumin() -> Dataset:
 
 
 def hail() -> Dataset:
-    """Summary statistics for `GammaMeans`.
+    """Return the hail data, as summary statistics for `GammaMeans`.
 
     >>> import jaxbf
     >>> jaxbf.datasets.hail().data.names
@@ -68,7 +68,7 @@ def hail() -> Dataset:
 
 
 def ball_bearings() -> Dataset:
-    """One sample for `GenExpShape`.
+    """Return the ball bearing lifetimes, as one sample for `GenExpShape`.
 
     >>> import jaxbf
     >>> len(jaxbf.datasets.ball_bearings().data)
@@ -82,7 +82,7 @@ def ball_bearings() -> Dataset:
 
 
 def ball_bearings_in_two_groups() -> Dataset:
-    """Two groups for `LognormalVariances`.
+    """Return the ball bearing lifetimes, as two groups for `LognormalVariances`.
 
     >>> import jaxbf
     >>> list(map(len, jaxbf.datasets.ball_bearings_in_two_groups().data.values()))
@@ -96,7 +96,7 @@ def ball_bearings_in_two_groups() -> Dataset:
 
 
 def moon_example() -> Dataset:
-    """Two groups for `LognormalVariances`.
+    """Return Moon's second example, as two groups for `LognormalVariances`.
 
     >>> import jaxbf
     >>> list(map(len, jaxbf.datasets.moon_example().data.values()))

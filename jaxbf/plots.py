@@ -45,7 +45,7 @@ __all__ = [
 
 
 def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
-    """The FBF against b, with O'Hagan's fractions and the tipping points.
+    """Plot the FBF against b, with O'Hagan's fractions and the tipping points.
 
     >>> import jaxbf
     >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
@@ -71,7 +71,7 @@ def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
 
 
 def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axes:
-    """The Bayes factor against the number of observations so far.
+    """Plot the Bayes factor against the number of observations so far.
 
     >>> import jaxbf
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -85,7 +85,7 @@ def accumulation(result: "jaxbf.Accumulation", *, ax: Axes | None = None) -> Axe
 
 
 def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
-    """The Bayes factor against each hypothesised mean, with the supported means marked.
+    """Plot the Bayes factor against each hypothesised mean, with the supported means marked.
 
     >>> import jaxbf
     >>> found = jaxbf.mu0_curve(jaxbf.NormalMean(), [1.2, 0.8, 1.9, 0.4])
@@ -103,7 +103,7 @@ def mu0_curve(result: "jaxbf.Mu0Curve", *, ax: Axes | None = None) -> Axes:
 
 
 def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
-    """Each method's posterior probabilities as a stacked bar.
+    """Plot each method's posterior probabilities as a stacked bar.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -124,7 +124,7 @@ def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
 
 
 def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
-    """Each parameter's posterior median and 95% interval, under the widest hypothesis.
+    """Plot each parameter's posterior median and 95% interval, under the widest hypothesis.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.Anova(), {"a": [5.1, 4.4, 6.0], "b": [3.2, 4.1, 3.6]}, methods="fbf")
@@ -147,7 +147,7 @@ def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
 
 
 def inclusion(subsets: "jaxbf.Subsets", *, ax: Axes | None = None) -> Axes:
-    """Each term's posterior probability of being in the regression, beside its prior one.
+    """Plot each term's posterior probability of being in the regression, beside its prior one.
 
     >>> import jaxbf
     >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6], "z": [3, 1, 4, 1, 5, 2]}
@@ -163,7 +163,7 @@ def inclusion(subsets: "jaxbf.Subsets", *, ax: Axes | None = None) -> Axes:
 
 
 def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: Axes | None = None) -> Axes:
-    """What each observation adds to ``log_bf[pair]``, or the slope where there are no leave-one-out values.
+    """Plot what each observation adds to ``log_bf[pair]``, or the derivative if there are no leave-one-out values.
 
     >>> import jaxbf
     >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -193,7 +193,7 @@ def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: 
 
 
 def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
-    """The chances of strong and of misleading evidence against the sample size.
+    """Plot the chances of strong and of misleading evidence against the sample size.
 
     >>> import jaxbf
     >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
@@ -219,7 +219,7 @@ def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
 
 
 def study(cells: "pd.DataFrame", *, ax: Axes | None = None) -> Axes:
-    """Our mean posterior probabilities against the published ones, from `jaxbf.reproduce`.
+    """Plot how our mean posterior probabilities differ from the published ones, given `jaxbf.reproduce`'s table.
 
     >>> import jaxbf
     >>> ax = jaxbf.plots.study(jaxbf.reproduce("gamma", replicates=10))
@@ -250,14 +250,14 @@ def survival(
     nan_policy: str = "raise",
     ax: Axes | None = None,
 ) -> Axes:
-    """Kaplan-Meier curves with a tick at each censored time, and the model's maximum-likelihood curves.
+    """Plot Kaplan-Meier curves with a tick at each censored time, and the model's maximum-likelihood curves.
 
     Each fitted family has one shape for all groups and a scale for each. The arguments are those of `analyze`.
 
     >>> import jaxbf
     >>> ax = jaxbf.plots.survival(jaxbf.WeibullShape(), jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]))
     """
-    # scipy.stats takes a second to load, which the other plots do without.
+    # scipy.stats takes a second to load, and the other plots do not need it.
     from scipy import stats
 
     from jaxbf._fitting import FAMILIES, fit

@@ -5,7 +5,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
 
-# The name that this class had in earlier releases.
+# A public alias, which users' models may import.
 Lives = SurvivalData
 
 __all__ = [

@@ -33,7 +33,7 @@ LogIntegrand = Callable[[Array], Array]
 
 
 def gauss_hermite(order: int) -> Rule:
-    """The rule on the real line that is exact for exp(−x²) times a polynomial of degree 2·order − 1.
+    """Return the rule on the real line that is exact for exp(−x²) times a polynomial of degree 2·order − 1.
 
     >>> import jaxbf
     >>> jaxbf.quadrature.gauss_hermite(2).nodes.round(3)
@@ -43,7 +43,7 @@ def gauss_hermite(order: int) -> Rule:
 
 
 def gauss_laguerre(order: int, alpha: float = 0.0) -> Rule:
-    """The rule on x > 0 that is exact for x^alpha·exp(−x) times a polynomial of degree 2·order − 1.
+    """Return the rule on x > 0 that is exact for x^alpha·exp(−x) times a polynomial of degree 2·order − 1.
 
     >>> import jaxbf
     >>> jaxbf.quadrature.gauss_laguerre(2).nodes.round(3)
@@ -78,8 +78,8 @@ def log_integrate_plateau(
 ) -> Integral:
     """Integrate over the real line: Gauss–Hermite under x = w − exp(low − w) + exp(w − high).
 
-    For an integrand with features of width about 1 anywhere in [low, high], which outside falls at least
-    like exp(−rate·distance). The rates can be tiny. This is the map behind jaxbf's own models.
+    It suits an integrand with features of width about 1 anywhere in [low, high], which outside that range falls at
+    least like exp(−rate·distance). The rates can be tiny. jaxbf's own models use this map.
 
     >>> import jax.numpy as jnp
     >>> import jaxbf

@@ -28,7 +28,7 @@ class Accumulation(Printable):
 
     Attributes:
         n: Observations so far.
-        sizes: The same for each group.
+        sizes: Observations so far in each group.
         log_bf, error, status: As in `BayesFactors`; NaN and a status where the data so far give no result.
         method: As given.
         hypotheses: The hypotheses in words.

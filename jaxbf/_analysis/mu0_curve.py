@@ -116,7 +116,7 @@ def mu0_curve(
         data, value, group, count, event, exposure, b, nan_policy, order: As in `analyze`.
         mu0: Where to report the curve. The supported set is searched over the whole line anyway.
         level: 1 keeps the means that the data favour; 10 keeps all without strong evidence against them.
-        method: One of the five Bayes factors.
+        method: The name of the Bayes factor, such as "fbf".
 
     >>> import jaxbf
     >>> found = jaxbf.mu0_curve(jaxbf.NormalMean(), [1.2, 0.8, 1.9, 0.4])

@@ -41,7 +41,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
         warnings: Assumptions that the data contradict, and results whose status is not 0.
         notes: Advice, dropped values and random subsets.
         classical: Frequentist tests of the same question, by name.
-        fbf_by_group: The FBF with a fraction for each group, if the default one starves a group; else None.
+        fbf_by_group: The FBF with a fraction for each group, if the default b is too small for a group; else None.
         events: For censored data, the observed failures in each group; else None.
 
     >>> import jaxbf

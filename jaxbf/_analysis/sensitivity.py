@@ -35,7 +35,7 @@ class Sensitivity(Printable):
     Attributes:
         b: The fractions.
         log_bf, log_bf_slope, log_bf_curvature: log B, shape (points, q, q), and its two derivatives in b.
-        posterior, posterior_slope, posterior_curvature: The same for the posterior probabilities.
+        posterior, posterior_slope, posterior_curvature: The posterior probabilities and their two derivatives.
         error, status: As in `BayesFactors`.
         smallest_b: The integrals exist above this.
         fractions: O'Hagan's fractions "minimal", "log" and "sqrt", where they are in range.

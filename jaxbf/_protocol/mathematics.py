@@ -135,7 +135,7 @@ class Mathematics:
             is none. ``(1,)`` says that the first of two hypotheses is nested in the second. ``()`` says
             that all marginals are relative to the encompassing model's, and are compared through it.
         order: The default number of quadrature nodes.
-        study_order: The same in studies, whose data are rarely extreme.
+        study_order: The default number of nodes in studies, whose data are rarely extreme.
         curve_points: How many fractions a sensitivity curve searches.
     """
 

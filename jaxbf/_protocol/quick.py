@@ -23,7 +23,7 @@ class QuickMarginals:
     Attributes:
         quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `SurvivalData` in the order
             of the data, with the same times in ``x`` and ``c``.
-        quick_rules: Those that a study tries in turn. A table gains nothing from a second one.
+        quick_rules: The rules that a study tries in turn. A model that uses a lookup table needs only one.
     """
 
     quick_if_censored: ClassVar[bool] = False

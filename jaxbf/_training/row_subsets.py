@@ -34,8 +34,8 @@ class RowSubsets(TrainingScheme):
     """The sets of rows of a linear model.
 
     Attributes:
-        rows: A column for each set, and then padding. A row is its group times the width, plus its place.
-        count: The number of real columns.
+        rows: A column for each set, and then padding. A row is coded as group × width + index in the group.
+        count: The number of columns before the padding.
         share: The share of all sets that hold every stratum.
         lanes: The number of sets that are computed together.
     """

@@ -25,7 +25,7 @@ class Correction(NamedTuple):
         log_value: The log of the average.
         sampling_error: Four standard errors of that log if the samples were drawn, and otherwise 0.
         effective_count: The effective sample size behind the average.
-        anchor: What the derivative needs to know of the result, such as the two middle ratios of a median.
+        anchor: The part of the result that its derivative needs, such as the two middle ratios of a median.
         error: What quadrature adds to the error, where the largest error of a sample would overstate it.
         fragile: Whether a few close pairs move the average far.
     """

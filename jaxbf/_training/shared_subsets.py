@@ -35,7 +35,7 @@ class SharedSubsets(TrainingScheme):
     Attributes:
         members: For each group, the places of its subsets' members.
         left, right: The subsets that each sample joins, as in `SubsetTable`.
-        real: Which samples are no padding.
+        real: Which samples are not padding.
         draws: The fewest independent draws behind the samples, or infinity if they are listed.
     """
 
