@@ -57,7 +57,7 @@ def heaping(checked: Checked) -> Iterator[str]:
 def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
     """Yield a warning if the methods disagree on the evidence for a hypothesis against its closest rival.
 
-    They disagree if one gives a factor of at least 3 and another a factor below 1. They also disagree if one gives a
+    They disagree if one gives a factor of at least 3 and another gives one below 1. They also disagree if one gives a
     factor above 10, and another gives one that is below 3 and more than ten times smaller.
     """
     found = []

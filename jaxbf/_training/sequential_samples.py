@@ -116,7 +116,6 @@ def drawn_part(group: Group, m: int, uniforms: Array) -> Part:
     Give every unit an independent uniform arrival time. That of the m-th event is beta distributed, and is the
     probability with which each censored unit arrives earlier. So the gaps between the indices of those that do are
     geometric.
-    before it with that chance, so the gaps between those that do are geometric.
     """
     slots, censored, left = count_slots(group), group.repeats.sum(), group.d - np.arange(m)
     picks, logs = (uniforms[:m] * left).astype(jnp.int32), log(uniforms[m:])
