@@ -3,13 +3,15 @@ import os
 import jax
 import pytest
 
+from jaxbf._engine import disk_cache, options
 from jaxbf._engine.memory_cache import has_many_mappings
 
 
-def pytest_configure():
-    """What a test compiles with `jax.jit` runs once, so XLA need not optimise it. jaxbf's own programs set their level.
+def pytest_configure(config):
+    """Most code in a test runs once, so compiling it is what takes the time, and XLA need not optimise it.
 
-    XLA reads its flags when it starts. Processes that the tests start get its defaults.
+    That holds for what the tests compile with `jax.jit`, and in the quick run for jaxbf's lighter programs too. The
+    extended run compiles those as a user's process does. So do the processes that the tests start.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     quick = [
@@ -17,7 +19,11 @@ def pytest_configure():
         *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
     ]
     os.environ["XLA_FLAGS"] = " ".join([*quick, flags])
+    # XLA reads its flags when it starts, and jaxbf when it first names an entry of its cache.
     jax.jit(lambda: 0).lower().compile()
+    if config.getoption("markexpr") == "not extended":
+        options._QUICK["xla_backend_optimization_level"] = 0
+        disk_cache._origin()
     os.environ["XLA_FLAGS"] = flags
     if not flags:
         del os.environ["XLA_FLAGS"]
@@ -27,9 +33,7 @@ def pytest_configure():
 def own_store(tmp_path_factory, worker_id):
     """The workers and their child processes share what they compile, within one run."""
     base = tmp_path_factory.getbasetemp()
-    os.environ["JAXBF_CACHE"] = os.environ.get("JAXBF_TEST_CACHE") or str(
-        (base if worker_id == "master" else base.parent) / "store"
-    )
+    os.environ["JAXBF_CACHE"] = str((base if worker_id == "master" else base.parent) / "store")
     os.environ.pop("JAXBF_NO_CACHE", None)
 
 

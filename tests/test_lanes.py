@@ -17,6 +17,10 @@ def halvings(x):
     return lax.while_loop(lambda state: state[0] > 0.1, lambda state: (state[0] / 2, state[1] + 1), (x[0, 0] ** 2, 0))
 
 
+def doublings(size, row):
+    return lax.while_loop(lambda state: state[0] > 0.1, lambda state: (state[0] / 2, 2 * state[1]), (size, row))
+
+
 FUNCTIONS = {
     "reductions": lambda x: (x.sum(), x.max(axis=0), x.min(axis=1), (x > 2).any(), (x > -2).all(axis=1), x.argmax(1)),
     "shapes": lambda x: (jnp.pad(x.T[::3], 1).ravel(), jnp.stack([x[0], MATRIX[0]]), x[::-1, None] * x),
@@ -24,6 +28,8 @@ FUNCTIONS = {
     "places": lambda x: (x[:, np.array([3, 1])], x[0, x[1].argmax()], x.at[1, 2].set(0), jnp.sort(x), x.cumsum(1)),
     "scan": lambda x: lax.scan(lambda state, row: ((state[1], state[1] + row), state[0]), (MATRIX[0], MATRIX[1]), x),
     "while": halvings,
+    "while under vmap": lambda x: jax.vmap(doublings)(abs(x[:, 0]), x),
+    "while of a common length": lambda x: jax.vmap(doublings)(np.array([0.3, 1.0, 9.0]), x),
     "cond": lambda x: (lax.cond(x[0, 0] > 0, jnp.sin, jnp.ones_like, x), lax.cond(True, jnp.ones_like, jnp.cos, x)),
     "common count": lambda x: lax.fori_loop(0, batch_max((x > 2).sum()), lambda i, total: total + x[0, i], 0.0),
     "library call": lambda x: jnp.linalg.cholesky(x @ x.T),

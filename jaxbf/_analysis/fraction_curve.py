@@ -70,7 +70,7 @@ def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array
     return jax.vmap(one)(parts)
 
 
-_compiled_weigh, _compiled_points = CachedJit(_marginal_ratios, "order", "adjusted"), CachedJit(_points)
+_compiled_ratios, _compiled_points = CachedJit(_marginal_ratios, "order", "adjusted"), CachedJit(_points)
 
 
 class FractionCurve:
@@ -82,7 +82,7 @@ class FractionCurve:
         self.whole = whole._replace(log_ratio=whole.log_ratio[0])
 
     def _marginal_ratios(self, fractions: np.ndarray, adjusted: bool) -> core.MarginalRatios:
-        return _compiled_weigh(
+        return _compiled_ratios(
             self.model, self.prepared.statistics, self.prepared.n, fractions, self.slope, self.order, adjusted
         )
 

@@ -158,11 +158,14 @@ def _while(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[
 
     def step(state: list[Any]) -> list[Any]:
         found = _call(params["body_jaxpr"], values[tested:first] + state, varying[tested:], lanes, varying[first:])
-        if not ends_apart:
+        if not ends_apart and not params["cond_jaxpr"].out_avals[0].ndim:
             return found
+        # Under a vmap inside the function, the condition also has that vmap's axes, which come first in the state.
         active = goes_on(state)
+        leading = range(active.ndim - ends_apart)
         return [
-            lax.select(jnp.broadcast_to(active, new.shape), new, old) for new, old in zip(found, state, strict=True)
+            lax.select(lax.broadcast_in_dim(active, new.shape, [*leading, *[new.ndim - 1] * ends_apart]), new, old)
+            for new, old in zip(found, state, strict=True)
         ]
 
     return lax.while_loop(lambda state: jnp.any(goes_on(state)), step, values[first:])

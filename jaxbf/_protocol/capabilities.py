@@ -107,7 +107,10 @@ class Censoring(Capability):
         raise NotImplementedError
 
     def censored_nodes(self) -> int:
-        """Return the nodes for each observation of a sequential sample. Many lower the default number of samples."""
+        """Return the quadrature nodes for each observation of a sequential sample.
+
+        The more nodes a sample needs, the fewer samples are used by default.
+        """
         return 100
 
     def censored_tests(self, lives: Any) -> dict[str, ClassicalTest]:
@@ -147,7 +150,10 @@ class SubsetTraining(Capability):
         raise NotImplementedError
 
     def training_nodes(self) -> int:
-        """Return the quadrature nodes for one training sample. Many lower the default number of samples."""
+        """Return the quadrature nodes for one training sample.
+
+        The more nodes a sample needs, the fewer samples are used by default.
+        """
         return 1
 
 

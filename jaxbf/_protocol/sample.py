@@ -29,7 +29,7 @@ class Sample:
         event: Where a value is an observed failure and not censored; None for complete data.
         exposure: The exposure of each value if the data are counts, and otherwise None.
         covariates: The predictors of each value, on a last axis, for a regression, and otherwise None.
-        keeps_unit: The model's attribute of the same name.
+        keeps_unit: Whether logs of lifetimes stay in the data's own unit. Otherwise the first value is the unit.
 
     >>> import numpy as np
     >>> import jaxbf

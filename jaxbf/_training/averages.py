@@ -28,8 +28,8 @@ class Average(NamedTuple):
 
     ``of_logs`` is the accumulator for a model that gives log marginals, and ``of_ratios`` for one that gives ratios.
     ``weighted`` averages weighted samples in memory, and ``plain`` returns the log average of a sequence of NumPy
-    arrays. A result is flagged if leaving out the close pairs changes its logs by more than ``far`` on average. A
-    ``far`` of 0 turns that check off.
+    arrays. A result is flagged if leaving out the close pairs changes its logs by more than ``far``,
+    on average over the pairs of hypotheses. A ``far`` of 0 turns that check off.
     """
 
     series: Callable[[Ratios, Any], Series]

@@ -26,7 +26,8 @@ class Correction(NamedTuple):
         sampling_error: Four standard errors of that log if the samples were drawn, and otherwise 0.
         effective_count: The effective sample size behind the average.
         anchor: The part of the result that its derivative needs, such as the two middle ratios of a median.
-        error: What quadrature adds to the error, where the largest error of a sample would overstate it.
+        error: The error that the samples' own quadrature errors cause in the average, each counted by its weight.
+            It is None if the scheme reports the largest error of any sample instead.
         fragile: Whether a few close pairs move the average far.
     """
 

@@ -1,9 +1,9 @@
 """The source of training samples that join one subset from each group, either all listed or drawn at random.
 
-A source is split into *segments*, and a segment into *chunks*. A chunk is a vector of *lanes*, each of which holds one
-subset of every *outer* group. The last group may be *inner*: an inner loop then pairs each lane with one of its subsets
-in each iteration, or *turn*. So the inner group's features, and everything that depends only on the outer groups, are
-computed once for many samples.
+A source is split into *segments*: a block of random draws, or the listed samples of a run of the last group's subsets.
+A segment is split into *chunks*. A chunk is a vector of *lanes*, each of which holds one subset of every *outer* group.
+The last group may be *inner*: an inner loop then pairs each lane with one of its subsets in each iteration, or *turn*.
+So the inner group's features, and everything that depends only on the outer groups, are computed once for many samples.
 """
 
 import math

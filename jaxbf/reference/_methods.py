@@ -128,7 +128,7 @@ def _intrinsic(
         )
 
     method.__name__ = method.__qualname__ = name
-    method.__doc__ = f"""The {title} intrinsic Bayes factor, integrating every training sample adaptively.
+    method.__doc__ = f"""Return the {title} intrinsic Bayes factor, integrating every training sample adaptively.
 
     Arguments as in `jaxbf.{name}`; ``order`` is ignored. A sample takes tens of microseconds, so lower
     ``max_training_samples`` for a quick answer on big data. Beyond it, ``subset_size`` samples are drawn at
