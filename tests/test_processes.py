@@ -151,16 +151,16 @@ def test_a_forked_child_raises_only_once_jax_has_started():
 def test_a_study_runs_on_the_default_device():
     script = """
         import jax, jaxbf
-        from jaxbf._studies.scenario_runner import Kernel
+        from jaxbf._studies.scenario_runner import ScenarioRunner
 
-        used, run = set(), Kernel.run
+        used, run = set(), ScenarioRunner.run
 
         def record(*arguments):
             found = run(*arguments)
             used.update(device.id for leaf in jax.tree.leaves(found) for device in leaf.devices())
             return found
 
-        Kernel.run = record
+        ScenarioRunner.run = record
         with jax.default_device(jax.devices()[1]):
             jaxbf.simulate(jaxbf.NormalMean(0), jaxbf.Normal(), 5, 100, methods="fbf")
         print(used)
