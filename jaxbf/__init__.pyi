@@ -14,6 +14,7 @@ from ._analysis.mu0_curve import mu0_curve as mu0_curve
 from ._analysis.report import Report as Report
 from ._analysis.sensitivity import Sensitivity as Sensitivity
 from ._analysis.sensitivity import sensitivity as sensitivity
+from ._analysis.stopping import StopAt as StopAt
 from ._analysis.term_subsets import Subsets as Subsets
 from ._analysis.term_subsets import compare_subsets as compare_subsets
 from ._custom.hypothesis import Hypothesis as Hypothesis
@@ -71,6 +72,12 @@ from ._studies.distributions import Normal as Normal
 from ._studies.distributions import Poisson as Poisson
 from ._studies.distributions import Weibull as Weibull
 from ._studies.linear_truth import Linear as Linear
+from ._studies.nonnormal import ContaminatedNormal as ContaminatedNormal
+from ._studies.nonnormal import SkewNormal as SkewNormal
+from ._studies.nonnormal import StudentT as StudentT
+from ._studies.nonnormal import Uniform as Uniform
+from ._studies.operating import OperatingCharacteristic as OperatingCharacteristic
+from ._studies.operating import operating_characteristic as operating_characteristic
 from ._studies.planning import SampleSizePlan as SampleSizePlan
 from ._studies.planning import plan_sample_size as plan_sample_size
 from ._studies.simulate import simulate as simulate

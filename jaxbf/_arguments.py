@@ -36,6 +36,11 @@ def check_count(value: Any, name: str, smallest: int = 1, largest: int = 2**62) 
 
 def check_threshold(threshold: Any) -> float:
     """Return the Bayes factor from which evidence counts as strong, which must exceed 1."""
+    if np.ndim(threshold):
+        raise InputError(
+            f"threshold must be one number, not {threshold!r}. To compare thresholds, run the study once and call "
+            "study.summary(threshold=…) for each. To stop at one for each hypothesis, pass stop=jaxbf.StopAt((6, 10))."
+        )
     if not (value := float(check_scalar(threshold, "threshold"))) > 1:
         raise InputError(f"threshold is {value:g}; give a Bayes factor above 1, such as 3 or 10.")
     return value

@@ -16,6 +16,7 @@ from jaxbf._result import shown_pairs
 LINES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (9, 2)))
 MARKERS = "os^Dv<>ph"
 INK = "#12355b"
+COLOURS = (INK, "#c9822b", "0.45", "#8e2f4f", "#4fa3a5", "black")
 LOG_10 = math.log(10)
 
 
@@ -31,6 +32,12 @@ def new_axes(ax: Axes | None, title: str) -> Axes:
 def plain_text(label: Any, width: int = 60) -> str:
     """Return a user's label wrapped and escaped, so that Matplotlib does not read it as mathtext."""
     return textwrap.fill(printable(str(label)), width, max_lines=2, placeholder=" …").replace("$", r"\$")
+
+
+def legend_text(label: Any, width: int = 60) -> str:
+    """Return `plain_text` for the start of a legend entry. Matplotlib hides an entry that starts with an underscore."""
+    text = plain_text(label, width)
+    return f" {text}" if text.startswith("_") else text
 
 
 def with_legend(ax: Axes, columns: int = 3) -> Axes:

@@ -15,6 +15,18 @@ class Heading(NamedTuple):
     text: str
 
 
+class Lead(NamedTuple):
+    """The opening sentence. It stays on one line, so that it can be copied whole."""
+
+    text: str
+
+
+class Lines(NamedTuple):
+    """Short paragraphs without blank lines between them."""
+
+    texts: Sequence[str]
+
+
 class Table(NamedTuple):
     """A table of text. ``align`` has "l" or "r" for each column. A header of None is not shown."""
 
@@ -23,7 +35,7 @@ class Table(NamedTuple):
     align: str
 
 
-Block = str | Heading | Table
+Block = str | Heading | Lead | Lines | Table
 
 
 class Printable:
@@ -43,6 +55,21 @@ class Printable:
         return f'<div class="jaxbf">\n{chr(10).join(map(_html_block, self._blocks()))}\n</div>'
 
 
+class Document(Printable, str):
+    """Text that also shows as HTML in a notebook."""
+
+    blocks: list[Block]
+
+    @classmethod
+    def of(cls, blocks: list[Block]) -> "Document":
+        document = cls(as_text(blocks))
+        document.blocks = blocks
+        return document
+
+    def _blocks(self) -> list[Block]:
+        return self.blocks
+
+
 def as_text(blocks: Sequence[Block]) -> str:
     return "\n\n".join(map(_text_block, blocks))
 
@@ -55,6 +82,10 @@ def printable(text: str) -> str:
 def _text_block(block: Block) -> str:
     if isinstance(block, str):
         return textwrap.fill(printable(block), _WIDTH, break_long_words=False, break_on_hyphens=False)
+    if isinstance(block, Lead):
+        return printable(block.text)
+    if isinstance(block, Lines):
+        return "\n".join(map(_text_block, block.texts))
     if isinstance(block, Heading):
         return f"{printable(block.text)}\n{'=' * min(len(block.text), _WIDTH)}"
     rows = [list(map(printable, row)) for row in ([block.header] if block.header else []) + list(block.rows)]
@@ -72,6 +103,10 @@ def _escape(text: str) -> str:
 def _html_block(block: Block) -> str:
     if isinstance(block, str):
         return f"<p>{_escape(block)}</p>"
+    if isinstance(block, Lead):
+        return f"<p><strong>{_escape(block.text)}</strong></p>"
+    if isinstance(block, Lines):
+        return "\n".join(map(_html_block, block.texts))
     if isinstance(block, Heading):
         return f"<h3>{_escape(block.text)}</h3>"
 
@@ -117,3 +152,7 @@ def probability(value: float) -> str:
         if value > 1e-300
         else "< 1e-300"
     )
+
+
+def describe_pvalue(pvalue: float) -> str:
+    return "p < 1e-100" if pvalue < 1e-100 else f"p = {pvalue:.3g}"

@@ -3,27 +3,31 @@
 import itertools
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._axes import (
+    COLOURS,
     INK,
     LINES,
     LOG_10,
     MARKERS,
     draw_curves,
     evidence_axis,
+    legend_text,
     mark_directions,
     new_axes,
     plain_text,
     with_legend,
 )
 from jaxbf._errors import InputError
-from jaxbf._inputs.frames import check_user_data
+from jaxbf._files.options import TableOptions
 from jaxbf._result import shown_pairs
+from jaxbf._study_plots import paths, rates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,8 +40,10 @@ __all__ = [
     "inclusion",
     "influence",
     "mu0_curve",
+    "paths",
     "planning",
     "posteriors",
+    "rates",
     "sensitivity",
     "study",
     "survival",
@@ -126,21 +132,25 @@ def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
 def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     """Plot each parameter's posterior median and 95% interval, under the widest hypothesis.
 
+    For a regression these are the slopes and the differences between adjusted means, without the intercept. Means
+    that would squash their differences are left out too. A vertical line marks the value under the null hypothesis.
+
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.Anova(), {"a": [5.1, 4.4, 6.0], "b": [3.2, 4.1, 3.6]}, methods="fbf")
     >>> len(jaxbf.plots.estimates(report).get_yticklabels())
     3
     """
-    if not report.estimates:
+    if not (shown := report._plotted()):
         raise InputError(f"{type(report.model).__name__} has no parameter to estimate; plot the posteriors instead.")
-    ax, (names, *columns) = new_axes(ax, "Posterior medians and 95% intervals"), zip(*report.estimates, strict=True)
+    ax, (names, *columns) = new_axes(ax, "Posterior medians and 95% intervals"), zip(*shown, strict=True)
     (median, low, high), rows = np.array(columns), np.arange(len(names))
     ax.hlines(rows, low, high, color=INK, linewidth=2)
     ax.plot(median, rows, "o", color=INK, mfc="white", ms=7)
-    if low.min() > 0 and high.max() > 100 * low.min():
+    null = report.model.null_value(len(report.groups))
+    if low.min() > 0 and high.max() > 100 * low.min() and (null is None or null > 0):
         ax.set_xscale("log")
-    elif low.min() < 0 < high.max():
-        ax.axvline(0, color="0.4", linewidth=0.8, zorder=0)
+    if null is not None or low.min() < 0 < high.max():
+        ax.axvline(null or 0, color="0.4", linewidth=0.8, zorder=0)
     ax.set_yticks(rows, [plain_text(name, 30) for name in names])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="under the widest hypothesis")
     return ax
@@ -249,6 +259,7 @@ def survival(
     count: Any = None,
     nan_policy: str = "raise",
     ax: Axes | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Axes:
     """Plot Kaplan-Meier curves with a tick at each censored time, and the model's maximum-likelihood curves.
 
@@ -262,7 +273,7 @@ def survival(
 
     from jaxbf._fitting import FAMILIES, fit
 
-    checked = check_user_data(model, data, value, group, nan_policy, count, event)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, **reading)
     if not model.fitted_families or checked.is_summary:
         raise InputError("This plot needs the lifetimes themselves and a model for them, such as WeibullScales().")
     times = [np.asarray(x) for x in checked.data]
@@ -271,7 +282,7 @@ def survival(
     first = min(x.min() for x in times)
     is_wide = end > 300 * np.median(np.concatenate(times)) or end > 1e4 * first
     grid = np.geomspace(first / 2, end, 400) if is_wide else np.linspace(0, end, 400)
-    inks, lowest = itertools.cycle([INK, "#c9822b", "0.45", "#8e2f4f", "#4fa3a5", "black"]), 1.0
+    inks, lowest = itertools.cycle(COLOURS), 1.0
     colours = [next(inks) for _ in times]
     for name, x, seen, ink, marker in zip(checked.names, times, events, colours, itertools.cycle(MARKERS)):
         curve = stats.ecdf(stats.CensoredData.right_censored(x, ~seen)).sf
@@ -287,7 +298,7 @@ def survival(
             markevery=failures[:: math.ceil(len(failures) / 12)].tolist(),
             mfc="white" if marker in "s^" else ink,
             ms=4.5,
-            label=f"{plain_text(name, 30)} ({seen.sum():,} of {len(x):,} ended)",
+            label=f"{legend_text(name, 30)} ({seen.sum():,} of {len(x):,} ended)",
         )
         ticks = np.unique(x[~seen])
         ax.plot(ticks, curve.evaluate(ticks), "|", color=ink, ms=10, mew=1.3)

@@ -73,11 +73,11 @@ TRUTHS = [
 
 def draws(truth):
     from jaxbf._engine.settings import own_settings
-    from jaxbf._studies.drawing import open_stream
-    from jaxbf._studies.study import _draw
+    from jaxbf._studies.drawing import describe_truth, open_stream
+    from jaxbf._studies.redrawing import _drawn
 
     with own_settings():
-        sample = _draw(open_stream(truth, (150, 37), 5), 2**31 + 9, True)
+        sample = _drawn(open_stream(describe_truth(truth, 2) | {"sizes": [150, 37]}, 5), np.array([2**31 + 9]))
     return np.asarray(sample.values)[np.asarray(sample.mask)][::7].tolist()
 
 

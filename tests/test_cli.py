@@ -44,7 +44,7 @@ def test_text_and_files(tmp_path, capsys):
 
 def test_a_summary_file(tmp_path, capsys):
     (tmp_path / "hail.csv").write_text("n;mean;sum log\n16;13,366;13,803\n17;13,249;20,637\n")
-    assert main(["analyze", "hail.csv", "--model", "gamma-means"]) == 0
+    assert main(["analyze", "hail.csv", "--model", "gamma-means", "--details"]) == 0
     assert "0.2064" in capsys.readouterr().out
     assert main(["analyze", "hail.csv", "--model", "lognormal-variances"]) == 2
     assert "lacks log_mean, log_variance" in capsys.readouterr().err

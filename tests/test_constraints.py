@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import jaxbf
 from jaxbf._constraints import regions
@@ -81,6 +82,12 @@ def test_random_text_is_read_or_refused():
         ("a > b; a < b; complement", ABC, "complement is empty"),
         ("complement", ABC, "no constraint"),
         ("10 > 20", ("10", "20"), "both a number and a label.*`10`"),
+        ("a > b; complement; Complement", ABC, "stands twice"),
+        ("fresh > -20", ("fresh", "-20"), "both a number and a label.*`-20`"),
+        ("fresh > -20", ("fresh", "−20"), "both a number and a label"),
+        ("+4 < fresh", ("fresh", "+4"), r"both a number and a label.*`\+4`"),
+        ("drug > -drug", ("drug", "-drug"), "both a label and a name with a sign"),
+        ("18-24 > old", ("18–25", "old"), "no name '18-24'"),
         ("x-y > 0", ("x", "y", "x-y"), "one name or several"),
         ("__import__('os').system('true') > a", ABC, "no name '__import__'"),
         (" > ".join(f"g{i}" for i in range(26)), tuple(f"g{i}" for i in range(26)), "25 inequalities.*limit of 24"),
@@ -95,6 +102,39 @@ def test_refusals(text, names, message):
 def test_redundant_constraints_are_dropped():
     assert read("a > b > c & a > c & a > b & d = c & c = d") == read("a > b > c & d = c")
     assert read("-5 < a < 5 & a < 6") == read("-5 < a < 5")
+
+
+@pytest.mark.parametrize("dash", ["-", "–", "—", " – ", "−"])
+def test_a_range_is_a_name_with_any_dash(dash):
+    names = (f"18{dash}25", f"26{dash}35", "c", "d")
+    for text in ("18-25 > 26-35", "`18-25` > 26 - 35", "18–25 > 26–35"):
+        assert read(text, names) == read("a > b")
+
+
+def test_signed_labels_and_numbers_can_both_be_written():
+    assert read("a - 20 > `-20` > -20.0", ("a", "-20", "c", "d")) == read("a - 20 > b > -20")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_whether_a_region_is_empty_does_not_depend_on_units(seed):
+    rng, answers = np.random.default_rng(seed), []
+    for _ in range(100):
+        size = rng.integers(1, 7)
+        rows = rng.integers(-2, 3, (rng.integers(2, 3 * size + 1), size + 1)) * 1.0
+        bounds = [(None, None)] * size + [(None, 1)]
+        margin = -linprog(
+            -np.eye(size + 1)[-1], np.c_[-rows[:, :-1], np.ones(len(rows))], rows[:, -1], bounds=bounds
+        ).fun
+        scaled = rows * 10 ** rng.uniform(-12, 12, size + 1) * 10 ** rng.uniform(-6, 6, (len(rows), 1))
+        assert regions.is_open(rows) == regions.is_open(scaled) == (margin > 1e-9)
+        answers.append(margin > 1e-9)
+    assert 20 < sum(answers) < 80
+
+
+def test_tiny_bounds_stand_beside_large_ones():
+    assert read("a > 0 & a > 5e-10 & 0 < b < 5") == read("a > 5e-10 & 0 < b < 5")
+    assert len(read("0 < a < 6e-10 & 0 < b < 1")[0].pieces[0]) == 4
+    assert not read("a = 0 & b = 5; a = 5e-15 & b = 5").share_a_boundary
 
 
 def test_boundaries():

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxbf
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._cli import main
 from jaxbf._fitting import FAMILIES, fit
-from jaxbf._inputs.frames import check_user_data
 
 DOCS = Path(__file__).parents[1] / "docs"
 TIMES, SEEN = [3.5, 9.0, 4.5, 12.0, 7.5], [True, False, True, False, True]

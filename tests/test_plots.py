@@ -46,3 +46,15 @@ def test_the_direction_is_labelled_even_when_the_factor_overflows():
     summary = jaxbf.NormalSummary([10**6, 10**6], [9, 9], [1, 1])
     ax = rendered(plots.sensitivity, jaxbf.sensitivity(MODEL, summary))
     assert any(text.get_text().startswith("↑ favours H2") for text in ax.texts) and ax.get_ylim()[1] > 1e6
+
+
+def test_a_group_named_with_an_underscore_is_in_the_legend():
+    ax = jaxbf.plots.survival(jaxbf.ExponentialMeans(), {"_under": [1.0, 2.5, 4.0], "over": [2.0, 3.5, 7.0]})
+    assert any("_under" in text.get_text() for text in ax.get_legend().get_texts())
+
+
+def test_large_means_do_not_squash_their_difference():
+    report = jaxbf.analyze(jaxbf.TwoNormalMeans(), {"a": [1001, 1003, 1002], "b": [990, 993, 991]}, methods="fbf")
+    ax = jaxbf.plots.estimates(report)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a − b"]
+    assert ax.get_xscale() == "linear" and ax.get_xlim()[0] <= 0

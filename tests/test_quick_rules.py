@@ -123,4 +123,4 @@ def test_a_large_vmap_is_as_accurate_as_single_calls(model):
     np.testing.assert_allclose(found.log_bf[np.array(rows)], singles, rtol=0, atol=1e-11)
     slope = jax.jit(jax.grad(lambda b: factors(b).log_bf[1, 1, 0]))(0.5)
     ends = [jaxbf.fbf(model, [first[1], second[1]], b).log_bf[1, 0] for b in (0.5 - 1e-5, 0.5 + 1e-5)]
-    assert slope == pytest.approx((ends[1] - ends[0]) / 2e-5, rel=1e-6)
+    assert float(slope) == pytest.approx(float(ends[1] - ends[0]) / 2e-5, rel=1e-6)

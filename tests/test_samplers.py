@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxbf
-from jaxbf._studies.drawing import open_stream
+from jaxbf._studies.drawing import describe_truth, open_stream
 
 RNG = np.random.default_rng(0)
 
@@ -62,4 +62,4 @@ def test_a_fixed_group_is_named_and_kept():
 )
 @pytest.mark.usefixtures("x64")
 def test_sound_samplers_pass(sampler):
-    assert open_stream(sampler, (5, 5), 0).sampler is not None
+    assert open_stream(describe_truth(sampler, 2) | {"sizes": [5, 5]}, 0, sampler).sampler is not None

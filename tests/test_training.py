@@ -111,7 +111,7 @@ def test_a_random_subset_has_an_honest_error(name):
     data = [np.round(x, 1) + 0.1 for x in draw(model, (14, 15))]
     exact = jaxbf.analyze(model, data)
     reports = [jaxbf.analyze(model, data, max_training_samples=10, subset_size=3000, seed=s) for s in range(30)]
-    assert "random subset" in str(reports[0]).replace("\n", " ")
+    assert "random subset" in reports[0].details().replace("\n", " ")
     for method in ("aibf", "mibf", "gibf"):
         misses = np.array([(r[method].log_bf - exact[method].log_bf)[1, 0] for r in reports])
         errors = np.array([r[method].error[1, 0] for r in reports])

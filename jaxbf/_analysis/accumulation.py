@@ -1,17 +1,21 @@
 """The evidence as the data come in."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from jaxbf._analysis.partial_data import on_part, require_raw
+from jaxbf._analysis.stopping import StopAt, check_stop, decided, is_enough
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
 from jaxbf._engine.precision import in_float64
-from jaxbf._factors.availability import FRACTIONAL
+from jaxbf._errors import InputError
+from jaxbf._factors.availability import INTRINSIC
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._inputs.frames import check_user_data
+from jaxbf._files.options import TableOptions
+from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._result import pairs
 from jaxbf._training.options import Options
@@ -32,6 +36,8 @@ class Accumulation(Printable):
         log_bf, error, status: As in `BayesFactors`; NaN and a status where the data so far give no result.
         method: As given.
         hypotheses: The hypotheses in words.
+        stopped_at, decision: With a stopping rule, the first group's size at the last look, and the index of the
+            hypothesis that the rule stopped for, or -1 if it did not. Without a rule they are None.
 
     >>> import jaxbf
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -46,6 +52,8 @@ class Accumulation(Printable):
     status: np.ndarray
     method: str
     hypotheses: tuple[str, ...]
+    stopped_at: int | None = None
+    decision: int | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each step."""
@@ -55,12 +63,23 @@ class Accumulation(Printable):
         columns |= {f"log_B{j + 1}{i + 1}": self.log_bf[:, j, i] for j, i in pairs(len(self.hypotheses))}
         return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
 
+    def _verdict(self) -> list[str]:
+        sizes = f"{self.n[-1]:,} observations" + f" ({' + '.join(map(str, self.sizes[-1]))})" * (
+            self.sizes.shape[1] > 1
+        )
+        if self.decision is None:
+            return []
+        if self.decision < 0:
+            return [f"The rule has not stopped after {sizes}."]
+        return [f"The rule stops after {sizes}, in favour of H{self.decision + 1}. Later data were not used."]
+
     def _blocks(self) -> list[Block]:
         both = pairs(len(self.hypotheses))
         steps = _spread(len(self.n) - 1, _ROWS_SHOWN)
         rows = [(str(self.n[step]), *(from_log(self.log_bf[step][pair]) for pair in both)) for step in steps]
         return [
             Heading(f"The {self.method.upper()} as the data accumulate"),
+            *self._verdict(),
             hypothesis_table(self.hypotheses),
             Table(("n", *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "r" * (1 + len(both))),
         ]
@@ -86,33 +105,83 @@ def accumulate(
     steps: int | None = None,
     nan_policy: str = "raise",
     order: int | None = None,
+    arrival: str = "proportional",
+    stop: StopAt | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Accumulation:
     """Return the Bayes factors of the first observations, from a minimal training sample up to all the data.
 
-    Each group keeps its order, and the groups grow in proportion to their sizes. ``steps`` is the most sample sizes to
-    try: by default 200 for the fractional factors, and 10 for the intrinsic ones. The other arguments are those of
-    `analyze`.
+    Args:
+        arrival: "proportional" lets the groups grow in proportion to their sizes, each in its own order. "rows" takes
+            the rows of a frame or a file in their order, as a real trial saw them.
+        stop: A `StopAt` rule, which sets the looks. The result then ends where the rule stops.
+        steps: Without a rule, the most sample sizes to try: by default 200, and 10 for the intrinsic factors.
+        model, data, method, b: As in `analyze`, like the other arguments.
 
     >>> import jaxbf
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> found.log_bf[:, 1, 0].round(2)
     array([ 0.  , -0.31, -0.75, -0.46])
     """
-    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
+    checked = require_raw(
+        check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
+    )
     problem = Problem(checked, Options(order))
     method = problem.method(method, b).name
-    steps = check_count((200 if method in FRACTIONAL else 10) if steps is None else steps, "steps")
-    first = fewest_values(checked.model, len(checked.names))
-    turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
-    arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]
-    sizes = np.array(
-        [first + np.bincount(arrivals[:count], minlength=len(first)) for count in _spread(len(arrivals), steps)]
-    )
+    if arrival not in ("proportional", "rows"):
+        raise InputError(f'arrival must be "proportional" or "rows", not {arrival!r}.')
+    if check_stop(stop) and steps is not None:
+        raise InputError("A stopping rule sets the looks by its start and every; omit steps.")
+    sizes = _by_rows(checked) if arrival == "rows" else _in_proportion(checked)
+    if stop is None:
+        steps = check_count((10 if method in INTRINSIC else 200) if steps is None else steps, "steps")
+        sizes = sizes[_spread(len(sizes) - 1, steps)]
+    else:
+        sizes = (
+            _looks(sizes, stop, checked.model)
+            if arrival == "rows"
+            else np.array(stop._looks(checked.model, checked.sizes))
+        )
 
     hypotheses = checked.model.hypotheses(checked.names)
     log_bf, error = np.empty((2, len(sizes), len(hypotheses), len(hypotheses)))
-    status = np.empty(len(sizes), np.int32)
+    status, decision = np.empty(len(sizes), np.int32), None
     for step, row in enumerate(sizes):
         log_bf[step], error[step], status[step] = on_part(problem, list(map(np.arange, row)), method, b)
+        if stop and (decision := int(decided(log_bf[step], np.log(stop._thresholds(len(hypotheses)))))) >= 0:
+            seen = slice(step + 1)
+            sizes, log_bf, error, status = sizes[seen], log_bf[seen], error[seen], status[seen]
+            break
     raise_or_warn(status[-1], f"The {method.upper()}")
-    return Accumulation(sizes.sum(axis=1), sizes, log_bf, error, status, method, hypotheses)
+    stopped_at = int(sizes[-1, 0]) if stop else None
+    return Accumulation(sizes.sum(axis=1), sizes, log_bf, error, status, method, hypotheses, stopped_at, decision)
+
+
+def _in_proportion(checked: Checked) -> np.ndarray:
+    """Return the groups' sizes after each observation, if they grow in proportion."""
+    first = fewest_values(checked.model, len(checked.names))
+    turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
+    arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]
+    return np.vstack([first, arrivals[:, None] == np.arange(len(first))]).cumsum(axis=0)
+
+
+def _by_rows(checked: Checked) -> np.ndarray:
+    """Return the groups' sizes after each row of the table, from the first at which every group has enough values."""
+    rows = checked.table_rows or ([np.arange(checked.sizes[0])] if len(checked.sizes) == 1 else None)
+    if rows is None:
+        raise InputError(
+            'arrival="rows" needs the order in which the groups\' values came, which separate arrays do not hold. Pass '
+            "a frame or a file with a row for each observation, and name its columns with value= and group=."
+        )
+    every = np.unique(np.concatenate(rows))
+    sizes = np.transpose([np.searchsorted(own, every, side="right") for own in rows])
+    return sizes[(sizes >= fewest_values(checked.model, len(rows))).all(axis=1)]
+
+
+def _looks(sizes: np.ndarray, stop: StopAt, model: Model) -> np.ndarray:
+    """Return those of the sizes at which the rule looks. The last look has all the data."""
+    usable = sizes[next((at for at, row in enumerate(sizes) if is_enough(model, row)), len(sizes) - 1) :]
+    start = stop.start or usable[0, 0]
+    due = np.searchsorted(usable[:, 0], np.arange(start, usable[-1, 0] + 1, stop.every))
+    chosen = np.flatnonzero(usable[:, 0] >= start) if stop.every == 1 else due
+    return usable[np.unique([*chosen, len(usable) - 1])]

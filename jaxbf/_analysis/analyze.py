@@ -1,19 +1,21 @@
 """Every method that applies, on one data set."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from jaxbf._analysis.conclusion import recommended_method
 from jaxbf._analysis.diagnostics import (
     disagreement,
     heaping,
     status_in_words,
+    two_values,
     undertrained_group,
     undertraining_warning,
 )
 from jaxbf._analysis.report import Report
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
 from jaxbf._factors import core
@@ -26,9 +28,9 @@ from jaxbf._factors.availability import (
     why_unavailable,
 )
 from jaxbf._factors.problem import Problem, failure
+from jaxbf._files.options import TableOptions
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
-from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.capabilities import RowTraining, has
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
@@ -54,29 +56,31 @@ def analyze(
     subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Report:
     """Check the data, run every method that applies, and return a report.
 
     Args:
         model: The test, such as ``GammaMeans()``.
-        data: Groups as in `fbf`, summary statistics, or a pandas or Polars frame.
+        data: Groups as in `fbf`, summary statistics, a pandas or Polars frame, or the path of a file.
         value: For a frame in long form, the column of observations; in wide form, a list of columns.
         group: For a frame in long form, the column of labels.
         count: For a frame, the column that says how often each value occurred.
-        event: For a frame of lifetimes, the column that is true where the failure was seen. `read` takes any coding.
+        event: For a frame of lifetimes, the column that is true where the failure was seen.
         exposure: For a frame of counts, the column of the time or size behind each count in ``value``.
         paired: True to test the differences of two groups. For a frame in long form, the column that matches the pairs.
         methods: Which methods to run. One that is named here and does not exist raises an error.
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
         nan_policy, max_training_samples, subset_size, seed, order: As in `aibf`.
+        **reading: For a frame or a file, the other options of `read`, such as ``groups`` and ``event_value``.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.GammaMeans(), jaxbf.datasets.hail().data)
     >>> report.posterior("fbf").round(3)
     array([0.829, 0.171])
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))
@@ -109,26 +113,49 @@ def analyze(
     statistics = to_numpy(problem.prepared.statistics)
     with np.errstate(all="ignore"):
         cautions = [*model.cautions(statistics, names), *heaping(checked)] if checked.kind.is_complete else []
+        if not checked.is_summary:
+            cautions += [*model.cautions_on_values(checked.groups(), names), *two_values(checked)]
         tests = core.classical_tests(model, statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
-    notes = _notes(checked, results, unavailable if methods is None else {})
+    advice = _advice(checked, results, unavailable if methods is None else {})
     # The AFBF differs from the others by design.
     rivals = {method: result for method, result in results.items() if method != "afbf"}
     conflicts = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
-    warnings, by_group = (*cautions, *_merged(troubles), *conflicts), None
-    notes += () if conflicts else tuple(disagreement(rivals))
+    warnings, by_group = (*checked.warnings, *cautions, *_merged(troubles), *conflicts), {}
+    advice += () if conflicts else tuple(disagreement(rivals))
+    recommended = recommended_method(model, results)
     if b is None and "fbf" in results and np.ndim(results["fbf"].b) and not model.prefers_by_group:
-        notes += (
+        advice += (
             "The groups are too unequal for one common fraction, so the FBF takes one for each group (by-group).",
         )
     elif b is None and "fbf" in results and (name := undertrained_group(problem, results["fbf"].b)):
-        by_group = problem.evaluate(("fbf",), BY_GROUP)["fbf"]
-        warnings += (undertraining_warning(problem, name, results["fbf"], by_group),)
-    found = results, unavailable | failed, warnings, notes, tests, by_group
-    events = checked.kind.event_counts()
-    estimate = functools.partial(model.estimates, statistics, names, checked.groups())
-    return Report(model, names, checked.sizes, hypotheses, prior, *found, events, estimate)
+        by_group = problem.evaluate(tuple(m for m in FRACTIONAL if m in ("fbf", recommended)), BY_GROUP)
+        warnings += (undertraining_warning(problem, name, results["fbf"], by_group["fbf"]),)
+    has_fit = model.union == () and recommended in FRACTIONAL
+    fit, complexity = (
+        problem.log_marginals(by_group.get(recommended, results[recommended])) if has_fit else (None, None)
+    )
+    return Report(
+        model=model,
+        groups=names,
+        sizes=checked.sizes,
+        hypotheses=hypotheses,
+        prior=prior,
+        _results=results,
+        unavailable=unavailable | failed,
+        warnings=tuple(dict.fromkeys(warnings)),
+        notes=(*_notes_on_data(checked), *advice),
+        classical=tests,
+        fbf_by_group=by_group.get("fbf"),
+        events=checked.kind.event_counts(),
+        log_fit=fit,
+        log_complexity=complexity,
+        _data=(statistics, checked.groups()),
+        _by_group=tuple(by_group.values()),
+        _log_m={m: problem.log_marginals(r)[0] for m, r in results.items()} if model.directions() else None,
+        _advice=advice,
+    )
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:
@@ -139,17 +166,22 @@ def _merged(sentences: dict[str, str]) -> list[str]:
     ]
 
 
-def _notes(checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]) -> tuple[str, ...]:
-    """Return the notes of a report: on the data, on the model, on training samples and on the methods left out."""
-    notes = [*checked.notes, *checked.model.advice()]
+def _notes_on_data(checked: Checked) -> list[str]:
+    """Return the notes on how the data were read, and on what was left out."""
+    notes = [*checked.notes, *checked.kind.notes(checked.names, checked.data)]
+    if checked.omitted:
+        notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
+    return notes
+
+
+def _advice(checked: Checked, results: dict[str, BayesFactors], unavailable: dict[str, str]) -> tuple[str, ...]:
+    """Return the notes on the model, on training samples and on the methods left out."""
+    notes = list(checked.model.advice())
     if "afbf" in results and checked.model.has_orderings():
         notes.append(
             "For orderings and directions prefer the AFBF. It credits an ordering for ruling out the others, while the "
             "FBF of one that the data clearly obey tends to 1 against the unconstrained model."
         )
-    notes += checked.kind.notes(checked.names, checked.data)
-    if checked.omitted:
-        notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     if any(result.training_left_out for result in results.values()):
         notes.append(
             f"Training samples are left out when ties{' or collinear rows' * has(checked.model, RowTraining)} make one "

@@ -15,6 +15,8 @@ from jaxbf._status import Status
 # A group is undertrained if its b·n is less than this far above the count at which its integral diverges.
 _LEAST_MARGIN = 0.5
 _PAIRS_NAMED = 4
+# A few rounded measurements can take just two values by chance.
+_FEWEST_FOR_TWO_VALUES = 8
 
 
 def status_in_words(problem: Problem, status: int) -> str:
@@ -52,6 +54,19 @@ def heaping(checked: Checked) -> Iterator[str]:
                     f"In group {name}, {counts[end]} of {len(group)} values pile up at the {side} one, "
                     f"{values[end]:g}. If that is {cause}, the result is wrong; {remedy}."
                 )
+
+
+def two_values(checked: Checked) -> Iterator[str]:
+    """Yield a warning if a test for measurements is given a response that takes only two values."""
+    if not checked.model.is_continuous() or checked.n.sum() < _FEWEST_FOR_TWO_VALUES:
+        return
+    least, greatest = checked.extremes()
+    low, high = least.min(), greatest.max()
+    if low < high and all(((group == low) | (group == high)).all() for group in checked.data):
+        yield (
+            f"The response takes only two values, {low:g} and {high:g}, but this test is for continuous measurements. "
+            "A binary outcome needs a test of proportions or a logistic regression, which are not built in."
+        )
 
 
 def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:

@@ -1,20 +1,21 @@
 """The influence of each observation on a Bayes factor."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxbf._analysis.partial_data import on_part, require_raw
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._inputs.frames import check_user_data
+from jaxbf._files.options import TableOptions
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import pairs
@@ -125,6 +126,7 @@ def influence(
     leave_one_out: bool = True,
     nan_policy: str = "raise",
     order: int | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Influence:
     """Return the derivative of log B with respect to each observation, and log B without that observation.
 
@@ -136,7 +138,9 @@ def influence(
     >>> found.slope[:, 1, 0].round(2)
     array([-0.07,  0.16, -0.47,  0.39, -0.02,  0.33, -0.31])
     """
-    checked = require_raw(check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired))
+    checked = require_raw(
+        check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
+    )
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
     problem = Problem(checked, Options(order))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxbf._analysis.curves import crossings, in_chunks
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_points, check_scalar
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.compiling import CachedJit
@@ -17,7 +18,7 @@ from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._inputs.frames import check_user_data
+from jaxbf._files.options import TableOptions
 from jaxbf._protocol.model import Model
 from jaxbf._training.options import Options
 
@@ -108,6 +109,7 @@ def mu0_curve(
     b: Any = None,
     nan_policy: str = "raise",
     order: int | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Mu0Curve:
     """Return the Bayes factor over a range of mu0, and the set of mu0 against which it is at most ``level``.
 
@@ -123,7 +125,7 @@ def mu0_curve(
     >>> [round(float(end), 2) for end in found.supported[0]]
     [0.34, 1.81]
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, **reading)
     problem = Problem(checked, Options(order))
     model, prepared = problem.model, problem.prepared
     statistics = to_numpy(prepared.statistics)

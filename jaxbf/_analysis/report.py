@@ -2,25 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbf._display import Block, Heading, Printable, Table, count, from_log, probability, strength
+from jaxbf._analysis import report_layout
+from jaxbf._analysis.conclusion import conclusion, log_two_sided, recommended_method
+from jaxbf._display import Block, Document, Printable
 from jaxbf._engine.settings import own_settings
-from jaxbf._errors import MethodUnavailableError
-from jaxbf._families.frequentist import describe_pvalue
-from jaxbf._inputs.fractions import described
+from jaxbf._errors import InputError, MethodUnavailableError
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
-from jaxbf._result import BayesFactors, pairs, shown_pairs
+from jaxbf._result import BayesFactors, pairs
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ACROSS = 4
+_NUMBER = re.compile(r"[-+]?[\d.]+")
 
 
 class _NotComputedError(MethodUnavailableError, KeyError):
@@ -30,6 +31,9 @@ class _NotComputedError(MethodUnavailableError, KeyError):
 @dataclass(frozen=True, repr=False, eq=False)
 class Report(Printable, Mapping[str, BayesFactors]):
     """A mapping from method names to `BayesFactors`, which prints as text and as HTML.
+
+    It prints the `conclusion`, the posterior probabilities, a row for each method, the `effects` and the warnings.
+    `details` has the rest.
 
     Attributes:
         model: The test.
@@ -43,6 +47,9 @@ class Report(Printable, Mapping[str, BayesFactors]):
         classical: Frequentist tests of the same question, by name.
         fbf_by_group: The FBF with a fraction for each group, if the default b is too small for a group; else None.
         events: For censored data, the observed failures in each group; else None.
+        log_fit, log_complexity: For constraints, the log of each hypothesis's measure under the posterior, and under
+            the fractional prior of the `recommended` method. Their difference is log B against the unconstrained
+            model. They are None for other tests and methods.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -62,7 +69,16 @@ class Report(Printable, Mapping[str, BayesFactors]):
     classical: dict[str, ClassicalTest]
     fbf_by_group: BayesFactors | None = None
     events: tuple[int, ...] | None = None
-    _estimate: Callable[[], list[Estimate]] = list
+    log_fit: np.ndarray | None = None
+    log_complexity: np.ndarray | None = None
+    # The statistics and the groups, from which the estimates are computed when they are first asked for.
+    _data: tuple[Any, Any] = (None, None)
+    # The results with a fraction for each group, if the common one is too small for a group.
+    _by_group: tuple[BayesFactors, ...] = ()
+    # For tests of <, = and >, each method's log marginals of the whole likelihood.
+    _log_m: dict[str, np.ndarray] | None = None
+    # The notes that concern the methods and not these data, which only the details show.
+    _advice: tuple[str, ...] = ()
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -79,50 +95,150 @@ class Report(Printable, Mapping[str, BayesFactors]):
     def __len__(self) -> int:
         return len(self._results)
 
+    @property
+    def recommended(self) -> str:
+        """The method by which the report concludes."""
+        return recommended_method(self.model, self)
+
+    @property
+    def conclusion(self) -> str:
+        """One sentence with the favoured hypothesis, its Bayes factor against the best rival, and the method."""
+        return conclusion(self)
+
+    @property
+    def log_two_sided(self) -> dict[str, float]:
+        """For a test of <, = and >, each method's log B of a difference in either direction against none."""
+        return {method: found for method, result in self.items() if (found := self._two_sided(result)) is not None}
+
+    @property
+    def _leading(self) -> BayesFactors:
+        return next((one for one in self._by_group if one.method == self.recommended), self[self.recommended])
+
+    def _two_sided(self, result: BayesFactors) -> float | None:
+        if self._log_m is None or (directions := self.model.directions()) is None:
+            return None
+        return log_two_sided(result.log_bf, self._log_m[result.method], directions)
+
     @functools.cached_property
     def estimates(self) -> tuple[Estimate, ...]:
-        """Return the posterior median and 95% interval of each tested parameter, under the widest hypothesis."""
+        """The posterior median and 95% interval of each tested parameter, under the widest hypothesis."""
+        return self._estimated(self.model.estimates, self.groups)
+
+    @functools.cached_property
+    def effects(self) -> tuple[Estimate, ...]:
+        """The effects as a paper would report them, such as differences, ratios and R², each with a 95% interval."""
+        return self._estimated(self.model.effects, self._labels, list(self._parameters))
+
+    @property
+    def _labels(self) -> tuple[str, ...]:
+        """The groups' names for a table or a plot, where "1 − 2" would read as arithmetic."""
+        return tuple(f"group {name}" if _NUMBER.fullmatch(name) else name for name in self.groups)
+
+    @functools.cached_property
+    def _parameters(self) -> tuple[Estimate, ...]:
+        """The `estimates`, named with the `_labels`."""
+        return self.estimates if self._labels == self.groups else self._estimated(self.model.estimates, self._labels)
+
+    def _plotted(self) -> tuple[Estimate, ...]:
+        return self._estimated(self.model.plotted, self._labels, list(self._parameters))
+
+    def _estimated(self, function: Any, names: tuple[str, ...], *more: Any) -> tuple[Estimate, ...]:
         with np.errstate(all="ignore"), own_settings():
-            return tuple(self._estimate())
+            return tuple(function(self._data[0], names, self._data[1], *more))
+
+    def details(self) -> str:
+        """Return the long form of the report, with every method and every pair of hypotheses."""
+        return Document.of(report_layout.details(self))
 
     def posterior(self, method: str = "fbf") -> np.ndarray:
         """Return one method's posterior probabilities under the report's prior."""
         return self[method].posterior(self.prior)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """Return a data frame with a row for each method and pair of hypotheses.
+    def to_frame(self, rows: str = "factors") -> "pd.DataFrame":
+        """Return a data frame of the "factors", the "hypotheses", the "estimates" or a regression's "terms".
 
-        ``log_bf`` is for ``hypothesis`` over ``against``.
+        The factors have a row for each method and pair of hypotheses, with ``log_bf`` for ``hypothesis`` over
+        ``against``. Each row also holds those hypotheses in words and, in its last columns, all the estimates.
         """
         import pandas as pd
 
+        tables = {
+            "factors": self._factor_rows,
+            "hypotheses": self._hypothesis_rows,
+            "estimates": lambda: [one._asdict() for one in self._all_estimates()],
+            "terms": self._term_rows,
+        }
+        if rows not in tables:
+            raise InputError(f"rows must be one of {', '.join(map(repr, tables))}, not {rows!r}.")
+        return pd.DataFrame(tables[rows]())
+
+    def _all_estimates(self) -> list[Estimate]:
+        return list({one.name: one for one in (*self.effects, *self._parameters)}.values())
+
+    def _factor_rows(self) -> list[dict[str, Any]]:
+        estimates = {
+            f"{part}: {name}": value
+            for name, *values in self._all_estimates()
+            for part, value in zip(("estimate", "low", "high"), values, strict=True)
+        }
         rows = []
         for method, result in self.items():
             posterior = {f"posterior_H{i + 1}": p for i, p in enumerate(self.posterior(method))}
+            two_sided = {} if (found := self._two_sided(result)) is None else {"log_two_sided": found}
             for j, i in pairs(len(self.hypotheses)):
                 log_bf = float(result.log_bf[j, i])
                 pair = {"method": method, "hypothesis": f"H{j + 1}", "against": f"H{i + 1}", "log_bf": log_bf}
                 size = {"log10_bf": log_bf / math.log(10), "error": float(result.error[j, i])}
-                rows.append(pair | size | {"evidence": _evidence(result, j, i)} | posterior | _details(result))
-        return pd.DataFrame(rows)
+                grade = {"evidence": report_layout.evidence(result, j, i)}
+                words: dict[str, Any] = {"hypothesis_text": self.hypotheses[j], "against_text": self.hypotheses[i]}
+                words |= {"bayes_factor": _exp(log_bf)}
+                rows.append(pair | size | grade | posterior | _details(result) | words | two_sided | estimates)
+        return rows
+
+    def _hypothesis_rows(self) -> list[dict[str, Any]]:
+        columns: dict[str, Any] = {"text": self.hypotheses, "prior": self.prior}
+        columns |= {f"posterior_{method}": self.posterior(method) for method in self}
+        if self.log_fit is not None and self.log_complexity is not None:
+            columns |= {"fit": list(map(_exp, self.log_fit)), "complexity": list(map(_exp, self.log_complexity))}
+        return [
+            {"hypothesis": f"H{at + 1}"} | {name: column[at] for name, column in columns.items()}
+            for at in range(len(self.hypotheses))
+        ]
+
+    def _term_rows(self) -> list[dict[str, Any]]:
+        """Return each method's evidence for each term: the full model against the one without it."""
+        return [
+            {"term": term.name, "method": method, "log_bf": float(result.log_bf[-1, at])}
+            | {"bayes_factor": _exp(result.log_bf[-1, at]), "error": float(result.error[-1, at])}
+            for at, term in enumerate(self.model.terms())
+            for method, result in self.items()
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain Python values that are valid in strict JSON."""
 
         def entry(result: BayesFactors) -> dict[str, Any]:
             figures = {"log_bf": result.log_bf, "error": result.error, "posterior": result.posterior(self.prior)}
-            return figures | _details(result) | {"message": result.message}
+            return figures | _details(result) | {"message": result.message, "log_two_sided": self._two_sided(result)}
 
         return plain(
             {
                 "model": type(self.model).__name__,
+                "conclusion": self.conclusion,
+                "recommended": self.recommended,
                 "hypotheses": self.hypotheses,
                 "groups": self._groups(),
                 "prior": self.prior,
                 "methods": {method: entry(result) for method, result in self.items()},
                 "fbf_by_group": self.fbf_by_group and entry(self.fbf_by_group),
                 "unavailable": self.unavailable,
-                "classical": {name: test._asdict() for name, test in self.classical.items()},
+                "log_fit": self.log_fit,
+                "log_complexity": self.log_complexity,
+                "terms": self._term_rows(),
+                "classical": {
+                    key: test._asdict() | {"name": test.name, "df": test.df} for key, test in self.classical.items()
+                },
+                "effects": [effect._asdict() for effect in self.effects],
                 "estimates": [estimate._asdict() for estimate in self.estimates],
                 "warnings": self.warnings,
                 "notes": self.notes,
@@ -136,60 +252,11 @@ class Report(Printable, Mapping[str, BayesFactors]):
         return groups
 
     def _blocks(self) -> list[Block]:
-        labels = [f"H{i + 1}" for i in range(len(self.hypotheses))]
-        form = "{name} (n = {n:,}: {events:,} events, {censored:,} censored)" if self.events else "{name} (n = {n:,})"
-        sizes = ", ".join(form.format(**group) for group in self._groups())
-        stated = [
-            (f"{h}:", text, f"(prior {p:.3g})") for h, text, p in zip(labels, self.hypotheses, self.prior, strict=True)
-        ]
-        shown = [(method.upper(), result) for method, result in self.items()]
-        shown[1:1] = [("FBF by group", self.fbf_by_group)] if self.fbf_by_group else []
-        posteriors = [(name, *map(probability, r.posterior(self.prior)), _basis(r)) for name, r in shown]
-        factors = [
-            (name, f"H{j + 1} against H{i + 1}", *_figures(result, j, i), _evidence(result, j, i))
-            for name, result in shown
-            for j, i in shown_pairs(len(labels))
-        ]
-        tests = [
-            f"{name}: statistic {t.statistic:.4g}, {describe_pvalue(t.pvalue)}" for name, t in self.classical.items()
-        ]
-        estimates = list(map(_estimate_row, self.estimates))
-        return [
-            Heading(self.model.title),
-            f"Group{'s' * (len(self.groups) > 1)}: {sizes}",
-            Table(None, stated, "lll"),
-            *(f"Warning: {warning}" for warning in self.warnings),
-            Table(("method", "Bayes factor of", "B", "log B", "error", "evidence"), factors, "llrrrl"),
-            "B above 1 favours the hypothesis named first. Logs are natural; error is that of log B.",
-            *_posterior_tables(labels, posteriors),
-            *(
-                [Table(("under the widest hypothesis", "posterior median", "95% interval"), estimates, "lrl")]
-                if estimates
-                else []
-            ),
-            *([f"Classical tests. {'; '.join(tests)}."] if tests else []),
-            *(f"Note: {note}" for note in self.notes),
-        ]
+        return report_layout.short_form(self)
 
 
-def _posterior_tables(labels: list[str], rows: list[tuple[str, ...]]) -> list[Table]:
-    """Return the tables of posterior probabilities. With many hypotheses, each gets a row instead of a column."""
-    if len(labels) <= _ACROSS:
-        return [Table(("method", *(f"P({h} | data)" for h in labels), "based on"), rows, f"l{'r' * len(labels)}l")]
-    methods, *probabilities, bases = zip(*rows, strict=True)
-    turned = [(f"P({label} | data)", *row) for label, row in zip(labels, probabilities, strict=True)]
-    return [
-        Table(("", *methods), turned, "l" + "r" * len(methods)),
-        Table(("method", "based on"), list(zip(methods, bases, strict=True)), "ll"),
-    ]
-
-
-def _estimate_row(estimate: Estimate) -> tuple[str, str, str]:
-    """Format an estimate with enough digits to tell the ends of its interval apart."""
-    name, median, low, high = estimate
-    ratio = abs(median) / (high - low) if high > low else 0
-    digits = min(4 + int(math.log10(ratio)), 16) if 1 < ratio < math.inf else 4
-    return name, f"{median:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"
+def _exp(log_value: float) -> float:
+    return math.exp(log_value) if log_value < 709 else math.inf
 
 
 def plain(value: Any) -> Any:
@@ -212,23 +279,3 @@ def _details(result: BayesFactors) -> dict[str, Any]:
         "omitted": int(result.omitted),
         "status": int(result.status),
     }
-
-
-def _figures(result: BayesFactors, j: int, i: int) -> tuple[str, str, str]:
-    return from_log(result.log_bf[j, i]), f"{result.log_bf[j, i]:.4f}", f"{result.error[j, i]:.1e}"
-
-
-def _evidence(result: BayesFactors, j: int, i: int) -> str:
-    log_bf = result.log_bf[j, i]
-    if abs(log_bf) <= result.error[j, i]:
-        return "none either way"
-    return f"{strength(log_bf)} for H{(j if log_bf > 0 else i) + 1}"
-
-
-def _basis(result: BayesFactors) -> str:
-    if result.b is not None:
-        return f"fraction{'s by group,' * np.ndim(result.b)} b = {described(result.b)}"
-    used, left_out = count(result.training_used), count(result.training_left_out)
-    if result.subsampled:
-        return f"{used} random training samples of {count(result.training_total)}; about {left_out} left out"
-    return f"{used} training samples; {left_out} left out"

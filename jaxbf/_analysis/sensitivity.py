@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxbf._analysis.curves import fraction_grid
 from jaxbf._analysis.fraction_curve import FractionCurve
 from jaxbf._analysis.fraction_path import fraction_path
 from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
 from jaxbf._engine.compiling import side_by_side
@@ -17,8 +18,8 @@ from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, why_unavailable
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
+from jaxbf._files.options import TableOptions
 from jaxbf._inputs.fractions import BY_GROUP, check_fraction
-from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
 from jaxbf._status import Status
@@ -136,6 +137,7 @@ def sensitivity(
     order: int | None = None,
     by_group: Any = None,
     method: str = "fbf",
+    **reading: Unpack[TableOptions],
 ) -> Sensitivity:
     """Return the FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
@@ -159,7 +161,7 @@ def sensitivity(
     References:
         O'Hagan (1995).
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired)
+    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)

@@ -2,22 +2,23 @@
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from jaxbf._analysis.report import plain
+from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_probability
 from jaxbf._constraints.statements import MOST_HYPOTHESES
-from jaxbf._display import Block, Heading, Printable, Table, from_log, probability
+from jaxbf._display import Block, Heading, Printable, Table, from_log, probability, strength
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import FRACTIONAL, check_methods, require_fbf_for_fraction
 from jaxbf._factors.core import TOLERANCE
 from jaxbf._factors.problem import Problem, raise_or_warn
+from jaxbf._files.options import TableOptions
 from jaxbf._inputs.fractions import check_fraction
-from jaxbf._inputs.frames import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._status import Status
 from jaxbf._training.options import Options
@@ -59,6 +60,22 @@ class Subsets(Printable):
     b: Any
     notes: tuple[str, ...]
 
+    @property
+    def log_inclusion_bf(self) -> np.ndarray:
+        """For each term, the log of its inclusion Bayes factor: its posterior odds of inclusion over its prior odds."""
+        from scipy.special import logsumexp
+
+        def log_mean(chosen: np.ndarray) -> float:
+            return logsumexp(self.log_bf[chosen], b=self.prior[chosen]) - np.log(self.prior[chosen].sum())
+
+        return np.array([log_mean(held) - log_mean(~held) for held in self.included.T])
+
+    @property
+    def inclusion_bf(self) -> np.ndarray:
+        """Each term's inclusion Bayes factor. One beyond the range of a float is infinite."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_inclusion_bf)
+
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each subset, the most probable first."""
         import pandas as pd
@@ -71,6 +88,7 @@ class Subsets(Printable):
         """Return the result as plain Python values that are valid in strict JSON."""
         inclusion = dict(zip(self.terms, self.inclusion, strict=True))
         figures = {"method": self.method, "b": self.b, "status": self.status, "inclusion": inclusion}
+        figures |= {"log_inclusion_bf": dict(zip(self.terms, self.log_inclusion_bf, strict=True))}
         return plain(figures | {"subsets": self.to_frame().to_dict("records"), "notes": self.notes})
 
     def _ranked(self) -> np.ndarray:
@@ -81,17 +99,30 @@ class Subsets(Printable):
 
     def _blocks(self) -> list[Block]:
         best = [
-            (self._name(row), from_log(self.log_bf[row]), f"{self.error[row]:.1e}", probability(self.posterior[row]))
+            (
+                self._name(row) if self.included[row].any() else "no term",
+                from_log(self.log_bf[row]),
+                f"{self.error[row]:.1e}",
+                probability(self.posterior[row]),
+            )
             for row in self._ranked()[:_SHOWN]
         ]
-        terms = zip(
-            self.terms, map(probability, self.prior @ self.included), map(probability, self.inclusion), strict=True
-        )
+        columns = self.terms, self.prior @ self.included, self.inclusion, self.log_inclusion_bf
+        terms = [
+            (
+                term,
+                probability(before),
+                probability(after),
+                from_log(log_bf),
+                f"{strength(log_bf)} {'for' if log_bf > 0 else 'against'}",
+            )
+            for term, before, after, log_bf in zip(*columns, strict=True)
+        ]
         return [
             Heading(f"The {len(self.log_bf):,} subsets of {len(self.terms)} terms, by the {self.method.upper()}"),
             *[f"Warning: {Status(self.status).describe()}"] * bool(self.status),
+            Table(("term", "P(included)", "P(included | data)", "inclusion Bayes factor", "evidence"), terms, "lrrrl"),
             Table(("most probable", "B against all terms", "error of log B", "P(subset | data)"), best, "lrrr"),
-            Table(("term", "P(included)", "P(included | data)"), list(terms), "lrr"),
             *(f"Note: {note}" for note in self.notes),
         ]
 
@@ -135,6 +166,7 @@ def compare_subsets(
     inclusion: float = 0.5,
     nan_policy: str = "raise",
     seed: int = 0,
+    **reading: Unpack[TableOptions],
 ) -> Subsets:
     """Return Bayes factors for all subsets of up to 15 `Regression` terms, and each term's inclusion probability.
 
@@ -158,7 +190,7 @@ def compare_subsets(
     References:
         Berger & Pericchi (1996).
     """
-    checked = check_user_data(model, data, None, None, nan_policy)
+    checked = check_user_data(model, data, None, None, nan_policy, **reading)
     (method, *others), terms, share = (
         check_methods(method),
         checked.model.terms(),

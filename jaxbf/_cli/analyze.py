@@ -23,12 +23,7 @@ _PAGE = (
     '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
 )
 # The library's messages name Python arguments, which are replaced by these flags.
-_FLAGS = {
-    "`order`": "--order",
-    "`subset_size`": "--subset-size",
-    "Choose the groups,": "Choose them with --groups,",
-    "Leave the group out": "List the other groups with --groups",
-}
+_FLAGS = {"`order`": "--order", "`subset_size`": "--subset-size", "Choose the groups,": "Choose them with --groups,"}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -74,7 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.excel,
         )
     if arguments.html:
-        arguments.html.write_text(_PAGE.format(report.to_html()), encoding="utf-8")
+        page = report.details() if arguments.details and not arguments.subsets else report
+        arguments.html.write_text(_PAGE.format(page.to_html()), encoding="utf-8")
     if arguments.plot:
         _plot(arguments.plot, jaxbf.plots.inclusion if arguments.subsets else jaxbf.plots.posteriors, report)
     if arguments.survival_plot:
@@ -84,7 +80,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(json.dumps(report.to_dict() | {"reading": account}, allow_nan=False, indent=1))
     else:
         source = "standard input" if arguments.file == "-" else arguments.file
-        print(as_text([f"Read {source}. {' '.join(reading.notes)}"]), _with_flags(str(report)), sep="\n\n")
+        shown = dataclasses.replace(report, notes=(f"Read {source}. {' '.join(reading.notes)}", *report.notes))
+        print(_with_flags(shown.details() if arguments.details and not arguments.subsets else str(shown)))
 
 
 def _with_flags(message: str) -> str:

@@ -111,6 +111,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--ignore-counts", action="store_true", help="take every row as one observation")
 
     output = parser.add_argument_group("output")
+    output.add_argument("--details", action="store_true", help="print every method and every pair of hypotheses")
     output.add_argument("--json", action="store_true", help="print strict JSON instead of text")
     output.add_argument("--csv", type=Path, metavar="FILE", help="write the results as a table")
     output.add_argument("--html", type=Path, metavar="FILE", help="write the report as a web page")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbf._constraints.tokens import Source, Token
+from jaxbf._constraints.tokens import RANGE, Source, Token
 
 _DEEPEST, _MOST_ROWS = 50, 2000
 
@@ -71,16 +71,40 @@ class _Parser:
                 raise self._expected("& between constraints, or ; between hypotheses")
 
     def _refuse_bare_labels(self) -> None:
-        if (used := {t.text for t in self.tokens if t.kind == "name"}) and not used & set(self.source.names):
-            return
-        for token, following in zip(self.tokens, self.tokens[1:], strict=False):
-            if token.kind == "number" and token.text in self.source.names and following.kind not in ("*", "name", "("):
-                other = f"{token.text}0" if "." in token.text else f"{token.text}.0"
-                raise self.source.fault(
+        """Raise an error where arithmetic would swallow a label, such as 10, -20 or +drug, or a mistyped range."""
+        source, used = self.source, {token.text for token in self.tokens if token.kind == "name"}
+        # Someone who calls the groups 1, 2, … by their letters means numbers as numbers.
+        has_labels = not used or bool(used & set(source.names))
+        has_ranges = any(RANGE.search(spelling) for spelling in source.spellings)
+        for at, (token, following) in enumerate(zip(self.tokens, self.tokens[1:], strict=False)):
+            before = self.tokens[at - 1]
+            is_signed = token.kind in "+-" and before.kind not in ("name", "number", ")") and following.kind != ";"
+            last, after = (following, self.tokens[at + 2]) if is_signed else (token, following)
+            if after.kind in ("*", "name", "(") and last.kind == "number":
+                continue
+            if token.kind == "-" and has_ranges and before.kind == following.kind == "number":
+                raise source.fault(before.start, f"there is no name {source.text[before.start : following.stop]!r}.")
+            name = (
+                source.name_at(token.start, last.stop) if is_signed or (token.kind == "number" and has_labels) else None
+            )
+            # A reference level such as 1 is meant only beside its fellow levels, and if it is 0 both readings agree.
+            is_number = name not in source.names and (
+                name == "0" or not any(x.lstrip("+-")[:1].isdigit() for x in used)
+            )
+            if name is None or (is_number and not is_signed):
+                continue
+            if last.kind != "number":
+                raise source.fault(
                     token.start,
-                    f"{token.text} is both a number and a label. Write `{token.text}` in backticks for the "
-                    f"label, or {other} for the number.",
+                    f"{name} is both a label and a name with a sign. Write `{name}` in backticks for the label, or "
+                    f"{token.text}({last.text}) for the other.",
                 )
+            other = f"{name}0" if "." in name else f"{name}.0"
+            raise source.fault(
+                token.start,
+                f"{name} is both a number and a label. Write `{name}` in backticks for the label, or {other} for the "
+                "number.",
+            )
 
     def _sum(self, depth: int) -> np.ndarray:
         value = self._product(depth)
@@ -110,11 +134,12 @@ class _Parser:
             return self._atom(depth + 1) * (-1 if sign.kind == "-" else 1)
         if token := self._take("name", "number"):
             row = np.zeros((1, self.width))
-            if token.kind == "name":
-                # An index of −1 stands for a name whose value is fixed at 0.
-                row[0, self.source.known[token.text]] = self.source.known[token.text] >= 0
-            else:
+            if token.kind == "number":
                 row[0, -1] = float(token.text)
+            elif isinstance(meaning := self.source.known[token.text], tuple):
+                row[0, :-1] = meaning
+            elif meaning >= 0:
+                row[0, meaning] = 1
             return row
         if not self._take("("):
             raise self._expected("a name or a number")

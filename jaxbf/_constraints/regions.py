@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-_CANCELLED, _THIN = 1e-12, 1e-9
+from jaxbf._errors import InputError
+
+_CANCELLED, _MOST_PIVOTS = 1e-12, 20_000
 
 
 def restricted(rows: np.ndarray, equal: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -20,10 +22,14 @@ def restricted(rows: np.ndarray, equal: np.ndarray) -> tuple[np.ndarray, np.ndar
             continue
         pivot = abs(row[:-1]).argmax()
         later = at + 1 + np.flatnonzero(work[at + 1 :, pivot])
-        change = np.outer(work[later, pivot] / row[pivot], row)
-        work[later] = np.where(abs(work[later] - change) <= _CANCELLED * abs(change), 0, work[later] - change)
+        work[later] = _difference(work[later], np.outer(work[later, pivot] / row[pivot], row))
         kept.append(at)
     return work[len(equal) :], equal[kept]
+
+
+def _difference(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the difference, with an exact zero wherever only rounding is left."""
+    return np.where(abs(one - other) <= _CANCELLED * abs(other), 0, one - other)
 
 
 def independent(rows: np.ndarray) -> list[int]:
@@ -58,32 +64,45 @@ def is_open(rows: np.ndarray) -> bool:
         return False
     if (pairs := comparisons(rows := rows[varies])) is not None:
         return not exceeds(pairs, rows.shape[1] - 1).diagonal().any()
-    if len(independent(rows)) == len(rows):
-        return True
-    from scipy.optimize import linprog
+    return _is_feasible(rows[:, np.append(rows[:, :-1].any(axis=0), True)])
 
-    normals, offsets = _about_the_middle(rows)
-    # The largest margin by which all can be positive, in the unit of the offsets.
-    offsets, size = offsets / (abs(offsets).max() or 1), normals.shape[1]
-    found = linprog(
-        np.r_[np.zeros(size), -1], np.c_[-normals, np.ones(len(rows))], offsets, bounds=[(None, None)] * size + [(0, 1)]
-    )
-    return bool(found.success and -found.fun > _THIN)
+
+def _is_feasible(rows: np.ndarray) -> bool:
+    """Return whether every row can exceed an infinitely small margin, by the simplex method with Bland's rule.
+
+    Each step depends on signs alone. A solver with a tolerance would take a slope's bound of 5e-10 for zero when
+    another parameter's bound is 5, so its answer would depend on the units.
+    """
+    # Each line gives one row's slack in terms of the columns' variables, then a constant and a multiple of the margin.
+    size = rows.shape[1] - 1
+    table, lines, columns = np.c_[rows, -np.ones(len(rows))], np.arange(len(rows)), np.full(size, -1)
+
+    def exchange(line: int, column: int) -> None:
+        solved = -table[line] / table[line, column]
+        solved[column] = 1 / table[line, column]
+        weights, table[:, column] = table[:, column].copy(), 0
+        table[:] = _difference(table, -np.outer(weights, solved))
+        table[line] = solved
+        lines[line], columns[column] = columns[column], lines[line]
+
+    # The parameters may take any value, so each is solved for, and its line is then ignored.
+    for column in range(size):
+        if (sizes := abs(table[:, column]) * (lines >= 0)).any():
+            exchange(int(sizes.argmax()), column)
+    for _ in range(_MOST_PIVOTS):
+        (short,) = np.nonzero((lines >= 0) & (np.where(table[:, -2] != 0, table[:, -2], table[:, -1]) < 0))
+        if not len(short):
+            return True
+        line = short[lines[short].argmin()]
+        if not len(helpful := np.flatnonzero(table[line, :size] > 0)):
+            return False
+        exchange(line, helpful[columns[helpful].argmin()])
+    raise InputError("The constraints are too intricate to tell whether they can all hold; use fewer inequalities.")
 
 
 def share_a_point(rows: np.ndarray) -> bool:
     """Return whether some point makes every row zero."""
-    return not rows[:, -1].any() or not _about_the_middle(rows)[1].any()
-
-
-def _about_the_middle(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return scaled normals, and the offsets from the point that comes nearest to all the boundaries."""
-    normals = rows[:, :-1][:, rows[:, :-1].any(axis=0)]
-    normals = normals / abs(normals).max(axis=0)
-    sizes = abs(normals).max(axis=1)
-    normals, offsets = normals / sizes[:, None], rows[:, -1] / sizes
-    rest = offsets - normals @ np.linalg.lstsq(normals, offsets)[0]
-    return normals, rest * (abs(rest).max() > 1e-13 * abs(offsets).max())
+    return not rows[:, -1].any() or restricted(rows[:0], rows) is not None
 
 
 def essential(rows: np.ndarray) -> list[int]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.parsing import Parsed, parse
-from jaxbf._constraints.tokens import Source
+from jaxbf._constraints.tokens import WORDS, Meaning, Source
 from jaxbf._errors import InputError
 
 MOST_INEQUALITIES, MOST_PIECES, MOST_HYPOTHESES = 24, 200, 256
-Aliases = tuple[tuple[str, int], ...]
+Aliases = tuple[tuple[str, Meaning], ...]
 
 
 class Statement(NamedTuple):
@@ -32,14 +32,18 @@ class Statement(NamedTuple):
     def is_ordered(self) -> bool:
         return len(self.pieces[0]) > 0
 
-    def holds_at(self, point: np.ndarray) -> bool:
-        def values(rows: np.ndarray) -> np.ndarray:
-            terms = rows * np.append(point, 1)
-            return np.where(abs(terms.sum(axis=1)) <= 1e-12 * abs(terms).sum(axis=1), 0, terms.sum(axis=1))
+    def holds_at(self, point: Any) -> Any:
+        """Return whether the hypothesis holds at the point, which is a NumPy or a JAX array."""
+        xp = point.__array_namespace__()
+
+        def values(rows: np.ndarray) -> Any:
+            terms = rows * xp.append(point, 1.0)[None]
+            return xp.where(abs(terms.sum(axis=1)) <= 1e-12 * abs(terms).sum(axis=1), 0, terms.sum(axis=1))
 
         # A complement also contains the boundaries between its own pieces.
         least = 0 if self.text == "complement" else np.finfo(float).tiny
-        return not values(self.equal).any() and any((values(rows) >= least).all() for rows in self.pieces)
+        in_pieces = xp.array([(values(rows) >= least).all() for rows in self.pieces], bool)
+        return (values(self.equal) == 0).all() & in_pieces.any()
 
 
 class Statements(Sequence[Statement]):
@@ -79,18 +83,32 @@ class Statements(Sequence[Statement]):
     def is_ordered(self) -> bool:
         return any(statement.is_ordered for statement in self.all)
 
-    def true_at(self, point: np.ndarray) -> int | None:
+    def index_of(self, equal: np.ndarray, order: np.ndarray) -> int | None:
+        """Return the index of the hypothesis that says the same as these equalities and inequalities, or None."""
+        asked = Statement("", equal, (order,))
+        whole = [(at, one) for at, one in enumerate(self.all) if len(one.pieces) == 1]
+        return next((at for at, one in whole if _implies(one, asked) and _implies(asked, one)), None)
+
+    def directions(self) -> tuple[int, int, int] | None:
+        """Return the indices of three hypotheses that put one quantity below, at and above a value, or None."""
+        for at, one in enumerate(self.all):
+            if len(one.equal) == 1 and not one.is_ordered and self.is_ordered:
+                below, above = (self.index_of(one.equal[:0], sign * one.equal) for sign in (-1, 1))
+                if below is not None and above is not None:
+                    return below, at, above
+        return None
+
+    def true_at(self, point: Any, applies: Any = True) -> Any:
         """Return the index of the narrowest hypothesis that holds at the point, or None if none holds.
 
         The one with most equalities wins, then one with inequalities, then one that is not a complement, then the
-        first.
+        first. For a JAX array the index is one too, with -1 in place of None.
         """
-        holding = [
-            (len(s.equal), s.is_ordered, s.text != "complement", -at)
-            for at, s in enumerate(self.all)
-            if s.holds_at(point)
-        ]
-        return -max(holding)[-1] if holding else None
+        xp, found = point.__array_namespace__(), -1
+        ranks = [(len(s.equal), s.is_ordered, s.text != "complement", -at) for at, s in enumerate(self.all)]
+        for *_, negated in sorted(ranks):
+            found = xp.where(applies & self.all[-negated].holds_at(point), -negated, found)
+        return found if xp is not np else int(found) if found >= 0 else None
 
 
 def as_lines(constraints: Any) -> tuple[str, ...] | None:
@@ -140,6 +158,9 @@ def read_statements(lines: tuple[str, ...], names: tuple[str, ...], aliases: Ali
     if len(parsed) == 1:
         word = "unconstrained" if len(parsed[0].equal) else "complement"
         parsed.append(Parsed(word, parsed[0].equal[:0], parsed[0].order[:0], word))
+    for word in WORDS:
+        if sum(one.word == word for one in parsed) > 1:
+            raise InputError(f'The hypothesis "{word}" stands twice, which would double its prior weight. Keep one.')
     stated = list(map(_stated, parsed))
     _refuse_repeats([one for one, own in zip(stated, parsed, strict=True) if not own.word])
     for at, one in enumerate(parsed):

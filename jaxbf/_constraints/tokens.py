@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -12,6 +13,12 @@ _SIGN = re.compile(r"[<>=]=|&&|[-+*/()<>=&,;\n≤≥−]")
 _SAME_SIGN = {"<=": "<", "≤": "<", ">=": ">", "≥": ">", "==": "=", "&&": "&", "−": "-", "\n": ";"}
 WORDS = ("complement", "unconstrained")
 _NAMES_SHOWN, _COMMA = 30, ", "
+# Spreadsheets and word processors put these in labels, where a keyboard gives the plain sign.
+_AS_TYPED = str.maketrans(dict.fromkeys("‐‑‒–—―−﹣－", "-") | dict.fromkeys("\u00a0\u2009\u202f", " ") | {"’": "'"})
+RANGE = re.compile(r"(?<=\d) ?- ?(?=\d)")
+
+# A name stands for the parameter with this index, for 0 if the index is negative, or for this weighted sum.
+Meaning = int | tuple[float, ...]
 
 
 class Token(NamedTuple):
@@ -24,12 +31,20 @@ class Token(NamedTuple):
 
 
 class Source:
-    """A text of hypotheses, with the names and aliases that it may use, each mapped to its parameter's index."""
+    """A text of hypotheses, with the names and aliases that it may use, each mapped to its meaning."""
 
-    def __init__(self, text: str, names: tuple[str, ...], aliases: Mapping[str, int]) -> None:
+    def __init__(self, text: str, names: tuple[str, ...], aliases: Mapping[str, Meaning]) -> None:
         self.text, self.names = unicodedata.normalize("NFC", text), names
         self.known = {**aliases, **{unicodedata.normalize("NFC", name): at for at, name in enumerate(names)}}
-        self.bare = sorted(filter(_needs_no_quotes, self.known), key=len, reverse=True)
+        self.typed = self.text.translate(_AS_TYPED)
+        variants = [(spelling, name) for name in self.known for spelling in _spellings(name)]
+        uses = Counter(spelling for spelling, _ in variants)
+        self.spellings = {one: name for one, name in variants if uses[one] == 1} | {name: name for name in self.known}
+        self.bare = sorted(filter(_needs_no_quotes, self.spellings), key=len, reverse=True)
+
+    def name_at(self, start: int, stop: int) -> str | None:
+        """Return the name that this stretch of the text spells, if any."""
+        return self.spellings.get(self.text[start:stop], self.spellings.get(self.typed[start:stop]))
 
     def fault(self, at: int, what: str) -> InputError:
         start = max(self.text.rfind("\n", 0, at) + 1, at - 60)
@@ -61,14 +76,15 @@ class Source:
         if text[at] == "`":
             if (stop := text.find("`", at + 1)) < 0:
                 raise self.fault(at, "this backtick is not closed.")
-            if (name := text[at + 1 : stop]) not in self.known:
-                raise self.fault(at, f"there is no name {name!r}.")
+            if (name := self.name_at(at + 1, stop)) is None:
+                raise self.fault(at, f"there is no name {text[at + 1 : stop]!r}.")
             return Token("name", name, at, stop + 1)
-        if found := [name for name in self.bare if text.startswith(name, at) and self._ends(at + len(name))]:
-            name, *shorter = found
-            if any(name[len(other) :].lstrip()[0] in "-+*/<>=&,;" for other in shorter):
-                raise self.fault(at, f"{name!r} could be one name or several. Put each name in backticks.")
-            return Token("name", name, at, at + len(name))
+        found = [one for one in self.bare if text.startswith(one, at) or self.typed.startswith(one, at)]
+        if stops := sorted({at + len(one) for one in found if self._ends(at + len(one))}):
+            *shorter, stop = stops
+            if any(self.typed[end:stop].lstrip()[0] in "-+*/<>=&,;" for end in shorter):
+                raise self.fault(at, f"{text[at:stop]!r} could be one name or several. Put each name in backticks.")
+            return Token("name", self.name_at(at, stop) or "", at, stop)
         if number := _NUMBER.match(text, at):
             return Token("number", number[0], at, number.end())
         if sign := _SIGN.match(text, at):
@@ -79,6 +95,12 @@ class Source:
 
     def _ends(self, at: int) -> bool:
         return not re.match(r"[\w.\[:]", self.text[at : at + 1])
+
+
+def _spellings(name: str) -> set[str]:
+    """Return the ways to type a name: with plain dashes, and in a range of numbers with or without spaces."""
+    typed = name.translate(_AS_TYPED)
+    return {typed, RANGE.sub("-", typed), RANGE.sub(" - ", typed)}
 
 
 def _needs_no_quotes(name: str) -> bool:

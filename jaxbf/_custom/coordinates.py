@@ -41,3 +41,9 @@ def unconstrained(value: Array, low: float, high: float) -> Array:
     if math.isinf(high - low):
         return jnp.log(value - low if math.isinf(high) else high - value)
     return jnp.log((value - low) / (high - value))
+
+
+def coordinates_of(values: Array, low: float, high: float) -> Array:
+    """Return the coordinates of data values, in the same order. Those outside the range are put near its ends."""
+    found = unconstrained(jnp.clip(values, low, high), low, high)
+    return jnp.nan_to_num(found, posinf=30.0, neginf=-30.0)

@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbf._custom.coordinates import REAL, Range, constrained, unconstrained
+from jaxbf._custom.coordinates import REAL, Range, constrained, coordinates_of, unconstrained
 from jaxbf._custom.hypothesis import Densities
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._engine.sums import batch_max, sparse_sum
 from jaxbf._numerics.adaptive_cubature import THIN, Factors, Refinement, integrate_cells
-from jaxbf._numerics.sinh_trapezoid import POINTS, Axis, Value, find_peak, integrate_line
+from jaxbf._numerics.clusters import CLUSTERS, clusters, survey
+from jaxbf._numerics.sinh_trapezoid import POINTS, Axis, Value, find_peak, integrate_line, or_nothing
 
 # An integrand with more than this share of its mass at an end of the range counts as divergent.
 UNDECAYED = 0.02
@@ -29,6 +30,8 @@ _CHUNK = 64
 # The initial cell edges for a shared parameter, in asinh of the scaled distance from the peak. The first array is for
 # the first shared parameter, and the other for the second.
 _EDGES = np.array([0.0, 1.2, 2.2, 3.0, 3.8, 5.5]), np.array([1.5, 3.5])
+# The edges about each further peak, in its own units. They widen by steps, so that the nodes see a long tail.
+_OTHER_EDGES = np.array([-256, -32, -4, 0, 4, 32, 256])[:, None]
 
 
 class Parts(NamedTuple):
@@ -50,6 +53,11 @@ class Parts(NamedTuple):
         size = jnp.maximum(abs(x - mean).max(axis=0), 1e-300)
         spread = size * jnp.sqrt((p * ((x - mean) / size) ** 2).sum(axis=0) / p.sum(axis=0))
         return x[0], mean, jnp.where(spread > 1e-14 * abs(mean), spread, jnp.where(mean == 0, 1, 0.1 * abs(mean)))
+
+    def pooled_clusters(self, most: int) -> tuple[Array, Array]:
+        """Return the medians and half-ranges of the clusters of all the parts' values together."""
+        medians, widths = clusters(self.x.reshape(-1, 1), self.p.reshape(-1, 1) > 0, most)
+        return medians[:, 0], widths[:, 0]
 
 
 def _axis(bounds: Range, first: Array, mean: Array, spread: Array) -> Axis:
@@ -146,7 +154,10 @@ def _over_own(hypothesis: Densities, parts: Parts, shared: list[Array], order: i
     marks, ranges = [mark[:, None] for mark in parts.landmarks()], hypothesis.own_ranges
     # Integrate a location innermost, because it has no long tails once the scale is fixed.
     nesting = sorted(range(len(ranges)), key=lambda at: ranges[at] == REAL)
-    nodes = max(order * 3 // 4, 40) if len(ranges) < 2 else max(order * 7 // 16, 24)
+    # Of two nested rules, the outer has the longer tails and gets more nodes.
+    nodes = [max(order * 3 // 4, 40)] if len(ranges) < 2 else [max(order * share // 16, 24) for share in (9, 7)]
+
+    medians = clusters(parts.x, parts.p > 0, CLUSTERS)[0]
 
     def over(chosen: dict[int, Array], inputs: Any) -> Value:
         points = [*shared, *(chosen[at] for at in sorted(chosen))]
@@ -154,7 +165,10 @@ def _over_own(hypothesis: Densities, parts: Parts, shared: list[Array], order: i
             return Value(_terms(*inputs, points), 0.0, 0.0)
         at, shape = nesting[len(chosen)], jnp.broadcast_shapes(marks[0].shape, *(u.shape for u in points))
         axis = _axis(ranges[at], *(jnp.broadcast_to(mark, shape) for mark in marks))
-        return integrate_line(lambda u, inputs: over(chosen | {at: u}, inputs), inputs, axis, nodes)
+        if at == nesting[-1] and len(parts.x) > 1:
+            places = coordinates_of(medians, *ranges[at]).reshape(len(medians), *[1] * (len(shape) - 2), -1, 1)
+            axis = axis._replace(landmarks=places)
+        return integrate_line(lambda u, inputs: over(chosen | {at: u}, inputs), inputs, axis, nodes[len(chosen)])
 
     return over({}, (hypothesis, parts))
 
@@ -242,24 +256,28 @@ def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
     half = jnp.append(
         axes[0].half, (spreads if bounds == REAL else jnp.minimum(spreads / abs(means), 4))[ranked].min(axis=0)
     )
+    # So can each cluster of the data, under a density with heavy tails.
+    if bounds == REAL or not hypothesis.own_ranges:
+        most = CLUSTERS // 2 if hypothesis.own_ranges else 2 * CLUSTERS // len(shared)
+        medians, widths = groups.pooled_clusters(most)
+        widths = jnp.where(widths > 0, widths, spreads.min() / 64)
+        starts = jnp.c_[starts, jnp.tile(coordinates_of(medians, *bounds), (POINTS, 1))]
+        half = jnp.append(half, widths if bounds == REAL else jnp.minimum(widths / abs(medians), 4))
     peaks = find_peak(profile, axes[0]._replace(candidates=starts, half=half))
     best = jax.tree.map(
         lambda part: part[..., jnp.where(peaks.found, peaks.height, peaks.height - 0.5).argmax()], peaks
     )
     is_apart = peaks.found & (abs(peaks.place - best.place) > 2 * best.unit)
+    is_repeat = jnp.tril(is_apart & (abs(peaks.place[:, None] - peaks.place) < peaks.unit), -1).any(axis=1)
     others = jnp.where(
-        is_apart, jnp.arcsinh((peaks.place - best.place + np.array([[-4], [0], [4]]) * peaks.unit) / best.unit), 0
+        is_apart & ~is_repeat, jnp.arcsinh((peaks.place - best.place + _OTHER_EDGES * peaks.unit) / best.unit), 0
     )
 
     def edges(inner: Any, axis: Axis, unit: Array) -> Array:
         end = jnp.arcsinh(axis.reach / unit)
         return jnp.sort(jnp.clip(jnp.r_[-end, inner, end], -end, end))
 
-    cuts = edges(
-        jnp.r_[jnp.array([*-_EDGES[0][1:], *_EDGES[0], THIN]), others.ravel()[: others.size * bool(extra)]],
-        axes[0],
-        best.unit,
-    )
+    cuts = edges(jnp.r_[jnp.array([*-_EDGES[0][1:], *_EDGES[0], THIN]), others.ravel()], axes[0], best.unit)
     if len(shared) == 1:
         return _Frame(best.place[None], best.unit[None, None], [cuts], best.found)
     place, (_, unit, _), (_, found, _) = best.extra
@@ -267,7 +285,15 @@ def _frame(hypothesis: Densities, groups: Parts, order: int) -> _Frame:
     # axis.
     shear = (place[2] - place[0]) / (2 * best.step) * best.unit
     matrix = jnp.array([[best.unit, 0], [jnp.where(abs(shear) > 2 * unit, shear, 0), unit]])
-    second = edges(np.r_[-_EDGES[1], _EDGES[1]], axes[1], unit)
+    inner = np.r_[-_EDGES[1], _EDGES[1]]
+    if hypothesis.ranges[shared[1]] == REAL:
+        # A second location can have several peaks too.
+        medians = groups.pooled_clusters(CLUSTERS)[0]
+        is_apart = survey(lambda v: or_nothing(height(best.place, v)), medians)[1](place[1], best.height)
+        inner = jnp.r_[
+            inner, jnp.where(is_apart, jnp.arcsinh((medians - place[1]) / unit + _OTHER_EDGES), inner[0]).ravel()
+        ]
+    second = edges(inner, axes[1], unit)
     return _Frame(jnp.stack([best.place, place[1]]), matrix, [cuts, second], best.found & (found > 0))
 
 
@@ -289,6 +315,8 @@ def _integrated(
     value, error, tail_mass = integrate_cells(log_f, (hypothesis, parts), frame.edges, factors, refinement)
     # Densities are written with terms that cancel, so they lose more than a few units in the last place.
     rounding = 4096 * EPSILON * (abs(lax.stop_gradient(value)) + lax.stop_gradient(parts.p).sum())
+    # The nodes are rounded too, which matters at a peak that is narrow and far from zero.
+    rounding += EPSILON * jnp.minimum(abs(frame.origin) / jnp.diag(frame.axes), 1 / EPSILON).sum()
     return Value(value, error + rounding, tail_mass + (1 - frame.found))
 
 

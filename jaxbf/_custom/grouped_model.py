@@ -16,7 +16,6 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._numerics.adaptive_cubature import Factors
 from jaxbf._numerics.sinh_trapezoid import Value
 from jaxbf._protocol.mathematics import Marginals, RowMarginals, SubsetTable, SurvivalData
-from jaxbf._protocol.sample import Sample
 
 # If a sample has a tie in every group and a larger error than this, it has a singularity that was not resolved.
 _UNRESOLVED = 1e-3
@@ -29,14 +28,10 @@ class GroupedModel(CustomModel):
     keeps_unit = True
     curve_points = 38
 
-    def statistics(self, sample: Sample) -> Parts:  # type: ignore[override]
-        x = sample.values.T
-        return Parts(x, 1.0 * sample.mask.T, x[:0], x[:0], jnp.arange(x.shape[1]))
-
     def weighted(self, statistics: Parts, b: Array) -> Parts:
         return statistics.weighted(b)
 
-    def log_marginals_at(self, statistics: Parts, fractions: Array, order: int) -> Marginals:  # type: ignore[override]
+    def log_marginals_at(self, statistics: Parts, fractions: Array, order: int) -> Marginals:
         return _marginals(lax.map(lambda b: self._whole(statistics.weighted(b), order), fractions))
 
     def pool_marginals(self, statistics: Parts, pool: SubsetTable) -> RowMarginals:

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._custom.coordinates import REAL, constrained, unconstrained
+from jaxbf._custom.coordinates import REAL, constrained, coordinates_of, unconstrained
 from jaxbf._custom.hypothesis import Densities
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.settings import in_own_settings
+from jaxbf._numerics.clusters import survey
 from jaxbf._numerics.cubature import Cubature, integrate_around
-from jaxbf._numerics.modes import climb
+from jaxbf._numerics.modes import Mode, climb, highest
 
 _CLIMBS, _LONGEST_LOG_STEP = 4, 3.0
 
@@ -24,6 +25,7 @@ class Observations(NamedTuple):
     """The data as flat vectors, with starting points for the mode search.
 
     ``landmarks`` has the first value and the mean of each of the first few groups, and ``spreads`` their SDs.
+    ``medians`` are those of the clusters of all the values.
     """
 
     x: Array
@@ -31,13 +33,14 @@ class Observations(NamedTuple):
     mask: Array
     landmarks: Array
     spreads: Array
+    medians: Array
 
 
 def _candidates(data: Observations, low: float, high: float) -> Array:
     """Return starting coordinates to try. They include extreme values and the data's, where singularities lie."""
     logs = jnp.log(abs(data.landmarks))
     if math.isinf(low) and math.isinf(high):
-        found = jnp.concatenate([data.landmarks, logs, jnp.zeros(1)])
+        found = jnp.concatenate([data.landmarks, data.medians, logs, jnp.zeros(1)])
     elif math.isinf(low) or math.isinf(high):
         spreads = jnp.log(data.spreads)
         found = jnp.concatenate([logs, spreads, 2 * spreads[:1], -logs[:1], np.array([-60.0, -3, 0, 3, 8])])
@@ -89,6 +92,24 @@ def _terms_at_nodes_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return terms, jax.jvp(lambda hypothesis, data: _terms(hypothesis, data, points), primals[:2], tangents[:2])[1]
 
 
+def _other_peaks(log_density: Callable[[Array], Array], best: Mode, hypothesis: Densities, data: Observations) -> Mode:
+    """Return the peaks that appear when one parameter at a time moves from the mode to each cluster of the data.
+
+    They are taken to have the mode's shape, and ``converged`` is false for the places that are not on another peak.
+    """
+    places = jnp.stack([coordinates_of(data.medians, *bounds) for bounds in hypothesis.ranges])
+
+    def along(is_moved: Array, places: Array) -> tuple[Array, Array, Array]:
+        def moved(u: Array) -> Array:
+            return jnp.where(is_moved[:, None], u, best.place[:, None])
+
+        heights, is_apart = survey(lambda u: jnp.nan_to_num(log_density(moved(u)), nan=-jnp.inf), places)
+        return moved(places).T, heights, is_apart(best.place @ is_moved, best.height)
+
+    place, height, is_apart = map(jnp.concatenate, jax.vmap(along)(jnp.eye(len(places), dtype=bool), places))
+    return Mode(place, height, jnp.broadcast_to(best.curvature, (len(place), *best.curvature.shape)), is_apart)
+
+
 def log_marginal(hypothesis: Densities, data: Observations, b: Array, order: int) -> Cubature:
     """Return log ∫ L^b π. Hypotheses with fewer than three parameters get more nodes, which cost little there."""
     ranges = hypothesis.ranges
@@ -116,4 +137,5 @@ def log_marginal(hypothesis: Densities, data: Observations, b: Array, order: int
         finite, empty = jnp.isfinite(likelihood + prior), likelihood + prior == -jnp.inf
         return jnp.where(finite, b * jnp.where(finite, likelihood, 0) + prior, jnp.where(empty, -jnp.inf, jnp.nan))
 
-    return integrate_around(log_integrand, modes, order * (4, 2, 1)[len(ranges) - 1])
+    others = _other_peaks(log_density, highest(modes), settled, fixed)
+    return integrate_around(log_integrand, modes, others, order * (4, 2, 1)[len(ranges) - 1])

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._custom.hypothesis import Hypothesis, densities
+from jaxbf._custom import grouped
+from jaxbf._custom.coordinates import REAL
+from jaxbf._custom.hypothesis import Densities, Hypothesis, densities
 from jaxbf._custom.joint import Observations, log_marginal, ruled_out
+from jaxbf._numerics.clusters import CLUSTERS, clusters
 from jaxbf._numerics.cubature import Cubature
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model, with_parameters
@@ -61,14 +64,18 @@ class CustomModel(Model):
     def smallest_count(self, n: Any) -> Any:
         return self.floor
 
-    def statistics(self, sample: Sample) -> Observations:
-        return _observations(list(sample.values), list(sample.mask))
+    def statistics(self, sample: Sample) -> grouped.Parts:
+        x = sample.values.T
+        return grouped.Parts(x, 1.0 * sample.mask.T, x[:0], x[:0], jnp.arange(x.shape[1]))
 
-    def log_marginals_at(self, statistics: Observations, fractions: Array, order: int) -> Marginals:
-        log_m, error, divergent = lax.map(lambda b: self._all(statistics, b, order), fractions)
+    def log_marginals_at(self, statistics: grouped.Parts, fractions: Array, order: int) -> Marginals:
+        parts = self._retraced(statistics).parts
+        log_m, error, divergent = lax.map(
+            lambda b: _stacked([_whole_marginal(part, statistics, b, order) for part in parts]), fractions
+        )
         return Marginals(log_m, error, divergent.any(axis=1))
 
-    def training_marginals(self, statistics: Observations, features: Sequence[Any]) -> TrainingMarginals:
+    def training_marginals(self, statistics: grouped.Parts, features: Sequence[Any]) -> TrainingMarginals:
         values = jnp.stack(jnp.broadcast_arrays(*(value for part in features for value in part))).astype(float)
         sizes = self.training_sizes(len(features))
 
@@ -111,8 +118,23 @@ class CustomModel(Model):
         return with_parameters(self, {"parts": parts})
 
     def _all(self, data: Observations, b: Array, order: int) -> Cubature:
-        found = [log_marginal(part, data, b, order) for part in self._retraced(data).parts]
-        return Cubature(*map(jnp.stack, zip(*found, strict=True)))
+        return _stacked([log_marginal(part, data, b, order) for part in self._retraced(data).parts])
+
+
+def _stacked(found: Sequence[Cubature]) -> Cubature:
+    return Cubature(*map(jnp.stack, zip(*found, strict=True)))
+
+
+def _whole_marginal(hypothesis: Densities, groups: grouped.Parts, b: Array, order: int) -> Cubature:
+    """Return log ∫ L^b π for all the data.
+
+    A location can have a peak at each cluster of the data. The adaptive rule follows them all, but it serves at most
+    two parameters. The product rule counts further peaks as error.
+    """
+    if len(hypothesis.ranges) <= 2 and REAL in hypothesis.ranges:
+        found = grouped.log_marginal(hypothesis, groups.weighted(b), order)
+        return Cubature(found.log_value, found.error, ~(found.tail_mass <= grouped.UNDECAYED))
+    return log_marginal(hypothesis, _observations(list(groups.x.T), list(groups.p.T > 0)), b, order)
 
 
 def _observations(groups: list[Array], masks: list[Any]) -> Observations:
@@ -120,4 +142,6 @@ def _observations(groups: list[Array], masks: list[Any]) -> Observations:
     landmarks = jnp.array([[x[0], x.mean(where=mask)] for x, mask in first]).ravel()
     spreads = jnp.array([x.std(where=mask) for x, mask in lax.stop_gradient(first)])
     labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    return Observations(jnp.concatenate(groups), jnp.asarray(labels), jnp.concatenate(masks), landmarks, spreads)
+    x, mask = jnp.concatenate(groups), jnp.concatenate(masks)
+    medians = clusters(x[:, None], mask[:, None], CLUSTERS)[0][:, 0]
+    return Observations(x, jnp.asarray(labels), mask, landmarks, spreads, medians)

@@ -142,13 +142,14 @@ class RowFunction:
         ]
         return materialize(self.lanewise(materialize(leaves), len(places)))
 
-    def over(self, count: Any) -> Any:
-        """Return the results with the rows on the first axis. Only the first ``count`` rows are valid."""
+    def over(self, count: Any, places: Array | None = None) -> Any:
+        """Return the results for the rows, or for those at these places, on the first axis. ``count`` are valid."""
 
         def chunk(places: Array, _real: Array, _state: None) -> tuple[Any, None]:
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.at(places)), None
 
-        return over_chunks(chunk, jnp.arange(len(jax.tree.leaves(self.rows)[0])), count, self.lanes)[0]
+        places = jnp.arange(len(jax.tree.leaves(self.rows)[0])) if places is None else places
+        return over_chunks(chunk, places, count, self.lanes)[0]
 
 
 def first_row(tree: Any) -> Any:

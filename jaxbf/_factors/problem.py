@@ -20,6 +20,7 @@ from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.capabilities import SharedSubsetTraining, has
 from jaxbf._protocol.marginals import compiled_adjusted, compiled_marginals
+from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import BayesFactors
@@ -55,6 +56,7 @@ class Problem:
         self.checked, self.options = checked, options or Options()
         self.data = checked.packed()
         self.model = checked.model._retraced(self.data)
+        self._computed: dict[Any, Marginals] = {}
 
     @functools.cached_property
     def prepared(self) -> core.Prepared:
@@ -65,6 +67,7 @@ class Problem:
         part = object.__new__(type(self))
         part.checked, part.options, part.model = self.checked.rows(rows), self.options, self.model
         part.data = part.checked.packed(self.data.values.shape[1])
+        part._computed = {}
         return part
 
     def training_scheme(self, traced: bool = False) -> TrainingScheme:
@@ -146,13 +149,24 @@ class Problem:
 
         def ratios_at(fractions: Array, adjusted: bool) -> core.MarginalRatios:
             # Concrete input has been checked, and needs no guard.
-            compiled = compiled_adjusted if adjusted else compiled_marginals
-            marginals = jax.device_get(compiled(self.model, self.prepared.statistics, fractions, order))
             with np.errstate(all="ignore"):
-                return core.compare(marginals, np.int32(0))
+                return core.compare(self._marginals(fractions, adjusted), np.int32(0))
 
         # Concrete calls take both fractions for any method, and so share one program.
         return self.prepared.status, core.ratios_for_methods(("fbf", *methods), ratios_at, fractions)
+
+    def _marginals(self, fractions: Any, adjusted: bool) -> Marginals:
+        """Return the marginals of concrete data. They are remembered, since a report asks for them again."""
+        if (key := (np.asarray(fractions).tobytes(), adjusted)) not in self._computed:
+            compiled, order = compiled_adjusted if adjusted else compiled_marginals, self.options.nodes(self.model)
+            self._computed[key] = jax.device_get(compiled(self.model, self.prepared.statistics, fractions, order))
+        return self._computed[key]
+
+    def log_marginals(self, result: BayesFactors) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log marginals of the whole likelihood, and for a fractional result those of its fraction."""
+        fractions = with_whole(self.model, len(self.checked.names), 1.0 if result.b is None else result.b)
+        whole, part = self._marginals(fractions, False).log_m
+        return whole, np.asarray(self._marginals(fractions[1:], True).log_m[0] if result.method == "afbf" else part)
 
     def _averages(
         self, scheme: TrainingScheme, averages: tuple[str, ...], seed: Array, traced: bool

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from jaxbf._constraints.statements import Statements, as_lines, group_aliases, read_statements
+import numpy as np
+
+from jaxbf._constraints.statements import Statement, Statements, as_lines, group_aliases, read_statements
+from jaxbf._constraints.tokens import WORDS
 from jaxbf._errors import InputError
 from jaxbf._protocol.model import Model, with_parameters
+from jaxbf._protocol.reporting import Decisions
 
 _STATIC = {"static": True}
 
@@ -18,6 +22,9 @@ class Constrained(Model):
     constraints: Any = field(default=None, kw_only=True, metadata=_STATIC)
     groups: Any = field(default=None, kw_only=True, metadata=_STATIC)
     _statements: Any = field(default=None, init=False, repr=False, compare=False, metadata=_STATIC)
+
+    # What the constraints are about, in a report's conclusion.
+    subject: ClassVar[str] = "the means"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "constraints", as_lines(self.constraints))
@@ -44,6 +51,35 @@ class Constrained(Model):
     def _read(self, names: tuple[str, ...]) -> Statements | None:
         return None if self.constraints is None else read_statements(self.constraints, names, group_aliases(names))
 
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        if self._statements is None:
+            return super().claims(names)
+        first = self._statements[0]
+
+        def claim(one: Statement) -> str:
+            if one.text not in WORDS:
+                return f"{self.subject} satisfy {one.text}"
+            # An unconstrained rival contains an ordering, so it does not say that the ordering fails.
+            if len(self._statements) == 2 and first is not one and (one.is_ordered or len(first.equal)):
+                return f"{self.subject} do not satisfy {first.text}"
+            return f"{self.subject} {'satisfy none of the other hypotheses' if one.is_ordered else 'are unconstrained'}"
+
+        return tuple(map(claim, self._statements))
+
+    def directions(self) -> tuple[int, int, int] | None:
+        return super().directions() if self._statements is None else self._statements.directions()
+
+    def decisions(self, test: str | None, hypotheses: int) -> Decisions:
+        if self._statements is None:
+            return super().decisions(test, hypotheses)
+        tested = self.tested_equalities()
+        rows = tested.get(test or next(iter(tested), ""))
+        return Decisions() if rows is None else _decisions(self._statements, rows)
+
+    def tested_equalities(self) -> dict[str, np.ndarray]:
+        """Return the rows of the null hypothesis of each classical test, keyed by the test's name."""
+        return {}
+
     def why_not(self, method: str) -> str | None:
         if self._statements is None or method == "fbf":
             return None
@@ -53,6 +89,15 @@ class Constrained(Model):
 
     def has_orderings(self) -> bool:
         return self._statements is not None and self._statements.is_ordered
+
+
+def _decisions(statements: Statements, rows: np.ndarray) -> Decisions:
+    """Return what a classical test of these equalities picks. If it rejects one equality, it picks a side of it."""
+    null = statements.index_of(rows, rows[:0])
+    rivals = [at for at, one in enumerate(statements) if not len(one.equal) and not one.is_ordered]
+    free = rivals[0] if rivals and null is not None else None
+    sides = [statements.index_of(rows[:0], sign * rows) if len(rows) == 1 else None for sign in (-1, 1)]
+    return Decisions(null, *(free if side is None else side for side in sides))
 
 
 _NO_BOUNDARY = (

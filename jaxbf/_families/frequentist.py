@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbf._display import describe_pvalue
 from jaxbf._families.moments import Moments
 from jaxbf._numerics.tails import f_tails, hypergeometric, normal_two_sided
 from jaxbf._protocol.reporting import ClassicalTest
@@ -30,20 +31,29 @@ def gde1(moments: Moments, mu0: Any, as_printed: bool = False) -> ClassicalTest:
     terms = share * (1 - share) if whole is None else share * whole / (whole - share**2)
     variance = variance * (1 + 4 * (terms / (moments.n + 1)).sum())
     z = (mean - (mu0 - moments.origin) / moments.unit) / variance**0.5
-    return ClassicalTest(z**2, normal_two_sided(z))
+    return ClassicalTest(z**2, normal_two_sided(z)).named("Graybill–Deal test with a first-order variance", "χ²", 1)
 
 
 def gde2(moments: Moments, mu0: Any) -> ClassicalTest:
     share, mean, variance = _weighted(moments)
     variance = variance * hypergeometric((moments.n + 1) / 2, share).sum()
     statistic = (mean - (mu0 - moments.origin) / moments.unit) ** 2 / variance
-    return ClassicalTest(statistic, f_tails(statistic, 1.0, _satterthwaite(moments))[1])
+    return f_test(statistic, 1.0, _satterthwaite(moments)).named("Graybill–Deal test with the unbiased variance")
+
+
+def f_test(statistic: Any, top: Any, bottom: Any) -> ClassicalTest:
+    return ClassicalTest(statistic, f_tails(statistic, top, bottom)[1]).named("F test", "F", top, bottom)
+
+
+def student_test(statistic: Any, freedom: Any) -> ClassicalTest:
+    return ClassicalTest(statistic, f_tails(statistic**2, 1.0, freedom)[1]).named("Student's t test", "t", freedom)
 
 
 def t_test(moments: Moments, difference: Any) -> ClassicalTest:
     """Return Student's test of one group's mean against a value, or Welch's test of the difference of two means."""
     statistic = difference / (moments.spread**2 / (moments.n - 1)).sum() ** 0.5
-    return ClassicalTest(statistic, f_tails(statistic**2, 1.0, _satterthwaite(moments))[1])
+    test = student_test(statistic, _satterthwaite(moments))
+    return test.named("Welch's t test") if len(moments.n) > 1 else test
 
 
 def _satterthwaite(moments: Moments) -> Any:
@@ -57,7 +67,8 @@ def variance_ratio(moments: Moments, alternative: str = "two-sided") -> Classica
     ratio = (spread[1] / spread[0]) ** 2 * n[1] / (n[1] - 1) * (n[0] - 1) / n[0]
     less, greater = f_tails(ratio, n[1] - 1, n[0] - 1)
     two_sided = 2 * less * (less < greater) + 2 * greater * (less >= greater)
-    return ClassicalTest(ratio, {"less": less, "greater": greater, "two-sided": two_sided}[alternative])
+    pvalue = {"less": less, "greater": greater, "two-sided": two_sided}[alternative]
+    return ClassicalTest(ratio, pvalue).named("F test of the second variance over the first", "F", n[1] - 1, n[0] - 1)
 
 
 def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
@@ -75,5 +86,18 @@ def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
     return f"Welch's test: {describe_pvalue(pvalue)}; lowest in group {lowest}, highest in group {highest}"
 
 
-def describe_pvalue(pvalue: float) -> str:
-    return "p < 1e-100" if pvalue < 1e-100 else f"p = {pvalue:.3g}"
+def overdispersion(counts: np.ndarray, means: np.ndarray, freedom: float) -> str | None:
+    """Return a description of the evidence if counts vary more than Poisson counts with these means, or else None."""
+    from scipy import special
+
+    counts, means = counts[means > 0], means[means > 0]
+    if freedom < 1 or not len(means):
+        return None
+    statistic = ((counts - means) ** 2 / means).sum()
+    # Pearson's statistic varies more than a χ² when some means are small, so the χ² is scaled to its variance.
+    variance = 2 * freedom + max((1 / means).sum() - len(means) ** 2 / means.sum(), 0)
+    scale = variance / (2 * freedom)
+    pvalue = special.chdtrc(freedom / scale, statistic / scale)
+    if statistic < 1.2 * freedom or not pvalue < CAUTION_LEVEL / 5:
+        return None
+    return f"their variance is {statistic / freedom:.3g} times the Poisson variance, {describe_pvalue(pvalue)}"

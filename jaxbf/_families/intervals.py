@@ -1,7 +1,7 @@
 """Posterior medians and 95% intervals, for reports. NumPy and SciPy compute them, so nothing compiles."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,13 +134,48 @@ def conditional_grid(
     return width * np.sinh(w), (np.cumsum(terms, axis=1) - terms / 2) / total, (top + np.log(total * step))[:, 0]
 
 
+class SharedAndOwn(NamedTuple):
+    """The posterior of a shared parameter on a grid, and given each of its values, that of each group's own parameter.
+
+    ``own`` holds for each group the points and the distribution function at them, with a row for each shared value.
+    """
+
+    shared: np.ndarray
+    weights: np.ndarray
+    own: list[tuple[np.ndarray, np.ndarray]]
+    widths: Sequence[float]
+
+    def of_shared(self) -> np.ndarray:
+        return grid_quantiles(self.shared, self.weights)
+
+    def of_group(self, group: int) -> np.ndarray:
+        (own, below), width = self.own[group], self.widths[group]
+        middle = own[self.weights.argmax(), own.shape[1] // 2]
+        points = middle + width * np.sinh(np.linspace(-1, 1, 4001) * np.arcsinh(600 / width))
+        mixed = self.weights @ [np.interp(points, *row) for row in zip(own, below, strict=True)]
+        return np.interp(LEVELS, mixed, points)
+
+    def of_difference(self, first: int, second: int) -> np.ndarray:
+        """Return the quantiles of the first group's parameter less the second's."""
+        if self.widths[first] < self.widths[second]:
+            # The sum runs over the narrower density, on whose grid the wider distribution function is smooth.
+            return -self.of_difference(second, first)[[0, 2, 1]]
+        (own, below), (other, other_below) = self.own[first], self.own[second]
+        width, mass = self.widths[first], np.gradient(other_below, axis=1)
+        middle = np.subtract(*(x[self.weights.argmax(), x.shape[1] // 2] for x in (own, other)))
+        points = middle + width * np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(600 / width))
+        rows = zip(own, below, other, mass, strict=True)
+        mixed = self.weights @ [np.interp(points[:, None] + y, x, f) @ p / p.sum() for x, f, y, p in rows]
+        return np.interp(LEVELS, mixed, points)
+
+
 def shared_and_own(
     log_prior: Callable[[np.ndarray], np.ndarray],
     groups: Sequence[Callable[..., np.ndarray]],
     widths: Sequence[float],
     start: float,
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return posterior quantiles of a shared parameter near ``start``, and of each group's own parameter near 0."""
+) -> SharedAndOwn:
+    """Return the posterior of a shared parameter near ``start``, and of each group's own parameter near 0."""
 
     def given(shared: np.ndarray, count: int) -> list[tuple[np.ndarray, ...]]:
         return [
@@ -151,10 +186,4 @@ def shared_and_own(
     shared, weights = posterior_grid(
         lambda u: log_prior(u) + sum(part[2] for part in given(u, 48)), start + 2 * np.sinh(np.linspace(-3, 3, 19)), 40
     )
-    found = []
-    for (own, below, _), width in zip(given(shared, 256), widths, strict=True):
-        points = own[weights.argmax(), 128] + width * np.sinh(np.linspace(-1, 1, 4001) * np.arcsinh(600 / width))
-        found.append(
-            np.interp(LEVELS, weights @ [np.interp(points, *row) for row in zip(own, below, strict=True)], points)
-        )
-    return grid_quantiles(shared, weights), found
+    return SharedAndOwn(shared, weights, [(own, below) for own, below, _ in given(shared, 256)], widths)

@@ -1,14 +1,37 @@
 """Posterior estimates for positive data, which may be censored."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._families import intervals
+from jaxbf._families import effects, intervals
 from jaxbf._protocol.observations import Censored
 
 _MOST_POINTS = 48
+
+
+class Scales(NamedTuple):
+    """Functions that return posterior quantiles: of one group's mean or scale, and of one group's over another's."""
+
+    of_group: Callable[[int], np.ndarray]
+    of_ratio: Callable[[int, int], np.ndarray]
+
+
+def _inverse_gammas(weights: Any, shapes: Sequence[Any], log_scales: Sequence[Any], power: Any = 1.0) -> Scales:
+    """Return scales that are mixtures of exp(log_scale) / G^(1 / power), with a gamma variable G for each group."""
+    return Scales(
+        lambda i: intervals.inverse_gamma_mixture(weights, shapes[i], log_scales[i], power),
+        lambda i, j: effects.gamma_ratio(log_scales[i] - log_scales[j], shapes[j], shapes[i], weights, power),
+    )
+
+
+def _on_grids(found: intervals.SharedAndOwn, middles: Sequence[float]) -> Scales:
+    """Return scales whose logs are the groups' own parameters plus these ``middles``."""
+    return Scales(
+        lambda i: np.exp(middles[i] + found.of_group(i)),
+        lambda i, j: np.exp(middles[i] - middles[j] + found.of_difference(i, j)),
+    )
 
 
 class Times(NamedTuple):
@@ -57,13 +80,17 @@ def _condensed(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     ] / 2
 
 
-def exponential_means(data: Sequence[Any]) -> np.ndarray:
+def exponential_means(data: Sequence[Any]) -> Scales:
     totals = [(g.time.sum(), g.event.sum()) if isinstance(g, Censored) else (g.sum(), len(g)) for g in data]
-    return np.array([time * intervals.gamma_quantiles(events, inverse=True) for time, events in totals])
+    time, events = np.array(totals, float).T
+    return Scales(
+        lambda i: time[i] * intervals.gamma_quantiles(events[i], inverse=True),
+        lambda i, j: effects.gamma_ratio(np.log(time[i]) - np.log(time[j]), events[j], events[i]),
+    )
 
 
-def weibull(data: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return posterior quantiles of the common shape and of each scale.
+def weibull(data: Sequence[Any]) -> tuple[np.ndarray, Scales, Callable[[int, int], np.ndarray]]:
+    """Return posterior quantiles of the common shape, the scales, and a function for the quantiles of a hazard ratio.
 
     Given the shape k, scale^k is Σ time^k over a gamma variable.
     """
@@ -79,10 +106,12 @@ def weibull(data: Sequence[Any]) -> tuple[np.ndarray, list[np.ndarray]]:
 
     u, weights = intervals.posterior_grid(log_density, np.linspace(-30, 8, 39) - np.log(max(g.spread for g in groups)))
     shape = np.exp(u)
-    scales = [
-        intervals.inverse_gamma_mixture(weights, g.p.sum(), g.middle + log_sums(g, u) / shape, shape) for g in groups
-    ]
-    return np.exp(intervals.grid_quantiles(u, weights)), scales
+    events, logs = [g.p.sum() for g in groups], [g.middle + log_sums(g, u) / shape for g in groups]
+
+    def hazard_ratio(i: int, j: int) -> np.ndarray:
+        return effects.gamma_ratio(shape * (logs[j] - logs[i]), events[i], events[j], weights)
+
+    return np.exp(intervals.grid_quantiles(u, weights)), _inverse_gammas(weights, events, logs, shape), hazard_ratio
 
 
 def _log_gamma_kernel(shape: np.ndarray) -> np.ndarray:
@@ -102,8 +131,8 @@ def _log_gamma_prior(u: np.ndarray) -> np.ndarray:
     return 0.5 * np.log(np.where(shape > 1e4, 0.5 + 1 / (6 * shape), shape * (shape * zeta(2, shape) - 1)))
 
 
-def gamma_means(n: np.ndarray, within: np.ndarray, log_means: np.ndarray) -> list[np.ndarray]:
-    """Return posterior quantiles of each mean, for uncensored data.
+def gamma_means(n: np.ndarray, within: np.ndarray, log_means: np.ndarray) -> Scales:
+    """Return the posterior of the means, for uncensored data.
 
     Given the shape ν, a mean is ν·Σx over a gamma variable of shape nν.
     """
@@ -118,13 +147,10 @@ def gamma_means(n: np.ndarray, within: np.ndarray, log_means: np.ndarray) -> lis
         )
 
     u, weights = intervals.posterior_grid(log_density, np.linspace(-30, 8, 39) + np.log(n.sum() / within.sum()))
-    return [
-        intervals.inverse_gamma_mixture(weights, size * np.exp(u), own + np.log(size) + u)
-        for size, own in zip(n, log_means, strict=True)
-    ]
+    return _inverse_gammas(weights, list(n[:, None] * np.exp(u)), list((log_means + np.log(n))[:, None] + u))
 
 
-def censored_gamma_means(data: Sequence[Any]) -> list[np.ndarray]:
+def censored_gamma_means(data: Sequence[Any]) -> Scales:
     from scipy.special import gammaincc
 
     def log_density(g: Times) -> Any:
@@ -145,7 +171,7 @@ def censored_gamma_means(data: Sequence[Any]) -> list[np.ndarray]:
         [spread / g.p.sum() ** 0.5 for g in groups],
         -2 * np.log(spread),
     )
-    return [np.exp(g.middle + own) for g, own in zip(groups, found[1], strict=True)]
+    return _on_grids(found, [g.middle for g in groups])
 
 
 def genexp_shape(group: Any) -> np.ndarray:
@@ -162,11 +188,12 @@ def genexp_shape(group: Any) -> np.ndarray:
         return g.p.sum() * u + events + np.log(-np.expm1(shape * log_cdf(log_rate + g.c))) @ g.q
 
     start = min(1 / g.spread, 600) - np.log1p(g.spread)
-    return np.exp(intervals.shared_and_own(np.zeros_like, [log_density], [g.spread / g.p.sum() ** 0.5], start)[0])
+    found = intervals.shared_and_own(np.zeros_like, [log_density], [g.spread / g.p.sum() ** 0.5], start)
+    return np.exp(found.of_shared())
 
 
-def inverse_gaussian_means(n: np.ndarray, log_means: np.ndarray, within: np.ndarray) -> list[np.ndarray]:
-    """Return posterior quantiles of each mean, in the unit in which ``log_means`` were taken."""
+def inverse_gaussian_means(n: np.ndarray, log_means: np.ndarray, within: np.ndarray) -> Scales:
+    """Return the posterior of the means, in the unit in which ``log_means`` were taken."""
 
     def log_density(size: float, log_mean: float) -> Any:
         return lambda u, y: -0.5 * (y + size * np.exp(u - log_mean) * np.expm1(-y) ** 2)
@@ -176,4 +203,4 @@ def inverse_gaussian_means(n: np.ndarray, log_means: np.ndarray, within: np.ndar
     found = intervals.shared_and_own(
         lambda u: 0.5 * (n.sum() * u - within.sum() * np.exp(u)), list(map(log_density, n, log_means)), widths, start
     )
-    return [np.exp(own + log_mean) for own, log_mean in zip(found[1], log_means, strict=True)]
+    return _on_grids(found, list(log_means))

@@ -1,7 +1,7 @@
 """The base of the normal linear models: y = Xβ + ε with K coefficients, under the prior 1/σ."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,13 @@ from jax import Array
 from jaxbf._constraints.statements import Statements
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import EPSILON, is_traced
-from jaxbf._families import intervals
+from jaxbf._families import effects, intervals
 from jaxbf._families.constrained import Constrained
+from jaxbf._families.frequentist import f_test, student_test
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener, log_densities, log_measures
 from jaxbf._numerics.orthogonal import orthogonalised
-from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Marginals, RowMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate
 
 # A training sample is usable if its least singular value exceeds the first. The second is the bound for near ties.
 _SINGULAR, _CLOSE = 1e-10, 1e-4
@@ -29,6 +29,7 @@ class LinearModel(Constrained):
     ``b`` is one number, or one for each group.
     """
 
+    overall_test: ClassVar[str] = "F test"
     smallest_size = 1
     union = ()
     prefers_by_group = True
@@ -89,7 +90,7 @@ class LinearModel(Constrained):
         size = self._statements[0].equal.shape[1]
         return 640 + size**3 + sum(size * len(one.equal) * (size + len(one.equal)) for one in self._statements) // 2
 
-    def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
+    def tested_equalities(self) -> dict[str, np.ndarray]:
         tested = self.classical_statements()
         for at, statement in enumerate(self._statements):
             if (
@@ -98,21 +99,40 @@ class LinearModel(Constrained):
                 and not any(np.array_equal(statement.equal, rows) for rows in tested.values())
             ):
                 tested[f"{'t' if len(statement.equal) == 1 else 'f'}_test_h{at + 1}"] = statement.equal
-        if not tested:
+        return tested
+
+    def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
+        if not (tested := self.tested_equalities()):
             return {}
         found = _tests(self, statistics, Statements.of_rows(list(tested.values())))
         squares, signs, freedom = found if is_traced(found) else jax.device_get(found)
         tests = {}
         for (name, rows), square, sign in zip(tested.items(), squares, signs, strict=True):
             f = square * freedom / len(rows)
-            tests[name] = ClassicalTest(
-                sign * f**0.5 if name[0] == "t" else f, f_tails(f, float(len(rows)), freedom)[1]
+            test = student_test(sign * f**0.5, freedom) if name[0] == "t" else f_test(f, float(len(rows)), freedom)
+            label = name.partition("_test_")[2].upper()
+            tests[name] = test.named(
+                f"{test.name} of {label}" if label else self.overall_test if name[0] == "f" else test.name
             )
         return tests
 
+    def decisions(self, test: str | None, hypotheses: int) -> Decisions:
+        found = super().decisions(test, hypotheses)
+        # An F statistic has no sign, so it cannot choose between two sides.
+        return found if (test and test[0] == "t") or found.negative == found.positive else Decisions(found.unrejected)
+
+    def r_squared(self, statistics: Any) -> list[Estimate]:
+        """Return the share of the variance that the overall F test concerns, or nothing if there is no such test."""
+        test = self.classical_tests(statistics).get("f_test")
+        return [] if test is None else [effects.r_squared(test, statistics.n.sum())]
+
+    def combinations(self, statistics: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the centres, the scales and the degrees of freedom of linear combinations of the coefficients."""
+        return jax.device_get(_combinations(self, statistics, rows))
+
     def coefficient_estimates(self, statistics: Any, names: Sequence[str], rows: np.ndarray) -> list[Estimate]:
         """Return posterior estimates of the linear combinations of the coefficients in ``rows``."""
-        return intervals.student(names, *jax.device_get(_combinations(self, statistics, rows)))
+        return intervals.student(names, *self.combinations(statistics, rows))
 
 
 def _tested(model: LinearModel, statistics: Any, statements: Statements) -> tuple[Array, Array, Array]:

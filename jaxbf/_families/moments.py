@@ -61,6 +61,12 @@ class NormalData(Model):
     def summary_statistics(self, summary: NormalSummary) -> Moments:
         return summary_moments(summary.n, summary.mean, summary.variance)
 
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        return moment_terms(sample, first, False)
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
+        return running_moments(n, sums, first, False)
+
 
 class Pairs(NamedTuple):
     """Midpoints and half-gaps of pairs, in the coordinates of `Moments`. A tied pair gets a harmless gap of 1."""
@@ -84,6 +90,25 @@ def sample_moments(sample: Sample, difference: Difference = jnp.subtract) -> Mom
 def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
     anchor = lax.stop_gradient(mean)
     return _moments(n, anchor, mean - anchor, _root(variance * (1 - 1 / n)), jnp.subtract)
+
+
+def moment_terms(sample: Sample, first: Sample, of_logs: bool) -> tuple[Array, Array]:
+    """Return the deviations from each group's first value, and their squares."""
+    difference = sample.log_ratio if of_logs else jnp.subtract
+    deviation = difference(sample.values, first.values) * (1 / _running_unit(first, of_logs))[:, None]
+    return deviation, deviation**2
+
+
+def running_moments(n: Array, sums: Array, first: Sample, of_logs: bool) -> Moments:
+    """Return the moments from the sums of `moment_terms`."""
+    offset, unit = sums[0] / n, _running_unit(first, of_logs)
+    spread = jnp.sqrt(jnp.maximum(sums[1] / n - offset**2, 0))
+    return _moments(n, first.values[:, 0], offset * unit, spread * unit, first.log_ratio if of_logs else jnp.subtract)
+
+
+def _running_unit(first: Sample, of_logs: bool) -> Array:
+    """Return a unit for each group in which the squared deviations neither overflow nor underflow."""
+    return jnp.where(of_logs | (first.values[:, 0] == 0), 1.0, abs(first.values[:, 0]))
 
 
 def _root(square: Array) -> Array:

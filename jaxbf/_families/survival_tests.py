@@ -14,7 +14,7 @@ from jaxbf._protocol.reporting import ClassicalTest
 _TIED = 1e-12
 
 
-def chi_square(statistic: Any, freedom: int) -> ClassicalTest:
+def chi_square(name: str, statistic: Any, freedom: int) -> ClassicalTest:
     """Return the χ² test of a statistic.
 
     The tail probability is a finite sum, plus an error function for an odd number of degrees of freedom.
@@ -22,7 +22,8 @@ def chi_square(statistic: Any, freedom: int) -> ClassicalTest:
     xp, powers = namespace(statistic), np.arange(freedom // 2) + freedom % 2 / 2
     half = xp.maximum(statistic, 1e-300) / 2
     terms = xp.exp(powers * xp.log(half) - half - np.array([math.lgamma(power + 1) for power in powers]))
-    return ClassicalTest(statistic, terms.sum() + (normal_two_sided(xp.sqrt(2 * half)) if freedom % 2 else 0))
+    pvalue = terms.sum() + (normal_two_sided(xp.sqrt(2 * half)) if freedom % 2 else 0)
+    return ClassicalTest(statistic, pvalue).named(name, "χ²", freedom)
 
 
 def log_rank(lives: SurvivalData) -> ClassicalTest:
@@ -43,7 +44,8 @@ def log_rank(lives: SurvivalData) -> ClassicalTest:
     excess, variance = lives.p.sum(axis=1) - share @ events, xp.diag(share @ spread) - (share * spread) @ share.T
     # The covariance is singular, but the excess is orthogonal to its null direction. So a tiny ridge acts like a
     # pseudo-inverse.
-    return chi_square(excess @ xp.linalg.solve(variance + 1e-11 * xp.eye(len(excess)), excess), len(excess) - 1)
+    statistic = excess @ xp.linalg.solve(variance + 1e-11 * xp.eye(len(excess)), excess)
+    return chi_square("Log-rank test", statistic, len(excess) - 1)
 
 
 def constant_hazard(lives: SurvivalData) -> ClassicalTest:
@@ -62,4 +64,4 @@ def constant_hazard(lives: SurvivalData) -> ClassicalTest:
         grid = best + step * np.arange(-4, 5)
         best, step = grid[xp.argmax(profile(grid))], step / 4
     peak, exponential = profile(xp.stack([best, 0 * best]))
-    return chi_square(2 * xp.maximum(peak - exponential, 0), 1)
+    return chi_square("Likelihood ratio test of a Weibull shape of 1", 2 * xp.maximum(peak - exponential, 0), 1)

@@ -1,16 +1,20 @@
 """From an .ods file to a sheet. It is read as XML, so that repeats are counted before they are expanded."""
 
 import io
+import re
 import zipfile
 from xml.etree import ElementTree
 
 from jaxbf._files.options import MAX_COLUMNS, ReadOptions, check_size
 from jaxbf._files.sheets import Sheet, choose_sheet, sums_up
-from jaxbf._inputs.cells import Aggregate, Cell, Uncalculated
+from jaxbf._inputs.cells import Aggregate, Cell, Uncalculated, as_duration
 
 _TABLE, _OFFICE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office", "text")
 )
+_SPACES = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
+_LONGEST_RUN = 20
+_DURATION = re.compile(r"(-?)P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 
 
 def ods_sheet(content: bytes, options: ReadOptions, notes: list[str]) -> Sheet:
@@ -62,10 +66,37 @@ def _cells(row: ElementTree.Element, number: int, sheet: Sheet) -> list[Cell]:
 def _cell(element: ElementTree.Element, number: int, place: int) -> Cell:
     value, formula = element.get(f"{_OFFICE}value"), element.get(f"{_TABLE}formula")
     paragraphs = element.findall(f"{_TEXT}p")
-    text = "\n".join("".join(paragraph.itertext()) for paragraph in paragraphs).strip()
+    text = "\n".join(map(_text, paragraphs)).strip()
     if formula and sums_up(formula, number, place):
         return Aggregate(value or 0)
+    if (stored := _stored_text(element, text)) is not None:
+        return stored
     if formula and not paragraphs and not float(value or 0):
         return Uncalculated(0)
     # A formula that failed stores 0 beside its message.
     return text if value is None or (formula and text.startswith(("#", "Err:"))) else float(value)
+
+
+def _text(element: ElementTree.Element) -> str:
+    """Return the text of a paragraph, in which line breaks, tabs and runs of spaces are elements."""
+    if element.tag in _SPACES:
+        return _SPACES[element.tag] * min(int(element.get(f"{_TEXT}c", 1)), _LONGEST_RUN)
+    return (element.text or "") + "".join(_text(child) + (child.tail or "") for child in element)
+
+
+def _stored_text(element: ElementTree.Element, shown: str) -> str | None:
+    """Return the date, the time or the truth value that a cell stores, or None if it stores none.
+
+    What the cell shows depends on its format: the first of May can look like the number 01.05.
+    """
+    if date := element.get(f"{_OFFICE}date-value"):
+        return date.replace("T", " ") if "T" in date else f"{date} 00:00:00"
+    if time := element.get(f"{_OFFICE}time-value"):
+        if not (parts := _DURATION.fullmatch(time)):
+            return time
+        days, hours, minutes, seconds = (float(part or 0) for part in parts.groups()[1:])
+        length = ((24 * days + hours) * 60 + minutes) * 60 + seconds
+        return as_duration(-length if parts[1] else length)
+    if truth := element.get(f"{_OFFICE}boolean-value"):
+        return shown if shown.lower() == truth else str(truth in ("true", "1"))
+    return None

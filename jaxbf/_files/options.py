@@ -1,6 +1,8 @@
 """What the user says about a file, and the limits on files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, TypedDict
 
 from jaxbf._errors import InputError
 from jaxbf._inputs.choices import MAX_CELLS, Choices
@@ -18,6 +20,29 @@ class ReadOptions(Choices):
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+
+
+class TableOptions(TypedDict, total=False):
+    """The keyword arguments of `read` that functions such as `analyze` take beside their own."""
+
+    event_value: Any
+    censored_value: Any
+    columns: Sequence[Any] | None
+    groups: Sequence[Any] | None
+    layout: str | None
+    header: bool | None
+    skip: int
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    missing: Sequence[float] | float | None
+    totals: str | None
+    hidden: str | None
+    ignore_censoring: bool
+    ignore_counts: bool
+    subject: Any
+    formula: str | None
 
 
 def check_size(rows: int, columns: int, unpacked_bytes: int = 0) -> None:

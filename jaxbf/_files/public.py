@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -80,38 +80,10 @@ def read(
     >>> data["hours"].tolist()
     [1.5, 1.5, 2.5]
     """
-    options = ReadOptions(
-        value=value,
-        group=group,
-        count=count,
-        event=event,
-        exposure=exposure,
-        event_value=_listed(event_value),
-        censored_value=_listed(censored_value),
-        columns=_listed(columns),
-        groups=[str(name) for name in _listed(groups) or ()],
-        layout=layout,
-        header=header,
-        skip=check_count(skip, "skip", 0),
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        missing=None if missing is None else as_floats(_listed(missing), "missing").tolist(),
-        totals=totals,
-        hidden=hidden,
-        nan_policy=nan_policy,
-        ignore_censoring=ignore_censoring,
-        ignore_counts=ignore_counts,
-        paired=paired,
-        subject=subject,
-        formula=formula,
-    )
-    for name, allowed in _ALLOWED.items():
-        if getattr(options, name) not in allowed:
-            raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {getattr(options, name)!r}.")
+    given = dict(locals())
+    options = read_options(**{field.name: given[field.name] for field in fields(ReadOptions)})
     try:
-        reading = _read(source, options)
+        reading = read_source(source, options)
     except InputError as error:
         raise InputError(in_python(str(error))) from error.__cause__
     reading = replace(reading._reworded(in_python), notes=list(map(in_python, reading.notes)))
@@ -120,11 +92,29 @@ def read(
     return _without_missing(reading) if nan_policy == "omit" and reading.form in ("long", "wide") else reading
 
 
+def read_options(**given: Any) -> ReadOptions:
+    """Return the checked options, given as the keyword arguments of `read`."""
+    options = ReadOptions(**given)
+    for name, allowed in _ALLOWED.items():
+        if getattr(options, name) not in allowed:
+            raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {getattr(options, name)!r}.")
+    return replace(
+        options,
+        event_value=_listed(options.event_value),
+        censored_value=_listed(options.censored_value),
+        columns=_listed(options.columns),
+        groups=[str(name) for name in _listed(options.groups) or ()],
+        skip=check_count(options.skip, "skip", 0),
+        missing=None if options.missing is None else as_floats(_listed(options.missing), "missing").tolist(),
+    )
+
+
 def _listed(given: Any) -> list[Any] | None:
     return None if given is None else [given] if isinstance(given, str | int | float | np.generic) else list(given)
 
 
-def _read(source: Any, options: ReadOptions) -> Reading:
+def read_source(source: Any, options: ReadOptions) -> Reading:
+    """Return the data in a frame or a file. Its messages name the command line's flags."""
     if is_frame(source) or isinstance(source, Mapping):
         return read_frame(source, options)
     if not isinstance(source, str | os.PathLike):

@@ -73,7 +73,7 @@ def _binary_columns(content: bytes, kind: str, options: ReadOptions, notes: list
                 # This import loads JAX, which text files and spreadsheets do not need.
                 from jaxbf._files.datasets import dataset_columns
 
-                columns = dataset_columns(content, kind, notes)
+                columns = dataset_columns(content, kind, options.encoding, notes)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # The libraries let the errors of their parsers through.

@@ -1,6 +1,7 @@
 """What all spreadsheets share: the choice of a sheet, and hidden, merged and calculated cells."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from jaxbf._errors import InputError
@@ -8,8 +9,11 @@ from jaxbf._files.options import ReadOptions, check_size
 from jaxbf._files.text import Row
 from jaxbf._inputs.cells import Cell, Merged, as_label, is_number
 
-_AGGREGATE = re.compile(r"\b(SUM|AVERAGE|STDEV|VAR|MEDIAN|MIN|MAX|COUNT|SUBTOTAL|AGGREGATE|GEOMEAN)[A-Z.]*\(", re.I)
-_RANGE = re.compile(r"(?<![!\w])([A-Z]{1,3})(\d*):\1(\d*)\b")
+# Any function of a range is a statistic of it, except one that picks a cell from it.
+_PICKS = re.compile(r"\b([VHX]?LOOKUP|INDEX|OFFSET|X?MATCH)\(", re.I)
+_RANGE = re.compile(r"(?<![!\w])([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)\b")
+_TABLE_COLUMN = re.compile(r"\[(?:\[#(?:Data|All)\], ?\[)?((?:'.|[^\[\]@#'])+)\]")
+_THIS_ROW = re.compile(r"\[(@|\[#This Row\], ?)(\[('.|[^\]'])*\]:?|[^\[\]])*\]", re.I)
 
 
 @dataclass
@@ -42,20 +46,28 @@ def choose_sheet(filled: list[str], names: list[str], options: ReadOptions, note
     return name
 
 
-def sums_up(formula: str, row: int, column: int) -> bool:
+def sums_up(formula: str, row: int, column: int, above: Iterable[Cell] = ()) -> bool:
     """Return whether a formula is a statistic of other rows of its own column.
 
-    A mean across a row is an observation.
+    A mean across a row is an observation. ``above`` holds the column's first cells, among which is its name, since
+    a formula can give a column of an Excel table by name.
     """
-    if not _AGGREGATE.search(formula):
+    if "(" not in formula or _PICKS.search(formula):
         return False
     if re.search(r"SUBTOTAL\(\d+,\w*\[", formula):
         return True
-    for letters, first, last in _RANGE.findall(re.sub(r"[$\[\].]", "", formula)):
-        place = sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
-        if place == column and first and last and first != last and not int(first) <= row <= int(last):
+    if named := _TABLE_COLUMN.findall(_THIS_ROW.sub("", formula)):
+        names = {re.sub("'(.)", r"\1", name).strip().casefold() for name in named}
+        if any(as_label(cell).casefold() in names for cell in above):
             return True
-    return False
+    return any(
+        _place(left) <= column <= _place(right) and first != last and not int(first) <= row <= int(last)
+        for left, first, right, last in _RANGE.findall(re.sub(r"[$\[\].]", "", formula))
+    )
+
+
+def _place(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
 
 
 def sheet_rows(sheet: Sheet, options: ReadOptions, notes: list[str]) -> list[Row]:

@@ -55,6 +55,8 @@ class Column:
     """One named column of a table.
 
     ``rows`` holds the row number of each cell. ``source`` is the typed column of a frame, if the table is one.
+    SPSS and Stata files give some codes ``value_labels``, and SPSS may declare a ``measure``, such as "scale",
+    or that the column ``is_weight`` for the rows.
     """
 
     name: str
@@ -63,6 +65,8 @@ class Column:
     source: Any = None
     value_labels: dict[Any, str] = field(default_factory=dict)
     hidden: bool = False
+    measure: str = ""
+    is_weight: bool = False
 
     def fault(self, index: int, what: str) -> InputError:
         """Return the error that names the cell at this index and says what is wrong with it."""
@@ -81,6 +85,27 @@ class Column:
         return [known.get(cell, "") for cell in cells]
 
     @cached_property
+    def labels(self) -> Sequence[str]:
+        """The texts as names of groups. Codes that share a label are different groups, so each shows its code."""
+        if not self.value_labels:
+            return self.texts
+        cells = self.cells.tolist() if isinstance(self.cells, np.ndarray) else self.cells
+        named = {cell: text for cell, text in zip(cells, self.texts, strict=True) if not is_missing(text)}
+        uses = Counter(map(label_of, named.values()))
+        shared = {cell: f"{text} ({as_label(cell)})" for cell, text in named.items() if uses[label_of(text)] > 1}
+        return [shared.get(cell, text) for cell, text in zip(cells, self.texts, strict=True)]
+
+    @cached_property
+    def labelled_codes(self) -> dict[float, str]:
+        """The numeric codes that occur and that have a label."""
+        present = set(self.approximate.tolist()) if self.value_labels else set()
+        return {float(code): label for code, label in self.value_labels.items() if code in present}
+
+    @cached_property
+    def unlabelled_codes(self) -> np.ndarray:
+        return np.setdiff1d(self.approximate[~np.isnan(self.approximate)], list(self.labelled_codes))
+
+    @cached_property
     def levels(self) -> set[str]:
         """The distinct entries in lower case, if there are at most four."""
         if len({as_label(cell).lower() for cell in self.cells[:100]}) > 8:
@@ -90,6 +115,10 @@ class Column:
 
     @cached_property
     def is_numeric(self) -> bool:
+        if self.labelled_codes and not all(map(is_number, self.labelled_codes.values())):
+            # A scale has labels at some of its points, and a factor at all of them. The number of rows does not matter.
+            bare = len(self.unlabelled_codes)
+            return bare > 1 or (bare == 1 and (self.measure == "scale" or len(self.labelled_codes) == 1))
         cells = self.texts if self.value_labels else self.cells
         present = [cell for cell in cells[:_SAMPLED_CELLS] if not is_missing(cell)]
         return 2 * sum(map(is_number, present)) >= len(present) or _are_lifetimes(present)
@@ -154,6 +183,13 @@ def as_label(cell: Cell) -> str:
     if isinstance(cell, str):
         return cell
     return "" if cell != cell else f"{cell:.0f}" if 1e15 <= abs(cell) <= 2**53 else f"{cell:.15g}"
+
+
+def as_duration(seconds: float) -> str:
+    """Return a length of time as hours, minutes and seconds. The hours go on past 24."""
+    minutes, rest = divmod(round(abs(seconds), 6), 60)
+    clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
+    return "-" * (seconds < 0) + clock.rstrip("0").removesuffix(".")
 
 
 def _marks(text: str) -> list[str]:

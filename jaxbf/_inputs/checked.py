@@ -24,7 +24,9 @@ class Checked:
         kind: The kind of the data, which holds any auxiliary column.
         omitted: The number of missing values that were left out.
         notes: What a report says about how the data were read.
+        warnings: Those of the notes that say what may be wrong with the data.
         epsilon: For each group of raw data, the relative precision of the type in which it came.
+        table_rows: For data from a table, the row of each value in each group.
     """
 
     model: Model
@@ -35,6 +37,8 @@ class Checked:
     omitted: int = 0
     notes: tuple[str, ...] = ()
     epsilon: Any = None
+    warnings: tuple[str, ...] = ()
+    table_rows: list[np.ndarray] | None = None
 
     @property
     def events(self) -> list[Any] | None:

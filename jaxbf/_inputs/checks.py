@@ -28,7 +28,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     model = check_model(model)
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
-    model, data, omitted, notes = model.arranged(data, nan_policy)
+    model, data, omitted, notes, rows = model.arranged(data, nan_policy)
     if isinstance(data, Summary):
         return _check_summary(model, data)
     data, containers = unwrapped(data)
@@ -51,7 +51,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     epsilon = _epsilons(data, len(groups))
     if not is_traced(groups) and not kind.has_traced_column():
         kind.check(model, names, groups, epsilon)
-    return Checked(model, groups, names, n, kind, omitted, notes, epsilon)
+    return Checked(model, groups, names, n, kind, omitted, notes, epsilon, notes, rows)
 
 
 def _with_auxiliary(

@@ -12,7 +12,10 @@ _LABEL_WORDS = (
 )
 _VALUE_WORDS = {"value", "values", "y", "measurement", "response", "result", "wert", "valeur", "valor"}
 # These match the names of columns in which 1 means censored, and of those in which it means observed.
-_CENSORED = r"(is|right|left)?cens(or(ed|ing|ship)?|ure|ura)?|suspended|suspension|susp|runout|zensiert|nondetect"
+_CENSORED = (
+    r"(is|right|left)?cens(or(ed|ing|ship)?|ure|ura)?|ce?nso?re?d?|suspended|suspension|susp|runout|zensiert|"
+    r"nondetect"
+)
 _OBSERVED = r"uncensored|status|event|delta|observed|failed|failure|dead|died|death|fustat"
 _YES = {"1", "true", "yes", "y"}
 _NO = {"0", "false", "no", "n"}
@@ -90,15 +93,20 @@ def counts(name: str, numbers: np.ndarray, groups: list[np.ndarray]) -> Literal[
         if all(len(np.unique(group)) == len(group) for group in groups):
             return "likely"
         return "possible" if words(name) != ["n"] else None
-    steps = [np.diff(group) for group in groups]
-    if all(len(step) > 2 and step[0] > 0 and np.allclose(step, step[0]) for step in steps):
+    groups = [group[~np.isnan(group)] for group in groups]
+    steps = [np.diff(np.sort(group)) for group in groups]
+    if not all((step > 0).all() for step in steps):
+        return None
+    rises = all((np.diff(group) > 0).all() for group in groups)
+    is_sorted = rises or all((np.diff(group) < 0).all() for group in groups)
+    # Measurements seldom fill a grid without a tie, or come out the same in every group.
+    is_grid = all(len(step) > 2 and np.allclose(step, step[0], atol=0) for step in steps)
+    is_shared = len(groups) > 1 and len(steps[0]) > 1 and all(set(group) == set(groups[0]) for group in groups)
+    if is_shared or (is_grid and (is_sorted or sum(map(len, groups)) > 5)):
         return "possible"
-    is_sorted = all((step > 0).all() for step in steps)
-    return (
-        "possible"
-        if is_sorted and any(re.fullmatch(rf"{_COUNTS}|n|number|qty|quantity|weights?", word) for word in words(name))
-        else None
-    )
+    # Any continuous measurements are distinct, so beyond this the name must speak too. A vague one needs sorted values.
+    names = rf"{_COUNTS}|qty|quantity" + "|n|number|weights?" * is_sorted
+    return "possible" if any(re.fullmatch(names, word) for word in words(name)) else None
 
 
 def missing_codes(groups: list[np.ndarray]) -> list[float]:

@@ -2,26 +2,36 @@
 
 import functools
 import hashlib
-import itertools
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxbf._constraints.statements import Aliases, equal_neighbours, group_aliases
 from jaxbf._engine.precision import EPSILON, is_traced
 from jaxbf._errors import InputError
+from jaxbf._inputs.cells import as_label
 from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
 from jaxbf._inputs.formula import Formula, read_formula
 from jaxbf._inputs.frames import is_frame, read_for_formula
 from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.single_precision import as_recorded
 from jaxbf._inputs.table_reader import rows_by_code
+from jaxbf._inputs.term_averages import adjusted_means, average_aliases
+from jaxbf._inputs.term_coding import (
+    Coding,
+    Factor,
+    block_columns,
+    coefficient_names,
+    term_blocks,
+    term_codings,
+    term_contrasts,
+)
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.observations import Rows
 
-_COLLINEAR, _MOST_COEFFICIENTS = 1e-10, 500
+_COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +39,9 @@ class Layout:
     """The coefficients of a regression: first the means, which add up to the intercept, and then the slopes.
 
     ``titles`` are their full names. ``means`` has a row for each group, with the indicators of its means. ``strata``
-    gives each group's stratum, or −1 if it has none; a training sample needs a row from every stratum.
+    gives each group's stratum, or −1 if it has none; a training sample needs a row from every stratum. ``slopes``
+    are the indices of the coefficients that multiply a covariate. ``adjusted_means`` has, for each factor of a table,
+    the row (a, 0) that gives each level's mean as a·β. ``codings`` describe the terms of a table.
     """
 
     names: tuple[str, ...]
@@ -39,6 +51,9 @@ class Layout:
     terms: tuple[Term, ...]
     strata: tuple[int, ...]
     is_of_table: bool
+    slopes: tuple[int, ...]
+    adjusted_means: tuple[dict[str, np.ndarray], ...] = ()
+    codings: tuple[Coding, ...] = ()
 
     @functools.cached_property
     def _digest(self) -> str:
@@ -59,22 +74,6 @@ class Layout:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._digest == other._digest
-
-
-class _Factor(NamedTuple):
-    levels: list[str]
-    codes: np.ndarray
-
-
-class _Block(NamedTuple):
-    """The columns of one term.
-
-    ``full`` names the factors that keep a column for every level, and ``cells`` holds the levels of each column.
-    """
-
-    variables: tuple[str, ...]
-    full: frozenset[str]
-    cells: list[tuple[int | None, ...]]
 
 
 def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, intercept: bool) -> Layout:
@@ -99,13 +98,14 @@ def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, int
     terms += [Term(name, rows[[len(means) + at]], ()) for at, name in enumerate(slopes)]
     aliases = group_aliases(groups) if many else (("(Intercept)", 0),) * intercept
     names, strata = (*means, *slopes), tuple(range(len(groups))) if many else (-1,)
-    return Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False)
+    places = tuple(range(len(means), size))
+    return Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False, places)
 
 
 def arranged_table(
     text: str | None, data: Any, nan_policy: str
-) -> tuple[Layout, dict[str, Rows], int, tuple[str, ...]] | None:
-    """Return the coefficients, the groups, the number of rows omitted and the notes.
+) -> tuple[Layout, dict[str, Rows], int, tuple[str, ...], list[np.ndarray]] | None:
+    """Return the coefficients, the groups, the number of rows omitted, the notes, and each group's rows of the table.
 
     Return None if the data are not a table.
     """
@@ -121,9 +121,10 @@ def arranged_table(
     formula = read_formula(text, tuple(table))
     if lacking := [name for name in formula.columns if name not in table]:
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
+    formula = formula.with_factors(table._levels)
     values = _variables(formula, table)
-    factors = {name: value for name, value in values.items() if isinstance(value, _Factor)}
-    y, blocks = values[formula.response.name], _blocks(formula, factors)
+    factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
+    y, blocks = values[formula.response.name], term_blocks(formula, factors)
     cells, group = np.unique(
         np.array([one.codes for one in factors.values()] or [np.zeros(len(y), int)]).T, axis=0, return_inverse=True
     )
@@ -133,7 +134,7 @@ def arranged_table(
             f"The factors make {len(cells):,} groups, and the design has {len(y) * size:,} cells; the limits are "
             f"{MAX_GROUPS} and {MAX_CELLS:,}. Check that no factor names single rows, or use fewer terms."
         )
-    x = np.stack([column for block in blocks for column in _columns(block, values, len(y))], axis=1)
+    x = np.stack([column for block in blocks for column in block_columns(block, values, len(y))], axis=1)
     means = len(blocks[0].cells) * all(name in factors for name in blocks[0].variables)
     members = rows_by_code(group)
     indicators = x[[rows[0] for rows in members], :means]
@@ -141,7 +142,20 @@ def arranged_table(
     strata = (
         np.arange(len(cells)) if is_saturated else indicators.argmax(axis=1) if means > 1 else np.full(len(cells), -1)
     )
-    layout = Layout(*_names(blocks, factors), indicators, _terms(blocks, values, cells), tuple(strata.tolist()), True)
+    is_slope = [bool(set(block.variables) - set(factors)) for block in blocks for _ in block.cells]
+    names, titles, aliases = coefficient_names(blocks, factors)
+    layout = Layout(
+        names,
+        titles,
+        (*aliases, *average_aliases(blocks, values, factors)),
+        indicators,
+        term_contrasts(blocks, values, cells),
+        tuple(strata.tolist()),
+        True,
+        tuple(np.flatnonzero(is_slope).tolist()),
+        adjusted_means(blocks, values, factors),
+        term_codings(blocks, values, factors),
+    )
     labels = [
         ":".join(one.levels[code] for one, code in zip(factors.values(), cell, strict=False)) or "all rows"
         for cell in cells
@@ -149,22 +163,23 @@ def arranged_table(
     groups = {label: Rows(x[rows, means:], y[rows]) for label, rows in zip(labels, members, strict=True)}
     if len(groups) < len(labels):
         raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
-    return layout, groups, table._omitted, tuple(table.warnings) * (table is not data)
+    places = next(iter(table.rows.values()))
+    return layout, groups, table._omitted, tuple(table.warnings) * (table is not data), [places[own] for own in members]
 
 
 def _variables(formula: Formula, table: Reading) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for variable in formula.variables:
-        if variable.name in table._levels:
-            levels = table._levels[variable.name]
-            if len(levels) < 2 or variable == formula.response:
+        if variable.is_factor:
+            values[variable.name] = factor = _factor(table, variable.columns[0])
+            if len(factor.levels) < 2 or variable == formula.response:
                 raise InputError(
-                    f"The factor {variable.name!r} needs two levels or more, and a place after ~; it has {len(levels)}."
+                    f"The factor {variable.name!r} needs two levels or more, and a place after ~; it has "
+                    f"{len(factor.levels)}."
                 )
-            codes = {level: code for code, level in enumerate(levels)}
-            values[variable.name] = _Factor(levels, np.array([codes[label] for label in table[variable.name]]))
             continue
-        numbers, rows = {name: table[name].astype(float) for name in variable.columns}, next(iter(table.rows.values()))
+        numbers = {name: as_recorded(table[name]).astype(float) for name in variable.columns}
+        rows = next(iter(table.rows.values()))
         with np.errstate(all="ignore"):
             found = (variable.compute(numbers) if variable.compute else numbers[variable.name]) * np.ones(len(rows))
         if not len(found) or (faulty := ~np.isfinite(found)).any():
@@ -177,122 +192,12 @@ def _variables(formula: Formula, table: Reading) -> dict[str, Any]:
     return values
 
 
-def _blocks(formula: Formula, factors: dict[str, _Factor]) -> list[_Block]:
-    """Return the columns of each term.
-
-    A factor drops its first level where the rest of its term is in the model already.
-    """
-    terms = [tuple(variable.name for variable in term) for term in formula.terms]
-    lead = next((term for term in terms if set(term) <= set(factors)), () if formula.has_intercept else None)
-    blocks: list[_Block] = []
-    for term in sorted(
-        {*terms, *[lead] * (lead is not None)}, key=lambda term: (term != lead, term in terms and terms.index(term))
-    ):  # type: ignore[arg-type]
-        assert term is not None
-        own, earlier = set(term) & set(factors), [set(block.variables) for block in blocks]
-        full = frozenset(
-            name
-            for name in own
-            if not any((rest := set(term) - {name}) <= other and other - rest <= set(factors) for other in earlier)
-        )
-        ranges: list[Any] = [
-            range(name not in full, len(factors[name].levels)) if name in own else [None] for name in term
-        ]
-        if (
-            np.prod([float(len(one)) for one in ranges]) + sum(len(block.cells) for block in blocks)
-            > _MOST_COEFFICIENTS
-        ):
-            raise InputError(
-                f"With the term {':'.join(term)} the regression passes the limit of {_MOST_COEFFICIENTS} coefficients. "
-                "Check that its columns are no text that should be numbers."
-            )
-        cells = list(itertools.product(*ranges))
-        if term and term == lead:
-            occurring = set(zip(*(factors[name].codes.tolist() for name in term), strict=True))
-            cells = [cell for cell in cells if cell in occurring]
-        blocks.append(_Block(term, full, cells))
-    if not blocks:
-        raise InputError("The regression has no coefficient; add a predictor or the intercept.")
-    return blocks
-
-
-def _columns(block: _Block, values: dict[str, Any], rows: int, sum_to_zero: bool = False) -> list[np.ndarray]:
-    def column(name: str, level: int | None) -> np.ndarray:
-        if level is None:
-            return values[name]
-        return 1.0 * (values[name].codes == level) - (values[name].codes == 0) * (
-            sum_to_zero and name not in block.full
-        )
-
-    return [functools.reduce(np.multiply, map(column, block.variables, cell), np.ones(rows)) for cell in block.cells]
-
-
-def _names(blocks: list[_Block], factors: dict[str, _Factor]) -> tuple[tuple[str, ...], tuple[str, ...], Aliases]:
-    """Return the short names, the full names and the aliases of the coefficients.
-
-    A level that its factor dropped stands for 0, since the other levels are differences from it.
-    """
-    cells = [(block, cell) for block in blocks for cell in block.cells]
-    dropped = [
-        (block, (0,)) for block in blocks if len(block.variables) == 1 and block.cells[0] == (1,) and not block.full
-    ]
-
-    def spelled(form: str) -> list[str]:
-        def part(name: str, level: int | None) -> str:
-            return name if level is None else form.format(name, factors[name].levels[level])
-
-        return [":".join(map(part, block.variables, cell)) or "Intercept" for block, cell in cells + dropped]
-
-    titles, short, joined = spelled("{0}[{1}]"), spelled("{1}"), spelled("{0}{1}")
-    uses = Counter(name for spellings in zip(titles, short, joined, strict=True) for name in set(spellings))
-    places = [*range(len(cells)), *[-1] * len(dropped)]
-    names = [label if uses[label] == 1 else title for label, title in zip(short, titles, strict=True)]
-    aliases = [
-        (name, at)
-        for spellings in (titles, short, joined)
-        for name, at in zip(spellings, places, strict=True)
-        if uses[name] == 1 or (name in titles and spellings is titles)
-    ]
-    aliases += [
-        (name.replace(" ", ""), at) for at, name in enumerate(titles[: len(cells)]) if "(" in name and " " in name
-    ]
-    aliases += [("(Intercept)", 0)] * (not blocks[0].variables)
-    return tuple(names[: len(cells)]), tuple(titles[: len(cells)]), tuple(aliases)
-
-
-def _terms(blocks: list[_Block], values: dict[str, Any], cells: np.ndarray) -> tuple[Term, ...]:
-    """Return the contrasts that test each term.
-
-    Under interactions a term is averaged over the other factors' levels, so the names and order of levels do not
-    matter.
-    """
-    ends = np.cumsum([len(block.cells) for block in blocks])
-    factors, change = (
-        [name for name, value in values.items() if isinstance(value, _Factor)],
-        np.eye(ends[-1], ends[-1] + 1),
-    )
-    if any(len(block.variables) > 1 and set(block.variables) & set(factors) - block.full for block in blocks):
-        # The change of coding does not depend on the covariates' values, so it is solved on well-scaled random ones.
-        codes, rng = np.tile(cells, (2 * ends[-1], 1)), np.random.default_rng(0)
-        probe: dict[str, Any] = {name: rng.normal(size=len(codes)) for name in values}
-        probe |= {name: _Factor([], own) for name, own in zip(factors, codes.T, strict=True)}
-        plain, summed = (
-            np.transpose([x for block in blocks for x in _columns(block, probe, len(codes), kind)])
-            for kind in (False, True)
-        )
-        found = np.linalg.lstsq(summed, plain)[0]
-        change[:, :-1] = np.where(abs(found) > 1e-9, found, 0)
-    terms: list[Term] = []
-    tested = [
-        (block, change[end - len(block.cells) : end])
-        for block, end in zip(blocks, ends, strict=True)
-        if block.variables
-    ]
-    for block, rows in tested:
-        is_lead = block is blocks[0] and set(block.variables) <= set(factors)
-        within = tuple(at for at, (other, _) in enumerate(tested) if set(other.variables) < set(block.variables))
-        terms.append(Term(":".join(block.variables), rows[:-1] - rows[1:] if is_lead else rows, within))
-    return tuple(terms)
+def _factor(table: Reading, column: str) -> Factor:
+    if column not in table._levels:
+        numbers, found = np.unique(as_recorded(table[column]), return_inverse=True)
+        return Factor(list(map(as_label, numbers.tolist())), found)
+    codes = {level: code for code, level in enumerate(table._levels[column])}
+    return Factor(list(codes), np.array([codes[label] for label in table[column]]))
 
 
 def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Sequence[np.ndarray]) -> None:

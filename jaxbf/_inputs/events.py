@@ -22,10 +22,12 @@ _LASTING = (
 )
 # Under these names 1 can mean an event or a censored value, so they do not settle the coding.
 _TWO_WAYS = (
-    r"\w*cens\w*|susp\w*|no|non|not|never|without|free|ok|good|pass(ed)?|success|active|remission|un(fail|obs)\w*"
+    r"\w*cens\w*|cnsr|susp\w*|no|non|not|never|without|free|ok|good|pass(ed)?|success|active|remission|un(fail|obs)\w*"
 )
 _VAGUE = r"c|s|flag|code|state|type|survival|surv"
 _OF_STATES = r"status|state|event|fail\w*|\w*cens\w*|susp\w*|f|fs"
+# Under these names, 1 is the event by a convention that hardly varies.
+_OF_EVENTS = rf"{_ENDED}|events|evt?|e|d|delta|\w*stat(us)?|fail\w*|deaths|mortality|recur\w*|progress\w*"
 _FLAGS = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
 _OTHER_CENSORING = r"(left|interval) ?(cens\w*)?|nondetect"
 
@@ -66,7 +68,7 @@ def read_events(column: Column, places: np.ndarray, choices: Choices, log: ReadL
     if len(entries) == 1 and "" in spelled and "" not in (*events, *censored):
         raise InputError(
             f"Column {column.name!r} holds only {shown(entries)} and blanks. If blank means an event, pass "
-            '--event-value ""; if it means censored, --censored-value "". If it means unknown, remove those rows.'
+            '--event-value ""; if it means censored, --censored-value "". If it means unknown, write NA.'
         )
     if events or censored:
         if len(rest) > 1:
@@ -77,7 +79,14 @@ def read_events(column: Column, places: np.ndarray, choices: Choices, log: ReadL
             )
         events, censored = events or rest, censored or rest
     elif (settled := _settled(name, entries)) is not None:
-        events, censored = settled, [key for key in entries if key not in settled]
+        events, is_certain = settled
+        censored = [key for key in entries if key not in events]
+        if not is_certain:
+            log.warnings.append(
+                f"The name of column {column.name!r} does not say how it is coded. {shown(events)} was taken as an "
+                f"event and {shown(censored)} as censored. To confirm or reverse that, name the event with "
+                "--event-value."
+            )
     else:
         hint = " In R's coding 2 is the event, and in others 1." * (set(entries) == {"1", "2"})
         raise InputError(
@@ -114,25 +123,28 @@ def _named(column: Column, given: Sequence[object] | None, spelled: dict[str, st
     return keys
 
 
-def _settled(name: str, entries: list[str]) -> list[str] | None:
-    """Return the entries that mean an event, or None if they and the column's name leave doubt."""
+def _settled(name: str, entries: list[str]) -> tuple[list[str], bool] | None:
+    """Return the entries that mean an event and whether that is certain, or None if there is no ground for a guess."""
+    # In CDISC's standard for trials, 0 is the event and each positive number is a reason for censoring.
+    if name == "cnsr" and all(key.isdigit() for key in entries):
+        return [key for key in entries if key == "0"], True
     ended = [key for key in entries if re.fullmatch(_ENDED, _phrase(key))]
     if all(key in ended or re.fullmatch(_LASTING, _phrase(key)) for key in entries):
-        return ended
+        return ended, True
     # F also stands for false, female and finished, and S for success.
     if set(entries) in ({"f", "s"}, {"f", "c"}):
-        return ["f"] if re.search(rf"\b({_OF_STATES})\b", name) else None
+        return (["f"], True) if re.search(rf"\b({_OF_STATES})\b", name) else None
     flags = next((pair for pair in _FLAGS if set(entries) <= set(pair)), None)
     if flags is None or entries == ["f"]:
         return None
     name = re.sub(r"^(is|was|has) ?| (flag|indicator|ind)$", "", name)
     # The three words excluded here mean censoring in one study, and the event in another.
     if re.fullmatch(_LASTING, name) and name not in ("lost", "withdrawn", "working"):
-        event = flags[1]
+        event, is_certain = flags[1], True
     elif not re.fullmatch(_ENDED, name) and (
         re.search(rf"\b({_TWO_WAYS}|{_LASTING})\b", name) or re.fullmatch(_VAGUE, name)
     ):
         return None
     else:
-        event = flags[0]
-    return [key for key in entries if key == event]
+        event, is_certain = flags[0], bool(re.search(rf"\b({_OF_EVENTS})\b", name))
+    return [key for key in entries if key == event], is_certain

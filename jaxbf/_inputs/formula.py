@@ -3,7 +3,7 @@
 import ast
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
 }
 _OPERATORS = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
 _AS_FACTOR = ("C", "factor")
-_MOST_CROSSINGS = 4096
 
 
 class Variable(NamedTuple):
@@ -31,19 +30,47 @@ class Variable(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """A parsed formula: its response, its terms as products of variables, and whether it has an intercept."""
+    """A parsed formula: its response, its terms as products of variables, and whether it has an intercept.
+
+    ``repeated`` holds the variables that are crossed with themselves, as in x:x, which leaves them as they are.
+    """
 
     response: Variable
     terms: tuple[tuple[Variable, ...], ...]
     has_intercept: bool
+    repeated: tuple[Variable, ...]
 
     @property
     def variables(self) -> list[Variable]:
-        return list({one.name: one for term in ((self.response,), *self.terms) for one in term}.values())
+        return list(
+            {(one.name, one.is_factor): one for term in ((self.response,), *self.terms) for one in term}.values()
+        )
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for variable in self.variables for name in variable.columns))
+
+    @property
+    def bare_columns(self) -> set[str]:
+        """The columns that stand without a function, so that their entries decide whether they are factors."""
+        return {one.name for one in self.variables if not one.compute and not one.is_factor}
+
+    def with_factors(self, labelled: Collection[str]) -> "Formula":
+        """Return the formula with these columns as factors. Where numbers are used both ways, the factor is C(name)."""
+        numeric = self.bare_columns - set(labelled)
+
+        def settled(one: Variable) -> Variable:
+            if one.is_factor and one.name in numeric:
+                return one._replace(name=f"C({one.name})")
+            return one._replace(is_factor=True) if not one.compute and one.name in labelled else one
+
+        if lost := next((one for one in map(settled, self.repeated) if not one.is_factor), None):
+            raise InputError(
+                f"The formula crosses {lost.name} with itself, which gives {lost.name} again. For its square write "
+                f"I({lost.name}**2)."
+            )
+        terms = tuple(tuple(dict.fromkeys(map(settled, term))) for term in self.terms)
+        return self._replace(response=settled(self.response), terms=terms)
 
 
 def read_formula(text: object, columns: tuple[str, ...]) -> Formula:
@@ -56,18 +83,26 @@ def read_formula(text: object, columns: tuple[str, ...]) -> Formula:
 @functools.lru_cache(maxsize=64)
 def _read(text: str, columns: tuple[str, ...]) -> Formula:
     from formulaic import Formula as Terms
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.algos.tokenize import tokenize
+
+    from jaxbf._inputs.crossing import Crossing
 
     if "|" in re.sub(r"`[^`]*`", "", text):
         raise InputError(f"The formula {text!r} has a |, and jaxbf has no random effects. Add that column as a factor.")
-    _require_small(text)
+    parser = DefaultFormulaParser(operator_resolver=(crossing := Crossing()))
     try:
-        sides = Terms(text, _context={"__formulaic_variables_available__": columns})
+        sides = Terms(text, _parser=parser, _context={"__formulaic_variables_available__": columns})
         left, right = ([list(term.factors) for term in side] for side in (sides.lhs, sides.rhs))
         numbers = [factor.expr for term in right for factor in term if factor.eval_method.name == "LITERAL"]
+        # formulaic would read "after - before" as the term after, without the term before.
+        has_arithmetic = any(token.kind is token.Kind.OPERATOR for token in tokenize(text.partition("~")[0]))
+    except InputError:
+        raise
     except Exception as error:  # formulaic lets the errors of Python's parser through.
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).split("\n")[0]
         raise InputError(f'The formula {text!r} cannot be read ({reason}). Write it as in "y ~ a + b + a:b".') from None
-    if len(left) != 1 or len(left[0]) != 1 or set(numbers) - {"1"} or not right:
+    if has_arithmetic or len(left) != 1 or len(left[0]) != 1 or set(numbers) - {"1"} or not right:
         raise InputError(
             f"The formula {text!r} needs one response before ~, and terms after it. Put arithmetic in I(...)."
         )
@@ -75,21 +110,7 @@ def _read(text: str, columns: tuple[str, ...]) -> Formula:
     response = _variable(left[0][0])
     if any(one.name == response.name for term in terms for one in term):
         raise InputError(f"The response {response.name} is also a predictor in {text!r}; remove it from one side.")
-    return Formula(response, terms, bool(numbers))
-
-
-def _require_small(text: str) -> None:
-    """Raise an error if the formula has too many crossings.
-
-    They multiply the terms, so expanding them might never end.
-    """
-    plain = re.sub(r"`[^`]*`|\{[^}]*\}|\w\([^()]*\)", "x", text)
-    sizes = [
-        (inner.count("+") + 1) ** min(int(power), 64)
-        for inner, power in re.findall(r"\(([^()]*)\)\s*(?:\*\*|\^)\s*(\d{1,9})", plain)
-    ]
-    if max([*sizes, *(2 ** part.count("*") for part in plain.split("+"))]) > 16 * _MOST_CROSSINGS:
-        raise InputError(f"The formula {text[:80]!r} crosses too many terms; list the interactions that you need.")
+    return Formula(response, terms, bool(numbers), tuple(map(_variable, crossing.repeated)))
 
 
 def _variable(factor: Any) -> Variable:

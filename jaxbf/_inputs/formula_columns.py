@@ -8,11 +8,21 @@ from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, is_missing, label_of, type_name
 from jaxbf._inputs.formula import read_formula
+from jaxbf._inputs.formula_guards import doubtful_levels, doubtful_unused
 from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.roles import pick
 from jaxbf._inputs.summary_rows import GroupCells
-from jaxbf._inputs.table_reader import TableReader, coded_labels
+from jaxbf._inputs.table_reader import TableReader, coded_labels, rows_by_code
 
-_OF_GROUPS = ("value", "group", "count", "event", "exposure", "columns", "groups", "layout", "paired", "subject")
+_OF_GROUPS = ("value", "group", "columns", "groups", "layout")
+# Leaving out one of these options would give an invalid analysis, so its message names a valid one.
+_PAIRED = "Add the subject to the formula as a factor, or use the differences as the response."
+_NOT_NORMAL = {
+    "event": "A normal regression cannot allow for censoring; compare the groups with a test for lifetimes.",
+    "exposure": "A normal regression is not for counts with exposures; compare the groups' Poisson rates.",
+    "paired": _PAIRED,
+    "subject": _PAIRED,
+}
 
 
 def gather_table(columns: list[Column], reader: TableReader) -> Reading:
@@ -21,32 +31,52 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
     A row with a missing entry is refused or left out.
     """
     choices, log = reader.choices, reader.log
+    if given := [name for name in _NOT_NORMAL if getattr(choices, name)]:
+        raise InputError(f"--{given[0]} does not go with a formula. {_NOT_NORMAL[given[0]]}")
     if given := [name for name in _OF_GROUPS if getattr(choices, name)]:
         raise InputError(f"--{given[0]} does not go with a formula, which names its own columns; omit it.")
-    formula = read_formula(choices.formula, tuple(column.name for column in columns))
+    counts = pick(columns, choices.count) if choices.count else None
+    formula = read_formula(choices.formula, tuple(column.name for column in columns if column is not counts))
     used = [_named(columns, name) for name in formula.columns]
     factors = {variable.name for variable in formula.variables if variable.is_factor}
     needs_numbers = {
         *formula.response.columns,
         *(name for one in formula.variables if one.compute for name in one.columns),
     }
-    numeric = [c for c in used if c.name in needs_numbers or not (c.name in factors or _holds_labels(c))]
+    only_factors = factors - formula.bare_columns
+    numeric = [c for c in used if c.name in needs_numbers or not (c.name in only_factors or _holds_labels(c))]
+    labelled = [column for column in used if column not in numeric]
     values = {column.name: numbers for column, numbers in zip(numeric, reader.numbers(numeric), strict=True)}
-    values |= {column.name: _labels(column) for column in used if column not in numeric}
+    values |= {column.name: _labels(column) for column in labelled}
 
-    rows, others = np.arange(len(used[0].cells)), [column for column in columns if column not in numeric]
+    rows, response = np.arange(len(used[0].cells)), used[0]
+    # The response is cut into groups, as it is without a formula, so that a row which sums up one group is seen too.
+    groups = _cells(rows, [values[column.name] for column in labelled[:1]])
+    series = [GroupCells(c, values[c.name], own) for c in numeric for own in (groups if c is response else [rows])]
     is_data = np.ones(len(rows), bool)
-    for series in reader.data_rows([GroupCells(column, values[column.name], rows) for column in numeric], others):
-        is_data &= np.isin(rows, series.places)
+    for whole, kept in zip(series, reader.data_rows(series, [c for c in columns if c not in numeric]), strict=True):
+        is_data[np.setdiff1d(whole.places, kept.places, assume_unique=True)] = False
     complete = is_data.copy()
     for column in used:
         missing = np.isnan(values[column.name]) if column in numeric else values[column.name] == ""
         reader.refuse_missing(column, rows[missing & is_data], "is missing (NaN)")
         complete &= ~missing
-    values = {name: values[name][complete] for name in formula.columns}
+    rows = rows[complete]
+    if response in numeric and len(rows):
+        cells = _cells(rows, [values[c.name] for c in used if c in labelled or c.name in factors])
+        for column in (column for column in columns if column not in used):
+            log.warnings += doubtful_unused(column, values[response.name], cells, choices)
+    if counts:
+        rows = np.repeat(rows, reader.frequencies(counts, rows)[rows])
+    values = {name: values[name][rows] for name in formula.columns}
     for column in numeric:
         reader.warn_of_codes([values[column.name]])
-        if (
+        if column.name in factors & formula.bare_columns:
+            log.warnings.append(
+                f"Column {column.name!r} is a factor where the formula has C({column.name}), and a number where it "
+                "stands bare. If it is a factor throughout, write C(...) each time."
+            )
+        elif (
             column.name not in needs_numbers
             and signs.is_label_name(column.name)
             and 2 < len(np.unique(values[column.name])) <= 12
@@ -56,8 +86,11 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
                 f"C({column.name}); if not, I({column.name})."
             )
     log.notes.append(f"Columns used: {', '.join(map(repr, formula.columns))}.")
-    levels = {column.name: _levels(column, values[column.name]) for column in used if column not in numeric}
-    places = dict.fromkeys(values, np.asarray(used[0].rows)[complete])
+    levels = {column.name: _levels(column, values[column.name]) for column in labelled}
+    for column in labelled:
+        is_declared = column.name in factors or _is_categorical(column) or bool(column.value_labels)
+        log.warnings += doubtful_levels(column, levels[column.name], len(rows), is_declared)
+    places = dict.fromkeys(values, np.asarray(used[0].rows)[rows])
     return Reading(
         "table",
         list(values),
@@ -68,6 +101,15 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
         _levels=levels,
         _omitted=int((is_data & ~complete).sum()),
     )
+
+
+def _cells(rows: np.ndarray, factors: list[np.ndarray]) -> list[np.ndarray]:
+    """Return those of the rows that have each combination of the factors' levels."""
+    if not factors or not len(rows):
+        return [rows]
+    codes: dict[tuple[object, ...], int] = {}
+    found = [codes.setdefault(cell, len(codes)) for cell in zip(*(one[rows].tolist() for one in factors), strict=True)]
+    return [rows[own] for own in rows_by_code(np.array(found))]
 
 
 def _named(columns: list[Column], name: str) -> Column:
@@ -90,23 +132,31 @@ def _labels(column: Column) -> np.ndarray:
 
 def _holds_labels(column: Column) -> bool:
     """Return whether a column is a factor, by its type or by its cells."""
-    kind = type_name(column.source)
     is_text = column.source is not None and column.kinds == {str}
-    return is_text or kind.startswith(("categor", "dictionary", "enum")) or not column.is_numeric
+    return is_text or _is_categorical(column) or not column.is_numeric
+
+
+def _is_categorical(column: Column) -> bool:
+    return type_name(column.source).startswith(("categor", "dictionary", "enum"))
+
+
+def _stated_order(column: Column) -> list[str]:
+    """Return the levels in the order that the table gives them: by their codes, or as its type lists them."""
+    if column.value_labels and not np.isnan(column.approximate).all():
+        return _labels(column)[np.unique(column.approximate, return_index=True)[1]].tolist()
+    categories = getattr(getattr(column.source, "dtype", None), "categories", ())
+    if getattr(getattr(column.source, "type", None), "ordered", False):
+        categories = [one for chunk in getattr(column.source, "chunks", [column.source]) for one in chunk.dictionary]
+    return [label_of(f"{one:.15g}" if isinstance(one, float) else str(one)) for one in categories]
 
 
 def _levels(column: Column, labels: np.ndarray) -> list[str]:
-    """Return the levels that occur, in the order of the column's categories if it has any, and otherwise sorted."""
-    categories = getattr(getattr(column.source, "dtype", None), "categories", None)
-    stated = (
-        []
-        if categories is None
-        else [label_of(f"{one:.15g}" if isinstance(one, float) else str(one)) for one in categories]
-    )
+    """Return the levels that occur, in the table's own order if it has one, and otherwise sorted."""
+    stated = {label: at for at, label in enumerate(dict.fromkeys(_stated_order(column)))}
 
     def rank(label: str) -> tuple[int, float, str]:
         return (
-            stated.index(label) if label in stated else len(stated),
+            stated.get(label, len(stated)),
             float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf,
             label,
         )

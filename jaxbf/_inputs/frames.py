@@ -1,6 +1,5 @@
 """Data frames and series, in long and wide form. Neither pandas nor Polars is imported."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,109 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.cells import Column, numbers
-from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.checks import check_inputs, check_model
 from jaxbf._inputs.choices import Choices, ReadLog, in_python
 from jaxbf._inputs.gathering import gather
-from jaxbf._inputs.groups import named_groups
-from jaxbf._inputs.kinds import unwrapped
-from jaxbf._inputs.pairs import differences
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import AUXILIARY_ROLES
 from jaxbf._inputs.summary_rows import names_a_statistic
 from jaxbf._inputs.typed import typed_column, typed_numbers
-from jaxbf._protocol.model import Model
+from jaxbf._inputs.unused_columns import CROSSTAB_ROWS
 from jaxbf._protocol.summaries import Summary
-from jaxbf._protocol.ties import epsilon_of
-
-# This matches the options that only `read` has. It takes frames too, so messages can point to it.
-_OF_READ = r"(ignore_\w+|event_value|censored_value|totals|missing|groups|layout)="
-
-
-def check_user_data(
-    model: Model,
-    data: Any,
-    value: Any,
-    group: Any,
-    nan_policy: str,
-    count: Any = None,
-    event: Any = None,
-    exposure: Any = None,
-    paired: Any = False,
-) -> Checked:
-    """Return the checked model and data for a function such as `analyze`, which also takes frames.
-
-    Unlike `check_inputs`, this needs concrete values.
-    """
-    notes: tuple[str, ...] = ()
-    given = {"value": value, "group": group, "count": count, "event": event, "exposure": exposure}
-    roles = {role: name for role, name in given.items() if name is not None}
-    if paired is not False and paired is not None:
-        model = check_model(model).for_pairs()
-        if roles or is_frame(data):
-            roles["paired" if isinstance(paired, bool | np.bool_) else "subject"] = paired
-        elif not getattr(data, "_is_paired", False):
-            data = _differences(data, paired)
-    if check_model(model).has_covariates and not isinstance(data, Reading):
-        if roles:
-            raise InputError(f"{next(iter(roles))}= does not go with a formula, which names its own columns; omit it.")
-    elif is_frame(data) or (isinstance(data, Mapping) and roles and not isinstance(data, Reading)):
-        data = _read_for_analysis(check_model(model), data, roles, nan_policy)
-        notes = (
-            *data.warnings,
-            *(note for note in data.notes if not note.startswith(("Long form", "One group", "Columns not"))),
-        )
-    elif roles:
-        raise InputError(
-            f"value=, group=, count=, event= and exposure= name columns of a data frame, but the "
-            f"data are a {type(data).__name__}."
-            + " For arrays, pass each group as jaxbf.Censored(time, event)." * ("event" in roles)
-            + " For arrays, pass each group as jaxbf.Counts(count, exposure)." * ("exposure" in roles)
-        )
-    elif isinstance(data, Reading):
-        data = data._judged_for(check_model(model))
-        notes = (*data.warnings, *data.notes)
-    elif (
-        not _is_grouped(data)
-        and hasattr(data, "to_numpy")
-        and isinstance(getattr(data, "name", None), str)
-        and data.name
-    ):
-        data = data if np.asarray(data).dtype == object else {data.name: data}
-    if isinstance(data, Reading):
-        model = check_model(model).for_pairs() if data._is_paired else model
-        data = data.data_for(check_model(model))
-    if is_traced(data) or is_traced(model):
-        raise InputError("This function needs concrete values. Under jit, vmap or grad use fbf, aibf and so on.")
-    checked = check_inputs(model, data, nan_policy)
-    return replace(checked, notes=notes + checked.notes)
-
-
-def _differences(data: Any, paired: Any) -> dict[str, np.ndarray]:
-    """Return the one group of the differences of two paired arrays."""
-    if not isinstance(paired, bool | np.bool_) or isinstance(data, Summary) or unwrapped(data)[1] or is_traced(data):
-        raise InputError("Pass paired=True with two plain arrays, or a frame with the column that matches its rows.")
-    names, groups = named_groups(data)
-    if len(names) != 2 or len(groups[0]) != len(groups[1]):
-        sizes = ", ".join(f"{len(group)} in group {name}" for name, group in zip(names, groups, strict=True))
-        raise InputError(
-            f"Paired data are two groups of the same length, and these have unmatched values: {sizes}. "
-            "Put each pair at the same place, with NaN where one is missing."
-        )
-    given = list(data.values() if isinstance(data, Mapping) else data)
-    if (
-        all(hasattr(part, "iloc") for part in given)
-        and not given[0].index.equals(given[1].index)
-        and set(given[0].index) & set(given[1].index)
-    ):
-        raise InputError(
-            "The two series have different indexes, so their rows are unmatched. Align them, or pass arrays."
-        )
-    kind = np.float32 if any(epsilon_of(part) > 1e-10 for part in given) else np.float64
-    return {" − ".join(names): differences(*(group.astype(kind) for group in groups))}
 
 
 def read_for_formula(formula: str, frame: Any, nan_policy: str) -> Reading:
@@ -124,48 +30,21 @@ def read_for_formula(formula: str, frame: Any, nan_policy: str) -> Reading:
     return reading
 
 
-def _is_grouped(data: object) -> bool:
+def is_grouped(data: object) -> bool:
     return type(data).__name__.endswith("GroupBy")
 
 
 def is_frame(data: object) -> bool:
-    if _is_grouped(data):
+    if is_grouped(data):
         return type(data).__name__ != "SeriesGroupBy"
     is_lazy = hasattr(data, "collect") and not hasattr(data, "__len__")
     return is_lazy or (hasattr(data, "columns") and not isinstance(data, Summary))
 
 
-def _read_for_analysis(model: Model, frame: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
-    def worded(message: str) -> str:
-        message = in_python(message).replace("columns=", "value=[...]").replace("subject=", "paired=")
-        return message + " For that option, pass the frame through jaxbf.read() first." * bool(
-            re.search(_OF_READ, message)
-        )
-
-    if isinstance(roles.get("value"), list):
-        listed = roles.pop("value")
-        if not listed or ("group" in roles and len(listed) > 1):
-            raise InputError(
-                "Name the one column of observations with value=, or for wide form list several and omit group=."
-            )
-        roles |= {"value": listed[0]} if len(listed) == 1 else {"columns": listed}
-    for role in AUXILIARY_ROLES:
-        if role in roles and np.ndim(roles[role]) and not isinstance(roles[role], tuple):
-            raise InputError(f"{role}= takes the name of a column; put these entries in the frame first.")
-    try:
-        reading = read_frame(frame, Choices(nan_policy=nan_policy, **roles))._judged_for(model)
-    except InputError as error:
-        raise InputError(worded(str(error))) from None
-    reading = reading._reworded(worded)
-    for warning in reading.warnings:
-        warnings.warn(warning, stacklevel=5)
-    return reading
-
-
 def read_frame(frame: Any, choices: Choices) -> Reading:
     """Return the data in a frame. Its messages name the command line's flags, so the caller rewords them."""
     order = None
-    if _is_grouped(frame):
+    if is_grouped(frame):
         frame, key, order = _ungrouped(frame)
         if choices.group not in (None, key):
             raise InputError(f"The frame is already grouped by {key!r}; omit --group.")
@@ -173,6 +52,10 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
     if hasattr(frame, "collect") and not hasattr(frame, "__len__"):
         frame = frame.collect()
     names, sources = _named_columns(frame)
+    index = _index_levels(frame)
+    for role in ("group", "subject", *AUXILIARY_ROLES):
+        if (name := getattr(choices, role)) in index and name not in names:
+            names, sources = [*names, name], [*sources, index.pop(name)]
 
     def known(name: Any) -> str:
         if names.count(name) != 1:
@@ -202,7 +85,10 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
             f"Column {aligned[0].name!r} has {len(aligned[0].cells)} entries "
             f"and column {odd.name!r} has {len(odd.cells)}. Give each an entry for every row."
         )
-    reading = gather(_padded(columns, choices.value), choices, _parse, ReadLog(), guess_long=False)
+    # Only pairs and small tables of counts have a use for the index.
+    is_needed = choices.paired or len(columns[0].cells) <= CROSSTAB_ROWS
+    levels = [typed_column(str(name), level) for name, level in index.items() if is_needed]
+    reading = gather(_padded(columns, choices.value), choices, _parse, ReadLog(), guess_long=False, index=levels)
     if order and reading.form == "long" and not choices.groups and set(order) == set(reading.groups):
         reading = replace(reading, groups=order, arrays={name: reading.arrays[name] for name in order})
     return reading
@@ -241,6 +127,16 @@ def _named_columns(frame: Any) -> tuple[list[Any], list[Any]]:
     if frame.index.is_unique and any(isinstance(name, str) and names_a_statistic(name) for name in frame.index[-8:]):
         return ["", *names], [frame.index, *sources]
     return names, sources
+
+
+def _index_levels(frame: Any) -> dict[Any, Any]:
+    """Return the levels of a pandas frame's index by their names, unless it only numbers the rows."""
+    if not hasattr(frame, "iloc") or type(frame.index).__name__ == "RangeIndex":
+        return {}
+    return {
+        f"index {at or ''}".strip() if name is None else name: frame.index.get_level_values(at)
+        for at, name in enumerate(frame.index.names)
+    }
 
 
 def _ungrouped(grouped: Any) -> tuple[Any, Any, list[str] | None]:

@@ -5,26 +5,36 @@ takes the values, all through the steps of a `TableReader`.
 """
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
-from jaxbf._inputs.choices import MAX_CELLS, Choices, ReadLog
+from jaxbf._inputs.choices import Choices, ReadLog
 from jaxbf._inputs.events import read_events, without_plus_signs
+from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.formula_columns import gather_table
 from jaxbf._inputs.pairs import named_subject, paired
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import ColumnRoles, choose_layout, pick
 from jaxbf._inputs.statistics import read_statistics
 from jaxbf._inputs.summary_rows import GroupCells
-from jaxbf._inputs.table_reader import TableReader, coded_labels, rows_by_code
-from jaxbf._inputs.unused_columns import counts_units, deferred_warnings, refuse_intervals
+from jaxbf._inputs.table_reader import TableReader, coded_labels, mistyped_labels, rows_by_code
+from jaxbf._inputs.unused_columns import counts_units, crosstab, deferred_warnings, late_entry, refuse_intervals
+from jaxbf._inputs.value_labels import doubts_on_role
+from jaxbf._inputs.weights import declared_weights, weighted
 
 
 def gather(
-    columns: list[Column], choices: Choices, parse: Parser, log: ReadLog, named: bool = True, guess_long: bool = True
+    columns: list[Column],
+    choices: Choices,
+    parse: Parser,
+    log: ReadLog,
+    named: bool = True,
+    guess_long: bool = True,
+    index: Sequence[Column] = (),
 ) -> Reading:
     """Return the data in a table: its groups, its summary statistics, or the columns that a formula names.
 
@@ -32,12 +42,32 @@ def gather(
         parse: Returns the numbers in columns.
         named: Whether a header gave the columns their names.
         guess_long: Whether the column of labels may be guessed, as it is for a file but not for a frame.
+        index: The levels of a frame's index. They hold no data, but may match pairs.
     """
     reader = TableReader(choices, parse, log)
-    return gather_table(columns, reader) if choices.formula else _gather_groups(columns, reader, named, guess_long)
+    weights = declared_weights(columns, choices)
+    columns = [column for column in columns if column is not weights]
+    if choices.formula:
+        _question_labelled(columns, choices.formula, log)
+        reading = gather_table(columns, reader)
+    else:
+        reading = _gather_groups(columns, reader, named, guess_long, index)
+    for labels in [reading.groups] if reading.form == "long" else reading._levels.values():
+        reading.warnings.extend(mistyped_labels(labels))
+    return weighted(reading, weights, choices) if weights else reading
 
 
-def _gather_groups(columns: list[Column], reader: TableReader, named: bool, guess_long: bool) -> Reading:
+def _question_labelled(columns: list[Column], text: str, log: ReadLog) -> None:
+    """Warn of the predictors with value labels for which neither the file nor the formula settles the role."""
+    if labelled := [column for column in columns if column.value_labels]:
+        formula = read_formula(text, tuple(column.name for column in columns))
+        bare = {one.name for term in formula.terms for one in term if not one.is_factor and not one.compute}
+        log.warnings += [doubt for column in labelled if column.name in bare for doubt in doubts_on_role(column)]
+
+
+def _gather_groups(
+    columns: list[Column], reader: TableReader, named: bool, guess_long: bool, row_labels: Sequence[Column]
+) -> Reading:
     """Return the groups, or the summary statistics, of a table without a formula."""
     choices, parse, log = reader.choices, reader.parse, reader.log
     subject = pick(columns, choices.subject) if choices.subject else named_subject(columns, choices)
@@ -75,7 +105,7 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
     _question_unused(series, layout, choices, log, bool(events))
     exposures = _exposures(series, layout, reader)
     if "count" in layout.auxiliary:
-        series = _repeated(series, layout.auxiliary["count"], parse, log)
+        series = _repeated(series, layout.auxiliary["count"], reader)
 
     for role, known in {"event": events, "exposure": exposures}.items():
         if role in layout.auxiliary:
@@ -84,8 +114,13 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
     measured = [one.values[one.places] for one in series.values() if is_paired]
     if is_paired:
         if events:
-            raise InputError("--paired cannot take censored values; omit it.")
-        series = paired(series, subject, [column for column in others if column is not layout.labels], choices, log)
+            raise InputError(
+                "--paired cannot take censored values, because the difference within such a pair is unknown. jaxbf "
+                "has no test for censored pairs, and its tests of lifetimes assume independent groups."
+            )
+        series = paired(
+            series, subject, [column for column in others if column is not layout.labels], row_labels, choices, log
+        )
 
     arrays, rows = {}, {}
     places = np.asarray(layout.values[0].rows) if series else np.empty(0)
@@ -95,6 +130,14 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
         if guess_long:
             reader.refuse_missing(column, index[np.isnan(arrays[name])][:1], f"is a missing value in group {name}")
     reader.warn_of_codes(measured or list(arrays.values()))
+    deferred = deferred_warnings(layout.values, list(layout.unused), layout.labels is not None, choices)
+    deferred += crosstab(layout.values, layout.labels, [*others, *row_labels], choices)
+    for doubt in late_entry(layout.values, list(layout.unused)):
+        # With events the values are lifetimes, whatever the model.
+        if events and doubt.stops:
+            raise InputError(doubt.text)
+        log.warnings += [doubt.text] * bool(events)
+        deferred += [doubt] * (not events)
     return Reading(
         layout.form,
         list(series),
@@ -104,7 +147,7 @@ def _gather_groups(columns: list[Column], reader: TableReader, named: bool, gues
         log.warnings,
         {name: events[one.column][one.places] == 1 for name, one in series.items()} if events else None,
         {name: exposures[one.column][one.places] for name, one in series.items()} if exposures else None,
-        tuple(deferred_warnings(layout.values, list(layout.unused), layout.labels is not None, choices)),
+        tuple(deferred),
         _is_paired=is_paired,
     )
 
@@ -126,8 +169,12 @@ def _events(
     """
     for column, marked in plus_signs.items():
         if choices.ignore_censoring or choices.exposure:
-            flag = "--exposure" if choices.exposure else "--ignore-censoring"
-            raise column.fault(int(marked.argmax()), f"is a censored lifetime. Remove the +, or omit {flag}.")
+            remedy = (
+                "A count must be exact, so give the number itself. If these are lifetimes, omit --exposure."
+                if choices.exposure
+                else "To read it as one, omit --ignore-censoring."
+            )
+            raise column.fault(int(marked.argmax()), f"is a censored value. {remedy}")
     if plus_signs:
         log.notes.append("Values followed by + were taken as right-censored.")
     if "event" not in layout.auxiliary:
@@ -205,6 +252,15 @@ def _question_unused(
     series: dict[str, GroupCells], layout: ColumnRoles, choices: Choices, log: ReadLog, has_events: bool
 ) -> None:
     """Warn of columns that were given no role but whose values suggest one, or raise an error if it is likely."""
+    if len(layout.values) == 2 and not (choices.columns or choices.layout or choices.ignore_counts or choices.paired):
+        first, second = layout.values
+        # Two groups are often named alike, and values and their frequencies are not.
+        is_alike = set(signs.words(first.name)) & set(signs.words(second.name))
+        if not is_alike and signs.counts(second.name, second.approximate, [first.approximate]):
+            log.warnings.append(
+                f"Column {second.name!r} was read as a group, but may count how often each value of {first.name!r} "
+                "occurred. If so, name it with --count; if not, pass --ignore-counts."
+            )
     if len(layout.values) != 1 or not series:
         return
     groups = [one.values[one.places] for one in series.values()]
@@ -235,18 +291,10 @@ def _question_unused(
             )
 
 
-def _repeated(series: dict[str, GroupCells], column: Column, parse: Parser, log: ReadLog) -> dict[str, GroupCells]:
+def _repeated(series: dict[str, GroupCells], column: Column, reader: TableReader) -> dict[str, GroupCells]:
     """Return the groups with each value repeated as often as the column of frequencies says."""
-    counts = parse([column])[0].astype(float)
-    used = _places(series)
-    if (faulty := ~((counts[used] >= 0) & (counts[used] == np.floor(counts[used])))).any():
-        raise column.fault(used[faulty.argmax()], "is no count. Give a whole number, 0 or more.")
-    if counts[used].sum() > MAX_CELLS:
-        raise InputError(f"The counts add up to more than the limit of {MAX_CELLS:,}. Give summary statistics.")
-    log.notes.append(f"Each value is repeated as often as {column.name!r} says.")
-    return {
-        name: one._replace(places=np.repeat(one.places, counts[one.places].astype(int))) for name, one in series.items()
-    }
+    counts = reader.frequencies(column, _places(series))
+    return {name: one._replace(places=np.repeat(one.places, counts[one.places])) for name, one in series.items()}
 
 
 def _summary(layout: ColumnRoles, statistics: dict[str, np.ndarray], choices: Choices, log: ReadLog) -> Reading:

@@ -33,16 +33,24 @@ def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def paired(
-    series: dict[str, GroupCells], subject: Column | None, unused: Sequence[Column], choices: Choices, log: ReadLog
+    series: dict[str, GroupCells],
+    subject: Column | None,
+    unused: Sequence[Column],
+    index: Sequence[Column],
+    choices: Choices,
+    log: ReadLog,
 ) -> dict[str, GroupCells]:
     """Return the one group of the differences of two groups.
 
-    In wide form each row is a pair. In long form a column matches the rows, or else their order does.
+    In wide form each row is a pair. In long form a column or the index matches the rows, or else their order does.
     """
     require_two(names := list(series))
     first, second = series.values()
     if first.column is second.column:
-        places = _matched(series, subject or _subject(series, unused), choices, log)
+        repeating = [level for level in index if len(set(level.texts)) < len(level.cells)]
+        named = [level for level in repeating if signs.is_subject_name(level.name)]
+        subject = subject or _subject(series, [*unused, *named]) or _subject(series, repeating)
+        places = _matched(series, subject, choices, log)
     else:
         rows = np.union1d(first.places, second.places)
         places = (rows[~(np.isnan(first.values[rows]) & np.isnan(second.values[rows]))],) * 2
@@ -67,7 +75,7 @@ def named_subject(columns: Sequence[Column], choices: Choices) -> Column | None:
 
 
 def _keys(column: Column, one: GroupCells) -> list[str]:
-    return [column.texts[at] for at in one.places]
+    return [column.labels[at] for at in one.places]
 
 
 def _subject(series: dict[str, GroupCells], columns: Sequence[Column]) -> Column | None:

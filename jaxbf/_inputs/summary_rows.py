@@ -1,5 +1,7 @@
 """Rows that sum up the others: totals, means and the like."""
 
+import itertools
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -18,7 +20,9 @@ _WEAK_WORDS = re.compile(
     r"\b(s\.?d|st(an)?d(ard)?\.? ?(dev|err)\w*|stdev|std|sem?|var(iance)?|median|m(in|ax)(imum)?|n|count|cv|all)\b",
     re.I,
 )
-_LAST_ROWS = 8
+_LAST_ROWS, _CLOSING_ROWS = 8, 6
+# Below these chances an agreement stops the reading beside an odd label, drops the row beside one, and stops it alone.
+_STOPS_LABELLED, _DROPS_LABELLED, _STOPS_ALONE = 0.02, 1e-3, 1e-5
 _REMEDY = "Pass --totals drop to leave it out, or --totals keep if it is data."
 
 
@@ -46,6 +50,9 @@ def summary_cells(
     labelled = _labelled(series, others, found, choices)
     for places in found.values():
         places += labelled
+    while closing := _closing(series, others, found, choices):
+        for places in found.values():
+            places += closing
     rest = [one._replace(places=one.places[~np.isin(one.places, found[one.column])]) for one in series]
     for column, place in _unlabelled(rest, choices, log):
         found[column].append(place)
@@ -172,7 +179,70 @@ def _agreement(
         elif not np.isnan(values[at]):
             groups = [one.places[is_data[one.places]] for one in series[:50] if one.column is column]
             found.append(set().union(*(_statistics(values[at], values[scope]) for scope in (is_data, block, *groups))))
+            if not found[-1]:
+                break
     return set.intersection(*found) if found else set()
+
+
+def _closing(
+    series: list[GroupCells], others: list[Column], dropped: dict[Column, list[int]], choices: Choices
+) -> list[int]:
+    """Return the last rows if their values are statistics of those above, whatever their labels say.
+
+    The agreement must be too close for chance. That is one clue, and a label unlike the others is the second.
+    """
+    columns = {one.column: one.values for one in series}
+    is_left = np.logical_or.reduce([~np.isnan(values) for values in columns.values()])
+    is_left[[at for places in dropped.values() for at in places]] = False
+    rows = np.flatnonzero(is_left)
+    for length in range(1, min(_CLOSING_ROWS, len(rows) - 4) + 1):
+        tail, is_data = rows[-length:].tolist(), is_left.copy()
+        is_data[tail] = False
+        agreed = list(itertools.takewhile(bool, (_agreement(at, columns, series, is_data, dropped) for at in tail)))
+        # An ordinary row above the statistics often equals the least or the greatest value.
+        if len(agreed) < length or not agreed[0] - {"min", "max"}:
+            continue
+        chances = [math.prod(_chance(values[at], values[is_data]) for values in columns.values()) for at in tail]
+        # Rows that share a label are a small group, and not a list of statistics.
+        distinct = [column for column in others if len({column.texts[at] for at in tail}) == length]
+        label = next((c for c in distinct if all(_stands_out(c, at, is_data) for at in tail)), None)
+        # Without a label, sums and means are judged group by group.
+        ignored = {"min", "max"} if label else {"min", "max", "sum", "mean"}
+        chance = min((one for one, names in zip(chances, agreed, strict=True) if names - ignored), default=1.0)
+        if chance < (_STOPS_LABELLED if label else _STOPS_ALONE):
+            if choices.totals == "drop" or (label and chance < _DROPS_LABELLED):
+                return tail
+            column = label or next(column for column, values in columns.items() if not np.isnan(values[tail[0]]))
+            raise column.fault(tail[0], f"is in a row that equals a summary of the values above it. {_REMEDY}")
+    return []
+
+
+def _chance(value: float, data: np.ndarray) -> float:
+    """Return roughly the probability that a further observation would be this very value."""
+    data = data[np.isfinite(data)].astype(float)
+    if np.isnan(value) or len(data) < 4 or not (sd := data.std(ddof=1)) > 0:
+        return 1.0
+    # Float32 values have seven digits, and the rest is noise.
+    digits = [_digits(float(f"{one:.7g}")) for one in (value, *data[:200])]
+    # This is the density of Student's t with 4 degrees of freedom, whose tails allow for outliers.
+    density = 0.375 / sd * (1 + ((value - data.mean()) / sd) ** 2 / 4) ** -2.5
+    # Skewed data crowd where that density is low.
+    density = max(density, np.mean(abs(data - value) < sd / 2) / sd)
+    step = 10.0 ** -max(digits[0], min(max(digits[1:]), 2))
+    finer = 0.01 if digits[0] > max(digits[1:]) else 1.0
+    return min(1.0, max(density * step * finer, float(np.mean(data == value))))
+
+
+def _stands_out(column: Column, at: int, is_data: np.ndarray) -> bool:
+    """Return whether a row's label is a new one among labels that repeat, or has a form that none of them has."""
+    text, above = column.texts[at], [column.texts[row] for row in np.flatnonzero(is_data)[-1000:]]
+    if is_missing(text) or is_number(text) or text in above:
+        return False
+
+    def form(label: str) -> tuple[bool, ...]:
+        return tuple(bool(re.search(sign, label)) for sign in (r"\d", r"[^\W\d]", r"\W"))
+
+    return 2 * len(set(above)) <= len(above) or form(text) not in set(map(form, above))
 
 
 def _unlabelled(series: list[GroupCells], choices: Choices, log: ReadLog) -> list[tuple[Column, int]]:

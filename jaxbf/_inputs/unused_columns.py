@@ -7,10 +7,16 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._inputs.cells import RIGHT_ONLY, Column
 from jaxbf._inputs.choices import Choices
-from jaxbf._inputs.columns import is_count_name, is_serial, words
+from jaxbf._inputs.columns import is_count_name, is_index_name, is_serial, words
 from jaxbf._inputs.reading import DeferredWarning
 
+CROSSTAB_ROWS = 500
 _BOUNDS = [("start|begin|entry|from|tstart", "end|stop|exit|to|tstop"), ("lower|left|l", "upper|right|r|u")]
+_ENTRY = r"entry|enter(ed)?|entrance|start|begin|tstart|t0|time0|l?trunc\w*|enrol\w*"
+_LATE_ENTRY = (
+    "jaxbf cannot allow for late entry (left truncation): only for ExponentialMeans may the time from entry to exit "
+    "stand in for the lifetime."
+)
 _EXPOSURE = r"expos\w*|offset|time|(person|patient)?(years|months|weeks|days|hours)|pyears|pyrs|area|pop(ulation)?|risk"
 _UNITS = r"((n|no|num|number)( of)? )?(units|items)|qty|quantity|number( in state)?"
 
@@ -36,9 +42,64 @@ def _bounds(columns: list[Column]) -> tuple[Column, Column] | None:
 
 def _intervals(low: Column, high: Column) -> str:
     return (
-        f"Columns {low.name!r} and {high.name!r} seem to bound intervals: interval censoring, or late entry. "
-        f"{RIGHT_ONLY} If they are when each life began and ended, give their difference."
+        f"Columns {low.name!r} and {high.name!r} seem to bound intervals. If they show interval censoring, "
+        f"{RIGHT_ONLY} {_LATE_ENTRY} If they are when each life began and ended, give their difference."
     )
+
+
+def _chance_of_order(low: np.ndarray, high: np.ndarray) -> float:
+    """Return the probability that each low value is below its high one, if the rows are matched at random."""
+    above = len(high) - np.searchsorted(np.sort(high), np.sort(low)[::-1], side="right")
+    taken = np.arange(len(high))
+    return float(np.prod((above - taken) / (len(high) - taken)))
+
+
+def late_entry(values: list[Column], unused: list[Column]) -> list[DeferredWarning]:
+    """Return a doubt for each column that may hold the ages at which the units came under observation.
+
+    Such a column is below the lifetimes in every row. If its name says so too, the doubt stops the analysis.
+    """
+    found = []
+    for column in unused if len(values) == 1 else ():
+        if not column.is_numeric or column.value_labels:
+            continue
+        low, high = column.approximate, values[0].approximate
+        known = ~np.isnan(low + high)
+        low, high, is_named = low[known], high[known], _has_word(column, _ENTRY)
+        if not (low > 0).any() or (low < 0).any() or not (low <= high if is_named else low < high).all():
+            continue
+        is_unlikely = _chance_of_order(low, np.nextafter(high, np.inf)) < 1e-3
+        if is_named or is_unlikely:
+            text = (
+                f"Column {column.name!r} is below {values[0].name!r} in every row, as the age at a late entry would "
+                f"be. {_LATE_ENTRY} If {values[0].name!r} is the whole of each life, observed from its start, take "
+                f"{column.name!r} out of the table."
+            )
+            found.append(DeferredWarning("lifetimes", text, stops=is_named and is_unlikely))
+    return found
+
+
+def crosstab(
+    values: list[Column], labels: Column | None, others: list[Column], choices: Choices
+) -> list[DeferredWarning]:
+    """Return a warning if the counts have one cell for each group and each of a few categories."""
+    rows = len(values[0].cells)
+    if choices.exposure or choices.count or (labels is None and len(values) < 2) or rows > CROSSTAB_ROWS:
+        return []
+    groups = labels.texts if labels else [""] * rows
+    for column in others:
+        size = len(set(column.texts))
+        is_crossed = len(set(zip(groups, column.texts, strict=False))) == rows == size * len(set(groups))
+        is_category = not column.is_numeric or (size == 2 and not is_index_name(column.name))
+        if column is not labels and is_crossed and is_category and 2 <= size <= 6:
+            text = (
+                f"The counts may be a crosstab, with one cell for each group and each entry of {column.name!r}. They "
+                "were read as repeated counts, so the test compares the groups' totals, and says nothing about an "
+                "association. To compare how often one rare outcome occurs, give its count in each group, with the "
+                "group's size as --exposure."
+            )
+            return [DeferredWarning("counts", text, stops=False)]
+    return []
 
 
 def refuse_intervals(columns: list[Column], choices: Choices) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements, equal_neighbours, of_equalities
+from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import CAUTION_LEVEL
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.moments import Moments, NormalData
@@ -16,9 +17,6 @@ from jaxbf._families.student import Coordinates, Student
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.reporting import Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
-
-# With more groups, the report leaves out the differences between them.
-_FEW_GROUPS = 4
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,7 @@ class Anova(LinearModel, NormalData):
     constraints: Any = field(default=None, metadata={"static": True})
 
     title = "Means of normal groups with one variance (ANOVA)"
+    overall_test = "F test of equal means"
     diverges_if_constant = "all"
 
     def _read(self, names: tuple[str, ...]) -> Statements:
@@ -88,12 +87,47 @@ class Anova(LinearModel, NormalData):
 
     def estimates(self, statistics: Moments, names: Sequence[str], data: Any) -> list[Estimate]:
         k = len(names)
-        one, other = (part.tolist() for part in np.triu_indices(k * (k <= _FEW_GROUPS), 1))
+        one, other = (part.tolist() for part in np.triu_indices(k * (k <= effects.FEW_GROUPS), 1))
         labels = [f"mean of {name}" for name in names] + [
             f"{names[i]} − {names[j]}" for i, j in zip(one, other, strict=True)
         ]
         means = np.eye(k, k + 1)
         return self.coefficient_estimates(statistics, labels, np.vstack([means, means[one] - means[other]]))
+
+    def null_value(self, groups: int) -> float | None:
+        return 0.0 if 1 < groups <= effects.FEW_GROUPS else None
+
+    def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        return effects.on_one_axis(estimates[: len(names)], estimates[len(names) :])
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        n, centre, spread = statistics[:3]
+        k, freedom = len(names), n.sum() - len(names)
+        sd = spread.max() * np.sqrt(n @ (spread / spread.max()) ** 2 / freedom)
+        if k == 1:
+            found = effects.standardised(statistics.from_value(0.0)[0] / sd, n[0] ** -0.5, freedom)
+            return [*estimates, *intervals.named(["standardised mean"], [found])]
+        pairs = effects.compared(k)
+        sizes = intervals.named(
+            ["standardised difference" + f", {names[i]} − {names[j]}" * (k > 2) for i, j in pairs],
+            [
+                effects.standardised((centre[i] - centre[j]) / sd, np.sqrt(1 / n[i] + 1 / n[j]), freedom)
+                for i, j in pairs
+            ],
+        )
+        if k == 2:
+            return [estimates[2], *sizes, *estimates[:2]]
+        if k > effects.FEW_GROUPS:
+            means, labels = np.eye(k, k + 1), [f"{names[0]} − {name}" for name in names[1:]]
+            estimates = [*estimates, *self.coefficient_estimates(statistics, labels, means[0] - means[1:])]
+        return [*self.r_squared(statistics), *estimates, *sizes]
+
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        if self.constraints is not None:
+            return super().claims(names)
+        differ = f"{listed(names)} do not {'all ' * (len(names) > 2)}have the same mean"
+        rival = f"the mean of {listed(names)} is not 0" if len(names) == 1 else differ
+        return self.hypotheses(names)[0], rival
 
     def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
         (used,) = np.nonzero((statistics.n > 1) & (statistics.spread > 0))
@@ -112,8 +146,9 @@ class Anova(LinearModel, NormalData):
         ]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        suits = family == "Normal" and all_equal(parameters["sd"])
-        return self._statements.true_at(parameters["mean"]) if suits else None
+        if family != "Normal":
+            return None
+        return self._statements.true_at(parameters["mean"], all_equal(parameters["sd"]))
 
 
 def _residual(statistics: Moments) -> Array:

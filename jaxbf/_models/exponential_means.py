@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._families import intervals, lifetime_estimates
+from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
 from jaxbf._families.survival import LifetimeData, rounding
 from jaxbf._families.survival_tests import log_rank
@@ -17,7 +17,7 @@ from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import log_times
 
@@ -53,6 +53,14 @@ class ExponentialMeans(LifetimeData):
     def smallest_count(self, n: Any) -> Any:
         return 0
 
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        return (exp(sample.log_ratio(sample.values, first.values)),)
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> SurvivalData:
+        """Return n events at each group's mean, which have the likelihood of the lifetimes themselves."""
+        log_means = (first.log_ratio(first.values[:, 0], first.values[0, 0]) + log(sums[0] / n))[:, None]
+        return SurvivalData(log_means, n[:, None], log_means[:, :0], log_means[:, :0])
+
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         log_m = jnp.stack(log_exponential(lives))
         return Marginals(log_m, rounding(lives, log_m))
@@ -74,9 +82,16 @@ class ExponentialMeans(LifetimeData):
         return {"log_rank": log_rank(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        return intervals.named([f"mean life of {name}" for name in names], lifetime_estimates.exponential_means(data))
+        means = map(lifetime_estimates.exponential_means(data).of_group, range(len(names)))
+        return intervals.named([f"mean life of {name}" for name in names], means)
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        ratio = lifetime_estimates.exponential_means(data).of_ratio
+        hazards = effects.ratios("hazard ratio", names, lambda i, j: ratio(j, i))
+        return [*hazards, *estimates, *effects.ratios("ratio of mean lives", names, ratio)]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family == "Exponential" or (family in ("Gamma", "Weibull") and (parameters["shape"] == 1).all()):
-            return int(not all_equal(parameters["scale" if family == "Weibull" else "mean"]))
-        return None
+        if family not in ("Exponential", "Gamma", "Weibull"):
+            return None
+        is_exponential = family == "Exponential" or (parameters["shape"] == 1).all()
+        return index_by_equality(parameters["scale" if family == "Weibull" else "mean"], is_exponential)

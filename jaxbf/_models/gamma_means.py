@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._families import intervals, lifetime_estimates, shared_times
+from jaxbf._families import effects, intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL
 from jaxbf._families.gamma_shape import (
@@ -20,13 +20,13 @@ from jaxbf._families.gamma_shape import (
     tabulated_shape_integral,
 )
 from jaxbf._families.survival_tests import log_rank
-from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp, log_ratio
+from jaxbf._numerics.elementary import Location, log1p, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
 
@@ -119,6 +119,15 @@ class GammaMeans(Model, QuickMarginals):
     def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"log_rank": log_rank(lives)}
 
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        logs = sample.log_ratio(sample.values, first.values)
+        return logs, jnp.expm1(logs)
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Dispersion:
+        offset = log1p(sums[1] / n)
+        log_means = first.log_ratio(first.values[:, 0], first.values[0, 0]) + offset
+        return Dispersion(n, n * offset - sums[0], between_groups(n, log_means), jnp.zeros(()), log_means)
+
     def weighted(self, statistics: Dispersion, b: Array) -> Dispersion:
         n, within, _, rounding, log_means = statistics
         return Dispersion(b * n, b * within, between_groups(b * n, log_means), b.max() * rounding, log_means)
@@ -146,15 +155,14 @@ class GammaMeans(Model, QuickMarginals):
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        if isinstance(statistics, SurvivalData):
-            means = lifetime_estimates.censored_gamma_means(data)
-        else:
-            unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
-            means = lifetime_estimates.gamma_means(statistics.n, statistics.within, statistics.log_means + np.log(unit))
+        means = map(_posterior(statistics, data).of_group, range(len(names)))
         return intervals.named([f"mean of {name}" for name in names], means)
 
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        return [*effects.ratios("ratio of means", names, _posterior(statistics, data).of_ratio), *estimates]
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return int(not all_equal(parameters["mean"])) if family in ("Gamma", "Exponential") else None
+        return index_by_equality(parameters["mean"]) if family in ("Gamma", "Exponential") else None
 
     def cautions(self, statistics: Dispersion, names: Sequence[str]) -> list[str]:
         # A group's dispersion is close to a χ² with n − 1 degrees of freedom, over twice its shape.
@@ -168,3 +176,10 @@ class GammaMeans(Model, QuickMarginals):
             f"Group {names[wide]} varies far more about its mean than group {names[narrow]}, in relative terms, "
             "but both hypotheses assume a common shape."
         ]
+
+
+def _posterior(statistics: Any, data: Any) -> lifetime_estimates.Scales:
+    if isinstance(statistics, SurvivalData):
+        return lifetime_estimates.censored_gamma_means(data)
+    unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
+    return lifetime_estimates.gamma_means(statistics.n, statistics.within, statistics.log_means + np.log(unit))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbf._families import intervals, lifetime_estimates, shared_times
@@ -20,7 +19,7 @@ from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
 
@@ -90,13 +89,16 @@ class GenExpShape(Model, QuickMarginals):
         error = 2 * table.error_at(gap) + jnp.finfo(gap.dtype).eps * (128 + 4 * growth)
         return TrainingMarginals((growth + table.lookup(0, gap), 0.0, table.lookup(1, gap)), error)
 
+    def null_value(self, groups: int) -> float | None:
+        return 1.0
+
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
         return intervals.named(["shape"], [lifetime_estimates.genexp_shape(data[0])])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":
             return 1
-        return 1 + int(np.sign(parameters["shape"][0] - 1)) if family == "GenExp" else None
+        return side_of_zero(parameters["shape"][0] - 1) if family == "GenExp" else None
 
     def advice(self) -> list[str]:
         return [

@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.precision import namespace
-from jaxbf._families import intervals, lifetime_estimates
+from jaxbf._families import effects, intervals, lifetime_estimates
+from jaxbf._families.frequentist import f_test
 from jaxbf._families.inverse_gaussian import log_precision_integral, quick_precision_integral
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 
 
@@ -64,6 +64,14 @@ class InverseGaussianMeans(Model, QuickMarginals):
         offset, within = _dispersion(sample.log_ratio(sample.values, anchor), 1.0 * sample.mask)
         log_anchor = sample.log_ratio(anchor[:, 0], anchor[0, 0])
         return Reciprocals(sample.n, log_anchor + offset, within * jnp.exp(-log_anchor))
+
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        logs = sample.log_ratio(sample.values, first.values)
+        return jnp.expm1(logs), jnp.expm1(-logs)
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Reciprocals:
+        excess, log_first = sums[0] / n, first.log_ratio(first.values[:, 0], first.values[0, 0])
+        return Reciprocals(n, log_first + jnp.log1p(excess), (sums[1] + sums[0] / (1 + excess)) * jnp.exp(-log_first))
 
     def weighted(self, statistics: Reciprocals, b: Array) -> Reciprocals:
         return Reciprocals(b * statistics.n, statistics.log_mean, b * statistics.within)
@@ -115,15 +123,23 @@ class InverseGaussianMeans(Model, QuickMarginals):
         means = xp.exp(log_mean)
         between = (n * (means / ((n * means).sum() / n.sum()) - 1) ** 2 / means).sum()
         statistic = between / (len(n) - 1) / (within.sum() / (n.sum() - len(n)))
-        return {"likelihood_ratio": ClassicalTest(statistic, f_tails(statistic, len(n) - 1.0, n.sum() - len(n))[1])}
+        return {"likelihood_ratio": f_test(statistic, len(n) - 1.0, n.sum() - len(n)).named("Analysis of reciprocals")}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        means = data[0][0] * np.array(lifetime_estimates.inverse_gaussian_means(*statistics))
+        found = lifetime_estimates.inverse_gaussian_means(*statistics)
+        means = [data[0][0] * found.of_group(group) for group in range(len(names))]
         return intervals.named([f"mean of {name}" for name in names], means)
 
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        found = lifetime_estimates.inverse_gaussian_means(*statistics)
+        return [*effects.ratios("ratio of means", names, found.of_ratio), *estimates]
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        suits = family == "InverseGaussian" and all_equal(parameters["shape"])
-        return int(not all_equal(parameters["mean"])) if suits else None
+        return (
+            index_by_equality(parameters["mean"], all_equal(parameters["shape"]))
+            if family == "InverseGaussian"
+            else None
+        )
 
 
 def _dispersion(logs: Array, weights: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest
+from jaxbf._protocol.reporting import ClassicalTest, Decisions, index_if
 from jaxbf._protocol.sample import Sample
 
 
@@ -109,6 +109,9 @@ class LifetimeFamily(Model, QuickMarginals):
     def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"weibull_lr": constant_hazard(lives)}
 
+    def decisions(self, test: str | None, hypotheses: int) -> Decisions:
+        return Decisions(0, 1, 1)
+
     def training_features(self, sample: Sample, statistics: Logs, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
         half_gap = jnp.where(untied, 0.5 * jnp.abs(sample.log_ratio(*subsets)), 1.0)
@@ -124,6 +127,7 @@ class LifetimeFamily(Model, QuickMarginals):
         return TrainingMarginals((-dispersion, -log_half_gap, gamma, -log_half_gap), table.errors.max() + rounding)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family in ("Weibull", "Gamma", "GenExp") and parameters["shape"][0] == 1:
-            return 0
-        return {"Exponential": 0, "Weibull": 1, "Gamma": 2, "Lognormal": 3}.get(family)
+        if family in ("Weibull", "Gamma", "GenExp"):
+            differs = parameters["shape"][0] != 1
+            return index_if((family != "GenExp") | (parameters["shape"][0] == 1), differs * (1 + (family == "Gamma")))
+        return {"Exponential": 0, "Lognormal": 3}.get(family)

@@ -10,8 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families import frequentist, intervals
-from jaxbf._families.moments import Moments, Pairs, pair_features, sample_moments, summary_moments
+from jaxbf._families import effects, frequentist, intervals
+from jaxbf._families.moments import (
+    Moments,
+    Pairs,
+    moment_terms,
+    pair_features,
+    running_moments,
+    sample_moments,
+    summary_moments,
+)
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
@@ -22,7 +30,7 @@ from jaxbf._numerics.student_product_quick import quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary
 
@@ -88,6 +96,12 @@ class LognormalVariances(Model, QuickMarginals):
         rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(-1) + 2 * EPSILON * power / (power - 0.5)
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
 
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        return moment_terms(sample, first, True)
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
+        return running_moments(n, sums, first, True)
+
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)
 
@@ -108,19 +122,22 @@ class LognormalVariances(Model, QuickMarginals):
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        mean, weights = intervals.common_mean(statistics)
-        squares = [
-            n * statistics.unit**2 * (spread**2 + (centre - mean) ** 2)
-            for n, centre, spread in zip(*statistics[:3], strict=True)
-        ]
+        weights, logs = _log_half_squares(statistics)
         found = [
-            intervals.inverse_gamma_mixture(weights, n / 2, np.log(own / 2))
-            for n, own in zip(statistics.n, squares, strict=True)
+            intervals.inverse_gamma_mixture(weights, n / 2, own) for n, own in zip(statistics.n, logs, strict=True)
         ]
         return intervals.named([f"log-variance of {name}" for name in names], found)
 
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        (weights, logs), shape = _log_half_squares(statistics), statistics.n / 2
+
+        def ratio(i: int, j: int) -> np.ndarray:
+            return effects.gamma_ratio(logs[i] - logs[j], shape[j], shape[i], weights)
+
+        return [*effects.ratios("ratio of log-variances", names, ratio), *estimates]
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return int(not all_equal(parameters["log_sd"])) if family == "Lognormal" else None
+        return index_by_equality(parameters["log_sd"]) if family == "Lognormal" else None
 
     def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
         if evidence := frequentist.disagreeing_means(statistics, names):
@@ -133,3 +150,10 @@ class LognormalVariances(Model, QuickMarginals):
 
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"f_test": frequentist.variance_ratio(statistics)} if len(statistics.n) == 2 else {}
+
+
+def _log_half_squares(statistics: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the posterior weights of a grid of common means, and each group's log half sum of squares about them."""
+    mean, weights = intervals.common_mean(statistics)
+    n, centre, spread = (part[:, None] for part in statistics[:3])
+    return weights, np.log(n / 2 * statistics.unit**2 * (spread**2 + (centre - mean) ** 2))

@@ -18,7 +18,7 @@ from jaxbf._numerics.student_product import log_student_product
 from jaxbf._numerics.student_product_quick import quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_if, listed
 from jaxbf._protocol.sample import Sample
 
 
@@ -97,14 +97,17 @@ class NormalCommonMean(NormalData, QuickMarginals):
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"gde1": frequentist.gde1(statistics, self.mu0), "gde2": frequentist.gde2(statistics, self.mu0)}
 
+    def null_value(self, groups: int) -> float | None:
+        return float(self.mu0)
+
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
         mean = statistics.origin + statistics.unit * intervals.grid_quantiles(*intervals.common_mean(statistics))
         return intervals.named(["common mean"], [mean])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family != "Normal" or not all_equal(parameters["mean"]):
+        if family != "Normal":
             return None
-        return int(parameters["mean"][0] != self.mu0)
+        return index_if(all_equal(parameters["mean"]), 1 * (parameters["mean"][0] != self.mu0))
 
     def mean_landmarks(self, statistics: Moments) -> tuple[int, Any, Any]:
         return 0, *statistics.means_and_errors()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.precision import EPSILON
-from jaxbf._families import frequentist, intervals
+from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._numerics.elementary import log_hypot
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
@@ -23,7 +23,7 @@ from jaxbf._numerics.student_tail import (
 )
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
 
@@ -51,6 +51,11 @@ class NormalMean(NormalData, QuickMarginals):
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"the mean is {side}{float(self.mu0):.15g}" for side in ("below ", "", "above "))
+
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        # Paired data arrive as one group that is named for its two parts.
+        subject = f"the mean difference, {names[0]}," if " − " in names[0] else "the mean"
+        return tuple(text.replace("the mean", subject) for text in self.hypotheses(names))
 
     def smallest_count(self, n: Any) -> Any:
         return 1
@@ -91,14 +96,23 @@ class NormalMean(NormalData, QuickMarginals):
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"t_test": frequentist.t_test(statistics, statistics.from_value(self.mu0)[0])}
 
+    def null_value(self, groups: int) -> float | None:
+        return float(self.mu0)
+
     def estimates(self, statistics: Moments, names: Sequence[str], data: Any) -> list[Estimate]:
         return intervals.student(["mean"], *statistics.means_and_errors(), statistics.n - 1)
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        n = statistics.n[0]
+        size = statistics.from_value(self.mu0)[0] / statistics.spread[0] * np.sqrt(1 - 1 / n)
+        found = effects.standardised(size, n**-0.5, n - 1)
+        return [*estimates, *intervals.named([f"standardised difference from {float(self.mu0):.15g}"], [found])]
 
     def has_orderings(self) -> bool:
         return True
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return 1 + int(np.sign(parameters["mean"][0] - self.mu0)) if family == "Normal" else None
+        return side_of_zero(parameters["mean"][0] - self.mu0) if family == "Normal" else None
 
     def mean_landmarks(self, statistics: Moments) -> tuple[int, Any, Any]:
         return 1, *statistics.means_and_errors()

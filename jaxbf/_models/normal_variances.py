@@ -10,17 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints import regions
-from jaxbf._constraints.statements import Statements, blocks_of, forests_of
+from jaxbf._constraints.statements import Statements, blocks_of, equal_neighbours, forests_of
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families import frequentist, intervals
+from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.constrained import Constrained
-from jaxbf._families.moments import Moments, sample_moments, summary_moments
+from jaxbf._families.moments import Moments, moment_terms, running_moments, sample_moments, summary_moments
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
 
@@ -50,11 +50,17 @@ class NormalVariances(Constrained):
     log: bool = field(default=False, metadata={"static": True})
 
     title = "Equal variances of groups with any means"
+    subject = "the variances"
     group_range = (2, None)
     union = property(lambda self: (1,) if self.constraints is None else ())
     smallest_group_count = 1
     positive = accepts_logs = property(lambda self: bool(self.log))
     summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.log, str | list | tuple):
+            raise InputError(f"log must be True or False, not {self.log!r}. Pass hypotheses as constraints=.")
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         if self.constraints is not None:
@@ -101,6 +107,11 @@ class NormalVariances(Constrained):
             axis=1
         )
         error = 4 * EPSILON * (8 + own + jnp.where(is_first, abs(contrasts), 0) + b * n / own).sum(axis=1)
+        if self.constraints is not None:
+            # Relative to the unconstrained marginal, these are the fit and the complexity that reports show.
+            free = -own * jnp.log(squares / own * (own.sum() / squares.sum()))
+            log_m -= (free + 0.5 * (LOG_2PI - log(own)) + stirling_remainder(own)).sum()
+            error += 4 * EPSILON * abs(free).sum()
         if not self.has_orderings():
             return Marginals(log_m, error)
         pieces = [
@@ -121,6 +132,12 @@ class NormalVariances(Constrained):
         if self.constraints is None:
             return np.array([np.ones((groups, groups)), np.eye(groups)])
         return np.array(list(map(blocks_of, self._statements)))
+
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        return moment_terms(sample, first, self.log)
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
+        return running_moments(n, sums, first, self.log)
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)
@@ -147,15 +164,25 @@ class NormalVariances(Constrained):
     def classical_tests(self, statistics: Moments) -> dict[str, ClassicalTest]:
         return {"f_test": frequentist.variance_ratio(statistics)} if len(statistics.n) == 2 else {}
 
+    def tested_equalities(self) -> dict[str, np.ndarray]:
+        # The F statistic is always positive, so it gives no direction. A repeated row says so.
+        return {"f_test": np.tile(equal_neighbours(2), (2, 1))}
+
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
         squares = statistics.n * (statistics.unit * statistics.spread) ** 2
         found = squares[:, None] / 2 * intervals.gamma_quantiles((statistics.n - 1) / 2, inverse=True)
         return intervals.named([f"{'log-' * bool(self.log)}variance of {name}" for name in names], found)
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        logs, shape = np.log(statistics.n) + 2 * np.log(statistics.spread), (statistics.n - 1) / 2
+        what = f"ratio of {'log-' * bool(self.log)}variances"
+        found = effects.ratios(what, names, lambda i, j: effects.gamma_ratio(logs[i] - logs[j], shape[j], shape[i]))
+        return [*found, *estimates]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         suited, spread = ("Lognormal", "log_sd") if self.log else ("Normal", "sd")
         if family != suited:
             return None
         return (
-            self._statements.true_at(parameters[spread]) if self._statements else int(not all_equal(parameters[spread]))
+            self._statements.true_at(parameters[spread]) if self._statements else index_by_equality(parameters[spread])
         )

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbf._engine.precision import namespace
-from jaxbf._families import intervals
+from jaxbf._families import effects, intervals
+from jaxbf._families.frequentist import overdispersion
 from jaxbf._families.survival_tests import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 
 
@@ -58,6 +60,12 @@ class PoissonRates(Model):
     def statistics(self, sample: Sample) -> Totals:
         return Totals(sample.n * sample.mean(sample.values), sample.n * sample.mean(sample.exposure))
 
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        return sample.values, sample.exposure
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Totals:
+        return Totals(sums[0], sums[1])
+
     def weighted(self, statistics: Totals, b: Array) -> Totals:
         return Totals(b * statistics.count, b * statistics.exposure)
 
@@ -75,14 +83,33 @@ class PoissonRates(Model):
         (count, exposure), xp = statistics, namespace(statistics)
         expected = exposure * count.sum() / exposure.sum()
         statistic = 2 * (count * xp.log(xp.where(count > 0, count / expected, 1))).sum()
-        return {"likelihood_ratio": chi_square(statistic, len(count) - 1)}
+        return {"likelihood_ratio": chi_square("Likelihood ratio test", statistic, len(count) - 1)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
         rates = intervals.gamma_quantiles(statistics.count + 0.5) / statistics.exposure[:, None]
         return intervals.named([f"rate of {name}" for name in names], rates)
 
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        shape, logs = statistics.count + 0.5, np.log(statistics.exposure)
+        found = effects.ratios(
+            "rate ratio", names, lambda i, j: effects.gamma_ratio(logs[j] - logs[i], shape[i], shape[j])
+        )
+        return [*found, *estimates]
+
+    def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
+        # A group without any count says nothing about the variance.
+        used = [group for group in data if group.count.any()] or data
+        means = np.concatenate([group.exposure * group.count.sum() / group.exposure.sum() for group in used])
+        if evidence := overdispersion(np.concatenate([group.count for group in used]), means, len(means) - len(used)):
+            return [
+                f"The counts are overdispersed: within the groups {evidence}. The Bayes factor then overstates the "
+                "evidence for a difference, and the intervals are too narrow. Use a negative binomial model, which is "
+                "not built in, or TwoNormalMeans for two large groups with equal exposures."
+            ]
+        return []
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return int(not all_equal(parameters["rate"])) if family == "Poisson" else None
+        return index_by_equality(parameters["rate"]) if family == "Poisson" else None
 
 
 def _log_marginals(counts: Sequence[Any], exposures: Sequence[Any]) -> tuple[Any, Array]:

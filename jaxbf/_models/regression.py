@@ -1,6 +1,7 @@
 """Which terms of a normal linear regression matter, and how are its coefficients ordered?"""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,14 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements, of_equalities, read_statements
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._errors import InputError
 from jaxbf._families.gram_matrix import GramMatrix, products, whitener_of
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.student import Coordinates, Student, from_whitener
 from jaxbf._families.sweeps import log_subset_factors
+from jaxbf._inputs.combinations import comparable_combinations, reported_combinations, unlike_scales
 from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
 from jaxbf._inputs.formula import read_formula
+from jaxbf._inputs.reference_levels import reference_warnings
+from jaxbf._inputs.single_precision import as_recorded
 from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals, Term
@@ -56,6 +60,8 @@ class Regression(LinearModel):
     _layout: Any = field(default=None, init=False, repr=False, compare=False, metadata={"static": True})
 
     title = "Normal linear regression"
+    subject = "the coefficients"
+    overall_test = "F test of all the terms"
     diverges_if_constant = "never"
     has_covariates = True
 
@@ -71,9 +77,14 @@ class Regression(LinearModel):
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
         if isinstance(data, tuple | list) and len(data) == 2 and not isinstance(data[0], Rows):
-            return Arranged(self, Rows(*data))
-        found = arranged_table(self.formula, data, nan_policy)
-        return Arranged(self, data) if found is None else Arranged(self._with(found[0]), *found[1:])
+            data = Rows(*data)
+        if (found := arranged_table(self.formula, data, nan_policy)) is None:
+            return Arranged(self, _recorded(data))
+        layout, groups, omitted, notes, rows = found
+        model, cautions = self._with(layout), reference_warnings(layout, self.constraints or ())
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=5)
+        return Arranged(model, groups, omitted, (*notes, *cautions), rows)
 
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
         if covariates is None:
@@ -156,19 +167,51 @@ class Regression(LinearModel):
         titles = self._layout.titles
         return self.coefficient_estimates(statistics, titles, np.eye(len(titles), len(titles) + 1))
 
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        rows = reported_combinations(self._layout, data)
+        found = self._estimated(statistics, rows.contrasts | rows.slopes | rows.means) or estimates
+        return [*self.r_squared(statistics) * (self._layout.means.shape[1] > 0), *found]
+
+    def null_value(self, groups: int) -> float | None:
+        return 0.0
+
+    def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        return self._estimated(statistics, comparable_combinations(self._layout, data)) or estimates
+
+    def _estimated(self, statistics: Any, rows: dict[str, np.ndarray]) -> list[Estimate]:
+        return self.coefficient_estimates(statistics, list(rows), np.array(list(rows.values()))) if rows else []
+
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        if not (terms := self.terms()):
+            return super().claims(names)
+        full = f"{terms[0].name} has an effect" if len(terms) == 1 else "every term is needed"
+        return *(f"{term.name} has no effect" for term in terms), full
+
+    def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
+        return [] if self.constraints is None else unlike_scales(self._layout, self._statements, data)
+
     def advice(self) -> list[str]:
-        if self.constraints is not None or len(self._statements) < 3:
+        if len(self.terms()) < 2:
             return []
         return [
-            "Each hypothesis leaves out one term, so B below 1 against the unconstrained one says that the term "
-            "matters, given the others. To weigh every combination of terms use compare_subsets (--subsets)."
+            "Each term is tested given all the others. To weigh every combination of terms use compare_subsets "
+            "(--subsets)."
         ]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family != "Linear":
             return None
         means = parameters["mean"][: self._layout.means.shape[1]]
-        return self._statements.true_at(np.concatenate([means, parameters["slopes"]]))
+        return self._statements.true_at(namespace(means).concatenate([means, parameters["slopes"]]))
+
+
+def _recorded(data: Any) -> Any:
+    """Return one `Rows` or several, with float32 values as they were recorded."""
+    if isinstance(data, Rows):
+        return Rows(as_recorded(data.X), as_recorded(data.y))
+    if isinstance(data, Mapping):
+        return {name: _recorded(part) for name, part in data.items()}
+    return list(map(_recorded, data)) if isinstance(data, list | tuple) else data
 
 
 def _rounding(statistics: GramMatrix, log_m: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._families import frequentist, intervals
+from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.behrens_fisher import log_reversed, quick_reversed
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._models.normal_mean import NormalMean
@@ -20,7 +20,7 @@ from jaxbf._numerics.student_tail import log_cauchy_parts, log_rest, log_whole, 
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
 
@@ -113,11 +113,22 @@ class TwoNormalMeans(NormalData, QuickMarginals):
             *intervals.named([" − ".join(names)], [gap]),
         ]
 
+    def null_value(self, groups: int) -> float | None:
+        return 0.0
+
+    def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        return effects.on_one_axis(estimates[: len(names)], estimates[len(names) :])
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        n, centre, spread = statistics[:3]
+        found = effects.standardised_by_average(centre[0] - centre[1], spread * np.sqrt(n / (n - 1)), n)
+        return [estimates[2], *intervals.named(["standardised difference"], [found]), *estimates[:2]]
+
     def has_orderings(self) -> bool:
         return True
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return 1 + int(np.sign(np.subtract(*parameters["mean"]))) if family == "Normal" else None
+        return side_of_zero(parameters["mean"][0] - parameters["mean"][1]) if family == "Normal" else None
 
 
 def _first_above(centre: Array) -> Array:

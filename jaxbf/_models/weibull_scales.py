@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._families import intervals, lifetime_estimates
+from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
 from jaxbf._families.survival import LifetimeData
 from jaxbf._families.survival_tests import log_rank
@@ -17,7 +17,7 @@ from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
 from jaxbf._numerics.elementary import Location
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import log_times
 
@@ -80,12 +80,19 @@ class WeibullScales(LifetimeData):
         return {"log_rank": log_rank(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        shape, scales = lifetime_estimates.weibull(data)
-        return intervals.named([*(f"scale of {name}" for name in names), "common shape"], [*scales, shape])
+        shape, scales, _ = lifetime_estimates.weibull(data)
+        found = [*map(scales.of_group, range(len(names))), shape]
+        return intervals.named([*(f"scale of {name}" for name in names), "common shape"], found)
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        _, scales, hazard_ratio = lifetime_estimates.weibull(data)
+        hazards = effects.ratios("hazard ratio", names, hazard_ratio)
+        return [*hazards, *effects.ratios("ratio of scales", names, scales.of_ratio), *estimates]
+
+    def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        return estimates[:-1]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":
-            return int(not all_equal(parameters["mean"]))
-        return (
-            int(not all_equal(parameters["scale"])) if family == "Weibull" and all_equal(parameters["shape"]) else None
-        )
+            return index_by_equality(parameters["mean"])
+        return index_by_equality(parameters["scale"], all_equal(parameters["shape"])) if family == "Weibull" else None

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbf._families import intervals, lifetime_estimates
@@ -17,7 +16,7 @@ from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
 
@@ -70,10 +69,13 @@ class WeibullShape(LifetimeData):
     def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
         return {"weibull_lr": constant_hazard(lives)}
 
+    def null_value(self, groups: int) -> float | None:
+        return 1.0
+
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
         return intervals.named(["shape"], lifetime_estimates.weibull(data)[:1])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":
             return 1
-        return 1 + int(np.sign(parameters["shape"][0] - 1)) if family == "Weibull" else None
+        return side_of_zero(parameters["shape"][0] - 1) if family == "Weibull" else None

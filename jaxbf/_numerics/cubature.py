@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.maps import lower_order
-from jaxbf._numerics.modes import Mode
+from jaxbf._numerics.modes import Mode, highest
 from jaxbf._numerics.projection import solve_positive
 from jaxbf._numerics.rules import gauss_hermite
 
@@ -35,16 +35,16 @@ class _Grid(NamedTuple):
     weights: Array
 
 
-def integrate_around(log_f: Callable[[list[Array]], Array], modes: Mode, order: int) -> Cubature:
+def integrate_around(log_f: Callable[[list[Array]], Array], modes: Mode, others: Mode, order: int) -> Cubature:
     """Return the log integral of exp(log_f), its error, and whether it seems to diverge.
 
     ``log_f`` takes a list of coordinates that broadcast, and gives NaN where it cannot be computed. ``modes`` are the
-    results of mode searches from several starts. The rule is centred on the highest.
+    results of mode searches from several starts. The rule is centred on the highest. ``others`` are further peaks,
+    known only roughly. Any peak that the nodes may miss counts as error.
     """
-    heights = jnp.where(modes.converged, modes.height, -jnp.inf)
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmax(heights)], modes)
+    best = highest(modes)
     # A search that did not converge, yet got higher than every mode, is heading for a singularity.
-    unbounded = ~best.converged | (modes.height > heights.max() + 0.5).any()
+    unbounded = ~best.converged | (modes.height > best.height + 0.5).any()
     dimensions = len(best.place)
     axes = _axes(jnp.where(best.converged, best.curvature, jnp.eye(dimensions)))
 
@@ -66,8 +66,9 @@ def integrate_around(log_f: Callable[[list[Array]], Array], modes: Mode, order: 
     shares = lax.stop_gradient(jnp.exp(main.log_terms - value))
     density = _margins(shares) / main.weights
     at_ends, lost = density[:, np.array([0, -1])].sum(), _beside_gaps(shares)
-    missed = _unresolved(modes, best, axes, low, high, order, lax.stop_gradient(value))
-    error = 2 * abs(value - other) + 4 * at_ends + 4 * lost + 2 * missed + 64 * EPSILON * (8 + abs(value))
+    peaks = jax.tree.map(lambda *parts: jnp.concatenate(parts), modes, others)
+    missed = _unresolved(peaks, best, axes, low, high, order, lax.stop_gradient(value))
+    error = 2 * abs(value - other) + 4 * at_ends + 4 * lost + jnp.log1p(4 * missed) + 64 * EPSILON * (8 + abs(value))
     return Cubature(value, lax.stop_gradient(error), unbounded | (at_ends + lost > _UNDECAYED) | ~jnp.isfinite(value))
 
 
@@ -105,7 +106,7 @@ def _beside_gaps(shares: Array) -> Array:
 
 
 def _unresolved(modes: Mode, best: Mode, axes: Array, low: Array, high: Array, order: int, log_total: Array) -> Array:
-    """Return the largest share of the integral in another mode that could lie between or beyond the nodes."""
+    """Return the share of the integral in other modes that could lie between or beyond the nodes."""
 
     def share(mode: Mode) -> Array:
         z = jax.scipy.linalg.solve_triangular(axes, mode.place - best.place, lower=True)
@@ -117,6 +118,6 @@ def _unresolved(modes: Mode, best: Mode, axes: Array, low: Array, high: Array, o
             - jnp.log(jnp.diag(jnp.linalg.cholesky(mode.curvature))).sum()
         )
         hidden = mode.converged & (abs(z).max() > 1) & (outside | (spacing > 1.2)).any()
-        return jnp.where(hidden, jnp.exp(jnp.minimum(log_mass - log_total, 5.0)), 0)
+        return jnp.where(hidden, jnp.exp(jnp.minimum(log_mass - log_total, 600.0)), 0)
 
-    return jax.vmap(share)(modes).max()
+    return jax.vmap(share)(modes).sum()

@@ -26,6 +26,11 @@ class Mode(NamedTuple):
     converged: Array
 
 
+def highest(modes: Mode) -> Mode:
+    """Return the highest of several searches' results, among those that converged."""
+    return jax.tree.map(lambda leaf: leaf[jnp.argmax(jnp.where(modes.converged, modes.height, -jnp.inf))], modes)
+
+
 def climb(log_f: Callable[[Array], Array], start: Array, longest_step: Array) -> Mode:
     """Search for a mode of ``log_f`` from ``start``.
 

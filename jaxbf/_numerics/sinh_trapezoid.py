@@ -1,4 +1,4 @@
-"""Integrals over a line for a whole array of integrands, each with one peak of unknown place and width.
+"""Integrals over a line for a whole array of integrands, each with a peak or two of unknown place and width.
 
 An integrand takes points with one more axis in front than the array has. It may give NaN far from its peak.
 """
@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.fusion import materialize
+from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.adaptive_trapezoid import sinh_map
+from jaxbf._numerics.clusters import survey
 from jaxbf._numerics.elementary import exp, log
 
 # Every call of an integrand in a search has this many points.
@@ -23,6 +25,12 @@ _MOST_STEPS, _DEPTH, NOTHING = 14, 24.0, -1e300
 _PROBES = np.array([1.0, 1.5, 2.0, 2.7, 3.6, 5.0, 7.0, 10.0, 40.0])
 # The largest log that is safe to exponentiate, and how far a linear tail is extrapolated beyond it.
 _SAFE, _FOLLOWED = 550.0, 1e7
+# The rule is repeated this many times, with its nodes shifted, if an integrand has a second peak, or if a location has
+# such long tails that the spacing of the nodes exceeds the second number.
+_PASSES, _COARSEST = 8, 0.4
+# The error is judged from the terms' Fourier component at this many radians a node. At π, which compares the odd nodes
+# with the even, the component has no phase, and a symmetric integrand would seem exact however coarse the rule.
+_FREQUENCY = 0.875 * np.pi
 
 
 class Value(NamedTuple):
@@ -54,6 +62,7 @@ class Axis(NamedTuple):
     ``candidates`` are the points to try first, on axis 0, and ``half`` is the half-width of the bracket about the best.
     ``widest`` is the largest unit that would miss no detail, and ``reach`` is the distance at which the integral ends.
     ``is_log`` says that the variable is the log of a parameter, so that the integrand overflows far out.
+    ``landmarks`` are places, in order on axis 0, where further peaks may lie.
     """
 
     candidates: Array
@@ -61,6 +70,7 @@ class Axis(NamedTuple):
     widest: Any
     reach: Any
     is_log: bool = False
+    landmarks: Array | None = None
 
 
 def _in_front(values: Any, like: Array) -> Any:
@@ -75,6 +85,7 @@ def find_peak(log_f: Callable[[Array], tuple[Array, Any]], axis: Axis) -> Peak:
     """Return the peak of each integrand, without gradient.
 
     A grid moves outwards while its highest point is at an end, and then shrinks until it resolves the curvature.
+    A grid on which the integrand is level grows, since the peak may be far wider than the first guess.
     """
     zero = jnp.zeros(axis.candidates.shape[1:])
     offsets, log_f = _in_front(np.arange(POINTS) - POINTS // 2, zero), jax.jit(log_f)
@@ -91,9 +102,15 @@ def find_peak(log_f: Callable[[Array], tuple[Array, Any]], axis: Axis) -> Peak:
         side = jnp.where(height > NOTHING, (best == POINTS - 1) * 1.0 - (best == 0), 0)
         is_inside = (side == 0) & (height > NOTHING)
         unit = jnp.minimum(2 * spacing * lax.rsqrt(jnp.clip(bend, 1 / 64, 4)), axis.widest)
-        new = Peak(place[1], unit, height, (number > 0) & is_inside & (bend < 2 + 1e-12 * abs(height)), spacing, extra)
-        spacing = jnp.where(number == 0, axis.half / 4, jnp.where(is_inside, spacing / 4, spacing * 6))
-        centre = jnp.where(height > NOTHING, place[1] + (number > 0) * side * 3 * spacing, points[POINTS // 2])
+        drop = height - values.min(axis=0)
+        is_level = (drop < 1 / 8) & (height > -1e12) & (16 * spacing < axis.widest)
+        found = (number > 0) & is_inside & ~is_level & (bend < 2 + 1e-12 * abs(height))
+        new = Peak(place[1], unit, height, found, spacing, extra)
+        wider = jnp.minimum(spacing * jnp.clip(2 * lax.rsqrt(drop), 6, 1e4), axis.widest)
+        spacing = jnp.where(is_level, wider, jnp.where(is_inside, spacing / 4, spacing * 6))
+        spacing = jnp.where(number == 0, axis.half / 4, spacing)
+        moves = (number > 0) & ~is_level
+        centre = jnp.where(height > NOTHING, place[1] + moves * side * 3 * spacing, points[POINTS // 2])
         return (
             number + 1,
             centre + spacing * offsets,
@@ -122,38 +139,110 @@ def _continued(log_f: Callable[[Array, Any], Value], peak: Array, points: Array,
     return Value(logs, *(part[: len(points)] if jnp.ndim(part) else part for part in found[1:]))
 
 
-def integrate_line(log_f: Callable[[Array, Any], Value], inputs: Any, axis: Axis, order: int) -> Value:
-    """Return the log integrals by the trapezoid rule, under a sinh map about each peak.
+def _other_peaks(log_f: Callable[[Array], Array], peak: Peak, landmarks: Array) -> tuple[Array, Array]:
+    """Return the second peak's place, or the first's if it is alone, and the heights of landmarks on any others."""
+    heights, is_apart = survey(log_f, landmarks)
+    apart = jnp.where(is_apart(peak.place, peak.height) & (heights > peak.height - _DEPTH), heights, NOTHING)
+    height = apart.max(axis=0)
+    place = jnp.where(height > NOTHING, jnp.where(apart == height, landmarks, -jnp.inf).max(axis=0), peak.place)
+    return place, jnp.where(is_apart(place, height), apart, NOTHING)
 
-    ``log_f(points, inputs)`` must be differentiable in the inputs.
-    """
-    is_log, (fixed, axis) = axis.is_log, lax.stop_gradient((inputs, axis))
-    peak = find_peak(lambda points: (log_f(points, fixed).log_value, None), axis)
-    if is_log:
-        log_f, axis = functools.partial(_continued, log_f, peak.place), axis._replace(reach=_FOLLOWED)
-    probes = jnp.minimum(_in_front(_PROBES, peak.place), jnp.arcsinh(axis.reach / peak.unit))
-    distances = peak.unit * sinh_map(probes)[0]
 
-    def end(side: Array) -> Array:
-        matters = or_nothing(log_f(peak.place + side * distances, fixed).log_value) + probes > peak.height - _DEPTH
-        last = jnp.where(matters, _in_front(np.arange(1, POINTS + 1), peak.place), 0).max(axis=0)
-        return jnp.take_along_axis(probes, jnp.minimum(last, POINTS - 1)[None], 0)[0]
+def _two_peak_map(s: Array, half: Array) -> tuple[Array, Array]:
+    """Return the z at which asinh(z − half) + asinh(z + half) = 2s, and log dz/ds. If ``half`` is 0, z is sinh s."""
+    sinh = sinh_map(s)[0]
+    cosh_squared = 1 + sinh**2
+    root = jnp.sqrt(cosh_squared + half**2)
+    return sinh * root * lax.rsqrt(cosh_squared), log((cosh_squared + half**2 / cosh_squared) / root)
 
-    left, right = lax.map(end, jnp.array([-1.0, 1.0]))
-    spacing = (left + right) / (order - 1)
-    sinh, log_slope = sinh_map(spacing * _in_front(np.arange(order), left) - left)
-    logs, errors, tail_mass = log_f(peak.place + peak.unit * sinh, inputs)
-    logs = or_nothing(logs)
+
+class _Pass(NamedTuple):
+    """One pass of the rule: the log of its sum, and its measures of error as shares of that sum."""
+
+    log_total: Array
+    cosine: Array
+    sine: Array
+    cut: Array
+    inherited: Array
+    tail_mass: Array
+
+
+def _summed(found: Value, log_slope: Array, spacing: Array, angles: Array) -> _Pass:
+    logs = or_nothing(found.log_value)
     top = lax.stop_gradient((logs + log_slope).max(axis=0))
     total = (terms := exp(logs + log_slope - top)).sum(axis=0)
     shares, logs = lax.stop_gradient((terms / total, logs))
-    embedded_error = abs((_in_front((-1.0) ** np.arange(order), left) * shares).sum(axis=0))
     # Next to an end or an overflow, the mass that is cut off is estimated by the larger of the mapped density and the
     # relative height.
-    beyond = jnp.pad(logs == NOTHING, [(1, 1)] + [(0, 0)] * left.ndim, constant_values=True)
-    cut = jnp.where(beyond[2:] | beyond[:-2], jnp.maximum(shares / spacing, exp(logs - logs.max(axis=0))), 0).max(
-        axis=0
+    beyond = jnp.pad(logs == NOTHING, [(1, 1)] + [(0, 0)] * top.ndim, constant_values=True)
+    cut = jnp.where(beyond[2:] | beyond[:-2], jnp.maximum(shares / spacing, exp(logs - logs.max(axis=0))), 0)
+    waves = (_in_front(wave, top) for wave in materialize((jnp.cos(angles), jnp.sin(angles))))
+    cosine, sine, inherited, tail_mass = ((shares * part).sum(axis=0) for part in (*waves, *found[1:]))
+    return _Pass(top + log(total), cosine, sine, jnp.minimum(cut.max(axis=0), 1), inherited, tail_mass)
+
+
+def _averaged(one_pass: Callable[[Array], _Pass], passes: Array, like: Array) -> _Pass:
+    """Return the mean of the first ``passes`` passes. The others cost nothing."""
+    blank = _Pass(jnp.full(like.shape, NOTHING), *jnp.zeros((5, *like.shape)))
+    found = lax.map(lambda at: lax.cond(at < passes, one_pass, lambda _: blank, at), jnp.arange(_PASSES))
+    top = lax.stop_gradient(found.log_total.max(axis=0))
+    total = (terms := exp(found.log_total - top)).sum(axis=0)
+    shares = lax.stop_gradient(terms / total)
+    return _Pass(top + log(total / passes), *((shares * part).sum(axis=0) for part in found[1:]))
+
+
+def integrate_line(log_f: Callable[[Array, Any], Value], inputs: Any, axis: Axis, order: int) -> Value:
+    """Return the log integrals by the trapezoid rule, under a sinh map about each integrand's two highest peaks.
+
+    ``log_f(points, inputs)`` must be differentiable in the inputs. Further peaks that the nodes do not resolve count
+    as error.
+    """
+    is_log, (fixed, axis) = axis.is_log, lax.stop_gradient((inputs, axis))
+    peak = find_peak(lambda points: (log_f(points, fixed).log_value, None), axis)
+
+    second, further = peak.place, None
+    if axis.landmarks is not None:
+        second, further = _other_peaks(
+            lambda u: materialize(or_nothing(log_f(u, fixed).log_value)), peak, axis.landmarks
+        )
+    middle, half = materialize(
+        ((peak.place + second) / 2, jnp.where(second == peak.place, 0, abs(peak.place - second) / (2 * peak.unit)))
     )
-    error = 4 * embedded_error * jnp.sqrt(embedded_error) + cut + ~peak.found + (shares * errors).sum(axis=0)
-    value = jnp.where(top > NOTHING, top + log(total * spacing * peak.unit), NOTHING)
-    return Value(value, error, jnp.maximum(cut, (shares * tail_mass).sum(axis=0)))
+    if is_log:
+        log_f, axis = functools.partial(_continued, log_f, peak.place), axis._replace(reach=_FOLLOWED)
+    probes = jnp.minimum(_in_front(_PROBES, peak.place), jnp.arcsinh(axis.reach / peak.unit))
+    distances = peak.unit * (half + sinh_map(probes)[0])
+
+    def end(side: Array) -> Array:
+        excess = or_nothing(log_f(middle + side * distances, fixed).log_value) + probes - (peak.height - _DEPTH)
+        last = jnp.where(excess > 0, _in_front(np.arange(1, POINTS + 1), peak.place), 0).max(axis=0)
+        probe = jnp.take_along_axis(probes, jnp.minimum(last, POINTS - 1)[None], 0)[0]
+        # The last probe is far beyond the others. A tail that falls as a power ends sooner, where its slope says.
+        slope = (excess[-3] - excess[-2]) / (probes[-2] - probes[-3])
+        sooner = (last == POINTS - 1) & (slope > 0) & (not is_log)
+        probe = jnp.where(sooner, jnp.minimum(probe, probes[-2] + excess[-2] / slope + 1), probe)
+        return (probe + jnp.arcsinh(sinh_map(probe)[0] + 2 * half)) / 2
+
+    left, right = lax.map(end, jnp.array([-1.0, 1.0]))
+    spacing = (left + right) / (order - 1)
+    is_hard = (half > 0) | ((spacing > _COARSEST) & peak.found & (not is_log))
+    passes = 1 if further is None else jnp.where(batch_max(is_hard.any()), _PASSES, 1)
+
+    def one_pass(at: Any) -> _Pass:
+        steps = np.arange(order) + (at + 0.5) / passes - 0.5
+        z, log_slope = _two_peak_map(spacing * _in_front(steps, left) - left, half)
+        return _summed(log_f(middle + peak.unit * z, inputs), log_slope, spacing, _FREQUENCY * passes * steps)
+
+    rule = one_pass(0) if further is None else _averaged(jax.checkpoint(one_pass), jnp.asarray(passes), left)
+    value = jnp.where(rule.log_total > NOTHING, rule.log_total + log(spacing * peak.unit), NOTHING)
+    error = 4 * (2 * jnp.hypot(rule.cosine, rule.sine)) ** 1.6 + rule.cut + ~peak.found + rule.inherited
+    # The nodes are rounded, which matters at a peak that is narrow and far from zero.
+    error += jnp.minimum(EPSILON * abs(peak.place) / jnp.maximum(peak.unit, 1e-300), 1)
+    if further is not None and axis.landmarks is not None:
+        # The nodes are this far apart at each landmark, in units. A peak there is taken to be as wide as the first.
+        z = (axis.landmarks - middle) / peak.unit
+        gap = 2 * spacing / passes / (lax.rsqrt(1 + (z - half) ** 2) + lax.rsqrt(1 + (z + half) ** 2))
+        is_hidden = (further > NOTHING) & ((gap > 0.25) | (abs(z) > half + 1))
+        shares = exp(jnp.minimum(further - lax.stop_gradient(value), 600.0)) * peak.unit
+        error += log(1 + 8 * jnp.where(is_hidden, shares, 0).sum(axis=0))
+    return Value(value, error, jnp.maximum(rule.cut, rule.tail_mass))

@@ -61,6 +61,23 @@ class SummaryInput(Capability):
         raise NotImplementedError
 
 
+class RunningStatistics(Capability):
+    """The model's statistics follow from sums over the observations, which a sequential study adds to at each look."""
+
+    _main = "running_terms"
+
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        """Return the terms to be summed within each group, each shaped like ``sample.values``.
+
+        ``first`` holds each group's first observation. Terms that are measured from it lose no digits to an offset.
+        """
+        raise NotImplementedError
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Any:
+        """Return what `Model.statistics` does, from the groups' sizes and the sums, which have a row for each term."""
+        raise NotImplementedError
+
+
 class FractionsByGroup(Capability):
     """The model can give each group a fraction of its own.
 
@@ -208,12 +225,16 @@ class TermSubsets(Capability):
 
 
 class Arranged(NamedTuple):
-    """A model and its groups, with the number of rows that were omitted on the way, and notes for the report."""
+    """A model and its groups, with the number of rows that were omitted on the way, and warnings for the report.
+
+    If the groups come from a table, ``rows`` has the row of each of their values.
+    """
 
     model: Any
     data: Any
     omitted: int = 0
     notes: tuple[str, ...] = ()
+    rows: Any = None
 
 
 class OwnInput(Capability):

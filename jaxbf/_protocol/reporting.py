@@ -3,9 +3,23 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 
-class ClassicalTest(NamedTuple):
-    """A frequentist test's result.
+from jaxbf._engine.precision import is_traced
+
+
+class _Outcome(NamedTuple):
+    statistic: Any
+    pvalue: Any
+
+
+class ClassicalTest(_Outcome):
+    """A frequentist test's result, as the pair (statistic, pvalue).
+
+    Attributes:
+        name: The test's usual name.
+        symbol: The letter of its statistic, such as "t".
+        df: Its degrees of freedom: none, one or two numbers.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -13,8 +27,24 @@ class ClassicalTest(NamedTuple):
     0.39
     """
 
-    statistic: Any
-    pvalue: Any
+    # These are not fields, so that the result still unpacks as a pair.
+    name: str = ""
+    symbol: str = "statistic"
+    df: tuple[Any, ...] = ()
+
+    def named(self, name: str, symbol: str | None = None, *df: Any) -> "ClassicalTest":
+        """Return the same result with this name and, if they are given, this symbol and these degrees of freedom."""
+        test = ClassicalTest(*self)
+        test.name, test.symbol, test.df = name, symbol or self.symbol, df or self.df
+        return test
+
+
+class Decisions(NamedTuple):
+    """The index of the hypothesis that a classical test picks in each of its outcomes, or None if it picks none."""
+
+    unrejected: int | None = None
+    negative: int | None = None
+    positive: int | None = None
 
 
 class Estimate(NamedTuple):
@@ -37,7 +67,8 @@ class Reporting:
 
     Attributes:
         title: The test's name in reports.
-        biased: Methods that `advice` warns against. A report only notes it when they disagree with the rest.
+        biased: Methods that `advice` warns against. A report concludes by another, and only notes it when they
+            disagree with the rest.
         fitted_families: For a plot of lifetimes: each distribution to fit ("exponential", "weibull", "gamma",
             "lognormal" or "genexp"), with one shape for all groups and a scale for each.
     """
@@ -50,6 +81,30 @@ class Reporting:
         """Return the hypotheses in words, for groups with these names."""
         raise NotImplementedError
 
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return each hypothesis as a clause that can follow "there is evidence that"."""
+        if not type(self).__module__.startswith("jaxbf._models"):
+            return tuple(f'the hypothesis "{text}" holds' for text in self.hypotheses(names))
+        # Evidence for a parameter in each group says that some differ, and not that all do.
+        differ = f"do not {'all ' * (len(names) > 2)}have the same"
+        return tuple(text.replace("each have their own", differ) for text in self.hypotheses(names))
+
+    def directions(self) -> tuple[int, int, int] | None:
+        """Return the indices of the hypotheses <, = and > about one quantity, or None if there are no such three."""
+        return (0, 1, 2) if getattr(self, "union", None) == (0, 2) else None
+
+    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        """Return what a paper would report, the most important first. By default these are the `estimates`."""
+        return estimates
+
+    def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        """Return estimates that can share one axis. By default these are the `estimates`."""
+        return estimates
+
+    def null_value(self, groups: int) -> float | None:
+        """Return the value that a null hypothesis gives to a `plotted` quantity, for a line in the plot; or None."""
+        return None
+
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
         """Return estimates of the tested parameters, under the widest hypothesis.
 
@@ -61,12 +116,20 @@ class Reporting:
         """Return why these hypotheses rule out a method that the model otherwise has, or None if they do not."""
         return None
 
+    def is_continuous(self) -> bool:
+        """Return whether the test takes its data for continuous measurements. That is not known of a user's model."""
+        return type(self).__module__.startswith("jaxbf._models") and not getattr(self, "counted", False)
+
     def has_orderings(self) -> bool:
         """Return whether a hypothesis is an inequality, for which the AFBF is to be preferred."""
         return False
 
     def cautions(self, statistics: Any, names: Sequence[str]) -> list[str]:
         """Return warnings about assumptions that the data call into question. The statistics are NumPy arrays."""
+        return []
+
+    def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
+        """Return the warnings that need the groups of raw data, and not only their statistics."""
         return []
 
     def impossible_value(self, data: Sequence[Any], names: Sequence[str]) -> str | None:
@@ -76,7 +139,8 @@ class Reporting:
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         """Return the index of the hypothesis that holds for a study's distribution, or None if none does.
 
-        ``family`` is a name such as "Normal", and each parameter an array with a value for each group.
+        ``family`` is a name such as "Normal", and each parameter an array with a value for each group. Under a design
+        prior the arrays are traced, and the result is then a traced index, with -1 in place of None.
         """
         return None
 
@@ -95,9 +159,35 @@ class Reporting:
         """Return frequentist tests by name. Reports pass NumPy arrays, and studies pass traced ones."""
         return {}
 
+    def decisions(self, test: str | None, hypotheses: int) -> Decisions:
+        """Return which of the hypotheses the named classical test picks. None stands for the overall test."""
+        if (found := self.directions()) is None:
+            return Decisions(0, 1, 1) if hypotheses == 2 else Decisions()
+        below, equal, above = found
+        # Only a t or z statistic has a sign that gives the direction.
+        return Decisions(equal, below, above) if test and test.startswith(("t_test", "z_test")) else Decisions(equal)
 
-def all_equal(values: Any) -> bool:
-    return bool((values == values[0]).all())
+
+def all_equal(values: Any) -> Any:
+    same = (values == values[0]).all()
+    return same if is_traced(same) else bool(same)
+
+
+def index_if(applies: Any, index: Any) -> Any:
+    """Return the index of a true hypothesis if it applies, and otherwise None, or -1 if the values are traced."""
+    if is_traced((applies, index)):
+        return jnp.where(applies, index, -1)
+    return int(index) if applies else None
+
+
+def index_by_equality(values: Any, applies: Any = True) -> Any:
+    """Return the true one of two hypotheses: that all the values are equal, and that they are not."""
+    return index_if(applies, 1 - all_equal(values))
+
+
+def side_of_zero(difference: Any) -> Any:
+    """Return the true one of three hypotheses: that the difference is negative, zero and positive."""
+    return index_if(True, 1 + 1 * (difference > 0) - 1 * (difference < 0))
 
 
 def listed(names: Sequence[str]) -> str:

@@ -4,6 +4,11 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import jax
+import numpy as np
+
+from jaxbf._arguments import as_floats
+from jaxbf._engine.precision import is_traced
+from jaxbf._errors import InputError
 
 
 class Summary:
@@ -40,14 +45,19 @@ class Summary:
         return self.n < 0
 
 
-@dataclass(frozen=True)
+_NOT_GIVEN: Any = object()
+
+
+@dataclass(frozen=True, init=False)
 class NormalSummary(Summary):
-    """Sizes, means and variances (divisor n − 1) of normal groups.
+    """Sizes, means and variances (divisor n − 1) of normal groups. ``sd=`` gives standard deviations instead.
 
     >>> import jaxbf
     >>> data = jaxbf.NormalSummary(n=[12, 15], mean=[4.1, 5.0], variance=[0.9, 1.3], names=("a", "b"))
     >>> jaxbf.fbf(jaxbf.Anova(), data).posterior().round(2)
     array([0.43, 0.57])
+    >>> jaxbf.NormalSummary(n=[12, 15], mean=[4.1, 5.0], sd=[1.5, 2.0]).variance.tolist()
+    [2.25, 4.0]
     """
 
     n: Any
@@ -55,6 +65,22 @@ class NormalSummary(Summary):
     variance: Any
     names: tuple[str, ...] | None = None
     columns = ("n", "mean", "variance")
+
+    def __init__(
+        self, n: Any, mean: Any, variance: Any = _NOT_GIVEN, names: tuple[str, ...] | None = None, *, sd: Any = None
+    ) -> None:
+        if (variance is _NOT_GIVEN) == (sd is None):
+            raise InputError("NormalSummary needs either variance= or sd=, and not both.")
+        if sd is not None:
+            # Arrays keep their shape, since they may hold many data sets for vmap.
+            if not isinstance(sd, jax.Array) or not is_traced(sd):
+                is_flat = isinstance(sd, list | tuple) and is_traced(sd)
+                sd = as_floats(sd, "sd") if is_flat else as_floats(np.ravel(sd), "sd").reshape(np.shape(sd))
+            if not is_traced(sd) and (sd < 0).any():
+                raise InputError(f"sd holds {sd.min():g}, but a standard deviation cannot be negative.")
+            # A traced negative value keeps its sign, so that it gets a status.
+            variance = sd * abs(sd)
+        vars(self).update(n=n, mean=mean, variance=variance, names=names)
 
     def _spread(self) -> Any:
         return self.variance

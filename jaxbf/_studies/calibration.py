@@ -1,48 +1,27 @@
-"""Choose the fraction b that meets a target over simulated data, by differentiating through the study."""
+"""Choose the fraction b, or the threshold, at which a rate over simulated data meets a target."""
 
-import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxbf._analysis.curves import fraction_grid
-from jaxbf._arguments import check_count, check_order, check_probability
+from jaxbf._arguments import check_count, check_probability
 from jaxbf._display import Block, Heading, Printable
-from jaxbf._engine.batches import BatchLimits, RowFunction, find_hardware
 from jaxbf._engine.settings import own_settings
-from jaxbf._errors import InputError
-from jaxbf._factors import core
-from jaxbf._inputs.checks import MAX_CELLS
-from jaxbf._inputs.fractions import named_fractions
+from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._protocol.model import Model
-from jaxbf._result import posterior
-from jaxbf._studies import stages
-from jaxbf._studies.design import make_design, single_truth
-from jaxbf._studies.scenario_runner import ScenarioRunner
+from jaxbf._studies.criteria import CRITERIA, Criterion, Events
+from jaxbf._studies.design import MAX_REPLICATES
+from jaxbf._studies.operating import OperatingCharacteristic, criterion_of, require_fractional
+from jaxbf._studies.rates import FEWEST_EFFECTIVE, UNKNOWN, Rate, Z, shown
+from jaxbf._studies.simulate import count_replicates
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_CRITERIA = {
-    "misleading": "the rate of misleading evidence",
-    "strong": "the rate of strong evidence for the truth",
-    "wins": "the rate at which the truth is favoured",
-    "posterior": "the mean posterior probability of the truth",
-}
-_CHUNK, _SCAN, _MOST_STEPS = 50, 24, 30
-
-
-class Rate(NamedTuple):
-    value: Any
-    slope: Any
-    se: Any
-    failed: Any
+_CHUNK, _MOST_STEPS, _FEWEST_EVENTS = 50, 30, 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,13 +29,17 @@ class Calibration(Printable):
     """The result of `calibrate`.
 
     Attributes:
-        b: The fraction that meets the target, or None if none does. Of several, the nearest to the default.
-        fitted: The criterion at ``b`` on the replicates that chose it.
-        fresh, fresh_se: The criterion at ``b`` on as many new replicates, and its standard error.
+        b: The fraction that meets the target, or None if none was found. Of several it is the nearest to the default,
+            and with a proposal the nearest above it. If the threshold is solved for, it is the fraction that was used.
+        b_interval: A 95% interval for the solved ``b`` that reflects the Monte Carlo error.
+        threshold, threshold_interval: The threshold, and the same interval if it was solved for.
+        fitted: The criterion at the solution, on the replicates that chose it.
+        fresh, fresh_se: The criterion at the solution on as many new replicates, and its standard error.
         confirmed: Whether ``fresh`` is within three standard errors of the target, both sets' errors counted.
-        reachable: The least and the most that the criterion takes over the range of b.
-        steps: Gradient steps taken.
+        reachable: The least and the most that the criterion takes over the range of what is solved for.
+        steps: Newton steps taken.
         failed: Replicates without a result, which the criterion leaves out.
+        warning: Why the replicates are too few for this target, or "" if they are not.
         target, criterion, true_hypothesis: What was asked for.
 
     >>> import jaxbf
@@ -65,7 +48,7 @@ class Calibration(Printable):
     True
     """
 
-    b: float | None
+    b: Any
     fitted: float
     fresh: float
     fresh_se: float
@@ -77,62 +60,43 @@ class Calibration(Printable):
     criterion: str
     true_hypothesis: str
     _scan: dict[str, np.ndarray]
+    b_interval: tuple[float, float] | None = None
+    threshold: float | None = None
+    threshold_interval: tuple[float, float] | None = None
+    warning: str = ""
+    _others: tuple[float, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return the criterion and its derivative over the range of b."""
+        """Return the criterion over the range of b, with its derivative, or over the range of the threshold."""
         import pandas as pd
 
         return pd.DataFrame(self._scan)
 
     def _blocks(self) -> list[Block]:
-        goal = f"{_CRITERIA[self.criterion]} to {self.target:g} when {self.true_hypothesis} holds"
-        verdict = (
-            f"No b brings {goal}: over the whole range it stays between {self.reachable[0]:.4g} and "
-            f"{self.reachable[1]:.4g}. Change the target, the threshold or the sizes."
-            if self.b is None
-            else f"b = {self.b:.4g} brings {goal}. Fresh replicates give {self.fresh:.4f} (SE {self.fresh_se:.4f}), "
-            f"which {'confirms it' if self.confirmed else 'does NOT confirm it; use more replicates'}."
-        )
+        goal = f"{CRITERIA[self.criterion]} to {self.target:g} when {self.true_hypothesis} holds"
+        name = "b" if "b" in self._scan else "threshold"
+        value, interval = (self.b, self.b_interval) if name == "b" else (self.threshold, self.threshold_interval)
+        if interval is not None:
+            verdict = (
+                f"{'b =' if name == 'b' else 'A threshold of'} {value:.4g} brings {goal}. Monte Carlo error leaves it "
+                f"between {interval[0]:.4g} and {interval[1]:.4g} (95%). Fresh replicates give {shown(self.fresh)} "
+                f"(SE {shown(self.fresh_se)}), "
+                f"which {'confirms it' if self.confirmed else 'does NOT confirm it; use more replicates'}."
+            )
+            verdict += "".join(f" The target is also met near b = {b:.2g}." for b in dict.fromkeys(self._others))
+        elif self.warning:
+            verdict = f"These replicates cannot tell whether some {name} brings {goal}."
+        else:
+            verdict = (
+                f"No {name} brings {goal}: over the whole range it stays between {self.reachable[0]:.4g} and "
+                f"{self.reachable[1]:.4g}. Change the target, {'the threshold' if name == 'b' else 'b'} or the sizes."
+            )
+        cautions = [self.warning] * bool(self.warning) + [f"{self.failed:,} replicates failed."] * bool(self.failed)
         return [
-            Heading("Calibration of b"),
+            Heading(f"Calibration of {'the ' * (name != 'b')}{name}"),
             verdict,
-            *[f"Warning: {self.failed:,} replicates failed."] * bool(self.failed),
+            *(f"Warning: {c}" for c in cautions),
         ]
-
-
-def _with_derivatives(order: int, room: BatchLimits, shared: Any, _: Array, count: Array, rows: core.Prepared) -> Any:
-    """Return each replicate's log FBF and its derivative in b."""
-    model, b = shared
-
-    def one(prepared: core.Prepared) -> Any:
-        def log_bf(b: Array) -> Array:
-            return core.single(model, prepared, core.Method("fbf", order, b)).log_bf
-
-        return jax.jvp(log_bf, (b,), (jnp.ones_like(b),))
-
-    return RowFunction(one, rows, room).over(count)
-
-
-_slopes = stages.stage(_with_derivatives, is_heavy=True)
-
-
-def _rate(log_bf: np.ndarray, slope: np.ndarray, cut: float, criterion: str, true: int) -> Rate:
-    known = ~np.isnan(log_bf[:, 1, 0])
-    if not known.any():
-        return Rate(math.nan, math.nan, math.nan, len(known))
-    log_bf, slope = log_bf[known], slope[known, true]
-    if criterion == "posterior":
-        p = posterior(log_bf)
-        outcomes, slopes = p[:, true], p[:, true] * (p * slope).sum(axis=1)
-    else:
-        # The margin is taken against the closest rival hypothesis, and is positive when the event occurs.
-        rivals = np.where(np.arange(slope.shape[1]) == true, np.inf, log_bf[:, true])
-        sign, closest = -1 if criterion == "misleading" else 1, (np.arange(len(rivals)), rivals.argmin(axis=1))
-        margin = sign * rivals[closest] - cut * (criterion != "wins")
-        # A rate is a step function of b, so for its derivative each step is smoothed by a logistic kernel.
-        width = 0.4 * margin.std() * len(known) ** -0.2 + 1e-12
-        outcomes, slopes = margin >= 0, sign * slope[closest] * (1 - np.tanh(margin / width / 2) ** 2) / (4 * width)
-    return Rate(*map(float, (outcomes.mean(), slopes.mean(), outcomes.std() / np.sqrt(known.sum()), (~known).sum())))
 
 
 def calibrate(
@@ -142,112 +106,148 @@ def calibrate(
     target: float,
     *,
     criterion: str = "misleading",
-    threshold: float = 10.0,
+    threshold: float | None = 10.0,
     true_hypothesis: str | None = None,
     replicates: int = 4000,
     seed: int = 0,
     order: int | None = None,
     censoring: Any = None,
+    solve: str = "b",
+    b: Any = None,
+    method: str = "fbf",
+    proposal: Any = None,
 ) -> Calibration:
-    """Find the b at which a criterion of the FBF equals ``target``, and check it on fresh replicates.
+    """Find the b, or the threshold, at which a criterion equals ``target``, and check it on fresh replicates.
 
     Args:
-        model, truth, sizes, threshold, true_hypothesis, seed, order, censoring: As in `simulate`, for one scenario.
+        model, truth, sizes, threshold, true_hypothesis, seed, order, censoring, proposal: As in `simulate`, for one
+            scenario. A small target needs many replicates, or a proposal.
         target: The wanted value, between 0 and 1.
         criterion: The rate of "misleading" or of "strong" evidence, the rate at which the truth "wins", or its
             mean "posterior" probability. Prior weights are equal.
         replicates: The number for the fit, rounded up to a multiple of 50. As many again are drawn for the check.
+        solve: "b", or "threshold", which ``threshold=None`` also asks for.
+        b: The fraction at which to solve for the threshold. By default it is the model's own.
+        method: The Bayes factor. To solve for b it must be "fbf" or "afbf".
 
     >>> import jaxbf
     >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
     >>> round(found.b, 1)
     0.1
     """
-    if criterion not in _CRITERIA:
-        raise InputError(f"criterion must be one of {', '.join(map(repr, _CRITERIA))}, not {criterion!r}.")
-    target = check_probability(target, "target")
+    target, solve = check_probability(target, "target"), "threshold" if threshold is None else solve
+    if solve not in ("b", "threshold"):
+        raise InputError(f'solve must be "b" or "threshold", not {solve!r}.')
+    if solve == "b":
+        require_fractional(method)
+        if b is not None:
+            raise InputError('calibrate solves for b, so omit b=, or pass solve="threshold".')
+    elif criterion in ("wins", "posterior"):
+        raise InputError(f'The criterion {criterion!r} has no threshold; solve for b, or use "misleading" or "strong".')
+    count = -(-check_count(replicates, "replicates", 100, MAX_REPLICATES // 2) // _CHUNK) * _CHUNK
+    options = {"seed": seed, "true_hypothesis": true_hypothesis, "censoring": censoring, "proposal": proposal}
+    options |= {"b": 1 if solve == "b" else b, "threshold": 10.0 if threshold is None else threshold}
     with own_settings():
-        design = make_design(
-            model,
-            truth,
-            sizes,
-            seed=seed,
-            methods="fbf",
-            b=1,
-            threshold=threshold,
-            true_hypothesis=true_hypothesis,
-            censoring=censoring,
+        asked = criterion_of(model, truth, sizes, criterion, count, method, order, **options)
+        count_replicates(asked.design, 2 * count, 1)
+        found, fitted = (_solve_b if solve == "b" else _solve_threshold)(asked, target)
+    if caution := _too_few(asked, target, fitted):
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    return replace(found, warning=caution)
+
+
+def _too_few(asked: Criterion, target: float, fitted: Rate) -> str:
+    rarer = min(target, 1 - target)
+    if asked.cell.stream.proposal and fitted.ess < FEWEST_EFFECTIVE:
+        return (
+            f"The solution rests on an effective sample size of {fitted.ess:.3g}. Use more replicates, or a proposal "
+            "under which the event happens about half the time."
         )
-        true, model, cell = single_truth(design), design.models[0], design.cells[0]
-        chunks = -(-check_count(replicates, "replicates", 100, max(MAX_CELLS // sum(cell.sizes), 100)) // _CHUNK)
-        kernel, count = ScenarioRunner(design, cell, find_hardware()), chunks * _CHUNK
-        settings = (design.order if order is None else check_order(order),)
+    if asked.cell.stream.proposal or asked.cut is None or rarer * asked.replicates >= _FEWEST_EVENTS:
+        return ""
+    return (
+        f"{asked.replicates:,} replicates are too few for a target of {target:g}, at which only "
+        f"{rarer * asked.replicates:.2g} events are expected among them. Use about {100 / rarer:,.0f} replicates, or "
+        "pass a proposal= under which the event is common."
+    )
 
-        def study(first: int) -> Callable[[float], Rate]:
-            edges = [*range(first, first + count, kernel.room.capacity), first + count]
-            drawn = [(spans := kernel.spans(*ends), kernel.draw(spans)[0]) for ends in itertools.pairwise(edges)]
 
-            def rate(b: float) -> Rate:
-                shared = kernel.model, np.float64(b)
-                found = [(kernel.run(_slopes, settings, shared, spans, rows), spans) for spans, rows in drawn]
-                log_bf, slope = np.concatenate([kernel.real_rows(*part) for part in found], axis=1)
-                return _rate(log_bf, slope, math.log(design.threshold), criterion, true)
-
-            return rate
-
-        fitting, checking = study(0), study(count)
-        # Events and counts vary, so the range of b is that of a typical replicate.
-        spans = kernel.spans(0, min(count, kernel.room.capacity))
-        n = np.maximum(np.median(kernel.real_rows(kernel.draw(spans)[0].n, spans), axis=0), 1)
-        scan = _scanned(fitting, fraction_grid(float(model.smallest_count(n)), n.sum(), _SCAN))
-        default = named_fractions(model, n)["minimal"]
-        grid, rates = scan["b"], scan["value"]
-        if np.isnan(rates).all():
-            raise InputError(
-                "Every replicate failed. Check that the distribution suits the model; simulate() shows why."
-            )
-        brackets = np.flatnonzero((rates[:-1] - target) * (rates[1:] - target) <= 0)
-        b, steps, fitted, fresh = None, 0, *[Rate(math.nan, math.nan, math.nan, scan["failed"].min())] * 2
-        if len(brackets):
-            at = brackets[np.argmin(abs(np.log(np.sqrt(grid[brackets] * grid[brackets + 1]) / default)))]
-            b, fitted, steps = _descend(fitting, target, grid[at], grid[at + 1], rates[at] < rates[at + 1])
-            fresh = checking(b)
+def _result(
+    asked: Criterion, target: float, fitted: Rate, fresh: Rate, failed: int, scan: dict[str, np.ndarray], **solved: Any
+) -> tuple[Calibration, Rate]:
     confirmed = bool(abs(fresh.value - target) <= 3 * math.hypot(fresh.se, fitted.se))
-    reachable = float(np.nanmin(rates)), float(np.nanmax(rates))
-    figures = fitted.value, fresh.value, fresh.se, confirmed, reachable, steps, int(fitted.failed)
-    return Calibration(b, *figures, target, criterion, f"H{true + 1}", scan)
+    reachable = float(np.nanmin(scan["value"])), float(np.nanmax(scan["value"]))
+    found = Calibration(
+        fitted=float(fitted.value),
+        fresh=float(fresh.value),
+        fresh_se=float(fresh.se),
+        confirmed=confirmed,
+        reachable=reachable,
+        failed=int(failed),
+        target=target,
+        criterion=asked.name,
+        true_hypothesis=asked.true_name,
+        _scan=scan,
+        **solved,
+    )
+    return found, fitted
 
 
-def _scanned(rate: Callable[[float], Rate], grid: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the criterion over the grid, with more points around its extremes.
-
-    The grid stops just short of b = 1, where the FBF is always 1.
-    """
-    found = {b: rate(b) for b in np.minimum(grid, 1 - 1e-6)}
-    for _ in range(3):
-        points = sorted(found)
-        values = np.nan_to_num([found[b].value for b in points], nan=0.5)
-        for at in {int(values.argmin()), int(values.argmax())} - {0, len(points) - 1}:
-            found |= {b: rate(b) for b in ((points[at] + points[at + side]) / 2 for side in (-1, 1))}
-    columns = np.array([found[b] for b in sorted(found)]).T
-    return {"b": np.array(sorted(found))} | dict(zip(Rate._fields, columns, strict=True))
+def _solve_b(asked: Criterion, target: float) -> tuple[Calibration, Rate]:
+    curve, threshold = OperatingCharacteristic(asked), asked.design.threshold
+    scan = curve._table
+    grid, rates = scan["b"], scan["value"]
+    if not len(brackets := np.flatnonzero((rates[:-1] - target) * (rates[1:] - target) <= 0)):
+        unseen = UNKNOWN._replace(ess=np.nanmax(scan["ess"]))
+        return _result(asked, target, unseen, UNKNOWN, scan["failed"].min(), scan, b=None, threshold=threshold)
+    middles = np.sqrt(grid[brackets] * grid[brackets + 1])
+    # A fraction below the default holds less than a minimal training sample. Calls without a proposal must keep the
+    # solution that they have always given, so only the others avoid it.
+    is_avoided = (grid[brackets + 1] < curve.default_b) & bool(asked.cell.stream.proposal)
+    at = brackets[np.lexsort((abs(np.log(middles / curve.default_b)), is_avoided))[0]]
+    others = tuple(float(b) for b in middles[abs(brackets - at) > 2][[0, -1]]) if (abs(brackets - at) > 2).any() else ()
+    b, events, steps = _descend(asked, curve, target, grid[at], grid[at + 1], rates[at] < rates[at + 1])
+    fitted, fresh = events.rate(asked.cut), asked.events(b, is_fresh=True).rate(asked.cut)
+    # The interval reaches, on each side, to where the curve has moved by the Monte Carlo error of the rate.
+    ends = []
+    for end in curve.bounds:
+        points = b + (end - b) * np.geomspace(1e-6, 1, 2000)
+        is_far = abs(curve._at(points, np) - curve._at(np.float64(b), np)) > Z * fitted.se
+        ends.append(float(points[is_far.argmax()] if is_far.any() else end))
+    solved = {"b": b, "b_interval": tuple(ends), "threshold": threshold, "steps": steps, "_others": others}
+    return _result(asked, target, fitted, fresh, events.failed, scan, **solved)
 
 
 def _descend(
-    rate: Callable[[float], Rate], target: float, low: float, high: float, rising: bool
-) -> tuple[float, Rate, int]:
-    """Return the best b, its rate and the number of steps, from Newton's method on rate − target.
+    asked: Criterion, curve: OperatingCharacteristic, target: float, low: float, high: float, rising: bool
+) -> tuple[float, Events, int]:
+    """Return the best b, its events and the number of steps, from Newton's method on rate − target.
 
-    A step that would leave the bracket from ``low`` to ``high`` is replaced by bisection.
+    The slope is that of the smoothed curve. A step that would leave the bracket is replaced by bisection.
     """
     b, visited = (low + high) / 2, []
     for _ in range(_MOST_STEPS):
-        found = rate(b)
-        miss = found.value - target
-        visited.append((abs(miss), float(b), found))
+        found = (events := asked.events(b)).rate(asked.cut)
+        miss, slope = found.value - target, curve._slope(np.float64(b))
+        visited.append((abs(miss), float(b), events))
         if abs(miss) <= 0.05 * found.se:
             break
         low, high = (low, b) if (miss > 0) == rising else (b, high)
-        b = b - miss / found.slope if found.slope else math.nan
+        b = b - miss / slope if slope else math.nan
         b = b if low < b < high else (low + high) / 2
-    return *min(visited)[1:], len(visited) - 1
+    return *min(visited, key=lambda visit: visit[0])[1:], len(visited) - 1
+
+
+def _solve_threshold(asked: Criterion, target: float) -> tuple[Calibration, Rate]:
+    events, b = asked.events(), asked.cell.looks[0].b if asked.cell.factors[0] in ("fbf", "afbf") else None
+    if not len(events.margin):
+        raise InputError("Every replicate failed. Check that the distribution suits the model; simulate() shows why.")
+    cuts = np.linspace(0, min(max(events.margin.max(), 0) + 1, 700), 60)
+    value, se = np.array([events.rate(cut)[:2] for cut in cuts]).T
+    scan, cut = {"threshold": np.exp(cuts), "value": value, "se": se}, events.cut_for(target)
+    if not 0 < cut < 700:
+        return _result(asked, target, UNKNOWN._replace(ess=events.rate(0).ess), UNKNOWN, events.failed, scan, b=b)
+    fitted, fresh = events.rate(cut), asked.events(is_fresh=True).rate(cut)
+    low, high = (events.cut_for(rate) if rate > 0 else math.inf for rate in target + Z * fitted.se * np.array([1, -1]))
+    solved = {"b": b, "threshold": math.exp(cut), "threshold_interval": (math.exp(max(low, 0)), float(np.exp(high)))}
+    return _result(asked, target, fitted, fresh, events.failed, scan, steps=0, **solved)

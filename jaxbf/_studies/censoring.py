@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.distributions import FAMILIES, Distribution, Parameters
+from jaxbf._studies.laws import FAMILIES
+from jaxbf._studies.parameters import Distribution, Parameters
 
 _SHORT_ROW = 40
 
@@ -63,6 +64,8 @@ class CensorRandomly:
     def __post_init__(self) -> None:
         if not (isinstance(self.times, Distribution) and self.times._logs):
             raise InputError(f"CensorRandomly needs a distribution of positive times, not {self.times!r}.")
+        if self.times._priors(1):
+            raise InputError("CensorRandomly's distribution needs numbers; only a truth takes a design prior.")
 
 
 def describe_censoring(scheme: Any, groups: int) -> dict[str, Any]:

@@ -129,7 +129,7 @@ def stored_pieces(folder: Path, study: dict[str, Any], replicates: int) -> Itera
             sound = header["span"] == list(span) and not any(storage.differences(header["study"], study))
         except storage.CorruptError:
             sound = False
-        if sound and set(TALLIES) <= set(arrays):
+        if sound and set(TALLIES[:3]) <= set(arrays):
             reached = (span.cell, span.stop)
             yield Piece(span, arrays)
         else:

@@ -1,91 +1,20 @@
-"""The true distributions of a study. Each parameter is one number, or one for each group."""
+"""The true distributions that the tests assume. Each parameter is one number, or one for each group."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._arguments import as_floats
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.sums import batch_max
-from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
-from jaxbf._numerics.special import log_gamma_survival
+from jaxbf._numerics.special import LOG_2PI, log_gamma_survival
+from jaxbf._studies.parameters import Distribution, Parametric, block_length
 from jaxbf._studies.random_numbers import normal, subkey, uniforms
 
-# A loop over a group's values takes at least this many steps when the group fills its width.
-_STEPS = 10
 _POISSON_GRID = 96
-
-
-class Parameters:
-    """A dataclass whose fields are each one number, or one for each group."""
-
-    _signed: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        for name in self._names():
-            given, subject = getattr(self, name), f"{type(self).__name__}'s {name}"
-            values = as_floats(np.atleast_1d(given), subject)
-            if not (len(values) and np.isfinite(values).all() and (name in self._signed or (values > 0).all())):
-                wanted = "finite" if name in self._signed else "finite and positive"
-                raise InputError(f"{subject} is {given!r}; it must be {wanted}.")
-            object.__setattr__(self, name, tuple(values.tolist()) if np.ndim(given) else float(values[0]))
-
-    def _names(self) -> list[str]:
-        return [field.name for field in fields(self)]  # type: ignore[arg-type]
-
-    def _by_group(self, groups: int) -> dict[str, np.ndarray]:
-        values = {name: np.atleast_1d(getattr(self, name)) for name in self._names()}
-        for name, value in values.items():
-            if len(value) not in (1, groups):
-                raise InputError(
-                    f"{type(self).__name__} has {len(value)} values of {name}, but sizes has {groups} "
-                    f"group{'s' * (groups > 1)}. Give one value, or one for each group; for a grid, pass a list "
-                    "of distributions."
-                )
-        return {name: np.broadcast_to(value, groups) + 0.0 for name, value in values.items()}
-
-
-class Distribution(Parameters):
-    """The base class of the built-in true distributions.
-
-    Positive distributions are drawn as logs, since their values underflow when the shape is small.
-    """
-
-    _logs: ClassVar[bool] = True
-    # It takes a group's key, some positions in the group and the group's parameters, and returns the values there.
-    _draw: ClassVar[Callable[..., Array]]
-
-    @classmethod
-    def _draw_groups(cls, key: Array, width: int, parameters: Array, n: Array | None = None) -> Array:
-        """Return a row of ``width`` values for each group.
-
-        If the sizes ``n`` are given, a loop draws only the blocks that cover them, and leaves the rest as zeros.
-        """
-        keys = subkey(key, np.arange(parameters.shape[1]))
-        if n is None:
-            return cls._draw(keys[:, None], np.arange(width)[None], *parameters[:, :, None])
-        block = _block(width)
-
-        def fill_group(group: Array, values: Array) -> Array:
-            own_key, own = keys[group], materialize(parameters[:, group])
-
-            def fill(step: Array, values: Array) -> Array:
-                found = cls._draw(own_key, materialize(step * block + np.arange(block)), *own)
-                return lax.dynamic_update_slice(values, found[None], (group, step * block))
-
-            return lax.fori_loop(0, -(-n[group] // block), fill, values)
-
-        return lax.fori_loop(0, len(keys), fill_group, jnp.zeros((len(keys), width)))
-
-
-def _block(width: int) -> int:
-    """Return the largest power of two that divides the width into at least `_STEPS` equal parts, or else 1."""
-    return min(width & -width, 1 << max((width // _STEPS).bit_length() - 1, 0))
 
 
 @dataclass(frozen=True)
@@ -108,6 +37,10 @@ class Normal(Distribution):
     def _draw(key: Array, place: Array, mean: Array, sd: Array, /) -> Array:
         return mean + sd * normal(*uniforms(key, place, 2))
 
+    @staticmethod
+    def _log_density(x: Array, mean: Array, sd: Array, /) -> Array:
+        return -0.5 * (((x - mean) / sd) ** 2 + LOG_2PI) - log(sd)
+
 
 @dataclass(frozen=True)
 class Lognormal(Distribution):
@@ -123,7 +56,7 @@ class Lognormal(Distribution):
     log_sd: Any = 1.0
 
     _signed = ("log_mean",)
-    _draw = staticmethod(Normal._draw)
+    _draw, _log_density = staticmethod(Normal._draw), staticmethod(Normal._log_density)
 
 
 @dataclass(frozen=True)
@@ -152,11 +85,18 @@ class Gamma(Distribution):
         accepted = log(third) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root))
         return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place)[0]) / shape + offset, np.nan)
 
+    @staticmethod
+    def _log_density(x: Array, shape: Array, mean: Array, /) -> Array:
+        scaled = x + log(shape / mean)
+        return shape * scaled - exp(scaled) - lax.lgamma(shape)
+
     @classmethod
-    def _draw_groups(cls, key: Array, width: int, parameters: Array, n: Array | None = None) -> Array:
+    def _draw_groups(
+        cls, key: Array, width: int, parameters: Array, n: Array | None = None, start: Any = None
+    ) -> Array:
         # Few attempts are rejected, so redrawing everything would be wasteful. The values are arranged in columns,
         # and each round redraws only the first rejected value of each column.
-        columns = width if n is None else max(_block(width) // 2, 1)
+        columns = width if n is None else max(block_length(width) // 2, 1)
         keys, places = subkey(key, np.arange(parameters.shape[1])), np.arange(width).reshape(-1, columns)
 
         def first_rejected(values: Array) -> Array:
@@ -164,8 +104,9 @@ class Gamma(Distribution):
 
         def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values, place, attempt = state
+            position = place if start is None else start[:, None] + place
             found = materialize(
-                cls._draw(keys[:, None], place, parameters[0, :, None], parameters[1, :, None], attempt)
+                cls._draw(keys[:, None], position, parameters[0, :, None], parameters[1, :, None], attempt)
             )
             values = materialize(jnp.where(places == place[:, None], found[:, None], values))
             return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
@@ -174,9 +115,9 @@ class Gamma(Distribution):
             # Only parameters that overflow are rejected this often. Their NaN then fails the replicate.
             return batch_max(((state[1] < width) & (state[2] < 64)).any())
 
-        values = super()._draw_groups(key, width, parameters, n).reshape(len(keys), -1, columns)
-        start = values, first_rejected(values), jnp.full((len(keys), columns), 2)
-        return lax.while_loop(is_unfinished, retry, start)[0].reshape(-1, width)
+        values = super()._draw_groups(key, width, parameters, n, start).reshape(len(keys), -1, columns)
+        state = values, first_rejected(values), jnp.full((len(keys), columns), 2)
+        return lax.while_loop(is_unfinished, retry, state)[0].reshape(-1, width)
 
 
 @dataclass(frozen=True)
@@ -197,6 +138,12 @@ class GenExp(Distribution):
         w = materialize(log(uniforms(key, place)[0]) / shape)
         return jnp.where(w < -40, w, log(materialize(-log_one_minus_exp(w)))) - log(rate)
 
+    @staticmethod
+    def _log_density(x: Array, shape: Array, rate: Array, /) -> Array:
+        scaled = x + log(rate)
+        log_base = jnp.where(scaled < -40, scaled, log_one_minus_exp(-exp(scaled)))
+        return log(shape) + scaled - exp(scaled) + (shape - 1) * log_base
+
 
 @dataclass(frozen=True)
 class Weibull(Distribution):
@@ -215,6 +162,11 @@ class Weibull(Distribution):
     def _draw(key: Array, place: Array, shape: Array, scale: Array, /) -> Array:
         return log(-log(uniforms(key, place)[0])) / shape + log(scale)
 
+    @staticmethod
+    def _log_density(x: Array, shape: Array, scale: Array, /) -> Array:
+        scaled = shape * (x - log(scale))
+        return log(shape) + scaled - exp(scaled)
+
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
@@ -231,6 +183,10 @@ class Exponential(Distribution):
     @staticmethod
     def _draw(key: Array, place: Array, mean: Array, /) -> Array:
         return Weibull._draw(key, place, jnp.ones(()), mean)
+
+    @staticmethod
+    def _log_density(x: Array, mean: Array, /) -> Array:
+        return Weibull._log_density(x, jnp.ones(()), mean)
 
 
 @dataclass(frozen=True)
@@ -254,6 +210,10 @@ class InverseGaussian(Distribution):
         distance = materialize(2 * log1p(half + half * (half / (1 + jnp.hypot(1.0, half)))))
         return log(mean) + jnp.where(third * (1 + exp(-distance)) < 1, -distance, distance)
 
+    @staticmethod
+    def _log_density(x: Array, mean: Array, shape: Array, /) -> Array:
+        return 0.5 * (log(shape) - LOG_2PI - x) - 2 * shape / mean * jnp.sinh(0.5 * (x - log(mean))) ** 2
+
 
 @dataclass(frozen=True)
 class Poisson(Distribution):
@@ -268,7 +228,7 @@ class Poisson(Distribution):
     rate: Any = 1.0
     exposure: Any = 1.0
 
-    _logs = False
+    _logs, _is_discrete = False, True
 
     @staticmethod
     def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
@@ -290,8 +250,12 @@ class Poisson(Distribution):
         low = least + stride * jnp.where(is_enough(grid), 0.0, 1.0).sum(axis=0)
         return lax.fori_loop(0, jnp.ceil(jnp.log2(stride.max())).astype(int), halve, (low, low + stride - 1))[1]
 
+    @staticmethod
+    def _log_density(x: Array, rate: Array, exposure: Array, /) -> Array:
+        return x * log(rate * exposure) - rate * exposure
 
-FAMILIES: dict[str, type[Distribution]] = {
-    family.__name__: family
-    for family in (Normal, Lognormal, Gamma, GenExp, Weibull, Exponential, InverseGaussian, Poisson)
-}
+    def _why_not_comparable(self, truth: Parametric, groups: int) -> str | None:
+        if reason := super()._why_not_comparable(truth, groups):
+            return reason
+        is_same = np.array_equal(self._by_group(groups)["exposure"], truth._by_group(groups)["exposure"])
+        return None if is_same else "its exposures differ from the truth's"

@@ -19,7 +19,7 @@ class Span(NamedTuple):
 class Piece(NamedTuple):
     """The results for one span.
 
-    ``arrays`` has the `TALLIES` and, unless the study is summary-only, a row for each replicate.
+    ``arrays`` has some of the `TALLIES` and, unless the study is summary-only, a row for each replicate.
     """
 
     span: Span
@@ -31,8 +31,8 @@ def joined(parts: Sequence[Arrays]) -> Arrays:
     if len(parts) == 1:
         return parts[0]
     return {
-        name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts])
-        for name in parts[0]
+        name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts if name in part])
+        for name in dict.fromkeys(name for part in parts for name in part)
     }
 
 
@@ -47,19 +47,21 @@ def gaps(done: Sequence[Span], cells: int, replicates: int) -> Iterator[Span]:
 
 
 class Results:
-    """Arrays with the cell on axis 0, which pieces fill in any order."""
+    """The arrays of each cell, which pieces fill in any order."""
 
     def __init__(self, cells: int, replicates: int) -> None:
-        self.cells, self.replicates = cells, replicates
-        self.arrays: Arrays = {}
+        self.replicates = replicates
+        self.arrays: list[Arrays] = [{} for _ in range(cells)]
 
     def add(self, piece: Piece) -> None:
         cell, start, stop = piece.span
+        arrays = self.arrays[cell]
         for name, part in piece.arrays.items():
-            if name not in self.arrays:
-                shape = part.shape if name in TALLIES else (self.replicates, *part.shape[1:])
-                self.arrays[name] = np.zeros((self.cells, *shape), part.dtype)
+            if name not in arrays:
+                arrays[name] = np.zeros(
+                    part.shape if name in TALLIES else (self.replicates, *part.shape[1:]), part.dtype
+                )
             if name in TALLIES:
-                self.arrays[name][cell] += part
+                arrays[name] += part
             else:
-                self.arrays[name][cell, start:stop] = part
+                arrays[name][start:stop] = part

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxbf._analysis.stopping import StopAt, check_stop
 from jaxbf._arguments import check_count, check_points, check_probability
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.batches import find_hardware
@@ -17,23 +18,25 @@ from jaxbf._factors.availability import check_methods
 from jaxbf._inputs.checks import check_model
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._status import ADVISORY, Status
-from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth
-from jaxbf._studies.distributions import Distribution
-from jaxbf._studies.drawing import open_stream
+from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth, unknown_truth
+from jaxbf._studies.drawing import describe_truth, open_stream
+from jaxbf._studies.migration import described_cells
+from jaxbf._studies.rates import Z
+from jaxbf._studies.ready_data import ReadyData, as_truth
 from jaxbf._studies.runner import run
-from jaxbf._studies.summary_sums import COUNTS, SUMS
+from jaxbf._studies.study_layout import status_counts
+from jaxbf._studies.summary import MethodTotals
+from jaxbf._studies.summary_sums import OUTCOMES
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_Z = 1.959963984540054
 
 
 class Outcome(NamedTuple):
     """The simulated result at one sample size.
 
     ``strong``, ``misleading`` and ``failed`` are shares of all the replicates. ``strong_low`` and ``strong_high`` are
-    the ends of the 95% Wilson interval of ``strong``.
+    the ends of the 95% Wilson interval of ``strong``. ``n_mean`` is the first group's mean size at the stop.
     """
 
     n: int
@@ -43,6 +46,7 @@ class Outcome(NamedTuple):
     strong_high: float
     misleading: float
     failed: float
+    n_mean: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +61,7 @@ class SampleSizePlan(Printable):
         misleading, misleading_se: The chance of strong evidence against it, at the same size.
         probability, threshold, true_hypothesis, replicates, method: What was asked for.
         failed: The share of replicates without a result at the same size. They count as not strong.
+        n_mean: For a sequential design, the first group's mean size at the stop. ``n`` is then the largest size.
 
     >>> import jaxbf
     >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
@@ -79,6 +84,8 @@ class SampleSizePlan(Printable):
     _outcomes: tuple[Outcome, ...]
     failed: float = 0.0
     _causes: str = ""
+    n_mean: float | None = None
+    _is_assurance: bool = False
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table with a row for each size that was simulated."""
@@ -88,7 +95,8 @@ class SampleSizePlan(Printable):
 
     def _blocks(self) -> list[Block]:
         largest, failed = self._outcomes[-1], max(outcome.failed for outcome in self._outcomes)
-        goal = f"a {self.probability:.4g} chance that the {self.method.upper()} reaches {self.threshold:g}"
+        chance = f"an assurance of {self.probability:.4g}" if self._is_assurance else f"a {self.probability:.4g} chance"
+        goal = f"{chance} that the {self.method.upper()} reaches {self.threshold:g}"
         goal += f" for the true {self.true_hypothesis}"
         low, high = (f"over {largest.n}" if end is None else end for end in self.n_interval)
         if self.sizes is None and self.failed and self._causes != Status.TOO_FEW_EVENTS.describe():
@@ -100,12 +108,15 @@ class SampleSizePlan(Printable):
             verdict = f"No size up to n = {largest.n:,} gives {goal}. Raise max_n, or ask for less."
         else:
             verdict = (
-                f"Sizes {', '.join(map(str, self.sizes))} are the smallest that give {goal}. "
+                f"{'Sizes' if self.n_mean is None else 'Largest sizes of'} {', '.join(map(str, self.sizes))} are the "
+                f"smallest that give {goal}. "
                 f"Monte Carlo error leaves n = {self.n} between {low} and {high} (95%)."
             )
         return [
             Heading("Sample size"),
             verdict,
+            *[f"On average, sampling stops when the first group has {self.n_mean or 0:.1f} values."]
+            * (self.n_mean is not None),
             f"At that size the evidence is strong for the truth with chance {self.strong:.3f} (SE "
             f"{self.strong_se:.3f}), "
             f"and strong against it with chance {self.misleading:.4f} (SE {self.misleading_se:.4f}), "
@@ -129,11 +140,13 @@ def plan_sample_size(
     seed: int = 0,
     max_n: int = 4096,
     censoring: Any = None,
+    stop: StopAt | None = None,
 ) -> SampleSizePlan:
     """Find the smallest n at which the evidence for the true hypothesis is strong with this probability.
 
     The search doubles n and then bisects, so it assumes that the chance grows with n. Each replicate is one
-    growing data set, which keeps the simulated curve smooth.
+    growing data set, which keeps the simulated curve smooth. If the truth has design priors, the chance is averaged
+    over them, and is called the assurance.
 
     Args:
         model, truth, threshold, true_hypothesis, replicates, seed, censoring: As in `simulate`. A sampler must draw the
@@ -145,6 +158,7 @@ def plan_sample_size(
             ones are far slower.
         b: "minimal", "log" or "sqrt". A number would not follow n.
         max_n: Where the search gives up.
+        stop: A `StopAt` rule. The plan is then the largest size that the sequential design must allow for.
 
     >>> import jaxbf
     >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
@@ -155,8 +169,9 @@ def plan_sample_size(
     replicates = check_count(replicates, "replicates", 100, MAX_REPLICATES)
     if len(methods := check_methods(method or "fbf")) > 1 or not (b is None or isinstance(b, str)):
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
-    described = [np.size(value) for value in vars(truth).values()] if isinstance(truth, Distribution) else []
-    described += [truth._groups()] if hasattr(truth, "_groups") else []
+    if isinstance(as_truth(truth), ReadyData):
+        raise InputError("A plan must draw samples of any size, so its truth cannot be ready data sets; use simulate.")
+    stop, described = check_stop(stop), [truth._groups()] if hasattr(truth, "_groups") else []
     shares = (
         np.ones(max([model.group_range[0], *described]))
         if allocation is None
@@ -166,12 +181,14 @@ def plan_sample_size(
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
     smallest = math.ceil((np.maximum(fewest_values(model, len(shares)), 2) / shares).max())
     with own_settings():
-        bound = open_stream(truth, (smallest,) * len(shares), 0, True).bound(model)
+        cell = describe_truth(truth, len(shares)) | {"sizes": [smallest] * len(shares)}
+        bound = open_stream(cell, 0, truth, nested=True).bound(model)
     smallest = max(smallest, math.ceil(bound.default_count(len(shares)) / shares.sum()))
+    smallest = max(smallest, math.ceil(stop.start / shares[0])) if stop and stop.start else smallest
     is_ordered = bound.union == () and bound.has_orderings() and not bound.why_not("afbf")
     method = "afbf" if method is None and is_ordered else methods[0]
     max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
-    flags = set[int]()
+    flags, true_names = set[Status](), dict[int, str]()
 
     def design_at(n: int) -> Any:
         sizes = tuple(math.ceil(n * share - 1e-9) for share in shares)
@@ -181,23 +198,29 @@ def plan_sample_size(
             "censoring": censoring,
             "threshold": threshold,
             "true_hypothesis": true_hypothesis,
+            "stop": stop,
         }
         return make_design(model, truth, [sizes], seed=seed, summary_only=True, nested=True, **options)
 
     def outcome(n: int) -> Outcome:
         if n not in outcomes:
             design = design_at(n)
-            tallies = run(design, design.describe(), replicates, find_hardware())
+            arrays = run(design, description := design.describe(), replicates, find_hardware())
+            totals = MethodTotals(described_cells(description)[0], arrays[0], 0, 0)
             strong, beaten = (
-                tallies["sums"][0, 0, 0, true, SUMS.index(name)] / replicates for name in ("strong", "beaten")
+                totals.outcomes[true, OUTCOMES.index(name), 0] / replicates for name in ("strong", "beaten")
             )
-            failed = tallies["counts"][0, 0, 0, COUNTS.index("failed")] / replicates
-            flags.update(1 << int(bit) for bit in np.flatnonzero(tallies["counts"][0, 0, 0, len(COUNTS) :]))
-            outcomes[n] = Outcome(n, design.cells[0].sizes, strong, *_wilson(strong, replicates), beaten, failed)
+            (succeeded, failed, _), found = status_counts(arrays)
+            if totals.true_name is None and succeeded:
+                raise unknown_truth(design.cells[0])
+            flags.update(found)
+            sizes, true_names[n] = design.cells[0].sizes, totals.true_name or "hypothesis"
+            n_mean = totals.stopping().get("n_mean", sizes[0])
+            outcomes[n] = Outcome(n, sizes, strong, *_wilson(strong, replicates), beaten, failed / replicates, n_mean)
         return outcomes[n]
 
     with own_settings():
-        true = single_truth(design_at(smallest))
+        true = single_truth(first := design_at(smallest))
         n, low, high = (
             _first(lambda n, field=field: getattr(outcome(n), field) >= probability, smallest, max_n)  # type: ignore[misc]
             for field in ("strong", "strong_high", "strong_low")
@@ -220,14 +243,22 @@ def plan_sample_size(
         float(final.misleading),
         misleading_se,
         probability,
-        float(threshold),
-        f"H{true + 1}",
+        float(threshold if stop is None else _true_threshold(stop, len(first.cells[0].described["prior"]), true)),
+        true_names[final.n],
         replicates,
         method,
         tuple(sorted(outcomes.values())),
         float(final.failed),
         causes.describe() if causes else "",
+        None if stop is None else float(final.n_mean),
+        first.cells[0].stream.has_priors,
     )
+
+
+def _true_threshold(stop: StopAt, hypotheses: int, true: int) -> float:
+    """Return the threshold of the true hypothesis, or the lowest if design priors decide which that is."""
+    thresholds = stop._thresholds(hypotheses)
+    return thresholds[true] if true < hypotheses else thresholds.min()
 
 
 def _first(holds: Callable[[int], bool], smallest: int, largest: int) -> int | None:
@@ -243,5 +274,5 @@ def _first(holds: Callable[[int], bool], smallest: int, largest: int) -> int | N
 
 
 def _wilson(share: float, n: int) -> tuple[float, float]:
-    centre, half = share + _Z**2 / (2 * n), _Z * math.sqrt(share * (1 - share) / n + (_Z / (2 * n)) ** 2)
-    return (centre - half) / (1 + _Z**2 / n), (centre + half) / (1 + _Z**2 / n)
+    centre, half = share + Z**2 / (2 * n), Z * math.sqrt(share * (1 - share) / n + (Z / (2 * n)) ** 2)
+    return (centre - half) / (1 + Z**2 / n), (centre + half) / (1 + Z**2 / n)

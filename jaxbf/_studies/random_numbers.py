@@ -58,5 +58,10 @@ def uniforms(key: Array, place: Array, count: int = 1) -> Array:
 
 def normal(first: Array, second: Array) -> Array:
     """Return a standard normal value from two uniforms, by Box and Muller's transform."""
-    t = 0.5 - second
-    return jnp.sqrt(-2 * log(first)) * (t * polynomial(_SINE, t * t))
+    return jnp.sqrt(-2 * log(first)) * cosine_of_half_turn(second)
+
+
+def cosine_of_half_turn(uniform: Array) -> Array:
+    """Return cos(π·u) for u between 0 and 1."""
+    t = 0.5 - uniform
+    return t * polynomial(_SINE, t * t)

@@ -17,8 +17,10 @@ from jaxbf._errors import InputError
 from jaxbf._studies import hosts, storage, termination
 from jaxbf._studies.checkpoint import Checkpoint, stored_pieces
 from jaxbf._studies.design import Design
+from jaxbf._studies.migration import described_cells, upgraded
 from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
 from jaxbf._studies.scenario_runner import ScenarioRunner
+from jaxbf._studies.sequential import SequentialRunner
 
 
 def run(
@@ -29,12 +31,15 @@ def run(
     batch: int | None = None,
     folder: Path | None = None,
     progress: bool | None = False,
-) -> Arrays:
-    """Compute the replicates that the checkpoint lacks, and return the arrays of the whole study.
+) -> list[Arrays]:
+    """Compute the replicates that the checkpoint lacks, and return the arrays of each cell.
 
     Only process 0 touches the checkpoint, but every process returns the whole result.
     """
-    kernels = [ScenarioRunner(design, cell, hardware, batch) for cell in design.cells]
+    kernels = [
+        (SequentialRunner if "stop" in cell.described else ScenarioRunner)(design, cell, hardware, batch)
+        for cell in design.cells
+    ]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
     with termination.deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
         steps = _agree(
@@ -42,9 +47,9 @@ def run(
         )
         stack.enter_context(hosts.failing_together())
         checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
-        done = []
+        done, cells = [], described_cells(study)
         for piece in _shared(stored_pieces(checkpoint.folder, study, replicates) if checkpoint else ()):
-            results.add(piece)
+            results.add(piece._replace(arrays=upgraded(piece.arrays, cells[piece.span.cell])))
             done.append(piece.span)
         resumed = sum(span.stop - span.start for span in done)
         bar = stack.enter_context(progress_bar(progress if is_first else False, len(kernels) * replicates, resumed))

@@ -11,15 +11,22 @@ from jax import Array
 
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.compiling import CachedJit
+from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.groups import named_groups
 from jaxbf._inputs.kinds import kinds_of, unwrapped
 from jaxbf._protocol.sample import Sample, pack
+from jaxbf._studies.parameters import NOT_DIFFERENTIABLE
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
     "your own: first, second = jax.random.split(key); "
     "return [jax.random.normal(first, (sizes[0],)), jax.random.normal(second, (sizes[1],))]."
+)
+_MORE_THAN_GROUPS = (
+    "The sampler returned more than its groups. It must return one array for each entry of sizes, and nothing else. "
+    "To draw a parameter for each replicate and keep it, use a design prior such as "
+    "jaxbf.Normal(mean=jaxbf.Normal(0.5, 0.1)), and read study.parameters."
 )
 # Counts of rare events can be alike for long, so a group is called fixed only after this many replicates or values.
 _MOST_REPLICATES, _MOST_VALUES = 4096, 1 << 22
@@ -29,27 +36,46 @@ def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def as_sample(data: Any, sizes: tuple[int, ...], width: int, names: list[str] | None = None) -> Sample:
+    """Return the groups that a sampler gave as a padded `Sample`, and put their names in ``names``."""
+    names = [] if names is None else names
+    try:
+        plain, containers = unwrapped(data)
+        names[:], groups = named_groups(plain)
+    except (InputError, TypeError):
+        if isinstance(data, list | tuple | dict) and len(jax.tree.leaves(data, _is_container)) > len(sizes):
+            raise InputError(_MORE_THAN_GROUPS) from None
+        raise
+    if len(groups) > len(sizes):
+        raise InputError(_MORE_THAN_GROUPS)
+    if tuple(map(len, groups)) != sizes:
+        raise InputError(
+            f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {sizes}. "
+            "It must return one array for each entry of sizes."
+        )
+    if not any(isinstance(group, jax.Array) for group in groups):
+        raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
+    sample = pack(groups, width)
+    for kind in kinds_of(containers):
+        sample = kind.read(containers, sizes, names).attach(sample)
+    return sample
+
+
+def _is_container(part: Any) -> bool:
+    return bool(kinds_of([part]))
+
+
 def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) -> Captured:
     """Return a user's sampler as a function from a key's raw data to a `Sample` of the padded groups."""
     names: list[str] = []
 
     def sampled(words: Array) -> Sample:
-        data, containers = unwrapped(sampler(as_key(words), sizes))
-        names[:], groups = named_groups(data)
-        if tuple(map(len, groups)) != sizes:
-            raise InputError(
-                f"The sampler returned groups of sizes {tuple(map(len, groups))} when asked for {sizes}. "
-                "It must return one array for each entry of sizes."
-            )
-        if not any(isinstance(group, jax.Array) for group in groups):
-            raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
-        sample = pack(groups, width)
-        for kind in kinds_of(containers):
-            sample = kind.read(containers, sizes, names).attach(sample)
-        return sample
+        return as_sample(sampler(as_key(words), sizes), sizes, width, names)
 
     # A draw outside the key is frozen into a trace, and differs in the next one.
     captured, again = capture(sampled, key), capture(sampled, key)
+    if is_traced(captured.numbers):
+        raise InputError(NOT_DIFFERENTIABLE)
     most = min(max(_MOST_VALUES // (width * len(sizes)), 8), _MOST_REPLICATES)
     first, varies = map(np.asarray, _scan(captured, key, most))
     unsteady = [

@@ -1,7 +1,7 @@
 """Running one cell of a design, with all its models, on this host's devices."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,11 @@ from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._protocol.quick import has_quick_rule, has_table
 from jaxbf._status import has_value
 from jaxbf._studies import stages
-from jaxbf._studies.design import TOLERANCE, Cell, Design
+from jaxbf._studies.design import TOLERANCE, Cell, Design, Look, own_method
+from jaxbf._studies.drawing import DataGenerator
+from jaxbf._studies.summary_sums import Scoring, extra_tallies
 from jaxbf._training.choice import DataShape, StudySettings, training_scheme
-from jaxbf._training.scheme import TrainingAverages
+from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 from jaxbf._training.subset_sources import CPU_BLOCK, GPU_BLOCK
 
 _BYTES_A_VALUE = 64
@@ -30,19 +32,27 @@ _BYTES_A_VALUE = 64
 _NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
 
 
-def _rules(design: Design, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
+def _rules(cell: Cell, tolerance: float, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
     """Return the quadrature rules to try in turn, and the error in log B above which a result is flagged.
 
     Each rule is a quick rule or the order of the full rule.
     """
-    model, tolerance = design.models[0], design.tolerance
-    if design.options.order is not None or not (has_quick or tolerance < TOLERANCE):
-        return (design.order,), tolerance if tolerance < TOLERANCE else np.inf
+    model = cell.models[0]
+    if cell.options.order is not None or not (has_quick or tolerance < TOLERANCE):
+        return (cell.order,), tolerance if tolerance < TOLERANCE else np.inf
     # A rule that can never meet the tolerance is not worth trying.
     quick = [rule for rule in getattr(model, "quick_rules", ()) if has_quick and tolerance > 4 * rule.floor]
     # Data on which the quick rules fail are hard, so the full rule starts above a study's usual order. At that order
     # the two sums whose difference estimates its error could agree by accident.
-    return (*quick, *sorted({min(2 * design.order, model.order), model.order})), tolerance
+    return (*quick, *sorted({min(2 * cell.order, model.order), model.order})), tolerance
+
+
+class _Setting(NamedTuple):
+    """What all the replicates of one look share: the arguments of their integrals, and their training scheme."""
+
+    integrals: tuple[Any, ...]
+    scheme: TrainingScheme | None
+    own_methods: list[Any]
 
 
 class ScenarioRunner:
@@ -53,71 +63,97 @@ class ScenarioRunner:
 
     def __init__(self, design: Design, cell: Cell, hardware: Hardware, batch: int | None = None) -> None:
         self.design, self.cell, self.devices, self.is_new = design, cell, hardware.devices, True
-        groups, self.variants, memory = len(cell.sizes), len(design.models), hardware.memory
-        model = cell.stream.bound(design.models[0])._retraced(cell.stream.blank(design.models[0]))
-        models = [with_parameters(model, parameters(variant)) for variant in design.models]
-        self.model, self.models = model, jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+        groups, self.variants, memory = len(cell.sizes), len(cell.models), hardware.memory
+        model = cell.models[0]._retraced(cell.stream.blank(cell.models[0]))
+        models = [with_parameters(model, parameters(variant)) for variant in cell.models]
+        self.model, self.models = model, (np.arange(self.variants), jax.tree.map(lambda *x: np.stack(x), *models))
+        described = {name: getattr(design, name) for name in ("threshold", "alpha", "summary_only")} | cell.described
+        self.scoring, self.extra_tallies = Scoring.of(described), extra_tallies(described)
+        self.averages, self._settings = averages_of(cell.factors), dict[tuple[int, ...], _Setting]()
 
-        values = groups * cell.stream.width * (1 + (cell.stream.covariates or 0))
         if sum(cell.sizes) * _BYTES_A_VALUE > memory:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
-        held = _BYTES_A_VALUE * (values + 2 * self.variants * len(design.methods) * len(design.prior) ** 2)
-        self.averages, cost = averages_of(design.methods), model.training_nodes()
-        self.rules, self.tolerance = _rules(design, has_quick_rule(model, groups, cell.stream.is_censored))
+        values, cost = self._values_at_once(), model.training_nodes()
+        results = self.variants * len(described["methods"]) * len(described["prior"]) ** 2
+        self.rules, self.tolerance = _rules(
+            cell, design.tolerance, has_quick_rule(model, groups, cell.stream.is_censored)
+        )
         self.is_quick = isinstance(self.rules[0], QuickRule)
         # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
         own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
-        step = _NODES_A_STEP // (2 * values if self.is_quick else 2 * (groups + 1) * design.order + values + own)
+        step = _NODES_A_STEP // (2 * values if self.is_quick else 2 * (groups + 1) * cell.order + values + own)
         # Every call fills buffers of this capacity, however few its replicates.
         most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
-        self.room = BatchLimits(power_of_two(min(most, memory // (2 * held))), memory, hardware.is_cpu)
-
-        self.name, self.scheme = cell.b if isinstance(cell.b, str) else None, None
+        fitting = memory // (2 * _BYTES_A_VALUE * (values + 2 * results))
+        self.room = BatchLimits(power_of_two(min(most, fitting)), memory, hardware.is_cpu)
         if self.averages:
-            # Stored format 1 draws smaller blocks when memory is short.
-            block = min(CPU_BLOCK if hardware.is_cpu else GPU_BLOCK, max(memory // (128 * self.variants), 256))
-            shape = DataShape(cell.sizes, cell.stream.width, cell.stream.is_censored)
-            self.scheme = training_scheme(model, shape, design.options, StudySettings(design.precision, block))
-            step = min(step, int(_SAMPLES_A_STEP / (self.scheme.cost(model) * self.variants)))
+            step = min(step, int(_SAMPLES_A_STEP / (self._scheme(cell.sizes).cost(model) * self.variants)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
         self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
+
+    def _values_at_once(self) -> int:
+        """Return how many values of one replicate the stages hold."""
+        return len(self.cell.sizes) * self.cell.stream.width * (1 + (self.cell.stream.covariates or 0))
 
     def run(self, stage: Any, settings: tuple[Any, ...], shared: Any, spans: Any, rows: Any) -> Any:
         return stage(settings, self.room, self.devices, shared, spans, rows)
 
-    def draw(self, spans: Any, in_place: bool = False) -> tuple[Prepared, stages.Variation]:
-        """Return the statistics of the replicates, and which of them vary. Intrinsic factors also get the samples."""
-        return self.run(stages.draw, (bool(self.averages), in_place), (self.models, self.cell.stream), spans, None)
+    def stream_from(self, start: int) -> DataGenerator:
+        return self.cell.stream.for_replicates(start, self.room.capacity * len(self.devices))
 
-    @functools.cached_property
-    def _shared(self) -> tuple[Any, ...]:
-        """Return the arguments that the integrals of all the replicates share."""
-        n = np.array(self.cell.sizes, float)
-        fractions, tables = with_whole(self.model, len(n), np.array(1.0 if self.name else self.cell.b)), None
-        if self.is_quick and has_table(self.model):
-            with jax.ensure_compile_time_eval():
-                tables = jax.device_get(stages.tables(self.model, n, fractions, self.rules[0]))
-        return np.arange(self.variants), self.models, fractions, tables, self.tolerance
+    def draw(
+        self, stream: DataGenerator, spans: Any, numbers: Any = None, seen: Any = None
+    ) -> tuple[stages.Drawn, stages.Variation]:
+        """Return the statistics of the replicates, and which of them vary. Methods that need the samples get them."""
+        settings = bool(self.averages or self.cell.own), self._in_place
+        return self.run(stages.draw, settings, (self.models, stream, seen), spans, numbers)
 
-    def _marginal_ratios(self, spans: Any, prepared: Prepared, variation: stages.Variation) -> tuple[Any, Any]:
-        """Return the ratios of the marginal likelihoods, and the p-values of the classical tests.
+    def _scheme(self, sizes: tuple[int, ...]) -> TrainingScheme:
+        # Stored format 1 draws smaller blocks when memory is short.
+        block = min(CPU_BLOCK if self.room.is_cpu else GPU_BLOCK, max(self.room.memory // (128 * self.variants), 256))
+        shape = DataShape(sizes, self.cell.stream.width, self.cell.stream.is_censored)
+        return training_scheme(self.model, shape, self.cell.options, StudySettings(self.design.precision, block))
+
+    def _setting(self, look: Look) -> _Setting:
+        if look.sizes not in self._settings:
+            n, cell = np.array(look.sizes, float), self.cell
+            fractions, tables = (
+                with_whole(self.model, len(n), np.array(1.0 if isinstance(look.b, str) else look.b)),
+                None,
+            )
+            if self.is_quick and has_table(self.model):
+                with jax.ensure_compile_time_eval():
+                    tables = jax.device_get(stages.tables(self.model, n, fractions, self.rules[0]))
+            own = [
+                cell.own[name]
+                if look.sizes == cell.sizes
+                else own_method(name, one, self.model, cell.stream, look.sizes)
+                for name, one in cell.functions.items()
+            ]
+            scheme = self._scheme(look.sizes) if self.averages else None
+            self._settings[look.sizes] = _Setting((*self.models, fractions, tables, self.tolerance), scheme, own)
+        return self._settings[look.sizes]
+
+    def _marginal_ratios(
+        self, look: Look, spans: Any, prepared: Prepared, variation: stages.Variation
+    ) -> tuple[Any, Any]:
+        """Return the ratios of the marginal likelihoods, and the results of the classical tests.
 
         Each rule after the first is compiled and run only if some replicate still misses the tolerance.
         """
-        design, rows = self.design, (prepared.statistics, prepared.n)
-        fractional = tuple(method for method in FRACTIONAL if method in design.methods)
-        how = stages.Integration(self.rules[0], design.order, fractional, self.name, self._in_place, variation)
-        ratios, pvalues, missed = self.run(stages.marginal_ratios, (how, design.tests), self._shared, spans, rows)
+        cell, rows, shared = self.cell, (prepared.statistics, prepared.n), self._setting(look).integrals
+        fractional = tuple(method for method in FRACTIONAL if method in cell.factors)
+        name = look.b if isinstance(look.b, str) else None
+        how = stages.Integration(self.rules[0], cell.order, fractional, name, self._in_place, variation)
+        ratios, classical, missed = self.run(stages.marginal_ratios, (how, cell.tests), shared, spans, rows)
         for rule in self.rules[1:]:
             places, counts = self._places(missed, prepared.status, spans)
             if not is_traced(counts) and not counts.any():
                 break
-            settings, shared = (
-                (how._replace(rule=rule),),
-                (*self._shared, self.tolerance / 5 * (rule != self.rules[-1])),
-            )
-            ratios, missed = self.run(stages.refine, settings, shared, counts, (rows, ratios, places))
-        return ratios, pvalues
+            least_error = self.tolerance / 5 * (rule != self.rules[-1])
+            settings, misses = (how._replace(rule=rule),), (rows, ratios, places)
+            ratios, missed = self.run(stages.refine, settings, (*shared, least_error), counts, misses)
+        return ratios, classical
 
     @property
     def _in_place(self) -> bool:
@@ -135,27 +171,34 @@ class ScenarioRunner:
         places = xp.argsort(~chosen, axis=1, stable=True).ravel()
         return places, chosen.sum(axis=1)[:, None] * np.array([0, 1])
 
-    def compose(self, spans: Any) -> tuple[Any, Any]:
-        """Run all the stages for one span on each device, and return the replicates' results and their tallies.
+    def evaluate(
+        self, look: Look, spans: Any, drawn: stages.Drawn, variation: stages.Variation, output: stages.Output
+    ) -> tuple[Any, Any]:
+        """Run the stages after the drawing, and return the replicates' results and their tallies.
 
         Between the stages, the host reads only the statuses and the flags that select replicates for refinement.
         """
-        design, (prepared, variation) = self.design, self.draw(spans, self._in_place)
+        prepared, (_, scheme, own) = drawn.prepared, self._setting(look)
 
         def average() -> TrainingAverages | None:
-            settings, shared = (self.averages, self.variants), (self.models, self.scheme)
-            return self.run(stages.average, settings, shared, spans, prepared) if self.scheme else None
+            settings, shared = (self.averages, self.variants), (self.models[1], scheme)
+            rows = drawn._replace(weight=None, true=None)
+            return self.run(stages.average, settings, shared, spans, rows) if scheme else None
 
         # On the first call both stages may have to be compiled, so they run in two threads.
-        marginal_ratios, at_once = (
-            functools.partial(self._marginal_ratios, spans, prepared, variation),
-            self.is_new and bool(self.averages),
-        )
-        integrated, training = side_by_side(marginal_ratios, average, at_once and not under_transformation(spans))
-        self.is_new, drawn = False, self.scheme is not None and self.scheme.drawn
-        shared = drawn, self.tolerance, design.prior, design.threshold, design.alpha
-        rows = prepared.status, *integrated, training
-        return self.run(stages.finish, (design.methods, not design.summary_only), shared, spans, rows)
+        marginal_ratios = functools.partial(self._marginal_ratios, look, spans, prepared, variation)
+        at_once = self.is_new and bool(self.averages) and not under_transformation(spans)
+        integrated, training = side_by_side(marginal_ratios, average, at_once)
+        self.is_new = False
+        own_results = self.run(stages.own_methods, (), own, spans, prepared.sample) if own else [[], []]
+        shared = scheme is not None and scheme.drawn, self.tolerance, self.scoring
+        rows = prepared.status, drawn.weight, drawn.true, own_results, *integrated, training
+        return self.run(stages.finish, (self.cell.factors, output), shared, spans, rows)
+
+    def compose(self, spans: Any, start: int = 0) -> tuple[Any, Any]:
+        """Run all the stages of a design of fixed size, for one span on each device. The first begins at ``start``."""
+        output = stages.Output(not self.design.summary_only, self.extra_tallies)
+        return self.evaluate(self.cell.looks[0], spans, *self.draw(self.stream_from(start), spans), output)
 
     def spans(self, start: int, stop: int) -> np.ndarray:
         """Return, for each device, the first replicate and the number of replicates in its share of the range."""
@@ -175,5 +218,5 @@ class ScenarioRunner:
 
     def __call__(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """Return the arrays of the piece for the replicates from ``start`` up to ``stop``."""
-        rows, sums = self.compose(spans := self.spans(start, stop))
+        rows, sums = self.compose(spans := self.spans(start, stop), start)
         return self.real_rows(rows, spans) | {name: np.asarray(array).sum(0) for name, array in sums.items()}

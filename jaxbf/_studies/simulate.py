@@ -2,46 +2,41 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
+from jaxbf._analysis.stopping import StopAt
 from jaxbf._arguments import check_count
 from jaxbf._engine.batches import find_hardware
-from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
-from jaxbf._factors import core
-from jaxbf._protocol.model import Model
 from jaxbf._status import ADVISORY, Status
-from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Cell, Design, make_design
-from jaxbf._studies.drawing import DataGenerator, draw_replicate, for_model
-from jaxbf._studies.pieces import Arrays
+from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
+from jaxbf._studies.rates import FEWEST_EFFECTIVE
+from jaxbf._studies.ready_data import ReadyData
+from jaxbf._studies.redrawing import probe
 from jaxbf._studies.runner import run
 from jaxbf._studies.study import Study
-from jaxbf._studies.summary_sums import COUNTS
+from jaxbf._studies.study_layout import status_counts
+from jaxbf._studies.summary import scenario_totals
 from jaxbf._training.options import Options
 
 _MOST_KEPT_BYTES = 1 << 35
 
 
 def simulate(
-    model: Model | Sequence[Model],
+    model: Any,
     truth: Any,
-    sizes: Any,
-    replicates: int = 1000,
+    sizes: Any = None,
+    replicates: int | None = None,
     *,
     seed: int = 0,
-    methods: Sequence[str] | str | None = None,
+    methods: Any = None,
     b: Any = None,
     prior: Any = None,
     threshold: float = 10.0,
     alpha: float = 0.05,
-    true_hypothesis: str | None = None,
+    true_hypothesis: Any = None,
     summary_only: bool = False,
     batch: int | None = None,
     memory: int | None = None,
@@ -53,24 +48,32 @@ def simulate(
     order: int | None = None,
     censoring: Any = None,
     tolerance: float = TOLERANCE,
+    stop: StopAt | None = None,
+    proposal: Any = None,
+    common_random: bool = False,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
 
-    A list for ``model``, ``truth`` or ``sizes`` makes a grid of every combination. The data of replicate r
-    depend on the seed, the true distribution, the sizes and r alone.
+    A list for ``model``, ``truth``, ``sizes`` or ``censoring`` makes a grid of every combination. A dict does so too,
+    also for ``b``, and its keys label the results. The data of replicate r depend on the seed, the true distribution,
+    the sizes and r alone.
 
     Args:
-        model: The test, or a list of tests that differ in numbers such as ``mu0``. They share data and integrals.
-        truth: A distribution such as ``Normal(mean=0, sd=(1, 3))``, or a JAX function ``sampler(key, sizes)``
-            that returns the groups.
-        sizes: The size of each group.
-        replicates: Data sets for each scenario.
+        model: The test, a dict of any tests, or a list of tests that differ in numbers such as ``mu0``. Those in a list
+            share their integrals.
+        truth: A distribution such as ``Normal(mean=0, sd=(1, 3))``, whose parameters can be distributions themselves;
+            a JAX function ``sampler(key, sizes)`` that returns the groups; or an array of ready data sets.
+        sizes: The size of each group, which in a sequential design is the largest. Ready data sets have their own.
+        replicates: Data sets for each scenario: by default 1,000, or all the ready ones.
         seed: A whole number.
-        methods: Bayes factors, and classical tests such as "gde2". By default every Bayes factor that applies.
+        methods: Bayes factors, classical tests such as "gde2", and JAX functions of the groups that return
+            ``{"log_bf": x}`` or ``{"pvalue": p}``. By default every Bayes factor that applies, or in a sequential
+            design the fractional ones.
         b, prior, max_training_samples, subset_size, order: As in `analyze`.
         threshold: The Bayes factor from which evidence counts as strong.
         alpha: The level of the classical tests.
-        true_hypothesis: "H1", "H2", …, where the model cannot tell it from ``truth``.
+        true_hypothesis: "H1", "H2", …, where the model cannot tell it from ``truth``. A dict gives it by the labels of
+            the grid, and a list for each truth.
         summary_only: Keep sums and no replicates, so that memory does not grow.
         batch: Most replicates in one call to the devices. Results do not depend on it.
         memory: Bytes of working memory on each device: by default half of a GPU's, or 1 GB for two cores.
@@ -80,6 +83,10 @@ def simulate(
         censoring: `CensorAt`, `CensorAfter` or `CensorRandomly`, or a list of them (or None) for a grid.
         tolerance: The error in log B that the integrals over a replicate's data may have. Most replicates meet it
             with a quick rule, and the others are done again with more nodes. With ``order``, all get that one rule.
+        stop: A `StopAt` rule, which makes the design sequential.
+        proposal: A distribution to draw from in place of the truth, or a list for an equal mixture. The summary is
+            then weighted by the likelihood ratio, which finds rare rates. A dict gives one for each labelled truth.
+        common_random: Whether all scenarios share their random numbers, which makes their differences more precise.
 
     >>> import jaxbf
     >>> truth = jaxbf.Normal(mean=0, sd=(1, 3))
@@ -104,13 +111,16 @@ def simulate(
             options=Options(order, max_training_samples, subset_size),
             censoring=censoring,
             tolerance=tolerance,
+            stop=stop,
+            proposal=proposal,
+            common_random=common_random,
         )
-        replicates = check_count(replicates, "replicates", 1, MAX_REPLICATES)
+        replicates = count_replicates(design, replicates, 1000)
         _require_room(design, replicates)
         description = design.describe()
         if checkpoint is not None:
             for described, cell in zip(description["cells"], design.cells, strict=True):
-                described["probe"] = _probe(design, cell)
+                described["probe"] = probe(cell)
         batch = None if batch is None else check_count(batch, "batch")
         folder = None if checkpoint is None else Path(checkpoint)
         arrays = run(
@@ -122,54 +132,63 @@ def simulate(
             folder,
             progress,
         )
-    warn_of_failures(arrays)
-    return Study(description, replicates, arrays, [cell.stream for cell in design.cells])
+    study = Study(description, replicates, arrays, [cell.stream for cell in design.cells])
+    _warn_of_failures(study)
+    _warn_of_weights(study)
+    return study
+
+
+def count_replicates(design: Design, replicates: Any, default: int) -> int:
+    """Return the number of replicates to run. Ready data sets limit it, and are all used by default."""
+    ready = min((len(cell.truth) for cell in design.cells if isinstance(cell.truth, ReadyData)), default=None)
+    count = check_count(ready or default if replicates is None else replicates, "replicates", 1, MAX_REPLICATES)
+    if ready is not None and count > ready:
+        raise InputError(f"This needs {count:,} data sets, but only {ready:,} are ready; lower replicates.")
+    return count
 
 
 def _require_room(design: Design, replicates: int) -> None:
-    results = replicates * len(design.cells) * len(design.models) * len(design.methods)
-    if not design.summary_only and (size := 16 * results * len(design.prior) ** 2) > _MOST_KEPT_BYTES:
+    entries = sum(
+        len(cell.models) * len(cell.described["methods"]) * len(cell.described["prior"]) ** 2 for cell in design.cells
+    )
+    if not design.summary_only and (size := 16 * replicates * entries) > _MOST_KEPT_BYTES:
         raise InputError(f"Keeping every replicate would take {size / 1e9:,.0f} GB; pass summary_only=True.")
 
 
-def _probe(design: Design, cell: Cell) -> list[float | None] | None:
-    """Return summary numbers of the first replicates, or None if the study has no user's code.
-
-    A checkpoint cannot store a user's sampler or model, so it recognises them by these numbers.
-    """
-    model = design.models[0]
-    if not callable(cell.truth) and not model.holds_user_code():
-        return None
-    current = model._retraced(cell.stream.blank(model)) if model.holds_user_code() else None
-    values = np.mean(
-        np.nan_to_num(_probed(current, cell.stream, model.accepts_logs, design.order), posinf=0, neginf=0), 0
-    )
-    return [float(value) if np.isfinite(value) else None for value in values]
-
-
-def _first_replicates(model: Model | None, stream: DataGenerator, keep_logs: bool, order: int) -> jax.Array:
-    def one(replicate: jax.Array) -> jax.Array:
-        sample = draw_replicate(stream, replicate, keep_logs)
-        found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
-        found += [sample.mean(mark) for mark in (sample.event, sample.exposure) if mark is not None and stream.sampler]
-        if model is not None:
-            _, statistics, n, _ = core.prepare(model, for_model(sample, model))
-            found += [core.marginal_ratios(model, statistics, n, jnp.ones(1), order).log_ratio[0]]
-        return jnp.concatenate(found)
-
-    return jax.lax.map(one, jnp.arange(64))
-
-
-_probed = CachedJit(_first_replicates, "keep_logs", "order")
-
-
-def warn_of_failures(arrays: Arrays) -> None:
-    counts = arrays["counts"].sum((0, 1, 2))
-    if failed := counts[COUNTS.index("failed")]:
-        causes = Status(sum(1 << bit for bit, count in enumerate(counts[len(COUNTS) :]) if count)) & ~ADVISORY
+def _warn_of_failures(study: Study) -> None:
+    (succeeded, failed, _), flags = status_counts(study._arrays)
+    if failed:
         warnings.warn(
-            f"{failed:,.0f} of {counts[:2].sum():,.0f} results failed, and the summary rests on the others. "
-            f"{causes.describe()}",
+            f"{failed:,.0f} of {succeeded + failed:,.0f} results failed, and the summary rests on the others. "
+            f"{(Status(sum(flags)) & ~ADVISORY).describe()}",
             AccuracyWarning,
             stacklevel=3,
         )
+
+
+def _warn_of_weights(study: Study) -> None:
+    """Warn if a proposal serves badly the rate that it is usually for: that of misleading evidence or of rejection."""
+    weak = []
+    for scenario, methods in scenario_totals(study._cells, study._arrays) if _is_weighted(study) else ():
+        for totals in [one for one in methods if one.denominator.is_weighted]:
+            rates = {"misleading evidence": totals.rate("beaten", totals.true)}
+            if totals.true is None:
+                rates = {f"strong evidence for H{at + 1}": totals.rate("strong", at) for at in range(totals.hypotheses)}
+            if totals.test is not None:
+                rates = {"rejection": totals.rate("rejects", 0)}
+            name, rate = max(rates.items(), key=lambda entry: entry[1].ess)
+            where = f" in scenario {scenario['scenario']}" * study._description["grid"]
+            weak += [(rate.ess, f"{name} by {totals.name}{where}")] * bool(rate.ess < FEWEST_EFFECTIVE)
+    if weak:
+        warnings.warn(
+            f"The rate of {min(weak)[1]} has an effective sample size of {min(weak)[0]:.3g}, so neither it nor its "
+            "standard error can be trusted. Choose a proposal with the mean and the spread of data that just give "
+            "that event, or use more replicates."
+            " The summary's columns that end in _ess give this size for every rate.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _is_weighted(study: Study) -> bool:
+    return any("proposal" in cell for cell in study._cells)

@@ -4,6 +4,7 @@
 - `marginal_ratios` integrates with the first quadrature rule, and runs the classical tests.
 - `refine` integrates again, with a larger rule, where the error is above the tolerance.
 - `average` averages over training samples for the intrinsic factors.
+- `own_methods` runs the user's own functions.
 - `finish` forms the Bayes factors and their tallies.
 
 The stages are compiled separately, so that studies of other distributions or methods share some, and so that a stage
@@ -14,14 +15,16 @@ lane (see `_engine.lanes`). The leaves of ``models`` have a first axis that runs
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._analysis.stopping import decided
 from jaxbf._engine.batches import BatchLimits, RowFunction, first_row, on_devices, over_chunks
+from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.lanes import Varying
@@ -36,7 +39,9 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import quick_tables
 from jaxbf._protocol.survival import compacted
 from jaxbf._status import Status, has_value
-from jaxbf._studies.drawing import draw_replicate, for_model
+from jaxbf._studies.drawing import DataGenerator, draw_weighted, drawn_truth, for_model
+from jaxbf._studies.own_methods import is_test
+from jaxbf._studies.proposals import weight
 from jaxbf._studies.summary_sums import tally
 from jaxbf._training.scheme import Replicates, TrainingAverages
 
@@ -69,6 +74,19 @@ class Integration(NamedTuple):
     variation: Variation
 
 
+class Drawn(NamedTuple):
+    """One replicate as it is drawn.
+
+    ``weight`` is its likelihood ratio if there is a proposal. ``true`` has each model's true hypothesis if design
+    priors decide that. Otherwise they are None.
+    """
+
+    prepared: core.Prepared
+    number: Array
+    weight: Array | None
+    true: Array | None
+
+
 def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> CachedJit:
     """Return ``function(*settings, limits, shared, first, count, rows)`` as a compiled program for all devices.
 
@@ -97,20 +115,36 @@ def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*first_row(per_model)))
 
 
+def as_drawn(prepared: core.Prepared, shared: Any, replicate: Array, log_likelihoods: Array | None) -> Drawn:
+    (numbers, models), stream = shared[0], shared[1]
+    true = None
+    if stream.has_priors:
+        true = _for_each_model(lambda _, model: drawn_truth(model, stream, replicate), numbers, models)
+    return Drawn(prepared, replicate, None if log_likelihoods is None else weight(log_likelihoods), true)
+
+
+def variation_of(rows: RowFunction, part: Callable[[Any], Drawn] = lambda drawn: drawn) -> Variation:
+    varying = part(jax.tree.unflatten(jax.tree.structure(rows.lanewise.shapes), rows.lanewise.varying_results))
+    return Variation(tuple(jax.tree.leaves((varying.prepared.statistics, varying.prepared.n))))
+
+
 def _draw(
-    keeps_sample: bool, in_place: bool, limits: BatchLimits, shared: Any, first: Array, count: Array, _: None
-) -> Any:
-    model, stream = first_row(shared[0]), shared[1]
+    keeps_sample: bool, in_place: bool, limits: BatchLimits, shared: Any, first: Array, count: Array, numbers: Any
+) -> tuple[Drawn, Variation]:
+    """Return the replicates from ``first`` on, or those with these ``numbers`` as far as a look has seen them."""
+    (_, models), seen = shared[0], shared[2]
+    model, stream = first_row(models), cast(DataGenerator, shared[1])
 
-    def one(replicate: Array) -> core.Prepared:
-        drawn = for_model(draw_replicate(stream, replicate, model.accepts_logs, in_steps=limits.is_cpu), model)
-        sample, status = guard_sample(model, replace(drawn, values=materialize(drawn.values)))
+    def one(replicate: Array) -> Drawn:
+        drawn, log_likelihoods = draw_weighted(stream, replicate, model.accepts_logs, seen, limits.is_cpu)
+        sample, status = guard_sample(model, replace(for_model(drawn, model), values=materialize(drawn.values)))
         prepared = core.reduced(model, replace(sample, values=materialize(sample.values)), status, in_place)
-        return prepared if keeps_sample else prepared._replace(sample=None)
+        return as_drawn(
+            prepared if keeps_sample else prepared._replace(sample=None), shared, replicate, log_likelihoods
+        )
 
-    rows = RowFunction(one, first + jnp.arange(limits.capacity), limits)
-    varying = jax.tree.unflatten(jax.tree.structure(rows.lanewise.shapes), rows.lanewise.varying_results)
-    return rows.over(count), Variation(tuple(jax.tree.leaves((varying.statistics, varying.n))))
+    rows = RowFunction(one, first + jnp.arange(limits.capacity) if numbers is None else numbers, limits)
+    return rows.over(count), variation_of(rows)
 
 
 def _ratios(
@@ -134,16 +168,18 @@ def _ratios(
 def _marginal_ratios(
     how: Integration, tests: tuple[str, ...], limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
-    """Return each row's marginal likelihood ratios and p-values, and whether the ratios miss the tolerance."""
+    """Return each row's marginal likelihood ratios and classical tests, and whether the ratios miss the tolerance."""
     numbers, models, fractions, tables, tolerance = shared
 
     def one(row: Any) -> Any:
         def of_model(_: Array, model: Model) -> Any:
             found = core.classical_tests(model, row[0]) if tests else {}
-            return _ratios(how, model, row, fractions, tables), jnp.array([found[name].pvalue for name in tests])
+            return _ratios(how, model, row, fractions, tables), jnp.array(
+                [tuple(found[name]) for name in tests]
+            ).reshape(-1, 2)
 
-        ratios, pvalues = _for_each_model(of_model, numbers, models)
-        return ratios, pvalues, misses(ratios, tolerance).any()
+        ratios, classical = _for_each_model(of_model, numbers, models)
+        return ratios, classical, misses(ratios, tolerance).any()
 
     return RowFunction(one, rows, limits, how.variation.leaves).over(count)
 
@@ -162,27 +198,36 @@ def _refine(how: Integration, limits: BatchLimits, shared: Any, _: Array, count:
 
 
 def _average(
-    averages: tuple[str, ...],
-    variants: int,
-    limits: BatchLimits,
-    shared: Any,
-    first: Array,
-    count: Array,
-    rows: core.Prepared,
+    averages: tuple[str, ...], variants: int, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Drawn
 ) -> TrainingAverages:
     """Return each row's averages over its training samples."""
-    models, scheme = shared
-    assert rows.sample is not None
-    return scheme.average_replicates(
-        models, Replicates(rows.sample, rows.statistics, first, count), averages, limits, variants
-    )
+    (models, scheme), (sample, statistics) = shared, rows.prepared[:2]
+    assert sample is not None
+    replicates = Replicates(sample, statistics, rows.number, count)
+    return scheme.average_replicates(models, replicates, averages, limits, variants)
+
+
+def _own_methods(limits: BatchLimits, methods: list[Captured], _: Array, count: Array, samples: Any) -> Any:
+    """Return the arrays of the user's Bayes factors, and those of the user's tests, for each row."""
+
+    def one(sample: Any) -> Any:
+        return [[method(sample) for method in methods if is_test(method) == kind] for kind in (False, True)]
+
+    return RowFunction(one, samples, limits).over(count)
+
+
+class Output(NamedTuple):
+    """What `finish` returns: the rows or not, and the tallies with these extra ones, or None for no tallies."""
+
+    rows: bool
+    tallies: tuple[str, ...] | None
 
 
 def _finish(
-    methods: tuple[str, ...], keeps_rows: bool, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
+    methods: tuple[str, ...], output: Output, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
-    """Return the Bayes factors of each row, if ``keeps_rows``, and their tallies."""
-    drawn, tolerance, *tallying = shared
+    """Return the results of each row, and their tallies. A look of a sequential design gets its decisions instead."""
+    drawn, tolerance, scoring = shared
 
     def factor(method: str, status: Array, ratios: core.MarginalRatios, training: Any) -> core.Factor:
         found = core.bayes_factor(method, status, ratios, training, drawn)
@@ -190,16 +235,27 @@ def _finish(
         missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
         return found._replace(status=found.status | missed)
 
+    def own_factor(status: Array, found: dict[str, Array]) -> core.Factor:
+        status = jnp.where(has_value(status), found["status"], status)
+        log_bf, error = (jnp.where(has_value(status), found[name], np.nan) for name in ("log_bf", "error"))
+        return core.Factor(log_bf, error, status)
+
     def one(row: Any) -> Any:
-        status, *per_model = row
+        status, weight, true, (own_factors, own_tests), *per_model = row
 
-        def of_model(ratios: core.MarginalRatios, pvalues: Array, training: Any) -> dict[str, Array]:
+        def of_model(ratios: core.MarginalRatios, classical: Array, training: Any) -> dict[str, Array]:
             factors = [factor(method, status, ratios, training) for method in methods]
+            factors += [own_factor(status, found) for found in own_factors]
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
-            return stacked._asdict() | {"pvalue": jnp.where(has_value(status), pvalues, jnp.nan)}
+            tests = [classical, *(jnp.stack([test["statistic"], test["pvalue"]])[None] for test in own_tests)]
+            statistic, pvalue = jnp.where(has_value(status), jnp.concatenate(tests), np.nan).T
+            found = stacked._asdict() | {"pvalue": pvalue, "statistic": statistic}
+            return found if weight is None else found | {"weight": jnp.full(len(factors) + len(pvalue), weight)}
 
-        found = materialize(_for_each_model(of_model, *per_model))
-        return found if keeps_rows else {}, tally(jax.tree.map(lambda x: x[None], found), np.ones(1, bool), *tallying)
+        found = materialize(_for_each_model(of_model, *per_model)) | ({} if true is None else {"true": true})
+        if output.tallies is None:
+            return found | {"decision": decided(found["log_bf"], scoring.log_thresholds)}, {}
+        return found if output.rows else {}, tally(jax.tree.map(lambda x: x[None], found), scoring, output.tallies)
 
     def chunk(places: Array, real: Array, totals: Any) -> tuple[Any, Any]:
         found, terms = results.at(places)
@@ -213,7 +269,7 @@ def _finish(
     return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
 
 
-draw, refine, finish = stage(_draw), stage(_refine), stage(_finish)
+draw, refine, own_methods, finish = stage(_draw), stage(_refine), stage(_own_methods), stage(_finish)
 marginal_ratios = stage(_marginal_ratios, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
 average = stage(_average, is_heavy=True)
 tables = CachedJit(quick_tables, "rule")

@@ -1,4 +1,4 @@
-"""Format 1 of checkpoints and saved studies: NumPy archives with a JSON header. See docs/formats.md."""
+"""The format of checkpoints and saved studies: NumPy archives with a JSON header. See docs/formats.md."""
 
 import hashlib
 import io
@@ -15,7 +15,9 @@ import numpy as np
 from jaxbf._errors import StorageError
 from jaxbf._studies.pieces import Arrays
 
-FORMAT = 1
+FORMAT = 2
+# These keys of a study's description change how results are shown, or follow from the others.
+_NOT_COMPARED = "true", "grid", "labels", "picks", "null"
 TEMPORARY = ".jaxbf-partial"
 
 
@@ -69,7 +71,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
 
 
 def check_format(header: dict[str, Any], name: object) -> None:
-    if header["format"] != FORMAT:
+    if header["format"] not in range(1, FORMAT + 1):
         raise StorageError(f"{name} has format {header['format']}, which this jaxbf cannot read; upgrade jaxbf.")
 
 
@@ -106,8 +108,7 @@ def _replace(temporary: Path, path: Path) -> None:
 def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
     """Yield, in words, each difference between two descriptions of a study."""
     if isinstance(stored, dict) and isinstance(asked, dict):
-        # These two change how results are shown, and no stored number.
-        for key in [key for key in stored | asked if key not in ("true", "grid")]:
+        for key in [key for key in stored | asked if key not in _NOT_COMPARED]:
             yield from differences(stored.get(key), asked.get(key), f"{path} {key}".strip())
     elif isinstance(stored, list) and isinstance(asked, list) and stored and isinstance(stored[0], dict):
         if len(stored) != len(asked):

@@ -2,40 +2,39 @@
 
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxbf._arguments import check_count, check_probability, check_threshold
-from jaxbf._display import Block, Heading, Printable, Table
-from jaxbf._engine.compiling import CachedJit
+from jaxbf._display import Block, Printable
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
-from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._result import check_prior
-from jaxbf._status import Status
-from jaxbf._studies import storage
+from jaxbf._studies import storage, study_layout
 from jaxbf._studies.checkpoint import stored_pieces, stored_study
 from jaxbf._studies.design import MAX_REPLICATES
-from jaxbf._studies.distributions import FAMILIES
-from jaxbf._studies.drawing import draw_replicate, open_stream
-from jaxbf._studies.linear_truth import Linear
-from jaxbf._studies.pieces import Arrays, Results, gaps
-from jaxbf._studies.summary import scenario_rows, summary_rows
-from jaxbf._studies.summary_sums import COUNTS, TALLIES, tally
+from jaxbf._studies.drawing import DataGenerator
+from jaxbf._studies.laws import family_name
+from jaxbf._studies.migration import described_cells, upgraded
+from jaxbf._studies.pieces import Arrays, Results, gaps, joined
+from jaxbf._studies.redrawing import drawn_parameters, redrawn, reopened, sampler_probe
+from jaxbf._studies.summary import comparison_rows, scenario_rows, summary_rows
+from jaxbf._studies.summary_sums import TALLIES, Scoring, extra_tallies, tally
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_SHOWN = 24
-_draw = CachedJit(draw_replicate, "keep_logs")
+_ROWS_AT_ONCE = 1 << 14
 
 
 class Study(Printable):
     """The result of `simulate` or `load_study`.
 
-    For a grid, every array has a first axis more, which runs over the rows of ``scenarios``.
+    For a grid, every array has a first axis more, which runs over the rows of ``scenarios``. Where the models of a
+    grid differ in their methods or their number of hypotheses, the entries that do not exist are NaN, or -1.
 
     Attributes:
         replicates: Replicates of each scenario, failed ones included.
@@ -46,9 +45,15 @@ class Study(Printable):
     {'fbf': 0}
     """
 
-    def __init__(self, description: dict[str, Any], replicates: int, arrays: Arrays, streams: Any = None) -> None:
-        self._description, self._arrays, self._streams = description, arrays, streams
-        self.replicates = replicates
+    def __init__(
+        self,
+        description: dict[str, Any],
+        replicates: int,
+        arrays: list[Arrays],
+        streams: Sequence[DataGenerator] | None = None,
+    ) -> None:
+        self._description, self._cells, self._arrays = description, described_cells(description), arrays
+        self.replicates, self._streams = replicates, streams
 
     @functools.cached_property
     def log_bf(self) -> dict[str, np.ndarray]:
@@ -70,121 +75,224 @@ class Study(Printable):
         """For each classical test, the p-value of each replicate."""
         return self._by_name("pvalue", "tests")
 
+    @functools.cached_property
+    def statistic(self) -> dict[str, np.ndarray]:
+        """For each classical test, the statistic of each replicate."""
+        return self._by_name("statistic", "tests")
+
+    @functools.cached_property
+    def stopped_at(self) -> dict[str, np.ndarray]:
+        """For each method of a sequential design, the first group's size when each replicate stopped."""
+        self._require_sequential()
+        return self._by_name("stopped_at", "methods", "tests")
+
+    @functools.cached_property
+    def decision(self) -> dict[str, np.ndarray]:
+        """For each method of a sequential design, the index of the hypothesis that a replicate stopped for, or -1."""
+        self._require_sequential()
+        return self._by_name("decision", "methods", "tests")
+
+    @property
+    def looks(self) -> np.ndarray:
+        """The groups' sizes at each look of a sequential design, with a row for each look."""
+        self._require_sequential()
+        return self._stacked([np.array(self._cells[cell]["stop"]["looks"]) for cell, _ in self._scenarios])
+
+    @functools.cached_property
+    def weight(self) -> dict[str, np.ndarray]:
+        """For each method, the likelihood ratio of each replicate at its stop. It is 1 without a proposal."""
+        return self._by_name("weight", "methods", "tests")
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The truth's parameters by name, with a row for each replicate. They vary if design priors draw them."""
+        with own_settings():
+            found = [drawn_parameters(cell, self.replicates) for cell in self._cells]
+        names = dict.fromkeys(name for own in found for name in own)
+        return {name: self._stacked([found[cell].get(name) for cell, _ in self._scenarios]) for name in names}
+
     @property
     def failed(self) -> dict[str, int]:
         """The number of replicates without a result for each method, over all scenarios."""
-        counts = self._arrays["counts"][..., 1].sum((0, 1))
-        return dict(zip(self._description["methods"], map(int, counts), strict=True))
+        found: dict[str, int] = {}
+        for cell, arrays in zip(self._cells, self._arrays, strict=True):
+            for method, count in zip(cell["methods"], arrays["counts"][..., 1].sum(0), strict=True):
+                found[method] = found.get(method, 0) + int(count)
+        return found
 
     @property
     def scenarios(self) -> "pd.DataFrame":
-        """A frame with a row for each true distribution, set of sizes and model."""
-        import pandas as pd
-
-        return pd.DataFrame(scenario_rows(self._description))
+        """A frame with a row for each combination of the truth, the sizes, the censoring, b and the model."""
+        return _frame(scenario_rows(self._cells))
 
     def summary(self, *, threshold: Any = None, prior: Any = None, alpha: Any = None) -> "pd.DataFrame":
         """Return a row for each scenario, method and hypothesis; docs/studies.md explains the columns.
 
         The options default to those of `simulate`. A summary-only study cannot change them.
         """
-        import pandas as pd
-
-        own = [self._description[name] for name in ("prior", "threshold", "alpha")]
-        asked = [
-            own[0] if prior is None else check_prior(prior, len(own[0])).tolist(),
-            own[1] if threshold is None else check_threshold(threshold),
-            own[2] if alpha is None else check_probability(alpha, "alpha"),
+        asked = {} if threshold is None else {"threshold": check_threshold(threshold)}
+        asked |= {} if alpha is None else {"alpha": check_probability(alpha, "alpha")}
+        if "stop" in self._cells[0] and any(value != self._cells[0][name] for name, value in asked.items()):
+            raise InputError("The stops depend on the threshold and on alpha; run the study again to change them.")
+        cells = [
+            cell | asked | ({} if prior is None else {"prior": check_prior(prior, len(cell["prior"])).tolist()})
+            for cell in self._cells
         ]
-        return pd.DataFrame(summary_rows(self._description, self._arrays if asked == own else self._tallied(asked)))
+        arrays = [
+            own if cell == before else self._tallied(own, cell, extra_tallies(cell))
+            for own, cell, before in zip(self._arrays, cells, self._cells, strict=True)
+        ]
+        return _frame(summary_rows(cells, arrays))
 
-    def data(self, replicate: int, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[Any]:
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the `summary`. Its columns model, truth, sizes and b hold the labels of the grid."""
+        return self.summary()
+
+    def compare(self, first: str, second: str) -> "pd.DataFrame":
+        """Return how far each rate of the first method exceeds that of the second, with a paired standard error.
+
+        Against a classical test, a Bayes factor "rejects" when it gives strong evidence against the null hypothesis.
+        """
+        names = dict.fromkeys(name for cell in self._cells for name in (*cell["methods"], *cell["tests"]))
+        if first == second or first not in names or second not in names:
+            raise InputError(f"Name two of the study's methods ({', '.join(names)}), not {first!r} and {second!r}.")
+        arrays = [
+            own if cell["summary_only"] else self._tallied(own, cell, (*extra_tallies(cell), "differences"))
+            for own, cell in zip(self._arrays, self._cells, strict=True)
+        ]
+        if any(np.isnan(own.get("pairs", 0)).any() for own in arrays):
+            raise InputError(
+                "A summary-only study of format 1 kept no paired sums; run it again without its checkpoint."
+            )
+        return _frame(list(comparison_rows(self._cells, arrays, first, second)))
+
+    def select(self, **labels: Any) -> "Study":
+        """Return the study of the scenarios with these values in the columns of `scenarios`. A list allows several.
+
+        If one scenario is left, the result is no grid, and its arrays have no axis for the scenarios.
+        """
+        rows = scenario_rows(self._cells)
+        chosen = list(range(len(rows)))
+        for name, wanted in labels.items():
+            if not (known := list(dict.fromkeys(row[name] for row in rows if name in row))):
+                raise InputError(f"The scenarios have no {name!r}; select by {', '.join(rows[0])}.")
+            is_one = not isinstance(wanted, list | np.ndarray) or tuple(wanted) in known
+            values = [_as_label(value, known, name) for value in ([wanted] if is_one else wanted)]
+            chosen = [at for at in chosen if rows[at].get(name) in values]
+        if not chosen:
+            raise InputError("No scenario has all these values; see study.scenarios.")
+        models: dict[int, list[int]] = {}
+        for cell, model in (self._scenarios[at] for at in chosen):
+            models.setdefault(cell, []).append(model)
+        cells = [
+            self._description["cells"][cell]
+            | {name: [self._cells[cell][name][at] for at in own] for name in ("model_parameters", "true")}
+            for cell, own in models.items()
+        ]
+        arrays = [
+            {name: array.take(own, int(name not in TALLIES)) for name, array in self._arrays[cell].items()}
+            for cell, own in models.items()
+        ]
+        streams = self._streams and [self._streams[cell] for cell in models]
+        return Study(self._description | {"cells": cells, "grid": len(chosen) > 1}, self.replicates, arrays, streams)
+
+    def data(self, replicate: int | slice, scenario: int = 0, *, log: bool = False, sampler: Any = None) -> list[Any]:
         """Return the groups of one replicate, drawn again: arrays, or `Censored`, `Counts` or `Rows`.
 
-        ``log`` gives their natural logs, which stay in range when the values do not. A study with its own
-        sampler that was loaded from a file needs that ``sampler`` again.
+        A slice gives a list with the groups of each of its replicates. ``log`` gives their natural logs, which stay in
+        range when the values do not. A study that was loaded from a file needs its own ``sampler`` again, or its ready
+        data sets, and checks that they are the same.
         """
-        models, cells = len(self._description["model_parameters"]), self._description["cells"]
-        index = check_count(scenario, "scenario", 0, len(cells) * models - 1) // models
-        replicate, cell = check_count(replicate, "replicate", 0, self.replicates - 1), cells[index]
-        truth = FAMILIES[cell["family"]](**cell["parameters"]) if cell["family"] in FAMILIES else sampler
-        truth = (
-            Linear(**{k: v if k in ("slopes", "mean") else v[0] for k, v in cell["parameters"].items()})
-            if cell.get("name") == "Linear" and cell["parameters"]
-            else truth
-        )
-        if truth is None and not self._streams:
-            raise InputError(f"A saved study holds no code; pass the function {cell['name']} as sampler=.")
+        cell, _ = self._scenarios[check_count(scenario, "scenario", 0, len(self._scenarios) - 1)]
+        if is_one := not isinstance(replicate, slice):
+            replicate = slice(at := check_count(replicate, "replicate", 0, self.replicates - 1), at + 1)
         with own_settings():
             # The study's own stream holds the sampler as it was when the study ran.
-            sizes, seed = tuple(cell["sizes"]), self._description["seed"]
-            sample = _draw(
-                self._streams[index]
-                if self._streams
-                else open_stream(truth, sizes, seed, False, cell.get("censoring")),
-                replicate,
-                True,
-            )
-        values = np.array(sample.values)
-        if sample.logged and not log and (abs(values) > 706).any():
-            raise InputError(f"Replicate {replicate} has values beyond the range of float64; pass log=True.")
-        if log != sample.logged:
-            values = np.log(values) if log else np.exp(values)
-        groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
-        return kind_of_sample(sample).from_sample(sample, sizes).user_groups(groups)
+            stream = self._streams[cell] if self._streams else reopened(self._cells[cell], sampler)
+            found = redrawn(stream, range(self.replicates)[replicate], log)  # type: ignore[arg-type]
+        return found[0] if is_one else found
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `load_study` opens."""
-        header = {"study": self._description, "replicates": self.replicates}
-        storage.write_atomically(Path(path), storage.encode(header, self._arrays))
+        cells = [dict(cell) for cell in self._description["cells"]]
+        for cell, stream in zip(cells, self._streams or (), strict=False):
+            if cell["family"] == "sampler" and not family_name(cell) and not cell.get("probe"):
+                with own_settings():
+                    cell["probe"] = sampler_probe(stream)
+        header = {"study": self._description | {"cells": cells}, "replicates": self.replicates}
+        members = {f"{name}.{at}": array for at, own in enumerate(self._arrays) for name, array in own.items()}
+        storage.write_atomically(Path(path), storage.encode(header, members))
 
-    def _rows(self, name: str) -> np.ndarray:
-        if name not in self._arrays:
+    @functools.cached_property
+    def _scenarios(self) -> list[tuple[int, int]]:
+        """Return the cell of each scenario, and its model's place in that cell."""
+        return [(at, model) for at, cell in enumerate(self._cells) for model in range(len(cell["model_parameters"]))]
+
+    def _require_sequential(self) -> None:
+        if "stop" not in self._cells[0]:
+            raise InputError("This study has a fixed size; for a sequential one pass stop=jaxbf.StopAt(10).")
+
+    def _require_rows(self) -> None:
+        if self._description["summary_only"]:
             raise InputError("A summary-only study keeps no replicates; run it without summary_only=True.")
-        return self._arrays[name]
 
-    def _by_name(self, name: str, kind: str) -> dict[str, np.ndarray]:
-        rows = np.moveaxis(self._rows(name), (3, 0, 2), (0, 1, 2))
-        shape = (len(self._description["cells"]) * rows.shape[2],) if self._description["grid"] else ()
-        return {
-            key: part.reshape(*shape, *rows.shape[3:]) for key, part in zip(self._description[kind], rows, strict=True)
-        }
+    def _by_name(self, name: str, *kinds: str) -> dict[str, np.ndarray]:
+        self._require_rows()
+        names = [[method for kind in kinds for method in cell[kind]] for cell in self._cells]
 
-    def _tallied(self, options: list[Any]) -> Arrays:
-        found = {name: np.zeros_like(self._arrays[name]) for name in TALLIES}
-        for cell in range(len(self._description["cells"])):
-            for start in range(0, self.replicates, 1 << 16):
-                rows = {
-                    name: self._rows(name)[cell, start : start + (1 << 16)] for name in ("log_bf", "status", "pvalue")
-                }
-                for name, part in tally(rows, np.ones(len(rows["status"]), bool), *options).items():
-                    found[name][cell] += part
+        def rows(cell: int, model: int, method: str) -> np.ndarray | None:
+            if method not in names[cell]:
+                return None
+            if name not in self._arrays[cell]:
+                return np.ones(self.replicates)
+            return self._arrays[cell][name][:, model, names[cell].index(method)]
+
+        methods = dict.fromkeys(method for own in names for method in own)
+        return {method: self._stacked([rows(*at, method) for at in self._scenarios]) for method in methods}
+
+    def _stacked(self, parts: list[Any]) -> np.ndarray:
+        """Return the scenarios' arrays as one, padded to one shape. Without a grid there is no axis for them."""
+        if not self._description["grid"]:
+            return parts[0]
+        known = [part for part in parts if part is not None]
+        shape, dtype = np.max([part.shape for part in known], axis=0), known[0].dtype
+        found = np.full((len(parts), *shape), np.nan if dtype.kind == "f" else -1, dtype)
+        for row, part in zip(found, parts, strict=True):
+            if part is not None:
+                row[tuple(map(slice, part.shape))] = part
+        return found
+
+    def _tallied(self, arrays: Arrays, cell: dict[str, Any], extra: tuple[str, ...]) -> Arrays:
+        """Return the cell's arrays with tallies that are computed again from its replicates."""
+        self._require_rows()
+        rows, scoring = {name: array for name, array in arrays.items() if name not in TALLIES}, Scoring.of(cell)
+        parts = [
+            tally({name: array[start : start + _ROWS_AT_ONCE] for name, array in rows.items()}, scoring, extra)
+            for start in range(0, self.replicates, _ROWS_AT_ONCE)
+        ]
+        found = arrays | joined(parts)
+        # Format 1 kept no statistics, so the direction of its rejections is unknown.
+        if (np.isnan(rows["statistic"]) & ~np.isnan(rows["pvalue"])).any() and "outcomes" in found:
+            unknown = np.isnan(arrays["outcomes"])
+            found["outcomes"] = np.where(unknown, np.nan, found["outcomes"])
         return found
 
     def _blocks(self) -> list[Block]:
-        study = self._description
-        rows = list(summary_rows(study, self._arrays))
-        labels = ["scenario"] * study["grid"] + ["method", "hypothesis"]
-        numbers = ["mean", "sd_of_posterior", "se", "wins", "strong", "misleading"]
-        cells = [
-            [
-                *(str(row[name]) for name in labels),
-                *(f"{row.get(name, np.nan):.4f}".replace("nan", "") for name in numbers),
-                str(row["failed"]),
-            ]
-            for row in rows[:_ROWS_SHOWN]
-        ]
-        more = f" The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()." * (len(rows) > _ROWS_SHOWN)
-        close = self._arrays["counts"][..., len(COUNTS) + Status.CLOSE_PAIRS.bit_length() - 1].sum()
-        more += f" Results that close pairs dominate, and that were kept: {close:,.0f}." * bool(close)
-        if any(isinstance(cell["b"], list) or cell["b"] == "by-group" for cell in study["cells"]):
-            more += " The FBF takes a fraction for each group in some or all scenarios."
-        return [
-            Heading(f"{study['model']}: {self.replicates:,} replicates{' of each scenario' * study['grid']}"),
-            Table([*labels, *numbers, "failed"], cells, "l" * len(labels) + "r" * 7),
-            f"Strong evidence is a Bayes factor of at least {study['threshold']:g}. "
-            f"Failed results in all: {sum(self.failed.values()):,}.{more}",
-        ]
+        return study_layout.blocks(self._cells, self._arrays, self.replicates)
+
+
+def _frame(rows: list[dict[str, Any]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows)
+
+
+def _as_label(value: Any, known: list[Any], name: str) -> Any:
+    """Return the value as the scenarios hold it. One number can stand for the sizes of a single group."""
+    value = tuple(value) if isinstance(value, list | np.ndarray) else value
+    if value not in known and (value,) not in known:
+        raise InputError(f"No scenario has {name}={value!r}; choose from {', '.join(map(repr, known))}.")
+    return value if value in known else (value,)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -198,20 +306,29 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     """
     path = Path(path)
     if not path.is_dir():
-        header, arrays = storage.read(path)
+        header, members = storage.read(path)
         if "replicates" not in header:
             raise StorageError(f"{path} is one piece of a checkpoint; pass its folder.")
+        cells = described_cells(header["study"])
+        arrays = [upgraded(_of_cell(members, at, header["format"]), cell) for at, cell in enumerate(cells)]
         return Study(header["study"], header["replicates"], arrays)
     if (study := stored_study(path)) is None:
         raise StorageError(f"{path} holds no jaxbf checkpoint.")
-    spans = [piece.span for piece in stored_pieces(path, study, MAX_REPLICATES)]
+    spans, cells = [piece.span for piece in stored_pieces(path, study, MAX_REPLICATES)], described_cells(study)
     replicates = max((span.stop for span in spans), default=1)
-    if missing := list(gaps(spans, len(study["cells"]), replicates)):
+    if missing := list(gaps(spans, len(cells), replicates)):
         raise StorageError(
             f"The checkpoint {path} lacks replicates {missing[0].start} to {missing[0].stop - 1} of a scenario. "
             "Run its simulate() call again to finish it."
         )
-    results = Results(len(study["cells"]), replicates)
+    results = Results(len(cells), replicates)
     for piece in stored_pieces(path, study, replicates):
-        results.add(piece)
+        results.add(piece._replace(arrays=upgraded(piece.arrays, cells[piece.span.cell])))
     return Study(study, replicates, results.arrays)
+
+
+def _of_cell(members: Arrays, cell: int, version: int) -> Arrays:
+    """Return one cell's arrays from a saved study. Format 1 has the cells on a first axis."""
+    if version == 1:
+        return {name: array[cell] for name, array in members.items()}
+    return {name.partition(".")[0]: array for name, array in members.items() if name.endswith(f".{cell}")}

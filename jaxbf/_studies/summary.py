@@ -1,27 +1,62 @@
 """The summary table of a study, computed from its tallies."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxbf._status import Status
+from jaxbf._studies.grid import as_given
+from jaxbf._studies.migration import plain_outcomes
 from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.summary_sums import COUNTS, SUMS
+from jaxbf._studies.rates import UNKNOWN, Denominator, Rate
+from jaxbf._studies.summary_sums import COUNTS, OUTCOMES, SUMS
 
 Row = dict[str, Any]
+AXES = ("model", "truth", "sizes", "censoring", "b")
+QUANTILES = {"n_q05": 0.05, "n_q25": 0.25, "n_median": 0.5, "n_q75": 0.75, "n_q95": 0.95}
 
 
-def scenario_rows(study: dict[str, Any]) -> list[Row]:
+def scenario_rows(cells: list[dict[str, Any]]) -> list[Row]:
     """Return a row that describes each scenario. True distributions vary slowest, and models fastest."""
     rows: list[Row] = []
-    for cell, parameters in itertools.product(study["cells"], study["model_parameters"]):
-        truth = {f"true_{name}": _one_or_all(values) for name, values in cell["parameters"].items()}
-        first = {"scenario": len(rows), "distribution": cell.get("name", cell["family"])}
-        scheme = {"censoring": _scheme(cell.get("censoring"))} if any("censoring" in c for c in study["cells"]) else {}
-        rows.append(first | truth | {"sizes": tuple(cell["sizes"])} | scheme | parameters)
+    is_censored = any("censoring" in cell or "censoring" in cell.get("labels", ()) for cell in cells)
+    for cell in cells:
+        truth = {f"true_{name}": values for name, values in _truth_parameters(cell).items()}
+        scheme = {"censoring": _scheme(cell.get("censoring"))} if is_censored else {}
+        axes = {"model": cell["model"], "truth": describe_law(cell), "b": _fraction(cell)}
+        labels = {name: as_given(label) for name, label in cell.get("labels", {}).items()}
+        for parameters in cell["model_parameters"]:
+            first = {"scenario": len(rows), "distribution": cell.get("name", cell["family"])}
+            rows.append(first | truth | {"sizes": tuple(cell["sizes"])} | scheme | parameters | axes | labels)
     return rows
+
+
+def _fraction(cell: dict[str, Any]) -> Any:
+    if not {"fbf", "afbf"} & set(cell["methods"]):
+        return math.nan
+    return "follows n" if "stop" in cell and cell["stop"]["first_b"] != cell["b"] else as_given(cell["b"])
+
+
+def _truth_parameters(law: dict[str, Any]) -> Row:
+    """Return each parameter as one value or a tuple, with the text of its design prior in place of a drawn value."""
+    values = {name: list(own) for name, own in law["parameters"].items()}
+    for prior in law.get("priors", ()):
+        for place in prior["places"]:
+            values[prior["of"]][place] = describe_law(prior)
+    return {name: _one_or_all(own) for name, own in values.items()}
+
+
+def describe_law(law: dict[str, Any]) -> str:
+    def text(value: Any) -> str:
+        if isinstance(value, tuple):
+            return f"({', '.join(map(text, value))})"
+        return value if isinstance(value, str) else f"{value:.10g}"
+
+    arguments = ", ".join(f"{name}={text(value)}" for name, value in _truth_parameters(law).items())
+    return law.get("name", law["family"]) + f"({arguments})" * bool(arguments)
 
 
 def _scheme(described: dict[str, Any] | None) -> str:
@@ -31,57 +66,144 @@ def _scheme(described: dict[str, Any] | None) -> str:
     return f"{described['scheme']}({numbers})"
 
 
-def summary_rows(study: dict[str, Any], tallies: Arrays) -> Iterator[Row]:
-    """Yield a row of the summary for each scenario, method and hypothesis."""
-    for scenario in scenario_rows(study):
-        cell, model = divmod(scenario["scenario"], len(study["model_parameters"]))
-        true = study["cells"][cell]["true"][model]
-        for method, *found in zip(
-            study["methods"], tallies["sums"][cell, model], tallies["counts"][cell, model], strict=True
-        ):
-            yield from (scenario | {"method": method} | row for row in _factor_rows(*found, true))  # type: ignore[call-arg]
-        attempted = tallies["counts"][cell, model, 0, :2].sum()
-        for test, (valid, rejected) in zip(study["tests"], tallies["rejections"][cell, model], strict=True):
-            for hypothesis, wins in enumerate([valid - rejected, rejected]):
-                rates = _rate("wins", wins, valid) | _rate("rejects", rejected, valid)
-                counts = {
-                    "replicates": int(valid),
-                    "failed": int(attempted - valid),
-                    "flagged": 0,
-                    "close_pairs": 0,
-                    "causes": "",
-                }
-                yield scenario | {"method": test} | _label(hypothesis, true) | rates | counts
-
-
-def _factor_rows(sums: np.ndarray, counts: np.ndarray, true: int | None) -> Iterator[Row]:
-    (n, failed, flagged), bits = counts[: len(COUNTS)], counts[len(COUNTS) :]
-    total = dict(zip(SUMS, sums.T, strict=True))
-    with np.errstate(all="ignore"):
-        mean, complement, product = (total[name] / n for name in ("posterior", "complement", "product"))
-        sd = np.sqrt(np.maximum(mean * complement - product, 0) * (n / (n - 1) if n > 1 else np.nan))
-        se = sd / np.sqrt(n)
-    causes = ", ".join(f"{Status(1 << bit).name}: {count:.0f}" for bit, count in enumerate(bits) if count)
-    for i in range(len(sums)):
-        yield (
-            _label(i, true)
-            | {"mean": mean[i], "sd_of_posterior": sd[i], "se": se[i]}
-            | _rate("wins", total["wins"][i], n)
-            | _rate("strong", total["strong"][i], n)
-            | _rate("misleading", np.nan if true is None else total["beaten"][true], n)
-            | {"replicates": int(n), "failed": int(failed), "flagged": int(flagged)}
-            | {"close_pairs": int(bits[Status.CLOSE_PAIRS.bit_length() - 1]), "causes": causes}
-        )
-
-
-def _label(hypothesis: int, true: int | None) -> Row:
-    return {"hypothesis": f"H{hypothesis + 1}", "true_hypothesis": None if true is None else f"H{true + 1}"}
-
-
-def _rate(name: str, count: float, n: float) -> Row:
-    rate = count / n if n else np.nan
-    return {name: rate, f"{name}_se": np.sqrt(max(rate * (1 - rate), 0) / n) if n else np.nan}
-
-
-def _one_or_all(values: list[float]) -> Any:
+def _one_or_all(values: list[Any]) -> Any:
     return values[0] if len(set(values)) == 1 else tuple(values)
+
+
+class MethodTotals:
+    """The tallies of one method in one scenario, from which its rates follow."""
+
+    def __init__(self, cell: dict[str, Any], arrays: Arrays, model: int, method: int) -> None:
+        self.cell, self.arrays, self.at = cell, arrays, (model, method)
+        self.name, self.hypotheses = [*cell["methods"], *cell["tests"]][method], len(cell["prior"])
+        self.test = method - len(cell["methods"]) if method >= len(cell["methods"]) else None
+        self.outcomes = (arrays["outcomes"] if "outcomes" in arrays else plain_outcomes(arrays, cell))[model, method]
+        attempted = arrays["counts"][model, 0, :2].sum()
+        valid = attempted - self.outcomes[0, OUTCOMES.index("failed"), 0]
+        self.denominator = Denominator(valid, attempted, "proposal" in cell)
+        # The true hypothesis as an index of the outcomes, and its name.
+        self.true = cell["true"][model]
+        self.true_name = None if self.true is None else f"H{self.true + 1}"
+        if self.true is None and len(seen := np.flatnonzero(self.outcomes[: self.hypotheses, -1, 0])):
+            self.true, self.true_name = self.hypotheses, " or ".join(f"H{at + 1}" for at in seen)
+
+    def has(self, outcome: str, hypothesis: int | None) -> bool:
+        """Return whether the outcome is defined. A classical test says nothing of a hypothesis that it cannot pick."""
+        if hypothesis is None:
+            return False
+        if self.test is None:
+            return outcome != "rejects" or self.cell["null"] is not None
+        null, *sides = self.cell["picks"][self.test]
+        if hypothesis == self.hypotheses:
+            return all(self.has(outcome, at) for at in np.flatnonzero(self.outcomes[: self.hypotheses, -1, 0]).tolist())
+        can_pick = {"wins": [null, *sides], "strong": sides, "beaten": [null] if None in sides else [hypothesis]}
+        return outcome == "rejects" or hypothesis in can_pick.get(outcome, ())
+
+    def rate(self, outcome: str, hypothesis: int | None) -> Rate:
+        if not self.has(outcome, hypothesis):
+            return UNKNOWN
+        return self.denominator.rate(*self.outcomes[hypothesis, OUTCOMES.index(outcome)])
+
+    def rows(self) -> Iterator[Row]:
+        """Yield a row of the summary for each hypothesis."""
+        shared = self._columns("misleading", self.rate("beaten", self.true))
+        if self.test is not None:
+            shared |= self._columns("rejects", self.rate("rejects", 0))
+        if "priors" in self.cell:
+            shared |= self._columns("assurance", self.rate("strong", self.true))
+        shared |= self.stopping() | self._counts()
+        for at in range(self.hypotheses):
+            names = {"method": self.name, "hypothesis": f"H{at + 1}", "true_hypothesis": self.true_name}
+            rates = self._columns("wins", self.rate("wins", at)) | self._columns("strong", self.rate("strong", at))
+            yield names | self._posterior(at) | rates | shared
+
+    def _columns(self, name: str, rate: Rate) -> Row:
+        parts = ("se", "low", "high", "ess") if self.denominator.is_weighted else ("se", "low", "high")
+        return {name: rate.value} | {f"{name}_{part}": getattr(rate, part) for part in parts}
+
+    def _posterior(self, hypothesis: int) -> Row:
+        if self.test is not None or not (n := self.denominator.valid) > 0:
+            return {"mean": math.nan, "sd_of_posterior": math.nan, "se": math.nan}
+        mean, complement, product = self.arrays["sums"][self.at][hypothesis, : SUMS.index("wins")] / n
+        if self.denominator.is_weighted:
+            # The weights need not add up to the number of replicates, and a variance needs them to.
+            share = mean + complement
+            sd = math.sqrt(max(mean * complement / share**2 - product / share, 0)) if share else math.nan
+            return {"mean": mean, "sd_of_posterior": sd, "se": self.rate("mean", hypothesis).se}
+        sd = math.sqrt(max(mean * complement - product, 0) * (n / (n - 1) if n > 1 else math.nan))
+        return {"mean": mean, "sd_of_posterior": sd, "se": sd / math.sqrt(n)}
+
+    def stopping(self) -> Row:
+        """Return the rate of no decision, and the mean and quantiles of the first group's size at the stop."""
+        if "stop" not in self.cell:
+            return {}
+        (weights, squares), n = self.arrays["stops"][self.at].T, self.denominator.valid
+        sizes = np.array([look[0] for look in self.cell["stop"]["looks"]] + [self.cell["sizes"][0]])
+        found = self._columns("undecided", self.denominator.rate(weights[-1], squares[-1]))
+        if not (n > 0 and weights.any()):
+            return found | dict.fromkeys(("n_mean", "n_mean_se", *QUANTILES), math.nan)
+        se = self.denominator.standard_error(weights @ sizes, squares @ sizes**2)
+        shares = weights.cumsum() / weights.sum()
+        quantiles = {name: int(sizes[np.searchsorted(shares, level - 1e-12)]) for name, level in QUANTILES.items()}
+        return found | {"n_mean": weights @ sizes / n, "n_mean_se": se} | quantiles
+
+    def _counts(self) -> Row:
+        if self.test is not None:
+            valid = self.arrays["rejections"][self.at[0], self.test, 0]
+            counts = np.r_[valid, self.denominator.attempted - valid, np.zeros(len(Status) + 1)]
+        else:
+            counts = self.arrays["counts"][self.at]
+        (n, failed, flagged), bits = counts[: len(COUNTS)], counts[len(COUNTS) :]
+        causes = ", ".join(f"{Status(1 << bit).name}: {count:.0f}" for bit, count in enumerate(bits) if count)
+        close = int(bits[Status.CLOSE_PAIRS.bit_length() - 1])
+        return {
+            "replicates": int(n),
+            "failed": int(failed),
+            "flagged": int(flagged),
+            "close_pairs": close,
+            "causes": causes,
+        }
+
+
+def scenario_totals(cells: list[dict[str, Any]], arrays: list[Arrays]) -> Iterator[tuple[Row, list[MethodTotals]]]:
+    """Yield each scenario's row with the totals of its methods."""
+    rows = iter(scenario_rows(cells))
+    for cell, own in zip(cells, arrays, strict=True):
+        for model in range(len(cell["model_parameters"])):
+            methods = range(len(cell["methods"]) + len(cell["tests"]))
+            yield next(rows), [MethodTotals(cell, own, model, method) for method in methods]
+
+
+def summary_rows(cells: list[dict[str, Any]], arrays: list[Arrays]) -> list[Row]:
+    """Return a row of the summary for each scenario, method and hypothesis."""
+    return [
+        scenario | row for scenario, methods in scenario_totals(cells, arrays) for one in methods for row in one.rows()
+    ]
+
+
+def comparison_rows(cells: list[dict[str, Any]], arrays: list[Arrays], first: str, second: str) -> Iterator[Row]:
+    """Yield the paired difference of two methods in each rate that both have, for every scenario that ran both."""
+    for scenario, methods in scenario_totals(cells, arrays):
+        named = {totals.name: totals for totals in methods}
+        if first not in named or second not in named:
+            continue
+        one, other = named[first], named[second]
+        (model, at), other_at = one.at, other.at[1]
+        pair = list(itertools.combinations(range(len(methods)), 2)).index((min(at, other_at), max(at, other_at)))
+        differences, n = one.arrays["differences"][model, pair], one.arrays["pairs"][model, pair]
+        is_weighted, attempted = one.denominator.is_weighted, one.denominator.attempted
+        valid = min(one.denominator.valid, other.denominator.valid) if is_weighted else n
+        asked: list[tuple[str, str, Any, Any]] = [
+            (name, name, h, f"H{h + 1}") for name in OUTCOMES[:3] for h in range(one.hypotheses)
+        ]
+        asked += [("misleading", "beaten", one.true, one.true_name)]
+        asked += [("assurance", "strong", one.true, one.true_name)] * ("priors" in one.cell)
+        asked += [("rejects", "rejects", 0, None)] * (one.test is not None or other.test is not None)
+        for name, outcome, h, label in asked:
+            if valid > 0 and one.has(outcome, h) and other.has(outcome, h):
+                total, squares = differences[h, OUTCOMES.index(outcome)]
+                rates = {totals.name: totals.rate(outcome, h).value for totals in (one, other)}
+                se = Denominator(valid, attempted, is_weighted).standard_error(total, squares)
+                difference = np.sign(other_at - at) * total / valid + 0.0
+                found = {"difference": difference, "difference_se": se, "replicates": int(n)}
+                yield scenario | {"rate": name, "hypothesis": label} | rates | found

@@ -1,9 +1,10 @@
 """The tallies: sums over replicates. They add up over batches, so their size does not grow with a study."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbf._analysis.stopping import weakest
 from jaxbf._engine.precision import namespace
 from jaxbf._result import posterior
 
@@ -13,26 +14,120 @@ SUMS = ("posterior", "complement", "product", "wins", "strong", "beaten")
 # The last axis of ``counts`` has these, and then the number of replicates with each bit of the status.
 COUNTS = ("succeeded", "failed", "flagged")
 STATUS_BITS = 16
-TALLIES = ("sums", "counts", "rejections")
+# What `outcomes` records of each method and hypothesis. Two methods are compared on the first `COMPARED` of them.
+OUTCOMES, COMPARED = ("mean", "wins", "strong", "beaten", "rejects", "failed", "true"), 5
+TALLIES = ("sums", "counts", "rejections", "outcomes", "differences", "pairs", "stops", "paths")
 
 
-def tally(rows: dict[str, Any], real: Any, prior: Any, threshold: Any, alpha: Any) -> dict[str, Any]:
-    """Return the tallies of the replicates on axis 0 for which ``real`` is true. It takes NumPy or JAX arrays."""
-    log_bf, status, pvalue = rows["log_bf"], rows["status"], rows["pvalue"]
+class Scoring(NamedTuple):
+    """What turns a cell's results into outcomes. An index of -1 stands for no hypothesis.
+
+    Attributes:
+        log_thresholds: The log Bayes factor from which the evidence for each hypothesis is strong.
+        is_sequential: Whether only a decision for a rival counts as strong evidence against a hypothesis.
+        picks: For each classical test, its `Decisions`.
+        null: The hypothesis that the overall classical test takes for its null.
+    """
+
+    prior: Any
+    log_thresholds: Any
+    alpha: Any
+    is_sequential: Any
+    picks: Any
+    null: Any
+
+    @classmethod
+    def of(cls, cell: dict[str, Any]) -> "Scoring":
+        """Return the scoring of a cell, whose description includes the keys of the study."""
+        thresholds = cell["stop"]["thresholds"] if "stop" in cell else [cell["threshold"]] * len(cell["prior"])
+        indices = np.array([-1 if at is None else at for picks in [*cell["picks"], [cell["null"]]] for at in picks])
+        log_thresholds = np.log([value or np.inf for value in thresholds])
+        picks, null = indices[:-1].reshape(-1, 3), indices[-1]
+        return cls(np.array(cell["prior"]), log_thresholds, cell["alpha"], np.bool_("stop" in cell), picks, null)
+
+
+def extra_tallies(cell: dict[str, Any]) -> tuple[str, ...]:
+    """Return the tallies that a cell needs beyond the first three. A plain study stays quick without them."""
+    has_more = cell["tests"] or any(key in cell for key in ("proposal", "priors", "stop"))
+    is_compared = cell["summary_only"] and len(cell["methods"]) + len(cell["tests"]) > 1
+    return ("outcomes",) * bool(has_more) + ("differences",) * is_compared
+
+
+def _like(array: Any, other: Any) -> Any:
+    return namespace(other).broadcast_to(array, other.shape)
+
+
+def _factor_terms(log_bf: Any, scoring: Scoring) -> tuple[Any, Any]:
+    """Return the `SUMS` of each replicate, and whether it has a result."""
     xp, other = namespace(log_bf), ~np.eye(log_bf.shape[-1], dtype=bool)
-    real = real[:, None, None]
-    done = real & ~xp.isnan(log_bf[..., 1, 0])
-    p = posterior(xp.where(done[..., None, None], log_bf, 0.0), prior)
+    done = ~xp.isnan(log_bf[..., 1, 0])
+    p = posterior(xp.where(done[..., None, None], log_bf, 0.0), scoring.prior)
     rest = sum(p[..., i, None] * other[i][None, None, None] for i in range(len(other)))
-    weakest = xp.where(other[None, None, None], log_bf, np.inf).min(axis=-1)
-    best = p == p.max(axis=-1, keepdims=True)
-    wins = best / best.sum(axis=-1, keepdims=True)
-    sums = xp.stack([p, rest, p * rest, wins, weakest >= xp.log(threshold), weakest <= -xp.log(threshold)], -1)
-    counts = xp.stack([done, real & ~done, done & (status != 0)], -1)
-    bits = real[..., None] & (status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1 == 1)
-    rejections = xp.stack([real & ~xp.isnan(pvalue), real & (pvalue <= alpha)], -1)
-    return {
-        "sums": xp.where(done[..., None, None], sums, 0.0).sum(0),
+    margins = weakest(log_bf)
+    bounds = _like(scoring.log_thresholds, margins)
+    strong, best = margins >= bounds, p == p.max(axis=-1, keepdims=True)
+    beaten = xp.where(scoring.is_sequential, strong.any(axis=-1, keepdims=True) & ~strong, margins <= -bounds)
+    terms = xp.stack([p, rest, p * rest, best / best.sum(axis=-1, keepdims=True), strong, beaten], -1)
+    return xp.where(done[..., None, None], terms, 0.0), done
+
+
+def outcomes(rows: dict[str, Any], scoring: Scoring, factor_terms: Any = None) -> tuple[Any, Any]:
+    """Return each replicate's weighted `OUTCOMES`, and which methods have a result.
+
+    The axes are the replicate, the model, the method (Bayes factors, then tests), the hypothesis and the outcome.
+    Under design priors a last hypothesis stands for the one that is true in that replicate.
+    """
+    terms, done = factor_terms or _factor_terms(rows["log_bf"], scoring)
+    xp, pvalue = namespace(terms), rows["pvalue"]
+    index = np.arange(terms.shape[3])[None, None, None]
+    beaten = terms[..., SUMS.index("beaten")]
+    rejects = _like(xp.where(index == scoring.null, beaten, 0).sum(axis=-1, keepdims=True), beaten)
+    found = xp.concatenate([terms[..., :1], terms[..., 3:], rejects[..., None]], -1)
+    if pvalue.shape[-1]:
+        found = xp.concatenate([found, _test_outcomes(pvalue, rows["statistic"], scoring, index)], 2)
+        done = xp.concatenate([done, ~xp.isnan(pvalue)], 2)
+    is_true = index == rows["true"][..., None, None] if "true" in rows else index < 0
+    flags = [~done[..., None], is_true & done[..., None]]
+    found = xp.concatenate([found, *(1.0 * _like(flag, found[..., 0])[..., None] for flag in flags)], -1)
+    if "true" in rows:
+        found = xp.concatenate([found, xp.where(is_true[..., None], found, 0).sum(axis=3, keepdims=True)], 3)
+    return found * rows["weight"][..., None, None] if "weight" in rows else found, done
+
+
+def _test_outcomes(pvalue: Any, statistic: Any, scoring: Scoring, index: Any) -> Any:
+    """Return the compared outcomes of classical tests. A rejection is strong evidence for the hypothesis it picks."""
+    xp = namespace(pvalue)
+    null, negative, positive = (_like(scoring.picks[:, at], pvalue) for at in range(3))
+    rejected, picked = pvalue <= scoring.alpha, xp.where(statistic < 0, negative, positive)
+    wins = xp.where(rejected, picked, xp.where(pvalue > scoring.alpha, null, -1))[..., None] == index
+    rejects = _like(rejected[..., None], wins)
+    beaten = rejects & ~wins & ((picked >= 0)[..., None] | (null[..., None] == index))
+    return 1.0 * xp.stack([wins & False, wins, wins & rejects, beaten, rejects], -1)
+
+
+def _with_squares(terms: Any) -> Any:
+    return namespace(terms).stack([terms, terms**2], -1).sum(0)
+
+
+def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return the tallies of the replicates on axis 0, with the ``extra`` ones. It takes NumPy or JAX arrays."""
+    status, pvalue = rows["status"], rows["pvalue"]
+    xp, (terms, done) = namespace(status), _factor_terms(rows["log_bf"], scoring)
+    counts = xp.stack([done, ~done, done & (status != 0)], -1)
+    bits = status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1 == 1
+    weighted = terms * rows["weight"][..., : terms.shape[2], None, None] if "weight" in rows else terms
+    found = {
+        "sums": weighted.sum(0),
         "counts": xp.concatenate([counts, bits], -1).sum(0).astype(float),
-        "rejections": rejections.sum(0).astype(float),
+        "rejections": xp.stack([~xp.isnan(pvalue), pvalue <= scoring.alpha], -1).sum(0).astype(float),
     }
+    if extra:
+        values, done = outcomes(rows, scoring, (terms, done))
+    if "outcomes" in extra:
+        found["outcomes"] = _with_squares(values)
+    if "differences" in extra:
+        first, second = np.triu_indices(values.shape[2], 1)
+        both, compared = done[:, :, first] & done[:, :, second], values[..., :COMPARED]
+        differences = xp.where(both[..., None, None], compared[:, :, first] - compared[:, :, second], 0)
+        found |= {"differences": _with_squares(differences), "pairs": both.sum(0).astype(float)}
+    return found

@@ -5,7 +5,6 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -60,13 +59,11 @@ class TrainingAverages(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    """A batch of a study, with a row for each replicate. The first ``count`` rows are replicates, numbered from
-    ``first``, and the rest are padding.
-    """
+    """A batch of a study, with a row for each replicate. The first ``count`` rows are real, and the rest padding."""
 
     sample: Sample
     statistics: Any
-    first: Array
+    number: Array
     count: Array  # type: ignore[assignment]
 
 
@@ -120,7 +117,7 @@ class TrainingScheme(abc.ABC):
             return vmap_rows(functools.partial(of_model, row), variants, Target(True), models, state)
 
         width = 1 if limits.is_cpu else limits.chunk(1 << 16)
-        columns = rows.sample, rows.statistics, rows.first + jnp.arange(limits.capacity)
+        columns = rows.sample, rows.statistics, rows.number
         return over_chunks(
             lambda chunk, _, state: vmap_rows(of_row, width, Target(True), chunk, state), columns, rows.count, width
         )[0]

@@ -10,13 +10,15 @@ from scipy import special
 
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf.reference._integrate import TRAINING_TOLERANCE, log_sum
+from jaxbf.reference._integrate import NEGLIGIBLE, TRAINING_TOLERANCE, log_sum
 from jaxbf.reference._panels import integrate_each
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._shapes import whole_data_marginals
 from jaxbf.reference._survival import SurvivalData, uncensored
 
 _BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8
+# A location's integrand is searched for valleys between at most this many of the data's order statistics.
+_MOST_PLACES = 16
 
 
 class CustomReference(Reference):
@@ -74,7 +76,8 @@ class _Integrand:
         # A location can have a peak at each group's mean, so its line is cut there and between them.
         means = np.sort([np.average(group.x, axis=0, weights=group.p) for group in self.groups], axis=0)
         cuts = np.sort(np.vstack([means, (means[1:] + means[:-1]) / 2]), axis=0)
-        return self._over(sorted(ranges.items(), key=lambda item: item[1][0] > -math.inf), log_f, {}, sets, cuts)
+        in_order = sorted(ranges.items(), key=lambda item: item[1][0] > -math.inf)
+        return self._over(in_order, log_f, {}, sets, cuts, _places(np.vstack([group.x for group in self.groups])))
 
     def _over_own(self, at: int, shared: dict[str, np.ndarray], sets: np.ndarray) -> Estimate:
         group = self.groups[at]
@@ -88,45 +91,89 @@ class _Integrand:
                     )
             return Estimate(total, np.zeros(len(sets)))
 
-        return self._over(list(self.hypothesis.group_parameters.items()), log_f, shared, sets, group.x[:1])
+        return self._over(
+            list(self.hypothesis.group_parameters.items()), log_f, shared, sets, group.x[:1], _places(group.x)
+        )
 
     def _over(
-        self, ranges: list[Any], log_f: Any, fixed: dict[str, np.ndarray], sets: np.ndarray, cuts: np.ndarray
+        self,
+        ranges: list[Any],
+        log_f: Any,
+        fixed: dict[str, np.ndarray],
+        sets: np.ndarray,
+        cuts: np.ndarray,
+        places: np.ndarray,
     ) -> Estimate:
         if not ranges:
             return log_f(fixed, sets)
         (name, (low, high)), *rest = ranges
         is_real = math.isinf(low) and math.isinf(high)
-        origin = cuts[0, sets]
-        unit = np.maximum(
+        span = np.maximum(
             np.max([np.ptp(group.x, axis=0) for group in self.groups], axis=0), 1e-6 * abs(cuts[0]) + 1e-6
         )[sets]
-        ends = np.array([[-1.0], [1.0]]) * np.full(len(sets), 1e15 if is_real else 700.0)
-        edges = np.vstack([ends[:1], (cuts[:, sets] - origin) / unit, ends[1:]]) if is_real and len(cuts) > 1 else ends
+        # An outlier widens the span but not the peak, so the unit is a typical gap between the values.
+        gap = np.median(np.diff(places, axis=0), axis=0)[sets] if len(places) > 1 else span
+        unit = np.clip(np.where(gap > 0, gap, span), 1e-8 * span, span)
+        ends = np.array([[-1.0], [1.0]]) * (1e15 * span / unit if is_real else np.full(len(sets), 700.0))
+
+        def at(value: np.ndarray, log_slope: Any, own: np.ndarray) -> Estimate:
+            own = np.broadcast_to(own, value.shape).ravel()
+            given = {key: values[own] for key, values in fixed.items()} | {name: value.ravel()}
+            logs, error = (
+                part.reshape(value.shape) for part in self._over(rest, log_f, given, sets[own], cuts[:1], places)
+            )
+            return Estimate(
+                np.where(logs < np.inf, logs + log_slope, -np.inf), np.nan_to_num(np.minimum(error, 1), nan=1)
+            )
+
+        origins, lower, upper = np.zeros((1, len(sets))), ends[:1], ends[1:]
+        if is_real:
+            edges, origins = _pieces(
+                lambda value: at(value, 0, np.arange(len(sets))).value, places[:, sets], cuts[:, sets]
+            )
+            lower = np.vstack([ends[:1], (edges - origins[1:]) / unit])
+            upper = np.vstack([(edges - origins[:-1]) / unit, ends[1:]])
 
         def along(u: np.ndarray, owner: np.ndarray) -> Estimate:
-            shape, own = u.shape, np.broadcast_to(owner % len(sets), u.shape).ravel()
-            value, log_slope = (
-                (origin[own] + unit[own] * u.ravel(), np.log(unit[own]))
-                if is_real
-                else _parameter(u.ravel(), low, high)
-            )
-            given = {key: values[own] for key, values in fixed.items()} | {name: value}
-            found = self._over(rest, log_f, given, sets[own], cuts[:1])
-            logs = np.where(found.value < np.inf, found.value + log_slope, -np.inf)
-            return Estimate(logs.reshape(shape), np.nan_to_num(np.minimum(found.error, 1), nan=1).reshape(shape))
+            own = owner % len(sets)
+            if is_real:
+                return at(origins.ravel()[owner] + unit[own] * u, np.log(unit[own]), own)
+            return at(*_parameter(u, low, high), own)
 
         value, error = (
-            part.reshape(-1, len(sets))
-            for part in integrate_each(along, edges[:-1].ravel(), edges[1:].ravel(), self.tolerance)
+            part.reshape(-1, len(sets)) for part in integrate_each(along, lower.ravel(), upper.ravel(), self.tolerance)
         )
         total = log_sum(Estimate(np.where(value < np.inf, value, -np.inf), np.nan_to_num(error)))
         # To detect divergence, probe far out but before anything overflows. A finite integral has little mass left
         # there.
-        places = np.vstack([ends, 1.1 * ends]) * (0.01 if is_real else 0.45)
-        far, further = np.split(along(places, np.arange(len(sets))).value + np.log(abs(places)), 2)
+        probes = np.vstack([ends, 1.1 * ends]) * (0.01 if is_real else 0.45)
+        far, further = np.split(along(probes, np.arange(len(sets))).value + np.log(abs(probes)), 2)
         rises = (further > -np.inf) & (further > far + 0.1)
         return Estimate(total.value, total.error + (np.exp(far - total.value) + rises).sum(axis=0))
+
+
+def _places(x: np.ndarray) -> np.ndarray:
+    return np.sort(x, axis=0)[np.linspace(0, len(x) - 1, min(len(x), _MOST_PLACES)).round().astype(int)]
+
+
+def _pieces(log_f: Any, places: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return edges that part a location's peaks, and an origin near the peak of each piece of the line.
+
+    The edges are the valleys between neighbouring places, and the ``cuts`` if there are several.
+    """
+    middles = (places[1:] + places[:-1]) / 2
+    heights, between = np.split(log_f(np.vstack([places, middles])), [len(places)])
+    rim = np.minimum(np.maximum.accumulate(heights)[:-1], np.maximum.accumulate(heights[::-1])[::-1][1:])
+    # Far out in a tail, rounding alone makes valleys.
+    is_valley = (between < np.minimum(heights[1:], heights[:-1]) - 1) & (abs(rim) < 1e10)
+    is_valley &= rim > heights.max(axis=0) - NEGLIGIBLE
+    chosen = np.argsort(~is_valley, axis=0, kind="stable")[: is_valley.sum(axis=0).max()]
+    edges = np.sort(np.vstack([np.take_along_axis(middles, chosen, 0), cuts[: len(cuts) * (len(cuts) > 1)]]), axis=0)
+    low, high = (
+        np.pad(edges, [pad, (0, 0)], constant_values=end) for pad, end in (((1, 0), -np.inf), ((0, 1), np.inf))
+    )
+    inside = np.where((low[:, None] <= places) & (places <= high[:, None]), heights, -np.inf)
+    return edges, np.clip(np.take_along_axis(places, inside.argmax(axis=1), 0), low, high)
 
 
 def _parameter(u: np.ndarray, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

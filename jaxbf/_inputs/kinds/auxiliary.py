@@ -101,7 +101,7 @@ class AuxiliaryData(PlainData):
 
     @classmethod
     def from_sample(cls, sample: Sample, sizes: Sequence[int]) -> Self:
-        return cls([column[:size] for column, size in zip(np.asarray(getattr(sample, cls.field)), sizes, strict=True)])
+        return cls([column[:size] for column, size in zip(getattr(sample, cls.field), sizes, strict=True)])
 
 
 def one_for_each(column: Any, size: int, name: str, what: str) -> Any:

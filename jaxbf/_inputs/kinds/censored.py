@@ -86,7 +86,7 @@ class CensoredLifetimes(AuxiliaryData):
                 raise InputError(
                     f"Group {name} has {'no events' if not events else 'only one event'} (observed failures), and "
                     f"{type(model).__name__} needs at least {needed} in each group: only events make its integrals "
-                    f"converge. {'Leave the group out' if len(high) > 1 else 'Test more units'}, or test longer"
+                    "converge. Test more units, or test longer"
                     f"{'; ExponentialMeans needs one event in each group' * bool(events and len(high) > 1)}."
                 )
         first = np.array([x[flags].min() for x, flags in zip(data, self.columns, strict=True)])

@@ -78,7 +78,7 @@ class PlainData(DataKind):
 
     @classmethod
     def from_sample(cls, sample: Sample, sizes: Sequence[int]) -> "PlainData":
-        """Return the kind of a concrete sample whose groups have these sizes."""
+        """Return the kind of a sample whose groups have these sizes."""
         return cls()
 
     @classmethod

@@ -1,0 +1,180 @@
+"""A rate of a study as a smooth function of the fraction b, for `jit`, `grad` and optimisers."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxbf._display import Block, Heading, Printable, Table
+from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import own_settings
+from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._factors.availability import FRACTIONAL
+from jaxbf._inputs.fractions import named_fractions
+from jaxbf._protocol.model import Model
+from jaxbf._studies.criteria import CRITERIA, Criterion, check_criterion
+from jaxbf._studies.design import make_design
+from jaxbf._studies.rates import shown
+from jaxbf._studies.simulate import count_replicates
+from jaxbf._training.options import Options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FEWEST_EVENTS = 10
+
+
+class OperatingCharacteristic(Printable):
+    """The result of `operating_characteristic`: a pure JAX function of b, in float32 or float64.
+
+    It is NaN outside its ``bounds``.
+
+    Attributes:
+        bounds: The least and the greatest b.
+        default_b: The model's minimal fraction at these sizes.
+
+    >>> import jaxbf
+    >>> rate = jaxbf.operating_characteristic(jaxbf.NormalMean(0), jaxbf.Normal(), 10, threshold=3, replicates=4000)
+    >>> list(rate.to_frame())
+    ['b', 'value', 'slope', 'se', 'failed', 'smoothed', 'bias', 'ess']
+    """
+
+    def __init__(self, criterion: Criterion) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        model, n = criterion.cell.models[0], criterion.typical_sizes()
+        self._floor, self.default_b = (
+            float(model.smallest_count(n) / n.sum()),
+            float(named_fractions(model, n)["minimal"]),
+        )
+        if not self._floor + 0.1 / n.sum() < 0.98:
+            raise InputError("These sizes leave no range for b; use larger groups.")
+        self._title = f"{CRITERIA[criterion.name].capitalize()} when {criterion.true_name} holds"
+        # The nodes are close where b is of use, and further apart towards its ends.
+        ends = special.logit(self._share(np.array([*(self._floor + np.array([1e-3, 0.1]) / n.sum()), 0.99, 1 - 1e-6])))
+        parts = zip(ends, ends[1:], (1.0, 0.25, 1.0), strict=False)
+        self._nodes = np.unique(np.concatenate([np.linspace(a, z, int((z - a) / step) + 2) for a, z, step in parts]))
+        fractions = self._floor + (1 - self._floor) * special.expit(self._nodes)
+        self.bounds = float(fractions[0]), 1.0
+
+        rows = []
+        for b in fractions:
+            rate = (events := criterion.events(b)).rate(criterion.cut)
+            rows.append((rate.value, rate.se, events.failed, events.smoothed(criterion.cut), rate.ess))
+        value, se, failed, smoothed, ess = np.array(rows).T
+        if (known := ~np.isnan(value)).sum() < 2:
+            raise InputError(
+                "Every replicate failed. Check that the distribution suits the model; simulate() shows why."
+            )
+        # Rates span many orders of magnitude, so their logs are interpolated. The offset keeps those of 0 finite.
+        self._offset = 0.01 * smoothed[smoothed > 0].min(initial=1.0)
+        self._nodes, self.bounds = self._nodes[known], (float(fractions[known][0]), 1.0)
+        self._cubics = PchipInterpolator(self._nodes, np.log(smoothed[known] + self._offset)).c
+        self._table = {"b": fractions, "value": value, "slope": self._slope(fractions), "se": se, "failed": failed}
+        self._table |= {"smoothed": smoothed, "bias": smoothed - value, "ess": ess}
+
+    def _share(self, b: Any) -> Any:
+        return (b - self._floor) / (1 - self._floor)
+
+    def _at(self, b: Any, xp: Any) -> Any:
+        is_inside = (b >= self.bounds[0] * (1 - 1e-6)) & (b <= 1)
+        share = xp.where(is_inside, xp.minimum(self._share(b), 1 - 1e-7), 0.5)
+        nodes = xp.asarray(self._nodes)
+        x = xp.clip(xp.log(share) - xp.log1p(-share), nodes[0], nodes[-1])
+        cell = xp.clip(xp.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)
+        step, (cubic, square, linear, constant) = x - nodes[cell], xp.asarray(self._cubics)[:, cell]
+        rate = xp.exp(((cubic * step + square) * step + linear) * step + constant) - self._offset
+        return xp.where(is_inside, xp.maximum(rate, 0), np.nan)
+
+    def _slope(self, b: Any) -> Any:
+        step = 1e-4 * np.minimum(b - self._floor, 1 - b)
+        lower = np.maximum(b - step, self.bounds[0])
+        return (self._at(b + step, np) - self._at(lower, np)) / (b + step - lower)
+
+    def __call__(self, b: Any) -> Array:
+        """Return the smoothed rate at b, which is one number or an array."""
+        if not is_traced(b) and not np.all((np.asarray(b) >= self.bounds[0] * (1 - 1e-6)) & (np.asarray(b) <= 1)):
+            raise InputError(f"b is {b}; give a fraction from {self.bounds[0]:.6g} to 1.")
+        return self._at(jnp.asarray(b) * 1.0, jnp)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return each node in b with the raw ``value``, its ``se``, the ``smoothed`` rate and its ``bias``."""
+        import pandas as pd
+
+        return pd.DataFrame(self._table)
+
+    def _blocks(self) -> list[Block]:
+        table = self._table
+        wanted = np.geomspace(self.default_b, 0.8, 7) if self.default_b < 0.8 else [self.default_b]
+        rows = [
+            [f"{table['b'][at]:.3g}", *(shown(table[name][at]) for name in ("smoothed", "value", "se", "slope"))]
+            for at in np.unique([abs(table["b"] - b).argmin() for b in wanted])
+        ]
+        return [Heading(self._title), Table(("b", "smoothed", "unsmoothed", "se", "slope"), rows, "rrrrr")]
+
+
+def criterion_of(
+    model: Model, truth: Any, sizes: Any, name: str, replicates: int, method: str, order: int | None, **options: Any
+) -> Criterion:
+    design = make_design(model, truth, sizes, methods=[method], options=Options(order), **options)
+    if design.cells[0].described["methods"] != [method] or design.cells[0].described["tests"]:
+        raise InputError(f"method must name one built-in Bayes factor, such as 'fbf', not {method!r}.")
+    return Criterion(design, check_criterion(name), count_replicates(design, replicates, 1))
+
+
+def require_fractional(method: str) -> None:
+    if method not in FRACTIONAL:
+        raise InputError(f"Only a fractional Bayes factor has a b; method must be 'fbf' or 'afbf', not {method!r}.")
+
+
+def operating_characteristic(
+    model: Model,
+    truth: Any,
+    sizes: Any,
+    criterion: str = "misleading",
+    *,
+    threshold: float = 10.0,
+    true_hypothesis: str | None = None,
+    replicates: int = 20_000,
+    seed: int = 0,
+    method: str = "fbf",
+    proposal: Any = None,
+    censoring: Any = None,
+    order: int | None = None,
+) -> OperatingCharacteristic:
+    """Return a rate of the study as a pure function of b, which `jax.jit`, `jax.grad`, `jax.vmap` and optax can take.
+
+    The study runs once, on the same replicates at about 60 values of b. At each, a kernel smooths the step of every
+    replicate at the threshold. The function interpolates those rates, and so costs next to nothing.
+
+    Args:
+        model, truth, sizes, threshold, true_hypothesis, replicates, seed, proposal, censoring, order: As in `simulate`,
+            for one scenario.
+        criterion: The rate of "misleading" or of "strong" evidence, the rate at which the truth "wins", or its
+            mean "posterior" probability. Prior weights are equal.
+        method: "fbf" or "afbf".
+
+    >>> import jax
+    >>> import jaxbf
+    >>> rate = jaxbf.operating_characteristic(jaxbf.NormalMean(0), jaxbf.Normal(), 10, threshold=3, replicates=4000)
+    >>> round(float(rate(0.3)), 2), bool(jax.grad(rate)(0.3) < 0)
+    (0.06, True)
+    """
+    require_fractional(method)
+    options = {"seed": seed, "threshold": threshold, "true_hypothesis": true_hypothesis, "censoring": censoring}
+    with own_settings():
+        asked = criterion_of(
+            model, truth, sizes, criterion, replicates, method, order, b=1, proposal=proposal, **options
+        )
+        found = OperatingCharacteristic(asked)
+    if (events := np.nanmax(found._table["ess"])) < _FEWEST_EVENTS and asked.cut is not None:
+        warnings.warn(
+            f"At no b does the rate rest on more than {events:.3g} events, so the curve is mostly noise. Use more "
+            "replicates, or a proposal under which the event is common.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return found
