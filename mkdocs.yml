@@ -44,6 +44,7 @@ nav:
       - lifetimes.md
       - sensitivity.md
       - studies.md
+      - sequential.md
       - scaling.md
       - extending.md
       - from-r.md
@@ -55,6 +56,8 @@ nav:
       - notebooks/5_life_test.md
       - notebooks/6_orderings_and_regression.md
       - notebooks/7_a_new_paper.md
+      - notebooks/8_a_robustness_study.md
+      - notebooks/9_a_sequential_trial.md
   - Background:
       - methods.md
       - accuracy.md

@@ -12,6 +12,8 @@ NAMES = (
     "studies",
     "against_release",
     "quick_rules",
+    "sequential",
+    "rates",
     "scale",
     "latency",
     "clean_data",
