@@ -177,6 +177,7 @@ def _result(
 ) -> tuple[Calibration, Rate]:
     confirmed = bool(abs(fresh.value - target) <= 3 * math.hypot(fresh.se, fitted.se))
     reachable = float(np.nanmin(scan["value"])), float(np.nanmax(scan["value"]))
+    solved.setdefault("steps", 0)
     found = Calibration(
         fitted=float(fitted.value),
         fresh=float(fresh.value),
@@ -250,4 +251,4 @@ def _solve_threshold(asked: Criterion, target: float) -> tuple[Calibration, Rate
     fitted, fresh = events.rate(cut), asked.events(is_fresh=True).rate(cut)
     low, high = (events.cut_for(rate) if rate > 0 else math.inf for rate in target + Z * fitted.se * np.array([1, -1]))
     solved = {"b": b, "threshold": math.exp(cut), "threshold_interval": (math.exp(max(low, 0)), float(np.exp(high)))}
-    return _result(asked, target, fitted, fresh, events.failed, scan, steps=0, **solved)
+    return _result(asked, target, fitted, fresh, events.failed, scan, **solved)
