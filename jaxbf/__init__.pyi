@@ -32,8 +32,10 @@ from ._factors.methods import fbf as fbf
 from ._factors.methods import gibf as gibf
 from ._factors.methods import mibf as mibf
 from ._files.public import read as read
+from ._inputs.fit_summary import FitSummary as FitSummary
 from ._models.anova import Anova as Anova
 from ._models.exponential_means import ExponentialMeans as ExponentialMeans
+from ._models.fitted import Fitted as Fitted
 from ._models.gamma_means import GammaMeans as GammaMeans
 from ._models.genexp_shape import GenExpShape as GenExpShape
 from ._models.inverse_gaussian_means import InverseGaussianMeans as InverseGaussianMeans
@@ -52,6 +54,7 @@ from ._protocol.model import Model as Model
 from ._protocol.observations import Censored as Censored
 from ._protocol.observations import Counts as Counts
 from ._protocol.observations import Rows as Rows
+from ._protocol.observations import Trials as Trials
 from ._protocol.reporting import Estimate as Estimate
 from ._protocol.summaries import GammaSummary as GammaSummary
 from ._protocol.summaries import LognormalSummary as LognormalSummary
@@ -72,6 +75,9 @@ from ._studies.distributions import Normal as Normal
 from ._studies.distributions import Poisson as Poisson
 from ._studies.distributions import Weibull as Weibull
 from ._studies.linear_truth import Linear as Linear
+from ._studies.linear_truth import Logistic as Logistic
+from ._studies.linear_truth import LogLinear as LogLinear
+from ._studies.linear_truth import ProportionalHazards as ProportionalHazards
 from ._studies.nonnormal import ContaminatedNormal as ContaminatedNormal
 from ._studies.nonnormal import SkewNormal as SkewNormal
 from ._studies.nonnormal import StudentT as StudentT

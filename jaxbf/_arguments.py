@@ -88,6 +88,15 @@ def as_floats(values: Any, subject: str) -> Any:
     return array
 
 
+def as_matrix(values: Any, subject: str) -> Any:
+    """Return the values as a float64 array of any shape. ``subject`` starts the error message."""
+    if isinstance(values, jax.Array | list | tuple) and is_traced(values):
+        return as_floats((array := jnp.asarray(values)).ravel(), subject).reshape(array.shape)
+    if isinstance(values, list | tuple) and len({len(row) if hasattr(row, "__len__") else -1 for row in values}) > 1:
+        raise InputError(f"The rows of {subject} differ in length; give each the same number of entries.")
+    return _concrete_floats(values, subject)
+
+
 def _concrete_floats(values: Any, subject: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, _concrete_floats(values.filled(0), subject))

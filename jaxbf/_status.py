@@ -56,7 +56,10 @@ _SENTENCES = {
     Status.OUT_OF_RANGE: (
         "The numbers span too many orders of magnitude for the floating-point type; check the data and their units."
     ),
-    Status.DIVERGENT: "An integral diverges, or has no smooth peak; use a larger b or a larger training sample.",
+    Status.DIVERGENT: (
+        "An integral diverges, or has no smooth peak; use a larger b or a larger training sample. In a regression the "
+        "predictors are collinear, or separate the outcomes; use more rows or fewer terms."
+    ),
     Status.INACCURATE: (
         "The quadrature has not converged and `error` is large; raise `order`, or a custom model's training order."
     ),
@@ -67,7 +70,10 @@ _SENTENCES = {
     Status.TOO_FEW_EVENTS: (
         "A group has too few events (observed failures), or the counts are too few in all; test longer or more units."
     ),
-    Status.BAD_OBSERVATION: "A count is no whole number, an exposure is not positive, or an event flag is not 0 or 1.",
+    Status.BAD_OBSERVATION: (
+        "A count is no whole number or exceeds its trials, an exposure or a standard error is not positive, or an "
+        "outcome or an event flag is not 0 or 1."
+    ),
     Status.CLOSE_PAIRS: (
         "One or a few close pairs of values (near ties) dominate this average of training samples; use the MIBF."
     ),

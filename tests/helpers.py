@@ -1,9 +1,12 @@
 """One table of all the built-in tests, which drives the tests that they share."""
 
+import json
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxbf
 from jaxbf._factors import availability
@@ -88,3 +91,24 @@ def summary_of(model, data):
     if model.summary_type is jaxbf.LognormalSummary:
         data = [np.log(x) for x in data]
     return model.summary_type(n, [x.mean() for x in data], [x.var(ddof=1) for x in data])
+
+
+def everyday_cases(*models, where=lambda case: True):
+    """Parametrise a test by the stored values of these models, which a separate implementation computed."""
+    cases = json.loads((Path(__file__).parent / "data" / "everyday_values.json").read_text())
+    chosen = [case for case in cases if case["model"] in models and where(case)]
+    return pytest.mark.parametrize("case", chosen, ids=[case["name"] for case in chosen])
+
+
+def holds(case):
+    """Assert that a stored case's values hold, and that the two paths agree within their error estimates."""
+    model, ((form, data), *extra) = getattr(jaxbf, case["model"])(**case["options"]), case["data"].items()
+    if form == "frame":
+        data = jaxbf.read(data, formula=model.formula, **dict(extra))
+    elif form != "groups":
+        data = np.array(data) if form == "table" else getattr(jaxbf, {"fit": "FitSummary"}.get(form, "Effects"))(*data)
+    for method, expected in case["expected"].items():
+        found, checked = (getattr(path, method)(model, data) for path in (jaxbf, jaxbf.reference))
+        assert_allclose(found.log_bf[:, -1], expected, rtol=0, atol=1e-6)
+        assert (abs(found.log_bf - checked.log_bf) <= found.error + checked.error).all()
+        assert found.status == checked.status == 0 and found.error.max() < 1e-6

@@ -65,7 +65,7 @@ def two_values(checked: Checked) -> Iterator[str]:
     if low < high and all(((group == low) | (group == high)).all() for group in checked.data):
         yield (
             f"The response takes only two values, {low:g} and {high:g}, but this test is for continuous measurements. "
-            "A binary outcome needs a test of proportions or a logistic regression, which are not built in."
+            'A binary outcome needs Proportions, or a logistic regression: Regression with family="binomial".'
         )
 
 

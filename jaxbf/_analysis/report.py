@@ -124,6 +124,11 @@ class Report(Printable, Mapping[str, BayesFactors]):
         """The posterior median and 95% interval of each tested parameter, under the widest hypothesis."""
         return self._estimated(self.model.estimates, self.groups)
 
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """The covariance matrix of the `estimates` if the test rests on a normal approximation, and otherwise None."""
+        return self.model.covariance(self._data[0])
+
     @functools.cached_property
     def effects(self) -> tuple[Estimate, ...]:
         """The effects as a paper would report them, such as differences, ratios and R², each with a 95% interval."""

@@ -180,6 +180,7 @@ def sensitivity(
         for one in (shown := check_points(b, "b")):
             check_fraction(model, checked.informative, path.at(one))
     problem = Problem(checked, Options(order))
+    problem.require_estimate()
     targets, curve = side_by_side(
         lambda: _intrinsic_factors(problem, intrinsic),
         lambda: FractionCurve(problem, prior, path, method),

@@ -14,7 +14,7 @@ from jaxbf._display import Block, Heading, Printable, Table, from_log, probabili
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import FRACTIONAL, check_methods, require_fbf_for_fraction
+from jaxbf._factors.availability import FRACTIONAL, check_methods, require_fbf_for_fraction, require_method
 from jaxbf._factors.core import TOLERANCE
 from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._files.options import TableOptions
@@ -197,7 +197,7 @@ def compare_subsets(
         check_probability(inclusion, "inclusion"),
     )
     if others or not terms:
-        raise InputError("This takes one method, and a Regression that has terms and no constraints.")
+        raise InputError("This takes one method, and a model such as Regression that has terms and no constraints.")
     require_fbf_for_fraction((method,), b)
     most = MOST_TERMS if method in FRACTIONAL else MOST_HYPOTHESES.bit_length() - 1
     if len(terms) > most:
@@ -206,6 +206,8 @@ def compare_subsets(
         )
     included, allowed = _listed(tuple(term.within for term in terms))
     problem = Problem(checked, Options(seed=seed))
+    problem.require_estimate()
+    require_method(checked.model, method, checked.n, checked.is_summary)
     if method in FRACTIONAL:
         b = check_fraction(checked.model, checked.informative, b)
         log_bf, error = (

@@ -24,6 +24,8 @@ _PAGE = (
 )
 # The library's messages name Python arguments, which are replaced by these flags.
 _FLAGS = {"`order`": "--order", "`subset_size`": "--subset-size", "Choose the groups,": "Choose them with --groups,"}
+_FLAGS |= {f'family="{name}"': f"--family {name}" for name in ("binomial", "poisson", "cox")}
+_FLAGS |= {f"with {name}=": f"with --{name.replace('_', '-')}" for name in ("event_value", "trials", "exposure")}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -141,6 +143,7 @@ def _model(arguments: argparse.Namespace) -> Any:
         "mu0": arguments.mu0,
         "log": arguments.log or None,
         "formula": arguments.formula,
+        "family": arguments.family,
         "constraints": arguments.hypothesis,
     }
     given = {field: value for field, value in flags.items() if value is not None}

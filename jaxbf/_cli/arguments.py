@@ -62,6 +62,9 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     )
     test.add_argument("--formula", metavar="TEXT", help='a regression, such as "y ~ group + age"')
     test.add_argument(
+        "--family", choices=["normal", "binomial", "poisson", "cox"], help="of the regression (default: normal)"
+    )
+    test.add_argument(
         "--hypothesis",
         action="append",
         metavar="TEXT",
@@ -91,9 +94,12 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--subject", metavar="COLUMN", help="long form: the column that matches the pairs")
     reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each row occurred")
     reading.add_argument("--event", metavar="COLUMN", help="the column that says which lifetimes ended")
-    reading.add_argument("--event-value", nargs="+", metavar="X", help="its entries that mean an event (a failure)")
+    reading.add_argument(
+        "--event-value", nargs="+", metavar="X", help="its entries that mean an event, or a binary response's success"
+    )
     reading.add_argument("--censored-value", nargs="+", metavar="X", help="its entries that mean still running")
     reading.add_argument("--exposure", metavar="COLUMN", help="the time or size behind each count in --value")
+    reading.add_argument("--trials", metavar="COLUMN", help="the number of trials behind each count of successes")
     reading.add_argument("--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups")
     reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
     reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")

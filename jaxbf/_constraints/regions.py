@@ -1,5 +1,6 @@
 """The geometry of regions, each given by rows (a, c) as the set where every a·θ + c is positive."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -103,6 +104,18 @@ def _is_feasible(rows: np.ndarray) -> bool:
 def share_a_point(rows: np.ndarray) -> bool:
     """Return whether some point makes every row zero."""
     return not rows[:, -1].any() or restricted(rows[:0], rows) is not None
+
+
+def opposites(rows: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the pairs of rows that bound one quantity from both sides, scaled so that their normals cancel."""
+    units = rows / abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=0)
+    return [pair for pair in itertools.combinations(units, 2) if not _difference(pair[0], -pair[1])[:-1].any()]
+
+
+def is_same_plane(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two rows are zero at the same points."""
+    found = restricted(one[None], other[None])
+    return found is not None and not found[0].any()
 
 
 def essential(rows: np.ndarray) -> list[int]:

@@ -79,6 +79,36 @@ class Statements(Sequence[Statement]):
     def share_a_boundary(self) -> bool:
         return regions.share_a_point(np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)]))
 
+    @functools.cached_property
+    def about_middles(self) -> "Statements | None":
+        """The same hypotheses, measured from a point in the middle of each interval and on every other boundary.
+
+        It is None if there is no such point. An inequality may also begin where an interval ends.
+        """
+        stated = [one for one in self.all if one.text != "complement"]
+        intervals = [pair for one in stated for pair in regions.opposites(one.pieces[0])]
+        ends = [end for pair in intervals for end in pair]
+        others = [
+            row for one in stated for row in one.pieces[0] if not any(regions.is_same_plane(row, end) for end in ends)
+        ]
+        middles = [np.append(low[:-1], (low[-1] - high[-1]) / 2) for low, high in intervals]
+        point = np.vstack([*(one.equal for one in stated), *others, *middles])
+        if not regions.share_a_point(point):
+            return None
+
+        def moved(rows: np.ndarray) -> np.ndarray:
+            found = regions.restricted(rows, point)
+            assert found is not None
+            return np.c_[rows[:, :-1], found[0][:, -1]]
+
+        return Statements(Statement(one.text, moved(one.equal), tuple(map(moved, one.pieces))) for one in self.all)
+
+    @functools.cached_property
+    def rank(self) -> int:
+        """The number of independent constraints among all the hypotheses, with their constants."""
+        rows = np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)])
+        return len(regions.independent(np.c_[rows, np.zeros(len(rows))]))
+
     @property
     def is_ordered(self) -> bool:
         return any(statement.is_ordered for statement in self.all)

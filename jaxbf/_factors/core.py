@@ -113,7 +113,7 @@ def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False)
     sample = replace(sample, keeps_unit=model.keeps_unit)
     statistics = (
         model.statistics(sample)
-        if sample.event is None
+        if sample.event is None or sample.covariates is not None
         else (unsorted_survival_data if in_place else survival_data)(sample)
     )
     return Prepared(sample, statistics, sample.informative, status)

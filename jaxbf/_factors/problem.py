@@ -81,18 +81,24 @@ class Problem:
 
     def divergence(self, result: BayesFactors) -> str | None:
         """Return a sentence that says which of a result's marginals is infinite, if the model can tell."""
-        if (
-            not has(self.model, SharedSubsetTraining)
-            or is_traced(result.status)
-            or not int(result.status) & Status.DIVERGENT
-        ):
+        if is_traced(result.status) or not int(result.status) & Status.DIVERGENT:
             return None
+        if not has(self.model, SharedSubsetTraining):
+            return self.why_no_estimate()
         b, scheme = result.b, None if result.method in FRACTIONAL else self.training_scheme()
         pool = (
             _subset_table(self.prepared.with_model(self.model), scheme) if isinstance(scheme, SharedSubsets) else None
         )
         fractions = with_whole(self.model, len(self.checked.names), 1.0 if b is None else b)
         return self.model.infinite_marginal(self.prepared.statistics, fractions, pool, self.options.nodes(self.model))
+
+    def why_no_estimate(self) -> str | None:
+        return self.model.why_no_estimate(jax.device_get(self.prepared.statistics))
+
+    def require_estimate(self) -> None:
+        """Raise an error that names the cause if the likelihood of these concrete data has no maximum."""
+        if reason := self.why_no_estimate():
+            raise InputError(reason)
 
     def method(self, method: Any, b: Any) -> core.Method:
         """Return the one method that the user named, checked and with its settings."""

@@ -87,6 +87,10 @@ class Constrained(Model):
             return None if self._statements.share_a_boundary else _NO_BOUNDARY
         return _ORDERED if self._statements.is_ordered else None
 
+    def runs_by_default(self, method: str) -> bool:
+        is_centred = method != "afbf" or self._statements is None or self._statements.share_a_boundary
+        return is_centred and super().runs_by_default(method)
+
     def has_orderings(self) -> bool:
         return self._statements is not None and self._statements.is_ordered
 
@@ -101,7 +105,7 @@ def _decisions(statements: Statements, rows: np.ndarray) -> Decisions:
 
 
 _NO_BOUNDARY = (
-    "The AFBF needs a point on the boundary of all the constraints, and these share none, as with an interval or two "
-    "values of one parameter; use fbf."
+    "The AFBF needs a point on the boundary of all the constraints, and these share none, as with two values of "
+    "one parameter; use fbf."
 )
 _ORDERED = "The intrinsic Bayes factors serve hypotheses with equalities only; for inequalities use afbf or fbf."

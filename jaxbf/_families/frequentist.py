@@ -86,18 +86,23 @@ def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
     return f"Welch's test: {describe_pvalue(pvalue)}; lowest in group {lowest}, highest in group {highest}"
 
 
-def overdispersion(counts: np.ndarray, means: np.ndarray, freedom: float) -> str | None:
-    """Return a description of the evidence if counts vary more than Poisson counts with these means, or else None."""
+def overdispersion(counts: np.ndarray, means: np.ndarray, freedom: float, binomial: Any = None) -> str | None:
+    """Return a description of the evidence if counts vary more than Poisson counts with these means, or else None.
+
+    For binomial counts, ``binomial`` holds their variances.
+    """
     from scipy import special
 
-    counts, means = counts[means > 0], means[means > 0]
+    variances = means if binomial is None else binomial
+    counts, means, variances = (part[variances > 0] for part in (counts, means, variances))
     if freedom < 1 or not len(means):
         return None
-    statistic = ((counts - means) ** 2 / means).sum()
+    statistic = ((counts - means) ** 2 / variances).sum()
     # Pearson's statistic varies more than a χ² when some means are small, so the χ² is scaled to its variance.
-    variance = 2 * freedom + max((1 / means).sum() - len(means) ** 2 / means.sum(), 0)
+    variance = 2 * freedom + max((1 / variances).sum() - len(means) ** 2 / variances.sum(), 0)
     scale = variance / (2 * freedom)
     pvalue = special.chdtrc(freedom / scale, statistic / scale)
     if statistic < 1.2 * freedom or not pvalue < CAUTION_LEVEL / 5:
         return None
-    return f"their variance is {statistic / freedom:.3g} times the Poisson variance, {describe_pvalue(pvalue)}"
+    law = "Poisson" if binomial is None else "binomial"
+    return f"their variance is {statistic / freedom:.3g} times the {law} variance, {describe_pvalue(pvalue)}"

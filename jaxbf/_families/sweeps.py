@@ -14,6 +14,8 @@ from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.mathematics import Term
 
+_MOST_ROWS = 5e7
+
 
 def log_subset_factors(
     terms: Sequence[Term],
@@ -40,9 +42,9 @@ def log_subset_factors(
     value = constant - fit - (0 if part is None else volume - other[0])
     # A sweep works on cross products, so its relative error grows as 1 over the least pivot.
     lost = 8 * EPSILON * len(every) / jnp.minimum(least, other[2])
-    return Integral(
-        value, lax.stop_gradient(lost * (counts > 0) * (8 + counts + abs(fit) + jnp.sqrt(whole.freedom * abs(fit))))
-    )
+    # The estimates' own rounding grows with the rows, which a normal posterior's degrees of freedom do not count.
+    noise = jnp.sqrt(jnp.minimum(whole.freedom, _MOST_ROWS) * abs(fit))
+    return Integral(value, lax.stop_gradient(lost * (counts > 0) * (8 + counts + abs(fit) + noise)))
 
 
 def _swept(normals: Array, offsets: Array, sizes: Sequence[int]) -> tuple[Array, Array, Array]:

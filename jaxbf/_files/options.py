@@ -43,6 +43,7 @@ class TableOptions(TypedDict, total=False):
     ignore_counts: bool
     subject: Any
     formula: str | None
+    trials: Any
 
 
 def check_size(rows: int, columns: int, unpacked_bytes: int = 0) -> None:

@@ -54,6 +54,7 @@ def read(
     paired: bool = False,
     subject: Any = None,
     formula: str | None = None,
+    trials: Any = None,
 ) -> Reading:
     """Read a file or a frame as ``jaxbf analyze`` does. The options are that command's flags.
 
@@ -73,7 +74,9 @@ def read(
         totals: "drop" or "keep" rows that may sum up the others.
         hidden: "skip" or "include" a sheet's hidden rows and columns.
         paired, subject: Take the differences of two groups. In long form ``subject`` is the column that matches them.
-        formula: Read the columns of this formula, for a `Regression`.
+        formula: Read the columns of this formula, for a `Regression`. ``event``, ``exposure`` or ``trials`` then goes
+            with its response, and ``event_value`` without ``event`` names the response's entry that is a success.
+        trials: The column of the numbers of trials, if the response counts successes.
 
     >>> import jaxbf
     >>> data = jaxbf.read({"hours": [1.5, 2.5], "units": [2, 1]}, value="hours", count="units")

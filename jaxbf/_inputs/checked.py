@@ -42,7 +42,7 @@ class Checked:
 
     @property
     def events(self) -> list[Any] | None:
-        """Each group's event indicators if a value is or may be censored, and otherwise None."""
+        """Each group's event indicators if a value is or may be censored. Otherwise, and for a regression, None."""
         return self._column("event")
 
     @property

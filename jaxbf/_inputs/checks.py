@@ -1,6 +1,7 @@
 """Errors for bad input whose values are known. `guards` sets statuses for the same faults in traced values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -28,9 +29,9 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     model = check_model(model)
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
-    model, data, omitted, notes, rows = model.arranged(data, nan_policy)
+    model, data, omitted, notes, rows, remarks = model.arranged(data, nan_policy)
     if isinstance(data, Summary):
-        return _check_summary(model, data)
+        return replace(_check_summary(model, data), omitted=omitted, notes=(*notes, *remarks), warnings=notes)
     data, containers = unwrapped(data)
     names, groups = named_groups(data)
     names = model.group_names(names)
@@ -51,7 +52,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     epsilon = _epsilons(data, len(groups))
     if not is_traced(groups) and not kind.has_traced_column():
         kind.check(model, names, groups, epsilon)
-    return Checked(model, groups, names, n, kind, omitted, notes, epsilon, notes, rows)
+    return Checked(model, groups, names, n, kind, omitted, (*notes, *remarks), epsilon, notes, rows)
 
 
 def _with_auxiliary(

@@ -34,6 +34,7 @@ class Choices:
     paired: bool = False
     subject: str | None = None
     formula: str | None = None
+    trials: str | None = None
 
 
 @dataclass

@@ -28,9 +28,10 @@ def reported_combinations(layout: Layout, data: Sequence[Rows]) -> Combinations:
     """Return each factor's means at the covariates' averages, the differences between them, and the slopes."""
     count, unit = layout.means.shape[1], np.eye(len(layout.names), len(layout.names) + 1)
     factors = layout.adjusted_means
-    if not layout.is_of_table and count > 1:
+    if not layout.is_of_table and len(layout.means) > 1:
         average = np.vstack([rows.X for rows in data]).mean(axis=0)
-        factors = (dict(zip(layout.names, unit[:count] + average @ unit[count:], strict=False)),)
+        each = layout.means @ unit[:count] + average @ unit[count:]
+        factors = (dict(zip((layout.with_intercept or layout).names, each, strict=False)),)
     word = "adjusted mean" if layout.slopes or len(factors) > 1 else "mean"
     means = {f"{word} of {level}": row for levels in factors for level, row in levels.items()}
     contrasts = {

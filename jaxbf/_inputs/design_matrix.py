@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
 from jaxbf._inputs.formula import Formula, read_formula
 from jaxbf._inputs.frames import is_frame, read_for_formula
 from jaxbf._inputs.reading import Reading
+from jaxbf._inputs.responses import responses, with_numeric_response
 from jaxbf._inputs.single_precision import as_recorded
 from jaxbf._inputs.table_reader import rows_by_code
 from jaxbf._inputs.term_averages import adjusted_means, average_aliases
@@ -28,7 +29,9 @@ from jaxbf._inputs.term_coding import (
     term_codings,
     term_contrasts,
 )
+from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Rows
 
 _COLLINEAR = 1e-10
@@ -41,7 +44,8 @@ class Layout:
     ``titles`` are their full names. ``means`` has a row for each group, with the indicators of its means. ``strata``
     gives each group's stratum, or −1 if it has none; a training sample needs a row from every stratum. ``slopes``
     are the indices of the coefficients that multiply a covariate. ``adjusted_means`` has, for each factor of a table,
-    the row (a, 0) that gives each level's mean as a·β. ``codings`` describe the terms of a table.
+    the row (a, 0) that gives each level's mean as a·β. ``codings`` describe the terms of a table. If the first mean
+    was dropped, ``with_intercept`` is the layout that has it.
     """
 
     names: tuple[str, ...]
@@ -54,12 +58,14 @@ class Layout:
     slopes: tuple[int, ...]
     adjusted_means: tuple[dict[str, np.ndarray], ...] = ()
     codings: tuple[Coding, ...] = ()
+    with_intercept: "Layout | None" = None
 
     @functools.cached_property
     def _digest(self) -> str:
         numbers = (
             self.means.shape,
             self.means.tobytes(),
+            self.with_intercept is None,
             len(self.names),
             self.strata,
             [term.rows.tobytes() for term in self.terms],
@@ -102,25 +108,42 @@ def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, int
     return Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False, places)
 
 
-def arranged_table(
-    text: str | None, data: Any, nan_policy: str
-) -> tuple[Layout, dict[str, Rows], int, tuple[str, ...], list[np.ndarray]] | None:
-    """Return the coefficients, the groups, the number of rows omitted, the notes, and each group's rows of the table.
+def without_intercept(layout: Layout) -> Layout:
+    """Return the coefficients with the first mean held at 0, so that the other means are differences from it."""
+    if not layout.means.shape[1]:
+        return layout
+    # An index below 0 stands for the value 0.
+    aliases = [(name, at[1:] if isinstance(at, tuple) else at - 1) for name, at in layout.aliases]
+    aliases = [*aliases, (layout.names[0], -1)] if layout.means.shape[1] > 1 else [a for a in aliases if a[1] != -1]
+    return replace(
+        layout,
+        names=layout.names[1:],
+        titles=layout.titles[1:],
+        aliases=tuple(aliases),
+        means=layout.means[:, 1:],
+        terms=tuple(term._replace(rows=term.rows[:, 1:]) for term in layout.terms),
+        slopes=tuple(at - 1 for at in layout.slopes),
+        adjusted_means=tuple({name: row[1:] for name, row in rows.items()} for rows in layout.adjusted_means),
+        with_intercept=layout,
+    )
 
-    Return None if the data are not a table.
-    """
+
+def arranged_table(model: Model, data: Any, nan_policy: str) -> tuple[Layout, Arranged] | None:
+    """Return the coefficients and the groups of a table, or None if the data are not a table."""
     if not is_frame(data) and not (
         isinstance(data, Mapping) and not any(isinstance(part, Rows) for part in data.values())
     ):
         return None
-    if text is None:
+    if (text := model.table_formula()) is None:
         raise InputError('For a frame give Regression a formula, such as "y ~ x1 + x2"; or pass the arrays (X, y).')
     if isinstance(data, Mapping) and is_traced(data):
         raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
     table = data if isinstance(data, Reading) and data.form == "table" else read_for_formula(text, data, nan_policy)
-    formula = read_formula(text, tuple(table))
+    formula = read_formula(text, tuple(name for name in table if name not in table._extra.values()))
     if lacking := [name for name in formula.columns if name not in table]:
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
+    notes = tuple(table.warnings) * (table is not data)
+    table, remarks, doubts = with_numeric_response(model, formula, table)
     formula = formula.with_factors(table._levels)
     values = _variables(formula, table)
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
@@ -160,11 +183,14 @@ def arranged_table(
         ":".join(one.levels[code] for one, code in zip(factors.values(), cell, strict=False)) or "all rows"
         for cell in cells
     ]
-    groups = {label: Rows(x[rows, means:], y[rows]) for label, rows in zip(labels, members, strict=True)}
+    groups = {
+        label: Rows(x[rows, means:], responses(model, table, y, rows))
+        for label, rows in zip(labels, members, strict=True)
+    }
     if len(groups) < len(labels):
         raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
     places = next(iter(table.rows.values()))
-    return layout, groups, table._omitted, tuple(table.warnings) * (table is not data), [places[own] for own in members]
+    return layout, Arranged(model, groups, table._omitted, (*notes, *doubts), [places[own] for own in members], remarks)
 
 
 def _variables(formula: Formula, table: Reading) -> dict[str, Any]:
@@ -200,16 +226,19 @@ def _factor(table: Reading, column: str) -> Factor:
     return Factor(list(codes), np.array([codes[label] for label in table[column]]))
 
 
-def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Sequence[np.ndarray]) -> None:
-    """Raise an error that names the first column of [X y] which the earlier ones explain, if there is one."""
-    rows, size = sum(map(len, data)), len(layout.names)
-    if rows <= size:
+def require_full_rank(layout: Layout, data: Sequence[np.ndarray] | None, covariates: Sequence[np.ndarray]) -> None:
+    """Raise an error that names the first column of [X y] which the earlier ones explain, if there is one.
+
+    Without ``data`` it checks X alone.
+    """
+    rows, size = sum(map(len, covariates)), len(layout.names)
+    if rows < (least := size + (data is not None)):
         raise InputError(
-            f"There are {rows} rows for {size} coefficients. Add rows, or remove terms: it takes at least {size + 1}."
+            f"There are {rows} rows for {size} coefficients. Add rows, or remove terms: it takes at least {least}."
         )
 
     def columns(step: int) -> np.ndarray:
-        parts = zip(layout.means, covariates, data, strict=True)
+        parts = zip(layout.means, covariates, data or [x[:, :0] for x in covariates], strict=True)
         return np.vstack(
             [np.c_[np.tile(indicators, (len(y[::step]), 1)), x[::step], y[::step]] for indicators, x, y in parts]
         )
@@ -219,7 +248,7 @@ def require_full_rank(layout: Layout, data: Sequence[np.ndarray], covariates: Se
     for step in dict.fromkeys([max(rows // (20 * size + 1000), 1), 1]):
         whole = columns(step)
         whole = whole / np.maximum(abs(whole).max(axis=0), 1e-300)
-        centred = whole - whole[0] * (np.arange(size + 1) >= means) * (means > 0)
+        centred = whole - whole[0] * (np.arange(least) >= means) * (means > 0)
         triangle = np.linalg.qr(centred, mode="r")
         noise = np.maximum(
             3 * _COLLINEAR * np.linalg.norm(centred, axis=0), 16 * EPSILON * np.linalg.norm(whole, axis=0)

@@ -29,6 +29,7 @@ _OF_STATES = r"status|state|event|fail\w*|\w*cens\w*|susp\w*|f|fs"
 # Under these names, 1 is the event by a convention that hardly varies.
 _OF_EVENTS = rf"{_ENDED}|events|evt?|e|d|delta|\w*stat(us)?|fail\w*|deaths|mortality|recur\w*|progress\w*"
 _FLAGS = [("1", "0"), ("true", "false"), ("yes", "no"), ("y", "n"), ("t", "f")]
+_SUCCESS = r"1|true|t|yes|y|success(es)?|pass(ed)?|positive|present|case|correct|event|dead|died|death|relapsed?"
 _OTHER_CENSORING = r"(left|interval) ?(cens\w*)?|nondetect"
 
 
@@ -99,6 +100,15 @@ def read_events(column: Column, places: np.ndarray, choices: Choices, log: ReadL
     meaning = dict.fromkeys(events, 1.0) | dict.fromkeys(censored, 0.0)
     known = {text: meaning.get(_key(text), np.nan) for text in set(texts)}
     return np.fromiter(map(known.__getitem__, texts), float, len(texts))
+
+
+def success_label(levels: Sequence[str]) -> tuple[str, bool]:
+    """Return the label of a binary outcome that counts as the success, and whether the labels settle that.
+
+    If they do not, it is the last level, as in R.
+    """
+    known = [level for level in levels if re.fullmatch(_SUCCESS, _phrase(level.lower()))]
+    return (known[0], True) if len(known) == 1 else (levels[-1], False)
 
 
 def _key(entry: object) -> str:

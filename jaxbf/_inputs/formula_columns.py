@@ -1,12 +1,15 @@
 """The columns that a formula uses, from a file or a frame."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
-from jaxbf._inputs.cells import Column, is_missing, label_of, type_name
+from jaxbf._inputs.cells import Column, is_missing, is_nearly_number, label_of, type_name
+from jaxbf._inputs.choices import ReadLog
+from jaxbf._inputs.events import read_events
 from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.formula_guards import doubtful_levels, doubtful_unused
 from jaxbf._inputs.reading import Reading
@@ -15,14 +18,7 @@ from jaxbf._inputs.summary_rows import GroupCells
 from jaxbf._inputs.table_reader import TableReader, coded_labels, rows_by_code
 
 _OF_GROUPS = ("value", "group", "columns", "groups", "layout")
-# Leaving out one of these options would give an invalid analysis, so its message names a valid one.
-_PAIRED = "Add the subject to the formula as a factor, or use the differences as the response."
-_NOT_NORMAL = {
-    "event": "A normal regression cannot allow for censoring; compare the groups with a test for lifetimes.",
-    "exposure": "A normal regression is not for counts with exposures; compare the groups' Poisson rates.",
-    "paired": _PAIRED,
-    "subject": _PAIRED,
-}
+_BESIDE_RESPONSE = ("event", "exposure", "trials")
 
 
 def gather_table(columns: list[Column], reader: TableReader) -> Reading:
@@ -31,19 +27,30 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
     A row with a missing entry is refused or left out.
     """
     choices, log = reader.choices, reader.log
-    if given := [name for name in _NOT_NORMAL if getattr(choices, name)]:
-        raise InputError(f"--{given[0]} does not go with a formula. {_NOT_NORMAL[given[0]]}")
+    if choices.paired or choices.subject:
+        # Leaving the option out would give an invalid analysis, so the message names a valid one.
+        raise InputError(
+            f"--{'paired' if choices.paired else 'subject'} does not go with a formula. Add the subject to the formula "
+            "as a factor, or use the differences as the response."
+        )
     if given := [name for name in _OF_GROUPS if getattr(choices, name)]:
         raise InputError(f"--{given[0]} does not go with a formula, which names its own columns; omit it.")
     counts = pick(columns, choices.count) if choices.count else None
-    formula = read_formula(choices.formula, tuple(column.name for column in columns if column is not counts))
+    extra = {role: pick(columns, name) for role in _BESIDE_RESPONSE if (name := getattr(choices, role))}
+    if len(extra) > 1:
+        raise InputError(f"--{' and --'.join(extra)} are for different kinds of response; give one.")
+    formula = read_formula(choices.formula, tuple(c.name for c in columns if c not in (counts, *extra.values())))
     used = [_named(columns, name) for name in formula.columns]
+    if used[0] in extra.values() or extra.get("event") in used:
+        raise InputError(f"The column for --{next(iter(extra))} is also in the formula; remove it there.")
+    names_success = bool(choices.event_value or choices.censored_value) and "event" not in extra
+    is_binary = not formula.response.compute and not extra and (names_success or _has_two_labels(used[0]))
     factors = {variable.name for variable in formula.variables if variable.is_factor}
     needs_numbers = {
-        *formula.response.columns,
+        *formula.response.columns * (not is_binary),
         *(name for one in formula.variables if one.compute for name in one.columns),
     }
-    only_factors = factors - formula.bare_columns
+    only_factors = factors - formula.bare_columns | ({used[0].name} if is_binary else set())
     numeric = [c for c in used if c.name in needs_numbers or not (c.name in only_factors or _holds_labels(c))]
     labelled = [column for column in used if column not in numeric]
     values = {column.name: numbers for column, numbers in zip(numeric, reader.numbers(numeric), strict=True)}
@@ -57,6 +64,10 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
     for whole, kept in zip(series, reader.data_rows(series, [c for c in columns if c not in numeric]), strict=True):
         is_data[np.setdiff1d(whole.places, kept.places, assume_unique=True)] = False
     complete = is_data.copy()
+    for role, column in extra.items():
+        values[column.name] = _beside_response(role, column, rows[is_data], reader)
+        reader.refuse_missing(column, rows[np.isnan(values[column.name]) & is_data], "is missing (NaN)")
+        complete &= ~np.isnan(values[column.name])
     for column in used:
         missing = np.isnan(values[column.name]) if column in numeric else values[column.name] == ""
         reader.refuse_missing(column, rows[missing & is_data], "is missing (NaN)")
@@ -64,11 +75,19 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
     rows = rows[complete]
     if response in numeric and len(rows):
         cells = _cells(rows, [values[c.name] for c in used if c in labelled or c.name in factors])
-        for column in (column for column in columns if column not in used):
-            log.warnings += doubtful_unused(column, values[response.name], cells, choices)
+        # Only a lifetime can be censored, and not an outcome or a count with its exposure.
+        is_settled = bool(extra) or np.isin(values[response.name][rows], (0, 1)).all()
+        asked = replace(choices, ignore_censoring=choices.ignore_censoring or is_settled)
+        for column in (column for column in columns if column not in (*used, *extra.values())):
+            log.warnings += doubtful_unused(column, values[response.name], cells, asked)
+    if names_success and not is_binary:
+        raise InputError("--event-value names an entry of the --event column, or of a binary response; omit it.")
     if counts:
         rows = np.repeat(rows, reader.frequencies(counts, rows)[rows])
-    values = {name: values[name][rows] for name in formula.columns}
+    if names_success:
+        values[response.name] = _successes(response, values[response.name], reader)
+        labelled.remove(response)
+    values = {name: values[name][rows] for name in (*formula.columns, *(column.name for column in extra.values()))}
     for column in numeric:
         reader.warn_of_codes([values[column.name]])
         if column.name in factors & formula.bare_columns:
@@ -87,7 +106,7 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
             )
     log.notes.append(f"Columns used: {', '.join(map(repr, formula.columns))}.")
     levels = {column.name: _levels(column, values[column.name]) for column in labelled}
-    for column in labelled:
+    for column in (column for column in labelled if column is not response):
         is_declared = column.name in factors or _is_categorical(column) or bool(column.value_labels)
         log.warnings += doubtful_levels(column, levels[column.name], len(rows), is_declared)
     places = dict.fromkeys(values, np.asarray(used[0].rows)[rows])
@@ -100,7 +119,37 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
         log.warnings,
         _levels=levels,
         _omitted=int((is_data & ~complete).sum()),
+        _extra={role: column.name for role, column in extra.items()},
     )
+
+
+def _has_two_labels(column: Column) -> bool:
+    """Return whether a response is a binary outcome in words. Other text is left to the errors about numbers."""
+    if column.is_numeric and not _is_categorical(column):
+        return False
+    labels = [label for label in coded_labels(column)[0] if not is_missing(label)]
+    return len(labels) <= 2 and not any(map(is_nearly_number, labels if not _is_categorical(column) else ()))
+
+
+def _successes(column: Column, labels: np.ndarray, reader: TableReader) -> np.ndarray:
+    """Return 1 where the response has an entry that the user named as a success, and 0 elsewhere."""
+    log, (places,) = ReadLog(), np.nonzero(labels != "")
+    found = read_events(column, places, reader.choices, log)
+    successes, failures = (", ".join(map(repr, dict.fromkeys(labels[places][found[places] == x]))) for x in (1, 0))
+    said = f"In column {column.name!r}, {successes} was taken as a success and {failures or 'nothing'} as a failure."
+    (reader.log.warnings if log.warnings else reader.log.notes).append(said)
+    return found
+
+
+def _beside_response(role: str, column: Column, places: np.ndarray, reader: TableReader) -> np.ndarray:
+    """Return each row's event indicator, exposure or number of trials, or NaN where it is missing."""
+    if role == "event":
+        return read_events(column, places, reader.choices, reader.log)
+    found = reader.numbers([column])[0].astype(float)
+    if (faulty := (found[places] <= 0) | ((found[places] % 1 > 0) & (role == "trials"))).any():
+        what = "no exposure. Give a positive number" if role == "exposure" else "no number of trials. Give 1 or more"
+        raise column.fault(places[faulty.argmax()], f"is {what}, or remove the row.")
+    return found
 
 
 def _cells(rows: np.ndarray, factors: list[np.ndarray]) -> list[np.ndarray]:

@@ -85,5 +85,6 @@ def doubtful_unused(column: Column, y: np.ndarray, cells: list[np.ndarray], choi
     ):
         yield (
             f"Column {column.name!r} may mark censored values. If the response is censored, this regression is not "
-            "valid: compare the groups with a test for lifetimes. If not, read the table with --ignore-censoring."
+            "valid: use a Cox regression, and name the column with --event. If not, read the table with "
+            "--ignore-censoring."
         )

@@ -27,10 +27,10 @@ def in_range(model: Model, n: Any, b: Any) -> Any:
 
 
 def named_fractions(model: Model, n: Any) -> dict[str, Any]:
-    """Return O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n."""
+    """Return O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n; and any of the model's own."""
     xp, total, m = namespace(n), n.sum(), model.default_count(len(n))
     counts = {"minimal": m, "log": xp.maximum(m, xp.log(total)), "sqrt": xp.maximum(m, xp.sqrt(total))}
-    return {name: count / total for name, count in counts.items()}
+    return {name: count / total for name, count in (counts | model.named_counts()).items()}
 
 
 def by_group(model: Model, n: Any) -> Any:

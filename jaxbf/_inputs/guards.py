@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxbf._inputs.fractions import in_range
 from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._inputs.kinds.base import flag as flag
+from jaxbf._inputs.kinds.plain import count_status
 from jaxbf._inputs.kinds.summaries import SummaryData
 from jaxbf._protocol.model import Model, parameters, with_parameters
 from jaxbf._protocol.sample import Sample
@@ -38,6 +39,7 @@ def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     extremes = sample.extremes()
     constant = within_rounding(*extremes)
     status |= kind.group_status(model, sample, constant)
+    status |= count_status(model, sample)
     status |= kind.value_status(sample, extremes, status == 0)
     # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
     values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))

@@ -46,6 +46,8 @@ class Reading(Mapping[str, Any]):
     _levels: dict[str, list[str]] = field(default_factory=dict, repr=False)
     _omitted: int = field(default=0, repr=False)
     _is_paired: bool = field(default=False, repr=False)
+    # For a formula, the role and the name of a column that accompanies the response.
+    _extra: dict[str, str] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, group: str) -> Any:
         values = self._observations()[group]

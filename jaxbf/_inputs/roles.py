@@ -12,7 +12,7 @@ from jaxbf._inputs.statistics import is_summary, split_pairs, statistics_of, tra
 
 _SAMPLED_CELLS = 5000
 # Auxiliary columns say something about each observation. Each role is a field of `Choices`, and is never guessed.
-AUXILIARY_ROLES = ("count", "event", "exposure")
+AUXILIARY_ROLES = ("count", "event", "exposure", "trials")
 
 
 class ColumnRoles(NamedTuple):
@@ -31,6 +31,8 @@ def choose_layout(columns: list[Column], choices: Choices, log: ReadLog, named: 
         raise InputError("--columns is for wide form, and --value and --group for long form; give one or the other.")
     if choices.layout == "wide" and (choices.value or choices.group):
         raise InputError("--value and --group are for long form; in wide form choose with --columns.")
+    if choices.trials:
+        raise InputError("--trials is for successes: give --formula for a logistic regression, or test proportions.")
     if choices.event and choices.exposure:
         raise InputError("--event is for lifetimes, and --exposure for counts; give one or the other.")
     if (choices.event_value or choices.censored_value) and not choices.event:

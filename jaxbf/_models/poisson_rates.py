@@ -43,7 +43,7 @@ class PoissonRates(Model):
 
     title = "Equal rates of Poisson counts"
     group_range = (2, None)
-    counted = True
+    counted, values_are = True, "counts"
     smallest_size = 1
     diverges_if_constant = "never"
     union = (1,)
@@ -103,8 +103,8 @@ class PoissonRates(Model):
         if evidence := overdispersion(np.concatenate([group.count for group in used]), means, len(means) - len(used)):
             return [
                 f"The counts are overdispersed: within the groups {evidence}. The Bayes factor then overstates the "
-                "evidence for a difference, and the intervals are too narrow. Use a negative binomial model, which is "
-                "not built in, or TwoNormalMeans for two large groups with equal exposures."
+                "evidence for a difference, and the intervals are too narrow. Pass a negative binomial fit to "
+                "Fitted, or use TwoNormalMeans for two large groups with equal exposures."
             ]
         return []
 

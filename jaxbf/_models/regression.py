@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,27 +15,32 @@ from jaxbf._errors import InputError
 from jaxbf._families.gram_matrix import GramMatrix, products, whitener_of
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.student import Coordinates, Student, from_whitener
-from jaxbf._families.sweeps import log_subset_factors
 from jaxbf._inputs.combinations import comparable_combinations, reported_combinations, unlike_scales
 from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
 from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.reference_levels import reference_warnings
+from jaxbf._inputs.responses import as_outcomes
 from jaxbf._inputs.single_precision import as_recorded
-from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.capabilities import Arranged
-from jaxbf._protocol.mathematics import Marginals, Term
+from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import with_parameters
 from jaxbf._protocol.observations import Rows
 from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
 
+_NORMAL = None, "normal", "gaussian"
+
 
 @dataclass(frozen=True)
 class Regression(LinearModel):
-    """A normal linear regression. By default each hypothesis leaves out one term, and the last is unconstrained.
+    """A linear, logistic, Poisson or Cox regression.
 
-    The prior is 1/σ. For K coefficients the default fractions are (K + 1)/(J·n_g), where the J groups are the
-    combinations of factor levels that occur. A training sample is any K + 1 rows whose [X y] is nonsingular.
+    By default each hypothesis leaves out one term, and the last is unconstrained.
+
+    A linear regression has the prior 1/σ. For K coefficients the default fractions are (K + 1)/(J·n_g), where the J
+    groups are the combinations of factor levels that occur. A training sample is any K + 1 rows whose [X y] is
+    nonsingular. The other families take the posterior to be normal about the maximum-likelihood estimate, as `Fitted`
+    does.
 
     Args:
         formula: Such as ``"y ~ dose * site + log(weight)"``, for a frame or a file. The first factor takes a mean for
@@ -43,6 +48,8 @@ class Regression(LinearModel):
             and the slopes are x1, x2, …
         constraints: Hypotheses about the coefficients, such as ``["x1 > x2 > 0", "complement"]``.
         intercept: False leaves it out, for arrays. In a formula write ``- 1``.
+        family: "binomial" for binary outcomes or `Trials`, "poisson" for counts or `Counts`, and "cox" for lifetimes,
+            which may be `Censored`. A table names the extra column with ``trials=``, ``exposure=`` or ``event=``.
 
     >>> import jaxbf
     >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6]}
@@ -57,6 +64,7 @@ class Regression(LinearModel):
     formula: str | None = field(default=None, metadata={"static": True})
     constraints: Any = field(default=None, kw_only=True, metadata={"static": True})
     intercept: bool = field(default=True, kw_only=True, metadata={"static": True})
+    family: str | None = field(default=None, kw_only=True, metadata={"static": True})
     _layout: Any = field(default=None, init=False, repr=False, compare=False, metadata={"static": True})
 
     title = "Normal linear regression"
@@ -64,9 +72,28 @@ class Regression(LinearModel):
     overall_test = "F test of all the terms"
     diverges_if_constant = "never"
     has_covariates = True
+    # The name of the truth whose parameters are this model's coefficients.
+    truth: ClassVar[str] = "Linear"
+
+    def __new__(cls, *args: Any, **options: Any) -> "Regression":
+        # Each family has other capabilities, and so is a class of its own.
+        from jaxbf._models.generalized_regression import FAMILIES
+
+        family = options.get("family")
+        if family not in (*_NORMAL, *FAMILIES):
+            raise InputError(f'family is {family!r}; choose "binomial", "poisson" or "cox", or omit it.')
+        if "family" not in options or (kind := FAMILIES.get(family, Regression)) is cls:
+            return object.__new__(cls)
+        if cls.__module__.startswith("jaxbf."):
+            return kind(*args, **options)
+        if family not in _NORMAL:
+            raise InputError(f"{cls.__name__} is a subclass of the linear regression, and takes no family.")
+        return object.__new__(cls)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        # Stored studies of linear regressions name no family.
+        object.__setattr__(self, "family", None if self.family in _NORMAL else self.family)
         if self.formula is not None and not self.intercept:
             raise InputError('intercept=False is for arrays. In a formula write "- 1".')
         if self.formula is not None:
@@ -78,26 +105,31 @@ class Regression(LinearModel):
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
         if isinstance(data, tuple | list) and len(data) == 2 and not isinstance(data[0], Rows):
             data = Rows(*data)
-        if (found := arranged_table(self.formula, data, nan_policy)) is None:
-            return Arranged(self, _recorded(data))
-        layout, groups, omitted, notes, rows = found
+        if (found := arranged_table(self, data, nan_policy)) is None:
+            return Arranged(self, _recorded(data, self.values_are == "successes"))
+        layout, arranged = found
         model, cautions = self._with(layout), reference_warnings(layout, self.constraints or ())
         for caution in cautions:
             warnings.warn(caution, stacklevel=5)
-        return Arranged(model, groups, omitted, (*notes, *cautions), rows)
+        return arranged._replace(model=model, notes=(*arranged.notes, *cautions))
 
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
         if covariates is None:
             raise InputError(
                 "Regression needs predictors: a formula and a frame, or the arrays (X, y). In a study take "
-                "jaxbf.Linear as the truth, or a sampler that returns jaxbf.Rows(X, y)."
+                f"jaxbf.{self.truth} as the truth, or a sampler that returns jaxbf.Rows(X, y)."
             )
         layout = self._layout
         if layout and layout.is_of_table and layout.means.shape == (len(names), len(layout.names) - covariates):
             return self
         return self._with(plain_layout(self.formula, self.group_names(names), covariates, self.intercept))
 
+    def _coded(self, layout: Layout) -> Layout:
+        """Return the coefficients that the model estimates, given those of a linear regression."""
+        return layout
+
     def _with(self, layout: Layout) -> Self:
+        layout = self._coded(layout)
         if self.constraints is not None:
             statements = read_statements(self.constraints, layout.names, layout.aliases)
         elif layout.terms:
@@ -129,9 +161,14 @@ class Regression(LinearModel):
     def student(self, statistics: GramMatrix, b: Any) -> Student:
         return from_whitener(whitener_of(statistics.gram.sum(axis=0)), b * statistics.n.sum() - len(self._layout.names))
 
-    def _marginals(self, statistics: GramMatrix, b: Array, order: int, centred: bool) -> Marginals:
-        log_m, error, _ = super()._marginals(statistics, b, order, centred)
-        return Marginals(log_m, error + _rounding(statistics, log_m), statistics.is_collinear)
+    def rounding(self, statistics: GramMatrix, log_m: Array, b: Array) -> Array:
+        # The error grows as the columns come close to collinear.
+        rows, lost = statistics.n.sum(), abs(statistics.whitener).max()
+        growth = jnp.sqrt(1 + rows * (1 + abs(log_m))) + abs(log_m)
+        return lax.stop_gradient(4 * EPSILON * lost * jnp.sqrt(rows) * growth)
+
+    def diverges(self, statistics: GramMatrix) -> Any:
+        return statistics.is_collinear
 
     def row_strata(self, groups: int) -> tuple[int, ...]:
         return self._layout.strata
@@ -144,14 +181,6 @@ class Regression(LinearModel):
 
     def terms(self) -> tuple[Term, ...]:
         return self._layout.terms if self.constraints is None else ()
-
-    def subset_factors(self, statistics: GramMatrix, b: Array, adjusted: bool) -> Integral:
-        part = self.student(self.weighted(statistics, b), 1.0) if b.ndim else None
-        freedom = (b * statistics.n).sum() - len(self._layout.names)
-        value, error = log_subset_factors(
-            self.terms(), self.coordinates(statistics), self.student(statistics, 1.0), part, freedom, adjusted
-        )
-        return Integral(jnp.where(statistics.is_collinear, jnp.nan, value), error + _rounding(statistics, value))
 
     def with_subsets(self, included: np.ndarray) -> Self:
         none = self.terms()[0].rows[:0]
@@ -181,40 +210,21 @@ class Regression(LinearModel):
     def _estimated(self, statistics: Any, rows: dict[str, np.ndarray]) -> list[Estimate]:
         return self.coefficient_estimates(statistics, list(rows), np.array(list(rows.values()))) if rows else []
 
-    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
-        if not (terms := self.terms()):
-            return super().claims(names)
-        full = f"{terms[0].name} has an effect" if len(terms) == 1 else "every term is needed"
-        return *(f"{term.name} has no effect" for term in terms), full
-
     def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
         return [] if self.constraints is None else unlike_scales(self._layout, self._statements, data)
 
-    def advice(self) -> list[str]:
-        if len(self.terms()) < 2:
-            return []
-        return [
-            "Each term is tested given all the others. To weigh every combination of terms use compare_subsets "
-            "(--subsets)."
-        ]
-
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family != "Linear":
+        if family != self.truth:
             return None
-        means = parameters["mean"][: self._layout.means.shape[1]]
+        means = parameters["mean"]
+        means = means[1:] - means[0] if self._layout.with_intercept else means[: self._layout.means.shape[1]]
         return self._statements.true_at(namespace(means).concatenate([means, parameters["slopes"]]))
 
 
-def _recorded(data: Any) -> Any:
+def _recorded(data: Any, takes_booleans: bool) -> Any:
     """Return one `Rows` or several, with float32 values as they were recorded."""
     if isinstance(data, Rows):
-        return Rows(as_recorded(data.X), as_recorded(data.y))
+        return Rows(as_recorded(data.X), as_recorded(as_outcomes(data.y) if takes_booleans else data.y))
     if isinstance(data, Mapping):
-        return {name: _recorded(part) for name, part in data.items()}
-    return list(map(_recorded, data)) if isinstance(data, list | tuple) else data
-
-
-def _rounding(statistics: GramMatrix, log_m: Array) -> Array:
-    """Return the rounding error of the log marginals, which grows as the columns come close to collinear."""
-    rows, lost = statistics.n.sum(), abs(statistics.whitener).max()
-    return lax.stop_gradient(4 * EPSILON * lost * jnp.sqrt(rows) * (jnp.sqrt(1 + rows * (1 + abs(log_m))) + abs(log_m)))
+        return {name: _recorded(part, takes_booleans) for name, part in data.items()}
+    return [_recorded(part, takes_booleans) for part in data] if isinstance(data, list | tuple) else data

@@ -40,10 +40,11 @@ class Capability:
 
 
 def has(model: object, capability: type[Capability]) -> bool:
-    """Return whether the model has the capability."""
+    """Return whether the model has the capability. A subclass gives one up by taking back the default method."""
     rivals = {"log_marginals", "log_marginals_at"} if capability._restates_marginals else set()
     owner = next(kind for kind in type(model).__mro__ if {capability._main, *rivals} & set(vars(kind)))
-    return owner is not capability and capability._main in vars(owner)
+    default = getattr(capability, capability._main)
+    return vars(owner).get(capability._main, default) is not default
 
 
 class SummaryInput(Capability):
@@ -227,7 +228,8 @@ class TermSubsets(Capability):
 class Arranged(NamedTuple):
     """A model and its groups, with the number of rows that were omitted on the way, and warnings for the report.
 
-    If the groups come from a table, ``rows`` has the row of each of their values.
+    If the groups come from a table, ``rows`` has the row of each of their values. ``remarks`` say how the data were
+    read, and are no warnings.
     """
 
     model: Any
@@ -235,6 +237,7 @@ class Arranged(NamedTuple):
     omitted: int = 0
     notes: tuple[str, ...] = ()
     rows: Any = None
+    remarks: tuple[str, ...] = ()
 
 
 class OwnInput(Capability):
@@ -243,11 +246,13 @@ class OwnInput(Capability):
     Attributes:
         counted: Whether the data are counts with exposures. A subset is then a `Counts` of arrays.
         has_covariates: Whether each group comes as `Rows`.
+        extra_column: The field of `Sample` that may accompany such rows or outcomes: "event", "exposure" or "trials".
     """
 
     _main = "arranged"
     counted: ClassVar[bool] = False
     has_covariates: ClassVar[bool] = False
+    extra_column: ClassVar[str | None] = None
 
     def table_formula(self) -> str | None:
         """Return the formula by which the model takes its columns from a table, if it has one."""
@@ -272,6 +277,10 @@ class OwnInput(Capability):
         if self.group_range[0] > 1 or self.positive or self.counted or self.has_covariates:
             raise InputError(f"{type(self).__name__} cannot take paired data; use NormalMean or Anova.")
         return self
+
+    def why_no_estimate(self, statistics: Any) -> str | None:
+        """Return a sentence on why the likelihood has no maximum, given the statistics of data without a result."""
+        return None
 
     def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
         """Raise an `InputError` if these concrete groups and covariates make an integral diverge."""

@@ -128,6 +128,7 @@ class Mathematics:
     Attributes:
         group_range: The fewest and the most groups; None for no upper bound.
         positive: Whether the data must be positive.
+        values_are: "measurements", "counts", or "successes", which are 0 or 1 unless each has a number of trials.
         smallest_size: The fewest values in a group, for the FBF.
         accepts_logs: Whether the model reads its data through `Sample.log_ratio` alone.
         diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
@@ -141,6 +142,7 @@ class Mathematics:
 
     group_range: ClassVar[tuple[int, int | None]] = (1, None)
     positive: ClassVar[bool] = False
+    values_are: ClassVar[Literal["measurements", "counts", "successes"]] = "measurements"
     smallest_size: ClassVar[int] = 2
     accepts_logs: ClassVar[bool] = False
     diverges_if_constant: ClassVar[Literal["any", "all", "never"]] = "any"
@@ -160,6 +162,10 @@ class Mathematics:
     def default_count(self, groups: int) -> int:
         """Return the m of the default fraction b = m / n."""
         return sum(self.training_sizes(groups))
+
+    def named_counts(self) -> dict[str, int]:
+        """Return the m of any further fractions m / n that a user can ask for by name."""
+        return {}
 
     def smallest_count(self, n: Any) -> Any:
         """Return the number that b · Σn must exceed for the integrals to exist. ``n`` is the array of group sizes."""

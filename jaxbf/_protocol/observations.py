@@ -46,12 +46,31 @@ class Counts:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Trials:
+    """Successes out of known numbers of trials. It is a pytree.
+
+    Attributes:
+        successes: The successes in each row.
+        trials: The trials in each row, or one number for all.
+
+    >>> import jaxbf
+    >>> deaths = jaxbf.Trials(successes=[2, 5, 11, 17], trials=20)
+    >>> jaxbf.fbf(jaxbf.Regression(family="binomial"), ([1, 2, 3, 4], deaths)).posterior().round(2)
+    array([0., 1.])
+    """
+
+    successes: Any
+    trials: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Rows:
     """One group of a regression. It is a pytree. Several groups get a mean each, and share the slopes.
 
     Attributes:
         X: The predictors, with a row for each observation and no column for the intercept.
-        y: The responses.
+        y: The responses. For a regression with a ``family`` they can be `Trials`, `Counts` or `Censored`.
 
     >>> import jaxbf
     >>> groups = {"old": jaxbf.Rows([1, 2, 3, 4], [2.0, 3.1, 3.9, 5.2]), "new": jaxbf.Rows([2, 3, 5], [4.9, 6.2, 8.0])}

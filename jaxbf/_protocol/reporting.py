@@ -112,13 +112,22 @@ class Reporting:
         """
         return []
 
+    def covariance(self, statistics: Any) -> Any:
+        """Return the covariance matrix of the `estimates` if their posterior is taken to be normal, or else None."""
+        return None
+
     def why_not(self, method: str) -> str | None:
         """Return why these hypotheses rule out a method that the model otherwise has, or None if they do not."""
         return None
 
     def is_continuous(self) -> bool:
         """Return whether the test takes its data for continuous measurements. That is not known of a user's model."""
-        return type(self).__module__.startswith("jaxbf._models") and not getattr(self, "counted", False)
+        is_built_in = type(self).__module__.startswith("jaxbf._models")
+        return is_built_in and getattr(self, "values_are", None) == "measurements"
+
+    def runs_by_default(self, method: str) -> bool:
+        """Return whether a study runs this method without being asked. Stored studies rely on the answer to resume."""
+        return method != "afbf" or getattr(self, "union", None) == ()
 
     def has_orderings(self) -> bool:
         """Return whether a hypothesis is an inequality, for which the AFBF is to be preferred."""

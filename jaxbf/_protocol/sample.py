@@ -30,6 +30,7 @@ class Sample:
         exposure: The exposure of each value if the data are counts, and otherwise None.
         covariates: The predictors of each value, on a last axis, for a regression, and otherwise None.
         keeps_unit: Whether logs of lifetimes stay in the data's own unit. Otherwise the first value is the unit.
+        trials: The number of trials behind each value if the data are successes out of several, and otherwise None.
 
     >>> import numpy as np
     >>> import jaxbf
@@ -45,6 +46,7 @@ class Sample:
     exposure: Any = None
     covariates: Any = None
     keeps_unit: bool = field(default=False, metadata={"static": True})
+    trials: Any = None
 
     @property
     def n(self) -> Array:
@@ -53,8 +55,12 @@ class Sample:
 
     @property
     def informative(self) -> Array:
-        """The effective size of each group in fractions: its number of values, of events, or its total count."""
-        terms = self.event if self.exposure is None else self.values
+        """The effective size of each group in fractions: its values, events or trials, or its total count.
+
+        The counts of a regression count by their rows.
+        """
+        is_totalled = self.exposure is not None and self.covariates is None
+        terms = self.values if is_totalled else self.event if self.trials is None else self.trials
         return self.n if terms is None else jnp.where(self.mask, terms, 0).sum(axis=1).astype(self.values.dtype)
 
     def mean(self, terms: Array) -> Array:

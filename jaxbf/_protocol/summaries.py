@@ -14,7 +14,8 @@ from jaxbf._errors import InputError
 class Summary:
     """The base class of summary statistics.
 
-    Every field has one number for each group, and ``names`` labels the groups.
+    Unless a subclass overrides the private methods, each of its ``columns`` has one number for each group, and
+    ``names`` labels the groups.
     """
 
     n: Any
@@ -36,6 +37,35 @@ class Summary:
         names = [f.name for f in fields(self)]  # type: ignore[arg-type]
         return type(self)(**dict(zip(names, [*values, None], strict=True)))
 
+    def _as_arrays(self) -> tuple[Self, tuple[str, ...]]:
+        """Return the summary with float64 arrays of the right shapes and no labels, and the names of its groups."""
+        columns = {column: as_vector(getattr(self, column), column) for column in self.columns}
+        names = self._labels() or tuple(str(index + 1) for index in range(len(columns["n"])))
+        if {len(values) for values in columns.values()} != {len(names)}:
+            lengths = ", ".join(f"{len(values)} for {column}" for column, values in columns.items())
+            raise InputError(f"The summary needs one entry for each of {len(names)} groups, but has {lengths}.")
+        return self._with(list(columns.values())), names
+
+    def _require_possible(self, names: tuple[str, ...]) -> None:
+        """Raise an error that names the fault if no data set has these concrete statistics."""
+        spread = self._spread()
+        for index, name in enumerate(names):
+            row = {column: getattr(self, column)[index] for column in self.columns}
+            if not (np.isfinite(list(row.values())).all() and row["n"].is_integer() and spread[index] >= 0):
+                raise InputError(
+                    f"Group {name} has statistics that no data set can have "
+                    f"({', '.join(f'{column} = {value:g}' for column, value in row.items())}). "
+                    f"All must be finite, n whole, and {self.constraint}."
+                )
+
+    def _is_whole(self) -> Any:
+        """Return, for each group, whether its size is one that a sample can have."""
+        return self.n % 1 == 0
+
+    def _harmless(self) -> list[Any]:
+        """Return valid columns to use in place of faulty ones: three values with mean 2 and a spread of 1."""
+        return [3.0, 2.0, 1.0]
+
     def _spread(self) -> Any:
         """Return, for each group, a number that is 0 for constant data and negative for impossible statistics."""
         raise NotImplementedError
@@ -43,6 +73,11 @@ class Summary:
     def _may_be_noise(self) -> Any:
         """Return, for each group, whether its spread is no more than rounding could leave."""
         return self.n < 0
+
+
+def as_vector(values: Any, subject: str) -> Any:
+    """Return one number or several as a float64 vector."""
+    return as_floats(values if isinstance(values, list | tuple) or np.ndim(values) else [values], subject)
 
 
 _NOT_GIVEN: Any = object()

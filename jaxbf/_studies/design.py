@@ -28,6 +28,8 @@ from jaxbf._factors.availability import (
 )
 from jaxbf._inputs.checks import check_sizes
 from jaxbf._inputs.fractions import check_fraction
+from jaxbf._inputs.kinds.rows import require_family
+from jaxbf._inputs.kinds.trials import TrialData
 from jaxbf._protocol.capabilities import Censoring, RowTraining, has
 from jaxbf._protocol.model import Model, hypothesis_count
 from jaxbf._protocol.reporting import Decisions
@@ -269,7 +271,13 @@ def _methods(
     """Return the Bayes factors and the classical tests of each model. Among unlike models, each runs those it has."""
     bound = [[(one.stream.bound(model), one.stream) for one in data] for model in models]
     for own, stream in itertools.chain(*bound):
-        if stream.is_censored and not has(own, Censoring):
+        sample = stream.blank(own)
+        for name in ("event", "exposure", "trials") if stream.covariates is not None and own.has_covariates else ():
+            if getattr(sample, name) is not None:
+                require_family(own, name)
+        if sample.trials is not None:
+            TrialData.require_container(own)
+        if stream.is_censored and not has(own, Censoring) and not own.has_covariates:
             raise InputError(
                 f"{type(own).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
             )
@@ -277,8 +285,7 @@ def _methods(
         raise InputError("The sizes give different numbers of hypotheses; run one study for each number of groups.")
     factors = [[m for m in METHODS if not any(why_unavailable(own, m, s.n) for own, s in cells)] for cells in bound]
     if asked is None:
-        # Stored studies of the models without constraints have no AFBF, and must resume.
-        usual = [METHODS if cells[0][0].union == () else METHODS[:-1] for cells in bound]
+        usual = [[m for m in METHODS if all(own.runs_by_default(m) for own, _ in cells)] for cells in bound]
         return [
             (tuple(m for m in own if m in default and (stop is None or m in FRACTIONAL)), ())
             for own, default in zip(factors, usual, strict=True)
@@ -354,9 +361,10 @@ def own_method(name: str, function: Any, model: Model, stream: DataGenerator, si
 
 
 def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: Any) -> Any:
-    varies = stream.is_censored or model.counted
-    # No replicate has more events than values, and counts can be any number.
-    fraction = check_fraction(model, np.array(sizes) * (1e9 if model.counted else 1.0), b).tolist()
+    # No replicate has more events than values, and counts and trials can be any number.
+    is_unbounded = model.counted or stream.blank(model).trials is not None
+    fraction = check_fraction(model, np.array(sizes) * (1e9 if is_unbounded else 1.0), b).tolist()
+    varies = stream.is_censored or is_unbounded
     return (b or "minimal") if varies and (b is None or isinstance(b, str)) else fraction
 
 

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
-from jaxbf._numerics.special import LOG_2PI, log_gamma_survival
+from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel, log_gamma_survival
 from jaxbf._studies.parameters import Distribution, Parametric, block_length
 from jaxbf._studies.random_numbers import normal, subkey, uniforms
 
-_POISSON_GRID = 96
+_POISSON_GRID, _LARGEST_MEAN = 96, 1e9
 
 
 @dataclass(frozen=True)
@@ -213,6 +213,27 @@ class InverseGaussian(Distribution):
     @staticmethod
     def _log_density(x: Array, mean: Array, shape: Array, /) -> Array:
         return 0.5 * (log(shape) - LOG_2PI - x) - 2 * shape / mean * jnp.sinh(0.5 * (x - log(mean))) ** 2
+
+
+def poisson_quantile(share: Array, mean: Array) -> Array:
+    """Return the least count at which the Poisson distribution function reaches the share, for means that all differ.
+
+    It adds up the probabilities from far below the mean, so its work grows with the square root of the largest mean.
+    """
+    start = jnp.maximum(jnp.floor(mean - 9 * jnp.sqrt(mean)), 0)
+    mass = exp(log_gamma_kernel(start + 1, log(mean / (start + 1))) - log(mean))
+
+    def is_short(state: tuple[Array, Array, Array]) -> Array:
+        count, mass, rest = state
+        # Rounding can leave the sum of all the probabilities just below the share.
+        return (rest > mass) & ((count < mean) | (mass > 1e-18)) & (mean < _LARGEST_MEAN)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (count, mass, rest), goes_on = state, is_short(state)
+        return count + goes_on, jnp.where(goes_on, mass * mean / (count + 1), mass), rest - goes_on * mass
+
+    count = lax.while_loop(lambda state: batch_max(is_short(state).any()), add, (start, mass, share))[0]
+    return jnp.where(mean < _LARGEST_MEAN, count, np.nan)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.padding import search_width, study_width
+from jaxbf._engine.precision import namespace
 from jaxbf._errors import InputError
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
@@ -79,15 +80,10 @@ class DataGenerator:
     def blank(self, model: Model) -> Sample:
         """Return a placeholder sample with the shapes of those that are drawn."""
         values: Any = np.ones((len(self.n), self.width))
-        return Sample(
-            values,
-            values > 0,
-            model.accepts_logs and self.draws_logs,
-            None,
-            values > 0 if self.is_censored else None,
-            values if model.counted else None,
-            None if self.covariates is None else np.ones((*values.shape, self.covariates)),
-        )
+        sample = Sample(values, values > 0, model.accepts_logs and self.draws_logs)
+        if self.sampler is not None:
+            sample = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), self.sampler.shapes())
+        return for_model(replace(sample, event=values > 0 if self.is_censored else None), model)
 
     def for_replicates(self, start: int, count: int) -> "DataGenerator":
         """Return a generator for ``count`` replicates from ``start`` on, which holds no other ready data sets."""
@@ -223,8 +219,10 @@ def on_scale(sample: Sample, keep_logs: bool) -> Sample:
 
 
 def for_model(sample: Sample, model: Model) -> Sample:
-    """Return the sample with exposures if the model is for counts, and without them otherwise."""
-    exposure = jnp.ones_like(sample.values) if sample.exposure is None else sample.exposure
+    """Return the sample with exposures if the model is for counts, and without them otherwise. Rows keep theirs."""
+    if sample.covariates is not None:
+        return sample
+    exposure = namespace(sample).ones_like(sample.values) if sample.exposure is None else sample.exposure
     return replace(sample, exposure=exposure if model.counted else None)
 
 

@@ -1,6 +1,6 @@
 """A built-in truth in the two forms that a study needs: plain values to store, and arrays to draw from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._studies import distributions, nonnormal
-from jaxbf._studies.linear_truth import Linear
-from jaxbf._studies.parameters import Distribution, Parametric
+from jaxbf._studies import distributions, linear_truth, nonnormal
+from jaxbf._studies.parameters import Parametric
 from jaxbf._studies.random_numbers import subkey
 
 FAMILIES: dict[str, Any] = {
     name: family
-    for name, family in (vars(distributions) | vars(nonnormal) | {"Linear": Linear}).items()
-    if isinstance(family, type) and issubclass(family, Parametric) and family not in (Parametric, Distribution)
+    for name, family in (vars(distributions) | vars(nonnormal) | vars(linear_truth)).items()
+    if isinstance(family, type) and issubclass(family, Parametric) and is_dataclass(family)
 }
 # A replicate's key is split by these numbers for what is not a group. The groups count up from 0.
 CENSORING_STREAM, _PRIOR_STREAM, PROPOSAL_STREAM = 2**32 - 1, 2**32 - 2, 2**32 - 3

@@ -1,7 +1,6 @@
 """Data sets that the user has made already, as the truth of a study."""
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,17 +77,20 @@ def as_truth(given: Any) -> Any:
 
 
 def _checked_group(group: Any) -> Any:
-    parts: Mapping[str, Any] = vars(group) if kinds_of([group]) else {"values": group}
     try:
-        # A copy, so that the study keeps its data if the user's array changes later.
-        arrays: dict[str, Any] = {
-            name: np.ma.filled(np.ma.array(part, float, copy=True), np.nan) for name, part in parts.items()
-        }
+        arrays = _copied(group)
     except (TypeError, ValueError):
         raise InputError(f"Ready data sets must be arrays of numbers. {_FORMS}") from None
-    shape = next(iter(arrays.values())).shape[:2]
-    arrays = {name: part if part.ndim else np.broadcast_to(part, shape) for name, part in arrays.items()}
-    if len(shape) < 2 or not all(shape) or any(part.shape[:2] != shape for part in arrays.values()):
-        shapes = " and ".join(str(part.shape) for part in arrays.values())
+    shape = jax.tree.leaves(arrays)[0].shape[:2]
+    parts = jax.tree.leaves(arrays := jax.tree.map(lambda x: x if x.ndim else np.broadcast_to(x, shape), arrays))
+    if len(shape) < 2 or not all(shape) or any(part.shape[:2] != shape for part in parts):
+        shapes = " and ".join(str(part.shape) for part in parts)
         raise InputError(f"A group of the ready data sets has the shape {shapes}. {_FORMS}")
-    return type(group)(**arrays) if kinds_of([group]) else arrays["values"]
+    return arrays
+
+
+def _copied(part: Any) -> Any:
+    """Return a copy in float64, so that the study keeps its data if the user's array changes later."""
+    if kinds_of([part]):
+        return type(part)(**{name: _copied(own) for name, own in vars(part).items()})
+    return np.ma.filled(np.ma.array(part, float, copy=True), np.nan)

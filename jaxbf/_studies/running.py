@@ -13,6 +13,7 @@ from jaxbf._engine.fusion import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._factors import core
 from jaxbf._inputs.kinds import kind_of_sample
+from jaxbf._inputs.kinds.plain import count_status
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import within_rounding
@@ -64,6 +65,7 @@ def _added(
         return jnp.where(sample.mask, term, 0).sum(axis=1)
 
     faults = kind_of_sample(sample).value_status(sample, (low, high, jnp.array(EPSILON)), jnp.array(True))
+    faults |= count_status(model, sample)
     return Running(
         first,
         low,

@@ -31,6 +31,7 @@ class SequentialRunner(ScenarioRunner):
     def is_running(self) -> bool:
         """Whether a look adds to running statistics. Otherwise it reduces all the data that it has seen."""
         needs_values = self.averages or self.cell.own or self.cell.stream.is_censored
+        needs_values = needs_values or self.cell.stream.blank(self.model).trials is not None
         return has(self.model, RunningStatistics) and not self.model.holds_user_code() and not needs_values
 
     @functools.cached_property

@@ -135,13 +135,14 @@ def check(
         # The data go back to their original precision, which decides what counts as a tie.
         types = [np.float64 if epsilon < 1e-10 else np.float32 for epsilon in checked.epsilon]
         checked = replace(checked, data=[x.astype(kind) for x, kind in zip(checked.data, types, strict=True)])
-    model, data = checked.model, checked.groups()
-    data = replace(data, names=checked.names) if checked.is_summary else dict(zip(checked.names, data, strict=True))
+        model, data = checked.model, dict(zip(checked.names, checked.groups(), strict=True))
+    elif checked.omitted:
+        model, data = checked.model, replace(checked.data, names=checked.names)
     expected = _methods.fbf(model, data, b)
     found = jax_path.fbf(model, data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
-    for method in methods_of(model):
-        if method == "fbf" or why_unavailable(model, method, checked.n, checked.is_summary):
+    for method in methods_of(checked.model):
+        if method == "fbf" or why_unavailable(checked.model, method, checked.n, checked.is_summary):
             continue
         fraction = {"b": b} if method == "afbf" else {}
         on_jax = _attempt(getattr(jax_path, method), model, data, **accuracy, **fraction)

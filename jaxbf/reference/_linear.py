@@ -43,7 +43,12 @@ class LinearReference(Reference):
         triangle = _triangle(design.rows * np.sqrt(b[design.group, None]))
         freedom, sizes = b @ design.n - len(triangle) + 1, abs(triangle).max(axis=0)
         lost = 16 * ROUNDING * np.linalg.cond(triangle / sizes) * np.sqrt(design.n.sum())
-        found = stack(*(self._measure(one, design, triangle, freedom, centred) for one in self.model._statements))
+        statements = self.model._statements
+        if centred and not statements.share_a_boundary:
+            # The hypotheses are then measured from the middles of their intervals, and the estimates are put there.
+            statements, design, centred = statements.about_middles, design._replace(level=0.0), False
+            triangle[:-1, -1] = 0
+        found = stack(*(self._measure(one, design, triangle, freedom, centred) for one in statements))
         return Estimate(found.value, found.error + lost * (8 + abs(found.value)))
 
     def adjusted_marginals(self, data: Any, b: Any) -> Estimate:

@@ -1,5 +1,7 @@
 """The probability of normals·x + offsets > 0 under the density (1 + |x|²)^(−(ν + d)/2).
 
+Infinite degrees of freedom ν stand for the standard normal density.
+
 Up to three dimensions, the coordinates are integrated one inside another, on stretches that end wherever the
 integrand can have a peak, a kink or a step. Beyond that it is importance sampling on scrambled Sobol points.
 """
@@ -27,7 +29,9 @@ def log_region(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Esti
         _nested(normals, offsets[None], freedom, step)[0]
         for step in ((1 / 40, 1 / 30) if rank < 3 else (1 / 12, 1 / 9))
     )
-    return Estimate(value, abs(value - check) + 256 * ROUNDING * (1 + abs(value) + freedom / 16))
+    return Estimate(
+        value, abs(value - check) + 256 * ROUNDING * (1 + abs(value) + (freedom / 16 if freedom < np.inf else 0))
+    )
 
 
 def nearest_point(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -46,7 +50,8 @@ def _nested(normals: np.ndarray, offsets: np.ndarray, freedom: float, step: floa
         low = np.where(slopes > 0, -offsets / slopes, -np.inf).max(axis=1)
         high = np.where(slopes < 0, -offsets / slopes, np.inf).min(axis=1)
         return np.where((offsets[:, slopes == 0] > 0).all(axis=1), _log_between(low, high, freedom), -np.inf)
-    unit = (1 + freedom) ** -0.5
+    is_normal = freedom == np.inf
+    unit = 1.0 if is_normal else (1 + freedom) ** -0.5
     ends = np.sort(np.arcsinh(_landmarks(normals, offsets) / unit), axis=1)
     reach = min(4 + 36 / freedom, 150)
     ends = np.c_[ends[:, :1] - reach, ends[:, :1] - 2, ends, ends[:, -1:] + 2, ends[:, -1:] + reach]
@@ -56,8 +61,12 @@ def _nested(normals: np.ndarray, offsets: np.ndarray, freedom: float, step: floa
     widths = np.diff(ends)[..., None]
     w = (ends[:, :-1, None] + widths * shares).reshape(len(ends), -1)
     x, log_weights = unit * np.sinh(w), np.log(unit * widths * weights).reshape(w.shape) + np.log(np.cosh(w))
-    log_weights -= (freedom + 1) / 2 * np.log1p(x * x) + special.betaln(0.5, freedom / 2)
-    inner = (offsets[:, None] + x[..., None] * normals[:, 0]) / np.hypot(1, x)[..., None]
+    inner = offsets[:, None] + x[..., None] * normals[:, 0]
+    if is_normal:
+        log_weights -= (x * x + np.log(2 * np.pi)) / 2
+    else:
+        log_weights -= (freedom + 1) / 2 * np.log1p(x * x) + special.betaln(0.5, freedom / 2)
+        inner = inner / np.hypot(1, x)[..., None]
     given, counts = np.full(x.shape, -np.inf), log_weights > -np.inf
     given[counts] = _nested(normals[:, 1:], inner[counts], freedom + 1, step)
     return special.logsumexp(log_weights + given, axis=1)
@@ -86,7 +95,8 @@ def _log_between(low: np.ndarray, high: np.ndarray, freedom: float) -> np.ndarra
     low, high = np.where(is_turned, -high, low)[is_open], np.where(is_turned, -low, high)[is_open]
     near, far = np.full((2, len(low)), -np.inf)
     for tail, end in ((near, low), (far, high)):
-        tail[np.isfinite(end)] = log_student_tail(freedom, abs(end[np.isfinite(end)]))
+        size = abs(end[np.isfinite(end)])
+        tail[np.isfinite(end)] = special.log_ndtr(-size) if freedom == np.inf else log_student_tail(freedom, size)
     near = np.where(low < 0, np.log1p(-np.exp(near)), near)
     found = np.full(is_open.shape, -np.inf)
     found[is_open] = near + np.log(-np.expm1(np.minimum(far - near, 0)))
@@ -111,8 +121,10 @@ def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estima
 
     def estimate(seed: int) -> float:
         u = qmc.Sobol(dimensions + 1, rng=seed).random(_POINTS).T + 2.0**-31
-        square = 2 * special.gammaincinv(freedom / 2, u[-1]) / rate
-        total = 0.5 * (rate - 1) * square - freedom / 2 * np.log(rate)
+        square, total = np.ones(_POINTS), np.zeros(_POINTS)
+        if freedom < np.inf:
+            square = 2 * special.gammaincinv(freedom / 2, u[-1]) / rate
+            total = 0.5 * (rate - 1) * square - freedom / 2 * np.log(rate)
         sums, scale = np.sqrt(square) * offsets[:, None], np.sqrt(square)
         for at in range(dimensions):
             slopes, shift = lower[last == at, at, None], scale * centre[at]

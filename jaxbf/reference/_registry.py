@@ -20,4 +20,6 @@ def reference_for(model: Model) -> Reference:
             f"a custom_model. "
             "Use the functions of jaxbf itself for this model."
         )
-    return getattr(importlib.import_module(f"jaxbf.reference._{module}"), f"{CLASSES[module]}Reference")(model)
+    # Of several classes in one module, the first is the base of the others.
+    name = [kind.__name__ for kind in type(model).__mro__ if kind.__module__ == type(model).__module__][-1]
+    return getattr(importlib.import_module(f"jaxbf.reference._{module}"), f"{name}Reference")(model)

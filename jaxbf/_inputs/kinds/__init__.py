@@ -1,8 +1,8 @@
-"""The kinds of data: plain values, censored lifetimes, counts, the rows of a regression, and summary statistics.
+"""The kinds of data: plain values, censored lifetimes, counts, successes, the rows of a regression, and summaries.
 
 A kind checks and describes itself. It raises the errors for concrete input, sets the statuses for traced input, says
 what counts as a group's size in a fraction, and packs its groups for the compiled code. `base.DataKind` declares what
-every kind can do. Censored lifetimes, counts and rows are plain values with one auxiliary column beside them, and
+every kind can do. Most kinds are plain values with one auxiliary column beside them, and
 share `auxiliary.AuxiliaryData`. To add such a kind, write a subclass in a file of its own and list it in
 `AUXILIARY_KINDS`. Its public container, and the field of `Sample` that models read, belong to `jaxbf._protocol`.
 """
@@ -15,11 +15,12 @@ from jaxbf._inputs.kinds.censored import CensoredLifetimes
 from jaxbf._inputs.kinds.counts import CountData
 from jaxbf._inputs.kinds.plain import PlainData
 from jaxbf._inputs.kinds.rows import RegressionData
+from jaxbf._inputs.kinds.trials import TrialData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 
 # Where the groups come in containers of several kinds, the kinds raise their errors in this order.
-AUXILIARY_KINDS: tuple[type[AuxiliaryData], ...] = (RegressionData, CensoredLifetimes, CountData)
+AUXILIARY_KINDS: tuple[type[AuxiliaryData], ...] = (RegressionData, CensoredLifetimes, CountData, TrialData)
 
 
 def unwrapped(data: Any) -> tuple[Any, list[object]]:

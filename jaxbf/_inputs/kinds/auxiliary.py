@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxbf._arguments import as_floats
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.plain import PlainData
@@ -109,6 +110,19 @@ def one_for_each(column: Any, size: int, name: str, what: str) -> Any:
     if len(column) != size:
         raise InputError(f"Group {name} has {size} values but {len(column)} {what}; give one for each value.")
     return column
+
+
+def as_rows(values: Any) -> Any:
+    """Return a single number as a list of one, and anything else as it is."""
+    return values if isinstance(values, list | tuple) or np.ndim(values) else [values]
+
+
+def as_column(given: Any, size: int, name: str, what: str) -> Any:
+    """Return a float64 entry for each of the group's values. A single number stands for all of them."""
+    found = as_floats(as_rows(given), f"Group {name}'s column of {what}")
+    if not isinstance(given, list | tuple) and not np.ndim(given):
+        found = found * namespace(found).ones(size)
+    return one_for_each(found, size, name, what)
 
 
 def totals(columns: list[Any]) -> Any:

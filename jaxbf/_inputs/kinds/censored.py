@@ -75,8 +75,8 @@ class CensoredLifetimes(AuxiliaryData):
         if not has(model, Censoring):
             raise InputError(
                 f"{type(model).__name__} cannot take censored values. For lifetimes use ExponentialMeans, "
-                "WeibullScales or GammaMeans to compare groups, and WeibullShape, GenExpShape or LifetimeFamily for "
-                "one group."
+                "WeibullScales or GammaMeans to compare groups, WeibullShape, GenExpShape or LifetimeFamily for "
+                'one group, and Regression with family="cox" for predictors.'
             )
 
     def check(self, model: Model, names: tuple[str, ...], data: list[np.ndarray], epsilon: np.ndarray) -> None:

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._arguments import as_floats
-from jaxbf._engine.precision import is_traced, namespace
+from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, one_for_each, totals
+from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, as_column, as_rows, totals
 from jaxbf._inputs.kinds.base import flag
-from jaxbf._inputs.kinds.plain import Fault
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
@@ -30,16 +28,12 @@ class CountData(AuxiliaryData):
 
     @staticmethod
     def values_in(container: Counts) -> Any:
-        return _as_vector(container.count)
+        return as_rows(container.count)
 
     @staticmethod
     def read_column(container: object, size: int, name: str) -> Any:
         """Return the exposure of each count. Plain counts have an exposure of 1."""
-        given = container.exposure if isinstance(container, Counts) else 1.0
-        found = as_floats(_as_vector(given), f"Group {name}'s exposure")
-        if not isinstance(given, list | tuple) and not np.ndim(given):
-            found = found * namespace(found).ones(size)
-        found = one_for_each(found, size, name, "exposures")
+        found = as_column(container.exposure if isinstance(container, Counts) else 1.0, size, name, "exposures")
         if not is_traced(found) and (faulty := (found <= 0) | np.isinf(found)).any():
             raise InputError(
                 f"Group {name} has the exposure {found[faulty][0]:g}, first at index {faulty.argmax()}. Exposures must "
@@ -51,10 +45,6 @@ class CountData(AuxiliaryData):
     def require_container(cls, model: Model) -> None:
         if not model.counted:
             raise InputError(f"{type(model).__name__} cannot take counts with exposures; use PoissonRates.")
-
-    def value_faults(self, group: np.ndarray) -> list[Fault]:
-        remedy = "Counts are whole numbers: pass the counts and their exposures, not rates."
-        return [Fault((group < 0) | (group != np.round(group)), "negative or no whole number", remedy)]
 
     def may_be_noise(self, data: list[np.ndarray], epsilon: np.ndarray) -> np.ndarray:
         return np.zeros(len(data), bool)
@@ -76,7 +66,3 @@ class CountData(AuxiliaryData):
     @classmethod
     def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
         return replace(sample, exposure=jnp.where(is_usable, sample.exposure, 1.0))
-
-
-def _as_vector(values: Any) -> Any:
-    return values if isinstance(values, list | tuple) or np.ndim(values) else [values]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -52,7 +53,7 @@ class PlainData(DataKind):
                 f"{type(model).__name__} needs positive data: correct them, or choose a normal model. A lifetime of "
                 "zero can be given as half the smallest step that you record.",
             ),
-            *self.value_faults(group),
+            *self._faults_of_counts(model, group),
             Fault((group != 0) & (abs(group) < 1e-307), "too small for float64 arithmetic", "Change the unit."),
         ]
         for found, what, remedy in faults:
@@ -63,9 +64,20 @@ class PlainData(DataKind):
                     f"first at index {first} ({group[first]:g}). {remedy}"
                 )
 
-    def value_faults(self, group: np.ndarray) -> list[Fault]:
-        """Return the faults that only values of this kind can have."""
-        return []
+    def most_successes(self) -> float:
+        """Return the largest value that a model for successes can take from data of this kind."""
+        return 1
+
+    def _faults_of_counts(self, model: Model, group: np.ndarray) -> list[Fault]:
+        if model.values_are == "measurements" and not model.counted:
+            return []
+        is_no_count, what = (group < 0) | (group != np.round(group)), "negative or no whole number"
+        if model.values_are != "successes":
+            return [
+                Fault(is_no_count, what, "Counts are whole numbers: pass the counts and their exposures, not rates.")
+            ]
+        remedy = "Code a success as 1 and a failure as 0, or give counts of successes with their trials."
+        return [Fault(is_no_count, what, remedy), Fault(group > self.most_successes(), "neither 0 nor 1", remedy)]
 
     def check(self, model: Model, names: tuple[str, ...], data: list[np.ndarray], epsilon: np.ndarray) -> None:
         check_spread(model, names, within_rounding(*group_extremes(data), epsilon))
@@ -95,6 +107,17 @@ class PlainData(DataKind):
     def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
         """Return the sample with a harmless auxiliary column in place of its own, unless it is usable."""
         return sample
+
+
+def count_status(model: Model, sample: Sample) -> Array:
+    """Return the status for values that a model for counts or successes cannot take."""
+    if model.values_are == "measurements":
+        return np.int32(0)  # type: ignore[return-value]
+    values = sample.values
+    most = np.inf if model.values_are == "counts" else 1 if sample.trials is None else sample.trials
+    return flag(
+        Status.BAD_OBSERVATION, (sample.mask & ((values < 0) | (values > most) | (values > jnp.floor(values)))).any()
+    )
 
 
 def group_extremes(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

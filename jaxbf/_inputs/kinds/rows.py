@@ -1,8 +1,9 @@
 """The rows of a regression: responses, each with its predictors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,16 +14,30 @@ from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, one_for_each
 from jaxbf._inputs.kinds.base import MAX_CELLS, flag
+from jaxbf._inputs.kinds.censored import CensoredLifetimes
+from jaxbf._inputs.kinds.counts import CountData
+from jaxbf._inputs.kinds.plain import PlainData
+from jaxbf._inputs.kinds.trials import TrialData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
 
+_RESPONSES: tuple[type[AuxiliaryData], ...] = CensoredLifetimes, CountData, TrialData
+_FAMILIES = {"event": ("censoring", "cox"), "exposure": ("exposures", "poisson"), "trials": ("trials", "binomial")}
+
 
 class RegressionData(AuxiliaryData):
-    """Responses with a matrix of predictors for each group. `Model.for_groups` refuses them for other tests."""
+    """Responses with a matrix of predictors for each group. `Model.for_groups` refuses them for other tests.
+
+    Attributes:
+        response: The kind of the responses, which may have events, exposures or trials of their own.
+    """
 
     container, field, shapes_model = Rows, "covariates", True
+
+    def __init__(self, columns: list[Any], response: PlainData | None = None) -> None:
+        self.columns, self.response = columns, response or PlainData()
 
     @property
     def covariate_count(self) -> int:
@@ -30,7 +45,17 @@ class RegressionData(AuxiliaryData):
 
     @staticmethod
     def values_in(container: Rows) -> Any:
-        return container.y
+        kind = _kind_of(container.y)
+        return kind.values_in(kind.as_container(container.y)) if kind else container.y
+
+    @classmethod
+    def read(cls, containers: Sequence[Any], sizes: Sequence[int], names: Sequence[str]) -> Self:
+        found, kinds = super().read(containers, sizes, names), {_kind_of(rows.y) for rows in containers}
+        if len(kinds) > 1:
+            raise InputError("The groups' responses come in different containers; give them all alike.")
+        if kind := kinds.pop():
+            found.response = kind.read([kind.as_container(rows.y) for rows in containers], sizes, names)
+        return found
 
     @staticmethod
     def read_column(container: object, size: int, name: str) -> Any:
@@ -68,9 +93,38 @@ class RegressionData(AuxiliaryData):
                         f'column {column}. Correct or remove the row; for NaN (missing) you can pass nan_policy="omit".'
                     )
                 groups[at] = np.where(np.isnan(x).any(axis=1), np.nan, groups[at])
-        return groups
+        response = self.response
+        return response.with_missing(groups, names, nan_policy) if isinstance(response, AuxiliaryData) else groups
+
+    def require_model(self, model: Model) -> None:
+        if isinstance(self.response, AuxiliaryData):
+            require_family(model, self.response.field)
+
+    def simplified(self) -> PlainData:
+        response = self.response
+        return type(self)(self.columns, response.simplified() if isinstance(response, AuxiliaryData) else response)
+
+    def take_rows(self, chosen: Sequence[Any]) -> PlainData:
+        columns = [x[rows] for x, rows in zip(self.columns, chosen, strict=True)]
+        return type(self)(columns, self.response.take_rows(chosen))
+
+    def has_traced_column(self) -> bool:
+        return super().has_traced_column() or self.response.has_traced_column()
+
+    def most_successes(self) -> float:
+        return self.response.most_successes()
+
+    def effective_sizes(self, data: list[Any], n: Any) -> Any:
+        return n if isinstance(self.response, CountData) else self.response.effective_sizes(data, n)
+
+    def event_counts(self) -> tuple[int, ...] | None:
+        return self.response.event_counts()
 
     def check(self, model: Model, names: tuple[str, ...], data: list[np.ndarray], epsilon: np.ndarray) -> None:
+        if isinstance(self.response, TrialData):
+            self.response.check(model, names, data, epsilon)
+        if not self.effective_sizes(data, np.ones(1)).any():
+            raise InputError("Every lifetime is censored. Check how the events are coded, or observe for longer.")
         model.require_fit(data, self.columns)
         super().check(model, names, data, epsilon)
 
@@ -78,7 +132,14 @@ class RegressionData(AuxiliaryData):
         return np.zeros(len(data), bool)
 
     def user_groups(self, data: list[Any]) -> list[Rows]:
-        return list(map(Rows, self.columns, data))
+        return list(map(Rows, self.columns, self.response.user_groups(data)))
+
+    def attach(self, sample: Sample) -> Sample:
+        return super().attach(self.response.attach(sample) if isinstance(self.response, AuxiliaryData) else sample)
+
+    @classmethod
+    def from_sample(cls, sample: Sample, sizes: Sequence[int]) -> Self:
+        return cls(super().from_sample(sample, sizes).columns, _kind_in(sample).from_sample(sample, sizes))
 
     def padded(self, width: int) -> Any:
         parts = self.columns
@@ -94,14 +155,34 @@ class RegressionData(AuxiliaryData):
 
     @classmethod
     def group_status(cls, model: Model, sample: Sample, constant: Array) -> Array:
-        not_finite = flag(Status.NOT_FINITE, ~jnp.isfinite(sample.covariates).all())
-        return not_finite | super().group_status(model, sample, constant)
+        status = flag(Status.NOT_FINITE, ~jnp.isfinite(sample.covariates).all())
+        if sample.event is not None:
+            status |= flag(Status.BAD_OBSERVATION, ((sample.event != 0) & (sample.event != 1)).any())
+            status |= flag(Status.TOO_FEW_EVENTS, sample.informative.sum() == 0)
+        return status | super().group_status(model, sample, constant)
 
     @classmethod
     def value_status(cls, sample: Sample, extremes: tuple[Array, Array, Array], is_sound: Array) -> Array:
-        """Return 0, since the spread of the responses alone says nothing about that of the residuals."""
-        return jnp.int32(0)
+        """Return the status of any exposures or trials. The responses' spread says nothing about the residuals'."""
+        kind = _kind_in(sample)
+        return kind.value_status(sample, extremes, is_sound) if kind in (CountData, TrialData) else jnp.int32(0)
 
     @classmethod
     def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
+        sample = _kind_in(sample).harmless(sample, is_usable)
         return replace(sample, covariates=jnp.where(is_usable, sample.covariates, 0.0))
+
+
+def require_family(model: Model, field: str) -> None:
+    """Raise an error unless the regression takes this field of `Sample` beside its responses."""
+    if model.extra_column != field:
+        what, family = _FAMILIES[field]
+        raise InputError(f'{model.title.partition(",")[0]} cannot allow for {what}; that needs family="{family}".')
+
+
+def _kind_of(response: object) -> type[AuxiliaryData] | None:
+    return next((kind for kind in _RESPONSES if kind.recognizes(response)), None)
+
+
+def _kind_in(sample: Sample) -> type[PlainData]:
+    return next((kind for kind in _RESPONSES if getattr(sample, kind.field) is not None), PlainData)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._arguments import as_floats
 from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.base import DataKind, check_spread, flag, group_status
 from jaxbf._protocol.model import Model
@@ -14,36 +13,20 @@ from jaxbf._status import Status, has_value
 
 
 class SummaryData(DataKind):
-    """Data that come as a `Summary`, with one entry for each group in each of its columns."""
+    """Data that come as a `Summary`."""
 
     @staticmethod
     def read(model: Model, summary: Summary) -> tuple[Summary, tuple[str, ...]]:
-        """Return the summary with float64 vectors as its columns, and the names of its groups."""
+        """Return the summary with float64 arrays as its columns, and the names of its groups."""
         if model.summary_type is None or not isinstance(summary, model.summary_type):
             wanted = f"raw data or a {model.summary_type.__name__}" if model.summary_type else "the raw data"
             raise InputError(f"{type(model).__name__} cannot use a {type(summary).__name__}; pass {wanted}.")
-        given = {column: getattr(summary, column) for column in summary.columns}
-        columns = {
-            column: as_floats(values if isinstance(values, list | tuple) or np.ndim(values) else [values], column)
-            for column, values in given.items()
-        }
-        names = summary._labels() or tuple(str(index + 1) for index in range(len(columns["n"])))
-        if {len(values) for values in columns.values()} != {len(names)}:
-            lengths = ", ".join(f"{len(values)} for {column}" for column, values in columns.items())
-            raise InputError(f"The summary needs one entry for each of {len(names)} groups, but has {lengths}.")
-        return summary._with(list(columns.values())), names
+        return summary._as_arrays()
 
     def check(self, model: Model, names: tuple[str, ...], data: Summary, epsilon: None) -> None:
         with np.errstate(all="ignore"):
+            data._require_possible(names)
             spread = data._spread()
-        for index, name in enumerate(names):
-            row = {column: getattr(data, column)[index] for column in data.columns}
-            if not (np.isfinite(list(row.values())).all() and row["n"].is_integer() and spread[index] >= 0):
-                raise InputError(
-                    f"Group {name} has statistics that no data set can have "
-                    f"({', '.join(f'{column} = {value:g}' for column, value in row.items())}). "
-                    f"All must be finite, n whole, and {data.constraint}."
-                )
         check_spread(model, names, spread == 0)
 
     def pack(self, data: Summary, epsilon: None, width: int | None = None) -> Summary:
@@ -55,10 +38,10 @@ class SummaryData(DataKind):
     @staticmethod
     def guard(model: Model, summary: Summary) -> tuple[Summary, Array]:
         """Return the summary, or a harmless one if it is unusable, and its status."""
-        columns, spread = jnp.stack(jax.tree.leaves(summary)), summary._spread()
-        finite = jnp.isfinite(columns).all()
+        columns, spread = jax.tree.leaves(summary), summary._spread()
+        finite = jnp.array([jnp.isfinite(column).all() for column in columns]).all()
         status = flag(Status.NOT_FINITE, ~finite) | group_status(model, summary.n, spread == 0)
-        status |= flag(Status.BAD_SUMMARY, finite & ~((spread >= 0) & (summary.n % 1 == 0)).all())
+        status |= flag(Status.BAD_SUMMARY, finite & ~((spread >= 0) & summary._is_whole()).all())
         status |= flag(Status.ROUNDING_NOISE, (status == 0) & summary._may_be_noise().any())
-        # The harmless summary describes three values with mean 2 and a variance, or a sum of logs, of 1.
-        return summary._with(list(jnp.where(has_value(status), columns, np.array([[3.0], [2.0], [1.0]])))), status
+        pairs = zip(columns, summary._harmless(), strict=True)
+        return summary._with([jnp.where(has_value(status), *pair) for pair in pairs]), status

@@ -1,0 +1,167 @@
+"""The base of the models whose hypotheses are linear constraints on coefficients with a Student posterior."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._constraints.statements import Statements
+from jaxbf._engine.compiling import CachedJit
+from jaxbf._engine.precision import is_traced
+from jaxbf._families import intervals
+from jaxbf._families.constrained import Constrained
+from jaxbf._families.frequentist import f_test, student_test
+from jaxbf._families.student import Coordinates, Student, distances, log_measures
+from jaxbf._families.sweeps import log_subset_factors
+from jaxbf._numerics.maps import Integral
+from jaxbf._protocol.mathematics import Marginals
+from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate
+
+
+class CoefficientModel(Constrained):
+    """A model whose subclasses give the posterior distribution of their coefficients, at any fraction.
+
+    Attributes:
+        overall_test: The name of the classical test of several equalities that the model always makes.
+        test_keys: How the keys of its classical tests begin, for one equality and for several.
+    """
+
+    overall_test: ClassVar[str] = "F test"
+    test_keys: ClassVar[tuple[str, str]] = "t", "f"
+    smallest_size = 1
+    union = ()
+    order, study_order = 128, 48
+
+    def coordinates(self, statistics: Any) -> Coordinates:
+        raise NotImplementedError
+
+    def student(self, statistics: Any, b: Any) -> Student:
+        raise NotImplementedError
+
+    def has_independent_coefficients(self) -> bool:
+        return False
+
+    def rounding(self, statistics: Any, log_m: Array, b: Array) -> Any:
+        """Return the error that the log marginals inherit from the statistics."""
+        return 0.0
+
+    def diverges(self, statistics: Any) -> Any:
+        """Return whether the data leave the coefficients without a proper posterior."""
+        return False
+
+    def classical_statements(self) -> dict[str, np.ndarray]:
+        """Return the equalities to test classically besides those of the hypotheses, keyed by the test's name."""
+        return {}
+
+    def classical_test(self, square: Any, sign: Any, count: int, freedom: Any, is_signed: bool) -> ClassicalTest:
+        """Return the test of ``count`` equalities, which lie at this squared distance from the posterior's centre."""
+        f = square * freedom / count
+        return student_test(sign * f**0.5, freedom) if is_signed else f_test(f, float(count), freedom)
+
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        model = self.for_groups(names) if self._statements is None else self
+        return tuple(statement.text for statement in model._statements)
+
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        if not (terms := self.terms()):
+            return super().claims(names)
+        full = f"{terms[0].name} has an effect" if len(terms) == 1 else "every term is needed"
+        return *(f"{term.name} has no effect" for term in terms), full
+
+    def advice(self) -> list[str]:
+        if len(self.terms()) < 2:
+            return []
+        return [
+            "Each term is tested given all the others. To weigh every combination of terms use compare_subsets "
+            "(--subsets)."
+        ]
+
+    def why_not(self, method: str) -> str | None:
+        reason = super().why_not(method)
+        return None if reason and method == "afbf" and self._statements.about_middles else reason
+
+    def log_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
+        return self._marginals(statistics, b, order, False)
+
+    def adjusted_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
+        return self._marginals(statistics, b, order, True)
+
+    def _marginals(self, statistics: Any, b: Array, order: int, centred: bool) -> Marginals:
+        statements, coordinates, student = self._statements, self.coordinates(statistics), self.student(statistics, b)
+        if centred and not statements.share_a_boundary:
+            statements, centred = statements.about_middles, False
+            coordinates = coordinates._replace(level=0.0, origin=0 * coordinates.origin)
+            student = student._replace(centre=0 * student.centre)
+        independent = self.has_independent_coefficients()
+        log_m, error = log_measures(statements, coordinates, student, order, centred, independent)
+        return Marginals(log_m, error + self.rounding(statistics, log_m, b), self.diverges(statistics))
+
+    def subset_factors(self, statistics: Any, b: Array, adjusted: bool) -> Integral:
+        # One fraction for all the groups changes only the degrees of freedom.
+        part = self.student(self.weighted(statistics, b), 1.0) if b.ndim else self.student(statistics, b)
+        whole, coordinates = self.student(statistics, 1.0), self.coordinates(statistics)
+        value, error = log_subset_factors(
+            self.terms(), coordinates, whole, part if b.ndim else None, part.freedom, adjusted
+        )
+        error += self.rounding(statistics, value, b)
+        return Integral(jnp.where(self.diverges(statistics), jnp.nan, value), error)
+
+    def tested_equalities(self) -> dict[str, np.ndarray]:
+        tested = self.classical_statements()
+        for at, statement in enumerate(self._statements):
+            if (
+                len(statement.equal)
+                and not statement.is_ordered
+                and not any(np.array_equal(statement.equal, rows) for rows in tested.values())
+            ):
+                tested[f"{self.test_keys[len(statement.equal) > 1]}_test_h{at + 1}"] = statement.equal
+        return tested
+
+    def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
+        if not (tested := self.tested_equalities()):
+            return {}
+        found = _tests(self, statistics, Statements.of_rows(list(tested.values())))
+        squares, signs, freedom = found if is_traced(found) else jax.device_get(found)
+        tests = {}
+        for (name, rows), square, sign in zip(tested.items(), squares, signs, strict=True):
+            is_signed = name.startswith(self.test_keys[0])
+            test = self.classical_test(square, sign, len(rows), freedom, is_signed)
+            label = name.partition("_test_")[2].upper()
+            tests[name] = test.named(
+                f"{test.name} of {label}" if label else test.name if is_signed else self.overall_test
+            )
+        return tests
+
+    def decisions(self, test: str | None, hypotheses: int) -> Decisions:
+        found = super().decisions(test, hypotheses)
+        # An F statistic has no sign, so it cannot choose between two sides.
+        is_signed = test and test.startswith(self.test_keys[0])
+        return found if is_signed or found.negative == found.positive else Decisions(found.unrejected)
+
+    def combinations(self, statistics: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the centres, the scales and the degrees of freedom of linear combinations of the coefficients."""
+        return jax.device_get(_combinations(self, statistics, rows))
+
+    def coefficient_estimates(self, statistics: Any, names: Sequence[str], rows: np.ndarray) -> list[Estimate]:
+        """Return posterior estimates of the linear combinations of the coefficients in ``rows``."""
+        return intervals.student(names, *self.combinations(statistics, rows))
+
+
+def _tested(model: CoefficientModel, statistics: Any, statements: Statements) -> tuple[Array, Array, Array]:
+    coordinates, student = model.coordinates(statistics), model.student(statistics, 1.0)
+    first = student.standardised(*coordinates.rows(np.array([statement.equal[0] for statement in statements])))[1]
+    return distances(statements, coordinates, student)[1], jnp.sign(first[:, 0]), student.freedom
+
+
+_tests = CachedJit(_tested, "statements")
+
+
+@CachedJit
+def _combinations(model: CoefficientModel, statistics: Any, rows: Array) -> tuple[Array, Array, Array]:
+    coordinates, student = model.coordinates(statistics), model.student(statistics, 1.0)
+    normals, offsets = student.standardised(*coordinates.rows(rows))
+    size = coordinates.sizes(rows)
+    return size * offsets[:, 0], size * jnp.linalg.norm(normals, axis=1) / jnp.sqrt(student.freedom), student.freedom

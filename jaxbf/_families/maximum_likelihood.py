@@ -1,0 +1,149 @@
+"""Newton's method for a regression's coefficients, and the standardised columns that it works on."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.fusion import materialize
+from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import in_own_settings
+from jaxbf._numerics.cholesky import cholesky
+from jaxbf._protocol.sample import Sample
+
+_MOST_STEPS = 70
+# Steps are measured in the linear predictor. After one below the first size, the next is near the rounding error.
+_SMALL_STEP, _LONGEST_STEP = 1e-6, 4.0
+# A column counts as explained by the others if less than this share of its weighted variance is left.
+_SINGULAR, _RIDGE = 1e-12, 1e-13
+
+
+class Score(NamedTuple):
+    """A log likelihood with its gradient and its observed information."""
+
+    value: Array
+    gradient: Array
+    information: Array
+
+
+class Columns(NamedTuple):
+    """The predictors as nearly orthonormal columns ``z``, one in each row, with the groups joined end to end.
+
+    The coefficients of the predictors are ``basis`` times those of ``z``. ``spread`` is each predictor's root mean
+    square about its centre. ``lost`` is the factor by which offsets and collinearity magnify rounding errors.
+    """
+
+    z: Array
+    basis: Array
+    spread: Array
+    lost: Array
+
+
+class Maximum(NamedTuple):
+    """The maximum of a log likelihood. The covariance of the ``estimate`` is ``root``·``root``′.
+
+    ``step`` is the next step of Newton's method, and ``least`` is that of the information's `Cholesky`.
+    """
+
+    estimate: Array
+    root: Array
+    value: Array
+    step: Array
+    least: Array
+    diverges: Array
+
+
+def standardised(sample: Sample, means: np.ndarray, has_baseline: bool) -> Columns:
+    """Return the columns of a sample. ``means`` has a row for each group, with the indicators of its means.
+
+    The covariates are centred if the means, or a baseline hazard, can take up their centres.
+    """
+    (groups, width), count = sample.values.shape, means.shape[1]
+    mask, rows = sample.mask.ravel(), sample.n.sum()
+    x = jnp.moveaxis(sample.covariates, 2, 0).reshape(-1, groups * width)
+    # The first row centres the columns well enough for the whitening, and subtracting it is exact for an offset.
+    middle = lax.stop_gradient(x[:, 0]) * (has_baseline or count > 0)
+    x = jnp.where(mask, jnp.concatenate([jnp.repeat(means.T, width, axis=1), x - middle[:, None]]), 0)
+    size = lax.stop_gradient(abs(x).max(axis=1))
+    size = jnp.where(size > 0, size, 1.0)
+    x = materialize(x * (1 / size)[:, None])
+    gram = lax.stop_gradient(weighted_products(x, 1 / rows))
+    squares = (gram * np.eye(len(x))).sum(axis=0)
+    rough = cholesky(gram + (_RIDGE * squares + 1e-300) * np.eye(len(x)))
+    shift = jnp.concatenate([jnp.zeros(count), middle])
+    basis = rough.whitener / size[:, None]
+    basis = basis - (np.arange(len(x)) < count * (not has_baseline))[:, None] * (shift @ basis)
+    lost = lax.rsqrt(rough.least) + (abs(shift) / size).max()
+    return Columns(materialize(rough.whitener.T @ x), basis, size * jnp.sqrt(squares), lost)
+
+
+def weighted_products(z: Array, weights: Any) -> Array:
+    """Return Σ weight·z·z′ over the last axis."""
+    return (z * weights) @ z.T
+
+
+class _Search(NamedTuple):
+    found: Maximum
+    move: Array
+    count: Array
+    is_done: Array
+
+
+def _searched(score: Callable[[Any, Array], Score], size: int, data: Any) -> Maximum:
+    def step(search: _Search) -> _Search:
+        trial = search.found.estimate + search.move
+        value, gradient, information = score(data, trial)
+        _, root, least = cholesky(information)
+        newton = root @ (gradient @ root)
+        # A step that lowers the likelihood, or that overflows, is halved.
+        is_kept = value >= search.found.value - 1e-9 * (1 + abs(value))
+        is_lost = is_kept & ~(least > _SINGULAR)
+        is_found = is_kept & ~is_lost & (abs(search.move).max() < _SMALL_STEP) & (abs(newton).max() < _SMALL_STEP)
+        new = Maximum(trial, root, value, newton, least, ~is_found)
+        found = jax.tree.map(functools.partial(jnp.where, is_kept & ~is_lost), new, search.found)
+        longest = _LONGEST_STEP * (1 + abs(trial).max())
+        move = jnp.where(is_kept, newton / jnp.maximum(abs(newton).max() / longest, 1), search.move / 2)
+        return _Search(found, move, search.count + 1, is_found | is_lost)
+
+    zeros = jnp.zeros(size)
+    start = Maximum(zeros, jnp.eye(size), jnp.array(-np.inf), zeros, jnp.ones(()), jnp.array(True))
+    search = _Search(start, zeros, jnp.array(0), jnp.array(False))
+    return lax.while_loop(lambda search: ~search.is_done & (search.count < _MOST_STEPS), step, search).found
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def maximised(score: Callable[[Any, Array], Score], size: int, data: Any) -> Maximum:
+    """Return the maximum of the concave ``score(data, coefficients)``, for this many coefficients.
+
+    Under separation the steps never shrink, or the information becomes singular, and the result then ``diverges``.
+    """
+    return _searched(score, size, data)
+
+
+@maximised.defjvp
+@in_own_settings
+def _maximised_jvp(score: Callable[[Any, Array], Score], size: int, point: Any, slopes: Any) -> Any:
+    """Differentiate two more steps from the maximum, which have its first three derivatives."""
+    found = lax.stop_gradient(_searched(score, size, lax.stop_gradient(point[0])))
+
+    def polished(data: Any) -> Maximum:
+        def step(estimate: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient, information = score(data, estimate)
+            root = cholesky(jnp.where(found.diverges, np.eye(size), information)).whitener
+            return estimate + jnp.where(found.diverges, 0, root @ (gradient @ root)), (root, value)
+
+        estimate, (roots, values) = lax.scan(step, found.estimate, length=3)
+        return found._replace(estimate=estimate, root=roots[-1], value=values[-1])
+
+    return jax.jvp(polished, point, slopes)
+
+
+def error_of(found: Maximum, columns: Columns) -> Array:
+    """Return the error of a `NormalFit`, from the step that was not taken and from rounding."""
+    standard_error = jnp.sqrt((found.root**2).sum(axis=1)).min()
+    noise = 8 * EPSILON * (columns.lost + 1 / found.least)
+    return lax.stop_gradient((abs(found.step).max() + noise) * (8 + 1 / standard_error))
