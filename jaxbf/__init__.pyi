@@ -30,9 +30,12 @@ from ._factors.methods import aibf as aibf
 from ._factors.methods import eibf as eibf
 from ._factors.methods import fbf as fbf
 from ._factors.methods import gibf as gibf
+from ._factors.methods import jzs as jzs
 from ._factors.methods import mibf as mibf
 from ._files.public import read as read
 from ._inputs.fit_summary import FitSummary as FitSummary
+from ._inputs.published import FStatistic as FStatistic
+from ._inputs.published import TStatistic as TStatistic
 from ._models.anova import Anova as Anova
 from ._models.exponential_means import ExponentialMeans as ExponentialMeans
 from ._models.fitted import Fitted as Fitted

@@ -32,7 +32,8 @@ class BayesFactors:
         training_total: All minimal training samples. A float, since it can exceed any integer type.
         subsampled: Whether a random subset of the training samples was used.
         omitted: NaN values dropped under ``nan_policy="omit"``.
-        method: "fbf", "afbf", "aibf", "mibf", "gibf" or "eibf".
+        method: "fbf", "afbf", "aibf", "mibf", "gibf", "eibf" or "jzs".
+        scale: The scale of the prior of a JZS factor, if it has one; None for the other methods.
 
     >>> import jaxbf
     >>> result = jaxbf.fbf(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -50,6 +51,7 @@ class BayesFactors:
     omitted: Any = 0
     subsampled: bool = field(default=False, metadata={"static": True})
     method: str = field(default="fbf", metadata={"static": True})
+    scale: Any = None
 
     def posterior(self, prior: Any = None) -> Any:
         """Return the posterior probabilities of the hypotheses, under prior weights (equal by default).

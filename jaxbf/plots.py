@@ -51,24 +51,24 @@ __all__ = [
 
 
 def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
-    """Plot the FBF against b, with O'Hagan's fractions and the tipping points.
+    """Plot the FBF against b, or the JZS factor against its scale, with the named values and the tipping points.
 
     >>> import jaxbf
     >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
     >>> ax = jaxbf.plots.sensitivity(found)
     """
-    ax, order = new_axes(ax, f"Sensitivity of the {result.method.upper()} to the fraction b"), np.argsort(result.b)
+    ax, order = new_axes(ax, result._title), np.argsort(result.b)
     draw_curves(ax, result.b[order], result.log_bf[order], result.hypotheses)
-    ax.set(xscale="log", xlabel="fraction b", xlim=(0.93 * (result.smallest_b or result.b.min()), 1))
-    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if result.smallest_b > 0.002 else (1,)))
+    label, right = ("fraction b", 1) if result.scale is None else ("scale of the prior", 1.07 * result.b.max())
+    ax.set(xscale="log", xlabel=label, xlim=(left := 0.93 * (result.smallest_b or result.b.min()), right))
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if left > 0.002 * right else (1,)))
     ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_formatter=ticker.NullFormatter())
     both = shown_pairs(len(result.hypotheses))
     for b, marker in zip(sorted(set(result.fractions.values())), MARKERS, strict=False):
         names = [name for name in result.fractions if result.fractions[name] == b]
         heights = [result.log_bf_at[names[0]][pair] / LOG_10 for pair in both]
-        ax.plot(
-            [b] * len(both), heights, marker, color=INK, mfc="white", ms=7, label=f"{', '.join(names)}: b = {b:.3g}"
-        )
+        label = f"{', '.join(names)}: {result._symbol} = {b:.3g}"
+        ax.plot([b] * len(both), heights, marker, color=INK, mfc="white", ms=7, label=label)
     for number, point in enumerate(result.tipping_points):
         ax.axvline(point.b, color="0.25", linestyle=":", linewidth=1, label=None if number else "tipping point")
     # Near the smallest b the curve dives without bound, which would flatten the rest.

@@ -107,6 +107,7 @@ def accumulate(
     order: int | None = None,
     arrival: str = "proportional",
     stop: StopAt | None = None,
+    scale: Any = None,
     **reading: Unpack[TableOptions],
 ) -> Accumulation:
     """Return the Bayes factors of the first observations, from a minimal training sample up to all the data.
@@ -126,7 +127,7 @@ def accumulate(
     checked = require_raw(
         check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
     )
-    problem = Problem(checked, Options(order))
+    problem = Problem(checked, Options(order, scale=scale))
     method = problem.method(method, b).name
     if arrival not in ("proportional", "rows"):
         raise InputError(f'arrival must be "proportional" or "rows", not {arrival!r}.')

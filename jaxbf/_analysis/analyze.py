@@ -25,6 +25,7 @@ from jaxbf._factors.availability import (
     check_methods,
     methods_of,
     require_fbf_for_fraction,
+    require_jzs_for_scale,
     why_unavailable,
 )
 from jaxbf._factors.problem import Problem, failure
@@ -56,6 +57,7 @@ def analyze(
     subset_size: int | None = None,
     seed: int = 0,
     order: int | None = None,
+    scale: Any = None,
     **reading: Unpack[TableOptions],
 ) -> Report:
     """Check the data, run every method that applies, and return a report.
@@ -73,6 +75,7 @@ def analyze(
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
         nan_policy, max_training_samples, subset_size, seed, order: As in `aibf`.
+        scale: The scale of the JZS prior, as in `jzs`.
         **reading: For a frame or a file, the other options of `read`, such as ``groups`` and ``event_value``.
 
     >>> import jaxbf
@@ -87,8 +90,11 @@ def analyze(
     unavailable = {
         m: why for m in methods_of(model) if (why := why_unavailable(model, m, checked.n, checked.is_summary))
     }
+    caution = None if "jzs" in unavailable else model.jzs_caution()
+    if caution and methods is None and scale is None:
+        unavailable["jzs"] = f"{caution} It is left out unless you name it."
     lacking = {}
-    if methods is None and b is None and not set(INTRINSIC) <= set(unavailable):
+    if methods is None and b is None and set(methods_of(model)) - {*unavailable, *FRACTIONAL}:
         try:
             check_fraction(model, checked.informative, None)
         except InputError as error:
@@ -99,10 +105,11 @@ def analyze(
         else check_methods(methods)
     )
     require_fbf_for_fraction(wanted, b)
-    problem = Problem(checked, Options(order, max_training_samples, subset_size, seed))
+    require_jzs_for_scale(wanted, scale)
+    problem = Problem(checked, Options(order, max_training_samples, subset_size, seed, scale))
     results = problem.evaluate(wanted, b)
     failed = {method: why for method in wanted if (why := failure(results[method].status))}
-    for kind in (FRACTIONAL, INTRINSIC):
+    for kind in (FRACTIONAL, INTRINSIC, ("jzs",)):
         alike = [method for method in failed if method in kind]
         failed |= dict.fromkeys(alike, why) if alike and (why := problem.divergence(results[alike[0]])) else {}
     if len(failed) == len(wanted):
@@ -115,12 +122,13 @@ def analyze(
         cautions = [*model.cautions(statistics, names), *heaping(checked)] if checked.kind.is_complete else []
         if not checked.is_summary:
             cautions += [*model.cautions_on_values(checked.groups(), names), *two_values(checked)]
+        cautions += [caution] if caution and "jzs" in results else []
         tests = core.classical_tests(model, statistics)
     troubles = {f: f"No result. {why}" for f, why in failed.items()}
     troubles |= {method: status_in_words(problem, int(r.status)) for method, r in results.items() if r.status}
     advice = _advice(checked, results, unavailable if methods is None else {})
-    # The AFBF differs from the others by design.
-    rivals = {method: result for method, result in results.items() if method != "afbf"}
+    # The AFBF and the JZS factor differ from the others by design.
+    rivals = {method: result for method, result in results.items() if method not in ("afbf", "jzs")}
     conflicts = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
     warnings, by_group = (*checked.warnings, *cautions, *_merged(troubles), *conflicts), {}
     advice += () if conflicts else tuple(disagreement(rivals))
@@ -192,9 +200,8 @@ def _advice(checked: Checked, results: dict[str, BayesFactors], unavailable: dic
             "There are too many training samples to list, so a seeded random subset was used. The error "
             "includes four Monte Carlo standard errors; raise the subset size to lower it."
         )
-    if checked.is_summary and "mibf" in unavailable:
-        alone = "FBF and the AFBF" if "afbf" in results else "FBF"
-        unavailable = {"": f"The intrinsic Bayes factors need raw data; summary statistics give the {alone} alone."} | {
-            method: why for method, why in unavailable.items() if method in FRACTIONAL
+    if checked.is_summary and "raw data" in unavailable.get("mibf", ""):
+        unavailable = {"": "The intrinsic Bayes factors need raw data, and not only summary statistics."} | {
+            method: why for method, why in unavailable.items() if method not in INTRINSIC
         }
     return *notes, *dict.fromkeys(unavailable.values())

@@ -13,7 +13,7 @@ from jaxbf._result import BayesFactors
 if TYPE_CHECKING:
     from jaxbf._analysis.report import Report
 
-_PREFERENCE = ("fbf", "afbf", "eibf", "mibf", "aibf", "gibf")
+_PREFERENCE = ("fbf", "afbf", "eibf", "mibf", "aibf", "gibf", "jzs")
 _TERMS_NAMED = 4
 
 

@@ -1,5 +1,6 @@
-"""The FBF as a function of b, with its first two derivatives."""
+"""The FBF as a function of b, and the JZS factor as one of its scale, each with its first two derivatives."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,9 @@ class CurvePoints(NamedTuple):
     posterior: Any
     error: Any
     status: Any
+
+
+Curve = Callable[[np.ndarray], CurvePoints]
 
 
 def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
@@ -60,7 +64,7 @@ def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array
         def near(step: Array) -> tuple[Any, core.Factor]:
             moved = part.log_ratio[0] + step * (part.log_ratio[1] + 0.5 * step * part.log_ratio[2])
             both = jax.tree.map(lambda *rows: jnp.stack(rows), whole, part._replace(log_ratio=moved))
-            factor = core.bayes_factor("fbf", jnp.int32(0), both, None, False)
+            factor = core.bayes_factor("fbf", ("whole", "fbf"), jnp.int32(0), both, None, False)
             return (factor.log_bf, posterior(factor.log_bf, prior)), factor
 
         (log_bf, probabilities), factor = _with_derivatives(near, jnp.zeros(()))
@@ -70,6 +74,19 @@ def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array
     return jax.vmap(one)(parts)
 
 
+def _inverse_ratios(model: Model, statistics: Any, scales: Array, order: int) -> core.MarginalRatios:
+    def one(scale: Array) -> core.MarginalRatios:
+        def log_ratio(scale: Array) -> tuple[Array, core.MarginalRatios]:
+            evidence = core.jzs_ratios(model, statistics, scale, order)
+            return -evidence.log_ratio[0], evidence
+
+        stacked, evidence = _with_derivatives(log_ratio, scale)
+        return core.MarginalRatios(stacked, evidence.error[0], evidence.status[0])
+
+    return jax.vmap(one)(scales)
+
+
+_compiled_inverse = CachedJit(_inverse_ratios, "order")
 _compiled_ratios, _compiled_points = CachedJit(_marginal_ratios, "order", "adjusted"), CachedJit(_points)
 
 
@@ -92,3 +109,15 @@ class FractionCurve:
             fractions,
             _CHUNK,
         )
+
+
+def scale_curve(problem: Problem, prior: np.ndarray) -> Curve:
+    """Return the JZS factor as a function of scales. It is formed like an FBF whose numerator is 1."""
+    model, statistics, order = problem.model, problem.prepared.statistics, problem.options.nodes(problem.model)
+
+    def at(scales: np.ndarray) -> CurvePoints:
+        parts = _compiled_inverse(model, statistics, scales, order)
+        zeros = np.zeros(parts.error.shape[1])
+        return _compiled_points(core.MarginalRatios(zeros, zeros, np.int32(0)), parts, prior)  # type: ignore[arg-type]
+
+    return lambda scales: in_chunks(at, scales, _CHUNK)

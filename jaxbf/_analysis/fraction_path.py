@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._inputs.fractions import BY_GROUP, check_fraction, named_fractions, needs_share_in_each_group
+from jaxbf._inputs.fractions import BY_GROUP, check_fraction, named_fractions, needs_share_in_each_group, total_size
 from jaxbf._protocol.model import Model
 
 
@@ -26,7 +26,7 @@ class FractionPath(NamedTuple):
 def fraction_path(model: Model, n: np.ndarray, through: Any) -> FractionPath:
     if model.counted:
         check_fraction(model, n, None)
-    total, floor = n.sum(), float(model.smallest_count(n))
+    total, floor = total_size(model, n), float(model.smallest_count(n))
     if through is not None and np.ndim(vector := check_fraction(model, n, through)) and (vector < 1).any():
         mark = float(vector @ n / total)
         slope = (1 - vector) / (1 - mark)

@@ -126,6 +126,7 @@ def influence(
     leave_one_out: bool = True,
     nan_policy: str = "raise",
     order: int | None = None,
+    scale: Any = None,
     **reading: Unpack[TableOptions],
 ) -> Influence:
     """Return the derivative of log B with respect to each observation, and log B without that observation.
@@ -143,7 +144,7 @@ def influence(
     )
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
-    problem = Problem(checked, Options(order))
+    problem = Problem(checked, Options(order, scale=scale))
     sample, chosen = problem.data, problem.method(method, b)
     (lower, whole), method = jax.device_get(_compiled(problem.model, sample, chosen)), chosen.name
     raise_or_warn(whole.status, f"The {method.upper()}")

@@ -109,13 +109,14 @@ def mu0_curve(
     b: Any = None,
     nan_policy: str = "raise",
     order: int | None = None,
+    scale: Any = None,
     **reading: Unpack[TableOptions],
 ) -> Mu0Curve:
     """Return the Bayes factor over a range of mu0, and the set of mu0 against which it is at most ``level``.
 
     Args:
         model: A test of a mean, whose own ``mu0`` is ignored.
-        data, value, group, count, event, exposure, b, nan_policy, order: As in `analyze`.
+        data, value, group, count, event, exposure, b, nan_policy, order, scale: As in `analyze`.
         mu0: Where to report the curve. The supported set is searched over the whole line anyway.
         level: 1 keeps the means that the data favour; 10 keeps all without strong evidence against them.
         method: The name of the Bayes factor, such as "fbf".
@@ -126,7 +127,7 @@ def mu0_curve(
     [0.34, 1.81]
     """
     checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, **reading)
-    problem = Problem(checked, Options(order))
+    problem = Problem(checked, Options(order, scale=scale))
     model, prepared = problem.model, problem.prepared
     statistics = to_numpy(prepared.statistics)
     if (landmarks := model.mean_landmarks(statistics)) is None:

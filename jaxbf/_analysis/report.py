@@ -283,4 +283,5 @@ def _details(result: BayesFactors) -> dict[str, Any]:
         "subsampled": result.subsampled,
         "omitted": int(result.omitted),
         "status": int(result.status),
+        "scale": math.nan if result.scale is None else float(result.scale),
     }

@@ -226,6 +226,8 @@ def evidence(result: BayesFactors, j: int, i: int) -> str:
 
 
 def _basis(result: BayesFactors) -> str:
+    if result.method == "jzs":
+        return "a uniform prior" if result.scale is None else f"a prior with the scale {result.scale:.4g}"
     if result.b is not None:
         return f"fraction{'s by group,' * np.ndim(result.b)} b = {described(result.b)}"
     used, left_out = count(result.training_used), count(result.training_left_out)

@@ -1,14 +1,14 @@
-"""The sensitivity of the FBF to the fraction b."""
+"""The sensitivity of the FBF to the fraction b, and of the JZS factor to the scale of its prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from jaxbf._analysis.curves import fraction_grid
-from jaxbf._analysis.fraction_curve import FractionCurve
-from jaxbf._analysis.fraction_path import fraction_path
+from jaxbf._analysis.fraction_curve import FractionCurve, scale_curve
+from jaxbf._analysis.fraction_path import FractionPath, fraction_path
 from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count, check_points, check_threshold
@@ -16,10 +16,19 @@ from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesi
 from jaxbf._engine.compiling import side_by_side
 from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, why_unavailable
+from jaxbf._factors.availability import (
+    FRACTIONAL,
+    INTRINSIC,
+    check_methods,
+    require_fbf_for_fraction,
+    require_jzs_for_scale,
+    require_method,
+    why_unavailable,
+)
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
 from jaxbf._files.options import TableOptions
-from jaxbf._inputs.fractions import BY_GROUP, check_fraction
+from jaxbf._inputs.checked import Checked
+from jaxbf._inputs.fractions import BY_GROUP, check_fraction, total_size
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
 from jaxbf._status import Status
@@ -28,10 +37,14 @@ from jaxbf._training.options import Options
 if TYPE_CHECKING:
     import pandas as pd
 
+_SCALES = 100
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Printable):
     """The result of `sensitivity`. Axis 0 of every array runs over ``b``.
+
+    For the JZS factor the scale of the prior takes the place of b throughout, and `scale` is another name for ``b``.
 
     Attributes:
         b: The fractions.
@@ -75,11 +88,25 @@ class Sensitivity(Printable):
     group_fractions: np.ndarray | None = None
     method: str = "fbf"
 
+    @property
+    def scale(self) -> np.ndarray | None:
+        """The scales of the JZS prior, or None for a fractional method."""
+        return self.b if self.method == "jzs" else None
+
+    @property
+    def _symbol(self) -> str:
+        return "scale" if self.method == "jzs" else "b"
+
+    @property
+    def _title(self) -> str:
+        varied = "scale of its prior" if self.method == "jzs" else "fraction b"
+        return f"Sensitivity of the {self.method.upper()} to the {varied}"
+
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each fraction."""
         import pandas as pd
 
-        columns, q = {"b": self.b}, len(self.hypotheses)
+        columns, q = {self._symbol: self.b}, len(self.hypotheses)
         for part in ("", "_slope", "_curvature"):
             columns |= {f"log_B{j + 1}{i + 1}{part}": getattr(self, f"log_bf{part}")[:, j, i] for j, i in pairs(q)}
             columns |= {f"posterior_H{i + 1}{part}": getattr(self, f"posterior{part}")[:, i] for i in range(q)}
@@ -91,21 +118,23 @@ class Sensitivity(Printable):
             (name, f"{b:.4g}", *(from_log(self.log_bf_at[name][pair]) for pair in both))
             for name, b in self.fractions.items()
         ]
-        changes = [(f"b = {point.b:.6g}:", _change(point)) for point in self.tipping_points]
+        changes = [(f"{self._symbol} = {point.b:.6g}:", _change(point)) for point in self.tipping_points]
         matches = [
             (
                 f"{self.method.upper()} = {method.upper()}:",
-                ", ".join(f"b = {m.b:.4g} ({m.hypothesis} against {m.against})" for m in found) or "at no b",
+                ", ".join(f"{self._symbol} = {m.b:.4g} ({m.hypothesis} against {m.against})" for m in found)
+                or f"at no {self._symbol}",
             )
             for method, found in self.matches.items()
         ]
+        header = ("prior", "scale") if self.method == "jzs" else ("fraction", "b")
         return [
-            Heading(f"Sensitivity of the {self.method.upper()} to the fraction b"),
+            Heading(self._title),
             hypothesis_table(self.hypotheses),
             self.conclusion,
             *["Each group has its own fraction, and b is the share of all the data."]
             * (self.group_fractions is not None),
-            Table(("fraction", "b", *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "lr" + "r" * len(both)),
+            Table((*header, *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "lr" + "r" * len(both)),
             Table(("tipping point", ""), changes, "ll") if changes else "There is no tipping point.",
             *([Table(None, matches, "ll")] if matches else []),
         ]
@@ -137,6 +166,7 @@ def sensitivity(
     order: int | None = None,
     by_group: Any = None,
     method: str = "fbf",
+    scale: Any = None,
     **reading: Unpack[TableOptions],
 ) -> Sensitivity:
     """Return the FBF over the whole valid range of b, with derivatives by automatic differentiation.
@@ -151,7 +181,9 @@ def sensitivity(
         by_group: True, or a fraction for each group. The curve then runs in a straight line through those
             fractions to 1, and its b is the share of all the data that they take. It is the default where the model
             prefers such fractions, as `Anova` does.
-        method: "fbf" or "afbf".
+        method: "fbf" or "afbf"; or "jzs", whose curve runs over the scale of its prior, from 1/32 of the default to 8
+            times it.
+        scale: For "jzs", the scales at which to report the curve.
 
     >>> import jaxbf
     >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
@@ -165,25 +197,19 @@ def sensitivity(
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)
-    if method not in FRACTIONAL:
-        raise InputError(f'method must be "fbf" or "afbf", which have a fraction, not {method!r}.')
+    if method not in (*FRACTIONAL, "jzs"):
+        raise InputError(f'method must be "fbf" or "afbf", which have a fraction, or "jzs", and not {method!r}.')
     require_method(model, method, checked.n, checked.is_summary)
-    if by_group is None and b is None and model.prefers_by_group:
-        by_group = bool(np.ndim(check_fraction(model, checked.informative, None)))
-    path = fraction_path(
-        model, checked.informative, BY_GROUP if by_group is True else None if by_group is False else by_group
-    )
-    floor, fractions, total = path.floor, path.marks, checked.informative.sum()
-    grid = fraction_grid(floor, total, model.curve_points)
-    shown = grid if points is None else fraction_grid(floor, total, check_count(points, "points", 2, 100_000))
-    if b is not None:
-        for one in (shown := check_points(b, "b")):
-            check_fraction(model, checked.informative, path.at(one))
+    require_fbf_for_fraction((method,), b if by_group is None else by_group)
+    require_jzs_for_scale((method,), scale)
+    points = None if points is None else check_count(points, "points", 2, 100_000)
+    axis = _scales(checked, scale, points) if method == "jzs" else _fractions(checked, b, by_group, points)
+    grid, shown, smallest, fractions, path = axis
     problem = Problem(checked, Options(order))
     problem.require_estimate()
     targets, curve = side_by_side(
-        lambda: _intrinsic_factors(problem, intrinsic),
-        lambda: FractionCurve(problem, prior, path, method),
+        lambda: _intrinsic_factors(problem, () if path is None and intrinsic is None else intrinsic),
+        lambda: scale_curve(problem, prior) if path is None else FractionCurve(problem, prior, path, method),
         threads=True,
     )
     on_grid = curve(grid)
@@ -193,16 +219,17 @@ def sensitivity(
     )
     raise_or_warn(marked.status[0] | problem.prepared.status.item(), f"The {method.upper()}")
     searched, tipping_points, matches, states = search(curve, grid, on_grid, threshold, prior, targets)
-    conclusion = conclusion_in_words(*next(iter(fractions.items())), searched, tipping_points, states, threshold)
+    symbol, default = "scale" if path is None else "b", next(iter(fractions.items()))
+    conclusion = conclusion_in_words(*default, searched, tipping_points, states, threshold, symbol)
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
-        conclusion += f" Some fractions have a status other than 0: {trouble.describe()}"
+        conclusion += f" Some points have a status other than 0: {trouble.describe()}"
     return Sensitivity(
         shown,
         *np.moveaxis(found.log_bf, 1, 0),
         *np.moveaxis(found.posterior, 1, 0),
         found.error,
         found.status,
-        floor / total,
+        smallest,
         fractions,
         dict(zip(fractions, marked.log_bf[:, 0], strict=True)),
         tipping_points,
@@ -210,9 +237,43 @@ def sensitivity(
         conclusion,
         threshold,
         hypotheses,
-        path.at(shown[:, None]) if np.ndim(path.slope) else None,
+        path.at(shown[:, None]) if path and np.ndim(path.slope) else None,
         method,
     )  # type: ignore[call-arg]
+
+
+class _Axis(NamedTuple):
+    """The points to search and to show, the bound below them, the named points, and for fractions their path."""
+
+    grid: np.ndarray
+    shown: np.ndarray
+    smallest: float
+    marks: dict[str, float]
+    path: FractionPath | None
+
+
+def _fractions(checked: Checked, b: Any, by_group: Any, points: int | None) -> _Axis:
+    model, n = checked.model, checked.informative
+    if by_group is None and b is None and model.prefers_by_group:
+        by_group = bool(np.ndim(check_fraction(model, n, None)))
+    path = fraction_path(model, n, BY_GROUP if by_group is True else None if by_group is False else by_group)
+    grid = fraction_grid(path.floor, total := total_size(model, n), model.curve_points)
+    shown = grid if points is None else fraction_grid(path.floor, total, points)
+    if b is not None:
+        for one in (shown := check_points(b, "b")):
+            check_fraction(model, n, path.at(one))
+    return _Axis(grid, shown, path.floor / total, path.marks, path)
+
+
+def _scales(checked: Checked, scale: Any, points: int | None) -> _Axis:
+    groups = len(checked.names)
+    shown = None if scale is None else check_points(scale, "scale")
+    # This refuses a prior that has no scale, and a scale that is not positive.
+    Options(scale=1.0 if shown is None else shown.min()).prior_scale(checked.model, groups)
+    default = float(Options().prior_scale(checked.model, groups))
+    grid, spread = (np.geomspace(default / 32, 8 * default, count) for count in (_SCALES, points or _SCALES))
+    marks = {"default": default, "wide": 2**0.5 * default, "ultrawide": 2 * default}
+    return _Axis(grid, spread if shown is None else shown, 0.0, marks, None)
 
 
 def _intrinsic_factors(problem: Problem, asked: Any) -> dict[str, np.ndarray]:
@@ -221,7 +282,7 @@ def _intrinsic_factors(problem: Problem, asked: Any) -> dict[str, np.ndarray]:
         asked = [m for m in INTRINSIC if not why_unavailable(checked.model, m, checked.n, checked.is_summary)]
     if not len(asked):
         return {}
-    if set(FRACTIONAL) & set(methods := check_methods(asked)):
+    if set(methods := check_methods(asked)) - set(INTRINSIC):
         raise InputError("intrinsic names the factors to compare the FBF with; choose from aibf, mibf, gibf, eibf.")
     results = problem.evaluate(methods)
     return {method: np.asarray(r.log_bf) for method, r in results.items() if not failure(r.status)}

@@ -14,7 +14,14 @@ from jaxbf._display import Block, Heading, Printable, Table, from_log, probabili
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import FRACTIONAL, check_methods, require_fbf_for_fraction, require_method
+from jaxbf._factors.availability import (
+    FRACTIONAL,
+    INTRINSIC,
+    check_methods,
+    require_fbf_for_fraction,
+    require_jzs_for_scale,
+    require_method,
+)
 from jaxbf._factors.core import TOLERANCE
 from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._files.options import TableOptions
@@ -149,11 +156,14 @@ def _prior(within: tuple[tuple[int, ...], ...], share: float) -> tuple[np.ndarra
     return prior, log_prior, held
 
 
-def _subset_factors(model: Model, statistics: Any, b: Any, adjusted: bool) -> Any:
-    return model.subset_factors(statistics, b, adjusted)
+def _subset_factors(model: Model, statistics: Any, setting: Any, method: str) -> Any:
+    """Return the factors of all subsets. ``setting`` is the fraction, or the scale of the JZS prior."""
+    if method == "jzs":
+        return model.jzs_subset_factors(statistics, setting, model.order)
+    return model.subset_factors(statistics, setting, method == "afbf")
 
 
-_compiled = CachedJit(_subset_factors, "adjusted")
+_compiled = CachedJit(_subset_factors, "method")
 
 
 @in_float64
@@ -166,6 +176,7 @@ def compare_subsets(
     inclusion: float = 0.5,
     nan_policy: str = "raise",
     seed: int = 0,
+    scale: Any = None,
     **reading: Unpack[TableOptions],
 ) -> Subsets:
     """Return Bayes factors for all subsets of up to 15 `Regression` terms, and each term's inclusion probability.
@@ -176,10 +187,11 @@ def compare_subsets(
     Args:
         model: A `Regression` without constraints.
         data: Its frame, or ``(X, y)``.
-        method: Any of the six. The intrinsic ones take up to eight terms.
+        method: Any method. The intrinsic ones take up to eight terms.
         b: The fraction, as in `fbf`.
         inclusion: The prior probability of each term. The default makes all subsets equally probable.
         nan_policy, seed: As in `aibf`.
+        scale: As in `jzs`.
 
     >>> import jaxbf
     >>> frame = {"y": [1.2, 2.3, 2.8, 4.4, 4.9, 6.3], "x": [1, 2, 3, 4, 5, 6], "z": [3, 1, 4, 1, 5, 2]}
@@ -199,21 +211,20 @@ def compare_subsets(
     if others or not terms:
         raise InputError("This takes one method, and a model such as Regression that has terms and no constraints.")
     require_fbf_for_fraction((method,), b)
-    most = MOST_TERMS if method in FRACTIONAL else MOST_HYPOTHESES.bit_length() - 1
+    require_jzs_for_scale((method,), scale)
+    most = MOST_HYPOTHESES.bit_length() - 1 if method in INTRINSIC else MOST_TERMS
     if len(terms) > most:
         raise InputError(
             f"There are {len(terms)} terms, above the limit of {most} for the {method.upper()}; leave some out."
         )
     included, allowed = _listed(tuple(term.within for term in terms))
-    problem = Problem(checked, Options(seed=seed))
+    problem = Problem(checked, Options(seed=seed, scale=scale))
     problem.require_estimate()
     require_method(checked.model, method, checked.n, checked.is_summary)
-    if method in FRACTIONAL:
-        b = check_fraction(checked.model, checked.informative, b)
-        log_bf, error = (
-            np.asarray(part)[allowed]
-            for part in _compiled(problem.model, problem.prepared.statistics, b, method == "afbf")
-        )
+    if method not in INTRINSIC:
+        b = check_fraction(checked.model, checked.informative, b) if method in FRACTIONAL else None
+        found = _compiled(problem.model, problem.prepared.statistics, problem.scale if b is None else b, method)
+        log_bf, error = (np.asarray(part)[allowed] for part in found)
         status = int(problem.prepared.status) | Status.INACCURATE * bool(
             (error > TOLERANCE * np.maximum(1, abs(log_bf))).any()
         )

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbf._analysis.curves import crossings
-from jaxbf._analysis.fraction_curve import CurvePoints, FractionCurve
+from jaxbf._analysis.fraction_curve import Curve, CurvePoints
 from jaxbf._errors import InputError
 from jaxbf._result import pairs
 from jaxbf._status import Status
 
 # b = 1 always gives B = 1, so the search stops just short of it.
-_LAST = 1 - 1e-7
+_SHORT = 1 - 1e-7
 
 
 class TippingPoint(NamedTuple):
-    """A fraction b at which the conclusion changes.
+    """A fraction b, or a scale of the JZS prior, at which the conclusion changes.
 
     If ``kind`` is "favoured", ``below`` and ``above`` name the favoured hypothesis on either side of b. If it is
     "threshold", they name the hypothesis with strong evidence, or are None if there is none.
@@ -38,7 +38,7 @@ class Match(NamedTuple):
 
 
 def search(
-    curve: FractionCurve,
+    curve: Curve,
     grid: np.ndarray,
     on_grid: CurvePoints,
     threshold: float,
@@ -56,13 +56,14 @@ def search(
     slope = on_grid.log_bf[:, 1].reshape(len(grid), -1)
     at, entry = np.nonzero(slope[:-1] * slope[1:] < 0)
     share = slope[at, entry] / (slope[at, entry] - slope[at + 1, entry])
-    extra = np.unique([*np.minimum(grid[at] + share * np.diff(grid)[at], _LAST), _LAST])
+    last = _SHORT * grid[-1]
+    extra = np.unique([*np.minimum(grid[at] + share * np.diff(grid)[at], last), last])
     points, order = np.unique([*grid[:-1], *extra], return_index=True)
     found = [np.concatenate([old[:-1], new])[order] for old, new in zip(on_grid, curve(extra), strict=True)]
     # Ignore inaccurate points, which could produce a false crossing.
     values = np.where(found[3][:, None, None] == 0, found[0][:, 0], np.nan)
     if np.isnan(values).all():
-        raise InputError(f"No fraction gives a reliable FBF. {Status(int(found[3][0])).describe()}")
+        raise InputError(f"No point of the curve gives a reliable Bayes factor. {Status(int(found[3][0])).describe()}")
     roots = crossings(
         lambda b: curve(b).log_bf[:, 0, rows, columns] - heights, points, values[:, rows, columns] - heights
     )
@@ -83,7 +84,7 @@ def search(
         method: tuple(Match(b, f"H{rows[c] + 1}", f"H{columns[c] + 1}") for c, b in roots if levels[c][0] == method)
         for method in targets
     }
-    return (float(known[0]), 1.0), tipping_points, matches, states[0]
+    return (float(known[0]), float(grid[-1])), tipping_points, matches, states[0]
 
 
 def _state(log_bf: np.ndarray, posterior: np.ndarray, cut: float) -> dict[str, str | None]:
@@ -98,22 +99,23 @@ def conclusion_in_words(
     points: tuple[TippingPoint, ...],
     first: dict[str, str | None],
     threshold: float,
+    symbol: str,
 ) -> str:
-    if default >= 1:
+    if symbol == "b" and default >= 1:
         return "The default fraction is b = 1, which leaves no data for evidence: B = 1. Add data."
 
     def holds(kind: str) -> tuple[str | None, str]:
         below = [point for point in points if point.kind == kind and point.b <= default]
         above = [point.b for point in points if point.kind == kind and point.b > default]
-        span = f"{below[-1].b if below else searched[0]:.4g} < b < {above[0] if above else searched[1]:.4g}"
-        return below[-1].above if below else first[kind], span if below or above else f"every b examined, {span}"
+        span = f"{below[-1].b if below else searched[0]:.4g} < {symbol} < {above[0] if above else searched[1]:.4g}"
+        return below[-1].above if below else first[kind], span if below or above else f"every {symbol} examined, {span}"
 
     (favoured, span), (strong, strong_span) = holds("favoured"), holds("threshold")
     grade = (
         f"is strong for {strong} (B of {threshold:g} or more)" if strong else f"is not strong (B below {threshold:g})"
     )
     return (
-        f"At {'the default' if name == 'minimal' else name} b = {default:.4g}, {favoured} is favoured, and that "
-        f"holds for {span}. "
+        f"At {'the default' if name in ('minimal', 'default') else name} {symbol} = {default:.4g}, {favoured} is "
+        f"favoured, and that holds for {span}. "
         f"The evidence {grade} for {strong_span}."
     )

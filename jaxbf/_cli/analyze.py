@@ -95,7 +95,7 @@ def _with_flags(message: str) -> str:
 def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
     options = {
         name: getattr(arguments, name)
-        for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size")
+        for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size", "scale")
     }
     options |= {"methods": _items(arguments.methods), "prior": _items(arguments.prior), "b": _fraction(arguments.b)}
     report = jaxbf.analyze(model, _data(model, reading), **{k: v for k, v in options.items() if v is not None})
@@ -106,7 +106,7 @@ def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespa
     if not arguments.formula or arguments.hypothesis or arguments.prior or arguments.estimates_plot:
         raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
     options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
-    found = jaxbf.compare_subsets(model, _data(model, reading), **options)
+    found = jaxbf.compare_subsets(model, _data(model, reading), scale=arguments.scale, **options)
     return dataclasses.replace(found, notes=(*reading.warnings, *found.notes))
 
 

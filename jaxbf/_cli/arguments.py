@@ -75,13 +75,14 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
     test.add_argument("--log", action="store_true", help="compare the variances of the logs (normal-variances)")
     test.add_argument(
-        "--methods", nargs="+", metavar="M", help="of fbf, afbf, aibf, mibf, gibf, eibf (default: all that apply)"
+        "--methods", nargs="+", metavar="M", help="of fbf, afbf, aibf, mibf, gibf, eibf, jzs (default: all that apply)"
     )
     test.add_argument(
         "--b",
         metavar="B",
         help="the FBF's fraction: a number, one for each group joined by commas, or minimal, log, sqrt or by-group",
     )
+    test.add_argument("--scale", type=float, metavar="X", help="the scale of the JZS prior")
     test.add_argument("--prior", nargs="+", metavar="W", help="a weight for each hypothesis (default: equal)")
     test.add_argument("--max-training-samples", type=_count, metavar="N", help="most to enumerate (default: 1e7)")
     test.add_argument("--subset-size", type=_count, metavar="N", help="how many to draw beyond that (default: 1e6)")

@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._protocol.capabilities import Adjustment, RowTraining, SubsetTraining, has
+from jaxbf._protocol.capabilities import Adjustment, ConventionalPrior, RowTraining, SubsetTraining, has
 from jaxbf._protocol.model import Model, hypothesis_count
 
 # Each intrinsic method, and the average over training samples that it takes.
 INTRINSIC = {"aibf": "mean", "mibf": "median", "gibf": "geometric", "eibf": "mean"}
 FRACTIONAL = ("fbf", "afbf")
-METHODS = ("fbf", *INTRINSIC, "afbf")
+METHODS = ("fbf", *INTRINSIC, "afbf", "jzs")
+_NO_JZS = (
+    "The JZS factor is for NormalMean, Anova, Regression on numbers, Correlation and Proportions, and not for {}. "
+    "Use fbf or afbf, or Anova for a JZS test of two means."
+)
 
 
 def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
@@ -20,7 +24,11 @@ def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
 
 def methods_of(model: Model) -> tuple[str, ...]:
     """Return the methods that a report runs or explains. The AFBF is left out for most models without directions."""
-    return METHODS if has(model, Adjustment) and (model.has_orderings() or model.union == ()) else METHODS[:-1]
+    listed = {
+        "afbf": has(model, Adjustment) and (model.has_orderings() or model.union == ()),
+        "jzs": has(model, ConventionalPrior),
+    }
+    return tuple(method for method in METHODS if listed.get(method, True))
 
 
 def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = False) -> str | None:
@@ -34,12 +42,14 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
     name, label = type(model).__name__, method.upper()
     if method == "afbf" and not has(model, Adjustment):
         return f"The AFBF is for directions of normal means, slopes and variances, and not for {name}; use fbf."
-    if (reason := model.why_not(method)) or method in FRACTIONAL:
+    if method == "jzs" and not has(model, ConventionalPrior):
+        return _NO_JZS.format(name)
+    if method in INTRINSIC and not has(model, SubsetTraining) and not has(model, RowTraining):
+        return f"{name} defines no training marginals, which the intrinsic Bayes factors need; use fbf."
+    if (reason := model.why_not(method)) or method not in INTRINSIC:
         return reason
     if is_summary:
         return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
-    if not has(model, SubsetTraining) and not has(model, RowTraining):
-        return f"{name} defines no training marginals, which the {label} needs; use fbf."
     if model.counted and min(sizes) < 2:
         return f"The {label} needs two rows in every group; with totals alone use fbf."
     if groups > model.max_training_groups:
@@ -67,6 +77,11 @@ def check_methods(methods: Any) -> tuple[str, ...]:
 def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
     if b is not None and not set(FRACTIONAL) & set(methods):
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
+
+
+def require_jzs_for_scale(methods: tuple[str, ...], scale: Any) -> None:
+    if scale is not None and "jzs" not in methods:
+        raise InputError("scale belongs to the JZS factor, which is not among the methods; add jzs, or omit scale.")
 
 
 def require_method(model: Model, method: str, sizes: Any, is_summary: bool = False) -> None:

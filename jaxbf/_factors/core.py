@@ -4,7 +4,7 @@
 2. `marginal_ratios` gives log(m_j / m_i) for the whole likelihood, and for its fraction b.
 3. A `TrainingScheme` averages the opposite ratio over the training samples, for the intrinsic factors.
 4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
-   multiplies the first by the average.
+   multiplies the first by the average. The JZS factor has a proper prior, and is a ratio of marginals as it stands.
 
 `single` runs these steps in order. The last also takes NumPy arrays, so for one result it needs no compilation.
 """
@@ -23,7 +23,7 @@ from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, averages_of
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.marginals import compiled_adjusted, compiled_marginals
+from jaxbf._protocol.marginals import compiled_adjusted, compiled_jzs, compiled_marginals
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import quick_marginals
@@ -83,6 +83,7 @@ class Method:
     order: int = field(metadata={"static": True})
     b: Any
     scheme: TrainingScheme | None = None
+    scale: Any = None
 
 
 def single(model: Model, prepared: Prepared, method: Method) -> Factor:
@@ -93,9 +94,12 @@ def single(model: Model, prepared: Prepared, method: Method) -> Factor:
     def ratios_at(b: Array, adjusted: bool) -> MarginalRatios:
         return marginal_ratios(model, prepared.statistics, prepared.n, b, method.order, adjusted)
 
-    ratios = ratios_for_methods(methods, ratios_at, fractions)
+    def conventional() -> MarginalRatios:
+        return jzs_ratios(model, prepared.statistics, method.scale, method.order)
+
+    ratios = ratios_in_rows(rows := ratio_rows(methods), ratios_at, fractions, conventional)
     training = scheme.average(prepared.with_model(model), averages_of(methods), jnp.int64(0)) if scheme else None
-    return bayes_factor(method.name, prepared.status, ratios, training, scheme and scheme.drawn)
+    return bayes_factor(method.name, rows, prepared.status, ratios, training, scheme and scheme.drawn)
 
 
 def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> Prepared:
@@ -143,14 +147,37 @@ def quick_marginal_ratios(
     return compare(quick_marginals(model, statistics, fractions, tables, rule), status)
 
 
-def ratios_for_methods(
-    methods: tuple[str, ...], ratios_at: Callable[[Array, bool], MarginalRatios], fractions: Any
+def jzs_ratios(model: Model, statistics: Any, scale: Any, order: int, table: Any = None) -> MarginalRatios:
+    """Return one row with the ratios of the marginal likelihoods under the model's conventional prior."""
+    model, status = guard_model(model)[0], np.int32(0)
+    if scale is not None:
+        is_valid = (scale > 0) & (scale < np.inf)
+        scale, status = jnp.where(is_valid, scale, 1.0), flag(Status.BAD_PARAMETER, ~is_valid)
+    return compare_with_prior(compiled_jzs(model, statistics, scale, order, table), status)
+
+
+def compare_with_prior(marginals: Marginals, status: Any) -> MarginalRatios:
+    (joint, prior), error = marginals.log_m, namespace(marginals).broadcast_to(marginals.error, marginals.log_m.shape)
+    return compare(Marginals((joint - prior)[None], (error[0] + error[1])[None], marginals.divergent), status)
+
+
+def ratio_rows(methods: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the rows of ratios that these methods need: for the whole likelihood, and then each method's own."""
+    own = tuple(method for method in (*FRACTIONAL, "jzs") if method in methods)
+    return own if methods == ("jzs",) else ("whole", *own)
+
+
+def ratios_in_rows(
+    rows: tuple[str, ...],
+    ratios_at: Callable[[Array, bool], MarginalRatios],
+    fractions: Any,
+    conventional: Callable[[], MarginalRatios],
 ) -> MarginalRatios:
-    """Return the ratios that these methods need, a row each: at 1, at b for the FBF, and adjusted for the AFBF."""
-    ratios = ratios_at(fractions[: 1 + ("fbf" in methods)], False)
-    if "afbf" not in methods:
-        return ratios
-    return jax.tree.map(lambda *rows: namespace(rows).concatenate(rows), ratios, ratios_at(fractions[1:], True))
+    """Return these `ratio_rows`. ``ratios_at`` takes fractions, and whether they are for the AFBF's denominator."""
+    parts = [ratios_at(fractions[: 1 + ("fbf" in rows)], False)] if "whole" in rows else []
+    parts += [ratios_at(fractions[1:], True)] if "afbf" in rows else []
+    parts += [conventional()] if "jzs" in rows else []
+    return jax.tree.map(lambda *own: namespace(own).concatenate(own), *parts) if len(parts) > 1 else parts[0]
 
 
 def compare(marginals: Marginals, status: Any) -> MarginalRatios:
@@ -162,20 +189,20 @@ def compare(marginals: Marginals, status: Any) -> MarginalRatios:
 
 
 def bayes_factor(
-    method: str, status: Array, ratios: MarginalRatios, training: TrainingAverages | None, drawn: Any
+    method: str,
+    rows: tuple[str, ...],
+    status: Array,
+    ratios: MarginalRatios,
+    training: TrainingAverages | None,
+    drawn: Any,
 ) -> Factor:
-    """Return one method's factors, from ratios whose first fraction is 1. ``drawn`` is that of the training scheme."""
-    if training is None or method in FRACTIONAL:
-        return _fractional(status, ratios, method)
-    return _intrinsic(status, ratios, training, method, drawn)
-
-
-def _fractional(status: Array, ratios: MarginalRatios, method: str) -> Factor:
-    """Return the FBF or the AFBF, from ratios whose first fraction is 1."""
-    row = 1 if method == "fbf" else -1
-    log_bf = ratios.log_ratio[0] - ratios.log_ratio[row]
-    status = _unless(status, ratios.status[0] | ratios.status[row])
-    return _factor(log_bf, ratios.error[0] + ratios.error[row], 0.0, status)
+    """Return one method's factors, from ratios with these `ratio_rows`. ``drawn`` is that of the training scheme."""
+    if training is not None and method in INTRINSIC:
+        return _intrinsic(status, ratios, training, method, drawn)
+    log_ratio, error, own = (part[rows.index(method)] for part in ratios)
+    if method in FRACTIONAL:
+        log_ratio, error, own = ratios.log_ratio[0] - log_ratio, ratios.error[0] + error, ratios.status[0] | own
+    return _factor(log_ratio, error, 0.0, _unless(status, own))
 
 
 def _intrinsic(status: Array, ratios: MarginalRatios, training: TrainingAverages, method: str, drawn: Any) -> Factor:

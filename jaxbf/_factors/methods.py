@@ -1,4 +1,4 @@
-"""The six default Bayes factors. Each is pure, and works under jit, vmap and grad."""
+"""The six default Bayes factors, and the JZS factor. Each is pure, and works under jit, vmap and grad."""
 
 from typing import Any
 
@@ -61,6 +61,32 @@ def afbf(
         Mulder (2014).
     """
     return _one("afbf", model, data, nan_policy, Options(order), b)
+
+
+@in_float64
+def jzs(
+    model: Model, data: Any, scale: Any = None, *, nan_policy: str = "raise", order: int | None = None
+) -> BayesFactors:
+    """Return the Bayes factor under the conventional prior of Jeffreys, Zellner and Siow, as in JASP and BayesFactor.
+
+    Standardised effects have a Cauchy prior. The factor exists for `NormalMean`, for `Anova`, and for a `Regression`
+    on numbers. For one or two groups the hypotheses can be directions, or intervals of the standardised effect.
+    `Correlation` and `Proportions` have Jeffreys's uniform priors.
+
+    Args:
+        model, data, nan_policy, order: As in `fbf`. The data can also be a `TStatistic` or an `FStatistic`.
+        scale: The prior's scale: by default √2/2 for one or two groups, ½ for more, and √2/4 for a regression. For a
+            correlation it is the width of a stretched beta prior, by default 1.
+
+    >>> import jaxbf
+    >>> result = jaxbf.jzs(jaxbf.Anova(), jaxbf.TStatistic(3.5, n=(20, 20)))
+    >>> print(f"{result.log_bf[1, 0]:.4f}")
+    3.2863
+
+    References:
+        Rouder et al. (2009, 2012); Liang et al. (2008).
+    """
+    return _one("jzs", model, data, nan_policy, Options(order, scale=scale))
 
 
 @in_float64

@@ -14,12 +14,12 @@ from jaxbf._engine.compiling import CachedJit, side_by_side, under_transformatio
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors import core
-from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_method
+from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_jzs_for_scale, require_method
 from jaxbf._factors.vmapped import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.capabilities import SharedSubsetTraining, has
-from jaxbf._protocol.marginals import compiled_adjusted, compiled_marginals
+from jaxbf._protocol.marginals import compiled_adjusted, compiled_jzs, compiled_marginals
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
@@ -32,7 +32,7 @@ from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 from jaxbf._training.shared_subsets import SharedSubsets, subset_table
 
 _prepare = CachedJit(core.prepare, runs_once=True)
-_traced_ratios = CachedJit(ratios_of_data, "methods", "order")
+_traced_ratios = CachedJit(ratios_of_data, "rows", "order")
 
 
 def _average(
@@ -61,6 +61,10 @@ class Problem:
     @functools.cached_property
     def prepared(self) -> core.Prepared:
         return _prepare(self.model, self.data)
+
+    @property
+    def scale(self) -> Any:
+        return self.options.prior_scale(self.model, len(self.checked.names))
 
     def part(self, rows: list[Any]) -> Self:
         """Return the same problem for these rows of each group. It keeps the padded width, and so the compiled code."""
@@ -106,9 +110,12 @@ class Problem:
         if others or (b is not None and method not in FRACTIONAL):
             raise InputError("Give one method, and b only with the FBF.")
         require_method(self.model, method, self.checked.n, self.checked.is_summary)
+        require_jzs_for_scale((method,), self.options.scale)
         order = self.options.nodes(self.model)
         if method in FRACTIONAL:
             return core.Method(method, order, check_fraction(self.model, self.checked.informative, b))
+        if method == "jzs":
+            return core.Method(method, order, np.float64(1), scale=self.scale)
         return core.Method(method, order, np.float64(1), self.training_scheme())
 
     def evaluate(self, methods: tuple[str, ...], b: Any = None) -> dict[str, BayesFactors]:
@@ -121,45 +128,58 @@ class Problem:
             check_fraction(model, checked.informative, b) if set(FRACTIONAL) & set(methods) else None,
         )
         order, seed, averages = self.options.nodes(model), self.options.checked_seed(), averages_of(methods)
-        traced = under_transformation((model, self.data, b, seed))
+        scale = self.scale if "jzs" in methods else None
+        traced = under_transformation((model, self.data, b, seed, scale))
+        # Concrete calls take both fractions for any method that needs one, and so share one program.
+        rows = core.ratio_rows(methods if traced or methods == ("jzs",) else ("fbf", *methods))
         fractions = with_whole(model, len(checked.names), 1.0 if b is None else b)
         if is_default and np.ndim(b) and is_traced(checked.informative):
             # A result's shape cannot depend on traced sizes, so fractions by group show as NaN.
             b = jnp.where((b == b[0]).all(), b[0], jnp.nan)
         scheme = self.training_scheme(traced) if averages else None
         (status, ratios), training = side_by_side(
-            lambda: self._ratios(methods, fractions, order, traced),
+            lambda: self._ratios(rows, fractions, scale, order, traced),
             lambda: scheme and self._averages(scheme, averages, seed, traced),
             threads=scheme is not None and not traced,
         )
         total, drawn = (scheme.total, bool(scheme.drawn)) if scheme else (0.0, False)
         if traced:
-            results = _traced_results(status, ratios, training, b, checked.omitted, total, drawn, methods)
+            results = _traced_results(
+                status, ratios, training, (b, scale), checked.omitted, total, drawn, methods, rows
+            )
             return dict(zip(methods, results, strict=True))
         status, training = jax.device_get((status, training))
         if training is not None and training.drawn is not None:
             drawn = bool(training.drawn)
         with np.errstate(all="ignore"):
-            results = _results(status, ratios, training, b, checked.omitted, total, drawn, methods)
+            results = _results(status, ratios, training, (b, scale), checked.omitted, total, drawn, methods, rows)
         failed = not checked.is_summary and not any(has_value(result.status) for result in results)
         if failed and (reason := model.impossible_value(checked.data, checked.names)):
             raise InputError(reason)
         return dict(zip(methods, jax.tree.map(lambda leaf: np.asarray(leaf)[()], results), strict=True))
 
     def _ratios(
-        self, methods: tuple[str, ...], fractions: Array, order: int, traced: bool
+        self, rows: tuple[str, ...], fractions: Array, scale: Any, order: int, traced: bool
     ) -> tuple[Array, core.MarginalRatios]:
         """Return the status of the data, and the ratios of their marginal likelihoods."""
         if traced:
-            return _traced_ratios(self.model, self.data, fractions, methods, self.options.order and order)
+            return _traced_ratios(self.model, self.data, fractions, scale, rows, self.options.order and order)
 
         def ratios_at(fractions: Array, adjusted: bool) -> core.MarginalRatios:
             # Concrete input has been checked, and needs no guard.
             with np.errstate(all="ignore"):
                 return core.compare(self._marginals(fractions, adjusted), np.int32(0))
 
-        # Concrete calls take both fractions for any method, and so share one program.
-        return self.prepared.status, core.ratios_for_methods(("fbf", *methods), ratios_at, fractions)
+        def conventional() -> core.MarginalRatios:
+            with np.errstate(all="ignore"):
+                return core.compare_with_prior(self._jzs_marginals, np.int32(0))
+
+        return self.prepared.status, core.ratios_in_rows(rows, ratios_at, fractions, conventional)
+
+    @functools.cached_property
+    def _jzs_marginals(self) -> Marginals:
+        order = self.options.nodes(self.model)
+        return jax.device_get(compiled_jzs(self.model, self.prepared.statistics, self.scale, order, None))
 
     def _marginals(self, fractions: Any, adjusted: bool) -> Marginals:
         """Return the marginals of concrete data. They are remembered, since a report asks for them again."""
@@ -169,7 +189,9 @@ class Problem:
         return self._computed[key]
 
     def log_marginals(self, result: BayesFactors) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log marginals of the whole likelihood, and for a fractional result those of its fraction."""
+        """Return the log marginals of the whole likelihood, and those that a fractional or JZS result divides by."""
+        if result.method == "jzs":
+            return tuple(self._jzs_marginals.log_m)  # type: ignore[return-value]
         fractions = with_whole(self.model, len(self.checked.names), 1.0 if result.b is None else result.b)
         whole, part = self._marginals(fractions, False).log_m
         return whole, np.asarray(self._marginals(fractions[1:], True).log_m[0] if result.method == "afbf" else part)
@@ -186,16 +208,20 @@ def _results(
     status: Array,
     ratios: core.MarginalRatios,
     training: TrainingAverages | None,
-    b: Any,
+    settings: tuple[Any, Any],
     omitted: int,
     total: float,
     drawn: bool,
     methods: tuple[str, ...],
+    rows: tuple[str, ...],
 ) -> list[BayesFactors]:
-    """Return each method's Bayes factors, with its counts of training samples."""
+    """Return each method's Bayes factors, with its counts of training samples. ``settings`` are b and the scale."""
+    b, scale = settings
 
     def result(method: str) -> BayesFactors:
-        factor = core.bayes_factor(method, status, ratios, training, drawn)
+        factor = core.bayes_factor(method, rows, status, ratios, training, drawn)
+        if method == "jzs":
+            return BayesFactors(*factor, omitted=omitted, method=method, scale=scale)
         if training is None or method in FRACTIONAL:
             return BayesFactors(*factor, b, omitted=omitted, method=method)
         xp = namespace(training)
@@ -207,7 +233,7 @@ def _results(
     return [result(method) for method in methods]
 
 
-_traced_results = CachedJit(_results, "drawn", "methods")
+_traced_results = CachedJit(_results, "drawn", "methods", "rows")
 
 
 def failure(status: Any) -> str | None:

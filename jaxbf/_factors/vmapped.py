@@ -27,15 +27,16 @@ StatusAndRatios = tuple[Array, core.MarginalRatios]
 
 
 def ratios_of_data(
-    model: Model, data: Any, fractions: Array, methods: tuple[str, ...], order: int | None
+    model: Model, data: Any, fractions: Array, scale: Any, rows: tuple[str, ...], order: int | None
 ) -> StatusAndRatios:
-    """Return the data's status and the marginal ratios for these methods. An ``order`` of None is the model's own."""
+    """Return the data's status and these rows of marginal ratios. An ``order`` of None is the model's own."""
 
-    def one(model: Model, data: Any, fractions: Array) -> StatusAndRatios:
+    def one(model: Model, data: Any, fractions: Array, scale: Any) -> StatusAndRatios:
         _, statistics, n, status = core.prepare(model, data)
         marginal_ratios = functools.partial(core.marginal_ratios, model, statistics, n)
-        return status, core.ratios_for_methods(
-            methods, lambda b, adjusted: marginal_ratios(b, order or model.order, adjusted), fractions
+        conventional = functools.partial(core.jzs_ratios, model, statistics, scale, order or model.order)
+        return status, core.ratios_in_rows(
+            rows, lambda b, adjusted: marginal_ratios(b, order or model.order, adjusted), fractions, conventional
         )
 
     batched = jax.custom_batching.custom_vmap(one)
@@ -46,7 +47,7 @@ def ratios_of_data(
         if size < _MANY or not any(jax.tree.leaves(is_batched[1])):
             found = jax.vmap(one, jax.tree.map(lambda own: 0 if own else None, tuple(is_batched)))(*args)
         else:
-            found = _Batch(size, args, tuple(is_batched)).marginal_ratios(one, methods, order is None)
+            found = _Batch(size, args, tuple(is_batched)).marginal_ratios(one, rows, order is None and "whole" in rows)
         return found, jax.tree.map(lambda _: True, found)
 
     # The quick rules have no derivatives, so those come from the full rule.
@@ -57,7 +58,7 @@ def ratios_of_data(
     def _(point: Any, slopes: Any) -> Any:
         return jax.jvp(lambda *args: _batched_like(args, one(*args)), point, slopes)
 
-    return differentiable(model, data, fractions)
+    return differentiable(model, data, fractions, scale)
 
 
 def _batched_like(args: Any, results: StatusAndRatios) -> StatusAndRatios:
@@ -71,7 +72,7 @@ def _batched_like(args: Any, results: StatusAndRatios) -> StatusAndRatios:
 
 
 class _Batch:
-    """The arguments (model, data, fractions) of a vmap, of which some leaves have a first axis."""
+    """The arguments (model, data, fractions, scale) of a vmap, of which some leaves have a first axis."""
 
     def __init__(self, size: int, args: tuple[Any, ...], is_batched: tuple[Any, ...]) -> None:
         self.size, self.args, self.is_batched, hardware = size, args, is_batched, find_hardware()
@@ -92,15 +93,15 @@ class _Batch:
     def over(self, function: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[: self.size], self.rows_of(function).over(self.size))
 
-    def marginal_ratios(self, full: Any, methods: tuple[str, ...], may_be_quick: bool) -> StatusAndRatios:
-        (model, data, fractions), is_batched = self.args, self.is_batched
+    def marginal_ratios(self, full: Any, rows: tuple[str, ...], may_be_quick: bool) -> StatusAndRatios:
+        (model, data, fractions, _), is_batched = self.args, self.is_batched
         if not (may_be_quick and isinstance(data, Sample) and not is_batched[1].mask):
             return self.over(full)
         if not has_quick_rule(model, len(data.mask), data.event is not None) or (has_table(model) and is_batched[2]):
             return self.over(full)
         tables = quick_tables(model, 1.0 * data.mask.sum(axis=1), fractions, FINE) if has_table(model) else None
 
-        def quickly(model: Model, data: Sample, fractions: Array) -> StatusAndRatios:
+        def quickly(model: Model, data: Sample, fractions: Array, scale: Any) -> StatusAndRatios:
             _, statistics, n, status = core.prepare(model, data, in_place=True)
 
             def marginal_ratios(b: Array, adjusted: bool) -> core.MarginalRatios:
@@ -108,7 +109,8 @@ class _Batch:
                     return core.marginal_ratios(model, statistics, n, b, model.order, True)
                 return core.quick_marginal_ratios(model, statistics, n, b, tables, FINE)
 
-            return status, core.ratios_for_methods(methods, marginal_ratios, fractions)
+            conventional = functools.partial(core.jzs_ratios, model, statistics, scale, model.order)
+            return status, core.ratios_in_rows(rows, marginal_ratios, fractions, conventional)
 
         status, evidence = self.over(quickly)
         missed = has_value(status) & misses(evidence, _TOLERANCE).any(axis=1)

@@ -81,7 +81,7 @@ class Constrained(Model):
         return {}
 
     def why_not(self, method: str) -> str | None:
-        if self._statements is None or method == "fbf":
+        if self._statements is None or method in ("fbf", "jzs"):
             return None
         if method == "afbf":
             return None if self._statements.share_a_boundary else _NO_BOUNDARY

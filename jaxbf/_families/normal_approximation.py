@@ -40,6 +40,7 @@ class NormalApproximation(CoefficientModel):
     diverges_if_constant = "never"
     # Estimates do not say what each group or row contributed.
     prefers_by_group, weighted, row_marginals = False, Model.weighted, Model.row_marginals
+    jzs_marginals = Model.jzs_marginals
 
     def default_count(self, groups: int) -> int:
         return 1
@@ -66,11 +67,6 @@ class NormalApproximation(CoefficientModel):
 
     def diverges(self, statistics: NormalFit) -> Any:
         return statistics.diverges
-
-    def why_not(self, method: str) -> str | None:
-        if method in ("fbf", "afbf"):
-            return super().why_not(method)
-        return "A normal approximation has the fractional Bayes factors only; use fbf, or afbf for inequalities."
 
     def classical_test(self, square: Any, sign: Any, count: int, freedom: Any, is_signed: bool) -> ClassicalTest:
         if not is_signed:

@@ -30,10 +30,7 @@ def log_subset_factors(
     Bit t of a subset's index is set if it includes term t. ``whole`` is the posterior given all the data, and ``part``
     that at the fraction. ``part`` is None if it differs from ``whole`` only in its degrees of freedom, ``freedom``.
     """
-    sizes = [len(term.rows) for term in terms]
-    rows, counts = coordinates.rows(np.vstack([term.rows for term in terms])), np.zeros(1, np.int32)
-    for size in sizes:
-        counts = np.concatenate([counts + size, counts])
+    sizes, rows, counts = _omitted(terms, coordinates)
     volume, log_rise, least = _swept(*whole.standardised(*rows), sizes)
     other = (volume, log_rise, least) if part is None else _swept(*part.standardised(*rows), sizes)
     every = np.arange(sum(sizes) + 1.0)
@@ -45,6 +42,23 @@ def log_subset_factors(
     # The estimates' own rounding grows with the rows, which a normal posterior's degrees of freedom do not count.
     noise = jnp.sqrt(jnp.minimum(whole.freedom, _MOST_ROWS) * abs(fit))
     return Integral(value, lax.stop_gradient(lost * (counts > 0) * (8 + counts + abs(fit) + noise)))
+
+
+def subset_distances(
+    terms: Sequence[Term], coordinates: Coordinates, whole: Student
+) -> tuple[Array, np.ndarray, Array]:
+    """Return each subset's squared distance from the full model, its omitted coefficients, and a relative error."""
+    sizes, rows, counts = _omitted(terms, coordinates)
+    _, log_rise, least = _swept(*whole.standardised(*rows), sizes)
+    return jnp.expm1(log_rise), counts, 8 * EPSILON * (sum(sizes) + 1) / least
+
+
+def _omitted(terms: Sequence[Term], coordinates: Coordinates) -> tuple[list[int], tuple[Array, Array], np.ndarray]:
+    """Return the terms' numbers of coefficients, their constraints, and how many coefficients each subset omits."""
+    sizes, counts = [len(term.rows) for term in terms], np.zeros(1, np.int32)
+    for size in sizes:
+        counts = np.concatenate([counts + size, counts])
+    return sizes, coordinates.rows(np.vstack([term.rows for term in terms])), counts
 
 
 def _swept(normals: Array, offsets: Array, sizes: Sequence[int]) -> tuple[Array, Array, Array]:

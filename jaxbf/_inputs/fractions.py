@@ -18,17 +18,22 @@ def needs_share_in_each_group(model: Model) -> bool:
     return has(model, FractionsByGroup) and model.smallest_group_count > 0
 
 
+def total_size(model: Model, n: Any) -> Any:
+    """Return the n of a fraction m/n: the sum of the groups' sizes, or the number of rows of matched columns."""
+    return n[0] if model.is_matched else n.sum()
+
+
 def in_range(model: Model, n: Any, b: Any) -> Any:
     """Return whether the integrals exist at b. It takes NumPy and JAX arrays."""
     if np.ndim(b) == 0:
-        return (model.smallest_count(n) / n.sum() < b) & (b <= 1)
+        return (model.smallest_count(n) / total_size(model, n) < b) & (b <= 1)
     in_all = needs_share_in_each_group(model) or (b * n).sum() > model.smallest_count(n)
     return in_all & ((model.smallest_group_count / namespace(n).maximum(n, 1) < b) & (b <= 1)).all()
 
 
 def named_fractions(model: Model, n: Any) -> dict[str, Any]:
     """Return O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n; and any of the model's own."""
-    xp, total, m = namespace(n), n.sum(), model.default_count(len(n))
+    xp, total, m = namespace(n), total_size(model, n), model.default_count(len(n))
     counts = {"minimal": m, "log": xp.maximum(m, xp.log(total)), "sqrt": xp.maximum(m, xp.sqrt(total))}
     return {name: count / total for name, count in (counts | model.named_counts()).items()}
 
@@ -82,12 +87,12 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
             f"There are {n.sum():.0f} values, and {type(model).__name__} needs at least {model.default_count(len(n))} "
             f"here; add data."
         )
-    floor, number = float(model.smallest_count(n)), as_floats([b], "b")[0]
+    floor, total, number = float(model.smallest_count(n)), total_size(model, n), as_floats([b], "b")[0]
     if not in_range(model, n, number):
         raise InputError(
             f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
-            f"{floor:g}/{n.sum():.0f} = {floor / n.sum():.6g} < b <= 1. "
-            f"Choose b in that range, such as {min(2 * floor / n.sum(), 1) or 1:.4g}"
+            f"{floor:g}/{total:.0f} = {floor / total:.6g} < b <= 1. "
+            f"Choose b in that range, such as {min(2 * floor / total, 1) or 1:.4g}"
             f"{f', or {BY_GROUP}' * needs_share_in_each_group(model)}."
         )
     return number

@@ -9,14 +9,31 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements, equal_neighbours, of_equalities
+from jaxbf._errors import InputError
 from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import CAUTION_LEVEL
+from jaxbf._families.jzs import log_unequal_means
+from jaxbf._families.jzs_one_effect import DEFAULT_SCALE, effect_marginals, effect_regions, effect_table, t_statistic
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
+from jaxbf._inputs.published import FromF, FromT, as_groups
 from jaxbf._numerics.tails import f_tails
+from jaxbf._protocol.capabilities import Arranged
+from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.reporting import Estimate, all_equal, listed
 from jaxbf._protocol.sample import Sample
+
+_NO_JZS = (
+    "The JZS factor of Anova tests that all means are equal, and for one or two groups a direction or an interval of "
+    "the effect. For other hypotheses use afbf or fbf."
+)
+_STANDARDISED = "The JZS factor takes the ends of an interval as standardised effects, and not in the unit of the data."
+# An interval that lies wholly beyond this many standard deviations was surely meant in the unit of the data.
+_LARGEST_EFFECT = 3
+_RAW_INTERVAL = (
+    f"{_STANDARDISED} These ends are too large for that; divide them by the standard deviation, or use afbf."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +69,14 @@ class Anova(LinearModel, NormalData):
             return of_equalities([f"the mean of {listed(names)} is 0"], [np.eye(1, 2)])
         return of_equalities([f"{listed(names)} have the same mean"], [equal_neighbours(len(names))])
 
+    def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        if isinstance((found := as_groups(self, data)).data, FromT):
+            names = [str(at + 1) for at in range(len(found.data.n))]
+            regions = effect_regions(self._read(self.group_names(names)))
+            if regions is None or regions[0]:
+                raise InputError("A t tests its effect against 0; for other constraints give a NormalSummary.")
+        return found
+
     def coefficients(self, groups: int) -> int:
         return groups
 
@@ -71,6 +96,33 @@ class Anova(LinearModel, NormalData):
         n, squares = statistics.n, statistics.n @ (statistics.spread / _residual(statistics)) ** 2
         return Student(jnp.zeros_like(n), jnp.sqrt(squares) * np.eye(len(n)), b * n.sum() - len(n))
 
+    def jzs_scale(self, groups: int) -> float:
+        return DEFAULT_SCALE if groups <= 2 else 0.5
+
+    def why_not(self, method: str) -> str | None:
+        if method != "jzs" or self._statements is None:
+            return super().why_not(method)
+        if (found := effect_regions(self._statements)) is None:
+            size = self._statements[0].equal.shape[1] - 1
+            known = {
+                self._statements.index_of(rows, rows[:0]) for rows in (equal_neighbours(size), np.empty((0, size + 1)))
+            }
+            return None if size > 2 and set(range(len(self._statements))) <= known else _NO_JZS
+        ends = [abs(end) for region in found[1] for piece in region for end in piece]
+        return _RAW_INTERVAL if _LARGEST_EFFECT < min(ends) < np.inf else None
+
+    def jzs_caution(self) -> str | None:
+        return None if self._statements.share_a_boundary else _STANDARDISED
+
+    def jzs_marginals(self, statistics: Moments, scale: Any, order: int, table: Any) -> Marginals:
+        if found := effect_regions(self._statements):
+            return effect_marginals(found[1], t_statistic(statistics, found[0]), statistics.n, scale, order, table)
+        is_free = np.array([[not len(one.equal) for one in self._statements], [False] * len(self._statements)])
+        return Marginals(*(is_free * part for part in log_unequal_means(statistics, scale, order)))
+
+    def jzs_table(self, n: Array, scale: Any) -> Any:
+        return (found := effect_regions(self._statements)) and effect_table(found[1], n, scale)
+
     def row_strata(self, groups: int) -> tuple[int, ...]:
         return tuple(range(groups))
 
@@ -86,6 +138,8 @@ class Anova(LinearModel, NormalData):
         return {"t_test": rows[:1] / rows[0, 0]} if self._statements.share_a_boundary else {}
 
     def estimates(self, statistics: Moments, names: Sequence[str], data: Any) -> list[Estimate]:
+        if isinstance(data, FromF):
+            return []
         k = len(names)
         one, other = (part.tolist() for part in np.triu_indices(k * (k <= effects.FEW_GROUPS), 1))
         labels = [f"mean of {name}" for name in names] + [
@@ -101,6 +155,8 @@ class Anova(LinearModel, NormalData):
         return effects.on_one_axis(estimates[: len(names)], estimates[len(names) :])
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        if isinstance(data, FromF):
+            return self.r_squared(statistics)
         n, centre, spread = statistics[:3]
         k, freedom = len(names), n.sum() - len(names)
         sd = spread.max() * np.sqrt(n @ (spread / spread.max()) ** 2 / freedom)
@@ -116,7 +172,7 @@ class Anova(LinearModel, NormalData):
             ],
         )
         if k == 2:
-            return [estimates[2], *sizes, *estimates[:2]]
+            return sizes if isinstance(data, FromT) else [estimates[2], *sizes, *estimates[:2]]
         if k > effects.FEW_GROUPS:
             means, labels = np.eye(k, k + 1), [f"{names[0]} − {name}" for name in names[1:]]
             estimates = [*estimates, *self.coefficient_estimates(statistics, labels, means[0] - means[1:])]

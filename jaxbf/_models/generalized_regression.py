@@ -18,6 +18,7 @@ from jaxbf._inputs.combinations import comparable_combinations, reported_combina
 from jaxbf._inputs.design_matrix import Layout, require_full_rank, without_intercept
 from jaxbf._inputs.kinds.rows import RegressionData
 from jaxbf._models.regression import Regression
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
 
@@ -36,6 +37,7 @@ class GeneralizedRegression(NormalApproximation, Regression):
     separation: ClassVar[str]
     score: ClassVar[Callable[[Any, Array], Score]]
     has_baseline: ClassVar[bool] = False
+    summary_type, summary_statistics = None, Model.summary_statistics
 
     def observed(self, z: Array, sample: Sample) -> Any:
         """Return the data as `score` takes them."""

@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects, frequentist, intervals
+from jaxbf._families.jzs_one_effect import DEFAULT_SCALE, SIGNS, effect_marginals, effect_table, t_statistic
 from jaxbf._families.moments import Moments, NormalData, pair_features
+from jaxbf._inputs.published import as_groups
 from jaxbf._numerics.elementary import log_hypot
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.student_tail import (
@@ -21,6 +23,7 @@ from jaxbf._numerics.student_tail import (
     outer_tail_table,
     tabulated_outer_tail,
 )
+from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
@@ -57,6 +60,9 @@ class NormalMean(NormalData, QuickMarginals):
         subject = f"the mean difference, {names[0]}," if " − " in names[0] else "the mean"
         return tuple(text.replace("the mean", subject) for text in self.hypotheses(names))
 
+    def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        return as_groups(self, data, self.mu0)
+
     def smallest_count(self, n: Any) -> Any:
         return 1
 
@@ -65,6 +71,15 @@ class NormalMean(NormalData, QuickMarginals):
 
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         return self._at(jnp.zeros(()), statistics, b, functools.partial(log_outer_tail, order=order))
+
+    def jzs_scale(self, groups: int) -> float:
+        return DEFAULT_SCALE
+
+    def jzs_marginals(self, statistics: Moments, scale: Any, order: int, table: Any) -> Marginals:
+        return effect_marginals(SIGNS, t_statistic(statistics, self.mu0), statistics.n, scale, order, table)
+
+    def jzs_table(self, n: Array, scale: Any) -> Any:
+        return effect_table(SIGNS, n, scale)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
         return outer_tail_table(counts[0], rule)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -13,20 +13,25 @@ from jaxbf._constraints.statements import Statements, of_equalities, read_statem
 from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._errors import InputError
 from jaxbf._families.gram_matrix import GramMatrix, products, whitener_of
+from jaxbf._families.jzs import log_slopes
 from jaxbf._families.linear import LinearModel
-from jaxbf._families.student import Coordinates, Student, from_whitener
+from jaxbf._families.student import Coordinates, Student, distances, from_whitener
+from jaxbf._families.sweeps import subset_distances
 from jaxbf._inputs.combinations import comparable_combinations, reported_combinations, unlike_scales
 from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
 from jaxbf._inputs.formula import read_formula
+from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
 from jaxbf._inputs.reference_levels import reference_warnings
 from jaxbf._inputs.responses import as_outcomes
 from jaxbf._inputs.single_precision import as_recorded
+from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.capabilities import Arranged
-from jaxbf._protocol.mathematics import Term
+from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import with_parameters
 from jaxbf._protocol.observations import Rows
 from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import Summary
 
 _NORMAL = None, "normal", "gaussian"
 
@@ -72,6 +77,7 @@ class Regression(LinearModel):
     overall_test = "F test of all the terms"
     diverges_if_constant = "never"
     has_covariates = True
+    summary_type: ClassVar[type[Summary] | None] = RegressionSummary
     # The name of the truth whose parameters are this model's coefficients.
     truth: ClassVar[str] = "Linear"
 
@@ -103,6 +109,8 @@ class Regression(LinearModel):
         return self.formula
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        if isinstance(data, FStatistic) and self.summary_type:
+            return self._from_f(data)
         if isinstance(data, tuple | list) and len(data) == 2 and not isinstance(data[0], Rows):
             data = Rows(*data)
         if (found := arranged_table(self, data, nan_policy)) is None:
@@ -113,7 +121,17 @@ class Regression(LinearModel):
             warnings.warn(caution, stacklevel=5)
         return arranged._replace(model=model, notes=(*arranged.notes, *cautions))
 
+    def _from_f(self, data: FStatistic) -> Arranged:
+        if self.formula is not None or self.constraints is not None or not self.intercept:
+            raise InputError("An F tests all the slopes at once; give Regression() without a formula or constraints.")
+        summary, slopes = as_regression(data)
+        layout = plain_layout(None, ("1",), slopes, True)
+        together = Term("the set of predictors", np.vstack([term.rows for term in layout.terms]), ())
+        return Arranged(self._with(replace(layout, terms=(together,), is_of_table=True)), summary)
+
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
+        if covariates is None and self._layout and self._layout.is_of_table and not self.formula:
+            return self
         if covariates is None:
             raise InputError(
                 "Regression needs predictors: a formula and a frame, or the arrays (X, y). In a study take "
@@ -152,6 +170,12 @@ class Regression(LinearModel):
     def statistics(self, sample: Sample) -> GramMatrix:
         return products(sample, self._layout.means)
 
+    def summary_statistics(self, summary: RegressionSummary) -> GramMatrix:
+        # Any orthonormal predictors will do, with the response along the first.
+        size = len(self._layout.names) + 1
+        whitener = jnp.eye(size).at[1, -1].set(-jnp.sqrt(summary.odds[0]))
+        return GramMatrix(summary.n, jnp.eye(size)[None], whitener, jnp.zeros(size - 1), jnp.ones(size - 1), False)
+
     def weighted(self, statistics: GramMatrix, b: Array) -> GramMatrix:
         return statistics._replace(n=b * statistics.n, gram=b[:, None, None] * statistics.gram)
 
@@ -169,6 +193,50 @@ class Regression(LinearModel):
 
     def diverges(self, statistics: GramMatrix) -> Any:
         return statistics.is_collinear
+
+    def why_not(self, method: str) -> str | None:
+        if method != "jzs" or self._layout is None:
+            return super().why_not(method)
+        if self._layout.means.shape != (1, 1):
+            return (
+                "The JZS factor of a regression needs an intercept and numbers as its predictors, since each factor "
+                "would need a prior of its own. Use afbf or fbf, or Anova for one factor."
+            )
+        if self._statements.is_ordered or any(one.equal[:, [0, -1]].any() for one in self._statements):
+            return (
+                "The JZS factor of a regression only leaves out slopes or equates them; for the rest use afbf or fbf."
+            )
+        return None
+
+    def jzs_scale(self, groups: int) -> float:
+        return 2**0.5 / 4
+
+    def jzs_marginals(self, statistics: GramMatrix, scale: Any, order: int, table: Any) -> Marginals:
+        size, equal = len(self._layout.names), [one.equal for one in self._statements]
+        tested = Statements.of_rows([*equal, np.eye(size, size + 1)[1:]])
+        *rises, most = distances(tested, self.coordinates(statistics), self.student(statistics, 1.0))[1]
+        counts = size - 1.0 - np.array(list(map(len, equal)))
+        log_m, error = self._against_intercept(statistics, jnp.stack(rises), most, counts, scale, order)
+        return Marginals(jnp.stack([log_m, 0 * log_m]), jnp.stack([error, 0 * error]), statistics.is_collinear)
+
+    def jzs_subset_factors(self, statistics: GramMatrix, scale: Any, order: int) -> Integral:
+        fit = self.coordinates(statistics), self.student(statistics, 1.0)
+        rises, omitted, lost = subset_distances(self.terms(), *fit)
+        log_m, error = self._against_intercept(statistics, rises, rises[0], omitted[0] - omitted, scale, order)
+        error += lax.stop_gradient(lost * (8 + abs(log_m - log_m[-1]) + abs(log_m)))
+        return Integral(jnp.where(statistics.is_collinear, jnp.nan, log_m - log_m[-1]), error + error[-1])
+
+    def _against_intercept(
+        self, statistics: GramMatrix, rises: Array, most: Array, counts: Any, scale: Any, order: int
+    ) -> Integral:
+        """Return the JZS factors of submodels, whose residual sums of squares are 1 + ``rises`` times the full one's.
+
+        ``most`` is that rise for the intercept alone, and ``counts`` are the submodels' numbers of slopes.
+        """
+        odds = jnp.maximum(most - rises, 0) / (1 + rises)
+        value, error = log_slopes(odds, 1.0 * counts, statistics.n.sum(), scale, order)
+        largest = lax.stop_gradient(statistics.n.sum() * jnp.log1p(most))
+        return Integral(value, error + self.rounding(statistics, largest, 1.0))
 
     def row_strata(self, groups: int) -> tuple[int, ...]:
         return self._layout.strata
@@ -193,10 +261,14 @@ class Regression(LinearModel):
         return {"f_test": np.vstack([term.rows for term in self._layout.terms])} if self._layout.terms else {}
 
     def estimates(self, statistics: GramMatrix, names: Sequence[str], data: Any) -> list[Estimate]:
+        if isinstance(data, RegressionSummary):
+            return []
         titles = self._layout.titles
         return self.coefficient_estimates(statistics, titles, np.eye(len(titles), len(titles) + 1))
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
+        if not estimates:
+            return self.r_squared(statistics)
         rows = reported_combinations(self._layout, data)
         found = self._estimated(statistics, rows.contrasts | rows.slopes | rows.means) or estimates
         return [*self.r_squared(statistics) * (self._layout.means.shape[1] > 0), *found]
@@ -205,7 +277,7 @@ class Regression(LinearModel):
         return 0.0
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return self._estimated(statistics, comparable_combinations(self._layout, data)) or estimates
+        return estimates and (self._estimated(statistics, comparable_combinations(self._layout, data)) or estimates)
 
     def _estimated(self, statistics: Any, rows: dict[str, np.ndarray]) -> list[Estimate]:
         return self.coefficient_estimates(statistics, list(rows), np.array(list(rows.values()))) if rows else []

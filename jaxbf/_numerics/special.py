@@ -82,3 +82,12 @@ def log_normal_survival(z: Array) -> Array:
     series = polynomial([1, -1, 3, -15, 105, -945, 10395, -135135], 1 / far**2)
     near = log(0.5 * lax.erfc(jnp.clip(z, -25.0, 25.0) / math.sqrt(2)))
     return jnp.where(z > 25, log(series / far) - 0.5 * (far**2 + LOG_2PI), near)
+
+
+def log_normal_between(low: Array, high: Array) -> Array:
+    """Return log P(low < Z < high) for a standard normal Z, far into both tails."""
+    is_turned = low + high < 0
+    near = log_normal_survival(jnp.where(is_turned, -high, low))
+    return near + log_one_minus_exp(
+        jnp.clip(log_normal_survival(jnp.where(is_turned, -low, high)) - near, -800, -1e-100)
+    )

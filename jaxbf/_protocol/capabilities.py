@@ -107,6 +107,35 @@ class Adjustment(Capability):
         raise NotImplementedError
 
 
+class ConventionalPrior(Capability):
+    """The model has a conventional proper prior, and so a Bayes factor of Jeffreys, Zellner and Siow (JZS)."""
+
+    _main, _restates_marginals = "jzs_marginals", True
+
+    def jzs_scale(self, groups: int) -> float | None:
+        """Return the default scale of the prior, or None if the prior has none."""
+        return None
+
+    def jzs_marginals(self, statistics: Any, scale: Any, order: int, table: Any) -> Marginals:
+        """Return two rows: the log of ∫ L π over each hypothesis, and the log of its prior mass.
+
+        The first less the second are the log marginal likelihoods. ``table`` is a `jzs_table`, or None.
+        """
+        raise NotImplementedError
+
+    def jzs_table(self, n: Array, scale: Any) -> Any:
+        """Return arrays from which a study looks up the marginals of groups of these sizes, or None if it cannot."""
+        return None
+
+    def jzs_subset_factors(self, statistics: Any, scale: Any, order: int) -> Any:
+        """Return what `TermSubsets.subset_factors` does, for the JZS factor."""
+        raise NotImplementedError
+
+    def jzs_caution(self) -> str | None:
+        """Return a sentence if the JZS factor reads the hypotheses otherwise than the other methods do."""
+        return None
+
+
 class Censoring(Capability):
     """The model can take right-censored data.
 
@@ -246,12 +275,16 @@ class OwnInput(Capability):
     Attributes:
         counted: Whether the data are counts with exposures. A subset is then a `Counts` of arrays.
         has_covariates: Whether each group comes as `Rows`.
+        is_matched: Whether the groups are columns of equal length, in which each row belongs to one subject.
+        table_layout: The ``layout`` by which the model's tables are read, if they are not groups of observations.
         extra_column: The field of `Sample` that may accompany such rows or outcomes: "event", "exposure" or "trials".
     """
 
     _main = "arranged"
     counted: ClassVar[bool] = False
     has_covariates: ClassVar[bool] = False
+    is_matched: ClassVar[bool] = False
+    table_layout: ClassVar[str | None] = None
     extra_column: ClassVar[str | None] = None
 
     def table_formula(self) -> str | None:
@@ -277,6 +310,10 @@ class OwnInput(Capability):
         if self.group_range[0] > 1 or self.positive or self.counted or self.has_covariates:
             raise InputError(f"{type(self).__name__} cannot take paired data; use NormalMean or Anova.")
         return self
+
+    def why_too_few(self, n: Any) -> str | None:
+        """Return a sentence in the test's own terms if groups of these sizes are too small, and otherwise None."""
+        return None
 
     def why_no_estimate(self, statistics: Any) -> str | None:
         """Return a sentence on why the likelihood has no maximum, given the statistics of data without a result."""

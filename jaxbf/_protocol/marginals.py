@@ -32,6 +32,10 @@ def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Ma
     return jax.vmap(lambda b: model.adjusted_marginals(model.weighted(statistics, b), jnp.ones(()), order))(fractions)
 
 
+def _conventional(model: Model, statistics: Any, scale: Any, order: int, table: Any) -> Marginals:
+    return model.jzs_marginals(statistics, scale, order, table)
+
+
 def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
     return isinstance(statistics, SurvivalData) and has_double_integrals(model)
 
@@ -39,3 +43,4 @@ def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
 # Lookup tables are also built with `compiled_marginals`, so that one compilation serves them and the user's data.
 compiled_marginals = CachedJit(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
 compiled_adjusted = CachedJit(_adjusted, "order", runs_once=True)
+compiled_jzs = CachedJit(_conventional, "order", runs_once=True)

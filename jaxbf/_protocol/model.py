@@ -10,6 +10,7 @@ from jaxbf._errors import InputError
 from jaxbf._protocol.capabilities import (
     Adjustment,
     Censoring,
+    ConventionalPrior,
     FractionsByGroup,
     OwnInput,
     RowTraining,
@@ -31,6 +32,7 @@ class Model(
     RunningStatistics,
     FractionsByGroup,
     Adjustment,
+    ConventionalPrior,
     Censoring,
     SubsetTraining,
     RowTraining,

@@ -127,7 +127,7 @@ class Reporting:
 
     def runs_by_default(self, method: str) -> bool:
         """Return whether a study runs this method without being asked. Stored studies rely on the answer to resume."""
-        return method != "afbf" or getattr(self, "union", None) == ()
+        return getattr(self, "union", None) == () if method == "afbf" else method != "jzs"
 
     def has_orderings(self) -> bool:
         """Return whether a hypothesis is an inequality, for which the AFBF is to be preferred."""

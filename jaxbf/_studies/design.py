@@ -23,6 +23,7 @@ from jaxbf._factors.availability import (
     METHODS,
     check_methods,
     require_fbf_for_fraction,
+    require_jzs_for_scale,
     require_method,
     why_unavailable,
 )
@@ -155,7 +156,9 @@ def make_design(
 ) -> Design:
     models = grid.model_axis(model)
     fractions = grid.axis(b, False)
-    if is_traced([[entry.value for entry in (*models.entries, *fractions.entries)], prior, threshold, alpha]):
+    if is_traced(
+        [[entry.value for entry in (*models.entries, *fractions.entries)], prior, threshold, alpha]
+    ) or is_traced(options and options.scale):
         raise InputError(NOT_DIFFERENTIABLE)
     if precision not in ("float64", "float32"):
         raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
@@ -183,6 +186,7 @@ def make_design(
     }
     asked, functions = (None, {}) if methods is None else split_methods(methods)
     chosen = _methods([entry.value[0] for entry in models.entries], list(data.values()), asked, functions, stop)
+    require_jzs_for_scale(tuple(method for factors, _ in chosen for method in factors), options and options.scale)
     cells = []
     for entries in itertools.product(*(axis.entries for axis in axes.values())):
         one, n, scheme, fraction, variants = entries
@@ -388,6 +392,8 @@ def _described(cell: Cell, prior: Any, named: Any, stop: StopAt | None) -> dict[
         "max_training_samples": limit,
         "subset_size": drawn,
     }
+    if "jzs" in cell.factors and (scale := cell.options.prior_scale(model, len(cell.sizes))) is not None:
+        found["scale"] = float(scale)
     if stop is not None:
         thresholds = [value if value < math.inf else None for value in stop._thresholds(hypotheses).tolist()]
         looks = [list(look.sizes) for look in cell.looks]
@@ -421,7 +427,7 @@ def _parameters(model: Any) -> dict[str, Any]:
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     values = {field.name: getattr(model, field.name) for field in fields}
     if model.union == ():
-        values = {name: "; ".join(v) if isinstance(v, tuple) else v for name, v in values.items()}
+        values = {name: "; ".join(map(str, v)) if isinstance(v, tuple) else v for name, v in values.items()}
     return {
         name: float(v) if isinstance(v, float) else v for name, v in values.items() if isinstance(v, float | int | str)
     }

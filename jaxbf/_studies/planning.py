@@ -27,6 +27,7 @@ from jaxbf._studies.runner import run
 from jaxbf._studies.study_layout import status_counts
 from jaxbf._studies.summary import MethodTotals
 from jaxbf._studies.summary_sums import OUTCOMES
+from jaxbf._training.options import Options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,6 +142,7 @@ def plan_sample_size(
     max_n: int = 4096,
     censoring: Any = None,
     stop: StopAt | None = None,
+    scale: float | None = None,
 ) -> SampleSizePlan:
     """Find the smallest n at which the evidence for the true hypothesis is strong with this probability.
 
@@ -149,8 +151,8 @@ def plan_sample_size(
     over them, and is called the assurance.
 
     Args:
-        model, truth, threshold, true_hypothesis, replicates, seed, censoring: As in `simulate`. A sampler must draw the
-            values of a group independently, since it is asked for more than are used.
+        model, truth, threshold, true_hypothesis, replicates, seed, censoring, scale: As in `simulate`. A sampler must
+            draw the values of a group independently, since it is asked for more than are used.
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
             describes.
@@ -199,6 +201,7 @@ def plan_sample_size(
             "threshold": threshold,
             "true_hypothesis": true_hypothesis,
             "stop": stop,
+            "options": Options(scale=scale),
         }
         return make_design(model, truth, [sizes], seed=seed, summary_only=True, nested=True, **options)
 

@@ -12,8 +12,8 @@ from jaxbf._engine.compiling import side_by_side, under_transformation
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._factors.availability import FRACTIONAL, averages_of
-from jaxbf._factors.core import Prepared
+from jaxbf._factors.availability import averages_of
+from jaxbf._factors.core import Prepared, ratio_rows
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.model import parameters, with_parameters
@@ -79,9 +79,15 @@ class ScenarioRunner:
             cell, design.tolerance, has_quick_rule(model, groups, cell.stream.is_censored)
         )
         self.is_quick = isinstance(self.rules[0], QuickRule)
+        self.scale = cell.options.prior_scale(model, groups) if "jzs" in cell.factors else None
+        self.looks_up = "jzs" in cell.factors and cell.options.order is None and self._jzs_table(cell.sizes) is not None
+        if self.looks_up and not self.is_quick:
+            # The few replicates for which the table is not accurate enough need a second rule.
+            self.rules, self.tolerance = (cell.order, model.order), design.tolerance
+        is_cheap = self.is_quick or (self.looks_up and cell.factors == ("jzs",))
         # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
         own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
-        step = _NODES_A_STEP // (2 * values if self.is_quick else 2 * (groups + 1) * cell.order + values + own)
+        step = _NODES_A_STEP // (2 * values if is_cheap else 2 * (groups + 1) * cell.order + values + own)
         # Every call fills buffers of this capacity, however few its replicates.
         most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
         fitting = memory // (2 * _BYTES_A_VALUE * (values + 2 * results))
@@ -114,6 +120,10 @@ class ScenarioRunner:
         shape = DataShape(sizes, self.cell.stream.width, self.cell.stream.is_censored)
         return training_scheme(self.model, shape, self.cell.options, StudySettings(self.design.precision, block))
 
+    def _jzs_table(self, sizes: tuple[int, ...]) -> Any:
+        with jax.ensure_compile_time_eval():
+            return jax.device_get(stages.jzs_table(self.model, np.array(sizes, float), self.scale))
+
     def _setting(self, look: Look) -> _Setting:
         if look.sizes not in self._settings:
             n, cell = np.array(look.sizes, float), self.cell
@@ -121,9 +131,10 @@ class ScenarioRunner:
                 with_whole(self.model, len(n), np.array(1.0 if isinstance(look.b, str) else look.b)),
                 None,
             )
-            if self.is_quick and has_table(self.model):
+            if self.is_quick and has_table(self.model) and cell.factors != ("jzs",):
                 with jax.ensure_compile_time_eval():
                     tables = jax.device_get(stages.tables(self.model, n, fractions, self.rules[0]))
+            tables = stages.Tables(tables, self.scale, self._jzs_table(look.sizes) if self.looks_up else None)
             own = [
                 cell.own[name]
                 if look.sizes == cell.sizes
@@ -142,9 +153,8 @@ class ScenarioRunner:
         Each rule after the first is compiled and run only if some replicate still misses the tolerance.
         """
         cell, rows, shared = self.cell, (prepared.statistics, prepared.n), self._setting(look).integrals
-        fractional = tuple(method for method in FRACTIONAL if method in cell.factors)
         name = look.b if isinstance(look.b, str) else None
-        how = stages.Integration(self.rules[0], cell.order, fractional, name, self._in_place, variation)
+        how = stages.Integration(self.rules[0], cell.order, ratio_rows(cell.factors), name, self._in_place, variation)
         ratios, classical, missed = self.run(stages.marginal_ratios, (how, cell.tests), shared, spans, rows)
         for rule in self.rules[1:]:
             places, counts = self._places(missed, prepared.status, spans)

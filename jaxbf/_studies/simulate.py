@@ -51,6 +51,7 @@ def simulate(
     stop: StopAt | None = None,
     proposal: Any = None,
     common_random: bool = False,
+    scale: float | None = None,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
 
@@ -68,8 +69,8 @@ def simulate(
         seed: A whole number.
         methods: Bayes factors, classical tests such as "gde2", and JAX functions of the groups that return
             ``{"log_bf": x}`` or ``{"pvalue": p}``. By default every Bayes factor that applies, or in a sequential
-            design the fractional ones.
-        b, prior, max_training_samples, subset_size, order: As in `analyze`.
+            design the fractional ones. "jzs" runs only if it is named.
+        b, prior, max_training_samples, subset_size, order, scale: As in `analyze`.
         threshold: The Bayes factor from which evidence counts as strong.
         alpha: The level of the classical tests.
         true_hypothesis: "H1", "H2", …, where the model cannot tell it from ``truth``. A dict gives it by the labels of
@@ -108,7 +109,7 @@ def simulate(
             true_hypothesis=true_hypothesis,
             precision=precision,
             summary_only=summary_only,
-            options=Options(order, max_training_samples, subset_size),
+            options=Options(order, max_training_samples, subset_size, scale=scale),
             censoring=censoring,
             tolerance=tolerance,
             stop=stop,

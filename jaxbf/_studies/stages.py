@@ -29,7 +29,7 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.lanes import Varying
 from jaxbf._factors import core
-from jaxbf._factors.availability import FRACTIONAL
+from jaxbf._factors.availability import INTRINSIC
 from jaxbf._factors.refining import misses, refined
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
 from jaxbf._inputs.guards import flag, guard_sample
@@ -59,8 +59,8 @@ class Integration(NamedTuple):
 
     Attributes:
         rule: A quick rule, or the order of the full one.
-        order: The order for the AFBF's denominator, which has no quick rule.
-        methods: The fractional methods that are wanted.
+        order: The order for the AFBF's denominator and the JZS factor, which have no quick rule.
+        rows: The `core.ratio_rows` that the methods need.
         named_fraction: The name of a fraction that depends on each replicate's events or counts, or None.
         in_place: Whether censored data are still in their drawn order, as the quick rules take them.
         variation: Which leaves of the drawn rows differ between replicates.
@@ -68,10 +68,18 @@ class Integration(NamedTuple):
 
     rule: QuickRule | int
     order: int
-    methods: tuple[str, ...]
+    rows: tuple[str, ...]
     named_fraction: str | None
     in_place: bool
     variation: Variation
+
+
+class Tables(NamedTuple):
+    """The lookup tables of a quick rule, and the scale and the lookup table of the JZS prior. Each may be None."""
+
+    quick: Any
+    scale: Any
+    jzs: Any
 
 
 class Drawn(NamedTuple):
@@ -148,21 +156,20 @@ def _draw(
 
 
 def _ratios(
-    how: Integration, model: Model, row: tuple[Any, Array], fractions: Array, tables: Any
+    how: Integration, model: Model, row: tuple[Any, Array], fractions: Array, tables: Tables
 ) -> core.MarginalRatios:
-    statistics, n = row
+    (statistics, n), order = row, how.order if isinstance(how.rule, QuickRule) else how.rule
 
     def marginal_ratios(b: Array, adjusted: bool) -> core.MarginalRatios:
         if isinstance(how.rule, QuickRule) and not adjusted:
-            return core.quick_marginal_ratios(model, statistics, n, b, tables, how.rule)
+            return core.quick_marginal_ratios(model, statistics, n, b, tables.quick, how.rule)
         data = compacted(statistics) if how.in_place and isinstance(statistics, SurvivalData) else statistics
-        return core.marginal_ratios(
-            model, data, n, b, how.order if isinstance(how.rule, QuickRule) else how.rule, adjusted
-        )
+        return core.marginal_ratios(model, data, n, b, order, adjusted)
 
     if how.named_fraction:
         fractions = with_whole(model, len(n), chosen_fraction(model, n, how.named_fraction))
-    return core.ratios_for_methods(how.methods, marginal_ratios, fractions)
+    conventional = functools.partial(core.jzs_ratios, model, statistics, tables.scale, order, tables.jzs)
+    return core.ratios_in_rows(how.rows, marginal_ratios, fractions, conventional)
 
 
 def _marginal_ratios(
@@ -187,6 +194,7 @@ def _marginal_ratios(
 def _refine(how: Integration, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any) -> Any:
     """Integrate again the rows at the first ``count`` indices. Return all the ratios, and which rows still miss."""
     (numbers, models, fractions, tables, tolerance, least_error), (drawn, ratios, places) = shared, rows
+    tables = tables._replace(jzs=None)
 
     def one(row: Any) -> core.MarginalRatios:
         found = _for_each_model(lambda _, model: _ratios(how, model, row, fractions, tables), numbers, models)
@@ -230,8 +238,8 @@ def _finish(
     drawn, tolerance, scoring = shared
 
     def factor(method: str, status: Array, ratios: core.MarginalRatios, training: Any) -> core.Factor:
-        found = core.bayes_factor(method, status, ratios, training, drawn)
-        error = found.error if method in FRACTIONAL else ratios.error[0]
+        found = core.bayes_factor(method, core.ratio_rows(methods), status, ratios, training, drawn)
+        error = ratios.error[0] if method in INTRINSIC else found.error
         missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
         return found._replace(status=found.status | missed)
 
@@ -273,3 +281,8 @@ draw, refine, own_methods, finish = stage(_draw), stage(_refine), stage(_own_met
 marginal_ratios = stage(_marginal_ratios, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
 average = stage(_average, is_heavy=True)
 tables = CachedJit(quick_tables, "rule")
+
+
+@CachedJit
+def jzs_table(model: Model, n: Array, scale: Any) -> Any:
+    return model.jzs_table(n, scale)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._arguments import check_count, check_order
+from jaxbf._arguments import check_count, check_order, check_scalar
 from jaxbf._engine.precision import is_traced
+from jaxbf._errors import InputError
 from jaxbf._protocol.model import Model
 from jaxbf._training.sampling import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Limits
 
@@ -21,9 +22,22 @@ class Options:
     max_training_samples: Any = None
     subset_size: Any = None
     seed: Any = 0
+    scale: Any = None
 
     def nodes(self, model: Model) -> int:
         return model.order if self.order is None else check_order(self.order)
+
+    def prior_scale(self, model: Model, groups: int) -> Any:
+        """Return the scale of the JZS prior in float64, or None if that prior has none."""
+        default = model.jzs_scale(groups)
+        if self.scale is None:
+            return default and np.float64(default)
+        if default is None:
+            raise InputError(f"The JZS prior of {type(model).__name__} is uniform, and has no scale; omit it.")
+        scale = check_scalar(self.scale, "scale")
+        if not is_traced(scale) and not scale > 0:
+            raise InputError(f"scale is {scale:g}; give a positive number, or omit it for {default:.4g}.")
+        return scale
 
     def limits(self, model: Model) -> Limits:
         limit = max(min(MAX_TRAINING_SAMPLES, _MOST_TRAINING_NODES // model.training_nodes()), 400)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbf._arguments import check_count, check_scalar
 from jaxbf._errors import InputError
 from jaxbf._factors import methods as jax_path
-from jaxbf._factors.availability import methods_of, why_unavailable
+from jaxbf._factors.availability import INTRINSIC, methods_of, why_unavailable
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
@@ -146,7 +146,7 @@ def check(
             continue
         fraction = {"b": b} if method == "afbf" else {}
         on_jax = _attempt(getattr(jax_path, method), model, data, **accuracy, **fraction)
-        on_scipy = _attempt(getattr(_methods, method), model, data, **(fraction or sampling))
+        on_scipy = _attempt(getattr(_methods, method), model, data, **(sampling if method in INTRINSIC else fraction))
         remarks[method] = _remarks(on_jax, on_scipy)
         if isinstance(on_jax, BayesFactors) and isinstance(on_scipy, BayesFactors):
             rows += _compare(on_jax, on_scipy, tolerance, same_counting=not checked.events)

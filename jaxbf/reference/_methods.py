@@ -1,4 +1,4 @@
-"""The six methods, written once for all models."""
+"""The methods, written once for all models."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,6 +19,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.ties import within_rounding
 from jaxbf._result import BayesFactors
 from jaxbf._status import Status
+from jaxbf._training.options import Options
 from jaxbf.reference import _averages
 from jaxbf.reference._marked_training import count_rows, count_table, sequential_table
 from jaxbf.reference._protocol import Estimate, require_finite
@@ -55,6 +56,26 @@ def afbf(
     array([0.07, 0.19, 0.75])
     """
     return _fractional("afbf", model, data, b, nan_policy)
+
+
+def jzs(
+    model: Model, data: Any, scale: Any = None, *, nan_policy: str = "raise", order: int | None = None
+) -> BayesFactors:
+    """Return the JZS Bayes factor by adaptive quadrature. The arguments are those of `jaxbf.jzs`.
+
+    >>> import jaxbf
+    >>> print(f"{jaxbf.reference.jzs(jaxbf.Anova(), jaxbf.TStatistic(3.5, n=(20, 20))).log_bf[1, 0]:.4f}")
+    3.2863
+    """
+    checked = check_concrete(model, data, nan_policy, scale)
+    reference = reference_for(checked.model)
+    require_method(checked.model, "jzs", checked.n, checked.is_summary)
+    scale = Options(scale=scale).prior_scale(checked.model, len(checked.names))
+    with np.errstate(all="ignore"):
+        found = reference.jzs_marginals(checked.groups(), scale)
+        log_bf, error = _differences(found.value), _sums(found.error)
+    status = _status(log_bf, error, _noise(checked))
+    return BayesFactors(log_bf, error, status, omitted=checked.omitted, method="jzs", scale=scale)
 
 
 def _fractional(method: str, model: Model, data: Any, b: Any, nan_policy: str) -> BayesFactors:

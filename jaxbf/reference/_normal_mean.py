@@ -17,6 +17,7 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
+from jaxbf.reference._jzs import one_effect
 from jaxbf.reference._protocol import Estimate, Reference, stack
 
 
@@ -46,6 +47,11 @@ class NormalMeanReference(Reference):
         groups = normal_groups(data)
         centred = groups._replace(anchor=np.full(1, self.model.mu0), shift=np.zeros(1))
         return self._marginals(centred, b, FULL_DATA_TOLERANCE)
+
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        groups, regions = normal_groups(data), ([(-np.inf, 0)], [], [(0, np.inf)])
+        n, root = groups.n.flat[0], (groups.means_from(self.model.mu0) / groups.spread).flat[0]
+        return one_effect(regions, root, n, n, scale)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self._marginals(normal_groups(parts), 1.0, TRAINING_TOLERANCE)

@@ -42,6 +42,10 @@ class Reference:
         """Return the log marginals at the fraction b, with the likelihood moved to the boundary of the hypotheses."""
         raise NotImplementedError
 
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        """Return the log marginals under the model's conventional prior, which has this scale."""
+        raise NotImplementedError
+
     def row_table(self, checked: Any, max_samples: int | None, subset_size: int | None, seed: int) -> Any:
         """Return the training table of a model whose training samples are sets of rows."""
         raise NotImplementedError
