@@ -37,6 +37,7 @@ from ._inputs.fit_summary import FitSummary as FitSummary
 from ._inputs.published import FStatistic as FStatistic
 from ._inputs.published import TStatistic as TStatistic
 from ._models.anova import Anova as Anova
+from ._models.correlation import Correlation as Correlation
 from ._models.exponential_means import ExponentialMeans as ExponentialMeans
 from ._models.fitted import Fitted as Fitted
 from ._models.gamma_means import GammaMeans as GammaMeans
@@ -44,11 +45,14 @@ from ._models.genexp_shape import GenExpShape as GenExpShape
 from ._models.inverse_gaussian_means import InverseGaussianMeans as InverseGaussianMeans
 from ._models.lifetime_family import LifetimeFamily as LifetimeFamily
 from ._models.lognormal_variances import LognormalVariances as LognormalVariances
+from ._models.meta_analysis import MetaAnalysis as MetaAnalysis
 from ._models.normal_common_mean import NormalCommonMean as NormalCommonMean
 from ._models.normal_mean import NormalMean as NormalMean
 from ._models.normal_variances import NormalVariances as NormalVariances
 from ._models.poisson_rates import PoissonRates as PoissonRates
+from ._models.proportions import Proportions as Proportions
 from ._models.regression import Regression as Regression
+from ._models.repeated_measures import RepeatedMeasures as RepeatedMeasures
 from ._models.two_normal_means import TwoNormalMeans as TwoNormalMeans
 from ._models.weibull_scales import WeibullScales as WeibullScales
 from ._models.weibull_shape import WeibullShape as WeibullShape
@@ -56,9 +60,11 @@ from ._papers.tables import reproduce as reproduce
 from ._protocol.model import Model as Model
 from ._protocol.observations import Censored as Censored
 from ._protocol.observations import Counts as Counts
+from ._protocol.observations import Effects as Effects
 from ._protocol.observations import Rows as Rows
 from ._protocol.observations import Trials as Trials
 from ._protocol.reporting import Estimate as Estimate
+from ._protocol.summaries import CorrelationSummary as CorrelationSummary
 from ._protocol.summaries import GammaSummary as GammaSummary
 from ._protocol.summaries import LognormalSummary as LognormalSummary
 from ._protocol.summaries import NormalSummary as NormalSummary
@@ -87,6 +93,10 @@ from ._studies.nonnormal import StudentT as StudentT
 from ._studies.nonnormal import Uniform as Uniform
 from ._studies.operating import OperatingCharacteristic as OperatingCharacteristic
 from ._studies.operating import operating_characteristic as operating_characteristic
+from ._studies.other_truths import Bernoulli as Bernoulli
+from ._studies.other_truths import CorrelatedNormal as CorrelatedNormal
+from ._studies.other_truths import Multinomial as Multinomial
+from ._studies.other_truths import RandomEffects as RandomEffects
 from ._studies.planning import SampleSizePlan as SampleSizePlan
 from ._studies.planning import plan_sample_size as plan_sample_size
 from ._studies.simulate import simulate as simulate

@@ -26,6 +26,7 @@ from jaxbf._axes import (
 )
 from jaxbf._errors import InputError
 from jaxbf._files.options import TableOptions
+from jaxbf._protocol.observations import Effects
 from jaxbf._result import shown_pairs
 from jaxbf._study_plots import paths, rates
 
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 __all__ = [
     "accumulation",
     "estimates",
+    "forest",
     "inclusion",
     "influence",
     "mu0_curve",
@@ -48,6 +50,7 @@ __all__ = [
     "study",
     "survival",
 ]
+_STUDIES_NAMED = 60
 
 
 def sensitivity(result: "jaxbf.Sensitivity", *, ax: Axes | None = None) -> Axes:
@@ -153,6 +156,39 @@ def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
         ax.axvline(null or 0, color="0.4", linewidth=0.8, zorder=0)
     ax.set_yticks(rows, [plain_text(name, 30) for name in names])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="under the widest hypothesis")
+    return ax
+
+
+def forest(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
+    """Plot each study of a meta-analysis with its 95% interval, and below them the mean effect as a diamond.
+
+    A square's area shows its study's precision. The last line is the interval for the true effect in a new study.
+
+    >>> import jaxbf
+    >>> studies = jaxbf.Effects([0.42, 0.18, 0.55], se=[0.15, 0.12, 0.25], names=["Oslo", "Lima", "Pune"])
+    >>> jaxbf.plots.forest(jaxbf.analyze(jaxbf.MetaAnalysis(), studies)).get_yticklabels()[0].get_text()
+    'Oslo'
+    """
+    groups = getattr(report, "_data", (None, None))[1]
+    if not isinstance(groups, list) or not isinstance(studies := groups[0], Effects):
+        raise InputError("This plot takes the report of a MetaAnalysis; for other tests use plots.estimates.")
+    (mean, new), count, is_new = report._plotted(), len(studies.se), ax is None
+    ax, rows = new_axes(ax, "The studies and their mean effect, with 95% intervals"), np.arange(count)
+    if is_new:
+        ax.figure.set_figheight(min(1.6 + 0.24 * (count + 3), 16))  # type: ignore[union-attr]
+    ax.hlines(rows, studies.estimate - 1.96 * studies.se, studies.estimate + 1.96 * studies.se, color=INK, linewidth=1)
+    ax.scatter(studies.estimate, rows, 6 + 70 * (studies.se.min() / studies.se) ** 2, INK, marker="s", zorder=3)
+    step = max(1, count / 30)
+    below = count - 1 + step * np.array([1.6, 2.8])
+    ax.fill(
+        [mean.low, mean.median, mean.high, mean.median], below[0] + step * np.array([0, -0.4, 0, 0.4]), color="black"
+    )
+    ax.plot([new.low, new.high], [below[1]] * 2, "|--", color="black", linewidth=1)
+    ax.axvline(0, color="0.4", linewidth=0.8, zorder=0)
+    named = rows[:: math.ceil(count / _STUDIES_NAMED)]
+    names = [plain_text(studies.names[at], 30) if studies.names else f"study {at + 1}" for at in named]
+    ax.set_yticks([*named, *below], [*names, mean.name, new.name])
+    ax.set(ylim=(below[1] + 0.7 * step, -0.7 * step), xlabel="effect")
     return ax
 
 

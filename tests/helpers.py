@@ -10,25 +10,30 @@ from numpy.testing import assert_allclose
 
 import jaxbf
 from jaxbf._factors import availability
+from jaxbf._inputs.checks import check_inputs
 
 
 class Case(NamedTuple):
     """A model, a truth for it, its scheme of training samples for complete data, and its capabilities.
 
-    ``stands_for_scheme`` marks the one model whose every method goes through each transformation.
+    ``stands_for_scheme`` marks the one model whose every method goes through each transformation. A model without
+    training samples has no scheme, and ``given`` holds data of a form that only it takes.
     """
 
     model: Any
     truth: Any
-    scheme: str
+    scheme: str | None
     capabilities: str
     stands_for_scheme: bool = False
+    given: Any = None
 
     @property
     def sizes(self):
-        return (6,) if self.model.is_for_one_sample() else (5, 6)
+        return (6,) if self.model.is_for_one_sample() else (6, 6) if self.model.is_matched else (5, 6)
 
     def data(self, seed=0):
+        if self.given is not None:
+            return self.given
         groups = draw(self.model, self.sizes, seed)
         if self.model.has_covariates:
             return [jaxbf.Rows(np.sin(np.outer(np.arange(len(y)), [1.0, 2.3])), y) for y in groups]
@@ -36,10 +41,8 @@ class Case(NamedTuple):
 
     def methods(self):
         """Every method if the model stands for its scheme. The others add only their own marginals to the MIBF."""
-        methods = methods_of(
-            self.model.for_groups(["1", "2"][: len(self.sizes)], 2 if self.model.has_covariates else None)
-        )
-        return [m for m in methods if m != "aibf" and (self.stands_for_scheme or m in ("fbf", "afbf", "mibf"))]
+        methods = methods_of(check_inputs(self.model, self.data()).model, len(self.sizes))
+        return [m for m in methods if m != "aibf" and (self.stands_for_scheme or m in ("fbf", "afbf", "mibf", "jzs"))]
 
 
 GROUPS, ROWS = "GroupSubsets", "RowSubsets"
@@ -48,7 +51,7 @@ CASES = {
     "gamma": Case(jaxbf.GammaMeans(), jaxbf.Gamma(2), GROUPS, "summary by-group censoring quick"),
     "lognormal": Case(jaxbf.LognormalVariances(), jaxbf.Lognormal(), GROUPS, "summary by-group quick"),
     "genexp": Case(jaxbf.GenExpShape(), jaxbf.GenExp(), GROUPS, "censoring quick", True),
-    "mean": Case(jaxbf.NormalMean(1.5), jaxbf.Normal(), GROUPS, "summary adjustment quick"),
+    "mean": Case(jaxbf.NormalMean(1.5), jaxbf.Normal(), GROUPS, "summary adjustment jzs quick"),
     "two means": Case(jaxbf.TwoNormalMeans(), jaxbf.Normal((0, 1)), GROUPS, "summary by-group adjustment quick"),
     "variances": Case(jaxbf.NormalVariances(), jaxbf.Normal(0, (1, 2)), GROUPS, "summary by-group adjustment"),
     "lifetime": Case(jaxbf.LifetimeFamily(), jaxbf.Weibull(2), GROUPS, "censoring quick"),
@@ -57,8 +60,29 @@ CASES = {
     "weibull scales": Case(jaxbf.WeibullScales(), jaxbf.Weibull(2), GROUPS, "by-group censoring quick"),
     "inverse gaussian": Case(jaxbf.InverseGaussianMeans(), jaxbf.InverseGaussian(), GROUPS, "by-group quick"),
     "poisson": Case(jaxbf.PoissonRates(), jaxbf.Poisson(4), GROUPS, "by-group"),
-    "anova": Case(jaxbf.Anova(), jaxbf.Normal(), ROWS, "summary by-group adjustment", True),
-    "regression": Case(jaxbf.Regression(), jaxbf.Linear([0.5, 0.2]), ROWS, "by-group adjustment"),
+    "anova": Case(jaxbf.Anova(), jaxbf.Normal(), ROWS, "summary by-group adjustment jzs", True),
+    "regression": Case(jaxbf.Regression(), jaxbf.Linear([0.5, 0.2]), ROWS, "summary by-group adjustment jzs"),
+    "fitted": Case(
+        jaxbf.Fitted("a > b"), None, None, "summary adjustment", given=jaxbf.FitSummary(np.ones(2), np.eye(2), 9.0)
+    ),
+    "correlation": Case(
+        jaxbf.Correlation(0.1), jaxbf.CorrelatedNormal(correlation=0.5), None, "summary adjustment jzs"
+    ),
+    "proportions": Case(
+        jaxbf.Proportions(),
+        jaxbf.Bernoulli((0.2, 0.7)),
+        None,
+        "summary adjustment jzs",
+        given=np.array([[3.0, 9], [8, 2]]),
+    ),
+    "repeated": Case(jaxbf.RepeatedMeasures(), jaxbf.CorrelatedNormal((0, 0.5), 1, 0.5), None, "adjustment"),
+    "meta": Case(
+        jaxbf.MetaAnalysis(),
+        jaxbf.RandomEffects(0.5, 0.2, (0.2, 0.4)),
+        None,
+        "adjustment",
+        given=jaxbf.Effects(np.arange(4.0), np.ones(4)),
+    ),
 }
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 # The tests on plain groups whose training samples are pairs. The others have files of their own for their properties.
@@ -112,3 +136,11 @@ def holds(case):
         assert_allclose(found.log_bf[:, -1], expected, rtol=0, atol=1e-6)
         assert (abs(found.log_bf - checked.log_bf) <= found.error + checked.error).all()
         assert found.status == checked.status == 0 and found.error.max() < 1e-6
+
+
+def agree(method, model, data, *arguments):
+    """Assert that the two paths agree within their error estimates, that these are small, and return JAX's result."""
+    found, checked = (getattr(path, method)(model, data, *arguments) for path in (jaxbf, jaxbf.reference))
+    assert (abs(found.log_bf - checked.log_bf) <= found.error + checked.error).all(), (found, checked)
+    assert (found.error + checked.error <= 1e-4 * np.maximum(1, abs(found.log_bf))).all(), (found, checked)
+    return found

@@ -15,7 +15,12 @@ pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 
 # Their integrals search for a peak, and skip the steps that no data set needs.
 WITH_CONDITIONALS = [CASES[name] for name in ("exponential", "weibull shape", "weibull scales", "inverse gaussian")]
-WITH_CONDITIONALS += [CASES["anova"], CASES["regression"]]
+WITH_CONDITIONALS += [CASES[name] for name in ("anova", "regression", "correlation", "meta")]
+FAMILIES = {"binomial": jaxbf.Logistic, "poisson": jaxbf.LogLinear, "cox": jaxbf.ProportionalHazards}
+
+
+def has_conditionals(case):
+    return any(case is other for other in WITH_CONDITIONALS)
 
 
 def assert_lowers(function, *args, conditionals=False):
@@ -35,21 +40,30 @@ def test_the_methods_and_their_gradients(case):
         results = [getattr(jaxbf, method)(model, data) for method in case.methods()[1:]]
         return sum(result.log_bf[1, 0] for result in [jaxbf.fbf(model, data, b), *results])
 
-    assert_lowers(jax.value_and_grad(total, (0, 1)), leaves, np.float64(0.8), conditionals=case in WITH_CONDITIONALS)
+    assert_lowers(jax.value_and_grad(total, (0, 1)), leaves, np.float64(0.8), conditionals=has_conditionals(case))
 
 
 def assert_study_lowers(case, censoring=None):
     options = {"methods": case.methods(), "precision": "float32", "censoring": censoring}
     design = make_design(case.model, case.truth, case.sizes, seed=0, **options)
     runner = ScenarioRunner(design, design.cells[0], find_hardware(1 << 33)._replace(is_cpu=False))
-    assert_lowers(runner.compose, np.array([[0, 9]]), conditionals=bool(censoring) or case in WITH_CONDITIONALS)
+    assert_lowers(runner.compose, np.array([[0, 9]]), conditionals=bool(censoring) or has_conditionals(case))
     return runner
 
 
 @every_case
 def test_a_study(case):
+    if case.truth is None:
+        pytest.skip("Estimates are not drawn.")
     assert assert_study_lowers(case).step > 4096
 
 
 def test_a_censored_study():
     assert_study_lowers(CASES["weibull scales"], jaxbf.CensorAt(1.0))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_study_of_a_generalized_regression(family):
+    design = make_design(jaxbf.Regression(family=family), FAMILIES[family]([0.5, 0]), 30, seed=0, methods=None)
+    runner = ScenarioRunner(design, design.cells[0], find_hardware(1 << 33)._replace(is_cpu=False))
+    assert_lowers(runner.compose, np.array([[0, 9]]))

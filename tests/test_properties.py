@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxbf
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._protocol.capabilities import Adjustment, Censoring, FractionsByGroup, SummaryInput, has
+from jaxbf._protocol.capabilities import Adjustment, Censoring, ConventionalPrior, FractionsByGroup, SummaryInput, has
 from jaxbf._protocol.quick import has_quick_rule
 
 
@@ -25,9 +25,13 @@ def test_the_table_holds_every_built_in_test():
 @every_case
 def test_the_table_has_each_model_s_scheme_and_capabilities(case):
     known = {"summary": SummaryInput, "by-group": FractionsByGroup, "adjustment": Adjustment, "censoring": Censoring}
+    known |= {"jzs": ConventionalPrior}
     found = [name for name, capability in known.items() if has(case.model, capability)]
     assert found + ["quick"] * has_quick_rule(case.model, 2, False) == case.capabilities.split()
-    assert type(Problem(check_inputs(case.model, case.data())).training_scheme()).__name__ == case.scheme
+    if case.scheme is None:
+        assert "mibf" not in case.methods()
+    else:
+        assert type(Problem(check_inputs(case.model, case.data())).training_scheme()).__name__ == case.scheme
 
 
 @every_model

@@ -161,6 +161,8 @@ def accumulate(
 def _in_proportion(checked: Checked) -> np.ndarray:
     """Return the groups' sizes after each observation, if they grow in proportion."""
     first = fewest_values(checked.model, len(checked.names))
+    if checked.model.is_matched:
+        return np.arange(first[0], checked.sizes[0] + 1)[:, None] * np.ones(len(first), int)
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
     arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]
     return np.vstack([first, arrivals[:, None] == np.arange(len(first))]).cumsum(axis=0)
@@ -168,7 +170,8 @@ def _in_proportion(checked: Checked) -> np.ndarray:
 
 def _by_rows(checked: Checked) -> np.ndarray:
     """Return the groups' sizes after each row of the table, from the first at which every group has enough values."""
-    rows = checked.table_rows or ([np.arange(checked.sizes[0])] if len(checked.sizes) == 1 else None)
+    is_one_series = len(checked.sizes) == 1 or checked.model.is_matched
+    rows = checked.table_rows or ([np.arange(checked.sizes[0])] * len(checked.sizes) if is_one_series else None)
     if rows is None:
         raise InputError(
             'arrival="rows" needs the order in which the groups\' values came, which separate arrays do not hold. Pass '

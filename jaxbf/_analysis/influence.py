@@ -132,7 +132,7 @@ def influence(
     """Return the derivative of log B with respect to each observation, and log B without that observation.
 
     The other arguments are those of `analyze`. A leave-one-out value is exactly what ``method`` gives for the
-    remaining data, so a named or default ``b`` follows their size.
+    remaining data, so a named or default ``b`` follows their size. Of matched columns the whole row is left out.
 
     >>> import jaxbf
     >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
@@ -154,7 +154,8 @@ def influence(
 
     without, error, status = (np.full_like(slope, np.nan), np.full_like(slope, np.nan), np.zeros(len(slope), np.int32))
     for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
-        rest = [np.delete(np.arange(n), position if index == own else []) for index, n in enumerate(checked.sizes)]
+        loses = [index == own or checked.model.is_matched for index in range(len(checked.sizes))]
+        rest = [np.delete(np.arange(n), position if lost else []) for lost, n in zip(loses, checked.sizes, strict=True)]
         without[row], error[row], status[row] = on_part(problem, rest, method, b)
     names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)
     hypotheses = checked.model.hypotheses(checked.names)

@@ -112,6 +112,9 @@ def details(report: "Report") -> list[Block]:
 def _subject(report: "Report", most: int) -> str:
     form = "{name} (n = {n:,}: {events:,} events, {censored:,} censored)" if report.events else "{name} (n = {n:,})"
     groups = report._groups()
+    if report.model.is_matched:
+        columns = ", ".join(report.groups) if len(groups) <= most else f"{len(groups)} conditions"
+        return f"{report.model.title}. Data: n = {report.sizes[0]:,}, each with {columns}."
     if len(groups) > most:
         return f"{report.model.title}. {len(groups)} groups, n = {sum(report.sizes):,}."
     if report.groups == ("1",):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._files.options import TableOptions
+from jaxbf._files.options import TableOptions, for_model
 from jaxbf._files.public import read_options, read_source
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs, check_model
@@ -50,7 +50,9 @@ def check_user_data(
     is_file, has_formula = isinstance(data, str | os.PathLike), check_model(model).has_covariates
     if is_file and not os.path.exists(data):
         raise InputError(f"There is no file {os.fspath(data)[:200]!r}. Pass a file's path, a frame, or arrays.")
-    if paired is not False and paired is not None:
+    if check_model(model).is_matched and paired is not None and not isinstance(paired, bool | np.bool_):
+        roles["subject"] = paired
+    elif paired is not False and paired is not None and not model.is_matched:
         model = check_model(model).for_pairs()
         if roles or is_file or is_frame(data):
             roles["paired" if isinstance(paired, bool | np.bool_) else "subject"] = paired
@@ -76,6 +78,7 @@ def check_user_data(
         )
     elif (
         not has_formula
+        and not model.table_layout
         and not is_grouped(data)
         and hasattr(data, "to_numpy")
         and isinstance(getattr(data, "name", None), str)
@@ -85,7 +88,7 @@ def check_user_data(
     cautions = tuple(data.warnings) if isinstance(data, Reading) else ()
     rows = None
     if isinstance(data, Reading):
-        if data.form in ("long", "wide"):
+        if data.form == "matched" or (data.form in ("long", "wide") and not check_model(model).is_matched):
             rows = [data.rows[name][~np.isnan(data.arrays[name])] for name in data.arrays]
         model = check_model(model).for_pairs() if data._is_paired else model
         data = data.data_for(check_model(model))
@@ -122,11 +125,12 @@ def _differences(data: Any, paired: Any) -> dict[str, np.ndarray]:
 
 def _read_for_analysis(model: Model, source: Any, roles: dict[str, Any], nan_policy: str) -> Reading:
     def worded(message: str) -> str:
-        return in_python(message).replace("columns=", "value=[...]").replace("subject=", "paired=")
+        message = in_python(message).replace("columns=", "value=[...]")
+        return message if model.is_matched else message.replace("subject=", "paired=")
 
     if isinstance(roles.get("value"), list):
         listed = roles.pop("value")
-        if not listed or ("group" in roles and len(listed) > 1):
+        if not listed or ("group" in roles and len(listed) > 1 and not model.table_layout):
             raise InputError(
                 "Name the one column of observations with value=, or for wide form list several and omit group=."
             )
@@ -139,7 +143,7 @@ def _read_for_analysis(model: Model, source: Any, roles: dict[str, Any], nan_pol
         raise InputError(f'For a table give {type(model).__name__} a formula, such as "y ~ x1 + x2".')
     if roles.pop("formula", formula) != formula:
         raise InputError("formula= differs from the model's. Give the formula to Regression, which reads its columns.")
-    options = read_options(nan_policy=nan_policy, formula=formula, **roles)
+    options = for_model(read_options(nan_policy=nan_policy, formula=formula, **roles), model)
     try:
         reading = read_source(source, options)._judged_for(model)
     except InputError as error:

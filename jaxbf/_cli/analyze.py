@@ -14,7 +14,7 @@ from jaxbf._cli.output import require_writable, write_csv
 from jaxbf._cli.suitable import suggestions, suitable, suitable_in_a_line
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
-from jaxbf._files.options import ReadOptions
+from jaxbf._files.options import ReadOptions, for_model
 from jaxbf._files.reading import read_file
 from jaxbf._inputs.reading import Reading
 
@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         "--plot": arguments.plot,
         "--estimates-plot": arguments.estimates_plot,
         "--survival-plot": arguments.survival_plot,
+        "--forest-plot": arguments.forest_plot,
     }
     for path in (arguments.csv, arguments.html, *plots.values()):
         require_writable(path)
@@ -44,8 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
     if len(drawn := [path for path in plots.values() if path]) > len(set(drawn)):
         raise InputError("Two plots name the same file; give each its own.")
     options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
-    reading = read_file(arguments.file, options)
-    if (model := _model(arguments)) is None:
+    model = _model(arguments)
+    reading = read_file(arguments.file, options if model is None else for_model(options, model))
+    if model is None:
         if arguments.csv or arguments.html or drawn:
             raise InputError(f"There is no result to write without --model. {suitable_in_a_line(reading)}")
         print(
@@ -63,6 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(_with_flags(str(error))) from error
     if arguments.estimates_plot:
         _plot(arguments.estimates_plot, jaxbf.plots.estimates, report)
+    if arguments.forest_plot:
+        _plot(arguments.forest_plot, jaxbf.plots.forest, report)
     if arguments.csv:
         frame = report.to_frame()
         write_csv(
@@ -103,7 +107,8 @@ def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namesp
 
 
 def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
-    if not arguments.formula or arguments.hypothesis or arguments.prior or arguments.estimates_plot:
+    has_terms = arguments.formula or model.is_matched or model.table_layout
+    if not has_terms or arguments.hypothesis or arguments.prior or arguments.estimates_plot or arguments.forest_plot:
         raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
     options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
     found = jaxbf.compare_subsets(model, _data(model, reading), scale=arguments.scale, **options)
@@ -141,10 +146,12 @@ def _model(arguments: argparse.Namespace) -> Any:
     fields = {field.name for field in dataclasses.fields(kind)}
     flags = {
         "mu0": arguments.mu0,
+        "rho0": arguments.rho0,
         "log": arguments.log or None,
         "formula": arguments.formula,
         "family": arguments.family,
         "constraints": arguments.hypothesis,
+        "factors": arguments.factors and _factors(arguments.factors),
     }
     given = {field: value for field, value in flags.items() if value is not None}
     if extra := sorted(set(given) - fields):
@@ -153,12 +160,18 @@ def _model(arguments: argparse.Namespace) -> Any:
         raise InputError(f"{name} tests a value of the mean; give it with --mu0.")
     if "formula" in fields - set(given):
         raise InputError(f'{name} needs --formula, such as "y ~ x1 + x2".')
-    return kind(**given).for_pairs() if is_paired else kind(**given)
+    return kind(**given).for_pairs() if is_paired and not kind.is_matched else kind(**given)
+
+
+def _factors(words: list[str]) -> dict[str, Any]:
+    """Return the value of --factors, whose words are like side=2 or side=left,right."""
+    parts = [word.partition("=") for word in words]
+    return {name: int(levels) if levels.isdecimal() else levels.split(",") for name, _, levels in parts}
 
 
 def _data(model: "jaxbf.Model", reading: Reading) -> Any:
     """Return the data for this model. A value that it cannot take is refused here, where its row is still known."""
-    if reading.form == "table":
+    if reading.form == "table" or model.table_layout or model.is_matched:
         # The notes and warnings on reading the file are printed separately.
         return dataclasses.replace(reading, notes=[], warnings=[])
     if reading.form == "summary":

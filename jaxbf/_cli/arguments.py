@@ -65,14 +65,15 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
         "--family", choices=["normal", "binomial", "poisson", "cox"], help="of the regression (default: normal)"
     )
     test.add_argument(
-        "--hypothesis",
-        action="append",
-        metavar="TEXT",
-        help='such as "a > b = c" or complement; repeat it for each (anova, regression, normal-variances)',
+        "--hypothesis", action="append", metavar="TEXT", help='such as "a > b = c" or complement; repeat it for each'
     )
     test.add_argument("--subsets", action="store_true", help="compare all subsets of the formula's terms")
     test.add_argument("--paired", action="store_true", help="test the differences of two groups")
     test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
+    test.add_argument("--rho0", type=float, metavar="X", help="the correlation under test (default: 0)")
+    test.add_argument(
+        "--factors", nargs="+", metavar="NAME=LEVELS", help="repeated measures in wide form, such as side=2 time=3"
+    )
     test.add_argument("--log", action="store_true", help="compare the variances of the logs (normal-variances)")
     test.add_argument(
         "--methods", nargs="+", metavar="M", help="of fbf, afbf, aibf, mibf, gibf, eibf, jzs (default: all that apply)"
@@ -91,8 +92,8 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
 
     reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
     reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
-    reading.add_argument("--group", metavar="COLUMN", help="the column of group labels")
-    reading.add_argument("--subject", metavar="COLUMN", help="long form: the column that matches the pairs")
+    reading.add_argument("--group", metavar="COLUMN", help="the column of group labels; A:B joins two columns")
+    reading.add_argument("--subject", metavar="COLUMN", help="long form: the column that names the pairs or subjects")
     reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each row occurred")
     reading.add_argument("--event", metavar="COLUMN", help="the column that says which lifetimes ended")
     reading.add_argument(
@@ -101,6 +102,8 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--censored-value", nargs="+", metavar="X", help="its entries that mean still running")
     reading.add_argument("--exposure", metavar="COLUMN", help="the time or size behind each count in --value")
     reading.add_argument("--trials", metavar="COLUMN", help="the number of trials behind each count of successes")
+    reading.add_argument("--se", metavar="COLUMN", help="the standard errors of the effects in --value")
+    reading.add_argument("--variance", metavar="COLUMN", help="their variances, in place of --se")
     reading.add_argument("--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups")
     reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
     reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")
@@ -124,6 +127,7 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--html", type=Path, metavar="FILE", help="write the report as a web page")
     output.add_argument("--plot", type=Path, metavar="FILE", help="draw the results (.png, .svg or .pdf)")
     output.add_argument("--estimates-plot", type=Path, metavar="FILE", help="draw the estimates and their intervals")
+    output.add_argument("--forest-plot", type=Path, metavar="FILE", help="draw the studies of a meta-analysis")
     output.add_argument("--survival-plot", type=Path, metavar="FILE", help="draw Kaplan-Meier and fitted curves")
 
 

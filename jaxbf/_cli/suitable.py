@@ -46,6 +46,10 @@ def suggestions(file: str, reading: Reading) -> list[Block]:
         )
     further = [("--paired", "The differences of the two groups, if their rows are pairs")] * (len(reading.groups) == 2)
     further += [('--formula "y ~ x"', "A regression on other columns")]
+    further += [
+        ("--model proportions", "The shares of outcomes, if the table holds counts or labels"),
+        ("--model meta-analysis", "The mean effect, if each row is a study with its standard error"),
+    ]
     is_plain = reading.form != "summary" and not (reading.events or reading.exposures)
     return [
         *blocks,

@@ -159,7 +159,7 @@ def group_aliases(names: Sequence[str]) -> Aliases:
     """Return other names for the groups: letters if they have no labels, and "mean" or the like for a lone group."""
     is_unnamed = list(names) == [str(at + 1) for at in range(len(names))]
     letters = zip(string.ascii_lowercase, range(len(names) * is_unnamed), strict=False)
-    return *letters, *((name, 0) for name in ("mean", "mu", "difference", "d") if len(names) == 1)
+    return *letters, *((name, 0) for name in ("mean", "mu", "difference", "d", "share", "p") if len(names) == 1)
 
 
 def of_equalities(texts: Sequence[str], equalities: Sequence[np.ndarray]) -> Statements:

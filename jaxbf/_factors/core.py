@@ -149,7 +149,7 @@ def quick_marginal_ratios(
 
 def jzs_ratios(model: Model, statistics: Any, scale: Any, order: int, table: Any = None) -> MarginalRatios:
     """Return one row with the ratios of the marginal likelihoods under the model's conventional prior."""
-    model, status = guard_model(model)[0], np.int32(0)
+    model, status = guard_model(model)[0], jnp.int32(0)
     if scale is not None:
         is_valid = (scale > 0) & (scale < np.inf)
         scale, status = jnp.where(is_valid, scale, 1.0), flag(Status.BAD_PARAMETER, ~is_valid)

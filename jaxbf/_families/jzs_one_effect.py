@@ -166,8 +166,8 @@ def effect_marginals(regions: Regions, t: Array, n: Array, scale: Array, order: 
     def log_mass(low: float, high: float) -> Any:
         if (low, high) in (BELOW, ABOVE, ANY):
             return math.log(0.5 if 0 in (low, high) else 1.0)
-        low, high = max(low, -1e100) / scale, min(high, 1e100) / scale
-        return log(jnp.arctan2(high - low, 1 + low * high) / math.pi)
+        start, stop = max(low, -1e100) / scale, min(high, 1e100) / scale
+        return log(jnp.arctan2(stop - start, 1 + start * stop) / math.pi)
 
     def total(region: tuple[tuple[float, float], ...]) -> tuple[Any, Any, Any]:
         """Return the hypothesis's log mass under the posterior and under the prior, and the error."""

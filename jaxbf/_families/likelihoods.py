@@ -57,7 +57,7 @@ class RiskSets(NamedTuple):
 
 
 def risk_sets(z: Array, time: Array, event: Array, mask: Array) -> RiskSets:
-    place = np.arange(len(time), dtype=np.int32)
+    place = jnp.arange(len(time), dtype=np.int32)
     # A unit that is censored at the time of an event is still at risk of it.
     key, event, order = lax.sort((jnp.where(mask, -lax.stop_gradient(time), np.inf), event & mask, place), num_keys=2)
     is_tied = (key[1:] == key[:-1]) & event[1:] & event[:-1]

@@ -1,4 +1,4 @@
-"""The probabilities of orderings of independent means or variances."""
+"""The probabilities of orderings of independent means, variances or shares."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.maps import DEPTH, Integral, integrate
 from jaxbf._numerics.projection import scale_nodes
 from jaxbf._numerics.recursive_integration import Forest, forest_of, log_ordered, panel_edges, pooled
-from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel
+from jaxbf._numerics.special import LOG_2PI, log_beta_kernel, log_gamma_kernel
 
 
 def stacked_forests(forests: Sequence[Sequence[tuple[int, int]]]) -> Forest:
@@ -80,6 +80,22 @@ def log_ordered_variances(forest: Forest, variance: Array, power: Array, order: 
         return log_gamma_kernel(power[step], jnp.minimum(jnp.log(variance[step]) - x, 300))
 
     return _checked(lambda is_check: log_ordered(forest, log_density, edges, is_check))
+
+
+def log_ordered_shares(forest: Forest, a: Array, b: Array, order: int) -> Integral:
+    """Return the log probability of the ordering of beta variables with these shapes, by integrating their logits."""
+    a, b = a[forest.variable], b[forest.variable]
+    shares, least = pooled(forest, a / (a + b), a + b), 0.25 / (a + b).max()
+    shares = jnp.clip(shares, least, 1 - least)
+    # The widths are those at the ordered shares, where the integrand has its mass.
+    successes, failures = (jnp.maximum((a + b) * own, 0.5) for own in (shares, 1 - shares))
+    variance = 1 / successes + 1 / failures
+    left, right = ((DEPTH + 4) / own + jnp.sqrt(2 * (DEPTH + 4) * variance) for own in (successes, failures))
+    unit = jnp.minimum(3 * jnp.sqrt(variance), 2.0)
+    edges = panel_edges(jnp.log(shares / (1 - shares)), unit, left, right, order * max(len(a), 4) // 2)
+    return _checked(
+        lambda is_check: log_ordered(forest, lambda step, x: log_beta_kernel(a[step], b[step], x), edges, is_check)
+    )
 
 
 def _checked(integral: Callable[[Array], Array]) -> Integral:

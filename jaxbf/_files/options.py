@@ -1,7 +1,7 @@
 """What the user says about a file, and the limits on files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 from jaxbf._errors import InputError
@@ -44,6 +44,14 @@ class TableOptions(TypedDict, total=False):
     subject: Any
     formula: str | None
     trials: Any
+    se: Any
+    variance: Any
+
+
+def for_model(options: ReadOptions, model: Any) -> ReadOptions:
+    """Return the options with the layout of the model's own kind of table, if it has one."""
+    layout = "matched" if model.is_matched else model.table_layout
+    return replace(options, layout=layout, paired=options.paired and not model.is_matched) if layout else options
 
 
 def check_size(rows: int, columns: int, unpacked_bytes: int = 0) -> None:

@@ -18,7 +18,7 @@ from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import AUXILIARY_ROLES
 
 _ALLOWED = {
-    "layout": (None, "long", "wide", "summary"),
+    "layout": (None, "long", "wide", "summary", "matched", "counts", "effects", "estimates"),
     "decimal": (None, ".", ","),
     "totals": (None, "drop", "keep"),
     "hidden": (None, "skip", "include"),
@@ -55,6 +55,8 @@ def read(
     subject: Any = None,
     formula: str | None = None,
     trials: Any = None,
+    se: Any = None,
+    variance: Any = None,
 ) -> Reading:
     """Read a file or a frame as ``jaxbf analyze`` does. The options are that command's flags.
 
@@ -64,7 +66,8 @@ def read(
 
     Args:
         source: The path of a text, .xlsx, .xls, .ods, .sav, .dta or Parquet file, or a frame.
-        value, group, count: The columns of observations, of labels, and of how often each value occurred.
+        value, group, count: The columns of observations, of labels, and of how often each value occurred. A list
+            of columns of labels makes a group of each combination.
         event: The column that says which lifetimes ended. The groups are then `Censored`, as they are for "12+".
         event_value, censored_value: Its entries that mean an event, or a censored value. Either list is enough.
         exposure: The column of the time or size behind each count in ``value``. The groups are then `Counts`.
@@ -74,9 +77,14 @@ def read(
         totals: "drop" or "keep" rows that may sum up the others.
         hidden: "skip" or "include" a sheet's hidden rows and columns.
         paired, subject: Take the differences of two groups. In long form ``subject`` is the column that matches them.
+            With more than two groups it matches them for `RepeatedMeasures`.
         formula: Read the columns of this formula, for a `Regression`. ``event``, ``exposure`` or ``trials`` then goes
             with its response, and ``event_value`` without ``event`` names the response's entry that is a success.
-        trials: The column of the numbers of trials, if the response counts successes.
+        trials: The column of the numbers of trials, if the response or ``value`` counts successes.
+        se, variance: The column of the standard errors, or of the variances, of the effects in ``value``.
+        layout: "long", "wide" or "summary", if the table does not show it. For a test with a table of its own it is
+            "matched" (`RepeatedMeasures`, `Correlation`), "counts" (`Proportions`), "effects" (`MetaAnalysis`) or
+            "estimates" (`Fitted`). `analyze` chooses these by itself.
 
     >>> import jaxbf
     >>> data = jaxbf.read({"hours": [1.5, 2.5], "units": [2, 1]}, value="hours", count="units")
@@ -103,6 +111,7 @@ def read_options(**given: Any) -> ReadOptions:
             raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {getattr(options, name)!r}.")
     return replace(
         options,
+        group=":".join(map(str, options.group)) if isinstance(options.group, list) else options.group,
         event_value=_listed(options.event_value),
         censored_value=_listed(options.censored_value),
         columns=_listed(options.columns),
@@ -146,5 +155,6 @@ def _without_missing(reading: Reading) -> Reading:
         rows=taken(reading.rows),
         events=taken(reading.events),
         exposures=taken(reading.exposures),
+        _omitted=omitted,
         notes=reading.notes + [f"Omitted {omitted:,} missing value(s)."] * (omitted > 0),
     )

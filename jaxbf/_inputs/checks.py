@@ -17,6 +17,7 @@ from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.base import MAX_CELLS as MAX_CELLS
 from jaxbf._inputs.kinds.plain import PlainData
 from jaxbf._inputs.kinds.summaries import SummaryData
+from jaxbf._inputs.reading import OWN_FORMS, Reading
 from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import epsilon_of
@@ -29,6 +30,8 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     model = check_model(model)
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
+    if isinstance(data, Reading) and (model.is_matched or model.table_layout or data.form in (*OWN_FORMS, "matched")):
+        data = data.data_for(model)
     model, data, omitted, notes, rows, remarks = model.arranged(data, nan_policy)
     if isinstance(data, Summary):
         return replace(_check_summary(model, data), omitted=omitted, notes=(*notes, *remarks), warnings=notes)
@@ -37,6 +40,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     names = model.group_names(names)
     model, groups, kinds = _with_auxiliary(model, names, groups, containers, nan_policy)
     given = sum(len(group) for group in groups)
+    groups = _matched(data, names, groups, nan_policy) if model.is_matched else groups
     groups, kind = _without_missing(model, groups, kinds, nan_policy)
     n = np.array([len(group) for group in groups], dtype=float)
     check_sizes(model, names, n)
@@ -71,6 +75,32 @@ def _with_auxiliary(
     for one in late:
         groups = one.with_missing(groups, names, nan_policy)
     return model, groups, early + late
+
+
+def _matched(data: Any, names: tuple[str, ...], groups: list[Any], nan_policy: str) -> list[Any]:
+    """Return columns whose rows belong together. If missing values are omitted, so are their whole rows."""
+    _require_one_length(names, list(map(len, groups)))
+    indexes = [part.index for part in (data.values() if isinstance(data, Mapping) else data) if hasattr(part, "iloc")]
+    if any(not index.equals(indexes[0]) and set(index) & set(indexes[0]) for index in indexes):
+        raise InputError("The series have different indexes, so their rows are unmatched. Align them, or pass arrays.")
+    if is_traced(groups) or not (missing := np.isnan(groups)).any():
+        return groups
+    if nan_policy != "omit":
+        column, row = np.argwhere(missing)[0]
+        raise InputError(
+            f"Column {names[column]} is missing (NaN) for the subject at index {row}. Fill it in, or pass "
+            'nan_policy="omit" to leave out such subjects.'
+        )
+    return [np.where(missing.any(axis=0), np.nan, group) for group in groups]
+
+
+def _require_one_length(names: tuple[str, ...], sizes: Any) -> None:
+    if len(set(sizes)) > 1:
+        listed = ", ".join(f"{size:g} in {name}" for name, size in zip(names, sizes, strict=True))
+        raise InputError(
+            f"Each subject needs a value in every column, but their lengths are {listed}. Put each subject at the same "
+            "place in all of them, with NaN where a value is missing."
+        )
 
 
 def _without_missing(
@@ -134,6 +164,10 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
     _check_count(model, names)
     if is_traced(n):
         return
+    if model.is_matched:
+        _require_one_length(names, n)
+    if reason := model.why_too_few(n):
+        raise InputError(reason)
     for name, size, needed in zip(names, n, fewest_values(model, len(names)), strict=True):
         if size < needed:
             raise InputError(

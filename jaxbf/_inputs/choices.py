@@ -35,6 +35,8 @@ class Choices:
     subject: str | None = None
     formula: str | None = None
     trials: str | None = None
+    se: str | None = None
+    variance: str | None = None
 
 
 @dataclass

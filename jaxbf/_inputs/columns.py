@@ -77,6 +77,14 @@ def marks_the_largest(entries: np.ndarray, values: np.ndarray) -> bool:
     return largest.sum() > 1 and len(inside) == len(outside) == 1 and inside != outside and len(np.unique(values)) > 3
 
 
+def names_variances(name: str) -> bool:
+    return bool({"v", "vi", "var", "vars", "variance", "variances"} & set(words(name))) and not names_errors(name)
+
+
+def names_errors(name: str) -> bool:
+    return bool(re.search(r"\b(se|sei|sete|sem|std ?err(or)?s?|standard errors?)\b", " ".join(words(name))))
+
+
 def is_count_name(name: str) -> bool:
     return bool(re.fullmatch(rf"{_COUNTS}|n", " ".join(words(name))))
 

@@ -13,8 +13,9 @@ from jaxbf._engine.precision import EPSILON, is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.cells import as_label
 from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
+from jaxbf._inputs.choices import Choices
 from jaxbf._inputs.formula import Formula, read_formula
-from jaxbf._inputs.frames import is_frame, read_for_formula
+from jaxbf._inputs.frames import is_frame, read_with_warnings
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.responses import responses, with_numeric_response
 from jaxbf._inputs.single_precision import as_recorded
@@ -138,7 +139,8 @@ def arranged_table(model: Model, data: Any, nan_policy: str) -> tuple[Layout, Ar
         raise InputError('For a frame give Regression a formula, such as "y ~ x1 + x2"; or pass the arrays (X, y).')
     if isinstance(data, Mapping) and is_traced(data):
         raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
-    table = data if isinstance(data, Reading) and data.form == "table" else read_for_formula(text, data, nan_policy)
+    is_read = isinstance(data, Reading) and data.form == "table"
+    table = data if is_read else read_with_warnings(data, Choices(nan_policy=nan_policy, formula=text))
     formula = read_formula(text, tuple(name for name in table if name not in table._extra.values()))
     if lacking := [name for name in formula.columns if name not in table]:
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")

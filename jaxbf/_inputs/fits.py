@@ -84,7 +84,11 @@ def _from_statsmodels(fit: Any, n: Any) -> FitSummary:
         _require_maximum(model, estimate, names, kinds)
     # Variance components, dispersions and thresholds are no coefficients, and are far from normal.
     is_cut = bool({"MixedLM", "OrderedModel"} & kinds)
-    size = model.exog.shape[1] if is_cut else len(estimate) - (names[-1] == "alpha" and getattr(model, "k_extra", 0))
+    size = (
+        model.exog.shape[1]
+        if is_cut
+        else len(estimate) - (names[-1] == "alpha" and bool(getattr(model, "k_extra", None)))
+    )
     names = list(map(str, getattr(fit.params, "index", ()))) if len(names) < size else names
     return FitSummary(estimate[:size], covariance[:size, :size], _size(n, *_rows(results, kinds)), tuple(names[:size]))
 

@@ -17,7 +17,7 @@ from jaxbf._inputs.roles import pick
 from jaxbf._inputs.summary_rows import GroupCells
 from jaxbf._inputs.table_reader import TableReader, coded_labels, rows_by_code
 
-_OF_GROUPS = ("value", "group", "columns", "groups", "layout")
+_OF_GROUPS = ("value", "group", "columns", "groups", "layout", "se", "variance")
 _BESIDE_RESPONSE = ("event", "exposure", "trials")
 
 
@@ -76,7 +76,7 @@ def gather_table(columns: list[Column], reader: TableReader) -> Reading:
     if response in numeric and len(rows):
         cells = _cells(rows, [values[c.name] for c in used if c in labelled or c.name in factors])
         # Only a lifetime can be censored, and not an outcome or a count with its exposure.
-        is_settled = bool(extra) or np.isin(values[response.name][rows], (0, 1)).all()
+        is_settled = bool(extra or np.isin(values[response.name][rows], (0, 1)).all())
         asked = replace(choices, ignore_censoring=choices.ignore_censoring or is_settled)
         for column in (column for column in columns if column not in (*used, *extra.values())):
             log.warnings += doubtful_unused(column, values[response.name], cells, asked)

@@ -11,6 +11,7 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.cells import Column, numbers
 from jaxbf._inputs.choices import Choices, ReadLog, in_python
 from jaxbf._inputs.gathering import gather
+from jaxbf._inputs.matched import is_crossing
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import AUXILIARY_ROLES
 from jaxbf._inputs.summary_rows import names_a_statistic
@@ -19,10 +20,10 @@ from jaxbf._inputs.unused_columns import CROSSTAB_ROWS
 from jaxbf._protocol.summaries import Summary
 
 
-def read_for_formula(formula: str, frame: Any, nan_policy: str) -> Reading:
-    """Return the columns of a frame that a formula names, and issue the warnings about them."""
+def read_with_warnings(frame: Any, choices: Choices) -> Reading:
+    """Return the data in a frame that was passed straight to a method, and issue the warnings about them."""
     try:
-        reading = read_frame(frame, Choices(nan_policy=nan_policy, formula=formula))._reworded(in_python)
+        reading = read_frame(frame, choices)._reworded(in_python)
     except InputError as error:
         raise InputError(in_python(str(error))) from None
     for warning in reading.warnings:
@@ -58,7 +59,7 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
             names, sources = [*names, name], [*sources, index.pop(name)]
 
     def known(name: Any) -> str:
-        if names.count(name) != 1:
+        if names.count(name) != 1 and not (name == choices.group and is_crossing(name, names)):
             fault = "more than one column" if name in names else "no column"
             raise InputError(f"The frame has {fault} {name!r}; its columns are {', '.join(map(repr, names))}.")
         return str(name) or "column 1"
@@ -69,7 +70,7 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
         if (name := getattr(choices, role)) is not None
     }
     choices = replace(choices, columns=choices.columns and list(map(known, choices.columns)), **named)
-    chosen = {*named.values(), *(choices.columns or ())}
+    chosen = {*named.values(), *named.get("group", "").split(":"), *(choices.columns or ())}
     guessed = choices.value is None and not choices.columns
     # Beside the chosen columns, a mapping may hold anything.
     columns = [
@@ -85,8 +86,9 @@ def read_frame(frame: Any, choices: Choices) -> Reading:
             f"Column {aligned[0].name!r} has {len(aligned[0].cells)} entries "
             f"and column {odd.name!r} has {len(odd.cells)}. Give each an entry for every row."
         )
-    # Only pairs and small tables of counts have a use for the index.
-    is_needed = choices.paired or len(columns[0].cells) <= CROSSTAB_ROWS
+    # Only matched rows, the layouts of particular tests and small tables of counts have a use for the index.
+    is_needed = any([choices.paired, choices.layout, choices.se, choices.variance, choices.trials])
+    is_needed = is_needed or len(columns[0].cells) <= CROSSTAB_ROWS
     levels = [typed_column(str(name), level) for name, level in index.items() if is_needed]
     reading = gather(_padded(columns, choices.value), choices, _parse, ReadLog(), guess_long=False, index=levels)
     if order and reading.form == "long" and not choices.groups and set(order) == set(reading.groups):

@@ -6,6 +6,7 @@ takes the values, all through the steps of a `TableReader`.
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,12 @@ from jaxbf._errors import InputError
 from jaxbf._inputs import columns as signs
 from jaxbf._inputs.cells import Column, Parser, is_missing, label_of
 from jaxbf._inputs.choices import Choices, ReadLog
+from jaxbf._inputs.count_tables import gather_counts
+from jaxbf._inputs.estimate_tables import gather_effects, gather_estimates
 from jaxbf._inputs.events import read_events, without_plus_signs
 from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.formula_columns import gather_table
+from jaxbf._inputs.matched import matched_reading, subject_column, with_crossed_labels
 from jaxbf._inputs.pairs import named_subject, paired
 from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.roles import ColumnRoles, choose_layout, pick
@@ -47,13 +51,22 @@ def gather(
     reader = TableReader(choices, parse, log)
     weights = declared_weights(columns, choices)
     columns = [column for column in columns if column is not weights]
+    columns, factors = with_crossed_labels(columns, choices)
     if choices.formula:
         _question_labelled(columns, choices.formula, log)
         reading = gather_table(columns, reader)
+    elif choices.layout == "counts" or (choices.trials and not choices.layout):
+        reading = gather_counts(columns, reader, index)
+    elif choices.layout == "effects" or ((choices.se or choices.variance) and not choices.layout):
+        reading = gather_effects(columns, reader, index)
+    elif choices.layout == "estimates":
+        reading = gather_estimates(columns, reader, index)
     else:
-        reading = _gather_groups(columns, reader, named, guess_long, index)
-    for labels in [reading.groups] if reading.form == "long" else reading._levels.values():
+        reading = replace(_gather_groups(columns, reader, named, guess_long, index), _factors=factors)
+    for labels in [reading.groups] if reading.form == "long" else reading._levels.values() if choices.formula else ():
         reading.warnings.extend(mistyped_labels(labels))
+    if weights and reading.form in ("counts", "effects", "estimates"):
+        raise InputError(f"The file weights its rows by {weights.name!r}; name it with --count, or remove the weights.")
     return weighted(reading, weights, choices) if weights else reading
 
 
@@ -74,7 +87,10 @@ def _gather_groups(
     columns, is_paired = [column for column in columns if column is not subject], bool(choices.paired or subject)
     if choices.event:
         refuse_intervals(columns, choices)
-    layout = choose_layout(columns, choices, log, named, guess_long)
+    is_matched = choices.layout == "matched"
+    layout = choose_layout(columns, replace(choices, layout=None) if is_matched else choices, log, named, guess_long)
+    if is_matched and (layout.form == "summary" or layout.auxiliary):
+        raise InputError("This test needs each subject's values, with no summary, counts or events. Give those.")
     if is_paired and (layout.form == "summary" or layout.auxiliary):
         raise InputError(
             "--paired needs both values of each pair, with no summary, counts or events. Give those, or their "
@@ -102,6 +118,11 @@ def _gather_groups(
     # The coding of events is read from all the groups, before any are selected.
     events = _events(series, layout, plus_signs, choices, log)
     series = {name: series[name] for name in _selected(list(series), choices.groups, log)}
+    if is_matched or (subject and not choices.paired and len(series) > 2):
+        if events:
+            raise InputError("This test cannot take censored values; give each subject's observed values.")
+        unused = [*(column for column in others if column is not layout.labels), *row_labels]
+        return matched_reading(series, subject or subject_column(unused) if layout.labels else None, reader)
     _question_unused(series, layout, choices, log, bool(events))
     exposures = _exposures(series, layout, reader)
     if "count" in layout.auxiliary:

@@ -50,7 +50,7 @@ def paired(
         repeating = [level for level in index if len(set(level.texts)) < len(level.cells)]
         named = [level for level in repeating if signs.is_subject_name(level.name)]
         subject = subject or _subject(series, [*unused, *named]) or _subject(series, repeating)
-        places = _matched(series, subject, choices, log)
+        places = matched_places(series, subject, choices, log)
     else:
         rows = np.union1d(first.places, second.places)
         places = (rows[~(np.isnan(first.values[rows]) & np.isnan(second.values[rows]))],) * 2
@@ -97,10 +97,10 @@ def _subject(series: dict[str, GroupCells], columns: Sequence[Column]) -> Column
     return next(iter(found), None)
 
 
-def _matched(
+def matched_places(
     series: dict[str, GroupCells], subject: Column | None, choices: Choices, log: ReadLog
 ) -> tuple[np.ndarray, ...]:
-    """Return, for each of the two groups, the places of its values in the order of the pairs."""
+    """Return, for each group, the places of its values in the order of the subjects."""
     if subject is None:
         if len({len(one.places) for one in series.values()}) > 1:
             sizes = " and ".join(f"{len(one.places)} in {name}" for name, one in series.items())
@@ -114,22 +114,24 @@ def _matched(
         if twice := [key for key, count in Counter(_keys(subject, one)).items() if count > 1 or is_missing(key)]:
             raise subject.fault(
                 own[twice[0]],
-                f"is missing or stands twice in group {name}, so its pair is not clear. Correct it, or name another "
-                f"column with --subject.",
+                f"is missing or stands twice in group {name}, so its match is not clear. Correct it, or name "
+                f"another column with --subject.",
             )
+    complete = set(found[0]).intersection(*found[1:])
     alone = [
-        (own[key], name)
-        for own, other, name in zip(found, found[::-1], list(series)[::-1], strict=True)
+        (own[key], next(name for name, other in zip(series, found, strict=True) if key not in other))
+        for own in found
         for key in own
-        if key not in other
+        if key not in complete
     ]
     if alone and choices.nan_policy != "omit":
         raise subject.fault(
             min(alone)[0],
-            f"is unmatched: it has no row in group {min(alone)[1]}. {len(alone)} row(s) in all have no pair. Add "
+            f"is unmatched: it has no row in group {min(alone)[1]}. {len(alone)} row(s) in all are unmatched. Add "
             f"them, or pass --nan-policy omit.",
         )
     log.notes.append(
-        f"Pairs were matched by {subject.name!r}." + f" Omitted {len(alone):,} unmatched row(s)." * bool(alone)
+        f"{'Pairs' if len(found) == 2 else 'Rows'} were matched by {subject.name!r}."
+        + f" Omitted {len(alone):,} unmatched row(s)." * bool(alone)
     )
-    return tuple(np.array([own[key] for key in found[0] if key in found[1]], int) for own in found)
+    return tuple(np.array([own[key] for key in found[0] if key in complete], int) for own in found)

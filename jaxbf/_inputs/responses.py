@@ -61,6 +61,7 @@ def _require_valid(model: Model, formula: Formula, table: Reading) -> None:
     if model.values_are == "measurements" or formula.response.compute:
         return
     y, rows = table.arrays[name := formula.response.name], table.rows[name]
+    most: Any
     if model.values_are == "counts":
         most, remedy = np.inf, "A Poisson regression needs counts, and not rates; name their exposures with exposure=."
     elif "trials" in table._extra:

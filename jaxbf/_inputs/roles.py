@@ -12,7 +12,7 @@ from jaxbf._inputs.statistics import is_summary, split_pairs, statistics_of, tra
 
 _SAMPLED_CELLS = 5000
 # Auxiliary columns say something about each observation. Each role is a field of `Choices`, and is never guessed.
-AUXILIARY_ROLES = ("count", "event", "exposure", "trials")
+AUXILIARY_ROLES = ("count", "event", "exposure", "trials", "se", "variance")
 
 
 class ColumnRoles(NamedTuple):
@@ -31,8 +31,10 @@ def choose_layout(columns: list[Column], choices: Choices, log: ReadLog, named: 
         raise InputError("--columns is for wide form, and --value and --group for long form; give one or the other.")
     if choices.layout == "wide" and (choices.value or choices.group):
         raise InputError("--value and --group are for long form; in wide form choose with --columns.")
-    if choices.trials:
-        raise InputError("--trials is for successes: give --formula for a logistic regression, or test proportions.")
+    if given := [name for name in ("trials", "se", "variance") if getattr(choices, name)]:
+        raise InputError(
+            f"--{given[0]} is for {'successes' if choices.trials else 'effects'}; choose a test for those."
+        )
     if choices.event and choices.exposure:
         raise InputError("--event is for lifetimes, and --exposure for counts; give one or the other.")
     if (choices.event_value or choices.censored_value) and not choices.event:
@@ -109,6 +111,13 @@ def choose_layout(columns: list[Column], choices: Choices, log: ReadLog, named: 
     if unused := [column for column in rest if column not in used]:
         log.notes.append(f"Columns not used: {', '.join(repr(column.name) for column in unused)}.")
     return layout._replace(auxiliary=auxiliary, unused=unused)
+
+
+def refuse_options(choices: Choices, allowed: Sequence[str], table: str) -> None:
+    """Raise an error for a choice of columns that this kind of table has no use for, since it would be ignored."""
+    options = "value", "group", "columns", "groups", "subject", "paired", "event_value", *AUXILIARY_ROLES
+    if given := [name for name in options if name not in allowed and getattr(choices, name)]:
+        raise InputError(f"--{given[0].replace('_', '-')} does not go with {table}, which this test takes.")
 
 
 def pick(columns: Sequence[Column], name: str) -> Column:

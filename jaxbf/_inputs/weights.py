@@ -61,5 +61,7 @@ def weighted(reading: Reading, column: Column, choices: Choices) -> Reading:
         events=repeated(reading.events),
         exposures=repeated(reading.exposures),
         warnings=[*reading.warnings, warning],
-        _levels={name: sorted(set(arrays[name]), key=levels.index) for name, levels in reading._levels.items()},
+        _levels={
+            name: sorted(set(arrays[name]), key=own.index) if name else own for name, own in reading._levels.items()
+        },
     )

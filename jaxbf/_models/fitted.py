@@ -14,10 +14,11 @@ from jaxbf._families.normal_approximation import NormalApproximation, NormalFit
 from jaxbf._families.student import Coordinates
 from jaxbf._inputs.fit_summary import FitSummary
 from jaxbf._inputs.fits import has_variances_only, summary_of_fit
+from jaxbf._inputs.reading import Reading
 from jaxbf._numerics.cholesky import cholesky
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
-from jaxbf._protocol.model import with_parameters
+from jaxbf._protocol.model import Labels, with_parameters
 from jaxbf._protocol.reporting import Estimate
 
 _NO_COVARIANCE = (
@@ -54,19 +55,24 @@ class Fitted(NormalApproximation):
 
     title = "Estimates of a fitted model, by a normal approximation"
     group_range = (1, 1)
-    summary_type = FitSummary
+    summary_type, table_layout = FitSummary, "estimates"
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        if isinstance(data, Reading):
+            estimate, n, *rows = data.arrays.values()
+            data = FitSummary(estimate, np.array(rows), n[0], tuple(data.groups))
         fit = data if isinstance(data, FitSummary) else summary_of_fit(data, self.n)
         names, aliases = fit._coefficients()
         if self.constraints is None:
-            statements = of_equalities([f"{name} = 0" for name in names], np.eye(len(names), len(names) + 1)[:, None])
+            statements = of_equalities(
+                [f"{name} = 0" for name in names], list(np.eye(len(names), len(names) + 1)[:, None])
+            )
         else:
             statements = read_statements(self.constraints, names, aliases)
         is_joint = any(np.vstack([one.equal, *one.pieces])[:, :-1].any(axis=0).sum() > 1 for one in statements)
         if is_joint and has_variances_only(data):
             raise InputError(_NO_COVARIANCE)
-        known = {"_names": names, "_statements": statements, "_has_covariance": not has_variances_only(data)}
+        known = {"_names": Labels(names), "_statements": statements, "_has_covariance": not has_variances_only(data)}
         model = with_parameters(self, known)
         return Arranged(model, fit if self.n is None else replace(fit, n=self.n))
 
@@ -103,7 +109,7 @@ class Fitted(NormalApproximation):
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         """Return the estimates that the hypotheses are about."""
         rows = np.vstack([rows for one in self._statements for rows in (one.equal, *one.pieces)])
-        return [one for one, is_used in zip(estimates, rows.any(axis=0), strict=False) if is_used]
+        return [one for at, one in enumerate(estimates) if rows[:, at].any()]
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         return self.effects(statistics, names, data, estimates)

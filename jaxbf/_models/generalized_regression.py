@@ -23,7 +23,7 @@ from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
 
 
-class GeneralizedRegression(NormalApproximation, Regression):
+class GeneralizedRegression(NormalApproximation, Regression):  # type: ignore[misc]
     """A regression whose posterior is taken to be normal about the maximum-likelihood estimate.
 
     Attributes:
@@ -35,7 +35,7 @@ class GeneralizedRegression(NormalApproximation, Regression):
 
     ratio: ClassVar[str]
     separation: ClassVar[str]
-    score: ClassVar[Callable[[Any, Array], Score]]
+    score: ClassVar[Callable[..., Score]]
     has_baseline: ClassVar[bool] = False
     summary_type, summary_statistics = None, Model.summary_statistics
 
@@ -54,7 +54,7 @@ class GeneralizedRegression(NormalApproximation, Regression):
     def columns(self, sample: Sample) -> Columns:
         return standardised(sample, self._layout.means, self.has_baseline)
 
-    def statistics(self, sample: Sample) -> NormalFit:
+    def statistics(self, sample: Sample) -> NormalFit:  # type: ignore[override]
         columns, means = self.columns(sample), self._layout.means.shape[1] * (not self.has_baseline)
         found = maximised(self.score, len(columns.z), data := self.observed(columns.z, sample))
         basis, constant = columns.basis, 1.0 * (np.arange(len(columns.z)) < means)
@@ -140,7 +140,7 @@ class PoissonRegression(GeneralizedRegression):
 
     def dispersion(self, sample: Sample, predictor: np.ndarray) -> str | None:
         y, exposure = _unpadded(sample, sample.exposure)
-        return overdispersion(y, exposure * np.exp(predictor), sample.n.sum() - len(self._layout.names))
+        return overdispersion(y, exposure * np.exp(predictor), float(sample.n.sum()) - len(self._layout.names))
 
 
 class CoxRegression(GeneralizedRegression):
@@ -158,7 +158,7 @@ class CoxRegression(GeneralizedRegression):
         event = sample.mask if sample.event is None else sample.event == 1
         return likelihoods.risk_sets(z, sample.values.ravel(), event.ravel(), sample.mask.ravel())
 
-    def events(self, sample: Sample) -> float:
+    def events(self, sample: Sample) -> Any:
         return (sample.mask if sample.event is None else sample.mask & (sample.event == 1)).sum()
 
 

@@ -88,7 +88,8 @@ class Regression(LinearModel):
         family = options.get("family")
         if family not in (*_NORMAL, *FAMILIES):
             raise InputError(f'family is {family!r}; choose "binomial", "poisson" or "cox", or omit it.')
-        if "family" not in options or (kind := FAMILIES.get(family, Regression)) is cls:
+        kind = Regression if family in _NORMAL else FAMILIES[str(family)]
+        if "family" not in options or kind is cls:
             return object.__new__(cls)
         if cls.__module__.startswith("jaxbf."):
             return kind(*args, **options)
@@ -185,7 +186,7 @@ class Regression(LinearModel):
     def student(self, statistics: GramMatrix, b: Any) -> Student:
         return from_whitener(whitener_of(statistics.gram.sum(axis=0)), b * statistics.n.sum() - len(self._layout.names))
 
-    def rounding(self, statistics: GramMatrix, log_m: Array, b: Array) -> Array:
+    def rounding(self, statistics: GramMatrix, log_m: Array, b: Any) -> Array:
         # The error grows as the columns come close to collinear.
         rows, lost = statistics.n.sum(), abs(statistics.whitener).max()
         growth = jnp.sqrt(1 + rows * (1 + abs(log_m))) + abs(log_m)

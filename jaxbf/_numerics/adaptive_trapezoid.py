@@ -12,10 +12,12 @@ from jax import Array, lax
 
 from jaxbf._engine.fusion import materialize
 from jaxbf._engine.sums import batch_max
-from jaxbf._numerics.elementary import exp, log, polynomial
+from jaxbf._numerics.elementary import exp, log, log1p, magnitude, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral
 
 _GRID, _MOST_PASSES = 16, 12
+# On a half line, the nodes are evenly spaced for about this many units.
+_EVEN = 4.0
 _SINH_SERIES = [1 / math.factorial(k) for k in range(1, 14, 2)]
 
 
@@ -67,3 +69,25 @@ def sinh_map(w: Array) -> tuple[Array, Array]:
     grown = materialize(exp(w))
     odd = jnp.where(abs(w) < 0.25, w * polynomial(_SINH_SERIES, w * w), 0.5 * (grown - 1 / grown))
     return materialize((odd, log(0.5 * (grown + 1 / grown))))
+
+
+def integrate_half_lines(
+    log_f: Callable[[Array], tuple[Array, Any]], cut: Array, unit: Array, reach: Array, order: int
+) -> Integral:
+    """Return log ∫ exp(log_f) below and above ``cut``, on the first axis, for an integrand with one peak.
+
+    ``unit`` and ``reach`` have an entry for each side. Within ``unit`` of the cut the nodes crowd towards it, for
+    some units they are evenly spaced, and then they thin out. The integrand must be negligible beyond ``reach``.
+    """
+    unit, reach = lax.stop_gradient((unit, reach))
+    sides = np.array([-1.0, 1.0]).reshape(2, *[1] * unit.ndim)
+
+    def mapped(y: Array) -> tuple[Array, Any]:
+        rise = exp(-y)
+        w = materialize(y - rise)
+        even = materialize(jnp.maximum(w, 0) + log1p(exp(-magnitude(w))))
+        distance, log_slope = sinh_map(even / _EVEN)
+        values, errors = log_f(jnp.asarray(cut)[..., None] + sides * (_EVEN * unit)[..., None] * distance)
+        return values + log(unit[..., None] * (1 + rise)) + (w - even) + log_slope, errors
+
+    return integrate_peak(mapped, jnp.full_like(unit, -3.8), _EVEN * jnp.arcsinh(reach / (_EVEN * unit)) + 1, order)

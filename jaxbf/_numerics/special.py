@@ -91,3 +91,14 @@ def log_normal_between(low: Array, high: Array) -> Array:
     return near + log_one_minus_exp(
         jnp.clip(log_normal_survival(jnp.where(is_turned, -low, high)) - near, -800, -1e-100)
     )
+
+
+def log_beta_kernel(a: Array, b: Array, x: Array) -> Array:
+    """Return the log density of x = logit p under a beta distribution, free of cancellation at large shapes."""
+    total, y = a + b, x - log(a / b)
+    remainders = stirling_remainder(total) - stirling_remainder(a) - stirling_remainder(b)
+    # With p = a / total, the kernel is −total·log(p·exp((1 − p)·y) + (1 − p)·exp(−p·y)), whose linear terms cancel.
+    up, down, near = b / total * y, -a / total * y, jnp.clip(y, -30, 30)
+    excess = (a * exp_remainder(b / total * near) + b * exp_remainder(-a / total * near)) / total
+    fall = jnp.where(abs(y) < 30, log1p(excess), jnp.logaddexp(up + log(a / total), down + log(b / total)))
+    return 0.5 * (log(a * b / total) - LOG_2PI) + remainders - total * fall

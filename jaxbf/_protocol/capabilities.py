@@ -277,7 +277,7 @@ class OwnInput(Capability):
         has_covariates: Whether each group comes as `Rows`.
         is_matched: Whether the groups are columns of equal length, in which each row belongs to one subject.
         table_layout: The ``layout`` by which the model's tables are read, if they are not groups of observations.
-        extra_column: The field of `Sample` that may accompany such rows or outcomes: "event", "exposure" or "trials".
+        extra_column: The field of `Sample` that may accompany such rows, outcomes or effects, such as "trials".
     """
 
     _main = "arranged"

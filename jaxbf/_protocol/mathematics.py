@@ -155,6 +155,10 @@ class Mathematics:
         """Return how many observations a minimal training sample takes from each group."""
         return (2,) * groups
 
+    def fewest_groups(self) -> int:
+        """Return the number of groups that a study takes if neither its truth nor its sizes show it."""
+        return self.group_range[0]
+
     def is_for_one_sample(self) -> bool:
         """Return whether a study reads a flat list of sizes as a grid of sample sizes, and not as group sizes."""
         return self.group_range[1] == 1

@@ -73,6 +73,19 @@ class Model(
         return with_parameters(self, {"_fingerprint": fingerprint(self, data)})
 
 
+class Labels(tuple[str, ...]):
+    """Names that a model only shows in reports. As many other names compare equal, and so share its compiled code."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and len(self) == len(other)
+
+    def __hash__(self) -> int:
+        return len(self)
+
+    def __repr__(self) -> str:
+        return f"Labels({len(self)})"
+
+
 def fewest_values(model: Model, groups: int) -> np.ndarray:
     """Return the smallest allowed size of each group, which is at least its part of a training sample."""
     return np.maximum(model.training_sizes(groups), model.smallest_size)

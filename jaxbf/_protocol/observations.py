@@ -1,6 +1,6 @@
 """Groups whose observations carry more than a value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -80,3 +80,28 @@ class Rows:
 
     X: Any
     y: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Effects:
+    """The studies of a meta-analysis. It is a pytree.
+
+    Attributes:
+        estimate: Each study's effect, on a scale on which it is about normal, such as a log odds ratio.
+        se: Its standard error, which is the square root of its variance.
+        names: The studies' names, for a forest plot.
+
+    >>> import jaxbf
+    >>> studies = jaxbf.Effects(estimate=[0.42, 0.18, 0.55, 0.31], se=[0.15, 0.12, 0.25, 0.10])
+    >>> int(jaxbf.afbf(jaxbf.MetaAnalysis(), studies).posterior().argmax())
+    2
+    """
+
+    estimate: Any
+    se: Any
+    names: Any = field(default=None, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if self.names is not None:
+            object.__setattr__(self, "names", tuple(map(str, self.names)))

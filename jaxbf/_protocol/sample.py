@@ -31,6 +31,7 @@ class Sample:
         covariates: The predictors of each value, on a last axis, for a regression, and otherwise None.
         keeps_unit: Whether logs of lifetimes stay in the data's own unit. Otherwise the first value is the unit.
         trials: The number of trials behind each value if the data are successes out of several, and otherwise None.
+        se: The standard error of each value if the data are the effects of studies, and otherwise None.
 
     >>> import numpy as np
     >>> import jaxbf
@@ -47,6 +48,7 @@ class Sample:
     covariates: Any = None
     keeps_unit: bool = field(default=False, metadata={"static": True})
     trials: Any = None
+    se: Any = None
 
     @property
     def n(self) -> Array:

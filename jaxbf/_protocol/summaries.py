@@ -169,3 +169,37 @@ class GammaSummary(Summary):
 
     def _rounding(self) -> Any:
         return 4e-16 * (self.n + abs(self.sum_log))
+
+
+@dataclass(frozen=True)
+class CorrelationSummary(Summary):
+    """Pearson's correlation ``r`` of ``n`` pairs.
+
+    >>> import jaxbf
+    >>> jaxbf.jzs(jaxbf.Correlation(), jaxbf.CorrelationSummary(r=0.3, n=50)).posterior().round(2)
+    array([0.01, 0.24, 0.75])
+    """
+
+    r: Any
+    n: Any
+    names: tuple[str, ...] | None = None
+    columns = ("r", "n")
+
+    def _as_arrays(self) -> tuple[Self, tuple[str, ...]]:
+        r, n = as_vector(self.r, "r"), as_vector(self.n, "n")
+        if len(r) != 1 or len(n) != 1:
+            raise InputError("A CorrelationSummary holds one r and one n. For several use jax.vmap.")
+        return self._with([r * np.ones(2), n * np.ones(2)]), self._labels() or ("1", "2")
+
+    def _require_possible(self, names: tuple[str, ...]) -> None:
+        if not self._is_whole().all():
+            raise InputError(f"n is {self.n[0]:g}; give the number of pairs.")
+        if not abs(r := self.r[0]) < 1:
+            cause = "is perfect, so the Bayes factor is infinite" if abs(r) == 1 else "must lie between -1 and 1"
+            raise InputError(f"The correlation r = {r:g} {cause}. Check it, or give it with more digits.")
+
+    def _spread(self) -> Any:
+        return 1.0 * (abs(self.r) < 1) - 0.5
+
+    def _harmless(self) -> list[Any]:
+        return [0.0, 9.0]

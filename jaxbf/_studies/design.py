@@ -281,6 +281,10 @@ def _methods(
                 require_family(own, name)
         if sample.trials is not None:
             TrialData.require_container(own)
+        if own.extra_column == "se" and sample.se is None:
+            raise InputError(
+                "A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects."
+            )
         if stream.is_censored and not has(own, Censoring) and not own.has_covariates:
             raise InputError(
                 f"{type(own).__name__} cannot take censored values; omit the censoring, or use a lifetime test."

@@ -88,9 +88,20 @@ def size_axis(sizes: Any, models: Axis, truths: Axis) -> Axis:
     def checked(entry: Any) -> tuple[int, ...]:
         return tuple(check_count(n, "Each size", 1, MAX_CELLS) for n in (entry if _is_sequence(entry) else [entry]))
 
+    if all(entry.value[0].is_matched for entry in models.entries):
+        return _subjects(sizes, models, truths).mapped(checked)
     is_one_sample = all(entry.value[0].is_for_one_sample() for entry in models.entries)
     is_list = _is_sequence(sizes) and (any(map(_is_sequence, sizes)) or (is_one_sample and len(sizes) > 1))
     return axis(sizes, is_list).mapped(checked)
+
+
+def _subjects(sizes: Any, models: Axis, truths: Axis) -> Axis:
+    """Return the sizes of matched columns. One number counts the subjects, and a list of unequal ones is a grid."""
+    described = [one.value._groups() for one in truths.entries if hasattr(one.value, "_groups")]
+    described += [len(one.value.sizes) for one in truths.entries if isinstance(one.value, ReadyData)]
+    columns = max([*(entry.value[0].fewest_groups() for entry in models.entries), *described])
+    is_list = _is_sequence(sizes) and (any(map(_is_sequence, sizes)) or len(set(np.ravel(sizes))) > 1 or len(sizes) < 2)
+    return axis(sizes, is_list).mapped(lambda entry: entry if _is_sequence(entry) else [entry] * columns)
 
 
 def _is_sequence(value: Any) -> bool:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._studies import distributions, linear_truth, nonnormal
+from jaxbf._studies import distributions, linear_truth, nonnormal, other_truths
 from jaxbf._studies.parameters import Parametric
 from jaxbf._studies.random_numbers import subkey
 
 FAMILIES: dict[str, Any] = {
     name: family
-    for name, family in (vars(distributions) | vars(nonnormal) | vars(linear_truth)).items()
+    for name, family in (vars(distributions) | vars(nonnormal) | vars(linear_truth) | vars(other_truths)).items()
     if isinstance(family, type) and issubclass(family, Parametric) and is_dataclass(family)
 }
 # A replicate's key is split by these numbers for what is not a group. The groups count up from 0.

@@ -103,6 +103,12 @@ class Parametric(Parameters):
                 "Lognormal, Gamma or Uniform."
             )
 
+    def _require_within(self, name: str, low: float, high: float, wanted: str) -> None:
+        for entry in self._entries(name):
+            least, most = entry._support(1) if isinstance(entry, Distribution) else (entry, entry)
+            if not (np.all(low <= least) and np.all(most <= high)):
+                raise InputError(f"{type(self).__name__}'s {name} is {entry!r}; it must be {wanted}.")
+
     def _priors(self, groups: int) -> list[tuple[str, list[int], "Distribution"]]:
         """Return each design prior with its parameter's name, and the places in that parameter that share its draw."""
         return [

@@ -175,7 +175,7 @@ def plan_sample_size(
         raise InputError("A plan must draw samples of any size, so its truth cannot be ready data sets; use simulate.")
     stop, described = check_stop(stop), [truth._groups()] if hasattr(truth, "_groups") else []
     shares = (
-        np.ones(max([model.group_range[0], *described]))
+        np.ones(max([model.fewest_groups(), *described]))
         if allocation is None
         else check_points(allocation, "allocation")
     )

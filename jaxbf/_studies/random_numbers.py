@@ -50,7 +50,7 @@ def subkey(key: Array, number: Any) -> Array:
     return materialize(_threefry(*jnp.broadcast_arrays(key, jnp.asarray(number).astype(jnp.uint32))))
 
 
-def uniforms(key: Array, place: Array, count: int = 1) -> Array:
+def uniforms(key: Array, place: Any, count: int = 1) -> Array:
     """Return ``count`` uniforms, on axis 0, for the observation at each position. They are never 0 or 1."""
     bits = subkey(key, count * place + np.arange(count).reshape(-1, *[1] * place.ndim))
     return lax.bitcast_convert_type(bits >> 12 | np.uint64(0x3FF << 52), jnp.float64) - 1 + 2.0**-53

@@ -92,5 +92,5 @@ def _checked_group(group: Any) -> Any:
 def _copied(part: Any) -> Any:
     """Return a copy in float64, so that the study keeps its data if the user's array changes later."""
     if kinds_of([part]):
-        return type(part)(**{name: _copied(own) for name, own in vars(part).items()})
+        return type(part)(**{name: _copied(own) for name, own in vars(part).items() if name != "names"})
     return np.ma.filled(np.ma.array(part, float, copy=True), np.nan)

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from jaxbf._protocol.summaries import Summary
 from jaxbf.reference._jzs import log_mixture, one_effect
-from jaxbf.reference._linear import Design, LinearReference
+from jaxbf.reference._linear import Design, LinearReference, triangle_of
 from jaxbf.reference._protocol import Estimate
 
 
@@ -25,7 +25,7 @@ class AnovaReference(LinearReference):
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         design, statements = self.design(data), self.model._statements
-        n, triangle = design.n, np.linalg.qr(design.rows, mode="r")
+        n, triangle = design.n, triangle_of(design.rows)
         means, residual = triangle[:-1, -1] / np.diag(triangle)[:-1], abs(triangle[-1, -1])
         if len(n) > 2:
             contrasts = linalg.helmert(len(n))

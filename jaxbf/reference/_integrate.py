@@ -74,7 +74,7 @@ def log_sum(*terms: Estimate) -> Estimate:
     return Estimate(total, (np.exp(values - total) * errors).sum(axis=0) + ROUNDING * abs(total))
 
 
-def power_tail(log_height: np.ndarray, decay: float, count: float, term_size: Any) -> Estimate:
+def power_tail(log_height: np.ndarray, decay: Any, count: float, term_size: Any) -> Estimate:
     """Return the log integral of a tail exp(log_height − decay · s) over s > 0, where decay is count less a constant.
 
     Near the smallest b nearly all the mass lies in such a tail, beyond the range of floating point.

@@ -48,7 +48,7 @@ def one_effect(
             z = root * np.sqrt(g * size / (1 + g * size + root**2))
             if {low, high} - {0, -np.inf, np.inf}:
                 ends = np.multiply.outer([low, high], np.sqrt(size + 1 / g).ravel())
-                return _log_between(*ends, z.ravel(), freedom).reshape(g.shape)
+                return _log_between(ends[0], ends[1], z.ravel(), freedom).reshape(g.shape)
             tail = log_student_tail(freedom, abs(z))
             return np.where((z > 0) == (high > 0), np.log1p(-np.exp(tail)), tail)
 

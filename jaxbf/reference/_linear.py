@@ -40,7 +40,7 @@ class LinearReference(Reference):
     def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
         design = self.design(data)
         b = b * np.ones(len(design.n))
-        triangle = _triangle(design.rows * np.sqrt(b[design.group, None]))
+        triangle = triangle_of(design.rows * np.sqrt(b[design.group, None]))
         freedom, sizes = b @ design.n - len(triangle) + 1, abs(triangle).max(axis=0)
         lost = 16 * ROUNDING * np.linalg.cond(triangle / sizes) * np.sqrt(design.n.sum())
         statements = self.model._statements
@@ -91,11 +91,11 @@ class LinearReference(Reference):
         for batch in batch_indices(sets.count, (len(sets.rows),)):
             least = np.linalg.svd(orthonormal[chosen[batch]], compute_uv=False)[:, -1]
             usable = chosen[batch][least > _SINGULAR]
-            triangles = _triangle(design.rows[usable])
+            triangles = triangle_of(design.rows[usable])
             log_m = np.array(
                 [_equalities(one.equal, design, triangles, 1.0, False)[0] for one in self.model._statements]
             )
-            close = _triangle(orthonormal[usable])[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
+            close = triangle_of(orthonormal[usable])[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
             columns.append((log_m, 64 * ROUNDING / least[least > _SINGULAR], close))
         log_m, error, close = (np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
         if not len(close):
@@ -106,7 +106,7 @@ class LinearReference(Reference):
         )
 
 
-def _triangle(rows: np.ndarray) -> Any:
+def triangle_of(rows: np.ndarray) -> Any:
     return np.linalg.qr(rows, mode="r")
 
 

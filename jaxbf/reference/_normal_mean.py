@@ -49,9 +49,9 @@ class NormalMeanReference(Reference):
         return self._marginals(centred, b, FULL_DATA_TOLERANCE)
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
-        groups, regions = normal_groups(data), ([(-np.inf, 0)], [], [(0, np.inf)])
+        groups = normal_groups(data)
         n, root = groups.n.flat[0], (groups.means_from(self.model.mu0) / groups.spread).flat[0]
-        return one_effect(regions, root, n, n, scale)
+        return one_effect([[(-np.inf, 0)], [], [(0, np.inf)]], root, n, n, scale)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self._marginals(normal_groups(parts), 1.0, TRAINING_TOLERANCE)

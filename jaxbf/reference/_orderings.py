@@ -96,3 +96,16 @@ def log_ordered_variances(pairs: Pairs, variances: np.ndarray, powers: np.ndarra
         return powers[at] * y - np.exp(np.minimum(y, 600)) - special.gammaln(powers[at])
 
     return _log_obeyed(pairs, log_density, edges)
+
+
+def log_ordered_shares(pairs: Pairs, a: np.ndarray, b: np.ndarray) -> Estimate:
+    """Return the log probability of the ordering of beta variables with these shapes."""
+    shares = _isotonic(pairs, a / (a + b), (a + b) ** -0.5).clip(least := 0.25 / (a + b).max(), 1 - least)
+    variance = 1 / np.maximum((a + b) * shares, 0.5) + 1 / np.maximum((a + b) * (1 - shares), 0.5)
+    steps = np.sinh(np.linspace(-5, 5, 401)) / np.sinh(5)
+    edges = special.logit(shares)[:, None] + steps * (40 * variance + np.sqrt(80 * variance))[:, None]
+
+    def log_density(at: int, x: np.ndarray) -> np.ndarray:
+        return a[at] * special.log_expit(x) + b[at] * special.log_expit(-x) - special.betaln(a[at], b[at])
+
+    return _log_obeyed(pairs, log_density, np.unique(edges[np.unique(pairs)]))

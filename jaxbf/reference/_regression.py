@@ -8,7 +8,7 @@ from scipy import linalg
 from jaxbf._protocol.summaries import Summary
 from jaxbf.reference._integrate import ROUNDING
 from jaxbf.reference._jzs import log_mixture
-from jaxbf.reference._linear import Design, LinearReference
+from jaxbf.reference._linear import Design, LinearReference, triangle_of
 from jaxbf.reference._protocol import Estimate, stack
 
 
@@ -26,14 +26,14 @@ class RegressionReference(LinearReference):
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         design = self.design(data)
-        (rows,), triangle = design.n, np.linalg.qr(design.rows, mode="r")[1:, 1:]
+        (rows,), triangle = design.n, triangle_of(design.rows)[1:, 1:]
         lost = 16 * ROUNDING * np.linalg.cond(triangle / abs(triangle).max(axis=0)) * np.sqrt(rows)
 
         def against_intercept(equal: np.ndarray) -> Estimate:
             free = linalg.null_space(equal[:, 1:-1]) if len(equal) else np.eye(len(triangle) - 1)
             if not (count := free.shape[1]):
                 return Estimate(0.0, 0.0)
-            *fitted, residual = np.linalg.qr(np.c_[triangle[:, :-1] @ free, triangle[:, -1]], mode="r")[:, -1]
+            *fitted, residual = triangle_of(np.c_[triangle[:, :-1] @ free, triangle[:, -1]])[:, -1]
             value, error = log_mixture(np.full(count, rows), np.square(fitted) / residual**2, rows - 1, scale)
             return Estimate(value, error + lost * (8 + abs(value)))
 

@@ -1,4 +1,4 @@
-"""The kinds of data: plain values, censored lifetimes, counts, successes, the rows of a regression, and summaries.
+"""The kinds of data: plain values, censored lifetimes, counts, successes, effects, regression rows and summaries.
 
 A kind checks and describes itself. It raises the errors for concrete input, sets the statuses for traced input, says
 what counts as a group's size in a fraction, and packs its groups for the compiled code. `base.DataKind` declares what
@@ -13,6 +13,7 @@ from typing import Any
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.censored import CensoredLifetimes
 from jaxbf._inputs.kinds.counts import CountData
+from jaxbf._inputs.kinds.effects import EffectData
 from jaxbf._inputs.kinds.plain import PlainData
 from jaxbf._inputs.kinds.rows import RegressionData
 from jaxbf._inputs.kinds.trials import TrialData
@@ -20,7 +21,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 
 # Where the groups come in containers of several kinds, the kinds raise their errors in this order.
-AUXILIARY_KINDS: tuple[type[AuxiliaryData], ...] = (RegressionData, CensoredLifetimes, CountData, TrialData)
+AUXILIARY_KINDS: tuple[type[AuxiliaryData], ...] = (RegressionData, CensoredLifetimes, CountData, TrialData, EffectData)
 
 
 def unwrapped(data: Any) -> tuple[Any, list[object]]:

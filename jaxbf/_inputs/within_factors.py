@@ -1,0 +1,75 @@
+"""The within-subject factors that the conditions of repeated measures cross, and the contrasts of their terms."""
+
+import functools
+import itertools
+import math
+import string
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbf._arguments import check_count
+from jaxbf._errors import InputError
+from jaxbf._protocol.mathematics import Term
+
+# Each factor's name and its levels. There are no levels if the conditions' labels are to show them.
+Factors = tuple[tuple[str, tuple[str, ...]], ...]
+
+
+def as_factors(given: Any) -> Factors | None:
+    """Return the factors from their names, or from a mapping of names to levels or to numbers of levels."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping | list | tuple) or not given:
+        raise InputError(f'factors is {given!r}; give each one\'s levels or their number, as in {{"side": 2}}.')
+    found = []
+    for entry in given.items() if isinstance(given, Mapping) else given:
+        name, levels = (entry, ()) if isinstance(entry, str) else entry
+        if not isinstance(levels, list | tuple):
+            levels = [f"{name}{at + 1}" for at in range(check_count(levels, f"The number of levels of {name}", 2, 500))]
+        if len(levels) == 1 or len(set(map(str, levels))) < len(levels):
+            raise InputError(f"The factor {name} needs two levels or more, each with a name of its own.")
+        found.append((str(name), tuple(map(str, levels))))
+    return tuple(found)
+
+
+def condition_names(factors: Factors | None, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the names of the conditions. Unnamed ones take the combinations of the factors' levels."""
+    cells = tuple(map(":".join, itertools.product(*(levels for _, levels in factors or ()))))
+    return cells if factors and names == tuple(str(at + 1) for at in range(len(cells))) else names
+
+
+def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]:
+    """Return every main effect and interaction, or nothing if the conditions cross fewer than two factors."""
+    cells = [tuple(name.split(":")) for name in names]
+    if factors is None:
+        if not _is_complete(cells) or not 1 < len(cells[0]) <= len(string.ascii_uppercase):
+            return []
+        factors = tuple((letter, ()) for letter in string.ascii_uppercase[: len(cells[0])])
+    if {len(cell) for cell in cells} != {len(factors)}:
+        cells = list(itertools.product(*(levels for _, levels in factors)))
+    if len(cells) != len(names) or not _is_complete(cells):
+        raise InputError(
+            f"The {len(names)} conditions do not hold each combination of {' and '.join(name for name, _ in factors)} "
+            "once, with two levels or more for each. Check the factors, or write constraints."
+        )
+    codes = [np.unique(own, return_inverse=True)[1] for own in zip(*cells, strict=True)]
+    subsets = [own for size in range(len(factors)) for own in itertools.combinations(range(len(factors)), size + 1)]
+
+    def term(own: tuple[int, ...]) -> Term:
+        contrasts = [
+            [1.0 * (codes[at] == level) - (codes[at] == 0) for level in range(1, codes[at].max() + 1)] for at in own
+        ]
+        rows = np.array([functools.reduce(np.multiply, parts) for parts in itertools.product(*contrasts)])
+        within = tuple(at for at, other in enumerate(subsets) if set(other) < set(own))
+        return Term(":".join(factors[at][0] for at in own), np.c_[rows, np.zeros(len(rows))], within)
+
+    return list(map(term, subsets)) if len(factors) > 1 else []
+
+
+def _is_complete(cells: list[tuple[str, ...]]) -> bool:
+    if len({len(cell) for cell in cells}) > 1:
+        return False
+    counts = [len(set(own)) for own in zip(*cells, strict=True)]
+    return min(counts) > 1 and len(set(cells)) == len(cells) == math.prod(counts)
