@@ -41,6 +41,8 @@ nav:
   - Guide:
       - data.md
       - linear.md
+      - everyday.md
+      - fitted.md
       - lifetimes.md
       - sensitivity.md
       - studies.md

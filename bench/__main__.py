@@ -20,6 +20,9 @@ NAMES = (
     "lifetimes",
     "censoring",
     "linear",
+    "fitted",
+    "approximation",
+    "jzs",
     "custom",
 )
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

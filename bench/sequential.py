@@ -23,8 +23,8 @@ def study(name: str, size: int, replicates: int, stop: jaxbf.StopAt | None = Non
     return jaxbf.simulate(*CASES[name], (size, size), replicates, methods="fbf", stop=stop, progress=False)
 
 
-def looks_taken(found: jaxbf.Study) -> int:
-    return int((np.searchsorted(found.looks[:, 0], found.stopped_at["fbf"]) + 1).sum())
+def looks_taken(found: jaxbf.Study, method: str = "fbf") -> int:
+    return int((np.searchsorted(found.looks[:, 0], found.stopped_at[method]) + 1).sum())
 
 
 def cost_of_a_look(name: str) -> list[object]:

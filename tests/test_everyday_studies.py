@@ -38,6 +38,7 @@ def test_a_sequential_study_stops_where_the_method_does(case, tmp_path):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The rate of misleading evidence")
 def test_an_exact_test_keeps_its_level_under_a_proposal(model, truth, proposal, sizes, test):
     summary = jaxbf.simulate(model, truth, sizes, 20_000, methods=[test], proposal=proposal).summary()
     assert abs(summary[summary["method"] == test]["rejects"].iloc[0] - 0.05) < 0.008

@@ -49,7 +49,7 @@ def test_a_subject_with_a_missing_condition():
     expected, roles = jaxbf.fbf(RepeatedMeasures(), list(Y[:3, 1:])).log_bf, {"value": "y", "group": "time"}
     blank = np.where(np.eye(3, 14, -1) * (np.arange(14) == 0), np.nan, Y[:3])
     for data, options in ((LEFT[1:], roles), (LEFT.assign(y=blank.ravel()), roles), (list(blank), {})):
-        with pytest.raises(InputError, match='(missing|unmatched).*nan_policy="omit"'):
+        with pytest.raises(InputError, match=r'(missing|unmatched).*nan_policy="omit"'):
             jaxbf.analyze(RepeatedMeasures(), data, **options)
         report = jaxbf.analyze(RepeatedMeasures(), data, nan_policy="omit", methods="fbf", **options)
         assert_allclose(report["fbf"].log_bf, expected, atol=1e-9)

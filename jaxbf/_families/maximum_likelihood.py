@@ -89,7 +89,7 @@ def weighted_products(z: Array, weights: Any) -> Array:
 class _Search(NamedTuple):
     found: Maximum
     move: Array
-    count: Array
+    steps: Array
     is_done: Array
 
 
@@ -107,12 +107,12 @@ def _searched(score: Callable[[Any, Array], Score], size: int, data: Any) -> Max
         found = jax.tree.map(functools.partial(jnp.where, is_kept & ~is_lost), new, search.found)
         longest = _LONGEST_STEP * (1 + abs(trial).max())
         move = jnp.where(is_kept, newton / jnp.maximum(abs(newton).max() / longest, 1), search.move / 2)
-        return _Search(found, move, search.count + 1, is_found | is_lost)
+        return _Search(found, move, search.steps + 1, is_found | is_lost)
 
     zeros = jnp.zeros(size)
     start = Maximum(zeros, jnp.eye(size), jnp.array(-np.inf), zeros, jnp.ones(()), jnp.array(True))
     search = _Search(start, zeros, jnp.array(0), jnp.array(False))
-    return lax.while_loop(lambda search: ~search.is_done & (search.count < _MOST_STEPS), step, search).found
+    return lax.while_loop(lambda search: ~search.is_done & (search.steps < _MOST_STEPS), step, search).found
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -89,7 +89,10 @@ def _read(text: str, columns: tuple[str, ...]) -> Formula:
     from jaxbf._inputs.crossing import Crossing
 
     if "|" in re.sub(r"`[^`]*`", "", text):
-        raise InputError(f"The formula {text!r} has a |, and jaxbf has no random effects. Add that column as a factor.")
+        raise InputError(
+            f"The formula {text!r} has a |, and Regression has no random effects. Add that column as a factor, or fit "
+            "a mixed model elsewhere and pass it to Fitted."
+        )
     parser = DefaultFormulaParser(operator_resolver=(crossing := Crossing()))
     try:
         sides = Terms(text, _parser=parser, _context={"__formulaic_variables_available__": columns})
