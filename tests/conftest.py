@@ -21,7 +21,7 @@ def pytest_configure(config):
     os.environ["XLA_FLAGS"] = " ".join([*quick, flags])
     # XLA reads its flags when it starts, and jaxbf when it first names an entry of its cache.
     jax.jit(lambda: 0).lower().compile()
-    if config.getoption("markexpr") == "not extended":
+    if config.getoption("markexpr").startswith("not extended"):
         options._QUICK["xla_backend_optimization_level"] = 0
         disk_cache._origin()
     os.environ["XLA_FLAGS"] = flags

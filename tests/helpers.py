@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -144,3 +145,8 @@ def agree(method, model, data, *arguments):
     assert (abs(found.log_bf - checked.log_bf) <= found.error + checked.error).all(), (found, checked)
     assert (found.error + checked.error <= 1e-4 * np.maximum(1, abs(found.log_bf))).all(), (found, checked)
     return found
+
+
+def optimised(function):
+    """`jax.jit` as users have it. The tests' default skips optimisation, which long loops cannot afford."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})

@@ -81,10 +81,12 @@ def coin_fbf(b, heads=14.0, tails=6.0):
 
 @pytest.mark.parametrize(
     ("custom", "built_in"),
-    [(GAMMA, jaxbf.GammaMeans()), (NORMAL, jaxbf.NormalCommonMean(1.5))],
+    [
+        pytest.param(GAMMA, jaxbf.GammaMeans(), marks=pytest.mark.exhaustive),
+        pytest.param(NORMAL, jaxbf.NormalCommonMean(1.5), marks=pytest.mark.extended),
+    ],
     ids=["gamma", "normal"],
 )
-@pytest.mark.extended
 def test_built_in_models_rewritten(custom, built_in):
     for seed in range(3):
         data = draw(built_in, (5, 6), seed)
@@ -100,7 +102,7 @@ def test_built_in_models_rewritten(custom, built_in):
         assert abs(report["fbf"].log_bf - jaxbf.fbf(built_in, data).log_bf)[1, 0] < 1e-4
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_moons_training_sample_is_divergent():
     def one_scale(x, group, mean, scale):
         return stats.norm.logpdf(x, mean, scale)

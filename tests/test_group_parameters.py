@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import optimised
 from jax.scipy import stats
 from rewritten import common_mean, gamma_means
 
@@ -12,6 +13,7 @@ from jaxbf import Hypothesis, reference
 
 RNG = np.random.default_rng(11)
 POSITIVE = {"mean": "positive"}
+CENSORED = [jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]), jaxbf.Censored([14, 30, 30, 21], [1, 0, 0, 1])]
 
 
 def exponential(x, group, mean):
@@ -42,7 +44,7 @@ def test_every_method_for_any_number_of_groups():
     assert len(assert_matches(exponential_means(), jaxbf.ExponentialMeans(), data, 1e-6)) == 5
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("custom", "built_in"),
     [(gamma_means, jaxbf.GammaMeans()), (lambda: common_mean(3.0), jaxbf.NormalCommonMean(3.0))],
@@ -92,14 +94,14 @@ ONE_SD = Hypothesis(
 )
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_two_parameters_for_each_group():
     data = [RNG.normal(mean, sd, 8) for mean, sd in ((0, 1), (50, 3), (-5, 2))]
     model = jaxbf.custom_model([ONE_SD, own_sds()], 2, nested=True)
     assert_matches(model, jaxbf.NormalVariances(), data, 1e-3, ["fbf", "gibf"])
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_two_shared_parameters_beside_two_for_each_group():
     """The groups' own parameters absorb the shift and the scale, whose priors are proper."""
 
@@ -117,13 +119,13 @@ def test_two_shared_parameters_beside_two_for_each_group():
 
 
 @pytest.mark.extended
-def test_censoring_and_the_reference():
-    data, model = (
-        [jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]), jaxbf.Censored([14, 30, 30, 21], [1, 0, 0, 1])],
-        exponential_means(),
-    )
-    assert_matches(model, jaxbf.ExponentialMeans(), data, 1e-6)
-    assert reference.check(model, data).agrees
+def test_censored_data():
+    assert_matches(exponential_means(), jaxbf.ExponentialMeans(), CENSORED, 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_the_reference():
+    assert reference.check(exponential_means(), CENSORED).agrees
     tied = [[1.0, 1.0, 2.5], [14.0, 15.5, 17.0]]
     assert reference.check(common_mean(3.0), tied).agrees
     assert reference.fbf(gamma_means(), tied).log_bf == pytest.approx(
@@ -141,6 +143,12 @@ def test_a_prior_that_leaves_a_marginal_infinite_is_named():
         jaxbf.fbf(flat, data)
     with pytest.raises(jaxbf.InputError, match=r"Under 'own means'.* training sample"):
         jaxbf.aibf(flat, data)
+
+
+@pytest.mark.exhaustive
+def test_more_priors_that_leave_a_marginal_infinite():
+    data = [RNG.exponential(size=5), RNG.exponential(size=6)]
+    flat = exponential_means(lambda mean: 0.0)
     with pytest.raises(jaxbf.InputError, match=r"Under 'own means' an integral diverges"):
         reference.fbf(flat, data)
     # The lognormal paper's training sample: one value of a group is fitted exactly where the mean meets it.
@@ -148,7 +156,7 @@ def test_a_prior_that_leaves_a_marginal_infinite_is_named():
         jaxbf.aibf(common_mean(3.0, (2, 1)), data)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_derivatives_and_cuda(x64):
     data = RNG.gamma(3, size=(2, 5))
 
@@ -156,7 +164,7 @@ def test_derivatives_and_cuda(x64):
         def total(x, b):
             return jaxbf.fbf(model, list(x), b).log_bf[1, 0] + jaxbf.gibf(model, list(x)).log_bf[1, 0]
 
-        return jax.jit(jax.grad(total, (0, 1)))
+        return optimised(jax.grad(total, (0, 1)))
 
     custom = slopes(gamma_means())
     for found, expected in zip(custom(data, 0.5), slopes(jaxbf.GammaMeans())(data, 0.5), strict=True):

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from helpers import optimised
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -30,6 +31,10 @@ def slow(*values, **options):
     return pytest.param(*values, marks=pytest.mark.extended, **options)
 
 
+def slowest(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.exhaustive, **options)
+
+
 def life_test(n, seed=0, groups=2):
     rng = np.random.default_rng(seed)
     lives, ends = rng.weibull(1.5, (groups, n)) * np.arange(1, groups + 1)[:, None], rng.uniform(0, 4, (groups, n))
@@ -48,14 +53,18 @@ def test_stored_values(case):
 
 
 @pytest.mark.parametrize("data", HARD.values(), ids=HARD)
-@pytest.mark.parametrize("model", [slow(SHAPE), slow(jaxbf.GenExpShape()), slow(jaxbf.LifetimeFamily())], ids=repr)
+@pytest.mark.parametrize("model", [slow(SHAPE), slow(jaxbf.GenExpShape()), slowest(jaxbf.LifetimeFamily())], ids=repr)
 def test_inputs_that_break_other_packages(model, data):
-    if model is SHAPE:
-        assert (agreement := reference.check(model, data)), agreement
     assert_allclose(jaxbf.fbf(model, data).log_bf, reference.fbf(model, data).log_bf, atol=1e-8)
 
 
-@pytest.mark.parametrize("model", [slow(EXPONENTIAL), slow(SCALES)], ids=repr)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("data", HARD.values(), ids=HARD)
+def test_intrinsic_factors_of_those_inputs(data):
+    assert (agreement := reference.check(SHAPE, data)), agreement
+
+
+@pytest.mark.parametrize("model", [slow(EXPONENTIAL), slowest(SCALES)], ids=repr)
 def test_the_paths_agree_on_listed_and_drawn_samples(model):
     assert (agreement := reference.check(model, [OLD, NEW], b="by-group")), agreement
     assert max(row.difference for row in agreement.rows) < 1e-8
@@ -97,14 +106,17 @@ def test_gamma_means_with_censoring():
     assert_allclose(
         jaxbf.fbf(jaxbf.GammaMeans(), data).log_bf, reference.fbf(jaxbf.GammaMeans(), data).log_bf, atol=1e-8
     )
+
+
+@pytest.mark.exhaustive
+def test_gamma_means_with_thousands_of_censored_times():
     large = life_test(3000)
     found, expected = jaxbf.fbf(jaxbf.GammaMeans(), large), reference.fbf(jaxbf.GammaMeans(), large)
     assert abs(found.log_bf - expected.log_bf)[1, 0] < found.error[1, 0] < 1e-2
 
 
-@pytest.mark.extended
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("model", [EXPONENTIAL, SHAPE], ids=repr)
+@pytest.mark.parametrize("model", [slow(EXPONENTIAL), slowest(SHAPE)], ids=repr)
 def test_traced_flags_and_bad_neighbours(model):
     groups = [OLD, NEW][: model.group_range[0]]
     events = np.array([[g.event for g in groups], np.ones((len(groups), 5)), np.zeros((len(groups), 5))], bool)
@@ -113,7 +125,7 @@ def test_traced_flags_and_bad_neighbours(model):
         data = [Censored(g.time, flags) for g, flags in zip(groups, events, strict=True)]
         return jaxbf.fbf(model, data), jaxbf.mibf(model, data)
 
-    for found, method in zip(jax.jit(jax.vmap(both))(events), (jaxbf.fbf, jaxbf.mibf), strict=True):
+    for found, method in zip(optimised(jax.vmap(both))(events), (jaxbf.fbf, jaxbf.mibf), strict=True):
         expected = [method(model, data).log_bf for data in (groups, [g.time for g in groups])]
         assert_allclose(found.log_bf[:2], expected, atol=1e-9)
         assert list(found.status) == [0, 0, Status.TOO_FEW_EVENTS]

@@ -234,10 +234,12 @@ def test_orderings_lower_for_cuda(model, x64):
     assert jax.export.export(slope, platforms=["cuda"])(np.ones((5, 4))).platforms == ("cuda",)
 
 
-@pytest.mark.extended
 @pytest.mark.parametrize(
     ("model", "data"),
-    [(jaxbf.Anova(ORDERED), GROUPS), (jaxbf.Regression("y ~ g + x", constraints="a > b"), FRAME[:-1])],
+    [
+        pytest.param(jaxbf.Anova(ORDERED), GROUPS, marks=pytest.mark.exhaustive),
+        pytest.param(jaxbf.Regression("y ~ g + x", constraints="a > b"), FRAME[:-1], marks=pytest.mark.extended),
+    ],
     ids=["anova", "ancova"],
 )
 def test_sensitivity_influence_and_accumulation(model, data):

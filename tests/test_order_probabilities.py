@@ -74,8 +74,15 @@ def test_nearly_opposed_slopes():
     assert_agrees(jaxbf.Regression(constraints="x1 > x2 > 0"), (x, x @ [1e-3, -0.1] + rng.normal(size=30)))
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize("means", [[0, 0, 0, 0], [0, 1, 0.5, 0.5], [1, 0.5, 0.6, 0, -1]], ids=str)
+@pytest.mark.parametrize(
+    "means",
+    [
+        pytest.param([0, 0, 0, 0], marks=pytest.mark.extended),
+        pytest.param([0, 1, 0.5, 0.5], marks=pytest.mark.exhaustive),
+        pytest.param([1, 0.5, 0.6, 0, -1], marks=pytest.mark.exhaustive),
+    ],
+    ids=str,
+)
 def test_gradients_also_where_the_centre_lies_on_a_corner(means, x64):
     model, means = jaxbf.Anova(" > ".join(NAMES[: len(means)])), np.array(means, float)
 

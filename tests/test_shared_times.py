@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 import pytest
+from helpers import optimised
 from numpy.testing import assert_allclose
 
 import jaxbf
@@ -51,7 +52,9 @@ def test_each_sample_is_within_its_error_of_the_scipy_path(model):
         assert (abs(miss - miss[:, :1]) <= allowed + allowed[:, :1]).all() and error.mean() < 0.01
 
 
-@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize(
+    "model", [MODELS[1], *(pytest.param(model, marks=pytest.mark.exhaustive) for model in (GAMMA, FAMILY))], ids=repr
+)
 def test_listed_and_drawn_samples_are_within_their_errors(model):
     data = life_test(5 if model is GAMMA else 11, model.group_range[0], seed=2)
     listed, drawn = jaxbf.analyze(model, data), jaxbf.analyze(model, data, max_training_samples=1)
@@ -70,7 +73,7 @@ def test_the_default_error_is_small(model):
         assert max(found.error.max() for found in report.values()) <= 0.03
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64")
 def test_transformations():
     (data,) = life_test(30, 1)
@@ -81,7 +84,7 @@ def test_transformations():
 
     steps = np.array([-1e-7, 1e-7, 0.1])
     expected = [log_bf(step) for step in steps]
-    assert_allclose(jax.jit(jax.vmap(log_bf))(steps), expected, atol=1e-9)
+    assert_allclose(optimised(jax.vmap(log_bf))(steps), expected, atol=1e-9)
     assert_allclose(jax.grad(log_bf)(0.0), (expected[1] - expected[0]) / 2e-7, atol=1e-3)
     assert "callback" not in jax.export.export(jax.jit(jax.grad(log_bf)), platforms=["cuda"])(0.0).mlir_module()
 
