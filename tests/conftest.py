@@ -45,6 +45,15 @@ def room_for_code():
 
 
 @pytest.fixture
+def long_running(monkeypatch):
+    """Compile as a user's process does, for tests whose programs run for longer than they take to compile."""
+    monkeypatch.delitem(options._QUICK, "xla_backend_optimization_level", raising=False)
+    options.compiler_options.cache_clear()
+    yield
+    options.compiler_options.cache_clear()
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -199,8 +199,8 @@ def test_a_formula_has_the_guards_of_groups():
     censored = FRAME.assign(censored=np.arange(60) % 2)
     assert "may mark censored" in cautions("y ~ a", censored) and not cautions("y ~ a + censored", censored)
     assert not jaxbf.read(censored, formula="y ~ a", ignore_censoring=True).warnings
-    with pytest.raises(jaxbf.InputError, match="cannot allow for censoring"):
-        jaxbf.read(censored, formula="y ~ a", event="censored")
+    with pytest.raises(jaxbf.InputError, match='family="cox"'):
+        jaxbf.analyze(jaxbf.Regression("y ~ a"), censored.assign(y=np.exp(FRAME.y)), event="censored")
     closed = pd.concat([FRAME[["a", "y"]], pd.DataFrame({"a": ["Mean"], "y": [FRAME.y.mean()]})], ignore_index=True)
     assert log_bf("y ~ a", closed) == pytest.approx(log_bf("y ~ a", FRAME))
     with pytest.raises(jaxbf.InputError, match="'Mean' seems to label"):

@@ -96,9 +96,9 @@ def test_a_factorial_design_does_not_depend_on_labels_units_or_rows():
     ],
     ids=["anova", "ancova", "tiny groups", "no intercept", "variances"],
 )
-def test_all_six_methods_agree_with_the_reference(model, data):
+def test_all_methods_agree_with_the_reference(model, data):
     agreement = reference.check(model, data)
-    assert agreement.agrees and len(jaxbf.analyze(model, data)) == 6
+    assert agreement.agrees and len(set(jaxbf.analyze(model, data)) - {"jzs"}) == 6
 
 
 def test_drawn_sets_of_rows_are_within_their_error():

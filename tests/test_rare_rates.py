@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import optimised
 from scipy import special, stats
 
 import jaxbf
@@ -10,6 +11,7 @@ from jaxbf import InputError, Normal
 from jaxbf._engine.settings import own_settings
 from jaxbf._protocol.sample import Sample
 
+pytestmark = pytest.mark.usefixtures("long_running")
 MODEL, N = jaxbf.Anova(), 20
 # Data that just give a t statistic of about 7 under the null have this mean and spread.
 TILTED = [Normal(-0.85, 0.52), Normal(0.85, 0.52)]
@@ -177,10 +179,11 @@ def test_bad_design_priors(make):
 
 def test_a_rate_and_its_slope_in_b():
     rate = jaxbf.operating_characteristic(MODEL, Normal(), N, "misleading", threshold=3, replicates=100_000)
+    derivative = optimised(jax.grad(rate))
     for b in (0.1, 0.2, 0.6):
         slope = (exact_rate(b + 1e-5, 3) - exact_rate(b - 1e-5, 3)) / 2e-5
         assert float(rate(b)) == pytest.approx(exact_rate(b, 3), rel=0.06)
-        assert float(jax.jit(jax.grad(rate))(b)) == pytest.approx(slope, rel=0.1, abs=0.003)
+        assert float(derivative(b)) == pytest.approx(slope, rel=0.1, abs=0.003)
     assert np.isnan(jax.jit(rate)(0.01))
     with pytest.raises(InputError, match="give a fraction from"):
         rate(0.01)

@@ -137,7 +137,8 @@ class Report(Printable, Mapping[str, BayesFactors]):
     @property
     def _labels(self) -> tuple[str, ...]:
         """The groups' names for a table or a plot, where "1 − 2" would read as arithmetic."""
-        return tuple(f"group {name}" if _NUMBER.fullmatch(name) else name for name in self.groups)
+        noun = "condition" if self.model.is_matched else "group"
+        return tuple(f"{noun} {name}" if _NUMBER.fullmatch(name) else name for name in self.groups)
 
     @functools.cached_property
     def _parameters(self) -> tuple[Estimate, ...]:

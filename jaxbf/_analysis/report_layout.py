@@ -113,8 +113,8 @@ def _subject(report: "Report", most: int) -> str:
     form = "{name} (n = {n:,}: {events:,} events, {censored:,} censored)" if report.events else "{name} (n = {n:,})"
     groups = report._groups()
     if report.model.is_matched:
-        columns = ", ".join(report.groups) if len(groups) <= most else f"{len(groups)} conditions"
-        return f"{report.model.title}. Data: n = {report.sizes[0]:,}, each with {columns}."
+        names = f" ({', '.join(report.groups)})" * (len(groups) <= most and report.groups != ("1", "2"))
+        return f"{report.model.title}. Data: {report.sizes[0]:,} subjects with {len(groups)} values each{names}."
     if len(groups) > most:
         return f"{report.model.title}. {len(groups)} groups, n = {sum(report.sizes):,}."
     if report.groups == ("1",):

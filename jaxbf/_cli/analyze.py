@@ -46,7 +46,16 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("Two plots name the same file; give each its own.")
     options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
     model = _model(arguments)
-    reading = read_file(arguments.file, options if model is None else for_model(options, model))
+    try:
+        reading = read_file(arguments.file, options if model is None else for_model(options, model))
+    except InputError as error:
+        # These tests read their tables in their own ways, so choosing one can settle the columns.
+        if model is None and "--value" in str(error):
+            raise InputError(
+                f"{error} If the rows are studies, counts of outcomes or estimates, pass --model meta-analysis, "
+                "proportions or fitted instead."
+            ) from None
+        raise
     if model is None:
         if arguments.csv or arguments.html or drawn:
             raise InputError(f"There is no result to write without --model. {suitable_in_a_line(reading)}")

@@ -85,12 +85,18 @@ def t_statistic(moments: Moments, null: Any) -> Array:
 
 def _whole_and_against(t: Array, design: Design, scale: Array, order: int, outer_tail: Any) -> list[Integral]:
     """Return the log of ∫ LR(δ) π(δ) dδ over all δ and, if there is an ``outer_tail``, over δ < 0. It needs t >= 0."""
-    low, high = bounds(scale, (1 + 2 * t * t) / design.size)
-    u, weights = plateau_nodes(low - 2, low, high, high + DEPTH + 4, order)
-    z, power = materialize(design.shrunk(t, u)), design.freedom + 2
-    logs = materialize(design.log_weight(z, u, scale))
+
+    def terms(square: Array) -> tuple[Array, Array, Array]:
+        low, high = bounds(scale, square / design.size)
+        u, weights = plateau_nodes(low - 2, low, high, high + DEPTH + 4, order)
+        z = materialize(design.shrunk(t, u))
+        return z, materialize(design.log_weight(z, u, scale)), weights
+
+    _, logs, weights = terms(1 + 2 * t * t)
     found = [integrate(logs, weights, order)]
     if outer_tail is not None:
+        # However large t is, it does not draw the integrand of the other side towards a large g.
+        (z, logs, weights), power = terms(jnp.ones_like(t)), design.freedom + 2
         # Given g the effect's posterior is a t distribution, so a far tail keeps its digits.
         tail, error = outer_tail(power, z)
         value, own = integrate(logs + tail - log_whole(power), weights, order)
