@@ -25,6 +25,11 @@ FUNCTIONS = {
     "reductions": lambda x: (x.sum(), x.max(axis=0), x.min(axis=1), (x > 2).any(), (x > -2).all(axis=1), x.argmax(1)),
     "shapes": lambda x: (jnp.pad(x.T[::3], 1).ravel(), jnp.stack([x[0], MATRIX[0]]), x[::-1, None] * x),
     "products": lambda x: (MATRIX @ x[0], x @ MATRIX.T, MATRIX.T @ x, x @ x.T, jnp.einsum("ij,ij->i", x, x)),
+    "long products": lambda x: (
+        (long := jnp.tile(x, 5)[:, 7:]) @ long.T,
+        long.T[:, 0] @ np.tile(MATRIX, 5).T[7:],
+        jnp.einsum("ij,ji->i", long, long.T),
+    ),
     "places": lambda x: (x[:, np.array([3, 1])], x[0, x[1].argmax()], x.at[1, 2].set(0), jnp.sort(x), x.cumsum(1)),
     "scan": lambda x: lax.scan(lambda state, row: ((state[1], state[1] + row), state[0]), (MATRIX[0], MATRIX[1]), x),
     "while": halvings,

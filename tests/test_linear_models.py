@@ -268,8 +268,10 @@ def test_studies(model, truth, sizes, true, tmp_path):
     jaxbf.simulate(model, truth, sizes, 20, checkpoint=tmp_path)
     study = jaxbf.load_study(tmp_path)
     assert set(study.summary().true_hypothesis) == {true} and "afbf" in study.log_bf
-    for method, result in jaxbf.analyze(model, study.data(7)).items():
-        assert (abs(study.log_bf[method][7] - result.log_bf) <= study.error[method][7] + result.error).all()
+    report = jaxbf.analyze(model, study.data(7))
+    assert set(report) - set(study.log_bf) <= {"jzs"}
+    for method, log_bf in study.log_bf.items():
+        assert (abs(log_bf[7] - report[method].log_bf) <= study.error[method][7] + report[method].error).all()
     with pytest.raises(jaxbf.CheckpointMismatchError, match="constraints"):
         jaxbf.simulate(jaxbf.Anova("a < b"), jaxbf.Normal(), sizes, 20, checkpoint=tmp_path)
 

@@ -40,6 +40,8 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
 # A reduction of up to _FEW values is written out term by term. XLA splits one of more than _WINDOW values into slow
 # parts, so it is cut into slices of _PIECE values here. LLVM unrolls those, and can then vectorise over the lanes.
 _FEW, _WINDOW, _PIECE = 4, 32, 20
+# Beyond this length there would be too many slices to compile.
+_SLICED = 8 * _PIECE
 
 
 class Operand(NamedTuple):
@@ -132,7 +134,7 @@ def _reduced(name: str, value: Array, axes: tuple[int, ...]) -> Array:
         # XLA does not vectorise a reduction of booleans.
         count = materialize(materialize(value.astype(float)).sum(axes))
         return count > 0 if name in ("reduce_or", "reduce_max") else count == math.prod(lengths)
-    if _WINDOW < max(lengths, default=0) <= 8 * _PIECE:
+    if _WINDOW < max(lengths, default=0) <= _SLICED:
         axis = axes[lengths.index(max(lengths))]
         ends = [*range(0, value.shape[axis], _PIECE), value.shape[axis]]
         parts = [lax.slice_in_dim(value, *pair, axis=axis) for pair in itertools.pairwise(ends)]
@@ -209,10 +211,28 @@ def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
     A matrix that the lanes share, times a vector, becomes one matrix product. Every other case becomes a sum of
     elementwise products.
     """
-    (summed, paired), shapes = equation.params["dimension_numbers"], [atom.aval.shape for atom in equation.invars]
-    main = int(not operands[0].varies or (operands[1].varies and math.prod(shapes[1]) > math.prod(shapes[0])))
-    if not operands[0].varies and len(shapes[1]) == 1 and summed[1]:
+    (summed, paired), dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
+    if not operands[0].varies and equation.invars[1].aval.ndim == 1 and summed[1]:
         return lax.dot_general(operands[0].value, operands[1].value, (summed, paired))
+    operands = [Operand(jnp.asarray(value, dtype), varies) for value, varies in operands]
+    if len(summed[0]) != 1 or operands[0].value.shape[summed[0][0]] <= _SLICED:
+        return _sum_of_products(operands, summed, paired, lanes)
+    # XLA would store all the products of a long sum, so it is taken piece by piece, with the pieces on a paired axis.
+    axes = [axis for (axis,) in summed]
+    cut = [Operand(_in_pieces(value, axis), varies) for (value, varies), axis in zip(operands, axes, strict=True)]
+    paired = [(axis, *(one + (one > axis) for one in own)) for axis, own in zip(axes, paired, strict=True)]
+    return _reduced("reduce_sum", _sum_of_products(cut, [(axis + 1,) for axis in axes], paired, lanes), (0,))
+
+
+def _in_pieces(value: Array, axis: int) -> Array:
+    """Return the array with this axis padded with zeros and split in two, of which the second has _PIECE values."""
+    padding = [(0, -length % _PIECE * (at == axis)) for at, length in enumerate(value.shape)]
+    return jnp.pad(value, padding).reshape(*value.shape[:axis], -1, _PIECE, *value.shape[axis + 1 :])
+
+
+def _sum_of_products(operands: list[Operand], summed: Any, paired: Any, lanes: int) -> Array:
+    shapes = [value.shape[: value.ndim - varies] for value, varies in operands]
+    main = int(not operands[0].varies or (operands[1].varies and math.prod(shapes[1]) > math.prod(shapes[0])))
     free = [
         [axis for axis in range(len(shapes[side])) if axis not in (*summed[side], *paired[side])] for side in (0, 1)
     ]
@@ -227,7 +247,7 @@ def _dot(equation: Any, operands: list[Operand], lanes: int) -> Array:
 
     def spread(side: int) -> Array:
         (value, varies), order = operands[side], sorted(places[side], key=places[side].__getitem__)
-        value = jnp.asarray(value, equation.outvars[0].aval.dtype).transpose([*order, *[len(order)] * varies])
+        value = value.transpose([*order, *[len(order)] * varies])
         return lax.broadcast_in_dim(
             materialize(value), shape, [*sorted(places[side].values()), *[len(shape) - 1] * varies]
         )

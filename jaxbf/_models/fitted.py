@@ -87,7 +87,7 @@ class Fitted(NormalApproximation):
     def summary_statistics(self, summary: FitSummary) -> NormalFit:
         matrix, zeros = summary._correlations(), jnp.zeros_like(summary.estimate)
         root, _, least = cholesky((matrix + matrix.T) / 2)
-        basis = jnp.sqrt(jnp.diag(summary.covariance))[:, None] * root
+        basis = jnp.sqrt(summary.covariance[np.diag_indices(len(zeros))])[:, None] * root
         return NormalFit(Coordinates(0.0, zeros, summary.estimate, basis), 8 * EPSILON * len(zeros) / least)
 
     def terms(self) -> tuple[Term, ...]:

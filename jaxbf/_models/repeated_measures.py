@@ -133,7 +133,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
 
     def rounding(self, statistics: MeanVector, log_m: Array, b: Array) -> Array:
         basis, n = statistics.coordinates.basis, b * statistics.n
-        lost = 1 / statistics.least + abs(basis[0, 0] / jnp.diag(basis)).max()
+        lost = 1 / statistics.least + abs(basis[0, 0] / (basis * np.eye(len(basis))).sum(axis=0)).max()
         return lax.stop_gradient(8 * EPSILON * lost * (len(basis) + jnp.sqrt(n * (1 + abs(log_m))) + abs(log_m)))
 
     def diverges(self, statistics: MeanVector) -> Any:

@@ -29,7 +29,7 @@ from jaxbf._training.subset_sources import CPU_BLOCK, GPU_BLOCK
 
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
-_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 21, 1 << 26
+_NODES_A_STEP, _SAMPLES_A_STEP = 1 << 24, 1 << 26
 
 
 def _rules(cell: Cell, tolerance: float, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
@@ -86,7 +86,7 @@ class ScenarioRunner:
             self.rules, self.tolerance = (cell.order, model.order), design.tolerance
         is_cheap = self.is_quick or (self.looks_up and cell.factors == ("jzs",))
         # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
-        own = 8 * model.censored_nodes() if cell.stream.is_censored else cost * (8 if model.holds_user_code() else 1)
+        own = 64 * model.censored_nodes() if cell.stream.is_censored else cost * (64 if model.holds_user_code() else 1)
         step = _NODES_A_STEP // (2 * values if is_cheap else 2 * (groups + 1) * cell.order + values + own)
         # Every call fills buffers of this capacity, however few its replicates.
         most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
