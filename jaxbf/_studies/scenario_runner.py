@@ -73,7 +73,7 @@ class ScenarioRunner:
 
         if sum(cell.sizes) * _BYTES_A_VALUE > memory:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
-        values, cost = self._values_at_once(), model.training_nodes()
+        values = self._values_at_once()
         results = self.variants * len(described["methods"]) * len(described["prior"]) ** 2
         self.rules, self.tolerance = _rules(
             cell, design.tolerance, has_quick_rule(model, groups, cell.stream.is_censored)
@@ -84,18 +84,28 @@ class ScenarioRunner:
         if self.looks_up and not self.is_quick:
             # The few replicates for which the table is not accurate enough need a second rule.
             self.rules, self.tolerance = (cell.order, model.order), design.tolerance
-        is_cheap = self.is_quick or (self.looks_up and cell.factors == ("jzs",))
-        # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
-        own = 64 * model.censored_nodes() if cell.stream.is_censored else cost * (64 if model.holds_user_code() else 1)
-        step = _NODES_A_STEP // (2 * values if is_cheap else 2 * (groups + 1) * cell.order + values + own)
-        # Every call fills buffers of this capacity, however few its replicates.
-        most = min(max(step, 64), 1 << 12 if self.averages else 1 << 14) if hardware.is_cpu else 1 << 20
+        step = _NODES_A_STEP // self._work()
+        most = min(max(step, 64), self._most_on_a_cpu()) if hardware.is_cpu else 1 << 20
         fitting = memory // (2 * _BYTES_A_VALUE * (values + 2 * results))
         self.room = BatchLimits(power_of_two(min(most, fitting)), memory, hardware.is_cpu)
         if self.averages:
             step = min(step, int(_SAMPLES_A_STEP / (self._scheme(cell.sizes).cost(model) * self.variants)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
         self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
+
+    def _work(self) -> int:
+        """Return roughly what one replicate costs without its training samples, in quadrature nodes."""
+        cell, model, values = self.cell, self.model, self._values_at_once()
+        if self.is_quick or (self.looks_up and cell.factors == ("jzs",)):
+            return 2 * values
+        # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
+        own = model.training_nodes() * (64 if model.holds_user_code() else 1)
+        own = 64 * model.censored_nodes() if cell.stream.is_censored else own
+        return 2 * (len(cell.sizes) + 1) * cell.order + 8 * values + own
+
+    def _most_on_a_cpu(self) -> int:
+        """Return the largest batch. Every call fills buffers of that capacity, however few its replicates."""
+        return 1 << 12 if self.averages else 1 << 14
 
     def _values_at_once(self) -> int:
         """Return how many values of one replicate the stages hold."""
@@ -157,6 +167,8 @@ class ScenarioRunner:
         how = stages.Integration(self.rules[0], cell.order, ratio_rows(cell.factors), name, self._in_place, variation)
         ratios, classical, missed = self.run(stages.marginal_ratios, (how, cell.tests), shared, spans, rows)
         for rule in self.rules[1:]:
+            if not is_traced(missed) and not np.asarray(missed).any():
+                break
             places, counts = self._places(missed, prepared.status, spans)
             if not is_traced(counts) and not counts.any():
                 break
@@ -219,8 +231,8 @@ class ScenarioRunner:
         """Return the rows without their padding, as NumPy arrays."""
 
         def real(leaf: Any) -> np.ndarray:
-            parts = np.split(np.asarray(leaf), len(spans))
-            parts = [part[:count] for part, count in zip(parts, spans[:, 1], strict=True)]
+            shares = np.asarray(leaf).reshape(len(spans), len(leaf) // len(spans), *leaf.shape[1:])
+            parts = [share[:count] for share, count in zip(shares, spans[:, 1], strict=True)]
             # One device's rows are not copied, which saves a fast study about 5% of its time.
             return np.concatenate(parts) if len(parts) > 1 else parts[0]
 

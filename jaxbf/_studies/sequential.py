@@ -41,6 +41,14 @@ class SequentialRunner(ScenarioRunner):
         growth = int(np.diff(sizes, axis=0).max(initial=1)) if len(sizes) > 1 else int(sizes.max())
         return -(-growth // -(-growth // _WIDEST_BLOCK))
 
+    def _work(self) -> int:
+        # With one or two groups, a factor from running statistics is a closed form or a single integral.
+        return 2 * self._values_at_once() if self.is_running and len(self.cell.sizes) <= 2 else super()._work()
+
+    def _most_on_a_cpu(self) -> int:
+        # A look adds so few values that, in a smaller batch, the calls would cost as much as the work.
+        return 1 << 16 if self.is_running else super()._most_on_a_cpu()
+
     def _values_at_once(self) -> int:
         whole = super()._values_at_once()
         # Even running statistics need some room for whole samples, in case a look has data to check.
@@ -50,13 +58,12 @@ class SequentialRunner(ScenarioRunner):
         spans, capacity = self.spans(start, stop), self.room.capacity
         stream, record = self._stream(start, spans), _Record(self.scoring, start, stop, len(self.cell.looks))
         # For each device: the numbers of its rows, and the places among them of those that go on.
-        numbers, counts = spans[:, :1] + np.arange(capacity), spans[:, 1]
-        places = np.tile(np.arange(capacity), (len(spans), 1))
+        earlier = numbers = spans[:, :1] + np.arange(capacity)
+        places, counts = np.tile(np.arange(capacity), (len(spans), 1)), spans[:, 1]
         state = running.nothing_seen(self.model, stream, numbers.size) if self.is_running else None
         before = np.zeros(len(self.cell.sizes), int)
         for at, look in enumerate(self.cell.looks):
             live, seen = counts[:, None] * np.array([0, 1]), np.array(look.sizes)
-            earlier, numbers = numbers, np.take_along_axis(numbers, places, axis=1)
             is_doubtful: Any = True
             if self.is_running:
                 shared, carried = (self.models, stream, before, seen), (earlier.ravel(), state, places.ravel())
@@ -68,11 +75,11 @@ class SequentialRunner(ScenarioRunner):
             goes_on = record.add(at, self.real_rows(numbers.ravel(), live) - start, found)
             if not goes_on.any():
                 break
-            places, before = np.zeros_like(places), seen
             kept = [np.flatnonzero(part) for part in np.split(goes_on, counts.cumsum()[:-1])]
-            counts = np.array(list(map(len, kept)))
-            for row, own in zip(places, kept, strict=True):
-                row[: len(own)] = own
+            before, counts, earlier = seen, np.array(list(map(len, kept))), numbers
+            places, numbers = np.zeros((2, *places.shape), int)
+            for device, own in enumerate(kept):
+                places[device, : len(own)], numbers[device, : len(own)] = own, earlier[device].take(own)
         rows, tallies = record.finished(np.array([look.sizes[0] for look in self.cell.looks]), self.extra_tallies)
         return tallies if self.design.summary_only else rows | tallies
 
@@ -97,11 +104,11 @@ class _Record:
         decision, factors = found.pop("decision"), found["status"].shape[2]
         if not self.rows:
             self._begin(found)
-        is_open = self.look[replicates] < 0
+        is_open = self.look.take(replicates, axis=0) < 0
         self._trace(look, replicates, found["log_bf"], is_open[..., :factors])
         is_decided = np.concatenate([decision >= 0, found["pvalue"] <= self.scoring.alpha], 2)
         stops = is_open & (is_decided | (look == self.looks - 1))
-        row, model, method = np.nonzero(stops)
+        row, model, method = np.unravel_index(np.flatnonzero(stops), stops.shape)
         self.look[replicates[row], model, method] = np.where(is_decided[row, model, method], look, self.looks)
         for names, chosen, offset in (
             ((*_OF_FACTORS, "decision"), method < factors, 0),
@@ -111,7 +118,7 @@ class _Record:
             own = model[chosen], method[chosen] - offset
             for name in names:
                 self.rows[name][replicates[row[chosen]], *own] = found.get(name, decision)[row[chosen], *own]
-        return (is_open & ~stops).any(axis=(1, 2))
+        return functools.reduce(np.logical_or, (is_open ^ stops).reshape(len(stops), -1).T)
 
     def _begin(self, found: Arrays) -> None:
         self.rows = {name: np.array(array) for name, array in found.items()} | {"decision": found["status"].copy()}
