@@ -18,6 +18,13 @@ def study_width(size: int) -> int:
     return padded_width(size) if size > _HUGE else _doubled(_STUDY, size)
 
 
+def tight_width(size: int) -> int:
+    """Return a width within a quarter of a large group's size, for studies that pass over their rows many times."""
+    width = study_width(size)
+    step = max(width // 8, _STUDY)
+    return min(width, -(-size // step) * step)
+
+
 def search_width(size: int) -> int:
     """Return the width for a group in a search over sample sizes.
 

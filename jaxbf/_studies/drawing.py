@@ -124,8 +124,8 @@ def open_stream(
     scenario = [cell["family"], cell["parameters"], None if nested else sizes, *cell.get("priors", ())]
     text = json.dumps([seed] if common_random else [seed, *scenario])
     key = np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
-    width = (search_width if nested else study_width)(max(sizes))
     law, proposal = Law.of(cell) if family_name(cell) else None, tuple(map(Law.of, cell.get("proposal", ())))
+    width = (search_width if nested else law.family._width if law else study_width)(max(sizes))
     stream = DataGenerator(key, np.array(sizes), width, law, proposal)
     if censoring := cell.get("censoring"):
         stream = replace(stream, scheme=censoring["scheme"], censoring=np.array(list(censoring["parameters"].values())))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbf._arguments import check_scalar
+from jaxbf._engine.padding import study_width, tight_width
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._protocol.observations import Rows
@@ -26,6 +27,7 @@ class _WithPredictors(Parametric):
     correlation: float
 
     _signed = ("slopes", "mean", "correlation")
+    _width = staticmethod(tight_width)
 
     def __post_init__(self) -> None:
         if not 0 <= check_scalar(self.correlation, "correlation") < 1:
@@ -106,6 +108,9 @@ class Linear(_WithPredictors):
     mean: Any = 0.0
     sd: Any = 1.0
     correlation: float = 0.0
+
+    # A linear fit passes over its rows once, so it gains more from sharing its code between sizes.
+    _width = staticmethod(study_width)
 
     @classmethod
     def _sample(cls, key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Rows]:

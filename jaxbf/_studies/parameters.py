@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxbf._arguments import as_floats
 from jaxbf._engine.fusion import materialize
+from jaxbf._engine.padding import study_width
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
@@ -89,6 +90,8 @@ class Parametric(Parameters):
 
     # Whether it draws the logs of its values.
     _logs: ClassVar[bool] = False
+    # The width to which a study pads a group of some size.
+    _width = staticmethod(study_width)
 
     def _check_prior(self, name: str, prior: "Distribution") -> None:
         subject = f"The design prior of {type(self).__name__}'s {name}"
