@@ -15,11 +15,9 @@ STEPS = np.linspace(-6, 6, 81)
 
 def linear(n: int, slope: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the approximate and the exact log factors for the slope."""
-    exact = jaxbf.simulate(
-        jaxbf.Regression(), jaxbf.Linear([slope]), n, REPLICATES, methods=["fbf", "t_test_h1"], b=3 / n
-    )
+    exact = jaxbf.simulate(jaxbf.Regression(), jaxbf.Linear([slope]), n, REPLICATES, methods=["fbf", "f_test"], b=3 / n)
     approximate = jax.vmap(lambda t: jaxbf.fbf(jaxbf.Fitted(), jaxbf.FitSummary(t, 1.0, n), 3 / n).log_bf[1, 0])
-    return np.asarray(approximate(exact.statistic["t_test_h1"])), exact.log_bf["fbf"][:, 1, 0]
+    return np.asarray(approximate(np.sqrt(exact.statistic["f_test"]))), exact.log_bf["fbf"][:, 1, 0]
 
 
 def exact_logistic(x: np.ndarray, y: np.ndarray) -> float:

@@ -27,7 +27,7 @@ from jaxbf._result import BayesFactors
 from jaxbf._status import ADVISORY, Status, has_value
 from jaxbf._training.choice import DataShape, training_scheme
 from jaxbf._training.options import Options
-from jaxbf._training.sampling import most_sequential
+from jaxbf._training.sampling import sequential_bound
 from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 from jaxbf._training.shared_subsets import SharedSubsets, subset_table
 
@@ -79,7 +79,7 @@ class Problem:
         checked, most = self.checked, None
         if checked.events:
             subset_sizes = self.model.training_sizes(len(checked.names))
-            most = math.prod(map(most_sequential, checked.data, checked.events, subset_sizes))
+            most = math.prod(map(sequential_bound, checked.data, checked.events, subset_sizes))
         shape = DataShape(checked.sizes, self.data.values.shape[1], bool(checked.events), most, traced)
         return training_scheme(self.model, shape, self.options)
 

@@ -113,14 +113,14 @@ class FitSummary(Summary):
         """Do nothing, since `_as_arrays` has checked the values while the parameters still had their names."""
 
     def _correlations(self) -> Any:
-        sd = namespace(self.covariance).diag(self.covariance) ** 0.5
+        sd = self.covariance[np.diag_indices(len(self.covariance))] ** 0.5
         return self.covariance / sd[:, None] / sd[None]
 
     def _spread(self) -> Any:
         xp, matrix = namespace(self.covariance), constant(self._correlations())
         is_valid = (abs(matrix - matrix.T) <= _ASYMMETRY).all()
         if xp is not np:
-            is_valid &= (xp.diag(xp.linalg.cholesky(matrix)) ** 2 > _SINGULAR * len(matrix)).all()
+            is_valid &= (xp.linalg.cholesky(matrix)[np.diag_indices(len(matrix))] ** 2 > _SINGULAR * len(matrix)).all()
         return xp.where(is_valid, 1.0, -1.0)[None]
 
     def _is_whole(self) -> Any:

@@ -44,7 +44,7 @@ def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
     values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))
     harmless, is_usable = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None], has_value(status)
-    return kind.harmless(replace(sample, values=jnp.where(is_usable, values, harmless)), is_usable), status
+    return kind.with_placeholder(replace(sample, values=jnp.where(is_usable, values, harmless)), is_usable), status
 
 
 def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:

@@ -6,4 +6,7 @@ that all the hypotheses share may be left out, since they cancel in a Bayes fact
 `training_features` summarises a subset of one group, and `training_marginals` joins one such subset from each group
 into the marginals of a training sample. The other methods supply a report's estimates, classical tests and cautions,
 and tell a study which hypothesis is true. Mathematics that several tests share is in `_families`.
+
+A new test is exported by a line in `jaxbf/__init__.pyi`, where `_catalogue` finds it. Its SciPy check is the file
+in `reference` that is named after it.
 """

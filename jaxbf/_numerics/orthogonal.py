@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _UNROLLED = 5
@@ -21,7 +22,8 @@ class Orthogonal(NamedTuple):
 
     @property
     def pivots(self) -> Array:
-        return jnp.moveaxis(jnp.diagonal(self.lower, axis1=0, axis2=1), -1, 0)
+        # `jnp.diagonal` would put a conditional into a GPU's program.
+        return self.lower[np.diag_indices(min(self.lower.shape[:2]))]
 
 
 def orthogonalised(rows: Array, carried: Array, count: int, tiny: float = 0.0) -> Orthogonal:

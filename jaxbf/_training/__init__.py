@@ -7,7 +7,8 @@ samples. `averages` declares the three averages: the arithmetic mean, the geomet
 A `scheme.TrainingScheme` says how the samples are formed, and `choice.training_scheme` picks one of the four:
 
 - `group_subsets` joins a subset of each group. There can be billions of samples, so `streaming` averages them as they
-  come, `small_data` spares one small data set that compilation, and `derivatives` differentiates the result.
+  come, and `derivatives` differentiates the result. That loop is slow to compile, so `small_data` serves a single small
+  data set without it.
 - `row_subsets` takes any few rows of a linear model.
 - `sequential` draws censored units one by one until it has enough events.
 - `shared_subsets` joins subsets whose integrals a custom model computes once.

@@ -22,14 +22,14 @@ class DataShape(NamedTuple):
         sizes: The size of each group.
         width: The length to which the groups are padded.
         is_censored: Whether any value is or may be censored.
-        most_sequential: A bound on the number of sequential samples of censored data, or None in a study.
+        sequential_bound: A bound on the number of sequential samples of censored data, or None in a study.
         is_fixed: Whether the compiled code need serve these sizes alone, as under a user's transformation.
     """
 
     sizes: tuple[int, ...]
     width: int
     is_censored: bool
-    most_sequential: float | None = None
+    sequential_bound: float | None = None
     is_fixed: bool = False
 
 
@@ -45,7 +45,7 @@ def training_scheme(
 ) -> TrainingScheme:
     """Return the scheme for this model and data of this shape."""
     if shape.is_censored:
-        return sequential_samples(model, options, shape.most_sequential)
+        return sequential_samples(model, options, shape.sequential_bound)
     limits, subset_sizes = options.limits(model), tuple(model.training_sizes(len(shape.sizes)))
     if has(model, RowTraining):
         return row_subsets(model, shape.sizes, shape.width, limits, _concrete(options.checked_seed()))

@@ -53,7 +53,7 @@ def count_samples(sizes: tuple[int, ...], subset_sizes: tuple[int, ...]) -> floa
     return math.prod(float(count) for count in map(math.comb, sizes, subset_sizes))
 
 
-def most_sequential(times: Any, events: Any, m: int) -> float:
+def sequential_bound(times: Any, events: Any, m: int) -> float:
     """Return an upper bound on the number of one censored group's sequential samples, from the inputs not traced."""
     if is_traced(events):
         return max(math.comb(d, m) * 2.0 ** min(len(events) - d, 1000) for d in (m, m + 1, m + 2, len(events)))

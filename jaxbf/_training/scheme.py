@@ -75,7 +75,7 @@ class TrainingScheme(abc.ABC):
 
     Attributes:
         total: The number of all training samples, or 0 if the data decide it.
-        drawn: Whether a random subset of them is used. If the data decide that, it is whether they may.
+        drawn: Whether a random subset of them is used, or may be used for some data sets.
     """
 
     total: Any

@@ -74,7 +74,7 @@ class AuxiliaryData(PlainData):
         ]
 
     def require_model(self, model: Model) -> None:
-        """Raise an error if the model cannot take these data, which no simpler kind describes."""
+        """Raise an error if the model cannot take this kind of data. It is called on the `simplified` kind."""
 
     def simplified(self) -> PlainData:
         """Return the simplest kind that describes these data."""

@@ -115,7 +115,7 @@ class CensoredLifetimes(AuxiliaryData):
         return status | flag(Status.TOO_FEW_EVENTS, ~enough) | flag(Status.ZERO_VARIANCE, enough & diverges)
 
     @classmethod
-    def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
+    def with_placeholder(cls, sample: Sample, is_usable: Array) -> Sample:
         return replace(sample, event=(sample.event == 1) | ~is_usable)
 
 

@@ -64,5 +64,5 @@ class CountData(AuxiliaryData):
         return flag(Status.BAD_OBSERVATION, is_sound & ~valid.all())
 
     @classmethod
-    def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
+    def with_placeholder(cls, sample: Sample, is_usable: Array) -> Sample:
         return replace(sample, exposure=jnp.where(is_usable, sample.exposure, 1.0))

@@ -84,5 +84,5 @@ class EffectData(AuxiliaryData):
         return flag(Status.BAD_OBSERVATION, is_sound & ~((sample.se > 0) & (sample.se < np.inf)).all())
 
     @classmethod
-    def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
+    def with_placeholder(cls, sample: Sample, is_usable: Array) -> Sample:
         return replace(sample, se=jnp.where(is_usable, sample.se, 1.0))

@@ -104,8 +104,8 @@ class PlainData(DataKind):
         return flag(Status.ROUNDING_NOISE, is_sound & may_be_noise(*extremes, sample.logged).any())
 
     @classmethod
-    def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
-        """Return the sample with a harmless auxiliary column in place of its own, unless it is usable."""
+    def with_placeholder(cls, sample: Sample, is_usable: Array) -> Sample:
+        """Return the sample with a placeholder for its auxiliary column, so that bad data give no NaN."""
         return sample
 
 

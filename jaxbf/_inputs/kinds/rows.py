@@ -168,8 +168,8 @@ class RegressionData(AuxiliaryData):
         return kind.value_status(sample, extremes, is_sound) if kind in (CountData, TrialData) else jnp.int32(0)
 
     @classmethod
-    def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
-        sample = _kind_in(sample).harmless(sample, is_usable)
+    def with_placeholder(cls, sample: Sample, is_usable: Array) -> Sample:
+        sample = _kind_in(sample).with_placeholder(sample, is_usable)
         return replace(sample, covariates=jnp.where(is_usable, sample.covariates, 0.0))
 
 

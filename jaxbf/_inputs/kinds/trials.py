@@ -65,5 +65,5 @@ class TrialData(AuxiliaryData):
         return flag(Status.BAD_OBSERVATION, is_sound & ~valid.all())
 
     @classmethod
-    def harmless(cls, sample: Sample, is_usable: Array) -> Sample:
+    def with_placeholder(cls, sample: Sample, is_usable: Array) -> Sample:
         return replace(sample, trials=jnp.where(is_usable, sample.trials, 2 * sample.values))
