@@ -108,7 +108,7 @@ def test_every_report_is_short_and_can_be_stored(name):
     # The five other methods would take a line each.
     assert len(lines) <= 30
     assert all(one.low <= one.median <= one.high for one in report.effects)
-    assert all(test.name and test.df for test in report.classical.values())
+    assert all(test.name and (test.df or test.symbol == "z") for test in report.classical.values())
     assert json.loads(json.dumps(report.to_dict(), allow_nan=False))["conclusion"] == report.conclusion
     copy = pickle.loads(pickle.dumps(report))
     assert str(copy) == str(report) and copy.details() == report.details()

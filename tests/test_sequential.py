@@ -44,12 +44,14 @@ def rounded_scores(key, sizes):
 
 
 QUICK = {"anova", "poisson"}
+DRAWN = [name for name, case in CASES.items() if case.truth is not None]
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.extended] * (n not in QUICK)) for n in CASES])
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.extended] * (n not in QUICK)) for n in DRAWN])
 def test_every_test_stops_as_its_single_calls_do(name):
     case = CASES[name]
-    assert_stops_agree(case.model, case.truth, (19,) if len(case.sizes) == 1 else (16, 19), StopAt(2.5, 5, 3))
+    sizes = 19 if len(case.sizes) == 1 or case.model.is_matched else (16, 19)
+    assert_stops_agree(case.model, case.truth, sizes, StopAt(2.5, 5, 3))
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_every_rule_traces_under_strict_promotion(case):
     with strict():
         slopes = jax.eval_shape(jax.vmap(jax.grad(total)), jax.tree.map(lambda x: np.stack([x, x]), data))
     for slope, x in zip(jax.tree.leaves(slopes), jax.tree.leaves(data), strict=True):
-        assert (slope.shape, slope.dtype) == ((2, *x.shape), np.float64)
+        assert (slope.shape, slope.dtype) == ((2, *np.shape(x)), np.float64)
 
 
 def test_posterior_under_strict_promotion():

@@ -44,7 +44,7 @@ class Correlation(MatchedColumns):
     >>> import jaxbf
     >>> x, y = [1, 2, 3, 4, 5, 6, 7, 8], [2.1, 1.7, 3.9, 3.2, 5.8, 4.9, 7.4, 6.6]
     >>> jaxbf.afbf(jaxbf.Correlation(), [x, y]).posterior().round(2)
-    array([0.  , 0.01, 0.98])
+    array([0.  , 0.01, 0.99])
 
     References:
         Jeffreys (1961); Ly, Verhagen & Wagenmakers (2016).

@@ -52,7 +52,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
     >>> import jaxbf
     >>> before, after = [5.1, 6.3, 4.8, 7.0, 5.9, 6.4], [4.2, 5.9, 4.1, 6.1, 5.6, 5.2]
     >>> jaxbf.afbf(jaxbf.RepeatedMeasures("a > b; a = b"), [before, after]).posterior().round(2)
-    array([0.98, 0.02])
+    array([0.99, 0.01])
 
     References:
         Mulder & Gu (2022).

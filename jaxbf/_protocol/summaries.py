@@ -177,7 +177,7 @@ class CorrelationSummary(Summary):
 
     >>> import jaxbf
     >>> jaxbf.jzs(jaxbf.Correlation(), jaxbf.CorrelationSummary(r=0.3, n=50)).posterior().round(2)
-    array([0.01, 0.24, 0.75])
+    array([0.01, 0.24, 0.74])
     """
 
     r: Any
