@@ -50,6 +50,6 @@ def test_every_method_gives_the_same_numbers_without_them():
     names = {}
     exec(NUMBERS, names)
     found = json.loads(subprocess.run([sys.executable, "-c", WITHOUT], check=True, stdout=subprocess.PIPE).stdout)
-    assert {key.split()[-1] for key in found} == {"fbf", "afbf", "aibf", "mibf", "gibf", "eibf", "study"}
+    assert {key.split()[-1] for key in found} == {"fbf", "afbf", "aibf", "mibf", "gibf", "eibf", "jzs", "study"}
     for key, expected in names["numbers"].items():
         np.testing.assert_allclose(found[key], expected, rtol=0, atol=1e-12)
