@@ -131,8 +131,15 @@ def test_traced_flags_and_bad_neighbours(model):
         assert list(found.status) == [0, 0, Status.TOO_FEW_EVENTS]
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize(("model", "method"), [(SHAPE, "fbf"), (EXPONENTIAL, "aibf"), (SHAPE, "gibf")], ids=str)
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        pytest.param(SHAPE, "fbf", marks=pytest.mark.extended),
+        pytest.param(EXPONENTIAL, "aibf", marks=pytest.mark.extended),
+        pytest.param(SHAPE, "gibf", marks=pytest.mark.exhaustive),
+    ],
+    ids=str,
+)
 def test_influence_matches_the_reference(model, method):
     groups, scipy = [OLD, NEW][: model.group_range[0]], getattr(reference, method)
     found = jaxbf.influence(model, groups, method=method)
