@@ -4,7 +4,7 @@ JAX traces a Python function into a jaxpr, a list of primitive operations, which
 `compiling.CachedJit` compiles each program once, and saves it in `memory_cache` and `disk_cache`. `padding` rounds
 group sizes up so that many data sets share a program, and `capture` traces a user's function. `settings` and
 `precision` provide float64 without changing the user's JAX settings. `fusion`, `sums` and `compaction` write loops in
-the forms that XLA runs fastest. Every private or experimental interface of JAX is in `experimental`. These words recur:
+the forms that XLA runs fastest. JAX's experimental interfaces are used through `experimental`. These words recur:
 
 - A row is one item of a batch, such as one replicate of a study. `batches` runs a function over rows.
 - A chunk is the rows that one step of a loop computes together.

@@ -13,6 +13,7 @@ from jaxbf._constraints.statements import Aliases
 from jaxbf._engine.precision import constant, is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.term_coding import MOST_COEFFICIENTS
+from jaxbf._numerics.diagonal import diagonal
 from jaxbf._protocol.summaries import Summary, as_vector
 
 # Two correlations that should be equal may differ by the first number, as they do after an inversion in float32. An
@@ -113,14 +114,14 @@ class FitSummary(Summary):
         """Do nothing, since `_as_arrays` has checked the values while the parameters still had their names."""
 
     def _correlations(self) -> Any:
-        sd = self.covariance[np.diag_indices(len(self.covariance))] ** 0.5
+        sd = diagonal(self.covariance) ** 0.5
         return self.covariance / sd[:, None] / sd[None]
 
     def _spread(self) -> Any:
         xp, matrix = namespace(self.covariance), constant(self._correlations())
         is_valid = (abs(matrix - matrix.T) <= _ASYMMETRY).all()
         if xp is not np:
-            is_valid &= (xp.linalg.cholesky(matrix)[np.diag_indices(len(matrix))] ** 2 > _SINGULAR * len(matrix)).all()
+            is_valid &= (diagonal(xp.linalg.cholesky(matrix)) ** 2 > _SINGULAR * len(matrix)).all()
         return xp.where(is_valid, 1.0, -1.0)[None]
 
     def _is_whole(self) -> Any:

@@ -16,6 +16,7 @@ from jaxbf._inputs.fit_summary import FitSummary
 from jaxbf._inputs.fits import has_variances_only, summary_of_fit
 from jaxbf._inputs.reading import Reading
 from jaxbf._numerics.cholesky import cholesky
+from jaxbf._numerics.diagonal import diagonal
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Labels, with_parameters
@@ -87,7 +88,7 @@ class Fitted(NormalApproximation):
     def summary_statistics(self, summary: FitSummary) -> NormalFit:
         matrix, zeros = summary._correlations(), jnp.zeros_like(summary.estimate)
         root, _, least = cholesky((matrix + matrix.T) / 2)
-        basis = jnp.sqrt(summary.covariance[np.diag_indices(len(zeros))])[:, None] * root
+        basis = jnp.sqrt(diagonal(summary.covariance))[:, None] * root
         return NormalFit(Coordinates(0.0, zeros, summary.estimate, basis), 8 * EPSILON * len(zeros) / least)
 
     def terms(self) -> tuple[Term, ...]:

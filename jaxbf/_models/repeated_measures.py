@@ -18,6 +18,7 @@ from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.within_factors import as_factors, condition_names, factorial_terms
 from jaxbf._numerics.cholesky import cholesky
+from jaxbf._numerics.diagonal import diagonal
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Model, with_parameters
@@ -133,7 +134,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
 
     def rounding(self, statistics: MeanVector, log_m: Array, b: Array) -> Array:
         basis, n = statistics.coordinates.basis, b * statistics.n
-        lost = 1 / statistics.least + abs(basis[0, 0] / (basis * np.eye(len(basis))).sum(axis=0)).max()
+        lost = 1 / statistics.least + abs(basis[0, 0] / diagonal(basis)).max()
         return lax.stop_gradient(8 * EPSILON * lost * (len(basis) + jnp.sqrt(n * (1 + abs(log_m))) + abs(log_m)))
 
     def diverges(self, statistics: MeanVector) -> Any:

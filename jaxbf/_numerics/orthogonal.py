@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from jaxbf._numerics.diagonal import diagonal
 
 _UNROLLED = 5
 
@@ -22,8 +23,7 @@ class Orthogonal(NamedTuple):
 
     @property
     def pivots(self) -> Array:
-        # `jnp.diagonal` would put a conditional into a GPU's program.
-        return self.lower[np.diag_indices(min(self.lower.shape[:2]))]
+        return diagonal(self.lower)
 
 
 def orthogonalised(rows: Array, carried: Array, count: int, tiny: float = 0.0) -> Orthogonal:

@@ -167,6 +167,7 @@ class ScenarioRunner:
         how = stages.Integration(self.rules[0], cell.order, ratio_rows(cell.factors), name, self._in_place, variation)
         ratios, classical, missed = self.run(stages.marginal_ratios, (how, cell.tests), shared, spans, rows)
         for rule in self.rules[1:]:
+            # Usually no replicate misses, and this check is much cheaper than sorting them.
             if not is_traced(missed) and not np.asarray(missed).any():
                 break
             places, counts = self._places(missed, prepared.status, spans)

@@ -118,6 +118,7 @@ class _Record:
             own = model[chosen], method[chosen] - offset
             for name in names:
                 self.rows[name][replicates[row[chosen]], *own] = found.get(name, decision)[row[chosen], *own]
+        # NumPy's `any` is slow over short last axes, and this runs at every look.
         return functools.reduce(np.logical_or, (is_open ^ stops).reshape(len(stops), -1).T)
 
     def _begin(self, found: Arrays) -> None:
