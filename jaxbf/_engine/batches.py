@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxbf._engine.fusion import materialize
-from jaxbf._engine.jaxprs import largest_array
-from jaxbf._engine.lanes import Lanewise, Varying
+from jaxbf._engine.gate import Lanewise, materialize
 from jaxbf._engine.layout import Target, power_of_two
+from jaxbf._engine.plain import Varying
 from jaxbf._engine.settings import default_device
 
 _CPU_MEMORY = 1 << 30
@@ -130,7 +129,7 @@ class RowFunction:
         self.rows, self.varying = rows, varying or (True,) * len(jax.tree.leaves(rows))
         example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
         self.lanewise = Lanewise(function, example, self.varying)
-        self.lanes = room.lanes(largest_array(self.lanewise.traced))
+        self.lanes = room.lanes(self.lanewise.footprint.largest)
         if few:
             self.lanes = min(self.lanes, 4 * _FEWEST_LANES if room.is_cpu else 1 << 14)
 
@@ -150,6 +149,16 @@ class RowFunction:
 
         places = jnp.arange(len(jax.tree.leaves(self.rows)[0])) if places is None else places
         return over_chunks(chunk, places, count, self.lanes)[0]
+
+
+def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that is equivalent to ``jax.vmap(function, in_axes=-1, out_axes=-1)``."""
+
+    def mapped(*args: Any) -> Any:
+        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
+        return Lanewise(lambda args: function(*args), example)(args, jax.tree.leaves(args)[0].shape[-1])
+
+    return mapped
 
 
 def first_row(tree: Any) -> Any:

@@ -11,19 +11,15 @@ import jax
 import numpy as np
 
 from jaxbf._engine import compile_notice, disk_cache
-from jaxbf._engine.experimental import deserialized, serialized
 from jaxbf._engine.forks import require_threads
-from jaxbf._engine.jaxprs import operations
+from jaxbf._engine.gate import compiler_options, deserialized, serialized
 from jaxbf._engine.memory_cache import MemoryCache, has_many_mappings
-from jaxbf._engine.options import Effort, compiler_options
 from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
 
 T = TypeVar("T")
 # With this many values in one data set, faster code repays the slower compiler.
 _LARGE = 20_000
-# Up to this many operations on single values, code that is not optimised at all is fast enough.
-_SLIGHT = 8_000_000
 _programs = MemoryCache(has_many_mappings)
 
 
@@ -94,13 +90,13 @@ class CachedJit:
         with compile_notice.compiling():
             flat.__name__ = self.function.__name__
             traced = jax.jit(flat).trace(*leaves)
-            is_slight = self.runs_once and operations(traced.jaxpr) <= _SLIGHT
-            effort = Effort.FULL if is_heavy else Effort.LEAST if is_slight else Effort.QUICK
             lowered = traced.lower()
-            compiled = lowered.compile(compiler_options(devices[0].platform, effort, is_batch))
+            compiled = lowered.compile(
+                compiler_options(devices[0].platform, traced, is_heavy, self.runs_once, is_batch)
+            )
         # The interface is experimental, and refuses some programs, such as those that call back into Python.
         with contextlib.suppress(Exception):
-            if disk_cache.folder() and "callback" not in (text := lowered.as_text()) and (code := serialized(compiled)):
+            if disk_cache.folder() and (code := serialized(compiled)) and "callback" not in (text := lowered.as_text()):
                 disk_cache.save(key, (code, "_ffi" in text))
         return compiled
 

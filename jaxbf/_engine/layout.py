@@ -6,11 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.interpreters import batching
 
-from jaxbf._engine import jaxprs
-from jaxbf._engine.experimental import HAS_ONE_KERNEL
-from jaxbf._engine.fusion import by_platform
+from jaxbf._engine.plain import Footprint
 from jaxbf._engine.settings import default_device, in_own_settings
 
 T = TypeVar("T")
@@ -58,14 +55,14 @@ class Layout(NamedTuple):
     stretch: int
 
 
-def choose_layout(target: Target, kernel: Any, most: int, operands: int, variants: int = 1) -> Layout:
+def choose_layout(target: Target, kernel: Footprint, most: int, operands: int, variants: int = 1) -> Layout:
     """Return the layout for a loop over at most ``most`` samples, each of which joins this many ``operands``.
 
-    ``kernel`` is the jaxpr of the loop's body for `PROBE_LANES` samples. Each tile is evaluated for this many
+    ``kernel`` is the footprint of the loop's body for `PROBE_LANES` samples. Each tile is evaluated for this many
     ``variants`` of a model.
     """
-    weight = -(-jaxprs.largest_array(kernel) // PROBE_LANES)
-    if HAS_ONE_KERNEL and target.is_cpu and weight <= 32 and jaxprs.is_elementwise(kernel):
+    weight = -(-kernel.largest // PROBE_LANES)
+    if target.is_cpu and weight <= 32 and kernel.is_elementwise:
         # Short tiles stay in the L1 cache and waste little on padding; longer ones have less overhead.
         return Layout(target, 64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
     room = (
@@ -80,52 +77,34 @@ def power_of_two(limit: int) -> int:
     return 1 << max(int(limit).bit_length() - 1, 0)
 
 
+def default_target() -> Target:
+    return Target(default_device().platform == "cpu")
+
+
 def on_target(function: Callable[..., T], *args: Any) -> T:
-    """Return ``function(target, *args)``, traced for the platform that it is lowered for. It has no derivative.
+    """Return ``function(target, *args)`` for the default device. It has no derivative.
 
     Under vmap a CPU takes one element after another, so that each stays in the cache.
     """
     leaves, structure = jax.tree.flatten(args)
+    flat = jax.jit(lambda target, *leaves: function(target, *jax.tree.unflatten(structure, leaves)), static_argnums=0)
+    return _batchable(flat, default_target())(*leaves)
 
-    types = list(map(jax.typeof, leaves))
 
-    @functools.cache
+def _batchable(run: Callable[..., T], target: Target) -> Callable[..., T]:
+    call = jax.custom_batching.custom_vmap(lambda *leaves: run(target, *leaves))
+
+    @call.def_vmap
     @in_own_settings
-    def traced(target: Target) -> tuple[Any, Any]:
-        def flat(*leaves: Any) -> T:
-            return function(target, *jax.tree.unflatten(structure, leaves))
+    def _(size: int, is_batched: list[bool], *leaves: Any) -> tuple[T, Any]:
+        def many(target: Target, *leaves: Any) -> T:
+            def one(target: Target, own: list[Any]) -> T:
+                return run(target, *(leaf if mine is None else mine for leaf, mine in zip(leaves, own, strict=True)))
 
-        return jax.make_jaxpr(flat, return_shape=True)(*types)
+            own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
+            return lax.map(functools.partial(one, target), own) if target.is_cpu else target.vmap(one, size)(own)
 
-    def run(target: Target, *leaves: Any) -> Any:
-        if target.axes:
-            # The names of the vmaps exist only inside them.
-            return jax.tree.leaves(function(target, *jax.tree.unflatten(structure, leaves)))
-        return jax.core.eval_jaxpr(traced(target)[0].jaxpr, traced(target)[0].consts, *leaves)
+        found = _batchable(many, target)(*leaves)
+        return found, jax.tree.map(lambda _: True, found)
 
-    closed, shapes = traced(Target(default_device().platform == "cpu"))
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), _on_target.bind(*leaves, run=run, results=tuple(closed.out_avals))
-    )
-
-
-def _batched(args: Any, axes: Any, *, run: Callable[..., Any], results: Any) -> tuple[Any, Any]:
-    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-
-    def many(target: Target, *args: Any) -> Any:
-        def one(target: Target, own: list[Any]) -> Any:
-            return run(target, *(arg if mine is None else mine for arg, mine in zip(args, own, strict=True)))
-
-        own = [None if axis is None else jax.numpy.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
-        return lax.map(functools.partial(one, target), own) if target.is_cpu else target.vmap(one, size)(own)
-
-    results = tuple(jax.core.ShapedArray((size, *result.shape), result.dtype) for result in results)
-    return _on_target.bind(*args, run=many, results=results), (0,) * len(results)
-
-
-def _lowering(is_cpu: bool) -> Callable[..., Any]:
-    return in_own_settings(lambda *args, run, results: run(Target(is_cpu), *args))
-
-
-_on_target = by_platform("on_target", lambda *_, run, results: results, _lowering(True), _lowering(False))
-batching.primitive_batchers[_on_target] = _batched
+    return call

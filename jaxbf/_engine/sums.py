@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.interpreters import batching
 
-from jaxbf._engine.fusion import by_platform, materialize
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.precision import is_traced
 
 T = TypeVar("T")
 _FEW, _LONG, _LANES = 2, 256, 32
@@ -84,16 +84,18 @@ def unrolled_loop(count: Array, body: Callable[[Array, T], T], state: T, togethe
     return state if together == 1 else lax.fori_loop(count // together * together, count, body, state)
 
 
+@jax.jit
+@jax.custom_batching.custom_vmap
 def batch_max(count: Array) -> Array:
     """Return the maximum of an integer or a boolean over any enclosing vmap or lanes.
 
-    The result is the same for the whole batch, so a loop or a branch that depends on it need not be batched.
+    The result is the same for the whole batch, so a loop or a branch that depends on it need not be batched. The tuned
+    lanes recognise this call by its name.
     """
-    return _batch_max.bind(jnp.asarray(count))[0]
+    return count
 
 
-_batch_max = by_platform("batch_max", lambda count: (count,), lambda count: (count,), lambda count: (count,))
-batching.primitive_batchers[_batch_max] = lambda counts, axes: ([batch_max(counts[0].max(axis=axes[0]))], [None])
+batch_max.__wrapped__.def_vmap(lambda _size, _batched, counts: (batch_max(counts.max(axis=0)), False))  # type: ignore[attr-defined]
 
 
 def sparse_sum(term: Callable[[Array, Array], Array], values: Array, weights: Array, like: Array) -> Array:
@@ -143,7 +145,7 @@ def counted_sum(term: Callable[[Any, Array], T], inputs: Any, count: Any) -> T:
         zero = jax.tree.map(jnp.zeros_like, (function := jax.jit(function)).eval_shape(jnp.int64(0)))
         return lax.fori_loop(0, count, lambda i, so_far: jax.tree.map(jnp.add, so_far, function(jnp.int64(i))), zero)
 
-    if not isinstance(count, jax.core.Tracer):
+    if not is_traced(count):
         return total(lambda i: jax.checkpoint(term, prevent_cse=False)(inputs, i), int(count))
 
     @jax.custom_vjp

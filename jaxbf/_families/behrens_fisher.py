@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._numerics.elementary import log, log_hypot, magnitude
 from jaxbf._numerics.maps import Integral, integrate
 from jaxbf._numerics.quick_rule import QuickRule

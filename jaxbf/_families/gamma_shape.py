@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.compiling import CachedJit, disk_cached
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics import table
 from jaxbf._numerics.chebyshev import Panels

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum
 from jaxbf._families.genexp_rate import Lifetimes

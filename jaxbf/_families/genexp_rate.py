@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import long_sum
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, polynomial

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.adaptive_trapezoid import integrate_peak, sinh_map
 from jaxbf._numerics.elementary import exp, log, polynomial

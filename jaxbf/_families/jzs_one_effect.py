@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families.jzs import bounds, log_prior, rounding
 from jaxbf._families.moments import Moments

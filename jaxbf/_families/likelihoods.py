@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._families.maximum_likelihood import Score, weighted_products
 from jaxbf._numerics.elementary import exp, log, log1p
 

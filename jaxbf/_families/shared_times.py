@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import batch_max

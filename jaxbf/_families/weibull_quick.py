@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max, leading_sum
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.maps import Integral

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.sinh_trapezoid import NOTHING, Value, or_nothing

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log, log1p, magnitude, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral

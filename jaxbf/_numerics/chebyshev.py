@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from jaxbf._engine.fusion import materialize
-from jaxbf._engine.lanes import across_lanes
+from jaxbf._engine.batches import across_lanes
+from jaxbf._engine.gate import materialize
 from jaxbf._numerics.maps import Integral
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 
 _UNROLLED = 4
 

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.experimental import HAS_ONE_KERNEL
-from jaxbf._engine.fusion import as_one_kernel, materialize
+from jaxbf._engine.gate import as_one_kernel, materialize
 from jaxbf._engine.layout import Target, on_target, power_of_two
 
 # A measure takes two arrays of values, with a column for each sample, and any further data of those samples. It returns
@@ -58,7 +57,7 @@ def _in_chunks(measure: Measure, target: Target, n: Array, rows: Any) -> tuple[A
         room = jnp.zeros((width * (width // 2) + _STRETCH, lanes))
         return lax.scan(functools.partial(_of_columns, measure, n), room, chunks)[1]
 
-    run = as_one_kernel(over_chunks) if HAS_ONE_KERNEL and target.is_cpu else over_chunks
+    run = as_one_kernel(over_chunks) if target.is_cpu else over_chunks
     lower, upper, count = (x.ravel()[:size] for x in run(n, jax.tree.map(as_columns, rows)))
     return jnp.stack([lower, upper], -1), count
 

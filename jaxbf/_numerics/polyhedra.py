@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import arctan2, exp, exp_remainder, log, log1p, magnitude

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import ROUGH_ERROR, exp, log, log1p, positive_log, rough_exp
 from jaxbf._numerics.maps import Integral, Nodes

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import running_sum
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_one_minus_exp, polynomial
 from jaxbf._numerics.rules import gauss_laguerre

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import Integral

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import polynomial
 from jaxbf._numerics.maps import Integral

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbf._engine.jaxprs import digest
+from jaxbf._engine.gate import digest_of
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._protocol.capabilities import Capability
@@ -38,7 +38,7 @@ def fingerprint(model: Any, data: Any) -> str:
 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), (model, data))
     declared = [getattr(model, name) for name in _declared()], model.training_sizes(groups)
-    return f"{digest(jax.make_jaxpr(compute)(*shapes))} {outcomes} {declared}"
+    return f"{digest_of(compute, *shapes)} {outcomes} {declared}"
 
 
 def _declared() -> list[str]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._numerics.quick_rule import ROUGH, SECOND, QuickRule
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
 from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel, log_gamma_survival

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import as_floats
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.padding import study_width
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._numerics.elementary import log, polynomial
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)

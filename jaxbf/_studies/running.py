@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.batches import BatchLimits, RowFunction, first_row
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._factors import core
 from jaxbf._inputs.kinds import kind_of_sample

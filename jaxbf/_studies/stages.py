@@ -9,7 +9,7 @@
 
 The stages are compiled separately, so that studies of other distributions or methods share some, and so that a stage
 that is not needed is not compiled. Each is written for one replicate, and runs on one device with a replicate in each
-lane (see `_engine.lanes`). The leaves of ``models`` have a first axis that runs over the study's models.
+lane (see `_engine`). The leaves of ``models`` have a first axis that runs over the study's models.
 """
 
 import functools
@@ -26,8 +26,8 @@ from jaxbf._analysis.stopping import decided
 from jaxbf._engine.batches import BatchLimits, RowFunction, first_row, on_devices, over_chunks
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._engine.fusion import materialize
-from jaxbf._engine.lanes import Varying
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.plain import Varying
 from jaxbf._factors import core
 from jaxbf._factors.availability import INTRINSIC
 from jaxbf._factors.refining import misses, refined
@@ -132,7 +132,9 @@ def as_drawn(prepared: core.Prepared, shared: Any, replicate: Array, log_likelih
 
 
 def variation_of(rows: RowFunction, part: Callable[[Any], Drawn] = lambda drawn: drawn) -> Variation:
-    varying = part(jax.tree.unflatten(jax.tree.structure(rows.lanewise.shapes), rows.lanewise.varying_results))
+    varying = part(
+        jax.tree.unflatten(jax.tree.structure(rows.lanewise.footprint.shapes), rows.lanewise.varying_results)
+    )
     return Variation(tuple(jax.tree.leaves((varying.prepared.statistics, varying.prepared.n))))
 
 
@@ -272,7 +274,7 @@ def _finish(
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found), totals
 
     results = RowFunction(one, rows, limits)
-    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, results.lanes)), results.lanewise.shapes[1])
+    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, results.lanes)), results.lanewise.footprint.shapes[1])
     found, totals = over_chunks(chunk, jnp.arange(limits.capacity), count, results.lanes, totals)
     return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.compaction import FilterBuffer, empty, keep
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import Layout
 from jaxbf._numerics import selection
 from jaxbf._numerics.elementary import exp, log

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._result import pairs
 from jaxbf._training import weighted_averages

@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.jaxprs import largest_array
-from jaxbf._engine.layout import PROBE_LANES, Target, on_target
-from jaxbf._engine.settings import default_device, in_own_settings
+from jaxbf._engine.layout import PROBE_LANES, Target, default_target, on_target
+from jaxbf._engine.settings import in_own_settings
 from jaxbf._engine.sums import counted_sum
 from jaxbf._training.monotone import median_of_middle, needs_middle_only
 from jaxbf._training.ratios import ModelData
@@ -47,7 +46,7 @@ def _average_ratios_jvp(
     bounds: SamplingBounds, averages: tuple[str, ...], primals: Any, tangents: Any
 ) -> tuple[Any, Any]:
     (model_data, plan, seed), result = primals, average_ratios(bounds, averages, *primals)
-    fixed, target = lax.stop_gradient(result), Target(default_device().platform == "cpu")
+    fixed, target = lax.stop_gradient(result), default_target()
     streaming = StreamingAverages(bounds, averages, target, model_data)
     anchors = {name: correction.anchor for name, correction in fixed.corrections.items()}
     kinds = [bounds._replace(most_drawn=0)] * bool(bounds.most_listed) + [bounds._replace(most_listed=0)] * bool(
@@ -80,7 +79,7 @@ def _sums(
     A tile has the inner group's subsets on axis 0, so that their derivatives are summed along that axis.
     """
     is_cpu, width = streaming.layout.target.is_cpu, model_data.sample.values.shape[1]
-    weight = -(-largest_array(streaming.kernel) // PROBE_LANES)
+    weight = -(-streaming.kernel.largest // PROBE_LANES)
     room = max((_CPU_TILE if is_cpu else _GPU_TILE) * 8 // max(weight, 8), 4)
     turns = 1 if bounds.most_drawn or len(bounds.subset_sizes) == 1 or room < 1024 else _TURNS
     if bounds.plan and bounds.most_listed:

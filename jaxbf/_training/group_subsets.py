@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbf._engine.batches import BatchLimits, first_row, over_chunks, vmap_rows
-from jaxbf._engine.fusion import as_one_kernel
+from jaxbf._engine.gate import as_one_kernel
 from jaxbf._engine.layout import Target
 from jaxbf._inputs.guards import guard_model
 from jaxbf._protocol.model import Model

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.precision import namespace
 from jaxbf._numerics.elementary import Location

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._protocol.mathematics import Features
 from jaxbf._protocol.model import Model, hypothesis_count

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.fusion import as_one_kernel, materialize
-from jaxbf._engine.jaxprs import hoisted
+from jaxbf._engine.gate import as_one_kernel, footprint, hoisted, materialize
 from jaxbf._engine.layout import Target, choose_layout
 from jaxbf._engine.sums import unrolled_loop
 from jaxbf._numerics import selection
@@ -59,7 +58,8 @@ class StreamingAverages:
     ) -> None:
         self.bounds, self.union, self.most = bounds, model_data.model.union, max(bounds.most_listed, bounds.most_drawn)
         blank = functools.partial(ModelData.blank_tile, subset_sizes=bounds.subset_sizes, precision=bounds.precision)
-        self.kernel, self.like = jax.make_jaxpr(blank, return_shape=True)(model_data.with_gaps())
+        self.kernel = footprint(blank, model_data.with_gaps())
+        self.like = self.kernel.shapes
         self.layout = choose_layout(target, self.kernel, self.most, len(bounds.subset_sizes), variants)
         # With `rough_training`, each series is also averaged with every sample moved up, and down, by its error.
         self.sides = (0, 1, -1) if model_data.model.rough_training else (0,)

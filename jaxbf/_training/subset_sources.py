@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.compaction import FilterBuffer, empty, keep
-from jaxbf._engine.fusion import materialize
+from jaxbf._engine.gate import materialize
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
 
 # For each subset size, the members of subsets: shape (size, groups of that size, lanes).

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxbf._engine import lane_rules
-from jaxbf._engine.lane_rules import Operand, in_lanes, materialize
+from jaxbf._engine.plain import Varying
+from jaxbf._engine.tuned import lane_rules
+from jaxbf._engine.tuned.jaxprs import footprint_of
+from jaxbf._engine.tuned.lane_rules import Operand, in_lanes, materialize
 
-# For each value, whether it differs between the lanes.
-Varying = tuple[bool, ...]
 # The primitives that only call a jaxpr, with the parameter that holds it.
 _CALLS = {
     "jit": "jaxpr",
@@ -30,24 +30,20 @@ _CALLS = {
 
 
 class Lanewise:
-    """A function of one data set, traced once, for arguments whose last axis runs over the lanes.
-
-    ``example`` has the shapes for one data set. Its leaves that are not ``varying`` are passed without that axis.
-    """
+    """The twin of `plain.Lanewise`. It traces the function once."""
 
     def __init__(self, function: Callable[[Any], Any], example: Any, varying: Varying | None = None) -> None:
-        self.traced, self.shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
+        self.traced, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
+        self.footprint = footprint_of(self.traced, shapes)
         own = (True,) * len(self.traced.in_avals) if varying is None else varying
         self.inputs = (False,) * len(self.traced.consts) + own
 
     @property
     def varying_results(self) -> Varying:
-        """Return for each leaf of the result whether it differs between the lanes."""
         return _varying(self.traced.jaxpr, self.inputs)
 
     def __call__(self, argument: Any, lanes: int) -> Any:
-        """Return the function's results, each with the lanes on its last axis."""
-        jaxpr = self.traced.jaxpr
+        jaxpr, results = self.traced.jaxpr, jax.tree.structure(self.footprint.shapes)
 
         @jax.custom_jvp
         def run(*values: Any) -> list[Array]:
@@ -63,17 +59,7 @@ class Lanewise:
             axes = tuple(-1 if varies else None for varies in self.inputs)
             return jax.jvp(jax.vmap(functools.partial(_plainly, jaxpr), axes, -1, axis_size=lanes), values, tangents)
 
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), run(*self.traced.consts, *jax.tree.leaves(argument)))
-
-
-def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function that is equivalent to ``jax.vmap(function, in_axes=-1, out_axes=-1)``."""
-
-    def mapped(*args: Any) -> Any:
-        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
-        return Lanewise(lambda args: function(*args), example)(args, jax.tree.leaves(args)[0].shape[-1])
-
-    return mapped
+        return jax.tree.unflatten(results, run(*self.traced.consts, *jax.tree.leaves(argument)))
 
 
 def _plainly(jaxpr: Any, *values: Any) -> list[Any]:
@@ -101,6 +87,8 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
             operands = [Operand(materialize(value) if varies else value, varies) for value, varies in operands]
         if not any(varying):
             found = lane_rules.unchanged(equation, [operand.value for operand in operands])
+        elif _is_batch_max(equation):
+            found = lane_rules.unchanged(equation, [operands[0].value.max(axis=-1)])
         elif name in _CALLS:
             found = _compiled(equation.params[_CALLS[name]], varying, lanes)(*(value for value, _ in operands))
         elif name in _CONTROL_FLOW:
@@ -109,6 +97,10 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Operand], lanes: int) -> list[Operand
             found = lane_rules.apply(equation, operands, lanes)
         known.update(zip(equation.outvars, map(Operand, found, _varying_after(equation, varying)), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _is_batch_max(equation: Any) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == "batch_max"
 
 
 def _variables(atoms: list[Any]) -> list[Any]:
@@ -132,8 +124,17 @@ def _compiled(jaxpr: Any, varying: Varying, lanes: int) -> Callable[..., list[An
     return jax.jit(lambda *values: _call(jaxpr, values, varying, lanes))
 
 
+def _scan_state(params: dict[str, Any]) -> tuple[int, int]:
+    """Return where the carried values start and stop among the operands of a scan."""
+    if "ft_in" in params:
+        constants, carried, _ = map(len, params["ft_in"].unpack())
+    else:
+        constants, carried = params["num_consts"], params["num_carry"]
+    return constants, constants + carried
+
+
 def _scan(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[Any]:
-    body, first, last = params["jaxpr"], params["num_consts"], params["num_consts"] + params["num_carry"]
+    body, (first, last) = params["jaxpr"], _scan_state(params)
     varying = _settled(body, tuple(operand.varies for operand in operands), first, last)
     values = _spread(operands, varying, lanes)
 
@@ -202,12 +203,12 @@ def _varying(jaxpr: Any, inputs: Varying) -> Varying:
 
 def _varying_after(equation: Any, inputs: Varying) -> Varying:
     name, params = equation.primitive.name, equation.params
-    if not any(inputs) or name == "batch_max":
+    if not any(inputs) or _is_batch_max(equation):
         return (False,) * len(equation.outvars)
     if name in _CALLS:
         return _varying(params[_CALLS[name]], inputs)
     if name == "scan":
-        first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        first, last = _scan_state(params)
         inputs = _settled(params["jaxpr"], inputs, first, last)
         return inputs[first:last] + _varying(params["jaxpr"], inputs)[last - first :]
     if name == "while":

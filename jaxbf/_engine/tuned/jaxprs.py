@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxbf._engine.plain import Footprint
+
 # What XLA's CPU compiler can put inside one kernel.
 _ELEMENTWISE = """
 abs add and atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type cos
@@ -42,15 +44,15 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
     return (item for item in _walk(jaxpr) if isinstance(item, core.JaxprEqn))
 
 
-def is_elementwise(jaxpr: Any) -> bool:
-    """Return whether the jaxpr has only operations that XLA's CPU compiler can put inside one kernel."""
-    return {equation.primitive.name for equation in _equations(jaxpr)} <= set(_ELEMENTWISE.split())
+def footprint(function: Callable[[Any], Any], example: Any) -> Footprint:
+    return footprint_of(*jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example))
 
 
-def largest_array(jaxpr: Any) -> int:
-    """Return the number of values in the largest array that the function computes."""
-    results = (result.aval for equation in _equations(jaxpr) for result in equation.outvars)
-    return max((math.prod(getattr(result, "shape", ())) for result in results), default=1)
+def footprint_of(jaxpr: Any, shapes: Any) -> Footprint:
+    equations = list(_equations(jaxpr))
+    sizes = (math.prod(getattr(result.aval, "shape", ())) for equation in equations for result in equation.outvars)
+    is_elementwise = {equation.primitive.name for equation in equations} <= set(_ELEMENTWISE.split())
+    return Footprint(shapes, max(sizes, default=1), is_elementwise)
 
 
 def operations(jaxpr: Any) -> float:

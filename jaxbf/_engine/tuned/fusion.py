@@ -6,12 +6,19 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental import xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxbf._engine.experimental import not_inlined
+if not hasattr(xla_metadata, "xla_metadata_call"):
+    from jax.experimental import scheduling_groups as xla_metadata  # type: ignore[no-redef]
 
 T = TypeVar("T")
+
+
+def _not_inlined(function: Callable[..., Any], **attributes: str) -> Callable[..., Any]:
+    """Return the function as a call that XLA's CPU compiler keeps apart from the code around it."""
+    return xla_metadata.xla_metadata_call(function, inlineable="false", **attributes)  # type: ignore[attr-defined]
 
 
 def by_platform(name: str, shapes: Callable[..., Any], on_cpu: Callable[..., Any], other: Callable[..., Any]) -> Any:
@@ -30,7 +37,7 @@ def by_platform(name: str, shapes: Callable[..., Any], on_cpu: Callable[..., Any
 
 def _through_call(*values: Any) -> Any:
     """Pass the values through a call that is not inlined. XLA would fuse through an optimisation barrier on a CPU."""
-    return not_inlined(lambda *values: values)(*values)
+    return _not_inlined(lambda *values: values)(*values)
 
 
 _materialize = by_platform("materialize", lambda *values: values, _through_call, lambda *values: values)
@@ -58,7 +65,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """Return the function in a form that a CPU compiles as one piece of machine code.
 
     XLA's runtime otherwise dispatches each operation in a loop, which costs more than a tile of 64 values. The
-    function may hold loops and what `jaxprs.is_elementwise` accepts, but no sort, scatter or library call. It must
+    function may hold loops and elementwise operations, but no sort, scatter or library call. It must
     use all its arguments, which it can then update in place.
     """
 
@@ -74,7 +81,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         # XLA aborts if it finds an input unused. So those from the closure are handed back too, and a barrier
         # keeps it from putting constants in their place.
         inputs = lax.optimization_barrier((traced, jax.tree.leaves(args)))
-        found = not_inlined(body, as_one_kernel=True)(*inputs)
+        found = _not_inlined(body, xla_cpu_small_call="true")(*inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(found)[0])
 
     return call

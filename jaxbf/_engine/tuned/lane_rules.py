@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxbf._engine import fusion
+from jaxbf._engine.tuned import fusion
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and asinh atan atan2 ceil clamp convert_element_type copy cos cosh div eq erf erf_inv erfc exp
@@ -259,7 +259,6 @@ def _sum_of_products(operands: list[Operand], summed: Any, paired: Any, lanes: i
 
 
 _RULES: dict[str, Callable[[Any, list[Operand], int], Any]] = {
-    "batch_max": lambda equation, operands, _: _bind(equation, [operands[0].value.max(axis=-1)]),
     "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,
     "dot_general": _dot,

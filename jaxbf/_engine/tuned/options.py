@@ -6,6 +6,11 @@ from typing import Any
 
 import jax
 
+from jaxbf._engine.tuned.jaxprs import operations
+
+# Up to this many operations on single values, code that is not optimised at all is fast enough.
+_SLIGHT = 8_000_000
+
 
 class Effort(enum.IntEnum):
     """How hard the compiler works on a program."""
@@ -45,10 +50,15 @@ _ONE_THREAD = {
 }
 
 
-@functools.cache
-def compiler_options(platform: str, effort: Effort, one_thread: bool) -> dict[str, Any]:
+def compiler_options(platform: str, program: Any, is_heavy: bool, runs_once: bool, one_thread: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
+    is_slight = runs_once and operations(program.jaxpr) <= _SLIGHT
+    return _options(Effort.FULL if is_heavy else Effort.LEAST if is_slight else Effort.QUICK, one_thread)
+
+
+@functools.cache
+def _options(effort: Effort, one_thread: bool) -> dict[str, Any]:
     wanted = _ALWAYS | (_QUICK | _LEAST, _QUICK, {})[effort] | (_ONE_THREAD if one_thread else {})
     if _accepted(wanted):
         return wanted

@@ -1,0 +1,13 @@
+"""Compiled code as bytes, for the cache on disk."""
+
+from typing import Any
+
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+
+def serialized(compiled: Any) -> Any:
+    return serialize(compiled)
+
+
+def deserialized(code: Any, devices: Any) -> Any:
+    return deserialize_and_load(*code, devices[0].client, list(devices))
