@@ -10,6 +10,7 @@ NAMES = (
     "machine",
     "training",
     "studies",
+    "gate",
     "against_release",
     "quick_rules",
     "sequential",

@@ -3,15 +3,13 @@ import os
 import jax
 import pytest
 
-from jaxbf._engine import disk_cache, options
 from jaxbf._engine.memory_cache import has_many_mappings
 
 
-def pytest_configure(config):
-    """Most code in a test runs once, so compiling it is what takes the time, and XLA need not optimise it.
+def pytest_configure():
+    """What a test compiles with `jax.jit` runs once, so XLA need not optimise it.
 
-    That holds for what the tests compile with `jax.jit`, and in the quick run for jaxbf's lighter programs too. The
-    extended run compiles those as a user's process does. So do the processes that the tests start.
+    jaxbf sets these options for each of its own programs, which are therefore those that users run.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     quick = [
@@ -19,11 +17,8 @@ def pytest_configure(config):
         *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
     ]
     os.environ["XLA_FLAGS"] = " ".join([*quick, flags])
-    # XLA reads its flags when it starts, and jaxbf when it first names an entry of its cache.
+    # XLA reads its flags when it starts. The processes that the tests start do not get them.
     jax.jit(lambda: 0).lower().compile()
-    if config.getoption("markexpr").startswith("not extended"):
-        options._QUICK["xla_backend_optimization_level"] = 0
-        disk_cache._origin()
     os.environ["XLA_FLAGS"] = flags
     if not flags:
         del os.environ["XLA_FLAGS"]
@@ -42,15 +37,6 @@ def room_for_code():
     """jaxbf bounds the code that it holds. What the tests compile with `jax.jit` is JAX's to keep."""
     if has_many_mappings():
         jax.clear_caches()
-
-
-@pytest.fixture
-def long_running(monkeypatch):
-    """Compile as a user's process does, for tests whose programs run for longer than they take to compile."""
-    monkeypatch.delitem(options._QUICK, "xla_backend_optimization_level", raising=False)
-    options.compiler_options.cache_clear()
-    yield
-    options.compiler_options.cache_clear()
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """One table of all the built-in tests, which drives the tests that they share."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbf
+from jaxbf._engine import gate
 from jaxbf._factors import availability
 from jaxbf._inputs.checks import check_inputs
 
@@ -39,6 +41,10 @@ class Case(NamedTuple):
         if self.model.has_covariates:
             return [jaxbf.Rows(np.sin(np.outer(np.arange(len(y)), [1.0, 2.3])), y) for y in groups]
         return [np.round(3 * y) for y in groups] if self.model.counted else groups
+
+    def study(self, replicates=8):
+        methods = self.methods() if self.stands_for_scheme else [m for m in self.methods() if m != "mibf"]
+        return jaxbf.simulate(self.model, self.truth, self.sizes, replicates, methods=methods)
 
     def methods(self):
         """Every method if the model stands for its scheme. The others add only their own marginals to the MIBF."""
@@ -86,7 +92,10 @@ CASES = {
     ),
 }
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-# The tests on plain groups whose training samples are pairs. The others have files of their own for their properties.
+# Estimates are not drawn, so `Fitted` has no study. The regressions that it stands for have.
+STUDIES = {name: case for name, case in CASES.items() if case.truth is not None}
+tuned_only = pytest.mark.skipif(not gate.IS_OPEN, reason="the version gate is shut")
+# The tests on plain groups whose training samples are pairs.
 MODELS = {name: case.model for name, case in list(CASES.items())[:8]}
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
@@ -150,3 +159,9 @@ def agree(method, model, data, *arguments):
 def optimised(function):
     """`jax.jit` as users have it. The tests' default skips optimisation, which long loops cannot afford."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3})
+
+
+@contextlib.contextmanager
+def strict():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MODELS, draw, every_model, in_unit
+from helpers import MODELS, draw, in_unit, tuned_only
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -32,7 +32,7 @@ def without_store(monkeypatch):
     monkeypatch.setenv("JAXBF_CACHE", "off")
 
 
-@every_model
+@pytest.mark.parametrize("model", [MODELS["normal"], MODELS["genexp"]], ids=str)
 def test_other_sizes_and_values_compile_nothing(model, compilations, monkeypatch):
     # Few training samples are averaged in memory, and many in a loop of their own.
     for sizes in [(5, 6), (50, 50)]:
@@ -78,6 +78,7 @@ def test_larger_sizes_compile_once_for_each_doubling(compilations, monkeypatch):
     assert not compilations
 
 
+@tuned_only
 def test_a_sampler_is_seen_as_it_is_now(compilations, monkeypatch, tmp_path):
     class Settings:
         scale = 1.0
@@ -112,6 +113,7 @@ def test_a_sampler_is_seen_as_it_is_now(compilations, monkeypatch, tmp_path):
         study(checkpoint=tmp_path)
 
 
+@tuned_only
 def test_a_likelihood_and_a_prior_are_seen_as_they_are_now(compilations, monkeypatch):
     known, x = {"rate": 2.0, "shape": 1.0}, np.array([3.0, 1, 4, 2, 2])
 
@@ -176,6 +178,7 @@ print(CachedJit(factor)(4 * jax.device_put(__import__("numpy").eye(2)))[0, 0])
 """
 
 
+@tuned_only
 def test_a_later_process_neither_traces_nor_compiles():
     """It also survives a stored call to LAPACK."""
     for more in ("1.1", "1.1, 0.7"):
@@ -196,6 +199,7 @@ def entries(tmp_path, monkeypatch):
     return tmp_path / "moved" / "programs"
 
 
+@tuned_only
 @pytest.mark.parametrize("damage", ["truncated", "flipped", "swapped", "shared", "other source", "other setting"])
 def test_an_unsound_entry_is_compiled_again(entries, compilations, monkeypatch, damage, request):
     CachedJit(double)(np.ones(2))

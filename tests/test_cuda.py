@@ -1,11 +1,14 @@
-"""Everything lowers for CUDA, with no call back to the host. This needs no GPU, and says nothing of speed."""
+"""Gradients are right, and all lowers for CUDA with no call back to the host. That says nothing of a GPU's speed."""
+
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from helpers import CASES, every_case
+from helpers import CASES, STUDIES, every_case, strict
 
 import jaxbf
+from jaxbf._engine import layout
 from jaxbf._engine.batches import find_hardware
 from jaxbf._studies.design import make_design
 from jaxbf._studies.scenario_runner import ScenarioRunner
@@ -23,24 +26,59 @@ def has_conditionals(case):
     return any(case is other for other in WITH_CONDITIONALS)
 
 
-def assert_lowers(function, *args, conditionals=False):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*args)
-    assert exported.platforms == ("cuda",)
+def assert_waits_for_no_host(traced, conditionals=False):
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     # A conditional, or a call that is not inlined, would make a GPU wait for its host.
     for word in ("callback", "inlineable", *(() if conditionals else ("stablehlo.case", "stablehlo.if"))):
-        assert word not in exported.mlir_module()
+        assert word not in text
+
+
+def assert_lowers(function, *args, conditionals=False):
+    assert_waits_for_no_host(jax.jit(function).trace(*args), conditionals)
+
+
+@pytest.fixture
+def gpu_layout(monkeypatch):
+    """JAX keeps traces apart by the default device, so naming one keeps these from the other tests."""
+    monkeypatch.setattr(layout, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    with jax.default_device(jax.devices()[0]):
+        yield
 
 
 @every_case
-def test_the_methods_and_their_gradients(case):
-    leaves, structure = jax.tree.flatten((case.model, case.data()))
+@pytest.mark.usefixtures("gpu_layout")
+def test_the_gradient_matches_differences(case):
+    """One trace, under strict promotion, serves CUDA and the CPU. `test_properties` differentiates the CPU's loops."""
+    methods, rng = case.methods(), np.random.default_rng(2)
+    point, structure = jax.tree.flatten((case.model, case.data(), np.float64(0.8)))
+    # Counts and sample sizes stay whole numbers, and a covariance stays symmetric.
+    direction = [rng.normal(size=np.shape(x)) * (not np.ndim(x) or (x % 1 != 0).any()) for x in point]
 
-    def total(leaves, b):
-        model, data = structure.unflatten(leaves)
-        results = [getattr(jaxbf, method)(model, data) for method in case.methods()[1:]]
-        return sum(result.log_bf[1, 0] for result in [jaxbf.fbf(model, data, b), *results])
+    def total(point):
+        model, data, b = structure.unflatten(point)
+        results = [jaxbf.fbf(model, data, b), *(getattr(jaxbf, method)(model, data) for method in methods[1:])]
+        return sum(result.log_bf[-1, 0] for result in results)
 
-    assert_lowers(jax.value_and_grad(total, (0, 1)), leaves, np.float64(0.8), conditionals=has_conditionals(case))
+    def moved(step):
+        with jax.default_device(None):
+            return total([x + step * d for x, d in zip(point, direction, strict=True)])
+
+    with strict():
+        traced = jax.jit(jax.grad(total)).trace(point)
+    assert_waits_for_no_host(traced, has_conditionals(case))
+    slope = sum(map(np.vdot, traced.lower().compile()(point), direction))
+    assert slope == pytest.approx(float(moved(1e-6) - moved(-1e-6)) / 2e-6, rel=2e-6)
+
+
+@pytest.mark.parametrize("name", ["normal", "anova", "meta"])
+def test_batches_of_gradients_trace_under_strict_promotion(name):
+    """Around a jit, JAX runs the rules for derivatives and batches after jaxbf's call has returned."""
+    case, data = CASES[name], CASES[name].data()
+    total = jax.jit(lambda data: sum(getattr(jaxbf, m)(case.model, data).log_bf[1, 0] for m in case.methods()[:2]))
+    with strict():
+        slopes = jax.eval_shape(jax.vmap(jax.grad(total)), jax.tree.map(lambda x: np.stack([x, x]), data))
+    for slope, x in zip(jax.tree.leaves(slopes), jax.tree.leaves(data), strict=True):
+        assert (slope.shape, slope.dtype) == ((2, *np.shape(x)), np.float64)
 
 
 def assert_study_lowers(case, censoring=None):
@@ -51,10 +89,8 @@ def assert_study_lowers(case, censoring=None):
     return runner
 
 
-@every_case
+@pytest.mark.parametrize("case", STUDIES.values(), ids=STUDIES)
 def test_a_study(case):
-    if case.truth is None:
-        pytest.skip("Estimates are not drawn.")
     assert assert_study_lowers(case).step > 4096
 
 

@@ -1,7 +1,7 @@
 """The examples in the README, the docs and the docstrings, and the notebooks."""
 
 import doctest
-import importlib
+import importlib.util
 import inspect
 import os
 import pkgutil
@@ -26,7 +26,9 @@ def squeezed(text):
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.everywhere] * (page.parent == ROOT)) for page in PAGES]
+)
 def test_page(page, tmp_path, monkeypatch, capsys, request):
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\(([^)#:]+)[#)]", text):
@@ -45,7 +47,7 @@ def test_page(page, tmp_path, monkeypatch, capsys, request):
             exec(compile(code, str(page), "exec"), names)
             output = squeezed(capsys.readouterr().out)
         elif language == "sh":
-            subprocess.run(["sh", "-ec", code], check=True)
+            output = squeezed(subprocess.run(["sh", "-ec", code], check=True, stdout=subprocess.PIPE, text=True).stdout)
         for line in expected:
             assert squeezed(line) in output
 
@@ -62,14 +64,19 @@ def test_the_reference_has_every_public_name_with_an_example():
     assert [found for found in public_objects() if ">>> " not in found.__doc__] == []
 
 
+def modules_with_examples():
+    names = [info.name for info in pkgutil.walk_packages(jaxbf.__path__, "jaxbf.") if "__main__" not in info.name]
+    return [name for name in names if ">>> " in Path(importlib.util.find_spec(name).origin).read_text("utf-8")]
+
+
 @pytest.mark.extended
-def test_docstrings(tmp_path, monkeypatch):
+@pytest.mark.parametrize("module", modules_with_examples())
+def test_docstrings(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     monkeypatch.setitem(matplotlib.rcParams, "figure.max_open_warning", 0)
-    modules = [info.name for info in pkgutil.walk_packages(jaxbf.__path__, "jaxbf.") if "__main__" not in info.name]
-    results = [doctest.testmod(importlib.import_module(name)) for name in modules]
-    assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+    result = doctest.testmod(importlib.import_module(module))
+    assert result.failed == 0 < result.attempted
 
 
 # The notebook on a custom model compiles for three minutes, and test_group_parameters.py covers its calls.

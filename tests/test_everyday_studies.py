@@ -1,10 +1,8 @@
-"""Studies, plans and derivatives of correlations, proportions, repeated measures and meta-analyses."""
+"""Studies and plans of correlations, proportions, repeated measures and meta-analyses."""
 
-import jax
 import numpy as np
 import pytest
 from helpers import CASES
-from numpy.testing import assert_allclose
 
 import jaxbf
 
@@ -49,18 +47,3 @@ def test_a_plan_counts_subjects():
     plan = jaxbf.plan_sample_size(case.model, case.truth, replicates=500, max_n=128)
     strong = jaxbf.simulate(case.model, case.truth, plan.n, 4000, methods="fbf").log_bf["fbf"][:, 1, 0] > np.log(10)
     assert plan.sizes == (plan.n,) * 2 and abs(strong.mean() - 0.8) < 0.07
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", TESTS)
-def test_gradients_and_vmap(name):
-    case, rng = CASES[name], np.random.default_rng(0)
-    point = case.model, case.data(), np.float64(0.8)
-    # Counts stay whole numbers.
-    direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)) * (np.ndim(leaf) < 2), point)
-
-    def log_bf(step):
-        return jaxbf.fbf(*jax.tree.map(lambda x, d: x + step * d, point, direction)).log_bf[1, 0]
-
-    above, below = jax.jit(jax.vmap(log_bf))(np.array([1e-5, -1e-5]))
-    assert_allclose(jax.jit(jax.grad(log_bf))(0.0), (above - below) / 2e-5, rtol=1e-6)

@@ -190,7 +190,6 @@ def test_derivatives_in_the_predictors(frame, family):
         ),
     ],
 )
-@pytest.mark.usefixtures("long_running")
 def test_a_study(family, truth, options):
     model = Regression(family=family)
     study = jaxbf.simulate(model, truth, 120, 2000, methods=["fbf", "z_test_h2"], **options)

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import tuned_only
 from jax import lax
 
-from jaxbf._engine.lanes import Lanewise, across_lanes
+from jaxbf._engine.batches import across_lanes
+from jaxbf._engine.gate import Lanewise
 from jaxbf._engine.sums import batch_max
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -56,6 +58,7 @@ def test_it_keeps_custom_derivatives():
     assert jax.grad(lambda x: across_lanes(steep)(x).sum())(x).tolist() == [7, 7]
 
 
+@tuned_only
 def test_it_knows_which_results_are_the_same_in_every_lane():
     lanewise = Lanewise(
         lambda pair: (pair[0] + pair[1], 2 * pair[1], batch_max(pair[0] > 0)), (1.0, 1.0), (True, False)

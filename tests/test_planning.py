@@ -7,7 +7,6 @@ from scipy import optimize, special, stats
 
 import jaxbf
 
-pytestmark = pytest.mark.usefixtures("long_running")
 MODEL = jaxbf.NormalCommonMean(0)
 
 

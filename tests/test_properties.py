@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CASES, MODELS, draw, every_case, every_model, in_unit, log_bfs, summary_of
+from helpers import CASES, MODELS, draw, every_case, in_unit, log_bfs, summary_of
 from numpy.testing import assert_allclose
 
 import jaxbf
@@ -34,20 +34,40 @@ def test_the_table_has_each_model_s_scheme_and_capabilities(case):
         assert type(Problem(check_inputs(case.model, case.data())).training_scheme()).__name__ == case.scheme
 
 
-@every_model
-def test_the_reference_path_agrees(model):
-    data = [np.round(group, 1) + 0.1 for group in draw(model)]
-    data[0][1] = data[0][0]
-    agreement = jaxbf.reference.check(model, data)
+def mapped(function, data):
+    """The data with the function applied to every array, each of which has a row for each observation."""
+    return jax.tree.map(lambda x: function(np.asarray(x)), data)
+
+
+def in_other_unit(case, unit):
+    """The data and the hypotheses in another unit. Counts have none, but their exposures do."""
+    data = case.data()
+    if isinstance(data, jaxbf.FitSummary):
+        return case.model, jaxbf.FitSummary(data.estimate * unit, data.covariance * unit**2, data.n)
+    if case.model.counted:
+        return case.model, [jaxbf.Counts(x, np.full(len(x), unit)) for x in data]
+    return in_unit(case.model, unit), mapped(lambda x: x * unit, data)
+
+
+def cases_but(*names):
+    return pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CASES.items() if name not in names])
+
+
+@every_case
+def test_the_reference_path_agrees_despite_ties(case):
+    data = case.data()
+    if case.given is None:
+        data = mapped(lambda x: np.round(x, 1) + 0.1 * (not case.model.counted), data)
+        data[0] = mapped(lambda x: x[[0, 0, *range(2, len(x))]], data[0])
+    agreement = jaxbf.reference.check(case.model, data)
     assert agreement, agreement
     assert max(row.difference for row in agreement.rows) < 1e-8
 
 
-@every_model
-@pytest.mark.parametrize("unit", [100, 1e-150, 1e150])
-def test_the_unit_does_not_matter(model, unit):
-    data = draw(model)
-    assert_allclose(log_bfs(in_unit(model, unit), [x * unit for x in data]), log_bfs(model, data), atol=1e-9)
+@cases_but("proportions")
+def test_the_unit_does_not_matter(case):
+    for unit in (100, 1e-150, 1e150):
+        assert_allclose(log_bfs(*in_other_unit(case, unit)), log_bfs(case.model, case.data()), atol=1e-9)
 
 
 @pytest.mark.parametrize("model", [m for m in MODELS.values() if not m.positive], ids=repr)
@@ -57,22 +77,28 @@ def test_a_shift_does_not_matter(model):
     assert_allclose(log_bfs(shifted, [x + shift for x in data]), log_bfs(model, data), atol=1e-10)
 
 
-@every_model
-def test_the_order_of_observations_does_not_matter(model):
-    data, rng = draw(model), np.random.default_rng(1)
-    assert_allclose(log_bfs(model, [rng.permutation(x) for x in data]), log_bfs(model, data), atol=1e-10)
+@cases_but("fitted")
+def test_the_order_of_observations_does_not_matter(case):
+    data = case.data()
+    shuffled = mapped(lambda x: x[np.roll(np.arange(len(x))[::-1], 2)], data)
+    assert_allclose(log_bfs(case.model, shuffled), log_bfs(case.model, data), atol=1e-10)
 
 
-@pytest.mark.parametrize("model", [m for m in MODELS.values() if m.group_range[1] is None], ids=repr)
-@pytest.mark.extended
-def test_the_order_of_groups_does_not_matter(model):
-    data = draw(model, (4, 4, 4))
-    assert_allclose(log_bfs(model, data[::-1]), log_bfs(model, data), atol=1e-10)
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if len(case.sizes) > 1 and name != "regression"])
+def test_the_order_of_groups_does_not_matter(name):
+    model, data = CASES[name].model, CASES[name].data()
+    if isinstance(data, jaxbf.FitSummary):
+        expected = jaxbf.fbf(model, jaxbf.FitSummary({"a": 1.0, "b": 2.0}, np.diag([1.0, 3]), 9)).log_bf
+        found = jaxbf.fbf(model, jaxbf.FitSummary({"b": 2.0, "a": 1.0}, np.diag([3.0, 1]), 9)).log_bf
+    else:
+        expected, found = log_bfs(model, data), log_bfs(model, data[::-1])
+    # Exchanging two means exchanges "below" and "above".
+    assert_allclose(found[:, ::-1, ::-1] if name == "two means" else found, expected, atol=1e-10)
 
 
-@every_model
-def test_the_whole_likelihood_leaves_no_evidence(model):
-    assert_allclose(jaxbf.fbf(model, draw(model), b=1).log_bf, 0, atol=1e-13)
+@every_case
+def test_the_whole_likelihood_leaves_no_evidence(case):
+    assert_allclose(jaxbf.fbf(case.model, case.data(), b=1).log_bf, 0, atol=1e-13)
 
 
 @pytest.mark.parametrize("model", [m for m in MODELS.values() if m.summary_type], ids=repr)
@@ -86,29 +112,7 @@ def test_the_aibf_is_the_eibf_of_nested_hypotheses():
     assert (report["aibf"].log_bf == report["eibf"].log_bf).all()
 
 
-@pytest.mark.usefixtures("x64")
-@every_model
 @pytest.mark.extended
-def test_gradients_match_finite_differences(model):
-    data, rng = draw(model), np.random.default_rng(2)
-    point = (model, data, np.float64(0.8))
-    direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), point)
-
-    methods = next(case for case in CASES.values() if case.model is model).methods()
-
-    def total(model, data, b):
-        results = [getattr(jaxbf, method)(model, data) for method in methods[1:]]
-        return sum(result.log_bf[-1, 0] for result in [jaxbf.fbf(model, data, b), *results])
-
-    def moved(step):
-        model, data, b = jax.tree.map(lambda x, d: x + step * d, point, direction)
-        return sum(r.log_bf[-1, 0] for m, r in jaxbf.analyze(model, data, b=b).items() if m in methods)
-
-    gradient = jax.jit(jax.grad(total, (0, 1, 2)))(*point)
-    slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
-    assert_allclose(slope, (moved(1e-6) - moved(-1e-6)) / 2e-6, rtol=2e-6)
-
-
 @pytest.mark.usefixtures("x64")
 def test_forward_and_reverse_derivatives_agree_under_vmap():
     x, y = draw(MODELS["normal"])

@@ -11,7 +11,6 @@ from jaxbf import InputError, Normal
 from jaxbf._engine.settings import own_settings
 from jaxbf._protocol.sample import Sample
 
-pytestmark = pytest.mark.usefixtures("long_running")
 MODEL, N = jaxbf.Anova(), 20
 # Data that just give a t statistic of about 7 under the null have this mean and spread.
 TILTED = [Normal(-0.85, 0.52), Normal(0.85, 0.52)]

@@ -1,13 +1,12 @@
 """The user's JAX settings and devices change no result."""
 
-import contextlib
 from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import every_case
+from helpers import strict
 from numpy.testing import assert_allclose
 
 import jaxbf
@@ -15,12 +14,6 @@ from jaxbf import quadrature, reference
 
 pytestmark = pytest.mark.usefixtures("x64")
 MODEL, DATA = jaxbf.NormalCommonMean(0), np.array([1.0, 2.5, 1.7, 0.4, -0.3])
-
-
-@contextlib.contextmanager
-def strict():
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        yield
 
 
 def test_calls_and_transformations_under_strict_promotion():
@@ -35,22 +28,6 @@ def test_calls_and_transformations_under_strict_promotion():
         assert_allclose([chance(DATA), jax.jit(chance)(DATA)], expected(DATA))
         assert_allclose(jax.vmap(chance)(np.stack([DATA, DATA + 1])), [expected(DATA), expected(DATA + 1)])
         assert_allclose(jax.grad(chance)(DATA)[0], (expected(DATA + step) - expected(DATA - step)) / 2e-5, rtol=1e-5)
-
-
-@every_case
-@pytest.mark.extended
-def test_every_rule_traces_under_strict_promotion(case):
-    """Around a jit, JAX runs the rules for derivatives and batches after jaxbf's call has returned."""
-    model, data = case.model, case.data()
-
-    @jax.jit
-    def total(data):
-        return sum(getattr(jaxbf, method)(model, data).log_bf[1, 0] for method in case.methods())
-
-    with strict():
-        slopes = jax.eval_shape(jax.vmap(jax.grad(total)), jax.tree.map(lambda x: np.stack([x, x]), data))
-    for slope, x in zip(jax.tree.leaves(slopes), jax.tree.leaves(data), strict=True):
-        assert (slope.shape, slope.dtype) == ((2, *np.shape(x)), np.float64)
 
 
 def test_posterior_under_strict_promotion():

@@ -185,7 +185,6 @@ def test_the_middle_gaps_are_exact(n):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.usefixtures("long_running")
 def test_a_median_from_the_middle_pairs_is_that_of_all_pairs():
     model, data = MODELS["genexp"], np.round(np.random.default_rng(0).gamma(2, size=(5, 9)), 1) + 0.1
     mapped = jax.jit(jax.vmap(lambda x: jaxbf.mibf(model, x, order=128)))(data)

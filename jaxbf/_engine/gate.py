@@ -24,7 +24,6 @@ compiler_options = _chosen.compiler_options
 deserialized = _chosen.deserialized
 digest_of = _chosen.digest_of
 footprint = _chosen.footprint
-hoisted = _chosen.hoisted
 materialize = _chosen.materialize
 serialized = _chosen.serialized
 traced = _chosen.traced

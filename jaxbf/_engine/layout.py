@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array, lax
 
+from jaxbf._engine.gate import IS_OPEN
 from jaxbf._engine.plain import Footprint
 from jaxbf._engine.settings import default_device, in_own_settings
 
@@ -65,6 +66,9 @@ def choose_layout(target: Target, kernel: Footprint, most: int, operands: int, v
     if target.is_cpu and weight <= 32 and kernel.is_elementwise:
         # Short tiles stay in the L1 cache and waste little on padding; longer ones have less overhead.
         return Layout(target, 64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
+    if target.is_cpu and not IS_OPEN and operands > 1:
+        # The loop's cost is unknown here. Most are light, and would spend their time on loading operands.
+        return Layout(target, 256 if operands > 2 else 64, 256, False, 2048)
     room = (
         min(_IN_CACHE // weight, 1024) if target.is_cpu else max(_IN_GPU_MEMORY // (8 * target.batch), 4096) // weight
     )

@@ -74,11 +74,6 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     return function
 
 
-def hoisted(function: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
-    """Return the function, with a hint to compute in advance whatever ignores its argument."""
-    return function
-
-
 def append_within(
     buffer: Array, count: Array, below: Array, values: Array, low: Array, high: Array
 ) -> tuple[Array, ...]:

@@ -132,9 +132,8 @@ def as_drawn(prepared: core.Prepared, shared: Any, replicate: Array, log_likelih
 
 
 def variation_of(rows: RowFunction, part: Callable[[Any], Drawn] = lambda drawn: drawn) -> Variation:
-    varying = part(
-        jax.tree.unflatten(jax.tree.structure(rows.lanewise.footprint.shapes), rows.lanewise.varying_results)
-    )
+    results = jax.tree.structure(rows.lanewise.footprint.shapes)
+    varying = part(jax.tree.unflatten(results, rows.lanewise.varying_results))
     return Variation(tuple(jax.tree.leaves((varying.prepared.statistics, varying.prepared.n))))
 
 

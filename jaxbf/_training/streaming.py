@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.gate import as_one_kernel, footprint, hoisted, materialize
+from jaxbf._engine.gate import as_one_kernel, footprint, materialize
 from jaxbf._engine.layout import Target, choose_layout
 from jaxbf._engine.sums import unrolled_loop
 from jaxbf._numerics import selection
@@ -231,7 +231,6 @@ class StreamingAverages:
             # subsets.
             pieces = source.either(lambda: jnp.where(number == 0, (turns - 2) // lanes + 2, 0), lambda: jnp.int64(1))
             table = lax.fori_loop(jnp.int64(0), pieces, fill, table) if source.inner else table
-            ratios = hoisted(lambda inner: model_data.ratios(outer + inner, real), example)
             offset = number * 7919 % (turns - (taken - 1) * stride)
 
             def add_turn(turn: Array, parts: _Totals) -> _Totals:
@@ -239,7 +238,7 @@ class StreamingAverages:
                 inner = jax.tree.map(
                     lambda x: lax.dynamic_slice(x, [place], [lanes], allow_negative_indices=False), table
                 )
-                return self._add(parts, ratios(inner))
+                return self._add(parts, model_data.ratios(outer + inner, real))
 
             opened = {name: tally.open(totals.tallies[name]) for name, tally in self.tallies.items()}
             parts = _Totals(opened, jnp.zeros(lanes, jnp.int32), totals.error)

@@ -8,7 +8,7 @@ from jaxbf._engine.tuned.capture import digest_of, traced
 from jaxbf._engine.tuned.compaction import append_within
 from jaxbf._engine.tuned.executables import deserialized, serialized
 from jaxbf._engine.tuned.fusion import as_one_kernel, materialize
-from jaxbf._engine.tuned.jaxprs import footprint, hoisted
+from jaxbf._engine.tuned.jaxprs import footprint
 from jaxbf._engine.tuned.lanes import Lanewise
 from jaxbf._engine.tuned.options import compiler_options
 
@@ -20,7 +20,6 @@ __all__ = [
     "deserialized",
     "digest_of",
     "footprint",
-    "hoisted",
     "materialize",
     "serialized",
     "traced",

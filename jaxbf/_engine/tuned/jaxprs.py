@@ -1,4 +1,4 @@
-"""Inspection and rewriting of traced functions (jaxprs).
+"""Inspection of traced functions (jaxprs).
 
 Choices that affect speed are based on what a trace shows, so models need not declare their cost.
 """
@@ -81,31 +81,3 @@ def digest(jaxpr: Any) -> str:
             is_key = jax.dtypes.issubdtype(jax.typeof(item).dtype, jax.dtypes.prng_key)
             found.update(np.asarray(jax.random.key_data(item) if is_key else item).tobytes())
     return found.hexdigest()
-
-
-def hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
-    """Return the function with its loop-invariant part, which ignores the argument, computed in advance."""
-    closed, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
-    jaxpr, varying = closed.jaxpr, set(closed.jaxpr.invars)
-    parts: tuple[list[Any], list[Any]] = [], []
-    for equation in jaxpr.eqns:
-        # A broadcast is free where it is used, but would have to be read from memory if it were hoisted.
-        stays = equation.primitive.name == "broadcast_in_dim" or not varying.isdisjoint(_variables(equation.invars))
-        varying.update(equation.outvars if stays else ())
-        parts[stays].append(equation)
-    used = _variables([atom for equation in parts[1] for atom in equation.invars] + jaxpr.outvars)
-    passed = [variable for variable in dict.fromkeys(used) if variable not in varying]
-
-    def run(equations: list[Any], inputs: list[Any], outputs: list[Any], values: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(core.Jaxpr([], inputs, outputs, equations, debug_info=anonymous), [], *values)
-
-    anonymous = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    early = run(parts[0], jaxpr.constvars, passed, closed.consts)
-    return lambda argument: jax.tree.unflatten(
-        jax.tree.structure(shapes),
-        run(parts[1], passed + jaxpr.invars, jaxpr.outvars, early + jax.tree.leaves(argument)),
-    )
-
-
-def _variables(atoms: list[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]

@@ -32,8 +32,9 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
 }
 _ALWAYS = {
-    # If the user has lowered this level for the whole process, that would make the long loops many times slower.
+    # If the user has changed these two for the whole process, that would make the long loops many times slower.
     "xla_backend_optimization_level": 3,
+    "xla_cpu_use_fusion_emitters": True,
     # Library kernels for reductions cost more to enter than our short arrays take.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # XLA's default is 256 bits, also where the CPU has more.
