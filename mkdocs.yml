@@ -68,4 +68,5 @@ nav:
       - formats.md
       - benchmarks.md
       - development.md
+      - CHANGELOG.md
   - Reference: reference.md

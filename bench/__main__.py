@@ -1,10 +1,10 @@
 """``python -m bench [NAME ...] [--write]`` runs benchmarks, and can put their figures in docs/benchmarks.md."""
 
 import argparse
-import re
 import subprocess
 import sys
-from pathlib import Path
+
+from bench.timing import write_section
 
 NAMES = (
     "machine",
@@ -26,7 +26,6 @@ NAMES = (
     "jzs",
     "custom",
 )
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
 parser = argparse.ArgumentParser(prog="python -m bench")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)} (default: all of these), or ptx")
@@ -37,5 +36,4 @@ for name in arguments.names or NAMES:
     text = subprocess.run([sys.executable, "-m", f"bench.{name}"], stdout=subprocess.PIPE, text=True, check=True).stdout
     print(text, flush=True)
     if arguments.write:
-        before, _, after = re.split(f"<!-- /?{name} -->\n", PAGE.read_text(encoding="utf-8"))
-        PAGE.write_text(f"{before}<!-- {name} -->\n{text}<!-- /{name} -->\n{after}", encoding="utf-8")
+        write_section(name, text)

@@ -1,10 +1,12 @@
 """Timing, and Markdown tables of the results."""
 
 import os
+import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 
 def best_times(rivals: dict[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
@@ -35,7 +37,19 @@ def figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:#.3g}"
 
 
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    return "".join(
+        f"| {' | '.join(figure(cell) if isinstance(cell, float) else str(cell) for cell in row)} |\n"
+        for row in [header, ["---"] * len(header), *rows]
+    )
+
+
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(figure(cell) if isinstance(cell, float) else str(cell) for cell in row)} |")
-    print()
+    print(markdown_table(header, rows))
+
+
+def write_section(name: str, text: str) -> None:
+    """Replace this benchmark's figures in the manual."""
+    page = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+    before, _, after = re.split(f"<!-- /?{name} -->\n", page.read_text(encoding="utf-8"))
+    page.write_text(f"{before}<!-- {name} -->\n{text}<!-- /{name} -->\n{after}", encoding="utf-8")

@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README and the notebooks become pages, and formulas become MathML."""
+"""MkDocs hooks: the README, the changelog and the notebooks become pages, and formulas become MathML."""
 
 import re
 from pathlib import Path
@@ -14,6 +14,8 @@ ROOT = Path(__file__).parent.parent
 def on_files(files: Files, config: Any) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=re.sub(r"\]\((notebooks/\w+)\.ipynb", r"](\1.md", readme)))
+    changes = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "CHANGELOG.md", content=changes))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         text, found = MarkdownExporter().from_filename(str(path), {"unique_key": path.stem})
         for name, content in {f"{path.stem}.md": text, **found["outputs"]}.items():
