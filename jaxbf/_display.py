@@ -138,6 +138,17 @@ def strength(log_bf: float) -> str:
     return [word for bound, word in GRADES if abs(log_bf) >= math.log(bound)][-1]
 
 
+def with_interval(value: float, low: float, high: float, digits: int = 4) -> tuple[str, str]:
+    """Format an estimate and its interval, with more digits if these are needed to tell the ends apart."""
+    ratio = abs(value) / (high - low) if high > low else 0
+    digits = min(digits + int(math.log10(ratio)), 16) if 1 < ratio < math.inf else digits
+
+    def shown(x: float) -> str:
+        return f"{x:.0f}" if 10**digits <= abs(x) < 1e7 else f"{x:#.{digits}g}".removesuffix(".")
+
+    return shown(value), f"{shown(low)} to {shown(high)}"
+
+
 def count(value: float) -> str:
     return f"{value:,.0f}" if value < 1e15 else f"{value:.3g}" if value < math.inf else "over 1e308"
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._axes import (
@@ -135,8 +136,9 @@ def posteriors(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
 def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     """Plot each parameter's posterior median and 95% interval, under the widest hypothesis.
 
-    For a regression these are the slopes and the differences between adjusted means, without the intercept. Means
-    that would squash their differences are left out too. A vertical line marks the value under the null hypothesis.
+    For a regression these are the slopes and the differences between adjusted means, as in the report's table.
+    Ratios get a log axis, and means that would squash their differences are left out. A vertical line marks the value
+    under the null hypothesis.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.Anova(), {"a": [5.1, 4.4, 6.0], "b": [3.2, 4.1, 3.6]}, methods="fbf")
@@ -150,8 +152,12 @@ def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     ax.hlines(rows, low, high, color=INK, linewidth=2)
     ax.plot(median, rows, "o", color=INK, mfc="white", ms=7)
     null = report.model.null_value(len(report.groups))
-    if low.min() > 0 and high.max() > 100 * low.min() and (null is None or null > 0):
+    is_wide = high.max() > 100 * low.min() and (null is None or null > 0)
+    if low.min() > 0 and (is_wide or report.model.plots_ratios()):
         ax.set_xscale("log")
+        if high.max() < 1000 * low.min():
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     if null is not None or low.min() < 0 < high.max():
         ax.axvline(null or 0, color="0.4", linewidth=0.8, zorder=0)
     ax.set_yticks(rows, [plain_text(name, 30) for name in names])

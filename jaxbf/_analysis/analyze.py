@@ -5,15 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxbf._analysis.conclusion import recommended_method
-from jaxbf._analysis.diagnostics import (
-    disagreement,
-    heaping,
-    status_in_words,
-    two_values,
-    undertrained_group,
-    undertraining_warning,
-)
+from jaxbf._analysis.diagnostics import disagreement, heaping, objections, status_in_words, two_values
 from jaxbf._analysis.report import Report
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._engine.precision import in_float64, to_numpy
@@ -28,14 +20,18 @@ from jaxbf._factors.availability import (
     require_jzs_for_scale,
     why_unavailable,
 )
+from jaxbf._factors.leading import default_share, has_only_inequalities, ranked_methods
 from jaxbf._factors.problem import Problem, failure
 from jaxbf._files.options import TableOptions
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import BY_GROUP, check_fraction
+from jaxbf._inputs.fractions import check_fraction, training_share
 from jaxbf._protocol.capabilities import RowTraining, has
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
+from jaxbf._status import Status
 from jaxbf._training.options import Options
+
+_DOMINATED = Status.CLOSE_PAIRS | Status.UNRELIABLE_SUBSET
 
 
 @in_float64
@@ -130,20 +126,13 @@ def analyze(
     # The AFBF and the JZS factor differ from the others by design.
     rivals = {method: result for method, result in results.items() if method not in ("afbf", "jzs")}
     conflicts = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
-    warnings, by_group = (*checked.warnings, *cautions, *_merged(troubles), *conflicts), {}
+    faults, ranked = objections(problem), ranked_methods(model, checked.informative, b is None)
+    warnings = (*faults, *checked.warnings, *cautions, *_merged(troubles), *conflicts)
     advice += () if conflicts else tuple(disagreement(rivals))
-    recommended = recommended_method(model, results)
-    if b is None and "fbf" in results and np.ndim(results["fbf"].b) and not model.prefers_by_group:
-        advice += (
-            "The groups are too unequal for one common fraction, so the FBF takes one for each group (by-group).",
-        )
-    elif b is None and "fbf" in results and (name := undertrained_group(problem, results["fbf"].b)):
-        by_group = problem.evaluate(tuple(m for m in FRACTIONAL if m in ("fbf", recommended)), BY_GROUP)
-        warnings += (undertraining_warning(problem, name, results["fbf"], by_group["fbf"]),)
-    has_fit = model.union == () and recommended in FRACTIONAL
-    fit, complexity = (
-        problem.log_marginals(by_group.get(recommended, results[recommended])) if has_fit else (None, None)
-    )
+    # An average that a few training samples dominate gives way to one that they do not.
+    leading = min(results, key=lambda method: (bool(results[method].status & _DOMINATED), ranked.index(method)))
+    has_fit = model.union == () and leading in FRACTIONAL
+    fit, complexity = problem.log_marginals(results[leading]) if has_fit else (None, None)
     return Report(
         model=model,
         groups=names,
@@ -155,15 +144,24 @@ def analyze(
         warnings=tuple(dict.fromkeys(warnings)),
         notes=(*_notes_on_data(checked), *advice),
         classical=tests,
-        fbf_by_group=by_group.get("fbf"),
         events=checked.kind.event_counts(),
         log_fit=fit,
         log_complexity=complexity,
         _data=(statistics, checked.groups()),
-        _by_group=tuple(by_group.values()),
+        _leading=results[leading],
+        _share=_share_for_prior(checked, results[leading]),
+        _objections=tuple(faults),
         _log_m={m: problem.log_marginals(r)[0] for m, r in results.items()} if model.directions() else None,
         _advice=advice,
     )
+
+
+def _share_for_prior(checked: Checked, result: BayesFactors) -> float:
+    """Return the share of the data that a result spends on its prior. A centred prior for inequalities spends none."""
+    model, n = checked.model, checked.informative
+    if result.method == "jzs" or (result.method == "afbf" and has_only_inequalities(model, len(n))):
+        return 0.0
+    return default_share(model, n) if result.b is None else training_share(model, n, result.b)
 
 
 def _merged(sentences: dict[str, str]) -> list[str]:
@@ -187,8 +185,9 @@ def _advice(checked: Checked, results: dict[str, BayesFactors], unavailable: dic
     notes = list(checked.model.advice())
     if "afbf" in results and checked.model.has_orderings():
         notes.append(
-            "For orderings and directions prefer the AFBF. It credits an ordering for ruling out the others, while the "
-            "FBF of one that the data clearly obey tends to 1 against the unconstrained model."
+            "The AFBF credits an ordering for ruling out the others, while the FBF of one that the data clearly obey "
+            "tends to 1 against the unconstrained model. In small samples the AFBF overstates the evidence against an "
+            "equality, so it leads only where no hypothesis has one."
         )
     if any(result.training_left_out for result in results.values()):
         notes.append(

@@ -6,17 +6,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxbf._display import from_log
+from jaxbf._engine.precision import to_numpy
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import BY_GROUP, described, needs_share_in_each_group
-from jaxbf._result import BayesFactors, pairs
+from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 
-# A group is undertrained if its b·n is less than this far above the count at which its integral diverges.
-_LEAST_MARGIN = 0.5
+NO_CONCLUSION = "No conclusion can be drawn."
 _PAIRS_NAMED = 4
 # A few rounded measurements can take just two values by chance.
 _FEWEST_FOR_TWO_VALUES = 8
+
+
+def objections(problem: Problem) -> list[str]:
+    """Return the model's checks that show its answer for these data to be void."""
+    checked, statistics = problem.checked, to_numpy(problem.prepared.statistics)
+    with np.errstate(all="ignore"):
+        return checked.model.objections(statistics, checked.names, checked.groups())
 
 
 def status_in_words(problem: Problem, status: int) -> str:
@@ -86,21 +92,3 @@ def disagreement(results: dict[str, BayesFactors]) -> Iterator[str]:
             found.append((high - low, f"B of H{leader + 1} against its closest rival is {factors}"))
     if found:
         yield f"The methods disagree on the conclusion: {max(found)[1]}. Report more than one of them."
-
-
-def undertrained_group(problem: Problem, b: float) -> str | None:
-    """Return the name of a group for which this common fraction is barely large enough, or None."""
-    n = problem.checked.n
-    if needs_share_in_each_group(problem.model) and b * n.min() < problem.model.smallest_group_count + _LEAST_MARGIN:
-        return problem.checked.names[int(n.argmin())]
-    return None
-
-
-def undertraining_warning(problem: Problem, name: str, common: BayesFactors, by_group: BayesFactors) -> str:
-    j, i = max(pairs(len(common.log_bf)), key=lambda pair: abs(common.log_bf[pair] - by_group.log_bf[pair]))
-    return (
-        f"FBF: The groups are unequal, and the common fraction b = {described(common.b)} leaves group {name} only "
-        f"{common.b * problem.checked.n.min():.3g} values to train on, which distorts the factor. B of H{j + 1} "
-        f"against H{i + 1} is {from_log(common.log_bf[j, i])} with it, and {from_log(by_group.log_bf[j, i])} with a "
-        f'fraction for each group. Prefer the latter: b="{BY_GROUP}".'
-    )

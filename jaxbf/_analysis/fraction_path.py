@@ -4,7 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._inputs.fractions import BY_GROUP, check_fraction, named_fractions, needs_share_in_each_group, total_size
+from jaxbf._inputs.fractions import (
+    BY_GROUP,
+    DEFAULT,
+    check_fraction,
+    default_fraction,
+    named_fractions,
+    needs_share_in_each_group,
+    total_size,
+)
 from jaxbf._protocol.model import Model
 
 
@@ -31,11 +39,13 @@ def fraction_path(model: Model, n: np.ndarray, through: Any) -> FractionPath:
         mark = float(vector @ n / total)
         slope = (1 - vector) / (1 - mark)
         with np.errstate(divide="ignore"):
-            lowest = (1 - (1 - model.smallest_group_count / n) / slope).max()
+            lowest = (1 - (1 - model.smallest_group_count / np.maximum(n, 1)) / slope).max()
         name = BY_GROUP if isinstance(through, str) else "the given"
         return FractionPath(slope, max(lowest * total, 0 if needs_share_in_each_group(model) else floor), {name: mark})
     marks = {name: float(b) for name, b in named_fractions(model, n).items() if floor / total < b}
-    if "minimal" not in marks:
+    if not np.ndim(default := default_fraction(model, n)) and default > marks.get("minimal", 1):
+        marks = {DEFAULT: float(default)} | marks
+    elif "minimal" not in marks:
         # Unequal groups can put the default out of range; twice the smallest b then takes its place.
         marks = {"twice the smallest": min(2 * floor / total, 1.0)} | marks
     return FractionPath(np.float64(1), floor, marks)

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbf._analysis import report_layout
-from jaxbf._analysis.conclusion import conclusion, log_two_sided, recommended_method
+from jaxbf._analysis.conclusion import conclusion, log_two_sided
 from jaxbf._display import Block, Document, Printable
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, MethodUnavailableError
+from jaxbf._factors.leading import MOST_FOR_PRIOR
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated, Finding
 from jaxbf._result import BayesFactors, pairs
 
 if TYPE_CHECKING:
@@ -45,7 +46,6 @@ class Report(Printable, Mapping[str, BayesFactors]):
         warnings: Assumptions that the data contradict, and results whose status is not 0.
         notes: Advice, dropped values and random subsets.
         classical: Frequentist tests of the same question, by name.
-        fbf_by_group: The FBF with a fraction for each group, if the default b is too small for a group; else None.
         events: For censored data, the observed failures in each group; else None.
         log_fit, log_complexity: For constraints, the log of each hypothesis's measure under the posterior, and under
             the fractional prior of the `recommended` method. Their difference is log B against the unconstrained
@@ -67,14 +67,16 @@ class Report(Printable, Mapping[str, BayesFactors]):
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     classical: dict[str, ClassicalTest]
-    fbf_by_group: BayesFactors | None = None
+    # The result that the conclusion and the tables go by, and the share of the data that its prior takes.
+    _leading: BayesFactors
+    _share: float
+    # The warnings that make a conclusion void.
+    _objections: tuple[str, ...]
     events: tuple[int, ...] | None = None
     log_fit: np.ndarray | None = None
     log_complexity: np.ndarray | None = None
     # The statistics and the groups, from which the estimates are computed when they are first asked for.
     _data: tuple[Any, Any] = (None, None)
-    # The results with a fraction for each group, if the common one is too small for a group.
-    _by_group: tuple[BayesFactors, ...] = ()
     # For tests of <, = and >, each method's log marginals of the whole likelihood.
     _log_m: dict[str, np.ndarray] | None = None
     # The notes that concern the methods and not these data, which only the details show.
@@ -96,23 +98,34 @@ class Report(Printable, Mapping[str, BayesFactors]):
         return len(self._results)
 
     @property
-    def recommended(self) -> str:
-        """The method by which the report concludes."""
-        return recommended_method(self.model, self)
+    def recommended(self) -> str | None:
+        """The method by which the report concludes, or None if the data allow no conclusion."""
+        return None if self._objections or self._share >= 1 - 1e-12 else self._leading.method
+
+    @functools.cached_property
+    def conclusion(self) -> str:
+        """The answer as a paper would give it: the finding, its Bayes factor with method and prior, and the effect."""
+        return conclusion(self)
 
     @property
-    def conclusion(self) -> str:
-        """One sentence with the favoured hypothesis, its Bayes factor against the best rival, and the method."""
-        return conclusion(self)
+    def fbf_by_group(self) -> BayesFactors | None:
+        """The FBF if it has a fraction for each group, and otherwise None."""
+        return self["fbf"] if "fbf" in self._results and np.ndim(self["fbf"].b) else None
 
     @property
     def log_two_sided(self) -> dict[str, float]:
         """For a test of <, = and >, each method's log B of a difference in either direction against none."""
         return {method: found for method, result in self.items() if (found := self._two_sided(result)) is not None}
 
-    @property
-    def _leading(self) -> BayesFactors:
-        return next((one for one in self._by_group if one.method == self.recommended), self[self.recommended])
+    def _is_trusted(self, result: BayesFactors, hypothesis: int) -> bool:
+        """Return whether a factor can be evidence for this hypothesis. It favours a null if few data are left."""
+        is_null = hypothesis in self.model.nulls(len(self.hypotheses))
+        return not (is_null and result.method != "jzs" and self._share > MOST_FOR_PRIOR)
+
+    def _finding(self, hypothesis: int) -> Finding:
+        known = Estimated(self._data[0], self._labels, self._data[1], list(self._parameters), list(self.effects))
+        with np.errstate(all="ignore"), own_settings():
+            return self.model.finding(known, hypothesis)
 
     def _two_sided(self, result: BayesFactors) -> float | None:
         if self._log_m is None or (directions := self.model.directions()) is None:
@@ -156,9 +169,13 @@ class Report(Printable, Mapping[str, BayesFactors]):
         """Return the long form of the report, with every method and every pair of hypotheses."""
         return Document.of(report_layout.details(self))
 
-    def posterior(self, method: str = "fbf") -> np.ndarray:
-        """Return one method's posterior probabilities under the report's prior."""
-        return self[method].posterior(self.prior)
+    def posterior(self, method: str | None = None) -> Any:
+        """Return the posterior probabilities under the report's prior, by one method or else the `recommended` one.
+
+        Without either, the result is None.
+        """
+        method = method or self.recommended
+        return None if method is None else self[method].posterior(self.prior)
 
     def to_frame(self, rows: str = "factors") -> "pd.DataFrame":
         """Return a data frame of the "factors", the "hypotheses", the "estimates" or a regression's "terms".

@@ -1,6 +1,5 @@
 """What a report shows: the short form that answers the question, and the details."""
 
-import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -8,8 +7,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbf._analysis.conclusion import contest
-from jaxbf._display import Block, Lead, Lines, Table, as_text, count, describe_pvalue, from_log, probability, strength
+from jaxbf._analysis.conclusion import contest, two_sided_contest
+from jaxbf._display import (
+    Block,
+    Lead,
+    Lines,
+    Table,
+    as_text,
+    count,
+    describe_pvalue,
+    from_log,
+    probability,
+    strength,
+    with_interval,
+)
 from jaxbf._inputs.fractions import described
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._result import BayesFactors, pairs
@@ -18,6 +29,7 @@ if TYPE_CHECKING:
     from jaxbf._analysis.report import Report
 
 MOST_LINES = 35
+_TOO_FEW = "too few data"
 # The most hypotheses that get a column each, and the most for which the details list every pair.
 _ACROSS, _ALL_PAIRS = 4, 24
 _GROUPS_NAMED, _TESTS_SHOWN, _FEWEST_HYPOTHESES, _NOTE_WIDTH = 8, 2, 3, 180
@@ -35,6 +47,11 @@ class _Room(NamedTuple):
 
 def short_form(report: "Report") -> list[Block]:
     """Return the fullest form that fits. Warnings are never left out, so only very many of them can overrun it."""
+    if report.recommended is None:
+        # Tables of evidence would be read as the answer that the lead has just withheld.
+        others = [f"Warning: {warning}" for warning in report.warnings if warning not in report._objections]
+        ending = "For the Bayes factors, which are not to be relied on, see details() or --details."
+        return [Lead(report.conclusion), _subject(report, _GROUPS_NAMED), Lines([*others, ending])]
     most, methods = min(max(len(report.hypotheses), len(report.effects), 2), MOST_LINES), len(_results(report))
     rooms = [
         *(_Room(rows, methods, cuts_notes=False) for rows in range(most, 1, -1)),
@@ -101,7 +118,7 @@ def details(report: "Report") -> list[Block]:
             ]
             * (size > _ACROSS)
         ),
-        Table(("method", "based on"), [(name, _basis(result)) for name, result in results], "ll"),
+        Table(("method", "based on"), [(name, _basis(report, result)) for name, result in results], "ll"),
         *_estimate_table("effect", report.effects),
         *_estimate_table("parameter", [one for one in report._parameters if one not in report.effects]),
         *[Lines([_test(*entry) for entry in report.classical.items()])] * bool(report.classical),
@@ -126,7 +143,6 @@ def _subject(report: "Report", most: int) -> str:
 def _results(report: "Report") -> list[tuple[str, BayesFactors]]:
     """Return each result with its name, the one behind the conclusion first."""
     found = [(method.upper(), result) for method, result in report.items()]
-    found += [(f"{result.method.upper()} by group", result) for result in report._by_group]
     return sorted(found, key=lambda entry: entry[1] is not report._leading)
 
 
@@ -152,7 +168,9 @@ def _term_table(report: "Report", most: int) -> Table:
         (
             term.name,
             from_log(log_bf[at]),
-            f"{strength(log_bf[at])} for {'an' if log_bf[at] > 0 else 'no'} effect",
+            f"{strength(log_bf[at])} for {'an' if log_bf[at] > 0 else 'no'} effect"
+            if log_bf[at] > 0 or report._is_trusted(result, at)
+            else _TOO_FEW,
             f"H{at + 1}: {probability(posterior[at])}",
         )
         for at, term in enumerate(terms)
@@ -183,33 +201,22 @@ def _method_table(report: "Report") -> Table:
     """Return a row for each method. Its Bayes factor sets the winner against the best rival, never two losers."""
     size, rows = len(report.hypotheses), []
     for name, result in _results(report):
-        found, posterior = contest(result, report.prior), result.posterior(report.prior)
-        row = {"method": name}
+        both_ways, posterior = two_sided_contest(report, result), result.posterior(report.prior)
+        found, row = both_ways or contest(result, report.prior), {"method": name}
         if size <= _ACROSS:
             row |= {f"P(H{at + 1})": probability(p) for at, p in enumerate(posterior)}
-        row |= {"favours": f"H{found.winner + 1} over H{found.rival + 1}", "B": from_log(found.log_bf)}
-        row |= {"evidence": "none" if found.grade == "no" else found.grade}
-        if (two_sided := report._two_sided(result)) is not None:
-            row |= {"two-sided B": from_log(two_sided)}
+        row |= {"favours": f"H{found.winner + 1}" + f" over H{found.rival + 1}" * (not both_ways)}
+        row |= {"two-sided B" if both_ways else "B": from_log(found.log_bf)}
+        grade = "none" if found.grade == "no" else found.grade
+        row |= {"evidence": grade if report._is_trusted(result, found.winner) else _TOO_FEW}
         rows.append(row | {"error of log B": f"{found.error:.0e}"})
     align = "".join("l" if name in ("method", "favours", "evidence") else "r" for name in rows[0])
     return Table(list(rows[0]), [list(row.values()) for row in rows], align)
 
 
 def _estimate_table(title: str, estimates: Sequence[Estimate]) -> list[Table]:
-    return [Table((title, "estimate", "95% interval"), list(map(_estimate_row, estimates)), "lrl")] * bool(estimates)
-
-
-def _estimate_row(estimate: Estimate) -> tuple[str, str, str]:
-    """Format an estimate with enough digits to tell the ends of its interval apart."""
-    name, median, low, high = estimate
-    ratio = abs(median) / (high - low) if high > low else 0
-    digits = min(4 + int(math.log10(ratio)), 16) if 1 < ratio < math.inf else 4
-
-    def shown(x: float) -> str:
-        return f"{x:.0f}" if 10**digits <= abs(x) < 1e7 else f"{x:#.{digits}g}".removesuffix(".")
-
-    return name, shown(median), f"{shown(low)} to {shown(high)}"
+    rows = [(name, *with_interval(*figures)) for name, *figures in estimates]
+    return [Table((title, "estimate", "95% interval"), rows, "lrl")] * bool(estimates)
 
 
 def _test(key: str, test: ClassicalTest) -> str:
@@ -228,9 +235,9 @@ def evidence(result: BayesFactors, j: int, i: int) -> str:
     return f"{strength(log_bf)} for H{(j if log_bf > 0 else i) + 1}"
 
 
-def _basis(result: BayesFactors) -> str:
+def _basis(report: "Report", result: BayesFactors) -> str:
     if result.method == "jzs":
-        return "a uniform prior" if result.scale is None else f"a prior with the scale {result.scale:.4g}"
+        return report.model.jzs_prior(result.scale)
     if result.b is not None:
         return f"fraction{'s by group,' * np.ndim(result.b)} b = {described(result.b)}"
     used, left_out = count(result.training_used), count(result.training_left_out)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import numpy as np
 
 from jaxbf._analysis.curves import fraction_grid
+from jaxbf._analysis.diagnostics import NO_CONCLUSION, objections
 from jaxbf._analysis.fraction_curve import FractionCurve, scale_curve
 from jaxbf._analysis.fraction_path import FractionPath, fraction_path
 from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
@@ -28,7 +29,8 @@ from jaxbf._factors.availability import (
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
 from jaxbf._files.options import TableOptions
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import BY_GROUP, check_fraction, total_size
+from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_fraction, total_size
+from jaxbf._protocol.capabilities import FractionsByGroup, has
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
 from jaxbf._status import Status
@@ -179,8 +181,8 @@ def sensitivity(
         threshold: The Bayes factor from which evidence counts as strong.
         intrinsic: The intrinsic factors to match with a fraction; all that apply by default, none for ().
         by_group: True, or a fraction for each group. The curve then runs in a straight line through those
-            fractions to 1, and its b is the share of all the data that they take. It is the default where the model
-            prefers such fractions, as `Anova` does.
+            fractions to 1, and its b is the share of all the data that they take. It is the default where the
+            default fractions differ by group.
         method: "fbf" or "afbf"; or "jzs", whose curve runs over the scale of its prior, from 1/32 of the default to 8
             times it.
         scale: For "jzs", the scales at which to report the curve.
@@ -221,6 +223,7 @@ def sensitivity(
     searched, tipping_points, matches, states = search(curve, grid, on_grid, threshold, prior, targets)
     symbol, default = "scale" if path is None else "b", next(iter(fractions.items()))
     conclusion = conclusion_in_words(*default, searched, tipping_points, states, threshold, symbol)
+    conclusion = f"{NO_CONCLUSION} {' '.join(faults)}" if (faults := objections(problem)) else conclusion
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
         conclusion += f" Some points have a status other than 0: {trouble.describe()}"
     return Sensitivity(
@@ -254,8 +257,8 @@ class _Axis(NamedTuple):
 
 def _fractions(checked: Checked, b: Any, by_group: Any, points: int | None) -> _Axis:
     model, n = checked.model, checked.informative
-    if by_group is None and b is None and model.prefers_by_group:
-        by_group = bool(np.ndim(check_fraction(model, n, None)))
+    if by_group is None and b is None and has(model, FractionsByGroup) and np.ndim(default_fraction(model, n)):
+        by_group = DEFAULT
     path = fraction_path(model, n, BY_GROUP if by_group is True else None if by_group is False else by_group)
     grid = fraction_grid(path.floor, total := total_size(model, n), model.curve_points)
     shown = grid if points is None else fraction_grid(path.floor, total, points)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from jaxbf._analysis.diagnostics import objections
 from jaxbf._analysis.report import plain
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_probability
@@ -156,11 +157,11 @@ def _prior(within: tuple[tuple[int, ...], ...], share: float) -> tuple[np.ndarra
     return prior, log_prior, held
 
 
-def _subset_factors(model: Model, statistics: Any, setting: Any, method: str) -> Any:
+def _subset_factors(model: Model, statistics: Any, sample: Any, setting: Any, method: str) -> Any:
     """Return the factors of all subsets. ``setting`` is the fraction, or the scale of the JZS prior."""
     if method == "jzs":
         return model.jzs_subset_factors(statistics, setting, model.order)
-    return model.subset_factors(statistics, setting, method == "afbf")
+    return model.subset_factors(statistics, setting, method == "afbf", sample)
 
 
 _compiled = CachedJit(_subset_factors, "method")
@@ -220,10 +221,13 @@ def compare_subsets(
     included, allowed = _listed(tuple(term.within for term in terms))
     problem = Problem(checked, Options(seed=seed, scale=scale))
     problem.require_estimate()
+    if faults := objections(problem):
+        raise InputError(" ".join(faults))
     require_method(checked.model, method, checked.n, checked.is_summary)
     if method not in INTRINSIC:
         b = check_fraction(checked.model, checked.informative, b) if method in FRACTIONAL else None
-        found = _compiled(problem.model, problem.prepared.statistics, problem.scale if b is None else b, method)
+        sample, statistics = problem.prepared[:2]
+        found = _compiled(problem.model, statistics, sample, problem.scale if b is None else b, method)
         log_bf, error = (np.asarray(part)[allowed] for part in found)
         status = int(problem.prepared.status) | Status.INACCURATE * bool(
             (error > TOLERANCE * np.maximum(1, abs(log_bf))).any()

@@ -140,6 +140,20 @@ class Statements(Sequence[Statement]):
             found = xp.where(applies & self.all[-negated].holds_at(point), -negated, found)
         return found if xp is not np else int(found) if found >= 0 else None
 
+    def true_ones(self, point: Any) -> Any:
+        """Return a flag for each hypothesis that holds at the point, unless a narrower one holds too.
+
+        A wider one claims that some difference exists, so it counts as false, as the unconstrained one does.
+        """
+        xp = point.__array_namespace__()
+        holds = xp.stack([one.holds_at(point) for one in self.all])
+        is_word = np.array([one.text in WORDS for one in self.all])
+        stated = np.flatnonzero(~is_word & (holds if xp is np else True))
+        within = ~is_word[:, None] & is_word[None]
+        for narrow, wide in itertools.permutations(stated, 2):
+            within[narrow, wide] = _implies(self.all[narrow], self.all[wide])
+        return holds & ~(holds[:, None] & within).any(axis=0)
+
 
 def as_lines(constraints: Any) -> tuple[str, ...] | None:
     """Return the constraints, given as one text or several, as a tuple of texts. None stays None."""

@@ -36,6 +36,8 @@ class Source:
     def __init__(self, text: str, names: tuple[str, ...], aliases: Mapping[str, Meaning]) -> None:
         self.text, self.names = unicodedata.normalize("NFC", text), names
         self.known = {**aliases, **{unicodedata.normalize("NFC", name): at for at, name in enumerate(names)}}
+        # Under an interaction, a coefficient's own name stands for an average.
+        self.known |= {unicodedata.normalize("NFC", name): at for name, at in aliases.items() if isinstance(at, tuple)}
         self.typed = self.text.translate(_AS_TYPED)
         variants = [(spelling, name) for name in self.known for spelling in _spellings(name)]
         uses = Counter(spelling for spelling, _ in variants)

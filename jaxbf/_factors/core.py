@@ -107,7 +107,9 @@ def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> 
     model, model_status = guard_model(model)
     if isinstance(data, Summary):
         summary, status = guard_summary(model, data)
-        return Prepared(None, model.summary_statistics(summary), summary.n, status | model_status)
+        return Prepared(
+            None, model.summary_statistics(summary), model.effective_sizes(summary, summary.n), status | model_status
+        )
     sample, status = guard_sample(model, data)
     return reduced(model, sample, status | model_status, in_place)
 
@@ -120,7 +122,7 @@ def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False)
         if sample.event is None or sample.covariates is not None
         else (unsorted_survival_data if in_place else survival_data)(sample)
     )
-    return Prepared(sample, statistics, sample.informative, status)
+    return Prepared(sample, statistics, model.effective_sizes(sample, sample.informative), status)
 
 
 def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:

@@ -22,9 +22,9 @@ def fbf(model: Model, data: Any, b: Any = None, *, nan_policy: str = "raise", or
     Args:
         model: The test, such as ``NormalCommonMean(mu0=0)``.
         data: A sequence or mapping of groups, one array for one group, or summary statistics.
-        b: A number, or one of O'Hagan's fractions: "minimal" (m/n, the default), "log" or "sqrt". A
-            sequence gives each group its own, and "by-group" gives group g its part of m over n_g. That is the
-            default where no common one exists.
+        b: A number, or one of O'Hagan's fractions: "minimal" (m/n), "log" or "sqrt". A sequence gives each group its
+            own, and "by-group" gives group g its part of m over n_g. The default is m/n for equal groups, and gives
+            a small group a larger fraction than a large one.
         nan_policy: "raise", or "omit" to drop NaN and count them in ``omitted``.
         order: Quadrature nodes for each integral. Raise it if the status is INACCURATE.
 

@@ -18,7 +18,9 @@ from jaxbf._families.student import Coordinates, Student, distances, log_measure
 from jaxbf._families.sweeps import log_subset_factors
 from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, Estimated, Finding
+
+_MOST_QUOTED = 3
 
 
 class CoefficientModel(Constrained):
@@ -99,7 +101,7 @@ class CoefficientModel(Constrained):
         log_m, error = log_measures(statements, coordinates, student, order, centred, independent)
         return Marginals(log_m, error + self.rounding(statistics, log_m, b), self.diverges(statistics))
 
-    def subset_factors(self, statistics: Any, b: Array, adjusted: bool) -> Integral:
+    def subset_factors(self, statistics: Any, b: Array, adjusted: bool, sample: Any) -> Integral:
         # One fraction for all the groups changes only the degrees of freedom.
         part = self.student(self.weighted(statistics, b), 1.0) if b.ndim else self.student(statistics, b)
         whole, coordinates = self.student(statistics, 1.0), self.coordinates(statistics)
@@ -140,6 +142,37 @@ class CoefficientModel(Constrained):
         # An F statistic has no sign, so it cannot choose between two sides.
         is_signed = test and test.startswith(self.test_keys[0])
         return found if is_signed or found.negative == found.positive else Decisions(found.unrejected)
+
+    def quoted_rows(self, found: Estimated) -> dict[str, np.ndarray]:
+        """Return the combinations of the coefficients, by name, from which a conclusion takes its effects."""
+        return {}
+
+    def quoted(self, statistics: Any, rows: dict[str, np.ndarray]) -> list[Estimate]:
+        """Return the estimates of these combinations as a report shows them."""
+        return self.coefficient_estimates(statistics, list(rows), np.array(list(rows.values()))) if rows else []
+
+    def finding(self, found: Estimated, hypothesis: int) -> Finding:
+        """Return the clearest of the `quoted_rows` that the hypothesis constrains, or for constraints the first few."""
+        if not (quoted := self.quoted_rows(found)):
+            return super().finding(found, hypothesis)
+        own = [self._statements[hypothesis]] if self.terms() else self._statements
+        rows = np.vstack([part for one in own for part in (one.equal, *one.pieces)])[:, :-1]
+        candidates = np.array(list(quoted.values()))
+        rest = candidates[:, :-1] - candidates[:, :-1] @ np.linalg.pinv(rows) @ rows
+        chosen = abs(rest).max(axis=1) < 1e-8 * abs(candidates).max(axis=1)
+        if not (chosen.any() or self.terms()):
+            chosen = (candidates[:, :-1] @ rows.T != 0).any(axis=1)
+        centre, scale, _ = self.combinations(found.statistics, candidates)
+        order = np.flatnonzero(chosen)
+        order = order[np.argsort(-abs(centre / scale)[order], kind="stable")][: 1 if self.terms() else _MOST_QUOTED]
+        names = [list(quoted)[at] for at in np.sort(order)]
+        is_slope = len(names) == 1 and len(rows) == 1 and self.is_slope(quoted[names[0]])
+        direction = ("positive" if centre[order[0]] > 0 else "negative") if is_slope and self.terms() else None
+        return Finding(direction, self.quoted(found.statistics, {name: quoted[name] for name in names}))
+
+    def is_slope(self, row: np.ndarray) -> bool:
+        """Return whether the sign of this combination is the direction of an effect, whatever the order of levels."""
+        return False
 
     def combinations(self, statistics: Any, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the centres, the scales and the degrees of freedom of linear combinations of the coefficients."""

@@ -69,6 +69,23 @@ class Constrained(Model):
     def directions(self) -> tuple[int, int, int] | None:
         return super().directions() if self._statements is None else self._statements.directions()
 
+    def nulls(self, hypotheses: int) -> tuple[int, ...]:
+        if self._statements is None:
+            return super().nulls(hypotheses)
+        return tuple(at for at, one in enumerate(self._statements) if len(one.equal))
+
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
+        """Return the values that a study's truth gives to what the constraints are about, or None if it gives none."""
+        return None
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        point = self.true_point(family, parameters)
+        return None if point is None else self._statements.true_at(point)
+
+    def true_hypotheses(self, family: str, parameters: dict[str, Any]) -> Any:
+        point = None if self._statements is None else self.true_point(family, parameters)
+        return None if point is None else self._statements.true_ones(point)
+
     def decisions(self, test: str | None, hypotheses: int) -> Decisions:
         if self._statements is None:
             return super().decisions(test, hypotheses)

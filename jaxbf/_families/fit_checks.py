@@ -3,13 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._families.maximum_likelihood import Score, maximised
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.sample import Sample
 
@@ -39,44 +36,26 @@ def no_estimate(terms: Sequence[Term], drift: np.ndarray, separation: str) -> st
 def few_events(events: float, coefficients: int) -> Iterator[str]:
     if events < _EVENTS_A_COEFFICIENT * coefficients:
         yield (
-            f"There are only {events:,.0f} events for {coefficients} coefficient{'s' * (coefficients > 1)}, and the "
-            f"normal approximation needs about {_EVENTS_A_COEFFICIENT} events for each. Use fewer terms, or add data."
+            f"There are only {events:,.0f} events for {coefficients} coefficient{'s' * (coefficients > 1)}. The "
+            f"intervals and the AFBF rest on a normal approximation, which needs about {_EVENTS_A_COEFFICIENT} events "
+            "for each."
         )
 
 
-def unlike_statistics(terms: Sequence[Term], wald: np.ndarray, ratio: np.ndarray) -> Iterator[str]:
-    """Yield a warning for the terms whose Wald and likelihood-ratio statistics disagree."""
+def disagree(wald: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Return which Wald statistics are far from their likelihood-ratio statistics, as they are near separation."""
     low, high = np.minimum(wald, ratio), np.maximum(wald, ratio)
-    if len(found := np.flatnonzero((high > low + _DIFFERENCE) & (high > _FACTOR * low))):
-        shown = "; ".join(f"{terms[at].name}: {wald[at]:.3g} and {ratio[at]:.3g}" for at in found[:_TERMS_NAMED])
-        yield (
-            f"The Wald and likelihood-ratio statistics disagree ({shown}), so the normal approximation is poor. The "
-            "Bayes factors follow the Wald statistic, which is too small near separation. Do not rely on their size."
-        )
+    return (high > low + _DIFFERENCE) & (high > _FACTOR * low)
 
 
-def refitted(model: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the fitted linear predictor, and each term's Wald and likelihood-ratio statistics."""
-    return jax.device_get(_refitted(model, sample))
+def unlike_statistics(terms: Sequence[Term], wald: np.ndarray, ratio: np.ndarray, chosen: np.ndarray) -> str:
+    found = np.flatnonzero(chosen)[:_TERMS_NAMED]
+    shown = "; ".join(f"{terms[at].name}: {wald[at]:.3g} and {ratio[at]:.3g}" for at in found)
+    return f"The Wald and likelihood-ratio statistics disagree ({shown}), as they do near separation."
 
 
 @CachedJit
-def _refitted(model: Any, sample: Sample) -> tuple[Array, Array, Array]:
-    columns = model.columns(sample)
-    data, size = model.observed(columns.z, sample), len(columns.z)
-
-    def without(held: Array) -> Any:
-        """Return the maximum with the directions of this projection held at zero."""
-
-        def score(data: Any, coefficients: Array) -> Score:
-            value, gradient, information = model.score(data, coefficients)
-            free = np.eye(size) - held
-            return Score(value, free @ gradient, free @ information @ free + held * jnp.trace(information) / size)
-
-        return maximised(score, size, data)
-
-    bases = [jnp.linalg.qr((term.rows[:, :-1] @ columns.basis).T)[0] for term in model._layout.terms]
-    found = jax.lax.map(without, jnp.stack([jnp.zeros((size, size)), *(q @ q.T for q in bases)]))
-    estimate, covariance = found.estimate[0], found.root[0] @ found.root[0].T
-    wald = [(estimate @ q) @ jnp.linalg.solve(q.T @ covariance @ q, estimate @ q) for q in bases]
-    return getattr(data, "level", 0.0) + estimate @ columns.z, jnp.array(wald), 2 * (found.value[0] - found.value[1:])
+def both_statistics(model: Any, sample: Sample) -> tuple[Array, Array]:
+    """Return the Wald and the likelihood-ratio statistic of each hypothesis's equalities."""
+    fit = model.statistics(sample)
+    return model.wald(fit), fit.deviance.log_value

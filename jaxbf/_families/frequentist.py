@@ -71,15 +71,29 @@ def variance_ratio(moments: Moments, alternative: str = "two-sided") -> Classica
     return ClassicalTest(ratio, pvalue).named("F test of the second variance over the first", "F", n[1] - 1, n[0] - 1)
 
 
+def _welch_pvalue(n: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> float:
+    k, precision = len(n), (n - 1) / spread**2
+    share = precision / precision.sum()
+    slack = ((1 - share) ** 2 / (n - 1)).sum() / (k * k - 1)
+    statistic = precision @ (centre - share @ centre) ** 2 / (k - 1) / (1 + 2 * (k - 2) * slack)
+    return f_tails(statistic, k - 1.0, 1 / (3 * slack))[1]
+
+
+def pooling_misleads(n: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> bool:
+    """Return whether one variance for all the groups changes what the data say about their means.
+
+    That is so if the p-values of the F test and of Welch's differ tenfold, unless both are far too small to matter.
+    """
+    used = (n > 1) & (spread > 0)
+    n, centre, spread, k = n[used], centre[used], spread[used], used.sum()
+    between, within = n @ (centre - n @ centre / n.sum()) ** 2 / (k - 1), n @ spread**2 / (n.sum() - k)
+    low, high = sorted([f_tails(between / within, k - 1.0, n.sum() - k)[1], _welch_pvalue(n, centre, spread)])
+    return bool(high > max(10 * low, 1e-3))
+
+
 def disagreeing_means(moments: Moments, names: Sequence[str]) -> str | None:
     """Return a description of the evidence if Welch's test finds that the means differ, and otherwise None."""
-    k = len(names)
-    if k < 2:
-        return None
-    share, mean, variance = _weighted(moments)
-    slack = ((1 - share) ** 2 / (moments.n - 1)).sum() / (k * k - 1)
-    statistic = (share * (moments.centre - mean) ** 2).sum() / variance / (k - 1) / (1 + 2 * (k - 2) * slack)
-    pvalue = f_tails(statistic, k - 1.0, 1 / (3 * slack))[1]
+    pvalue = _welch_pvalue(*moments[:3]) if len(names) > 1 else 1.0
     if not pvalue < CAUTION_LEVEL:
         return None
     lowest, highest = names[int(np.argmin(moments.centre))], names[int(np.argmax(moments.centre))]

@@ -48,14 +48,20 @@ def log_precision_integral(counts: Array, log_means: Array, spread: Array, order
 def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rule: QuickRule) -> Integral:
     """Return `log_precision_integral` by the quick rule.
 
-    Each block lowers the power of λ by between a quarter and a half.
+    Each block lowers the power of λ by a quarter where z is small, and by a half where it is large.
     """
     centre, rate, log_f = _integrand(counts, log_means, spread)
     power = jnp.maximum(counts.sum() - len(counts), 0) / 2 + 0.5
     v, weights = log_shape_nodes(power, rate, rule.with_nodes(0.8))
-    log_values = materialize(log_f(materialize(v + log(2 * power / counts.sum()))))
-    value, error = summed(weights * exp(log_values - (top := materialize(log_values.max()))), rule)
-    return _completed(Integral(value + top, error), counts.sum(), centre)
+    v = materialize(v + log(2 * power / counts.sum()))
+    log_values = materialize(log_f(v))
+    terms = weights * exp(log_values - (top := materialize(log_values.max())))
+    value, error = summed(terms, rule)
+    # The bend between the two powers can lie among the sparse nodes of the left tail, where `summed` does not see it.
+    # The integrand is analytic within π/2 of the real line, so nodes h apart miss about exp(−π²/h) of it there.
+    log_z = centre + v + (log(counts / 4) - log_means)[:, None]
+    missed = jnp.where((abs(log_z) < 2 + weights).any(axis=0), terms * exp(-(math.pi**2) / weights), 0)
+    return _completed(Integral(value + top, error + 2 * missed.sum() / terms.sum()), counts.sum(), centre)
 
 
 def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, Array, Callable[[Array], Array]]:

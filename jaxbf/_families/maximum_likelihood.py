@@ -13,6 +13,8 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.cholesky import cholesky
+from jaxbf._numerics.diagonal import diagonal
+from jaxbf._numerics.orthogonal import orthogonalised
 from jaxbf._protocol.sample import Sample
 
 _MOST_STEPS = 70
@@ -140,6 +142,29 @@ def _maximised_jvp(score: Callable[[Any, Array], Score], size: int, point: Any, 
         return found._replace(estimate=estimate, root=roots[-1], value=values[-1])
 
     return jax.jvp(polished, point, slopes)
+
+
+def restricted_maxima(score: Callable[[Any, Array], Score], data: Any, rows: Array, places: Any, used: Any) -> Maximum:
+    """Return a maximum for each row of ``places``, on the plane where those of the ``rows`` that are ``used`` vanish.
+
+    Each of the ``rows`` holds a normal and then an offset.
+    """
+
+    def on_plane(own: tuple[Array, Array]) -> Maximum:
+        chosen = rows[own[0]] * own[1][:, None]
+        unit = orthogonalised(chosen[:, :-1], chosen, len(chosen)).carried
+        plane = unit[:, :-1].T @ unit[:, :-1], -unit[:, -1] @ unit[:, :-1]
+        return maximised(functools.partial(_restricted, score), rows.shape[1] - 1, (data, *plane))
+
+    return lax.map(on_plane, (jnp.asarray(places), jnp.asarray(used, float)))
+
+
+def _restricted(score: Callable[[Any, Array], Score], plane: Any, coefficients: Array) -> Score:
+    """Return the score on the plane through ``start`` on which the directions of a projection are ``held``."""
+    data, held, start = plane
+    free = np.eye(len(held)) - held
+    value, gradient, information = score(data, start + free @ coefficients)
+    return Score(value, free @ gradient, free @ information @ free + held * diagonal(information).mean())
 
 
 def error_of(found: Maximum, columns: Columns) -> Array:

@@ -24,12 +24,16 @@ class NormalFit(NamedTuple):
         error: The error of the estimates in standard errors, and the relative error of their covariance.
         diverges: Whether the likelihood has no maximum.
         drift: If it has none, how far each coefficient still moves the linear predictor at each step.
+        deviance: For each hypothesis, the likelihood-ratio statistic of its equalities with its error, if it is known.
+        n: The sample size, if the posterior has degrees of freedom.
     """
 
     coordinates: Coordinates
     error: Any
     diverges: Any = False
     drift: Any = None
+    deviance: Any = None
+    n: Any = None
 
 
 class NormalApproximation(CoefficientModel):

@@ -77,24 +77,23 @@ def all_shares(statements: Statements) -> list[Shares]:
     return list(map(shares_of, statements))
 
 
-def log_equalities(hypotheses: list[Shares], counts: Array, prior: float) -> Integral:
+def log_equalities(hypotheses: list[Shares], counts: Array, used: Array, prior: float) -> Integral:
     """Return each hypothesis's log marginal without its inequalities. Each distinct row has a Dirichlet(prior) prior.
 
     The likelihood is divided by that of the pooled shares, and the Γ functions are in Stirling's form, so that the
-    large terms cancel analytically.
+    large terms cancel analytically. ``used`` is 1 for each category that counts, and 0 for the others.
     """
-    size = counts.shape[1]
+    size = used.sum()
     pooled = lax.stop_gradient((counts.sum(axis=0) + prior) / (counts.sum() + size * prior))
-    constant = (
-        math.lgamma(size * prior) - size * math.lgamma(prior) + (size - 1) / 2 * LOG_2PI + prior * log(pooled).sum()
-    )
+    constant = lax.lgamma(size * prior) - size * math.lgamma(prior) + (size - 1) / 2 * LOG_2PI
+    constant += prior * used @ log(pooled)
 
     def one(hypothesis: Shares) -> Array:
         is_free = np.isnan(hypothesis.value)
         a = np.unique(hypothesis.blocks[is_free], axis=0) @ counts + prior
-        total = a.sum(axis=1)
+        total = (a * used[None]).sum(axis=1)
         cells = a * log(a / (total[:, None] * pooled[None])) - 0.5 * log(a) + stirling_remainder(a)
-        found = (cells.sum(axis=1) + 0.5 * log(total) - stirling_remainder(total) + constant).sum()
+        found = ((cells * used[None]).sum(axis=1) + 0.5 * log(total) - stirling_remainder(total) + constant).sum()
         if is_free.all():
             return found
         value = hypothesis.value[~is_free]

@@ -64,8 +64,12 @@ def _end_to_end(times: Array, weights: Array) -> tuple[Array, Array]:
     return times.ravel()[source], jnp.where(places < counts.sum(), weights.ravel()[source], 0)
 
 
-def rounding(lives: SurvivalData, log_m: Array) -> Array:
-    """Return the error due to rounding the log times, which is larger where they lie close together and far from 0."""
+def rounding(lives: SurvivalData, log_m: Array, shape: float | None = None) -> Array:
+    """Return the error due to rounding the log times, which the shape magnifies.
+
+    A shape that is not fixed is large where the times lie close together.
+    """
     first, _, top = extent(lives)
-    lost = abs(top).max() / jnp.maximum((top - first).max(), 1e-3 * (lives.p.sum() <= len(top)))
+    width = jnp.maximum((top - first).max(), 1e-3 * (lives.p.sum() <= len(top))) if shape is None else 1 / shape
+    lost = abs(top).max() / width
     return lax.stop_gradient(8 * EPSILON * (abs(log_m) + (1 + lives.p.sum()) * (8 + jnp.minimum(lost, 1e13))))

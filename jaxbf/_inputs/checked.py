@@ -1,5 +1,6 @@
 """A model and its data, once they have been checked."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.base import DataKind
 from jaxbf._inputs.kinds.plain import PlainData, group_extremes
+from jaxbf._protocol.capabilities import OwnSizes, has
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import Gaps, find_gaps
@@ -53,10 +55,11 @@ class Checked:
     def _column(self, field: str) -> list[Any] | None:
         return self.kind.columns if isinstance(self.kind, AuxiliaryData) and self.kind.field == field else None
 
-    @property
+    @functools.cached_property
     def informative(self) -> Any:
         """The effective size of each group in fractions: its number of values, of events, or its total count."""
-        return self.kind.effective_sizes(self.data, self.n)
+        n = self.kind.effective_sizes(self.data, self.n)
+        return self.model.effective_sizes(self.packed(), n) if has(self.model, OwnSizes) else n
 
     @property
     def is_summary(self) -> bool:

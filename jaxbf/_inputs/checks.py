@@ -147,10 +147,16 @@ def check_model(model: object) -> Model:
     return with_parameters(model, {name: check_scalar(value, name) for name, value in parameters(model).items()})
 
 
+def require_few_groups(groups: int) -> None:
+    if groups > MAX_GROUPS:
+        raise InputError(
+            f"There are {groups:,} groups, above the limit of {MAX_GROUPS}. Check the labels or the sizes."
+        )
+
+
 def _check_count(model: Model, names: tuple[str, ...]) -> None:
     fewest, most = model.group_range
-    if len(names) > MAX_GROUPS:
-        raise InputError(f"There are {len(names):,} groups, above the limit of {MAX_GROUPS}. Check the labels.")
+    require_few_groups(len(names))
     if not fewest <= len(names) <= (most or MAX_GROUPS):
         wanted = f"exactly {fewest}" if most == fewest else f"{fewest} to {most}" if most else f"at least {fewest}"
         raise InputError(

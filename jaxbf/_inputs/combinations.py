@@ -12,8 +12,8 @@ from jaxbf._protocol.observations import Rows
 
 # With more levels than this, each is contrasted with the first alone.
 _FEW_LEVELS = 4
-# Standard deviations that differ by these factors spoil a comparison of slopes, and a plot of them.
-_UNLIKE, _FAR_APART = 3.0, 10.0
+# Standard deviations that differ by this factor spoil a comparison of slopes.
+_UNLIKE = 3.0
 
 
 class Combinations(NamedTuple):
@@ -58,16 +58,16 @@ def _spreads(layout: Layout, data: Sequence[Rows]) -> np.ndarray:
     return size * (x / size).std(axis=0, ddof=1)
 
 
-def comparable_combinations(layout: Layout, data: Sequence[Rows]) -> dict[str, np.ndarray]:
-    """Return the contrasts and the slopes. Slopes on very different scales are given for one standard deviation."""
+def quotable_combinations(layout: Layout, data: Sequence[Rows]) -> dict[str, np.ndarray]:
+    """Return the contrasts and the slopes, and what stands for a term that has neither: an average or a coefficient."""
     _, contrasts, slopes = reported_combinations(layout, data)
-    spreads = _spreads(layout, data)
-    scales = [*spreads, *[1.0] * bool(contrasts)]
-    if slopes and spreads.all() and max(scales) > _FAR_APART * min(scales):
-        slopes = {
-            f"{name}, per SD ({sd:.3g})": sd * row for (name, row), sd in zip(slopes.items(), spreads, strict=True)
-        }
-    return contrasts | slopes
+    unit, meanings = np.eye(len(layout.names), len(layout.names) + 1), dict(layout.aliases)
+    found = contrasts | slopes
+    for term in layout.terms:
+        if isinstance(average := meanings.get(term.name), tuple):
+            found[f"average slope of {term.name}"] = np.append(average, 0.0)
+    own = [at for at, title in enumerate(layout.titles) if at not in layout.slopes and (":" in title or not found)]
+    return found | {layout.titles[at]: unit[at] for at in own}
 
 
 def unlike_scales(layout: Layout, statements: Statements, data: Sequence[Rows]) -> list[str]:

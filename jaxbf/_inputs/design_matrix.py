@@ -20,7 +20,7 @@ from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.responses import responses, with_numeric_response
 from jaxbf._inputs.single_precision import as_recorded
 from jaxbf._inputs.table_reader import rows_by_code
-from jaxbf._inputs.term_averages import adjusted_means, average_aliases
+from jaxbf._inputs.term_averages import adjusted_means, average_aliases, interaction_aliases
 from jaxbf._inputs.term_coding import (
     Coding,
     Factor,
@@ -115,7 +115,14 @@ def without_intercept(layout: Layout) -> Layout:
         return layout
     # An index below 0 stands for the value 0.
     aliases = [(name, at[1:] if isinstance(at, tuple) else at - 1) for name, at in layout.aliases]
-    aliases = [*aliases, (layout.names[0], -1)] if layout.means.shape[1] > 1 else [a for a in aliases if a[1] != -1]
+    if isinstance(first := dict(aliases).get(layout.titles[0]), tuple):
+        # Under an interaction the levels' names stand for averages, which are measured from the first level's too.
+        levels = {name for name, at in layout.aliases if at in range(layout.means.shape[1])}
+        aliases = [
+            (name, tuple(np.subtract(at, first).tolist()) if name in levels and isinstance(at, tuple) else at)
+            for name, at in aliases
+        ]
+    aliases = [(layout.names[0], -1), *aliases] if layout.means.shape[1] > 1 else [a for a in aliases if a[1] != -1]
     return replace(
         layout,
         names=layout.names[1:],
@@ -169,10 +176,11 @@ def arranged_table(model: Model, data: Any, nan_policy: str) -> tuple[Layout, Ar
     )
     is_slope = [bool(set(block.variables) - set(factors)) for block in blocks for _ in block.cells]
     names, titles, aliases = coefficient_names(blocks, factors)
+    averages = average_aliases(blocks, values, factors)
     layout = Layout(
         names,
         titles,
-        (*aliases, *average_aliases(blocks, values, factors)),
+        (*aliases, *averages, *interaction_aliases(blocks, factors, averages)),
         indicators,
         term_contrasts(blocks, values, cells),
         tuple(strata.tolist()),

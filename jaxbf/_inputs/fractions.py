@@ -7,10 +7,13 @@ import numpy as np
 from jaxbf._arguments import as_floats, check_scalar
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._protocol.capabilities import FractionsByGroup, has
+from jaxbf._protocol.capabilities import FractionsByGroup, RowTraining, has
 from jaxbf._protocol.model import Model
 
-BY_GROUP = "by-group"
+BY_GROUP, DEFAULT = "by-group", "default"
+# Under a common default fraction, a small group still gives the first share of its part of a training sample, but for
+# that no more than the second share of its data. The papers' designs and examples all lie above this floor.
+_LEAST_PART, _MOST_FOR_FLOOR = 0.4, 0.1
 
 
 def needs_share_in_each_group(model: Model) -> bool:
@@ -44,29 +47,55 @@ def by_group(model: Model, n: Any) -> Any:
     return model.default_count(len(n)) * sizes / sizes.sum() / n
 
 
-def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
-    """Return the fraction that b stands for at these sizes, whether it is in range or not.
+def training_share(model: Model, n: Any, b: Any) -> float:
+    """Return the share of all the data that this fraction, or these fractions by group, give to the prior."""
+    return float(np.dot(b, n) / total_size(model, n) if np.ndim(b) else b)
 
-    The default is one fraction for each group where no common one exists.
-    """
+
+def _capped_by_group(model: Model, n: Any) -> Any:
+    """Return `by_group`, except that a group that is too small gives all it has, and the others make up the rest."""
+    xp, parts = namespace(n), np.array(model.training_sizes(len(n)), float)
+    own = by_group(model, xp.maximum(n, 1e-300))
+    is_spent = (n / parts)[None] <= xp.append(n / parts, 0.0)[:, None]
+    left, takers = model.default_count(len(n)) - (1.0 * is_spent) @ n, (1.0 * ~is_spent) @ parts
+    level = xp.where(takers > 0, left / xp.maximum(takers, 1), 0).max()
+    return xp.where(own.max() <= 1, own, xp.minimum(level * parts / xp.maximum(n, 1e-300), 1))
+
+
+def default_fraction(model: Model, n: Any) -> Any:
+    """Return the default fraction. It is continuous in the sizes, and a large group does not starve a small one."""
+    xp, common = namespace(n), named_fractions(model, n)["minimal"]
+    if model._has_old_defaults:
+        return _default_of_format_2(model, n, common)
+    if len(n) == 1 or not has(model, FractionsByGroup):
+        return xp.maximum(common, model.least_fraction(n))
+    if model.prefers_by_group or needs_share_in_each_group(model):
+        own = xp.where((common < 1) & (n.min() < n.max()), _capped_by_group(model, n), common)
+    else:
+        own = xp.maximum(common, xp.minimum(_LEAST_PART * by_group(model, xp.maximum(n, 1)), _MOST_FOR_FLOOR))
+    return own if is_traced(n) or (own != common).any() else common
+
+
+def _default_of_format_2(model: Model, n: Any, common: Any) -> Any:
+    """Return the default with which a checkpoint of format 1 or 2 was begun, for sizes that are known."""
+    own = by_group(model, n)
+    if has(model, RowTraining):
+        return own if own.max() <= 1 and n.min() < n.max() else common
+    return own if needs_share_in_each_group(model) and not in_range(model, n, common) else common
+
+
+def chosen_fraction(model: Model, n: Any, b: Any) -> Any:
+    """Return the fraction that b stands for at these sizes, whether it is in range or not."""
     if not (b is None or isinstance(b, str)):
         return b
+    if b in (None, DEFAULT):
+        return default_fraction(model, n)
     fractions = named_fractions(model, n)
     if b == BY_GROUP:
         return by_group(model, n) if len(n) > 1 else fractions["minimal"]
-    if b not in (None, *fractions):
+    if b not in fractions:
         raise InputError(f"b must be a number or one of {', '.join(map(repr, [*fractions, BY_GROUP]))}, not {b!r}.")
-    if b is None and model.prefers_by_group and len(n) > 1:
-        own = by_group(model, n)
-        if is_traced(n):
-            return namespace(n).where(own.max() <= 1, own, fractions["minimal"])
-        return own if own.max() <= 1 and n.min() < n.max() else fractions["minimal"]
-    if b is not None or not needs_share_in_each_group(model):
-        return fractions[b or "minimal"]
-    exists = in_range(model, n, fractions["minimal"])
-    if is_traced(n):
-        return namespace(n).where(exists, fractions["minimal"], by_group(model, n))
-    return fractions["minimal"] if exists else by_group(model, n)
+    return fractions[b]
 
 
 def check_fraction(model: Model, n: Any, b: Any) -> Any:
@@ -134,11 +163,9 @@ def described(b: Any) -> str:
 def with_whole(model: Model, groups: int, b: Any) -> Any:
     """Return the fractions 1 and b, stacked on axis 0.
 
-    A model whose default can be a vector always gets vectors, so that it needs only one compiled program.
+    A model whose default is often a vector always gets vectors, so that it needs only one compiled program.
     """
     xp = namespace(b)
-    if np.ndim(b) or (
-        (needs_share_in_each_group(model) or (model.prefers_by_group and groups > 1)) and not model.holds_user_code()
-    ):
+    if np.ndim(b) or (model.prefers_by_group and groups > 1 and not model.holds_user_code()):
         return xp.stack([xp.ones(groups), b * xp.ones(groups)])
     return xp.array([1.0, b])

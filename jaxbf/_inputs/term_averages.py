@@ -59,6 +59,36 @@ def average_aliases(blocks: list[Block], values: dict[str, Any], factors: dict[s
     return tuple(one for one in found if uses[one[0]] == 1)
 
 
+def interaction_aliases(blocks: list[Block], factors: dict[str, Factor], averages: Aliases) -> Aliases:
+    """Return the meaning of the names in a term that interacts: averages, which no coding of the levels changes.
+
+    A level of the first factor, and a cell of several, stands for its mean. A level of a later factor stands for the
+    difference from its first level.
+    """
+    means = {name.removeprefix("average(")[:-1]: np.array(row) for name, row in averages}
+    found = {}
+    for block in blocks:
+        own = [name for name in block.variables if name in factors]
+        is_within = any(set(block.variables) < set(other.variables) for other in blocks)
+        if not block.variables or not (is_within or (len(block.variables) > 1 and block.omitted)):
+            continue
+        levels = [factors[name].levels if name in own else [""] for name in block.variables]
+        cells = [list(zip(block.variables, cell, strict=True)) for cell in itertools.product(*levels)]
+        if _spelled(cells[0], "{0}[{1}]") not in means:
+            continue
+        is_later_factor = len(block.variables) == 1 and block.omitted
+        base = means[_spelled(cells[0], "{0}[{1}]")] * bool(is_later_factor)
+        for cell in (cell for cell in cells if _spelled(cell, "{0}[{1}]") in means):
+            forms = ["{0}[{1}]", "{0}{1}", *["{1}"] * (_spelled(cell, "{1}") in means)]
+            row = tuple((means[_spelled(cell, "{0}[{1}]")] - base).tolist())
+            found |= {_spelled(parts, form): row for form in forms for parts in (cell[::-1], cell)}
+    return tuple(found.items())
+
+
+def _spelled(parts: list[tuple[str, str]], form: str) -> str:
+    return ":".join(form.format(name, level) if level else name for name, level in parts)
+
+
 def _lacks_cells(lead: Block, factors: dict[str, Factor]) -> bool:
     sizes = [len(factors[name].levels) if name in factors else 0 for name in lead.variables]
     return len(lead.cells) < math.prod(sizes)

@@ -43,6 +43,7 @@ class Coding(NamedTuple):
         baseline: The levels that the coefficients are differences from, if their names leave that open.
         is_additive: Whether one reference level is subtracted from all the coefficients, so that contrasts lose it.
         example: The name of an average that belongs to the term.
+        is_interaction: Whether the coefficients are differences between cells of several variables.
     """
 
     variables: tuple[str, ...]
@@ -52,6 +53,7 @@ class Coding(NamedTuple):
     baseline: str
     is_additive: bool
     example: str
+    is_interaction: bool
 
 
 def term_blocks(formula: Formula, factors: dict[str, Factor]) -> list[Block]:
@@ -158,6 +160,7 @@ def term_codings(blocks: list[Block], values: dict[str, Any], factors: dict[str,
                 ":".join(levels[0] for levels in own.values()) if is_open else "",
                 block.omitted == 1,
                 f"average({example})",
+                len(block.variables) > 1 and block.omitted > 0,
             )
         )
     return tuple(found)

@@ -68,6 +68,25 @@ def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]
     return list(map(term, subsets)) if len(factors) > 1 else []
 
 
+def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return each difference of two levels of a factor, averaged over the other factors, and differences of those."""
+    cells = [tuple(name.split(":")) for name in names]
+    if factors and {len(cell) for cell in cells} != {len(factors)}:
+        cells = list(itertools.product(*(levels for _, levels in factors)))
+    gaps = [
+        {
+            f"{one} − {other}": 1.0 * (np.array(own) == one) - (np.array(own) == other)
+            for other, one in itertools.combinations(dict.fromkeys(own), 2)
+        }
+        for own in zip(*cells, strict=True)
+    ]
+    found = {name: 2 * row / abs(row).sum() for own in gaps for name, row in own.items()}
+    for first, second in itertools.combinations(gaps, 2):
+        for (one, row), (other, by) in itertools.product(first.items(), second.items()):
+            found[f"({one}) × ({other})"] = 4 * row * by / abs(row * by).sum()
+    return {name: np.append(row, 0.0) for name, row in found.items()}
+
+
 def _is_complete(cells: list[tuple[str, ...]]) -> bool:
     if len({len(cell) for cell in cells}) > 1:
         return False

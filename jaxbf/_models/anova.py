@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxbf._constraints.statements import Statements, equal_neighbours, of_equalities
 from jaxbf._errors import InputError
 from jaxbf._families import effects, intervals
-from jaxbf._families.frequentist import CAUTION_LEVEL
+from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.jzs import log_unequal_means
 from jaxbf._families.jzs_one_effect import DEFAULT_SCALE, effect_marginals, effect_regions, effect_table, t_statistic
 from jaxbf._families.linear import LinearModel
@@ -21,7 +21,8 @@ from jaxbf._inputs.published import FromF, FromT, as_groups
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.reporting import Estimate, all_equal, listed
+from jaxbf._protocol.model import with_parameters
+from jaxbf._protocol.reporting import Estimate, index_if, listed
 from jaxbf._protocol.sample import Sample
 
 _NO_JZS = (
@@ -57,8 +58,11 @@ class Anova(LinearModel, NormalData):
     """
 
     constraints: Any = field(default=None, metadata={"static": True})
+    # For each way in which a study's methods read an interval: whether its ends are standardised effects.
+    _readings: Any = field(default=frozenset({False}), init=False, repr=False, compare=False, metadata={"static": True})
 
     title = "Means of normal groups with one variance (ANOVA)"
+    compared = "mean"
     overall_test = "F test of equal means"
     diverges_if_constant = "all"
 
@@ -201,10 +205,27 @@ class Anova(LinearModel, NormalData):
             "all hypotheses assume one variance. Transform the data, or compare two groups with TwoNormalMeans."
         ]
 
-    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+    def objections(self, statistics: Moments, names: Sequence[str], data: Any) -> list[str]:
+        found = self.cautions(statistics, names)
+        return found if found and pooling_misleads(*statistics[:3]) else []
+
+    def for_methods(self, methods: Sequence[str]) -> Self:
+        if "jzs" not in methods or not self.jzs_caution():
+            return self
+        return with_parameters(self, {"_readings": frozenset(method == "jzs" for method in methods)})
+
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
         if family != "Normal":
             return None
-        return self._statements.true_at(parameters["mean"], all_equal(parameters["sd"]))
+        sd = (parameters["sd"] ** 2).mean() ** 0.5
+        return parameters["mean"] / sd if True in self._readings else parameters["mean"]
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        found = super().true_hypothesis(family, parameters)
+        if found is None or len(self._readings) == 1:
+            return found
+        # Methods that read the ends differently share a true hypothesis only if both readings give the same one.
+        return index_if(found == self._statements.true_at(parameters["mean"]), found)
 
 
 def _residual(statistics: Moments) -> Array:

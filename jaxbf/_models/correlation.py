@@ -101,6 +101,9 @@ class Correlation(MatchedColumns):
     def jzs_scale(self, groups: int) -> float:
         return 1.0
 
+    def jzs_prior(self, scale: Any) -> str:
+        return "a uniform prior" if scale == 1 else f"a stretched beta prior with the width {float(scale):.3g}"
+
     def jzs_marginals(self, statistics: FisherZ, scale: Any, order: int, table: Any) -> Marginals:
         # The prior is (1 − ρ²)^(1/scale − 1) on each side, and a unit mass at rho0.
         joint, cut = self._marginals(statistics, statistics.n - 1, 1 / scale, order), jnp.arctanh(self.rho0)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
+from jaxbf._families.hazards import crossing_groups
 from jaxbf._families.survival import LifetimeData, rounding
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal
@@ -26,7 +27,8 @@ from jaxbf._protocol.survival import log_times
 class ExponentialMeans(LifetimeData):
     """Exponential groups, perhaps right-censored. H1: all means are equal. H2: each group has its own.
 
-    The prior is Π 1/mean, the default fraction k/d for d events, and a training sample one event from each group.
+    The prior is Π 1/mean, the default fraction 1/d for a group with d events, and a training sample one event from
+    each group.
 
     >>> import jaxbf
     >>> old, new = jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]), jaxbf.Censored([14, 30, 30, 21], [1, 0, 0, 1])
@@ -38,10 +40,12 @@ class ExponentialMeans(LifetimeData):
     """
 
     title = "Equal means of exponential populations"
+    compared = "mean life"
     group_range = (2, None)
     diverges_if_constant = "never"
     smallest_size = 1
     union = (1,)
+    prefers_by_group = True
     fitted_families = ("exponential",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -63,11 +67,11 @@ class ExponentialMeans(LifetimeData):
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         log_m = jnp.stack(log_exponential(lives))
-        return Marginals(log_m, rounding(lives, log_m))
+        return Marginals(log_m, rounding(lives, log_m, 1.0))
 
     def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
         log_m = jnp.stack([log_exponential_marginal(blocks_of(statistics, pooled)) for pooled in (True, False)])
-        return Marginals(log_m, rounding(statistics, log_m))
+        return Marginals(log_m, rounding(statistics, log_m, 1.0))
 
     def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         return Features(Location(log_times(sample, subsets[0])))
@@ -89,6 +93,9 @@ class ExponentialMeans(LifetimeData):
         ratio = lifetime_estimates.exponential_means(data).of_ratio
         hazards = effects.ratios("hazard ratio", names, lambda i, j: ratio(j, i))
         return [*hazards, *estimates, *effects.ratios("ratio of mean lives", names, ratio)]
+
+    def objections(self, statistics: Any, names: Sequence[str], data: Any) -> list[str]:
+        return crossing_groups(data, names)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family not in ("Exponential", "Gamma", "Weibull"):

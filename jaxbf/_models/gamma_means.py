@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxbf._families import effects, intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
-from jaxbf._families.frequentist import CAUTION_LEVEL
+from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.gamma_shape import (
     between_groups,
     pair_table,
@@ -61,6 +61,7 @@ class GammaMeans(Model, QuickMarginals):
     """
 
     title = "Equal means of gamma populations with a common shape"
+    compared = "mean"
     group_range = (2, None)
     positive = True
     accepts_logs = True
@@ -174,8 +175,16 @@ class GammaMeans(Model, QuickMarginals):
             return []
         return [
             f"Group {names[wide]} varies far more about its mean than group {names[narrow]}, in relative terms, "
-            "but both hypotheses assume a common shape."
+            "but both hypotheses assume a common shape. For two large groups, TwoNormalMeans does not."
         ]
+
+    def objections(self, statistics: Any, names: Sequence[str], data: Any) -> list[str]:
+        found = [] if isinstance(statistics, SurvivalData) else self.cautions(statistics, names)
+        if not found:
+            return []
+        # The log of a group's mean has the variance 1 / (shape·n).
+        spread = np.sqrt(2 * statistics.within / statistics.n)
+        return found if pooling_misleads(statistics.n, statistics.log_means, spread) else []
 
 
 def _posterior(statistics: Any, data: Any) -> lifetime_estimates.Scales:

@@ -35,8 +35,8 @@ class Reciprocals(NamedTuple):
 class InverseGaussianMeans(Model, QuickMarginals):
     """Inverse Gaussian groups with one unknown λ. H1: all means are equal. H2: each group has its own.
 
-    The prior is (1/λ)·Π mean^(−3/2), the default fraction 2k/n, and a training sample one pair from each group,
-    not all tied. The data must be complete.
+    The prior is (1/λ)·Π mean^(−3/2), the default fraction 2/n_i for group i, and a training sample one pair from each
+    group, not all tied. The data must be complete.
 
     >>> import jaxbf
     >>> data = jaxbf.datasets.ball_bearings_in_two_groups().data
@@ -48,10 +48,12 @@ class InverseGaussianMeans(Model, QuickMarginals):
     """
 
     title = "Equal means of inverse Gaussian populations with a common λ"
+    compared = "mean"
     group_range = (2, None)
     positive = accepts_logs = True
     diverges_if_constant = "all"
     union = (1,)
+    prefers_by_group = True
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"

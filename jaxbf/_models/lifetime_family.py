@@ -53,6 +53,9 @@ class LifetimeFamily(Model, QuickMarginals):
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"the data are {family}" for family in ("exponential", "Weibull", "gamma", "lognormal"))
 
+    def nulls(self, hypotheses: int) -> tuple[int, ...]:
+        return (0,)
+
     def smallest_count(self, n: Any) -> Any:
         return 1
 

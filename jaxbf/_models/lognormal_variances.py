@@ -52,6 +52,7 @@ class LognormalVariances(Model, QuickMarginals):
     """
 
     title = "Equal variances of lognormal populations with a common log-mean"
+    compared = "log-variance"
     group_range = (2, None)
     positive = True
     accepts_logs = True
@@ -139,7 +140,7 @@ class LognormalVariances(Model, QuickMarginals):
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return index_by_equality(parameters["log_sd"]) if family == "Lognormal" else None
 
-    def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
+    def objections(self, statistics: Moments, names: Sequence[str], data: Any) -> list[str]:
         if evidence := frequentist.disagreeing_means(statistics, names):
             return [
                 f"The log-means differ ({evidence}), but both hypotheses assume a common log-mean. This test can "

@@ -86,11 +86,11 @@ class NormalCommonMean(NormalData, QuickMarginals):
         free = cauchy_product.log_integral(centres, gaps)
         return TrainingMarginals((at_null + log_scale.astype(gaps[0].dtype), free.log_value), free.error)
 
-    def cautions(self, statistics: Moments, names: Sequence[str]) -> list[str]:
+    def objections(self, statistics: Moments, names: Sequence[str], data: Any) -> list[str]:
         if evidence := frequentist.disagreeing_means(statistics, names):
             return [
                 f"The group means disagree ({evidence}), but both hypotheses assume a common mean. "
-                "Test the groups apart."
+                "Test the groups apart with NormalMean, or treat them as studies in a MetaAnalysis."
             ]
         return []
 

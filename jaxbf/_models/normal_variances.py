@@ -30,8 +30,8 @@ class NormalVariances(Constrained):
     """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each
-    variance, and a training sample one untied pair from each group. The integrals need b·n_i > 1 in every
-    group, so if one has half the mean size or less, the default fraction is 2 / n_i by group and not 2k/n.
+    variance, and a training sample one untied pair from each group. The default fraction is 2/n_i for group i, and the
+    integrals need b·n_i > 1 in every group.
 
     Args:
         log: Compare the variances of the logs.
@@ -51,9 +51,11 @@ class NormalVariances(Constrained):
 
     title = "Equal variances of groups with any means"
     subject = "the variances"
+    compared = property(lambda self: "log-variance" if self.log else "variance")
     group_range = (2, None)
     union = property(lambda self: (1,) if self.constraints is None else ())
     smallest_group_count = 1
+    prefers_by_group = True
     positive = accepts_logs = property(lambda self: bool(self.log))
     summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)
 
@@ -179,10 +181,11 @@ class NormalVariances(Constrained):
         found = effects.ratios(what, names, lambda i, j: effects.gamma_ratio(logs[i] - logs[j], shape[j], shape[i]))
         return [*found, *estimates]
 
-    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
         suited, spread = ("Lognormal", "log_sd") if self.log else ("Normal", "sd")
-        if family != suited:
-            return None
-        return (
-            self._statements.true_at(parameters[spread]) if self._statements else index_by_equality(parameters[spread])
-        )
+        return parameters[spread] if family == suited else None
+
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if self._statements or (point := self.true_point(family, parameters)) is None:
+            return super().true_hypothesis(family, parameters)
+        return index_by_equality(point)

@@ -29,8 +29,8 @@ class Totals(NamedTuple):
 class PoissonRates(Model):
     """Groups of counts with exposures. H1: all rates are equal. H2: each group has its own.
 
-    The prior is Π rate^(−1/2), the default fraction k over the total count, and a training sample one row from
-    each group. Totals alone suffice for the FBF.
+    The prior is Π rate^(−1/2), the default fraction 1 over each group's total count, and a training sample one row
+    from each group. Totals alone suffice for the FBF.
 
     >>> import jaxbf
     >>> totals = [jaxbf.Counts(41, exposure=28010), jaxbf.Counts(15, exposure=19017)]
@@ -42,11 +42,13 @@ class PoissonRates(Model):
     """
 
     title = "Equal rates of Poisson counts"
+    compared = "rate"
     group_range = (2, None)
     counted, values_are = True, "counts"
     smallest_size = 1
     diverges_if_constant = "never"
     union = (1,)
+    prefers_by_group = True
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return f"{listed(names)} have the same rate", f"{listed(names)} each have their own rate"
@@ -65,6 +67,9 @@ class PoissonRates(Model):
 
     def running_statistics(self, n: Array, sums: Array, first: Sample) -> Totals:
         return Totals(sums[0], sums[1])
+
+    def running_sizes(self, n: Array, sums: Array) -> Array:
+        return sums[0]
 
     def weighted(self, statistics: Totals, b: Array) -> Totals:
         return Totals(b * statistics.count, b * statistics.exposure)
@@ -96,7 +101,7 @@ class PoissonRates(Model):
         )
         return [*found, *estimates]
 
-    def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
+    def objections(self, statistics: Totals, names: Sequence[str], data: Any) -> list[str]:
         # A group without any count says nothing about the variance.
         used = [group for group in data if group.count.any()] or data
         means = np.concatenate([group.exposure * group.count.sum() / group.exposure.sum() for group in used])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbf._constraints.statements import equal_neighbours, of_equalities
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.precision import constant, namespace
 from jaxbf._errors import InputError
 from jaxbf._families import share_estimates
 from jaxbf._families.constrained import Constrained
@@ -21,11 +21,22 @@ from jaxbf._numerics.tails import normal_two_sided
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Labels, with_parameters
-from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, index_by_equality, listed
+from jaxbf._protocol.reporting import (
+    ClassicalTest,
+    Decisions,
+    Estimate,
+    Estimated,
+    Finding,
+    index_by_equality,
+    listed,
+    ranking,
+)
 from jaxbf._protocol.sample import Sample
 
 # The parameter of the Dirichlet prior: Jeffreys's for the fractional factors, and the uniform one for the JZS factor.
 _JEFFREYS, _UNIFORM = 0.5, 1.0
+# Once the other outcomes are rarer than this, more of the commonest one add no information.
+_RARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -33,8 +44,8 @@ class Proportions(Constrained):
     """Independent groups of outcomes. By default H1: all groups have the same shares. H2: unconstrained.
 
     The data are a table of counts with a row for each group, a crosstab, `Trials`, two columns of labels, or groups of
-    outcomes that are 0 or 1. For k groups and c categories the default fraction is k(c − 1)/n. Each distinct row has a
-    Dirichlet(½) prior, and for `jzs` a uniform one.
+    outcomes that are 0 or 1. For k groups and c categories that occur, the default fraction is k(c − 1)/n, where n is
+    at most 33 for each rare outcome. Each distinct row has a Dirichlet(½) prior, and for `jzs` a uniform one.
 
     Args:
         constraints: With two categories, hypotheses about the first one's share, such as ``"a > b > c"`` or
@@ -60,6 +71,7 @@ class Proportions(Constrained):
     smallest_size = 1
     diverges_if_constant = "never"
     union = ()
+    _was_redefined = True
 
     @property
     def subject(self) -> str:  # type: ignore[override]
@@ -118,39 +130,56 @@ class Proportions(Constrained):
 
     def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
         if sample.covariates is not None:
-            return tuple(jnp.moveaxis(sample.covariates, 2, 0))
+            return tuple(sample.covariates.transpose(2, 0, 1))
         return sample.values, (1 if sample.trials is None else sample.trials) - sample.values
 
     def running_statistics(self, n: Array, sums: Array, first: Sample) -> Array:
         return sums.T
 
+    def running_sizes(self, n: Array, sums: Array) -> Array:
+        return self.effective_sizes(CountTable(n, sums.T), n)
+
     def statistics(self, sample: Sample) -> Array:
-        return jnp.stack([jnp.where(sample.mask, own, 0).sum(1) for own in self.running_terms(sample, sample)], 1)
+        xp = namespace(sample)
+        return xp.stack([xp.where(sample.mask, own, 0).sum(1) for own in self.running_terms(sample, sample)], 1)
+
+    def effective_sizes(self, data: Any, n: Any) -> Any:
+        if self._has_old_defaults:
+            return n
+        counts = data.counts if isinstance(data, CountTable) else self.statistics(data)
+        xp, totals = namespace(counts, n), constant(counts).sum(axis=0)
+        # The default fraction counts all the categories, so those that never occur are made up for here.
+        n = n * (len(totals) - 1) / xp.maximum(self._occurring(counts).sum() - 1, 1)
+        most = xp.maximum((totals.sum() - totals.max()) / _RARE, 4.0 * self.default_count(len(n)))
+        return n * xp.minimum(most / totals.sum(), 1)
+
+    def _occurring(self, counts: Any) -> Any:
+        """Return 1 for each category that counts. Of more than two, those that never occur do not."""
+        occurs = counts.sum(axis=0) > 0
+        return 1.0 * (occurs | (occurs.sum() < 2) | self._has_old_defaults)
 
     def summary_statistics(self, summary: CountTable) -> Array:
         return summary.counts
 
-    def _marginals(self, counts: Array, ordered: Array, prior: float, order: int) -> Marginals:
+    def _marginals(self, counts: Array, ordered: Array, used: Array, prior: float, order: int) -> Marginals:
         """Return the marginals of the equalities for ``counts``, times the inequalities' chance for ``ordered``."""
         hypotheses = all_shares(self._statements)
-        parts = log_equalities(hypotheses, counts, prior), log_inequalities(hypotheses, ordered, prior, order)
+        parts = log_equalities(hypotheses, counts, used, prior), log_inequalities(hypotheses, ordered, prior, order)
         # Relative to the unconstrained model, as the fit and the complexity of a report are.
-        free = log_equalities(
-            [hypotheses[0]._replace(blocks=np.eye(len(counts)), value=np.full(len(counts), np.nan))], counts, prior
-        )
+        unconstrained = hypotheses[0]._replace(blocks=np.eye(len(counts)), value=np.full(len(counts), np.nan))
+        free = log_equalities([unconstrained], counts, used, prior)
         return Marginals(parts[0].log_value - free.log_value + parts[1].log_value, parts[0].error + parts[1].error)
 
     def log_marginals(self, statistics: Array, b: Array, order: int) -> Marginals:
-        return self._marginals(b * statistics, b * statistics, _JEFFREYS, order)
+        return self._marginals(b * statistics, b * statistics, self._occurring(statistics), _JEFFREYS, order)
 
     def adjusted_marginals(self, statistics: Array, b: Array, order: int) -> Marginals:
-        return self._marginals(b * statistics, jnp.zeros(statistics.shape), _JEFFREYS, order)
+        return self._marginals(b * statistics, 0 * statistics, self._occurring(statistics), _JEFFREYS, order)
 
     def jzs_marginals(self, statistics: Array, scale: Any, order: int, table: Any) -> Marginals:
-        both = jnp.stack([statistics, jnp.zeros(statistics.shape)])
-        return jax.lax.map(lambda counts: self._marginals(counts, counts, _UNIFORM, order), both)._replace(
-            divergent=False
-        )
+        both, used = jnp.stack([statistics, jnp.zeros(statistics.shape)]), self._occurring(statistics)
+        found = jax.lax.map(lambda counts: self._marginals(counts, counts, used, _UNIFORM, order), both)
+        return found._replace(divergent=False)
 
     def tested_equalities(self) -> dict[str, np.ndarray]:
         if (rows := self._statements[0].equal.shape[1] - 1) > 1:
@@ -171,7 +200,7 @@ class Proportions(Constrained):
             return {"z_test": ClassicalTest(z, normal_two_sided(z)).named("Score test of the share", "z")}
         expected = n[:, None] * statistics.sum(axis=0)[None] / n.sum()
         statistic = ((statistics - expected) ** 2 / xp.where(expected > 0, expected, 1)).sum()
-        freedom = (len(n) - 1) * (statistics.shape[1] - 1)
+        freedom = (len(n) - 1) * (self._occurring(statistics).sum() - 1)
         return {"chi_square": chi_square("Pearson's test of equal shares", statistic, freedom)} if tested else {}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
@@ -182,10 +211,27 @@ class Proportions(Constrained):
             return [*share_estimates.cramers_v(statistics), *estimates]
         return [*share_estimates.comparisons(statistics + _JEFFREYS, names), *estimates]
 
+    def finding(self, found: Estimated, hypothesis: int) -> Finding:
+        counts, names = found.statistics, found.names
+        if len(names) == 1:
+            return super().finding(found, hypothesis)
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+        # Of more than two outcomes, the one that adds most to Pearson's statistic shows the direction.
+        column = ((counts - expected) ** 2 / np.maximum(expected, 1e-300)).sum(axis=0).argmax() * (counts.shape[1] > 2)
+        shares = found.estimates[column * len(names) :][: len(names)]
+        return ranking(f"share of {self._categories[column]}", names, shares, found.effects)
+
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
+        shares = self._true_shares(family, parameters)
+        return shares[:, 0] if shares is not None and shares.shape[1] <= 2 else None
+
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if (shares := self._true_shares(family, parameters)) is None or shares.shape[1] <= 2:
+            return super().true_hypothesis(family, parameters)
+        return index_by_equality(shares) if self.constraints is None else None
+
+    def _true_shares(self, family: str, parameters: dict[str, Any]) -> Any:
         if family not in ("Bernoulli", "Multinomial"):
             return None
-        (shares,), rows = parameters.values(), self._statements[0].equal.shape[1] - 1
-        if (shares := shares.reshape(rows, -1)).shape[1] <= 2:
-            return self._statements.true_at(shares[:, 0])
-        return index_by_equality(shares) if self.constraints is None else None
+        (shares,) = parameters.values()
+        return shares.reshape(self._statements[0].equal.shape[1] - 1, -1)

@@ -17,11 +17,11 @@ from jaxbf._families.jzs import log_slopes
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
 from jaxbf._families.sweeps import subset_distances
-from jaxbf._inputs.combinations import comparable_combinations, reported_combinations, unlike_scales
+from jaxbf._inputs.combinations import quotable_combinations, reported_combinations, unlike_scales
 from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
 from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
-from jaxbf._inputs.reference_levels import reference_warnings
+from jaxbf._inputs.reference_levels import reference_warnings, require_plain_cells, terms_at_zero
 from jaxbf._inputs.responses import as_outcomes
 from jaxbf._inputs.single_precision import as_recorded
 from jaxbf._numerics.maps import Integral
@@ -29,7 +29,7 @@ from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import with_parameters
 from jaxbf._protocol.observations import Rows
-from jaxbf._protocol.reporting import Estimate
+from jaxbf._protocol.reporting import Estimate, Estimated
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
 
@@ -44,8 +44,7 @@ class Regression(LinearModel):
 
     A linear regression has the prior 1/σ. For K coefficients the default fractions are (K + 1)/(J·n_g), where the J
     groups are the combinations of factor levels that occur. A training sample is any K + 1 rows whose [X y] is
-    nonsingular. The other families take the posterior to be normal about the maximum-likelihood estimate, as `Fitted`
-    does.
+    nonsingular. The other families approximate each marginal about the maximum of its own likelihood.
 
     Args:
         formula: Such as ``"y ~ dose * site + log(weight)"``, for a frame or a file. The first factor takes a mean for
@@ -118,6 +117,7 @@ class Regression(LinearModel):
             return Arranged(self, _recorded(data, self.values_are == "successes"))
         layout, arranged = found
         model, cautions = self._with(layout), reference_warnings(layout, self.constraints or ())
+        require_plain_cells(layout, self.constraints or ())
         for caution in cautions:
             warnings.warn(caution, stacklevel=5)
         return arranged._replace(model=model, notes=(*arranged.notes, *cautions))
@@ -212,6 +212,9 @@ class Regression(LinearModel):
     def jzs_scale(self, groups: int) -> float:
         return 2**0.5 / 4
 
+    def jzs_prior(self, scale: Any) -> str:
+        return f"Zellner and Siow's prior with the scale {float(scale):.3g}"
+
     def jzs_marginals(self, statistics: GramMatrix, scale: Any, order: int, table: Any) -> Marginals:
         size, equal = len(self._layout.names), [one.equal for one in self._statements]
         tested = Statements.of_rows([*equal, np.eye(size, size + 1)[1:]])
@@ -271,27 +274,36 @@ class Regression(LinearModel):
         if not estimates:
             return self.r_squared(statistics)
         rows = reported_combinations(self._layout, data)
-        found = self._estimated(statistics, rows.contrasts | rows.slopes | rows.means) or estimates
+        found = self.quoted(statistics, rows.contrasts | rows.slopes | rows.means) or estimates
         return [*self.r_squared(statistics) * (self._layout.means.shape[1] > 0), *found]
 
     def null_value(self, groups: int) -> float | None:
         return 0.0
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return estimates and (self._estimated(statistics, comparable_combinations(self._layout, data)) or estimates)
+        if not estimates:
+            return []
+        rows = reported_combinations(self._layout, data)
+        return self.quoted(statistics, rows.contrasts | rows.slopes) or estimates
 
-    def _estimated(self, statistics: Any, rows: dict[str, np.ndarray]) -> list[Estimate]:
-        return self.coefficient_estimates(statistics, list(rows), np.array(list(rows.values()))) if rows else []
+    def quoted_rows(self, found: Estimated) -> dict[str, np.ndarray]:
+        return quotable_combinations(self._layout, found.data) if found.estimates else {}
+
+    def is_slope(self, row: np.ndarray) -> bool:
+        return bool(row[list(self._layout.slopes)].sum() > 0 and not np.delete(row, self._layout.slopes).any())
+
+    def provisos(self) -> list[str]:
+        return terms_at_zero(self._layout.codings) if self.terms() else []
 
     def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
         return [] if self.constraints is None else unlike_scales(self._layout, self._statements, data)
 
-    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
         if family != self.truth:
             return None
         means = parameters["mean"]
         means = means[1:] - means[0] if self._layout.with_intercept else means[: self._layout.means.shape[1]]
-        return self._statements.true_at(namespace(means).concatenate([means, parameters["slopes"]]))
+        return namespace(means).concatenate([means, parameters["slopes"]])
 
 
 def _recorded(data: Any, takes_booleans: bool) -> Any:

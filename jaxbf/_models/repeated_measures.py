@@ -16,13 +16,13 @@ from jaxbf._families import effects, intervals
 from jaxbf._families.coefficients import CoefficientModel
 from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.within_factors import as_factors, condition_names, factorial_terms
+from jaxbf._inputs.within_factors import as_factors, condition_names, factorial_terms, level_contrasts
 from jaxbf._numerics.cholesky import cholesky
 from jaxbf._numerics.diagonal import diagonal
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Model, with_parameters
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated
 
 # A condition counts as determined by the others if they leave less than this share of its variance.
 _SINGULAR = 1e-13
@@ -64,6 +64,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
     _terms: Any = field(default=(), init=False, repr=False, compare=False, metadata={"static": True})
 
     title = "Means of repeated measures, with any covariance"
+    compared = "mean"
     overall_test = "Hotelling's test of equal means"
     group_range = (2, None)
     takes_differences = True
@@ -163,6 +164,17 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
             statistics, labels, np.vstack([means, *(means[i] - means[j] for i, j in pairs)])
         )
 
+    def combinations(self, statistics: MeanVector, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return each combination's own posterior, with n − 1 degrees of freedom as in a paired t interval.
+
+        The joint posterior has only n − p, so an interval from it would widen with every other condition.
+        """
+        centre, scale, freedom = super().combinations(statistics, rows)
+        return centre, scale * np.sqrt(freedom / (statistics.n - 1)), statistics.n - 1
+
+    def quoted_rows(self, found: Estimated) -> dict[str, np.ndarray]:
+        return level_contrasts(self.factors, found.names) if self._terms else {}
+
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         n, pairs = statistics.n, effects.compared(len(names))
         gaps = [data[i] - data[j] for i, j in pairs]
@@ -183,5 +195,5 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
             return super().claims(names)
         return self.hypotheses(names)[0], "the conditions do not all have the same mean"
 
-    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        return self._statements.true_at(parameters["mean"]) if family in ("Normal", "CorrelatedNormal") else None
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
+        return parameters["mean"] if family in ("Normal", "CorrelatedNormal") else None

@@ -28,9 +28,8 @@ from jaxbf._protocol.sample import Sample
 class TwoNormalMeans(NormalData, QuickMarginals):
     """Two normal samples with any variances. H1: μ1 < μ2. H2: μ1 = μ2. H3: μ1 > μ2.
 
-    The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The
-    integrals need b·n_i > 1 in both groups, so if one has three times the other's size or more, the default
-    fraction is 2 / n_i by group and not 4/n.
+    The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The default
+    fraction is 2/n_i for group i, and the integrals need b·n_i > 1 in both groups.
 
     >>> import jaxbf
     >>> jaxbf.afbf(jaxbf.TwoNormalMeans(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
@@ -45,6 +44,7 @@ class TwoNormalMeans(NormalData, QuickMarginals):
     union = (0, 2)
     order = 256
     smallest_group_count = 1
+    prefers_by_group = True
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
+from jaxbf._families.hazards import crossing_groups
 from jaxbf._families.survival import LifetimeData
 from jaxbf._families.survival_tests import log_rank
 from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
@@ -26,8 +27,8 @@ from jaxbf._protocol.survival import log_times
 class WeibullScales(LifetimeData):
     """Weibull groups with one unknown shape, perhaps right-censored. H1: equal scales. H2: each group its own.
 
-    The prior is (1/shape)·Π 1/scale, the default fraction 2k/d for d events, and a training sample two events
-    from each group.
+    The prior is (1/shape)·Π 1/scale, the default fraction 2/d for a group with d events, and a training sample two
+    events from each group.
 
     >>> import jaxbf
     >>> data = jaxbf.datasets.ball_bearings_in_two_groups().data
@@ -39,9 +40,11 @@ class WeibullScales(LifetimeData):
     """
 
     title = "Equal scales of Weibull populations with a common shape"
+    compared = "scale"
     group_range = (2, None)
     diverges_if_constant = "all"
     union = (1,)
+    prefers_by_group = True
     fitted_families = ("weibull",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -91,6 +94,9 @@ class WeibullScales(LifetimeData):
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         return estimates[:-1]
+
+    def objections(self, statistics: Any, names: Sequence[str], data: Any) -> list[str]:
+        return crossing_groups(data, names)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":

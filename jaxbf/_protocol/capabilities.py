@@ -78,6 +78,20 @@ class RunningStatistics(Capability):
         """Return what `Model.statistics` does, from the groups' sizes and the sums, which have a row for each term."""
         raise NotImplementedError
 
+    def running_sizes(self, n: Array, sums: Array) -> Array:
+        """Return the sizes that fractions refer to."""
+        return n
+
+
+class OwnSizes(Capability):
+    """The sizes that fractions refer to depend on the outcomes, as when only the events of a count inform."""
+
+    _main = "effective_sizes"
+
+    def effective_sizes(self, data: Any, n: Any) -> Any:
+        """Return the sizes for a `Sample` or a summary, of NumPy or JAX arrays, whose usual sizes are ``n``."""
+        return n
+
 
 class FractionsByGroup(Capability):
     """The model can give each group a fraction of its own.
@@ -85,7 +99,8 @@ class FractionsByGroup(Capability):
     Attributes:
         smallest_group_count: The number that each group's b·n must exceed. If it is 0, their sum must exceed
             `Model.smallest_count`.
-        prefers_by_group: Whether the default is a fraction for each group, unless one would exceed 1.
+        prefers_by_group: Whether the default is a fraction for each group. Otherwise it is a common one, with a
+            floor for small groups.
     """
 
     _main = "weighted"
@@ -115,6 +130,10 @@ class ConventionalPrior(Capability):
     def jzs_scale(self, groups: int) -> float | None:
         """Return the default scale of the prior, or None if the prior has none."""
         return None
+
+    def jzs_prior(self, scale: Any) -> str:
+        """Return the prior in words."""
+        return "a uniform prior" if scale is None else f"a Cauchy prior with the scale {float(scale):.3g}"
 
     def jzs_marginals(self, statistics: Any, scale: Any, order: int, table: Any) -> Marginals:
         """Return two rows: the log of ∫ L π over each hypothesis, and the log of its prior mass.
@@ -245,7 +264,7 @@ class TermSubsets(Capability):
         """Return the terms that can be left out."""
         return ()
 
-    def subset_factors(self, statistics: Any, b: Array, adjusted: bool) -> Any:
+    def subset_factors(self, statistics: Any, b: Array, adjusted: bool, sample: Sample | None) -> Any:
         """Return the log FBF of each subset of the terms against all of them, and its error."""
         raise NotImplementedError
 

@@ -120,6 +120,7 @@ class Term(NamedTuple):
     name: str
     rows: Any
     within: tuple[int, ...]
+    is_intercept: bool = False
 
 
 class Mathematics:
@@ -166,6 +167,10 @@ class Mathematics:
     def default_count(self, groups: int) -> int:
         """Return the m of the default fraction b = m / n."""
         return sum(self.training_sizes(groups))
+
+    def least_fraction(self, n: Any) -> Any:
+        """Return a floor under the default fraction, for a model of groups that has no fraction for each."""
+        return 0.0
 
     def named_counts(self) -> dict[str, int]:
         """Return the m of any further fractions m / n that a user can ask for by name."""

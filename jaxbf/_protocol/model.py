@@ -1,7 +1,7 @@
 """The base class of all tests. Methods, studies, reports and plots know a model through it alone."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxbf._protocol.capabilities import (
     ConventionalPrior,
     FractionsByGroup,
     OwnInput,
+    OwnSizes,
     RowTraining,
     RunningStatistics,
     SharedSubsetTraining,
@@ -23,6 +24,8 @@ from jaxbf._protocol.capabilities import (
 from jaxbf._protocol.fingerprint import fingerprint
 from jaxbf._protocol.mathematics import Mathematics
 from jaxbf._protocol.reporting import Reporting
+
+_MARKS = "_fingerprint", "_has_old_defaults"
 
 
 class Model(
@@ -39,6 +42,7 @@ class Model(
     SharedSubsetTraining,
     TermSubsets,
     OwnInput,
+    OwnSizes,
 ):
     """Base class of all tests. A subclass is a frozen dataclass, and becomes a pytree by subclassing.
 
@@ -54,6 +58,10 @@ class Model(
     # The fingerprint of a user's methods when they were last traced. It is part of the pytree's structure, so a change
     # recompiles.
     _fingerprint: str | None = None
+    # Whether the model resumes a checkpoint of format 1 or 2, and so keeps the definitions that it was begun with.
+    _has_old_defaults: bool = False
+    # Whether those formats had another definition of its FBF, apart from the default fraction.
+    _was_redefined: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
@@ -113,14 +121,14 @@ def _fields(model: Any) -> tuple[dataclasses.Field, ...]:
 
 def _flatten(model: Any) -> tuple[list[Any], Any]:
     fields = _fields(model)
-    if hidden := set(vars(model)) - {"_fingerprint", *(f.name for f in fields)}:
+    if hidden := set(vars(model)) - {*_MARKS, *(f.name for f in fields)}:
         raise InputError(
             f"JAX cannot see {', '.join(sorted(hidden))} of {type(model).__name__}; "
             "make it a frozen dataclass with these as fields."
         )
     static = tuple((f.name, getattr(model, f.name)) for f in fields if f.metadata.get("static"))
     dynamic = tuple(f.name for f in fields if not f.metadata.get("static"))
-    revised = (("_fingerprint", model._fingerprint),) if model._fingerprint else ()
+    revised = tuple((name, getattr(model, name)) for name in _MARKS if getattr(model, name))
     return [getattr(model, name) for name in dynamic], (dynamic, static + revised)
 
 

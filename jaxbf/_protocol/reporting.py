@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbf._engine.precision import is_traced
 
@@ -62,11 +63,29 @@ class Estimate(NamedTuple):
     high: float
 
 
+class Finding(NamedTuple):
+    """What a conclusion adds to a hypothesis: the direction in words, if there is one, and the effects to quote."""
+
+    direction: str | None
+    effects: list[Estimate]
+
+
+class Estimated(NamedTuple):
+    """What a report holds on the data: their statistics, the groups' names, the groups, and the results."""
+
+    statistics: Any
+    names: Sequence[str]
+    data: Any
+    estimates: list[Estimate]
+    effects: list[Estimate]
+
+
 class Reporting:
     """A test's name, its hypotheses, and what is shown beside its Bayes factors.
 
     Attributes:
         title: The test's name in reports.
+        compared: What a test of groups compares, such as "mean". Its first `estimates` are then those of the groups.
         biased: Methods that `advice` warns against. A report concludes by another, and only notes it when they
             disagree with the rest.
         fitted_families: For a plot of lifetimes: each distribution to fit ("exponential", "weibull", "gamma",
@@ -75,6 +94,7 @@ class Reporting:
 
     title: ClassVar[str] = "A default Bayes factor test"
     fitted_families: ClassVar[tuple[str, ...]] = ()
+    compared: ClassVar[str | None] = None
     biased: ClassVar[tuple[str, ...]] = ()
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -93,6 +113,22 @@ class Reporting:
         """Return the indices of the hypotheses <, = and > about one quantity, or None if there are no such three."""
         return (0, 1, 2) if getattr(self, "union", None) == (0, 2) else None
 
+    def nulls(self, hypotheses: int) -> tuple[int, ...]:
+        """Return the indices of the hypotheses that have an equality."""
+        null = self.decisions(None, hypotheses).unrejected
+        return () if null is None else (null,)
+
+    def finding(self, found: Estimated, hypothesis: int) -> Finding:
+        """Return the direction and the effects that a conclusion about this hypothesis quotes."""
+        names, own = found.names, found.estimates[: len(found.names)]
+        if self.compared is None or len(own) < max(len(names), 2):
+            return Finding(None, found.effects[:1])
+        return ranking(self.compared, names, own, found.effects)
+
+    def provisos(self) -> list[str]:
+        """Return sentences without which a conclusion could be misread, such as which outcome the odds are of."""
+        return []
+
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         """Return what a paper would report, the most important first. By default these are the `estimates`."""
         return estimates
@@ -100,6 +136,10 @@ class Reporting:
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         """Return estimates that can share one axis. By default these are the `estimates`."""
         return estimates
+
+    def plots_ratios(self) -> bool:
+        """Return whether the `plotted` estimates are ratios, which belong on a log axis."""
+        return False
 
     def null_value(self, groups: int) -> float | None:
         """Return the value that a null hypothesis gives to a `plotted` quantity, for a line in the plot; or None."""
@@ -130,8 +170,15 @@ class Reporting:
         return getattr(self, "union", None) == () if method == "afbf" else method != "jzs"
 
     def has_orderings(self) -> bool:
-        """Return whether a hypothesis is an inequality, for which the AFBF is to be preferred."""
+        """Return whether a hypothesis is an inequality."""
         return False
+
+    def objections(self, statistics: Any, names: Sequence[str], data: Any) -> list[str]:
+        """Return the checks that show the test's answer to be void, each with a remedy. A report then draws none.
+
+        The statistics are NumPy arrays, and ``data`` are the groups as a list, or their summary.
+        """
+        return []
 
     def cautions(self, statistics: Any, names: Sequence[str]) -> list[str]:
         """Return warnings about assumptions that the data call into question. The statistics are NumPy arrays."""
@@ -152,6 +199,14 @@ class Reporting:
         prior the arrays are traced, and the result is then a traced index, with -1 in place of None.
         """
         return None
+
+    def true_hypotheses(self, family: str, parameters: dict[str, Any]) -> Any:
+        """Return a flag for each hypothesis that is true, or None for a model in which at most one can be."""
+        return None
+
+    def for_methods(self, methods: Sequence[str]) -> Any:
+        """Return the model that reads a study's truth as these methods read its hypotheses."""
+        return self
 
     def mean_landmarks(self, statistics: Any) -> tuple[int, Any, Any] | None:
         """Return the index of the hypothesis "mean = mu0", the groups' means, and their standard errors.
@@ -175,6 +230,14 @@ class Reporting:
         below, equal, above = found
         # Only a t or z statistic has a sign that gives the direction.
         return Decisions(equal, below, above) if test and test.startswith(("t_test", "z_test")) else Decisions(equal)
+
+
+def ranking(what: str, names: Sequence[str], own: list[Estimate], effects: list[Estimate]) -> Finding:
+    """Return the finding that names the groups with the highest and the lowest of these estimates."""
+    high, low = (pick([one.median for one in own]) for pick in (np.argmax, np.argmin))
+    if len(names) == 2:
+        return Finding(f"the {what} is higher in {names[high]} than in {names[low]}", effects[:1])
+    return Finding(f"the {what} is highest in {names[high]} and lowest in {names[low]}", [own[high], own[low]])
 
 
 def all_equal(values: Any) -> Any:

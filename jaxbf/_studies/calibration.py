@@ -38,9 +38,9 @@ class Calibration(Printable):
         confirmed: Whether ``fresh`` is within three standard errors of the target, both sets' errors counted.
         reachable: The least and the most that the criterion takes over the range of what is solved for.
         steps: Newton steps taken.
-        failed: Replicates without a result, which the criterion leaves out.
+        failed: Replicates without a result, which a rate counts as undecided.
         warning: Why the replicates are too few for this target, or "" if they are not.
-        target, criterion, true_hypothesis: What was asked for.
+        target, criterion, true_hypothesis, method: What was asked for.
 
     >>> import jaxbf
     >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
@@ -64,6 +64,7 @@ class Calibration(Printable):
     threshold: float | None = None
     threshold_interval: tuple[float, float] | None = None
     warning: str = ""
+    method: str = "fbf"
     _others: tuple[float, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
@@ -93,7 +94,7 @@ class Calibration(Printable):
             )
         cautions = [self.warning] * bool(self.warning) + [f"{self.failed:,} replicates failed."] * bool(self.failed)
         return [
-            Heading(f"Calibration of {'the ' * (name != 'b')}{name}"),
+            Heading(f"Calibration of {'the ' * (name != 'b')}{name} for the {self.method.upper()}"),
             verdict,
             *(f"Warning: {c}" for c in cautions),
         ]
@@ -114,7 +115,7 @@ def calibrate(
     censoring: Any = None,
     solve: str = "b",
     b: Any = None,
-    method: str = "fbf",
+    method: str | None = None,
     proposal: Any = None,
 ) -> Calibration:
     """Find the b, or the threshold, at which a criterion equals ``target``, and check it on fresh replicates.
@@ -128,7 +129,7 @@ def calibrate(
         replicates: The number for the fit, rounded up to a multiple of 50. As many again are drawn for the check.
         solve: "b", or "threshold", which ``threshold=None`` also asks for.
         b: The fraction at which to solve for the threshold. By default it is the model's own.
-        method: The Bayes factor. To solve for b it must be "fbf" or "afbf".
+        method: The Bayes factor, by default that of a report's conclusion. To solve for b it must be "fbf" or "afbf".
 
     >>> import jaxbf
     >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
@@ -153,7 +154,7 @@ def calibrate(
         found, fitted = (_solve_b if solve == "b" else _solve_threshold)(asked, target)
     if caution := _too_few(asked, target, fitted):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
-    return replace(found, warning=caution)
+    return replace(found, warning=caution, method=asked.cell.factors[0])
 
 
 def _too_few(asked: Criterion, target: float, fitted: Rate) -> str:

@@ -12,7 +12,7 @@ from jaxbf._engine.batches import find_hardware
 from jaxbf._errors import InputError
 from jaxbf._result import posterior
 from jaxbf._studies.design import Design, Look, single_truth, unknown_truth
-from jaxbf._studies.rates import Denominator, Rate
+from jaxbf._studies.rates import UNKNOWN, Denominator, Rate
 from jaxbf._studies.runner import run
 from jaxbf._studies.scenario_runner import ScenarioRunner
 
@@ -45,10 +45,13 @@ class Events(NamedTuple):
 
     def rate(self, cut: float | None) -> Rate:
         """Return the rate of margins that reach the cut, or their mean if there is no cut."""
+        if not len(self.margin):
+            return UNKNOWN
         terms = self.weight * (self.margin if cut is None else self.margin >= cut)
         found = self.denominator.rate(terms.sum(), terms @ terms)
-        is_mean = cut is None and len(terms)
-        return found._replace(se=self.denominator.standard_error(terms.sum(), terms @ terms)) if is_mean else found
+        return (
+            found if cut is not None else found._replace(se=self.denominator.standard_error(terms.sum(), terms @ terms))
+        )
 
     def smoothed(self, cut: float | None) -> float:
         """Return the rate with each step replaced by the integral of a Gaussian kernel of the fourth order."""
@@ -61,12 +64,12 @@ class Events(NamedTuple):
             return self.rate(cut).value
         u = np.clip((self.margin - cut) / width, -40, 40)
         steps = special.ndtr(u) + u * np.exp(-u * u / 2) / math.sqrt(8 * math.pi)
-        return float(np.clip(self.weight @ steps / self.denominator.valid, 0, 1))
+        return float(np.clip(self.weight @ steps / self.denominator.replicates, 0, 1))
 
     def cut_for(self, rate: float) -> float:
         """Return the largest cut at which the rate is at least this, or -inf if there is none."""
         order = np.argsort(-self.margin)
-        at = np.searchsorted(self.weight[order].cumsum() / self.denominator.valid, rate * (1 - 1e-12))
+        at = np.searchsorted(self.weight[order].cumsum() / self.denominator.replicates, rate * (1 - 1e-12))
         return float(self.margin[order[at]]) if at < len(order) else -math.inf
 
 
@@ -93,11 +96,16 @@ class Criterion:
         known = ~np.isnan(log_bf[:, 1, 0])
         each = posterior(log_bf[known]) if self.cut is None else weakest(log_bf[known])
         margin = each[np.arange(len(each)), true[known]] * (-1 if self.name == "misleading" else 1)
+        holds = arrays["holds"][first:, 0][known] if "holds" in arrays else cell.described.get("holds", [None])[0]
+        if self.name == "misleading" and holds is not None:
+            holds = np.broadcast_to(holds, each.shape)
+            is_against = ~holds[:, :, None] & holds[:, None]
+            margin = np.where(holds.any(axis=1), np.where(is_against, log_bf[known], -np.inf).max(axis=(1, 2)), margin)
         margin = np.where(true[known] < 0, 0.0 if self.cut is None else -np.inf, margin)
-        valid = self.replicates - weight[~known].sum()
-        return Events(
-            margin, weight[known], Denominator(valid, self.replicates, "weight" in arrays), int((~known).sum())
-        )
+        # A rate is over all the replicates, and a mean posterior probability over those that have one.
+        count = self.replicates - (weight[~known].sum() if self.cut is None else 0)
+        weights = (weight.sum(), weight @ weight) if "weight" in arrays else None
+        return Events(margin, weight[known], Denominator(count, weights), int((~known).sum()))
 
     def typical_sizes(self) -> np.ndarray:
         """Return the sizes that fractions refer to. Events and counts vary, so their medians are taken."""

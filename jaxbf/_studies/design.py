@@ -28,17 +28,17 @@ from jaxbf._factors.availability import (
     why_unavailable,
 )
 from jaxbf._inputs.checks import check_sizes
-from jaxbf._inputs.fractions import check_fraction
+from jaxbf._inputs.fractions import DEFAULT, check_fraction
 from jaxbf._inputs.kinds.rows import require_family
 from jaxbf._inputs.kinds.trials import TrialData
-from jaxbf._protocol.capabilities import Censoring, RowTraining, has
-from jaxbf._protocol.model import Model, hypothesis_count
+from jaxbf._protocol.capabilities import Censoring, OwnSizes, RowTraining, has
+from jaxbf._protocol.model import Model, hypothesis_count, with_parameters
 from jaxbf._protocol.reporting import Decisions
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import check_prior
 from jaxbf._studies import grid
 from jaxbf._studies.censoring import describe_censoring
-from jaxbf._studies.drawing import DataGenerator, describe_truth, open_stream, true_index
+from jaxbf._studies.drawing import DataGenerator, describe_truth, open_stream, several_true, true_index
 from jaxbf._studies.own_methods import capture_method, function_name, is_test, split_methods
 from jaxbf._studies.parameters import NOT_DIFFERENTIABLE
 from jaxbf._studies.proposals import describe_proposal
@@ -153,8 +153,11 @@ def make_design(
     stop: Any = None,
     proposal: Any = None,
     common_random: bool = False,
+    old_defaults: bool = False,
 ) -> Design:
     models = grid.model_axis(model)
+    if old_defaults:
+        models = models.mapped(lambda own: tuple(with_parameters(one, {"_has_old_defaults": True}) for one in own))
     fractions = grid.axis(b, False)
     if is_traced(
         [[entry.value for entry in (*models.entries, *fractions.entries)], prior, threshold, alpha]
@@ -170,8 +173,7 @@ def make_design(
         "b": fractions,
         "model": models,
     }
-    if empty := [name for name, axis in axes.items() if not axis.entries]:
-        raise InputError(f"The grid is empty; give at least one value of {empty[0]}.")
+    grid.require_size(axes)
     for entry, n in itertools.product(models.entries, axes["sizes"].entries):
         check_sizes(entry.value[0], tuple(str(group + 1) for group in range(len(n.value))), np.array(n.value))
     labels = [entry.label for axis in axes.values() for entry in axis.entries if entry.label is not None]
@@ -342,7 +344,7 @@ def _cell(
     stop: StopAt | None,
 ) -> Cell:
     stream, sizes = data.stream, tuple(data.described["sizes"])
-    models = tuple(map(stream.bound, variants))
+    models = tuple(stream.bound(variant).for_methods(factors) for variant in variants)
     model = models[0]
     require_fbf_for_fraction(factors, b)
     b = b if set(FRACTIONAL) & set(factors) else 1
@@ -371,9 +373,11 @@ def own_method(name: str, function: Any, model: Model, stream: DataGenerator, si
 def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: Any) -> Any:
     # No replicate has more events than values, and counts and trials can be any number.
     is_unbounded = model.counted or stream.blank(model).trials is not None
+    is_unbounded |= has(model, OwnSizes) and not model._has_old_defaults
     fraction = check_fraction(model, np.array(sizes) * (1e9 if is_unbounded else 1.0), b).tolist()
-    varies = stream.is_censored or is_unbounded
-    return (b or "minimal") if varies and (b is None or isinstance(b, str)) else fraction
+    if not (stream.is_censored or is_unbounded) or not (b is None or isinstance(b, str)):
+        return fraction
+    return b or ("minimal" if model._has_old_defaults or len(sizes) == 1 else DEFAULT)
 
 
 def _described(cell: Cell, prior: Any, named: Any, stop: StopAt | None) -> dict[str, Any]:
@@ -396,6 +400,8 @@ def _described(cell: Cell, prior: Any, named: Any, stop: StopAt | None) -> dict[
         "max_training_samples": limit,
         "subset_size": drawn,
     }
+    if named is None:
+        found |= several_true(cell.models, cell.stream.law)
     if "jzs" in cell.factors and (scale := cell.options.prior_scale(model, len(cell.sizes))) is not None:
         found["scale"] = float(scale)
     if stop is not None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -231,12 +232,26 @@ def true_index(model: Model, law: Law, values: dict[str, Any]) -> Any:
     return model.true_hypothesis(*law.family._as_assumed(values))
 
 
-def drawn_truth(model: Model, stream: DataGenerator, replicate: Array) -> Array:
-    """Return the index of the hypothesis that holds at the parameters that design priors drew, or -1 if none does."""
+def drawn_truth(model: Model, stream: DataGenerator, replicate: Array) -> dict[str, Array]:
+    """Return the index of the hypothesis that holds at the parameters that design priors drew, or -1 if none does.
+
+    If several of the model's hypotheses can be true, "holds" has a flag for each.
+    """
     assert stream.law is not None
+    values = stream.law.family._as_assumed(jax.tree.map(jnp.asarray, stream.law.at(stream.key_of(replicate))))
     try:
-        index = true_index(model, stream.law, jax.tree.map(jnp.asarray, stream.law.at(stream.key_of(replicate))))
+        index = model.true_hypothesis(*values)
     except jax.errors.JAXTypeError:
         # A user's model may decide with Python's own logic, which traced values do not allow.
         index = None
-    return jnp.asarray(-1 if index is None else index, jnp.int32)
+    holds = model.true_hypotheses(*values)
+    found = {"true": jnp.asarray(-1 if index is None else index, jnp.int32)}
+    return found if holds is None or len(holds) < 3 else found | {"holds": holds & (holds.sum() > 1)}
+
+
+def several_true(models: Sequence[Model], law: Law | None) -> dict[str, Any]:
+    """Return a cell's key "holds", with a flag for each true hypothesis of each model, if some model has several."""
+    if law is None or law.priors:
+        return {}
+    found = [model.true_hypotheses(*law.family._as_assumed(law.values)) for model in models]
+    return {"holds": np.array(found).tolist()} if any(own is not None and own.sum() > 1 for own in found) else {}

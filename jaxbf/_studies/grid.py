@@ -1,6 +1,7 @@
 """The axes of a study's grid. A list makes an axis, and a dict makes one whose entries have labels."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from jaxbf._arguments import check_count
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import MAX_CELLS, check_model
+from jaxbf._inputs.checks import MAX_CELLS, check_model, require_few_groups
 from jaxbf._protocol.model import Model, parameters
 from jaxbf._studies.ready_data import ReadyData, are_groups, as_truth
+
+MOST_SCENARIOS = 10_000
 
 
 class Entry(NamedTuple):
@@ -32,7 +35,24 @@ class Axis(NamedTuple):
         return self._replace(entries=[entry._replace(value=function(entry.value)) for entry in self.entries])
 
 
+def _require_few(scenarios: int) -> None:
+    if scenarios > MOST_SCENARIOS:
+        raise InputError(
+            f"The grid has at least {scenarios:,} scenarios, above the limit of {MOST_SCENARIOS:,}. Use a coarser "
+            "grid, or run it in parts."
+        )
+
+
+def require_size(axes: dict[str, Axis]) -> None:
+    """Raise an error if the grid is empty, or has too many scenarios."""
+    if empty := [name for name, axis in axes.items() if not axis.entries]:
+        raise InputError(f"The grid is empty; give at least one value of {empty[0]}.")
+    models = sum(len(entry.value) for entry in axes["model"].entries)
+    _require_few(models * math.prod(len(axis.entries) for name, axis in axes.items() if name != "model"))
+
+
 def axis(given: Any, is_list: bool) -> Axis:
+    _require_few(len(given) if is_list or isinstance(given, Mapping) else 1)
     if isinstance(given, Mapping):
         return Axis([Entry(value, at, _label(label)) for at, (label, value) in enumerate(given.items())], True)
     return Axis([Entry(value, at) for at, value in enumerate(given if is_list else [given])], is_list)
@@ -64,6 +84,7 @@ def _vector_parameter(model: Any) -> str | None:
 
 def _variants(model: Any) -> tuple[Model, ...]:
     if name := _vector_parameter(model):
+        _require_few(len(getattr(model, name)))
         return _variants([dataclasses.replace(model, **{name: value}) for value in getattr(model, name)])
     models = tuple(map(check_model, model if isinstance(model, list | tuple) else [model]))
     if len({jax.tree.structure(one) for one in models}) != 1:
@@ -86,6 +107,7 @@ def size_axis(sizes: Any, models: Axis, truths: Axis) -> Axis:
         return axis(own.pop(), False)
 
     def checked(entry: Any) -> tuple[int, ...]:
+        require_few_groups(len(entry) if _is_sequence(entry) else 1)
         return tuple(check_count(n, "Each size", 1, MAX_CELLS) for n in (entry if _is_sequence(entry) else [entry]))
 
     if all(entry.value[0].is_matched for entry in models.entries):

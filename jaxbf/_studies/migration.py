@@ -1,4 +1,4 @@
-"""Bringing what format 1 stored up to the current format."""
+"""Bringing what formats 1 and 2 stored up to the current format."""
 
 from typing import Any
 
@@ -7,8 +7,10 @@ import numpy as np
 import jaxbf
 from jaxbf._catalogue import CLASSES
 from jaxbf._studies.design import describe_picks, null_hypothesis
+from jaxbf._studies.drawing import several_true
+from jaxbf._studies.laws import Law, family_name
 from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.summary_sums import COMPARED, OUTCOMES, Scoring, extra_tallies
+from jaxbf._studies.summary_sums import COMPARED, OUTCOMES, SUMS, Scoring, extra_tallies, tally
 
 
 def described_cells(study: dict[str, Any]) -> list[dict[str, Any]]:
@@ -17,24 +19,56 @@ def described_cells(study: dict[str, Any]) -> list[dict[str, Any]]:
     return [shared | cell | ({} if "picks" in cell else _picks(shared | cell)) for cell in study["cells"]]
 
 
-def _picks(cell: dict[str, Any]) -> dict[str, Any]:
-    """Return what the classical tests pick. Format 1 does not say, so a built-in model is set up again and asked."""
+def _model(cell: dict[str, Any]) -> Any:
+    """Return the cell's model, set up again, or None if it is not built in."""
     if cell["model"] not in CLASSES.values():
-        return {"picks": [[None] * 3] * len(cell["tests"]), "null": None}
-    fields = dict(cell["model_parameters"][0])
+        return None
+    fields = {name: value for name, value in cell["model_parameters"][0].items() if not name.startswith("_")}
     fields |= {name: fields[name].split("; ") for name in ("constraints", "groups") if name in fields}
     slopes = len(cell["parameters"].get("slopes", ())) or None
     try:
         names = [str(group + 1) for group in range(len(cell["sizes"]))]
-        model = getattr(jaxbf, cell["model"])(**fields).for_groups(names, slopes)
-    except (TypeError, jaxbf.InputError):
-        return _picks(cell | {"model": None})
+        return getattr(jaxbf, cell["model"])(**fields).for_groups(names, slopes)
+    except (TypeError, ValueError):
+        return None
+
+
+def _picks(cell: dict[str, Any]) -> dict[str, Any]:
+    """Return what the classical tests pick. Format 1 does not say, so a built-in model is asked."""
+    if (model := _model(cell)) is None:
+        return {"picks": [[None] * 3] * len(cell["tests"]), "null": None}
     hypotheses = len(cell["prior"])
     return {"picks": describe_picks(model, cell["tests"], 0, hypotheses), "null": null_hypothesis(model, hypotheses)}
 
 
-def upgraded(arrays: Arrays, cell: dict[str, Any]) -> Arrays:
-    """Return a piece with the arrays that its cell has today. What format 1 did not record is NaN."""
+def with_several_true(study: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return the description with the key "holds", which formats 1 and 2 lack."""
+
+    def holds(cell: dict[str, Any]) -> dict[str, Any]:
+        if len(cell["prior"]) < 3 or not family_name(cell) or (model := _model(cell)) is None:
+            return {}
+        found = several_true([model] * len(cell["true"]), Law.of(cell))
+        # A true hypothesis that the user named stays the only one.
+        return found if found and cell["true"][0] is not None and found["holds"][0][cell["true"][0]] else {}
+
+    return study if version >= 3 else study | {"cells": [cell | holds(study | cell) for cell in study["cells"]]}
+
+
+def upgraded(arrays: Arrays, cell: dict[str, Any], version: int) -> Arrays:
+    """Return a piece of this format with the arrays that its cell has today. What it did not record is NaN."""
+    arrays = _with_all_arrays(arrays, cell)
+    if version >= 3 or "holds" not in cell:
+        return arrays
+    # These formats counted evidence for one true hypothesis over another as misleading.
+    if "log_bf" in arrays:
+        return arrays | tally(arrays, Scoring.of(cell), extra_tallies(cell))
+    for name, at in (("sums", (SUMS.index("beaten"),)), ("outcomes", (OUTCOMES.index("beaten"), slice(None)))):
+        if name in arrays:
+            arrays[name][..., *at] = np.nan
+    return arrays
+
+
+def _with_all_arrays(arrays: Arrays, cell: dict[str, Any]) -> Arrays:
     extra, added = extra_tallies(cell), {}
     if "pvalue" in arrays and "statistic" not in arrays:
         added["statistic"] = np.full_like(arrays["pvalue"], np.nan)

@@ -13,6 +13,7 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import FRACTIONAL
+from jaxbf._factors.leading import leading_method
 from jaxbf._inputs.fractions import named_fractions, total_size
 from jaxbf._protocol.model import Model
 from jaxbf._studies.criteria import CRITERIA, Criterion, check_criterion
@@ -115,20 +116,34 @@ class OperatingCharacteristic(Printable):
             [f"{table['b'][at]:.3g}", *(shown(table[name][at]) for name in ("smoothed", "value", "se", "slope"))]
             for at in np.unique([abs(table["b"] - b).argmin() for b in wanted])
         ]
-        return [Heading(self._title), Table(("b", "smoothed", "unsmoothed", "se", "slope"), rows, "rrrrr")]
+        failed = f"Up to {table['failed'].max():,.0f} replicates failed. A rate counts them as undecided."
+        shown_rows = Table(("b", "smoothed", "unsmoothed", "se", "slope"), rows, "rrrrr")
+        return [Heading(self._title), shown_rows, *[failed] * bool(self._table["failed"].any())]
 
 
 def criterion_of(
-    model: Model, truth: Any, sizes: Any, name: str, replicates: int, method: str, order: int | None, **options: Any
+    model: Model,
+    truth: Any,
+    sizes: Any,
+    name: str,
+    replicates: int,
+    method: str | None,
+    order: int | None,
+    **options: Any,
 ) -> Criterion:
+    """Return the criterion. Without a method it takes the leading one, which for a given b is fractional."""
+    if method is None:
+        cell = make_design(model, truth, sizes, methods="fbf", **options).cells[0]
+        is_default_b = options["b"] is None
+        method = leading_method(cell.models[0], cell.sizes, is_default_b, None if is_default_b else FRACTIONAL)
     design = make_design(model, truth, sizes, methods=[method], options=Options(order), **options)
     if design.cells[0].described["methods"] != [method] or design.cells[0].described["tests"]:
         raise InputError(f"method must name one built-in Bayes factor, such as 'fbf', not {method!r}.")
     return Criterion(design, check_criterion(name), count_replicates(design, replicates, 1))
 
 
-def require_fractional(method: str) -> None:
-    if method not in FRACTIONAL:
+def require_fractional(method: str | None) -> None:
+    if method not in (None, *FRACTIONAL):
         raise InputError(f"Only a fractional Bayes factor has a b; method must be 'fbf' or 'afbf', not {method!r}.")
 
 
@@ -142,7 +157,7 @@ def operating_characteristic(
     true_hypothesis: str | None = None,
     replicates: int = 20_000,
     seed: int = 0,
-    method: str = "fbf",
+    method: str | None = None,
     proposal: Any = None,
     censoring: Any = None,
     order: int | None = None,
@@ -157,7 +172,7 @@ def operating_characteristic(
             for one scenario.
         criterion: The rate of "misleading" or of "strong" evidence, the rate at which the truth "wins", or its
             mean "posterior" probability. Prior weights are equal.
-        method: "fbf" or "afbf".
+        method: "fbf" or "afbf". By default it is the AFBF if no hypothesis has an equality, as in a report.
 
     >>> import jax
     >>> import jaxbf

@@ -1,5 +1,6 @@
 """Spans of consecutive replicates of one cell, their results (pieces), and the assembly of those into a study."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -38,9 +39,10 @@ def joined(parts: Sequence[Arrays]) -> Arrays:
 
 def gaps(done: Sequence[Span], cells: int, replicates: int) -> Iterator[Span]:
     """Yield the spans that remain to be computed. Those in ``done`` must not overlap."""
+    by_cell = {cell: list(own) for cell, own in itertools.groupby(sorted(done), lambda span: span.cell)}
     for cell in range(cells):
         cursor = 0
-        for span in [*sorted(span for span in done if span.cell == cell), Span(cell, replicates, replicates)]:
+        for span in [*by_cell.get(cell, ()), Span(cell, replicates, replicates)]:
             if cursor < span.start:
                 yield Span(cell, cursor, span.start)
             cursor = span.stop

@@ -15,7 +15,8 @@ from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import check_methods
-from jaxbf._inputs.checks import check_model
+from jaxbf._factors.leading import leading_method
+from jaxbf._inputs.checks import check_model, require_few_groups
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth, unknown_truth
@@ -156,8 +157,8 @@ def plan_sample_size(
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
             describes.
-        method: One Bayes factor: by default the FBF, and the AFBF for constraints with inequalities. The intrinsic
-            ones are far slower.
+        method: One Bayes factor: by default that by which a report on data of the planned size concludes. The
+            intrinsic ones are far slower.
         b: "minimal", "log" or "sqrt". A number would not follow n.
         max_n: Where the search gives up.
         stop: A `StopAt` rule. The plan is then the largest size that the sequential design must allow for.
@@ -179,6 +180,7 @@ def plan_sample_size(
         if allocation is None
         else check_points(allocation, "allocation")
     )
+    require_few_groups(len(shares))
     if (shares <= 0).any():
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
     smallest = math.ceil((np.maximum(fewest_values(model, len(shares)), 2) / shares).max())
@@ -187,15 +189,20 @@ def plan_sample_size(
         bound = open_stream(cell, 0, truth, nested=True).bound(model)
     smallest = max(smallest, math.ceil(bound.default_count(len(shares)) / shares.sum()))
     smallest = max(smallest, math.ceil(stop.start / shares[0])) if stop and stop.start else smallest
-    is_ordered = bound.union == () and bound.has_orderings() and not bound.why_not("afbf")
-    method = "afbf" if method is None and is_ordered else methods[0]
     max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
     flags, true_names = set[Status](), dict[int, str]()
 
+    def sizes_at(n: int) -> tuple[int, ...]:
+        return tuple(math.ceil(n * share - 1e-9) for share in shares)
+
+    def method_at(n: int) -> str:
+        # A sequential design must keep one method for all its looks.
+        return methods[0] if method else leading_method(bound, sizes_at(max_n if stop else n), b is None)
+
     def design_at(n: int) -> Any:
-        sizes = tuple(math.ceil(n * share - 1e-9) for share in shares)
+        sizes = sizes_at(n)
         options: dict[str, Any] = {
-            "methods": method,
+            "methods": method_at(n),
             "b": b,
             "censoring": censoring,
             "threshold": threshold,
@@ -223,9 +230,11 @@ def plan_sample_size(
         return outcomes[n]
 
     with own_settings():
-        true = single_truth(first := design_at(smallest))
+        # The smallest sizes may have a method of their own, which need not be compiled unless they suffice.
+        start = next(n for n in range(smallest, max_n + 1) if method_at(n) == method_at(max_n))
+        true = single_truth(first := design_at(start))
         n, low, high = (
-            _first(lambda n, field=field: getattr(outcome(n), field) >= probability, smallest, max_n)  # type: ignore[misc]
+            _first(lambda n, field=field: getattr(outcome(n), field) >= probability, smallest, start, max_n)  # type: ignore[misc]
             for field in ("strong", "strong_high", "strong_low")
         )
     final, causes = outcomes[n or max_n], Status(sum(flags)) & ~ADVISORY
@@ -249,7 +258,7 @@ def plan_sample_size(
         float(threshold if stop is None else _true_threshold(stop, len(first.cells[0].described["prior"]), true)),
         true_names[final.n],
         replicates,
-        method,
+        method_at(final.n),
         tuple(sorted(outcomes.values())),
         float(final.failed),
         causes.describe() if causes else "",
@@ -264,8 +273,8 @@ def _true_threshold(stop: StopAt, hypotheses: int, true: int) -> float:
     return thresholds[true] if true < hypotheses else thresholds.min()
 
 
-def _first(holds: Callable[[int], bool], smallest: int, largest: int) -> int | None:
-    below, above = smallest - 1, smallest
+def _first(holds: Callable[[int], bool], smallest: int, start: int, largest: int) -> int | None:
+    below, above = smallest - 1, start
     while not holds(above):
         if above == largest:
             return None

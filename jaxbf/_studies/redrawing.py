@@ -1,5 +1,6 @@
 """Drawing a study's replicates again, and recognising the user's code by what it gives for the first of them."""
 
+import hashlib
 import warnings
 from typing import Any
 
@@ -66,6 +67,20 @@ def probe(cell: Cell) -> list[float | None] | None:
     return _averaged(
         _probed(current if model.holds_user_code() else None, stream, methods, model.accepts_logs, cell.order)
     )
+
+
+def code_digest(cell: Cell) -> str | None:
+    """Return a hash of the operations and constants of the user's functions, or None if the study has none."""
+    model, stream = cell.models[0], cell.stream
+    parts = [stream.sampler] * (stream.law is None and stream.held is None) + list(cell.own.values())
+    if not (parts := parts + [model._retraced(stream.blank(model))] * model.holds_user_code()):
+        return None
+    leaves, structure = jax.tree.flatten(parts)
+    found = hashlib.sha256(repr(structure).encode())
+    for leaf in leaves:
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        found.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+    return found.hexdigest()
 
 
 def sampler_probe(stream: DataGenerator) -> list[float | None]:

@@ -17,7 +17,6 @@ from jaxbf._errors import InputError
 from jaxbf._studies import hosts, storage, termination
 from jaxbf._studies.checkpoint import Checkpoint, stored_pieces
 from jaxbf._studies.design import Design
-from jaxbf._studies.migration import described_cells, upgraded
 from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
 from jaxbf._studies.scenario_runner import ScenarioRunner
 from jaxbf._studies.sequential import SequentialRunner
@@ -47,9 +46,11 @@ def run(
         )
         stack.enter_context(hosts.failing_together())
         checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
-        done, cells = [], described_cells(study)
+        if checkpoint:
+            checkpoint.require_same_code(lambda span: _whole(kernels[span.cell], span))
+        done = []
         for piece in _shared(stored_pieces(checkpoint.folder, study, replicates) if checkpoint else ()):
-            results.add(piece._replace(arrays=upgraded(piece.arrays, cells[piece.span.cell])))
+            results.add(piece)
             done.append(piece.span)
         resumed = sum(span.stop - span.start for span in done)
         bar = stack.enter_context(progress_bar(progress if is_first else False, len(kernels) * replicates, resumed))
@@ -85,6 +86,11 @@ def run(
         if any(header["ending"] for header, _ in hosts.exchange({"ending": ending.asked}, {})):
             ending.asked = True
     return results.arrays
+
+
+def _whole(kernel: ScenarioRunner, span: Span) -> Arrays:
+    starts = range(span.start, span.stop, kernel.step)
+    return joined([kernel(start, min(start + kernel.step, span.stop)) for start in starts])
 
 
 def _step(kernel: ScenarioRunner, replicates: int, cells: int, hardware: Hardware, batch: int | None) -> int:

@@ -25,7 +25,7 @@ class Running(NamedTuple):
     """What a replicate carries from one look to the next.
 
     Attributes:
-        first, low, high, total: Each group's first, least and greatest value, and their sum.
+        first, low, high: Each group's first, least and greatest value.
         sums: The sums of the model's `running_terms`.
         log_likelihoods: Those under the truth and the laws of a proposal, if there is one.
         has_fault: Whether some value was not one that the model takes.
@@ -34,7 +34,6 @@ class Running(NamedTuple):
     first: Any
     low: Any
     high: Any
-    total: Any
     sums: Any
     log_likelihoods: Any
     has_fault: Any
@@ -46,7 +45,7 @@ def nothing_seen(model: Model, stream: DataGenerator, rows: int) -> Running:
     terms = jax.eval_shape(lambda sample: model.running_terms(sample, sample), blank)
     likelihoods = np.zeros((rows, 1 + len(stream.proposal))) if stream.proposal else None
     sums = np.zeros((rows, len(terms), len(stream.n)))
-    return Running(zeros, zeros + np.inf, zeros - np.inf, zeros, sums, likelihoods, np.zeros(rows, bool))
+    return Running(zeros, zeros + np.inf, zeros - np.inf, sums, likelihoods, np.zeros(rows, bool))
 
 
 def _added(
@@ -70,7 +69,6 @@ def _added(
         first,
         low,
         high,
-        state.total + summed(sample.values),
         state.sums + jnp.stack(list(map(summed, terms))),
         state.log_likelihoods + log_likelihoods(stream, replicate, drawn) if stream.proposal else None,
         state.has_fault | (faults != 0),
@@ -103,7 +101,7 @@ def _advance(width: int, limits: BatchLimits, shared: Any, _: Array, count: Arra
             is_doubtful |= within_rounding(state.low, state.high, EPSILON).any()
         if model.positive and not logged:
             is_doubtful |= (state.low <= 0).any()
-        prepared = core.Prepared(None, statistics, state.total if model.counted else 1.0 * seen, jnp.int32(0))
+        prepared = core.Prepared(None, statistics, model.running_sizes(1.0 * seen, state.sums), jnp.int32(0))
         return stages.as_drawn(prepared, shared, replicate, state.log_likelihoods), state, is_doubtful
 
     function = RowFunction(one, (numbers, states), limits)

@@ -1,20 +1,27 @@
 """Monte Carlo studies of the default Bayes factors."""
 
+import contextlib
+import functools
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import jax
 
 from jaxbf._analysis.stopping import StopAt
 from jaxbf._arguments import check_count
 from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
-from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._errors import AccuracyWarning, InputError, StorageError
 from jaxbf._status import ADVISORY, Status
+from jaxbf._studies import hosts
+from jaxbf._studies.checkpoint import stored_study
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
 from jaxbf._studies.rates import FEWEST_EFFECTIVE
 from jaxbf._studies.ready_data import ReadyData
-from jaxbf._studies.redrawing import probe
+from jaxbf._studies.redrawing import code_digest, probe
 from jaxbf._studies.runner import run
 from jaxbf._studies.study import Study
 from jaxbf._studies.study_layout import status_counts
@@ -96,7 +103,9 @@ def simulate(
     (100, 2, 2)
     """
     with own_settings():
-        design = make_design(
+        folder = None if checkpoint is None else Path(checkpoint)
+        designed = functools.partial(
+            make_design,
             model,
             truth,
             sizes,
@@ -116,14 +125,14 @@ def simulate(
             proposal=proposal,
             common_random=common_random,
         )
+        design = _as_begun(designed) if _is_old(folder) else designed()
         replicates = count_replicates(design, replicates, 1000)
         _require_room(design, replicates)
         description = design.describe()
         if checkpoint is not None:
             for described, cell in zip(description["cells"], design.cells, strict=True):
-                described["probe"] = probe(cell)
+                described |= {"probe": probe(cell), "code": code_digest(cell)}
         batch = None if batch is None else check_count(batch, "batch")
-        folder = None if checkpoint is None else Path(checkpoint)
         arrays = run(
             design,
             description,
@@ -137,6 +146,29 @@ def simulate(
     _warn_of_failures(study)
     _warn_of_weights(study)
     return study
+
+
+def _is_old(folder: Path | None) -> bool:
+    """Return whether the checkpoint was begun in format 1 or 2. Only process 0 may look at it."""
+    stored = None
+    # The runner reports a folder that cannot be used, on all the processes together.
+    with contextlib.suppress(StorageError):
+        stored = stored_study(folder) if folder and jax.process_index() == 0 else None
+    return folder is not None and hosts.exchange({"old": bool(stored and stored.format < 3)}, {})[0][0]["old"]
+
+
+def _as_begun(designed: Callable[..., Design]) -> Design:
+    """Return the design under the defaults of formats 1 and 2, so that a resumed study does not mix two definitions."""
+    old, new = designed(old_defaults=True), designed()
+    pairs = zip(old.cells, new.cells, strict=True)
+    if not any(one.looks != other.looks or one.models[0]._was_redefined for one, other in pairs):
+        return new
+    warnings.warn(
+        "This checkpoint was begun with an earlier default of the FBF, and goes on with it. For today's default, which "
+        "the changelog describes, use a new folder.",
+        stacklevel=3,
+    )
+    return old
 
 
 def count_replicates(design: Design, replicates: Any, default: int) -> int:
@@ -158,20 +190,21 @@ def _require_room(design: Design, replicates: int) -> None:
 
 def _warn_of_failures(study: Study) -> None:
     (succeeded, failed, _), flags = status_counts(study._arrays)
-    if failed:
-        warnings.warn(
-            f"{failed:,.0f} of {succeeded + failed:,.0f} results failed, and the summary rests on the others. "
-            f"{(Status(sum(flags)) & ~ADVISORY).describe()}",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+    # A classical test also fails on bad data, which the factors' own count covers.
+    tests = {name for cell in study._cells for name in cell["tests"]}
+    beyond = {name: count for name, count in study.failed.items() if name in tests and count > failed}
+    causes = (Status(sum(flags)) & ~ADVISORY).describe()
+    said = [f"{failed:,.0f} of {succeeded + failed:,.0f} results failed. {causes}"] * bool(failed)
+    said += [f"The test {name} has no p-value in {count:,} replicates." for name, count in beyond.items()]
+    if said:
+        warnings.warn(f"{' '.join(said)} The rates count these as undecided.", AccuracyWarning, stacklevel=3)
 
 
 def _warn_of_weights(study: Study) -> None:
     """Warn if a proposal serves badly the rate that it is usually for: that of misleading evidence or of rejection."""
     weak = []
     for scenario, methods in scenario_totals(study._cells, study._arrays) if _is_weighted(study) else ():
-        for totals in [one for one in methods if one.denominator.is_weighted]:
+        for totals in [one for one in methods if one.denominator.weights]:
             rates = {"misleading evidence": totals.rate("beaten", totals.true)}
             if totals.true is None:
                 rates = {f"strong evidence for H{at + 1}": totals.rate("strong", at) for at in range(totals.hypotheses)}
@@ -179,13 +212,17 @@ def _warn_of_weights(study: Study) -> None:
                 rates = {"rejection": totals.rate("rejects", 0)}
             name, rate = max(rates.items(), key=lambda entry: entry[1].ess)
             where = f" in scenario {scenario['scenario']}" * study._description["grid"]
-            weak += [(rate.ess, f"{name} by {totals.name}{where}")] * bool(rate.ess < FEWEST_EFFECTIVE)
+            weak += [(rate.ess, f"{name} by {totals.name}{where}", totals)] * (not rate.reliable)
     if weak:
+        ess, name, totals = min(weak, key=lambda entry: entry[0])
+        mean = 1 - totals.denominator.missing_weight
+        cause = (
+            f"an effective sample size of {ess:.3g}" if ess < FEWEST_EFFECTIVE else f"weights that average {mean:.3g}"
+        )
         warnings.warn(
-            f"The rate of {min(weak)[1]} has an effective sample size of {min(weak)[0]:.3g}, so neither it nor its "
-            "standard error can be trusted. Choose a proposal with the mean and the spread of data that just give "
-            "that event, or use more replicates."
-            " The summary's columns that end in _ess give this size for every rate.",
+            f"The rate of {name} has {cause}, so neither it nor its standard error can be trusted. Choose a proposal "
+            "with the mean and the spread of data that just give that event, or use more replicates. The summary's "
+            "columns that end in _ess and _reliable show this for every rate.",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -85,14 +85,14 @@ class Tables(NamedTuple):
 class Drawn(NamedTuple):
     """One replicate as it is drawn.
 
-    ``weight`` is its likelihood ratio if there is a proposal. ``true`` has each model's true hypothesis if design
+    ``weight`` is its likelihood ratio if there is a proposal. ``true`` has each model's `drawn_truth` if design
     priors decide that. Otherwise they are None.
     """
 
     prepared: core.Prepared
     number: Array
     weight: Array | None
-    true: Array | None
+    true: dict[str, Array] | None
 
 
 def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = False) -> CachedJit:
@@ -261,7 +261,7 @@ def _finish(
             found = stacked._asdict() | {"pvalue": pvalue, "statistic": statistic}
             return found if weight is None else found | {"weight": jnp.full(len(factors) + len(pvalue), weight)}
 
-        found = materialize(_for_each_model(of_model, *per_model)) | ({} if true is None else {"true": true})
+        found = materialize(_for_each_model(of_model, *per_model)) | (true or {})
         if output.tallies is None:
             return found | {"decision": decided(found["log_bf"], scoring.log_thresholds)}, {}
         return found if output.rows else {}, tally(jax.tree.map(lambda x: x[None], found), scoring, output.tallies)

@@ -15,9 +15,9 @@ import numpy as np
 from jaxbf._errors import StorageError
 from jaxbf._studies.pieces import Arrays
 
-FORMAT = 2
+FORMAT = 3
 # These keys of a study's description change how results are shown, or follow from the others.
-_NOT_COMPARED = "true", "grid", "labels", "picks", "null"
+_NOT_COMPARED = "true", "grid", "labels", "picks", "null", "holds", "code"
 TEMPORARY = ".jaxbf-partial"
 
 
@@ -110,11 +110,12 @@ def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(asked, dict):
         for key in [key for key in stored | asked if key not in _NOT_COMPARED]:
             yield from differences(stored.get(key), asked.get(key), f"{path} {key}".strip())
-    elif isinstance(stored, list) and isinstance(asked, list) and stored and isinstance(stored[0], dict):
+    elif isinstance(stored, list) and isinstance(asked, list) and any(isinstance(x, dict) for x in stored):
         if len(stored) != len(asked):
             yield f"the number of {path} is {len(stored)} there and {len(asked)} here"
         for index, pair in enumerate(zip(stored, asked, strict=False)):
-            yield from differences(*pair, f"{path}[{index}]" if len(stored) > 1 else "")
+            # A cell is None if neither the manifest nor any piece describes it.
+            yield from differences(*pair, f"{path}[{index}]" if len(stored) > 1 else "") if pair[0] is not None else ()
     elif path.endswith("probe") and stored is not None and asked is not None:
         stored, asked = np.array(stored, float), np.array(asked, float)
         if stored.shape != asked.shape or not np.allclose(stored, asked, rtol=1e-6, atol=0, equal_nan=True):

@@ -18,7 +18,7 @@ from jaxbf._studies.checkpoint import stored_pieces, stored_study
 from jaxbf._studies.design import MAX_REPLICATES
 from jaxbf._studies.drawing import DataGenerator
 from jaxbf._studies.laws import family_name
-from jaxbf._studies.migration import described_cells, upgraded
+from jaxbf._studies.migration import described_cells, upgraded, with_several_true
 from jaxbf._studies.pieces import Arrays, Results, gaps, joined
 from jaxbf._studies.redrawing import drawn_parameters, redrawn, reopened, sampler_probe
 from jaxbf._studies.summary import comparison_rows, scenario_rows, summary_rows
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_AT_ONCE = 1 << 14
+_BY_MODEL = "model_parameters", "true", "holds"
 
 
 class Study(Printable):
@@ -118,6 +119,8 @@ class Study(Printable):
         for cell, arrays in zip(self._cells, self._arrays, strict=True):
             for method, count in zip(cell["methods"], arrays["counts"][..., 1].sum(0), strict=True):
                 found[method] = found.get(method, 0) + int(count)
+            for test, count in zip(cell["tests"], (self.replicates - arrays["rejections"][..., 0]).sum(0), strict=True):
+                found[test] = found.get(test, 0) + int(count)
         return found
 
     @property
@@ -186,7 +189,7 @@ class Study(Printable):
             models.setdefault(cell, []).append(model)
         cells = [
             self._description["cells"][cell]
-            | {name: [self._cells[cell][name][at] for at in own] for name in ("model_parameters", "true")}
+            | {name: [self._cells[cell][name][at] for at in own] for name in _BY_MODEL if name in self._cells[cell]}
             for cell, own in models.items()
         ]
         arrays = [
@@ -309,21 +312,24 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         header, members = storage.read(path)
         if "replicates" not in header:
             raise StorageError(f"{path} is one piece of a checkpoint; pass its folder.")
-        cells = described_cells(header["study"])
-        arrays = [upgraded(_of_cell(members, at, header["format"]), cell) for at, cell in enumerate(cells)]
-        return Study(header["study"], header["replicates"], arrays)
-    if (study := stored_study(path)) is None:
-        raise StorageError(f"{path} holds no jaxbf checkpoint.")
-    spans, cells = [piece.span for piece in stored_pieces(path, study, MAX_REPLICATES)], described_cells(study)
+        study, version = with_several_true(header["study"], header["format"]), header["format"]
+        arrays = [
+            upgraded(_of_cell(members, at, version), cell, version) for at, cell in enumerate(described_cells(study))
+        ]
+        return Study(study, header["replicates"], arrays)
+    if (stored := stored_study(path)) is None or None in stored.study["cells"]:
+        raise StorageError(f"{path} holds no jaxbf checkpoint, or none of some scenario.")
+    study = with_several_true(stored.study, stored.format)
+    spans = [piece.span for piece in stored_pieces(path, study, MAX_REPLICATES)]
     replicates = max((span.stop for span in spans), default=1)
-    if missing := list(gaps(spans, len(cells), replicates)):
+    if missing := list(gaps(spans, len(study["cells"]), replicates)):
         raise StorageError(
             f"The checkpoint {path} lacks replicates {missing[0].start} to {missing[0].stop - 1} of a scenario. "
             "Run its simulate() call again to finish it."
         )
-    results = Results(len(cells), replicates)
+    results = Results(len(study["cells"]), replicates)
     for piece in stored_pieces(path, study, replicates):
-        results.add(piece._replace(arrays=upgraded(piece.arrays, cells[piece.span.cell])))
+        results.add(piece)
     return Study(study, replicates, results.arrays)
 
 

@@ -53,7 +53,7 @@ def _numbers(rows: list[Row], is_sequential: bool) -> dict[str, list[str]]:
     def rates(name: str) -> list[str]:
         return [
             shown(row.get(name, math.nan), row.get(f"{name}_high", math.nan))
-            + "?" * bool(row.get(f"{name}_ess", math.nan) < FEWEST_EFFECTIVE)
+            + "?" * (not row.get(f"{name}_reliable", True))
             for row in rows
         ]
 
@@ -76,6 +76,10 @@ def _numbers(rows: list[Row], is_sequential: bool) -> dict[str, list[str]]:
 def _notes(cells: list[dict[str, Any]], rows: list[Row]) -> list[str]:
     study = cells[0]
     notes = ["A * marks the true hypothesis."] * any(row["hypothesis"] == row["true_hypothesis"] for row in rows)
+    if any("holds" in cell for cell in cells):
+        notes.append("Where several hypotheses are true, only evidence for a false one counts as misleading.")
+    if any(row["failed"] for row in rows):
+        notes.append("The rates are over all replicates, and a failed one is undecided.")
     if any("priors" in cell for cell in cells):
         notes.append("Assurance is the rate of strong evidence for the hypothesis that holds in each replicate.")
     if "stop" in study:
@@ -97,7 +101,8 @@ def _notes(cells: list[dict[str, Any]], rows: list[Row]) -> list[str]:
     if laws := dict.fromkeys(describe_law(law) for cell in cells for law in cell.get("proposal", ())):
         notes.append(
             f"The replicates are drawn from {' and '.join(laws)}, and weighted. A ? marks a rate with an effective "
-            f"sample size below {FEWEST_EFFECTIVE}, which is not to be trusted."
+            f"sample size below {FEWEST_EFFECTIVE}, or one that is off because the weights do not average 1. It is not "
+            "to be trusted."
         )
     return notes + [f"The first {_ROWS_SHOWN} of {len(rows)} rows are shown; see summary()."] * (
         len(rows) > _ROWS_SHOWN

@@ -78,14 +78,22 @@ class MethodTotals:
         self.name, self.hypotheses = [*cell["methods"], *cell["tests"]][method], len(cell["prior"])
         self.test = method - len(cell["methods"]) if method >= len(cell["methods"]) else None
         self.outcomes = (arrays["outcomes"] if "outcomes" in arrays else plain_outcomes(arrays, cell))[model, method]
-        attempted = arrays["counts"][model, 0, :2].sum()
-        valid = attempted - self.outcomes[0, OUTCOMES.index("failed"), 0]
-        self.denominator = Denominator(valid, attempted, "proposal" in cell)
+        replicates = arrays["counts"][model, 0, :2].sum()
+        # The weights of the replicates without a result, and their squares.
+        self.failed = self.outcomes[0, OUTCOMES.index("failed")]
+        self.denominator = Denominator(replicates, self._weights() if "proposal" in cell else None)
         # The true hypothesis as an index of the outcomes, and its name.
         self.true = cell["true"][model]
         self.true_name = None if self.true is None else f"H{self.true + 1}"
         if self.true is None and len(seen := np.flatnonzero(self.outcomes[: self.hypotheses, -1, 0])):
             self.true, self.true_name = self.hypotheses, " or ".join(f"H{at + 1}" for at in seen)
+
+    def _weights(self) -> tuple[float, float]:
+        """Return the sum of all the weights, and that of their squares. In a fixed design the methods share them."""
+        if "stop" in self.cell:
+            return tuple(self.arrays["stops"][self.at].sum(axis=0) + self.failed)
+        first = self.arrays["outcomes"][self.at[0], 0, : self.hypotheses]
+        return tuple(first[:, OUTCOMES.index("wins")].sum(axis=0) + first[0, OUTCOMES.index("failed")])
 
     def has(self, outcome: str, hypothesis: int | None) -> bool:
         """Return whether the outcome is defined. A classical test says nothing of a hypothesis that it cannot pick."""
@@ -111,6 +119,8 @@ class MethodTotals:
             shared |= self._columns("rejects", self.rate("rejects", 0))
         if "priors" in self.cell:
             shared |= self._columns("assurance", self.rate("strong", self.true))
+        if weights := self.denominator.weights:
+            shared |= {"mean_weight": weights[0] / self.denominator.replicates}
         shared |= self.stopping() | self._counts()
         for at in range(self.hypotheses):
             names = {"method": self.name, "hypothesis": f"H{at + 1}", "true_hypothesis": self.true_name}
@@ -118,18 +128,22 @@ class MethodTotals:
             yield names | self._posterior(at) | rates | shared
 
     def _columns(self, name: str, rate: Rate) -> Row:
-        parts = ("se", "low", "high", "ess") if self.denominator.is_weighted else ("se", "low", "high")
+        parts = ("se", "low", "high", "ess", "reliable") if self.denominator.weights else ("se", "low", "high")
         return {name: rate.value} | {f"{name}_{part}": getattr(rate, part) for part in parts}
 
     def _posterior(self, hypothesis: int) -> Row:
-        if self.test is not None or not (n := self.denominator.valid) > 0:
+        if self.test is not None or not (n := self.denominator.replicates - self.failed[0]) > 0:
             return {"mean": math.nan, "sd_of_posterior": math.nan, "se": math.nan}
         mean, complement, product = self.arrays["sums"][self.at][hypothesis, : SUMS.index("wins")] / n
-        if self.denominator.is_weighted:
+        if self.denominator.weights:
             # The weights need not add up to the number of replicates, and a variance needs them to.
             share = mean + complement
             sd = math.sqrt(max(mean * complement / share**2 - product / share, 0)) if share else math.nan
-            return {"mean": mean, "sd_of_posterior": sd, "se": self.rate("mean", hypothesis).se}
+            return {
+                "mean": mean,
+                "sd_of_posterior": sd,
+                "se": self.rate("mean", hypothesis).se * self.denominator.replicates / n,
+            }
         sd = math.sqrt(max(mean * complement - product, 0) * (n / (n - 1) if n > 1 else math.nan))
         return {"mean": mean, "sd_of_posterior": sd, "se": sd / math.sqrt(n)}
 
@@ -137,10 +151,13 @@ class MethodTotals:
         """Return the rate of no decision, and the mean and quantiles of the first group's size at the stop."""
         if "stop" not in self.cell:
             return {}
-        (weights, squares), n = self.arrays["stops"][self.at].T, self.denominator.valid
+        stops, n = self.arrays["stops"][self.at].copy(), self.denominator.replicates
+        # A replicate that never has a result goes on to the end, and is undecided.
+        stops[-1] += self.failed
+        weights, squares = stops.T
         sizes = np.array([look[0] for look in self.cell["stop"]["looks"]] + [self.cell["sizes"][0]])
         found = self._columns("undecided", self.denominator.rate(weights[-1], squares[-1]))
-        if not (n > 0 and weights.any()):
+        if not weights.any():
             return found | dict.fromkeys(("n_mean", "n_mean_se", *QUANTILES), math.nan)
         se = self.denominator.standard_error(weights @ sizes, squares @ sizes**2)
         shares = weights.cumsum() / weights.sum()
@@ -150,7 +167,7 @@ class MethodTotals:
     def _counts(self) -> Row:
         if self.test is not None:
             valid = self.arrays["rejections"][self.at[0], self.test, 0]
-            counts = np.r_[valid, self.denominator.attempted - valid, np.zeros(len(Status) + 1)]
+            counts = np.r_[valid, self.denominator.replicates - valid, np.zeros(len(Status) + 1)]
         else:
             counts = self.arrays["counts"][self.at]
         (n, failed, flagged), bits = counts[: len(COUNTS)], counts[len(COUNTS) :]
@@ -191,8 +208,6 @@ def comparison_rows(cells: list[dict[str, Any]], arrays: list[Arrays], first: st
         (model, at), other_at = one.at, other.at[1]
         pair = list(itertools.combinations(range(len(methods)), 2)).index((min(at, other_at), max(at, other_at)))
         differences, n = one.arrays["differences"][model, pair], one.arrays["pairs"][model, pair]
-        is_weighted, attempted = one.denominator.is_weighted, one.denominator.attempted
-        valid = min(one.denominator.valid, other.denominator.valid) if is_weighted else n
         asked: list[tuple[str, str, Any, Any]] = [
             (name, name, h, f"H{h + 1}") for name in OUTCOMES[:3] for h in range(one.hypotheses)
         ]
@@ -200,10 +215,21 @@ def comparison_rows(cells: list[dict[str, Any]], arrays: list[Arrays], first: st
         asked += [("assurance", "strong", one.true, one.true_name)] * ("priors" in one.cell)
         asked += [("rejects", "rejects", 0, None)] * (one.test is not None or other.test is not None)
         for name, outcome, h, label in asked:
-            if valid > 0 and one.has(outcome, h) and other.has(outcome, h):
-                total, squares = differences[h, OUTCOMES.index(outcome)]
-                rates = {totals.name: totals.rate(outcome, h).value for totals in (one, other)}
-                se = Denominator(valid, attempted, is_weighted).standard_error(total, squares)
-                difference = np.sign(other_at - at) * total / valid + 0.0
-                found = {"difference": difference, "difference_se": se, "replicates": int(n)}
-                yield scenario | {"rate": name, "hypothesis": label} | rates | found
+            if one.has(outcome, h) and other.has(outcome, h) and (n > 0 or outcome != "mean"):
+                found = _difference(one, other, outcome, h, differences[h, OUTCOMES.index(outcome)], n)
+                yield scenario | {"rate": name, "hypothesis": label} | found
+
+
+def _difference(one: MethodTotals, other: MethodTotals, outcome: str, h: int, paired: Any, both: float) -> Row:
+    """Return two methods' rates and their difference. ``paired`` has its sums where ``both`` have a result."""
+    total, squares = np.sign(other.at[1] - one.at[1]) * paired[0], paired[1]
+    if outcome == "mean":
+        # A mean posterior probability is over the replicates that have one.
+        rates, over = {totals.name: totals._posterior(h)["mean"] for totals in (one, other)}, Denominator(both)
+    else:
+        rates, over = {totals.name: totals.rate(outcome, h).value for totals in (one, other)}, one.denominator
+        # Formats 1 and 2 left out the replicates in which one method failed. Each of those differs by its own outcome.
+        whole = np.subtract(*(totals.outcomes[h, OUTCOMES.index(outcome), 0] for totals in (one, other)))
+        total, squares = whole, squares + abs(whole - total) * (over.weights is None)
+    found = {"difference": total / over.replicates + 0.0, "difference_se": over.standard_error(total, squares)}
+    return rates | found | {"replicates": int(over.replicates)}

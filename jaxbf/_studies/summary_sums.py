@@ -27,6 +27,7 @@ class Scoring(NamedTuple):
         is_sequential: Whether only a decision for a rival counts as strong evidence against a hypothesis.
         picks: For each classical test, its `Decisions`.
         null: The hypothesis that the overall classical test takes for its null.
+        holds: For each model, a flag for each true hypothesis if there are several, and otherwise None.
     """
 
     prior: Any
@@ -35,6 +36,7 @@ class Scoring(NamedTuple):
     is_sequential: Any
     picks: Any
     null: Any
+    holds: Any
 
     @classmethod
     def of(cls, cell: dict[str, Any]) -> "Scoring":
@@ -43,7 +45,8 @@ class Scoring(NamedTuple):
         indices = np.array([-1 if at is None else at for picks in [*cell["picks"], [cell["null"]]] for at in picks])
         log_thresholds = np.log([value or np.inf for value in thresholds])
         picks, null = indices[:-1].reshape(-1, 3), indices[-1]
-        return cls(np.array(cell["prior"]), log_thresholds, cell["alpha"], np.bool_("stop" in cell), picks, null)
+        holds = np.array(cell["holds"])[None] if "holds" in cell else None
+        return cls(np.array(cell["prior"]), log_thresholds, cell["alpha"], np.bool_("stop" in cell), picks, null, holds)
 
 
 def extra_tallies(cell: dict[str, Any]) -> tuple[str, ...]:
@@ -57,8 +60,9 @@ def _like(array: Any, other: Any) -> Any:
     return namespace(other).broadcast_to(array, other.shape)
 
 
-def _factor_terms(log_bf: Any, scoring: Scoring) -> tuple[Any, Any]:
+def _factor_terms(rows: dict[str, Any], scoring: Scoring) -> tuple[Any, Any]:
     """Return the `SUMS` of each replicate, and whether it has a result."""
+    log_bf, holds = rows["log_bf"], rows.get("holds", scoring.holds)
     xp, other = namespace(log_bf), ~np.eye(log_bf.shape[-1], dtype=bool)
     done = ~xp.isnan(log_bf[..., 1, 0])
     p = posterior(xp.where(done[..., None, None], log_bf, 0.0), scoring.prior)
@@ -67,6 +71,12 @@ def _factor_terms(log_bf: Any, scoring: Scoring) -> tuple[Any, Any]:
     bounds = _like(scoring.log_thresholds, margins)
     strong, best = margins >= bounds, p == p.max(axis=-1, keepdims=True)
     beaten = xp.where(scoring.is_sequential, strong.any(axis=-1, keepdims=True) & ~strong, margins <= -bounds)
+    if holds is not None:
+        # Of several true hypotheses, one may well beat another. Only a false one that beats any of them misleads.
+        holds = _like(holds[:, :, None], margins)
+        is_against = (log_bf >= bounds[..., None]) & ~holds[..., None] & holds[..., None, :]
+        misled = xp.where(scoring.is_sequential, (strong & ~holds).any(axis=-1), is_against.any(axis=(-2, -1)))
+        beaten = xp.where(holds, misled[..., None], beaten)
     terms = xp.stack([p, rest, p * rest, best / best.sum(axis=-1, keepdims=True), strong, beaten], -1)
     return xp.where(done[..., None, None], terms, 0.0), done
 
@@ -77,7 +87,7 @@ def outcomes(rows: dict[str, Any], scoring: Scoring, factor_terms: Any = None) -
     The axes are the replicate, the model, the method (Bayes factors, then tests), the hypothesis and the outcome.
     Under design priors a last hypothesis stands for the one that is true in that replicate.
     """
-    terms, done = factor_terms or _factor_terms(rows["log_bf"], scoring)
+    terms, done = factor_terms or _factor_terms(rows, scoring)
     xp, pvalue = namespace(terms), rows["pvalue"]
     index = np.arange(terms.shape[3])[None, None, None]
     beaten = terms[..., SUMS.index("beaten")]
@@ -112,7 +122,7 @@ def _with_squares(terms: Any) -> Any:
 def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return the tallies of the replicates on axis 0, with the ``extra`` ones. It takes NumPy or JAX arrays."""
     status, pvalue = rows["status"], rows["pvalue"]
-    xp, (terms, done) = namespace(status), _factor_terms(rows["log_bf"], scoring)
+    xp, (terms, done) = namespace(status), _factor_terms(rows, scoring)
     counts = xp.stack([done, ~done, done & (status != 0)], -1)
     bits = status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1 == 1
     weighted = terms * rows["weight"][..., : terms.shape[2], None, None] if "weight" in rows else terms
@@ -128,6 +138,8 @@ def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = ()) -
     if "differences" in extra:
         first, second = np.triu_indices(values.shape[2], 1)
         both, compared = done[:, :, first] & done[:, :, second], values[..., :COMPARED]
-        differences = xp.where(both[..., None, None], compared[:, :, first] - compared[:, :, second], 0)
+        # A failed replicate counts in a rate, but has no posterior probability.
+        counted = both[..., None, None] | (np.arange(COMPARED) > 0)[None, None, None, None]
+        differences = xp.where(counted, compared[:, :, first] - compared[:, :, second], 0)
         found |= {"differences": _with_squares(differences), "pairs": both.sum(0).astype(float)}
     return found

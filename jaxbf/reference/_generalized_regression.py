@@ -4,15 +4,18 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from jaxbf._errors import InputError
 from jaxbf._status import Status
 from jaxbf.reference._coefficients import CoefficientReference
+from jaxbf.reference._integrate import ROUNDING
+from jaxbf.reference._protocol import Estimate
 
 
 class GeneralizedRegressionReference(CoefficientReference):
-    def posterior(self, data: Any, b: float) -> tuple[np.ndarray, np.ndarray, float]:
+    def _likelihood(self, data: Any) -> tuple[Any, np.ndarray]:
+        """Return the loss in orthonormal coefficients, and the matrix that gives the model's from them."""
         means, family = self.model._layout.means, self.model.family
         x = np.vstack([np.c_[np.tile(own, (len(rows.X), 1)), rows.X] for own, rows in zip(means, data, strict=True)])
         parts = [
@@ -20,18 +23,51 @@ class GeneralizedRegressionReference(CoefficientReference):
         ]
         y, extra = (np.concatenate(own) for own in zip(*parts, strict=True))
         q, r = np.linalg.qr(x - x.mean(axis=0) * (family == "cox"))
-        loss = functools.partial(_LOSSES[family], q * np.sqrt(len(q)), y, extra)
-        found = optimize.minimize(
-            lambda c: loss(c)[:2], np.zeros(len(r)), jac=True, hess=lambda c: loss(c)[2], method="trust-exact"
-        ).x
-        for _ in range(4):
-            _, gradient, information = loss(found)
-            found = found - (step := np.linalg.lstsq(information, gradient, rcond=0)[0])
+        return functools.partial(_LOSSES[family], q * np.sqrt(len(q)), y, extra), np.linalg.inv(r) * np.sqrt(len(q))
+
+    def posterior(self, data: Any, b: float) -> tuple[np.ndarray, np.ndarray, float]:
+        loss, back = self._likelihood(data)
+        found, _, information = _minimum(loss, np.zeros(len(back)), np.eye(len(back)))
         values, vectors = np.linalg.eigh(information)
+        return back @ found, back @ vectors / np.sqrt(b * values), np.inf
+
+    def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
+        """Replace each Wald statistic by the likelihood ratio. The AFBF's denominator undoes that."""
+        (loss, back), found = self._likelihood(data), super().log_marginals(data, b, centred)
+        estimate, least, information = _minimum(loss, np.zeros(len(back)), np.eye(len(back)))
+
+        def change(rows: np.ndarray) -> float:
+            if not len(rows):
+                return 0.0
+            normals, offsets = rows[:, :-1] @ back, rows[:, -1]
+            miss = normals @ estimate + offsets
+            wald = miss @ np.linalg.solve(normals @ np.linalg.solve(information, normals.T), miss)
+            return wald / 2 - (
+                _minimum(loss, np.linalg.lstsq(normals, -offsets)[0], linalg.null_space(normals))[1] - least
+            )
+
+        changes = np.array([change(one.equal) for one in self.model._statements])
+        return Estimate(found.value + (1 if centred else b) * changes, found.error + 64 * ROUNDING * abs(least))
+
+
+def _minimum(loss: Any, start: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return the place, the value and the Hessian of the minimum over ``start`` plus the span of ``free``."""
+
+    def within(c: np.ndarray) -> tuple[Any, ...]:
+        value, gradient, information = loss(start + free @ c)
+        return value, gradient @ free, free.T @ information @ free
+
+    found = np.zeros(free.shape[1])
+    if len(found):
+        options = {"jac": True, "hess": lambda c: within(c)[2], "method": "trust-exact"}
+        found = optimize.minimize(lambda c: within(c)[:2], found, **options).x
+        for _ in range(4):
+            _, gradient, information = within(found)
+            found = found - (step := np.linalg.lstsq(information, gradient, rcond=0)[0])
+        values = np.linalg.eigvalsh(information)
         if not (abs(step).max() < 1e-8 and values[0] > 1e-13 * values[-1]):
             raise InputError(Status.DIVERGENT.describe())
-        back = np.linalg.inv(r) * np.sqrt(len(q))
-        return back @ found, back @ vectors / np.sqrt(b * values), np.inf
+    return start + free @ found, within(found)[0], within(found)[2]
 
 
 def _binomial(x: np.ndarray, y: np.ndarray, trials: np.ndarray, c: np.ndarray) -> tuple[Any, ...]:

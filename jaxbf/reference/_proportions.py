@@ -21,7 +21,8 @@ def _counts(data: Any) -> np.ndarray:
         successes, trials = (group.successes, group.trials.sum()) if isinstance(group, Trials) else (group, len(group))
         return successes.sum(), trials - successes.sum()
 
-    return data.counts if isinstance(data, Summary) else np.array(list(map(row, data)))  # type: ignore[attr-defined]
+    counts = data.counts if isinstance(data, Summary) else np.array(list(map(row, data)))  # type: ignore[attr-defined]
+    return counts[:, occurs] if (occurs := counts.any(axis=0)).sum() >= 2 else counts
 
 
 class ProportionsReference(Reference):
