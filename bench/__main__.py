@@ -13,6 +13,7 @@ NAMES = (
     "gate",
     "against_release",
     "quick_rules",
+    "conclusions",
     "sequential",
     "rates",
     "scale",

@@ -1,4 +1,4 @@
-"""How far a study's results lie from the full rule, over a million replicates for each of the papers' tests."""
+"""How far a study's results lie from the full rule, over a million replicates for each test with a quick rule."""
 
 import warnings
 
@@ -10,11 +10,25 @@ from bench.timing import print_table
 REPLICATES = 1_000_000
 PAIRS = [(3, 3), (5, 8), (4, 20), (17, 20), (3, 200), (200, 170)]
 MOMENTS = [(0, 1), (0, (1, 5)), (0, (30, 1)), ((0, 2), 1), ((0, 4), (1, 0.1)), ((0, 20), (1, 3))]
+SIZES, SMALL_PAIRS = [3, 4, 8, 20, 40, 200], [(2, 3), (3, 3), (5, 8), (2, 20), (17, 20)]
+WEIBULLS = [jaxbf.Weibull(shape) for shape in (0.05, 0.3, 1, 2, 10, 300)]
+WEIBULL_PAIRS = [jaxbf.Weibull(shape, (1, scale)) for shape in (0.1, 1, 30) for scale in (1, 50)]
 STUDIES = {
     "normal": (jaxbf.NormalCommonMean(0), [jaxbf.Normal(*own) for own in MOMENTS], PAIRS),
     "lognormal": (jaxbf.LognormalVariances(), [jaxbf.Lognormal(*own) for own in MOMENTS], PAIRS),
     "gamma": (jaxbf.GammaMeans(), [jaxbf.Gamma(s, (1, m)) for s in (0.01, 1, 1000) for m in (1, 50)], PAIRS),
-    "genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.05, 0.3, 1, 2, 10, 300)], [3, 4, 8, 20, 40, 200]),
+    "genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.05, 0.3, 1, 2, 10, 300)], SIZES),
+    "one mean": (jaxbf.NormalMean(0), [jaxbf.Normal(mean) for mean in (0, 0.5, -2, 10, 1e3, -1e6)], SIZES),
+    "two means": (jaxbf.TwoNormalMeans(), [jaxbf.Normal(*own) for own in MOMENTS], SMALL_PAIRS),
+    "exponential": (jaxbf.ExponentialMeans(), WEIBULL_PAIRS, SMALL_PAIRS),
+    "Weibull shape": (jaxbf.WeibullShape(), WEIBULLS, SIZES[:-1]),
+    "Weibull scales": (jaxbf.WeibullScales(), WEIBULL_PAIRS, SMALL_PAIRS),
+    "lifetime family": (jaxbf.LifetimeFamily(), WEIBULLS, SIZES[:-1]),
+    "inverse Gaussian": (
+        jaxbf.InverseGaussianMeans(),
+        [jaxbf.InverseGaussian((1, m), s) for s in (0.01, 1, 100, 1e4, 1e8) for m in (1.5, 50)],
+        SMALL_PAIRS,
+    ),
 }
 
 
@@ -28,6 +42,7 @@ def measure(name: str) -> list[object]:
     return [name, f"{is_clean.size:,}", beyond, np.nanmax(share), f"{distance[is_clean].max():.0e}", (~is_clean).sum()]
 
 
-warnings.simplefilter("ignore", jaxbf.AccuracyWarning)
-header = ["Model", "Replicates", "Beyond `error`", "Largest share of `error`", "Largest distance", "With a status"]
-print_table(header, list(map(measure, STUDIES)))
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    header = ["Model", "Replicates", "Beyond `error`", "Largest share of `error`", "Largest distance", "With a status"]
+    print_table(header, list(map(measure, STUDIES)))

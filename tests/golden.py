@@ -39,7 +39,9 @@ class Case(NamedTuple):
     censoring: Any = None
 
     def analyze(self, how):
-        return jaxbf.analyze(self.model(), self.data, methods=METHODS, seed=3, **(DRAWN if how == "drawn" else {}))
+        # That release's default for censored groups was the common fraction.
+        options = ({"b": "minimal"} if self.censoring else {}) | (DRAWN if how == "drawn" else {})
+        return jaxbf.analyze(self.model(), self.data, methods=METHODS, seed=3, **options)
 
     def simulate(self, how, replicates, checkpoint=None):
         options = {"censoring": self.censoring, "checkpoint": checkpoint} | (DRAWN if how == "drawn" else {})

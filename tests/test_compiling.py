@@ -178,9 +178,21 @@ print(CachedJit(factor)(4 * jax.device_put(__import__("numpy").eye(2)))[0, 0])
 """
 
 
+@pytest.mark.extended
+def test_code_from_jax_s_own_cache_does_not_spoil_the_store(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    script = "import jaxbf; print(jaxbf.fbf(jaxbf.NormalVariances(), [[1, 2.5, 1.7], [0.4, 3, 7]]).log_bf[1, 0])"
+    for store in ("first", "second", "second"):
+        monkeypatch.setenv("JAXBF_CACHE", str(tmp_path / store))
+        found = float(subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True).stdout)
+        assert found == pytest.approx(jaxbf.reference.fbf(jaxbf.NormalVariances(), [[1, 2.5, 1.7], [0.4, 3, 7]]).log_bf[1, 0])
+
+
 @tuned_only
-def test_a_later_process_neither_traces_nor_compiles():
+def test_a_later_process_neither_traces_nor_compiles(monkeypatch):
     """It also survives a stored call to LAPACK."""
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     for more in ("1.1", "1.1, 0.7"):
         output = subprocess.run([sys.executable, "-c", LATER.format(more)], capture_output=True, text=True, check=True)
     value, events, unchanged, root = output.stdout.split()

@@ -96,8 +96,7 @@ def test_built_in_models_rewritten(custom, built_in):
         for method, expected in jaxbf.analyze(built_in, data).items():
             found = report[method]
             difference = abs(found.log_bf - expected.log_bf)[1, 0]
-            assert difference <= found.error[1, 0]
-            assert difference < 0.01 or found.status == Status.INACCURATE
+            assert difference <= min(found.error[1, 0], 0.03)
             assert found.training_used == expected.training_used
         assert abs(report["fbf"].log_bf - jaxbf.fbf(built_in, data).log_bf)[1, 0] < 1e-4
 

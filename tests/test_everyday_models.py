@@ -109,7 +109,7 @@ def test_a_default_fraction_out_of_range_is_explained():
     data = draw(MEANS, (3, 12))
     with pytest.raises(jaxbf.InputError, match=r"0.333333 < b <= 1.*such as 0.6667"):
         jaxbf.fbf(MEANS, data, "minimal")
-    assert "twice the smallest b = 0.6667" in jaxbf.sensitivity(VARIANCES, data, intrinsic=()).conclusion
+    assert "At by-group b = 0.2667" in jaxbf.sensitivity(VARIANCES, data, intrinsic=()).conclusion
 
 
 def test_variances_of_logs_is_the_remedy_for_unequal_log_means():

@@ -159,6 +159,14 @@ def expected(estimate, covariance, n):
     return jaxbf.afbf(Fitted("a = b; a < 0"), FitSummary(estimate, covariance, n)).log_bf
 
 
+def by_student(estimate, covariance, fit):
+    """The AFBF of old = x against old < 0 for a linear fit, whose prior has one degree of freedom."""
+    gap, scale, freedom = estimate @ [1, -1], np.sqrt([1, -1] @ covariance @ [1, -1]), fit.df_resid
+    equal = stats.t.logpdf(0, freedom, gap, scale) - stats.t.logpdf(0, 1, 0, scale * np.sqrt(freedom))
+    below = stats.t.logcdf(0, freedom, estimate[0], np.sqrt(covariance[0, 0])) + np.log(2)
+    return np.subtract.outer([equal, below], [equal, below])
+
+
 @pytest.mark.parametrize(
     "kind", ["ols", "robust", "glm", "weights", "probit", "ordinal", "phreg", "gee", "mixed", "cluster"]
 )
@@ -167,6 +175,8 @@ def test_a_fit_of_statsmodels(frame, kind):
     names = list(getattr(fit.params, "index", fit.model.exog_names))
     chosen = [names.index("C(arm)[T.old]"), names.index("x")]
     right = expected(np.asarray(fit.params)[chosen], np.asarray(fit.cov_params())[np.ix_(chosen, chosen)], n or 40)
+    if kind in ("ols", "robust"):
+        right = by_student(np.asarray(fit.params)[chosen], np.asarray(fit.cov_params())[np.ix_(chosen, chosen)], fit)
     if n is None:
         with pytest.raises(InputError, match=r"matter of judgement.*n="):
             jaxbf.afbf(Fitted(), fit)

@@ -115,10 +115,10 @@ def test_arithmetic_that_would_vanish_is_refused(formula):
 
 def test_a_level_under_an_interaction_and_its_average():
     cells, model = dummies("a", "b"), jaxbf.Regression("y ~ a * b", constraints="high > low")
-    with pytest.warns(UserWarning, match="only where b is north"):
-        report = jaxbf.analyze(model, FRAME, methods="afbf")
-    assert any("b is north" in text and "average(" in text for text in report.warnings)
-    assert report["afbf"].log_bf[0, 1] == pytest.approx(log_odds(cells, np.array([1, 0, -1, 0, 0, 0])))
+    report = jaxbf.analyze(model, FRAME, methods="afbf")
+    assert report["afbf"].log_bf[0, 1] == pytest.approx(log_odds(cells, np.array([1, 1, -1, -1, 0, 0])))
+    found = log_bf("y ~ a * b", FRAME, "high:north > low:north", "afbf")
+    assert found[0] == pytest.approx(log_odds(cells, np.array([1, 0, -1, 0, 0, 0]))) and not report.warnings
     found = log_bf("y ~ a * b", FRAME, "average(high) > average(a[low])", "afbf")
     assert found[0] == pytest.approx(log_odds(cells, np.array([1, 1, -1, -1, 0, 0])))
     lines = np.c_[dummies("b"), dummies("b") * (FRAME[["x"]].to_numpy() - FRAME.x.mean())]
@@ -129,7 +129,7 @@ def test_a_level_under_an_interaction_and_its_average():
 @pytest.mark.parametrize(
     ("formula", "constraints", "message"),
     [
-        ("y ~ a * b", "south > north", "a is high"),
+        ("y ~ a * b", "south > north", None),
         ("y ~ a * x", "high = low", "x is 0"),
         ("y ~ a * x", "x > 0", "a is high"),
         ("y ~ a + b", "high > 2", "b is north"),

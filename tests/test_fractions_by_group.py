@@ -45,12 +45,11 @@ def test_independent_values(path):
 
 def test_the_report_says_which_default_it_took():
     reports = {n: jaxbf.analyze(VARIANCES, jaxbf.NormalSummary([5, n], [0, 0], [4, 1])) for n in (6, 14, 15)}
-    assert not reports[6].warnings and reports[6].fbf_by_group is None
-    assert reports[14]["fbf"].log_bf[1, 0] == pytest.approx(-1.92, abs=0.005)
-    expected = jaxbf.fbf(VARIANCES, jaxbf.NormalSummary([5, 14], [0, 0], [4, 1]), "by-group").log_bf
-    assert_allclose(reports[14].to_dict()["fbf_by_group"]["log_bf"], expected)
-    assert "by-group" in reports[14].warnings[0] and "FBF by group" in str(reports[14])
-    assert "by-group" in reports[15].notes[-1] and reports[15].to_dict()["methods"]["fbf"]["b"] == [0.4, 2 / 15]
+    for n, report in reports.items():
+        assert not report.warnings and "a prior from the fractions b = 0.4, " in report.conclusion
+        assert_allclose(report.to_dict()["fbf_by_group"]["b"], [0.4, 2 / n])
+    common = jaxbf.fbf(VARIANCES, jaxbf.NormalSummary([5, 14], [0, 0], [4, 1]), "minimal")
+    assert common.log_bf[1, 0] == pytest.approx(-1.92, abs=0.005) and reports[14]["fbf"].log_bf[1, 0] > 0
 
 
 @pytest.mark.usefixtures("x64")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import everyday_cases, holds
+from helpers import agree, everyday_cases
 from numpy.testing import assert_allclose
 
 import jaxbf
@@ -20,7 +20,12 @@ FAMILIES = pytest.mark.parametrize("family", ["binomial", "poisson", "cox"])
 
 @everyday_cases("Regression", where=lambda case: "family" in case["options"])
 def test_the_stored_values(case):
-    holds(case)
+    """They are Wald's factors with a fraction by rows, which the AFBF and the FBF of an inequality still are."""
+    model, ((_, frame), *extra) = Regression(**case["options"]), case["data"].items()
+    data = jaxbf.read(frame, formula=model.formula, **dict(extra))
+    b = 1 / len(frame["y"]) if model.family == "poisson" else None
+    assert_allclose(agree("afbf", model, data, b).log_bf[:, -1], case["expected"]["afbf"], rtol=0, atol=1e-6)
+    assert agree("fbf", model, data, b).log_bf[0, -1] == pytest.approx(case["expected"]["fbf"][0], abs=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +55,13 @@ def by_statsmodels(family, frame, terms="x + z"):
     return model.fit(disp=0, tol=1e-13)
 
 
+def by_likelihood_ratio(family, frame, terms, fewer):
+    """The log FBF against leaving out one coefficient, from two fits of statsmodels."""
+    b = 1 / {"binomial": len(frame), "poisson": frame.poisson.sum(), "cox": frame.relapsed.sum()}[family]
+    full, reduced = (by_statsmodels(family, frame, own).llf for own in (terms, fewer))
+    return np.log(b) / 2 + (1 - b) * (full - reduced)
+
+
 @FAMILIES
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (5, 2010), (1e9, 3e9), (1e-9, 0)])
 def test_the_fit_is_that_of_statsmodels_in_any_unit(frame, family, unit, offset):
@@ -57,7 +69,8 @@ def test_the_fit_is_that_of_statsmodels_in_any_unit(frame, family, unit, offset)
     change = np.array([[1, -offset / unit, 0], [0, 1 / unit, 0], [0, 0, 1]])[-len(fit.params) :, -len(fit.params) :]
     assert_allclose([one.median for one in report.estimates], change @ fit.params, rtol=1e-9)
     assert_allclose(report.covariance, change @ np.asarray(fit.cov_params()) @ change.T, rtol=1e-9)
-    assert_allclose(report["fbf"].log_bf, jaxbf.fbf(jaxbf.Fitted("x = 0; z = 0; unconstrained"), fit).log_bf, atol=1e-9)
+    expected = [by_likelihood_ratio(family, frame, "x + z", fewer) for fewer in "zx"]
+    assert_allclose(report["fbf"].log_bf[-1, :-1], expected, atol=1e-9)
     assert report.warnings == ()
 
 
@@ -73,8 +86,8 @@ def test_a_factor_gives_a_ratio(frame, family):
     name = {"binomial": "odds", "poisson": "rate", "cox": "hazard"}[family]
     assert [one.name for one in report.effects] == [f"{name} ratio, old / new", f"{name} ratio for x"]
     assert_allclose([one[2:] for one in report.effects], np.exp(np.asarray(fit.conf_int())[-2:]), rtol=1e-8)
-    assert_allclose(report["fbf"].log_bf, jaxbf.fbf(jaxbf.Fitted("old = 0"), fit).log_bf, atol=1e-9)
-    assert "normal approximation" in str(report)
+    assert_allclose(report["fbf"].log_bf[1, 0], by_likelihood_ratio(family, frame, "arm + x", "x"), atol=1e-9)
+    assert "approximation" in report.details()
 
 
 def test_outcomes_can_be_labels_booleans_or_successes_of_trials(frame):

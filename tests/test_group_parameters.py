@@ -31,8 +31,10 @@ def exponential_means(log_prior=lambda mean: -jnp.log(mean), sizes=1):
 
 
 def assert_matches(custom, built_in, data, tolerance, methods=None, **options):
+    # The two kinds of model have different defaults for unequal groups.
+    options = {"b": "minimal" if "fbf" in (methods or "fbf") else None} | options
     found = jaxbf.analyze(custom, data, methods=methods, **options)
-    for method, expected in jaxbf.analyze(built_in, data, methods=methods, b=options.get("b")).items():
+    for method, expected in jaxbf.analyze(built_in, data, methods=methods, b=options["b"]).items():
         assert abs(found[method].log_bf - expected.log_bf)[1, 0] <= min(found[method].error[1, 0], tolerance)
         assert found[method].status == expected.status
         assert found[method].subsampled or found[method].training_used == expected.training_used

@@ -34,7 +34,7 @@ def lower(matrix):
 @pytest.mark.parametrize("name", CASES)
 def test_stored_values(name):
     for method, expected in CASES[name]["log_bf"].items():
-        result = getattr(reference, method)(*inputs(CASES[name]))
+        result = getattr(reference, method)(*inputs(CASES[name]), *["minimal"] * (method == "fbf"))
         assert not result.subsampled
         assert not result.status & jaxbf.Status.INACCURATE
         assert (abs(lower(result.log_bf) - expected) <= np.minimum(lower(result.error) + 1e-11, 1e-8)).all(), method

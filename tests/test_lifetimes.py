@@ -46,7 +46,8 @@ def test_stored_values(case):
     data = case["groups"]
     data = list(map(Censored, data, case["events"])) if case.get("events") else data
     data = list(map(Counts, data, case["exposures"])) if case.get("exposures") else data
-    for method, found in jaxbf.analyze(getattr(jaxbf, case["model"])(), data, methods=list(case["log_bf"])).items():
+    report = jaxbf.analyze(getattr(jaxbf, case["model"])(), data, methods=list(case["log_bf"]), b="minimal")
+    for method, found in report.items():
         lower = np.tril_indices(len(found.log_bf), -1)
         miss = abs(found.log_bf[lower] - case["log_bf"][method])
         assert (miss <= (found.error[lower] if found.subsampled else 1e-8)).all() and found.error.max() <= 0.02

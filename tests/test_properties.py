@@ -91,6 +91,8 @@ def test_the_order_of_groups_does_not_matter(name):
         expected = jaxbf.fbf(model, jaxbf.FitSummary({"a": 1.0, "b": 2.0}, np.diag([1.0, 3]), 9)).log_bf
         found = jaxbf.fbf(model, jaxbf.FitSummary({"b": 2.0, "a": 1.0}, np.diag([3.0, 1]), 9)).log_bf
     else:
+        # With an even number of training samples, exchanging two hypotheses changes the median slightly.
+        data = draw(model, (6, 3)) if name == "two means" else data
         expected, found = log_bfs(model, data), log_bfs(model, data[::-1])
     # Exchanging two means exchanges "below" and "above".
     assert_allclose(found[:, ::-1, ::-1] if name == "two means" else found, expected, atol=1e-10)

@@ -11,6 +11,7 @@ from jaxbf._studies.random_numbers import joined_key, key_words, subkey, uniform
 
 NORMAL = [jaxbf.Normal(0, (1, 3)), jaxbf.Normal((0, 3), (1, 0.1)), jaxbf.Normal((0, 30), 1)]
 WEIBULL = [jaxbf.Weibull(0.1), jaxbf.Weibull(1.2), jaxbf.Weibull(30)]
+INVERSE_GAUSSIAN = [jaxbf.InverseGaussian((1, 1.5), shape) for shape in (0.05, 20, 1e4)]
 PAIRS, CENSORED = [(3, 3), (4, 20), (19, 17)], {"censoring": jaxbf.CensorAfter(0.8)}
 # Each has the model, its truths, sizes of one padded width, and other options.
 PAPERS = {
@@ -28,7 +29,7 @@ OTHERS = {
     "weibull shape": (jaxbf.WeibullShape(), WEIBULL, [4, 20], CENSORED),
     "exponential": (jaxbf.ExponentialMeans(), WEIBULL, PAIRS, CENSORED),
     "family": (jaxbf.LifetimeFamily(), WEIBULL, [3, 20], {}),
-    "inverse gaussian": (jaxbf.InverseGaussianMeans(), [jaxbf.InverseGaussian(1, s) for s in (0.05, 20)], PAIRS, {}),
+    "inverse gaussian": (jaxbf.InverseGaussianMeans(), INVERSE_GAUSSIAN, [(2, 3), *PAIRS], {}),
 }
 
 

@@ -46,7 +46,7 @@ def test_advice_and_missing_methods():
     report = jaxbf.analyze(MODELS["genexp"], draw(MODELS["genexp"]))
     assert list(report) == ["fbf", "mibf", "gibf", "eibf"] and "aibf" not in report
     assert "Prefer the EIBF or the MIBF" in flat(report.details())
-    assert report.recommended == "eibf" and "the EIBF is" in report.conclusion
+    assert report.recommended == "eibf" and "two-sided EIBF = " in report.conclusion
     with pytest.raises(jaxbf.MethodUnavailableError, match="not nested"):
         report["aibf"]
 
@@ -67,13 +67,13 @@ def table(seed=0, n=30):
     return pd.DataFrame({"y": 2 * x + noise, "x": x, "z": z, "w": 100 * w})
 
 
-def test_the_conclusion_sets_the_winner_against_its_best_rival():
+def test_the_conclusion_gives_the_direction_the_factor_its_prior_and_the_effect():
     report = jaxbf.analyze(jaxbf.TwoNormalMeans(), TWO_GROUPS)
-    factor = np.exp(report["afbf"].log_bf[2, 1])
-    assert report.recommended == "afbf" and str(report).startswith(report.conclusion + "\n")
-    assert report.conclusion.startswith(
-        f"There is moderate evidence that the mean of group 1 is above that of group 2 (H3): the AFBF is {factor:.3g} "
-        "against the best rival, that the mean of group 1 equals that of group 2 (H2); the two-sided AFBF is"
+    assert report.recommended == "fbf" and str(report).startswith(report.conclusion + "\n")
+    assert report.conclusion == (
+        "There is only weak evidence that the mean of group 1 is above that of group 2 (H3): two-sided FBF = "
+        f"{np.exp(report.log_two_sided['fbf']):.3g} in its favour, with a prior from the fractions b = 0.05, 0.0526; "
+        "group 1 − group 2 = 0.700, 95% interval 0.127 to 1.27."
     )
     assert "H2 over H1" not in str(report) and "H2 against H1" in report.details()
     welch = stats.ttest_ind_from_stats(5.1, 1.2, 40, 4.4, 1.3, 38, equal_var=False)
@@ -85,7 +85,7 @@ def test_the_conclusion_heeds_the_prior():
     def conclusion(prior):
         return jaxbf.analyze(jaxbf.TwoNormalMeans(), TWO_GROUPS, prior=prior).conclusion
 
-    assert "with your prior probabilities H2 is still the most probable" in conclusion([1, 20, 1])
+    assert "With your prior probabilities H2 is still the most probable" in conclusion([1, 20, 1])
     assert "(H3)" not in conclusion([1, 1, 0])
 
 
@@ -115,7 +115,7 @@ def test_every_report_is_short_and_can_be_stored(name):
 
 
 def test_a_crowded_report_keeps_its_warnings_and_its_length():
-    counts = np.random.default_rng(0).negative_binomial(1, 0.2, (12, 8))
+    counts = np.random.default_rng(0).poisson(np.arange(1, 13)[:, None], (12, 8))
     report = jaxbf.analyze(jaxbf.PoissonRates(), list(counts), methods="fbf")
     crowded = dataclasses.replace(
         report,
@@ -141,8 +141,8 @@ def test_a_factor_above_one_always_favours_the_term(formula):
     factors = report.to_frame("terms").set_index("term")["bayes_factor"]
     assert factors["x"] > 1000 and (factors.drop("x") < 3).all()
     assert f"x {factors['x']:.4g} extreme for an effect" in flat(report)
-    opening = "Given the other terms, the data support an effect of x (FBF"
-    assert report.conclusion.startswith(opening if "+" in formula else "There is extreme evidence that x has an effect")
+    assert "there is extreme evidence that x has a positive effect (FBF = " in report.conclusion
+    assert ("given the other terms" in report.conclusion) == ("+" in formula)
 
 
 def test_a_paired_conclusion_is_about_the_difference():
@@ -184,7 +184,7 @@ def test_overdispersion_is_found_and_seldom_invented():
 
     def share_warned(counts):
         groups = [[jaxbf.Counts(x, np.ones(len(x))) for x in pair] for pair in counts]
-        return np.mean([bool(model.cautions_on_values(pair, "ab")) for pair in groups])
+        return np.mean([bool(model.objections(None, "ab", pair)) for pair in groups])
 
     assert share_warned(rng.poisson([[0.5], [6]], (500, 2, 20))) <= 0.01
     assert share_warned(counts := rng.negative_binomial(0.7, 0.2, (100, 2, 30))) >= 0.95
@@ -193,7 +193,7 @@ def test_overdispersion_is_found_and_seldom_invented():
 
 def test_a_response_with_two_values():
     report = jaxbf.analyze(jaxbf.TwoNormalMeans(), [[0, 1, 1, 0, 1], [1, 0, 0, 0, 1, 0]], methods="fbf")
-    assert "only two values, 0 and 1" in report.warnings[0] and report.conclusion.endswith("see the warning.")
+    assert "only two values, 0 and 1" in report.warnings[0] and report.conclusion.endswith("See the warning.")
 
 
 @pytest.mark.parametrize(("constraint", "warns"), [("x > w", True), ("x > z", False), ("x > 0 & w > 0", False)])
