@@ -32,7 +32,6 @@ from ._factors.methods import fbf as fbf
 from ._factors.methods import gibf as gibf
 from ._factors.methods import jzs as jzs
 from ._factors.methods import mibf as mibf
-from ._files.public import read as read
 from ._inputs.fit_summary import FitSummary as FitSummary
 from ._inputs.published import FStatistic as FStatistic
 from ._inputs.published import TStatistic as TStatistic
@@ -102,6 +101,7 @@ from ._studies.planning import plan_sample_size as plan_sample_size
 from ._studies.simulate import simulate as simulate
 from ._studies.study import Study as Study
 from ._studies.study import load_study as load_study
+from ._tables.pipeline import read as read
 from ._version import __version__ as __version__
 from .classical import ClassicalTest as ClassicalTest
 from .classical import f_test as f_test

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import ticker
@@ -26,7 +26,6 @@ from jaxbf._axes import (
     with_legend,
 )
 from jaxbf._errors import InputError
-from jaxbf._files.options import TableOptions
 from jaxbf._protocol.observations import Effects
 from jaxbf._result import shown_pairs
 from jaxbf._study_plots import paths, rates
@@ -297,11 +296,9 @@ def survival(
     *,
     value: Any = None,
     group: Any = None,
-    event: Any = None,
-    count: Any = None,
     nan_policy: str = "raise",
     ax: Axes | None = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Axes:
     """Plot Kaplan-Meier curves with a tick at each censored time, and the model's maximum-likelihood curves.
 
@@ -315,7 +312,7 @@ def survival(
 
     from jaxbf._fitting import FAMILIES, fit
 
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, **reading)
+    checked = check_user_data(model, data, nan_policy, value=value, group=group, **reading)
     if not model.fitted_families or checked.is_summary:
         raise InputError("This plot needs the lifetimes themselves and a model for them, such as WeibullScales().")
     times = [np.asarray(x) for x in checked.data]

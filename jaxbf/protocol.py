@@ -5,17 +5,4 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
 
-# A public alias, which users' models may import.
-Lives = SurvivalData
-
-__all__ = [
-    "ClassicalTest",
-    "Estimate",
-    "Features",
-    "Lives",
-    "Marginals",
-    "Model",
-    "Sample",
-    "SurvivalData",
-    "TrainingMarginals",
-]
+__all__ = ["ClassicalTest", "Estimate", "Features", "Marginals", "Model", "Sample", "SurvivalData", "TrainingMarginals"]

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import shutil
 import signal
 from pathlib import Path
@@ -127,12 +128,13 @@ def test_without_flock_a_live_writer_blocks_and_a_dead_one_does_not(tmp_path, mo
         raise OSError(code, "No locks here")
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
-    monkeypatch.setattr(locks, "_RENEWAL", 0.05)
+    monkeypatch.setattr(locks, "_RENEWAL", 0.1)
+    monkeypatch.setattr(locks, "_SILENCE", 1.0)
     with locks.holding(tmp_path), pytest.raises(jaxbf.StorageError, match="Another process is writing"):
         run(10, checkpoint=tmp_path)
-    monkeypatch.setattr(locks, "_SILENCE", 0.3)
     for name in ("lock", "lease"):
-        (tmp_path / name).write_text("4321\nanother-host\n")
+        (tmp_path / name).write_text("0f3a9c27b1d4e865")
+        os.utime(tmp_path / name, (0, 0))
     assert_same(run(10, checkpoint=tmp_path), run(10))
     assert not (tmp_path / "lease").exists()
 

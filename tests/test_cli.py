@@ -122,11 +122,12 @@ def test_help_does_not_import_jax(arguments):
     assert "jaxbf" in done.stdout and "argparse" in imported and not imported & {"jax", "numpy"}
 
 
-def test_warnings_of_the_reading_and_a_csv_for_excel(tmp_path, capsys):
+def test_a_doubt_in_the_reading_and_a_csv_for_excel(tmp_path, capsys):
     (tmp_path / "coded.csv").write_text("Zürich\n1.5\n2.5\n999\n3.25\n", encoding="utf-8")
     command = ["analyze", "coded.csv", *NORMAL, "--methods", "fbf", "--json", "--csv"]
+    assert main([*command, "plain.csv"]) == 2 and "pass --missing alone" in capsys.readouterr().err
+    command.insert(2, "--missing")
     assert main([*command, "plain.csv"]) == 0
-    assert "999" in json.loads(capsys.readouterr().out)["warnings"][0]
     assert main([*command, "excel.csv", "--excel"]) == 0
     assert (tmp_path / "excel.csv").read_bytes() == b"\xef\xbb\xbf" + (tmp_path / "plain.csv").read_bytes()
 

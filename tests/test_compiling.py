@@ -183,10 +183,11 @@ def test_code_from_jax_s_own_cache_does_not_spoil_the_store(tmp_path, monkeypatc
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     script = "import jaxbf; print(jaxbf.fbf(jaxbf.NormalVariances(), [[1, 2.5, 1.7], [0.4, 3, 7]]).log_bf[1, 0])"
+    expected = jaxbf.reference.fbf(jaxbf.NormalVariances(), [[1, 2.5, 1.7], [0.4, 3, 7]])
     for store in ("first", "second", "second"):
         monkeypatch.setenv("JAXBF_CACHE", str(tmp_path / store))
         found = float(subprocess.run([sys.executable, "-c", script], stdout=subprocess.PIPE, check=True).stdout)
-        assert found == pytest.approx(jaxbf.reference.fbf(jaxbf.NormalVariances(), [[1, 2.5, 1.7], [0.4, 3, 7]]).log_bf[1, 0])
+        assert found == pytest.approx(expected.log_bf[1, 0])
 
 
 @tuned_only

@@ -149,8 +149,8 @@ def test_labelled_codes_off_the_scale_are_missing(write, kind, labels):
 
 
 @pytest.mark.parametrize("labels", [{6: "Don't know"}, {8: "vet ikke"}, POINTS | {-1: "ei tiedä"}])
-def test_one_sign_of_a_missing_answer_warns(write, labels):
-    with pytest.warns(UserWarning, match="may stand for a missing answer"):
+def test_one_sign_of_a_missing_answer_stops_the_reading(write, labels):
+    with pytest.raises(jaxbf.InputError, match="may stand for a missing answer"):
         jaxbf.read(write({"y": FIVE + list(labels)[-1:]}, labels={"y": labels}), value="y")
 
 
@@ -183,9 +183,9 @@ def test_a_scale_with_labelled_ends_is_a_number(write, kind, options):
     assert (found["x"].tolist(), found.warnings) == (x, [])
 
 
-def test_a_fully_labelled_scale_warns_unless_the_formula_decides(write):
+def test_a_fully_labelled_scale_stops_unless_the_formula_decides(write):
     path = write({"x": FIVE, "y": np.sin(range(8))}, labels={"x": POINTS}, variable_measure={"x": "scale"})
-    with pytest.warns(UserWarning, match=r"taken as a factor.*I\(x\)"):
+    with pytest.raises(jaxbf.InputError, match=r"a factor or a scale.*I\(x\)"):
         jaxbf.read(path, formula="y ~ x")
     assert jaxbf.read(path, formula="y ~ I(x)")["x"].tolist() == FIVE
     assert jaxbf.read(path, formula="y ~ C(x)").warnings == []
@@ -205,15 +205,13 @@ def weighted(write):
     return weighted
 
 
-def test_spss_weights_count_the_rows(weighted):
+def test_spss_weights_must_be_settled(weighted):
     path, expected = weighted([2, 1, 0, 3, 1, 1]), np.repeat(Y, [2, 1, 0, 3, 1, 1]).tolist()
     for options, name in [({}, "a long label of a group"), ({"formula": "y ~ 1"}, "y")]:
-        with pytest.warns(UserWarning, match="weights its rows by 'wt', so each row was counted"):
-            assert jaxbf.read(path, **options)[name].tolist() == expected
-    assert list(lists(jaxbf.read(path, count="wt")).values()) == [expected]
+        with pytest.raises(jaxbf.InputError, match=r"weights its rows by 'wt'.*count=.*ignore_counts"):
+            jaxbf.read(path, **options)
+        assert jaxbf.read(path, count="wt", **options)[name].tolist() == expected
     assert list(lists(jaxbf.read(path, ignore_counts=True)).values()) == [Y]
-    with pytest.warns(UserWarning, match="no whole numbers, so they were not used"):
-        assert list(lists(jaxbf.read(weighted([0.5, 1.5] * 3))).values()) == [Y]
 
 
 @pytest.mark.parametrize("seed", range(4))

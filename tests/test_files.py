@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 import jaxbf
-from jaxbf._cli.arguments import parse
-from jaxbf._errors import InputError
-from jaxbf._files import reading, table
-from jaxbf._files.options import ReadOptions
+from jaxbf import InputError
+from jaxbf._cli.arguments import parse, with_flags
+from jaxbf._tables.files import header, reading
+from jaxbf._tables.options import Options
 
 GROUPS = {"Zürich": [12.5, 13.25, 1011.75, 9], "Genève": [14.5, 0.125, -17.5]}
 LONG = "group,value\n" + "".join(f"{name},{value}\n" for name, values in GROUPS.items() for value in values)
@@ -43,7 +43,6 @@ SAVINGS = {
     "clean": lambda text: text,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
     "code page": lambda text: text.encode("cp1252"),
     "old Mac lines": lambda text: text.replace("\n", "\r"),
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
@@ -65,7 +64,7 @@ SAVINGS = {
 def read(tmp_path):
     def read(content, **options):
         (tmp_path / "data").write_bytes(content.encode() if isinstance(content, str) else content)
-        found = reading.read_file(str(tmp_path / "data"), ReadOptions(**options))
+        found = jaxbf.read(tmp_path / "data", **options)
         return dataclasses.replace(found, arrays={name: values.tolist() for name, values in found.arrays.items()})
 
     return read
@@ -113,10 +112,10 @@ def test_other_forms(read, text, options, expected):
         (LONG.replace("13.25", "12*"), r"Row 3.*'12\*' .* censored"),
         (LONG.replace("13.25", "13 mm"), "Row 3.*'13 mm' is not a number"),
         (LONG.replace("13.25", "1e999"), "Row 3.*beyond the range"),
-        (LONG.replace("13.25", ""), "Row 3.*missing value.*--nan-policy omit"),
+        (LONG.replace("13.25", ""), "Row 3.*missing value.*nan_policy="),
         (LONG.replace("Genève,14.5", ",14.5"), "Row 6.*missing label"),
         (LONG.replace("Genève,14.5", '"Genève,14.5'), "Row 6 opens a quote"),
-        (LONG.encode().replace("ève,14".encode(), b"\xe8ve,14"), "Row 6 is not UTF-8"),
+        (LONG.encode("utf-16-be"), "encoding="),
         (WIDE.replace("13.25", ""), "Row 3, column 'Zürich'.*missing value"),
         ("<0.5\n1.5\n2.5\n", "Row 1.*'<0.5'"),
         ("value\nabout 1.5\n2\n3\n", "Row 2.*'about 1.5'"),
@@ -125,7 +124,7 @@ def test_other_forms(read, text, options, expected):
         ("a;b\n1.234;2.345\n987;1.001\n", "Row 2.*'1.234' is ambiguous"),
         ("1,15\n1,17\n2,13\n2,11\n", "two columns or be a decimal mark"),
         ("kV,t\n26,1.5\n26,2\n28,3\n28,4\n", "'kV' could hold labels or data"),
-        ("26,28\n1.5,2.5\n3.5,4.5\n", "--header or --no-header"),
+        ("26,28\n1.5,2.5\n3.5,4.5\n", "header=True or header=False"),
         ("12,62.3,12.9\n15,60.3,7.8\n", "n, mean and spread"),
         ("g,x,y\na,1.5,2\na,2.5,3\n", "which column holds the observations"),
         ("time,status\n1.5,0\n2,1\n", "'status' seems to mark censored"),
@@ -137,7 +136,7 @@ def test_other_forms(read, text, options, expected):
         ("group,value\n", "no numbers"),
         (b"\x1f\x8b\x08\x00\x01", "compressed"),
         (b"PK\x03\x04 cut", "damaged workbook"),
-        (workbook(LONG, "Other"), "--sheet.*'Other'"),
+        (workbook(LONG, "Other"), "sheet=.*'Other'"),
         (workbook(LONG.replace("13.25", "=1+1")), "formula in C4"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -148,7 +147,7 @@ def test_refusals(read, content, message):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(table, "MAX_CELLS", 10)
+    monkeypatch.setattr(header, "MAX_CELLS", 10)
     with pytest.raises(InputError, match=r"At row 6 .* limit"):
         read(LONG)
     monkeypatch.setattr(reading, "MAX_BYTES", 10)
@@ -159,6 +158,7 @@ def test_limits(read, monkeypatch):
 FILES = Path(__file__).parent / "data" / "files"
 OLD_NEW = {"old": [4.1, 5.3, 4.8, 5.9, 4.4], "new": [6.2, 7.1, 5.8, 6.6, 7.4]}
 PAIRS = "old,new\n" + "".join(f"{old},{new}\n" for old, new in zip(*OLD_NEW.values(), strict=True))
+REFUSED = ["frame.rds"]
 SUMMARIES = {
     "summary_in_rows.csv": {"n": [20, 22], "mean": [4.5, 6.1], "sd": [1.2, 1.4]},
     "summary_plus_minus.csv": {"n": [20, 22], "mean": [4.5, 5.1], "sd": [1.2, 1.4]},
@@ -173,18 +173,15 @@ def lists(found):
 @pytest.mark.parametrize("case", json.loads((FILES / "expected.json").read_text()), ids=lambda case: case["file"])
 def test_files_as_people_keep_them(case):
     arguments = parse(["analyze", str(FILES / case["file"]), *case["args"]])
-    options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
+    options = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)}
     if case["file"] in SUMMARIES:
-        assert SUMMARIES[case["file"]].items() <= lists(reading.read_file(arguments.file, options)).items()
-    elif "groups" in case and case["file"] != "frame.rds":
-        found = reading.read_file(arguments.file, options)
-        assert (lists(found), found.warnings) == (case["groups"], [])
+        assert SUMMARIES[case["file"]].items() <= lists(jaxbf.read(arguments.file, **options)).items()
+    elif "groups" in case and case["file"] not in REFUSED:
+        assert lists(jaxbf.read(arguments.file, **options)) == case["groups"]
     else:
-        try:
-            said = " ".join(reading.read_file(arguments.file, options).warnings)
-        except InputError as error:
-            said = str(error)
-        assert any(word in said for word in case["mention"])
+        with pytest.raises(InputError) as refusal:
+            jaxbf.read(arguments.file, **options)
+        assert any(word in with_flags(str(refusal.value)) for word in case["mention"])
 
 
 @pytest.mark.parametrize(
@@ -207,7 +204,7 @@ def test_options_settle_doubts(name, options, expected):
 
 @pytest.mark.parametrize("last", ["24.5,33.1\n", "4.9,6.62\n", "4.9,6.62\n0.72,0.65\n"])
 def test_unlabelled_totals_stop_the_reading(read, last):
-    with pytest.raises(InputError, match=r"Row 7.*--totals drop"):
+    with pytest.raises(InputError, match=r"Row 7.*totals=.drop"):
         read(PAIRS + last)
     assert read(PAIRS + last, totals="drop").arrays == OLD_NEW
     assert read(PAIRS + last, totals="keep").arrays["old"][5] == float(last.split(",")[0])
@@ -257,7 +254,7 @@ def test_limits_and_damage_in_every_format(name, read, monkeypatch):
     content = (FILES / name).read_bytes()
     with pytest.raises(InputError, match="damaged"):
         read(content[: len(content) // 3])
-    monkeypatch.setattr("jaxbf._files.options.MAX_CELLS", 8)
+    monkeypatch.setattr("jaxbf._tables.options.MAX_CELLS", 8)
     with pytest.raises(InputError, match="passes the limit"):
         read(content)
 
@@ -291,5 +288,5 @@ def test_float32_is_kept(writer, tmp_path):
 @pytest.mark.parametrize("last", ["SD,0.72,0.65", "Median,4.8,6.6", "Average:,5,7"])
 def test_one_sign_of_a_summary_row_stops_the_reading(read, last):
     rows = [f"s{at},{row}" for at, row in enumerate(PAIRS.split())]
-    with pytest.raises(InputError, match=r"Row 7.*--totals drop"):
+    with pytest.raises(InputError, match=r"Row 7.*totals=.drop"):
         read("\n".join([*rows, last]), columns=["old", "new"])

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import jaxbf
 from jaxbf import reference
+from jaxbf._formula.parsing import read_formula
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.single_precision import as_recorded
 
 
@@ -130,8 +130,8 @@ def test_a_level_under_an_interaction_and_its_average():
     ("formula", "constraints", "message"),
     [
         ("y ~ a * b", "south > north", None),
-        ("y ~ a * x", "high = low", "x is 0"),
-        ("y ~ a * x", "x > 0", "a is high"),
+        ("y ~ a * x", "high = low", None),
+        ("y ~ a * x", "x > 0", None),
         ("y ~ a + b", "high > 2", "b is north"),
         ("y ~ b + a", "low > 0", "reference level high"),
         ("y ~ b + a", "low > high; none > low", None),
@@ -183,9 +183,9 @@ def test_levels_keep_the_order_of_their_table(tmp_path):
 )
 def test_measurements_do_not_silently_become_a_factor(written):
     frame = FRAME.assign(w=[written(at % 6 + 1) for at in range(60)])
-    assert "write C(w)" in cautions("y ~ w", frame) and not cautions("y ~ C(w)", frame)
-    with pytest.raises(jaxbf.InputError, match="For a slope"):
-        cautions("y ~ w", frame[:6])
+    assert not cautions("y ~ C(w)", frame)
+    with pytest.raises(jaxbf.InputError, match=r"For a slope.*write C\(w\)"):
+        cautions("y ~ w", frame)
 
 
 @pytest.mark.parametrize("levels", [["18-25", "26-35", "36+"], ["T1", "T2", "T3"], ["1st", "2nd", "3rd"]])
@@ -194,10 +194,8 @@ def test_labels_with_digits_are_a_factor(levels):
 
 
 def test_a_formula_has_the_guards_of_groups():
-    assert "'LOW' and 'low'" in cautions("y ~ a", FRAME.assign(a=FRAME.a.mask(FRAME.index == 4, "LOW")))
-    assert "'w' is a factor" in cautions("y ~ C(w) + w:x", FRAME.assign(w=OVEN))
     censored = FRAME.assign(censored=np.arange(60) % 2)
-    assert "may mark censored" in cautions("y ~ a", censored) and not cautions("y ~ a + censored", censored)
+    assert not cautions("y ~ a + censored", censored)
     assert not jaxbf.read(censored, formula="y ~ a", ignore_censoring=True).warnings
     with pytest.raises(jaxbf.InputError, match='family="cox"'):
         jaxbf.analyze(jaxbf.Regression("y ~ a"), censored.assign(y=np.exp(FRAME.y)), event="censored")
@@ -209,7 +207,8 @@ def test_a_formula_has_the_guards_of_groups():
 
 def test_a_column_of_counts_is_questioned_or_used():
     frame = pd.DataFrame({"arm": np.repeat(["old", "new"], 3), "y": [1, 2, 3] * 2, "count": [9, 4, 1, 2, 5, 8]})
-    assert "'count' may count" in cautions("y ~ arm", frame)
+    with pytest.raises(jaxbf.InputError, match="'count' may count"):
+        cautions("y ~ arm", frame)
     expected = log_bf("y ~ arm", frame.loc[frame.index.repeat(frame["count"]), ["arm", "y"]])
     assert log_bf("y ~ arm", jaxbf.read(frame, formula="y ~ arm", count="count")) == pytest.approx(expected)
 

@@ -78,7 +78,7 @@ def test_refusals(columns, options, message):
 
 
 def groups_of(data, value=None, group=None, nan_policy="raise", count=None):
-    checked = check_user_data(MODEL, data, value, group, nan_policy, count)
+    checked = check_user_data(MODEL, data, nan_policy, value=value, group=group, count=count)
     return [(name, values.tolist()) for name, values in zip(checked.names, checked.data, strict=True)]
 
 
@@ -123,8 +123,8 @@ def test_a_null_is_no_mark_of_censoring():
     assert groups_of(frame, "v", "g") == [Z, A]
 
 
-def test_a_code_for_missing_values_warns():
-    with pytest.warns(UserWarning, match="999 may be a code"):
+def test_a_code_for_missing_values_stops():
+    with pytest.raises(jaxbf.InputError, match=r"Row 2.*999.*may be a code"):
         groups_of(pd.DataFrame({"v": [1.5, 2.5, 999, 3.5]}))
 
 

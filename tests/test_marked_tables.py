@@ -134,7 +134,7 @@ def test_events_follow_counts_choices_and_omissions(read):
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, dict])
 def test_frames(make):
     frame = make({"t": TIMES, "relapsed": SEEN})
-    checked = check_user_data(jaxbf.WeibullShape(), frame, "t", None, "raise", None, "relapsed")
+    checked = check_user_data(jaxbf.WeibullShape(), frame, value="t", event="relapsed")
     assert checked.events[0].tolist() == SEEN and "'True' was taken as an event" in checked.notes[0]
 
 
@@ -145,11 +145,14 @@ def test_a_row_for_each_group(read):
 
 def test_doubts_depend_on_the_model(read):
     def check(model, reading):
-        return check_user_data(model, reading, None, None, "raise")
+        return check_user_data(model, reading)
 
     with pytest.raises(jaxbf.InputError, match="name it with value="):
         check(jaxbf.PoissonRates(), read("arm,cases,years\na,4,20\nb,9,30\n", group="arm", count="cases"))
-    assert "exposure=" in check(jaxbf.PoissonRates(), read(TOTALS, value="count", group="arm")).notes[0]
+    totals = read(TOTALS, value="count", group="arm")
+    assert "exposure=" in totals.warnings[0]
+    with pytest.raises(jaxbf.InputError, match="exposure="):
+        check(jaxbf.PoissonRates(), totals)
     with pytest.raises(jaxbf.InputError, match="labels with group="):
         check(jaxbf.PoissonRates(), read("arm,count\nusual,41\nnew,19\n"))
     intervals = read("start,end\n1.5,2.5\n3.5,4.5\n2.2,7.1\n")

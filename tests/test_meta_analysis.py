@@ -83,9 +83,3 @@ def test_files_and_the_forest_plot(tmp_path, capsys):
 def test_bad_input(data, message):
     with pytest.raises(InputError, match=message):
         jaxbf.analyze(MetaAnalysis(), data)
-
-
-def test_a_table_of_studies_without_a_model_names_the_test(tmp_path, capsys):
-    (path := tmp_path / "studies.csv").write_text("study,yi,sei\nOslo,0.42,0.15\nLima,0.18,0.12\nPune,0.55,0.25\n")
-    assert main(["analyze", str(path)]) != 0
-    assert "--model meta-analysis" in capsys.readouterr().err

@@ -32,7 +32,7 @@ def test_every_form_of_the_data_gives_one_result():
         {"a": [31, 9], "b": [19, 36]},
         np.array([[31, 9, 40], [19, 36, 55], [50, 45, 95]]),
         pd.crosstab(ROWS.arm, ROWS.cured)[["yes", "no"]],
-        pd.crosstab(ROWS.arm, ~is_cured, margins=True),
+        pd.crosstab(ROWS.arm, is_cured, margins=True),
         jaxbf.Trials([31, 19], [40, 55]),
         {"a": jaxbf.Trials(31, 40), "b": jaxbf.Trials([9, 10], [25, 30])},
         [is_cured[:40], is_cured[40:]],
@@ -114,7 +114,7 @@ def test_a_bad_count_under_vmap_gets_a_status():
 
 
 def test_a_row_that_may_be_a_total():
-    with pytest.warns(UserWarning, match="sum of the others"):
+    with pytest.raises(InputError, match="sum of the others"):
         jaxbf.fbf(Proportions(), [[31, 9], [19, 36], [50, 45]])
 
 

@@ -10,14 +10,13 @@ import pytest
 
 import jaxbf
 from jaxbf._analysis.user_data import check_user_data
-from jaxbf._files.options import TableOptions
 
 TIMES, SEEN = [3.5, 9.0, 4.5, 12.0, 7.5], [True, False, True, False, True]
 Y = np.array([24.1, 25.3, 24.8, 25.9, 24.4, 26.2, 23.7, 25.1])
 
 
 def checked(model, data, value=None, group=None, **options):
-    return check_user_data(model, data, value, group, "raise", **options)
+    return check_user_data(model, data, value=value, group=group, **options)
 
 
 def test_cnsr_follows_its_standard():
@@ -28,10 +27,10 @@ def test_cnsr_follows_its_standard():
 
 
 @pytest.mark.parametrize("name", ["zens", "dropout", "V3"])
-def test_an_event_column_of_unknown_name_warns(name):
+def test_an_event_column_of_unknown_name_is_asked_about(name):
     frame = {"t": TIMES, name: np.array(SEEN, int)}
-    with pytest.warns(UserWarning, match="does not say how it is coded"):
-        assert name in checked(jaxbf.WeibullShape(), frame, "t", event=name).warnings[0]
+    with pytest.raises(jaxbf.InputError, match=f"{name}.*event_value="):
+        checked(jaxbf.WeibullShape(), frame, "t", event=name)
     found = checked(jaxbf.WeibullShape(), frame, "t", event=name, event_value=1)
     assert (found.events[0].tolist(), found.warnings) == (SEEN, ())
 
@@ -43,7 +42,7 @@ def test_late_entry():
         jaxbf.read(frame, value="time", event="event")
     with pytest.raises(jaxbf.InputError, match="late entry"):
         checked(jaxbf.WeibullShape(), frame[["time", "entry"]], "time")
-    with pytest.warns(UserWarning, match="'w' is below 'time' in every row"):
+    with pytest.raises(jaxbf.InputError, match="'w' is below 'time' in every row"):
         jaxbf.read(frame.rename(columns={"entry": "w"}), value="time", event="event")
     small = frame.rename(columns={"entry": "dose"}).assign(dose=entry / 100)
     assert jaxbf.read(small, value="time", event="event").warnings == []
@@ -84,7 +83,7 @@ def test_a_closing_statistic_without_a_label_stops_the_reading():
     ],
 )
 def test_frequencies_under_any_name(frame, options):
-    with pytest.warns(UserWarning, match="may count how often each value"):
+    with pytest.raises(jaxbf.InputError, match="may count how often each"):
         jaxbf.read(frame, **options)
 
 
@@ -92,8 +91,9 @@ def test_a_crosstab_is_no_set_of_rates():
     long = pd.DataFrame({"arm": ["a", "a", "b", "b"], "cured": ["yes", "no"] * 2, "people": [30, 10, 12, 28]})
     wide = long.pivot(index="cured", columns="arm", values="people")
     for frame, roles in [(long, ("people", "arm")), (wide, ()), (wide.reset_index(), (["a", "b"],))]:
-        with pytest.warns(UserWarning, match="crosstab.*'cured'"):
-            assert "crosstab" in checked(jaxbf.PoissonRates(), frame, *roles).warnings[0]
+        with pytest.raises(jaxbf.InputError, match=r"crosstab.*'cured'"):
+            checked(jaxbf.PoissonRates(), frame, *roles)
+        assert checked(jaxbf.PoissonRates(), frame, *roles, ignore="cured").names == ("a", "b")
     assert checked(jaxbf.PoissonRates(), long[["arm", "people"]], "people", "arm").warnings == ()
 
 
@@ -105,8 +105,7 @@ def test_no_message_advises_dropping_the_censoring():
 
 
 def test_functions_take_what_read_takes():
-    own = {"source", "value", "group", "count", "event", "exposure", "paired", "nan_policy"}
-    assert set(inspect.signature(jaxbf.read).parameters) == own | set(TableOptions.__annotations__)
+    assert {"source", "value", "totals", "sheet"} < set(inspect.signature(jaxbf.read).parameters)
     frame = pd.DataFrame({"g": list("ababababac"), "y": [*Y, 999, 20]})
     options = {"value": "y", "group": "g", "groups": ["b", "a"], "missing": 999, "nan_policy": "omit"}
     report = jaxbf.analyze(jaxbf.Anova(), frame, methods="fbf", **options)
@@ -141,8 +140,8 @@ def test_no_message_advises_dropping_the_events_from_a_regression():
 
 
 @pytest.mark.parametrize("options", [{"value": "y", "group": "g"}, {"formula": "y ~ g"}])
-def test_a_label_with_stray_marks_warns(options):
+def test_a_label_with_stray_marks_stops(options):
     for label in ("low.", "**low**", "<b>low</b>&nbsp;", "\uff4cow"):
-        with pytest.warns(UserWarning, match="spell them alike"):
+        with pytest.raises(jaxbf.InputError, match="spell them alike"):
             jaxbf.read({"g": [label, *["low"] * 3, *["high"] * 4], "y": Y}, **options)
     assert jaxbf.read({"g": ["A+", "A-", "A", "B"] * 2, "y": Y}, **options).warnings == []

@@ -64,7 +64,9 @@ def test_clusters_and_weights_ask_for_the_size(fit):
 def test_least_squares_keeps_its_degrees_of_freedom():
     rows = pd.DataFrame({"x": np.arange(8.0), "y": [0.2, 0.1, 1.9, 1.2, 2.9, 2.2, 2.6, 4.1]})
     exact = jaxbf.fbf(jaxbf.Regression("y ~ x"), rows).log_bf[1, 0]
-    assert log_fbf(smf.ols("y ~ x", rows).fit()) == pytest.approx(exact, abs=1e-8)
+    fit = smf.ols("y ~ x", rows).fit()
+    assert log_fbf(fit) == pytest.approx(exact, abs=1e-8)
+    assert jaxbf.reference.check(jaxbf.Fitted("x > 0.3; x = 0"), fit)
 
 
 def test_a_cox_fit_that_stopped_early_is_refused():

@@ -1,7 +1,7 @@
 """The evidence as the data come in."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
 from jaxbf._factors.availability import INTRINSIC
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._files.options import TableOptions
 from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._result import pairs
@@ -96,9 +95,6 @@ def accumulate(
     *,
     value: Any = None,
     group: Any = None,
-    count: Any = None,
-    event: Any = None,
-    exposure: Any = None,
     paired: Any = False,
     method: str = "fbf",
     b: Any = None,
@@ -108,7 +104,7 @@ def accumulate(
     arrival: str = "proportional",
     stop: StopAt | None = None,
     scale: Any = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Accumulation:
     """Return the Bayes factors of the first observations, from a minimal training sample up to all the data.
 
@@ -124,9 +120,7 @@ def accumulate(
     >>> found.log_bf[:, 1, 0].round(2)
     array([ 0.  , -0.31, -0.75, -0.46])
     """
-    checked = require_raw(
-        check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
-    )
+    checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     problem = Problem(checked, Options(order, scale=scale))
     method = problem.method(method, b).name
     if arrival not in ("proportional", "rows"):

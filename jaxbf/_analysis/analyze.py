@@ -1,7 +1,7 @@
 """Every method that applies, on one data set."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from jaxbf._factors.availability import (
 )
 from jaxbf._factors.leading import default_share, has_only_inequalities, ranked_methods
 from jaxbf._factors.problem import Problem, failure
-from jaxbf._files.options import TableOptions
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, training_share
 from jaxbf._protocol.capabilities import RowTraining, has
@@ -41,9 +40,6 @@ def analyze(
     *,
     value: Any = None,
     group: Any = None,
-    count: Any = None,
-    event: Any = None,
-    exposure: Any = None,
     paired: Any = False,
     methods: Sequence[str] | str | None = None,
     b: Any = None,
@@ -54,7 +50,7 @@ def analyze(
     seed: int = 0,
     order: int | None = None,
     scale: Any = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Report:
     """Check the data, run every method that applies, and return a report.
 
@@ -63,23 +59,20 @@ def analyze(
         data: Groups as in `fbf`, summary statistics, a pandas or Polars frame, or the path of a file.
         value: For a frame in long form, the column of observations; in wide form, a list of columns.
         group: For a frame in long form, the column of labels.
-        count: For a frame, the column that says how often each value occurred.
-        event: For a frame of lifetimes, the column that is true where the failure was seen.
-        exposure: For a frame of counts, the column of the time or size behind each count in ``value``.
         paired: True to test the differences of two groups. For a frame in long form, the column that matches the pairs.
         methods: Which methods to run. One that is named here and does not exist raises an error.
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
         nan_policy, max_training_samples, subset_size, seed, order: As in `aibf`.
         scale: The scale of the JZS prior, as in `jzs`.
-        **reading: For a frame or a file, the other options of `read`, such as ``groups`` and ``event_value``.
+        **reading: For a frame or a file, the other options of `read`, such as ``event`` and ``exposure``.
 
     >>> import jaxbf
     >>> report = jaxbf.analyze(jaxbf.GammaMeans(), jaxbf.datasets.hail().data)
     >>> report.posterior("fbf").round(3)
     array([0.829, 0.171])
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
+    checked = check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading)
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
     prior = check_prior(prior, len(hypotheses))

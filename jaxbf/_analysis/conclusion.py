@@ -96,7 +96,8 @@ def prior_in_words(report: "Report") -> str:
 
 
 def _effects(effects: Sequence[Estimate]) -> str:
-    return "; ".join("{} = {}, 95% interval {}".format(name, *with_interval(*ends, 3)) for name, *ends in effects)
+    shown = ((name, *with_interval(value, low, high, 3)) for name, value, low, high in effects)
+    return "; ".join(f"{name} = {value}, 95% interval {ends}" for name, value, ends in shown)
 
 
 def _evidence(grade: str) -> str:

@@ -1,7 +1,7 @@
 """The influence of each observation on a Bayes factor."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,7 +15,6 @@ from jaxbf._engine.precision import in_float64
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._files.options import TableOptions
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import pairs
@@ -117,9 +116,6 @@ def influence(
     *,
     value: Any = None,
     group: Any = None,
-    count: Any = None,
-    event: Any = None,
-    exposure: Any = None,
     paired: Any = False,
     method: str = "fbf",
     b: Any = None,
@@ -127,7 +123,7 @@ def influence(
     nan_policy: str = "raise",
     order: int | None = None,
     scale: Any = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Influence:
     """Return the derivative of log B with respect to each observation, and log B without that observation.
 
@@ -139,9 +135,7 @@ def influence(
     >>> found.slope[:, 1, 0].round(2)
     array([-0.07,  0.16, -0.47,  0.39, -0.02,  0.33, -0.31])
     """
-    checked = require_raw(
-        check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
-    )
+    checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
     problem = Problem(checked, Options(order, scale=scale))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -19,7 +19,6 @@ from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._files.options import TableOptions
 from jaxbf._protocol.model import Model
 from jaxbf._training.options import Options
 
@@ -101,9 +100,6 @@ def mu0_curve(
     *,
     value: Any = None,
     group: Any = None,
-    count: Any = None,
-    event: Any = None,
-    exposure: Any = None,
     mu0: Any = None,
     level: float = 1.0,
     method: str = "fbf",
@@ -111,13 +107,13 @@ def mu0_curve(
     nan_policy: str = "raise",
     order: int | None = None,
     scale: Any = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Mu0Curve:
     """Return the Bayes factor over a range of mu0, and the set of mu0 against which it is at most ``level``.
 
     Args:
         model: A test of a mean, whose own ``mu0`` is ignored.
-        data, value, group, count, event, exposure, b, nan_policy, order, scale: As in `analyze`.
+        data, value, group, b, nan_policy, order, scale: As in `analyze`.
         mu0: Where to report the curve. The supported set is searched over the whole line anyway.
         level: 1 keeps the means that the data favour; 10 keeps all without strong evidence against them.
         method: The name of the Bayes factor, such as "fbf".
@@ -127,7 +123,7 @@ def mu0_curve(
     >>> [round(float(end), 2) for end in found.supported[0]]
     [0.34, 1.81]
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, **reading)
+    checked = check_user_data(model, data, nan_policy, value=value, group=group, **reading)
     problem = Problem(checked, Options(order, scale=scale))
     model, prepared = problem.model, problem.prepared
     statistics = to_numpy(prepared.statistics)

@@ -34,7 +34,7 @@ _TOO_FEW = "too few data"
 _ACROSS, _ALL_PAIRS = 4, 24
 _GROUPS_NAMED, _TESTS_SHOWN, _FEWEST_HYPOTHESES, _NOTE_WIDTH = 8, 2, 3, 180
 # Notes that only say that a file was laid out as most files are.
-_ROUTINE = re.compile(r"Text in utf-8, [\w -]+\.|The header is row 1\.|Parquet file\.")
+_ROUTINE = re.compile(r"Text in (utf-8|ascii), [\w -]+\.|The header is row 1\.|Parquet file\.")
 
 
 class _Room(NamedTuple):
@@ -215,7 +215,7 @@ def _method_table(report: "Report") -> Table:
 
 
 def _estimate_table(title: str, estimates: Sequence[Estimate]) -> list[Table]:
-    rows = [(name, *with_interval(*figures)) for name, *figures in estimates]
+    rows = [(name, *with_interval(value, low, high)) for name, value, low, high in estimates]
     return [Table((title, "estimate", "95% interval"), rows, "lrl")] * bool(estimates)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,6 @@ from jaxbf._factors.availability import (
     why_unavailable,
 )
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
-from jaxbf._files.options import TableOptions
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_fraction, total_size
 from jaxbf._protocol.capabilities import FractionsByGroup, has
@@ -155,9 +154,6 @@ def sensitivity(
     *,
     value: Any = None,
     group: Any = None,
-    count: Any = None,
-    event: Any = None,
-    exposure: Any = None,
     paired: Any = False,
     b: Any = None,
     points: int | None = None,
@@ -169,12 +165,12 @@ def sensitivity(
     by_group: Any = None,
     method: str = "fbf",
     scale: Any = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Sensitivity:
     """Return the FBF over the whole valid range of b, with derivatives by automatic differentiation.
 
     Args:
-        model, data, value, group, count, event, exposure, paired, prior, nan_policy, order: As in `analyze`.
+        model, data, value, group, paired, prior, nan_policy, order: As in `analyze`.
         b: Fractions at which to report the curve. The search for tipping points covers the whole range anyway.
             "by-group" is short for ``by_group=True``.
         points: How many fractions to report, if ``b`` is not given: 200, or 38 for a model with group parameters.
@@ -195,7 +191,7 @@ def sensitivity(
     References:
         O'Hagan (1995).
     """
-    checked = check_user_data(model, data, value, group, nan_policy, count, event, exposure, paired, **reading)
+    checked = check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading)
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)

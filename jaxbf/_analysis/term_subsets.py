@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,7 +25,6 @@ from jaxbf._factors.availability import (
 )
 from jaxbf._factors.core import TOLERANCE
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._files.options import TableOptions
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model
 from jaxbf._status import Status
@@ -178,7 +177,7 @@ def compare_subsets(
     nan_policy: str = "raise",
     seed: int = 0,
     scale: Any = None,
-    **reading: Unpack[TableOptions],
+    **reading: Any,
 ) -> Subsets:
     """Return Bayes factors for all subsets of up to 15 `Regression` terms, and each term's inclusion probability.
 
@@ -203,7 +202,7 @@ def compare_subsets(
     References:
         Berger & Pericchi (1996).
     """
-    checked = check_user_data(model, data, None, None, nan_policy, **reading)
+    checked = check_user_data(model, data, nan_policy, **reading)
     (method, *others), terms, share = (
         check_methods(method),
         checked.model.terms(),

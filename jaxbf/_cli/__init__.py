@@ -13,7 +13,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxbf._cli.arguments import parse
+from jaxbf._cli.arguments import parse, with_flags
 from jaxbf._display import printable
 from jaxbf._errors import InputError
 
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Threads that are compiling cannot be stopped, so the process exits without waiting for them.
         os._exit(130)
     except InputError as error:
-        _say("error", error)
+        _say("error", with_flags(str(error)))
         return 2
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)

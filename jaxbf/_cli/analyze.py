@@ -10,22 +10,19 @@ from typing import Any
 
 import jaxbf
 from jaxbf._catalogue import CLASSES, COMMAND_NAMES
+from jaxbf._cli.arguments import with_flags
 from jaxbf._cli.output import require_writable, write_csv
-from jaxbf._cli.suitable import suggestions, suitable, suitable_in_a_line
+from jaxbf._cli.suitable import suggestions, suitable
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
-from jaxbf._files.options import ReadOptions, for_model
-from jaxbf._files.reading import read_file
-from jaxbf._inputs.reading import Reading
+from jaxbf._tables.options import Options
+from jaxbf._tables.pipeline import load, read_for
+from jaxbf._tables.reading import Reading
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 _PAGE = (
     '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
 )
-# The library's messages name Python arguments, which are replaced by these flags.
-_FLAGS = {"`order`": "--order", "`subset_size`": "--subset-size", "Choose the groups,": "Choose them with --groups,"}
-_FLAGS |= {f'family="{name}"': f"--family {name}" for name in ("binomial", "poisson", "cox")}
-_FLAGS |= {f"with {name}=": f"with --{name.replace('_', '-')}" for name in ("event_value", "trials", "exposure")}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -44,34 +41,25 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError(f"{flag} must end in one of {', '.join(_PLOT_FORMATS)}.")
     if len(drawn := [path for path in plots.values() if path]) > len(set(drawn)):
         raise InputError("Two plots name the same file; give each its own.")
-    options = ReadOptions(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)})
-    model = _model(arguments)
-    try:
-        reading = read_file(arguments.file, options if model is None else for_model(options, model))
-    except InputError as error:
-        # These tests read their tables in their own ways, so choosing one can settle the columns.
-        if model is None and "--value" in str(error):
-            raise InputError(
-                f"{error} If the rows are studies, counts of outcomes or estimates, pass --model meta-analysis, "
-                "proportions or fitted instead."
-            ) from None
-        raise
-    if model is None:
+    options = Options(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
+    if (model := _model(arguments)) is None:
+        found = suitable(load(arguments.file, options))
         if arguments.csv or arguments.html or drawn:
-            raise InputError(f"There is no result to write without --model. {suitable_in_a_line(reading)}")
+            raise InputError(f"There is no result to write without --model. These suit the file: {', '.join(found)}.")
+        titles = {flags: title for flags, (title, _) in found.items()}
         print(
-            json.dumps({"suitable": suitable(reading)}, indent=1)
+            json.dumps({"suitable": titles}, indent=1)
             if arguments.json
-            else as_text(suggestions(arguments.file, reading))
+            else as_text(suggestions(arguments.file, found))
         )
         return
-    reading = reading._judged_for(model)
+    reading = read_for(model, arguments.file, options)
     if arguments.survival_plot and (not model.fitted_families or reading.form == "summary"):
         raise InputError("--survival-plot needs the lifetimes themselves and a model for them; omit it.")
-    try:
-        report: Any = (_subsets if arguments.subsets else _analyzed)(model, reading, arguments)
-    except InputError as error:
-        raise InputError(_with_flags(str(error))) from error
+    # The notes on reading the file are printed with its name.
+    report: Any = (_subsets if arguments.subsets else _analyzed)(
+        model, dataclasses.replace(reading, notes=[]), arguments
+    )
     if arguments.estimates_plot:
         _plot(arguments.estimates_plot, jaxbf.plots.estimates, report)
     if arguments.forest_plot:
@@ -96,13 +84,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         source = "standard input" if arguments.file == "-" else arguments.file
         shown = dataclasses.replace(report, notes=(f"Read {source}. {' '.join(reading.notes)}", *report.notes))
-        print(_with_flags(shown.details() if arguments.details and not arguments.subsets else str(shown)))
-
-
-def _with_flags(message: str) -> str:
-    for argument, flag in _FLAGS.items():
-        message = message.replace(argument, flag)
-    return message
+        print(with_flags(shown.details() if arguments.details and not arguments.subsets else str(shown)))
 
 
 def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
@@ -111,8 +93,7 @@ def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namesp
         for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size", "scale")
     }
     options |= {"methods": _items(arguments.methods), "prior": _items(arguments.prior), "b": _fraction(arguments.b)}
-    report = jaxbf.analyze(model, _data(model, reading), **{k: v for k, v in options.items() if v is not None})
-    return dataclasses.replace(report, warnings=(*reading.warnings, *report.warnings))
+    return jaxbf.analyze(model, reading, **{name: value for name, value in options.items() if value is not None})
 
 
 def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
@@ -120,8 +101,7 @@ def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespa
     if not has_terms or arguments.hypothesis or arguments.prior or arguments.estimates_plot or arguments.forest_plot:
         raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
     options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
-    found = jaxbf.compare_subsets(model, _data(model, reading), scale=arguments.scale, **options)
-    return dataclasses.replace(found, notes=(*reading.warnings, *found.notes))
+    return jaxbf.compare_subsets(model, reading, scale=arguments.scale, **options)
 
 
 def _items(words: list[str] | None) -> list[str] | None:
@@ -176,37 +156,6 @@ def _factors(words: list[str]) -> dict[str, Any]:
     """Return the value of --factors, whose words are like side=2 or side=left,right."""
     parts = [word.partition("=") for word in words]
     return {name: int(levels) if levels.isdecimal() else levels.split(",") for name, _, levels in parts}
-
-
-def _data(model: "jaxbf.Model", reading: Reading) -> Any:
-    """Return the data for this model. A value that it cannot take is refused here, where its row is still known."""
-    if reading.form == "table" or model.table_layout or model.is_matched:
-        # The notes and warnings on reading the file are printed separately.
-        return dataclasses.replace(reading, notes=[], warnings=[])
-    if reading.form == "summary":
-        return reading.data_for(model)
-    for group, values in reading.arrays.items():
-        faults = [
-            (
-                model.positive & (values <= 0),
-                "zero or negative",
-                "positive data."
-                + " A lifetime of zero can be given as half the smallest step that you record."
-                * bool(model.fitted_families),
-            ),
-            (
-                model.counted & ((values < 0) | (values % 1 > 0)),
-                "negative or no whole number",
-                "counts, not rates: name them with --value, and their exposures with --exposure.",
-            ),
-        ]
-        for faulty, what, needed in faults:
-            if faulty.any():
-                raise InputError(
-                    f"Row {reading.rows[group][faulty.argmax()]}: group {group} has the value {values[faulty][0]:g}, "
-                    f"and {faulty.sum()} in all that are {what}. {type(model).__name__} needs {needed}"
-                )
-    return reading.data_for(model)
 
 
 def _plot(path: Path, draw: Callable[..., Any], *what: Any, **options: Any) -> None:

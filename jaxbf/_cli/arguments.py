@@ -1,16 +1,35 @@
 """The command line's arguments."""
 
 import argparse
+import dataclasses
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxbf._catalogue import COMMAND_NAMES
 from jaxbf._errors import InputError
+from jaxbf._tables.options import Options
 from jaxbf._version import __version__
 
 TABLES = ("examples", "normal-k2", "normal-k3", "gamma", "genexp")
+# The arguments that a message can name, and that are flags here. Quoted text, which may be the user's, is skipped.
+_NAMES = "|".join([*(option.name for option in dataclasses.fields(Options)), "family", "order", "subset_size"])
+_ARGUMENT = re.compile(
+    rf"""(?<!\w)'[^'\n]*'|`(order|subset_size)`|(?<![\w(-])({_NAMES})=(?:("\W"|"\w+")|(True|False|\[\]))?"""
+)
+
+
+def with_flags(message: str) -> str:
+    """Return a message of the library with flags in place of the arguments that it names."""
+
+    def flag(found: re.Match[str]) -> str:
+        if not (name := (found[1] or found[2] or "").replace("_", "-")):
+            return found[0]
+        value = "alone" if found[4] == "[]" else re.sub(r'"(\w+)"', r"\1", found[3] or "")
+        return f"--{'no-' * (found[4] == 'False')}{name} {value}".strip()
+
+    return _ARGUMENT.sub(flag, message)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,7 +79,6 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
         metavar="MODEL",
         help=f"{', '.join(COMMAND_NAMES)}. Without it, the tests that suit the file are listed",
     )
-    test.add_argument("--formula", metavar="TEXT", help='a regression, such as "y ~ group + age"')
     test.add_argument(
         "--family", choices=["normal", "binomial", "poisson", "cox"], help="of the regression (default: normal)"
     )
@@ -68,7 +86,6 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
         "--hypothesis", action="append", metavar="TEXT", help='such as "a > b = c" or complement; repeat it for each'
     )
     test.add_argument("--subsets", action="store_true", help="compare all subsets of the formula's terms")
-    test.add_argument("--paired", action="store_true", help="test the differences of two groups")
     test.add_argument("--mu0", type=float, metavar="X", help="the mean under test, for the models that have one")
     test.add_argument("--rho0", type=float, metavar="X", help="the correlation under test (default: 0)")
     test.add_argument(
@@ -91,34 +108,16 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     test.add_argument("--order", type=_count, metavar="N", help="quadrature nodes")
 
     reading = parser.add_argument_group("reading the file (columns go by name, or by number from 1)")
-    reading.add_argument("--value", metavar="COLUMN", help="the column of observations")
-    reading.add_argument("--group", metavar="COLUMN", help="the column of group labels; A:B joins two columns")
-    reading.add_argument("--subject", metavar="COLUMN", help="long form: the column that names the pairs or subjects")
-    reading.add_argument("--count", metavar="COLUMN", help="the column that says how often each row occurred")
-    reading.add_argument("--event", metavar="COLUMN", help="the column that says which lifetimes ended")
-    reading.add_argument(
-        "--event-value", nargs="+", metavar="X", help="its entries that mean an event, or a binary response's success"
-    )
-    reading.add_argument("--censored-value", nargs="+", metavar="X", help="its entries that mean still running")
-    reading.add_argument("--exposure", metavar="COLUMN", help="the time or size behind each count in --value")
-    reading.add_argument("--trials", metavar="COLUMN", help="the number of trials behind each count of successes")
-    reading.add_argument("--se", metavar="COLUMN", help="the standard errors of the effects in --value")
-    reading.add_argument("--variance", metavar="COLUMN", help="their variances, in place of --se")
-    reading.add_argument("--columns", nargs="+", metavar="COLUMN", help="wide form: these columns are the groups")
-    reading.add_argument("--groups", nargs="+", metavar="LABEL", help="use these groups, in this order")
-    reading.add_argument("--layout", choices=["long", "wide", "summary"], help="default: found from the file")
-    reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the table has one")
-    reading.add_argument("--skip", type=_count, default=0, metavar="N", help="ignore the first N rows")
-    reading.add_argument("--delimiter", metavar="C", help="one character, or tab or space")
-    reading.add_argument("--decimal", choices=[".", ","], help="the decimal mark")
-    reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
-    reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
-    reading.add_argument("--hidden", choices=["skip", "include"], help="a sheet's hidden rows and columns")
-    reading.add_argument("--totals", choices=["drop", "keep"], help="rows that may sum up the others")
-    reading.add_argument("--missing", nargs="*", type=float, metavar="X", help="codes for a missing value, such as 999")
-    reading.add_argument("--nan-policy", choices=["raise", "omit"], default="raise", help="omit drops missing values")
-    reading.add_argument("--ignore-censoring", action="store_true", help="take every value as observed")
-    reading.add_argument("--ignore-counts", action="store_true", help="take every row as one observation")
+    for option in dataclasses.fields(Options):
+        meaning, takes = option.metadata["meaning"], option.metadata["takes"]
+        how: dict[str, Any] = {"nargs": "*" if takes is float else "+"} if option.metadata["is_list"] else {}
+        if takes is bool:
+            how["action"] = argparse.BooleanOptionalAction if option.default is None else "store_true"
+        elif isinstance(takes, tuple | str):
+            how["choices" if isinstance(takes, tuple) else "metavar"] = takes
+        else:
+            how |= {"type": _count, "metavar": "N"} if takes is int else {"type": float, "metavar": "X"}
+        reading.add_argument(f"--{option.name.replace('_', '-')}", default=option.default, help=meaning, **how)
 
     output = parser.add_argument_group("output")
     output.add_argument("--details", action="store_true", help="print every method and every pair of hypotheses")

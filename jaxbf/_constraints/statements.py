@@ -75,6 +75,11 @@ class Statements(Sequence[Statement]):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Statements) and self.digest == other.digest
 
+    @property
+    def has_direction(self) -> bool:
+        """Whether the hypotheses would change if every parameter changed its sign."""
+        return self.is_ordered or any(one.equal[:, -1].any() for one in self)
+
     @functools.cached_property
     def share_a_boundary(self) -> bool:
         return regions.share_a_point(np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)]))

@@ -24,7 +24,6 @@ import platformdirs
 
 MOST_BYTES = 1 << 29
 _ENTRY = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{8})?")
-_OFF = ("off", "0", "false", "no", "none")
 _turned_off = False
 
 
@@ -37,7 +36,7 @@ def turn_off() -> None:
 def folder() -> Path | None:
     """Return the folder of the entries, or None if the cache is off."""
     chosen = os.environ.get("JAXBF_CACHE", "")
-    if _turned_off or os.environ.get("JAXBF_NO_CACHE") or chosen.lower() in _OFF:
+    if _turned_off or os.environ.get("JAXBF_NO_CACHE") or chosen.lower() == "off":
         return None
     return (Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxbf", False)) / "programs"
 

@@ -1,5 +1,6 @@
 """Computing in float64 without changing the user's JAX settings."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
@@ -23,8 +24,8 @@ _REMEDY = (
 
 def is_traced(tree: Any) -> bool:
     """Return whether any leaf is a tracer, that is, a placeholder of a JAX transformation."""
-    # JAX sorts the keys of a dict, which fails for labels of mixed types.
-    if isinstance(tree, Mapping):
+    # JAX sorts the keys of a dict, which fails for labels of mixed types. A table that was read holds no tracer.
+    if isinstance(tree, Mapping) and not dataclasses.is_dataclass(tree):
         tree = list(tree.values())
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -71,7 +71,7 @@ def variance_ratio(moments: Moments, alternative: str = "two-sided") -> Classica
     return ClassicalTest(ratio, pvalue).named("F test of the second variance over the first", "F", n[1] - 1, n[0] - 1)
 
 
-def _welch_pvalue(n: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> float:
+def _welch_pvalue(n: Any, centre: Any, spread: Any) -> float:
     k, precision = len(n), (n - 1) / spread**2
     share = precision / precision.sum()
     slack = ((1 - share) ** 2 / (n - 1)).sum() / (k * k - 1)
@@ -79,7 +79,7 @@ def _welch_pvalue(n: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> floa
     return f_tails(statistic, k - 1.0, 1 / (3 * slack))[1]
 
 
-def pooling_misleads(n: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> bool:
+def pooling_misleads(n: Any, centre: Any, spread: Any) -> bool:
     """Return whether one variance for all the groups changes what the data say about their means.
 
     That is so if the p-values of the F test and of Welch's differ tenfold, unless both are far too small to matter.

@@ -1,6 +1,5 @@
 """The forms in which a user gives counts by category, brought to a `CountTable` or to groups of outcomes."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -10,14 +9,14 @@ import numpy as np
 from jaxbf._arguments import as_matrix
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._inputs.choices import Choices, ReadLog
-from jaxbf._inputs.count_tables import without_margins
-from jaxbf._inputs.frames import is_frame, read_with_warnings
 from jaxbf._inputs.kinds import unwrapped
-from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.responses import as_outcomes
 from jaxbf._protocol.observations import Rows, Trials
 from jaxbf._protocol.summaries import Summary, as_vector
+from jaxbf._tables.options import Options
+from jaxbf._tables.pipeline import load, read_table
+from jaxbf._tables.reading import Reading
+from jaxbf._tables.totals import without_margins
 
 # Lists of zeros and ones that are longer than this are outcomes, and no rows of counts.
 _LONGEST_ROW = 4
@@ -48,11 +47,14 @@ class CountTable(Summary):
 
 
 class Categorical(NamedTuple):
-    """A `CountTable` or groups of outcomes, with the names of the categories and how they were read."""
+    """A `CountTable` or groups of outcomes, with the names of the categories and how they were read.
+
+    There is a ``question`` for the user if nothing says which of two categories is the success.
+    """
 
     data: Any
     categories: tuple[str, ...] | None
-    warnings: tuple[str, ...] = ()
+    question: str | None = None
     notes: tuple[str, ...] = ()
     omitted: int = 0
     rows: Any = None
@@ -60,15 +62,9 @@ class Categorical(NamedTuple):
 
 def categorical(data: Any, nan_policy: str) -> Categorical:
     """Return the data of a test of proportions. Groups that come in containers are left to the usual checks."""
-    if is_frame(data) or _are_labels(data):
-        choices = Choices(layout="counts", nan_policy=nan_policy)
-        if not is_frame(data):
-            data, choices = (
-                {"group": data[0], "outcome": data[1]},
-                Choices("outcome", "group", layout="counts", nan_policy=nan_policy),
-            )
-        reading = read_with_warnings(data, choices)
-        return _from_reading(reading)._replace(warnings=tuple(reading.warnings), notes=tuple(reading.notes))
+    if _are_labels(data):
+        options = Options("outcome", "group", layout="counts", nan_policy=nan_policy)
+        data = read_table(load({"group": data[0], "outcome": data[1]}, options))
     if isinstance(data, Reading):
         return _from_reading(data)
     if isinstance(data, Trials):
@@ -116,7 +112,7 @@ def _are_outcomes(rows: Any, longest: int = _LONGEST_ROW) -> bool:
 
 
 def _table(counts: Any, labels: Any, totals: str | None) -> Categorical:
-    counts, log = counts[None] if counts.ndim == 1 else counts, ReadLog()
+    counts, notes = counts[None] if counts.ndim == 1 else counts, list[str]()
     if counts.ndim != 2 or counts.shape[1] < 2:
         raise InputError(
             f"The table has the shape {counts.shape}. Give a row for each group and a column for each outcome, or "
@@ -131,19 +127,22 @@ def _table(counts: Any, labels: Any, totals: str | None) -> Categorical:
                 f"The count in row {names[row]}, column {column + 1} is {counts[row, column]:g}, which is {what}. Give "
                 "counts, and not shares or percentages; an empty cell is 0."
             )
-        counts, names, categories = without_margins(counts, names, categories, totals, log)
-    for warning in log.warnings:
-        warnings.warn(warning, stacklevel=8)
+        try:
+            counts, names, categories = without_margins(counts, names, categories, totals, notes)
+        except InputError as error:
+            raise InputError(f"{error} For that, give the table as a data frame.") from None
     table = CountTable(counts.sum(axis=1), counts, tuple(names))
-    return Categorical(table, tuple(categories), tuple(log.warnings), tuple(log.notes))
+    return Categorical(table, tuple(categories), notes=tuple(notes))
 
 
 def _from_reading(reading: Reading) -> Categorical:
-    categories, arrays = tuple(reading._levels[""]), reading.arrays
+    categories, arrays, question = reading._outcomes, reading.arrays, reading._open_success
     if reading.form == "counts":
         counts = np.array(list(arrays.values()), float).reshape(len(arrays), len(categories))
-        return Categorical(CountTable(counts.sum(axis=1), counts, tuple(arrays)), categories, omitted=reading._omitted)
+        return Categorical(
+            CountTable(counts.sum(axis=1), counts, tuple(arrays)), categories, question, omitted=reading._omitted
+        )
     groups: dict[str, Any] = {name: 1.0 * (codes == 0) for name, codes in arrays.items()}
     if len(categories) > 2:
         groups = {name: Rows(np.eye(len(categories))[codes], groups[name]) for name, codes in arrays.items()}
-    return Categorical(groups, categories, omitted=reading._omitted, rows=list(reading.rows.values()))
+    return Categorical(groups, categories, question, omitted=reading._omitted, rows=list(reading.rows.values()))

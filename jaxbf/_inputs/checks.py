@@ -17,10 +17,13 @@ from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.base import MAX_CELLS as MAX_CELLS
 from jaxbf._inputs.kinds.plain import PlainData
 from jaxbf._inputs.kinds.summaries import SummaryData
-from jaxbf._inputs.reading import OWN_FORMS, Reading
 from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import epsilon_of
+from jaxbf._tables.frames import is_frame, require_one_index
+from jaxbf._tables.options import Options
+from jaxbf._tables.pipeline import read_for
+from jaxbf._tables.reading import Reading
 
 MAX_GROUPS = 500
 
@@ -30,9 +33,14 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     model = check_model(model)
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
-    if isinstance(data, Reading) and (model.is_matched or model.table_layout or data.form in (*OWN_FORMS, "matched")):
+    if is_table_for(model, data):
+        data = read_for(model, data, Options(nan_policy=nan_policy))
+    rows = None
+    if isinstance(data, Reading):
+        model, rows = model.for_pairs() if data._is_paired else model, data._rows_for(model)
         data = data.data_for(model)
-    model, data, omitted, notes, rows, remarks = model.arranged(data, nan_policy)
+    model, data, omitted, notes, own_rows, remarks = model.arranged(data, nan_policy)
+    rows = own_rows or rows
     if isinstance(data, Summary):
         return replace(_check_summary(model, data), omitted=omitted, notes=(*notes, *remarks), warnings=notes)
     data, containers = unwrapped(data)
@@ -59,6 +67,15 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     return Checked(model, groups, names, n, kind, omitted, (*notes, *remarks), epsilon, notes, rows)
 
 
+def is_table_for(model: Model, data: Any) -> bool:
+    """Return whether the data are a table that the model can read without being told its columns."""
+    if model.has_covariates and isinstance(data, Mapping) and not isinstance(data, Reading):
+        if is_traced(data) and not unwrapped(data)[1]:
+            raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
+        return not unwrapped(data)[1]
+    return is_frame(data) and bool(model.has_covariates or model.table_layout)
+
+
 def _with_auxiliary(
     model: Model, names: tuple[str, ...], groups: list[Any], containers: list[object], nan_policy: str
 ) -> tuple[Model, list[Any], list[AuxiliaryData]]:
@@ -80,9 +97,7 @@ def _with_auxiliary(
 def _matched(data: Any, names: tuple[str, ...], groups: list[Any], nan_policy: str) -> list[Any]:
     """Return columns whose rows belong together. If missing values are omitted, so are their whole rows."""
     _require_one_length(names, list(map(len, groups)))
-    indexes = [part.index for part in (data.values() if isinstance(data, Mapping) else data) if hasattr(part, "iloc")]
-    if any(not index.equals(indexes[0]) and set(index) & set(indexes[0]) for index in indexes):
-        raise InputError("The series have different indexes, so their rows are unmatched. Align them, or pass arrays.")
+    require_one_index(list(data.values() if isinstance(data, Mapping) else data))
     if is_traced(groups) or not (missing := np.isnan(groups)).any():
         return groups
     if nan_policy != "omit":
@@ -161,7 +176,7 @@ def _check_count(model: Model, names: tuple[str, ...]) -> None:
         wanted = f"exactly {fewest}" if most == fewest else f"{fewest} to {most}" if most else f"at least {fewest}"
         raise InputError(
             f"{type(model).__name__} needs {wanted} group{'s' * ((most or fewest) > 1)}, "
-            f"but the data have {len(names)}. Choose the groups, or another model."
+            f"but the data have {len(names)}. Choose them with groups=, or take another model."
         )
 
 

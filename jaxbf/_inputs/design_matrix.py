@@ -2,24 +2,19 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxbf._constraints.statements import Aliases, equal_neighbours, group_aliases
-from jaxbf._engine.precision import EPSILON, is_traced
+from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._inputs.cells import as_label
+from jaxbf._formula.parsing import Formula, read_formula
 from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
-from jaxbf._inputs.choices import Choices
-from jaxbf._inputs.formula import Formula, read_formula
-from jaxbf._inputs.frames import is_frame, read_with_warnings
-from jaxbf._inputs.reading import Reading
 from jaxbf._inputs.responses import responses, with_numeric_response
 from jaxbf._inputs.single_precision import as_recorded
-from jaxbf._inputs.table_reader import rows_by_code
 from jaxbf._inputs.term_averages import adjusted_means, average_aliases, interaction_aliases
 from jaxbf._inputs.term_coding import (
     Coding,
@@ -34,6 +29,9 @@ from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Rows
+from jaxbf._tables.cells import as_label
+from jaxbf._tables.reading import Reading
+from jaxbf._tables.table import rows_by_code
 
 _COLLINEAR = 1e-10
 
@@ -136,23 +134,13 @@ def without_intercept(layout: Layout) -> Layout:
     )
 
 
-def arranged_table(model: Model, data: Any, nan_policy: str) -> tuple[Layout, Arranged] | None:
-    """Return the coefficients and the groups of a table, or None if the data are not a table."""
-    if not is_frame(data) and not (
-        isinstance(data, Mapping) and not any(isinstance(part, Rows) for part in data.values())
-    ):
-        return None
-    if (text := model.table_formula()) is None:
-        raise InputError('For a frame give Regression a formula, such as "y ~ x1 + x2"; or pass the arrays (X, y).')
-    if isinstance(data, Mapping) and is_traced(data):
-        raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
-    is_read = isinstance(data, Reading) and data.form == "table"
-    table = data if is_read else read_with_warnings(data, Choices(nan_policy=nan_policy, formula=text))
+def arranged_table(model: Model, table: Reading) -> tuple[Layout, Arranged, str | None]:
+    """Return the coefficients and the groups of a table, and a question if the success is in doubt."""
+    text = model.table_formula()
     formula = read_formula(text, tuple(name for name in table if name not in table._extra.values()))
     if lacking := [name for name in formula.columns if name not in table]:
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
-    notes = tuple(table.warnings) * (table is not data)
-    table, remarks, doubts = with_numeric_response(model, formula, table)
+    table, remarks, question = with_numeric_response(model, formula, table)
     formula = formula.with_factors(table._levels)
     values = _variables(formula, table)
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
@@ -200,7 +188,7 @@ def arranged_table(model: Model, data: Any, nan_policy: str) -> tuple[Layout, Ar
     if len(groups) < len(labels):
         raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
     places = next(iter(table.rows.values()))
-    return layout, Arranged(model, groups, table._omitted, (*notes, *doubts), [places[own] for own in members], remarks)
+    return layout, Arranged(model, groups, table._omitted, (), [places[own] for own in members], remarks), question
 
 
 def _variables(formula: Formula, table: Reading) -> dict[str, Any]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs import separation
-from jaxbf._inputs.events import success_label
 from jaxbf._inputs.fit_summary import FitSummary
+from jaxbf._tables.events import success_label
 
 _PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
 # At a maximum, one more step of Newton's method hardly moves the linear predictor. Under separation it moves it by

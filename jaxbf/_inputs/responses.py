@@ -1,6 +1,5 @@
 """The response of a regression from a table: outcomes that come as labels, and events, exposures or trials."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.events import success_label
-from jaxbf._inputs.formula import Formula
+from jaxbf._formula.parsing import Formula
 from jaxbf._inputs.kinds.rows import require_family
-from jaxbf._inputs.reading import Reading
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Censored, Counts, Trials
+from jaxbf._tables.events import success_label
+from jaxbf._tables.reading import Reading
 
 _CONTAINERS = {"event": Censored, "exposure": Counts, "trials": Trials}
 
@@ -34,12 +33,12 @@ def as_outcomes(values: Any) -> Any:
 
 def with_numeric_response(
     model: Model, formula: Formula, table: Reading
-) -> tuple[Reading, tuple[str, ...], tuple[str, ...]]:
-    """Return the table with 1 and 0 in place of the response's two labels, a note that says so, and any warning."""
+) -> tuple[Reading, tuple[str, ...], str | None]:
+    """Return the table with 1 and 0 in place of the response's two labels, a note that says so, and any question."""
     name = formula.response.name
     if name not in table._levels:
         _require_valid(model, formula, table)
-        return table, (), ()
+        return table, (), None
     levels = table._levels[name]
     if model.values_are != "successes":
         raise InputError(
@@ -48,12 +47,13 @@ def with_numeric_response(
         )
     success, is_certain = success_label(levels)
     said = f"The odds are those of {name} being {success!r}."
-    doubts = () if is_certain else (f"{said} To confirm or reverse that, name the success with event_value=.",)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=7)
+    question = (
+        f"The response {name!r} holds {' and '.join(map(repr, levels))}, and nothing says whose odds the hypotheses "
+        "are about. Name that outcome with event_value=."
+    )
     arrays = table.arrays | {name: 1.0 * (table.arrays[name] == success)}
     levels_left = {column: own for column, own in table._levels.items() if column != name}
-    return replace(table, arrays=arrays, _levels=levels_left), (said,) * is_certain, doubts
+    return replace(table, arrays=arrays, _levels=levels_left), (said,), None if is_certain else question
 
 
 def _require_valid(model: Model, formula: Formula, table: Reading) -> None:

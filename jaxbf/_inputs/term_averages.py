@@ -66,7 +66,7 @@ def interaction_aliases(blocks: list[Block], factors: dict[str, Factor], average
     difference from its first level.
     """
     means = {name.removeprefix("average(")[:-1]: np.array(row) for name, row in averages}
-    found = {}
+    found: dict[str, tuple[float, ...]] = {}
     for block in blocks:
         own = [name for name in block.variables if name in factors]
         is_within = any(set(block.variables) < set(other.variables) for other in blocks)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbf._constraints.statements import Aliases
 from jaxbf._errors import InputError
-from jaxbf._inputs.formula import Formula
+from jaxbf._formula.parsing import Formula
 from jaxbf._protocol.mathematics import Term
 
 MOST_COEFFICIENTS = 500

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 import string
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -47,8 +48,7 @@ def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]
         if not _is_complete(cells) or not 1 < len(cells[0]) <= len(string.ascii_uppercase):
             return []
         factors = tuple((letter, ()) for letter in string.ascii_uppercase[: len(cells[0])])
-    if {len(cell) for cell in cells} != {len(factors)}:
-        cells = list(itertools.product(*(levels for _, levels in factors)))
+    cells = _levels_by_condition(factors, names)
     if len(cells) != len(names) or not _is_complete(cells):
         raise InputError(
             f"The {len(names)} conditions do not hold each combination of {' and '.join(name for name, _ in factors)} "
@@ -70,9 +70,7 @@ def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]
 
 def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Return each difference of two levels of a factor, averaged over the other factors, and differences of those."""
-    cells = [tuple(name.split(":")) for name in names]
-    if factors and {len(cell) for cell in cells} != {len(factors)}:
-        cells = list(itertools.product(*(levels for _, levels in factors)))
+    cells = _levels_by_condition(factors, names) if factors else [tuple(name.split(":")) for name in names]
     gaps = [
         {
             f"{one} − {other}": 1.0 * (np.array(own) == one) - (np.array(own) == other)
@@ -85,6 +83,44 @@ def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, 
         for (one, row), (other, by) in itertools.product(first.items(), second.items()):
             found[f"({one}) × ({other})"] = 4 * row * by / abs(row * by).sum()
     return {name: np.append(row, 0.0) for name, row in found.items()}
+
+
+def _levels_by_condition(factors: Factors, names: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return each condition's level of each factor. The order of the conditions counts only if their names do not."""
+    in_order = list(itertools.product(*(levels for _, levels in factors)))
+    spaced = [f" {' '.join(_parts(name))} " for name in names]
+    named = [[[x for x in own if f" {' '.join(_parts(x))} " in name] for _, own in factors] for name in spaced]
+    if all(len(own) == 1 for found in named for own in found):
+        return [tuple(own[0] for own in found) for found in named]
+    if {name.count(":") + 1 for name in names} == {len(factors)}:
+        shown, is_labelled = [tuple(name.split(":")) for name in names], True
+    else:
+        varying = [own for own in zip(*map(_parts, names), strict=False) if len(set(own)) > 1]
+        shown, is_labelled = list(zip(*varying, strict=True)), False
+    if len(factors) < 2 or len(shown) != len(names) or len(shown[0]) != len(factors) or not _is_complete(shown):
+        return shown if is_labelled else in_order
+    # The names cross factors of their own, which must be matched with the given ones.
+    parts = list(zip(*shown, strict=True))
+    fits = [
+        order
+        for order in itertools.permutations(parts)
+        if all(len(set(own)) == len(levels) or not levels for own, (_, levels) in zip(order, factors, strict=True))
+    ]
+    is_in_order = _pattern(shown) == _pattern(in_order)
+    if len(fits) == 1 or (fits and fits[0] == tuple(parts) and (is_labelled or is_in_order)):
+        return list(zip(*fits[0], strict=True))
+    raise InputError(
+        f"The names {', '.join(names[:4])} show the levels of the factors, but not which factor is which, and the last "
+        "does not vary fastest. In factors= list each factor's levels as the names spell them."
+    )
+
+
+def _parts(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _pattern(cells: Sequence[tuple[str, ...]]) -> list[list[int]]:
+    return [list(map(own.index, own)) for own in zip(*cells, strict=True)]
 
 
 def _is_complete(cells: list[tuple[str, ...]]) -> bool:

@@ -16,13 +16,13 @@ from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.fit_summary import FitSummary
 from jaxbf._inputs.fit_terms import FitTerms
 from jaxbf._inputs.fits import Fit, has_variances_only, read_fit
-from jaxbf._inputs.reading import Reading
 from jaxbf._numerics.cholesky import cholesky
 from jaxbf._numerics.diagonal import diagonal
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Labels, with_parameters
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated
+from jaxbf._tables.reading import Reading
 
 _NO_COVARIANCE = (
     "lifelines keeps the standard errors of a robust fit, but not its covariance, which a hypothesis about several "
@@ -95,7 +95,7 @@ class Fitted(NormalApproximation):
         rows = [np.vstack([one.equal, *one.pieces]) for one in statements]
         if has_variances_only(data) and any(own[:, :-1].any(axis=0).sum() > 1 for own in rows):
             raise InputError(_NO_COVARIANCE)
-        if outcome and outcome[1] != outcome[2] and (statements.is_ordered or np.vstack(rows)[:, -1].any()):
+        if outcome and outcome[1] != outcome[2] and statements.has_direction:
             raise InputError(
                 f"The fit models the odds of {outcome[0]} being {outcome[1]!r}, and not {outcome[2]!r}, so its "
                 "coefficients may have the opposite sign to what the hypotheses mean. Fit it again with a response of "
@@ -203,5 +203,7 @@ def _provisos(coded: FitTerms, terms: list[Term], rows: list[np.ndarray], outcom
         places = zip(terms, (coded.held(own[0], ("number",)) for own in coded.columns.values()), strict=True)
         return found + [f"The effect of {term.name} is tested where {where}." for term, where in places if where]
     # A constraint that also uses an interaction has chosen its own level.
-    alone = {int(at) for row in np.vstack(rows) for at in np.flatnonzero(row[:-1]) if not coded.is_adjusted(at, row)}
+    alone = {
+        int(at) for row in np.vstack(rows) for at in np.flatnonzero(row[:-1]) if not coded.is_adjusted(int(at), row)
+    }
     return found + [f"{coded.names[at]} holds only where {where}." for at in sorted(alone) if (where := coded.held(at))]

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._engine.sums import long_sum
 from jaxbf._families import intervals
-from jaxbf._inputs.reading import Reading
 from jaxbf._numerics.adaptive_trapezoid import integrate_peak
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import DEPTH
@@ -23,6 +22,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Effects
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
+from jaxbf._tables.reading import Reading
 
 # This far above the data's scale in log τ², the log integrand is a straight line to every digit.
 _STRAIGHT = 80.0

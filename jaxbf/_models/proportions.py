@@ -80,7 +80,13 @@ class Proportions(Constrained):
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
         found = categorical(data, nan_policy)
         model = with_parameters(self, {"_categories": Labels(found.categories or self._categories)})
-        return Arranged(model, found.data, found.omitted, found.warnings, found.rows, found.notes)
+        if (
+            found.question
+            and self.constraints
+            and model.for_groups(getattr(found.data, "names", found.data))._statements.has_direction
+        ):
+            raise InputError(found.question)
+        return Arranged(model, found.data, found.omitted, (), found.rows, found.notes)
 
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
         names, categories = self.group_names(names), self._categories

@@ -1,5 +1,6 @@
 """Which terms of a normal linear regression matter, and how are its coefficients ordered?"""
 
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,9 +18,9 @@ from jaxbf._families.jzs import log_slopes
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
 from jaxbf._families.sweeps import subset_distances
+from jaxbf._formula.parsing import read_formula
 from jaxbf._inputs.combinations import quotable_combinations, reported_combinations, unlike_scales
 from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
-from jaxbf._inputs.formula import read_formula
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
 from jaxbf._inputs.reference_levels import reference_warnings, require_plain_cells, terms_at_zero
 from jaxbf._inputs.responses import as_outcomes
@@ -32,6 +33,7 @@ from jaxbf._protocol.observations import Rows
 from jaxbf._protocol.reporting import Estimate, Estimated
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
+from jaxbf._tables.reading import Reading
 
 _NORMAL = None, "normal", "gaussian"
 
@@ -113,11 +115,13 @@ class Regression(LinearModel):
             return self._from_f(data)
         if isinstance(data, tuple | list) and len(data) == 2 and not isinstance(data[0], Rows):
             data = Rows(*data)
-        if (found := arranged_table(self, data, nan_policy)) is None:
+        if not isinstance(data, Reading):
             return Arranged(self, _recorded(data, self.values_are == "successes"))
-        layout, arranged = found
+        layout, arranged, question = arranged_table(self, data)
         model, cautions = self._with(layout), reference_warnings(layout, self.constraints or ())
         require_plain_cells(layout, self.constraints or ())
+        if question and model._statements.has_direction:
+            raise InputError(question)
         for caution in cautions:
             warnings.warn(caution, stacklevel=5)
         return arranged._replace(model=model, notes=(*arranged.notes, *cautions))
@@ -304,6 +308,10 @@ class Regression(LinearModel):
         means = parameters["mean"]
         means = means[1:] - means[0] if self._layout.with_intercept else means[: self._layout.means.shape[1]]
         return namespace(means).concatenate([means, parameters["slopes"]])
+
+
+# Without this, help() would show the arguments of __new__, which only passes them on.
+Regression.__new__.__signature__ = inspect.signature(Regression.__init__)  # type: ignore[attr-defined]
 
 
 def _recorded(data: Any, takes_booleans: bool) -> Any:

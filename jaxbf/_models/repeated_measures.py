@@ -46,9 +46,9 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
 
     Args:
         constraints: Hypotheses about the means, such as ``"before > during > after"``.
-        factors: The levels of each within-subject factor, or their number, as in ``{"side": 2, "time": 3}``. The last
-            factor varies fastest over the columns. Labels such as "left:early", or several columns of labels in long
-            form, show the factors without this.
+        factors: The levels of each within-subject factor, or their number, as in ``{"side": 2, "time": 3}``. Columns
+            are matched with the levels in their names; if they have none, the last factor varies fastest. Labels such
+            as "left:early", or several columns of labels in long form, show the factors without this.
 
     >>> import jaxbf
     >>> before, after = [5.1, 6.3, 4.8, 7.0, 5.9, 6.4], [4.2, 5.9, 4.1, 6.1, 5.6, 5.2]
@@ -170,7 +170,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
         The joint posterior has only n − p, so an interval from it would widen with every other condition.
         """
         centre, scale, freedom = super().combinations(statistics, rows)
-        return centre, scale * np.sqrt(freedom / (statistics.n - 1)), statistics.n - 1
+        return centre, scale * np.sqrt(freedom / (statistics.n - 1)), float(statistics.n - 1)
 
     def quoted_rows(self, found: Estimated) -> dict[str, np.ndarray]:
         return level_contrasts(self.factors, found.names) if self._terms else {}

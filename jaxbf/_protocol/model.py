@@ -70,10 +70,6 @@ class Model(
         """Return whether compiled code and checkpoints must identify the model by its computations, not its name."""
         return not type(self).__module__.startswith("jaxbf.")
 
-    def study_nodes(self, groups: int, order: int) -> int:
-        """Return a rough count of quadrature nodes. jaxbf does not use it; it exists for subclasses that call it."""
-        return 2 * (groups + 1) * order
-
     def _retraced(self, data: Any) -> Self:
         """Return the model with the current fingerprint of a user's code, so that stale compiled code is not reused."""
         if type(self).__module__.startswith("jaxbf."):

@@ -234,7 +234,7 @@ class Reporting:
 
 def ranking(what: str, names: Sequence[str], own: list[Estimate], effects: list[Estimate]) -> Finding:
     """Return the finding that names the groups with the highest and the lowest of these estimates."""
-    high, low = (pick([one.median for one in own]) for pick in (np.argmax, np.argmin))
+    high, low = (int(pick([one.median for one in own])) for pick in (np.argmax, np.argmin))
     if len(names) == 2:
         return Finding(f"the {what} is higher in {names[high]} than in {names[low]}", effects[:1])
     return Finding(f"the {what} is highest in {names[high]} and lowest in {names[low]}", [own[high], own[low]])

@@ -203,9 +203,8 @@ def _solve_b(asked: Criterion, target: float) -> tuple[Calibration, Rate]:
         unseen = UNKNOWN._replace(ess=np.nanmax(scan["ess"]))
         return _result(asked, target, unseen, UNKNOWN, scan["failed"].min(), scan, b=None, threshold=threshold)
     middles = np.sqrt(grid[brackets] * grid[brackets + 1])
-    # A fraction below the default holds less than a minimal training sample. Calls without a proposal must keep the
-    # solution that they have always given, so only the others avoid it.
-    is_avoided = (grid[brackets + 1] < curve.default_b) & bool(asked.cell.stream.proposal)
+    # A fraction below the default holds less than a minimal training sample.
+    is_avoided = grid[brackets + 1] < curve.default_b
     at = brackets[np.lexsort((abs(np.log(middles / curve.default_b)), is_avoided))[0]]
     others = tuple(float(b) for b in middles[abs(brackets - at) > 2][[0, -1]]) if (abs(brackets - at) > 2).any() else ()
     b, events, steps = _descend(asked, curve, target, grid[at], grid[at + 1], rates[at] < rates[at + 1])

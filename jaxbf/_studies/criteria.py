@@ -104,7 +104,7 @@ class Criterion:
         margin = np.where(true[known] < 0, 0.0 if self.cut is None else -np.inf, margin)
         # A rate is over all the replicates, and a mean posterior probability over those that have one.
         count = self.replicates - (weight[~known].sum() if self.cut is None else 0)
-        weights = (weight.sum(), weight @ weight) if "weight" in arrays else None
+        weights = (float(weight.sum()), float(weight @ weight)) if "weight" in arrays else None
         return Events(margin, weight[known], Denominator(count, weights), int((~known).sum()))
 
     def typical_sizes(self) -> np.ndarray:

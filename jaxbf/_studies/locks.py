@@ -2,10 +2,7 @@
 
 import contextlib
 import errno
-import secrets
 import sys
-import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,41 +44,11 @@ def _can_lock(path: Path) -> bool:
     return True
 
 
-@contextlib.contextmanager
-def _lease(path: Path) -> Iterator[None]:
-    """Hold a lease: a file that its holder keeps rewriting, so that others can see that the holder is alive.
+def _lease(path: Path) -> filelock.BaseFileLock:
+    """Return a lease, which its holder keeps renewing, and which another process takes over after a silence.
 
-    Watching for changes needs no agreement between the hosts' clocks. A holder that was only suspended may resume after
-    another has taken over. That is harmless, since both write the same results, and write them atomically.
+    A holder that was only suspended may then resume. That is harmless, since both write the same results, atomically.
     """
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        _outwait(path)
-    released = threading.Event()
-
-    def renew() -> None:
-        while True:
-            with contextlib.suppress(OSError):
-                path.write_text(secrets.token_hex(8))
-            if released.wait(_RENEWAL):
-                return
-
-    renewer = threading.Thread(target=renew, daemon=True)
-    renewer.start()
-    try:
-        yield
-    finally:
-        released.set()
-        renewer.join()
-        path.unlink(missing_ok=True)
-
-
-def _outwait(path: Path) -> None:
-    # If the file goes, its holder has finished.
-    with contextlib.suppress(FileNotFoundError):
-        seen, deadline = path.read_bytes(), time.monotonic() + _SILENCE
-        while time.monotonic() < deadline:
-            time.sleep(_RENEWAL / 4)
-            if path.read_bytes() != seen:
-                raise BusyError
+    return filelock.SoftFileLease(
+        path, timeout=_SILENCE + 3 * _RENEWAL, lease_duration=_SILENCE, heartbeat_interval=_RENEWAL
+    )

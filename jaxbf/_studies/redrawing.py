@@ -72,7 +72,7 @@ def probe(cell: Cell) -> list[float | None] | None:
 def code_digest(cell: Cell) -> str | None:
     """Return a hash of the operations and constants of the user's functions, or None if the study has none."""
     model, stream = cell.models[0], cell.stream
-    parts = [stream.sampler] * (stream.law is None and stream.held is None) + list(cell.own.values())
+    parts: list[Any] = [stream.sampler] * (stream.law is None and stream.held is None) + list(cell.own.values())
     if not (parts := parts + [model._retraced(stream.blank(model))] * model.holds_user_code()):
         return None
     leaves, structure = jax.tree.flatten(parts)

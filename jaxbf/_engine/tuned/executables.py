@@ -10,4 +10,4 @@ def serialized(compiled: Any) -> Any:
 
 
 def deserialized(code: Any, devices: Any) -> Any:
-    return deserialize_and_load(*code, devices[0].client, list(devices))
+    return deserialize_and_load(*code, backend=devices[0].client, execution_devices=list(devices))

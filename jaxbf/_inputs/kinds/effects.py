@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.columns import names_variances
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, as_column, as_rows
 from jaxbf._inputs.kinds.base import flag
 from jaxbf._inputs.kinds.plain import PlainData
@@ -18,6 +17,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.observations import Effects
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
+from jaxbf._tables.signs import names_variances
 
 
 class EffectData(AuxiliaryData):

@@ -1,0 +1,202 @@
+"""From rows of cells to named columns: the title, the header and the rows of data."""
+
+import itertools
+import re
+from collections.abc import Collection, Iterable
+
+from jaxbf._errors import InputError
+from jaxbf._tables.cells import Cell, Column, as_label, has_plus_sign, is_missing, is_nearly_number, is_number
+from jaxbf._tables.files.margins import has_row_names, is_subheader, without_side_notes
+from jaxbf._tables.files.text import Row
+from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, ROLES, Options
+from jaxbf._tables.signs import is_value_name
+
+_SAMPLED_ROWS = 2000
+
+
+def find_columns(
+    rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None = None, hidden: Collection[int] = ()
+) -> tuple[list[Column], bool]:
+    """Return the columns that hold anything, and whether a header named them."""
+    filled = _filled(rows, notes)
+    named = [getattr(options, role) for role in ROLES]
+    wanted = {name.casefold() for name in (*named, *(options.columns or ())) if name}
+    start, header = _locate(filled, options.header)
+    top = start - (header is not None)
+    if header:
+        top, start = _header_rows(filled, top, wanted)
+        header = filled[top][1]
+    title, body = filled[:top], filled[start:]
+    if title:
+        notes.append(
+            f"Skipped above the table: {'; '.join(f'row {number} ({_shown(cells)})' for number, cells in title[:5])}."
+        )
+    notes.append(f"The header is row {filled[top][0]}." if header else "There is no header.")
+    if start > top + 1:
+        notes.append(f"Skipped {start - top - 1} further header row(s), first {_shown(filled[top + 1][1])}.")
+    if skipped := {
+        number for number, cells in body if _is_comment(cells) or (cells == header and not any(map(is_number, cells)))
+    }:
+        notes.append(f"Skipped {len(skipped)} comment(s) or repeated header(s), first in row {min(skipped)}.")
+        body = [row for row in body if row[0] not in skipped]
+    if not body:
+        raise InputError("The file has a header, but no rows of data.")
+    if header and has_row_names(header, body, delimiter):
+        header = ["", *header]
+        notes.append("The header is one name short, so the first column holds row names, as R writes them.")
+    elif header:
+        header, body = without_side_notes(header, body, wanted, notes)
+    for number, cells in body if header else ():
+        if len(cells) > len(header or ()):
+            raise InputError(
+                f"Row {number} ({_shown(cells)}) has more cells than the header has names. Name every column, "
+                "and quote any number or label that holds the delimiter."
+            )
+    numbers = [number for number, _ in body]
+    names = header or [""] * max(len(cells) for _, cells in body)
+    columns = [
+        Column(
+            as_label(name) or f"column {at + 1}",
+            [cells[at] if at < len(cells) else "" for _, cells in body],
+            numbers,
+            hidden=at in hidden,
+        )
+        for at, name in enumerate(names)
+    ]
+    return columns, header is not None
+
+
+def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
+    """Return the row of names and the first row of data, given one row of the header."""
+    end = at + 1
+    while end < min(len(rows) - 1, at + 3) and is_subheader(rows[end][1], rows[end - 1][1]):
+        end += 1
+
+    def has_wanted(cells: list[Cell]) -> bool:
+        return bool(wanted) and wanted <= {as_label(cell).casefold() for cell in cells}
+
+    top = at
+    while top and rows[top - 1][0] + 3 > rows[top][0] and _count(rows[top - 1][1]) >= _count(rows[top][1]):
+        if has_wanted(rows[top][1]) or not is_subheader(rows[top][1], rows[top - 1][1]):
+            break
+        top -= 1
+    if not has_wanted(rows[top][1]):
+        top = next((above for above in range(max(top - 2, 0), top) if has_wanted(rows[above][1])), top)
+    return top, end
+
+
+def _filled(rows: Iterable[Row], notes: list[str]) -> list[Row]:
+    filled: list[Row] = []
+    width = 0
+    for number, cells in rows:
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            filled.append((number, cells))
+            width = max(width, len(cells))
+            if width > MAX_COLUMNS or width * len(filled) > MAX_CELLS:
+                raise InputError(
+                    f"At row {number} the table passes the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
+                    "Put observations in rows, keep only the columns needed, or give summary statistics."
+                )
+    if not filled:
+        raise InputError("The file holds no data.")
+    if empty := filled[-1][0] - filled[0][0] + 1 - len(filled):
+        notes.append(f"Skipped {empty:,} empty row(s).")
+    return filled
+
+
+def _shown(cells: list[Cell]) -> str:
+    return repr(" | ".join(map(as_label, cells))[:60])
+
+
+def _is_comment(cells: list[Cell]) -> bool:
+    return isinstance(cells[0], str) and cells[0][:2] == "# " and not any(map(is_number, cells[1:]))
+
+
+def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] | None]:
+    """Return the row at which the data start, and the header if there is one."""
+    table = [cells for _, cells in rows[:_SAMPLED_ROWS]]
+    start = next((at for at, cells in enumerate(table) if any(map(is_number, cells))), None)
+    if start is None and len(table) == 1:
+        raise InputError(f"The file has one row ({_shown(table[0])}), and no numbers.")
+    if start is None:
+        start = next((at for at, cells in enumerate(table) if any(map(is_nearly_number, cells))), 1)
+    width = max(_count(cells) for cells in table[start:])
+    if has_header is False:
+        return next((at for at in range(start) if _count(table[at]) > 1 or width == 1), start), None
+
+    # A row with a faulty value has no number either, and must not pass for the header.
+    while start and _is_faulty_data(table, start - 1, width):
+        start -= 1
+    candidates = [at for at in range(start) if _count(table[at]) > 1 or width == 1 or (len(table[at]) == width == 2)]
+    if candidates:
+        at = max(reversed(candidates), key=lambda at: min(_count(table[at]), width))
+        return at + 1, table[at]
+    if has_header or _names_above_numbers(table[start], table[start + 1 :]):
+        return start + 1, table[start]
+    if _could_be_numeric_names(table[start], table[start + 1 :]):
+        raise InputError(
+            f"Row {rows[start][0]} ({_shown(table[start])}) could be numeric labels or data. "
+            "Pass header=True or header=False."
+        )
+    return start, None
+
+
+def _count(cells: list[Cell]) -> int:
+    return sum(cell != "" for cell in cells)
+
+
+def _below(rows: list[list[Cell]], place: int) -> list[Cell]:
+    return [cells[place] for cells in rows if place < len(cells) and not is_missing(cells[place])]
+
+
+def _is_faulty_data(table: list[list[Cell]], at: int, width: int) -> bool:
+    cells, rest = table[at], [row for row in table[at + 1 :] if row != table[at]]
+    if any(cell != "" and cell in _below(rest, place) for place, cell in enumerate(cells)):
+        return True
+    if (
+        at
+        and len(cells) == width == 1
+        and (is_value_name(str(table[at - 1][0])) or re.search(r"\d[.,]\d+$", str(cells[0])))
+    ):
+        return True
+    # Cells such as "65+" are censored lifetimes, unless they are names with no header above them.
+    if any(map(has_plus_sign, cells)) and (
+        (at > 0 and _count(table[at - 1]) >= width > 1)
+        or (all(map(has_plus_sign, cells)) and any(has_plus_sign(cell) for row in rest for cell in row))
+    ):
+        return True
+    if not all(is_missing(cell) or is_nearly_number(cell) for cell in cells):
+        return False
+    # Names such as "10 mg" and "20 mg" are a header, unless one stands above them.
+    has_names_above = at > 0 and _count(table[at - 1]) >= width
+    return has_names_above or width == 1 or (len(cells) > 1 and all(map(is_missing, cells)))
+
+
+def _names_above_numbers(first: list[Cell], rest: list[list[Cell]]) -> bool:
+    """Return whether a first row that holds numbers, such as "control, 5, 10", is a header all the same."""
+    return any(
+        not (is_number(cell) or is_missing(cell) or is_nearly_number(cell)) and below and all(map(is_number, below))
+        for place, cell in enumerate(first)
+        for below in [_below(rest, place)]
+    )
+
+
+def _could_be_numeric_names(first: list[Cell], rest: list[list[Cell]]) -> bool:
+    names = [as_label(cell) for cell in first if cell != ""]
+    if not rest or not all(name.isascii() and name.isdigit() for name in names):
+        return False
+    values, others = (list(map(int, names)), [as_label(cell) for cells in rest for cell in cells if is_number(cell)])
+    if len(values) == 1:
+        return values == [0]
+    if first[0] == "" or values == list(range(min(values[0], 1), min(values[0], 1) + len(values))):
+        return True
+    fractional = sum(not other.lstrip("-").isdigit() for other in others) > 0.6 * len(others)
+    rising = all(a < b for a, b in itertools.pairwise(values))
+    apart = all(
+        sizes and not min(sizes) / 2 <= value <= 2 * max(sizes)
+        for place, value in enumerate(values)
+        for sizes in [[float(text) for text in map(as_label, _below(rest, place)) if text.isascii() and text.isdigit()]]
+    )
+    return fractional or (rising and apart)

@@ -1,0 +1,260 @@
+"""Tables for a regression, whose formula names the columns."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._formula.parsing import Formula, read_formula
+from jaxbf._tables import signs
+from jaxbf._tables.cells import Column, is_missing, is_nearly_number, is_number, label_of, type_name
+from jaxbf._tables.events import read_events
+from jaxbf._tables.guards import Use
+from jaxbf._tables.reading import Reading
+from jaxbf._tables.table import Table, rows_by_code
+from jaxbf._tables.totals import GroupCells, without_totals
+from jaxbf._tables.value_labels import require_plain_role
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}\b.*|\d{{4}}[-/](0\d|1[012])|\d\d?/\d{{4}}|\d{{4}}-\d\d-\d\dT.*|.*\d:\d\d\b.*|"
+    rf"(\d\d?\W*)?{_MONTH}\W*\d[\d\W]*|\d\d?\W*{_MONTH}",
+    re.I,
+)
+# A number between a sign or a currency and a unit. "1st", "18-25" and "T1" are labels.
+_QUANTITY = re.compile(
+    r"(?:[A-Z]{3} |[A-Z]{0,2}[^\w\s#.,]+ ?)?(?P<number>[.,]?\d(?:[\d.,' ]*\d)?)(?!(?:st|nd|rd|th)\b)(?:\D{1,12}[23]?)?"
+)
+_MOST_LEVELS = 500
+
+
+def read_variables(table: Table) -> tuple[Reading, Use]:
+    """Return the columns that the formula names, each as an array of numbers or of labels.
+
+    A row with a missing entry is refused or left out.
+    """
+    options, columns = table.options, [column for column in table.columns if column.name]
+    if options.paired or options.subject:
+        # Leaving the option out would give an invalid analysis, so the message names a valid one.
+        raise InputError(
+            f"{'paired' if options.paired else 'subject'}= does not go with a formula. Add the subject to the formula "
+            "as a factor, or use the differences as the response."
+        )
+    options.refuse_all_but(("count", "event", "exposure", "trials", "event_value"), "a formula")
+    counts, extra = table.named("count").get("count"), table.named("event", "exposure", "trials")
+    if len(extra) > 1 or options.layout:
+        raise InputError(f"{'= and '.join([*extra, *['layout'] * bool(options.layout)])}= do not go with one formula.")
+    formula = read_formula(options.formula, tuple(c.name for c in columns if c not in (counts, *extra.values())))
+    used = [_named(columns, name) for name in formula.columns]
+    if (response := used[0]) in extra.values() or extra.get("event") in used:
+        raise InputError(f"The column for {next(iter(extra))}= is also in the formula; remove it there.")
+    names_success = bool(options.event_value or options.censored_value) and "event" not in extra
+    is_binary = not formula.response.compute and not extra and (names_success or _has_two_labels(response))
+    if names_success and not is_binary:
+        raise InputError("event_value= names an entry of the event= column, or of a binary response; omit it.")
+    numeric = _numeric(formula, used, is_binary)
+    labelled = [column for column in used if column not in numeric]
+    values = {column.name: numbers for column, numbers in zip(numeric, table.numbers(numeric), strict=True)}
+    values |= {column.name: _labels(*table.labels(column)) for column in labelled}
+
+    rows = np.arange(len(response.cells))
+    # The response is cut into groups, as it is without a formula, so that a row which sums up one group is seen too.
+    groups = _cells(rows, [values[column.name] for column in labelled[:1]])
+    series = [GroupCells(c, values[c.name], own) for c in numeric for own in (groups if c is response else [rows])]
+    is_data = np.ones(len(rows), bool)
+    for whole, kept in zip(
+        series, without_totals(table, series, [c for c in columns if c not in numeric]), strict=True
+    ):
+        is_data[np.setdiff1d(whole.places, kept.places, assume_unique=True)] = False
+    values |= {column.name: _beside_response(table, role, column, rows[is_data]) for role, column in extra.items()}
+    complete = is_data.copy()
+    for column in (*extra.values(), *used):
+        missing = values[column.name] == "" if column in labelled else np.isnan(values[column.name])
+        table.refuse_missing(column, rows[missing & is_data], "is missing (NaN)")
+        complete &= ~missing
+    rows = rows[complete]
+    use = _use(formula, [c for c in columns if c not in (*used, counts, *extra.values())], used, numeric, values, rows)
+    if counts:
+        rows = np.repeat(rows, table.frequencies(counts, rows)[rows])
+    if names_success:
+        values[response.name] = _successes(table, response, values[response.name])
+        labelled.remove(response)
+    values = {
+        name: own[rows] for name in (*formula.columns, *(c.name for c in extra.values())) for own in [values[name]]
+    }
+    levels = {column.name: _levels(column, values[column.name]) for column in labelled}
+    for column in (column for column in used[1:] if column.name in formula.bare_columns):
+        _require_plain_role(column, levels.get(column.name), values[column.name])
+    table.note_choice(f"Columns used: {', '.join(map(repr, formula.columns))}.")
+    reading = Reading(
+        "table",
+        list(values),
+        values,
+        dict.fromkeys(values, np.asarray(response.rows)[rows]),
+        table.notes,
+        _levels=levels,
+        _omitted=int((is_data & ~complete).sum()),
+        _extra={role: column.name for role, column in extra.items()},
+    )
+    return reading, use._replace(has_events="event" in extra)
+
+
+def _numeric(formula: Formula, used: list[Column], is_binary: bool) -> list[Column]:
+    """Return the columns that are read as numbers. The others are labels."""
+    computed = (name for one in formula.variables if one.compute for name in one.columns)
+    needed = {*formula.response.columns * (not is_binary), *computed}
+    factors = {one.name for one in formula.variables if one.is_factor} - formula.bare_columns
+    factors |= {used[0].name} if is_binary else set()
+    return [c for c in used if c.name in needed or not (c.name in factors or _holds_labels(c))]
+
+
+def _use(
+    formula: Formula,
+    unused: list[Column],
+    used: list[Column],
+    numeric: list[Column],
+    values: dict[str, np.ndarray],
+    rows: np.ndarray,
+) -> Use:
+    """Return the response in groups of rows that have the same predictors, or else the same levels of the factors."""
+    response, measured = used[0], [GroupCells(column, values[column.name], rows) for column in numeric]
+    if len(formula.response.columns) > 1 or not len(rows):
+        return Use(others=measured)
+    y = values[response.name] if response in numeric else 1.0 * np.unique(values[response.name], return_inverse=True)[1]
+    cells = _cells(rows, [values[column.name] for column in used[1:]])
+    if min(map(len, cells)) < 2:
+        cells = _cells(rows, [values[column.name] for column in used[1:] if column not in numeric])
+    return Use([GroupCells(response, y, own) for own in cells], unused, (), measured[response in numeric :])
+
+
+def _require_plain_role(column: Column, levels: Sequence[str] | None, values: np.ndarray) -> None:
+    """Raise an error if a predictor that stands bare in the formula could as well be a factor as a number."""
+    name = column.name if column.name.isidentifier() else f"`{column.name}`"
+    if column.value_labels:
+        require_plain_role(column)
+    elif levels is None:
+        is_labelled = signs.is_label_name(column.name) and signs.words(column.name)[-1] not in ("year", "number", "no")
+        if is_labelled and 2 < len(np.unique(values)) <= min(12, len(values) / 2):
+            raise InputError(
+                f"Column {column.name!r} holds numbers that may be labels. Write C({name}) for a factor, or I({name}) "
+                "for one slope."
+            )
+    # With two levels a factor and a slope are the same model.
+    elif len(levels) > 2 and not _is_categorical(column) and (found := _measurements(levels)):
+        wanted = "days or seconds from a start" if found[0] == "dates or times" else "plain numbers"
+        raise InputError(
+            f"Column {column.name!r} holds {found[0]}, such as {found[1]!r}, which would make it a factor with "
+            f"{len(levels):,} levels. For a slope, convert it to {wanted}. If it is a factor, write C({name})."
+        )
+
+
+def _measurements(levels: Sequence[str]) -> tuple[str, str] | None:
+    """Return what most of the levels are, with an example, if they are measurements."""
+    levels = levels[: 2 * _MOST_LEVELS]
+    if 2 * len(dates := [x for x in levels if _DATE.fullmatch(x[:60])]) > len(levels):
+        return "dates or times", dates[0]
+    numbers = {x: x for x in levels if is_number(x)}
+    numbers |= {found["number"]: x for x in levels if not is_number(x) and (found := _quantity(x))}
+    # Quantities share their unit, and numbered labels such as "2. Married" do not.
+    units = {re.sub(r"[\d.,' +−-]|s$", "", x) for x in numbers.values()}
+    if 2 * len(numbers) > len(levels) and len(numbers) > max(len(units), 2):
+        return "numbers written as text", next(iter(numbers.values()))
+    return None
+
+
+def _quantity(text: str) -> re.Match[str] | None:
+    return None if re.search(r"\d ?[-–—/] ?\d", text) else _QUANTITY.fullmatch(text[:60])
+
+
+def _has_two_labels(column: Column) -> bool:
+    """Return whether a response is a binary outcome in words. Other text is left to the errors about numbers."""
+    if column.is_numeric and not _is_categorical(column):
+        return False
+    labels = [label for label in column.coded_labels()[0] if not is_missing(label)]
+    return len(labels) <= 2 and not any(map(is_nearly_number, labels if not _is_categorical(column) else ()))
+
+
+def _successes(table: Table, column: Column, labels: np.ndarray) -> np.ndarray:
+    """Return 1 where the response has an entry that the user named as a success, and 0 elsewhere."""
+    (places,) = np.nonzero(labels != "")
+    found = read_events(column, places, table.options, [], "failure")
+    successes, failures = (", ".join(map(repr, dict.fromkeys(labels[places][found[places] == x]))) for x in (1, 0))
+    table.notes.append(
+        f"In column {column.name!r}, {successes} was taken as a success and {failures or 'nothing'} as a failure."
+    )
+    return found
+
+
+def _beside_response(table: Table, role: str, column: Column, places: np.ndarray) -> np.ndarray:
+    """Return each row's event indicator, exposure or number of trials, or NaN where it is missing."""
+    if role != "trials":
+        return (
+            read_events(column, places, table.options, table.notes)
+            if role == "event"
+            else table.exposures(column, places)
+        )
+    found = table.counts([column])[0].astype(float)
+    if (faulty := (found[places] <= 0) | (found[places] % 1 > 0)).any():
+        raise column.fault(places[faulty.argmax()], "is no number of trials. Give 1 or more, or remove the row.")
+    return found
+
+
+def _cells(rows: np.ndarray, factors: list[np.ndarray]) -> list[np.ndarray]:
+    """Return those of the rows that have each combination of the factors' levels."""
+    if not factors or not len(rows):
+        return [rows]
+    codes: dict[tuple[object, ...], int] = {}
+    found = [codes.setdefault(cell, len(codes)) for cell in zip(*(one[rows].tolist() for one in factors), strict=True)]
+    return [rows[own] for own in rows_by_code(np.array(found))]
+
+
+def _named(columns: list[Column], name: str) -> Column:
+    """Return the one column with exactly this name. A formula, unlike an option, cannot give a number."""
+    names = [column.name for column in columns]
+    if names.count(name) != 1:
+        raise InputError(
+            f"The formula names {name!r}, and there "
+            f"{'are several such columns' if name in names else 'is no such column'}. "
+            f"The columns are {', '.join(map(repr, names[:30]))}. Put a name with spaces or signs in backticks."
+        )
+    return columns[names.index(name)]
+
+
+def _labels(labels: list[str], codes: np.ndarray) -> np.ndarray:
+    """Return each row's label, or an empty string where it is missing."""
+    return np.array(["" if is_missing(label) else label for label in labels], object)[codes]
+
+
+def _holds_labels(column: Column) -> bool:
+    """Return whether a column is a factor, by its type or by its cells."""
+    is_text = column.source is not None and column.kinds == {str}
+    return is_text or _is_categorical(column) or not column.is_numeric
+
+
+def _is_categorical(column: Column) -> bool:
+    return type_name(column.source).startswith(("categor", "dictionary", "enum"))
+
+
+def _stated_order(column: Column) -> list[str]:
+    """Return the levels in the order that the table gives them: by their codes, or as its type lists them."""
+    if column.value_labels and not np.isnan(column.approximate).all():
+        return _labels(*column.coded_labels())[np.unique(column.approximate, return_index=True)[1]].tolist()
+    categories = getattr(getattr(column.source, "dtype", None), "categories", ())
+    if getattr(getattr(column.source, "type", None), "ordered", False):
+        categories = [one for chunk in getattr(column.source, "chunks", [column.source]) for one in chunk.dictionary]
+    return [label_of(f"{one:.15g}" if isinstance(one, float) else str(one)) for one in categories]
+
+
+def _levels(column: Column, labels: np.ndarray) -> list[str]:
+    """Return the levels that occur, in the table's own order if it has one, and otherwise sorted."""
+    stated = {label: at for at, label in enumerate(dict.fromkeys(_stated_order(column)))}
+
+    def rank(label: str) -> tuple[int, float, str]:
+        return (
+            stated.get(label, len(stated)),
+            float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf,
+            label,
+        )
+
+    return sorted(set(labels), key=rank)
