@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import shutil
 import signal
 from pathlib import Path
@@ -131,12 +130,13 @@ def test_without_flock_a_live_writer_blocks_and_a_dead_one_does_not(tmp_path, mo
     monkeypatch.setattr(locks, "_RENEWAL", 0.1)
     monkeypatch.setattr(locks, "_SILENCE", 1.0)
     with locks.holding(tmp_path), pytest.raises(jaxbf.StorageError, match="Another process is writing"):
+        left_behind = (tmp_path / "writer").read_bytes()
         run(10, checkpoint=tmp_path)
-    for name in ("lock", "lease"):
-        (tmp_path / name).write_text("0f3a9c27b1d4e865")
-        os.utime(tmp_path / name, (0, 0))
+    # Formats 1 and 2 kept their lease under another name.
+    for name in ("lock", "lease", "writer"):
+        (tmp_path / name).write_bytes(left_behind)
     assert_same(run(10, checkpoint=tmp_path), run(10))
-    assert not (tmp_path / "lease").exists()
+    assert not (tmp_path / "writer").exists()
 
 
 def test_a_file_that_a_scanner_holds_is_written_once_it_lets_go(tmp_path, monkeypatch):

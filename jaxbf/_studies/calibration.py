@@ -29,8 +29,8 @@ class Calibration(Printable):
     """The result of `calibrate`.
 
     Attributes:
-        b: The fraction that meets the target, or None if none was found. Of several it is the nearest to the default,
-            and with a proposal the nearest above it. If the threshold is solved for, it is the fraction that was used.
+        b: The fraction that meets the target, or None if none was found. Of several it is the nearest above the
+            default. If the threshold is solved for, it is the fraction that was used.
         b_interval: A 95% interval for the solved ``b`` that reflects the Monte Carlo error.
         threshold, threshold_interval: The threshold, and the same interval if it was solved for.
         fitted: The criterion at the solution, on the replicates that chose it.

@@ -22,7 +22,7 @@ def holding(folder: Path) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         try:
             path = folder / "lock"
-            stack.enter_context(filelock.FileLock(path, timeout=0) if _can_lock(path) else _lease(folder / "lease"))
+            stack.enter_context(filelock.FileLock(path, timeout=0) if _can_lock(path) else _lease(folder / "writer"))
         except filelock.Timeout:
             raise BusyError from None
         yield
