@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxbf
 from bench.timing import print_table
-from jaxbf._factors.leading import leading_method
+from jaxbf._factors.availability import leading_method
 from jaxbf._studies.design import make_design
 
 NULL_REPLICATES, EFFECT_REPLICATES = 4000, 100

@@ -17,7 +17,7 @@ from bench.scenarios import SCENARIOS  # noqa: E402
 from bench.timing import print_table  # noqa: E402
 from jaxbf._engine.batches import Hardware  # noqa: E402
 from jaxbf._studies.design import make_design  # noqa: E402
-from jaxbf._studies.scenario_runner import ScenarioRunner  # noqa: E402
+from jaxbf._studies.running.scenario_runner import ScenarioRunner  # noqa: E402
 
 MEMORY = 40 * 10**9
 DEVICE = f"""

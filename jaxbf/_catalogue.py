@@ -4,7 +4,7 @@ import re
 from importlib import resources
 
 _LINES = re.findall(r"from \._models\.(\w+) import (\w+)", (resources.files("jaxbf") / "__init__.pyi").read_text())
-# The class in each module of `_models`. Its SciPy version is in the module of `reference` named after that one.
+# The class in each module of `_models`.
 CLASSES: dict[str, str] = dict(_LINES)
 # The modules by their names on the command line.
 COMMAND_NAMES = {module.replace("_", "-"): module for module in CLASSES}

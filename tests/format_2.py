@@ -6,6 +6,7 @@ Release be873f5 ran this file to make `data/format_2`. Never regenerate those fi
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxbf
@@ -32,7 +33,7 @@ def run(name, replicates, **more):
 
 
 def flat(data):
-    return np.concatenate([np.ravel(getattr(group, "y", getattr(group, "time", group))) for group in data])
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(data)])
 
 
 if __name__ == "__main__":

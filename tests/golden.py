@@ -75,8 +75,8 @@ TRUTHS = [
 
 def draws(truth):
     from jaxbf._engine.settings import own_settings
-    from jaxbf._studies.drawing import describe_truth, open_stream
-    from jaxbf._studies.redrawing import _drawn
+    from jaxbf._studies.results.redrawing import _drawn
+    from jaxbf._studies.truths.drawing import describe_truth, open_stream
 
     with own_settings():
         sample = _drawn(open_stream(describe_truth(truth, 2) | {"sizes": [150, 37]}, 5), np.array([2**31 + 9]))

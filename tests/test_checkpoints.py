@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from study_process import run
 
 import jaxbf
-from jaxbf._studies import locks, storage
-from jaxbf._studies.scenario_runner import ScenarioRunner
+from jaxbf._studies.running.scenario_runner import ScenarioRunner
+from jaxbf._studies.stored import locks, storage
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 

@@ -11,7 +11,7 @@ import jaxbf
 from jaxbf._engine import layout
 from jaxbf._engine.batches import find_hardware
 from jaxbf._studies.design import make_design
-from jaxbf._studies.scenario_runner import ScenarioRunner
+from jaxbf._studies.running.scenario_runner import ScenarioRunner
 
 pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 

@@ -29,7 +29,7 @@ def test_a_saved_study_and_a_checkpoint_open(name):
 def test_a_checkpoint_resumes_with_the_defaults_that_it_began_with(name, tmp_path):
     folder = shutil.copytree(FOLDER / name, tmp_path / name)
     has_changed = name in ("unequal", "logistic")
-    with pytest.warns(jaxbf.AccuracyWarning, match="default") if has_changed else contextlib.nullcontext():
+    with pytest.warns(UserWarning, match="earlier default") if has_changed else contextlib.nullcontext():
         study = run(name, WHOLE, checkpoint=folder)
     assert_allclose(study.log_bf["fbf"], EXPECTED[f"log_bf {name}"], rtol=0, atol=1e-9)
     assert jaxbf.load_study(folder).replicates == WHOLE
@@ -45,5 +45,5 @@ def test_stored_sums_give_rates_over_all_replicates():
 def test_stored_results_count_only_false_hypotheses_as_misleading():
     log_bf = EXPECTED["log_bf several-true"][:BEGUN]
     against_first = (log_bf[:, :, 0] >= np.log(1.5)).any(axis=1).mean()
-    by_false = (log_bf[:, 2:, 0] >= np.log(1.5)).any(axis=1).mean()
+    by_false = (log_bf[:, 2:, :2] >= np.log(1.5)).any(axis=(1, 2)).mean()
     assert jaxbf.load_study(FOLDER / "several-true.npz").summary().misleading[0] == by_false < against_first

@@ -12,7 +12,7 @@ import jaxbf
 from jaxbf import reference
 from jaxbf._formula.parsing import read_formula
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._inputs.single_precision import as_recorded
+from jaxbf._inputs.design.responses import as_recorded
 
 
 def table(seed=0, rows=60):

@@ -36,6 +36,7 @@ def test_an_analysis_keeps_its_numbers(name, how):
 
 
 @pytest.mark.extended
+@pytest.mark.filterwarnings("ignore:This checkpoint was begun with an earlier default")
 @every_case
 def test_a_checkpoint_resumes(name, how, tmp_path):
     whole = jaxbf.load_study(FOLDER / f"{name}-{how}.npz")

@@ -178,11 +178,11 @@ def test_derivatives_and_cuda(x64):
 def test_studies_planning_and_sensitivity(tmp_path):
     model = exponential_means()
     truth = model.parts[1].at(mean=(1, 4))
-    study = jaxbf.simulate(model, truth, (5, 6), 8, methods=["fbf", "mibf"], checkpoint=tmp_path)
+    study = jaxbf.simulate(model, truth, (5, 6), 8, methods=["fbf", "mibf"], b=0.2, checkpoint=tmp_path)
     assert set(study.summary().true_hypothesis) == {"H2"} and study.scenarios.true_mean[0] == (1, 4)
     for method, found in study.log_bf.items():
         assert found[3] == pytest.approx(
-            getattr(jaxbf, method)(jaxbf.ExponentialMeans(), study.data(3)).log_bf, abs=1e-5
+            jaxbf.analyze(jaxbf.ExponentialMeans(), study.data(3), b=0.2)[method].log_bf, abs=1e-5
         )
     plan = jaxbf.plan_sample_size(model, truth, replicates=300)
     assert abs(plan.n - jaxbf.plan_sample_size(jaxbf.ExponentialMeans(), jaxbf.Exponential((1, 4))).n) <= 3

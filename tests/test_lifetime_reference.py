@@ -13,9 +13,9 @@ import jaxbf
 from jaxbf import Censored, Counts, reference
 from jaxbf._protocol.ties import Gaps
 from jaxbf.reference._registry import reference_for
-from jaxbf.reference._sequential import SequentialParts
 from jaxbf.reference._shapes import whole_data_marginals
 from jaxbf.reference._special import log_gamma_survival
+from jaxbf.reference._subsets import SequentialParts
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "data/lifetime_values.json").read_text())}
 OLD = Censored([2.0, 5.0, 3.0, 9.0, 9.0, 1.0], [1, 1, 1, 0, 0, 0])

@@ -110,7 +110,7 @@ def run_script(text, *arguments, **environment):
 def test_sigterm_saves_what_is_pending(tmp_path):
     script = """
         import os, signal, sys, study_process
-        from jaxbf._studies import checkpoint
+        from jaxbf._studies.stored import checkpoint
 
         checkpoint._INTERVAL, add = (1e9, 1e9), checkpoint.Checkpoint.add
 
@@ -151,7 +151,7 @@ def test_a_forked_child_raises_only_once_jax_has_started():
 def test_a_study_runs_on_the_default_device():
     script = """
         import jax, jaxbf
-        from jaxbf._studies.scenario_runner import ScenarioRunner
+        from jaxbf._studies.running.scenario_runner import ScenarioRunner
 
         used, run = set(), ScenarioRunner.run
 

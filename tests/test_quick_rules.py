@@ -6,8 +6,8 @@ import pytest
 
 import jaxbf
 from jaxbf._numerics.quick_rule import SECOND
-from jaxbf._studies import stages
-from jaxbf._studies.random_numbers import joined_key, key_words, subkey, uniforms
+from jaxbf._studies.running import stages
+from jaxbf._studies.truths.random_numbers import joined_key, key_words, subkey, uniforms
 
 NORMAL = [jaxbf.Normal(0, (1, 3)), jaxbf.Normal((0, 3), (1, 0.1)), jaxbf.Normal((0, 30), 1)]
 WEIBULL = [jaxbf.Weibull(0.1), jaxbf.Weibull(1.2), jaxbf.Weibull(30)]

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxbf
-from jaxbf._studies.drawing import describe_truth, open_stream
+from jaxbf._studies.truths.drawing import describe_truth, open_stream
 
 RNG = np.random.default_rng(0)
 

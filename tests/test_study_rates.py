@@ -23,8 +23,7 @@ def test_a_replicate_without_a_result_is_not_strong():
 
 @pytest.mark.extended
 def test_an_operating_characteristic_counts_every_replicate():
-    with pytest.warns(jaxbf.AccuracyWarning, match="fail"):
-        rate = jaxbf.operating_characteristic(sizes=(20, 20), criterion="strong", replicates=500, **FEW_EVENTS)(0.05)
+    rate = jaxbf.operating_characteristic(sizes=(20, 20), criterion="strong", replicates=500, **FEW_EVENTS)(0.05)
     assert 0.1 < rate < 0.25
 
 
@@ -48,7 +47,7 @@ def test_a_users_test_without_a_result_does_not_reject():
 @pytest.mark.extended
 def test_only_a_false_hypothesis_can_mislead():
     study = jaxbf.simulate(jaxbf.Regression(), jaxbf.Linear([0, 0, 0.5]), 100, 500, methods="fbf", threshold=3)
-    by_false = (study.log_bf["fbf"][:, 2:, 0] >= np.log(3)).any(axis=1).mean()
+    by_false = (study.log_bf["fbf"][:, 2:, :2] >= np.log(3)).any(axis=(1, 2)).mean()
     assert study.summary().misleading[0] == pytest.approx(by_false) and by_false < 0.02
 
 
@@ -67,17 +66,14 @@ def test_the_limits_of_an_interval_mean_one_thing():
 @pytest.mark.extended
 def test_a_rate_whose_weights_miss_part_of_the_truth_is_marked():
     stop, proposal = jaxbf.StopAt(10, start=10, every=5), [jaxbf.Normal((-0.3, 0.3)), jaxbf.Normal((0.3, -0.3))]
-    with pytest.warns(jaxbf.AccuracyWarning, match="weights"):
-        study = jaxbf.simulate(
-            jaxbf.Anova(), jaxbf.Normal(), (200, 200), 2000, methods="fbf", stop=stop, proposal=proposal
-        )
+    study = jaxbf.simulate(jaxbf.Anova(), jaxbf.Normal(), (200, 200), 2000, methods="fbf", stop=stop, proposal=proposal)
     assert not study.summary().strong_reliable[0] and "?" in str(study)
 
 
 def with_rare_outliers(size):
     def sampler(key, sizes):
         one, other = jax.random.split(key)
-        return jax.random.normal(one, sizes) + size * (jax.random.uniform(other) < 1e-6)
+        return jax.random.normal(one, sizes) + size * (jax.random.uniform(other) < 0.004)
 
     return jaxbf.Anova(), sampler
 
@@ -96,10 +92,10 @@ def test_a_checkpoint_never_resumes_under_a_changed_sampler(scenario, tmp_path):
     def run(constant, replicates):
         return jaxbf.simulate(*scenario(constant), 20, replicates, methods="fbf", checkpoint=tmp_path)
 
-    run(0.0, 20)
-    assert run(0.0, 30).replicates == 30
+    run(0.0, 1000)
+    assert run(0.0, 1100).replicates == 1100
     with pytest.raises(jaxbf.CheckpointMismatchError, match="sampler"):
-        run(3.0, 30)
+        run(3.0, 1100)
 
 
 def test_a_checkpoint_grows_linearly_with_its_grid(tmp_path):

@@ -15,7 +15,7 @@ import jaxbf
 from jaxbf._engine.layout import Target
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._numerics.middle_gaps import middle_gaps
+from jaxbf._numerics.selection import middle_gaps
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._training import small_data

@@ -15,12 +15,14 @@ from jaxbf._factors.availability import (
     FRACTIONAL,
     INTRINSIC,
     check_methods,
+    default_share,
+    has_only_inequalities,
     methods_of,
+    ranked_methods,
     require_fbf_for_fraction,
     require_jzs_for_scale,
     why_unavailable,
 )
-from jaxbf._factors.leading import default_share, has_only_inequalities, ranked_methods
 from jaxbf._factors.problem import Problem, failure
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, training_share

@@ -14,7 +14,7 @@ from jaxbf._analysis.conclusion import conclusion, log_two_sided
 from jaxbf._display import Block, Document, Printable
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._factors.leading import MOST_FOR_PRIOR
+from jaxbf._factors.availability import MOST_FOR_PRIOR
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated, Finding
 from jaxbf._result import BayesFactors, pairs

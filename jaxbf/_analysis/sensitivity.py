@@ -8,9 +8,16 @@ import numpy as np
 
 from jaxbf._analysis.curves import fraction_grid
 from jaxbf._analysis.diagnostics import NO_CONCLUSION, objections
-from jaxbf._analysis.fraction_curve import FractionCurve, scale_curve
-from jaxbf._analysis.fraction_path import FractionPath, fraction_path
-from jaxbf._analysis.tipping import Match, TippingPoint, conclusion_in_words, search
+from jaxbf._analysis.fraction_curve import (
+    FractionCurve,
+    FractionPath,
+    Match,
+    TippingPoint,
+    conclusion_in_words,
+    fraction_path,
+    scale_curve,
+    search,
+)
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table

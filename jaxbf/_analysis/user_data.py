@@ -10,8 +10,7 @@ import numpy as np
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.checks import check_inputs, check_model, is_table_for
-from jaxbf._inputs.groups import named_groups
+from jaxbf._inputs.checks import check_inputs, check_model, is_table_for, named_groups
 from jaxbf._inputs.kinds import unwrapped
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.summaries import Summary

@@ -1,7 +1,7 @@
 """The ``jaxbf`` command.
 
 `arguments` declares the commands and their flags. `analyze` reads a file and prints its report, or lists the tests that
-suit it (`suitable`) if no model is named. `reproduce` recomputes the papers' results, and `output` writes files. This
+suit it if no model is named. `reproduce` recomputes the papers' results, and `output` writes files. This
 module runs the chosen command and turns errors into messages and exit codes. JAX is imported only once the arguments
 have been understood, so that help and usage errors come at once.
 """

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf._constraints import regions
-from jaxbf._constraints.parsing import Parsed, parse
-from jaxbf._constraints.tokens import WORDS, Meaning, Source
+from jaxbf._constraints.parsing import WORDS, Meaning, Parsed, Source, parse
 from jaxbf._errors import InputError
 
 MOST_INEQUALITIES, MOST_PIECES, MOST_HYPOTHESES = 24, 200, 256

@@ -6,5 +6,5 @@ the code, "own"), of which each group has a copy. `coordinates` maps each parame
 `public.custom_model` picks the model's class. With shared parameters alone it is `model.CustomModel`, which `joint`
 integrates by one product rule, except that a location's several peaks need the adaptive rule of `grouped`. With group
 parameters or censoring it comes from `grouped_model`, and `grouped` nests the integrals.
-`normalisation` checks the densities' constants, and `truth` simulates from a hypothesis.
+`truth` simulates from a hypothesis.
 """

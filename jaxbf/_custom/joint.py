@@ -15,8 +15,7 @@ from jaxbf._custom.hypothesis import Densities
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.clusters import survey
-from jaxbf._numerics.cubature import Cubature, integrate_around
-from jaxbf._numerics.modes import Mode, climb, highest
+from jaxbf._numerics.cubature import Cubature, Mode, climb, highest, integrate_around
 
 _CLIMBS, _LONGEST_LOG_STEP = 4, 3.0
 

@@ -4,8 +4,7 @@ A fractional factor (FBF, AFBF) corrects the ratio of the marginal likelihoods b
 likelihood. An intrinsic factor (AIBF, MIBF, GIBF, EIBF) corrects it by an average over training samples. The JZS
 factor, which stands beside them, has a proper prior and needs no correction.
 
-`methods` has the public functions, and `availability` says which exist for a model, and `leading` which to go by.
-`core` has the steps that they share, and `problem` runs those as compiled code for one data set.
-`vmapped` serves a user's own JAX transformations,
-and `refining` recomputes the data sets of a batch for which a quick quadrature rule was not accurate enough.
+`methods` has the public functions, and `availability` says which exist for a model and which to go by. `core` has the
+steps that they share, and `problem` runs those as compiled code for one data set. `vmapped` serves a user's own JAX
+transformations, and `refining` recomputes the data sets of a batch for which a quick rule was not accurate enough.
 """

@@ -7,6 +7,6 @@ studies use, and a pair table holds the marginals of minimal training samples as
 
 `moments`, `linear`, `student` and `orderings` serve normal data and constraints on their parameters. `survival`,
 `censored` and `shared_times` serve lifetimes, where `lives` is always a `SurvivalData`: the logs `x` of the event times
-with weights `p`, and the logs `c` of the censoring times with weights `q`. `frequentist`, `survival_tests`, `intervals`
+with weights `p`, and the logs `c` of the censoring times with weights `q`. `frequentist`, `hazards`, `intervals`
 and `lifetime_estimates` compute the classical tests and posterior estimates in a report.
 """

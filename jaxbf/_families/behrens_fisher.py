@@ -9,8 +9,7 @@ from jaxbf._engine.gate import materialize
 from jaxbf._numerics.elementary import log, log_hypot, magnitude
 from jaxbf._numerics.maps import Integral, integrate
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.student_product import line_nodes
-from jaxbf._numerics.student_product_quick import quick_student_product, tail_reach
+from jaxbf._numerics.student_product import line_nodes, quick_student_product, tail_reach
 from jaxbf._numerics.student_tail import log_halves, log_outer_tail, log_rest, log_whole, tabulated_outer_tail
 
 

@@ -1,12 +1,12 @@
-"""The base of the models whose hypotheses are linear constraints on coefficients with a Student posterior."""
+"""The bases of the models with linear constraints on coefficients, whose posterior is Student or normal."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements
 from jaxbf._engine.compiling import CachedJit
@@ -15,9 +15,12 @@ from jaxbf._families import intervals
 from jaxbf._families.constrained import Constrained
 from jaxbf._families.frequentist import f_test, student_test
 from jaxbf._families.student import Coordinates, Student, distances, log_measures
+from jaxbf._families.survival import chi_square
 from jaxbf._families.sweeps import log_subset_factors
 from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.tails import normal_two_sided
 from jaxbf._protocol.mathematics import Marginals
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, Estimated, Finding
 
 _MOST_QUOTED = 3
@@ -198,3 +201,79 @@ def _combinations(model: CoefficientModel, statistics: Any, rows: Array) -> tupl
     normals, offsets = student.standardised(*coordinates.rows(rows))
     size = coordinates.sizes(rows)
     return size * offsets[:, 0], size * jnp.linalg.norm(normals, axis=1) / jnp.sqrt(student.freedom), student.freedom
+
+
+# With this many degrees of freedom a Student distribution is normal to every digit, even at a tiny fraction.
+_FREEDOM = 1e24
+
+
+class NormalFit(NamedTuple):
+    """Estimates with their covariance, which is that of ``coordinates`` at a standard normal γ.
+
+    Attributes:
+        error: The error of the estimates in standard errors, and the relative error of their covariance.
+        diverges: Whether the likelihood has no maximum.
+        drift: If it has none, how far each coefficient still moves the linear predictor at each step.
+        deviance: For each hypothesis, the likelihood-ratio statistic of its equalities with its error, if it is known.
+        n: The sample size, if the posterior has degrees of freedom.
+    """
+
+    coordinates: Coordinates
+    error: Any
+    diverges: Any = False
+    drift: Any = None
+    deviance: Any = None
+    n: Any = None
+
+
+class NormalApproximation(CoefficientModel):
+    """A model whose statistics are a `NormalFit`. The posterior is N(θ̂, Σ), and that of a fraction N(θ̂, Σ/b)."""
+
+    subject = "the coefficients"
+    overall_test, test_keys = "Wald test of all the terms", ("z", "wald")
+    diverges_if_constant = "never"
+    # Estimates do not say what each group or row contributed.
+    prefers_by_group, weighted, row_marginals = False, Model.weighted, Model.row_marginals
+    jzs_marginals = Model.jzs_marginals
+
+    def default_count(self, groups: int) -> int:
+        return 1
+
+    def smallest_count(self, n: Any) -> Any:
+        return 0
+
+    def named_counts(self) -> dict[str, int]:
+        return {"bain": self._statements.rank}
+
+    def has_independent_coefficients(self) -> bool:
+        return False
+
+    def coordinates(self, statistics: NormalFit) -> Coordinates:
+        return statistics.coordinates
+
+    def student(self, statistics: NormalFit, b: Any) -> Student:
+        size = statistics.coordinates.basis.shape[1]
+        return Student(jnp.zeros(size), _FREEDOM**0.5 * jnp.eye(size), jnp.asarray(b * _FREEDOM))
+
+    def rounding(self, statistics: NormalFit, log_m: Array, b: Array) -> Array:
+        size = len(statistics.coordinates.basis)
+        return lax.stop_gradient(statistics.error * (size + abs(log_m)) + log_m**2 / (b * _FREEDOM))
+
+    def diverges(self, statistics: NormalFit) -> Any:
+        return statistics.diverges
+
+    def classical_test(self, square: Any, sign: Any, count: int, freedom: Any, is_signed: bool) -> ClassicalTest:
+        if not is_signed:
+            return chi_square("Wald test", square * freedom, count)
+        z = sign * (square * freedom) ** 0.5
+        return ClassicalTest(z, normal_two_sided(z)).named("Wald test", "z")
+
+    def covariance(self, statistics: NormalFit) -> np.ndarray:
+        return statistics.coordinates.basis @ statistics.coordinates.basis.T
+
+    def advice(self) -> list[str]:
+        return [
+            "The Bayes factors rest on a normal approximation to the likelihood, which needs a large sample. Their "
+            "error is that of the arithmetic, and not that of the approximation.",
+            *super().advice(),
+        ]

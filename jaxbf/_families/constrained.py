@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxbf._constraints.parsing import WORDS
 from jaxbf._constraints.statements import Statement, Statements, as_lines, group_aliases, read_statements
-from jaxbf._constraints.tokens import WORDS
 from jaxbf._errors import InputError
 from jaxbf._protocol.model import Model, with_parameters
 from jaxbf._protocol.reporting import Decisions

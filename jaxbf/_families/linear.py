@@ -11,7 +11,7 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects
 from jaxbf._families.coefficients import CoefficientModel
 from jaxbf._families.student import from_whitener, log_densities
-from jaxbf._numerics.orthogonal import orthogonalised
+from jaxbf._numerics.matrices import orthogonalised
 from jaxbf._protocol.mathematics import RowMarginals
 from jaxbf._protocol.reporting import Estimate
 

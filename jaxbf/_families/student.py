@@ -21,7 +21,7 @@ from jaxbf._errors import InputError
 from jaxbf._families.orderings import log_ordered_means, log_total, stacked_forests
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.orthogonal import orthogonalised
+from jaxbf._numerics.matrices import orthogonalised
 from jaxbf._numerics.polyhedra import Faces, log_cone, log_polyhedron
 from jaxbf._numerics.separation_of_variables import log_separated
 from jaxbf._numerics.special import stirling_remainder

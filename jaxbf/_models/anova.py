@@ -12,8 +12,14 @@ from jaxbf._constraints.statements import Statements, equal_neighbours, of_equal
 from jaxbf._errors import InputError
 from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
-from jaxbf._families.jzs import log_unequal_means
-from jaxbf._families.jzs_one_effect import DEFAULT_SCALE, effect_marginals, effect_regions, effect_table, t_statistic
+from jaxbf._families.jzs import (
+    DEFAULT_SCALE,
+    effect_marginals,
+    effect_regions,
+    effect_table,
+    log_unequal_means,
+    t_statistic,
+)
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student

@@ -12,9 +12,8 @@ from jax import Array, lax
 from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
 from jaxbf._families.hazards import crossing_groups
-from jaxbf._families.survival import LifetimeData, rounding
-from jaxbf._families.survival_tests import log_rank
-from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal
+from jaxbf._families.survival import LifetimeData, log_rank, rounding
+from jaxbf._families.weibull import blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals

@@ -10,14 +10,12 @@ import numpy as np
 from jaxbf._constraints.statements import of_equalities, read_statements
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families.coefficients import CoefficientModel
-from jaxbf._families.normal_approximation import NormalApproximation, NormalFit
+from jaxbf._families.coefficients import CoefficientModel, NormalApproximation, NormalFit
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.fit_summary import FitSummary
-from jaxbf._inputs.fit_terms import FitTerms
-from jaxbf._inputs.fits import Fit, has_variances_only, read_fit
-from jaxbf._numerics.cholesky import cholesky
-from jaxbf._numerics.diagonal import diagonal
+from jaxbf._inputs.fits.libraries import Fit, has_variances_only, read_fit
+from jaxbf._inputs.fits.summary import FitSummary
+from jaxbf._inputs.fits.terms import FitTerms
+from jaxbf._numerics.matrices import cholesky, diagonal
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Labels, with_parameters

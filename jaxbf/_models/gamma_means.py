@@ -19,7 +19,7 @@ from jaxbf._families.gamma_shape import (
     shape_integral_table,
     tabulated_shape_integral,
 )
-from jaxbf._families.survival_tests import log_rank
+from jaxbf._families.survival import log_rank
 from jaxbf._numerics.elementary import Location, log1p, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.tails import f_tails

@@ -12,14 +12,25 @@ from jaxbf._constraints.statements import Statements
 from jaxbf._engine.precision import EPSILON, constant, namespace
 from jaxbf._errors import InputError
 from jaxbf._families import likelihoods
-from jaxbf._families.fit_checks import both_statistics, disagree, few_events, no_estimate, unlike_statistics
+from jaxbf._families.coefficients import NormalApproximation, NormalFit
 from jaxbf._families.frequentist import overdispersion
 from jaxbf._families.hazards import Drift, drift, times_and_events
-from jaxbf._families.maximum_likelihood import Columns, Score, error_of, maximised, restricted_maxima, standardised
-from jaxbf._families.normal_approximation import NormalApproximation, NormalFit
+from jaxbf._families.maximum_likelihood import (
+    Columns,
+    Score,
+    both_statistics,
+    disagree,
+    error_of,
+    few_events,
+    maximised,
+    no_estimate,
+    restricted_maxima,
+    standardised,
+    unlike_statistics,
+)
 from jaxbf._families.student import Coordinates, distances
-from jaxbf._inputs.combinations import reported_combinations
-from jaxbf._inputs.design_matrix import Layout, require_full_rank, without_intercept
+from jaxbf._inputs.design.combinations import reported_combinations
+from jaxbf._inputs.design.design_matrix import Layout, require_full_rank, without_intercept
 from jaxbf._inputs.kinds.rows import RegressionData
 from jaxbf._models.regression import Regression
 from jaxbf._numerics.maps import Integral

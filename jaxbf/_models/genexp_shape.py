@@ -10,10 +10,8 @@ from jax import Array, lax
 from jaxbf._families import intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GENEXP, around_exponential
 from jaxbf._families.genexp_pairs import linear_part, pair_table
-from jaxbf._families.genexp_quick import gamma_tail_table, quick_rate_integrals
-from jaxbf._families.genexp_rate import Lifetimes, lifetimes, log_rate_integrals
-from jaxbf._families.survival import HAZARDS
-from jaxbf._families.survival_tests import constant_hazard
+from jaxbf._families.genexp_rate import Lifetimes, gamma_tail_table, lifetimes, log_rate_integrals, quick_rate_integrals
+from jaxbf._families.survival import HAZARDS, constant_hazard
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals

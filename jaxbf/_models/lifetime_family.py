@@ -13,9 +13,8 @@ from jaxbf._engine.precision import EPSILON
 from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
 from jaxbf._families.gamma_shape import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
-from jaxbf._families.survival_tests import constant_hazard
-from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
-from jaxbf._families.weibull_shape import Logs, log_weibull_integral, weibull_fit
+from jaxbf._families.survival import constant_hazard
+from jaxbf._families.weibull import Logs, blocks_of, log_weibull_integral, log_weibull_marginal, weibull_fit
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule

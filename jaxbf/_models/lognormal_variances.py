@@ -25,8 +25,7 @@ from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._numerics.student_product import log_student_product
-from jaxbf._numerics.student_product_quick import quick_student_product
+from jaxbf._numerics.student_product import log_student_product, quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals

@@ -14,8 +14,7 @@ from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log_hypot
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.student_product import log_student_product
-from jaxbf._numerics.student_product_quick import quick_student_product
+from jaxbf._numerics.student_product import log_student_product, quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_if, listed

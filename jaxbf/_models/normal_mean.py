@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects, frequentist, intervals
-from jaxbf._families.jzs_one_effect import DEFAULT_SCALE, SIGNS, effect_marginals, effect_table, t_statistic
+from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, effect_marginals, effect_table, t_statistic
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._inputs.published import as_groups
 from jaxbf._numerics.elementary import log_hypot

@@ -11,7 +11,7 @@ from jax import Array
 from jaxbf._engine.precision import namespace
 from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import overdispersion
-from jaxbf._families.survival_tests import chi_square
+from jaxbf._families.survival import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals

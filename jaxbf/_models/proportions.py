@@ -15,7 +15,7 @@ from jaxbf._errors import InputError
 from jaxbf._families import share_estimates
 from jaxbf._families.constrained import Constrained
 from jaxbf._families.shares import all_shares, log_equalities, log_inequalities
-from jaxbf._families.survival_tests import chi_square
+from jaxbf._families.survival import chi_square
 from jaxbf._inputs.categorical import CountTable, categorical
 from jaxbf._numerics.tails import normal_two_sided
 from jaxbf._protocol.capabilities import Arranged

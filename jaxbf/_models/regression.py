@@ -19,12 +19,11 @@ from jaxbf._families.linear import LinearModel
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
 from jaxbf._families.sweeps import subset_distances
 from jaxbf._formula.parsing import read_formula
-from jaxbf._inputs.combinations import quotable_combinations, reported_combinations, unlike_scales
-from jaxbf._inputs.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
+from jaxbf._inputs.design.combinations import quotable_combinations, reported_combinations, unlike_scales
+from jaxbf._inputs.design.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
+from jaxbf._inputs.design.reference_levels import reference_warnings, require_plain_cells, terms_at_zero
+from jaxbf._inputs.design.responses import as_outcomes, as_recorded
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
-from jaxbf._inputs.reference_levels import reference_warnings, require_plain_cells, terms_at_zero
-from jaxbf._inputs.responses import as_outcomes
-from jaxbf._inputs.single_precision import as_recorded
 from jaxbf._numerics.maps import Integral
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals, Term

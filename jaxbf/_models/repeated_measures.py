@@ -16,9 +16,8 @@ from jaxbf._families import effects, intervals
 from jaxbf._families.coefficients import CoefficientModel
 from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.within_factors import as_factors, condition_names, factorial_terms, level_contrasts
-from jaxbf._numerics.cholesky import cholesky
-from jaxbf._numerics.diagonal import diagonal
+from jaxbf._inputs.design.within_factors import as_factors, condition_names, factorial_terms, level_contrasts
+from jaxbf._numerics.matrices import cholesky, diagonal
 from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Model, with_parameters

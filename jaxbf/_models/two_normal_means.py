@@ -14,8 +14,7 @@ from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
 from jaxbf._models.normal_mean import NormalMean
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._numerics.student_product import log_student_product
-from jaxbf._numerics.student_product_quick import quick_student_product
+from jaxbf._numerics.student_product import log_student_product, quick_student_product
 from jaxbf._numerics.student_tail import log_cauchy_parts, log_rest, log_whole, outer_tail_table
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model

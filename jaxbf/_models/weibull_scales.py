@@ -12,9 +12,8 @@ from jax import Array
 from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
 from jaxbf._families.hazards import crossing_groups
-from jaxbf._families.survival import LifetimeData
-from jaxbf._families.survival_tests import log_rank
-from jaxbf._families.weibull_quick import blocks_of, log_weibull_marginal
+from jaxbf._families.survival import LifetimeData, log_rank
+from jaxbf._families.weibull import blocks_of, log_weibull_marginal
 from jaxbf._numerics.elementary import Location
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals

@@ -9,9 +9,8 @@ from jax import Array
 
 from jaxbf._families import intervals, lifetime_estimates
 from jaxbf._families.censored import WEIBULL, around_exponential, marginals_of
-from jaxbf._families.survival import HAZARDS, LifetimeData
-from jaxbf._families.survival_tests import constant_hazard
-from jaxbf._families.weibull_quick import blocks_of, log_exponential_marginal, log_sides
+from jaxbf._families.survival import HAZARDS, LifetimeData, constant_hazard
+from jaxbf._families.weibull import blocks_of, log_exponential_marginal, log_sides
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule

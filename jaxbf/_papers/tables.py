@@ -13,8 +13,8 @@ from jaxbf._errors import InputError
 from jaxbf._models.gamma_means import GammaMeans
 from jaxbf._models.genexp_shape import GenExpShape
 from jaxbf._models.normal_common_mean import NormalCommonMean
-from jaxbf._studies.distributions import Gamma, GenExp, Normal
 from jaxbf._studies.simulate import simulate
+from jaxbf._studies.truths.distributions import Gamma, GenExp, Normal
 
 _RECOMPUTED_REPLICATES = 600
 # The papers print three decimals.

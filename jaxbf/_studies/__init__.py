@@ -9,8 +9,7 @@ recur:
 - A span is a range of consecutive replicates of one cell, and a piece holds the results for one span.
 - The tallies are the sums over replicates from which the summary is computed.
 
-`simulate`, `planning` and `calibration` are the entry points. `runner` hands spans to the threads and hosts, and a
-`scenario_runner.ScenarioRunner` takes each span through the compiled `stages`. `drawing` generates the data, from
-`distributions`, `samplers` and `censoring`. `checkpoint` saves finished pieces in the format of `storage`, and
-`study.Study` presents the results. The random streams are part of the stored format.
+`simulate` checks the `design` and its `grid`. The packages follow a study in order: `truths` draws the data, `running`
+computes their results, `stored` keeps them on disk, and `results` presents them. `planning` runs studies in a search.
+The random streams are part of the stored format.
 """

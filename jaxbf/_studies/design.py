@@ -37,12 +37,12 @@ from jaxbf._protocol.reporting import Decisions
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import check_prior
 from jaxbf._studies import grid
-from jaxbf._studies.censoring import describe_censoring
-from jaxbf._studies.drawing import DataGenerator, describe_truth, open_stream, several_true, true_index
 from jaxbf._studies.own_methods import capture_method, function_name, is_test, split_methods
-from jaxbf._studies.parameters import NOT_DIFFERENTIABLE
-from jaxbf._studies.proposals import describe_proposal
-from jaxbf._studies.ready_data import ReadyData
+from jaxbf._studies.truths.censoring import describe_censoring
+from jaxbf._studies.truths.drawing import DataGenerator, describe_truth, open_stream, several_true, true_index
+from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
+from jaxbf._studies.truths.proposals import describe_proposal
+from jaxbf._studies.truths.ready_data import ReadyData
 from jaxbf._training.options import Options
 
 MAX_REPLICATES = 2**32 - 1

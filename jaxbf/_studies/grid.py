@@ -12,7 +12,7 @@ from jaxbf._arguments import check_count
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import MAX_CELLS, check_model, require_few_groups
 from jaxbf._protocol.model import Model, parameters
-from jaxbf._studies.ready_data import ReadyData, are_groups, as_truth
+from jaxbf._studies.truths.ready_data import ReadyData, are_groups, as_truth
 
 MOST_SCENARIOS = 10_000
 

@@ -15,8 +15,8 @@ from jaxbf._inputs.guards import flag
 from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
-from jaxbf._studies.drawing import on_scale
-from jaxbf._studies.parameters import NOT_DIFFERENTIABLE
+from jaxbf._studies.truths.drawing import on_scale
+from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 
 _RETURNS = (
     'Return {"log_bf": x} for a log Bayes factor, or {"pvalue": p} for a p-value. A result of jaxbf\'s own methods or '

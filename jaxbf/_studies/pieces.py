@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbf._studies.summary_sums import TALLIES
+from jaxbf._studies.results.summary_sums import TALLIES
 
 Arrays = dict[str, np.ndarray]
 

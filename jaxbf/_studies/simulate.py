@@ -16,16 +16,16 @@ from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError, StorageError
 from jaxbf._status import ADVISORY, Status
-from jaxbf._studies import hosts
-from jaxbf._studies.checkpoint import stored_study
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
-from jaxbf._studies.rates import FEWEST_EFFECTIVE
-from jaxbf._studies.ready_data import ReadyData
-from jaxbf._studies.redrawing import code_digest, probe
-from jaxbf._studies.runner import run
-from jaxbf._studies.study import Study
-from jaxbf._studies.study_layout import status_counts
-from jaxbf._studies.summary import scenario_totals
+from jaxbf._studies.results.rates import FEWEST_EFFECTIVE
+from jaxbf._studies.results.redrawing import code_digest, probe
+from jaxbf._studies.results.study import Study
+from jaxbf._studies.results.study_layout import status_counts
+from jaxbf._studies.results.summary import scenario_totals
+from jaxbf._studies.running import hosts
+from jaxbf._studies.running.runner import run
+from jaxbf._studies.stored.checkpoint import stored_study
+from jaxbf._studies.truths.ready_data import ReadyData
 from jaxbf._training.options import Options
 
 _MOST_KEPT_BYTES = 1 << 35

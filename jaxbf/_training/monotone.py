@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._numerics.middle_gaps import middle_gaps
+from jaxbf._numerics.selection import middle_gaps
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import Gaps

@@ -7,9 +7,8 @@ from scipy import special
 
 from jaxbf._constraints.statements import Statement
 from jaxbf.reference._integrate import ROUNDING
-from jaxbf.reference._orderings import summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._regions import log_region
+from jaxbf.reference._regions import log_region, summed
 
 
 class CoefficientReference(Reference):

@@ -10,8 +10,7 @@ from scipy import special
 
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf.reference._integrate import NEGLIGIBLE, TRAINING_TOLERANCE, log_sum
-from jaxbf.reference._panels import integrate_each
+from jaxbf.reference._integrate import NEGLIGIBLE, TRAINING_TOLERANCE, integrate_each, log_sum
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._shapes import whole_data_marginals
 from jaxbf.reference._survival import SurvivalData, uncensored

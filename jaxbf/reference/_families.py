@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING
-from jaxbf.reference._panels import LogIntegrand, integrate_each
+from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, LogIntegrand, integrate_each
 from jaxbf.reference._protocol import Estimate
 from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_gamma_survival, scaled_log_cdf
 from jaxbf.reference._survival import SurvivalData

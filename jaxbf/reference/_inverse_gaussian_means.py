@@ -10,8 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ive
 
-from jaxbf.reference._integrate import CENSORED_TOLERANCE, NEGLIGIBLE, ROUNDING, TRAINING_TOLERANCE, log_sum, power_tail
-from jaxbf.reference._panels import integrate_each
+from jaxbf.reference._integrate import (
+    CENSORED_TOLERANCE,
+    NEGLIGIBLE,
+    ROUNDING,
+    TRAINING_TOLERANCE,
+    integrate_each,
+    log_sum,
+    power_tail,
+)
 from jaxbf.reference._protocol import Estimate, Reference, stack, varies
 from jaxbf.reference._special import log_ratio
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from jaxbf.reference._integrate import FULL_DATA_TOLERANCE, ROUNDING, integrate_peak
-from jaxbf.reference._orderings import summed
 from jaxbf.reference._protocol import Estimate, stack
+from jaxbf.reference._regions import summed
 from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_student_tail
 
 

@@ -11,9 +11,8 @@ from jaxbf._inputs.checked import Checked
 from jaxbf._training.row_subsets import row_subsets
 from jaxbf._training.sampling import Limits
 from jaxbf.reference._integrate import ROUNDING
-from jaxbf.reference._orderings import log_ordered_means, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._regions import log_region
+from jaxbf.reference._regions import log_ordered_means, log_region, summed
 from jaxbf.reference._training import TrainingTable, batch_indices, no_usable_sample
 
 _SINGULAR, _CLOSE = 1e-10, 1e-4

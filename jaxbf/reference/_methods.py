@@ -21,11 +21,10 @@ from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf._training.options import Options
 from jaxbf.reference import _averages
-from jaxbf.reference._marked_training import count_rows, count_table, sequential_table
 from jaxbf.reference._protocol import Estimate, require_finite
 from jaxbf.reference._registry import reference_for
 from jaxbf.reference._shapes import whole_data_marginals
-from jaxbf.reference._training import training_table
+from jaxbf.reference._training import count_rows, count_table, sequential_table, training_table
 
 # Quadrature error, relative to max(1, |log B|), above which a result is flagged.
 _INACCURATE = 1e-6

@@ -1,6 +1,10 @@
-"""The lookup of a model's reference, which is in the module named after the model's own."""
+"""The lookup of a model's reference, which is the class named after it in one of the modules here."""
 
+import functools
 import importlib
+import pkgutil
+from pathlib import Path
+from typing import Any
 
 from jaxbf._catalogue import CLASSES
 from jaxbf._errors import MethodUnavailableError
@@ -11,7 +15,7 @@ from jaxbf.reference._protocol import Reference
 
 def reference_for(model: Model) -> Reference:
     # The lookup is by exact class, because a subclass may have changed the formulas.
-    package, _, module = type(model).__module__.rpartition(".")
+    package = type(model).__module__.rpartition(".")[0]
     if package == "jaxbf._custom":
         return CustomReference(model)
     if package != "jaxbf._models":
@@ -22,4 +26,12 @@ def reference_for(model: Model) -> Reference:
         )
     # Of several classes in one module, the first is the base of the others.
     name = [kind.__name__ for kind in type(model).__mro__ if kind.__module__ == type(model).__module__][-1]
-    return getattr(importlib.import_module(f"jaxbf.reference._{module}"), f"{name}Reference")(model)
+    return _named(f"{name}Reference")(model)
+
+
+@functools.cache
+def _named(name: str) -> Any:
+    found = pkgutil.iter_modules([str(Path(__file__).parent)], "jaxbf.reference.")
+    return next(
+        getattr(own, name) for own in (importlib.import_module(one.name) for one in found) if hasattr(own, name)
+    )

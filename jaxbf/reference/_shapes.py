@@ -6,8 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf.reference import _families
-from jaxbf.reference._integrate import CENSORED_TOLERANCE, TRAINING_TOLERANCE, log_sum, power_tail
-from jaxbf.reference._panels import LogIntegrand, integrate_each
+from jaxbf.reference._integrate import (
+    CENSORED_TOLERANCE,
+    TRAINING_TOLERANCE,
+    LogIntegrand,
+    integrate_each,
+    log_sum,
+    power_tail,
+)
 from jaxbf.reference._protocol import Estimate, Reference, stack, varies
 from jaxbf.reference._special import trigamma_excess
 from jaxbf.reference._survival import SurvivalData, pooled, uncensored, whole_group

@@ -10,4 +10,5 @@ def serialized(compiled: Any) -> Any:
 
 
 def deserialized(code: Any, devices: Any) -> Any:
-    return deserialize_and_load(*code, backend=devices[0].client, execution_devices=list(devices))
+    content, arguments, results = code
+    return deserialize_and_load(content, arguments, results, backend=devices[0].client, execution_devices=list(devices))

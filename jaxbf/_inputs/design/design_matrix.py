@@ -1,0 +1,271 @@
+"""From a formula's terms to the columns of a regression, with their names."""
+
+import functools
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxbf._constraints.statements import Aliases, equal_neighbours, group_aliases
+from jaxbf._engine.precision import EPSILON
+from jaxbf._errors import InputError
+from jaxbf._formula.parsing import Formula, read_formula
+from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
+from jaxbf._inputs.design.responses import as_recorded, responses, with_numeric_response
+from jaxbf._inputs.design.term_averages import adjusted_means, average_aliases, interaction_aliases
+from jaxbf._inputs.design.term_coding import (
+    Coding,
+    Factor,
+    block_columns,
+    coefficient_names,
+    term_blocks,
+    term_codings,
+    term_contrasts,
+)
+from jaxbf._protocol.capabilities import Arranged
+from jaxbf._protocol.mathematics import Term
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.observations import Rows
+from jaxbf._tables.cells import as_label
+from jaxbf._tables.reading import Reading
+from jaxbf._tables.table import rows_by_code
+
+_COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Layout:
+    """The coefficients of a regression: first the means, which add up to the intercept, and then the slopes.
+
+    ``titles`` are their full names. ``means`` has a row for each group, with the indicators of its means. ``strata``
+    gives each group's stratum, or −1 if it has none; a training sample needs a row from every stratum. ``slopes``
+    are the indices of the coefficients that multiply a covariate. ``adjusted_means`` has, for each factor of a table,
+    the row (a, 0) that gives each level's mean as a·β. ``codings`` describe the terms of a table. If the first mean
+    was dropped, ``with_intercept`` is the layout that has it.
+    """
+
+    names: tuple[str, ...]
+    titles: tuple[str, ...]
+    aliases: Aliases
+    means: np.ndarray
+    terms: tuple[Term, ...]
+    strata: tuple[int, ...]
+    is_of_table: bool
+    slopes: tuple[int, ...]
+    adjusted_means: tuple[dict[str, np.ndarray], ...] = ()
+    codings: tuple[Coding, ...] = ()
+    with_intercept: "Layout | None" = None
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        numbers = (
+            self.means.shape,
+            self.means.tobytes(),
+            self.with_intercept is None,
+            len(self.names),
+            self.strata,
+            [term.rows.tobytes() for term in self.terms],
+        )
+        return hashlib.sha256(repr(numbers).encode()).hexdigest()[:32]
+
+    def __repr__(self) -> str:
+        return f"Layout({self._digest})"
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._digest == other._digest
+
+
+def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, intercept: bool) -> Layout:
+    """Return the coefficients for data given as arrays.
+
+    Several groups get a mean each, and a formula only gives names.
+    """
+    slopes, factor, many = [f"x{at + 1}" for at in range(covariates)], "group", len(groups) > 1
+    if text is not None:
+        formula = read_formula(text, ())
+        slopes, intercept = [term[0].name for term in formula.terms], formula.has_intercept
+        if len(slopes) != covariates + many or any(len(term) > 1 or term[0].compute for term in formula.terms):
+            raise InputError(
+                f"With arrays a formula only names the {covariates} column(s) of X{', after the factor' * many}, and "
+                f"{text!r} does not. Pass a frame, or omit the formula."
+            )
+        factor = slopes.pop(0) if many else factor
+    means = list(groups) if many else ["Intercept"] * intercept
+    if not (rows := np.eye(size := len(means) + covariates, size + 1)).size:
+        raise InputError("The regression has no coefficient; add a predictor or the intercept.")
+    terms = [Term(factor, equal_neighbours(len(means)) @ np.eye(len(means) + 1, size + 1), ())] * many
+    terms += [Term(name, rows[[len(means) + at]], ()) for at, name in enumerate(slopes)]
+    aliases = group_aliases(groups) if many else (("(Intercept)", 0),) * intercept
+    names, strata = (*means, *slopes), tuple(range(len(groups))) if many else (-1,)
+    places = tuple(range(len(means), size))
+    return Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False, places)
+
+
+def without_intercept(layout: Layout) -> Layout:
+    """Return the coefficients with the first mean held at 0, so that the other means are differences from it."""
+    if not layout.means.shape[1]:
+        return layout
+    # An index below 0 stands for the value 0.
+    aliases = [(name, at[1:] if isinstance(at, tuple) else at - 1) for name, at in layout.aliases]
+    if isinstance(first := dict(aliases).get(layout.titles[0]), tuple):
+        # Under an interaction the levels' names stand for averages, which are measured from the first level's too.
+        levels = {name for name, at in layout.aliases if at in range(layout.means.shape[1])}
+        aliases = [
+            (name, tuple(np.subtract(at, first).tolist()) if name in levels and isinstance(at, tuple) else at)
+            for name, at in aliases
+        ]
+    aliases = [(layout.names[0], -1), *aliases] if layout.means.shape[1] > 1 else [a for a in aliases if a[1] != -1]
+    return replace(
+        layout,
+        names=layout.names[1:],
+        titles=layout.titles[1:],
+        aliases=tuple(aliases),
+        means=layout.means[:, 1:],
+        terms=tuple(term._replace(rows=term.rows[:, 1:]) for term in layout.terms),
+        slopes=tuple(at - 1 for at in layout.slopes),
+        adjusted_means=tuple({name: row[1:] for name, row in rows.items()} for rows in layout.adjusted_means),
+        with_intercept=layout,
+    )
+
+
+def arranged_table(model: Model, table: Reading) -> tuple[Layout, Arranged, str | None]:
+    """Return the coefficients and the groups of a table, and a question if the success is in doubt."""
+    text = model.table_formula()
+    formula = read_formula(text, tuple(name for name in table if name not in table._extra.values()))
+    if lacking := [name for name in formula.columns if name not in table]:
+        raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
+    table, remarks, question = with_numeric_response(model, formula, table)
+    formula = formula.with_factors(table._levels)
+    values = _variables(formula, table)
+    factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
+    y, blocks = values[formula.response.name], term_blocks(formula, factors)
+    cells, group = np.unique(
+        np.array([one.codes for one in factors.values()] or [np.zeros(len(y), int)]).T, axis=0, return_inverse=True
+    )
+    size = sum(len(block.cells) for block in blocks)
+    if len(cells) > MAX_GROUPS or len(y) * size > MAX_CELLS:
+        raise InputError(
+            f"The factors make {len(cells):,} groups, and the design has {len(y) * size:,} cells; the limits are "
+            f"{MAX_GROUPS} and {MAX_CELLS:,}. Check that no factor names single rows, or use fewer terms."
+        )
+    x = np.stack([column for block in blocks for column in block_columns(block, values, len(y))], axis=1)
+    means = len(blocks[0].cells) * all(name in factors for name in blocks[0].variables)
+    members = rows_by_code(group)
+    indicators = x[[rows[0] for rows in members], :means]
+    is_saturated = any(set(block.variables) == set(factors) for block in blocks if factors)
+    strata = (
+        np.arange(len(cells)) if is_saturated else indicators.argmax(axis=1) if means > 1 else np.full(len(cells), -1)
+    )
+    is_slope = [bool(set(block.variables) - set(factors)) for block in blocks for _ in block.cells]
+    names, titles, aliases = coefficient_names(blocks, factors)
+    averages = average_aliases(blocks, values, factors)
+    layout = Layout(
+        names,
+        titles,
+        (*aliases, *averages, *interaction_aliases(blocks, factors, averages)),
+        indicators,
+        term_contrasts(blocks, values, cells),
+        tuple(strata.tolist()),
+        True,
+        tuple(np.flatnonzero(is_slope).tolist()),
+        adjusted_means(blocks, values, factors),
+        term_codings(blocks, values, factors),
+    )
+    labels = [
+        ":".join(one.levels[code] for one, code in zip(factors.values(), cell, strict=False)) or "all rows"
+        for cell in cells
+    ]
+    groups = {
+        label: Rows(x[rows, means:], responses(model, table, y, rows))
+        for label, rows in zip(labels, members, strict=True)
+    }
+    if len(groups) < len(labels):
+        raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
+    places = next(iter(table.rows.values()))
+    return layout, Arranged(model, groups, table._omitted, (), [places[own] for own in members], remarks), question
+
+
+def _variables(formula: Formula, table: Reading) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for variable in formula.variables:
+        if variable.is_factor:
+            values[variable.name] = factor = _factor(table, variable.columns[0])
+            if len(factor.levels) < 2 or variable == formula.response:
+                raise InputError(
+                    f"The factor {variable.name!r} needs two levels or more, and a place after ~; it has "
+                    f"{len(factor.levels)}."
+                )
+            continue
+        numbers = {name: as_recorded(table[name]).astype(float) for name in variable.columns}
+        rows = next(iter(table.rows.values()))
+        with np.errstate(all="ignore"):
+            found = (variable.compute(numbers) if variable.compute else numbers[variable.name]) * np.ones(len(rows))
+        if not len(found) or (faulty := ~np.isfinite(found)).any():
+            raise InputError(
+                f"Row {rows[faulty.argmax()]}: {variable.name} is {found[faulty][0]}. Correct or remove the row."
+                if len(found)
+                else "No complete row is left; check the missing values."
+            )
+        values[variable.name] = found
+    return values
+
+
+def _factor(table: Reading, column: str) -> Factor:
+    if column not in table._levels:
+        numbers, found = np.unique(as_recorded(table[column]), return_inverse=True)
+        return Factor(list(map(as_label, numbers.tolist())), found)
+    codes = {level: code for code, level in enumerate(table._levels[column])}
+    return Factor(list(codes), np.array([codes[label] for label in table[column]]))
+
+
+def require_full_rank(layout: Layout, data: Sequence[np.ndarray] | None, covariates: Sequence[np.ndarray]) -> None:
+    """Raise an error that names the first column of [X y] which the earlier ones explain, if there is one.
+
+    Without ``data`` it checks X alone.
+    """
+    rows, size = sum(map(len, covariates)), len(layout.names)
+    if rows < (least := size + (data is not None)):
+        raise InputError(
+            f"There are {rows} rows for {size} coefficients. Add rows, or remove terms: it takes at least {least}."
+        )
+
+    def columns(step: int) -> np.ndarray:
+        parts = zip(layout.means, covariates, data or [x[:, :0] for x in covariates], strict=True)
+        return np.vstack(
+            [np.c_[np.tile(indicators, (len(y[::step]), 1)), x[::step], y[::step]] for indicators, x, y in parts]
+        )
+
+    means = layout.means.shape[1]
+    # If a subset of the rows has full rank then the whole matrix has, so a subset is tried first.
+    for step in dict.fromkeys([max(rows // (20 * size + 1000), 1), 1]):
+        whole = columns(step)
+        whole = whole / np.maximum(abs(whole).max(axis=0), 1e-300)
+        centred = whole - whole[0] * (np.arange(least) >= means) * (means > 0)
+        triangle = np.linalg.qr(centred, mode="r")
+        noise = np.maximum(
+            3 * _COLLINEAR * np.linalg.norm(centred, axis=0), 16 * EPSILON * np.linalg.norm(whole, axis=0)
+        )
+        if not (is_lost := abs(np.diag(triangle)) <= noise).any():
+            return
+    lost = int(is_lost.argmax())
+    if lost == size:
+        raise InputError(
+            "The predictors explain the response exactly, up to rounding (zero variance is left), so an integral "
+            "diverges. Remove any that repeats it."
+        )
+    shares = abs(np.linalg.lstsq(whole[:, :lost], whole[:, lost])[0])
+    others = ", ".join(name for name, share in zip(layout.titles, shares, strict=False) if share > 1e-6)
+    hint = ", or pass intercept=False" * (others == "Intercept" and not layout.is_of_table)
+    cause = (
+        f"is collinear with {others}"
+        if others
+        else "is zero in every row, as for a combination of levels that never occurs"
+    )
+    raise InputError(
+        f"The column {layout.titles[lost]} {cause}, so its coefficient has no value of its own. Remove a term{hint}."
+    )

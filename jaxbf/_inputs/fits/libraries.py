@@ -1,0 +1,253 @@
+"""The estimates in a fit of statsmodels or lifelines. Neither library is imported."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbf._errors import InputError
+from jaxbf._inputs.fits import separation
+from jaxbf._inputs.fits.summary import FitSummary
+from jaxbf._tables.events import success_label
+
+_PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
+# At a maximum, one more step of Newton's method hardly moves the linear predictor. Under separation it moves it by
+# about 1, and a standard error for one SD of a predictor is in the hundreds.
+_LARGEST_STEP, _LARGEST_ERROR = 0.02, 30.0
+_OUTCOME = re.compile(r"(.+)\[(?:T\.)?(.+)\]")
+_OWN_SUMMARY = "For any other fit pass jaxbf.FitSummary(estimate, covariance, n, names)."
+
+
+class Fit(NamedTuple):
+    """The estimates of a fit, and what else bears on their reading.
+
+    Attributes:
+        freedom: The residual degrees of freedom of a normal linear model, whose posterior is a t distribution.
+        outcome: For a response of two labels: its name, the label whose odds are modelled, and the likely success.
+    """
+
+    summary: FitSummary
+    freedom: float | None = None
+    outcome: tuple[str, str, str] | None = None
+
+
+def read_fit(fit: Any, n: Any) -> Fit:
+    """Return the estimates, their covariance and the sample size. An ``n`` that is not None replaces the fit's own."""
+    packages, name = {kind.__module__.partition(".")[0] for kind in type(fit).__mro__}, type(fit).__name__
+    try:
+        if "lifelines" in packages:
+            return Fit(_from_lifelines(fit, n))
+        if "statsmodels" in packages and hasattr(fit, "params"):
+            return _from_statsmodels(fit, n)
+    except (AttributeError, IndexError, KeyError, TypeError, NotImplementedError) as error:
+        raise InputError(f"Fitted cannot read the coefficients of a {name}. {_OWN_SUMMARY}") from error
+    hint = "Call its fit(), and pass the result" if "statsmodels" in packages else "Fit a model first, and pass the fit"
+    raise InputError(f"Fitted takes a fit of statsmodels or lifelines, not a {name}. {hint}. {_OWN_SUMMARY}")
+
+
+def has_variances_only(fit: Any) -> bool:
+    """Return whether this is a robust fit of lifelines, which keeps its standard errors but not its covariance."""
+    is_robust = getattr(fit, "robust", False) or getattr(fit, "cluster_col", None) is not None
+    return bool(is_robust) and hasattr(fit, "standard_errors_")
+
+
+def _kinds(thing: Any) -> set[str]:
+    return {kind.__name__ for kind in type(thing).__mro__}
+
+
+def _penalised() -> InputError:
+    return InputError(
+        "The fit is penalised, so its estimates are shrunk and its covariance is not that of the likelihood. Fit the "
+        "model again without a penalty."
+    )
+
+
+def _unconverged() -> InputError:
+    return InputError(
+        "The fit did not converge. Fit it again with more iterations, rescaled predictors or fewer terms."
+    )
+
+
+def _separated(name: str) -> InputError:
+    return InputError(
+        f"The fit did not converge: the estimate of {name} keeps growing. This is separation, under which a "
+        "coefficient has no finite estimate. Remove the term, merge its rare levels, or add data."
+    )
+
+
+def _size(given: Any, own: Any, doubt: str | None) -> Any:
+    if given is None and doubt:
+        raise InputError(
+            f"The sample size of this fit is a matter of judgement: {doubt}. Give it, as in Fitted(constraints, n=…). "
+            "The number of independent units, such as subjects, is the usual choice."
+        )
+    return own if given is None else given
+
+
+def _from_statsmodels(fit: Any, n: Any) -> Fit:
+    model, results = fit.model, getattr(fit, "_results", fit)
+    kinds = _kinds(model) | _kinds(results)
+    is_shrunk = any(kind.startswith(("L1", "Regularized", "Penalized", "GLMGam", "Theil")) for kind in kinds)
+    if is_shrunk or getattr(results, "regularized", False) or getattr(model, "cov_pen", None) is not None:
+        raise _penalised()
+    if getattr(model, "fe_pen", None) is not None or not hasattr(fit, "cov_params"):
+        raise _penalised()
+    kinds |= _kinds(getattr(model, "family", None))
+    estimate, names = np.asarray(results.params), list(map(str, model.exog_names))
+    if estimate.ndim == 2:
+        # A multinomial model has a column of coefficients for each outcome but the first.
+        outcomes = list(getattr(model, "_ynames_map", {}).values())[1:] or range(1, estimate.shape[1] + 1)
+        estimate, names = estimate.ravel("F"), [f"{outcome}:{name}" for outcome in outcomes for name in names]
+    if model.exog is not None:
+        _require_maximum(model, estimate, names, kinds)
+    if not getattr(results, "converged", True) or not (getattr(results, "mle_retvals", None) or {}).get("converged", 1):
+        raise _unconverged()
+    # Variance components, dispersions and thresholds are no coefficients, and are far from normal.
+    is_cut = bool({"MixedLM", "OrderedModel"} & kinds)
+    size = (
+        model.exog.shape[1]
+        if is_cut
+        else len(estimate) - (names[-1] == "alpha" and bool(getattr(model, "k_extra", None)))
+    )
+    names = list(map(str, getattr(fit.params, "index", ()))) if len(names) < size else names
+    covariance, (rows, doubt) = _covariance(results, kinds)[:size, :size], _rows(results, kinds)
+    summary = FitSummary(estimate[:size], covariance, _size(n, rows, doubt), tuple(names[:size]))
+    is_linear = "RegressionModel" in kinds or {"GLM", "Gaussian"} <= kinds
+    has_freedom = is_linear and not doubt and not {"QuantReg", "GEE"} & kinds
+    return Fit(summary, float(results.df_resid) if has_freedom else None, _outcome(model, kinds))
+
+
+def _covariance(results: Any, kinds: set[str]) -> np.ndarray:
+    try:
+        covariance, model = np.asarray(results.cov_params()), results.model
+    except ValueError:
+        raise InputError("The fit has no covariance, since its information is singular; use fewer terms.") from None
+    if "PHReg" in kinds and model.groups is not None and np.isnan(covariance).any():
+        # statsmodels gives NaN as the score of a row that is censored before the first event. It is 0.
+        scores, cluster = model.score_residuals(results.params), np.unique(model.groups, return_inverse=True)[1]
+        sums = np.zeros((cluster.max() + 1, len(covariance)))
+        np.add.at(sums, cluster, np.nan_to_num(scores))
+        root = np.linalg.solve(model.hessian(results.params), sums.T)
+        return root @ root.T
+    return covariance
+
+
+def _outcome(model: Any, kinds: set[str]) -> tuple[str, str, str] | None:
+    """Return what `Fit` says of a response of labels. statsmodels models the first, which is "no" or False."""
+    names = model.endog_names if "Binomial" in kinds and isinstance(model.endog_names, list) else []
+    found = [match for name in names if (match := _OUTCOME.fullmatch(name))]
+    if len(found) != 2 or found[0][1] != found[1][1]:
+        return None
+    return found[0][1], found[0][2], success_label([match[2] for match in found])[0]
+
+
+def _require_maximum(model: Any, estimate: np.ndarray, names: list[str], kinds: set[str]) -> None:
+    """Raise an error under separation, where statsmodels may report convergence once the likelihood is flat."""
+    x, y = np.asarray(model.exog, float), np.asarray(model.endog)
+    if "GenericZeroInflated" in kinds:
+        inflation = model.exog_infl
+        _require_none(separation.of_outcomes(inflation, 1.0 * (y == 0)), inflation, names)
+        _require_none(separation.of_counts(x, y), x, names[inflation.shape[1] :])
+    elif "MNLogit" in kinds:
+        _require_none(separation.of_categories(x, y.astype(int)), np.tile(x, model.J - 1), names)
+    elif "OrderedModel" in kinds:
+        _require_none(separation.of_grades(x, y.astype(int)), x, names)
+    elif {"Binomial", "Logit", "Probit", "_Multinomial"} & kinds:
+        _require_none(separation.of_outcomes(x, y), x, names)
+    elif {"Poisson", "NegativeBinomial", "CountModel", "Tweedie"} & kinds:
+        _require_none(separation.of_counts(x, y), x, names)
+    elif {"PHReg", "_ConditionalModel"} & kinds:
+        # These likelihoods compare rows within sets, which are too many to list.
+        with warnings.catch_warnings(action="ignore"):
+            information, score = -model.hessian(estimate), model.score(estimate)
+        if not np.isfinite(information).all():
+            raise _unconverged()
+        scale = abs(np.diag(information)) ** 0.5 + 1e-300
+        step = np.linalg.lstsq(information / scale / scale[:, None], score / scale, rcond=1e-15)[0] / scale
+        _require_none(step if np.ptp(x @ step) > _LARGEST_STEP else None, x, names)
+
+
+def _require_none(direction: np.ndarray | None, x: np.ndarray, names: list[str]) -> None:
+    if direction is not None:
+        raise _separated(names[int((abs(direction) * np.ptp(x, axis=0)).argmax())])
+
+
+def _rows(results: Any, kinds: set[str]) -> tuple[float, str | None]:
+    """Return the sample size of a fit of statsmodels, and why it is in doubt if it is."""
+    model, kind = results.model, str(getattr(results, "cov_type", "nonrobust")).lower()
+    # A fit that has dropped its data still knows how many there were.
+    rows = int(results.nobs) if model.endog is None else len(model.endog)
+    if {"MixedLM", "GEE"} & kinds:
+        return rows, f"it has {rows:,} rows in {len(model.group_labels):,} clusters"
+    if "cluster" in kind or kind in _PANELS or getattr(model, "groups", None) is not None:
+        return rows, f"its {rows:,} rows are clustered"
+    if "PHReg" in kinds:
+        return float(np.sum(model.status)), None
+    if "Binomial" in kinds and np.any(getattr(model, "var_weights", 1) != 1):
+        return rows, f"its {rows:,} rows have weights, which may be numbers of trials"
+    frequencies = np.ones(rows) * getattr(model, "freq_weights", 1)
+    if _are_sampling_weights(frequencies, kind != "nonrobust"):
+        return rows, f"its {rows:,} rows have what seem to be sampling weights"
+    # Frequencies and trials count in full, so that the result is that of the single observations.
+    return float((frequencies * getattr(model, "n_trials", 1)).sum()), None
+
+
+def _are_sampling_weights(weights: np.ndarray, is_robust: bool) -> bool:
+    """Return whether weights may be no frequencies. A robust covariance does not change with their scale."""
+    return bool((weights % 1).any() or (is_robust and (weights != 1).any()))
+
+
+def _from_lifelines(fit: Any, n: Any) -> FitSummary:
+    if not hasattr(fit, "params_") or not hasattr(fit, "variance_matrix_"):
+        raise InputError(f"This {type(fit).__name__} holds no coefficients. Pass a Cox or AFT fitter after its fit().")
+    if np.any(getattr(fit, "penalizer", 0)):
+        raise _penalised()
+    labels = list(fit.params_.index)
+    names = tuple(":".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels)
+    covariance, errors = np.asarray(fit.variance_matrix_), np.asarray(fit.standard_errors_)
+    covariance = np.diag(errors**2) if has_variances_only(fit) else covariance
+    # lifelines only warns if a coefficient grows without bound, and keeps no record of it. The error of an intercept
+    # says nothing of that, since it grows with the predictors' offsets.
+    spread = np.asarray(getattr(fit, "_norm_std", 0.0))
+    sizes = np.sqrt(abs(np.diag(fit.variance_matrix_))) * (spread if spread.shape == errors.shape else 0)
+    if (sizes := sizes * [not name.endswith("Intercept") for name in names]).max() > _LARGEST_ERROR:
+        raise _separated(names[int(sizes.argmax())])
+    weights, is_cox = np.asarray(fit.weights, float), type(fit).__name__.startswith("Cox")
+    if is_cox and not _is_at_maximum(fit):
+        raise _unconverged()
+    doubt = "its weights are no frequencies" * _are_sampling_weights(weights, has_variances_only(fit))
+    doubt = doubt if getattr(fit, "cluster_col", None) is None else "its rows are clustered"
+    own = weights @ np.asarray(fit.event_observed, float) if is_cox else weights.sum()
+    return FitSummary(np.asarray(fit.params_), covariance, _size(n, float(own), doubt), names)
+
+
+def _is_at_maximum(fit: Any) -> bool:
+    """Return whether a Cox fit of lifelines has converged, of which it keeps no record.
+
+    It keeps each row's hazard, though. At the maximum, scaling all the coefficients cannot raise the likelihood.
+    """
+    estimate, rows = np.asarray(fit.params_), getattr(fit, "_predicted_partial_hazards_", None)
+    if rows is None or not estimate.any():
+        return bool(estimate.any())
+    rows = rows.assign(entry=-np.inf if fit.entries is None else np.asarray(fit.entries))
+    strata = [own for _, own in rows.groupby(level=list(range(rows.index.nlevels)))] if fit.strata else [rows]
+    slope = sum(_efron_slope(*(own[name].to_numpy(float) for name in ("P", "T", "E", "W", "entry"))) for own in strata)
+    return not abs(slope) > _LARGEST_STEP * np.sqrt(estimate @ np.linalg.solve(fit.variance_matrix_, estimate))
+
+
+def _efron_slope(hazard: np.ndarray, time: np.ndarray, event: np.ndarray, weight: np.ndarray, entry: Any) -> float:
+    """Return the derivative of Efron's partial likelihood in a common factor of the log hazards."""
+    terms, is_event = weight * hazard * np.stack([np.ones_like(hazard), np.log(hazard)]), event > 0
+    times, tie, deaths = np.unique(time[is_event], return_inverse=True, return_counts=True)
+
+    def from_each_time(ends: np.ndarray) -> np.ndarray:
+        sums = np.c_[terms[:, (order := np.argsort(ends))][:, ::-1].cumsum(axis=1)[:, ::-1], [0, 0]]
+        return sums[:, np.searchsorted(ends[order], times)]
+
+    at_risk, tied = from_each_time(time) - from_each_time(entry), [np.bincount(tie, x[is_event]) for x in terms]
+    own = np.sort(tie)
+    gone = (np.arange(len(own)) - np.searchsorted(own, own)) / deaths[own]
+    total, moment = (at_risk[part][own] - gone * tied[part][own] for part in (0, 1))
+    mean_weight = (np.bincount(tie, weight[is_event]) / deaths)[own]
+    return float(weight[is_event] @ np.log(hazard[is_event]) - mean_weight @ (moment / total))

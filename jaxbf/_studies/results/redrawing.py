@@ -1,0 +1,169 @@
+"""Drawing a study's replicates again, and recognising the user's code by what it gives for the first of them."""
+
+import hashlib
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._engine.capture import Captured
+from jaxbf._engine.compiling import CachedJit
+from jaxbf._errors import InputError
+from jaxbf._factors import core
+from jaxbf._inputs.kinds import kind_of_sample
+from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Sample
+from jaxbf._studies.design import Cell
+from jaxbf._studies.truths.drawing import DataGenerator, draw_replicate, for_model, open_stream
+from jaxbf._studies.truths.laws import Law, family_name
+from jaxbf._studies.truths.ready_data import ReadyData, as_truth
+
+_PROBED, _AT_ONCE = 64, 64
+
+
+def _first_replicates(
+    model: Model | None,
+    stream: DataGenerator,
+    methods: tuple[Model | None, list[Captured]],
+    keep_logs: bool,
+    order: int,
+) -> Array:
+    def one(replicate: Array) -> Array:
+        sample = draw_replicate(stream, replicate, keep_logs)
+        found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
+        found += [sample.mean(mark) for mark in (sample.event, sample.exposure) if mark is not None and stream.sampler]
+        if model is not None:
+            _, statistics, n, _ = core.prepare(model, for_model(sample, model))
+            found += [core.marginal_ratios(model, statistics, n, jnp.ones(1), order).log_ratio[0]]
+        for method in methods[1] if methods[0] else ():
+            results = method(for_model(sample, methods[0]))  # type: ignore[arg-type]
+            found += [results["log_bf"][1:, 0] if "log_bf" in results else results["pvalue"][None]]
+        return jnp.concatenate(found)
+
+    return jax.lax.map(one, jnp.arange(_PROBED))
+
+
+_probed = CachedJit(_first_replicates, "keep_logs", "order")
+
+
+def _averaged(values: Any) -> list[float | None]:
+    means = np.mean(np.nan_to_num(values, posinf=0, neginf=0), 0)
+    return [float(value) if np.isfinite(value) else None for value in means]
+
+
+def probe(cell: Cell) -> list[float | None] | None:
+    """Return summary numbers of the first replicates, or None if the study has no user's code.
+
+    A checkpoint cannot store a user's sampler, model or method, so it recognises them by these numbers.
+    """
+    model, stream = cell.models[0], cell.stream.for_replicates(0, _PROBED)
+    if not (callable(cell.truth) or model.holds_user_code() or cell.own):
+        return None
+    current = model._retraced(stream.blank(model))
+    methods = current if cell.own else None, list(cell.own.values())
+    return _averaged(
+        _probed(current if model.holds_user_code() else None, stream, methods, model.accepts_logs, cell.order)
+    )
+
+
+def code_digest(cell: Cell) -> str | None:
+    """Return a hash of the operations and constants of the user's functions, or None if the study has none."""
+    model, stream = cell.models[0], cell.stream
+    parts: list[Any] = [stream.sampler] * (stream.law is None and stream.held is None) + list(cell.own.values())
+    if not (parts := parts + [model._retraced(stream.blank(model))] * model.holds_user_code()):
+        return None
+    leaves, structure = jax.tree.flatten(parts)
+    found = hashlib.sha256(repr(structure).encode())
+    for leaf in leaves:
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        found.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+    return found.hexdigest()
+
+
+def sampler_probe(stream: DataGenerator) -> list[float | None]:
+    """Return the numbers with which `probe` starts for this sampler."""
+    return _averaged(_probed(None, stream, (None, []), False, 0))
+
+
+def reopened(cell: dict[str, Any], given: Any) -> DataGenerator:
+    """Return the generator of a stored cell. A sampler or ready data sets must be given again, and are checked."""
+    is_ready = cell["family"] == "data"
+    if given is None and not family_name(cell):
+        what = "ready data sets; pass them" if is_ready else f"code; pass the function {cell['name']}"
+        raise InputError(f"A saved study holds no {what} as sampler=.")
+    own = None if family_name(cell) else as_truth(given)
+    own = own.cut(tuple(cell["sizes"])) if isinstance(own, ReadyData) else own
+    mismatch = InputError(
+        f"This is not what the study was run with ({cell.get('name')}): it gives other data. Pass that as sampler=, "
+        "with the values that it read at the time."
+    )
+    if is_ready != isinstance(own, ReadyData) or (isinstance(own, ReadyData) and own.digest() != cell["sha256"]):
+        raise mismatch
+    stream = open_stream(cell, cell["seed"], own, common_random=cell.get("common_random", False))
+    if own is None or is_ready:
+        return stream
+    if cell.get("probe"):
+        found = np.array(sampler_probe(stream), float)
+        stored = np.array(cell["probe"][: len(found)], float)
+        if stored.shape != found.shape or not np.allclose(stored, found, rtol=1e-6, atol=0, equal_nan=True):
+            raise mismatch
+    elif getattr(own, "__name__", type(own).__name__) != cell["name"]:
+        raise mismatch
+    else:
+        warnings.warn(
+            f"This file has format 1, which records only the sampler's name. Its data cannot be checked, so be sure "
+            f"that {cell['name']} has not changed.",
+            stacklevel=3,
+        )
+    return stream
+
+
+def _samples(stream: DataGenerator, numbers: Array) -> Sample:
+    return jax.lax.map(lambda replicate: draw_replicate(stream, replicate, True), numbers)
+
+
+_drawn = CachedJit(_samples)
+
+
+def redrawn(stream: DataGenerator, replicates: range, log: bool) -> list[list[Any]]:
+    """Return the groups of each of these replicates, as a user would pass them."""
+    at_once = _AT_ONCE if len(replicates) > 1 and stream.width <= 1 << 12 else 1
+    found, sizes = [], stream.n.tolist()
+    for start in range(0, len(replicates), at_once):
+        own = replicates[start : start + at_once]
+        numbers = np.pad(np.array(own), (0, at_once - len(own)), mode="edge")
+        if stream.held is None:
+            samples = jax.device_get(_drawn(stream, numbers))
+            samples = [jax.tree.map(lambda leaf, at=at: leaf[at], samples) for at in range(len(own))]
+        else:
+            samples = [_drawn(stream.for_replicates(number, 1), np.array([number])) for number in own]
+            samples = jax.tree.map(lambda leaf: np.asarray(leaf)[0], samples)
+        found += [_groups(sample, sizes, number, log) for sample, number in zip(samples, own, strict=True)]
+    return found
+
+
+def _groups(sample: Sample, sizes: list[int], replicate: int, log: bool) -> list[Any]:
+    values = np.array(sample.values)
+    if sample.logged and not log and (abs(values) > 706).any():
+        raise InputError(f"Replicate {replicate} has values beyond the range of float64; pass log=True.")
+    if log != sample.logged:
+        values = np.log(values) if log else np.exp(values)
+    groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
+    return kind_of_sample(sample).from_sample(sample, sizes).user_groups(groups)
+
+
+@CachedJit
+def _parameters(law: Law, stream: DataGenerator, numbers: Array) -> dict[str, Array]:
+    return jax.vmap(lambda replicate: law.at(stream.key_of(replicate)))(numbers)
+
+
+def drawn_parameters(cell: dict[str, Any], replicates: int) -> dict[str, np.ndarray]:
+    """Return the truth's parameters in each replicate. Design priors draw them again, so they need no storing."""
+    if "priors" not in cell:
+        return {name: np.broadcast_to(own, (replicates, len(own))) for name, own in cell["parameters"].items()}
+    stream, step = reopened(cell, None), 1 << 14
+    parts = [_parameters(stream.law, stream, start + np.arange(step)) for start in range(0, replicates, step)]
+    return {name: np.concatenate([part[name] for part in parts])[:replicates] for name in cell["parameters"]}

@@ -1,0 +1,282 @@
+"""The true distributions that the tests assume. Each parameter is one number, or one for each group."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.sums import batch_max
+from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
+from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel, log_gamma_survival
+from jaxbf._studies.truths.parameters import Distribution, Parametric, block_length
+from jaxbf._studies.truths.random_numbers import normal, subkey, uniforms
+
+_POISSON_GRID, _LARGEST_MEAN = 96, 1e9
+
+
+@dataclass(frozen=True)
+class Normal(Distribution):
+    """Normal groups.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.NormalVariances(), jaxbf.Normal(sd=(1, 3)), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    mean: Any = 0.0
+    sd: Any = 1.0
+
+    _logs = False
+    _signed = ("mean",)
+
+    @staticmethod
+    def _draw(key: Array, place: Array, mean: Array, sd: Array, /) -> Array:
+        return mean + sd * normal(*uniforms(key, place, 2))
+
+    @staticmethod
+    def _log_density(x: Array, mean: Array, sd: Array, /) -> Array:
+        return -0.5 * (((x - mean) / sd) ** 2 + LOG_2PI) - log(sd)
+
+
+@dataclass(frozen=True)
+class Lognormal(Distribution):
+    """Groups whose natural logs are normal with this mean and standard deviation.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Lognormal(log_sd=0.5), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    log_mean: Any = 0.0
+    log_sd: Any = 1.0
+
+    _signed = ("log_mean",)
+    _draw, _log_density = staticmethod(Normal._draw), staticmethod(Normal._log_density)
+
+
+@dataclass(frozen=True)
+class Gamma(Distribution):
+    """Gamma groups; a shape of 1 is the exponential distribution.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Gamma(shape=2), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    shape: Any = 1.0
+    mean: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, place: Array, shape: Array, mean: Array, attempt: Any = 1, /) -> Array:
+        """Return log gamma variates from one attempt of Marsaglia and Tsang's method, or NaN where it rejects.
+
+        The method draws for shape + 1, and a uniform to the power 1 / shape converts that to the wanted shape.
+        """
+        d, (first, second, third) = shape + 2 / 3, uniforms(subkey(key, attempt), place, 3)
+        step, offset = materialize((lax.rsqrt(9 * d), jnp.log(mean) + jnp.log(d / shape)))
+        x = materialize(normal(first, second))
+        root = 1 + x * step
+        accepted = log(third) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root))
+        return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place)[0]) / shape + offset, np.nan)
+
+    @staticmethod
+    def _log_density(x: Array, shape: Array, mean: Array, /) -> Array:
+        scaled = x + log(shape / mean)
+        return shape * scaled - exp(scaled) - lax.lgamma(shape)
+
+    @classmethod
+    def _draw_groups(
+        cls, key: Array, width: int, parameters: Array, n: Array | None = None, start: Any = None
+    ) -> Array:
+        # Few attempts are rejected, so redrawing everything would be wasteful. The values are arranged in columns,
+        # and each round redraws only the first rejected value of each column.
+        columns = width if n is None else max(block_length(width) // 2, 1)
+        keys, places = subkey(key, np.arange(parameters.shape[1])), np.arange(width).reshape(-1, columns)
+
+        def first_rejected(values: Array) -> Array:
+            return jnp.where(jnp.isnan(values), places, width).min(axis=1)
+
+        def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            values, place, attempt = state
+            position = place if start is None else start[:, None] + place
+            found = materialize(
+                cls._draw(keys[:, None], position, parameters[0, :, None], parameters[1, :, None], attempt)
+            )
+            values = materialize(jnp.where(places == place[:, None], found[:, None], values))
+            return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
+
+        def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
+            # Only parameters that overflow are rejected this often. Their NaN then fails the replicate.
+            return batch_max(((state[1] < width) & (state[2] < 64)).any())
+
+        values = super()._draw_groups(key, width, parameters, n, start).reshape(len(keys), -1, columns)
+        state = values, first_rejected(values), jnp.full((len(keys), columns), 2)
+        return lax.while_loop(is_unfinished, retry, state)[0].reshape(-1, width)
+
+
+@dataclass(frozen=True)
+class GenExp(Distribution):
+    """The generalized exponential distribution, F(x) = (1 − exp(−rate·x))^shape.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.GenExp(shape=2), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    shape: Any = 1.0
+    rate: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, place: Array, shape: Array, rate: Array, /) -> Array:
+        w = materialize(log(uniforms(key, place)[0]) / shape)
+        return jnp.where(w < -40, w, log(materialize(-log_one_minus_exp(w)))) - log(rate)
+
+    @staticmethod
+    def _log_density(x: Array, shape: Array, rate: Array, /) -> Array:
+        scaled = x + log(rate)
+        log_base = jnp.where(scaled < -40, scaled, log_one_minus_exp(-exp(scaled)))
+        return log(shape) + scaled - exp(scaled) + (shape - 1) * log_base
+
+
+@dataclass(frozen=True)
+class Weibull(Distribution):
+    """The Weibull distribution, F(x) = 1 − exp(−(x / scale)^shape).
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Weibull(shape=2), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    shape: Any = 1.0
+    scale: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, place: Array, shape: Array, scale: Array, /) -> Array:
+        return log(-log(uniforms(key, place)[0])) / shape + log(scale)
+
+    @staticmethod
+    def _log_density(x: Array, shape: Array, scale: Array, /) -> Array:
+        scaled = shape * (x - log(scale))
+        return log(shape) + scaled - exp(scaled)
+
+
+@dataclass(frozen=True)
+class Exponential(Distribution):
+    """Exponential groups.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.Exponential(mean=(1, 3)), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    mean: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, place: Array, mean: Array, /) -> Array:
+        return Weibull._draw(key, place, jnp.ones(()), mean)
+
+    @staticmethod
+    def _log_density(x: Array, mean: Array, /) -> Array:
+        return Weibull._log_density(x, jnp.ones(()), mean)
+
+
+@dataclass(frozen=True)
+class InverseGaussian(Distribution):
+    """Inverse Gaussian groups, whose variance is mean³ / shape. The shape is often called λ.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.ExponentialMeans(), jaxbf.InverseGaussian(mean=(1, 3)), (5, 8), 10, methods="fbf")
+    >>> [len(group) for group in study.data(0)]
+    [5, 8]
+    """
+
+    mean: Any = 1.0
+    shape: Any = 1.0
+
+    @staticmethod
+    def _draw(key: Array, place: Array, mean: Array, shape: Array, /) -> Array:
+        # Michael, Schucany and Haas's method: the two roots lie equally far from the mean, in logs.
+        first, second, third = uniforms(key, place, 3)
+        half = materialize(0.5 * abs(normal(first, second)) * jnp.sqrt(mean / shape))
+        distance = materialize(2 * log1p(half + half * (half / (1 + jnp.hypot(1.0, half)))))
+        return log(mean) + jnp.where(third * (1 + exp(-distance)) < 1, -distance, distance)
+
+    @staticmethod
+    def _log_density(x: Array, mean: Array, shape: Array, /) -> Array:
+        return 0.5 * (log(shape) - LOG_2PI - x) - 2 * shape / mean * jnp.sinh(0.5 * (x - log(mean))) ** 2
+
+
+def poisson_quantile(share: Array, mean: Array) -> Array:
+    """Return the least count at which the Poisson distribution function reaches the share, for means that all differ.
+
+    It adds up the probabilities from far below the mean, so its work grows with the square root of the largest mean.
+    """
+    start = jnp.maximum(jnp.floor(mean - 9 * jnp.sqrt(mean)), 0)
+    mass = exp(log_gamma_kernel(start + 1, log(mean / (start + 1))) - log(mean))
+
+    def is_short(state: tuple[Array, Array, Array]) -> Array:
+        count, mass, rest = state
+        # Rounding can leave the sum of all the probabilities just below the share.
+        return (rest > mass) & ((count < mean) | (mass > 1e-18)) & (mean < _LARGEST_MEAN)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (count, mass, rest), goes_on = state, is_short(state)
+        return count + goes_on, jnp.where(goes_on, mass * mean / (count + 1), mass), rest - goes_on * mass
+
+    count = lax.while_loop(lambda state: batch_max(is_short(state).any()), add, (start, mass, share))[0]
+    return jnp.where(mean < _LARGEST_MEAN, count, np.nan)
+
+
+@dataclass(frozen=True)
+class Poisson(Distribution):
+    """Groups of counts, each with this exposure.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.PoissonRates(), jaxbf.Poisson((2, 5)), (5, 8), 10, methods="fbf")
+    >>> [len(group.count) for group in study.data(0)]
+    [5, 8]
+    """
+
+    rate: Any = 1.0
+    exposure: Any = 1.0
+
+    _logs, _is_discrete = False, True
+
+    @staticmethod
+    def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
+        # Invert the distribution function, since JAX's own sampler computes in float32.
+        mean, log_u = rate * exposure, materialize(log(uniforms(key, place)[0]))
+        reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
+        least = jnp.maximum(jnp.floor(mean) - reach, 0)
+        stride = jnp.ceil((jnp.floor(mean) + reach + 1 - least) / _POISSON_GRID)
+
+        def is_enough(count: Array) -> Array:
+            return materialize(log_gamma_survival(count + 1, log(mean / (count + 1)))) >= log_u
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            enough = is_enough(middle := jnp.floor(sum(ends) / 2))
+            return jnp.where(enough, ends[0], jnp.minimum(middle + 1, ends[1])), jnp.where(enough, middle, ends[1])
+
+        # All draws share the distribution function on a grid of counts. Only a large mean leaves gaps to bisect.
+        grid = least - 1 + stride * np.arange(1, _POISSON_GRID).reshape(-1, *[1] * log_u.ndim)
+        low = least + stride * jnp.where(is_enough(grid), 0.0, 1.0).sum(axis=0)
+        return lax.fori_loop(0, jnp.ceil(jnp.log2(stride.max())).astype(int), halve, (low, low + stride - 1))[1]
+
+    @staticmethod
+    def _log_density(x: Array, rate: Array, exposure: Array, /) -> Array:
+        return x * log(rate * exposure) - rate * exposure
+
+    def _why_not_comparable(self, truth: Parametric, groups: int) -> str | None:
+        if reason := super()._why_not_comparable(truth, groups):
+            return reason
+        is_same = np.array_equal(self._by_group(groups)["exposure"], truth._by_group(groups)["exposure"])
+        return None if is_same else "its exposures differ from the truth's"

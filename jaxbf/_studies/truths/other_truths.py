@@ -1,0 +1,204 @@
+"""The true distributions of studies of correlations, repeated measures, proportions and meta-analyses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbf._arguments import as_matrix
+from jaxbf._errors import InputError
+from jaxbf._numerics.elementary import log
+from jaxbf._protocol.observations import Effects, Rows
+from jaxbf._protocol.sample import Sample
+from jaxbf._studies.truths.distributions import Normal
+from jaxbf._studies.truths.parameters import Distribution, Parametric
+from jaxbf._studies.truths.random_numbers import joined_key, normal, subkey, uniforms
+
+
+def _uniforms(key: Array, rows: int, n: int, count: int) -> Array:
+    """Return uniforms of the shape (count, rows, n). A larger sample extends a smaller one."""
+    return uniforms(subkey(joined_key(jax.random.key_data(key)), np.arange(rows))[:, None], np.arange(n)[None], count)
+
+
+class _Sampled(Parametric):
+    """A truth that draws whole groups, and is compared only with its own kind."""
+
+    _sample: Any
+
+    def __call__(self, key: Array, sizes: tuple[int, ...]) -> list[Any]:
+        return self._sample(key, sizes, self._by_group(len(sizes)))
+
+    def _why_not_comparable(self, truth: Parametric, groups: int) -> str | None:
+        return None if type(truth) is type(self) else "it draws another kind of data"
+
+
+@dataclass(frozen=True)
+class Bernoulli(Distribution):
+    """Groups of outcomes that are 1 with this probability, and otherwise 0.
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.Proportions(), jaxbf.Bernoulli((0.3, 0.6)), (40, 40), 100, methods="fbf")
+    >>> study.summary()["true_hypothesis"][0]
+    'H2'
+    """
+
+    probability: Any = 0.5
+
+    _logs, _is_discrete = False, True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_within("probability", 0, 1, "between 0 and 1")
+
+    def _support(self, groups: int) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    @staticmethod
+    def _draw(key: Array, place: Array, probability: Array, /) -> Array:
+        return 1.0 * (uniforms(key, place)[0] < probability)
+
+    @staticmethod
+    def _log_density(x: Array, probability: Array, /) -> Array:
+        return log(jnp.where(x > 0, probability, 1 - probability))
+
+    def _why_not_comparable(self, truth: Parametric, groups: int) -> str | None:
+        return None if type(truth) is type(self) else "only one of the two draws binary outcomes"
+
+
+@dataclass(frozen=True)
+class Multinomial(_Sampled):
+    """Groups of outcomes in several categories. A group is drawn as `Rows`, whose X marks each outcome's category.
+
+    Args:
+        probabilities: Those of the categories: one row for all groups, or a row for each.
+
+    >>> import jaxbf
+    >>> truth = jaxbf.Multinomial([[0.2, 0.3, 0.5], [0.4, 0.3, 0.3]])
+    >>> jaxbf.simulate(jaxbf.Proportions(), truth, (40, 40), 100, methods="fbf").data(0)[0].X.shape
+    (40, 3)
+    """
+
+    probabilities: Any
+
+    def __post_init__(self) -> None:
+        rows = np.atleast_2d(as_matrix(self.probabilities, "Multinomial's probabilities"))
+        if rows.ndim > 2 or rows.shape[1] < 2 or not ((rows > 0).all() and np.allclose(rows.sum(axis=1), 1)):
+            raise InputError("Multinomial needs two or more positive probabilities in each row, which add up to 1.")
+        object.__setattr__(self, "probabilities", tuple(map(tuple, rows.tolist())))
+
+    def _numbers(self, name: str, groups: int) -> np.ndarray:
+        if len(self.probabilities) not in (1, groups):
+            raise InputError(f"Multinomial has {len(self.probabilities)} rows, but sizes has {groups} groups.")
+        return np.broadcast_to(self.probabilities, (groups, len(self.probabilities[0]))).ravel()
+
+    @staticmethod
+    def _sample(key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Rows]:
+        ends = jnp.cumsum(values["probabilities"].reshape(len(sizes), 1, -1), axis=2)
+        codes = (_uniforms(key, len(sizes), max(sizes), 1)[0, ..., None] > ends[..., :-1]).sum(axis=2)
+        marks = 1.0 * (codes[..., None] == np.arange(ends.shape[2]))
+        return [Rows(own[:n], own[:n, 0]) for own, n in zip(marks, sizes, strict=True)]
+
+    @classmethod
+    def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
+        return (sample.covariates * log(values["probabilities"]).reshape(len(sample.values), 1, -1)).sum(axis=2)
+
+
+@dataclass(frozen=True)
+class CorrelatedNormal(_Sampled):
+    """Normal columns whose rows belong to one subject each, for `Correlation` and `RepeatedMeasures`.
+
+    Args:
+        mean, sd: One number, or one for each column.
+        correlation: The correlation between any two columns. For p columns it must exceed −1/(p − 1).
+
+    >>> import jaxbf
+    >>> study = jaxbf.simulate(jaxbf.Correlation(), jaxbf.CorrelatedNormal(correlation=0.4), 50, 100, methods="fbf")
+    >>> [len(column) for column in study.data(0)]
+    [50, 50]
+    """
+
+    mean: Any = 0.0
+    sd: Any = 1.0
+    correlation: Any = 0.0
+
+    _signed = ("mean", "correlation")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self._entries("correlation")) > 1:
+            raise InputError("CorrelatedNormal takes one correlation; for others write a sampler.")
+        self._require_within("correlation", -1 / max(self._groups() - 1, 1), 1, "from −1/(p − 1) to 1, for p columns")
+
+    def _length(self, name: str, groups: int) -> int:
+        return 1 if name == "correlation" else groups
+
+    @staticmethod
+    def _spreads(values: dict[str, Any]) -> tuple[Array, Array]:
+        """Return the standard deviations about a subject's mean, and along it."""
+        correlation = values["correlation"][0]
+        return jnp.sqrt(1 - correlation), jnp.sqrt(1 + (len(values["mean"]) - 1) * correlation)
+
+    @classmethod
+    def _sample(cls, key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Array]:
+        z, (about, along) = normal(*_uniforms(key, len(sizes), max(sizes), 2)), cls._spreads(values)
+        columns = values["mean"][:, None] + values["sd"][:, None] * (about * z + (along - about) * z.mean(axis=0))
+        return [column[:n] for column, n in zip(columns, sizes, strict=True)]
+
+    @classmethod
+    def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
+        x, (about, along) = (sample.values - values["mean"][:, None]) / values["sd"][:, None], cls._spreads(values)
+        z = (x - x.mean(axis=0)) / about + x.mean(axis=0) / along
+        return -0.5 * z**2 - log(values["sd"] * about)[:, None] - log(along / about) / len(x)
+
+
+@dataclass(frozen=True)
+class RandomEffects(_Sampled):
+    """The studies of a meta-analysis, whose true effects are normal. The size of a sample is its number of studies.
+
+    Args:
+        mean: The mean of the true effects.
+        tau: Their standard deviation, which may be 0.
+        se: The standard error of every study, or several that the studies take in turn.
+
+    >>> import jaxbf
+    >>> truth = jaxbf.RandomEffects(mean=0.3, tau=0.1, se=(0.1, 0.2))
+    >>> jaxbf.simulate(jaxbf.MetaAnalysis(), truth, 5, 100, methods="fbf").data(0)[0].se.tolist()
+    [0.1, 0.2, 0.1, 0.2, 0.1]
+    """
+
+    mean: Any = 0.0
+    tau: Any = 0.0
+    se: Any = 1.0
+
+    _signed = ("mean", "tau")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_within("tau", 0, np.inf, "0 or more")
+
+    def _length(self, name: str, groups: int) -> int:
+        return len(self._entries(name)) if name == "se" else groups
+
+    def _groups(self) -> int:
+        return 1
+
+    @staticmethod
+    def _sample(key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Effects]:
+        z, se = (
+            normal(*_uniforms(key, len(sizes), max(sizes), 2)),
+            values["se"][np.arange(max(sizes)) % len(values["se"])],
+        )
+        effects = values["mean"][:, None] + jnp.sqrt(values["tau"][:, None] ** 2 + se**2) * z
+        return [Effects(own[:n], se[:n]) for own, n in zip(effects, sizes, strict=True)]
+
+    @classmethod
+    def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
+        return Normal._log_density(sample.values, values["mean"][:, None], jnp.hypot(values["tau"][:, None], sample.se))
+
+    def _why_not_comparable(self, truth: Any, groups: int) -> str | None:
+        return super()._why_not_comparable(truth, groups) or (
+            None if truth.se == self.se else "its standard errors differ"
+        )
