@@ -37,6 +37,7 @@ markdown_extensions:
       toc_depth: 3
 nav:
   - Home: index.md
+  - What a Bayes factor is: first.md
   - Which test?: choosing.md
   - Guide:
       - data.md

@@ -11,7 +11,6 @@ NAMES = (
     "training",
     "studies",
     "gate",
-    "against_release",
     "quick_rules",
     "conclusions",
     "sequential",

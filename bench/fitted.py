@@ -20,8 +20,9 @@ def statsmodels_loop(seed: int, replicates: int = 500) -> np.ndarray:
         x = np.c_[np.ones(ROWS), rng.standard_normal((ROWS, len(SLOPES)))]
         y = 1.0 * (rng.logistic(size=ROWS) < x[:, 1:] @ SLOPES)
         fit = Logit(y, x, check_rank=False, hasconst=True).fit(disp=0)
-        z = fit.params[1:] / np.sqrt(np.diag(fit.normalized_cov_params)[1:])
-        found.append(np.log(ROWS) / 2 - z * z / 2 * (1 - 1 / ROWS))
+        kept = (np.arange(len(SLOPES) + 1) != at + 1 for at in range(len(SLOPES)))
+        fewer = [Logit(y, x[:, own], check_rank=False, hasconst=True).fit(fit.params[own], disp=0) for own in kept]
+        found.append([np.log(ROWS) / 2 - (fit.llf - one.llf) * (1 - 1 / ROWS) for one in fewer])
     return np.array(found)
 
 
@@ -59,7 +60,7 @@ def cox_fits() -> None:
 
     model, small, large = jaxbf.Regression(family="cox"), data(100_000), data(1_000_000)
     start = time.perf_counter()
-    ours = jaxbf.fbf(model, large)
+    jaxbf.fbf(model, large)
     first = time.perf_counter() - start
     frame = pd.DataFrame(large[0], columns=["x1", "x2", "x3"]).assign(time=large[1].time, event=large[1].event)
     rivals = {
@@ -67,7 +68,8 @@ def cox_fits() -> None:
         "large": lambda: jaxbf.fbf(model, large),
         "lifelines": lambda: CoxPHFitter().fit(frame, "time", "event", batch_mode=True),
     }
-    np.testing.assert_allclose(ours.log_bf, jaxbf.fbf(jaxbf.Fitted(), rivals["lifelines"]()).log_bf, 1e-5, 1e-4)
+    ours, theirs = jaxbf.afbf(model, large), jaxbf.afbf(jaxbf.Fitted(), rivals["lifelines"]())
+    np.testing.assert_allclose(ours.log_bf, theirs.log_bf, 1e-5, 1e-4)
     times = best_times(rivals, 2)
     print("A Cox fit, in seconds:\n")
     header = ["100,000 rows", "A million", "Ratio", "A million, with compilation", "lifelines", "Speed over lifelines"]

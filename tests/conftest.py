@@ -24,6 +24,13 @@ def pytest_configure():
         del os.environ["XLA_FLAGS"]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (chosen := item.get_closest_marker("routinely")) and not item.callspec.id.startswith(chosen.args):
+            item.add_marker("exhaustive")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_store(tmp_path_factory, worker_id):
     """The workers and their child processes share what they compile, within one run."""

@@ -65,6 +65,7 @@ def test_another_study_is_refused_and_left_untouched(tmp_path, change, named):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.extended
 def test_another_sampler_of_the_same_name_is_refused(tmp_path):
     def study(scale):
         def sampler(key, sizes):

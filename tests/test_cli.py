@@ -72,6 +72,8 @@ def test_an_error_is_one_line(arguments, message, capsys):
     assert output.out == "" and output.err.count("\n") == 1 and message in output.err
 
 
+@pytest.mark.extended
+@pytest.mark.everywhere
 def test_reproduce(capsys):
     assert main(["reproduce", "examples", "normal-k2", "--replicates", "20", "--csv", "cells.csv"]) == 0
     output, cells = capsys.readouterr(), pd.read_csv("cells.csv")

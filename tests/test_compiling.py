@@ -59,6 +59,7 @@ CALLS = {
 }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", CALLS)
 def test_each_function_compiles_once(name, compilations, monkeypatch):
     CALLS[name](5)

@@ -37,10 +37,11 @@ def test_the_posterior_interval_leaves_its_share_on_each_side():
         assert_allclose(odds / (1 + odds), share, atol=1e-4)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("0.9999")
 @pytest.mark.parametrize(
     ("r", "n", "rho0"), [(0.001, 1e7, 0), (0.3, 1e7, 0.2995), (-0.999999, 5000, 0.5), (0.9999, 4, 0)]
 )
-@pytest.mark.extended
 def test_the_error_is_honest(r, n, rho0):
     for method in ("fbf", "jzs"):
         agree(method, Correlation(rho0), CorrelationSummary(r, n))
@@ -58,7 +59,7 @@ def test_a_missing_value_takes_its_pair_with_it(tmp_path):
             jaxbf.analyze(Correlation(), data, value=names)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_curves_follow_whole_pairs():
     fewer = jaxbf.fbf(Correlation(), [X[1:], Y[1:]]).log_bf
     assert_allclose(jaxbf.influence(Correlation(), [X, Y]).leave_one_out[[0, 25]], [fewer, fewer])

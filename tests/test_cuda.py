@@ -45,6 +45,7 @@ def gpu_layout(monkeypatch):
         yield
 
 
+@pytest.mark.routinely("normal", "genexp", "anova", "exponential", "proportions", "meta")
 @every_case
 @pytest.mark.usefixtures("gpu_layout")
 def test_the_gradient_matches_differences(case):
@@ -98,6 +99,7 @@ def test_a_censored_study():
     assert_study_lowers(CASES["weibull scales"], jaxbf.CensorAt(1.0))
 
 
+@pytest.mark.routinely("binomial")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_study_of_a_generalized_regression(family):
     design = make_design(jaxbf.Regression(family=family), FAMILIES[family]([0.5, 0]), 30, seed=0, methods=None)

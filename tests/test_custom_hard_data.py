@@ -154,6 +154,7 @@ def test_a_peak_far_wider_than_the_data_and_a_coarse_rule():
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("parameters")
 @pytest.mark.parametrize("way", WAYS)
 def test_normal_means_with_unlike_spreads_or_an_outlier(way):
     assert normal_log_b21(UNLIKE_SPREADS, 4 / 9) == pytest.approx(2.5153, abs=5e-5)
@@ -164,7 +165,7 @@ def test_normal_means_with_unlike_spreads_or_an_outlier(way):
         assert_right(jaxbf.fbf(normal_means(way), data, b), normal_log_b21(data, b), 1e-5)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("way", WAYS)
 def test_cauchy_locations_with_clusters(way):
     for data in CLUSTERED:
@@ -201,6 +202,7 @@ def test_the_reference_on_hard_data():
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("exponential")
 @pytest.mark.parametrize(
     ("custom", "built_in", "prepare"),
     [

@@ -137,7 +137,7 @@ def test_trouble_is_never_silent():
         jaxbf.fbf(NORMAL, draw(NORMAL), b=0.9 / 11)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_study_and_a_sensitivity_curve():
     def tosses(key, sizes):
         return jax.random.bernoulli(key, 0.6, sizes)

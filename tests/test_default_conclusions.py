@@ -29,17 +29,9 @@ def log_fbf(model, data, **options):
     return float(jaxbf.analyze(model, data, methods="fbf", **options)["fbf"].log_bf[-1, 0])
 
 
-def at_smallest_size(name, *marks):
-    return pytest.param(DESIGNS[name], id=name, marks=marks)
-
-
-SLICE = ["NormalMean", "Anova", "Proportions", "MetaAnalysis"]
-
-
-@pytest.mark.parametrize(
-    "design",
-    [at_smallest_size(name, pytest.mark.extended if name in SLICE else pytest.mark.exhaustive) for name in DESIGNS],
-)
+@pytest.mark.extended
+@pytest.mark.routinely("NormalMean", "Proportions")
+@pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 def test_a_true_null_is_seldom_strongly_rejected(design):
     with warnings.catch_warnings(action="ignore"):
         assert strong_rate(design, design.null, design.sizes[1], 1000) <= 0.04

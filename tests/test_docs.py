@@ -79,14 +79,9 @@ def test_docstrings(module, tmp_path, monkeypatch):
     assert result.failed == 0 < result.attempted
 
 
-# The notebook on a custom model compiles for three minutes, and test_group_parameters.py covers its calls.
-NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=pytest.mark.exhaustive if "new_paper" in path.stem else pytest.mark.extended)
-    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-]
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS)
+@pytest.mark.extended
+@pytest.mark.routinely("1_")
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     copy = shutil.copy(path, tmp_path)

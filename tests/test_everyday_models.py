@@ -122,7 +122,7 @@ def test_only_sound_methods_are_offered_for_lifetimes():
     assert list(jaxbf.analyze(LIFETIME, X)) == ["fbf", "mibf", "gibf"]
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_study_of_four_hypotheses():
     study = jaxbf.simulate(LIFETIME, jaxbf.Weibull(2), 5, 50)
     assert set(study.summary()["true_hypothesis"]) == {"H2"} and not any(study.failed.values())

@@ -11,6 +11,8 @@ TESTS = ["correlation", "proportions", "repeated", "meta"]
 CATEGORIES = CASES["proportions"]._replace(truth=jaxbf.Multinomial([[0.2, 0.3, 0.5], [0.6, 0.2, 0.2]]))
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("proportions", "meta")
 @pytest.mark.parametrize("case", [*map(CASES.get, TESTS), CATEGORIES], ids=[*TESTS, "categories"])
 def test_a_sequential_study_stops_where_the_method_does(case, tmp_path):
     stop, sizes = jaxbf.StopAt(6, start=8, every=4), (20,) * len(case.sizes)
@@ -23,6 +25,7 @@ def test_a_sequential_study_stops_where_the_method_does(case, tmp_path):
         assert (abs(found.log_bf[-1] - study.log_bf["fbf"][replicate]) <= study.error["fbf"][replicate] + 1e-9).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "truth", "proposal", "sizes", "test"),
     [

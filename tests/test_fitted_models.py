@@ -70,7 +70,7 @@ def test_an_interval_in_a_linear_model_is_centred_too():
     assert not model.for_groups(["1"]).runs_by_default("afbf")
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_long_orderings_agree_with_the_reference():
     rng = np.random.default_rng(0)
     root = rng.normal(size=(5, 8)) / 10
@@ -105,6 +105,7 @@ def test_a_faulty_summary_is_refused(changes, message):
         jaxbf.fbf(Fitted("a > 0"), FitSummary(**vars(FIT) | changes))
 
 
+@pytest.mark.extended
 @pytest.mark.usefixtures("x64")
 def test_transformations_and_sensitivity():
     def log_bf(estimate, covariance, b):

@@ -115,6 +115,7 @@ WORK = {
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("studies", "users")
 @pytest.mark.parametrize("work", WORK)
 def test_the_numbers_are_the_same_with_the_gate_shut(work):
     child = subprocess.run([sys.executable, "-c", UNTESTED, work], cwd=Path(__file__).parent, stdout=subprocess.PIPE)

@@ -18,6 +18,7 @@ from jaxbf._cli import main
 FAMILIES = pytest.mark.parametrize("family", ["binomial", "poisson", "cox"])
 
 
+@pytest.mark.extended
 @everyday_cases("Regression", where=lambda case: "family" in case["options"])
 def test_the_stored_values(case):
     """They are Wald's factors with a fraction by rows, which the AFBF and the FBF of an inequality still are."""
@@ -80,6 +81,8 @@ def test_a_year_and_its_square(frame):
     assert abs(found.log_bf - plain.log_bf)[1, 2] < found.error[1, 2] < 1e-3
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("cox")
 @FAMILIES
 def test_a_factor_gives_a_ratio(frame, family):
     fit, report = by_statsmodels(family, frame, "arm + x"), analyzed(family, frame, "arm + x", constraints="new = old")
@@ -180,6 +183,7 @@ def test_subsets_and_the_command_line(frame, tmp_path, capsys):
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("binomial")
 @pytest.mark.usefixtures("x64")
 @FAMILIES
 def test_derivatives_in_the_predictors(frame, family):
@@ -193,6 +197,8 @@ def test_derivatives_in_the_predictors(frame, family):
     assert_allclose(jax.jit(jax.grad(log_bf))(0.0), (log_bf(1e-5) - log_bf(-1e-5)) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("binomial")
 @pytest.mark.parametrize(
     ("family", "truth", "options"),
     [
@@ -213,6 +219,7 @@ def test_a_study(family, truth, options):
     assert abs(np.mean(slopes) - 0.8) < 0.15
 
 
+@pytest.mark.extended
 def test_separation_is_a_status_in_a_study():
     from scipy.optimize import linprog
 

@@ -26,6 +26,8 @@ def test_a_seed_keeps_its_data():
         np.testing.assert_allclose(draws(truth), expected, rtol=1e-13, atol=1e-13)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("group", "row", "sequential")
 @every_case
 def test_an_analysis_keeps_its_numbers(name, how):
     report = CASES[name].analyze(how)
@@ -36,6 +38,7 @@ def test_an_analysis_keeps_its_numbers(name, how):
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("group", "row", "sequential")
 @pytest.mark.filterwarnings("ignore:This checkpoint was begun with an earlier default")
 @every_case
 def test_a_checkpoint_resumes(name, how, tmp_path):

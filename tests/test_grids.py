@@ -80,6 +80,7 @@ def shifted(key, sizes, by):
     return [by * at + jax.random.normal(own, (sizes[at],)) for at, own in enumerate(jax.random.split(key, 2))]
 
 
+@pytest.mark.extended
 def test_a_loaded_study_checks_its_sampler(tmp_path):
     study = jaxbf.simulate(jaxbf.Anova(), functools.partial(shifted, by=1.0), (8, 8), 10, methods="fbf")
     assert study.scenarios.truth[0] == "shifted(by=1.0)"
@@ -104,6 +105,7 @@ def z_test(groups):
     return {"pvalue": 2 * jax.scipy.stats.norm.sf(abs(t_statistic(groups)))}
 
 
+@pytest.mark.extended
 def test_own_methods_see_the_same_replicates_and_are_compared_in_pairs():
     arguments = jaxbf.Anova(), TRUTHS["shifted"], (12, 12), 400
     study = jaxbf.simulate(*arguments, methods=["fbf", bic, {"z": z_test}], threshold=3)

@@ -41,6 +41,7 @@ def assert_matches(custom, built_in, data, tolerance, methods=None, **options):
     return found
 
 
+@pytest.mark.extended
 def test_every_method_for_any_number_of_groups():
     data = [RNG.exponential(mean, n) for mean, n in ((1, 5), (3, 7), (1e-3, 4))]
     assert len(assert_matches(exponential_means(), jaxbf.ExponentialMeans(), data, 1e-6)) == 5
@@ -62,7 +63,7 @@ def test_the_papers_tests_rewritten(custom, built_in):
     assert_matches(model, built_in, list(rng.normal(size=(5, 40)) + 10 * np.arange(1, 6)[:, None]), 1e-6, "fbf")
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_drawn_samples_and_fractions_by_group():
     data = [RNG.exponential(mean, 40) for mean in (1, 2, 1.5)]
     found = assert_matches(
@@ -120,7 +121,7 @@ def test_two_shared_parameters_beside_two_for_each_group():
     assert miss <= min(found.error[1, 0], 1e-3)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_censored_data():
     assert_matches(exponential_means(), jaxbf.ExponentialMeans(), CENSORED, 1e-6)
 
@@ -135,7 +136,7 @@ def test_the_reference():
     )
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_prior_that_leaves_a_marginal_infinite_is_named():
     data = [RNG.exponential(size=5), RNG.exponential(size=6)]
     flat = exponential_means(lambda mean: 0.0)

@@ -48,6 +48,7 @@ def test_an_interval_is_one_of_the_standardised_effect():
     assert (abs(found.log_bf - checked.log_bf) <= found.error + checked.error).all() and found.status == 0
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("t", "n"), [(0.0, 2), (1e7, 3), (-2.5, 1e7), (170.0, 1e7), (1e5, 1e7), (-300.0, 5000)])
 @pytest.mark.parametrize("scale", [0.01, None, 30])
 def test_the_error_is_honest(t, n, scale):
@@ -118,6 +119,8 @@ def test_transformations():
     assert batch.status.tolist() == [0, jaxbf.Status.BAD_PARAMETER]
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("model0")
 @pytest.mark.parametrize(
     ("model", "truth", "sizes"),
     [

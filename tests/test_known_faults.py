@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose
 import jaxbf
 
 
-@every_model
 @pytest.mark.extended
+@pytest.mark.routinely("normal", "gamma")
+@every_model
 def test_large_samples_and_overwhelming_evidence(model):
     rng = np.random.default_rng(0)
     data = [np.int32(1 + scale * rng.gamma(9, size=100_000) ** power) for scale, power in [(1e3, 1), (1e4, 2)]]
@@ -28,6 +29,7 @@ def test_large_samples_and_overwhelming_evidence(model):
     assert None not in json.loads(json.dumps(report.to_dict()))["methods"]["fbf"]["log_bf"][1]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("shape", [0.01, 1.0, 1e12])
 def test_condensed_lifetimes_give_the_reference_value(shape):
     data = np.random.default_rng(0).gamma(shape, size=100_000).clip(1e-300)
@@ -35,6 +37,7 @@ def test_condensed_lifetimes_give_the_reference_value(shape):
     assert_allclose(result.log_bf, expected.log_bf, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.extended
 def test_training_samples_of_a_large_sample_are_counted_without_overflow():
     result = jaxbf.mibf(MODELS["normal"], draw(MODELS["normal"], (100_000, 100_000)), subset_size=1000)
     assert (result.status, result.training_total) == (0, pytest.approx((100_000 * 99_999 / 2) ** 2))
@@ -46,8 +49,9 @@ def test_constant_data_get_a_plain_message(model):
         jaxbf.analyze(model, [(1, 1)] * model.group_range[0])
 
 
-@every_model
 @pytest.mark.extended
+@pytest.mark.routinely("normal", "gamma")
+@every_model
 def test_no_jump_where_formulas_switch(model):
     """The data go from nearly tied to spread over many decades, which passes every switch."""
     data, spreads = draw(model), np.geomspace(1e-5, 12, 700)

@@ -41,6 +41,8 @@ def life_test(n, seed=0, groups=2):
     return list(map(Censored, np.minimum(lives, ends), lives <= ends))
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("ExponentialMeans", "PoissonRates", "InverseGaussianMeans/two")
 @pytest.mark.parametrize("case", [(pytest.param if c["name"] in QUICK else slow)(c, id=c["name"]) for c in CASES])
 def test_stored_values(case):
     data = case["groups"]
@@ -65,6 +67,7 @@ def test_intrinsic_factors_of_those_inputs(data):
     assert (agreement := reference.check(SHAPE, data)), agreement
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", [slow(EXPONENTIAL), slowest(SCALES)], ids=repr)
 def test_the_paths_agree_on_listed_and_drawn_samples(model):
     assert (agreement := reference.check(model, [OLD, NEW], b="by-group")), agreement
@@ -132,6 +135,7 @@ def test_traced_flags_and_bad_neighbours(model):
         assert list(found.status) == [0, 0, Status.TOO_FEW_EVENTS]
 
 
+@pytest.mark.routinely("WeibullShape()-fbf")
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -151,6 +155,7 @@ def test_influence_matches_the_reference(model, method):
         assert_allclose(found.leave_one_out[row], scipy(model, rest).log_bf, atol=1e-8)
 
 
+@pytest.mark.extended
 def test_sensitivity_and_accumulation():
     found = jaxbf.sensitivity(EXPONENTIAL, [OLD, NEW], intrinsic=())
     assert found.fractions["minimal"] == 2 / 6
@@ -211,6 +216,8 @@ def test_refusals(path, model, data, message):
         path.fbf(model, data)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("censoring0")
 @pytest.mark.parametrize(
     ("censoring", "share"),
     [
@@ -247,7 +254,7 @@ def test_a_shorter_test_needs_more_units_and_b_can_be_calibrated():
     assert study.summary()["strong"][1] == pytest.approx(0.3, abs=0.05)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -274,6 +281,7 @@ def test_draws_follow_their_distribution(mean):
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("WeibullShape", "PoissonRates")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     "name",

@@ -21,6 +21,7 @@ FRAME = pd.DataFrame({"g": np.resize(list("abc"), 18), "s": np.repeat(["u", "v"]
 FRAME = FRAME.assign(z=RNG.normal(size=18), y=FRAME.x + (FRAME.g == "a") + RNG.normal(size=18))
 
 
+@pytest.mark.routinely("plant", "unbalanced", "variances, 4", "equivalence", "paired", "one mean")
 @pytest.mark.parametrize("path", [jaxbf, reference], ids=["jax", "scipy"])
 @pytest.mark.parametrize(
     "case",
@@ -46,6 +47,7 @@ def test_stored_values(case, path):
         assert shown == pytest.approx(printed["values"], abs=printed["tolerance"], rel=0)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("seed", range(4))
 def test_labels_units_and_orders_do_not_matter(seed):
     rng = np.random.default_rng(seed)
@@ -77,6 +79,8 @@ def test_a_factorial_design_does_not_depend_on_labels_units_or_rows():
     assert found.classical["t_test_h2"].statistic ** 2 == pytest.approx((without / full - 1) * 11)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("anova", "variances")
 @pytest.mark.parametrize(
     ("model", "data"),
     [
@@ -138,6 +142,7 @@ def test_subsets_equal_the_same_hypotheses_as_constraints():
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("afbf")
 @pytest.mark.parametrize("method", ["afbf", "eibf"])
 def test_subsets_hold_an_interaction_only_with_its_parts(method):
     found = jaxbf.compare_subsets(jaxbf.Regression("y ~ x * z"), FRAME, method=method)
@@ -204,6 +209,7 @@ def test_formulas_name_and_transform_their_columns():
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("afbf")
 @pytest.mark.parametrize(("method", "constraints"), [("afbf", "x1 > x2 > 0"), ("gibf", None)])
 def test_arrays_under_jit_vmap_and_grad(method, constraints, x64):
     model, x, y = jaxbf.Regression(constraints=constraints), FRAME[["x", "z"]].to_numpy(), FRAME.y.to_numpy()
@@ -234,6 +240,7 @@ def test_orderings_lower_for_cuda(model, x64):
     assert jax.export.export(slope, platforms=["cuda"])(np.ones((5, 4))).platforms == ("cuda",)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "data"),
     [
@@ -254,6 +261,7 @@ def test_sensitivity_influence_and_accumulation(model, data):
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("ordered")
 @pytest.mark.parametrize(
     ("model", "truth", "sizes", "true"),
     [
@@ -277,6 +285,7 @@ def test_studies(model, truth, sizes, true, tmp_path):
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("anova")
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -291,6 +300,7 @@ def test_planning_for_an_ordering(model, truth):
     assert (plan.method, plan.true_hypothesis) == ("afbf", "H1") and abs(fresh - 0.8) < 0.06
 
 
+@pytest.mark.extended
 def test_the_command_line(tmp_path, capsys):
     FRAME.to_csv(path := tmp_path / "data.csv", index=False)
     with path.open("a") as file:

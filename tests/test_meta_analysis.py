@@ -46,7 +46,7 @@ def test_the_error_is_honest(y, se, b):
     agree("fbf", MetaAnalysis(), Effects(y, se), b)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_the_error_is_honest_for_many_studies():
     rng = np.random.default_rng(0)
     found = agree("afbf", MetaAnalysis(), Effects(rng.normal(1, 0.3, 20_000), rng.uniform(0.1, 0.3, 20_000)))

@@ -24,6 +24,7 @@ def assert_agrees(model, data, method="fbf", tolerance=1e-7):
     assert (found.error <= tolerance * np.maximum(1, abs(found.log_bf))).all()
 
 
+@pytest.mark.routinely("a > b > c > d-4", "(a, b) > (c, d)-4")
 @pytest.mark.parametrize(
     ("text", "k", "share"),
     [
@@ -39,6 +40,7 @@ def test_an_ordering_that_is_obeyed_earns_the_reciprocal_of_its_share(text, k, s
     assert abs(found.log_bf[0, 1] + math.log(share)) <= found.error[0, 1] + 1e-12 < 1e-4
 
 
+@pytest.mark.routinely("[0, 40, 90]")
 @pytest.mark.parametrize("means", [[0, 0, 0], [0, 1, 0.5], [0, 40, 90], [90, 40, 0]], ids=str)
 def test_two_inequalities_from_the_centre_to_the_far_tail(means):
     assert_agrees(jaxbf.Anova(["a > b > c", "-1 < a - b < 1 & c > 0", "complement"]), summary(means, [4, 300, 25]))
@@ -50,7 +52,7 @@ def test_three_inequalities(means):
     assert_agrees(jaxbf.Anova(["a > b > c > d", "unconstrained"]), summary(means), tolerance=1e-5)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["fbf", "afbf"])
 @pytest.mark.parametrize("n", [8, 2000])
 def test_long_chains_of_means_and_variances(method, n):
@@ -60,7 +62,7 @@ def test_long_chains_of_means_and_variances(method, n):
     assert_agrees(jaxbf.NormalVariances(constraints=constraints), data, method, 1e-5)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_six_correlated_inequalities():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(60, 6)) + rng.normal(size=(60, 1))

@@ -90,7 +90,7 @@ def test_two_hosts_resume_after_one_is_killed(start, tmp_path):
         assert_unbroken(jaxbf.load_study(tmp_path / f"{process}.npz"))
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_unequal_hosts_both_stop_when_one_gets_sigterm(start, tmp_path):
     first, second = start_two(start, tmp_path, ENDLESS, devices=("1", "2"))
     wait_for_a_new_piece(tmp_path / "work", first)
@@ -168,6 +168,7 @@ def test_a_study_runs_on_the_default_device():
     assert run_script(script, JAX_NUM_CPU_DEVICES="3").stdout == "{1}\n"
 
 
+@pytest.mark.extended
 def test_a_study_survives_signals(start, tmp_path):
     folder, done = tmp_path / "work", 0
     for number, delay in [(signal.SIGKILL, 0), (signal.SIGKILL, 0.21), (signal.SIGINT, 0.1), (signal.SIGKILL, 0.33)]:

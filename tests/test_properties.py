@@ -53,6 +53,7 @@ def cases_but(*names):
     return pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CASES.items() if name not in names])
 
 
+@pytest.mark.extended
 @every_case
 def test_the_reference_path_agrees_despite_ties(case):
     data = case.data()
@@ -64,6 +65,7 @@ def test_the_reference_path_agrees_despite_ties(case):
     assert max(row.difference for row in agreement.rows) < 1e-8
 
 
+@pytest.mark.extended
 @cases_but("proportions")
 def test_the_unit_does_not_matter(case):
     for unit in (100, 1e-150, 1e150):
@@ -77,6 +79,7 @@ def test_a_shift_does_not_matter(model):
     assert_allclose(log_bfs(shifted, [x + shift for x in data]), log_bfs(model, data), atol=1e-10)
 
 
+@pytest.mark.extended
 @cases_but("fitted")
 def test_the_order_of_observations_does_not_matter(case):
     data = case.data()
@@ -84,6 +87,7 @@ def test_the_order_of_observations_does_not_matter(case):
     assert_allclose(log_bfs(case.model, shuffled), log_bfs(case.model, data), atol=1e-10)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if len(case.sizes) > 1 and name != "regression"])
 def test_the_order_of_groups_does_not_matter(name):
     model, data = CASES[name].model, CASES[name].data()

@@ -76,6 +76,7 @@ def test_three_categories_from_labels():
     assert_allclose(report.effects[0].median, stats.contingency.association(table))
 
 
+@pytest.mark.extended
 def test_one_share_against_a_number():
     model = Proportions("share < 0.6; share = 0.6; 0.6 < share < 0.7; unconstrained")
     posterior = stats.beta(32, 10)
@@ -91,7 +92,7 @@ def test_the_effects_are_posterior_quantiles():
     assert_allclose([one[1:] for one in report.effects], np.quantile(draws, [0.5, 0.025, 0.975], axis=1).T, rtol=0.01)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "table",
     [

@@ -33,6 +33,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.routinely("normal", "inverse")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.extended] * (name != "normal")) for name in PAPERS | OTHERS]
 )
@@ -105,6 +106,8 @@ def test_the_random_numbers_are_those_of_jax():
     np.testing.assert_array_equal(uniforms(ours, np.arange(9), 3).T, jax.random.uniform(theirs, (9, 3)) + 2.0**-53)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("NormalCommonMean")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     "model", [jaxbf.NormalCommonMean(1.0), pytest.param(jaxbf.GammaMeans(), marks=pytest.mark.extended)], ids=str

@@ -93,6 +93,7 @@ def test_the_densities_behind_the_weights(truth):
 
 
 @pytest.mark.extended
+@pytest.mark.routinely("model0")
 @pytest.mark.parametrize(
     ("model", "truth", "proposal", "options"),
     [
@@ -133,6 +134,7 @@ def test_bad_proposals(truth, proposal, message):
         jaxbf.simulate(MODEL, truth, N, proposal=proposal)
 
 
+@pytest.mark.extended
 def test_a_design_prior_is_drawn_for_each_replicate_and_kept(tmp_path):
     truth = Normal(mean=Normal(0.2, 0.4), sd=jaxbf.Lognormal(-1, 0.1))
     study = jaxbf.simulate(jaxbf.NormalMean(0), truth, N, 2000, methods="fbf")
@@ -148,7 +150,7 @@ def test_a_design_prior_is_drawn_for_each_replicate_and_kept(tmp_path):
     np.testing.assert_array_equal(jaxbf.load_study(tmp_path / "prior.npz").parameters["mean"], mean)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_design_priors_on_one_group_and_on_a_slope():
     study = jaxbf.simulate(MODEL, Normal((0, Normal(0.5, 0.1))), (8, 8), 200, methods="fbf")
     assert not study.parameters["mean"][:, 0].any()
@@ -176,6 +178,7 @@ def test_bad_design_priors(make):
         make()
 
 
+@pytest.mark.extended
 def test_a_rate_and_its_slope_in_b():
     rate = jaxbf.operating_characteristic(MODEL, Normal(), N, "misleading", threshold=3, replicates=100_000)
     derivative = optimised(jax.grad(rate))

@@ -81,7 +81,7 @@ def test_large_differences_between_subjects_cost_no_digits():
     assert abs(found.log_bf - expected.log_bf).max() <= found.error.max() < 1e-6
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_the_error_is_honest_for_many_subjects():
     y = np.random.default_rng(0).normal(size=(3, 1_000_000)) + np.array([0.0, 0.3, 0.301])[:, None]
     agree("afbf", RepeatedMeasures("a > b > c; a < b = c; a = b = c; unconstrained"), list(y))

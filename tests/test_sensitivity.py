@@ -13,8 +13,9 @@ from jaxbf import datasets, reference
 NORMAL, GAMMA, LOGNORMAL = MODELS["normal"], MODELS["gamma"], MODELS["lognormal"]
 
 
-@every_model
 @pytest.mark.extended
+@pytest.mark.routinely("normal", "gamma")
+@every_model
 def test_derivatives_match_differences_of_the_reference(model):
     data = draw(model, (10, 10))
     # b·n and b·n/2 are whole numbers at the first two.
@@ -41,6 +42,8 @@ def is_small(case):
     return len(case["groups"]) <= 2 and max(map(len, case["groups"])) <= 32
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("gamma, ordinary", "genexp, ball", "normal, one group", "normal, three")
 @pytest.mark.parametrize(
     "case",
     [pytest.param(case, id=case["name"], marks=[] if is_small(case) else pytest.mark.extended) for case in CASES],

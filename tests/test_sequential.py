@@ -47,6 +47,7 @@ QUICK = {"anova", "poisson"}
 DRAWN = [name for name, case in CASES.items() if case.truth is not None]
 
 
+@pytest.mark.routinely("anova", "gamma")
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.extended] * (n not in QUICK)) for n in DRAWN])
 def test_every_test_stops_as_its_single_calls_do(name):
     case = CASES[name]

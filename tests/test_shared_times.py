@@ -36,6 +36,8 @@ def samples_of(rng, groups, spread, most_censored):
     return times, SurvivalData(x, np.ones(x.shape), rng.integers(0, TIMES, q.shape) * (q > 0), 1.0 * q)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("GenExp")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("model", [MODELS[0], GENEXP, MODELS[2]], ids=repr)
 def test_each_sample_is_within_its_error_of_the_scipy_path(model):
@@ -52,6 +54,7 @@ def test_each_sample_is_within_its_error_of_the_scipy_path(model):
         assert (abs(miss - miss[:, :1]) <= allowed + allowed[:, :1]).all() and error.mean() < 0.01
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "model", [MODELS[1], *(pytest.param(model, marks=pytest.mark.exhaustive) for model in (GAMMA, FAMILY))], ids=repr
 )
@@ -66,6 +69,7 @@ def test_listed_and_drawn_samples_are_within_their_errors(model):
         assert listed[method].error.max() < 0.01
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_the_default_error_is_small(model):
     for n in (21, 40):

@@ -12,6 +12,7 @@ def test_every_file_is_one_of_these():
     assert set(SHIPPED[0].path.parent.iterdir()) == {panels.path for panels in SHIPPED}
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("panels", SHIPPED, ids=lambda panels: panels.name)
 def test_they_are_what_the_code_gives(panels):
     (shipped, shipped_errors), (values, errors) = np.load(panels.path), panels.compute()

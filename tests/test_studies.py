@@ -58,6 +58,7 @@ def test_the_summary_is_that_of_the_replicates(study):
     assert study.summary(alpha=0.2).query("method == 'gde2'")["rejects"].iloc[0] == (study.pvalue["gde2"] <= 0.2).mean()
 
 
+@pytest.mark.extended
 def test_summary_only_keeps_nothing_that_grows(study):
     lean = run(summary_only=True)
     pd.testing.assert_frame_equal(lean.summary(), study.summary(), rtol=1e-12)
@@ -106,6 +107,7 @@ def test_draws_follow_their_distribution(truth, expected):
     assert np.isfinite(draws).all() and stats.kstest(np.asarray(draws), expected).pvalue > 0.001
 
 
+@pytest.mark.extended
 def test_the_gpu_layout_and_a_small_memory_give_the_same_replicates(study, monkeypatch):
     hardware = simulate_module.find_hardware(1 << 23)._replace(is_cpu=False)
     monkeypatch.setattr(simulate_module, "find_hardware", lambda _: hardware)

@@ -12,11 +12,12 @@ def sliced(table, query):
     return tables.compare(table, tables.published(table).query(query), None, 0, False)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("normal-k2", "gamma")
 @pytest.mark.parametrize(
     ("table", "query"),
     [("normal-k2", "sizes == '5 10'"), ("normal-k3", "sizes == '5 5 5'"), ("gamma", "sizes == '10 10'")],
 )
-@pytest.mark.extended
 def test_published_cells(table, query):
     cells = sliced(table, query)
     difference = cells["mean"] - cells["published_mean"]
@@ -34,6 +35,8 @@ def test_recomputed_generalized_exponential_cells():
     assert cells["z"].abs().max() > 6
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("gamma")
 @pytest.mark.parametrize(
     ("model", "truths", "sizes"),
     [
@@ -43,7 +46,6 @@ def test_recomputed_generalized_exponential_cells():
     ],
     ids=["normal", "gamma", "genexp"],
 )
-@pytest.mark.extended
 def test_single_precision_is_close_and_honest(model, truths, sizes):
     """The second distribution of each pair is extreme, and must not fail or underflow either."""
     methods = ("fbf", "mibf", "eibf" if sizes == 10 else "aibf")

@@ -105,6 +105,8 @@ def test_each_layout_gives_the_averages_of_the_closed_form(is_cpu):
     assert_allclose(geometric - mean, np.log(ratios).mean() - np.log(ratios.mean()), atol=1e-12)
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("normal")
 @pytest.mark.parametrize("name", ["normal", "gamma"])
 def test_a_random_subset_has_an_honest_error(name):
     model = MODELS[name]
@@ -122,6 +124,7 @@ def test_a_random_subset_has_an_honest_error(name):
     assert (again["mibf"].log_bf == reports[3]["mibf"].log_bf).all()
 
 
+@pytest.mark.extended
 def test_the_count_of_training_samples_can_exceed_int64():
     data = draw(NORMAL, (25,) * 9)
     result = jaxbf.gibf(NORMAL, data, subset_size=20_000)
@@ -141,6 +144,8 @@ def tied_and_close(model, sizes):
     return [np.append(x, x[:2] * (1 + 1e-9)) for x in data]
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("lognormal")
 @pytest.mark.parametrize(("name", "sizes"), [("normal", (19, 4, 21)), ("lognormal", (22, 5)), ("genexp", (70,))])
 def test_samples_in_memory_give_what_the_streaming_loop_does(name, sizes, monkeypatch):
     model, data = MODELS[name], tied_and_close(MODELS[name], sizes)
@@ -184,6 +189,7 @@ def test_the_middle_gaps_are_exact(n):
         assert not used or (found == gaps[[(used - 1) // 2, used // 2]]).all()
 
 
+@pytest.mark.extended
 @pytest.mark.usefixtures("x64")
 def test_a_median_from_the_middle_pairs_is_that_of_all_pairs():
     model, data = MODELS["genexp"], np.round(np.random.default_rng(0).gamma(2, size=(5, 9)), 1) + 0.1

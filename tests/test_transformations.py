@@ -11,9 +11,10 @@ import jaxbf
 from jaxbf import Status
 
 
+@pytest.mark.extended
+@pytest.mark.routinely("normal", "genexp")
 @pytest.mark.usefixtures("x64")
 @every_model
-@pytest.mark.extended
 def test_one_bad_data_set_does_not_touch_its_neighbours(model):
     sets = [draw(model, seed=seed) for seed in range(5)]
     batch = [np.stack(group) for group in zip(*sets, strict=True)]
