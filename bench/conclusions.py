@@ -35,10 +35,15 @@ def _two(model: Any, truth: Callable[[Any], Any], least: int = 2, null_hypothesi
 
 
 def _slope(family: str, truth: Callable[[Any], Any], least: int) -> Design:
-    return Design(jaxbf.Regression(family=family), truth([0.0]), truth([1.0]), 1, (least, least + 1, 10, 20, 60))
+    return Design(jaxbf.Regression(family=family), truth([0.0]), truth([1.0]), 1, (least, 5, 10, 20, 60))
 
 
-_SMALL, _SIX = (2, 3, 5, 10, 30), "a < b < c < d < e < f; a = b = c = d = e = f; complement"
+def _repeated(hypotheses: str | None, conditions: int, sizes: tuple[int, ...]) -> Design:
+    null, trend = (jaxbf.CorrelatedNormal(tuple(np.linspace(0, end, conditions)), 1, 0.5) for end in (0, 1))
+    return Design(jaxbf.RepeatedMeasures(hypotheses), null, trend, conditions, sizes)
+
+
+_SMALL = (2, 3, 5, 10, 30)
 DESIGNS = {
     "NormalCommonMean": Design(jaxbf.NormalCommonMean(0), jaxbf.Normal(0, (1, 2)), jaxbf.Normal(1, (1, 2)), 2, _SMALL),
     "GammaMeans": _two(jaxbf.GammaMeans(), lambda means: jaxbf.Gamma(2, means)),
@@ -56,23 +61,17 @@ DESIGNS = {
         _SMALL,
     ),
     "Regression": _slope("gaussian", jaxbf.Linear, 3),
-    "Regression, logistic": _slope("binomial", jaxbf.Logistic, 4),
-    "Regression, Poisson": _slope("poisson", jaxbf.LogLinear, 3),
-    "Regression, Cox": _slope("cox", jaxbf.ProportionalHazards, 3),
+    "Regression, logistic": _slope("binomial", jaxbf.Logistic, 3),
+    "Regression, Poisson": _slope("poisson", jaxbf.LogLinear, 2),
+    "Regression, Cox": _slope("cox", jaxbf.ProportionalHazards, 2),
     "Correlation": Design(
         jaxbf.Correlation(), jaxbf.CorrelatedNormal(), jaxbf.CorrelatedNormal(correlation=0.6), 2, (3, 4, 5, 10, 30), 1
     ),
     "Proportions": Design(
         jaxbf.Proportions(), jaxbf.Bernoulli(0.5), jaxbf.Bernoulli((0.25, 0.75)), 2, (1, 2, 5, 10, 30)
     ),
-    "RepeatedMeasures, six conditions": Design(
-        jaxbf.RepeatedMeasures(_SIX),
-        jaxbf.CorrelatedNormal(0, 1, 0.5),
-        jaxbf.CorrelatedNormal(tuple(np.linspace(0, 1.5, 6)), 1, 0.5),
-        6,
-        (6, 7, 8, 13, 30),
-        1,
-    ),
+    "RepeatedMeasures, six conditions": _repeated(None, 6, (7, 8, 10, 15, 30)),
+    "RepeatedMeasures, three ordered": _repeated("a = b = c; a < b < c; complement", 3, (4, 5, 7, 10, 30)),
     "MetaAnalysis": Design(
         jaxbf.MetaAnalysis(), jaxbf.RandomEffects(0, 0.2, 0.2), jaxbf.RandomEffects(0.5, 0.2, 0.2), 1, _SMALL, 1
     ),
@@ -81,7 +80,7 @@ DESIGNS = {
     "WeibullShape": Design(jaxbf.WeibullShape(), jaxbf.Weibull(1), jaxbf.Weibull(2), 1, _SMALL, 1),
     "WeibullScales": _two(jaxbf.WeibullScales(), lambda scales: jaxbf.Weibull(1.5, scales)),
     "InverseGaussianMeans": _two(jaxbf.InverseGaussianMeans(), lambda means: jaxbf.InverseGaussian(means, 4)),
-    "LifetimeFamily": Design(jaxbf.LifetimeFamily(), jaxbf.Exponential(), jaxbf.Weibull(3), 1, _SMALL),
+    "LifetimeFamily": Design(jaxbf.LifetimeFamily(), jaxbf.Exponential(), jaxbf.Weibull(3), 1, (2, 3, 10, 30, 200)),
 }
 
 

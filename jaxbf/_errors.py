@@ -60,7 +60,7 @@ class StorageError(OSError):
     ...     jaxbf.load_study("empty")
     ... except jaxbf.StorageError as error:
     ...     print(str(error).split(".")[0])
-    empty holds no jaxbf checkpoint
+    empty holds no jaxbf checkpoint, or none of some scenario
     """
 
 

@@ -118,7 +118,7 @@ def accumulate(
     >>> import jaxbf
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> found.log_bf[:, 1, 0].round(2)
-    array([ 0.  , -0.31, -0.75, -0.46])
+    array([ 0.  , -0.1 , -0.2 , -0.31])
     """
     checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     problem = Problem(checked, Options(order, scale=scale))

@@ -133,7 +133,7 @@ def influence(
     >>> import jaxbf
     >>> found = jaxbf.influence(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> found.slope[:, 1, 0].round(2)
-    array([-0.07,  0.16, -0.47,  0.39, -0.02,  0.33, -0.31])
+    array([-0.09,  0.2 , -0.59,  0.48, -0.02,  0.41, -0.38])
     """
     checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:

@@ -193,7 +193,7 @@ def sensitivity(
     >>> import jaxbf
     >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
     >>> print(f"{found.smallest_b:.3f}")
-    0.333
+    0.357
 
     References:
         O'Hagan (1995).

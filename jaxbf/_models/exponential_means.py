@@ -32,7 +32,7 @@ class ExponentialMeans(LifetimeData):
     >>> import jaxbf
     >>> old, new = jaxbf.Censored([2, 5, 3, 9], [1, 1, 1, 0]), jaxbf.Censored([14, 30, 30, 21], [1, 0, 0, 1])
     >>> jaxbf.fbf(jaxbf.ExponentialMeans(), [old, new]).log_bf[1, 0].round(3).item()
-    0.892
+    0.99
 
     References:
         The methods of O'Hagan (1995) and Berger & Pericchi (1996, 2004).

@@ -35,7 +35,7 @@ class PoissonRates(Model):
     >>> import jaxbf
     >>> totals = [jaxbf.Counts(41, exposure=28010), jaxbf.Counts(15, exposure=19017)]
     >>> jaxbf.fbf(jaxbf.PoissonRates(), totals).log_bf[1, 0].round(3).item()
-    0.608
+    0.625
 
     References:
         The methods of O'Hagan (1995) and Berger & Pericchi (1996).

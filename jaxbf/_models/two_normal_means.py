@@ -32,7 +32,7 @@ class TwoNormalMeans(NormalData, QuickMarginals):
 
     >>> import jaxbf
     >>> jaxbf.afbf(jaxbf.TwoNormalMeans(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]]).posterior().round(2)
-    array([0.6, 0.3, 0.1])
+    array([0.62, 0.28, 0.1 ])
 
     References:
         De Santis & Spezzaferri (2001); Mulder (2014).

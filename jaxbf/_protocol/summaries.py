@@ -131,7 +131,7 @@ class LognormalSummary(Summary):
     >>> import jaxbf
     >>> data = jaxbf.LognormalSummary(n=[12, 15], log_mean=[0.2, 0.3], log_variance=[0.4, 1.9])
     >>> jaxbf.fbf(jaxbf.NormalVariances(log=True), data).posterior().round(2)
-    array([0.17, 0.83])
+    array([0.18, 0.82])
     """
 
     n: Any

@@ -11,6 +11,7 @@ from jaxbf._arguments import check_count, check_probability
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._factors.availability import MOST_FOR_PRIOR
 from jaxbf._protocol.model import Model
 from jaxbf._studies.design import MAX_REPLICATES
 from jaxbf._studies.planning.operating import (
@@ -35,8 +36,8 @@ class Calibration(Printable):
     """The result of `calibrate`.
 
     Attributes:
-        b: The fraction that meets the target, or None if none was found. Of several it is the nearest above the
-            default. If the threshold is solved for, it is the fraction that was used.
+        b: The fraction that meets the target, or None if none was found. Of several it is the nearest to the default,
+            preferably between that and ½. If the threshold is solved for, it is the fraction that was used.
         b_interval: A 95% interval for the solved ``b`` that reflects the Monte Carlo error.
         threshold, threshold_interval: The threshold, and the same interval if it was solved for.
         fitted: The criterion at the solution, on the replicates that chose it.
@@ -209,8 +210,8 @@ def _solve_b(asked: Criterion, target: float) -> tuple[Calibration, Rate]:
         unseen = UNKNOWN._replace(ess=np.nanmax(scan["ess"]))
         return _result(asked, target, unseen, UNKNOWN, scan["failed"].min(), scan, b=None, threshold=threshold)
     middles = np.sqrt(grid[brackets] * grid[brackets + 1])
-    # A fraction below the default holds less than a minimal training sample.
-    is_avoided = grid[brackets + 1] < curve.default_b
+    # A fraction below the default holds less than a training sample, and one above a half leaves little for the test.
+    is_avoided = (grid[brackets + 1] < curve.default_b) | (grid[brackets] > MOST_FOR_PRIOR)
     at = brackets[np.lexsort((abs(np.log(middles / curve.default_b)), is_avoided))[0]]
     others = tuple(float(b) for b in middles[abs(brackets - at) > 2][[0, -1]]) if (abs(brackets - at) > 2).any() else ()
     b, events, steps = _descend(asked, curve, target, grid[at], grid[at + 1], rates[at] < rates[at + 1])

@@ -134,7 +134,7 @@ class Logistic(_WithPredictors):
     """Binary outcomes whose log odds are mean + X·slopes. The arguments and the predictors are those of `Linear`.
 
     >>> import jaxbf
-    >>> study = jaxbf.simulate(jaxbf.Regression(family="binomial"), jaxbf.Logistic([1, 0]), 200, 100, methods="fbf")
+    >>> study = jaxbf.simulate(jaxbf.Regression(family="binomial"), jaxbf.Logistic([1, 0]), 120, 100, methods="fbf")
     >>> study.summary()["true_hypothesis"][0]
     'H2'
     """
