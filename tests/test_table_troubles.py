@@ -121,6 +121,8 @@ def read(tmp_path):
         "Count of id,Column Labels\nRow Labels,no,yes,Grand Total\nnew,10,1230,1240\nold,,22,22\nGrand "
         "Total,10,1252,1262\n",
         "dose,yes,no\n50,1230,10\n0,22,0\n",
+        "No.,arm,yes,no\n1,new,1230,10\n2,old,22,0\n",
+        "arm,0,1\nnew,10,1230\nold,0,22\n",
     ],
 )
 def test_tables_of_counts_as_people_keep_them(read, text):
@@ -137,6 +139,7 @@ def test_tables_of_counts_as_people_keep_them(read, text):
         ("arm,centres,yes,no\nnew,3,40,10\nold,5,22,28\n", "'centres' could hold an outcome"),
         ("arm,yes,no\nnew,40,10\nold,22,28\nITT,62,38\n", "'ITT' is the sum"),
         ("arm,yes,no\nnew,40 (80%),10 (20%)\nold,22 (44%),28 (56%)\n", "percent|not a number"),
+        ("drug,0,1\nnew,10,40\nold,28,22\n", "header=True"),
         ("arm,yes,no\nnew,40,NA\nold,22,28\n", "'NA' is no count"),
     ],
 )
@@ -306,3 +309,11 @@ def test_the_command_line_spells_options_as_flags_and_leaves_labels_alone(tmp_pa
     saved(CLEAN.assign(g=["Value=a", *["value=a"] * 7, *["b"] * 8]), path := tmp_path / "a.csv")
     assert main(["analyze", str(path), "--model", "anova"]) == 2
     assert "from 'value=a'. If they are one label, spell them alike or pass --labels merge;" in capsys.readouterr().err
+
+
+def test_a_formula_finds_its_columns_in_any_case(read):
+    assert read(CLEAN.rename(columns=str.upper).to_csv(index=False), formula="y ~ g")["y"].tolist() == Y.tolist()
+
+
+def test_valid_utf_8_is_never_taken_for_a_code_page(read):
+    assert read("g,y\n" + "Lose 👨‍💻 ✅,1.5\n" * 9 + "b,2.5\n" * 2).groups == ["Lose 👨‍💻 ✅", "b"]

@@ -10,8 +10,9 @@ _LABEL_WORDS = (
     f"{_INDEX_WORDS}|group|groups|grp|label|level|class|category|factor|treatment|trt|condition|arm|batch|lot|"
     "series|sample|lab|site|machine|operator|type|expt|experiment|run|replicate|rep|year|gruppe|groupe|grupo"
 )
+_SUBJECTS = r"subj(ect)?|[sp]?id|ppt|pair|name|rat|mouse|child|pupil|worker|user|player|volunteer|donor|plant"
 _COVARIATES = (
-    r"age( years)?|sex|gender|bmi|height|weight|year|month|week|day|date|time|visit|dose( \w+)?|conc(entration)?|"
+    r"age( years)?|sex|gender|bmi|height|weight|year|month|week|date|time|visit|dose( \w+)?|conc(entration)?|"
     r"temp(erature)?|stage|grade|education|income"
 )
 _VALUE_WORDS = {"value", "values", "y", "measurement", "response", "result", "wert", "valeur", "valor"}
@@ -64,7 +65,8 @@ def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "com
         is_vital = bool({"vital", "survival", "surv", "os", "pfs", "dfs", "final", "fail"} & set(parts))
         return "marked" if is_vital else "possible" if is_coded or ended else None
     if says_censored or says_observed:
-        return "marked"
+        is_unrelated = parts == ["status"] and not ended and not is_flag and all(len(level) > 3 for level in levels)
+        return "possible" if is_unrelated else "marked"
     return (
         "possible"
         if is_flag and re.fullmatch(r"d|ev|evt|\w*stat|fail\w*|relapsed?|alive|outcome", "".join(parts))
@@ -154,12 +156,16 @@ def is_index_name(name: str) -> bool:
 
 
 def is_subject_name(name: str) -> bool:
-    return any(re.fullmatch(rf"{_UNITS_OF_STUDY}|subj(ect)?|id|pair|name", word) for word in words(name))
+    return any(re.fullmatch(rf"{_UNITS_OF_STUDY}|{_SUBJECTS}", word) for word in words(name))
 
 
 def is_covariate_name(name: str) -> bool:
     """Return whether a header names something that describes a row, and is seldom a group or an outcome."""
     return bool(re.fullmatch(_COVARIATES, " ".join(words(name.split("(")[0]))))
+
+
+def is_remark_name(name: str) -> bool:
+    return any(re.fullmatch(r"notes?|comments?|remarks?|bemerkung(en)?", word) for word in words(name))
 
 
 def is_value_name(name: str) -> bool:
@@ -223,8 +229,14 @@ def looks_like_labels(name: str, numbers: np.ndarray, columns: int = 2) -> bool:
     # A column with many blanks is a padded group. As labels, its values would occur twice each on average.
     if len(present) < max(4, 0.9 * len(numbers)) or 2 * len(levels) > len(present):
         return False
-    in_runs = np.count_nonzero(np.diff(present)) < len(levels)
-    cyclic = bool((present[len(levels) :] == present[: -len(levels)]).all())
     # Counts repeat too, so in a table of many columns only consecutive codes from 0 or 1 suggest labels.
     codes = whole and levels[0] in (0, 1) and levels[-1] - levels[0] < len(levels)
-    return bool(cyclic or in_runs or codes or (columns == 2 and counts.min() > 1) or is_label_name(name))
+    return bool(follows_a_pattern(present) or codes or (columns == 2 and counts.min() > 1) or is_label_name(name))
+
+
+def follows_a_pattern(numbers: np.ndarray) -> bool:
+    """Return whether numbers come in runs or in a cycle, as the labels in a table do."""
+    levels = len(np.unique(numbers))
+    if 2 * levels > len(numbers) or not levels:
+        return is_serial(numbers)
+    return bool(np.count_nonzero(np.diff(numbers)) < levels or (numbers[levels:] == numbers[:-levels]).all())

@@ -9,7 +9,7 @@ from jaxbf._tables.cells import Cell, Column, as_label, has_plus_sign, is_missin
 from jaxbf._tables.files.margins import has_row_names, is_subheader, without_side_notes
 from jaxbf._tables.files.text import Row
 from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, ROLES, Options
-from jaxbf._tables.signs import is_value_name
+from jaxbf._tables.signs import is_label_name, is_subject_name, is_value_name, words
 
 _SAMPLED_ROWS = 2000
 
@@ -133,7 +133,7 @@ def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] |
     if candidates:
         at = max(reversed(candidates), key=lambda at: min(_count(table[at]), width))
         return at + 1, table[at]
-    if has_header or _names_above_numbers(table[start], table[start + 1 :]):
+    if has_header or _names_above_numbers(table[start], table[start + 1 :]) or _names_labels(table[start:]):
         return start + 1, table[start]
     if _could_be_numeric_names(table[start], table[start + 1 :]):
         raise InputError(
@@ -183,7 +183,22 @@ def _names_above_numbers(first: list[Cell], rest: list[list[Cell]]) -> bool:
     )
 
 
+def _names_labels(table: list[list[Cell]]) -> bool:
+    """Return whether a first row such as "arm, 0, 1" starts with the name of a column of labels."""
+    first = as_label(table[0][0])
+    return (
+        (is_label_name(first) or is_subject_name(first))
+        and len(words(first)) == 1
+        and first not in _below(table[1:], 0)
+    )
+
+
 def _could_be_numeric_names(first: list[Cell], rest: list[list[Cell]]) -> bool:
+    # A crosstab of codes has them in order, after a name that is no label of a later row.
+    codes = list(map(as_label, first[1:]))
+    is_coded = len(codes) > 1 and any(codes == [str(low + at) for at in range(len(codes))] for low in (0, 1))
+    if is_coded and rest and not is_number(first[0]) and first[0] not in _below(rest, 0):
+        return True
     names = [as_label(cell) for cell in first if cell != ""]
     if not rest or not all(name.isascii() and name.isdigit() for name in names):
         return False

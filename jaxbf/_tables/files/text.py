@@ -43,7 +43,9 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
     from charset_normalizer import from_bytes
 
     try:
-        found = None if encoding else from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()
+        # The matches come best first. Valid UTF-8 is no accident, however odd its characters look.
+        matches = () if encoding else from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+        found = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
         text = str(found) if found else content.decode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}; try utf-8, utf-16 or cp1252.") from None
@@ -60,13 +62,15 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
 def _parse(lines: Iterable[str], delimiter: str | None, strict: bool = True) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader, number = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True), 1
+    reader, number, width = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True), 1, 0
     try:
         for cells in reader:
-            if strict and reader.line_num > number and _swallows_rows(cells, delimiter):
+            # A quote that was left open changes the number of cells, or leaves the next one's in a cell.
+            is_odd = reader.line_num > number and (width < 3 or len(cells) != width or "".join(cells).count('"') % 2)
+            if strict and is_odd and _swallows_rows(cells, delimiter):
                 raise InputError(f"Row {number} opens a quote that swallows the next rows; close it.")
             yield number, [cell.strip() for cell in cells]
-            number = reader.line_num + 1
+            number, width = reader.line_num + 1, len(cells)
     except csv.Error as error:
         raise InputError(f"Row {number} cannot be read ({error}); check its quotes.") from None
 
@@ -78,7 +82,7 @@ def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
         parts = line.split(delimiter or "\x1f")
         numeric = {at for at, part in enumerate(parts) if is_number(part.strip(' "'))}
         is_like_a_row = (len(parts) > 1 or len(cells) == 1) and (len(parts) >= len(cells) or numeric & places)
-        if numeric and is_like_a_row and len(line) <= 40 * len(parts):
+        if numeric and is_like_a_row:
             return True
     return False
 

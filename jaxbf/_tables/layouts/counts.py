@@ -38,7 +38,7 @@ def read_counts(table: Table) -> tuple[Reading, Use]:
     named = table.named("value", "group", "count", "trials")
     rest = [column for column in table.filled if column not in named.values()]
     texts = [column for column in rest if not _holds_numbers(column) and not _numbers_rows(column, table)]
-    labels = named.get("group") or next(iter(texts), None)
+    labels = named.get("group") or next((column for column in texts if not signs.is_remark_name(column.name)), None)
     rest = [column for column in rest if column is not labels]
     is_long = "value" in named or "count" in named or (labels is not None and labels.repeats)
     if is_long and not (options.trials or options.columns or _has_trials_of_its_own(rest, named)):
@@ -62,7 +62,10 @@ def _holds_numbers(column: Column) -> bool:
 def _numbers_rows(column: Column, table: Table) -> bool:
     """Return whether a column only numbers the rows, as those do that pandas and R add to a file."""
     is_unnamed = column is table.columns[0] and table.has_header and column.name in ("column 1", "Unnamed: 0")
-    is_index = signs.is_index_name(column.name) and signs.words(column.name) not in (["no"], ["number"])
+    # "No" is also an outcome, unless it comes first and counts up.
+    counts_up = column is table.columns[0] and (column.approximate == np.arange(len(column.cells)) + 1).all()
+    is_outcome = signs.words(column.name) in (["no"], ["number"]) and not (counts_up and len(table.filled) > 3)
+    is_index = signs.is_index_name(column.name) and not is_outcome
     return column.is_numeric and (is_unnamed or (is_index and not column.repeats))
 
 
@@ -81,7 +84,9 @@ def _from_labels(
     table: Table, rest: list[Column], labels: Column | None, named: dict[str, Column]
 ) -> tuple[Reading, Use]:
     options = table.options
-    others = [c for c in rest if not (signs.is_index_name(c.name) or _numbers_rows(c, table))]
+    others = [
+        c for c in rest if not (signs.is_index_name(c.name) or signs.is_remark_name(c.name) or _numbers_rows(c, table))
+    ]
     counted = [c for c in others if c.is_numeric and signs.is_count_name(c.name) and not options.ignore_counts]
     weights = named.get("count") or next(iter(counted), None)
     others = [column for column in others if column is not weights]
@@ -223,7 +228,7 @@ def _crosstab_roles(
 ) -> tuple[Column | None, list[Column], Column | None]:
     """Return the columns of the labels, the outcomes and the trials, for a user who has not listed the outcomes."""
     numbers = [column for column in rest if _numbers_rows(column, table)]
-    cells = [column for column in rest if _holds_numbers(column) and column not in numbers]
+    cells = [c for c in rest if _holds_numbers(c) and c not in numbers and not signs.is_remark_name(c.name)]
     if table.columns_name is None:
         cells = _without_percentages(cells)
     if labels is None and not table.index and table.has_header:
@@ -251,6 +256,7 @@ def _crosstab_roles(
     for column in cells if len(cells) > 2 else ():
         is_extra = pairs and not any(column in pair for pair in pairs) and not _has_word(column, _THIRD_OUTCOME)
         is_sum = (2 * column.approximate == sum(np.nan_to_num(one.approximate) for one in cells)).all()
+        is_extra = is_extra or _has_word(column, "mean|median|average|sd")
         if (is_extra or signs.is_covariate_name(column.name)) and not (_names_trials(column) or is_sum):
             raise InputError(
                 f"Column {column.name!r} could hold an outcome or something else. List the outcomes with columns=, or "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,6 +35,7 @@ def read_variables(table: Table) -> tuple[Reading, Use]:
 
     A row with a missing entry is refused or left out.
     """
+    table = _spelled_as_in_formula(table)
     options, columns = table.options, [column for column in table.columns if column.name]
     if options.paired or options.subject:
         # Leaving the option out would give an invalid analysis, so the message names a valid one.
@@ -98,6 +100,15 @@ def read_variables(table: Table) -> tuple[Reading, Use]:
         _extra={role: column.name for role, column in extra.items()},
     )
     return reading, use._replace(has_events="event" in extra)
+
+
+def _spelled_as_in_formula(table: Table) -> Table:
+    """Return the table with the formula's names for the columns that differ from them only in case."""
+    names = [column.name for column in table.columns]
+    wanted = read_formula(table.options.formula, tuple(filter(None, names))).columns
+    spelled = {name.casefold(): name for name in wanted if name not in names}
+    columns = [replace(c, name=own) if (own := spelled.get(c.name.casefold())) else c for c in table.columns]
+    return replace(table, columns=columns)
 
 
 def _numeric(formula: Formula, used: list[Column], is_binary: bool) -> list[Column]:

@@ -15,7 +15,7 @@ from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table, listed
 from jaxbf._tables.totals import GroupCells, without_derived
 
-_MOST_FACTORS, _MOST_CANDIDATES = 3, 12
+_MOST_FACTORS, _MOST_CANDIDATES, _MOST_RATINGS = 3, 12, 11
 
 
 def require_two(names: Sequence[str]) -> None:
@@ -178,7 +178,10 @@ def with_matched_roles(table: Table) -> tuple[Table, tuple[str, ...]]:
         raise InputError("In long form the rows must be matched. Name the column of subjects with subject=.")
     if subject in table.index:
         table = replace(table, columns=[*table.columns, subject])
-    codes = {column: column.coded_labels()[1] for column in (subject, *rest, *named.values())}
+    # A subject with one row, or a row of totals, says nothing about the conditions.
+    who = subject.coded_labels()[1]
+    rows = np.bincount(who)[who] >= min(2, np.bincount(who).max())
+    codes = {c: np.unique(c.coded_labels()[1][rows], return_inverse=True)[1] for c in (subject, *rest)}
     varying = [c for c in rest if _count(codes[subject], codes[c]) > _count(codes[subject]) and c is not subject]
     factors = [named["group"]] if "group" in named else _conditions(subject, varying, codes)
     numeric = [c for c in varying if c not in factors and c.is_numeric and not signs.is_serial(c.approximate)]
@@ -211,7 +214,7 @@ def _conditions(subject: Column, varying: list[Column], codes: dict[Column, np.n
             list(own)
             for own in itertools.combinations(few, size)
             if math.prod(codes[column].max() + 1 for column in own) == rows
-            and _count(codes[subject], *map(codes.__getitem__, own)) == len(subject.cells)
+            and _count(codes[subject], *map(codes.__getitem__, own)) == len(codes[subject])
         ]
         if len(found) == 1:
             return found[0]
@@ -236,13 +239,10 @@ def _in_wide_form(table: Table, columns: list[Column], subjects: list[Column]) -
             f"Column {doubtful[0].name!r} could be a measurement or describe the subjects. List the measurements with "
             "columns=, or name it with ignore=."
         )
-    # Ratings on one scale repeat as labels do, and two measurements may have any names.
-    are_alike = len(numeric) == len(columns) and all(
-        signs.looks_like_labels("", column.approximate, len(numeric)) or signs.is_covariate_name(column.name)
-        for column in numeric
-    )
-    if len(numeric) < 2 or doubtful or not (subjects or is_unnamed or are_alike or len(numeric) == len(columns) == 2):
-        return table
-    if len(columns) == 2 and any(signs.is_serial(column.approximate) for column in numeric):
+    # Ratings on one scale repeat as labels do, but follow no pattern. And two measurements may have any names.
+    values = [column.approximate[~np.isnan(column.approximate)] for column in numeric]
+    are_alike = len(numeric) == 2 or len(np.unique(np.concatenate([[], *values]))) <= _MOST_RATINGS
+    are_alike &= len(numeric) == len(columns) and not any(map(signs.follows_a_pattern, values))
+    if len(numeric) < 2 or doubtful or not (subjects or is_unnamed or are_alike):
         return table
     return replace(table, options=replace(table.options, columns=[column.name for column in numeric]))

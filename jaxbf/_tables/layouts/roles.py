@@ -192,6 +192,7 @@ def _raw_layout(table: Table, rest: list[Column], value: Column | None, labels: 
             for c in others
             if c.repeats and (not c.is_numeric or signs.is_label_name(c.name) or (is_long and len(others) == 1))
         ]
+        likely = [c for c in likely if len(set(c.texts)) > 1 and not signs.is_remark_name(c.name)] or likely
         likely = [column for column in others if _is_group_column(column)] or likely
         if len(likely) > 1 or (
             not likely and any(signs.looks_like_labels(c.name, c.approximate) and c.repeats for c in others)
@@ -212,8 +213,11 @@ def _wide_layout(table: Table, columns: list[Column], choices: str) -> ColumnRol
     """Return the layout in which each column is a group, unless one of them may be something else."""
     columns, named = without_derived(table, columns), table.has_header or table.is_frame
     codes = [column.approximate for column in columns]
+    # "dose 1" beside "dose 2" is a group.
+    are_alike = bool(set.intersection(*(set(signs.words(column.name)) for column in columns))) if columns else True
     for column, values in zip(columns, codes, strict=True):
-        if signs.looks_like_labels(column.name, values, len(columns)) or signs.is_covariate_name(column.name):
+        is_covariate = signs.is_covariate_name(column.name) and not are_alike
+        if is_covariate or signs.looks_like_labels(column.name, values, len(columns)):
             raise InputError(f"Column {column.name!r} could hold labels or data. {choices}")
     for at, column in enumerate(columns):
         if signs.is_count_name(column.name) and not (codes[at] % 1 > 0).any():
