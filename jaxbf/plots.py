@@ -26,7 +26,7 @@ from jaxbf._axes import (
     with_legend,
 )
 from jaxbf._errors import InputError
-from jaxbf._protocol.observations import Effects
+from jaxbf._observations import Effects
 from jaxbf._result import shown_pairs
 from jaxbf._study_plots import paths, rates
 

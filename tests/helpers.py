@@ -32,15 +32,15 @@ class Case(NamedTuple):
 
     @property
     def sizes(self):
-        return (6,) if self.model.is_for_one_sample() else (6, 6) if self.model.is_matched else (5, 6)
+        return (6,) if self.model.is_for_one_sample() else (6, 6) if self.model.data_kind.shares_rows else (5, 6)
 
     def data(self, seed=0):
         if self.given is not None:
             return self.given
         groups = draw(self.model, self.sizes, seed)
-        if self.model.has_covariates:
+        if self.model.data_kind.has_predictors:
             return [jaxbf.Rows(np.sin(np.outer(np.arange(len(y)), [1.0, 2.3])), y) for y in groups]
-        return [np.round(3 * y) for y in groups] if self.model.counted else groups
+        return [np.round(3 * y) for y in groups] if self.model.data_kind.sizes_are_counts else groups
 
     def study(self, replicates=8):
         methods = self.methods() if self.stands_for_scheme else [m for m in self.methods() if m != "mibf"]

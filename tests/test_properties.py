@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import jaxbf
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._protocol.capabilities import Adjustment, Censoring, ConventionalPrior, FractionsByGroup, SummaryInput, has
+from jaxbf._protocol.capabilities import ConventionalPrior
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.quick import has_quick_rule
 
 
@@ -24,9 +25,10 @@ def test_the_table_holds_every_built_in_test():
 
 @every_case
 def test_the_table_has_each_model_s_scheme_and_capabilities(case):
-    known = {"summary": SummaryInput, "by-group": FractionsByGroup, "adjustment": Adjustment, "censoring": Censoring}
-    known |= {"jzs": ConventionalPrior}
-    found = [name for name, capability in known.items() if has(case.model, capability)]
+    known = {"summary": "summary_statistics", "by-group": "weighted", "adjustment": "adjusted_marginals"}
+    known |= {"censoring": "censored_marginals"}
+    found = [name for name, member in known.items() if defines(case.model, member)]
+    found += ["jzs"] * isinstance(case.model, ConventionalPrior)
     assert found + ["quick"] * has_quick_rule(case.model, 2, False) == case.capabilities.split()
     if case.scheme is None:
         assert "mibf" not in case.methods()

@@ -51,7 +51,7 @@ DRAWN = [name for name, case in CASES.items() if case.truth is not None]
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.extended] * (n not in QUICK)) for n in DRAWN])
 def test_every_test_stops_as_its_single_calls_do(name):
     case = CASES[name]
-    sizes = 19 if len(case.sizes) == 1 or case.model.is_matched else (16, 19)
+    sizes = 19 if len(case.sizes) == 1 or case.model.data_kind.shares_rows else (16, 19)
     assert_stops_agree(case.model, case.truth, sizes, StopAt(2.5, 5, 3))
 
 

@@ -155,7 +155,7 @@ def accumulate(
 def _in_proportion(checked: Checked) -> np.ndarray:
     """Return the groups' sizes after each observation, if they grow in proportion."""
     first = fewest_values(checked.model, len(checked.names))
-    if checked.model.is_matched:
+    if checked.model.data_kind.shares_rows:
         return np.arange(first[0], checked.sizes[0] + 1)[:, None] * np.ones(len(first), int)
     turns = [np.arange(start + 1, size + 1) / size for start, size in zip(first, checked.sizes, strict=True)]
     arrivals = np.repeat(np.arange(len(turns)), list(map(len, turns)))[np.argsort(np.concatenate(turns), kind="stable")]
@@ -164,7 +164,7 @@ def _in_proportion(checked: Checked) -> np.ndarray:
 
 def _by_rows(checked: Checked) -> np.ndarray:
     """Return the groups' sizes after each row of the table, from the first at which every group has enough values."""
-    is_one_series = len(checked.sizes) == 1 or checked.model.is_matched
+    is_one_series = len(checked.sizes) == 1 or checked.model.data_kind.shares_rows
     rows = checked.table_rows or ([np.arange(checked.sizes[0])] * len(checked.sizes) if is_one_series else None)
     if rows is None:
         raise InputError(

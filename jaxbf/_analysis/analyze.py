@@ -26,7 +26,7 @@ from jaxbf._factors.availability import (
 from jaxbf._factors.problem import Problem, failure
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, training_share
-from jaxbf._protocol.capabilities import RowTraining, has
+from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
 from jaxbf._status import Status
@@ -81,7 +81,7 @@ def analyze(
     unavailable = {
         m: why for m in methods_of(model) if (why := why_unavailable(model, m, checked.n, checked.is_summary))
     }
-    caution = None if "jzs" in unavailable else model.jzs_caution()
+    caution = model.jzs_caution() if isinstance(model, ConventionalPrior) and "jzs" not in unavailable else None
     if caution and methods is None and scale is None:
         unavailable["jzs"] = f"{caution} It is left out unless you name it."
     lacking = {}
@@ -126,7 +126,7 @@ def analyze(
     advice += () if conflicts else tuple(disagreement(rivals))
     # An average that a few training samples dominate gives way to one that they do not.
     leading = min(results, key=lambda method: (bool(results[method].status & _DOMINATED), ranked.index(method)))
-    has_fit = model.union == () and leading in FRACTIONAL
+    has_fit = model.is_constrained and leading in FRACTIONAL
     fit, complexity = problem.log_marginals(results[leading]) if has_fit else (None, None)
     return Report(
         model=model,
@@ -186,7 +186,7 @@ def _advice(checked: Checked, results: dict[str, BayesFactors], unavailable: dic
         )
     if any(result.training_left_out for result in results.values()):
         notes.append(
-            f"Training samples are left out when ties{' or collinear rows' * has(checked.model, RowTraining)} make one "
+            f"Training samples are left out when ties{' or collinear rows' * isinstance(checked.model, RowTraining)} make one "
             f"of their marginals infinite."
         )
     if any(result.subsampled for result in results.values()):

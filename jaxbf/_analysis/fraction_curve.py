@@ -22,7 +22,6 @@ from jaxbf._inputs.fractions import (
     default_fraction,
     named_fractions,
     needs_share_in_each_group,
-    total_size,
 )
 from jaxbf._protocol.model import Model
 from jaxbf._result import pairs, posterior
@@ -45,9 +44,9 @@ class FractionPath(NamedTuple):
 
 
 def fraction_path(model: Model, n: np.ndarray, through: Any) -> FractionPath:
-    if model.counted:
+    if model.data_kind.sizes_are_counts:
         check_fraction(model, n, None)
-    total, floor = total_size(model, n), float(model.smallest_count(n))
+    total, floor = model.data_kind.total_size(n), float(model.smallest_count(n))
     if through is not None and np.ndim(vector := check_fraction(model, n, through)) and (vector < 1).any():
         mark = float(vector @ n / total)
         slope = (1 - vector) / (1 - mark)

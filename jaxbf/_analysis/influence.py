@@ -148,7 +148,7 @@ def influence(
 
     without, error, status = (np.full_like(slope, np.nan), np.full_like(slope, np.nan), np.zeros(len(slope), np.int32))
     for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
-        loses = [index == own or checked.model.is_matched for index in range(len(checked.sizes))]
+        loses = [index == own or checked.model.data_kind.shares_rows for index in range(len(checked.sizes))]
         rest = [np.delete(np.arange(n), position if lost else []) for lost, n in zip(loses, checked.sizes, strict=True)]
         without[row], error[row], status[row] = on_part(problem, rest, method, b)
     names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)

@@ -150,7 +150,7 @@ class Report(Printable, Mapping[str, BayesFactors]):
     @property
     def _labels(self) -> tuple[str, ...]:
         """The groups' names for a table or a plot, where "1 − 2" would read as arithmetic."""
-        noun = "condition" if self.model.is_matched else "group"
+        noun = self.model.data_kind.group_noun
         return tuple(f"{noun} {name}" if _NUMBER.fullmatch(name) else name for name in self.groups)
 
     @functools.cached_property

@@ -129,7 +129,7 @@ def details(report: "Report") -> list[Block]:
 def _subject(report: "Report", most: int) -> str:
     form = "{name} (n = {n:,}: {events:,} events, {censored:,} censored)" if report.events else "{name} (n = {n:,})"
     groups = report._groups()
-    if report.model.is_matched:
+    if report.model.data_kind.shares_rows:
         names = f" ({', '.join(report.groups)})" * (len(groups) <= most and report.groups != ("1", "2"))
         return f"{report.model.title}. Data: {report.sizes[0]:,} subjects with {len(groups)} values each{names}."
     if len(groups) > most:

@@ -35,8 +35,8 @@ from jaxbf._factors.availability import (
 )
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_fraction, total_size
-from jaxbf._protocol.capabilities import FractionsByGroup, has
+from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_fraction
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
 from jaxbf._status import Status
@@ -260,10 +260,10 @@ class _Axis(NamedTuple):
 
 def _fractions(checked: Checked, b: Any, by_group: Any, points: int | None) -> _Axis:
     model, n = checked.model, checked.informative
-    if by_group is None and b is None and has(model, FractionsByGroup) and np.ndim(default_fraction(model, n)):
+    if by_group is None and b is None and defines(model, "weighted") and np.ndim(default_fraction(model, n)):
         by_group = DEFAULT
     path = fraction_path(model, n, BY_GROUP if by_group is True else None if by_group is False else by_group)
-    grid = fraction_grid(path.floor, total := total_size(model, n), model.curve_points)
+    grid = fraction_grid(path.floor, total := model.data_kind.total_size(n), model.curve_points)
     shown = grid if points is None else fraction_grid(path.floor, total, points)
     if b is not None:
         for one in (shown := check_points(b, "b")):

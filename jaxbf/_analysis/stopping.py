@@ -91,7 +91,7 @@ def check_stop(stop: Any) -> StopAt | None:
 def is_enough(model: Model, sizes: np.ndarray) -> bool:
     """Return whether groups of these sizes can have a Bayes factor with the default fraction."""
     fills_groups = (sizes >= fewest_values(model, len(sizes))).all()
-    return bool(fills_groups and (model.counted or sizes.sum() >= model.default_count(len(sizes))))
+    return bool(fills_groups and (model.data_kind.sizes_are_counts or sizes.sum() >= model.default_count(len(sizes))))
 
 
 def weakest(log_bf: Any) -> Any:

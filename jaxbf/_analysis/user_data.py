@@ -34,7 +34,7 @@ def check_user_data(model: Model, data: Any, nan_policy: str = "raise", paired: 
         given |= {"value": listed[0]} if len(listed := given.pop("value")) == 1 else {"columns": listed}
     if paired is not None and not isinstance(paired, bool | np.bool_):
         given["subject"] = paired
-    is_paired = bool(paired is not None and paired is not False and not model.is_matched)
+    is_paired = bool(paired is not None and paired is not False and not model.data_kind.shares_rows)
     chosen = checked_options(nan_policy=nan_policy, paired=is_paired and "subject" not in given, **given)
     is_file = isinstance(data, str | os.PathLike)
     if is_file and not os.path.exists(data):
@@ -48,9 +48,9 @@ def check_user_data(model: Model, data: Any, nan_policy: str = "raise", paired: 
         hint = next((f" For arrays, pass each group as jaxbf.{_CONTAINERS[x]}." for x in given if x in _CONTAINERS), "")
         raise InputError(
             f"{next(iter(given))}= is for the columns of a data frame or a file, but the data are a "
-            f"{type(data).__name__}.{hint * (not model.has_covariates)}"
+            f"{type(data).__name__}.{hint * (not model.data_kind.has_predictors)}"
         )
-    elif not (model.has_covariates or model.table_layout) and _is_named_series(data):
+    elif not model.data_kind.reads_frames and _is_named_series(data):
         data = {data.name: data}
     if is_paired:
         model, data = model.for_pairs(), data if getattr(data, "_is_paired", False) else _differences(data)

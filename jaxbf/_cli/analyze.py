@@ -18,7 +18,7 @@ from jaxbf._display import Block, as_text
 from jaxbf._display import Table as Listing
 from jaxbf._errors import InputError
 from jaxbf._tables.options import Options
-from jaxbf._tables.pipeline import load, options_for, read_for, read_table
+from jaxbf._tables.pipeline import load, read_for, read_table
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table
 
@@ -30,11 +30,10 @@ def suitable(table: Table) -> dict[str, tuple[str, Reading]]:
     found, readings = {}, dict[object, Reading]()
     for name, module in COMMAND_NAMES.items():
         model = getattr(jaxbf, CLASSES[module])()
-        # Tests with the same layout read the table alike.
-        layout = model.is_matched, model.table_layout, model.has_covariates
         with contextlib.suppress(InputError):
-            if layout not in readings:
-                own = dataclasses.replace(table, options=options_for(model, table.options), notes=list(table.notes))
+            # Tests with the same options read the table alike.
+            if (layout := repr(options := model.data_kind.table_options(model, table.options))) not in readings:
+                own = dataclasses.replace(table, options=options, notes=list(table.notes))
                 readings[layout] = read_table(own)
             check_inputs(model, readings[layout], "omit")
             needs_mean = any(field.name == "mu0" for field in dataclasses.fields(model))
@@ -144,8 +143,13 @@ def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namesp
 
 
 def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
-    has_terms = arguments.formula or model.is_matched or model.table_layout
-    if not has_terms or arguments.hypothesis or arguments.prior or arguments.estimates_plot or arguments.forest_plot:
+    if (
+        not hasattr(model, "subset_factors")
+        or arguments.hypothesis
+        or arguments.prior
+        or arguments.estimates_plot
+        or arguments.forest_plot
+    ):
         raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
     options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
     return jaxbf.compare_subsets(model, reading, scale=arguments.scale, **options)
@@ -196,7 +200,8 @@ def _model(arguments: argparse.Namespace) -> Any:
         raise InputError(f"{name} tests a value of the mean; give it with --mu0.")
     if "formula" in fields - set(given):
         raise InputError(f'{name} needs --formula, such as "y ~ x1 + x2".')
-    return kind(**given).for_pairs() if is_paired and not kind.is_matched else kind(**given)
+    model = kind(**given)
+    return model.for_pairs() if is_paired and not model.data_kind.shares_rows else model
 
 
 def _factors(words: list[str]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jaxbf._custom.model import CustomModel
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._numerics.adaptive_cubature import Factors
 from jaxbf._numerics.sinh_trapezoid import Value
+from jaxbf._protocol.capabilities import SharedSubsetTraining
 from jaxbf._protocol.mathematics import Marginals, RowMarginals, SubsetTable, SurvivalData
 
 # If a sample has a tie in every group and a larger error than this, it has a singularity that was not resolved.
@@ -22,7 +23,7 @@ _UNRESOLVED = 1e-3
 
 
 @dataclass(frozen=True)
-class GroupedModel(CustomModel):
+class GroupedModel(CustomModel, SharedSubsetTraining):
     """The model that `custom_model` returns for hypotheses with group parameters."""
 
     keeps_unit = True

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
 from jaxbf._inputs.fractions import default_fraction, training_share
-from jaxbf._protocol.capabilities import Adjustment, ConventionalPrior, RowTraining, SubsetTraining, has
+from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model, hypothesis_count
 
 # Each intrinsic method, and the average over training samples that it takes.
@@ -31,8 +32,8 @@ def averages_of(methods: tuple[str, ...]) -> tuple[str, ...]:
 def methods_of(model: Model) -> tuple[str, ...]:
     """Return the methods that a report runs or explains. The AFBF is left out for most models without directions."""
     listed = {
-        "afbf": has(model, Adjustment) and (model.has_orderings() or model.union == ()),
-        "jzs": has(model, ConventionalPrior),
+        "afbf": defines(model, "adjusted_marginals") and (model.has_orderings() or model.is_constrained),
+        "jzs": isinstance(model, ConventionalPrior),
     }
     return tuple(method for method in METHODS if listed.get(method, True))
 
@@ -46,21 +47,21 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     name, label = type(model).__name__, method.upper()
-    if method == "afbf" and not has(model, Adjustment):
+    if method == "afbf" and not defines(model, "adjusted_marginals"):
         return f"The AFBF is for directions of normal means, slopes and variances, and not for {name}; use fbf."
-    if method == "jzs" and not has(model, ConventionalPrior):
+    if method == "jzs" and not isinstance(model, ConventionalPrior):
         return _NO_JZS.format(name)
-    if method in INTRINSIC and not has(model, SubsetTraining) and not has(model, RowTraining):
+    if method in INTRINSIC and not defines(model, "training_marginals") and not isinstance(model, RowTraining):
         return f"{name} defines no training marginals, which the intrinsic Bayes factors need; use fbf."
     if (reason := model.why_not(method)) or method not in INTRINSIC:
         return reason
     if is_summary:
         return f"The {label} needs raw data to form training samples; with summary statistics use fbf."
-    if model.counted and min(sizes) < 2:
+    if model.data_kind.sizes_are_counts and min(sizes) < 2:
         return f"The {label} needs two rows in every group; with totals alone use fbf."
     if groups > model.max_training_groups:
         return f"The {label} of {name} is limited to {model.max_training_groups} groups; use fbf."
-    if method == "aibf" and model.union != () and (model.union != (1,) or hypothesis_count(model, groups) != 2):
+    if method == "aibf" and not model.is_constrained and (model.union != (1,) or hypothesis_count(model, groups) != 2):
         other = "eibf or mibf" if model.union else "mibf or gibf"
         return f"The AIBF needs two nested hypotheses, and those of {name} are not nested; use {other}."
     if method == "eibf" and model.union is None:

@@ -23,6 +23,7 @@ from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, averages_of
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
 from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.capabilities import effective_sizes
 from jaxbf._protocol.marginals import compiled_adjusted, compiled_jzs, compiled_marginals
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
@@ -107,9 +108,8 @@ def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> 
     model, model_status = guard_model(model)
     if isinstance(data, Summary):
         summary, status = guard_summary(model, data)
-        return Prepared(
-            None, model.summary_statistics(summary), model.effective_sizes(summary, summary.n), status | model_status
-        )
+        n = effective_sizes(model, summary, summary.n)
+        return Prepared(None, model.summary_statistics(summary), n, status | model_status)
     sample, status = guard_sample(model, data)
     return reduced(model, sample, status | model_status, in_place)
 
@@ -122,7 +122,7 @@ def reduced(model: Model, sample: Sample, status: Array, in_place: bool = False)
         if sample.event is None or sample.covariates is not None
         else (unsorted_survival_data if in_place else survival_data)(sample)
     )
-    return Prepared(sample, statistics, model.effective_sizes(sample, sample.informative), status)
+    return Prepared(sample, statistics, effective_sizes(model, sample, sample.informative), status)
 
 
 def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:

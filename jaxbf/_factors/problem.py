@@ -18,7 +18,7 @@ from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, 
 from jaxbf._factors.vmapped import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
-from jaxbf._protocol.capabilities import SharedSubsetTraining, has
+from jaxbf._protocol.capabilities import SharedSubsetTraining
 from jaxbf._protocol.marginals import compiled_adjusted, compiled_jzs, compiled_marginals
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Model
@@ -87,7 +87,7 @@ class Problem:
         """Return a sentence that says which of a result's marginals is infinite, if the model can tell."""
         if is_traced(result.status) or not int(result.status) & Status.DIVERGENT:
             return None
-        if not has(self.model, SharedSubsetTraining):
+        if not isinstance(self.model, SharedSubsetTraining):
             return self.why_no_estimate()
         b, scheme = result.b, None if result.method in FRACTIONAL else self.training_scheme()
         pool = (

@@ -19,14 +19,14 @@ from jaxbf._families.survival import chi_square
 from jaxbf._families.sweeps import log_subset_factors
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.tails import normal_two_sided
+from jaxbf._protocol.capabilities import TermSubsets
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, Estimated, Finding
 
 _MOST_QUOTED = 3
 
 
-class CoefficientModel(Constrained):
+class CoefficientModel(Constrained, TermSubsets):
     """A model whose subclasses give the posterior distribution of their coefficients, at any fraction.
 
     Attributes:
@@ -232,9 +232,6 @@ class NormalApproximation(CoefficientModel):
     subject = "the coefficients"
     overall_test, test_keys = "Wald test of all the terms", ("z", "wald")
     diverges_if_constant = "never"
-    # Estimates do not say what each group or row contributed.
-    prefers_by_group, weighted, row_marginals = False, Model.weighted, Model.row_marginals
-    jzs_marginals = Model.jzs_marginals
 
     def default_count(self, groups: int) -> int:
         return 1

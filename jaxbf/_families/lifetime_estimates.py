@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf._families import effects, intervals
-from jaxbf._protocol.observations import Censored
+from jaxbf._observations import Censored
 
 _MOST_POINTS = 48
 

@@ -12,6 +12,7 @@ from jaxbf._families import effects
 from jaxbf._families.coefficients import CoefficientModel
 from jaxbf._families.student import from_whitener, log_densities
 from jaxbf._numerics.matrices import orthogonalised
+from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
 from jaxbf._protocol.mathematics import RowMarginals
 from jaxbf._protocol.reporting import Estimate
 
@@ -19,7 +20,7 @@ from jaxbf._protocol.reporting import Estimate
 _SINGULAR, _CLOSE = 1e-10, 1e-4
 
 
-class LinearModel(CoefficientModel):
+class LinearModel(CoefficientModel, RowTraining, ConventionalPrior):
     """A normal linear model. ``b`` is one number, or one for each group."""
 
     prefers_by_group = True

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._protocol.data_kinds import MatchedRows
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 
@@ -20,7 +22,7 @@ class CrossProducts(NamedTuple):
     products: Array
 
 
-class MatchedColumns(Model):
+class MatchedColumns(Model, RunningStatistics):
     """A model whose statistics follow from the `CrossProducts` of its columns, with divisor n.
 
     Attributes:
@@ -28,7 +30,7 @@ class MatchedColumns(Model):
             subjects then cost no digits.
     """
 
-    is_matched = True
+    data_kind = MatchedRows()
     takes_differences: ClassVar[bool] = False
 
     def from_products(self, found: CrossProducts) -> Any:

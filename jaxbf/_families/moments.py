@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._numerics.elementary import Location
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
@@ -50,7 +51,7 @@ class Moments(NamedTuple):
         return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
 
 
-class NormalData(Model):
+class NormalData(Model, RunningStatistics):
     """A model of normal groups, whose statistics are their `Moments`."""
 
     summary_type = NormalSummary

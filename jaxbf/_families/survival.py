@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxbf._engine.precision import EPSILON, namespace
 from jaxbf._numerics.tails import normal_two_sided
+from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -86,6 +87,7 @@ class LifetimeData(Model, QuickMarginals):
     Complete data are treated as having no censored times, so `censored_marginals` serves both.
     """
 
+    data_kind = SurvivalTimes()
     positive = accepts_logs = True
     study_order = 64
     quick_if_censored = True

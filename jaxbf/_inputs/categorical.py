@@ -11,7 +11,7 @@ from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.design.responses import as_outcomes
 from jaxbf._inputs.kinds import unwrapped
-from jaxbf._protocol.observations import Rows, Trials
+from jaxbf._observations import Rows, Trials
 from jaxbf._protocol.summaries import Summary, as_vector
 from jaxbf._tables.options import Options
 from jaxbf._tables.pipeline import load, read_table

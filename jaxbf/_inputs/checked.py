@@ -9,7 +9,7 @@ import numpy as np
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.base import DataKind
 from jaxbf._inputs.kinds.plain import PlainData, group_extremes
-from jaxbf._protocol.capabilities import OwnSizes, has
+from jaxbf._protocol.capabilities import OwnSizes
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import Gaps, find_gaps
@@ -59,7 +59,7 @@ class Checked:
     def informative(self) -> Any:
         """The effective size of each group in fractions: its number of values, of events, or its total count."""
         n = self.kind.effective_sizes(self.data, self.n)
-        return self.model.effective_sizes(self.packed(), n) if has(self.model, OwnSizes) else n
+        return self.model.effective_sizes(self.packed(), n) if isinstance(self.model, OwnSizes) else n
 
     @property
     def is_summary(self) -> bool:

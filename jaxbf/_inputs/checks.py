@@ -84,7 +84,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
         data = read_for(model, data, Options(nan_policy=nan_policy))
     rows = None
     if isinstance(data, Reading):
-        model, rows = model.for_pairs() if data._is_paired else model, data._rows_for(model)
+        model, rows = model.for_pairs() if data._is_paired else model, model.data_kind.table_rows(data)
         data = data.data_for(model)
     model, data, omitted, notes, own_rows, remarks = model.arranged(data, nan_policy)
     rows = own_rows or rows
@@ -95,7 +95,7 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
     names = model.group_names(names)
     model, groups, kinds = _with_auxiliary(model, names, groups, containers, nan_policy)
     given = sum(len(group) for group in groups)
-    groups = _matched(data, names, groups, nan_policy) if model.is_matched else groups
+    groups = _matched(data, names, groups, nan_policy) if model.data_kind.shares_rows else groups
     groups, kind = _without_missing(model, groups, kinds, nan_policy)
     n = np.array([len(group) for group in groups], dtype=float)
     check_sizes(model, names, n)
@@ -116,11 +116,11 @@ def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked
 
 def is_table_for(model: Model, data: Any) -> bool:
     """Return whether the data are a table that the model can read without being told its columns."""
-    if model.has_covariates and isinstance(data, Mapping) and not isinstance(data, Reading):
+    if model.data_kind.has_predictors and isinstance(data, Mapping) and not isinstance(data, Reading):
         if is_traced(data) and not unwrapped(data)[1]:
             raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
         return not unwrapped(data)[1]
-    return is_frame(data) and bool(model.has_covariates or model.table_layout)
+    return is_frame(data) and model.data_kind.reads_frames
 
 
 def _with_auxiliary(
@@ -232,7 +232,7 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
     _check_count(model, names)
     if is_traced(n):
         return
-    if model.is_matched:
+    if model.data_kind.shares_rows:
         _require_one_length(names, n)
     if reason := model.why_too_few(n):
         raise InputError(reason)

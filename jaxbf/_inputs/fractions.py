@@ -7,7 +7,8 @@ import numpy as np
 from jaxbf._arguments import as_floats, check_scalar
 from jaxbf._engine.precision import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._protocol.capabilities import FractionsByGroup, RowTraining, has
+from jaxbf._protocol.capabilities import RowTraining
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
 
 BY_GROUP, DEFAULT = "by-group", "default"
@@ -18,25 +19,20 @@ _LEAST_PART, _MOST_FOR_FLOOR = 0.4, 0.1
 
 def needs_share_in_each_group(model: Model) -> bool:
     """Return whether one common fraction can leave a small group with too little for its integrals to exist."""
-    return has(model, FractionsByGroup) and model.smallest_group_count > 0
-
-
-def total_size(model: Model, n: Any) -> Any:
-    """Return the n of a fraction m/n: the sum of the groups' sizes, or the number of rows of matched columns."""
-    return n[0] if model.is_matched else n.sum()
+    return defines(model, "weighted") and model.smallest_group_count > 0
 
 
 def in_range(model: Model, n: Any, b: Any) -> Any:
     """Return whether the integrals exist at b. It takes NumPy and JAX arrays."""
     if np.ndim(b) == 0:
-        return (model.smallest_count(n) / total_size(model, n) < b) & (b <= 1)
+        return (model.smallest_count(n) / model.data_kind.total_size(n) < b) & (b <= 1)
     in_all = needs_share_in_each_group(model) or (b * n).sum() > model.smallest_count(n)
     return in_all & ((model.smallest_group_count / namespace(n).maximum(n, 1) < b) & (b <= 1)).all()
 
 
 def named_fractions(model: Model, n: Any) -> dict[str, Any]:
     """Return O'Hagan's three fractions: m/n, max(m, log n)/n and max(m, √n)/n; and any of the model's own."""
-    xp, total, m = namespace(n), total_size(model, n), model.default_count(len(n))
+    xp, total, m = namespace(n), model.data_kind.total_size(n), model.default_count(len(n))
     counts = {"minimal": m, "log": xp.maximum(m, xp.log(total)), "sqrt": xp.maximum(m, xp.sqrt(total))}
     return {name: count / total for name, count in (counts | model.named_counts()).items()}
 
@@ -49,7 +45,7 @@ def by_group(model: Model, n: Any) -> Any:
 
 def training_share(model: Model, n: Any, b: Any) -> float:
     """Return the share of all the data that this fraction, or these fractions by group, give to the prior."""
-    return float(np.dot(b, n) / total_size(model, n) if np.ndim(b) else b)
+    return float(np.dot(b, n) / model.data_kind.total_size(n) if np.ndim(b) else b)
 
 
 def _capped_by_group(model: Model, n: Any) -> Any:
@@ -67,7 +63,7 @@ def default_fraction(model: Model, n: Any) -> Any:
     xp, common = namespace(n), named_fractions(model, n)["minimal"]
     if model._has_old_defaults:
         return _default_of_format_2(model, n, common)
-    if len(n) == 1 or not has(model, FractionsByGroup):
+    if len(n) == 1 or not defines(model, "weighted"):
         return xp.maximum(common, model.least_fraction(n))
     if model.prefers_by_group or needs_share_in_each_group(model):
         own = xp.where((common < 1) & (n.min() < n.max()), _capped_by_group(model, n), common)
@@ -79,7 +75,7 @@ def default_fraction(model: Model, n: Any) -> Any:
 def _default_of_format_2(model: Model, n: Any, common: Any) -> Any:
     """Return the default with which a checkpoint of format 1 or 2 was begun, for sizes that are known."""
     own = by_group(model, n)
-    if has(model, RowTraining):
+    if isinstance(model, RowTraining):
         return own if own.max() <= 1 and n.min() < n.max() else common
     return own if needs_share_in_each_group(model) and not in_range(model, n, common) else common
 
@@ -104,7 +100,7 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
     None picks the default, and a name picks that fraction.
     """
     is_named = b is None or isinstance(b, str)
-    if model.counted and not is_traced(n):
+    if model.data_kind.sizes_are_counts and not is_traced(n):
         _require_counts(n, model.default_count(len(n)) * is_named, isinstance(b, str) and b == BY_GROUP)
     b = chosen_fraction(model, n, b)
     if isinstance(b, list | tuple) or np.ndim(b) > 0:
@@ -116,7 +112,7 @@ def check_fraction(model: Model, n: Any, b: Any) -> Any:
             f"There are {n.sum():.0f} values, and {type(model).__name__} needs at least {model.default_count(len(n))} "
             f"here; add data."
         )
-    floor, total, number = float(model.smallest_count(n)), total_size(model, n), as_floats([b], "b")[0]
+    floor, total, number = float(model.smallest_count(n)), model.data_kind.total_size(n), as_floats([b], "b")[0]
     if not in_range(model, n, number):
         raise InputError(
             f"{'The default or named ' * is_named}b = {number:g} is outside the range in which the integrals exist: "
@@ -136,7 +132,7 @@ def _require_counts(n: np.ndarray, least: int, in_each: bool) -> None:
 
 
 def _check_vector(model: Model, n: Any, b: Any) -> Any:
-    if not has(model, FractionsByGroup) or len(n) == 1:
+    if not defines(model, "weighted") or len(n) == 1:
         raise InputError(
             f"b must be one number here: {type(model).__name__} takes no fraction for each group. For several "
             "values of b use jax.vmap or sensitivity."

@@ -25,9 +25,8 @@ from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.published import FromF, FromT, as_groups
 from jaxbf._numerics.tails import f_tails
-from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.model import with_parameters
+from jaxbf._protocol.model import Arranged, with_parameters
 from jaxbf._protocol.reporting import Estimate, index_if, listed
 from jaxbf._protocol.sample import Sample
 

@@ -17,6 +17,7 @@ from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
 from jaxbf._numerics.adaptive_trapezoid import integrate_half_lines
 from jaxbf._numerics.elementary import exp, log, log_cosh
 from jaxbf._numerics.maps import DEPTH
+from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.summaries import CorrelationSummary
@@ -35,7 +36,7 @@ class FisherZ(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Correlation(MatchedColumns):
+class Correlation(MatchedColumns, ConventionalPrior):
     """Pairs from a bivariate normal distribution. H1: ρ < rho0. H2: ρ = rho0. H3: ρ > rho0.
 
     The data are two columns ``[x, y]``, or a `CorrelationSummary`. The prior is 1/(σ1 σ2) with a uniform ρ, and the

@@ -16,6 +16,7 @@ from jaxbf._families.survival import LifetimeData, log_rank, rounding
 from jaxbf._families.weibull import blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
@@ -23,7 +24,7 @@ from jaxbf._protocol.survival import log_times
 
 
 @dataclass(frozen=True)
-class ExponentialMeans(LifetimeData):
+class ExponentialMeans(LifetimeData, RunningStatistics):
     """Exponential groups, perhaps right-censored. H1: all means are equal. H2: each group has its own.
 
     The prior is Π 1/mean, the default fraction 1/d for a group with d events, and a training sample one event from

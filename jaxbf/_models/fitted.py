@@ -16,9 +16,9 @@ from jaxbf._inputs.fits.libraries import Fit, has_variances_only, read_fit
 from jaxbf._inputs.fits.summary import FitSummary
 from jaxbf._inputs.fits.terms import FitTerms
 from jaxbf._numerics.matrices import cholesky, diagonal
-from jaxbf._protocol.capabilities import Arranged
+from jaxbf._protocol.data_kinds import FitEstimates
 from jaxbf._protocol.mathematics import Term
-from jaxbf._protocol.model import Labels, with_parameters
+from jaxbf._protocol.model import Arranged, Labels, with_parameters
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated
 from jaxbf._tables.reading import Reading
 
@@ -76,7 +76,8 @@ class Fitted(NormalApproximation):
     overall_test = property(lambda self: "F test" if self._freedom else "Wald test of all the terms")
     test_keys = property(lambda self: ("t", "f") if self._freedom else ("z", "wald"))
     group_range = (1, 1)
-    summary_type, table_layout = FitSummary, "estimates"
+    summary_type = FitSummary
+    data_kind = FitEstimates()
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
         if isinstance(data, Reading):

@@ -23,6 +23,8 @@ from jaxbf._families.survival import log_rank
 from jaxbf._numerics.elementary import Location, log1p, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.quick_rule import ROUGH, QuickRule
 from jaxbf._numerics.tails import f_tails
+from jaxbf._protocol.capabilities import RunningStatistics, SharedTimes
+from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -46,7 +48,7 @@ class Dispersion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GammaMeans(Model, QuickMarginals):
+class GammaMeans(Model, QuickMarginals, RunningStatistics, SharedTimes):
     """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
 
     The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
@@ -63,6 +65,7 @@ class GammaMeans(Model, QuickMarginals):
     title = "Equal means of gamma populations with a common shape"
     compared = "mean"
     group_range = (2, None)
+    data_kind = SurvivalTimes()
     positive = True
     accepts_logs = True
     diverges_if_constant = "all"
@@ -111,7 +114,7 @@ class GammaMeans(Model, QuickMarginals):
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)
 
-    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
+    def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.equal_or_not(GAMMA, times, picks)
 
     def censored_nodes(self) -> int:

@@ -28,14 +28,16 @@ from jaxbf._families.maximum_likelihood import (
     standardised,
     unlike_statistics,
 )
+from jaxbf._families.regression_terms import RegressionTerms
 from jaxbf._families.student import Coordinates, distances
 from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import Layout, require_full_rank, without_intercept
 from jaxbf._inputs.kinds.rows import RegressionData
-from jaxbf._models.regression import Regression
 from jaxbf._numerics.maps import Integral
+from jaxbf._protocol.capabilities import OwnSizes
+from jaxbf._protocol.data_kinds import EventCounts, RegressionRows, Successes, SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.model import Model, with_parameters
+from jaxbf._protocol.model import with_parameters
 from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
 
@@ -45,7 +47,7 @@ _MOST_UNEQUAL = 10
 _DECISIVE = 15.0
 
 
-class GeneralizedRegression(NormalApproximation, Regression):  # type: ignore[misc]
+class GeneralizedRegression(NormalApproximation, RegressionTerms):
     """A regression whose marginals are Laplace's approximations, each about the maximum under its own equalities.
 
     For q equalities with the likelihood-ratio statistic Λ, the log FBF against them is (q/2) log b + (1 − b) Λ/2. The
@@ -63,7 +65,9 @@ class GeneralizedRegression(NormalApproximation, Regression):  # type: ignore[mi
     score: ClassVar[Callable[..., Score]]
     has_baseline: ClassVar[bool] = False
     _was_redefined = True
-    summary_type, summary_statistics = None, Model.summary_statistics
+
+    def training_sizes(self, groups: int) -> tuple[int, ...]:
+        return (1,) * groups
 
     def observed(self, z: Array, sample: Sample) -> Any:
         """Return the data as `score` takes them."""
@@ -83,7 +87,7 @@ class GeneralizedRegression(NormalApproximation, Regression):  # type: ignore[mi
     def least_fraction(self, n: Any) -> Any:
         return 1 / (_MOST_UNEQUAL * len(n) * namespace(n).maximum(n.min(), _MOST_UNEQUAL))
 
-    def statistics(self, sample: Sample) -> NormalFit:  # type: ignore[override]
+    def statistics(self, sample: Sample) -> NormalFit:
         equalities = [] if self._has_old_defaults else [one.equal for one in self._statements]
         counts = np.array([len(rows) for rows in equalities if len(rows)], int)
         if not len(counts):
@@ -225,7 +229,7 @@ def _packed(data: Sequence[Any], names: Sequence[str]) -> Sample:
 class LogisticRegression(GeneralizedRegression):
     title = "Logistic regression"
     ratio, separation = "odds ratio", "separates the successes from the failures"
-    values_are, extra_column, truth = "successes", "trials", "Logistic"
+    data_kind, truth = RegressionRows(Successes()), "Logistic"
     score = staticmethod(likelihoods.logistic)
 
     def observed(self, z: Array, sample: Sample) -> likelihoods.Outcomes:
@@ -245,10 +249,10 @@ class LogisticRegression(GeneralizedRegression):
         return overdispersion(y[used], means, freedom, means * (1 - share[used]))
 
 
-class PoissonRegression(GeneralizedRegression):
+class PoissonRegression(GeneralizedRegression, OwnSizes):
     title = "Poisson regression"
     ratio, separation = "rate ratio", "sets apart rows whose counts are all zero"
-    values_are, extra_column, truth = "counts", "exposure", "LogLinear"
+    data_kind, truth = RegressionRows(EventCounts()), "LogLinear"
     score = staticmethod(likelihoods.poisson)
 
     def observed(self, z: Array, sample: Sample) -> likelihoods.Outcomes:
@@ -273,7 +277,7 @@ class PoissonRegression(GeneralizedRegression):
 class CoxRegression(GeneralizedRegression):
     title = "Cox regression"
     ratio, separation = "hazard ratio", "orders the events perfectly, or sets apart rows without any"
-    extra_column, truth, has_baseline = "event", "ProportionalHazards", True
+    data_kind, truth, has_baseline = RegressionRows(SurvivalTimes()), "ProportionalHazards", True
     score = staticmethod(likelihoods.cox)
 
     def _coded(self, layout: Layout) -> Layout:

@@ -14,6 +14,8 @@ from jaxbf._families.genexp_rate import Lifetimes, gamma_tail_table, lifetimes, 
 from jaxbf._families.survival import HAZARDS, constant_hazard
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.capabilities import SharedTimes
+from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -22,7 +24,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class GenExpShape(Model, QuickMarginals):
+class GenExpShape(Model, QuickMarginals, SharedTimes):
     """One sample from F(x) = (1 − exp(−λx))^α. H1: α < 1. H2: α = 1. H3: α > 1.
 
     The priors are 1/(αλ) and 1/λ, the default fraction 2/n, and a training sample any untied pair. The
@@ -38,6 +40,7 @@ class GenExpShape(Model, QuickMarginals):
 
     title = "Shape of a generalized exponential distribution"
     group_range = (1, 1)
+    data_kind = SurvivalTimes()
     positive = True
     accepts_logs = True
     union = (0, 2)
@@ -68,7 +71,7 @@ class GenExpShape(Model, QuickMarginals):
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return around_exponential(GENEXP, lives, order)
 
-    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
+    def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.around_exponential(GENEXP, times, picks)
 
     def censored_nodes(self) -> int:

@@ -16,6 +16,7 @@ from jaxbf._families.frequentist import f_test
 from jaxbf._families.inverse_gaussian import log_precision_integral, quick_precision_integral
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
 from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -32,7 +33,7 @@ class Reciprocals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InverseGaussianMeans(Model, QuickMarginals):
+class InverseGaussianMeans(Model, QuickMarginals, RunningStatistics):
     """Inverse Gaussian groups with one unknown λ. H1: all means are equal. H2: each group has its own.
 
     The prior is (1/λ)·Π mean^(−3/2), the default fraction 2/n_i for group i, and a training sample one pair from each

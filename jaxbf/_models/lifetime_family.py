@@ -19,6 +19,8 @@ from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
+from jaxbf._protocol.capabilities import SharedTimes
+from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -27,7 +29,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class LifetimeFamily(Model, QuickMarginals):
+class LifetimeFamily(Model, QuickMarginals, SharedTimes):
     """One positive sample. H1: exponential. H2: Weibull. H3: gamma. H4: lognormal.
 
     The priors are the reference priors: 1/mean; 1/(shape·scale); √(ψ′(ν) − 1/ν)/mean; and 1/σ. The default
@@ -44,6 +46,7 @@ class LifetimeFamily(Model, QuickMarginals):
 
     title = "Family of a lifetime distribution"
     group_range = (1, 1)
+    data_kind = SurvivalTimes()
     positive = True
     accepts_logs = True
     order = 192
@@ -102,7 +105,7 @@ class LifetimeFamily(Model, QuickMarginals):
         shaped = (log_marginal(family, lives, order) for family in (WEIBULL, GAMMA, LOGNORMAL))
         return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
 
-    def _shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
+    def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.exponential_or((WEIBULL, GAMMA, LOGNORMAL), times, picks)
 
     def censored_nodes(self) -> int:

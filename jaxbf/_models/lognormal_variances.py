@@ -26,6 +26,7 @@ from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
@@ -35,7 +36,7 @@ from jaxbf._protocol.summaries import LognormalSummary
 
 
 @dataclass(frozen=True)
-class LognormalVariances(Model, QuickMarginals):
+class LognormalVariances(Model, QuickMarginals, RunningStatistics):
     """Lognormal groups whose logs share one mean. H1: the logs have one variance. H2: each group its own.
 
     The prior is 1/η for each variance η, and the default fraction (k + 1)/n. A training sample is one untied

@@ -16,10 +16,10 @@ from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.maps import DEPTH
 from jaxbf._numerics.special import LOG_2PI, log_normal_survival
 from jaxbf._numerics.tails import f_tails, normal_two_sided
-from jaxbf._protocol.capabilities import Arranged
+from jaxbf._observations import Effects
+from jaxbf._protocol.data_kinds import StudyEffects
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Effects
+from jaxbf._protocol.model import Arranged, Model
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 from jaxbf._tables.reading import Reading
@@ -58,7 +58,7 @@ class MetaAnalysis(Model):
     group_range = (1, 1)
     diverges_if_constant = "never"
     union = (0, 2)
-    extra_column, table_layout = "se", "effects"
+    data_kind = StudyEffects()
     order, study_order = 192, 96
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -171,9 +171,6 @@ class MetaAnalysis(Model):
 
     def has_orderings(self) -> bool:
         return True
-
-    def is_continuous(self) -> bool:
-        return False
 
     def runs_by_default(self, method: str) -> bool:
         return method != "jzs"

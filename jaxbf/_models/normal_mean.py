@@ -23,15 +23,16 @@ from jaxbf._numerics.student_tail import (
     outer_tail_table,
     tabulated_outer_tail,
 )
-from jaxbf._protocol.capabilities import Arranged
+from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
+from jaxbf._protocol.model import Arranged
 from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class NormalMean(NormalData, QuickMarginals):
+class NormalMean(NormalData, QuickMarginals, ConventionalPrior):
     """One normal sample with unknown variance. H1: μ < mu0. H2: μ = mu0. H3: μ > mu0.
 
     The prior is 1/σ, the default fraction 2/n, and a training sample any untied pair. There is no AIBF.

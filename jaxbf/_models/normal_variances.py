@@ -19,6 +19,7 @@ from jaxbf._families.moments import Moments, moment_terms, running_moments, samp
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
@@ -26,7 +27,7 @@ from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
 
 
 @dataclass(frozen=True)
-class NormalVariances(Constrained):
+class NormalVariances(Constrained, RunningStatistics):
     """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each

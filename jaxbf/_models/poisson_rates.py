@@ -14,6 +14,8 @@ from jaxbf._families.frequentist import overdispersion
 from jaxbf._families.survival import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
+from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._protocol.data_kinds import EventCounts
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
@@ -26,7 +28,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PoissonRates(Model):
+class PoissonRates(Model, RunningStatistics):
     """Groups of counts with exposures. H1: all rates are equal. H2: each group has its own.
 
     The prior is Π rate^(−1/2), the default fraction 1 over each group's total count, and a training sample one row
@@ -44,7 +46,7 @@ class PoissonRates(Model):
     title = "Equal rates of Poisson counts"
     compared = "rate"
     group_range = (2, None)
-    counted, values_are = True, "counts"
+    data_kind = EventCounts()
     smallest_size = 1
     diverges_if_constant = "never"
     union = (1,)

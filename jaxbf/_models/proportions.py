@@ -18,9 +18,10 @@ from jaxbf._families.shares import all_shares, log_equalities, log_inequalities
 from jaxbf._families.survival import chi_square
 from jaxbf._inputs.categorical import CountTable, categorical
 from jaxbf._numerics.tails import normal_two_sided
-from jaxbf._protocol.capabilities import Arranged
+from jaxbf._protocol.capabilities import ConventionalPrior, OwnSizes, RunningStatistics
+from jaxbf._protocol.data_kinds import Successes
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.model import Labels, with_parameters
+from jaxbf._protocol.model import Arranged, Labels, with_parameters
 from jaxbf._protocol.reporting import (
     ClassicalTest,
     Decisions,
@@ -40,7 +41,7 @@ _RARE = 0.03
 
 
 @dataclass(frozen=True)
-class Proportions(Constrained):
+class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior):
     """Independent groups of outcomes. By default H1: all groups have the same shares. H2: unconstrained.
 
     The data are a table of counts with a row for each group, a crosstab, `Trials`, two columns of labels, or groups of
@@ -66,7 +67,7 @@ class Proportions(Constrained):
     )
 
     title = "Shares of outcomes in independent groups"
-    values_are, extra_column, table_layout = "successes", "trials", "counts"
+    data_kind = Successes()
     summary_type = CountTable
     smallest_size = 1
     diverges_if_constant = "never"

@@ -1,44 +1,37 @@
 """Which terms of a normal linear regression matter, and how are its coefficients ordered?"""
 
 import inspect
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._constraints.statements import Statements, of_equalities, read_statements
-from jaxbf._engine.precision import EPSILON, namespace
+from jaxbf._constraints.statements import Statements
+from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families.gram_matrix import GramMatrix, products, whitener_of
 from jaxbf._families.jzs import log_slopes
 from jaxbf._families.linear import LinearModel
+from jaxbf._families.regression_terms import NORMAL, RegressionTerms
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
 from jaxbf._families.sweeps import subset_distances
-from jaxbf._formula.parsing import read_formula
-from jaxbf._inputs.design.combinations import quotable_combinations, reported_combinations, unlike_scales
-from jaxbf._inputs.design.design_matrix import Layout, arranged_table, plain_layout, require_full_rank
-from jaxbf._inputs.design.reference_levels import reference_warnings, require_plain_cells, terms_at_zero
-from jaxbf._inputs.design.responses import as_outcomes, as_recorded
+from jaxbf._inputs.design.combinations import reported_combinations
+from jaxbf._inputs.design.design_matrix import plain_layout, require_full_rank
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
+from jaxbf._models.generalized_regression import FAMILIES
 from jaxbf._numerics.maps import Integral
-from jaxbf._protocol.capabilities import Arranged
+from jaxbf._protocol.data_kinds import DataKind, RegressionRows
 from jaxbf._protocol.mathematics import Marginals, Term
-from jaxbf._protocol.model import with_parameters
-from jaxbf._protocol.observations import Rows
-from jaxbf._protocol.reporting import Estimate, Estimated
+from jaxbf._protocol.model import Arranged
+from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.summaries import Summary
-from jaxbf._tables.reading import Reading
-
-_NORMAL = None, "normal", "gaussian"
 
 
 @dataclass(frozen=True)
-class Regression(LinearModel):
+class Regression(RegressionTerms, LinearModel):
     """A linear, logistic, Poisson or Cox regression.
 
     By default each hypothesis leaves out one term, and the last is unconstrained.
@@ -66,64 +59,20 @@ class Regression(LinearModel):
         O'Hagan (1995); Berger & Pericchi (1996).
     """
 
-    formula: str | None = field(default=None, metadata={"static": True})
-    constraints: Any = field(default=None, kw_only=True, metadata={"static": True})
-    intercept: bool = field(default=True, kw_only=True, metadata={"static": True})
-    family: str | None = field(default=None, kw_only=True, metadata={"static": True})
-    _layout: Any = field(default=None, init=False, repr=False, compare=False, metadata={"static": True})
-
     title = "Normal linear regression"
-    subject = "the coefficients"
     overall_test = "F test of all the terms"
-    diverges_if_constant = "never"
-    has_covariates = True
-    summary_type: ClassVar[type[Summary] | None] = RegressionSummary
-    # The name of the truth whose parameters are this model's coefficients.
-    truth: ClassVar[str] = "Linear"
+    data_kind = RegressionRows(DataKind())
+    summary_type = RegressionSummary
+    truth = "Linear"
 
-    def __new__(cls, *args: Any, **options: Any) -> "Regression":
+    def __new__(cls, *args: Any, **options: Any) -> Any:
         # Each family has other capabilities, and so is a class of its own.
-        from jaxbf._models.generalized_regression import FAMILIES
-
-        family = options.get("family")
-        if family not in (*_NORMAL, *FAMILIES):
+        if (family := options.get("family")) not in (*NORMAL, *FAMILIES):
             raise InputError(f'family is {family!r}; choose "binomial", "poisson" or "cox", or omit it.')
-        kind = Regression if family in _NORMAL else FAMILIES[str(family)]
-        if "family" not in options or kind is cls:
-            return object.__new__(cls)
-        if cls.__module__.startswith("jaxbf."):
-            return kind(*args, **options)
-        if family not in _NORMAL:
-            raise InputError(f"{cls.__name__} is a subclass of the linear regression, and takes no family.")
-        return object.__new__(cls)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        # Stored studies of linear regressions name no family.
-        object.__setattr__(self, "family", None if self.family in _NORMAL else self.family)
-        if self.formula is not None and not self.intercept:
-            raise InputError('intercept=False is for arrays. In a formula write "- 1".')
-        if self.formula is not None:
-            read_formula(self.formula, ())
-
-    def table_formula(self) -> str | None:
-        return self.formula
+        return object.__new__(cls) if family in NORMAL else FAMILIES[str(family)](*args, **options)
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
-        if isinstance(data, FStatistic) and self.summary_type:
-            return self._from_f(data)
-        if isinstance(data, tuple | list) and len(data) == 2 and not isinstance(data[0], Rows):
-            data = Rows(*data)
-        if not isinstance(data, Reading):
-            return Arranged(self, _recorded(data, self.values_are == "successes"))
-        layout, arranged, question = arranged_table(self, data)
-        model, cautions = self._with(layout), reference_warnings(layout, self.constraints or ())
-        require_plain_cells(layout, self.constraints or ())
-        if question and model._statements.has_direction:
-            raise InputError(question)
-        for caution in cautions:
-            warnings.warn(caution, stacklevel=5)
-        return arranged._replace(model=model, notes=(*arranged.notes, *cautions))
+        return self._from_f(data) if isinstance(data, FStatistic) else super().arranged(data, nan_policy)
 
     def _from_f(self, data: FStatistic) -> Arranged:
         if self.formula is not None or self.constraints is not None or not self.intercept:
@@ -132,35 +81,6 @@ class Regression(LinearModel):
         layout = plain_layout(None, ("1",), slopes, True)
         together = Term("the set of predictors", np.vstack([term.rows for term in layout.terms]), ())
         return Arranged(self._with(replace(layout, terms=(together,), is_of_table=True)), summary)
-
-    def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
-        if covariates is None and self._layout and self._layout.is_of_table and not self.formula:
-            return self
-        if covariates is None:
-            raise InputError(
-                "Regression needs predictors: a formula and a frame, or the arrays (X, y). In a study take "
-                f"jaxbf.{self.truth} as the truth, or a sampler that returns jaxbf.Rows(X, y)."
-            )
-        layout = self._layout
-        if layout and layout.is_of_table and layout.means.shape == (len(names), len(layout.names) - covariates):
-            return self
-        return self._with(plain_layout(self.formula, self.group_names(names), covariates, self.intercept))
-
-    def _coded(self, layout: Layout) -> Layout:
-        """Return the coefficients that the model estimates, given those of a linear regression."""
-        return layout
-
-    def _with(self, layout: Layout) -> Self:
-        layout = self._coded(layout)
-        if self.constraints is not None:
-            statements = read_statements(self.constraints, layout.names, layout.aliases)
-        elif layout.terms:
-            statements = of_equalities(
-                [f"without {term.name}" for term in layout.terms], [term.rows for term in layout.terms]
-            )
-        else:
-            statements = of_equalities([f"{layout.names[0]} = 0"], [np.eye(1, 2)])
-        return with_parameters(self, {"_layout": layout, "_statements": statements})
 
     def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
         require_full_rank(self._layout, data, covariates)
@@ -254,25 +174,6 @@ class Regression(LinearModel):
         )
         return jnp.einsum("rli,ij->jrl", columns, statistics.whitener)
 
-    def terms(self) -> tuple[Term, ...]:
-        return self._layout.terms if self.constraints is None else ()
-
-    def with_subsets(self, included: np.ndarray) -> Self:
-        none = self.terms()[0].rows[:0]
-        dropped = [[term.rows for term, held in zip(self.terms(), row, strict=True) if not held] for row in included]
-        return with_parameters(
-            self, {"_statements": Statements.of_rows([np.vstack([none, *rows]) for rows in dropped])}
-        )
-
-    def classical_statements(self) -> dict[str, np.ndarray]:
-        return {"f_test": np.vstack([term.rows for term in self._layout.terms])} if self._layout.terms else {}
-
-    def estimates(self, statistics: GramMatrix, names: Sequence[str], data: Any) -> list[Estimate]:
-        if isinstance(data, RegressionSummary):
-            return []
-        titles = self._layout.titles
-        return self.coefficient_estimates(statistics, titles, np.eye(len(titles), len(titles) + 1))
-
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         if not estimates:
             return self.r_squared(statistics)
@@ -280,43 +181,6 @@ class Regression(LinearModel):
         found = self.quoted(statistics, rows.contrasts | rows.slopes | rows.means) or estimates
         return [*self.r_squared(statistics) * (self._layout.means.shape[1] > 0), *found]
 
-    def null_value(self, groups: int) -> float | None:
-        return 0.0
-
-    def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        if not estimates:
-            return []
-        rows = reported_combinations(self._layout, data)
-        return self.quoted(statistics, rows.contrasts | rows.slopes) or estimates
-
-    def quoted_rows(self, found: Estimated) -> dict[str, np.ndarray]:
-        return quotable_combinations(self._layout, found.data) if found.estimates else {}
-
-    def is_slope(self, row: np.ndarray) -> bool:
-        return bool(row[list(self._layout.slopes)].sum() > 0 and not np.delete(row, self._layout.slopes).any())
-
-    def provisos(self) -> list[str]:
-        return terms_at_zero(self._layout.codings) if self.terms() else []
-
-    def cautions_on_values(self, data: Sequence[Any], names: Sequence[str]) -> list[str]:
-        return [] if self.constraints is None else unlike_scales(self._layout, self._statements, data)
-
-    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
-        if family != self.truth:
-            return None
-        means = parameters["mean"]
-        means = means[1:] - means[0] if self._layout.with_intercept else means[: self._layout.means.shape[1]]
-        return namespace(means).concatenate([means, parameters["slopes"]])
-
 
 # Without this, help() would show the arguments of __new__, which only passes them on.
 Regression.__new__.__signature__ = inspect.signature(Regression.__init__)  # type: ignore[attr-defined]
-
-
-def _recorded(data: Any, takes_booleans: bool) -> Any:
-    """Return one `Rows` or several, with float32 values as they were recorded."""
-    if isinstance(data, Rows):
-        return Rows(as_recorded(data.X), as_recorded(as_outcomes(data.y) if takes_booleans else data.y))
-    if isinstance(data, Mapping):
-        return {name: _recorded(part, takes_booleans) for name, part in data.items()}
-    return [_recorded(part, takes_booleans) for part in data] if isinstance(data, list | tuple) else data

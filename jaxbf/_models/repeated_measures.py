@@ -18,9 +18,8 @@ from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.design.within_factors import as_factors, condition_names, factorial_terms, level_contrasts
 from jaxbf._numerics.matrices import cholesky, diagonal
-from jaxbf._protocol.capabilities import Arranged
 from jaxbf._protocol.mathematics import Term
-from jaxbf._protocol.model import Model, with_parameters
+from jaxbf._protocol.model import Arranged, Model, with_parameters
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated
 
 # A condition counts as determined by the others if they leave less than this share of its variance.

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jaxbf._engine.gate import digest_of
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.settings import in_own_settings
-from jaxbf._protocol.capabilities import Capability
+from jaxbf._observations import Counts
 from jaxbf._protocol.mathematics import Mathematics
-from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import survival_data
 
@@ -37,14 +36,11 @@ def fingerprint(model: Any, data: Any) -> str:
         return [leaf for leaf in jax.tree.leaves(results) if not isinstance(leaf, str)]
 
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), (model, data))
-    declared = [getattr(model, name) for name in _declared()], model.training_sizes(groups)
+    declared = (
+        [getattr(model, name) for name in (*inspect.get_annotations(Mathematics), "counted")],
+        model.training_sizes(groups),
+    )
     return f"{digest_of(compute, *shapes)} {outcomes} {declared}"
-
-
-def _declared() -> list[str]:
-    """Return the names of the attributes by which a model declares its mathematics and its capabilities."""
-    bases: list[type] = [Mathematics, *Capability.__subclasses__()]
-    return [name for base in bases for name in inspect.get_annotations(base)]
 
 
 def _parts(model: Any, data: Any, groups: int) -> Iterator[Callable[[], Any]]:

@@ -1,11 +1,13 @@
 """The mathematics that a model declares."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.summaries import Summary
 
 
 class Marginals(NamedTuple):
@@ -124,12 +126,14 @@ class Term(NamedTuple):
 
 
 class Mathematics:
-    """The data that a test takes, and its marginal likelihoods. What only some tests have is in `capabilities`.
+    """The groups that a test takes, and its marginal likelihoods.
+
+    A test that does not define `summary_statistics`, `weighted`, `adjusted_marginals`, `censored_marginals` or
+    `training_marginals` lacks the methods or the forms of data that need them.
 
     Attributes:
         group_range: The fewest and the most groups; None for no upper bound.
         positive: Whether the data must be positive.
-        values_are: "measurements", "counts", or "successes", which are 0 or 1 unless each has a number of trials.
         smallest_size: The fewest values in a group, for the FBF.
         accepts_logs: Whether the model reads its data through `Sample.log_ratio` alone.
         diverges_if_constant: Whether "any" constant group makes an integral diverge, or only "all".
@@ -139,11 +143,19 @@ class Mathematics:
         order: The default number of quadrature nodes.
         study_order: The default number of nodes in studies, whose data are rarely extreme.
         curve_points: How many fractions a sensitivity curve searches.
+        summary_type: The class of the summary statistics that can stand in for the data, if there is one.
+        smallest_group_count: The number that each group's own b·n must exceed. If it is 0, their sum must exceed
+            `smallest_count`.
+        prefers_by_group: Whether the default is a fraction for each group. Otherwise it is a common one, with a
+            floor for small groups.
+        keeps_unit: Whether `SurvivalData` are logs in the data's own unit, and not in that of the first value.
+        max_training_groups: The most groups for which the training marginals can be computed.
+        rough_training: Whether a few training samples have far larger errors than the rest. Each error then counts
+            by its sample's weight; otherwise the largest counts.
     """
 
     group_range: ClassVar[tuple[int, int | None]] = (1, None)
     positive: ClassVar[bool] = False
-    values_are: ClassVar[Literal["measurements", "counts", "successes"]] = "measurements"
     smallest_size: ClassVar[int] = 2
     accepts_logs: ClassVar[bool] = False
     diverges_if_constant: ClassVar[Literal["any", "all", "never"]] = "any"
@@ -151,6 +163,18 @@ class Mathematics:
     order: ClassVar[int] = 128
     study_order: ClassVar[int] = 48
     curve_points: ClassVar[int] = 200
+    summary_type: ClassVar[type[Summary] | None] = None
+    smallest_group_count: ClassVar[float] = 0
+    prefers_by_group: ClassVar[bool] = False
+    keeps_unit: ClassVar[bool] = False
+    max_training_groups: ClassVar[int] = 64
+    rough_training: ClassVar[bool] = False
+    _monotone_training: ClassVar[bool] = False
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the marginals are relative to that of an unconstrained model, as a fit and a complexity are."""
+        return self.union == ()
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         """Return how many observations a minimal training sample takes from each group."""
@@ -191,3 +215,52 @@ class Mathematics:
     def log_marginals_at(self, statistics: Any, fractions: Array, order: int) -> Marginals:
         """Return `log_marginals` at several fractions. Override it to share work between them."""
         return jax.vmap(lambda b: self.log_marginals(statistics, b, order))(fractions)
+
+    def summary_statistics(self, summary: Any) -> Any:
+        """Return what `Model.statistics` does, from an instance of `summary_type`."""
+        raise NotImplementedError
+
+    def weighted(self, statistics: Any, b: Array) -> Any:
+        """Return the statistics whose likelihood is Π L_g^(b_g)."""
+        raise NotImplementedError
+
+    def adjusted_marginals(self, statistics: Any, b: Array, order: int) -> Marginals:
+        """Return `Model.log_marginals` for the likelihood moved to the boundary of the hypotheses."""
+        raise NotImplementedError
+
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
+        """Return log ∫ L π for weighted events and censored times.
+
+        It serves the whole data at any fraction, and each sequential training sample.
+        """
+        raise NotImplementedError
+
+    def censored_nodes(self) -> int:
+        """Return the quadrature nodes for each observation of a sequential sample.
+
+        The more nodes a sample needs, the fewer samples are used by default.
+        """
+        return 100
+
+    def training_features(self, sample: Sample, statistics: Any, group: Any, subsets: Array) -> Features:
+        """Return what the marginals need of subsets of one group. Axis 0 of ``subsets`` runs over a subset's values.
+
+        Values that are tied up to rounding arrive exactly equal.
+        """
+        return Features(tuple(subsets))
+
+    def training_marginals(self, statistics: Any, features: Sequence[Any]) -> TrainingMarginals | TrainingRatios:
+        """Return the marginals from each group's `Features.values`, whose arrays broadcast against each other."""
+        raise NotImplementedError
+
+    def training_nodes(self) -> int:
+        """Return the quadrature nodes for one training sample.
+
+        The more nodes a sample needs, the fewer samples are used by default.
+        """
+        return 1
+
+
+def defines(model: Mathematics, member: str) -> bool:
+    """Return whether the model has its own version of one of the optional members of `Mathematics`."""
+    return getattr(type(model), member) is not getattr(Mathematics, member)

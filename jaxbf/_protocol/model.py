@@ -1,59 +1,49 @@
 """The base class of all tests. Methods, studies, reports and plots know a model through it alone."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._protocol.capabilities import (
-    Adjustment,
-    Censoring,
-    ConventionalPrior,
-    FractionsByGroup,
-    OwnInput,
-    OwnSizes,
-    RowTraining,
-    RunningStatistics,
-    SharedSubsetTraining,
-    SubsetTraining,
-    SummaryInput,
-    TermSubsets,
-)
+from jaxbf._protocol.data_kinds import DataKind, EventCounts
 from jaxbf._protocol.fingerprint import fingerprint
 from jaxbf._protocol.mathematics import Mathematics
-from jaxbf._protocol.reporting import Reporting
+from jaxbf._protocol.reporting import Reporting, listed
 
 _MARKS = "_fingerprint", "_has_old_defaults"
 
 
-class Model(
-    Mathematics,
-    Reporting,
-    SummaryInput,
-    RunningStatistics,
-    FractionsByGroup,
-    Adjustment,
-    ConventionalPrior,
-    Censoring,
-    SubsetTraining,
-    RowTraining,
-    SharedSubsetTraining,
-    TermSubsets,
-    OwnInput,
-    OwnSizes,
-):
+class Arranged(NamedTuple):
+    """A model and its groups, with the number of rows that were omitted on the way, and warnings for the report.
+
+    If the groups come from a table, ``rows`` has the row of each of their values. ``remarks`` say how the data were
+    read, and are no warnings.
+    """
+
+    model: Any
+    data: Any
+    omitted: int = 0
+    notes: tuple[str, ...] = ()
+    rows: Any = None
+    remarks: tuple[str, ...] = ()
+
+
+class Model(Mathematics, Reporting):
     """Base class of all tests. A subclass is a frozen dataclass, and becomes a pytree by subclassing.
 
     Fields are parameters, which can be vmapped and differentiated, unless marked
-    ``field(metadata={"static": True})``. A test declares its `Mathematics` and its `Reporting`. The other base
-    classes are capabilities, whose methods it defines only if it has them.
+    ``field(metadata={"static": True})``. A test declares its `Mathematics`, its `Reporting`, and in
+    ``data_kind`` what data it takes. A model for counts can set ``counted`` instead.
 
     >>> import jaxbf
     >>> jaxbf.GammaMeans().hypotheses(["a", "b"])[0]
     'groups a and b have the same mean'
     """
+
+    counted: ClassVar[bool] = False
 
     # The fingerprint of a user's methods when they were last traced. It is part of the pytree's structure, so a change
     # recompiles.
@@ -65,6 +55,67 @@ class Model(
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, lambda layout, leaves: _build(cls, layout, leaves))
+
+    @property
+    def data_kind(self) -> DataKind:
+        return EventCounts() if self.counted else DataKind()
+
+    def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        """Return the groups in data of a form that only this model knows."""
+        return Arranged(self, data)
+
+    def group_names(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return what to call the groups that come with these names."""
+        return tuple(names)
+
+    def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
+        """Return the model for groups with these names and this many covariates. All other methods are called on it."""
+        if covariates is not None:
+            raise InputError(f"{type(self).__name__} cannot take predictors; use Regression.")
+        return self
+
+    def for_pairs(self) -> "Model":
+        """Return the model that asks the same of the differences of paired data."""
+        if self.group_range[0] > 1 or self.positive or not self.data_kind.takes_pairs:
+            raise InputError(f"{type(self).__name__} cannot take paired data; use NormalMean or Anova.")
+        return self
+
+    def why_too_few(self, n: Any) -> str | None:
+        """Return a sentence in the test's own terms if groups of these sizes are too small, and otherwise None."""
+        return None
+
+    def why_no_estimate(self, statistics: Any) -> str | None:
+        """Return a sentence on why the likelihood has no maximum, given the statistics of data without a result."""
+        return None
+
+    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
+        """Raise an `InputError` if these concrete groups and covariates make an integral diverge."""
+
+    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return each hypothesis as a clause that can follow "there is evidence that"."""
+        hypotheses = self.hypotheses(names)
+        if self.holds_user_code():
+            return tuple(f'the hypothesis "{text}" holds' for text in hypotheses)
+        if self.compared is None or len(hypotheses) != 2:
+            return hypotheses
+        # Evidence for a parameter in each group says that some differ, and not that all do.
+        return hypotheses[0], f"{listed(names)} do not {'all ' * (len(names) > 2)}have the same {self.compared}"
+
+    def is_continuous(self) -> bool:
+        """Return whether the test takes its data for continuous measurements. That is not known of a user's model."""
+        return self.data_kind.is_continuous and not self.holds_user_code()
+
+    def runs_by_default(self, method: str) -> bool:
+        """Return whether a study runs this method without being asked. Stored studies rely on the answer to resume."""
+        return self.is_constrained if method == "afbf" else method != "jzs"
+
+    def stored_parameters(self) -> dict[str, Any]:
+        """Return the fields by which a stored study knows the model. It compares functions by their results."""
+        values = {own.name: getattr(self, own.name) for own in _fields(self)}
+        if self.is_constrained:
+            values = {name: "; ".join(map(str, v)) if isinstance(v, tuple) else v for name, v in values.items()}
+        plain = {name: value for name, value in values.items() if isinstance(value, float | int | str)}
+        return {name: float(value) if isinstance(value, float) else value for name, value in plain.items()}
 
     def holds_user_code(self) -> bool:
         """Return whether compiled code and checkpoints must identify the model by its computations, not its name."""

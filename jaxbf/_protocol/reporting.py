@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._engine.precision import is_traced
+from jaxbf._protocol.mathematics import Term
 
 
 class _Outcome(NamedTuple):
@@ -101,14 +102,6 @@ class Reporting:
         """Return the hypotheses in words, for groups with these names."""
         raise NotImplementedError
 
-    def claims(self, names: Sequence[str]) -> tuple[str, ...]:
-        """Return each hypothesis as a clause that can follow "there is evidence that"."""
-        if not type(self).__module__.startswith("jaxbf._models"):
-            return tuple(f'the hypothesis "{text}" holds' for text in self.hypotheses(names))
-        # Evidence for a parameter in each group says that some differ, and not that all do.
-        differ = f"do not {'all ' * (len(names) > 2)}have the same"
-        return tuple(text.replace("each have their own", differ) for text in self.hypotheses(names))
-
     def directions(self) -> tuple[int, int, int] | None:
         """Return the indices of the hypotheses <, = and > about one quantity, or None if there are no such three."""
         return (0, 1, 2) if getattr(self, "union", None) == (0, 2) else None
@@ -159,15 +152,6 @@ class Reporting:
     def why_not(self, method: str) -> str | None:
         """Return why these hypotheses rule out a method that the model otherwise has, or None if they do not."""
         return None
-
-    def is_continuous(self) -> bool:
-        """Return whether the test takes its data for continuous measurements. That is not known of a user's model."""
-        is_built_in = type(self).__module__.startswith("jaxbf._models")
-        return is_built_in and getattr(self, "values_are", None) == "measurements"
-
-    def runs_by_default(self, method: str) -> bool:
-        """Return whether a study runs this method without being asked. Stored studies rely on the answer to resume."""
-        return getattr(self, "union", None) == () if method == "afbf" else method != "jzs"
 
     def has_orderings(self) -> bool:
         """Return whether a hypothesis is an inequality."""
@@ -222,6 +206,14 @@ class Reporting:
     def classical_tests(self, statistics: Any) -> dict[str, ClassicalTest]:
         """Return frequentist tests by name. Reports pass NumPy arrays, and studies pass traced ones."""
         return {}
+
+    def censored_tests(self, lives: Any) -> dict[str, ClassicalTest]:
+        """Return the classical tests of censored data by name, from their `SurvivalData`."""
+        return {}
+
+    def terms(self) -> tuple[Term, ...]:
+        """Return the terms that can be left out."""
+        return ()
 
     def decisions(self, test: str | None, hypotheses: int) -> Decisions:
         """Return which of the hypotheses the named classical test picks. None stands for the overall test."""

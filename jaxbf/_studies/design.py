@@ -31,7 +31,8 @@ from jaxbf._inputs.checks import check_sizes
 from jaxbf._inputs.fractions import DEFAULT, check_fraction
 from jaxbf._inputs.kinds.rows import require_family
 from jaxbf._inputs.kinds.trials import TrialData
-from jaxbf._protocol.capabilities import Censoring, OwnSizes, RowTraining, has
+from jaxbf._protocol.capabilities import OwnSizes, RowTraining
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model, hypothesis_count, with_parameters
 from jaxbf._protocol.reporting import Decisions
 from jaxbf._protocol.sample import Sample
@@ -287,7 +288,7 @@ def _methods(
             raise InputError(
                 "A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects."
             )
-        if stream.is_censored and not has(own, Censoring) and not own.has_covariates:
+        if stream.is_censored and not defines(own, "censored_marginals") and not own.has_covariates:
             raise InputError(
                 f"{type(own).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
             )
@@ -362,7 +363,7 @@ def _cell(
                 f"At the first look the sizes are {earlier[0]}. {error} Or raise StopAt's start."
             ) from None
     own = {name: own_method(name, function, model, stream, sizes) for name, function in functions.items()}
-    options = options.with_defaults(*_ROW_SETS) if has(model, RowTraining) else options
+    options = options.with_defaults(*_ROW_SETS) if isinstance(model, RowTraining) else options
     return Cell(data.truth, stream, models, tuple(looks), factors, tests, own, functions, options, data.described)
 
 
@@ -373,7 +374,7 @@ def own_method(name: str, function: Any, model: Model, stream: DataGenerator, si
 def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: Any) -> Any:
     # No replicate has more events than values, and counts and trials can be any number.
     is_unbounded = model.counted or stream.blank(model).trials is not None
-    is_unbounded |= has(model, OwnSizes) and not model._has_old_defaults
+    is_unbounded |= isinstance(model, OwnSizes) and not model._has_old_defaults
     fraction = check_fraction(model, np.array(sizes) * (1e9 if is_unbounded else 1.0), b).tolist()
     if not (stream.is_censored or is_unbounded) or not (b is None or isinstance(b, str)):
         return fraction
@@ -436,7 +437,7 @@ def _parameters(model: Any) -> dict[str, Any]:
     """Return the model's fields that JSON can hold. A checkpoint compares its functions by their results instead."""
     fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
     values = {field.name: getattr(model, field.name) for field in fields}
-    if model.union == ():
+    if model.is_constrained:
         values = {name: "; ".join(map(str, v)) if isinstance(v, tuple) else v for name, v in values.items()}
     return {
         name: float(v) if isinstance(v, float) else v for name, v in values.items() if isinstance(v, float | int | str)

@@ -77,17 +77,7 @@ def read_table(table: Table) -> Reading:
 
 def read_for(model: Any, source: Any, options: Options) -> Reading:
     """Return the data in a frame or a file, in the layout that this model takes."""
-    return read_table(load(source, options_for(model, options)))
-
-
-def options_for(model: Any, options: Options) -> Options:
-    formula = model.table_formula()
-    if model.has_covariates and formula is None:
-        raise InputError(f'For a table give {type(model).__name__} a formula, such as "y ~ x1 + x2".')
-    if options.formula not in (None, formula):
-        raise InputError("formula= differs from the model's. Give the formula to Regression, which reads its columns.")
-    layout = "matched" if model.is_matched else model.table_layout or options.layout
-    return replace(options, formula=formula, layout=layout, paired=options.paired and not model.is_matched)
+    return read_table(load(source, model.data_kind.table_options(model, options)))
 
 
 def _without_ignored(table: Table) -> Table:

@@ -71,7 +71,7 @@ class Reading(Mapping[str, Any]):
         if not self.events and not self.exposures:
             return values
         # The containers import JAX, which reading a file does not need.
-        from jaxbf._protocol.observations import Censored, Counts
+        from jaxbf._observations import Censored, Counts
 
         return Counts(values, self.exposures[group]) if self.exposures else Censored(values, (self.events or {})[group])
 
@@ -90,40 +90,6 @@ class Reading(Mapping[str, Any]):
     def warnings(self) -> list[str]:
         """Why a test of lifetimes, or one of counts, would refuse the table. They do not concern other tests."""
         return [doubt.text for doubt in self._doubts]
-
-    def _require_no_doubt(self, model: Any) -> None:
-        concerns = {
-            "counts": model.counted or model.values_are == "counts",
-            "lifetimes": model.fitted_families or model.extra_column == "event",
-        }
-        if found := [doubt.text for doubt in self._doubts if concerns[doubt.concerns]]:
-            raise InputError(found[0])
-
-    def _rows_for(self, model: Any) -> list[np.ndarray] | None:
-        """Return the row of each value in each group, if the model takes the groups as they stand."""
-        if self.form == "matched" or (self.form in ("long", "wide") and not model.is_matched):
-            return [self.rows[name][~np.isnan(values)] for name, values in self.arrays.items()]
-        return None
-
-    def _require_possible(self, model: Any) -> None:
-        """Raise an error for a value that the model cannot take, while its row is still known."""
-        advice = " A lifetime of zero can be given as half the smallest step that you record." * bool(
-            model.fitted_families
-        )
-        for group, values in self.arrays.items():
-            for faulty, what, needed in (
-                (model.positive & (values <= 0), "zero or negative", f"positive data.{advice}"),
-                (
-                    model.counted & ((values < 0) | (values % 1 > 0)),
-                    "negative or no whole number",
-                    "counts, not rates: name them with value=, and their exposures with exposure=.",
-                ),
-            ):
-                if faulty.any():
-                    raise InputError(
-                        f"Row {self.rows[group][faulty.argmax()]}: group {group} has the value {values[faulty][0]:g}, "
-                        f"and {faulty.sum()} in all that are {what}. {type(model).__name__} needs {needed}"
-                    )
 
     def _without_missing(self) -> "Reading":
         if self.form not in ("long", "wide"):
@@ -154,45 +120,4 @@ class Reading(Mapping[str, Any]):
 
     def data_for(self, model: Any) -> Any:
         """Return the groups, or the kind of summary statistics that this model takes."""
-        self._require_no_doubt(model)
-        if self.form == "table" and model.table_formula() is None:
-            raise InputError(
-                f"The table was read for a formula, and this {type(model).__name__} has none; omit one or add the "
-                f"other."
-            )
-        layout, test = OWN_FORMS.get(self.form, (None, None))
-        if layout is not None and layout != model.table_layout:
-            raise InputError(f"The table was read for {test}, which {type(model).__name__} cannot take; use that test.")
-        if layout != model.table_layout:
-            raise InputError(f'{type(model).__name__} needs its table read with layout="{model.table_layout}".')
-        if layout is not None:
-            return self
-        if model.is_matched and self.form != "summary":
-            return self._matched()
-        if self.form == "matched":
-            raise InputError(
-                f"The table has {len(self.groups)} values for each subject, and {type(model).__name__} takes "
-                "independent groups or pairs. Use RepeatedMeasures, or choose two conditions with groups=."
-            )
-        if self.form == "table":
-            return self
-        if self.form != "summary":
-            if model.has_covariates:
-                raise InputError("The table was read without a formula; read it with the model's formula=.")
-            if len(self.groups) == 1 < model.group_range[0]:
-                raise InputError(
-                    f"{type(model).__name__} needs at least {model.group_range[0]} groups, but the data have 1. Name "
-                    "the column of their labels with group=, or the groups' columns with columns=."
-                )
-            self._require_possible(model)
-            return dict(self)
-        if model.summary_type is None or model.has_covariates:
-            raise InputError(f"{type(model).__name__} needs the observations, but the table holds summary statistics.")
-        needed = model.summary_type.columns
-        if missing := [name for name in needed if name not in self.arrays]:
-            spread = " (or an SD in place of the variance)" * any("variance" in name for name in needed)
-            raise InputError(
-                f"The summary lacks {', '.join(missing)}: "
-                f"{type(model).__name__} needs the columns {', '.join(needed)}{spread}."
-            )
-        return model.summary_type(*(self.arrays[name] for name in needed), tuple(self.groups))
+        return model.data_kind.from_table(model, self)

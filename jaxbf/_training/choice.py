@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
-from jaxbf._protocol.capabilities import RowTraining, SharedSubsetTraining, has
+from jaxbf._protocol.capabilities import RowTraining, SharedSubsetTraining
 from jaxbf._protocol.model import Model
 from jaxbf._training.group_subsets import GroupSubsets
 from jaxbf._training.options import Options
@@ -47,9 +47,9 @@ def training_scheme(
     if shape.is_censored:
         return sequential_samples(model, options, shape.sequential_bound)
     limits, subset_sizes = options.limits(model), tuple(model.training_sizes(len(shape.sizes)))
-    if has(model, RowTraining):
+    if isinstance(model, RowTraining):
         return row_subsets(model, shape.sizes, shape.width, limits, _concrete(options.checked_seed()))
-    if has(model, SharedSubsetTraining):
+    if isinstance(model, SharedSubsetTraining):
         return shared_subsets(shape.sizes, subset_sizes, limits, _concrete(options.checked_seed()))
     precision, block = study or StudySettings()
     counts = sample_counts(shape.sizes, subset_sizes, limits)

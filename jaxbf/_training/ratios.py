@@ -13,9 +13,9 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.precision import namespace
 from jaxbf._numerics.elementary import Location
+from jaxbf._observations import Counts
 from jaxbf._protocol.mathematics import Features, TrainingRatios
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import Gaps
 from jaxbf._training.subset_sources import Members, by_subset_size

@@ -22,6 +22,7 @@ from jaxbf._engine.sums import batch_max
 from jaxbf._errors import InputError
 from jaxbf._inputs.guards import guard_model
 from jaxbf._numerics.quasirandom import BATCHES, MOST_DRAWS, even_uniforms
+from jaxbf._protocol.capabilities import SharedTimes
 from jaxbf._protocol.marginals import has_double_integrals
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
@@ -127,7 +128,7 @@ def _budget(model: Model, options: Options, count: float | None) -> Budget:
 
 def can_share(model: Model) -> bool:
     """Return whether the model can share terms. A subclass that overrides `censored_marginals` alone cannot."""
-    return "_shared_marginals" in next(vars(kind) for kind in type(model).__mro__ if "censored_marginals" in vars(kind))
+    return isinstance(model, SharedTimes) and not model.holds_user_code()
 
 
 def _average_sequential(
@@ -249,7 +250,7 @@ def _shared_marginals(model: Model, groups: Group, times: Array, parts: Part) ->
     """Return the samples' marginals from shared terms. ``parts`` holds indices into ``times``, not the times."""
     x, c, q = lax.stop_gradient((parts.x.astype(jnp.int32), parts.c.astype(jnp.int32), parts.q))
     marks = jax.vmap(functools.partial(_usable_and_close, model, groups))(parts._replace(x=times[x], c=times[c]))
-    log_m, error, _ = model._shared_marginals(times, SurvivalData(x, jnp.ones(x.shape), c, q))
+    log_m, error, _ = model.shared_marginals(times, SurvivalData(x, jnp.ones(x.shape), c, q))
     return SampleMarginals(log_m, parts.log_weight.sum(axis=1), 2 * error.max(axis=1), *marks)
 
 

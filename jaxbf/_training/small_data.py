@@ -16,9 +16,9 @@ import numpy as np
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
+from jaxbf._observations import Counts
 from jaxbf._protocol.mathematics import Features
 from jaxbf._protocol.model import Model, hypothesis_count
-from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import find_gaps
 from jaxbf._training.averages import AVERAGES

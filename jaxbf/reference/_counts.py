@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
-from jaxbf._protocol.observations import Rows, Trials
+from jaxbf._observations import Rows, Trials
 from jaxbf._protocol.summaries import Summary
 from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, integrate_peak
 from jaxbf.reference._protocol import Estimate, Reference, stack

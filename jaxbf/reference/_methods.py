@@ -14,7 +14,7 @@ from jaxbf._factors.availability import require_method
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._inputs.fractions import check_fraction
-from jaxbf._protocol.capabilities import RowTraining, has
+from jaxbf._protocol.capabilities import RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.ties import within_rounding
 from jaxbf._result import BayesFactors
@@ -115,8 +115,8 @@ def _intrinsic(
             check_count(seed, "seed", 0),
         )
         tabulate = count_table if checked.exposures else sequential_table if checked.events else training_table
-        tabulate = reference.row_table if has(checked.model, RowTraining) else tabulate
-        averaged = _averages.through_full(average) if checked.model.union == () else average
+        tabulate = reference.row_table if isinstance(checked.model, RowTraining) else tabulate
+        averaged = _averages.through_full(average) if checked.model.is_constrained else average
         with np.errstate(all="ignore"):
             table, full = tabulate(checked, *options), _marginals(checked, 1.0)
             require_finite(table.log_m)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbf._constraints.statements import Statements
 from jaxbf._inputs.design.design_matrix import Layout
-from jaxbf._protocol.observations import Rows
+from jaxbf._observations import Rows
 
 # With more levels than this, each is contrasted with the first alone.
 _FEW_LEVELS = 4

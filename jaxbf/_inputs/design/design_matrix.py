@@ -24,10 +24,9 @@ from jaxbf._inputs.design.term_coding import (
     term_codings,
     term_contrasts,
 )
-from jaxbf._protocol.capabilities import Arranged
+from jaxbf._observations import Rows
 from jaxbf._protocol.mathematics import Term
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Rows
+from jaxbf._protocol.model import Arranged
 from jaxbf._tables.cells import as_label
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import rows_by_code
@@ -133,9 +132,9 @@ def without_intercept(layout: Layout) -> Layout:
     )
 
 
-def arranged_table(model: Model, table: Reading) -> tuple[Layout, Arranged, str | None]:
+def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | None]:
     """Return the coefficients and the groups of a table, and a question if the success is in doubt."""
-    text = model.table_formula()
+    text = model.formula
     formula = read_formula(text, tuple(name for name in table if name not in table._extra.values()))
     if lacking := [name for name in formula.columns if name not in table]:
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")

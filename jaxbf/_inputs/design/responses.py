@@ -13,8 +13,8 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._formula.parsing import Formula
 from jaxbf._inputs.kinds.rows import require_family
+from jaxbf._observations import Censored, Counts, Trials
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Censored, Counts, Trials
 from jaxbf._tables.events import success_label
 from jaxbf._tables.reading import Reading
 
@@ -81,7 +81,7 @@ def with_numeric_response(
         _require_valid(model, formula, table)
         return table, (), None
     levels = table._levels[name]
-    if model.values_are != "successes":
+    if model.data_kind.column != "trials":
         raise InputError(
             f"The response {name!r} holds the labels {' and '.join(map(repr, levels))}, and no numbers. For a binary "
             'outcome give Regression family="binomial".'
@@ -99,11 +99,11 @@ def with_numeric_response(
 
 def _require_valid(model: Model, formula: Formula, table: Reading) -> None:
     """Raise an error that names the row of a response which the model cannot take."""
-    if model.values_are == "measurements" or formula.response.compute:
+    if model.data_kind.is_continuous or formula.response.compute:
         return
     y, rows = table.arrays[name := formula.response.name], table.rows[name]
     most: Any
-    if model.values_are == "counts":
+    if model.data_kind.column == "exposure":
         most, remedy = np.inf, "A Poisson regression needs counts, and not rates; name their exposures with exposure=."
     elif "trials" in table._extra:
         most, remedy = table.arrays[table._extra["trials"]], "Successes are whole numbers, from 0 to their trials."

@@ -44,8 +44,8 @@ class AuxiliaryData(PlainData):
 
     @classmethod
     def is_implied_by(cls, model: Model) -> bool:
-        """Return whether the model takes even plain values as data of this kind."""
-        return False
+        """Return whether the model gives this column even to plain values."""
+        return model.data_kind.needs_column and model.data_kind.column == cls.field
 
     @classmethod
     def require_container(cls, model: Model) -> None:

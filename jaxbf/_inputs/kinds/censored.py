@@ -13,9 +13,9 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, one_for_each, totals
 from jaxbf._inputs.kinds.base import flag
 from jaxbf._inputs.kinds.plain import PlainData, group_extremes
-from jaxbf._protocol.capabilities import Censoring, has
+from jaxbf._observations import Censored
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Censored
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import find_gaps
 from jaxbf._status import Status
@@ -72,7 +72,7 @@ class CensoredLifetimes(AuxiliaryData):
         return PlainData() if all(seen.all() for seen in events) else CensoredLifetimes(events)
 
     def require_model(self, model: Model) -> None:
-        if not has(model, Censoring):
+        if not defines(model, "censored_marginals"):
             raise InputError(
                 f"{type(model).__name__} cannot take censored values. For lifetimes use ExponentialMeans, "
                 "WeibullScales or GammaMeans to compare groups, WeibullShape, GenExpShape or LifetimeFamily for "

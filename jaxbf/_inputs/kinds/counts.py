@@ -11,8 +11,8 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, as_column, as_rows, totals
 from jaxbf._inputs.kinds.base import flag
+from jaxbf._observations import Counts
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
 
@@ -21,10 +21,6 @@ class CountData(AuxiliaryData):
     """Counts with exposures. A group's total count takes the place of its size in fractions."""
 
     container, field = Counts, "exposure"
-
-    @classmethod
-    def is_implied_by(cls, model: Model) -> bool:
-        return model.counted
 
     @staticmethod
     def values_in(container: Counts) -> Any:
@@ -43,7 +39,7 @@ class CountData(AuxiliaryData):
 
     @classmethod
     def require_container(cls, model: Model) -> None:
-        if not model.counted:
+        if not model.data_kind.sizes_are_counts:
             raise InputError(f"{type(model).__name__} cannot take counts with exposures; use PoissonRates.")
 
     def may_be_noise(self, data: list[np.ndarray], epsilon: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, as_column, as_rows
 from jaxbf._inputs.kinds.base import flag
 from jaxbf._inputs.kinds.plain import PlainData
+from jaxbf._observations import Effects
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Effects
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
 from jaxbf._tables.signs import names_variances
@@ -31,10 +31,6 @@ class EffectData(AuxiliaryData):
 
     def __init__(self, columns: list[Any], labels: Any = None) -> None:
         self.columns, self.labels = columns, labels
-
-    @classmethod
-    def is_implied_by(cls, model: Model) -> bool:
-        return model.extra_column == cls.field
 
     @staticmethod
     def values_in(container: Effects) -> Any:
@@ -66,7 +62,7 @@ class EffectData(AuxiliaryData):
 
     @classmethod
     def require_container(cls, model: Model) -> None:
-        if model.extra_column != cls.field:
+        if model.data_kind.column != cls.field:
             raise InputError(f"{type(model).__name__} cannot take effects with standard errors; use MetaAnalysis.")
 
     def take_rows(self, chosen: Sequence[Any]) -> PlainData:

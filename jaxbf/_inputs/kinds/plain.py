@@ -1,26 +1,18 @@
 """Plain data: groups of observed values, with nothing beside them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.base import DataKind, check_spread, flag, group_status
+from jaxbf._protocol.data_kinds import Fault
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample, pack
 from jaxbf._protocol.ties import may_be_noise, within_rounding
 from jaxbf._status import Status
-
-
-class Fault(NamedTuple):
-    """A fault that single values can have: where it occurs, what those values are, and how to mend them."""
-
-    found: np.ndarray
-    what: str
-    remedy: str
 
 
 class PlainData(DataKind):
@@ -47,13 +39,7 @@ class PlainData(DataKind):
         faults = [
             Fault(np.isnan(group), "NaN (missing)", 'Remove them, or pass nan_policy="omit".'),
             Fault(np.isinf(group), "infinite", "Remove or correct them."),
-            Fault(
-                model.positive & (group <= 0),
-                "zero or negative",
-                f"{type(model).__name__} needs positive data: correct them, or choose a normal model. A lifetime of "
-                "zero can be given as half the smallest step that you record.",
-            ),
-            *self._faults_of_counts(model, group),
+            *model.data_kind.faults(model, group, self.most_successes()),
             Fault((group != 0) & (abs(group) < 1e-307), "too small for float64 arithmetic", "Change the unit."),
         ]
         for found, what, remedy in faults:
@@ -67,17 +53,6 @@ class PlainData(DataKind):
     def most_successes(self) -> float:
         """Return the largest value that a model for successes can take from data of this kind."""
         return 1
-
-    def _faults_of_counts(self, model: Model, group: np.ndarray) -> list[Fault]:
-        if model.values_are == "measurements" and not model.counted:
-            return []
-        is_no_count, what = (group < 0) | (group != np.round(group)), "negative or no whole number"
-        if model.values_are != "successes":
-            return [
-                Fault(is_no_count, what, "Counts are whole numbers: pass the counts and their exposures, not rates.")
-            ]
-        remedy = "Code a success as 1 and a failure as 0, or give counts of successes with their trials."
-        return [Fault(is_no_count, what, remedy), Fault(group > self.most_successes(), "neither 0 nor 1", remedy)]
 
     def check(self, model: Model, names: tuple[str, ...], data: list[np.ndarray], epsilon: np.ndarray) -> None:
         check_spread(model, names, within_rounding(*group_extremes(data), epsilon))
@@ -111,13 +86,9 @@ class PlainData(DataKind):
 
 def count_status(model: Model, sample: Sample) -> Array:
     """Return the status for values that a model for counts or successes cannot take."""
-    if model.values_are == "measurements":
-        return np.int32(0)  # type: ignore[return-value]
-    values = sample.values
-    most = np.inf if model.values_are == "counts" else 1 if sample.trials is None else sample.trials
-    return flag(
-        Status.BAD_OBSERVATION, (sample.mask & ((values < 0) | (values > most) | (values > jnp.floor(values)))).any()
-    )
+    kind, trials = model.data_kind, 1 if sample.trials is None else sample.trials
+    faults = [] if kind.is_continuous else kind.faults(model, sample.values, trials)
+    return flag(Status.BAD_OBSERVATION, sum((sample.mask & fault.found).any() for fault in faults) > 0)
 
 
 def group_extremes(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -18,8 +18,8 @@ from jaxbf._inputs.kinds.censored import CensoredLifetimes
 from jaxbf._inputs.kinds.counts import CountData
 from jaxbf._inputs.kinds.plain import PlainData
 from jaxbf._inputs.kinds.trials import TrialData
+from jaxbf._observations import Rows
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
 
@@ -175,7 +175,7 @@ class RegressionData(AuxiliaryData):
 
 def require_family(model: Model, field: str) -> None:
     """Raise an error unless the regression takes this field of `Sample` beside its responses."""
-    if model.extra_column != field:
+    if model.data_kind.column != field:
         what, family = _FAMILIES[field]
         raise InputError(f'{model.title.partition(",")[0]} cannot allow for {what}; that needs family="{family}".')
 

@@ -20,7 +20,7 @@ class SummaryData(DataKind):
         """Return the summary with float64 arrays as its columns, and the names of its groups."""
         if model.summary_type is None or not isinstance(summary, model.summary_type):
             name = model.summary_type.__name__ if model.summary_type else ""
-            wanted = f"raw data or a {name}" if name and not model.has_covariates else "the raw data"
+            wanted = f"raw data or a {name}" if name and not model.data_kind.has_predictors else "the raw data"
             raise InputError(f"{type(model).__name__} cannot use a {type(summary).__name__}; pass {wanted}.")
         return summary._as_arrays()
 

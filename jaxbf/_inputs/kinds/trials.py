@@ -11,8 +11,8 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, as_column, as_rows, totals
 from jaxbf._inputs.kinds.base import flag
+from jaxbf._observations import Trials
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.observations import Trials
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import Status
 
@@ -39,7 +39,7 @@ class TrialData(AuxiliaryData):
 
     @classmethod
     def require_container(cls, model: Model) -> None:
-        if model.extra_column != cls.field:
+        if model.data_kind.column != cls.field:
             raise InputError(
                 f"{type(model).__name__} cannot take successes of trials; use Proportions, or Regression with "
                 'family="binomial".'

@@ -17,7 +17,7 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import FRACTIONAL, leading_method
-from jaxbf._inputs.fractions import named_fractions, total_size
+from jaxbf._inputs.fractions import named_fractions
 from jaxbf._protocol.model import Model
 from jaxbf._result import posterior
 from jaxbf._studies.design import Design, Look, make_design, single_truth, unknown_truth
@@ -152,15 +152,17 @@ class OperatingCharacteristic(Printable):
 
         model, n = criterion.cell.models[0], criterion.typical_sizes()
         self._floor, self.default_b = (
-            float(model.smallest_count(n) / total_size(model, n)),
+            float(model.smallest_count(n) / model.data_kind.total_size(n)),
             float(named_fractions(model, n)["minimal"]),
         )
-        if not self._floor + 0.1 / total_size(model, n) < 0.98:
+        if not self._floor + 0.1 / model.data_kind.total_size(n) < 0.98:
             raise InputError("These sizes leave no range for b; use larger groups.")
         self._title = f"{CRITERIA[criterion.name].capitalize()} when {criterion.true_name} holds"
         # The nodes are close where b is of use, and further apart towards its ends.
         ends = special.logit(
-            self._share(np.array([*(self._floor + np.array([1e-3, 0.1]) / total_size(model, n)), 0.99, 1 - 1e-6]))
+            self._share(
+                np.array([*(self._floor + np.array([1e-3, 0.1]) / model.data_kind.total_size(n)), 0.99, 1 - 1e-6])
+            )
         )
         parts = zip(ends, ends[1:], (1.0, 0.25, 1.0), strict=False)
         self._nodes = np.unique(np.concatenate([np.linspace(a, z, int((z - a) / step) + 2) for a, z, step in parts]))

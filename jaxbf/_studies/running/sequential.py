@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._analysis.stopping import weakest
-from jaxbf._protocol.capabilities import RunningStatistics, has
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.results.summary_sums import Scoring, tally
 from jaxbf._studies.running import stages, sums
@@ -32,7 +32,7 @@ class SequentialRunner(ScenarioRunner):
         """Whether a look adds to running statistics. Otherwise it reduces all the data that it has seen."""
         needs_values = self.averages or self.cell.own or self.cell.stream.is_censored
         needs_values = needs_values or self.cell.stream.blank(self.model).trials is not None
-        return has(self.model, RunningStatistics) and not self.model.holds_user_code() and not needs_values
+        return isinstance(self.model, RunningStatistics) and not self.model.holds_user_code() and not needs_values
 
     @functools.cached_property
     def _block(self) -> int:

@@ -12,7 +12,7 @@ from jaxbf._arguments import check_scalar
 from jaxbf._engine.padding import study_width, tight_width
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._protocol.observations import Rows
+from jaxbf._observations import Rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.distributions import Normal, poisson_quantile
 from jaxbf._studies.truths.parameters import Parametric

@@ -11,7 +11,7 @@ from jax import Array
 from jaxbf._arguments import as_matrix
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log
-from jaxbf._protocol.observations import Effects, Rows
+from jaxbf._observations import Effects, Rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.distributions import Normal
 from jaxbf._studies.truths.parameters import Distribution, Parametric
