@@ -71,6 +71,15 @@ def pairs(hypotheses: int) -> list[tuple[int, int]]:
     return [(j, i) for j in range(hypotheses) for i in range(j)]
 
 
+def as_matrices(entries: Any, sign: int = -1) -> Any:
+    """Return the matrices whose `pairs` are on the last axis. The other triangle has this sign, and a NaN fills all."""
+    xp, size = jnp if isinstance(entries, jax.Array) else np, (1 + int(np.sqrt(1 + 8 * entries.shape[-1]))) // 2
+    below, index = np.tri(size, k=-1), np.zeros((size, size), int)
+    index[below > 0] = np.arange(entries.shape[-1])
+    matrices = entries[..., index + index.T]
+    return matrices * xp.broadcast_to(below + sign * below.T, matrices.shape) + 0.0
+
+
 def shown_pairs(hypotheses: int) -> list[tuple[int, int]]:
     """Return the pairs that tables and plots show: all, or with over three hypotheses each against the last."""
     return pairs(hypotheses) if hypotheses <= 3 else [(j, hypotheses - 1) for j in range(hypotheses - 1)]

@@ -57,7 +57,7 @@ class StopAt:
         if np.ndim(self.threshold) and len(self.threshold) != hypotheses:
             raise InputError(
                 f"StopAt has {len(self.threshold)} thresholds for {hypotheses} hypotheses. Give one for all, or one "
-                "for each hypothesis. To compare stopping rules, run a study for each."
+                "for each hypothesis. To compare stopping rules, give simulate a list of them."
             )
         return np.broadcast_to(np.array(self.threshold, float), hypotheses)
 
@@ -100,8 +100,8 @@ def weakest(log_bf: Any) -> Any:
     return xp.where(xp.broadcast_to(np.eye(log_bf.shape[-1], dtype=bool), log_bf.shape), np.inf, log_bf).min(axis=-1)
 
 
-def decided(log_bf: Any, log_thresholds: Any) -> Any:
-    """Return the index of the hypothesis whose Bayes factor against every other reaches its threshold, or -1."""
-    xp, margins = namespace(log_bf), weakest(log_bf)
+def decided(margins: Any, log_thresholds: Any) -> Any:
+    """Return the index of the hypothesis whose `weakest` Bayes factor reaches its threshold, or -1."""
+    xp = namespace(margins)
     indices = xp.broadcast_to(np.arange(margins.shape[-1], dtype=np.int32), margins.shape)
     return xp.where(margins >= xp.broadcast_to(log_thresholds, margins.shape), indices, -1).max(axis=-1)

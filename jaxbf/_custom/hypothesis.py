@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxbf._custom.coordinates import Range, range_of
-from jaxbf._custom.truth import Truth
+from jaxbf._custom.truth import HypothesisTruth
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._errors import InputError
 
@@ -86,13 +86,13 @@ class Hypothesis:
                 if shape != ():
                     raise InputError(f"The {what} of {self.name!r} must return one number, not shape {shape}.")
 
-    def at(self, **parameters: Any) -> Truth:
+    def at(self, **parameters: Any) -> HypothesisTruth:
         """Return this hypothesis as the truth of a study. A group parameter is one number, or one for each group."""
         if self.sampler is None:
             raise InputError(
                 f"{self.name!r} has no sampler; give it one, or pass a function sampler(key, sizes) as the truth."
             )
-        return Truth(self.name, self.sampler, self.parameters, self.group_parameters, parameters)
+        return HypothesisTruth(self.name, self.sampler, self.parameters, self.group_parameters, parameters)
 
     def _signatures(self) -> dict[str, tuple[dict[str, Any], list[str]]]:
         """Return, for each given function, examples of its leading arguments and the names of its parameters."""

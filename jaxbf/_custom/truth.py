@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbf._protocol.truth import Truth
 from jaxbf._arguments import check_points
 from jaxbf._custom.coordinates import Range
 from jaxbf._errors import InputError
 
 
-class Truth:
+class HypothesisTruth(Truth):
     """A sampler that knows its hypothesis, by name, and its parameters."""
 
     def __init__(
@@ -39,6 +40,13 @@ class Truth:
 
     def __repr__(self) -> str:
         return f"{self.__name__!r} at {', '.join(f'{name}={values.tolist()}' for name, values in self._values.items())}"
+
+    def _describe(self, groups: int) -> dict[str, Any]:
+        parameters = {name: values.tolist() for name, values in self._by_group(groups).items()}
+        return {"family": "sampler", "parameters": parameters, "name": self.__name__}
+
+    def _assumed(self, groups: int) -> tuple[str, dict[str, Any]]:
+        return self.__name__, self._by_group(groups)
 
     def _groups(self) -> int:
         return max([2, *map(len, self._values.values())])

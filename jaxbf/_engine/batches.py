@@ -4,6 +4,7 @@ Each device loops over only as many chunks as its rows fill, without communicati
 neither padding to the full size nor a new compilation.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -74,15 +75,16 @@ class BatchLimits(NamedTuple):
 
 
 def on_devices(function: Callable[..., Any], devices: tuple[Any, ...], shared: Any, spans: Array, rows: Any) -> Any:
-    """Run ``function(shared, first, count, rows)`` on each device, with its own span and its own part of ``rows``."""
-    split = PartitionSpec("rows")
-    return jax.shard_map(
-        lambda shared, span, rows: function(shared, *span[0], rows),
-        mesh=Mesh(np.array(devices), ("rows",)),
-        in_specs=(PartitionSpec(), split, split),
-        out_specs=split,
-        check_vma=False,
-    )(shared, spans, rows)
+    """Run ``function(shared, first, count, rows)`` on each device. Axis 0 of ``rows`` and of the result is theirs."""
+
+    def on_one(shared: Any, span: Array, rows: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], function(shared, *span[0], first_row(rows)))
+
+    if len(devices) == 1 and devices[0] == default_device():
+        return on_one(shared, spans, rows)
+    split, mesh = PartitionSpec("rows"), Mesh(np.array(devices), ("rows",))
+    in_specs = PartitionSpec(), split, split
+    return jax.shard_map(on_one, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False)(shared, spans, rows)
 
 
 def over_chunks(
@@ -114,41 +116,99 @@ def over_chunks(
 class RowFunction:
     """A function of one row, prepared to run over many rows with one row in each lane.
 
-    Leaves of ``rows`` that are not ``varying`` are the same in every row, so whatever depends only on them is computed
-    once. Set ``few`` if only a few rows are likely to be needed; fewer lanes are then used.
+    The rows are on the last axis of every array, in and out. Where that axis has length 1, all rows have the same
+    value, and whatever depends only on such values is computed once. Set ``few`` if only a few rows are likely to be
+    needed; fewer lanes are then used.
     """
 
-    def __init__(
-        self,
-        function: Callable[[Any], Any],
-        rows: Any,
-        room: BatchLimits,
-        varying: Varying | None = None,
-        few: bool = False,
-    ) -> None:
-        self.rows, self.varying = rows, varying or (True,) * len(jax.tree.leaves(rows))
-        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    def __init__(self, function: Callable[[Any], Any], rows: Any, room: BatchLimits, few: bool = False) -> None:
+        self.rows, self.varying = rows, tuple(leaf.shape[-1] > 1 for leaf in jax.tree.leaves(rows))
+        self.capacity = max(room.capacity, *(leaf.shape[-1] for leaf in jax.tree.leaves(rows)))
+        example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), rows)
         self.lanewise = Lanewise(function, example, self.varying)
         self.lanes = room.lanes(self.lanewise.footprint.largest)
         if few:
-            self.lanes = min(self.lanes, 4 * _FEWEST_LANES if room.is_cpu else 1 << 14)
+            self.lanes = min(self.lanes, 8 * _FEWEST_LANES if room.is_cpu else 1 << 14)
 
-    def at(self, places: Array) -> Any:
-        """Return the results for the rows with these indices, with the rows on the last axis of every array."""
-        leaves = [
-            jnp.moveaxis(leaf.at[places].get(mode="promise_in_bounds"), 0, -1) if varies else leaf[0]
-            for leaf, varies in zip(jax.tree.leaves(self.rows), self.varying, strict=True)
-        ]
-        return materialize(self.lanewise(materialize(leaves), len(places)))
+    def of(self, chunk: Any) -> Any:
+        """Return the results for a chunk of rows, which has a row in each lane."""
+        leaves = [leaf if varies else leaf[..., 0] for leaf, varies in zip(jax.tree.leaves(chunk), self.varying, strict=True)]
+        return materialize(self.lanewise(leaves, self.lanes))
 
-    def over(self, count: Any, places: Array | None = None) -> Any:
-        """Return the results for the rows, or for those at these places, on the first axis. ``count`` are valid."""
+    def over(self, count: Any, add: Callable[[Any, Any, Array], Any] | None = None, state: Any = None) -> Any:
+        """Return the results for the first ``count`` rows.
 
-        def chunk(places: Array, _real: Array, _state: None) -> tuple[Any, None]:
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self.at(places)), None
+        With ``add``, the function returns a pair. Its second part is not kept, but goes into ``add(state, part,
+        is_real)``, and the last state is returned in its place.
+        """
+        shapes = self.lanewise.footprint.shapes
+        varying = jax.tree.unflatten(jax.tree.structure(shapes), self.lanewise.varying_results)
+        shapes, varying = (shapes[0], varying[0]) if add else (shapes, varying)
 
-        places = jnp.arange(len(jax.tree.leaves(self.rows)[0])) if places is None else places
-        return over_chunks(chunk, places, count, self.lanes)[0]
+        def step(number: Array, so_far: Any) -> Any:
+            start = jnp.minimum(number * self.lanes, self.capacity - self.lanes)
+            is_real = start + jnp.arange(self.lanes) < count
+
+            def sliced(leaf: Array) -> Array:
+                part = materialize(lax.dynamic_slice_in_dim(leaf, start, self.lanes, -1))
+                # Unfilled rows repeat a real one, since iterative searches would be slow on them.
+                return jnp.where(is_real, part, part[..., :1])
+
+            def stored(whole: Array, part: Array, varies: bool) -> Array:
+                return lax.dynamic_update_slice_in_dim(whole, part, start, -1) if varies else part[..., :1]
+
+            is_one_chunk = self.lanes == self.capacity
+            found = self.of(materialize(where_varying(sliced, self.rows)))
+            found, state = (found[0], add(so_far[1], found[1], is_real)) if add else (found, None)
+            kept = functools.partial(jax.tree.map, lambda part, varies: part if varies else part[..., :1])
+            return kept(found, varying) if is_one_chunk else jax.tree.map(stored, so_far[0], found, varying), state
+
+        def empty(leaf: Any, varies: bool) -> Array:
+            return jnp.zeros((*leaf.shape, self.capacity if varies else 1), leaf.dtype)
+
+        start = jax.tree.map(empty, shapes, varying), state
+        # A GPU takes all the rows at once, and would wait for its host at each turn of a loop.
+        chunks = -(-count // self.lanes)
+        found = step(jnp.int64(0), start) if self.lanes == self.capacity else lax.fori_loop(0, chunks, step, start)
+        return found if add else found[0]
+
+    def redo(self, chosen: Array, update: Callable[..., Any], results: Any, state: Any = None) -> tuple[Any, Any]:
+        """Return ``results`` with the ``chosen`` rows replaced, a chunk at a time, and the last state.
+
+        ``update(places, old, state)`` returns a chunk's new rows and the next state.
+        """
+        count, everywhere = chosen.sum(), jnp.arange(len(chosen))
+        places = jnp.zeros_like(everywhere).at[jnp.where(chosen, jnp.cumsum(chosen) - 1, len(chosen))]
+        places = places.set(everywhere, mode="drop")
+
+        def step(number: Array, so_far: Any) -> Any:
+            own = materialize(places[jnp.minimum(number * self.lanes + jnp.arange(self.lanes), count - 1)])
+            new, state = update(own, gathered(so_far[0], own), so_far[1])
+            return jax.tree.map(lambda all, part: all.at[..., own].set(part, mode="promise_in_bounds"), so_far[0], new), state
+
+        return lax.fori_loop(0, -(-count // self.lanes), step, (spread(results, len(chosen)), state))
+
+
+def where_varying(function: Callable[[Array], Array], rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: function(leaf) if leaf.shape[-1] > 1 else leaf, rows)
+
+
+def gathered(rows: Any, places: Array) -> Any:
+    """Return the rows with these indices."""
+    return materialize(where_varying(lambda leaf: jnp.asarray(leaf).at[..., places].get(mode="promise_in_bounds"), rows))
+
+
+def spread(rows: Any, count: int) -> Any:
+    """Return the rows with a value of its own for each, also where all have the same."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), rows)
+
+
+def rows_first(rows: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), spread(rows, count))
+
+
+def rows_last(rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows)
 
 
 def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:

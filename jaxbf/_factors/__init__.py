@@ -6,5 +6,5 @@ factor, which stands beside them, has a proper prior and needs no correction.
 
 `methods` has the public functions, and `availability` says which exist for a model and which to go by. `core` has the
 steps that they share, and `problem` runs those as compiled code for one data set. `vmapped` serves a user's own JAX
-transformations, and `refining` recomputes the data sets of a batch for which a quick rule was not accurate enough.
+transformations, and `tabulated` fits a model's marginals as functions of one or two statistics.
 """

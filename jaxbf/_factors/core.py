@@ -1,7 +1,7 @@
 """The four steps from data to Bayes factors, which single calls, reports and studies all share.
 
 1. `prepare` reduces the data to the model's statistics.
-2. `marginal_ratios` gives log(m_j / m_i) for the whole likelihood, and for its fraction b.
+2. `integrals` gives the marginal likelihoods, for the whole likelihood and for its fraction b, and `compare` their ratios.
 3. A `TrainingScheme` averages the opposite ratio over the training samples, for the intrinsic factors.
 4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
    multiplies the first by the average. The JZS factor has a proper prior, and is a ratio of marginals as it stands.
@@ -18,6 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._engine.batches import RowFunction, gathered
+from jaxbf._engine.compiling import under_transformation
+from jaxbf._factors.tabulated import looked_up
+from jaxbf._protocol.quick import Tabulation
+from jaxbf._result import as_matrices
 from jaxbf._engine.precision import EPSILON, constant, namespace
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, averages_of
 from jaxbf._inputs.fractions import with_whole
@@ -59,6 +64,39 @@ class Prepared(NamedTuple):
         return ModelData(model, self.sample, self.statistics)
 
 
+class Integrals(NamedTuple):
+    """The log marginal likelihoods with their error, by row and hypothesis, and the status of each row."""
+
+    log_m: Any
+    error: Any
+    status: Any
+
+
+class Request(NamedTuple):
+    """What selects the code for the integrals over the whole data.
+
+    Attributes:
+        rows: The `ratio_rows` that the methods need.
+        order: The order of the full rule.
+        quick: A quick rule to use in its place, for the rows that have one.
+        plan: The tables to use in place of any rule, for the rows that have one.
+    """
+
+    rows: tuple[str, ...]
+    order: int
+    quick: QuickRule | None = None
+    plan: Tabulation | None = None
+
+
+class Setting(NamedTuple):
+    """The arguments of those integrals: the fractions 1 and b, the JZS scale, and the tables of a rule or a plan."""
+
+    fractions: Any
+    scale: Any = None
+    quick_tables: Any = None
+    tables: Any = None
+
+
 class MarginalRatios(NamedTuple):
     """The values of log(m_j / m_i), with error and status, for each fraction (axis 0) and pair of hypotheses."""
 
@@ -68,11 +106,14 @@ class MarginalRatios(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """The arrays of one method's `BayesFactors`."""
+    """The arrays of one method's `BayesFactors`, with an entry for each of the `pairs`, or `in_matrices`."""
 
     log_bf: Array
     error: Array
     status: Array
+
+    def in_matrices(self) -> "Factor":
+        return Factor(as_matrices(self.log_bf), as_matrices(self.error, 1), self.status)
 
 
 @jax.tree_util.register_dataclass
@@ -91,16 +132,10 @@ def single(model: Model, prepared: Prepared, method: Method) -> Factor:
     """Return one method's factors from prepared data, for callers that transform the whole computation."""
     scheme, methods = method.scheme, (method.name,)
     fractions = with_whole(model, len(prepared.n), method.b) if scheme is None else jnp.ones(1)
-
-    def ratios_at(b: Array, adjusted: bool) -> MarginalRatios:
-        return marginal_ratios(model, prepared.statistics, prepared.n, b, method.order, adjusted)
-
-    def conventional() -> MarginalRatios:
-        return jzs_ratios(model, prepared.statistics, method.scale, method.order)
-
-    ratios = ratios_in_rows(rows := ratio_rows(methods), ratios_at, fractions, conventional)
+    request = Request(rows := ratio_rows(methods), method.order)
+    ratios = compare(integrals(model, prepared.statistics, prepared.n, request, Setting(fractions, method.scale)))
     training = scheme.average(prepared.with_model(model), averages_of(methods), jnp.int64(0)) if scheme else None
-    return bayes_factor(method.name, rows, prepared.status, ratios, training, scheme and scheme.drawn)
+    return bayes_factor(method.name, rows, prepared.status, ratios, training, scheme and scheme.drawn).in_matrices()
 
 
 def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> Prepared:
@@ -130,37 +165,98 @@ def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
     return model.censored_tests(statistics) if is_censored else model.classical_tests(statistics)
 
 
+
+
+
+
+
+
+
+
+def integrals(model: Model, statistics: Any, n: Array, request: Request, setting: Setting) -> Integrals:
+    """Return the requested rows of marginals. Concrete arguments have been checked, and give NumPy arrays."""
+    rows, parts, (fractions, scale, *_) = request.rows, [], setting
+    status, scale_status = np.zeros(len(fractions), np.int32), np.zeros(1, np.int32)
+    if traced := under_transformation((model, statistics, n, setting)):
+        model, (fractions, status) = guard_model(model)[0], guard_fractions(model, n, fractions)
+        if scale is not None:
+            is_valid = (scale > 0) & (scale < np.inf)
+            scale, scale_status = jnp.where(is_valid, scale, 1.0), flag(Status.BAD_PARAMETER, ~is_valid)[None]
+
+    def add(found: Marginals, status: Any) -> None:
+        log_m, error, divergent = found if traced else jax.device_get(found)
+        error = constant(namespace(log_m).broadcast_to(error, log_m.shape))
+        parts.append(Integrals(log_m, error, status | flag(Status.DIVERGENT, divergent)))
+
+    # The whole likelihood and its fraction share their nodes, so they are computed together.
+    for own, at in (("whole", slice(1 + ("fbf" in rows))), ("afbf", slice(-1, None)), ("jzs", slice(1))):
+        if own not in rows:
+            continue
+        if request.plan and own in request.plan.rows:
+            names = zip([own, "fbf"], fractions[at], strict=False)
+            each = [looked_up(model, request.plan, setting.tables[row], statistics, b, row)[:2] for row, b in names]
+            found = Marginals(*map(jnp.stack, zip(*each, strict=True)))
+        elif own == "jzs":
+            found = _over_prior(compiled_jzs(model, statistics, scale, request.order), traced)
+        elif own == "whole" and request.quick:
+            tables = jax.tree.map(lambda table, at=at: table[at], setting.quick_tables)
+            found = quick_marginals(model, statistics, fractions[at], tables, request.quick)
+        else:
+            compiled = compiled_marginals if own == "whole" else compiled_adjusted
+            found = compiled(model, statistics, fractions[at], request.order)
+        add(found, scale_status if own == "jzs" else status[at])
+    return jax.tree.map(lambda *own: namespace(own).concatenate(own), *parts) if len(parts) > 1 else parts[0]
+
+
+def _over_prior(marginals: Marginals, traced: bool) -> Marginals:
+    """Return the one row of marginals under a conventional prior, from the two of `jzs_marginals`."""
+    log_m, error, divergent = marginals if traced else jax.device_get(marginals)
+    return Marginals(log_m[:1] - log_m[1:], namespace(log_m).broadcast_to(error, log_m.shape).sum(0)[None], divergent)
+
+
+def compare(found: Integrals) -> MarginalRatios:
+    log_m, error, status = found
+    error, each = constant(error + 2 * EPSILON * abs(log_m)), pairs(log_m.shape[1])
+    if len(each) == 1:
+        return MarginalRatios(log_m[:, 1:] - log_m[:, :1], error[:, 1:] + error[:, :1], status)
+    j, i = np.transpose(each)
+    return MarginalRatios(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
+
+
 def marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, order: int, adjusted: bool = False
 ) -> MarginalRatios:
-    """Return the ratios of the marginal likelihoods at each fraction; if ``adjusted``, for the AFBF's denominator."""
-    model, _ = guard_model(model)
-    fractions, status = guard_fractions(model, n, fractions)
-    return compare((compiled_adjusted if adjusted else compiled_marginals)(model, statistics, fractions, order), status)
+    """Return the ratios at one fraction; if ``adjusted``, for the AFBF's denominator."""
+    return compare(integrals(model, statistics, n, Request(("afbf" if adjusted else "whole",), order), Setting(fractions)))
 
 
-def quick_marginal_ratios(
-    model: Model, statistics: Any, n: Array, fractions: Array, tables: Any, rule: QuickRule
-) -> MarginalRatios:
-    """Return `marginal_ratios` by the model's quick rule. The error is large or NaN where that rule fails."""
-    model, _ = guard_model(model)
-    fractions, status = guard_fractions(model, n, fractions)
-    tables = jax.tree.map(lambda table: table[: len(fractions)], tables)
-    return compare(quick_marginals(model, statistics, fractions, tables, rule), status)
+def jzs_ratios(model: Model, statistics: Any, n: Array, scale: Any, order: int) -> MarginalRatios:
+    return compare(integrals(model, statistics, n, Request(("jzs",), order), Setting(np.ones(1), scale)))
 
 
-def jzs_ratios(model: Model, statistics: Any, scale: Any, order: int, table: Any = None) -> MarginalRatios:
-    """Return one row with the ratios of the marginal likelihoods under the model's conventional prior."""
-    model, status = guard_model(model)[0], jnp.int32(0)
-    if scale is not None:
-        is_valid = (scale > 0) & (scale < np.inf)
-        scale, status = jnp.where(is_valid, scale, 1.0), flag(Status.BAD_PARAMETER, ~is_valid)
-    return compare_with_prior(compiled_jzs(model, statistics, scale, order, table), status)
+def misses(found: Integrals, tolerance: Any) -> Array:
+    """Return which rows have too large or unknown an error. A factor uses two rows, so each gets half the tolerance.
+
+    The rows and the hypotheses are the last two axes but for the lanes.
+    """
+    error = found.error + 2 * EPSILON * abs(found.log_m)
+    worst = error.sum(axis=-2) - (error.min(axis=-2) if error.shape[-2] == 3 else 0)
+    return ~((worst if error.shape[-2] <= 3 else 2 * error.max(axis=-2)) <= tolerance / 2)
 
 
-def compare_with_prior(marginals: Marginals, status: Any) -> MarginalRatios:
-    (joint, prior), error = marginals.log_m, namespace(marginals).broadcast_to(marginals.error, marginals.log_m.shape)
-    return compare(Marginals((joint - prior)[None], (error[0] + error[1])[None], marginals.divergent), status)
+def refined(found: Integrals, larger: RowFunction, is_valid: Array, tolerance: Any) -> Integrals:
+    """Return the integrals of a batch, with the ``larger`` rule's in place of those that miss the tolerance.
+
+    A row that is already accurate is left alone, so that a result does not depend on what else was asked for.
+    """
+
+    def update(places: Array, old: Integrals, _: None) -> tuple[Integrals, None]:
+        new, missed = larger.of(gathered(larger.rows, places)), misses(old, tolerance)
+        each = missed[..., None, :], missed[..., None, :], missed
+        return Integrals(*map(jnp.where, each, new, old)), None
+
+    missed = misses(found, tolerance)
+    return larger.redo(is_valid & missed.reshape(-1, missed.shape[-1]).any(axis=0), update, found)[0]
 
 
 def ratio_rows(methods: tuple[str, ...]) -> tuple[str, ...]:
@@ -169,25 +265,8 @@ def ratio_rows(methods: tuple[str, ...]) -> tuple[str, ...]:
     return own if methods == ("jzs",) else ("whole", *own)
 
 
-def ratios_in_rows(
-    rows: tuple[str, ...],
-    ratios_at: Callable[[Array, bool], MarginalRatios],
-    fractions: Any,
-    conventional: Callable[[], MarginalRatios],
-) -> MarginalRatios:
-    """Return these `ratio_rows`. ``ratios_at`` takes fractions, and whether they are for the AFBF's denominator."""
-    parts = [ratios_at(fractions[: 1 + ("fbf" in rows)], False)] if "whole" in rows else []
-    parts += [ratios_at(fractions[1:], True)] if "afbf" in rows else []
-    parts += [conventional()] if "jzs" in rows else []
-    return jax.tree.map(lambda *own: namespace(own).concatenate(own), *parts) if len(parts) > 1 else parts[0]
 
 
-def compare(marginals: Marginals, status: Any) -> MarginalRatios:
-    (log_m, error, divergent), xp = marginals, namespace(marginals)
-    error = constant(xp.broadcast_to(error, log_m.shape) + 2 * EPSILON * abs(log_m))
-    status = xp.broadcast_to(status | flag(Status.DIVERGENT, divergent), len(log_m))
-    j, i = np.transpose(pairs(log_m.shape[1]))
-    return MarginalRatios(log_m[:, j] - log_m[:, i], error[:, j] + error[:, i], status)
 
 
 def bayes_factor(
@@ -239,12 +318,6 @@ def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> 
     status = status | flag(Status.OUT_OF_RANGE, has_value(status) & ~xp.isfinite(log_bf + error).all())
     failed = ~has_value(status)
     status = status | flag(Status.INACCURATE, ~failed & (error > TOLERANCE * xp.maximum(1, abs(log_bf))).any())
-    lower, error = (_lower_triangle(part) for part in (log_bf, constant(error + sampling_error)))
-    return Factor(xp.where(failed, np.nan, lower - lower.T), xp.where(failed, np.nan, error + error.T), status)
+    return Factor(xp.where(failed, np.nan, log_bf), xp.where(failed, np.nan, constant(error + sampling_error)), status)
 
 
-def _lower_triangle(entries: Array) -> Array:
-    size = (1 + int(np.sqrt(1 + 8 * len(entries)))) // 2
-    index = np.zeros((size, size), dtype=int)
-    index[np.tril_indices(size, -1)] = np.arange(len(entries))
-    return namespace(entries).where(np.tri(size, k=-1, dtype=bool), entries[index], 0.0)

@@ -32,7 +32,7 @@ from jaxbf._training.scheme import TrainingAverages, TrainingScheme
 from jaxbf._training.shared_subsets import SharedSubsets, subset_table
 
 _prepare = CachedJit(core.prepare, runs_once=True)
-_traced_ratios = CachedJit(ratios_of_data, "rows", "order")
+_traced_ratios = CachedJit(ratios_of_data, "request", "may_be_quick")
 
 
 def _average(
@@ -56,7 +56,7 @@ class Problem:
         self.checked, self.options = checked, options or Options()
         self.data = checked.packed()
         self.model = checked.model._retraced(self.data)
-        self._computed: dict[Any, Marginals] = {}
+        self._computed: dict[str, np.ndarray] = {}
 
     @functools.cached_property
     def prepared(self) -> core.Prepared:
@@ -138,7 +138,7 @@ class Problem:
             b = jnp.where((b == b[0]).all(), b[0], jnp.nan)
         scheme = self.training_scheme(traced) if averages else None
         (status, ratios), training = side_by_side(
-            lambda: self._ratios(rows, fractions, scale, order, traced),
+            lambda: self._ratios(core.Request(rows, order), core.Setting(fractions, scale), traced),
             lambda: scheme and self._averages(scheme, averages, seed, traced),
             threads=scheme is not None and not traced,
         )
@@ -158,43 +158,26 @@ class Problem:
             raise InputError(reason)
         return dict(zip(methods, jax.tree.map(lambda leaf: np.asarray(leaf)[()], results), strict=True))
 
-    def _ratios(
-        self, rows: tuple[str, ...], fractions: Array, scale: Any, order: int, traced: bool
-    ) -> tuple[Array, core.MarginalRatios]:
+
+
+
+
+    def _ratios(self, request: core.Request, setting: core.Setting, traced: bool) -> tuple[Array, core.MarginalRatios]:
         """Return the status of the data, and the ratios of their marginal likelihoods."""
         if traced:
-            return _traced_ratios(self.model, self.data, fractions, scale, rows, self.options.order and order)
-
-        def ratios_at(fractions: Array, adjusted: bool) -> core.MarginalRatios:
-            # Concrete input has been checked, and needs no guard.
-            with np.errstate(all="ignore"):
-                return core.compare(self._marginals(fractions, adjusted), np.int32(0))
-
-        def conventional() -> core.MarginalRatios:
-            with np.errstate(all="ignore"):
-                return core.compare_with_prior(self._jzs_marginals, np.int32(0))
-
-        return self.prepared.status, core.ratios_in_rows(rows, ratios_at, fractions, conventional)
-
-    @functools.cached_property
-    def _jzs_marginals(self) -> Marginals:
-        order = self.options.nodes(self.model)
-        return jax.device_get(compiled_jzs(self.model, self.prepared.statistics, self.scale, order, None))
-
-    def _marginals(self, fractions: Any, adjusted: bool) -> Marginals:
-        """Return the marginals of concrete data. They are remembered, since a report asks for them again."""
-        if (key := (np.asarray(fractions).tobytes(), adjusted)) not in self._computed:
-            compiled, order = compiled_adjusted if adjusted else compiled_marginals, self.options.nodes(self.model)
-            self._computed[key] = jax.device_get(compiled(self.model, self.prepared.statistics, fractions, order))
-        return self._computed[key]
+            return _traced_ratios(self.model, self.data, setting, request, self.options.order is None)
+        _, statistics, n, status = self.prepared
+        with np.errstate(all="ignore"):
+            found = core.integrals(self.model, statistics, n, request, setting)
+            self._computed |= dict(zip(request.rows, found.log_m, strict=True))
+            return status, core.compare(found)
 
     def log_marginals(self, result: BayesFactors) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log marginals of the whole likelihood, and those that a fractional or JZS result divides by."""
-        if result.method == "jzs":
-            return tuple(self._jzs_marginals.log_m)  # type: ignore[return-value]
-        fractions = with_whole(self.model, len(self.checked.names), 1.0 if result.b is None else result.b)
-        whole, part = self._marginals(fractions, False).log_m
-        return whole, np.asarray(self._marginals(fractions[1:], True).log_m[0] if result.method == "afbf" else part)
+        """Return the log marginals of the whole likelihood, and those that the last such result was divided by."""
+        if result.method != "jzs":
+            return self._computed["whole"], self._computed[result.method]
+        found = compiled_jzs(self.model, self.prepared.statistics, self.scale, self.options.nodes(self.model))
+        return tuple(np.asarray(found.log_m))  # type: ignore[return-value]
 
     def _averages(
         self, scheme: TrainingScheme, averages: tuple[str, ...], seed: Array, traced: bool
@@ -219,7 +202,7 @@ def _results(
     b, scale = settings
 
     def result(method: str) -> BayesFactors:
-        factor = core.bayes_factor(method, rows, status, ratios, training, drawn)
+        factor = core.bayes_factor(method, rows, status, ratios, training, drawn).in_matrices()
         if method == "jzs":
             return BayesFactors(*factor, omitted=omitted, method=method, scale=scale)
         if training is None or method in FRACTIONAL:

@@ -11,7 +11,9 @@ from jaxbf._engine.batches import BatchLimits, RowFunction, find_hardware
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._factors import core
-from jaxbf._factors.refining import misses, refined
+from jaxbf._factors.tabulated import fitted
+from jaxbf._engine.batches import rows_first, rows_last, spread
+from jaxbf._protocol.quick import tabulation_of
 from jaxbf._numerics.quick_rule import FINE
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import has_quick_rule, has_table, quick_tables
@@ -22,22 +24,24 @@ from jaxbf._status import has_value
 _MANY = 256
 # The quick rule's error estimate is conservative, so a result within this tolerance is as accurate as a single call.
 _TOLERANCE = 2e-10
+# A table needs this many terms for that.
+_TERMS = 12
 
 StatusAndRatios = tuple[Array, core.MarginalRatios]
 
 
 def ratios_of_data(
-    model: Model, data: Any, fractions: Array, scale: Any, rows: tuple[str, ...], order: int | None
+    model: Model, data: Any, setting: core.Setting, request: core.Request, may_be_quick: bool
 ) -> StatusAndRatios:
-    """Return the data's status and these rows of marginal ratios. An ``order`` of None is the model's own."""
+    """Return the data's status and the requested rows of marginal ratios."""
 
-    def one(model: Model, data: Any, fractions: Array, scale: Any) -> StatusAndRatios:
+    def full(model: Model, data: Any, setting: core.Setting) -> tuple[Array, core.Integrals]:
         _, statistics, n, status = core.prepare(model, data)
-        marginal_ratios = functools.partial(core.marginal_ratios, model, statistics, n)
-        conventional = functools.partial(core.jzs_ratios, model, statistics, scale, order or model.order)
-        return status, core.ratios_in_rows(
-            rows, lambda b, adjusted: marginal_ratios(b, order or model.order, adjusted), fractions, conventional
-        )
+        return status, core.integrals(model, statistics, n, request, setting)
+
+    def one(*args: Any) -> StatusAndRatios:
+        status, found = full(*args)
+        return status, core.compare(found)
 
     batched = jax.custom_batching.custom_vmap(one)
 
@@ -47,7 +51,8 @@ def ratios_of_data(
         if size < _MANY or not any(jax.tree.leaves(is_batched[1])):
             found = jax.vmap(one, jax.tree.map(lambda own: 0 if own else None, tuple(is_batched)))(*args)
         else:
-            found = _Batch(size, args, tuple(is_batched)).marginal_ratios(one, rows, order is None and "whole" in rows)
+            status, each = rows_first(_of_batch(size, args, tuple(is_batched), full, request, may_be_quick), size)
+            found = status, jax.vmap(core.compare)(each)
         return found, jax.tree.map(lambda _: True, found)
 
     # The quick rules have no derivatives, so those come from the full rule.
@@ -58,7 +63,7 @@ def ratios_of_data(
     def _(point: Any, slopes: Any) -> Any:
         return jax.jvp(lambda *args: _batched_like(args, one(*args)), point, slopes)
 
-    return differentiable(model, data, fractions, scale)
+    return differentiable(model, data, setting)
 
 
 def _batched_like(args: Any, results: StatusAndRatios) -> StatusAndRatios:
@@ -71,51 +76,32 @@ def _batched_like(args: Any, results: StatusAndRatios) -> StatusAndRatios:
     return jax.tree.map(lambda leaf: leaf + zero, results)
 
 
-class _Batch:
-    """The arguments (model, data, fractions, scale) of a vmap, of which some leaves have a first axis."""
+def _of_batch(size: int, args: Any, is_batched: Any, full: Any, request: core.Request, may_be_quick: bool) -> Any:
+    """Return the statuses and integrals of a vmap's arguments (model, data, setting), with the rows last."""
+    (model, data, setting), hardware = args, find_hardware()
+    room = BatchLimits(power_of_two(size), hardware.memory, hardware.is_cpu)
+    rows = jax.tree.map(lambda leaf, own: rows_last(leaf) if own else jnp.asarray(leaf)[..., None], args, is_batched)
+    quick = request
+    if may_be_quick and isinstance(data, Sample) and not is_batched[1].mask:
+        n, is_alike = 1.0 * data.mask.sum(axis=1), not any(jax.tree.leaves(is_batched[2]))
+        plan = tabulation_of(model, n, request.rows) if is_alike and data.event is None else None
+        if plan and len(plan.panels.axes) == 1 and not any(jax.tree.leaves(is_batched[0])):
+            plan = plan._replace(panels=plan.panels._replace(terms=_TERMS))
+            nodes = model.with_invariants(n, *plan.panels.points())
+            at_nodes = RowFunction(lambda own: core.integrals(model, own, n, request, setting), nodes, room._replace(capacity=64))
+            tables = fitted(plan, request.rows, *at_nodes.over(at_nodes.capacity))
+            quick, setting = request._replace(plan=plan), setting._replace(tables=tables)
+        elif has_quick_rule(model, len(n), data.event is not None) and (is_alike or not has_table(model)):
+            tables = quick_tables(model, n, setting.fractions, FINE) if has_table(model) else None
+            quick, setting = request._replace(quick=FINE), setting._replace(quick_tables=tables)
+    if quick == request:
+        return RowFunction(lambda row: full(*row), rows, room).over(size)
 
-    def __init__(self, size: int, args: tuple[Any, ...], is_batched: tuple[Any, ...]) -> None:
-        self.size, self.args, self.is_batched, hardware = size, args, is_batched, find_hardware()
-        self.room = BatchLimits(power_of_two(size), hardware.memory, hardware.is_cpu)
+    def quickly(row: Any) -> tuple[Array, core.Integrals]:
+        _, statistics, n, status = core.prepare(row[0], row[1], in_place=True)
+        own = row[2]._replace(quick_tables=setting.quick_tables, tables=setting.tables)
+        return status, core.integrals(row[0], statistics, n, quick, own)
 
-    def rows_of(self, function: Any, few: bool = False) -> RowFunction:
-        (leaves, structure), flags = jax.tree.flatten(self.args), jax.tree.leaves(self.is_batched)
-
-        def of_row(own: list[Any]) -> Any:
-            return function(
-                *jax.tree.unflatten(structure, [a if b is None else b for a, b in zip(leaves, own, strict=True)])
-            )
-
-        return RowFunction(
-            of_row, [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)], self.room, few=few
-        )
-
-    def over(self, function: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[: self.size], self.rows_of(function).over(self.size))
-
-    def marginal_ratios(self, full: Any, rows: tuple[str, ...], may_be_quick: bool) -> StatusAndRatios:
-        (model, data, fractions, _), is_batched = self.args, self.is_batched
-        if not (may_be_quick and isinstance(data, Sample) and not is_batched[1].mask):
-            return self.over(full)
-        if not has_quick_rule(model, len(data.mask), data.event is not None) or (has_table(model) and is_batched[2]):
-            return self.over(full)
-        tables = quick_tables(model, 1.0 * data.mask.sum(axis=1), fractions, FINE) if has_table(model) else None
-
-        def quickly(model: Model, data: Sample, fractions: Array, scale: Any) -> StatusAndRatios:
-            _, statistics, n, status = core.prepare(model, data, in_place=True)
-
-            def marginal_ratios(b: Array, adjusted: bool) -> core.MarginalRatios:
-                if adjusted:
-                    return core.marginal_ratios(model, statistics, n, b, model.order, True)
-                return core.quick_marginal_ratios(model, statistics, n, b, tables, FINE)
-
-            conventional = functools.partial(core.jzs_ratios, model, statistics, scale, model.order)
-            return status, core.ratios_in_rows(rows, marginal_ratios, fractions, conventional)
-
-        status, evidence = self.over(quickly)
-        missed = has_value(status) & misses(evidence, _TOLERANCE).any(axis=1)
-        places = jnp.zeros(self.size, int).at[jnp.where(missed, jnp.cumsum(missed) - 1, self.size)]
-        larger = self.rows_of(lambda *args: full(*args)[1], few=True)
-        return status, refined(
-            evidence, larger, places.set(jnp.arange(self.size), mode="drop"), missed.sum(), _TOLERANCE
-        )
+    status, found = spread(RowFunction(quickly, rows, room).over(size), size)
+    larger = RowFunction(lambda row: full(*row)[1], rows, room, few=True)
+    return status, core.refined(found, larger, has_value(status), _TOLERANCE)

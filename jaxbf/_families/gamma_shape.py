@@ -77,7 +77,7 @@ def pooled_and_apart(counts: Array, total: Array, within: Array, order: int) -> 
 
 def _panels(rule: QuickRule) -> Panels:
     """Return the table's panels in log(t / degrees of freedom), which cover shapes from about 0.0001 to a million."""
-    return Panels(-15.0, 9.0, 24, round(rule.depth / 2.4) + 2)
+    return Panels(((-15.0, 9.0, 24),), round(rule.depth / 2.4) + 2)
 
 
 def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
@@ -104,9 +104,6 @@ def _freedom(blocks: Array) -> Array:
     return blocks.sum() - (blocks > 0).sum()
 
 
-def pooled_and_own(counts: Array) -> Array:
-    """Return the block sizes under two hypotheses: one block of all the groups, and a block for each group."""
-    return jnp.stack([counts.sum() * (np.arange(len(counts)) == 0), counts])
 
 
 def between_groups(n: Array, log_means: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum, long_sum
-from jaxbf._numerics.chebyshev import Panels, series_at
+from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, one_minus_exp, polynomial
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
 from jaxbf._numerics.moment_matching import condense
@@ -197,7 +197,7 @@ def gamma_tail_table(a: Array, rule: QuickRule) -> Array:
         value = exp(log_gamma_tail(a, z, jnp.asarray(is_upper)) + constant) / closeness
         return Integral(value, 0.1 * GAMMA_TAIL_ERROR * value)
 
-    return Panels(0.0, 1.0, 1, round(0.7 * rule.depth)).tabulate(tails)[:, 0]
+    return Panels(((0.0, 1.0, 1),), round(0.7 * rule.depth)).tabulate(tails)[:, 0]
 
 
 def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Integral:
@@ -218,7 +218,7 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     z = materialize(z_near + a * (near - u))
     is_upper, (closeness, least) = z > a + 1, materialize(_closeness(a, z))
     place = jnp.where(is_upper, closeness, (closeness - least) * (1 / (1 - least)))
-    series = series_at([jnp.where(is_upper, upper, lower) for lower, upper in table.T[:-1]], 2 * place - 1)
+    series = polynomial([jnp.where(is_upper, upper, lower) for lower, upper in table.T[:-1]], 2 * place - 1)
     tail = materialize(weights * closeness * series * rule.exp(a * (1 + u - rate)))
     both = materialize(weights * rule.exp(a * (near - rate - log(z * (1 / a))) + z_near))
     found = [summed(jnp.where(is_upper == above, tail, both - tail), rule) for above in (False, True)]

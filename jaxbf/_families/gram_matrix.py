@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._numerics.matrices import cholesky
+from jaxbf._protocol.truth import Scatter
 from jaxbf._families.student import Coordinates
 from jaxbf._protocol.sample import Sample
 
-_BLOCK = 2048
+_BLOCK, _SMALL = 2048, 12
 # The ridge added in the first pass, and the pivot in the second below which a column counts as collinear. That pivot
 # means that a fraction of about 1e-10 of the column is independent of the others.
 _RIDGE, _COLLINEAR = 1e-13, 3e-4
@@ -48,6 +50,9 @@ class GramMatrix(NamedTuple):
 
 
 def whitener_of(gram: Array) -> Array:
+    # A library call for each of a study's replicates would cost more than a small matrix does.
+    if len(gram) <= _SMALL:
+        return cholesky(gram).whitener
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(len(gram)), lower=True).T
 
 
@@ -96,3 +101,15 @@ def products(sample: Sample, means: np.ndarray) -> GramMatrix:
     fine, gram = jnp.where(is_collinear, np.eye(count), fine), jnp.where(is_collinear, np.eye(count) / groups, gram)
     whitener = jnp.where(is_collinear, np.eye(count), rough @ fine)
     return frame._replace(gram=fine.T @ gram @ fine, whitener=whitener, is_collinear=is_collinear)
+
+
+def from_scatter(drawn: Scatter, means: np.ndarray) -> GramMatrix:
+    """Return the `GramMatrix` of groups with these statistics. One pass does, since their predictors are standard."""
+    (n, mean, root), size = drawn, jnp.ones(drawn.mean.shape[1])
+    middle = mean[0] * (means.shape[1] > 0)
+    centres = jnp.concatenate([1.0 * means, mean - middle], axis=1) * jnp.sqrt(n)[:, None]
+    factors = jnp.concatenate([centres[..., None], jnp.pad(root, ((0, 0), (means.shape[1], 0), (0, 0)))], axis=2)
+    whitener = whitener_of(jnp.einsum("gik,gjk->ij", factors, factors))
+    is_collinear = (n.sum() < len(whitener)) | ~jnp.isfinite(whitener.sum())
+    whitened = jnp.einsum("ij,gik->gjk", whitener, factors)
+    return GramMatrix(n, jnp.einsum("gik,gjk->gij", whitened, whitened), whitener, middle, size, is_collinear)

@@ -93,8 +93,7 @@ BELOW, ABOVE, ANY = (-math.inf, 0.0), (0.0, math.inf), (-math.inf, math.inf)
 # For each hypothesis the intervals of δ that it consists of. There are none for δ = 0.
 Regions = tuple[tuple[tuple[float, float], ...], ...]
 SIGNS: Regions = (BELOW,), (), (ABOVE,)
-# A study's table is in asinh |t|, and reaches beyond t = 10⁸.
-_PANELS, _TABLE_ORDER, _FAR = Panels(0.0, 20.0, 40, 8), 96, 1e9
+_FAR = 1e9
 
 
 class Design(NamedTuple):
@@ -169,27 +168,8 @@ def _whole_and_against(t: Array, design: Design, scale: Array, order: int, outer
     return found
 
 
-def effect_table(regions: Regions, n: Array, scale: Array) -> Array | None:
-    """Return a table of `_whole_and_against` as functions of t, or None if a hypothesis is an interval."""
-    pieces, design = {piece for region in regions for piece in region}, Design.of(n)
-    if pieces - {BELOW, ABOVE, ANY}:
-        return None
-    tail = None
-    if pieces != {ANY}:
-        tail = functools.partial(tabulated_outer_tail, outer_tail_table(design.freedom + 2, FINE), rule=FINE)
-
-    def integrals(y: Array) -> Integral:
-        whole, *against = _whole_and_against(t := jnp.sinh(y), design, scale, _TABLE_ORDER, tail)
-        found = [Integral(whole.log_value - design.log_growth(t), whole.error), *against]
-        return Integral(*map(jnp.stack, zip(*found, strict=True)))
-
-    return _PANELS.tabulate(integrals)
 
 
-def _looked_up(t: Array, design: Design, table: Array) -> list[Integral]:
-    y = materialize(log(t + jnp.sqrt(1 + t * t)))
-    whole, *against = (_PANELS.look_up(own, y) for own in table)
-    return [Integral(whole.log_value + design.log_growth(t), whole.error), *against]
 
 
 def _log_between(t: Array, design: Design, scale: Array, order: int, ends: Array) -> Integral:
@@ -212,17 +192,13 @@ def _log_between(t: Array, design: Design, scale: Array, order: int, ends: Array
     return integrate_peak(given_g, low, high + DEPTH, order)
 
 
-def effect_marginals(regions: Regions, t: Array, n: Array, scale: Array, order: int, table: Any) -> Marginals:
+def effect_marginals(regions: Regions, t: Array, n: Array, scale: Array, order: int) -> Marginals:
     """Return `jzs_marginals` for these regions of δ, relative to δ = 0."""
     pieces, design = [piece for region in regions for piece in region], Design.of(n)
     intervals = [piece for piece in dict.fromkeys(pieces) if piece not in (BELOW, ABOVE, ANY)]
     tail = functools.partial(log_outer_tail, order=max(3 * order // 4, 32)) if {BELOW, ABOVE} & set(pieces) else None
     size = magnitude(t)
-    whole, *rest = (
-        _whole_and_against(size, design, scale, 3 * order // 2, tail)
-        if table is None
-        else _looked_up(size, design, table)
-    )
+    whole, *rest = _whole_and_against(size, design, scale, 3 * order // 2, tail)
     found = {ANY: whole}
     for against in rest:
         share = exp(against.log_value - whole.log_value)
@@ -252,3 +228,16 @@ def effect_marginals(regions: Regions, t: Array, n: Array, scale: Array, order: 
 
     joint, prior, error = (jnp.array(part) for part in zip(*map(total, regions), strict=True))
     return Marginals(jnp.stack([joint, prior]), jnp.stack([error, jnp.full(len(regions), 8 * EPSILON)]))
+
+
+# The tables of one or two means are in asinh t, and reach beyond t = 1,000.
+T_PANELS = Panels(((-8.0, 8.0, 32),), 8)
+
+
+def with_t(n: Any, y: np.ndarray, null: Any) -> Moments:
+    """Return moments with a spread of 1 for which `t_statistic` is sinh y, with the values of y on a last axis."""
+    (size, freedom), ones = Design.of(n), np.ones(1)
+    centre = np.eye(len(n), 1) * np.sinh(y) * (n.sum() / (size * freedom)) ** 0.5
+    if len(n) == 2:
+        return Moments(n[:, None], centre + np.eye(2, 1) * null, np.ones((2, 1)), 0 * ones, ones)
+    return Moments(n[:, None], centre, np.ones((1, 1)), null * ones, ones)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.capabilities import SufficientStatistics
+from jaxbf._protocol.truth import Scatter
 from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.data_kinds import MatchedRows
 from jaxbf._protocol.model import Model
@@ -22,7 +24,7 @@ class CrossProducts(NamedTuple):
     products: Array
 
 
-class MatchedColumns(Model, RunningStatistics):
+class MatchedColumns(Model, RunningStatistics, SufficientStatistics):
     """A model whose statistics follow from the `CrossProducts` of its columns, with divisor n.
 
     Attributes:
@@ -31,17 +33,22 @@ class MatchedColumns(Model, RunningStatistics):
     """
 
     data_kind = MatchedRows()
+    sufficient_for = "CorrelatedNormal"
     takes_differences: ClassVar[bool] = False
 
     def from_products(self, found: CrossProducts) -> Any:
         raise NotImplementedError
 
-    def _columns(self, sample: Sample) -> Array:
-        values = sample.values
+    def from_sufficient(self, drawn: Scatter) -> tuple[Any, Array]:
+        mean, root = self._columns(drawn.mean[0]), self._columns(drawn.root[0])
+        n, ones = jnp.full(len(mean), drawn.n[0]), jnp.ones(len(mean))
+        return self.from_products(CrossProducts(n, mean, ones, 0 * ones, root @ root.T / drawn.n[0])), n
+
+    def _columns(self, values: Array) -> Array:
         return jnp.concatenate([values[:1], values[1:] - values[:1]]) if self.takes_differences else values
 
     def statistics(self, sample: Sample) -> Any:
-        origin = lax.stop_gradient((columns := self._columns(sample))[:, 0])
+        origin = lax.stop_gradient((columns := self._columns(sample.values))[:, 0])
         unit = lax.stop_gradient(abs(columns - origin[:, None]).max(axis=1))
         unit = jnp.where(unit > 0, unit, 1.0)
         centre = sample.mean(scaled := (columns - origin[:, None]) / unit[:, None])
@@ -49,10 +56,10 @@ class MatchedColumns(Model, RunningStatistics):
         return self.from_products(CrossProducts(sample.n, origin, unit, centre, about @ about.T / sample.n[0]))
 
     def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
-        deviation = self._columns(sample) - self._columns(first)
+        deviation = self._columns(sample.values) - self._columns(first.values)
         return deviation, *(deviation * row[None] for row in deviation)
 
     def running_statistics(self, n: Array, sums: Array, first: Sample) -> Any:
         centre = sums[0] / n
         products = sums[1:] / n[0] - centre[:, None] * centre[None]
-        return self.from_products(CrossProducts(n, self._columns(first)[:, 0], np.ones(len(n)), centre, products))  # type: ignore[arg-type]
+        return self.from_products(CrossProducts(n, self._columns(first.values)[:, 0], np.ones(len(n)), centre, products))  # type: ignore[arg-type]

@@ -6,6 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import arcsinh, log
+import numpy as np
+from typing import Any
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.precision import namespace
+from jaxbf._protocol.capabilities import SufficientStatistics
+from jaxbf._protocol.truth import Scatter
 from jaxbf._numerics.elementary import Location
 from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features
@@ -51,22 +60,77 @@ class Moments(NamedTuple):
         return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
 
 
-class NormalData(Model, RunningStatistics):
+class FromMoments(RunningStatistics, SufficientStatistics):
+    """A model whose statistics are the `Moments` of its groups or, if it is ``sufficient_for`` them, of their logs."""
+
+    sufficient_for = "Normal"
+
+    @property
+    def _of_logs(self) -> bool:
+        return self.sufficient_for == "Lognormal"
+
+    def statistics(self, sample: Sample) -> Moments:
+        return sample_moments(sample, sample.log_ratio if self._of_logs else jnp.subtract)
+
+    def summary_statistics(self, summary: Any) -> Moments:
+        return summary_moments(*(getattr(summary, column) for column in summary.columns))
+
+    def from_sufficient(self, drawn: Scatter) -> tuple[Moments, Array]:
+        n, mean, spread = drawn.n, drawn.mean[:, 0], drawn.root[:, 0, 0] * lax.rsqrt(drawn.n)
+        # The unit only has to keep products of a few lengths in range.
+        unit = materialize(spread.sum())
+        return Moments(n, (mean - mean[0]) / unit, spread / unit, mean[0], unit), n
+
+    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
+        """Return the deviations from each group's first value, and their squares."""
+        difference = sample.log_ratio if self._of_logs else jnp.subtract
+        deviation = difference(sample.values, first.values) * (1 / self._running_unit(first))[:, None]
+        return deviation, deviation**2
+
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
+        offset, unit = sums[0] / n, self._running_unit(first)
+        spread = jnp.sqrt(jnp.maximum(sums[1] / n - offset**2, 0))
+        difference = first.log_ratio if self._of_logs else jnp.subtract
+        return _moments(n, first.values[:, 0], offset * unit, spread * unit, difference)
+
+    def _running_unit(self, first: Sample) -> Array:
+        """Return a unit for each group in which the squared deviations neither overflow nor underflow."""
+        return jnp.where(self._of_logs | (first.values[:, 0] == 0), 1.0, abs(first.values[:, 0]))
+
+
+class NormalData(FromMoments, Model):
     """A model of normal groups, whose statistics are their `Moments`."""
 
     summary_type = NormalSummary
 
-    def statistics(self, sample: Sample) -> Moments:
-        return sample_moments(sample)
 
-    def summary_statistics(self, summary: NormalSummary) -> Moments:
-        return summary_moments(summary.n, summary.mean, summary.variance)
 
-    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
-        return moment_terms(sample, first, False)
 
-    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
-        return running_moments(n, sums, first, False)
+
+
+class TwoSpreads(TabulatedMarginals):
+    """A model whose marginals for two groups depend on the ratio of their variances and on Welch's t alone.
+
+    Apart from that, each is a power of the root of the summed variances.
+    """
+
+    @staticmethod
+    def panels(is_signed: bool) -> Panels:
+        return Panels(((-9.0, 9.0, 24), (-4.5, 4.5, 24) if is_signed else (0.0, 4.5, 12)), 8)
+
+    def invariants(self, statistics: Moments, b: Array) -> list[tuple[Array, ...]]:
+        (first, second), (n1, n2) = statistics.spread**2, statistics.n
+        t = (statistics.centre[0] - statistics.centre[1]) * lax.rsqrt(first * (1 / n1) + second * (1 / n2))
+        return [(log(materialize(first / second)), arcsinh(t if self.directions() else abs(t)))]  # type: ignore[attr-defined]
+
+    def with_invariants(self, n: Any, *point: np.ndarray) -> Moments:
+        variances = 1 / (1 + np.exp(np.outer([-1, 1], point[0])))
+        centre = np.eye(2, 1) * np.sinh(point[1]) * np.sqrt((1 / n) @ variances)
+        return Moments(n[:, None], centre, np.sqrt(variances), 0 * point[0], np.ones_like(point[0]))
+
+    @staticmethod
+    def log_length(statistics: Moments) -> Array:
+        return 0.5 * log((statistics.spread**2).sum())
 
 
 class Pairs(NamedTuple):
@@ -93,23 +157,12 @@ def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
     return _moments(n, anchor, mean - anchor, _root(variance * (1 - 1 / n)), jnp.subtract)
 
 
-def moment_terms(sample: Sample, first: Sample, of_logs: bool) -> tuple[Array, Array]:
-    """Return the deviations from each group's first value, and their squares."""
-    difference = sample.log_ratio if of_logs else jnp.subtract
-    deviation = difference(sample.values, first.values) * (1 / _running_unit(first, of_logs))[:, None]
-    return deviation, deviation**2
 
 
-def running_moments(n: Array, sums: Array, first: Sample, of_logs: bool) -> Moments:
-    """Return the moments from the sums of `moment_terms`."""
-    offset, unit = sums[0] / n, _running_unit(first, of_logs)
-    spread = jnp.sqrt(jnp.maximum(sums[1] / n - offset**2, 0))
-    return _moments(n, first.values[:, 0], offset * unit, spread * unit, first.log_ratio if of_logs else jnp.subtract)
 
 
-def _running_unit(first: Sample, of_logs: bool) -> Array:
-    """Return a unit for each group in which the squared deviations neither overflow nor underflow."""
-    return jnp.where(of_logs | (first.values[:, 0] == 0), 1.0, abs(first.values[:, 0]))
+
+
 
 
 def _root(square: Array) -> Array:

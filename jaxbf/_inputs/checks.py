@@ -7,6 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbf._inputs.kinds.effects import EffectData
+from jaxbf._inputs.kinds.rows import require_family
+from jaxbf._inputs.kinds.trials import TrialData
+from jaxbf._protocol.mathematics import defines
+from jaxbf._protocol.sample import Sample
 from jaxbf._arguments import as_floats, check_scalar, is_missing
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
@@ -242,3 +247,20 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
                 f"Group {name} has {size:g} value{'s' * int(size != 1)}, but needs at least "
                 f"{ {1: 'one', 2: 'two'}.get(needed, needed) }. Drop the group or add data."
             )
+
+
+def require_drawn(model: Model, sample: Sample) -> None:
+    """Raise an error unless the model takes the columns of the samples that a study draws."""
+    kind = model.data_kind
+    if kind.has_predictors:
+        for name in ("event", "exposure", "trials"):
+            if getattr(sample, name) is not None:
+                require_family(model, name)
+    elif sample.trials is not None:
+        TrialData.require_container(model)
+    elif sample.event is not None and not defines(model, "censored_marginals"):
+        raise InputError(
+            f"{type(model).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
+        )
+    if EffectData.is_implied_by(model) and sample.se is None:
+        raise InputError("A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects.")

@@ -8,6 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import arcsinh, log
+import numpy as np
+from typing import Any
+from jaxbf._families.jzs import T_PANELS, with_t
+from jaxbf._engine.precision import is_traced
 from jaxbf._constraints.statements import Statements, equal_neighbours, of_equalities
 from jaxbf._errors import InputError
 from jaxbf._families import effects, intervals
@@ -16,7 +23,6 @@ from jaxbf._families.jzs import (
     DEFAULT_SCALE,
     effect_marginals,
     effect_regions,
-    effect_table,
     log_unequal_means,
     t_statistic,
 )
@@ -43,7 +49,7 @@ _RAW_INTERVAL = (
 
 
 @dataclass(frozen=True)
-class Anova(LinearModel, NormalData):
+class Anova(LinearModel, NormalData, TabulatedMarginals):
     """Normal groups with one variance. By default H1: all means are equal. H2: unconstrained.
 
     The prior is 1/σ. For k groups the default fractions are (k + 1)/(k·n_g), and a training sample is an untied pair
@@ -123,14 +129,28 @@ class Anova(LinearModel, NormalData):
     def jzs_caution(self) -> str | None:
         return None if self._statements.share_a_boundary else _STANDARDISED
 
-    def jzs_marginals(self, statistics: Moments, scale: Any, order: int, table: Any) -> Marginals:
+    def jzs_marginals(self, statistics: Moments, scale: Any, order: int) -> Marginals:
         if found := effect_regions(self._statements):
-            return effect_marginals(found[1], t_statistic(statistics, found[0]), statistics.n, scale, order, table)
+            return effect_marginals(found[1], t_statistic(statistics, found[0]), statistics.n, scale, order)
         is_free = np.array([[not len(one.equal) for one in self._statements], [False] * len(self._statements)])
         return Marginals(*(is_free * part for part in log_unequal_means(statistics, scale, order)))
 
-    def jzs_table(self, n: Array, scale: Any) -> Any:
-        return (found := effect_regions(self._statements)) and effect_table(found[1], n, scale)
+    def tabulation(self, n: Any) -> Tabulation | None:
+        # The JZS factor depends on t alone, or on F alone if the groups are equal. The others are closed forms.
+        has_one_statistic = len(n) <= 2 or (not is_traced(n) and n.min() == n.max())
+        return Tabulation(T_PANELS, ("jzs",), reference=0) if has_one_statistic else None
+
+    def invariants(self, statistics: Moments, b: Array) -> list[tuple[Array, ...]]:
+        if found := effect_regions(self._statements):
+            return [(arcsinh(t_statistic(statistics, found[0])),)]
+        n, between = statistics.n, statistics.n @ (statistics.centre - statistics.grand_mean) ** 2
+        return [(arcsinh(jnp.sqrt(between * n.sum() / (n @ statistics.spread**2))),)]
+
+    def with_invariants(self, n: Any, *point: np.ndarray) -> Moments:
+        if found := effect_regions(self._statements):
+            return with_t(n, *point, found[0])
+        centre = np.eye(len(n), 1) * np.sinh(*point) / np.sqrt(n[0] * (1 - 1 / len(n)))
+        return Moments(n[:, None], centre, np.ones((len(n), 1)), np.zeros(1), np.ones(1))
 
     def row_strata(self, groups: int) -> tuple[int, ...]:
         return tuple(range(groups))

@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import arcsinh, log
+import numpy as np
+from typing import Any
 from jaxbf._arguments import check_points
 from jaxbf._engine.precision import EPSILON, is_traced, namespace
 from jaxbf._errors import InputError
@@ -36,7 +41,7 @@ class FisherZ(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Correlation(MatchedColumns, ConventionalPrior):
+class Correlation(MatchedColumns, ConventionalPrior, TabulatedMarginals):
     """Pairs from a bivariate normal distribution. H1: ρ < rho0. H2: ρ = rho0. H3: ρ > rho0.
 
     The data are two columns ``[x, y]``, or a `CorrelationSummary`. The prior is 1/(σ1 σ2) with a uniform ρ, and the
@@ -99,13 +104,24 @@ class Correlation(MatchedColumns, ConventionalPrior):
     def adjusted_marginals(self, statistics: FisherZ, b: Array, order: int) -> Marginals:
         return self.log_marginals(statistics._replace(z=jnp.arctanh(self.rho0)), b, order)
 
+    def tabulation(self, n: Any) -> Tabulation:
+        return Tabulation(Panels(((-6.0, 6.0, 36),), 8), ("whole", "fbf", "afbf", "jzs"), 1, is_parametric=True)
+
+    def invariants(self, statistics: FisherZ, b: Array) -> list[tuple[Array, ...]]:
+        distance = (statistics.z - jnp.arctanh(self.rho0)) * jnp.sqrt(statistics.n)
+        return [(jnp.where(statistics.is_perfect | (statistics.error > 1e-10), np.nan, arcsinh(distance)),)]
+
+    def with_invariants(self, n: Any, *point: np.ndarray) -> FisherZ:
+        z = namespace(n, self.rho0).arctanh(self.rho0) + np.sinh(*point) / n[0] ** 0.5
+        return FisherZ(n[:1], z, np.zeros(len(z)), np.zeros(len(z), bool))
+
     def jzs_scale(self, groups: int) -> float:
         return 1.0
 
     def jzs_prior(self, scale: Any) -> str:
         return "a uniform prior" if scale == 1 else f"a stretched beta prior with the width {float(scale):.3g}"
 
-    def jzs_marginals(self, statistics: FisherZ, scale: Any, order: int, table: Any) -> Marginals:
+    def jzs_marginals(self, statistics: FisherZ, scale: Any, order: int) -> Marginals:
         # The prior is (1 − ρ²)^(1/scale − 1) on each side, and a unit mass at rho0.
         joint, cut = self._marginals(statistics, statistics.n - 1, 1 / scale, order), jnp.arctanh(self.rho0)
         unit = jnp.full(2, 1 / (1 + 2 * abs(self.rho0) / scale + jnp.sqrt(2 / scale)))

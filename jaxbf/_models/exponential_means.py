@@ -9,6 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._protocol.capabilities import SufficientStatistics
+from jaxbf._protocol.truth import Totals
 from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
 from jaxbf._families.hazards import crossing_groups
@@ -24,7 +26,7 @@ from jaxbf._protocol.survival import log_times
 
 
 @dataclass(frozen=True)
-class ExponentialMeans(LifetimeData, RunningStatistics):
+class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
     """Exponential groups, perhaps right-censored. H1: all means are equal. H2: each group has its own.
 
     The prior is Π 1/mean, the default fraction 1/d for a group with d events, and a training sample one event from
@@ -46,6 +48,7 @@ class ExponentialMeans(LifetimeData, RunningStatistics):
     smallest_size = 1
     union = (1,)
     prefers_by_group = True
+    sufficient_for = "Exponential"
     fitted_families = ("exponential",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -64,6 +67,10 @@ class ExponentialMeans(LifetimeData, RunningStatistics):
         """Return n events at each group's mean, which have the likelihood of the lifetimes themselves."""
         log_means = (first.log_ratio(first.values[:, 0], first.values[0, 0]) + log(sums[0] / n))[:, None]
         return SurvivalData(log_means, n[:, None], log_means[:, :0], log_means[:, :0])
+
+    def from_sufficient(self, drawn: Totals) -> tuple[SurvivalData, Array]:
+        log_means = (drawn.total - drawn.total[0])[:, None]
+        return SurvivalData(log_means, drawn.n[:, None], log_means[:, :0], log_means[:, :0]), drawn.n
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         log_m = jnp.stack(log_exponential(lives))

@@ -8,6 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import arcsinh, log
+import numpy as np
+from typing import Any
+from jaxbf._engine.precision import namespace
 from jaxbf._families import effects, intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
@@ -15,9 +21,6 @@ from jaxbf._families.gamma_shape import (
     between_groups,
     pair_table,
     pooled_and_apart,
-    pooled_and_own,
-    shape_integral_table,
-    tabulated_shape_integral,
 )
 from jaxbf._families.survival import log_rank
 from jaxbf._numerics.elementary import Location, log1p, log_cosh, log_mean_exp, log_ratio
@@ -48,7 +51,7 @@ class Dispersion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GammaMeans(Model, QuickMarginals, RunningStatistics, SharedTimes):
+class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
     """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
 
     The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
@@ -73,7 +76,6 @@ class GammaMeans(Model, QuickMarginals, RunningStatistics, SharedTimes):
     union = (1,)
     order = 192
     study_order = 40
-    quick_rules = (ROUGH,)
     fitted_families = ("gamma",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -101,15 +103,19 @@ class GammaMeans(Model, QuickMarginals, RunningStatistics, SharedTimes):
         # If the values lie close together, their summary has already lost digits to rounding.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
 
-    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
-        return lax.map(lambda blocks: shape_integral_table(blocks, rule), pooled_and_own(counts))
 
-    def quick_marginals(self, statistics: Dispersion, b: Array, table: Array, rule: QuickRule) -> Marginals:
-        within = statistics.within.sum()
-        cases = zip(table, pooled_and_own(b * statistics.n), (within + statistics.between, within), strict=True)
-        found = [tabulated_shape_integral(own, blocks, b * t, rule) for own, blocks, t in cases]
-        log_m, error = map(jnp.stack, zip(*found, strict=True))
-        return Marginals(log_m, error + 0.5 * b * statistics.n.sum() * statistics.rounding / within)
+    def tabulation(self, n: Any) -> Tabulation:
+        # Each marginal depends on its own dispersion alone. The panels cover shapes from about 0.0001 to a million.
+        return Tabulation(Panels(((-15.0, 9.0, 24),), 10), ("whole", "fbf"))
+
+    def invariants(self, statistics: Dispersion, b: Array) -> list[tuple[Array, ...]]:
+        n, within, between, *_ = self.weighted(statistics, b) if b.ndim else statistics
+        freedom = (n * (1 - 1 / statistics.n)).sum()
+        return [(log((within.sum() + between) / freedom),), (log(within.sum() / freedom),)]
+
+    def with_invariants(self, n: Any, *point: np.ndarray) -> Dispersion:
+        zeros = np.zeros_like(*point)
+        return Dispersion(n[:, None], (n[:, None] - 1) * np.exp(point), zeros, zeros[:1], np.tile(zeros, (len(n), 1)))
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._families.moments import TwoSpreads
+from jaxbf._protocol.quick import Tabulation
+from jaxbf._families.moments import FromMoments
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.moments import (
     Moments,
     Pairs,
-    moment_terms,
     pair_features,
-    running_moments,
     sample_moments,
     summary_moments,
 )
@@ -36,7 +37,7 @@ from jaxbf._protocol.summaries import LognormalSummary
 
 
 @dataclass(frozen=True)
-class LognormalVariances(Model, QuickMarginals, RunningStatistics):
+class LognormalVariances(FromMoments, Model, QuickMarginals, TwoSpreads):
     """Lognormal groups whose logs share one mean. H1: the logs have one variance. H2: each group its own.
 
     The prior is 1/η for each variance η, and the default fraction (k + 1)/n. A training sample is one untied
@@ -56,7 +57,7 @@ class LognormalVariances(Model, QuickMarginals, RunningStatistics):
     group_range = (2, None)
     positive = True
     accepts_logs = True
-    summary_type = LognormalSummary
+    summary_type, sufficient_for = LognormalSummary, "Lognormal"
     union = (1,)
     order, study_order = 256, 40
 
@@ -69,17 +70,16 @@ class LognormalVariances(Model, QuickMarginals, RunningStatistics):
     def smallest_count(self, n: Any) -> Any:
         return 1
 
-    def statistics(self, sample: Sample) -> Moments:
-        return sample_moments(sample, sample.log_ratio)
 
-    def summary_statistics(self, summary: LognormalSummary) -> Moments:
-        return summary_moments(summary.n, summary.log_mean, summary.log_variance)
 
     def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
         return self._marginals(statistics, fractions, log_student_product(*statistics[:3], fractions, order))
 
     def quick_marginals(self, statistics: Moments, b: Array, table: None, rule: QuickRule) -> Marginals:
         return self._marginals(statistics, b, quick_student_product(b * statistics.n, *statistics[1:3], rule))
+
+    def tabulation(self, n: Any) -> Tabulation | None:
+        return Tabulation(self.panels(False), ("whole", "fbf"), reference=0) if len(n) == 2 else None
 
     def _marginals(self, statistics: Moments, fractions: Array, integral: Integral) -> Marginals:
         n, centre, spread = statistics[:3]
@@ -97,11 +97,7 @@ class LognormalVariances(Model, QuickMarginals, RunningStatistics):
         rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(-1) + 2 * EPSILON * power / (power - 0.5)
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
 
-    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
-        return moment_terms(sample, first, True)
 
-    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
-        return running_moments(n, sums, first, True)
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)

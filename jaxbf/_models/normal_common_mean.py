@@ -7,6 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbf._engine.gate import materialize
+from jaxbf._families.moments import TwoSpreads
+from jaxbf._protocol.quick import Tabulation
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
@@ -22,7 +25,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class NormalCommonMean(NormalData, QuickMarginals):
+class NormalCommonMean(NormalData, QuickMarginals, TwoSpreads):
     """Normal groups with one mean μ and any variances. H1: μ = mu0. H2: μ ≠ mu0.
 
     The prior is Π 1/σ_i, the default fraction 2k/n, and a training sample one untied pair from each group.
@@ -54,6 +57,13 @@ class NormalCommonMean(NormalData, QuickMarginals):
 
     def quick_marginals(self, statistics: Moments, b: Array, table: None, rule: QuickRule) -> Marginals:
         return self._marginals(statistics, b, quick_student_product(b * statistics.n, *statistics[1:3], rule))
+
+    def tabulation(self, n: Any) -> Tabulation | None:
+        return Tabulation(self.panels(False), ("whole", "fbf"), exact=(0,)) if len(n) == 2 else None
+
+    def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any]:
+        squares = (statistics.from_value(self.mu0) / statistics.spread) ** 2
+        return -0.5 * (b * statistics.n * materialize(log(1 + materialize(squares)))).sum(), self.log_length(statistics)
 
     def _marginals(self, statistics: Moments, fractions: Array, free: Integral) -> Marginals:
         n, spread = statistics.n, statistics.spread

@@ -9,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import arcsinh, log
+import numpy as np
+from typing import Any
+from jaxbf._families.jzs import T_PANELS, with_t
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects, frequentist, intervals
-from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, effect_marginals, effect_table, t_statistic
+from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, effect_marginals, t_statistic
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._inputs.published import as_groups
 from jaxbf._numerics.elementary import log_hypot
@@ -32,7 +38,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class NormalMean(NormalData, QuickMarginals, ConventionalPrior):
+class NormalMean(NormalData, TabulatedMarginals, ConventionalPrior):
     """One normal sample with unknown variance. H1: μ < mu0. H2: μ = mu0. H3: μ > mu0.
 
     The prior is 1/σ, the default fraction 2/n, and a training sample any untied pair. There is no AIBF.
@@ -51,7 +57,6 @@ class NormalMean(NormalData, QuickMarginals, ConventionalPrior):
     title = "Mean of a normal population"
     group_range = (1, 1)
     union = (0, 2)
-    quick_rules = (ROUGH,)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"the mean is {side}{float(self.mu0):.15g}" for side in ("below ", "", "above "))
@@ -68,34 +73,38 @@ class NormalMean(NormalData, QuickMarginals, ConventionalPrior):
         return 1
 
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
-        return self._at(self._distance(statistics), statistics, b, functools.partial(log_outer_tail, order=order))
+        return self._at(self._distance(statistics), statistics, b, order)
 
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
-        return self._at(jnp.zeros(()), statistics, b, functools.partial(log_outer_tail, order=order))
+        return self._at(jnp.zeros(()), statistics, b, order)
 
     def jzs_scale(self, groups: int) -> float:
         return DEFAULT_SCALE
 
-    def jzs_marginals(self, statistics: Moments, scale: Any, order: int, table: Any) -> Marginals:
-        return effect_marginals(SIGNS, t_statistic(statistics, self.mu0), statistics.n, scale, order, table)
+    def jzs_marginals(self, statistics: Moments, scale: Any, order: int) -> Marginals:
+        return effect_marginals(SIGNS, t_statistic(statistics, self.mu0), statistics.n, scale, order)
 
-    def jzs_table(self, n: Array, scale: Any) -> Any:
-        return effect_table(SIGNS, n, scale)
 
-    def quick_table(self, counts: Array, rule: QuickRule) -> Array:
-        return outer_tail_table(counts[0], rule)
 
-    def quick_marginals(self, statistics: Moments, b: Array, table: Array, rule: QuickRule) -> Marginals:
-        outer_tail = functools.partial(tabulated_outer_tail, table, rule=rule)
-        return self._at(self._distance(statistics), statistics, b, outer_tail)
+    def tabulation(self, n: Any) -> Tabulation:
+        return Tabulation(T_PANELS, ("whole", "fbf", "afbf", "jzs"), reference=1)
+
+    def invariants(self, statistics: Moments, b: Array) -> list[tuple[Array, ...]]:
+        return [(arcsinh(t_statistic(statistics, self.mu0)),)]
+
+    def with_invariants(self, n: Any, *point: np.ndarray) -> Moments:
+        return with_t(n, *point, self.mu0)
+
+    def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any] | None:
+        return None if row == "jzs" else (0.0, -log(statistics.spread[0]), 0.0)
 
     def _distance(self, statistics: Moments) -> Array:
         return -statistics.from_value(self.mu0)[0] / statistics.spread[0]
 
-    def _at(self, z: Array, statistics: Moments, b: Array, outer_tail: Any) -> Marginals:
+    def _at(self, z: Array, statistics: Moments, b: Array, order: int) -> Marginals:
         """Return the three marginals when mu0 lies ``z`` SDs above the sample mean."""
         a, spread = b * statistics.n[0], statistics.spread[0]
-        below, above, error = log_halves(a, z, outer_tail)
+        below, above, error = log_halves(a, z, functools.partial(log_outer_tail, order=order))
         at_null = -a * log_hypot(1.0, z) - jnp.log(spread)
         return Marginals(
             jnp.stack([below, at_null, above]), jnp.stack([error, 4 * EPSILON * (a + abs(at_null)), error])

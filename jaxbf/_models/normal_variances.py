@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._families.moments import FromMoments
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statements, blocks_of, equal_neighbours, forests_of
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.constrained import Constrained
-from jaxbf._families.moments import Moments, moment_terms, running_moments, sample_moments, summary_moments
+from jaxbf._families.moments import Moments, sample_moments, summary_moments
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
@@ -27,7 +28,7 @@ from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
 
 
 @dataclass(frozen=True)
-class NormalVariances(Constrained, RunningStatistics):
+class NormalVariances(FromMoments, Constrained):
     """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each
@@ -58,6 +59,7 @@ class NormalVariances(Constrained, RunningStatistics):
     smallest_group_count = 1
     prefers_by_group = True
     positive = accepts_logs = property(lambda self: bool(self.log))
+    sufficient_for = property(lambda self: "Lognormal" if self.log else "Normal")
     summary_type = property(lambda self: LognormalSummary if self.log else NormalSummary)
 
     def __post_init__(self) -> None:
@@ -85,11 +87,7 @@ class NormalVariances(Constrained, RunningStatistics):
     def smallest_count(self, n: Any) -> Any:
         return n.sum() / n.min()
 
-    def statistics(self, sample: Sample) -> Moments:
-        return sample_moments(sample, sample.log_ratio if self.log else jnp.subtract)
 
-    def summary_statistics(self, summary: Any) -> Moments:
-        return summary_moments(*(getattr(summary, column) for column in summary.columns))
 
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         return self._marginals(statistics, b, order, False)
@@ -136,11 +134,7 @@ class NormalVariances(Constrained, RunningStatistics):
             return np.array([np.ones((groups, groups)), np.eye(groups)])
         return np.array(list(map(blocks_of, self._statements)))
 
-    def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
-        return moment_terms(sample, first, self.log)
 
-    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
-        return running_moments(n, sums, first, self.log)
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)

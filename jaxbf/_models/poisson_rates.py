@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._protocol.capabilities import SufficientStatistics
+from jaxbf._protocol.truth import Totals
 from jaxbf._engine.precision import namespace
 from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import overdispersion
@@ -22,17 +24,17 @@ from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality
 from jaxbf._protocol.sample import Sample
 
 
-class Totals(NamedTuple):
+class Exposed(NamedTuple):
     count: Array  # type: ignore[assignment]
     exposure: Array
 
 
 @dataclass(frozen=True)
-class PoissonRates(Model, RunningStatistics):
+class PoissonRates(Model, RunningStatistics, SufficientStatistics):
     """Groups of counts with exposures. H1: all rates are equal. H2: each group has its own.
 
     The prior is Π rate^(−1/2), the default fraction 1 over each group's total count, and a training sample one row
-    from each group. Totals alone suffice for the FBF.
+    from each group. Exposed alone suffice for the FBF.
 
     >>> import jaxbf
     >>> totals = [jaxbf.Counts(41, exposure=28010), jaxbf.Counts(15, exposure=19017)]
@@ -49,7 +51,7 @@ class PoissonRates(Model, RunningStatistics):
     data_kind = EventCounts()
     smallest_size = 1
     diverges_if_constant = "never"
-    union = (1,)
+    union, sufficient_for = (1,), "Poisson"
     prefers_by_group = True
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -61,32 +63,35 @@ class PoissonRates(Model, RunningStatistics):
     def smallest_count(self, n: Any) -> Any:
         return 0
 
-    def statistics(self, sample: Sample) -> Totals:
-        return Totals(sample.n * sample.mean(sample.values), sample.n * sample.mean(sample.exposure))
+    def statistics(self, sample: Sample) -> Exposed:
+        return Exposed(sample.n * sample.mean(sample.values), sample.n * sample.mean(sample.exposure))
 
     def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
         return sample.values, sample.exposure
 
-    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Totals:
-        return Totals(sums[0], sums[1])
+    def running_statistics(self, n: Array, sums: Array, first: Sample) -> Exposed:
+        return Exposed(sums[0], sums[1])
 
     def running_sizes(self, n: Array, sums: Array) -> Array:
         return sums[0]
 
-    def weighted(self, statistics: Totals, b: Array) -> Totals:
-        return Totals(b * statistics.count, b * statistics.exposure)
+    def from_sufficient(self, drawn: Totals) -> tuple[Exposed, Array]:
+        return Exposed(drawn.total, drawn.exposure), drawn.total
 
-    def log_marginals(self, statistics: Totals, b: Array, order: int) -> Marginals:
+    def weighted(self, statistics: Exposed, b: Array) -> Exposed:
+        return Exposed(b * statistics.count, b * statistics.exposure)
+
+    def log_marginals(self, statistics: Exposed, b: Array, order: int) -> Marginals:
         (equal, apart), error = _log_marginals(list(b * statistics.count), list(b * statistics.exposure))
         return Marginals(jnp.stack([equal, apart]), jnp.full(2, error))
 
-    def training_features(self, sample: Sample, statistics: Totals, group: Any, subsets: Any) -> Features:
+    def training_features(self, sample: Sample, statistics: Exposed, group: Any, subsets: Any) -> Features:
         return Features((subsets.count[0], subsets.exposure[0]))
 
-    def training_marginals(self, statistics: Totals, features: Sequence[Any]) -> TrainingMarginals:
+    def training_marginals(self, statistics: Exposed, features: Sequence[Any]) -> TrainingMarginals:
         return TrainingMarginals(*_log_marginals(*zip(*features, strict=True)))
 
-    def classical_tests(self, statistics: Totals) -> dict[str, ClassicalTest]:
+    def classical_tests(self, statistics: Exposed) -> dict[str, ClassicalTest]:
         (count, exposure), xp = statistics, namespace(statistics)
         expected = exposure * count.sum() / exposure.sum()
         statistic = 2 * (count * xp.log(xp.where(count > 0, count / expected, 1))).sum()
@@ -103,7 +108,7 @@ class PoissonRates(Model, RunningStatistics):
         )
         return [*found, *estimates]
 
-    def objections(self, statistics: Totals, names: Sequence[str], data: Any) -> list[str]:
+    def objections(self, statistics: Exposed, names: Sequence[str], data: Any) -> list[str]:
         # A group without any count says nothing about the variance.
         used = [group for group in data if group.count.any()] or data
         means = np.concatenate([group.exposure * group.count.sum() / group.exposure.sum() for group in used])

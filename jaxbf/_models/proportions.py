@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._protocol.capabilities import SufficientStatistics
+from jaxbf._protocol.truth import Totals
 from jaxbf._constraints.statements import equal_neighbours, of_equalities
 from jaxbf._engine.precision import constant, namespace
 from jaxbf._errors import InputError
@@ -41,7 +43,7 @@ _RARE = 0.03
 
 
 @dataclass(frozen=True)
-class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior):
+class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior, SufficientStatistics):
     """Independent groups of outcomes. By default H1: all groups have the same shares. H2: unconstrained.
 
     The data are a table of counts with a row for each group, a crosstab, `Trials`, two columns of labels, or groups of
@@ -68,7 +70,7 @@ class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior):
 
     title = "Shares of outcomes in independent groups"
     data_kind = Successes()
-    summary_type = CountTable
+    summary_type, sufficient_for = CountTable, "Bernoulli"
     smallest_size = 1
     diverges_if_constant = "never"
     union = ()
@@ -146,6 +148,10 @@ class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior):
     def running_sizes(self, n: Array, sums: Array) -> Array:
         return self.effective_sizes(CountTable(n, sums.T), n)
 
+    def from_sufficient(self, drawn: Totals) -> tuple[Array, Array]:
+        sums = jnp.stack([drawn.total, drawn.n - drawn.total])
+        return sums.T, self.running_sizes(drawn.n, sums)
+
     def statistics(self, sample: Sample) -> Array:
         xp = namespace(sample)
         return xp.stack([xp.where(sample.mask, own, 0).sum(1) for own in self.running_terms(sample, sample)], 1)
@@ -183,7 +189,7 @@ class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior):
     def adjusted_marginals(self, statistics: Array, b: Array, order: int) -> Marginals:
         return self._marginals(b * statistics, 0 * statistics, self._occurring(statistics), _JEFFREYS, order)
 
-    def jzs_marginals(self, statistics: Array, scale: Any, order: int, table: Any) -> Marginals:
+    def jzs_marginals(self, statistics: Array, scale: Any, order: int) -> Marginals:
         both, used = jnp.stack([statistics, jnp.zeros(statistics.shape)]), self._occurring(statistics)
         found = jax.lax.map(lambda counts: self._marginals(counts, counts, used, _UNIFORM, order), both)
         return found._replace(divergent=False)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.capabilities import SufficientStatistics
+from jaxbf._protocol.truth import Scatter
 from jaxbf._constraints.statements import Statements
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families.gram_matrix import GramMatrix, products, whitener_of
+from jaxbf._families.gram_matrix import GramMatrix, from_scatter, products, whitener_of
 from jaxbf._families.jzs import log_slopes
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.regression_terms import NORMAL, RegressionTerms
@@ -31,7 +33,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class Regression(RegressionTerms, LinearModel):
+class Regression(RegressionTerms, LinearModel, SufficientStatistics):
     """A linear, logistic, Poisson or Cox regression.
 
     By default each hypothesis leaves out one term, and the last is unconstrained.
@@ -63,7 +65,7 @@ class Regression(RegressionTerms, LinearModel):
     overall_test = "F test of all the terms"
     data_kind = RegressionRows(DataKind())
     summary_type = RegressionSummary
-    truth = "Linear"
+    truth = sufficient_for = "Linear"
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         # Each family has other capabilities, and so is a class of its own.
@@ -93,6 +95,9 @@ class Regression(RegressionTerms, LinearModel):
 
     def statistics(self, sample: Sample) -> GramMatrix:
         return products(sample, self._layout.means)
+
+    def from_sufficient(self, drawn: Scatter) -> tuple[GramMatrix, Array]:
+        return from_scatter(drawn, self._layout.means), drawn.n
 
     def summary_statistics(self, summary: RegressionSummary) -> GramMatrix:
         # Any orthonormal predictors will do, with the response along the first.
@@ -138,7 +143,7 @@ class Regression(RegressionTerms, LinearModel):
     def jzs_prior(self, scale: Any) -> str:
         return f"Zellner and Siow's prior with the scale {float(scale):.3g}"
 
-    def jzs_marginals(self, statistics: GramMatrix, scale: Any, order: int, table: Any) -> Marginals:
+    def jzs_marginals(self, statistics: GramMatrix, scale: Any, order: int) -> Marginals:
         size, equal = len(self._layout.names), [one.equal for one in self._statements]
         tested = Statements.of_rows([*equal, np.eye(size, size + 1)[1:]])
         *rises, most = distances(tested, self.coordinates(statistics), self.student(statistics, 1.0))[1]

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._families.moments import TwoSpreads
+from jaxbf._protocol.quick import Tabulation
 from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.behrens_fisher import log_reversed, quick_reversed
 from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
@@ -24,7 +26,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class TwoNormalMeans(NormalData, QuickMarginals):
+class TwoNormalMeans(NormalData, QuickMarginals, TwoSpreads):
     """Two normal samples with any variances. H1: μ1 < μ2. H2: μ1 = μ2. H3: μ1 > μ2.
 
     The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The default
@@ -67,6 +69,12 @@ class TwoNormalMeans(NormalData, QuickMarginals):
         a, centre, spread = b * statistics.n, statistics.centre, statistics.spread
         against = quick_reversed(a, _first_above(centre), spread, table, rule)
         return _three_marginals(a, centre, spread, quick_student_product(a, centre, spread, rule), against)
+
+    def tabulation(self, n: Any) -> Tabulation:
+        return Tabulation(self.panels(True), ("whole", "fbf"), reference=1)
+
+    def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any]:
+        return 0.0, -self.log_length(statistics), 0.0
 
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         n, spread = statistics.n, statistics.spread

@@ -1,8 +1,9 @@
-"""Piecewise Chebyshev series for a function of one statistic, which compiled code builds for each scenario."""
+"""Piecewise polynomials that interpolate a function of one or two statistics at Chebyshev's points."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,48 +12,67 @@ from numpy.polynomial import chebyshev
 
 from jaxbf._engine.batches import across_lanes
 from jaxbf._engine.gate import materialize
+from jaxbf._engine.precision import namespace
+from jaxbf._numerics.elementary import polynomial
 from jaxbf._numerics.maps import Integral
 
 
 class Panels(NamedTuple):
-    """A range from ``start`` to ``stop``, cut into ``number`` equal panels with a series of ``terms`` terms on each."""
+    """A grid of equal panels. Each of the ``axes`` is (start, stop, panels), and has ``terms`` points in each panel."""
 
-    start: float
-    stop: float
-    number: int
+    axes: tuple[tuple[float, float, int], ...]
     terms: int
 
-    def tabulate(self, integral: Callable[[Array], Integral]) -> Array:
-        """Return a table with a row for each panel: the coefficients of its series, and then their error.
+    def points(self) -> np.ndarray:
+        """Return the points at which `fit` needs the function, with a row for each axis."""
+        cells = np.indices([number for *_, number in self.axes]).reshape(len(self.axes), -1, 1)
+        within = (chebyshev.chebpts1(self.terms) + 1)[np.indices([self.terms] * len(self.axes))] / 2
+        start, stop, number = np.array(self.axes).T[..., None, None]
+        return (start + (stop - start) * (cells + within.reshape(len(cells), 1, -1)) / number).reshape(len(cells), -1)
 
-        Any axes of the integral itself come first.
+    def fit(self, found: Integral) -> Any:
+        """Return a table with a row for each panel: the coefficients of its polynomial, and then their error.
+
+        The values at the `points` are on the last axis. The error is measured by the highest terms of the Chebyshev
+        series, and not by the distance from a second fit, which could be small by accident.
         """
-        shares = (np.arange(self.number)[:, None] + (chebyshev.chebpts1(self.terms) + 1) / 2) / self.number
-        found = across_lanes(integral)(jnp.asarray(self.start + (self.stop - self.start) * shares.ravel()))
-        values, errors = (part.reshape(*part.shape[:-1], *shares.shape) for part in found)
-        series = values @ _from_values(self.terms)
-        # Interpolation can triple the error of the values.
-        error = 2 * abs(series[..., -2:]).sum(axis=-1) + 3 * errors.max(axis=-1)
-        return jnp.concatenate([series, error[..., None]], axis=-1)
+        xp, (to_powers, to_highest) = namespace(found), _matrices(self.terms, len(self.axes))
+        values, errors = (part.reshape(*part.shape[:-1], -1, len(to_powers)) for part in found)
+        # The first value is taken out, since a large constant would cost the other coefficients digits.
+        first = values[..., :1]
+        error = 2 * abs((values - first) @ to_highest).sum(axis=-1, keepdims=True) + 3 * errors.max(-1, keepdims=True)
+        powers = (values - first) @ to_powers + first * np.eye(1, to_powers.shape[1])
+        return xp.concatenate([powers, error], axis=-1)
 
-    def look_up(self, table: Array, x: Array) -> Integral:
-        """Return the tabulated function at x, with an error that is infinite outside the panels."""
-        place = (x - self.start) * (self.number / (self.stop - self.start))
-        inside = (place >= 0) & (place <= self.number)
-        panel = materialize(jnp.where(inside, jnp.minimum(jnp.floor(place), self.number - 1), 0))
-        index = materialize(panel.astype(jnp.int32))
-        *series, error = materialize([column.at[index].get(mode="promise_in_bounds") for column in table.T])
-        return Integral(series_at(series, 2 * (place - panel) - 1), jnp.where(inside, error, jnp.inf))
+    def tabulate(self, integral: Callable[..., Integral]) -> Array:
+        return self.fit(across_lanes(integral)(*jnp.asarray(self.points())))
 
-
-def series_at(coefficients: list[Array], x: Array) -> Array:
-    """Evaluate a Chebyshev series at x in [−1, 1], by Clenshaw's recurrence."""
-    later, current = jnp.zeros(()), coefficients[-1]
-    for coefficient in coefficients[-2:0:-1]:
-        later, current = current, coefficient - later + 2 * x * current
-    return coefficients[0] - later + x * current
+    def look_up(self, table: Array, *point: Array) -> Integral:
+        """Return the tabulated function at a point, with an error that is infinite outside the panels."""
+        index: Any = 0
+        within, inside = [], True
+        for x, (start, stop, number) in zip(point, self.axes, strict=True):
+            place = (x - start) * (number / (stop - start))
+            panel = jnp.where(place > 0, jnp.minimum(jnp.floor(place), number - 1), 0)
+            index, inside = index * number + panel, inside & (place >= 0) & (place <= number)
+            within.append(2 * (place - panel) - 1)
+        index, within, outside = materialize((index.astype(jnp.int32), within, jnp.where(inside, 0.0, jnp.inf)))
+        *powers, error = materialize([column.at[index].get(mode="promise_in_bounds") for column in table.T])
+        if len(within) == 2:
+            ends = itertools.accumulate(range(self.terms - 1, 0, -1), initial=0)
+            powers = [polynomial(powers[start:stop], within[1]) for start, stop in itertools.pairwise(ends)]
+        return Integral(polynomial(powers, within[0]), error + outside)
 
 
 @functools.cache
-def _from_values(terms: int) -> np.ndarray:
-    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(terms), terms - 1)).T
+def _matrices(terms: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices that turn a panel's values into the powers that are kept, and into the highest terms.
+
+    In two dimensions only the terms up to a total degree are kept, and all the others count as error.
+    """
+    to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(terms), terms - 1)).T
+    to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, terms - 1 - at)) for at, row in enumerate(np.eye(terms))])
+    to_series, to_powers = (functools.reduce(np.kron, [matrix] * axes) for matrix in (to_series, to_powers))
+    degree = np.indices([terms] * axes).sum(axis=0).ravel()
+    kept = degree <= terms - axes
+    return to_series[:, kept] @ to_powers[np.ix_(kept, kept)], to_series[:, degree >= terms + axes - 3]

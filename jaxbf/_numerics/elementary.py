@@ -175,6 +175,11 @@ def log_ratio(top: Array, bottom: Array) -> Array:
 log_ratio.defjvp(in_own_settings(lambda x, slopes: (log_ratio(*x), slopes[0] / x[0] - slopes[1] / x[1])))
 
 
+def arcsinh(x: Array) -> Array:
+    """Return asinh x to an absolute error near that of float64, which is what the coordinate of a table needs."""
+    return jnp.sign(x) * log(materialize(abs(x) + jnp.sqrt(1 + x * x)))
+
+
 def log_hypot(x: Array | float, y: Array) -> Array:
     """Return log √(x² + y²) without overflow."""
     size = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(y)))

@@ -45,7 +45,7 @@ def log_outer_tail(a: Array, z: Array, order: int) -> Integral:
 
 def _panels(rule: QuickRule) -> Panels:
     """Return the panels of the table. They are in asinh(z·√a), so that they reach beyond a t statistic of 10⁸."""
-    return Panels(0.0, 20.0, 40, round(rule.depth / 3.4) + 2)
+    return Panels(((0.0, 20.0, 40),), round(rule.depth / 3.4) + 2)
 
 
 def outer_tail_table(a: Array, rule: QuickRule) -> Array:

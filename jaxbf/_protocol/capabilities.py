@@ -54,16 +54,13 @@ class ConventionalPrior:
         """Return the prior in words."""
         return "a uniform prior" if scale is None else f"a Cauchy prior with the scale {float(scale):.3g}"
 
-    def jzs_marginals(self, statistics: Any, scale: Any, order: int, table: Any) -> Marginals:
+    def jzs_marginals(self, statistics: Any, scale: Any, order: int) -> Marginals:
         """Return two rows: the log of ∫ L π over each hypothesis, and the log of its prior mass.
 
-        The first less the second are the log marginal likelihoods. ``table`` is a `jzs_table`, or None.
+        The first less the second are the log marginal likelihoods.
         """
         raise NotImplementedError
 
-    def jzs_table(self, n: Array, scale: Any) -> Any:
-        """Return arrays from which a study looks up the marginals of groups of these sizes, or None if it cannot."""
-        return None
 
     def jzs_subset_factors(self, statistics: Any, scale: Any, order: int) -> Any:
         """Return what `TermSubsets.subset_factors` does, for the JZS factor."""
@@ -119,4 +116,18 @@ class SharedTimes:
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         """Return `censored_marginals` for many samples (axis 0), whose ``picks`` index the ascending ``times``."""
+        raise NotImplementedError
+
+
+class SufficientStatistics:
+    """The model's statistics follow from those that a truth draws at a cost that does not depend on the sizes.
+
+    Attributes:
+        sufficient_for: The name of that truth.
+    """
+
+    sufficient_for: ClassVar[str]
+
+    def from_sufficient(self, drawn: Any) -> tuple[Any, Array]:
+        """Return what `Model.statistics` does and the sizes that fractions refer to, from a `Scatter` or `Totals`."""
         raise NotImplementedError

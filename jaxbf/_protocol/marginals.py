@@ -32,8 +32,8 @@ def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Ma
     return jax.vmap(lambda b: model.adjusted_marginals(model.weighted(statistics, b), jnp.ones(()), order))(fractions)
 
 
-def _conventional(model: Model, statistics: Any, scale: Any, order: int, table: Any) -> Marginals:
-    return model.jzs_marginals(statistics, scale, order, table)
+def _conventional(model: Model, statistics: Any, scale: Any, order: int) -> Marginals:
+    return model.jzs_marginals(statistics, scale, order)
 
 
 def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:

@@ -40,10 +40,12 @@ from jaxbf._result import check_prior
 from jaxbf._studies import grid
 from jaxbf._studies.own_methods import capture_method, function_name, is_test, split_methods
 from jaxbf._studies.truths.censoring import describe_censoring
-from jaxbf._studies.truths.drawing import DataGenerator, describe_truth, open_stream, several_true, true_index
+from jaxbf._studies.truths.drawing import DataGenerator, Streams, open_stream, several_true
+from jaxbf._protocol.truth import Truth
+from jaxbf._inputs.checks import require_drawn
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 from jaxbf._studies.truths.proposals import describe_proposal
-from jaxbf._studies.truths.ready_data import ReadyData
+from jaxbf._studies.truths.own_truths import ReadyData
 from jaxbf._training.options import Options
 
 MAX_REPLICATES = 2**32 - 1
@@ -63,35 +65,86 @@ class Look(NamedTuple):
     b: float | list[float] | str
 
 
+class Data(NamedTuple):
+    """A cell's data, whichever models analyse them. ``described`` decides their random numbers, and is stored."""
+
+    truth: Truth
+    stream: DataGenerator
+    described: dict[str, Any]
+
+
 class Cell(NamedTuple):
-    """One truth with its sizes, censoring and fraction, and the models that share its data and integrals.
+    """One truth with its sizes, censoring, fraction and stopping rule, and the models that share its data.
 
     Attributes:
         factors, tests: The built-in methods.
         own: The user's methods by name, each traced for the last look.
         functions: The same methods as the user gave them.
-        described: The cell's entry in the stored format, with every key that a cell can take from the study.
+        true: For each model, the hypothesis that holds in every replicate, or None.
+        holds: For each model, a flag for each true hypothesis if there are several, and otherwise None.
+        labels: The cell's labels on the axes of the grid.
     """
 
-    truth: Any
-    stream: DataGenerator
+    data: Data
     models: tuple[Model, ...]
     looks: tuple[Look, ...]
+    stop: StopAt | None
     factors: tuple[str, ...]
     tests: tuple[str, ...]
     own: dict[str, Captured]
     functions: dict[str, Any]
     options: Options
-    described: dict[str, Any]
+    prior: Any = None
+    true: tuple[int | None, ...] = ()
+    holds: list[list[bool]] | None = None
+    labels: dict[str, Any] | None = None
+
+    @property
+    def stream(self) -> DataGenerator:
+        return self.data.stream
 
     @property
     def sizes(self) -> tuple[int, ...]:
         return self.looks[-1].sizes
 
     @property
+    def hypotheses(self) -> int:
+        return len(self.prior)
+
+    @property
     def order(self) -> int:
         model = self.models[0]
         return model.study_order if self.options.order is None else self.options.nodes(model)
+
+    @property
+    def scale(self) -> Any:
+        return self.options.prior_scale(self.models[0], len(self.sizes)) if "jzs" in self.factors else None
+
+    def describe(self) -> dict[str, Any]:
+        """Return the cell's entry in the stored format, with every key that a cell can take from the study."""
+        model, (limit, drawn, _) = self.models[0], self.options.limits(self.models[0])
+        own_tests = [name for name, method in self.own.items() if is_test(method)]
+        found = self.data.described | {
+            "b": self.looks[-1].b,
+            "true": list(self.true),
+            "picks": describe_picks(model, self.tests, len(own_tests), self.hypotheses),
+            "null": null_hypothesis(model, self.hypotheses),
+            "model": type(model).__name__,
+            "model_parameters": [one.stored_parameters() for one in self.models],
+            "methods": [*self.factors, *(name for name in self.own if name not in own_tests)],
+            "tests": [*self.tests, *own_tests],
+            "prior": self.prior.tolist(),
+            # The default order is left out, so that a release can improve it and still resume.
+            "order": None if self.options.order is None else self.order,
+            "max_training_samples": limit,
+            "subset_size": drawn,
+        }
+        optional = {"holds": self.holds, "scale": self.scale and float(self.scale), "labels": self.labels}
+        if self.stop is not None:
+            thresholds = [x if x < math.inf else None for x in self.stop._thresholds(self.hypotheses).tolist()]
+            looks = [list(look.sizes) for look in self.looks]
+            optional["stop"] = {"thresholds": thresholds, "looks": looks, "first_b": self.looks[0].b}
+        return found | {key: value for key, value in optional.items() if value}
 
 
 # The keys that format 1 has once for the whole study. A cell repeats those in which it differs from the first cell.
@@ -104,33 +157,31 @@ class Design:
 
     cells: tuple[Cell, ...]
     is_grid: bool
-    seed: int
+    streams: Streams
     threshold: float
     alpha: float
     precision: str
     summary_only: bool
     tolerance: float
-    common_random: bool
+
+    def _settings(self) -> dict[str, Any]:
+        found = {name: getattr(self, name) for name in ("threshold", "alpha", "precision", "summary_only")}
+        found |= {"seed": self.streams.seed} | ({} if self.streams.is_old else {"streams": 3})
+        found |= {"tolerance": self.tolerance} if self.tolerance != TOLERANCE else {}
+        return found | ({"common_random": True} if self.streams.is_common else {})
+
+    def entry(self, cell: Cell) -> dict[str, Any]:
+        """Return a cell as the results know it, which is the same for a study that has run and one that is loaded."""
+        return self._settings() | cell.describe()
 
     def describe(self) -> dict[str, Any]:
         """Return the ``study`` object of the stored format. Options that are not in use are left out."""
-        shared = {key: self.cells[0].described[key] for key in _SHARED}
-        cells = [
-            {key: value for key, value in cell.described.items() if key not in shared or shared[key] != value}
-            for cell in self.cells
-        ]
-        settings = {name: getattr(self, name) for name in ("seed", "threshold", "alpha", "precision", "summary_only")}
-        settings |= {"tolerance": self.tolerance} if self.tolerance != TOLERANCE else {}
-        settings |= {"common_random": True} if self.common_random else {}
-        return shared | {"cells": cells, "grid": self.is_grid} | settings
+        entries = [cell.describe() for cell in self.cells]
+        shared = {key: entries[0][key] for key in _SHARED}
+        cells = [{key: value for key, value in own.items() if shared.get(key, ()) != value} for own in entries]
+        return shared | {"cells": cells, "grid": self.is_grid} | self._settings()
 
 
-class _Data(NamedTuple):
-    """What a cell's data are, whichever models analyse them."""
-
-    truth: Any
-    stream: DataGenerator
-    described: dict[str, Any]
 
 
 def make_design(
@@ -155,6 +206,7 @@ def make_design(
     proposal: Any = None,
     common_random: bool = False,
     old_defaults: bool = False,
+    old_streams: bool = False,
 ) -> Design:
     models = grid.model_axis(model)
     if old_defaults:
@@ -166,12 +218,19 @@ def make_design(
         raise InputError(NOT_DIFFERENTIABLE)
     if precision not in ("float64", "float32"):
         raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
-    truths, seed, stop = grid.truth_axis(truth), check_count(seed, "seed", 0), check_stop(stop)
+    truths, options = grid.truth_axis(truth), options or Options()
+    streams = Streams(check_count(seed, "seed", 0), old_streams, bool(common_random), nested)
+    stops, scales = (grid.axis(given, isinstance(given, list | tuple) or np.ndim(given) == 1) for given in (stop, options.scale))
+    if len(kinds := {check_stop(entry.value) is None for entry in stops.entries}) > 1:
+        raise InputError("A grid of stopping rules cannot hold None. For a fixed size give StopAt(start=that size).")
+    is_sequential = kinds == {False}
     axes = {
         "truth": truths,
         "sizes": grid.size_axis(sizes, models, truths),
         "censoring": grid.axis(censoring, isinstance(censoring, list | tuple)),
         "b": fractions,
+        "stop": stops,
+        "scale": scales,
         "model": models,
     }
     grid.require_size(axes)
@@ -179,37 +238,38 @@ def make_design(
         check_sizes(entry.value[0], tuple(str(group + 1) for group in range(len(n.value))), np.array(n.value))
     labels = [entry.label for axis in axes.values() for entry in axis.entries if entry.label is not None]
     grid.require_known_labels(true_hypothesis, labels)
-    threshold = _threshold(threshold, stop)
-
+    threshold = _threshold(threshold, [entry.value for entry in stops.entries if entry.value])
     data = {
         (one.place, n.place, scheme.place): _data(
-            one.value, n.value, scheme.value, _proposal(proposal, one, truths), seed, nested, bool(common_random)
+            one.value, n.value, scheme.value, _proposal(proposal, one, truths), streams, is_sequential
         )
         for one, n, scheme in itertools.product(*(axes[name].entries for name in ("truth", "sizes", "censoring")))
     }
     asked, functions = (None, {}) if methods is None else split_methods(methods)
-    chosen = _methods([entry.value[0] for entry in models.entries], list(data.values()), asked, functions, stop)
-    require_jzs_for_scale(tuple(method for factors, _ in chosen for method in factors), options and options.scale)
+    firsts = [entry.value[0] for entry in models.entries]
+    chosen = _methods(firsts, list(data.values()), asked, functions, is_sequential)
+    require_jzs_for_scale(tuple(method for factors, _ in chosen for method in factors), options.scale)
     cells = []
     for entries in itertools.product(*(axis.entries for axis in axes.values())):
-        one, n, scheme, fraction, variants = entries
+        one, n, scheme, fraction, rule, scale, variants = entries
         own = {name: entry.label for name, entry in zip(axes, entries, strict=True) if entry.label is not None}
         named = grid.named_truth(true_hypothesis, list(own.values()), one.place, len(truths.entries))
-        if isinstance(one.value, functools.partial):
-            own.setdefault("truth", function_name(one.value))
-        source, (factors, tests) = data[one.place, n.place, scheme.place], chosen[variants.place]
-        cell = _cell(source, variants.value, fraction.value, factors, tests, functions, options or Options(), stop)
-        cells.append(cell._replace(described=_described(cell, prior, named, stop) | ({"labels": own} if own else {})))
+        if isinstance(function := getattr(one.value, "function", None), functools.partial):
+            own.setdefault("truth", function_name(function))
+        unlabelled = {"stop": stops.is_grid and repr(rule.value), "scale": scales.is_grid and scale.value}
+        own = {name: grid.as_label(value) for name, value in unlabelled.items() if value} | own
+        source, settings = data[one.place, n.place, scheme.place], dataclasses.replace(options, scale=scale.value)
+        cell = _cell(source, variants.value, fraction.value, *chosen[variants.place], functions, settings, rule.value)
+        cells.append(_judged(cell, prior, named)._replace(labels=own))
     return Design(
         tuple(cells),
         any(axis.is_grid for axis in axes.values()),
-        seed,
+        streams,
         threshold,
         check_probability(alpha, "alpha"),
         precision,
         bool(summary_only),
         _tolerance(tolerance),
-        bool(common_random),
     )
 
 
@@ -221,11 +281,11 @@ def single_truth(design: Design) -> int:
     cell = design.cells[0]
     if len(design.cells) * len(cell.models) > 1:
         raise InputError("This takes one model, one true distribution and one set of sizes, not a grid.")
-    if (true := cell.described["true"][0]) is not None:
+    if (true := cell.true[0]) is not None:
         return true
     if not cell.stream.has_priors:
         raise unknown_truth(cell)
-    return len(cell.described["prior"])
+    return cell.hypotheses
 
 
 def unknown_truth(cell: Cell) -> InputError:
@@ -235,9 +295,9 @@ def unknown_truth(cell: Cell) -> InputError:
     )
 
 
-def _threshold(threshold: Any, stop: StopAt | None) -> float:
+def _threshold(threshold: Any, stops: list[StopAt]) -> float:
     value = check_threshold(threshold)
-    if stop is not None and value != 10 and not np.array_equal(value, stop.threshold):
+    if value != 10 and not all(np.array_equal(value, stop.threshold) for stop in stops):
         raise InputError("A sequential design takes its thresholds from StopAt; omit threshold=.")
     return value
 
@@ -260,45 +320,40 @@ def _proposal(proposal: Any, truth: grid.Entry, truths: grid.Axis) -> Any:
     return next((entry.value for entry in entries if entry.label == truth.label), None)
 
 
-def _data(
-    truth: Any, sizes: tuple[int, ...], scheme: Any, proposal: Any, seed: int, nested: bool, common: bool
-) -> _Data:
-    truth = truth.cut(sizes) if isinstance(truth, ReadyData) else truth
-    described = describe_truth(truth, len(sizes)) | {"sizes": list(sizes)}
+def _data(truth: Truth, sizes: tuple[int, ...], scheme: Any, proposal: Any, streams: Streams, in_turn: bool) -> Data:
+    truth = truth._for_sizes(sizes)
+    described = truth._describe(len(sizes)) | {"sizes": list(sizes)}
     if scheme is not None:
         described["censoring"] = describe_censoring(scheme, len(sizes))
     if proposal is not None:
         described["proposal"] = describe_proposal(proposal, truth, len(sizes))
-    return _Data(truth, open_stream(described, seed, truth, nested=nested, common_random=common), described)
+    return Data(truth, open_stream(described, truth, streams, in_turn), described)
+
+
+def _judged(cell: Cell, prior: Any, named: Any) -> Cell:
+    """Return the cell with its prior weights, and with the hypotheses that are true."""
+    hypotheses, assumed = hypothesis_count(cell.models[0], len(cell.sizes)), cell.data.truth._assumed(len(cell.sizes))
+    cell = cell._replace(prior=check_prior(prior, hypotheses))
+    if named is not None:
+        return cell._replace(true=(check_hypothesis(named, hypotheses),) * len(cell.models))
+    true = tuple(assumed and model.true_hypothesis(*assumed) for model in cell.models)
+    return cell._replace(true=true, holds=several_true(cell.models, assumed))
 
 
 def _methods(
-    models: list[Model], data: list[_Data], asked: list[str] | None, functions: dict[str, Any], stop: StopAt | None
+    models: list[Model], data: list[Data], asked: list[str] | None, functions: dict[str, Any], is_sequential: bool
 ) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
     """Return the Bayes factors and the classical tests of each model. Among unlike models, each runs those it has."""
     bound = [[(one.stream.bound(model), one.stream) for one in data] for model in models]
     for own, stream in itertools.chain(*bound):
-        sample = stream.blank(own)
-        for name in ("event", "exposure", "trials") if stream.covariates is not None and own.has_covariates else ():
-            if getattr(sample, name) is not None:
-                require_family(own, name)
-        if sample.trials is not None:
-            TrialData.require_container(own)
-        if own.extra_column == "se" and sample.se is None:
-            raise InputError(
-                "A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects."
-            )
-        if stream.is_censored and not defines(own, "censored_marginals") and not own.has_covariates:
-            raise InputError(
-                f"{type(own).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
-            )
+        require_drawn(own, stream.blank(own))
     if any(len({hypothesis_count(own, len(stream.n)) for own, stream in cells}) > 1 for cells in bound):
         raise InputError("The sizes give different numbers of hypotheses; run one study for each number of groups.")
     factors = [[m for m in METHODS if not any(why_unavailable(own, m, s.n) for own, s in cells)] for cells in bound]
     if asked is None:
         usual = [[m for m in METHODS if all(own.runs_by_default(m) for own, _ in cells)] for cells in bound]
         return [
-            (tuple(m for m in own if m in default and (stop is None or m in FRACTIONAL)), ())
+            (tuple(m for m in own if m in default and (not is_sequential or m in FRACTIONAL)), ())
             for own, default in zip(factors, usual, strict=True)
         ]
     tests = [name for name in asked if name not in METHODS]
@@ -335,7 +390,7 @@ def _test_names(model: Model, sample: Sample) -> dict[str, None]:
 
 
 def _cell(
-    data: _Data,
+    data: Data,
     variants: tuple[Model, ...],
     b: Any,
     factors: tuple[str, ...],
@@ -364,7 +419,7 @@ def _cell(
             ) from None
     own = {name: own_method(name, function, model, stream, sizes) for name, function in functions.items()}
     options = options.with_defaults(*_ROW_SETS) if isinstance(model, RowTraining) else options
-    return Cell(data.truth, stream, models, tuple(looks), factors, tests, own, functions, options, data.described)
+    return Cell(data, models, tuple(looks), stop, factors, tests, own, functions, options)
 
 
 def own_method(name: str, function: Any, model: Model, stream: DataGenerator, sizes: tuple[int, ...]) -> Captured:
@@ -373,7 +428,7 @@ def own_method(name: str, function: Any, model: Model, stream: DataGenerator, si
 
 def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: Any) -> Any:
     # No replicate has more events than values, and counts and trials can be any number.
-    is_unbounded = model.counted or stream.blank(model).trials is not None
+    is_unbounded = model.data_kind.sizes_are_counts or stream.blank(model).trials is not None
     is_unbounded |= isinstance(model, OwnSizes) and not model._has_old_defaults
     fraction = check_fraction(model, np.array(sizes) * (1e9 if is_unbounded else 1.0), b).tolist()
     if not (stream.is_censored or is_unbounded) or not (b is None or isinstance(b, str)):
@@ -381,44 +436,8 @@ def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: An
     return b or ("minimal" if model._has_old_defaults or len(sizes) == 1 else DEFAULT)
 
 
-def _described(cell: Cell, prior: Any, named: Any, stop: StopAt | None) -> dict[str, Any]:
-    """Return the cell's description, with its models, its methods and its true hypothesis."""
-    model, hypotheses = cell.models[0], hypothesis_count(cell.models[0], len(cell.sizes))
-    limit, drawn, _ = cell.options.limits(model)
-    own_tests = [name for name, method in cell.own.items() if is_test(method)]
-    found = cell.described | {
-        "b": cell.looks[-1].b,
-        "true": [_true(one, cell) if named is None else check_hypothesis(named, hypotheses) for one in cell.models],
-        "picks": describe_picks(model, cell.tests, len(own_tests), hypotheses),
-        "null": null_hypothesis(model, hypotheses),
-        "model": type(model).__name__,
-        "model_parameters": [_parameters(one) for one in cell.models],
-        "methods": [*cell.factors, *(name for name in cell.own if name not in own_tests)],
-        "tests": [*cell.tests, *own_tests],
-        "prior": check_prior(prior, hypotheses).tolist(),
-        # The default order is left out, so that a release can improve it and still resume.
-        "order": None if cell.options.order is None else cell.order,
-        "max_training_samples": limit,
-        "subset_size": drawn,
-    }
-    if named is None:
-        found |= several_true(cell.models, cell.stream.law)
-    if "jzs" in cell.factors and (scale := cell.options.prior_scale(model, len(cell.sizes))) is not None:
-        found["scale"] = float(scale)
-    if stop is not None:
-        thresholds = [value if value < math.inf else None for value in stop._thresholds(hypotheses).tolist()]
-        looks = [list(look.sizes) for look in cell.looks]
-        found["stop"] = {"thresholds": thresholds, "looks": looks, "first_b": cell.looks[0].b}
-    return found
 
 
-def _true(model: Model, cell: Cell) -> int | None:
-    """Return the hypothesis that holds for every replicate, or None if that is unknown or design priors decide it."""
-    if (law := cell.stream.law) is not None:
-        return None if law.priors else true_index(model, law, law.values)
-    if hasattr(cell.truth, "_by_group"):
-        return model.true_hypothesis(cell.described["name"], cell.truth._by_group(len(cell.sizes)))
-    return None
 
 
 def null_hypothesis(model: Model, hypotheses: int) -> int | None:
@@ -433,12 +452,3 @@ def describe_picks(model: Model, tests: Any, own_tests: int, hypotheses: int) ->
     return [list(picks) for picks in [*(model.decisions(test, hypotheses) for test in tests), *[unsigned] * own_tests]]
 
 
-def _parameters(model: Any) -> dict[str, Any]:
-    """Return the model's fields that JSON can hold. A checkpoint compares its functions by their results instead."""
-    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
-    values = {field.name: getattr(model, field.name) for field in fields}
-    if model.is_constrained:
-        values = {name: "; ".join(map(str, v)) if isinstance(v, tuple) else v for name, v in values.items()}
-    return {
-        name: float(v) if isinstance(v, float) else v for name, v in values.items() if isinstance(v, float | int | str)
-    }

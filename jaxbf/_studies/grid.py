@@ -12,7 +12,7 @@ from jaxbf._arguments import check_count
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import MAX_CELLS, check_model, require_few_groups
 from jaxbf._protocol.model import Model, parameters
-from jaxbf._studies.truths.ready_data import ReadyData, are_groups, as_truth
+from jaxbf._studies.truths.own_truths import ReadyData, are_groups, as_truth
 
 MOST_SCENARIOS = 10_000
 
@@ -54,15 +54,15 @@ def require_size(axes: dict[str, Axis]) -> None:
 def axis(given: Any, is_list: bool) -> Axis:
     _require_few(len(given) if is_list or isinstance(given, Mapping) else 1)
     if isinstance(given, Mapping):
-        return Axis([Entry(value, at, _label(label)) for at, (label, value) in enumerate(given.items())], True)
+        return Axis([Entry(value, at, as_label(label)) for at, (label, value) in enumerate(given.items())], True)
     return Axis([Entry(value, at) for at, value in enumerate(given if is_list else [given])], is_list)
 
 
-def _label(key: Any) -> Any:
+def as_label(key: Any) -> Any:
     """Return a dict's key as a value that JSON can hold."""
     key = key.item() if isinstance(key, np.generic) else key
     if isinstance(key, tuple):
-        return list(map(_label, key))
+        return list(map(as_label, key))
     return key if isinstance(key, str | int) or (isinstance(key, float) and np.isfinite(key)) else str(key)
 
 
@@ -110,7 +110,7 @@ def size_axis(sizes: Any, models: Axis, truths: Axis) -> Axis:
         require_few_groups(len(entry) if _is_sequence(entry) else 1)
         return tuple(check_count(n, "Each size", 1, MAX_CELLS) for n in (entry if _is_sequence(entry) else [entry]))
 
-    if all(entry.value[0].is_matched for entry in models.entries):
+    if all(entry.value[0].data_kind.shares_rows for entry in models.entries):
         return _subjects(sizes, models, truths).mapped(checked)
     is_one_sample = all(entry.value[0].is_for_one_sample() for entry in models.entries)
     is_list = _is_sequence(sizes) and (any(map(_is_sequence, sizes)) or (is_one_sample and len(sizes) > 1))
@@ -119,8 +119,7 @@ def size_axis(sizes: Any, models: Axis, truths: Axis) -> Axis:
 
 def _subjects(sizes: Any, models: Axis, truths: Axis) -> Axis:
     """Return the sizes of matched columns. One number counts the subjects, and a list of unequal ones is a grid."""
-    described = [one.value._groups() for one in truths.entries if hasattr(one.value, "_groups")]
-    described += [len(one.value.sizes) for one in truths.entries if isinstance(one.value, ReadyData)]
+    described = [one.value._groups() for one in truths.entries]
     columns = max([*(entry.value[0].fewest_groups() for entry in models.entries), *described])
     is_list = _is_sequence(sizes) and (any(map(_is_sequence, sizes)) or len(set(np.ravel(sizes))) > 1 or len(sizes) < 2)
     return axis(sizes, is_list).mapped(lambda entry: entry if _is_sequence(entry) else [entry] * columns)
@@ -159,5 +158,5 @@ def require_known_labels(given: Any, labels: Sequence[Any]) -> None:
 
 
 def _parts(key: Any, labels: Sequence[Any]) -> list[Any]:
-    label = _label(key)
+    label = as_label(key)
     return label if isinstance(label, list) and label not in labels else [label]

@@ -98,5 +98,5 @@ def _arrays(name: str, result: Any, hypotheses: int) -> dict[str, Array]:
     log_bf = log_bf[:, None] - log_bf[None] if log_bf.ndim == 1 else log_bf
     error, status = part("error", 0.0), part("status", 0).astype(jnp.int32)
     status = jnp.where(status == 0, flag(Status.OUT_OF_RANGE, ~jnp.isfinite(log_bf).all()), status)
-    error = error if error.shape == log_bf.shape else error.max() * (1 - np.eye(hypotheses))
-    return {"log_bf": log_bf, "error": error, "status": status}
+    error, below = error if error.shape == log_bf.shape else jnp.full(log_bf.shape, error.max()), np.tril_indices(hypotheses, -1)
+    return {"log_bf": log_bf[below], "error": error[below], "status": status}

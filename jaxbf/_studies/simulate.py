@@ -25,7 +25,7 @@ from jaxbf._studies.results.summary import scenario_totals
 from jaxbf._studies.running import hosts
 from jaxbf._studies.running.runner import run
 from jaxbf._studies.stored.checkpoint import stored_study
-from jaxbf._studies.truths.ready_data import ReadyData
+from jaxbf._studies.truths.own_truths import ReadyData
 from jaxbf._training.options import Options
 
 _MOST_KEPT_BYTES = 1 << 35
@@ -55,16 +55,16 @@ def simulate(
     order: int | None = None,
     censoring: Any = None,
     tolerance: float = TOLERANCE,
-    stop: StopAt | None = None,
+    stop: Any = None,
     proposal: Any = None,
     common_random: bool = False,
-    scale: float | None = None,
+    scale: Any = None,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
 
-    A list for ``model``, ``truth``, ``sizes`` or ``censoring`` makes a grid of every combination. A dict does so too,
-    also for ``b``, and its keys label the results. The data of replicate r depend on the seed, the true distribution,
-    the sizes and r alone.
+    A list for ``model``, ``truth``, ``sizes``, ``censoring``, ``stop`` or ``scale`` makes a grid of every combination.
+    A dict does so too, also for ``b``, and its keys label the results. The data of replicate r do not depend on the
+    model, the methods, the batch or the devices.
 
     Args:
         model: The test, a dict of any tests, or a list of tests that differ in numbers such as ``mu0``. Those in a list
@@ -90,7 +90,7 @@ def simulate(
         progress: Whether to show a progress bar; by default in terminals and notebooks.
         censoring: `CensorAt`, `CensorAfter` or `CensorRandomly`, or a list of them (or None) for a grid.
         tolerance: The error in log B that the integrals over a replicate's data may have. Most replicates meet it
-            with a quick rule, and the others are done again with more nodes. With ``order``, all get that one rule.
+            with a table or a quick rule, and the others are done again with more nodes. With ``order``, all get that one rule.
         stop: A `StopAt` rule, which makes the design sequential.
         proposal: A distribution to draw from in place of the truth, or a list for an equal mixture. The summary is
             then weighted by the likelihood ratio, which finds rare rates. A dict gives one for each labelled truth.
@@ -158,8 +158,8 @@ def _is_old(folder: Path | None) -> bool:
 
 
 def _as_begun(designed: Callable[..., Design]) -> Design:
-    """Return the design under the defaults of formats 1 and 2, so that a resumed study does not mix two definitions."""
-    old, new = designed(old_defaults=True), designed()
+    """Return the design with the streams and the defaults of formats 1 and 2, so that a resumed study does not mix two definitions."""
+    old, new = designed(old_defaults=True, old_streams=True), designed(old_streams=True)
     pairs = zip(old.cells, new.cells, strict=True)
     if not any(one.looks != other.looks or one.models[0]._was_redefined for one, other in pairs):
         return new
@@ -173,7 +173,7 @@ def _as_begun(designed: Callable[..., Design]) -> Design:
 
 def count_replicates(design: Design, replicates: Any, default: int) -> int:
     """Return the number of replicates to run. Ready data sets limit it, and are all used by default."""
-    ready = min((len(cell.truth) for cell in design.cells if isinstance(cell.truth, ReadyData)), default=None)
+    ready = min((len(one.data.truth) for one in design.cells if isinstance(one.data.truth, ReadyData)), default=None)
     count = check_count(ready or default if replicates is None else replicates, "replicates", 1, MAX_REPLICATES)
     if ready is not None and count > ready:
         raise InputError(f"This needs {count:,} data sets, but only {ready:,} are ready; lower replicates.")
@@ -181,9 +181,7 @@ def count_replicates(design: Design, replicates: Any, default: int) -> int:
 
 
 def _require_room(design: Design, replicates: int) -> None:
-    entries = sum(
-        len(cell.models) * len(cell.described["methods"]) * len(cell.described["prior"]) ** 2 for cell in design.cells
-    )
+    entries = sum(len(one.models) * (len(one.factors) + len(one.own)) * one.hypotheses**2 for one in design.cells)
     if not design.summary_only and (size := 16 * replicates * entries) > _MOST_KEPT_BYTES:
         raise InputError(f"Keeping every replicate would take {size / 1e9:,.0f} GB; pass summary_only=True.")
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxbf._result import as_matrices
 from jaxbf._analysis.stopping import weakest
 from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.batches import find_hardware
@@ -91,14 +92,14 @@ class Criterion:
         self.design, self.name, self.replicates = design, name, replicates
         self.true, self.cell = single_truth(design), design.cells[0]
         self.cut = {"posterior": None, "wins": 0.0}.get(name, math.log(design.threshold))
-        self.true_name = f"H{self.true + 1}" if self.true < len(self.cell.described["prior"]) else "the drawn truth"
+        self.true_name = f"H{self.true + 1}" if self.true < self.cell.hypotheses else "the drawn truth"
 
     def events(self, b: Any = None, is_fresh: bool = False) -> Events:
         """Return the events at this fraction, or at the design's own. Fresh ones come from new replicates."""
         cell = self.cell if b is None else self.cell._replace(looks=(Look(self.cell.sizes, float(b)),))
         design, first = dataclasses.replace(self.design, cells=(cell,)), self.replicates * is_fresh
         (arrays,) = run(design, design.describe(), first + self.replicates, find_hardware())
-        log_bf = arrays["log_bf"][first:, 0, 0]
+        log_bf = as_matrices(arrays["log_bf"][first:, 0, 0])
         weight = arrays["weight"][first:, 0, 0] if "weight" in arrays else np.ones(self.replicates)
         is_drawn = self.true == log_bf.shape[-1]
         true = arrays["true"][first:, 0] if is_drawn else np.full(self.replicates, self.true)
@@ -107,7 +108,7 @@ class Criterion:
         known = ~np.isnan(log_bf[:, 1, 0])
         each = posterior(log_bf[known]) if self.cut is None else weakest(log_bf[known])
         margin = each[np.arange(len(each)), true[known]] * (-1 if self.name == "misleading" else 1)
-        holds = arrays["holds"][first:, 0][known] if "holds" in arrays else cell.described.get("holds", [None])[0]
+        holds = arrays["holds"][first:, 0][known] if "holds" in arrays else cell.holds and cell.holds[0]
         if self.name == "misleading" and holds is not None:
             holds = np.broadcast_to(holds, each.shape)
             is_against = ~holds[:, :, None] & holds[:, None]
@@ -122,7 +123,7 @@ class Criterion:
         """Return the sizes that fractions refer to. Events and counts vary, so their medians are taken."""
         runner = ScenarioRunner(self.design, self.cell, find_hardware())
         spans = runner.spans(0, min(self.replicates, runner.room.capacity))
-        n = runner.real_rows(runner.draw(runner.stream_from(0), spans)[0].prepared.n, spans)
+        n = runner.real_rows(runner.draw(spans, 0).prepared.n, spans)
         return np.maximum(np.median(n, axis=0), 1)
 
 
@@ -243,7 +244,7 @@ def criterion_of(
         is_default_b = options["b"] is None
         method = leading_method(cell.models[0], cell.sizes, is_default_b, None if is_default_b else FRACTIONAL)
     design = make_design(model, truth, sizes, methods=[method], options=Options(order), **options)
-    if design.cells[0].described["methods"] != [method] or design.cells[0].described["tests"]:
+    if design.cells[0].factors != (method,) or design.cells[0].tests:
         raise InputError(f"method must name one built-in Bayes factor, such as 'fbf', not {method!r}.")
     return Criterion(design, check_criterion(name), count_replicates(design, replicates, 1))
 

@@ -25,8 +25,8 @@ from jaxbf._studies.results.summary import MethodTotals
 from jaxbf._studies.results.summary_sums import OUTCOMES
 from jaxbf._studies.running.runner import run
 from jaxbf._studies.stored.migration import described_cells
-from jaxbf._studies.truths.drawing import describe_truth, open_stream
-from jaxbf._studies.truths.ready_data import ReadyData, as_truth
+from jaxbf._studies.truths.drawing import Streams, open_stream
+from jaxbf._studies.truths.own_truths import ReadyData, as_truth
 from jaxbf._training.options import Options
 
 if TYPE_CHECKING:
@@ -146,8 +146,8 @@ def plan_sample_size(
 ) -> SampleSizePlan:
     """Find the smallest n at which the evidence for the true hypothesis is strong with this probability.
 
-    The search doubles n and then bisects, so it assumes that the chance grows with n. Each replicate is one
-    growing data set, which keeps the simulated curve smooth. If the truth has design priors, the chance is averaged
+    The search doubles n and then bisects, so it assumes that the chance grows with n. Each replicate has the same
+    random numbers at every size, which keeps the simulated curve smooth. If the truth has design priors, the chance is averaged
     over them, and is called the assurance.
 
     Args:
@@ -171,9 +171,9 @@ def plan_sample_size(
     replicates = check_count(replicates, "replicates", 100, MAX_REPLICATES)
     if len(methods := check_methods(method or "fbf")) > 1 or not (b is None or isinstance(b, str)):
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
-    if isinstance(as_truth(truth), ReadyData):
+    if isinstance(truth := as_truth(truth), ReadyData):
         raise InputError("A plan must draw samples of any size, so its truth cannot be ready data sets; use simulate.")
-    stop, described = check_stop(stop), [truth._groups()] if hasattr(truth, "_groups") else []
+    stop, described = check_stop(stop), [truth._groups()]
     shares = (
         np.ones(max([model.fewest_groups(), *described]))
         if allocation is None
@@ -184,8 +184,8 @@ def plan_sample_size(
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
     smallest = math.ceil((np.maximum(fewest_values(model, len(shares)), 2) / shares).max())
     with own_settings():
-        cell = describe_truth(truth, len(shares)) | {"sizes": [smallest] * len(shares)}
-        bound = open_stream(cell, 0, truth, nested=True).bound(model)
+        cell = truth._describe(len(shares)) | {"sizes": [smallest] * len(shares)}
+        bound = open_stream(cell, truth, Streams(0, is_nested=True), True).bound(model)
     smallest = max(smallest, math.ceil(bound.default_count(len(shares)) / shares.sum()))
     smallest = max(smallest, math.ceil(stop.start / shares[0])) if stop and stop.start else smallest
     max_n, outcomes = check_count(max_n, "max_n", smallest, 1 << 20), dict[int, Outcome]()
@@ -254,7 +254,7 @@ def plan_sample_size(
         float(final.misleading),
         misleading_se,
         probability,
-        float(threshold if stop is None else _true_threshold(stop, len(first.cells[0].described["prior"]), true)),
+        float(threshold if stop is None else _true_threshold(stop, first.cells[0].hypotheses, true)),
         true_names[final.n],
         replicates,
         method_at(final.n),

@@ -17,9 +17,12 @@ from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.design import Cell
-from jaxbf._studies.truths.drawing import DataGenerator, draw_replicate, for_model, open_stream
+from jaxbf._studies.truths.drawing import DataGenerator, Streams, open_stream
+from jaxbf._result import as_matrices
+from jaxbf._studies.truths.own_truths import Sampled
+from jaxbf._studies.truths.parameters import Distribution
 from jaxbf._studies.truths.laws import Law, family_name
-from jaxbf._studies.truths.ready_data import ReadyData, as_truth
+from jaxbf._studies.truths.own_truths import ReadyData, as_truth
 
 _PROBED, _AT_ONCE = 64, 64
 
@@ -32,15 +35,16 @@ def _first_replicates(
     order: int,
 ) -> Array:
     def one(replicate: Array) -> Array:
-        sample = draw_replicate(stream, replicate, keep_logs)
+        sample = stream.sample(replicate, keep_logs)
         found = [sample.mean(sample.values), sample.mean(abs(sample.values))]
-        found += [sample.mean(mark) for mark in (sample.event, sample.exposure) if mark is not None and stream.sampler]
+        if stream.law is None or not issubclass(stream.law.family, Distribution):
+            found += [sample.mean(mark) for mark in (sample.event, sample.exposure) if mark is not None]
         if model is not None:
-            _, statistics, n, _ = core.prepare(model, for_model(sample, model))
+            _, statistics, n, _ = core.prepare(model, model.data_kind.drawn(sample))
             found += [core.marginal_ratios(model, statistics, n, jnp.ones(1), order).log_ratio[0]]
         for method in methods[1] if methods[0] else ():
-            results = method(for_model(sample, methods[0]))  # type: ignore[arg-type]
-            found += [results["log_bf"][1:, 0] if "log_bf" in results else results["pvalue"][None]]
+            results = method(methods[0].data_kind.drawn(sample))  # type: ignore[union-attr]
+            found += [as_matrices(results["log_bf"])[1:, 0] if "log_bf" in results else results["pvalue"][None]]
         return jnp.concatenate(found)
 
     return jax.lax.map(one, jnp.arange(_PROBED))
@@ -60,7 +64,9 @@ def probe(cell: Cell) -> list[float | None] | None:
     A checkpoint cannot store a user's sampler, model or method, so it recognises them by these numbers.
     """
     model, stream = cell.models[0], cell.stream.for_replicates(0, _PROBED)
-    if not (callable(cell.truth) or model.holds_user_code() or cell.own):
+    # Formats 1 and 2 probed a built-in truth that draws whole rows, too.
+    is_probed = cell.data.described["family"] == "sampler" and (stream.law is None or stream.law.is_old)
+    if not (is_probed or model.holds_user_code() or cell.own):
         return None
     current = model._retraced(stream.blank(model))
     methods = current if cell.own else None, list(cell.own.values())
@@ -69,10 +75,15 @@ def probe(cell: Cell) -> list[float | None] | None:
     )
 
 
+def _is_sampler(stream: DataGenerator) -> bool:
+    return isinstance(stream.source, Sampled) and stream.source.rows is None
+
+
 def code_digest(cell: Cell) -> str | None:
     """Return a hash of the operations and constants of the user's functions, or None if the study has none."""
     model, stream = cell.models[0], cell.stream
-    parts: list[Any] = [stream.sampler] * (stream.law is None and stream.held is None) + list(cell.own.values())
+    parts: list[Any] = [stream.source.function] if _is_sampler(stream) else []  # type: ignore[attr-defined]
+    parts += cell.own.values()
     if not (parts := parts + [model._retraced(stream.blank(model))] * model.holds_user_code()):
         return None
     leaves, structure = jax.tree.flatten(parts)
@@ -94,15 +105,16 @@ def reopened(cell: dict[str, Any], given: Any) -> DataGenerator:
     if given is None and not family_name(cell):
         what = "ready data sets; pass them" if is_ready else f"code; pass the function {cell['name']}"
         raise InputError(f"A saved study holds no {what} as sampler=.")
-    own = None if family_name(cell) else as_truth(given)
-    own = own.cut(tuple(cell["sizes"])) if isinstance(own, ReadyData) else own
+    own = None if family_name(cell) else as_truth(given)._for_sizes(tuple(cell["sizes"]))
+    described = own._describe(len(cell["sizes"])) if own is not None else cell
     mismatch = InputError(
         f"This is not what the study was run with ({cell.get('name')}): it gives other data. Pass that as sampler=, "
         "with the values that it read at the time."
     )
-    if is_ready != isinstance(own, ReadyData) or (isinstance(own, ReadyData) and own.digest() != cell["sha256"]):
+    if described.get("sha256") != cell.get("sha256"):
         raise mismatch
-    stream = open_stream(cell, cell["seed"], own, common_random=cell.get("common_random", False))
+    streams = Streams(cell["seed"], "streams" not in cell, cell.get("common_random", False))
+    stream = open_stream(cell, own, streams, "stop" in cell)
     if own is None or is_ready:
         return stream
     if cell.get("probe"):
@@ -110,7 +122,7 @@ def reopened(cell: dict[str, Any], given: Any) -> DataGenerator:
         stored = np.array(cell["probe"][: len(found)], float)
         if stored.shape != found.shape or not np.allclose(stored, found, rtol=1e-6, atol=0, equal_nan=True):
             raise mismatch
-    elif getattr(own, "__name__", type(own).__name__) != cell["name"]:
+    elif described["name"] != cell["name"]:
         raise mismatch
     else:
         warnings.warn(
@@ -122,7 +134,7 @@ def reopened(cell: dict[str, Any], given: Any) -> DataGenerator:
 
 
 def _samples(stream: DataGenerator, numbers: Array) -> Sample:
-    return jax.lax.map(lambda replicate: draw_replicate(stream, replicate, True), numbers)
+    return jax.lax.map(lambda replicate: stream.sample(replicate, True), numbers)
 
 
 _drawn = CachedJit(_samples)
@@ -135,7 +147,7 @@ def redrawn(stream: DataGenerator, replicates: range, log: bool) -> list[list[An
     for start in range(0, len(replicates), at_once):
         own = replicates[start : start + at_once]
         numbers = np.pad(np.array(own), (0, at_once - len(own)), mode="edge")
-        if stream.held is None:
+        if stream.law or _is_sampler(stream):
             samples = jax.device_get(_drawn(stream, numbers))
             samples = [jax.tree.map(lambda leaf, at=at: leaf[at], samples) for at in range(len(own))]
         else:

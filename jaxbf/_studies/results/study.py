@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbf._result import as_matrices
 from jaxbf._arguments import check_count, check_probability, check_threshold
 from jaxbf._display import Block, Printable
 from jaxbf._engine.settings import own_settings
@@ -249,7 +250,8 @@ class Study(Printable):
                 return None
             if name not in self._arrays[cell]:
                 return np.ones(self.replicates)
-            return self._arrays[cell][name][:, model, names[cell].index(method)]
+            found = self._arrays[cell][name][:, model, names[cell].index(method)]
+            return as_matrices(found, -1 if name == "log_bf" else 1) if found.ndim == 2 else found
 
         methods = dict.fromkeys(method for own in names for method in own)
         return {method: self._stacked([rows(*at, method) for at in self._scenarios]) for method in methods}

@@ -15,7 +15,7 @@ from jaxbf._studies.results.summary_sums import COUNTS, OUTCOMES, SUMS
 from jaxbf._studies.stored.migration import plain_outcomes
 
 Row = dict[str, Any]
-AXES = ("model", "truth", "sizes", "censoring", "b")
+AXES = ("model", "truth", "sizes", "censoring", "b", "stop", "scale")
 QUANTILES = {"n_q05": 0.05, "n_q25": 0.25, "n_median": 0.5, "n_q75": 0.75, "n_q95": 0.95}
 
 

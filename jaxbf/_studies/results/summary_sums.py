@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbf._result import as_matrices
 from jaxbf._analysis.stopping import weakest
 from jaxbf._engine.precision import namespace
 from jaxbf._result import posterior
@@ -62,7 +63,7 @@ def _like(array: Any, other: Any) -> Any:
 
 def _factor_terms(rows: dict[str, Any], scoring: Scoring) -> tuple[Any, Any]:
     """Return the `SUMS` of each replicate, and whether it has a result."""
-    log_bf, holds = rows["log_bf"], rows.get("holds", scoring.holds)
+    log_bf, holds = as_matrices(rows["log_bf"]), rows.get("holds", scoring.holds)
     xp, other = namespace(log_bf), ~np.eye(log_bf.shape[-1], dtype=bool)
     done = ~xp.isnan(log_bf[..., 1, 0])
     p = posterior(xp.where(done[..., None, None], log_bf, 0.0), scoring.prior)
@@ -119,16 +120,20 @@ def _with_squares(terms: Any) -> Any:
     return namespace(terms).stack([terms, terms**2], -1).sum(0)
 
 
-def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = ()) -> dict[str, Any]:
+def flag_counts(status: Any) -> Any:
+    """Return how many of the replicates on axis 0 have each bit of the status."""
+    return (status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1).sum(0).astype(float)
+
+
+def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = (), with_flags: bool = True) -> dict[str, Any]:
     """Return the tallies of the replicates on axis 0, with the ``extra`` ones. It takes NumPy or JAX arrays."""
     status, pvalue = rows["status"], rows["pvalue"]
     xp, (terms, done) = namespace(status), _factor_terms(rows, scoring)
-    counts = xp.stack([done, ~done, done & (status != 0)], -1)
-    bits = status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1 == 1
+    counts = xp.stack([done, ~done, done & (status != 0)], -1).sum(0).astype(float)
     weighted = terms * rows["weight"][..., : terms.shape[2], None, None] if "weight" in rows else terms
     found = {
         "sums": weighted.sum(0),
-        "counts": xp.concatenate([counts, bits], -1).sum(0).astype(float),
+        "counts": xp.concatenate([counts, flag_counts(status)], -1) if with_flags else counts,
         "rejections": xp.stack([~xp.isnan(pvalue), pvalue <= scoring.alpha], -1).sum(0).astype(float),
     }
     if extra:

@@ -18,7 +18,6 @@ from jaxbf._studies.design import Design
 from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
 from jaxbf._studies.running import hosts, termination
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
-from jaxbf._studies.running.sequential import SequentialRunner
 from jaxbf._studies.stored import storage
 from jaxbf._studies.stored.checkpoint import Checkpoint, stored_pieces
 
@@ -36,10 +35,7 @@ def run(
 
     Only process 0 touches the checkpoint, but every process returns the whole result.
     """
-    kernels = [
-        (SequentialRunner if "stop" in cell.described else ScenarioRunner)(design, cell, hardware, batch)
-        for cell in design.cells
-    ]
+    kernels = [ScenarioRunner(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
     with termination.deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
         steps = _agree(

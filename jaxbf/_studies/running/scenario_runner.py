@@ -1,227 +1,301 @@
 """Running one cell of a design, with all its models, on this host's devices."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbf._engine.batches import BatchLimits, Hardware
 from jaxbf._engine.compiling import side_by_side, under_transformation
 from jaxbf._engine.layout import power_of_two
+from jaxbf._engine.memory_cache import MemoryCache
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
+from jaxbf._factors import core, tabulated
 from jaxbf._factors.availability import averages_of
-from jaxbf._factors.core import Prepared, ratio_rows
 from jaxbf._inputs.fractions import with_whole
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.quick_rule import ROUGH, SECOND
+from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.model import parameters, with_parameters
-from jaxbf._protocol.quick import has_quick_rule, has_table
-from jaxbf._status import has_value
+from jaxbf._protocol.quick import has_quick_rule, has_table, tabulation_of
 from jaxbf._studies.design import TOLERANCE, Cell, Design, Look, own_method
+from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.results.summary_sums import Scoring, extra_tallies
-from jaxbf._studies.running import stages
-from jaxbf._studies.truths.drawing import DataGenerator
+from jaxbf._studies.running import sequential, stages
 from jaxbf._training.choice import DataShape, StudySettings, training_scheme
-from jaxbf._training.scheme import TrainingAverages, TrainingScheme
+from jaxbf._training.scheme import TrainingScheme
 from jaxbf._training.subset_sources import CPU_BLOCK, GPU_BLOCK
 
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
 _NODES_A_STEP, _SAMPLES_A_STEP = 1 << 24, 1 << 26
-
-
-def _rules(cell: Cell, tolerance: float, has_quick: bool) -> tuple[tuple[QuickRule | int, ...], float]:
-    """Return the quadrature rules to try in turn, and the error in log B above which a result is flagged.
-
-    Each rule is a quick rule or the order of the full rule.
-    """
-    model = cell.models[0]
-    if cell.options.order is not None or not (has_quick or tolerance < TOLERANCE):
-        return (cell.order,), tolerance if tolerance < TOLERANCE else np.inf
-    # A rule that can never meet the tolerance is not worth trying.
-    quick = [rule for rule in getattr(model, "quick_rules", ()) if has_quick and tolerance > 4 * rule.floor]
-    # Data on which the quick rules fail are hard, so the full rule starts above a study's usual order. At that order
-    # the two sums whose difference estimates its error could agree by accident.
-    return (*quick, *sorted({min(2 * cell.order, model.order), model.order})), tolerance
-
-
-class _Setting(NamedTuple):
-    """What all the replicates of one look share: the arguments of their integrals, and their training scheme."""
-
-    integrals: tuple[Any, ...]
-    scheme: TrainingScheme | None
-    own_methods: list[Any]
+# Fitting a table of two statistics takes as long as some thousands of replicates do, so these first ones go without.
+_FIRST_TABULATED = 4096
+# Running statistics draw at most this many values of a group at a time, and take this many looks between two drops.
+_WIDEST_BLOCK, _LOOKS_AT_ONCE = 8, 8
+_tables = MemoryCache()
 
 
 class ScenarioRunner:
     """The runner of one cell, which chooses its rules and batch size and takes replicates through the stages.
 
-    A call takes at most ``step`` replicates on each device.
+    Attributes:
+        rules: The requests to try in turn, each for the replicates that the one before left above the ``tolerance``.
+        step: The most replicates of one call on each device.
     """
 
     def __init__(self, design: Design, cell: Cell, hardware: Hardware, batch: int | None = None) -> None:
         self.design, self.cell, self.devices, self.is_new = design, cell, hardware.devices, True
-        groups, self.variants, memory = len(cell.sizes), len(cell.models), hardware.memory
-        model = cell.models[0]._retraced(cell.stream.blank(cell.models[0]))
+        variants, memory, entry = len(cell.models), hardware.memory, design.entry(cell)
+        self.model = model = cell.models[0]._retraced(cell.stream.blank(cell.models[0]))
         models = [with_parameters(model, parameters(variant)) for variant in cell.models]
-        self.model, self.models = model, (np.arange(self.variants), jax.tree.map(lambda *x: np.stack(x), *models))
-        described = {name: getattr(design, name) for name in ("threshold", "alpha", "summary_only")} | cell.described
-        self.scoring, self.extra_tallies = Scoring.of(described), extra_tallies(described)
-        self.averages, self._settings = averages_of(cell.factors), dict[tuple[int, ...], _Setting]()
+        self.models = stages.Models(np.arange(variants), jax.tree.map(lambda *x: np.stack(x), *models))
+        self.scoring, self.output = Scoring.of(entry), stages.Output(not design.summary_only, extra_tallies(entry))
+        self.averages, self.rules, self.tolerance = averages_of(cell.factors), *self._rules()
+        is_quick, keeps_sample = any(rule.quick for rule in self.rules), bool(self.averages or cell.own)
+        by_statistics = cell.stream.serves_by_statistics(model)
+        self.drawing = stages.Drawing(by_statistics, keeps_sample, is_quick and cell.stream.is_censored)
+        self.block, self._by_sizes = self._block(), dict[tuple[int, ...], Any]()
 
-        if sum(cell.sizes) * _BYTES_A_VALUE > memory:
+        blank = cell.stream.blank(model)
+        values = blank.values.size + (0 if blank.covariates is None else blank.covariates.size)
+        if (by_statistics and not keeps_sample) or (self.block and cell.stream.source.draws_blocks):
+            values = 4 * values // cell.stream.width
+        elif sum(cell.sizes) * _BYTES_A_VALUE > memory:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
-        values = self._values_at_once()
-        results = self.variants * len(described["methods"]) * len(described["prior"]) ** 2
-        self.rules, self.tolerance = _rules(
-            cell, design.tolerance, has_quick_rule(model, groups, cell.stream.is_censored)
-        )
-        self.is_quick = isinstance(self.rules[0], QuickRule)
-        self.scale = cell.options.prior_scale(model, groups) if "jzs" in cell.factors else None
-        self.looks_up = "jzs" in cell.factors and cell.options.order is None and self._jzs_table(cell.sizes) is not None
-        if self.looks_up and not self.is_quick:
-            # The few replicates for which the table is not accurate enough need a second rule.
-            self.rules, self.tolerance = (cell.order, model.order), design.tolerance
-        step = _NODES_A_STEP // self._work()
-        most = min(max(step, 64), self._most_on_a_cpu()) if hardware.is_cpu else 1 << 20
+        step = _NODES_A_STEP // self._work(values)
+        # Every call fills buffers of the whole capacity, however few its replicates.
+        most = min(max(step, 64), 1 << (12 if self.averages else 14 if cell.stop else 15))
+        results = variants * (len(cell.factors) + len(cell.own)) * cell.hypotheses**2
         fitting = memory // (2 * _BYTES_A_VALUE * (values + 2 * results))
-        self.room = BatchLimits(power_of_two(min(most, fitting)), memory, hardware.is_cpu)
+        capacity = power_of_two(min(most if hardware.is_cpu else 1 << 20, fitting))
+        self.room = BatchLimits(max(capacity, 2), memory, hardware.is_cpu)
         if self.averages:
-            step = min(step, int(_SAMPLES_A_STEP / (self._scheme(cell.sizes).cost(model) * self.variants)))
+            step = min(step, int(_SAMPLES_A_STEP / (self._scheme(cell.sizes).cost(model) * variants)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
         self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
 
-    def _work(self) -> int:
+    def _rules(self) -> tuple[list[core.Request], float]:
+        """Return the rules to try in turn, and the error in log B above which a result is flagged."""
+        cell, model, tolerance = self.cell, self.model, self.design.tolerance
+        usual = core.Request(core.ratio_rows(cell.factors), cell.order)
+        plan = None if cell.stream.is_censored else tabulation_of(model, np.array(cell.sizes, float), usual.rows)
+        # A table of two statistics for each look would take longer than the looks do.
+        if plan and (cell.stop and len(plan.panels.axes) > 1 or plan.is_parametric and len(cell.models) > 1):
+            plan = None
+        if plan and cell.stop and any(tabulation_of(model, 1.0 * np.array(n), usual.rows) != plan for n, _ in cell.looks):
+            plan = None
+        has_quick = has_quick_rule(model, len(cell.sizes), cell.stream.is_censored)
+        if cell.options.order is not None or not (plan or has_quick or tolerance < TOLERANCE):
+            return [usual], tolerance if tolerance < TOLERANCE else np.inf
+        # A rule that can never meet the tolerance is not worth trying, and behind a table one quick rule is enough.
+        quick = [rule for rule in (ROUGH, SECOND)[bool(plan) :] if has_quick and tolerance > 4 * rule.floor]
+        # Data on which the others fail are hard, so the full rule starts above a study's usual order. At that order
+        # the two sums whose difference estimates its error could agree by accident.
+        orders = sorted({min(2 * cell.order, model.order) if quick else model.order, model.order})
+        rules = [usual._replace(quick=rule) for rule in quick] + [usual._replace(order=order) for order in orders]
+        is_fitted = plan and (quick or len(plan.panels.axes) == 1)
+        return [usual._replace(plan=plan)] * bool(is_fitted) + rules, tolerance
+
+    def _block(self) -> int:
+        """Return how many values of each group a look adds to running statistics at a time, or 0 if it keeps none."""
+        cell, model = self.cell, self.model
+        needs_values = self.drawing.keeps_sample or cell.stream.is_censored or cell.stream.blank(model).trials is not None
+        if not cell.stop or not isinstance(model, RunningStatistics) or model.holds_user_code() or needs_values:
+            return 0
+        sizes = np.array([look.sizes for look in cell.looks])
+        growth = int(np.diff(sizes, axis=0).max(initial=1)) if len(sizes) > 1 else int(sizes.max())
+        return -(-growth // -(-growth // _WIDEST_BLOCK))
+
+    def _work(self, values: int) -> int:
         """Return roughly what one replicate costs without its training samples, in quadrature nodes."""
-        cell, model, values = self.cell, self.model, self._values_at_once()
-        if self.is_quick or (self.looks_up and cell.factors == ("jzs",)):
+        cell, model, first = self.cell, self.model, self.rules[0]
+        if first.quick or first.plan or (self.drawing.by_statistics and not model.has_orderings()):
             return 2 * values
         # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
         own = model.training_nodes() * (64 if model.holds_user_code() else 1)
         own = 64 * model.censored_nodes() if cell.stream.is_censored else own
         return 2 * (len(cell.sizes) + 1) * cell.order + 8 * values + own
 
-    def _most_on_a_cpu(self) -> int:
-        """Return the largest batch. Every call fills buffers of that capacity, however few its replicates."""
-        return 1 << 12 if self.averages else 1 << 14
-
-    def _values_at_once(self) -> int:
-        """Return how many values of one replicate the stages hold."""
-        return len(self.cell.sizes) * self.cell.stream.width * (1 + (self.cell.stream.covariates or 0))
-
     def run(self, stage: Any, settings: tuple[Any, ...], shared: Any, spans: Any, rows: Any) -> Any:
         return stage(settings, self.room, self.devices, shared, spans, rows)
 
-    def stream_from(self, start: int) -> DataGenerator:
-        return self.cell.stream.for_replicates(start, self.room.capacity * len(self.devices))
-
-    def draw(
-        self, stream: DataGenerator, spans: Any, numbers: Any = None, seen: Any = None
-    ) -> tuple[stages.Drawn, stages.Variation]:
-        """Return the statistics of the replicates, and which of them vary. Methods that need the samples get them."""
-        settings = bool(self.averages or self.cell.own), self._in_place
-        return self.run(stages.draw, settings, (self.models, stream, seen), spans, numbers)
-
     def _scheme(self, sizes: tuple[int, ...]) -> TrainingScheme:
         # Stored format 1 draws smaller blocks when memory is short.
-        block = min(CPU_BLOCK if self.room.is_cpu else GPU_BLOCK, max(self.room.memory // (128 * self.variants), 256))
+        most = max(self.room.memory // (128 * len(self.cell.models)), 256)
+        settings = StudySettings(self.design.precision, min(CPU_BLOCK if self.room.is_cpu else GPU_BLOCK, most))
         shape = DataShape(sizes, self.cell.stream.width, self.cell.stream.is_censored)
-        return training_scheme(self.model, shape, self.cell.options, StudySettings(self.design.precision, block))
+        return training_scheme(self.model, shape, self.cell.options, settings)
 
-    def _jzs_table(self, sizes: tuple[int, ...]) -> Any:
-        with jax.ensure_compile_time_eval():
-            return jax.device_get(stages.jzs_table(self.model, np.array(sizes, float), self.scale))
+    def _integration(self, level: int) -> stages.Integration:
+        b = self.cell.looks[-1].b
+        return stages.Integration(self.rules[level], b if isinstance(b, str) else None, self.drawing.in_place)
 
-    def _setting(self, look: Look) -> _Setting:
-        if look.sizes not in self._settings:
-            n, cell = np.array(look.sizes, float), self.cell
-            fractions, tables = (
-                with_whole(self.model, len(n), np.array(1.0 if isinstance(look.b, str) else look.b)),
-                None,
-            )
-            if self.is_quick and has_table(self.model) and cell.factors != ("jzs",):
-                with jax.ensure_compile_time_eval():
-                    tables = jax.device_get(stages.tables(self.model, n, fractions, self.rules[0]))
-            tables = stages.Tables(tables, self.scale, self._jzs_table(look.sizes) if self.looks_up else None)
+    def _shared(self, level: int, setting: core.Setting, first_tabulated: int = 0) -> stages.Shared:
+        """Return the arguments of one rule, without the tables that it does not read."""
+        rule = self.rules[level]
+        setting = setting._replace(quick_tables=rule.quick and setting.quick_tables, tables=rule.plan and setting.tables)
+        least_error = self.tolerance / 10 if 0 < level < len(self.rules) - 1 else 0.0
+        return stages.Shared(self.models, setting, self.tolerance, least_error, first_tabulated)
+
+    def _setting(self, look: Look, is_tabulated: bool = True) -> core.Setting:
+        """Return the arguments of the integrals at a look. Other scenarios with the same sizes share the tables."""
+        model, n, plan = self.model, np.array(look.sizes, float), self.rules[0].plan
+        fractions = with_whole(model, len(n), np.array(1.0 if isinstance(look.b, str) else look.b))
+        setting = core.Setting(fractions, self.cell.scale)
+        quick = next((rule.quick for rule in self.rules if rule.quick and has_table(model)), None)
+
+        def with_tables() -> core.Setting:
+            with jax.ensure_compile_time_eval():
+                found = setting._replace(quick_tables=quick and jax.device_get(stages.tables(model, n, fractions, quick)))
+                return found._replace(tables=plan and self._fitted(n, found, is_tabulated))
+
+        if not (plan or quick):
+            return setting
+        own = plan and plan.is_parametric and repr(parameters(model))
+        key = jax.tree.structure(model), own, repr(look), repr(self.cell.scale), *self.rules[:2], is_tabulated
+        return _tables.get(key, with_tables)
+
+    def _fitted(self, n: np.ndarray, setting: core.Setting, is_needed: bool) -> dict[str, np.ndarray]:
+        """Return the tables, from the next rule's values at their points. Until they are needed they hold zeros."""
+        rule, devices, capacity = self.rules[0], len(self.devices), self.room.capacity
+        assert rule.plan is not None
+        points = rule.plan.panels.points()
+        count, shape = points.shape[1], (len(self.cell.models), len(rule.rows), self.cell.hypotheses)
+        if not is_needed:
+            zeros = np.zeros((*shape[1:], count))
+            return tabulated.fitted(rule.plan, rule.rows, zeros, zeros, zeros[:, 0])
+        nodes = core.Prepared(None, self.model.with_invariants(n, *points), n[:, None], np.zeros(1, np.int32))  # type: ignore[attr-defined]
+        unknown = core.Integrals(np.zeros((*shape, 1)), np.full((*shape, 1), np.inf), np.zeros((*shape[:2], 1), np.int32))
+        # With the shapes of a batch of replicates, the rule's compiled code serves both.
+        like = self._batch_shapes() or jax.tree.map(lambda leaf: leaf.shape[-1], (nodes, unknown))
+        parts = []
+        for start in range(0, count, capacity * devices):
+            spans = self.spans(start, min(start + capacity * devices, count))
+            places = np.minimum(spans[:, :1] + np.arange(capacity), count - 1)
+
+            def batch(leaf: np.ndarray, length: int, places: np.ndarray = places) -> np.ndarray:
+                own = places[:, : capacity if length > 1 else 1] % np.shape(leaf)[-1]
+                return np.moveaxis(np.asarray(leaf)[..., own], -2, 0)
+
+            rows, shared = jax.tree.map(batch, (nodes, unknown), like), self._shared(1, setting)
+            parts.append(self.real_rows(self.run(stages.refine, (self._integration(1),), shared, spans, rows)[0], spans))
+        found = (np.moveaxis(np.concatenate(own)[:, 0], 0, -1) for own in zip(*parts, strict=True))
+        return tabulated.fitted(rule.plan, rule.rows, *found)
+
+    def _batch_shapes(self) -> Any:
+        """Return the length of the last axis of each array that `stages.refine` gets in a design of fixed size."""
+        if self.cell.stop:
+            return None
+        spans = self.spans(0, 0)
+        prepared = self.draw(spans, 0).prepared._replace(sample=None)
+        shared = self._shared(0, self._setting(self.cell.looks[0], False))
+        found = self.run(stages.integrate, (self._integration(0), self.cell.tests), shared, spans, prepared)[0]
+        return jax.tree.map(lambda leaf: leaf.shape[-1], (prepared, found))
+
+    def _stream(self, start: int) -> Any:
+        return self.cell.stream.for_replicates(start, self.room.capacity * len(self.devices))
+
+    def draw(self, spans: Any, start: int, numbers: Any = None, seen: Any = None) -> stages.Drawn:
+        return self.run(stages.draw, (self.drawing,), (self.models, self._stream(start), seen), spans, numbers)
+
+    def _for_values(self, sizes: tuple[int, ...]) -> tuple[TrainingScheme | None, list[Any]]:
+        """Return the training scheme and the user's methods for a look with these sizes."""
+        if sizes not in self._by_sizes:
+            cell = self.cell
             own = [
-                cell.own[name]
-                if look.sizes == cell.sizes
-                else own_method(name, one, self.model, cell.stream, look.sizes)
-                for name, one in cell.functions.items()
+                cell.own[name] if sizes == cell.sizes else own_method(name, function, self.model, cell.stream, sizes)
+                for name, function in cell.functions.items()
             ]
-            scheme = self._scheme(look.sizes) if self.averages else None
-            self._settings[look.sizes] = _Setting((*self.models, fractions, tables, self.tolerance), scheme, own)
-        return self._settings[look.sizes]
+            self._by_sizes[sizes] = self._scheme(sizes) if self.averages else None, own
+        return self._by_sizes[sizes]
 
-    def _marginal_ratios(
-        self, look: Look, spans: Any, prepared: Prepared, variation: stages.Variation
-    ) -> tuple[Any, Any]:
-        """Return the ratios of the marginal likelihoods, and the results of the classical tests.
+    def _of_values(self, sizes: tuple[int, ...], spans: Any, prepared: core.Prepared, numbers: Any) -> stages.OfValues:
+        scheme, own = self._for_values(sizes)
+        training = scheme and self.run(stages.average, (self.averages,), (self.models, scheme), spans, (prepared, numbers))
+        return stages.OfValues(training, self.run(stages.own_methods, (), own, spans, prepared.sample) if own else ((), ()))
 
-        Each rule after the first is compiled and run only if some replicate still misses the tolerance.
-        """
-        cell, rows, shared = self.cell, (prepared.statistics, prepared.n), self._setting(look).integrals
-        name = look.b if isinstance(look.b, str) else None
-        how = stages.Integration(self.rules[0], cell.order, ratio_rows(cell.factors), name, self._in_place, variation)
-        ratios, classical, missed = self.run(stages.marginal_ratios, (how, cell.tests), shared, spans, rows)
-        for rule in self.rules[1:]:
-            # Usually no replicate misses, and this check is much cheaper than sorting them.
+    def _is_drawn(self, sizes: tuple[int, ...]) -> Any:
+        return self._for_values(sizes)[0].drawn if self.averages else False  # type: ignore[union-attr]
+
+    def _integrated(self, spans: Any, prepared: core.Prepared) -> tuple[core.Integrals, Any]:
+        """Return the integrals and the classical tests. A rule is compiled and run only if some replicate needs it."""
+        plan, prepared = self.rules[0].plan, prepared._replace(sample=None)
+        first = _FIRST_TABULATED if plan and len(plan.panels.axes) > 1 else 0
+        setting = self._setting(self.cell.looks[0], not is_traced(spans) and spans[-1].sum() > first)
+        settings = self._integration(0), self.cell.tests
+        found, classical, missed = self.run(stages.integrate, settings, self._shared(0, setting, first), spans, prepared)
+        for level in range(1, len(self.rules)):
             if not is_traced(missed) and not np.asarray(missed).any():
                 break
-            places, counts = self._places(missed, prepared.status, spans)
-            if not is_traced(counts) and not counts.any():
-                break
-            least_error = self.tolerance / 5 * (rule != self.rules[-1])
-            settings, misses = (how._replace(rule=rule),), (rows, ratios, places)
-            ratios, missed = self.run(stages.refine, settings, (*shared, least_error), counts, misses)
-        return ratios, classical
-
-    @property
-    def _in_place(self) -> bool:
-        return self.is_quick and self.cell.stream.is_censored
-
-    def _places(self, missed: Any, status: Any, spans: Any) -> tuple[Any, Any]:
-        """Return the indices of the valid replicates that missed the tolerance, and the span (0, their number).
-
-        Both are given for each device. The indices of the other replicates follow those that missed.
-        """
-        xp: Any = jnp if is_traced(missed) else np
-        chosen = (xp.asarray(missed) & has_value(xp.asarray(status))).reshape(len(spans), -1)
-        chosen = chosen & (xp.arange(self.room.capacity, dtype=np.int32) < spans[:, 1:].astype(np.int32))
-        # A stable sort of booleans puts the chosen first, and takes linear time.
-        places = xp.argsort(~chosen, axis=1, stable=True).ravel()
-        return places, chosen.sum(axis=1)[:, None] * np.array([0, 1])
-
-    def evaluate(
-        self, look: Look, spans: Any, drawn: stages.Drawn, variation: stages.Variation, output: stages.Output
-    ) -> tuple[Any, Any]:
-        """Run the stages after the drawing, and return the replicates' results and their tallies.
-
-        Between the stages, the host reads only the statuses and the flags that select replicates for refinement.
-        """
-        prepared, (_, scheme, own) = drawn.prepared, self._setting(look)
-
-        def average() -> TrainingAverages | None:
-            settings, shared = (self.averages, self.variants), (self.models[1], scheme)
-            rows = drawn._replace(weight=None, true=None)
-            return self.run(stages.average, settings, shared, spans, rows) if scheme else None
-
-        # On the first call both stages may have to be compiled, so they run in two threads.
-        marginal_ratios = functools.partial(self._marginal_ratios, look, spans, prepared, variation)
-        at_once = self.is_new and bool(self.averages) and not under_transformation(spans)
-        integrated, training = side_by_side(marginal_ratios, average, at_once)
-        self.is_new = False
-        own_results = self.run(stages.own_methods, (), own, spans, prepared.sample) if own else [[], []]
-        shared = scheme is not None and scheme.drawn, self.tolerance, self.scoring
-        rows = prepared.status, drawn.weight, drawn.true, own_results, *integrated, training
-        return self.run(stages.finish, (self.cell.factors, output), shared, spans, rows)
+            settings, shared = (self._integration(level),), self._shared(level, setting)
+            found, missed = self.run(stages.refine, settings, shared, spans, (prepared, found))
+        return found, classical
 
     def compose(self, spans: Any, start: int = 0) -> tuple[Any, Any]:
-        """Run all the stages of a design of fixed size, for one span on each device. The first begins at ``start``."""
-        output = stages.Output(not self.design.summary_only, self.extra_tallies)
-        return self.evaluate(self.cell.looks[0], spans, *self.draw(self.stream_from(start), spans), output)
+        """Return the results and the tallies of one span on each device. The first begins at ``start``."""
+        if self.cell.stop:
+            return self._look_by_look(spans, start)
+        drawn, sizes = self.draw(spans, start), self.cell.sizes
+        # On the first call both stages may have to be compiled, so they run in two threads.
+        integrated, of_values = side_by_side(
+            lambda: self._integrated(spans, drawn.prepared),
+            lambda: self._of_values(sizes, spans, drawn.prepared, None),
+            self.is_new and bool(self.averages) and not under_transformation(spans),
+        )
+        self.is_new = False
+        shared = (self.models, self._is_drawn(sizes), self.tolerance), self.scoring
+        rows = drawn._replace(prepared=core.Prepared(None, None, None, drawn.prepared.status)), *integrated, of_values  # type: ignore[arg-type]
+        return self.run(stages.finish, (self.cell.factors, self.output), shared, spans, rows)
+
+    @functools.cached_property
+    def _before_looks(self) -> tuple[core.Setting, sequential.Record, np.ndarray]:
+        """The settings of all the looks, and each device's records and paths before the first."""
+        cell, models, looks = self.cell, len(self.cell.models), len(self.cell.looks)
+        tests = len(self.scoring.picks)
+        factors = len(cell.factors) + len(cell.tests) + len(cell.own) - tests
+        counts = models, factors, tests, cell.hypotheses * (cell.hypotheses - 1) // 2
+        records = sequential.first_records(self.model, cell.stream, counts, bool(self.block))
+        paths = np.full((sequential.PATHS, looks, models, factors, cell.hypotheses), np.nan)
+
+        def on_each(leaf: np.ndarray, length: int = self.room.capacity) -> Any:
+            return np.ascontiguousarray(np.broadcast_to(leaf, (len(self.devices), *leaf.shape[:-1], length)))
+
+        settings = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._setting, cell.looks))
+        return settings, jax.tree.map(on_each, records), on_each(paths, cell.hypotheses)
+
+    def _look_by_look(self, spans: Any, start: int) -> tuple[Any, Any]:
+        """Run a sequential design. Its looks are one loop on the devices, unless a method needs the data themselves.
+
+        Such a method has other code at each look. There is a pass for each rule, and again for each rule with the
+        whole data in place of running statistics, and each runs only if some replicate needs it.
+        """
+        cell, rules, (settings, records, paths) = self.cell, len(self.rules), self._before_looks
+        sizes = np.array([[0] * len(cell.sizes), *(look.sizes for look in cell.looks)])
+        is_cheap = self.block and (self.rules[0].plan or self._work(0) < 4096)
+        looks = sequential.Looks(self._shared(0, settings), self._stream(start), self.scoring, sizes, 0, 0, 0)
+        for stop in range(1, len(sizes)) if self.drawing.keeps_sample else [len(sizes) - 1]:
+            of_values, slots, level = stages.OfValues(), None, 0
+            if self.drawing.keeps_sample:
+                goes_on = (np.asarray(records.level) >= 0) & (np.arange(self.room.capacity) < spans[:, 1:])
+                if not goes_on.any():
+                    break
+                live, seen = goes_on.sum(axis=1)[:, None] * np.array([0, 1]), cell.looks[stop - 1].sizes
+                numbers, slots = spans[:, :1] + np.argsort(~goes_on, stable=True), np.maximum(goes_on.cumsum(1) - 1, 0)
+                of_values = self._of_values(seen, live, self.draw(live, start, numbers, sizes[stop]).prepared, numbers)
+                looks = looks._replace(is_drawn=self._is_drawn(seen))
+            while level < 2 * rules:
+                how = sequential.Loop(self._integration(level % rules), cell.factors, cell.tests, self.block * (level < rules))
+                own = looks._replace(
+                    shared=self._shared(level % rules, settings),
+                    stop=stop,
+                    at_once=_LOOKS_AT_ONCE if is_cheap else 1,
+                    level=np.array([level, level + (level % rules < rules - 1), rules], np.int32),
+                )
+                records, paths, needed = self.run(sequential.run_looks, (how,), own, spans, (records, paths, of_values, slots))
+                level = 2 * rules if is_traced(needed) else int(np.min(needed))
+        return self.run(sequential.conclude, (self.output,), looks, spans, (records, paths))
 
     def spans(self, start: int, stop: int) -> np.ndarray:
         """Return, for each device, the first replicate and the number of replicates in its share of the range."""
@@ -229,17 +303,18 @@ class ScenarioRunner:
         return np.stack([edges[:-1], np.diff(edges)], 1)
 
     def real_rows(self, rows: Any, spans: np.ndarray) -> Any:
-        """Return the rows without their padding, as NumPy arrays."""
+        """Return the rows without their padding, on the first axis of NumPy arrays."""
 
         def real(leaf: Any) -> np.ndarray:
-            shares = np.asarray(leaf).reshape(len(spans), len(leaf) // len(spans), *leaf.shape[1:])
-            parts = [share[:count] for share, count in zip(shares, spans[:, 1], strict=True)]
+            shares = np.broadcast_to(leaf, (*leaf.shape[:-1], self.room.capacity))
+            parts = [np.moveaxis(share[..., :count], -1, 0) for share, count in zip(shares, spans[:, 1], strict=True)]
             # One device's rows are not copied, which saves a fast study about 5% of its time.
             return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
         return jax.tree.map(real, rows)
 
-    def __call__(self, start: int, stop: int) -> dict[str, np.ndarray]:
+    def __call__(self, start: int, stop: int) -> Arrays:
         """Return the arrays of the piece for the replicates from ``start`` up to ``stop``."""
         rows, sums = self.compose(spans := self.spans(start, stop), start)
+        sums = {name: array for name, array in sums.items() if name != "paths" or start < sequential.PATHS}
         return self.real_rows(rows, spans) | {name: np.asarray(array).sum(0) for name, array in sums.items()}

@@ -1,154 +1,288 @@
-"""Running a sequential design: look after look, for the replicates that have not stopped."""
+"""The stages of a sequential design: one loop over its looks, in which each replicate keeps its own record.
 
-import functools
+Each method stops by its own evidence, and a replicate is dropped once all its methods have stopped. A replicate for
+which the loop's rule is not accurate enough waits at that look, for a later pass with a larger rule.
+"""
+
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxbf._analysis.stopping import weakest
-from jaxbf._protocol.capabilities import RunningStatistics
-from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.results.summary_sums import Scoring, tally
-from jaxbf._studies.running import stages, sums
-from jaxbf._studies.running.scenario_runner import ScenarioRunner
-from jaxbf._studies.truths.drawing import DataGenerator, Held
+from jaxbf._analysis.stopping import decided, weakest
+from jaxbf._engine.batches import BatchLimits, RowFunction, gathered, rows_first, rows_last, spread
+from jaxbf._engine.gate import Lanewise, materialize
+from jaxbf._engine.precision import EPSILON
+from jaxbf._factors import core
+from jaxbf._inputs.kinds import kind_of_sample
+from jaxbf._inputs.kinds.plain import count_status
+from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.ties import within_rounding
+from jaxbf._result import as_matrices
+from jaxbf._status import has_value
+from jaxbf._studies.results.summary_sums import Scoring
+from jaxbf._studies.running import stages
+from jaxbf._studies.truths.drawing import DataGenerator, masked
+from jaxbf._studies.truths.proposals import weight
+from jaxbf._studies.truths.random_numbers import Places
 
 # The paths of this many replicates are kept, for a plot.
 PATHS = 100
-_WIDEST_BLOCK = 8
-_OF_FACTORS, _OF_TESTS = ("log_bf", "error", "status"), ("pvalue", "statistic")
 
 
-class SequentialRunner(ScenarioRunner):
-    """The runner of a cell with a stopping rule.
+class Running(NamedTuple):
+    """The running statistics of a replicate.
 
-    The looks share their compiled stages, since sizes are data. Each method stops by its own evidence, and a
-    replicate leaves the batch once all its methods have stopped.
+    Attributes:
+        first, low, high: Each group's first, least and greatest value.
+        sums: The sums of the model's `running_terms`.
+        log_likelihoods: Those under the truth and the laws of a proposal, if there is one.
+        has_fault: Whether some value was not one that the model takes.
     """
 
-    @functools.cached_property
-    def is_running(self) -> bool:
-        """Whether a look adds to running statistics. Otherwise it reduces all the data that it has seen."""
-        needs_values = self.averages or self.cell.own or self.cell.stream.is_censored
-        needs_values = needs_values or self.cell.stream.blank(self.model).trials is not None
-        return isinstance(self.model, RunningStatistics) and not self.model.holds_user_code() and not needs_values
-
-    @functools.cached_property
-    def _block(self) -> int:
-        """Return how many values of each group to draw at a time, so that few of them are wasted."""
-        sizes = np.array([look.sizes for look in self.cell.looks])
-        growth = int(np.diff(sizes, axis=0).max(initial=1)) if len(sizes) > 1 else int(sizes.max())
-        return -(-growth // -(-growth // _WIDEST_BLOCK))
-
-    def _work(self) -> int:
-        # With one or two groups, a factor from running statistics is a closed form or a single integral.
-        return 2 * self._values_at_once() if self.is_running and len(self.cell.sizes) <= 2 else super()._work()
-
-    def _most_on_a_cpu(self) -> int:
-        # A look adds so few values that, in a smaller batch, the calls would cost as much as the work.
-        return 1 << 16 if self.is_running else super()._most_on_a_cpu()
-
-    def _values_at_once(self) -> int:
-        whole = super()._values_at_once()
-        # Even running statistics need some room for whole samples, in case a look has data to check.
-        return 4 * _WIDEST_BLOCK + whole // 64 if self.is_running and self.cell.stream.sampler is None else whole
-
-    def __call__(self, start: int, stop: int) -> Arrays:
-        spans, capacity = self.spans(start, stop), self.room.capacity
-        stream, record = self._stream(start, spans), _Record(self.scoring, start, stop, len(self.cell.looks))
-        # For each device: the numbers of its rows, and the places among them of those that go on.
-        earlier = numbers = spans[:, :1] + np.arange(capacity)
-        places, counts = np.tile(np.arange(capacity), (len(spans), 1)), spans[:, 1]
-        state = sums.nothing_seen(self.model, stream, numbers.size) if self.is_running else None
-        before = np.zeros(len(self.cell.sizes), int)
-        for at, look in enumerate(self.cell.looks):
-            live, seen = counts[:, None] * np.array([0, 1]), np.array(look.sizes)
-            is_doubtful: Any = True
-            if self.is_running:
-                shared, carried = (self.models, stream, before, seen), (earlier.ravel(), state, places.ravel())
-                drawn, state, doubtful, variation = self.run(sums.advance, (self._block,), shared, live, carried)
-                is_doubtful = self.real_rows(doubtful, live).any()
-            if is_doubtful:
-                drawn, variation = self.draw(stream, live, numbers.ravel(), seen)
-            found = self.real_rows(self.evaluate(look, live, drawn, variation, stages.Output(True, None))[0], live)
-            goes_on = record.add(at, self.real_rows(numbers.ravel(), live) - start, found)
-            if not goes_on.any():
-                break
-            kept = [np.flatnonzero(part) for part in np.split(goes_on, counts.cumsum()[:-1])]
-            before, counts, earlier = seen, np.array(list(map(len, kept))), numbers
-            places, numbers = np.zeros((2, *places.shape), int)
-            for device, own in enumerate(kept):
-                places[device, : len(own)], numbers[device, : len(own)] = own, earlier[device].take(own)
-        rows, tallies = record.finished(np.array([look.sizes[0] for look in self.cell.looks]), self.extra_tallies)
-        return tallies if self.design.summary_only else rows | tallies
-
-    def _stream(self, start: int, spans: np.ndarray) -> DataGenerator:
-        """Return the generator for this batch. A sampler's data are drawn once, since it cannot draw a part."""
-        stream = self.stream_from(start)
-        if stream.sampler is None:
-            return stream
-        samples = self.real_rows(self.run(sums.hold, (), stream, spans, None), spans)
-        return replace(stream, held=Held(samples, start)).for_replicates(start, len(spans) * self.room.capacity)
+    first: Any
+    low: Any
+    high: Any
+    sums: Any
+    log_likelihoods: Any
+    has_fault: Any
 
 
-class _Record:
-    """The result of each replicate, model and method of a batch at the look where it stopped."""
+class Record(NamedTuple):
+    """What a replicate carries from one look to the next.
 
-    def __init__(self, scoring: Scoring, start: int, stop: int, looks: int) -> None:
-        self.scoring, self.start, self.count, self.looks = scoring, start, stop - start, looks
-        self.rows: Arrays = {}
+    Attributes:
+        look: Its next look.
+        level: The pass that it needs, or -1 once it has stopped.
+        ended: For each model and method, the look that decided, the number of looks if none did, or -1 so far.
+        results: Those of each method at its last look.
+    """
 
-    def add(self, look: int, replicates: np.ndarray, found: Arrays) -> np.ndarray:
-        """Take in one look at these replicates, in ascending order, and return which of them go on."""
-        decision, factors = found.pop("decision"), found["status"].shape[2]
-        if not self.rows:
-            self._begin(found)
-        is_open = self.look.take(replicates, axis=0) < 0
-        self._trace(look, replicates, found["log_bf"], is_open[..., :factors])
-        is_decided = np.concatenate([decision >= 0, found["pvalue"] <= self.scoring.alpha], 2)
-        stops = is_open & (is_decided | (look == self.looks - 1))
-        row, model, method = np.unravel_index(np.flatnonzero(stops), stops.shape)
-        self.look[replicates[row], model, method] = np.where(is_decided[row, model, method], look, self.looks)
-        for names, chosen, offset in (
-            ((*_OF_FACTORS, "decision"), method < factors, 0),
-            (_OF_TESTS, method >= factors, factors),
-            (("weight",) * ("weight" in found), method >= 0, 0),
-        ):
-            own = model[chosen], method[chosen] - offset
-            for name in names:
-                self.rows[name][replicates[row[chosen]], *own] = found.get(name, decision)[row[chosen], *own]
-        # NumPy's `any` is slow over short last axes, and this runs at every look.
-        return functools.reduce(np.logical_or, (is_open ^ stops).reshape(len(stops), -1).T)
-
-    def _begin(self, found: Arrays) -> None:
-        self.rows = {name: np.array(array) for name, array in found.items()} | {"decision": found["status"].copy()}
-        _, models, factors, hypotheses, _ = found["log_bf"].shape
-        # The index of the look that decided, the number of looks if none did, and -1 so long as sampling goes on.
-        self.look = np.full((self.count, models, factors + found["pvalue"].shape[2]), -1)
-        self.paths = np.zeros((models, factors, PATHS, self.looks, hypotheses)) if self.start < PATHS else None
-        if self.paths is not None:
-            self.paths[:, :, self.start : self.start + self.count] = np.nan
-
-    def _trace(self, look: int, replicates: np.ndarray, log_bf: np.ndarray, is_open: np.ndarray) -> None:
-        if self.paths is not None:
-            few = slice(np.searchsorted(replicates, PATHS - self.start))
-            margins = np.where(is_open[few, ..., None], weakest(log_bf[few]), np.nan)
-            self.paths[:, :, self.start + replicates[few], look] = np.moveaxis(margins, 0, 2)
-
-    def finished(self, sizes: np.ndarray, extra: tuple[str, ...]) -> tuple[Arrays, Arrays]:
-        """Return the batch's rows and its tallies, given the first group's size at each look."""
-        rows, (_, negative, positive) = self.rows, self.scoring.picks.T
-        picked = np.where(rows["pvalue"] <= self.scoring.alpha, np.where(rows["statistic"] < 0, negative, positive), -1)
-        tallies = tally(rows, self.scoring, extra) | {"stops": stop_counts(rows, self.look, self.looks)}
-        rows["decision"] = np.concatenate([rows["decision"], picked], 2).astype(np.int32)
-        rows["stopped_at"] = sizes[np.minimum(self.look, self.looks - 1)].astype(np.int32)
-        return rows, tallies | ({} if self.paths is None else {"paths": self.paths})
+    look: Any
+    level: Any
+    ended: Any
+    results: dict[str, Any]
+    running: Running | None
 
 
-def stop_counts(rows: Arrays, look: np.ndarray, looks: int) -> np.ndarray:
-    """Return the weights, and their squares, of the replicates that each look decided, and then of the undecided."""
-    has_result = ~np.isnan(np.concatenate([rows["log_bf"][..., 1, 0], rows["pvalue"]], 2))
-    weights, shape = (has_result * rows.get("weight", 1.0)).ravel(), (*look.shape[1:], looks + 1)
-    bins = (look + (looks + 1) * np.arange(look[0].size).reshape(look.shape[1:])).ravel()
-    return np.stack([np.bincount(bins, weights**power, np.prod(shape)).reshape(shape) for power in (1, 2)], -1)
+class Loop(NamedTuple):
+    """The static settings of a pass. ``block`` is the width in which running statistics draw, or 0 if none are kept."""
+
+    integration: stages.Integration
+    methods: tuple[str, ...]
+    tests: tuple[str, ...]
+    block: int
+
+
+class Looks(NamedTuple):
+    """The arguments of a pass.
+
+    Attributes:
+        shared: Those of the integrals, whose setting has a first axis for the looks.
+        sizes: The groups' sizes before the first look, and at each.
+        stop: The look before which the pass ends.
+        at_once: How many looks a replicate takes before those that have stopped are dropped.
+        level: The number of the pass, and of those for replicates that miss the tolerance or whose data need checking.
+        is_drawn: Whether the training samples are a random subset.
+    """
+
+    shared: stages.Shared
+    stream: DataGenerator
+    scoring: Scoring
+    sizes: Any
+    stop: Any
+    at_once: Any
+    level: Any
+    is_drawn: Any = False
+
+
+def _as_sample(first: Array, logged: bool) -> Sample:
+    return Sample(first[:, None], jnp.ones((len(first), 1), bool), logged)
+
+
+def _advanced(model: Any, stream: DataGenerator, number: Array, state: Running, block: Sample, new: Array, start: Array) -> Running:
+    """Return the state with the first ``new`` values of the block added, which begins at the positions ``start``."""
+    drawn = masked(replace(block, values=materialize(block.values)), new)
+    sample = stages.for_model(model, drawn)
+    first = materialize(jnp.where(start == 0, sample.values[:, 0], state.first))
+    sample = replace(sample, values=materialize(jnp.where(sample.mask, sample.values, first[:, None])))
+    terms = model.running_terms(sample, _as_sample(first, sample.logged))
+    low, high = jnp.minimum(state.low, sample.values.min(axis=1)), jnp.maximum(state.high, sample.values.max(axis=1))
+    faults = kind_of_sample(sample).value_status(sample, (low, high, jnp.array(EPSILON)), jnp.array(True))
+    return Running(
+        first,
+        low,
+        high,
+        state.sums + jnp.stack([jnp.where(sample.mask, term, 0).sum(axis=1) for term in terms]),
+        state.log_likelihoods + stream.log_likelihoods(number, drawn) if stream.proposal else None,
+        state.has_fault | (faults | count_status(model, sample) != 0),
+    )
+
+
+def _by_sums(width: int, looks: Looks, look: Array, number: Array, state: Running, whole: Any) -> Any:
+    """Return the running statistics at this look, what they give, and whether the whole sample must be checked."""
+    model, stream, before, seen = looks.shared.models.first, looks.stream, looks.sizes[look], looks.sizes[look + 1]
+
+    def add(step: Any, state: Running) -> Running:
+        start = before + step * width
+        index = start[:, None] + np.arange(width)[None]
+        if whole is None:
+            block = stream.values(number, places=Places(index))
+        else:
+            block = jax.tree.map(lambda leaf: leaf.at[np.arange(len(index))[:, None], index].get(mode="clip"), whole)
+        return _advanced(model, stream, number, state, block, seen - start, start)
+
+    state = materialize(lax.fori_loop(0, -(-(seen - before).max() // width), add, state))
+    logged = stream.blank(model).logged
+    is_doubtful = state.has_fault | ~jnp.isfinite((0 * state.sums).sum())
+    if model.diverges_if_constant != "never":
+        is_doubtful |= getattr(within_rounding(state.low, state.high, EPSILON), model.diverges_if_constant)()
+    if model.positive and not logged:
+        is_doubtful |= (state.low <= 0).any()
+    statistics = model.running_statistics(1.0 * seen, state.sums, _as_sample(state.first, logged))
+    prepared = core.Prepared(None, statistics, model.running_sizes(1.0 * seen, state.sums), jnp.int32(0))
+    return state, prepared, state.log_likelihoods, is_doubtful
+
+
+def _one_look(how: Loop, looks: Looks, is_cpu: bool, row: Any) -> tuple[Record, Array]:
+    """Return a replicate's record after a look, and each hypothesis's evidence there for the methods that saw it."""
+    look, number, record, whole, of_values = row
+    shared = looks.shared._replace(setting=jax.tree.map(lambda leaf: leaf[look], looks.shared.setting))
+    last, running, is_doubtful = len(looks.sizes) - 2, record.running, jnp.array(False)
+    if how.block:
+        running, prepared, likelihoods, is_doubtful = _by_sums(how.block, looks, look, number, running, whole)
+    else:
+        sample, likelihoods = looks.stream.observed(number, whole, looks.sizes[look + 1], is_cpu)
+        prepared = stages.reduced(shared.models.first, sample, how.integration.in_place)
+    found = materialize(stages.integrals_of(how.integration, shared, prepared.statistics, prepared.n))
+    classical = stages.classical_of(how.tests, shared.models, prepared.statistics)
+    drawn = stages.Drawn(prepared, None if likelihoods is None else weight(likelihoods), None)
+    settings = shared.models, looks.is_drawn, shared.tolerance
+    results = stages.results_of(how.methods, settings, drawn, found, classical, of_values)
+    margins = materialize(weakest(as_matrices(results["log_bf"])))
+    results["decision"], factors = decided(margins, looks.scoring.log_thresholds), margins.shape[1]
+
+    own, if_missed, if_doubtful = looks.level
+    missed = core.misses(jax.tree.map(lambda leaf: leaf[..., None], found), shared.tolerance).any()
+    level = jnp.where(is_doubtful, if_doubtful, jnp.where(missed & has_value(prepared.status), if_missed, own))
+    is_due = (record.level == own) & (record.look == look)
+    is_due, is_done = materialize((is_due, is_due & (level == own)))
+    is_open = materialize((record.ended < 0) & is_done)
+    is_decided = jnp.concatenate([results["decision"] >= 0, results["pvalue"] <= looks.scoring.alpha], axis=1)
+    ended = jnp.where(is_open & is_decided, look, jnp.where(is_open & (look == last), last + 1, record.ended))
+
+    def latest(name: str) -> Array:
+        part = slice(None) if name == "weight" else slice(factors, None) if name in _OF_TESTS else slice(factors)
+        return jnp.where(is_open[:, part].reshape(results[name].shape[:2] + (1,) * (results[name].ndim - 2)), results[name], record.results[name])
+
+    new = Record(
+        record.look + is_done,
+        jnp.where(is_due, jnp.where((ended >= 0).all(), -1, level), record.level),
+        ended,
+        {name: latest(name) for name in results},
+        jax.tree.map(lambda new, old: jnp.where(is_done, new, old), running, record.running),
+    )
+    new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, record)
+    return new, jnp.where(is_open[:, :factors, None], margins, np.nan)
+
+
+_OF_TESTS = "pvalue", "statistic"
+
+
+def first_records(model: Any, stream: DataGenerator, counts: tuple[int, int, int, int], is_running: bool) -> Record:
+    """Return the record before the first look, for these numbers of models, factors, tests and pairs of hypotheses."""
+    (models, factors, tests, pairs), zeros, running = counts, np.zeros(len(stream.n)), None
+    results = {name: np.zeros((models, factors, pairs)) for name in ("log_bf", "error")}
+    results |= {name: np.zeros((models, factors), np.int32) for name in ("status", "decision")}
+    results |= {name: np.zeros((models, tests)) for name in _OF_TESTS}
+    results |= {"weight": np.zeros((models, factors + tests))} if stream.proposal else {}
+    if is_running:
+        terms = jax.eval_shape(lambda sample: model.running_terms(sample, sample), stream.blank(model))
+        likelihoods = np.zeros(1 + len(stream.proposal)) if stream.proposal else None
+        running = Running(zeros, zeros + np.inf, zeros - np.inf, np.zeros((len(terms), len(zeros))), likelihoods, False)
+    record = Record(np.int32(0), np.int32(0), np.full((models, factors + tests), -1, np.int32), results, running)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], record)
+
+
+def _run_looks(how: Loop, limits: BatchLimits, looks: Looks, first: Array, count: Array, rows: Any) -> Any:
+    """Take the replicates of this pass up to its end. Return the records, the paths, and the next pass that is needed."""
+    (records, paths, of_values, slots), stream, own = rows, looks.stream, looks.level[0]
+    numbers, last = first + jnp.arange(limits.capacity), len(looks.sizes) - 1
+    records = spread(records, limits.capacity)
+    records = records._replace(level=jnp.where(numbers < first + count, records.level, -1))
+    of_values = of_values if slots is None else spread(gathered(of_values, slots), limits.capacity)
+
+    def whole(row: tuple[Array, Array]) -> Any:
+        """Return the sample as far as these looks see it, unless the running statistics can draw their own blocks."""
+        if how.block and stream.source.draws_blocks:
+            return None
+        return stream.values(row[0], stream.needed(looks.sizes[row[1]]) if limits.is_cpu else None)
+
+    samples = Lanewise(whole, (numbers[0], numbers[0]), (True, False))
+    example = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 2), leaf.dtype), samples.footprint.shapes)
+    function = RowFunction(
+        lambda row: _one_look(how, looks, limits.is_cpu, row), (numbers[:1], numbers, records, example, of_values), limits
+    )
+
+    def is_waiting(records: Record) -> Array:
+        return (records.level == own) & (records.look < looks.stop)
+
+    def one_round(state: tuple[Record, Array]) -> tuple[Record, Array]:
+        begin = jnp.where(is_waiting(state[0]), state[0].look, last).min().astype(int)
+        end = jnp.minimum(begin + looks.at_once, looks.stop)
+
+        def update(places: Array, record: Record, paths: Array) -> tuple[Record, Array]:
+            number, extra = first + places, gathered(of_values, places)
+            sample = materialize(samples((number, end), function.lanes))
+
+            def take(look: Array, state: tuple[Record, Array]) -> tuple[Record, Array]:
+                record, margins = function.of((look[None], number, state[0], sample, extra))
+
+                def traced() -> Array:
+                    at = state[1].at[number[:PATHS], look]
+                    return at.set(jnp.fmax(at.get(mode="clip"), rows_first(margins[..., :PATHS], len(number[:PATHS]))), mode="drop")
+
+                return record, lax.cond(number[0] < PATHS, traced, lambda: state[1])
+
+            return lax.fori_loop(begin, end, take, (record, paths))
+
+        return function.redo(is_waiting(state[0]) & (state[0].look < end), update, *state)
+
+    records, paths = lax.while_loop(lambda state: is_waiting(state[0]).any(), one_round, (records, paths))
+    needed = jnp.where((records.level >= 0) & (records.look < looks.stop), records.level, _NO_PASS).min()
+    return records, paths, needed
+
+
+_NO_PASS = 1 << 20
+
+
+def _conclude(output: stages.Output, limits: BatchLimits, looks: Looks, first: Array, count: Array, rows: Any) -> Any:
+    """Return each replicate's results at its stop if they are kept, and the tallies."""
+    (records, paths), scoring, last = rows, looks.scoring, len(looks.sizes) - 2
+    _, negative, positive = scoring.picks.T
+
+    def results(row: tuple[Array, Record]) -> dict[str, Array]:
+        number, (_, _, ended, found, _) = row
+        picked = jnp.where(found["statistic"] < 0, negative[None], positive[None]).astype(jnp.int32)
+        decision = jnp.concatenate([found["decision"], jnp.where(found["pvalue"] <= scoring.alpha, picked, -1)], 1)
+        stopped_at = jnp.asarray(looks.sizes)[1:, 0][jnp.minimum(ended, last)].astype(jnp.int32)
+        true = stages.true_of(looks.shared.models, looks.stream, number) or {}
+        return found | {"decision": decision, "stopped_at": stopped_at} | true
+
+    numbers = first + jnp.arange(limits.capacity)
+    found, tallies = stages.tallied(results, (numbers, records._replace(running=None)), output, scoring, limits, count)
+    # The weights, and their squares, of the replicates that each look decided, and then of the undecided.
+    own, ended = records.results, records.ended
+    has_result = ~jnp.isnan(jnp.concatenate([own["log_bf"][:, :, 0], own["pvalue"]], axis=1))
+    weights = (has_result & (numbers < first + count)) * own.get("weight", 1.0)
+    model, method, _ = np.indices(ended.shape, sparse=True)
+    stops = jnp.zeros((*ended.shape[:2], last + 2, 2)).at[model, method, ended].add(jnp.stack([weights, weights**2], -1))
+    is_own = (first <= jnp.arange(PATHS)) & (jnp.arange(PATHS) < first + count)
+    paths = jnp.where(is_own[:, None, None], jnp.moveaxis(paths, (0, 1), (2, 3)), 0)
+    return found, tallies | {"stops": stops, "paths": paths}
+
+
+run_looks, conclude = stages.stage(_run_looks), stages.stage(_conclude)

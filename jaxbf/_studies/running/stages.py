@@ -1,7 +1,7 @@
 """The compiled stages that a batch of replicates passes through.
 
-- `draw` generates the data and reduces them to statistics.
-- `marginal_ratios` integrates with the first quadrature rule, and runs the classical tests.
+- `draw` generates the statistics, and the data if a method needs them.
+- `integrate` reads the marginals from tables, or integrates with the first rule, and runs the classical tests.
 - `refine` integrates again, with a larger rule, where the error is above the tolerance.
 - `average` averages over training samples for the intrinsic factors.
 - `own_methods` runs the user's own functions.
@@ -14,72 +14,92 @@ lane (see `_engine`). The leaves of ``models`` have a first axis that runs over 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, cast
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxbf._analysis.stopping import decided
-from jaxbf._engine.batches import BatchLimits, RowFunction, first_row, on_devices, over_chunks
+from jaxbf._engine.batches import BatchLimits, RowFunction, first_row, on_devices, rows_first, rows_last
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.plain import Varying
 from jaxbf._factors import core
 from jaxbf._factors.availability import INTRINSIC
-from jaxbf._factors.refining import misses, refined
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
-from jaxbf._inputs.guards import flag, guard_sample
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._inputs.guards import guard_sample
+from jaxbf._inputs.kinds.base import flag
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import quick_tables
+from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import compacted
 from jaxbf._status import Status, has_value
 from jaxbf._studies.own_methods import is_test
-from jaxbf._studies.results.summary_sums import tally
-from jaxbf._studies.truths.drawing import DataGenerator, draw_weighted, drawn_truth, for_model
+from jaxbf._studies.results.summary_sums import Scoring, flag_counts, tally
+from jaxbf._studies.truths.drawing import DataGenerator, drawn_truth, on_scale
 from jaxbf._studies.truths.proposals import weight
 from jaxbf._training.scheme import Replicates, TrainingAverages
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Variation:
-    """A record of which leaves of the statistics and of ``n`` differ between replicates. Group sizes do not."""
+class Models(NamedTuple):
+    """The models that share a cell's data, stacked on a first axis, with a number for each."""
 
-    leaves: Varying
+    numbers: Any
+    stacked: Any
+
+    @property
+    def first(self) -> Model:
+        return first_row(self.stacked)
+
+    def each(self, function: Callable[..., Any], *per_model: Any) -> Any:
+        """Return the function's results for each model, by a vmap that computes once whatever the models share."""
+        if len(self.numbers) > 1:
+            return jax.vmap(lambda _, *own: function(*own))(*self, *per_model)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(self.first, *first_row(per_model)))
+
+
+class Drawing(NamedTuple):
+    """The static settings that select the code for drawing.
+
+    Attributes:
+        by_statistics: Whether the model's statistics follow from the truth's, without the data.
+        keeps_sample: Whether a method needs the data themselves.
+        in_place: Whether censored data stay in their drawn order, as the quick rules take them.
+    """
+
+    by_statistics: bool
+    keeps_sample: bool
+    in_place: bool
 
 
 class Integration(NamedTuple):
     """The static settings that select the code for the integrals over the whole data.
 
-    Attributes:
-        rule: A quick rule, or the order of the full one.
-        order: The order for the AFBF's denominator and the JZS factor, which have no quick rule.
-        rows: The `core.ratio_rows` that the methods need.
-        named_fraction: The name of a fraction that depends on each replicate's events or counts, or None.
-        in_place: Whether censored data are still in their drawn order, as the quick rules take them.
-        variation: Which leaves of the drawn rows differ between replicates.
+    ``named_fraction`` is the name of a fraction that depends on each replicate's events or counts, or None.
     """
 
-    rule: QuickRule | int
-    order: int
-    rows: tuple[str, ...]
+    request: core.Request
     named_fraction: str | None
     in_place: bool
-    variation: Variation
 
 
-class Tables(NamedTuple):
-    """The lookup tables of a quick rule, and the scale and the lookup table of the JZS prior. Each may be None."""
+class Shared(NamedTuple):
+    """What all the replicates share in their integrals.
 
-    quick: Any
-    scale: Any
-    jzs: Any
+    Attributes:
+        tolerance: The error in log B above which a result is computed again, or flagged.
+        least_error: A floor under the error of a rule that is not the last.
+        first_tabulated: The first replicate for which a table is read.
+    """
+
+    models: Models
+    setting: core.Setting
+    tolerance: Any
+    least_error: Any = 0.0
+    first_tabulated: Any = 0
 
 
 class Drawn(NamedTuple):
@@ -90,7 +110,6 @@ class Drawn(NamedTuple):
     """
 
     prepared: core.Prepared
-    number: Array
     weight: Array | None
     true: dict[str, Array] | None
 
@@ -107,113 +126,116 @@ def stage(function: Callable[..., Any], is_heavy: bool | Callable[..., bool] = F
         return on_devices(functools.partial(function, *settings, limits), devices, shared, spans, rows)
 
     sharded.__module__, sharded.__name__ = function.__module__, function.__name__
-    return CachedJit(
-        sharded,
-        "settings",
-        "limits",
-        "devices",
-        is_heavy=lambda own, *_: is_heavy(*own) if callable(is_heavy) else is_heavy,
-    )
+    heavy = is_heavy if callable(is_heavy) else lambda *_: is_heavy
+    return CachedJit(sharded, "settings", "limits", "devices", is_heavy=lambda settings, *_: heavy(*settings))
 
 
-def _for_each_model(function: Callable[..., Any], *per_model: Any) -> Any:
-    """Return the function's results for each model, by a vmap that computes once whatever the models share."""
-    if len(jax.tree.leaves(per_model)[0]) > 1:
-        return jax.vmap(function)(*per_model)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*first_row(per_model)))
+def true_of(models: Models, stream: DataGenerator, replicate: Array) -> dict[str, Array] | None:
+    return models.each(lambda model: drawn_truth(model, stream, replicate)) if stream.has_priors else None
 
 
-def as_drawn(prepared: core.Prepared, shared: Any, replicate: Array, log_likelihoods: Array | None) -> Drawn:
-    (numbers, models), stream = shared[0], shared[1]
-    true = None
-    if stream.has_priors:
-        true = _for_each_model(lambda _, model: drawn_truth(model, stream, replicate), numbers, models)
-    return Drawn(prepared, replicate, None if log_likelihoods is None else weight(log_likelihoods), true)
+def for_model(model: Model, sample: Sample) -> Sample:
+    sample = model.data_kind.drawn(on_scale(sample, model.accepts_logs))
+    return replace(sample, values=materialize(sample.values))
 
 
-def variation_of(rows: RowFunction, part: Callable[[Any], Drawn] = lambda drawn: drawn) -> Variation:
-    results = jax.tree.structure(rows.lanewise.footprint.shapes)
-    varying = part(jax.tree.unflatten(results, rows.lanewise.varying_results))
-    return Variation(tuple(jax.tree.leaves((varying.prepared.statistics, varying.prepared.n))))
+def reduced(model: Model, sample: Sample, in_place: bool) -> core.Prepared:
+    sample, status = guard_sample(model, for_model(model, sample))
+    return core.reduced(model, replace(sample, values=materialize(sample.values)), status, in_place)
 
 
-def _draw(
-    keeps_sample: bool, in_place: bool, limits: BatchLimits, shared: Any, first: Array, count: Array, numbers: Any
-) -> tuple[Drawn, Variation]:
+def _draw(how: Drawing, limits: BatchLimits, shared: Any, first: Array, count: Array, numbers: Any) -> Drawn:
     """Return the replicates from ``first`` on, or those with these ``numbers`` as far as a look has seen them."""
-    (_, models), seen = shared[0], shared[2]
-    model, stream = first_row(models), cast(DataGenerator, shared[1])
+    models, stream, seen = shared
 
     def one(replicate: Array) -> Drawn:
-        drawn, log_likelihoods = draw_weighted(stream, replicate, model.accepts_logs, seen, limits.is_cpu)
-        sample, status = guard_sample(model, replace(for_model(drawn, model), values=materialize(drawn.values)))
-        prepared = core.reduced(model, replace(sample, values=materialize(sample.values)), status, in_place)
-        return as_drawn(
-            prepared if keeps_sample else prepared._replace(sample=None), shared, replicate, log_likelihoods
-        )
+        sample, likelihoods = None, None
+        if how.keeps_sample or not how.by_statistics:
+            values = stream.values(replicate, stream.needed(seen) if limits.is_cpu else None)
+            sample, likelihoods = stream.observed(replicate, values, seen, limits.is_cpu)
+        if how.by_statistics:
+            statistics, n = models.first.from_sufficient(stream.statistics(replicate))
+            prepared = core.Prepared(sample and for_model(models.first, sample), statistics, n, jnp.int32(0))
+        else:
+            prepared = reduced(models.first, sample, how.in_place)  # type: ignore[arg-type]
+        prepared = prepared if how.keeps_sample else prepared._replace(sample=None)
+        return Drawn(prepared, None if likelihoods is None else weight(likelihoods), true_of(models, stream, replicate))
 
-    rows = RowFunction(one, first + jnp.arange(limits.capacity) if numbers is None else numbers, limits)
-    return rows.over(count), variation_of(rows)
+    return RowFunction(one, first + jnp.arange(limits.capacity) if numbers is None else numbers, limits).over(count)
 
 
-def _ratios(
-    how: Integration, model: Model, row: tuple[Any, Array], fractions: Array, tables: Tables
-) -> core.MarginalRatios:
-    (statistics, n), order = row, how.order if isinstance(how.rule, QuickRule) else how.rule
-
-    def marginal_ratios(b: Array, adjusted: bool) -> core.MarginalRatios:
-        if isinstance(how.rule, QuickRule) and not adjusted:
-            return core.quick_marginal_ratios(model, statistics, n, b, tables.quick, how.rule)
-        data = compacted(statistics) if how.in_place and isinstance(statistics, SurvivalData) else statistics
-        return core.marginal_ratios(model, data, n, b, order, adjusted)
-
+def integrals_of(how: Integration, shared: Shared, statistics: Any, n: Array) -> core.Integrals:
+    """Return one replicate's integrals for each model."""
+    setting = shared.setting
+    if how.in_place and not how.request.quick and isinstance(statistics, SurvivalData):
+        statistics = compacted(statistics)
     if how.named_fraction:
-        fractions = with_whole(model, len(n), chosen_fraction(model, n, how.named_fraction))
-    conventional = functools.partial(core.jzs_ratios, model, statistics, tables.scale, order, tables.jzs)
-    return core.ratios_in_rows(how.rows, marginal_ratios, fractions, conventional)
+        model = shared.models.first
+        setting = setting._replace(fractions=with_whole(model, len(n), chosen_fraction(model, n, how.named_fraction)))
+    found = shared.models.each(lambda model: core.integrals(model, statistics, n, how.request, setting))
+    if how.request.quick or how.request.plan:
+        return found
+    # The two sums behind an error estimate may agree by accident, so every rule but the last has a floor on it.
+    return found._replace(error=jnp.maximum(found.error, shared.least_error))
 
 
-def _marginal_ratios(
-    how: Integration, tests: tuple[str, ...], limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
+def classical_of(tests: tuple[str, ...], models: Models, statistics: Any) -> Array:
+    """Return the statistic and the p-value of each model's tests."""
+
+    def of_model(model: Model) -> Array:
+        found = core.classical_tests(model, statistics) if tests else {}
+        return jnp.array([tuple(found[name]) for name in tests]).reshape(-1, 2)
+
+    return models.each(of_model)
+
+
+def _missing(found: core.Integrals, status: Array, count: Array, tolerance: Any, capacity: int) -> Array:
+    """Return which of the first ``count`` replicates are valid and miss the tolerance."""
+    missed = core.misses(found, tolerance)
+    return missed.reshape(-1, missed.shape[-1]).any(axis=0) & has_value(status) & (jnp.arange(capacity) < count)
+
+
+def _integrate(
+    how: Integration, tests: tuple[str, ...], limits: BatchLimits, shared: Shared, first: Array, count: Array, rows: Any
 ) -> Any:
-    """Return each row's marginal likelihood ratios and classical tests, and whether the ratios miss the tolerance."""
-    numbers, models, fractions, tables, tolerance = shared
+    """Return each row's integrals and classical tests, and whether any row misses the tolerance."""
 
-    def one(row: Any) -> Any:
-        def of_model(_: Array, model: Model) -> Any:
-            found = core.classical_tests(model, row[0]) if tests else {}
-            return _ratios(how, model, row, fractions, tables), jnp.array(
-                [tuple(found[name]) for name in tests]
-            ).reshape(-1, 2)
+    def one(row: tuple[core.Prepared, Array]) -> Any:
+        (_, statistics, n, status), number = row
+        found = integrals_of(how, shared, statistics, n)
+        if plan := how.request.plan:
+            is_early = np.isin(how.request.rows, plan.rows)[None, :, None] & (number < shared.first_tabulated)
+            found = found._replace(error=jnp.where(is_early, np.inf, found.error))
+        found = materialize(found)
+        missed = core.misses(jax.tree.map(lambda leaf: leaf[..., None], found), shared.tolerance).any()
+        return (found, classical_of(tests, shared.models, statistics)), 1.0 * (missed & has_value(status))
 
-        ratios, classical = _for_each_model(of_model, numbers, models)
-        return ratios, classical, misses(ratios, tolerance).any()
+    function = RowFunction(one, (rows, first + jnp.arange(limits.capacity)), limits)
+    found, missed = function.over(count, _summed, jnp.zeros(function.lanes))
+    return *found, missed.sum() > 0
 
-    return RowFunction(one, rows, limits, how.variation.leaves).over(count)
+
+def _summed(totals: Any, terms: Any, is_real: Array) -> Any:
+    """Add a chunk's terms. Each lane keeps its own sums, so that adding to them is elementwise."""
+    return jax.tree.map(lambda total, term: total + jnp.where(is_real, term, 0), totals, terms)
 
 
-def _refine(how: Integration, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any) -> Any:
-    """Integrate again the rows at the first ``count`` indices. Return all the ratios, and which rows still miss."""
-    (numbers, models, fractions, tables, tolerance, least_error), (drawn, ratios, places) = shared, rows
-    tables = tables._replace(jzs=None)
-
-    def one(row: Any) -> core.MarginalRatios:
-        found = _for_each_model(lambda _, model: _ratios(how, model, row, fractions, tables), numbers, models)
-        # The two sums behind an error estimate may agree by accident, so every rule but the last has a floor on it.
-        return found._replace(error=jnp.maximum(found.error, least_error))
-
-    ratios = refined(ratios, RowFunction(one, drawn, limits, how.variation.leaves, few=True), places, count, tolerance)
-    return ratios, misses(ratios, tolerance).any(axis=(1, 2))
+def _refine(how: Integration, limits: BatchLimits, shared: Shared, _: Array, count: Array, rows: Any) -> Any:
+    """Integrate again the rows that miss the tolerance. Return all the integrals, and whether any still misses."""
+    (_, statistics, n, status), found = rows
+    larger = RowFunction(lambda row: integrals_of(how, shared, *row), (statistics, n), limits, few=True)
+    found = core.refined(found, larger, has_value(status) & (jnp.arange(limits.capacity) < count), shared.tolerance)
+    return found, _missing(found, status, count, shared.tolerance, limits.capacity).any()
 
 
 def _average(
-    averages: tuple[str, ...], variants: int, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Drawn
+    averages: tuple[str, ...], limits: BatchLimits, shared: Any, first: Array, count: Array, rows: Any
 ) -> TrainingAverages:
     """Return each row's averages over its training samples."""
-    (models, scheme), (sample, statistics) = shared, rows.prepared[:2]
-    assert sample is not None
-    replicates = Replicates(sample, statistics, rows.number, count)
-    return scheme.average_replicates(models, replicates, averages, limits, variants)
+    (models, scheme), (prepared, numbers) = shared, rows
+    numbers = first + jnp.arange(limits.capacity) if numbers is None else numbers
+    replicates = Replicates(*rows_first(prepared[:2], limits.capacity), numbers, count)
+    return rows_last(scheme.average_replicates(models.stacked, replicates, averages, limits, len(models.numbers)))
 
 
 def _own_methods(limits: BatchLimits, methods: list[Captured], _: Array, count: Array, samples: Any) -> Any:
@@ -225,65 +247,82 @@ def _own_methods(limits: BatchLimits, methods: list[Captured], _: Array, count: 
     return RowFunction(one, samples, limits).over(count)
 
 
+class OfValues(NamedTuple):
+    """What the methods that need the data themselves found: the training averages, and the user's own results."""
+
+    training: TrainingAverages | None = None
+    own: Any = ((), ())
+
+
+def results_of(
+    methods: tuple[str, ...], shared: Any, drawn: Drawn, found: core.Integrals, classical: Array, of_values: OfValues
+) -> dict[str, Array]:
+    """Return one replicate's results by model and method."""
+    (models, is_drawn, tolerance), status, (own_factors, own_tests) = shared, drawn.prepared.status, of_values.own
+
+    def factor(method: str, ratios: core.MarginalRatios, training: Any) -> core.Factor:
+        found = core.bayes_factor(method, core.ratio_rows(methods), status, ratios, training, is_drawn)
+        error = ratios.error[0] if method in INTRINSIC else found.error
+        missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
+        return found._replace(status=found.status | missed)
+
+    def own_factor(found: dict[str, Array]) -> core.Factor:
+        own = jnp.where(has_value(status), found["status"], status)
+        return core.Factor(*(jnp.where(has_value(own), found[name], np.nan) for name in ("log_bf", "error")), own)
+
+    def of_model(_: Model, found: core.Integrals, classical: Array, training: Any) -> dict[str, Array]:
+        ratios = core.compare(found)
+        factors = [factor(method, ratios, training) for method in methods] + list(map(own_factor, own_factors))
+        tests = [classical, *(jnp.stack([test["statistic"], test["pvalue"]])[None] for test in own_tests)]
+        statistic, pvalue = jnp.where(has_value(status), jnp.concatenate(tests), np.nan).T
+        results = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)._asdict()
+        results |= {"pvalue": pvalue, "statistic": statistic}
+        return results | ({} if drawn.weight is None else {"weight": jnp.full(len(factors) + len(pvalue), drawn.weight)})
+
+    return materialize(models.each(of_model, found, classical, of_values.training))
+
+
 class Output(NamedTuple):
-    """What `finish` returns: the rows or not, and the tallies with these extra ones, or None for no tallies."""
+    """Whether the rows are returned, and the tallies beyond the first three."""
 
     rows: bool
-    tallies: tuple[str, ...] | None
+    tallies: tuple[str, ...]
+
+
+def tallied(results: Callable[[Any], Any], rows: Any, output: Output, scoring: Scoring, limits: BatchLimits, count: Array) -> Any:
+    """Return the ``results`` of each row if they are kept, and their tallies."""
+
+    def one(row: Any) -> Any:
+        found = results(row)
+        terms = tally(jax.tree.map(lambda leaf: leaf[None], found), scoring, output.tallies, with_flags=False)
+        return found if output.rows else {}, (terms, found["status"])
+
+    def add(totals: Any, terms: Any, is_real: Array) -> Any:
+        def with_flags() -> Array:
+            return totals[1] + flag_counts(rows_first(jnp.where(is_real, terms[1], 0), len(is_real)))
+
+        # A flag is rare, and counting each of them would cost a CPU more than all the rest.
+        flags = lax.cond(terms[1].any(), with_flags, lambda: totals[1]) if limits.is_cpu else with_flags()
+        return _summed(totals[0], terms[0], is_real), flags
+
+    function = RowFunction(one, rows, limits)
+    terms, status = function.lanewise.footprint.shapes[1]
+    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, function.lanes)), terms)
+    found, (totals, flags) = function.over(count, add, (totals, flag_counts(jnp.zeros((1, *status.shape), jnp.int32))))
+    totals = jax.tree.map(lambda leaf: leaf.sum(axis=-1), totals)
+    return found, totals | {"counts": jnp.concatenate([totals["counts"], flags], axis=-1)}
 
 
 def _finish(
     methods: tuple[str, ...], output: Output, limits: BatchLimits, shared: Any, _: Array, count: Array, rows: Any
 ) -> Any:
-    """Return the results of each row, and their tallies. A look of a sequential design gets its decisions instead."""
-    drawn, tolerance, scoring = shared
+    def results(row: Any) -> dict[str, Array]:
+        return results_of(methods, shared[0], *row) | (row[0].true or {})
 
-    def factor(method: str, status: Array, ratios: core.MarginalRatios, training: Any) -> core.Factor:
-        found = core.bayes_factor(method, core.ratio_rows(methods), status, ratios, training, drawn)
-        error = ratios.error[0] if method in INTRINSIC else found.error
-        missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
-        return found._replace(status=found.status | missed)
-
-    def own_factor(status: Array, found: dict[str, Array]) -> core.Factor:
-        status = jnp.where(has_value(status), found["status"], status)
-        log_bf, error = (jnp.where(has_value(status), found[name], np.nan) for name in ("log_bf", "error"))
-        return core.Factor(log_bf, error, status)
-
-    def one(row: Any) -> Any:
-        status, weight, true, (own_factors, own_tests), *per_model = row
-
-        def of_model(ratios: core.MarginalRatios, classical: Array, training: Any) -> dict[str, Array]:
-            factors = [factor(method, status, ratios, training) for method in methods]
-            factors += [own_factor(status, found) for found in own_factors]
-            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)
-            tests = [classical, *(jnp.stack([test["statistic"], test["pvalue"]])[None] for test in own_tests)]
-            statistic, pvalue = jnp.where(has_value(status), jnp.concatenate(tests), np.nan).T
-            found = stacked._asdict() | {"pvalue": pvalue, "statistic": statistic}
-            return found if weight is None else found | {"weight": jnp.full(len(factors) + len(pvalue), weight)}
-
-        found = materialize(_for_each_model(of_model, *per_model)) | (true or {})
-        if output.tallies is None:
-            return found | {"decision": decided(found["log_bf"], scoring.log_thresholds)}, {}
-        return found if output.rows else {}, tally(jax.tree.map(lambda x: x[None], found), scoring, output.tallies)
-
-    def chunk(places: Array, real: Array, totals: Any) -> tuple[Any, Any]:
-        found, terms = results.at(places)
-        # Each lane keeps its own sums, so that adding to them is elementwise.
-        totals = jax.tree.map(lambda total, term: total + jnp.where(real, term, 0), totals, terms)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found), totals
-
-    results = RowFunction(one, rows, limits)
-    totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, results.lanes)), results.lanewise.footprint.shapes[1])
-    found, totals = over_chunks(chunk, jnp.arange(limits.capacity), count, results.lanes, totals)
-    return found, jax.tree.map(lambda leaf: leaf.sum(axis=-1)[None], totals)
+    return tallied(results, rows, output, shared[1], limits, count)
 
 
 draw, refine, own_methods, finish = stage(_draw), stage(_refine), stage(_own_methods), stage(_finish)
-marginal_ratios = stage(_marginal_ratios, is_heavy=lambda how, _: not isinstance(how.rule, QuickRule))
+integrate = stage(_integrate, is_heavy=lambda how, _: not (how.request.quick or how.request.plan))
 average = stage(_average, is_heavy=True)
 tables = CachedJit(quick_tables, "rule")
-
-
-@CachedJit
-def jzs_table(model: Model, n: Array, scale: Any) -> Any:
-    return model.jzs_table(n, scale)

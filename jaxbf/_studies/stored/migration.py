@@ -47,9 +47,10 @@ def with_several_true(study: dict[str, Any], version: int) -> dict[str, Any]:
     def holds(cell: dict[str, Any]) -> dict[str, Any]:
         if len(cell["prior"]) < 3 or not family_name(cell) or (model := _model(cell)) is None:
             return {}
-        found = several_true([model] * len(cell["true"]), Law.of(cell))
+        law = Law.of(cell)
+        found = several_true([model] * len(cell["true"]), None if law.priors else law.family._as_assumed(law.values))
         # A true hypothesis that the user named stays the only one.
-        return found if found and cell["true"][0] is not None and found["holds"][0][cell["true"][0]] else {}
+        return {"holds": found} if found and cell["true"][0] is not None and found[0][cell["true"][0]] else {}
 
     return study if version >= 3 else study | {"cells": [cell | holds(study | cell) for cell in study["cells"]]}
 
@@ -57,6 +58,9 @@ def with_several_true(study: dict[str, Any], version: int) -> dict[str, Any]:
 def upgraded(arrays: Arrays, cell: dict[str, Any], version: int) -> Arrays:
     """Return a piece of this format with the arrays that its cell has today. What it did not record is NaN."""
     arrays = _with_all_arrays(arrays, cell)
+    if version < 3:
+        below = np.tril_indices(len(cell["prior"]), -1)
+        arrays |= {name: arrays[name][..., *below] for name in ("log_bf", "error") if name in arrays}
     if version >= 3 or "holds" not in cell:
         return arrays
     # These formats counted evidence for one true hypothesis over another as misleading.

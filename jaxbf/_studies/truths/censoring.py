@@ -1,12 +1,16 @@
 """The censoring schemes of a study. Their parameters are passed at run time, so new values need no compilation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import jax
+import numpy as np
+from jaxbf._studies.truths.laws import Law
+from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.laws import FAMILIES
@@ -78,25 +82,39 @@ def describe_censoring(scheme: Any, groups: int) -> dict[str, Any]:
     return {"scheme": type(own).__name__, "parameters": {k: v.tolist() for k, v in own._by_group(groups).items()}}
 
 
-def censored(sample: Sample, scheme: str, parameters: Array, key: Array, n: Array | None) -> Sample:
-    """Return the sample with the censoring applied.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Censoring:
+    """A scheme as arrays: each group's time or number of failures, or the law of the censoring times."""
 
-    ``scheme`` and ``parameters`` come from `describe_censoring`. For random censoring they are the name and the
-    parameters of the distribution of the censoring times.
-    """
-    values, first = sample.values, parameters[0][:, None]
-    if scheme == "CensorAfter":
-        size = sample.n[:, None]
-        rank = jnp.minimum(jnp.where(first < 1, jnp.ceil(first * size - 1e-9), first), size).astype(jnp.int32) - 1
-        end = _ranked(jnp.where(sample.mask, values, jnp.inf), rank)
-    elif scheme == "CensorAt":
-        end = jnp.log(first) if sample.logged else first
-    else:
-        end = FAMILIES[scheme]._draw_groups(key, values.shape[1], parameters, n)
-        end = end if sample.logged else jnp.exp(end)
-    event = (values <= end) & (True if sample.event is None else sample.event)
-    values = jnp.minimum(values, end)
-    return replace(sample, values=jnp.where(sample.mask, values, values[:, :1]), event=event)
+    scheme: str = field(metadata={"static": True})
+    limit: Any
+
+    @classmethod
+    def of(cls, described: dict[str, Any], is_old: bool) -> "Censoring":
+        if (scheme := described["scheme"]) in FAMILIES:
+            return cls(scheme, Law.of({"family": scheme} | described, is_old))
+        return cls(scheme, np.array(*described["parameters"].values()))
+
+    @property
+    def needs_whole_groups(self) -> bool:
+        """Whether the end of the test depends on every lifetime, even those that a look has not seen."""
+        return self.scheme == "CensorAfter"
+
+    def apply(self, sample: Sample, key: Array, n: Array | None) -> Sample:
+        values = sample.values
+        if self.needs_whole_groups:
+            size, first = sample.n[:, None], self.limit[:, None]
+            rank = jnp.minimum(jnp.where(first < 1, jnp.ceil(first * size - 1e-9), first), size).astype(jnp.int32) - 1
+            end = _ranked(jnp.where(sample.mask, values, jnp.inf), rank)
+        elif self.scheme == "CensorAt":
+            end = (jnp.log(self.limit) if sample.logged else self.limit)[:, None]
+        else:
+            end = self.limit.draw(key, None, Places.first(*values.shape), n).values
+            end = end if sample.logged else jnp.exp(end)
+        event = (values <= end) & (True if sample.event is None else sample.event)
+        values = jnp.minimum(values, end)
+        return replace(sample, values=jnp.where(sample.mask, values, values[:, :1]), event=event)
 
 
 def _ranked(values: Array, rank: Array) -> Array:

@@ -1,12 +1,16 @@
 """The true distributions that the tests assume. Each parameter is one number, or one for each group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._studies.truths.random_numbers import gamma_tables, log_gamma
+from jaxbf._protocol.sample import Sample
+from jaxbf._studies.truths.sufficient import ExponentialTotals, NormalGroups, PoissonTotals
+from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
@@ -15,6 +19,8 @@ from jaxbf._studies.truths.parameters import Distribution, Parametric, block_len
 from jaxbf._studies.truths.random_numbers import normal, subkey, uniforms
 
 _POISSON_GRID, _LARGEST_MEAN = 96, 1e9
+# No group has this many values, so the counters from here on are free for a second number at each position.
+_SECOND_HALF = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -32,10 +38,11 @@ class Normal(Distribution):
 
     _logs = False
     _signed = ("mean",)
+    _sufficient = NormalGroups
 
     @staticmethod
-    def _draw(key: Array, place: Array, mean: Array, sd: Array, /) -> Array:
-        return mean + sd * normal(*uniforms(key, place, 2))
+    def _draw(key: Array, place: Places, mean: Array, sd: Array, /) -> Array:
+        return mean + sd * place.normals(key)
 
     @staticmethod
     def _log_density(x: Array, mean: Array, sd: Array, /) -> Array:
@@ -56,6 +63,7 @@ class Lognormal(Distribution):
     log_sd: Any = 1.0
 
     _signed = ("log_mean",)
+    _sufficient = NormalGroups
     _draw, _log_density = staticmethod(Normal._draw), staticmethod(Normal._log_density)
 
 
@@ -73,17 +81,17 @@ class Gamma(Distribution):
     mean: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, place: Array, shape: Array, mean: Array, attempt: Any = 1, /) -> Array:
+    def _draw(key: Array, place: Places, shape: Array, mean: Array, attempt: Any = 1, /) -> Array:
         """Return log gamma variates from one attempt of Marsaglia and Tsang's method, or NaN where it rejects.
 
         The method draws for shape + 1, and a uniform to the power 1 / shape converts that to the wanted shape.
         """
-        d, (first, second, third) = shape + 2 / 3, uniforms(subkey(key, attempt), place, 3)
+        d, (first, second, third) = shape + 2 / 3, uniforms(subkey(key, attempt), place.index, 3)
         step, offset = materialize((lax.rsqrt(9 * d), jnp.log(mean) + jnp.log(d / shape)))
         x = materialize(normal(first, second))
         root = 1 + x * step
         accepted = log(third) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root))
-        return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place)[0]) / shape + offset, np.nan)
+        return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place.index)[0]) / shape + offset, np.nan)
 
     @staticmethod
     def _log_density(x: Array, shape: Array, mean: Array, /) -> Array:
@@ -91,31 +99,46 @@ class Gamma(Distribution):
         return shape * scaled - exp(scaled) - lax.lgamma(shape)
 
     @classmethod
-    def _draw_groups(
-        cls, key: Array, width: int, parameters: Array, n: Array | None = None, start: Any = None
-    ) -> Array:
+    def _tables(cls, values: dict[str, Any]) -> dict[str, Any]:
+        # A shape that a design prior draws can have no series beforehand.
+        return {} if np.isnan(values["shape"]).any() else {"series": gamma_tables(values["shape"])}
+
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        def by_series(key: Array, place: Places, shape: Array, log_mean: Array, *series: Array) -> Array:
+            uniform = uniforms(key, place.index + _SECOND_HALF)[0]
+            return log_gamma(place.normals(key), uniform, shape, series) + log_mean
+
+        if "series" in values and not places.is_old:
+            parameters = jnp.vstack([values["shape"], jnp.log(values["mean"]), values["series"]])
+            found = cls._draw_groups(key, parameters, places, n, by_series)
+        else:
+            found = cls._by_rejection(key, jnp.stack([values["shape"], values["mean"]]), places, n)
+        return Sample(found, found, True)
+
+    @classmethod
+    def _by_rejection(cls, key: Array, parameters: Array, places: Places, n: Any) -> Array:
         # Few attempts are rejected, so redrawing everything would be wasteful. The values are arranged in columns,
         # and each round redraws only the first rejected value of each column.
+        width = places.index.shape[1]
         columns = width if n is None else max(block_length(width) // 2, 1)
-        keys, places = subkey(key, np.arange(parameters.shape[1])), np.arange(width).reshape(-1, columns)
+        keys, slots = subkey(key, np.arange(parameters.shape[1])), np.arange(width).reshape(-1, columns)
 
         def first_rejected(values: Array) -> Array:
-            return jnp.where(jnp.isnan(values), places, width).min(axis=1)
+            return jnp.where(jnp.isnan(values), slots, width).min(axis=1)
 
         def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            values, place, attempt = state
-            position = place if start is None else start[:, None] + place
-            found = materialize(
-                cls._draw(keys[:, None], position, parameters[0, :, None], parameters[1, :, None], attempt)
-            )
-            values = materialize(jnp.where(places == place[:, None], found[:, None], values))
+            values, slot, attempt = state
+            position = Places(places.index[:, :1] + slot)
+            found = materialize(cls._draw(keys[:, None], position, *parameters[:, :, None], attempt))
+            values = materialize(jnp.where(slots == slot[:, None], found[:, None], values))
             return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
 
         def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
             # Only parameters that overflow are rejected this often. Their NaN then fails the replicate.
             return batch_max(((state[1] < width) & (state[2] < 64)).any())
 
-        values = super()._draw_groups(key, width, parameters, n, start).reshape(len(keys), -1, columns)
+        values = cls._draw_groups(key, parameters, places, n).reshape(len(keys), -1, columns)
         state = values, first_rejected(values), jnp.full((len(keys), columns), 2)
         return lax.while_loop(is_unfinished, retry, state)[0].reshape(-1, width)
 
@@ -134,8 +157,8 @@ class GenExp(Distribution):
     rate: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, place: Array, shape: Array, rate: Array, /) -> Array:
-        w = materialize(log(uniforms(key, place)[0]) / shape)
+    def _draw(key: Array, place: Places, shape: Array, rate: Array, /) -> Array:
+        w = materialize(log(uniforms(key, place.index)[0]) / shape)
         return jnp.where(w < -40, w, log(materialize(-log_one_minus_exp(w)))) - log(rate)
 
     @staticmethod
@@ -159,8 +182,8 @@ class Weibull(Distribution):
     scale: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, place: Array, shape: Array, scale: Array, /) -> Array:
-        return log(-log(uniforms(key, place)[0])) / shape + log(scale)
+    def _draw(key: Array, place: Places, shape: Array, scale: Array, /) -> Array:
+        return log(-log(uniforms(key, place.index)[0])) / shape + log(scale)
 
     @staticmethod
     def _log_density(x: Array, shape: Array, scale: Array, /) -> Array:
@@ -180,8 +203,10 @@ class Exponential(Distribution):
 
     mean: Any = 1.0
 
+    _sufficient = ExponentialTotals
+
     @staticmethod
-    def _draw(key: Array, place: Array, mean: Array, /) -> Array:
+    def _draw(key: Array, place: Places, mean: Array, /) -> Array:
         return Weibull._draw(key, place, jnp.ones(()), mean)
 
     @staticmethod
@@ -203,9 +228,9 @@ class InverseGaussian(Distribution):
     shape: Any = 1.0
 
     @staticmethod
-    def _draw(key: Array, place: Array, mean: Array, shape: Array, /) -> Array:
+    def _draw(key: Array, place: Places, mean: Array, shape: Array, /) -> Array:
         # Michael, Schucany and Haas's method: the two roots lie equally far from the mean, in logs.
-        first, second, third = uniforms(key, place, 3)
+        first, second, third = uniforms(key, place.index, 3)
         half = materialize(0.5 * abs(normal(first, second)) * jnp.sqrt(mean / shape))
         distance = materialize(2 * log1p(half + half * (half / (1 + jnp.hypot(1.0, half)))))
         return log(mean) + jnp.where(third * (1 + exp(-distance)) < 1, -distance, distance)
@@ -249,12 +274,21 @@ class Poisson(Distribution):
     rate: Any = 1.0
     exposure: Any = 1.0
 
-    _logs, _is_discrete = False, True
+    _logs, _is_discrete, _sufficient = False, True, PoissonTotals
+
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        sample = super()._sample(key, values, places, n)
+        return replace(sample, exposure=jnp.broadcast_to(values["exposure"][:, None], sample.values.shape))
+
+    @classmethod
+    def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:
+        return {"exposure": ()}
 
     @staticmethod
-    def _draw(key: Array, place: Array, rate: Array, exposure: Array, /) -> Array:
+    def _draw(key: Array, place: Places, rate: Array, exposure: Array, /) -> Array:
         # Invert the distribution function, since JAX's own sampler computes in float32.
-        mean, log_u = rate * exposure, materialize(log(uniforms(key, place)[0]))
+        mean, log_u = rate * exposure, materialize(log(uniforms(key, place.index)[0]))
         reach = jnp.ceil(9 * jnp.sqrt(mean) + 30)
         least = jnp.maximum(jnp.floor(mean) - reach, 0)
         stride = jnp.ceil((jnp.floor(mean) + reach + 1 - least) / _POISSON_GRID)

@@ -1,6 +1,6 @@
-"""A built-in truth in the two forms that a study needs: plain values to store, and arrays to draw from."""
+"""A built-in truth as arrays, from which compiled code draws whatever its parameters are."""
 
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths import distributions, linear_truth, nonnormal, other_truths
-from jaxbf._studies.truths.parameters import Parametric
-from jaxbf._studies.truths.random_numbers import subkey
+from jaxbf._studies.truths.parameters import Distribution, Parametric
+from jaxbf._studies.truths.random_numbers import Places, subkey
 
 FAMILIES: dict[str, Any] = {
     name: family
@@ -26,23 +27,11 @@ def is_built_in(truth: Any) -> bool:
     return FAMILIES.get(type(truth).__name__) is type(truth)
 
 
-def describe_law(truth: Parametric, groups: int) -> dict[str, Any]:
-    """Return the truth as plain values. A parameter that a design prior draws is None."""
-    parameters = {
-        name: [None if np.isnan(x) else x for x in own.tolist()] for name, own in truth._by_group(groups).items()
-    }
-    priors = [{"of": name, "places": places} | describe_law(prior, 1) for name, places, prior in truth._priors(groups)]
-    # Format 1 calls a truth with a sampler of its own a "sampler".
-    name = type(truth).__name__
-    family = {"family": "sampler", "name": name} if callable(truth) else {"family": name}
-    return family | {"parameters": parameters} | ({"priors": priors} if priors else {})
-
-
 def family_name(described: dict[str, Any]) -> str | None:
     """Return the name of the described built-in truth, or None if it is the user's own."""
     name = described.get("name", described["family"])
     is_known = name in FAMILIES and list(described["parameters"]) == FAMILIES[name]._names()
-    return name if is_known and callable(getattr(FAMILIES[name], "_sample", None)) == ("name" in described) else None
+    return name if is_known and issubclass(FAMILIES[name], Distribution) != ("name" in described) else None
 
 
 class Prior(NamedTuple):
@@ -55,36 +44,62 @@ class Prior(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Law:
-    """A family with its parameters as arrays, so that other values need no compilation."""
+    """A family with its parameters as arrays. It is the `Source` of a built-in truth.
+
+    Attributes:
+        is_old: Whether the random streams are those of formats 1 and 2.
+        tables: The family's `Parametric._tables`.
+        sufficient: How the sufficient statistics are drawn, if they are drawn first and the data made to match.
+    """
 
     name: str = field(metadata=_STATIC)
+    is_old: bool = field(metadata=_STATIC)
     values: dict[str, Any]
+    tables: dict[str, Any]
     priors: tuple[Prior, ...] = ()
+    sufficient: Any = None
 
     @classmethod
-    def of(cls, described: dict[str, Any]) -> "Law":
+    def of(cls, described: dict[str, Any], is_old: bool = False) -> "Law":
+        name = described.get("name", described["family"])
         values = {name: np.array(own, float) for name, own in described["parameters"].items()}
         priors = [
-            Prior(cls.of(one), {one["of"]: np.isin(np.arange(len(values[one["of"]])), one["places"])})
+            Prior(cls.of(one, is_old), {one["of"]: np.isin(np.arange(len(values[one["of"]])), one["places"])})
             for one in described.get("priors", ())
         ]
-        return cls(described.get("name", described["family"]), values, tuple(priors))
+        return cls(name, is_old, values, FAMILIES[name]._tables(values), tuple(priors))
+
+    def with_sufficient(self, n: np.ndarray) -> "Law":
+        """Return the law that draws the sufficient statistics of groups of these sizes first, if it can."""
+        kind = self.family._sufficient
+        return self if kind is None or self.is_old else replace(self, sufficient=kind.of(self.values, n))
 
     @property
     def family(self) -> Any:
         return FAMILIES[self.name]
 
+    @property
+    def draws_blocks(self) -> bool:
+        return self.sufficient is None
+
     def at(self, key: Array) -> dict[str, Any]:
         """Return the parameters of the replicate with this key."""
         values = dict(self.values)
         for number, (law, places) in enumerate(self.priors):
-            drawn = law.draw(subkey(subkey(key, _PRIOR_STREAM), number), 1, law.values)[0, 0]
-            drawn = jnp.exp(drawn) if law.family._logs else drawn
-            values |= {name: jnp.where(mask, drawn, values[name]) for name, mask in places.items()}
+            drawn = law.draw(subkey(subkey(key, _PRIOR_STREAM), number), None, Places.first(1, 1), None)
+            value = jnp.exp(drawn.values[0, 0]) if drawn.logged else drawn.values[0, 0]
+            values |= {name: jnp.where(mask, value, values[name]) for name, mask in places.items()}
         return values
 
-    def draw(self, key: Array, width: int, values: dict[str, Any], n: Any = None, start: Any = None) -> Array:
-        """Return a row of values for each group, from this family with these parameters."""
-        return self.family._draw_groups(
-            key, width, jnp.stack([values[name] for name in self.family._names()]), n, start
-        )
+    def blank(self, groups: int, width: int) -> Sample:
+        columns = self.family._columns(self.values, groups).items()
+        ones: Any = np.ones((groups, width))
+        return Sample(ones, ones, self.family._logs, **{name: np.ones((groups, width, *own)) for name, own in columns})
+
+    def draw(self, key: Array, replicate: Any, places: Places, n: Any, sizes: Any = None) -> Sample:
+        if self.sufficient is not None:
+            return self.sufficient.sample(key, self.at(key), sizes, places.index.shape[1], self.family._logs)
+        return self.family._sample(key, self.at(key) | self.tables, places._replace(is_old=self.is_old), n)
+
+    def for_replicates(self, start: int, count: int) -> "Law":
+        return self

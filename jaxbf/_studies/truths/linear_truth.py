@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxbf._studies.truths.random_numbers import Places
+from jaxbf._studies.truths.sufficient import NormalRegression
 from jaxbf._arguments import check_scalar
 from jaxbf._engine.padding import study_width, tight_width
 from jaxbf._errors import InputError
@@ -17,6 +19,16 @@ from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.distributions import Normal, poisson_quantile
 from jaxbf._studies.truths.parameters import Parametric
 from jaxbf._studies.truths.random_numbers import joined_key, normal, subkey, uniforms
+
+
+def _correlated(z: Array, values: dict[str, Any]) -> Array:
+    """Return the predictors on a last axis, from independent normal values of which the first is common to all."""
+    correlation = values["correlation"][0]
+    return jnp.moveaxis((1 - correlation) ** 0.5 * z[1:] + correlation**0.5 * z[:1], 0, -1)
+
+
+def _predictor(x: Array, values: dict[str, Any]) -> Array:
+    return values["mean"][:, None] + jnp.sum(x * values["slopes"][None, None], axis=2)
 
 
 class _WithPredictors(Parametric):
@@ -52,24 +64,22 @@ class _WithPredictors(Parametric):
     def _groups(self) -> int:
         return len(self.mean)
 
-    def __call__(self, key: Array, sizes: tuple[int, ...]) -> list[Rows]:
-        return self._sample(key, sizes, self._by_group(len(sizes)))
 
     @classmethod
-    def _sample(cls, key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Rows]:
-        slopes, correlation = values["slopes"], values["correlation"][0]
+    def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:
+        return {"covariates": (len(values["slopes"]),)}
 
-        def group(number: int, n: int, mean: Any) -> Rows:
-            # A value depends on its group, column and row alone, so a larger sample extends a smaller one.
-            own, place = subkey(joined_key(jax.random.key_data(key)), number), np.arange(n)[None]
-            z = normal(*uniforms(subkey(own, 1 + np.arange(len(slopes) + 1))[:, None], place, 2))
-            x = (1 - correlation) ** 0.5 * z[1:] + correlation**0.5 * z[:1]
-            return Rows(x.T, cls._respond(subkey(own, 0), place[0], mean + slopes @ x, values))
-
-        return list(map(group, range(len(sizes)), sizes, values["mean"]))
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        # A value depends on its group, column and row alone, so a larger sample extends a smaller one.
+        keys = subkey(key, np.arange(len(values["mean"])))[:, None]
+        columns = subkey(keys, 1 + np.arange(len(values["slopes"]) + 1).reshape(-1, 1, 1))
+        x = _correlated(places._replace(index=places.index[None]).normals(columns), values)
+        y = cls._respond(subkey(keys, 0), places, _predictor(x, values), values)
+        return Sample(y, y, covariates=x)
 
     @staticmethod
-    def _respond(key: Array, place: Any, predictor: Array, values: dict[str, Any]) -> Array:
+    def _respond(key: Array, place: Places, predictor: Array, values: dict[str, Any]) -> Array:
         """Return a response for each value of the linear predictor."""
         raise NotImplementedError
 
@@ -79,8 +89,7 @@ class _WithPredictors(Parametric):
 
     @classmethod
     def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
-        fitted = values["mean"][:, None] + jnp.sum(sample.covariates * values["slopes"][None, None], axis=2)
-        return cls._log_density(sample.values, fitted, values)
+        return cls._log_density(sample.values, _predictor(sample.covariates, values), values)
 
     def _why_not_comparable(self, truth: Any, groups: int) -> str | None:
         if type(truth) is type(self) and (len(truth.slopes), truth.correlation) == (len(self.slopes), self.correlation):
@@ -111,18 +120,22 @@ class Linear(_WithPredictors):
 
     # A linear fit passes over its rows once, so it gains more from sharing its code between sizes.
     _width = staticmethod(study_width)
+    _sufficient = NormalRegression
 
     @classmethod
-    def _sample(cls, key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Rows]:
-        # These draws are those of stored format 1.
-        slopes, sd, correlation = values["slopes"], values["sd"][0], values["correlation"][0]
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        if not places.is_old:
+            return super()._sample(key, values, places, n)
+        # Formats 1 and 2 drew each group with `jax.random.normal`, as a matrix whose first column is the noise.
+        keys, lowest = subkey(key, np.arange(len(values["mean"])))[:, None], np.nextafter(-1, 0)
+        shares = uniforms(keys, places.index, len(values["slopes"]) + 2) - 2.0**-53
+        z = np.sqrt(2) * lax.erf_inv(2 * shares + lowest)
+        y = _predictor(x := _correlated(z[1:], values), values) + values["sd"][0] * z[0]
+        return Sample(y, y, covariates=x)
 
-        def group(key: Array, n: int, mean: Any) -> Rows:
-            z = jax.random.normal(key, (n, len(slopes) + 2))
-            x = (1 - correlation) ** 0.5 * z[:, 2:] + correlation**0.5 * z[:, 1:2]
-            return Rows(x, mean + x @ slopes + sd * z[:, 0])
-
-        return list(map(group, jax.random.split(key, len(sizes)), sizes, values["mean"]))
+    @staticmethod
+    def _respond(key: Array, place: Places, predictor: Array, values: dict[str, Any]) -> Array:
+        return predictor + values["sd"][0] * place.normals(key)
 
     @staticmethod
     def _log_density(y: Array, predictor: Array, values: dict[str, Any]) -> Array:
@@ -144,8 +157,8 @@ class Logistic(_WithPredictors):
     correlation: float = 0.0
 
     @staticmethod
-    def _respond(key: Array, place: Any, predictor: Array, values: dict[str, Any]) -> Array:
-        return 1.0 * (uniforms(key, place)[0] * (1 + exp(-predictor)) < 1)
+    def _respond(key: Array, place: Places, predictor: Array, values: dict[str, Any]) -> Array:
+        return 1.0 * (uniforms(key, place.index)[0] * (1 + exp(-predictor)) < 1)
 
     @staticmethod
     def _log_density(y: Array, predictor: Array, values: dict[str, Any]) -> Array:
@@ -167,8 +180,8 @@ class LogLinear(_WithPredictors):
     correlation: float = 0.0
 
     @staticmethod
-    def _respond(key: Array, place: Any, predictor: Array, values: dict[str, Any]) -> Array:
-        return poisson_quantile(uniforms(key, place)[0], exp(predictor))
+    def _respond(key: Array, place: Places, predictor: Array, values: dict[str, Any]) -> Array:
+        return poisson_quantile(uniforms(key, place.index)[0], exp(predictor))
 
     @staticmethod
     def _log_density(y: Array, predictor: Array, values: dict[str, Any]) -> Array:
@@ -192,8 +205,8 @@ class ProportionalHazards(_WithPredictors):
     correlation: float = 0.0
 
     @staticmethod
-    def _respond(key: Array, place: Any, predictor: Array, values: dict[str, Any]) -> Array:
-        return exp((log(-log(uniforms(key, place)[0])) - predictor) / values["shape"][0])
+    def _respond(key: Array, place: Places, predictor: Array, values: dict[str, Any]) -> Array:
+        return exp((log(-log(uniforms(key, place.index)[0])) - predictor) / values["shape"][0])
 
     @staticmethod
     def _log_density(y: Array, predictor: Array, values: dict[str, Any]) -> Array:

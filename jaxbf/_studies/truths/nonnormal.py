@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
+from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._engine.precision import namespace
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log, log1p
@@ -35,9 +36,9 @@ class StudentT(Distribution):
     _signed = ("mean",)
 
     @staticmethod
-    def _draw(key: Array, place: Array, df: Array, mean: Array, scale: Array, /) -> Array:
+    def _draw(key: Array, place: Places, df: Array, mean: Array, scale: Array, /) -> Array:
         # Bailey's polar method, which is Box and Muller's with another radius.
-        first, second = uniforms(key, place, 2)
+        first, second = uniforms(key, place.index, 2)
         return mean + scale * jnp.sqrt(df * jnp.expm1(-2 / df * log(first))) * cosine_of_half_turn(second)
 
     @staticmethod
@@ -75,8 +76,8 @@ class SkewNormal(Distribution):
         return mean - scale * shift, scale
 
     @staticmethod
-    def _draw(key: Array, place: Array, shape: Array, mean: Array, sd: Array, /) -> Array:
-        (location, scale), u = SkewNormal._location_and_scale(shape, mean, sd), uniforms(key, place, 4)
+    def _draw(key: Array, place: Places, shape: Array, mean: Array, sd: Array, /) -> Array:
+        (location, scale), u = SkewNormal._location_and_scale(shape, mean, sd), uniforms(key, place.index, 4)
         return location + scale * lax.rsqrt(1 + shape**2) * (shape * abs(normal(u[0], u[1])) + normal(u[2], u[3]))
 
     @staticmethod
@@ -115,8 +116,8 @@ class ContaminatedNormal(Distribution):
                 raise InputError(f"ContaminatedNormal's share is {self.share!r}; it must lie from 0 to 1.")
 
     @staticmethod
-    def _draw(key: Array, place: Array, mean: Array, sd: Array, share: Array, inflation: Array, /) -> Array:
-        first, second, third = uniforms(key, place, 3)
+    def _draw(key: Array, place: Places, mean: Array, sd: Array, share: Array, inflation: Array, /) -> Array:
+        first, second, third = uniforms(key, place.index, 3)
         return mean + sd * jnp.where(third < share, inflation, 1.0) * normal(first, second)
 
     @staticmethod
@@ -157,8 +158,8 @@ class Uniform(Distribution):
         return low, high
 
     @staticmethod
-    def _draw(key: Array, place: Array, low: Array, high: Array, /) -> Array:
-        return low + (high - low) * uniforms(key, place)[0]
+    def _draw(key: Array, place: Places, low: Array, high: Array, /) -> Array:
+        return low + (high - low) * uniforms(key, place.index)[0]
 
     @staticmethod
     def _log_density(x: Array, low: Array, high: Array, /) -> Array:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._studies.truths.sufficient import BinomialTotals, NormalColumns
+from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._arguments import as_matrix
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log
@@ -18,18 +20,14 @@ from jaxbf._studies.truths.parameters import Distribution, Parametric
 from jaxbf._studies.truths.random_numbers import joined_key, normal, subkey, uniforms
 
 
-def _uniforms(key: Array, rows: int, n: int, count: int) -> Array:
-    """Return uniforms of the shape (count, rows, n). A larger sample extends a smaller one."""
-    return uniforms(subkey(joined_key(jax.random.key_data(key)), np.arange(rows))[:, None], np.arange(n)[None], count)
+def _group_keys(key: Array, groups: int) -> Array:
+    return subkey(key, np.arange(groups))[:, None]
 
 
 class _Sampled(Parametric):
     """A truth that draws whole groups, and is compared only with its own kind."""
 
-    _sample: Any
 
-    def __call__(self, key: Array, sizes: tuple[int, ...]) -> list[Any]:
-        return self._sample(key, sizes, self._by_group(len(sizes)))
 
     def _why_not_comparable(self, truth: Parametric, groups: int) -> str | None:
         return None if type(truth) is type(self) else "it draws another kind of data"
@@ -47,7 +45,7 @@ class Bernoulli(Distribution):
 
     probability: Any = 0.5
 
-    _logs, _is_discrete = False, True
+    _logs, _is_discrete, _sufficient = False, True, BinomialTotals
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,8 +55,8 @@ class Bernoulli(Distribution):
         return 0.0, 1.0
 
     @staticmethod
-    def _draw(key: Array, place: Array, probability: Array, /) -> Array:
-        return 1.0 * (uniforms(key, place)[0] < probability)
+    def _draw(key: Array, place: Places, probability: Array, /) -> Array:
+        return 1.0 * (uniforms(key, place.index)[0] < probability)
 
     @staticmethod
     def _log_density(x: Array, probability: Array, /) -> Array:
@@ -94,12 +92,17 @@ class Multinomial(_Sampled):
             raise InputError(f"Multinomial has {len(self.probabilities)} rows, but sizes has {groups} groups.")
         return np.broadcast_to(self.probabilities, (groups, len(self.probabilities[0]))).ravel()
 
-    @staticmethod
-    def _sample(key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Rows]:
-        ends = jnp.cumsum(values["probabilities"].reshape(len(sizes), 1, -1), axis=2)
-        codes = (_uniforms(key, len(sizes), max(sizes), 1)[0, ..., None] > ends[..., :-1]).sum(axis=2)
+    @classmethod
+    def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:
+        return {"covariates": (len(values["probabilities"]) // groups,)}
+
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        groups = len(places.index)
+        ends = jnp.cumsum(values["probabilities"].reshape(groups, 1, -1), axis=2)
+        codes = (uniforms(_group_keys(key, groups), places.index)[0, ..., None] > ends[..., :-1]).sum(axis=2)
         marks = 1.0 * (codes[..., None] == np.arange(ends.shape[2]))
-        return [Rows(own[:n], own[:n, 0]) for own, n in zip(marks, sizes, strict=True)]
+        return Sample(marks[..., 0], marks[..., 0], covariates=marks)
 
     @classmethod
     def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
@@ -125,6 +128,7 @@ class CorrelatedNormal(_Sampled):
     correlation: Any = 0.0
 
     _signed = ("mean", "correlation")
+    _sufficient = NormalColumns
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -142,10 +146,10 @@ class CorrelatedNormal(_Sampled):
         return jnp.sqrt(1 - correlation), jnp.sqrt(1 + (len(values["mean"]) - 1) * correlation)
 
     @classmethod
-    def _sample(cls, key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Array]:
-        z, (about, along) = normal(*_uniforms(key, len(sizes), max(sizes), 2)), cls._spreads(values)
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        z, (about, along) = places.normals(_group_keys(key, len(values["mean"]))), cls._spreads(values)
         columns = values["mean"][:, None] + values["sd"][:, None] * (about * z + (along - about) * z.mean(axis=0))
-        return [column[:n] for column, n in zip(columns, sizes, strict=True)]
+        return Sample(columns, columns)
 
     @classmethod
     def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
@@ -185,14 +189,16 @@ class RandomEffects(_Sampled):
     def _groups(self) -> int:
         return 1
 
-    @staticmethod
-    def _sample(key: Array, sizes: tuple[int, ...], values: dict[str, Any]) -> list[Effects]:
-        z, se = (
-            normal(*_uniforms(key, len(sizes), max(sizes), 2)),
-            values["se"][np.arange(max(sizes)) % len(values["se"])],
-        )
+    @classmethod
+    def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:
+        return {"se": ()}
+
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        z = places.normals(_group_keys(key, len(values["mean"])))
+        se = jnp.broadcast_to(jnp.asarray(values["se"])[places.index % len(values["se"])], z.shape)
         effects = values["mean"][:, None] + jnp.sqrt(values["tau"][:, None] ** 2 + se**2) * z
-        return [Effects(own[:n], se[:n]) for own, n in zip(effects, sizes, strict=True)]
+        return Sample(effects, effects, se=se)
 
     @classmethod
     def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._protocol.truth import Truth
 from jaxbf._arguments import as_floats
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.padding import study_width
@@ -16,7 +17,7 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths.random_numbers import subkey
+from jaxbf._studies.truths.random_numbers import Places, subkey
 
 NOT_DIFFERENTIABLE = (
     "A study cannot run under jit, vmap or grad, and its rates are step functions that have no useful derivative. "
@@ -85,13 +86,46 @@ class Parameters:
         return np.broadcast_to([math.nan if isinstance(entry, Distribution) else entry for entry in entries], length)
 
 
-class Parametric(Parameters):
+class Parametric(Parameters, Truth):
     """A built-in truth. It has a likelihood, and its parameters can have design priors."""
 
     # Whether it draws the logs of its values.
     _logs: ClassVar[bool] = False
     # The width to which a study pads a group of some size.
     _width = staticmethod(study_width)
+    # How its sufficient statistics are drawn, if it has any.
+    _sufficient: ClassVar[Any] = None
+
+    def _describe(self, groups: int) -> dict[str, Any]:
+        """Return the truth as plain values. A parameter that a design prior draws is None."""
+        values = self._by_group(groups).items()
+        parameters = {name: [None if np.isnan(x) else x for x in own.tolist()] for name, own in values}
+        priors = [{"of": name, "places": at} | prior._describe(1) for name, at, prior in self._priors(groups)]
+        # The stored formats call a truth that draws whole rows a "sampler".
+        name = type(self).__name__
+        family = {"family": name} if isinstance(self, Distribution) else {"family": "sampler", "name": name}
+        return family | {"parameters": parameters} | ({"priors": priors} if priors else {})
+
+    def _assumed(self, groups: int) -> tuple[str, dict[str, Any]] | None:
+        return None if self._priors(groups) else self._as_assumed(self._by_group(groups))
+
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        """Return the values at these places of each group, with an arbitrary mask.
+
+        If the sizes ``n`` are given, the places begin at 0, and those beyond the sizes need not be drawn.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:
+        """Return the further fields that `_sample` fills, each with the shape of one value's entry."""
+        return {}
+
+    @classmethod
+    def _tables(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Return further arrays that `_sample` finds among the values. They are computed once, with NumPy."""
+        return {}
 
     def _check_prior(self, name: str, prior: "Distribution") -> None:
         subject = f"The design prior of {type(self).__name__}'s {name}"
@@ -149,7 +183,7 @@ class Distribution(Parametric):
 
     _logs: ClassVar[bool] = True
     _is_discrete: ClassVar[bool] = False
-    # It takes a group's key, some positions in the group and the group's parameters, and returns the values there.
+    # It takes a group's key, some `Places` in the group and the group's parameters, and returns the values there.
     _draw: ClassVar[Callable[..., Array]]
     # It takes values as `_draw` gives them and the parameters, and returns their log density on that scale.
     _log_density: ClassVar[Callable[..., Array]]
@@ -183,27 +217,24 @@ class Distribution(Parametric):
         return None if self._is_discrete == truth._is_discrete else "only one of the two draws counts"
 
     @classmethod
-    def _draw_groups(
-        cls, key: Array, width: int, parameters: Array, n: Array | None = None, start: Any = None
-    ) -> Array:
-        """Return a row of ``width`` values for each group.
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        found = cls._draw_groups(key, jnp.stack([values[name] for name in cls._names()]), places, n)
+        return Sample(found, found, cls._logs)
 
-        If the sizes ``n`` are given, a loop draws only the blocks that cover them, and leaves the rest as zeros.
-        Otherwise ``start`` can give the position at which each row begins.
-        """
-        keys = subkey(key, np.arange(parameters.shape[1]))
+    @classmethod
+    def _draw_groups(cls, key: Array, parameters: Array, places: Places, n: Any, draw: Any = None) -> Array:
+        """Return a row of values for each group. With the sizes ``n``, a loop draws only the blocks that cover them."""
+        keys, width, draw = subkey(key, np.arange(parameters.shape[1])), places.index.shape[1], draw or cls._draw
         if n is None:
-            places = np.arange(width)[None]
-            return cls._draw(
-                keys[:, None], places if start is None else start[:, None] + places, *parameters[:, :, None]
-            )
+            return draw(keys[:, None], places, *parameters[:, :, None])
         block = block_length(width)
 
         def fill_group(group: Array, values: Array) -> Array:
             own_key, own = keys[group], materialize(parameters[:, group])
 
             def fill(step: Array, values: Array) -> Array:
-                found = cls._draw(own_key, materialize(step * block + np.arange(block)), *own)
+                index = materialize(step * block + np.arange(block))
+                found = draw(own_key, Places(index, places.is_old, block % 2 == 0), *own)
                 return lax.dynamic_update_slice(values, found[None], (group, step * block))
 
             return lax.fori_loop(0, -(-n[group] // block), fill, values)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dataclasses import replace
+from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths.laws import PROPOSAL_STREAM, Law, describe_law, is_built_in
+from jaxbf._studies.truths.laws import PROPOSAL_STREAM, Law, is_built_in
 from jaxbf._studies.truths.random_numbers import subkey, uniforms
 
 
@@ -37,32 +39,33 @@ def describe_proposal(proposal: Any, truth: Any, groups: int) -> list[dict[str, 
             f"The proposal does not cover the truth {truth!r}: {reasons[0]}. The rates would miss the other data. "
             "Use the truth's own family with other parameters, or add the truth to the list of proposals."
         )
-    return [describe_law(law, groups) for law in laws]
+    return [law._describe(groups) for law in laws]
 
 
 def _component(laws: tuple[Law, ...], key: Array) -> Array:
     return jnp.floor(len(laws) * uniforms(subkey(key, PROPOSAL_STREAM), jnp.zeros((), int))[0])
 
 
-def chosen_values(laws: tuple[Law, ...], key: Array, family: str) -> dict[str, Any]:
-    """Return the parameters of the law that this replicate is drawn from, if that law is of this family."""
-    component, own = _component(laws, key), {at: law.values for at, law in enumerate(laws) if law.name == family}
-    values = own.pop(min(own))
-    for at, other in own.items():
-        values = jax.tree.map(functools.partial(jnp.where, component == at), other, values)
-    return values
 
 
-def draw_mixture(laws: tuple[Law, ...], key: Array, width: int, n: Any, start: Any) -> Array:
-    """Return a row of values for each group, all from one of the laws. They are logs if every law draws logs."""
-    in_logs, found = all(law.family._logs for law in laws), None
-    for name, law in {law.name: law for law in laws}.items():
-        values = law.draw(key, width, chosen_values(laws, key, name), n, start)
-        values = exp(values) if law.family._logs and not in_logs else values
-        is_chosen = jnp.array([_component(laws, key) == at for at, one in enumerate(laws) if one.name == name]).any()
-        found = values if found is None else jnp.where(is_chosen, values, found)
-    assert found is not None
-    return found
+def draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> Sample:
+    """Return the values of one of the laws. They are logs if every law draws logs."""
+    component, in_logs = _component(laws, key), all(law.family._logs for law in laws)
+
+    def chosen(options: dict[int, Any]) -> Any:
+        found = options.pop(min(options))
+        for at, other in options.items():
+            found = jax.tree.map(functools.partial(jnp.where, component == at), other, found)
+        return found
+
+    # The laws of one family share a draw, with the chosen one's parameters.
+    drawn = {}
+    for name in dict.fromkeys(law.name for law in laws):
+        own = {at: law for at, law in enumerate(laws) if law.name == name}
+        sample = chosen(dict(own)).draw(key, None, places, n)
+        values = exp(sample.values) if sample.logged and not in_logs else sample.values
+        drawn |= dict.fromkeys(own, replace(sample, values=values, mask=values, logged=in_logs))
+    return chosen(drawn) if len(set(map(id, drawn.values()))) > 1 else drawn[0]
 
 
 def log_likelihoods(truth: Law, laws: tuple[Law, ...], key: Array, sample: Sample) -> Array:

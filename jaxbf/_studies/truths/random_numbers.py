@@ -1,16 +1,18 @@
-"""The random numbers of stored format 1. Each is computed from its key and its position (``place``) alone.
+"""The random numbers of the stored formats. Each is computed from its key and its position (``place``) alone.
 
 They are those of `jax.random` with partitionable Threefry keys. JAX's own code for a CPU is a loop over the rounds,
 which XLA does not fuse. Here a key is one 64-bit number, so that a whole draw is one vectorised loop.
 """
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
 from jaxbf._engine.gate import materialize
 from jaxbf._numerics.elementary import log, polynomial
@@ -52,7 +54,14 @@ def subkey(key: Array, number: Any) -> Array:
 
 def uniforms(key: Array, place: Any, count: int = 1) -> Array:
     """Return ``count`` uniforms, on axis 0, for the observation at each position. They are never 0 or 1."""
-    bits = subkey(key, count * place + np.arange(count).reshape(-1, *[1] * place.ndim))
+    return _as_uniform(_bits(key, place, count))
+
+
+def _bits(key: Array, place: Any, count: int) -> Array:
+    return subkey(key, count * place + np.arange(count).reshape(-1, *[1] * place.ndim))
+
+
+def _as_uniform(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits >> 12 | np.uint64(0x3FF << 52), jnp.float64) - 1 + 2.0**-53
 
 
@@ -65,3 +74,80 @@ def cosine_of_half_turn(uniform: Array) -> Array:
     """Return cos(π·u) for u between 0 and 1."""
     t = 0.5 - uniform
     return t * polynomial(_SINE, t * t)
+
+
+def normal_pair(key: Array, number: Any) -> tuple[Array, Array]:
+    """Return both values of Box and Muller's transform. A bit that the angle does not use gives the sine's sign."""
+    first, second = (subkey(key, 2 * number + at) for at in range(2))
+    radius, turn = materialize(jnp.sqrt(-2 * log(_as_uniform(first)))), _as_uniform(second)
+    sine = cosine_of_half_turn(abs(0.5 - turn))
+    return materialize((radius * cosine_of_half_turn(turn), radius * jnp.where(second & 1 == 1, sine, -sine)))
+
+
+class Places(NamedTuple):
+    """Positions within groups, which run along the last axis of ``index``.
+
+    Attributes:
+        is_old: Whether the streams are those of formats 1 and 2, which keep one value of each normal pair.
+        in_pairs: Whether the positions are whole pairs, so that no pair need be computed twice.
+    """
+
+    index: Any
+    is_old: bool = False
+    in_pairs: bool = False
+
+    @classmethod
+    def first(cls, groups: int, width: int, is_old: bool = False) -> "Places":
+        return cls(np.tile(np.arange(width), (groups, 1)), is_old, width % 2 == 0)
+
+    def normals(self, key: Array) -> Array:
+        """Return a standard normal value for each position."""
+        if self.is_old:
+            return normal(*uniforms(key, self.index, 2))
+        if not self.in_pairs:
+            return jnp.where(self.index & 1 == 0, *normal_pair(key, self.index >> 1))
+        pairs = jnp.stack(normal_pair(key, self.index[..., ::2] >> 1), axis=-1)
+        return pairs.reshape(*pairs.shape[:-2], -1)
+
+
+# A normal value is at most `_REACH` in size. The series is in z / √(1 + (z / `_BEND`)²), in which it converges faster.
+_REACH, _BEND, _TERMS = 8.6, 6.0, 32
+_TOP = _REACH / math.hypot(1, _REACH / _BEND)
+
+
+@functools.lru_cache(maxsize=4096)
+def gamma_series(shape: float) -> np.ndarray:
+    """Return the series by which `log_gamma` gives the quantiles of a gamma distribution with this shape plus 1.
+
+    Each is the exact quantile of a normal value that differs from the given one by less than 1e-8.
+    """
+    from scipy import special
+
+    a, x = shape + 1, chebyshev.chebpts1(_TERMS)
+    z = _TOP * x / np.sqrt(1 - (_TOP * x / _BEND) ** 2)
+    if a < 1e4:
+        below, above = special.gammaincinv(a, special.ndtr(z)), special.gammainccinv(a, special.ndtr(-z))
+        logs = np.log(np.where(z < 0, below, above) / a)
+    else:
+        # SciPy loses the tails of large shapes, where Temme's (1992) expansion is exact to every digit that counts.
+        eta = z / math.sqrt(a)
+        eta += polynomial([-1 / 3, 1 / 36, 1 / 1620, -7 / 6480, 5 / 18144], eta) / a - 7 * (1 / 405 + eta / 2592) / a**2
+        logs = polynomial([0, 1, -1 / 6, 1 / 36, -1 / 270, 1 / 4320, 1 / 17010, -139 / 5443200], eta)
+    series = chebyshev.cheb2poly(chebyshev.chebfit(x, logs / (1 + (z / _BEND) ** 2), _TERMS - 1))
+    return np.pad(series, (0, _TERMS - len(series)))
+
+
+def gamma_tables(shapes: Any) -> np.ndarray:
+    """Return the `gamma_series` of each of an array of shapes, with the terms on a first axis."""
+    return np.array([gamma_series(float(shape)) for shape in np.ravel(shapes)]).T.reshape(-1, *np.shape(shapes))
+
+
+def log_gamma(z: Array, uniform: Array, shape: Array, series: Any) -> Array:
+    """Return the log of a gamma value of mean 1, from a normal and a uniform value. It rises with both.
+
+    It is a value for shape + 1, whose quantiles are smooth in z, times the uniform to the power 1 / shape. Nothing is
+    rejected, so common random numbers keep working.
+    """
+    growth = 1 + z * z * _BEND**-2
+    x, (inverse, offset) = materialize(z / (_TOP * jnp.sqrt(growth))), materialize((1 / shape, jnp.log1p(1 / shape)))
+    return growth * polynomial(list(series), x) + log(uniform) * inverse + offset
