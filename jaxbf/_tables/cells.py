@@ -72,6 +72,10 @@ class Column:
         """Return the error that names the cell at this index and says what is wrong with it."""
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}")
 
+    def has_word(self, pattern: str) -> bool:
+        """Return whether a word of the name matches. A capital may start a word, as in logOR, or not, as in aOR."""
+        return any(re.fullmatch(pattern, word) for word in words(self.name) + words(self.name.lower()))
+
     def blank(self) -> "Column":
         """Return an unnamed, empty column of the same length."""
         return Column("", np.full(len(self.cells), np.nan), self.rows)
@@ -89,6 +93,10 @@ class Column:
 
         values = as_floats(self.source, f"Column {self.name!r}")
         return values.astype(np.float32) if type_name(self.source) in ("float32", "float", "float[pyarrow]") else values
+
+    @property
+    def is_categorical(self) -> bool:
+        return type_name(self.source).startswith(("categor", "dictionary", "enum"))
 
     @cached_property
     def is_empty(self) -> bool:
@@ -163,6 +171,10 @@ class Column:
 def type_name(source: object) -> str:
     """Return the name of the type of a frame's column in lower case, or an empty string if it states none."""
     return str(getattr(source, "dtype", getattr(source, "type", ""))).lower()
+
+
+def words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def label_of(text: str) -> str:

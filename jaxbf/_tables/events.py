@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._tables.cells import RIGHT_ONLY, Column, as_label, has_plus_sign, is_missing
+from jaxbf._tables.cells import RIGHT_ONLY, Column, as_label, has_plus_sign, is_missing, words
 from jaxbf._tables.options import Options
-from jaxbf._tables.signs import words
 
 _ENDED = r"fail(ed|ures?|s)?|dead|died|death|deceased|event|broken?|relapsed?|observed|exact|(un|not )censored"
 _LASTING = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
-from jaxbf._tables.cells import RIGHT_ONLY, Column
+from jaxbf._tables.cells import RIGHT_ONLY, Column, words
 from jaxbf._tables.reading import Doubt
 from jaxbf._tables.table import Table
 from jaxbf._tables.totals import GroupCells
@@ -63,10 +63,6 @@ def check(table: Table, use: Use) -> tuple[Doubt, ...]:
     return tuple(doubts)
 
 
-def _has_word(column: Column, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in signs.words(column.name))
-
-
 def _refuse_codes(table: Table, series: Sequence[GroupCells]) -> None:
     """Raise an error for a value such as 999 that may stand for a missing one, unless the user has named the codes."""
     codes = signs.missing_codes([one.values[one.places] for one in series]) if table.options.missing is None else ()
@@ -86,7 +82,7 @@ def _refuse_frequencies(table: Table, use: Use, column: Column) -> None:
         return
     numbers = column.approximate[np.concatenate([one.places for one in use.response])]
     # Beside censored lifetimes, one row often stands for all the units that were still working.
-    is_units = use.has_events and bool(re.fullmatch(_UNITS, " ".join(signs.words(column.name))))
+    is_units = use.has_events and bool(re.fullmatch(_UNITS, " ".join(words(column.name))))
     name = "count" if is_units or (use.has_events and signs.is_count_name(column.name)) else column.name
     if signs.are_frequencies(name, numbers, [one.values[one.places] for one in use.response]):
         raise InputError(
@@ -107,8 +103,8 @@ def _censoring(table: Table, use: Use, column: Column) -> Iterator[Doubt]:
     is_plain = signs.marks_the_largest(np.array(column.texts)[places], y)
     if is_plain or found in ("marked", "possible"):
         # A table of patients has their deaths beside every measurement. They belong to its lifetimes, if it has any.
-        has_lifetimes = any(_has_word(other, _LIFETIME) for other in table.filled if other is not response.column)
-        is_plain |= _has_word(response.column, _LIFETIME) or (found == "marked" and not has_lifetimes)
+        has_lifetimes = any(other.has_word(_LIFETIME) for other in table.filled if other is not response.column)
+        is_plain |= response.column.has_word(_LIFETIME) or (found == "marked" and not has_lifetimes)
         yield Doubt(
             "all" if is_plain else "lifetimes",
             f"Column {column.name!r} seems to mark censored values. If so, name it with event=, for a test of "
@@ -119,7 +115,7 @@ def _censoring(table: Table, use: Use, column: Column) -> Iterator[Doubt]:
 def _intervals(table: Table, values: list[Column], unused: Sequence[Column]) -> Iterator[Doubt]:
     """Yield a doubt if two columns, by their names and the order of their values, are the ends of intervals."""
     for patterns in () if table.options.columns else _BOUNDS:
-        low, high = (next((c for c in (*values, *unused) if _has_word(c, p) and c.is_numeric), None) for p in patterns)
+        low, high = (next((c for c in (*values, *unused) if c.has_word(p) and c.is_numeric), None) for p in patterns)
         if not (low and high and low is not high and {low, high} & set(values)):
             continue
         if (low.approximate > 0).any() and not (low.approximate > high.approximate).any():
@@ -135,7 +131,7 @@ def _late_entry(response: Column, column: Column) -> Iterator[Doubt]:
     """Yield a doubt if a column is below the lifetimes in every row, and its name says why or chance cannot."""
     if not column.is_numeric or column.value_labels:
         return
-    known, is_named = ~np.isnan(column.approximate + response.approximate), _has_word(column, _ENTRY)
+    known, is_named = ~np.isnan(column.approximate + response.approximate), column.has_word(_ENTRY)
     low, high = column.approximate[known], response.approximate[known]
     if not (low > 0).any() or (low < 0).any() or not (low <= high if is_named else low < high).all():
         return
@@ -150,9 +146,9 @@ def _late_entry(response: Column, column: Column) -> Iterator[Doubt]:
 
 
 def _exposure(table: Table, column: Column) -> Iterator[Doubt]:
-    if table.options.exposure or not (column.is_numeric and _has_word(column, _EXPOSURE)):
+    if table.options.exposure or not (column.is_numeric and column.has_word(_EXPOSURE)):
         return
-    if len(set(column.texts)) > 1 and ((column.approximate > 0).all() or _has_word(column, "log|ln|offset|expos\\w*")):
+    if len(set(column.texts)) > 1 and ((column.approximate > 0).all() or column.has_word("log|ln|offset|expos\\w*")):
         yield Doubt(
             "counts",
             f"Column {column.name!r} may hold the time or size behind each count. If so, name it with exposure=; if "
@@ -163,7 +159,7 @@ def _exposure(table: Table, column: Column) -> Iterator[Doubt]:
 def _counts_to_test(table: Table, use: Use, values: list[Column]) -> Iterator[Doubt]:
     """Yield the signs that the response is not a count of events for each row."""
     options, rows = table.options, len(values[0].cells)
-    if options.count and not options.formula and (options.value is None or _has_word(values[0], _EXPOSURE)):
+    if options.count and not options.formula and (options.value is None or values[0].has_word(_EXPOSURE)):
         yield Doubt(
             "counts",
             f"count= says how often a row occurred, and {values[0].name!r} was read as the counts to test. If "

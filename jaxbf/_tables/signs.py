@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from jaxbf._tables.cells import words
+
 _INDEX_WORDS = "id|index|idx|no|nr|number|row|obs|observation|subject|unnamed|rownames?"
 _LABEL_WORDS = (
     f"{_INDEX_WORDS}|group|groups|grp|label|level|class|category|factor|treatment|trt|condition|arm|batch|lot|"
@@ -31,10 +33,6 @@ _LASTING = (
 )
 _COUNTS = r"counts?|freq(uency|uencies|s)?|anzahl|häufigkeit|effectif|frecuencia|tally"
 _UNITS_OF_STUDY = r"participant|respondent|patient|person|case|animal|specimen|student|record|serial|trial|unit|item"
-
-
-def words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def censoring(name: str, levels: set[str]) -> Literal["marked", "possible", "complete"] | None:
@@ -172,10 +170,6 @@ def is_value_name(name: str) -> bool:
     return " ".join(words(name.split("(")[0])) in _VALUE_WORDS
 
 
-def is_row_number(numbers: np.ndarray) -> bool:
-    return len(numbers) > 3 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
-
-
 def is_serial(numbers: np.ndarray) -> bool:
     return len(numbers) > 3 and numbers[0] % 1 == 0 and bool((np.diff(numbers) == 1).all())
 
@@ -224,7 +218,8 @@ def looks_like_labels(name: str, numbers: np.ndarray, columns: int = 2) -> bool:
     present = numbers[~np.isnan(numbers)]
     levels, counts = np.unique(present, return_counts=True)
     whole = bool((levels % 1 == 0).all())
-    if is_index_name(name) or is_row_number(numbers) or (is_label_name(name) and whole and len(levels) < len(present)):
+    is_row_number = is_serial(numbers) and numbers[0] in (0, 1)
+    if is_index_name(name) or is_row_number or (is_label_name(name) and whole and len(levels) < len(present)):
         return True
     # A column with many blanks is a padded group. As labels, its values would occur twice each on average.
     if len(present) < max(4, 0.9 * len(numbers)) or 2 * len(levels) > len(present):

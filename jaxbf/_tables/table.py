@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -199,6 +199,11 @@ def _is_slip(text: str, meant: str) -> bool:
     # A last letter on its own makes another label, as in "grade" and "grade a".
     fewer = (long[:at] + long[at + 1 :] for at in range(len(long)) if long[at - 1 : at] != " ")
     return short in (*fewer, *(long[:at] + long[at + 1] + long[at] + long[at + 2 :] for at in range(len(long) - 1)))
+
+
+def only(columns: Sequence[Column], test: Callable[[Column], object] | None = None) -> Column | None:
+    """Return the column that passes the test, or None if none or several do."""
+    return found[0] if len(found := list(filter(test, columns))) == 1 else None
 
 
 def listed(columns: Sequence[Column]) -> str:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._tables import signs
-from jaxbf._tables.cells import Aggregate, Column, is_missing, is_number
+from jaxbf._tables.cells import Aggregate, Column, is_missing, is_number, words
 from jaxbf._tables.options import Options
 from jaxbf._tables.table import Table
 
@@ -298,7 +297,7 @@ def _unlabelled(series: list[GroupCells], options: Options) -> list[tuple[Column
 
 
 def is_total_name(text: str) -> bool:
-    return bool(re.fullmatch(rf"((grand|row|column) )?(?!combined|both)({_TOTAL})( n)?", " ".join(signs.words(text))))
+    return bool(re.fullmatch(rf"((grand|row|column) )?(?!combined|both)({_TOTAL})( n)?", " ".join(words(text))))
 
 
 def without_margins(
@@ -324,7 +323,7 @@ def without_margins(
     for (side, rows, names, marked), own, gone in zip(sides, found, dropped, strict=False):
         for at, name in enumerate(names):
             is_named = is_total_name(name) or bool(marked and marked[at])
-            is_hinted = any(re.fullmatch(_TOTAL, word) for word in signs.words(name)) or (not name and any(names))
+            is_hinted = any(re.fullmatch(_TOTAL, word) for word in words(name)) or (not name and any(names))
             if is_named and at not in own and totals is None:
                 raise InputError(
                     f"The {side} {name!r} is named as a total, but is not the sum of the others. {_REMEDY}"

@@ -5,11 +5,11 @@ import re
 from collections.abc import Collection, Iterable
 
 from jaxbf._errors import InputError
-from jaxbf._tables.cells import Cell, Column, as_label, has_plus_sign, is_missing, is_nearly_number, is_number
+from jaxbf._tables.cells import Cell, Column, as_label, has_plus_sign, is_missing, is_nearly_number, is_number, words
 from jaxbf._tables.files.margins import has_row_names, is_subheader, without_side_notes
 from jaxbf._tables.files.text import Row
 from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, ROLES, Options
-from jaxbf._tables.signs import is_label_name, is_subject_name, is_value_name, words
+from jaxbf._tables.signs import is_label_name, is_subject_name, is_value_name
 
 _SAMPLED_ROWS = 2000
 

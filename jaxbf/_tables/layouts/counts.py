@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
-from jaxbf._tables.cells import Column, is_missing, is_nearly_number, label_of
+from jaxbf._tables.cells import Column, is_missing, is_nearly_number, label_of, words
 from jaxbf._tables.events import success_label
 from jaxbf._tables.guards import Use
 from jaxbf._tables.reading import Reading
@@ -50,10 +50,6 @@ def read_counts(table: Table) -> tuple[Reading, Use]:
     return replace(reading, groups=chosen, arrays=arrays, rows=rows), use
 
 
-def _has_word(column: Column, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in signs.words(column.name))
-
-
 def _holds_numbers(column: Column) -> bool:
     """Return whether a column holds numbers. One of faulty ones, such as "40 (80%)", must not pass for remarks."""
     return column.is_numeric or all(re.match(r"\d+ ?[(/%]|[\d.,]+ ?%", x) or is_missing(x) for x in column.texts[:100])
@@ -64,13 +60,13 @@ def _numbers_rows(column: Column, table: Table) -> bool:
     is_unnamed = column is table.columns[0] and table.has_header and column.name in ("column 1", "Unnamed: 0")
     # "No" is also an outcome, unless it comes first and counts up.
     counts_up = column is table.columns[0] and (column.approximate == np.arange(len(column.cells)) + 1).all()
-    is_outcome = signs.words(column.name) in (["no"], ["number"]) and not (counts_up and len(table.filled) > 3)
+    is_outcome = words(column.name) in (["no"], ["number"]) and not (counts_up and len(table.filled) > 3)
     is_index = signs.is_index_name(column.name) and not is_outcome
     return column.is_numeric and (is_unnamed or (is_index and not column.repeats))
 
 
 def _names_trials(column: Column) -> bool:
-    parts = [word for word in signs.words(column.name) if not re.fullmatch(_FILLERS, word)]
+    parts = [word for word in words(column.name) if not re.fullmatch(_FILLERS, word)]
     return bool(parts) and all(re.fullmatch(_TRIALS, word) for word in parts)
 
 
@@ -233,7 +229,7 @@ def _crosstab_roles(
         cells = _without_percentages(cells)
     if labels is None and not table.index and table.has_header:
         is_named = signs.is_label_name(cells[0].name) or signs.is_covariate_name(cells[0].name) if cells else False
-        if is_named and len(cells) > 2 - bool(trials) and signs.words(cells[0].name) not in (["no"], ["number"]):
+        if is_named and len(cells) > 2 - bool(trials) and words(cells[0].name) not in (["no"], ["number"]):
             labels, *cells = cells
         elif len(cells) > 2 and not cells[0].repeats and (_is_ordered(cells[0]) or _are_complete(cells[1:])):
             raise InputError(
@@ -254,9 +250,9 @@ def _crosstab_roles(
         pair for pair in pairs if any(success_label([one.name, "?"])[1] and not _are_a_pair([one]) for one in pair)
     ] or pairs
     for column in cells if len(cells) > 2 else ():
-        is_extra = pairs and not any(column in pair for pair in pairs) and not _has_word(column, _THIRD_OUTCOME)
+        is_extra = pairs and not any(column in pair for pair in pairs) and not column.has_word(_THIRD_OUTCOME)
         is_sum = (2 * column.approximate == sum(np.nan_to_num(one.approximate) for one in cells)).all()
-        is_extra = is_extra or _has_word(column, "mean|median|average|sd")
+        is_extra = is_extra or column.has_word("mean|median|average|sd")
         if (is_extra or signs.is_covariate_name(column.name)) and not (_names_trials(column) or is_sum):
             raise InputError(
                 f"Column {column.name!r} could hold an outcome or something else. List the outcomes with columns=, or "
@@ -275,11 +271,11 @@ def _is_ordered(column: Column) -> bool:
 
 def _are_a_pair(columns: list[Column]) -> bool:
     """Return whether two names are those of an outcome and its opposite."""
-    names = [" ".join(signs.words(column.name)) for column in columns]
+    names = [" ".join(words(column.name)) for column in columns]
     if sorted(names) == ["n", "y"] or any(map(_names_trials, columns)):
         return sorted(names) == ["n", "y"]
     is_opposed = [
-        _has_word(column, rf"{_OTHER_OUTCOME}|no|not|non\w*|un\w+|fail\w*|neg\w*|false|0") for column in columns
+        column.has_word(rf"{_OTHER_OUTCOME}|no|not|non\w*|un\w+|fail\w*|neg\w*|false|0") for column in columns
     ]
     return any(is_opposed)
 
@@ -298,7 +294,7 @@ def _trials_among(first: Column, second: Column) -> Column | None:
         return named[0]
     for small, large in ((first, second), (second, first)):
         is_fixed = len(large.cells) > 1 and len(set(large.texts)) == 1 < len(set(small.texts))
-        if (small.approximate <= large.approximate).all() and (is_fixed or _has_word(small, _OF_SUCCESSES) or named):
+        if (small.approximate <= large.approximate).all() and (is_fixed or small.has_word(_OF_SUCCESSES) or named):
             raise InputError(
                 f"Column {large.name!r} could hold the trials or a second outcome. If it holds the trials, name it "
                 "with trials=; if not, list both outcomes with columns=."
@@ -308,7 +304,7 @@ def _trials_among(first: Column, second: Column) -> Column | None:
 
 def _without_percentages(cells: list[Column]) -> list[Column]:
     """Return the columns without those that give the counts again as percentages."""
-    named = [c for c in cells if "%" in c.name or _has_word(c, _PERCENT) or any("%" in x for x in c.texts[:3])]
+    named = [c for c in cells if "%" in c.name or c.has_word(_PERCENT) or any("%" in x for x in c.texts[:3])]
     rest = [column for column in cells if column not in named]
     if len(rest) < 2 and named:
         if any(is_nearly_number(cell) and not str(cell).endswith("%") for cell in named[0].cells):

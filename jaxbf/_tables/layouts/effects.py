@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
-from jaxbf._tables.cells import Column, is_missing, label_of
+from jaxbf._tables.cells import Column, is_missing, label_of, words
 from jaxbf._tables.guards import Use
 from jaxbf._tables.reading import Reading
-from jaxbf._tables.table import Table
+from jaxbf._tables.table import Table, only
 from jaxbf._tables.totals import GroupCells, names_a_statistic
 
 _DIFFERENCES = r"d|g|[sw]?md|b|beta|coef(ficient)?|diff(erence)?|log\w*|ln\w*|rd|z|slope"
@@ -31,23 +31,11 @@ _CONTROL = r"c|ctrl|ctl|controls?|placebo|comparator|usual|standard|2"
 _FOUR = ("ai bi ci di", "tpos tneg cpos cneg", "ai n1i ci n2i", "event.e n.e event.c n.c")
 
 
-def _has_word(column: Column, pattern: str) -> bool:
-    return any(
-        re.fullmatch(pattern, word) for word in re.findall(r"[^\W_]+", column.name.lower()) + signs.words(column.name)
-    )
-
-
-def _only(columns: Sequence[Column], test: Callable[[Column], object]) -> Column | None:
-    return found[0] if len(found := list(filter(test, columns))) == 1 else None
-
-
 def _estimates(table: Table, columns: Sequence[Column]) -> Column:
     numeric = [column for column in columns if column.is_numeric]
-    found = table.named("value").get("value") or _only(numeric, lambda column: _has_word(column, _ESTIMATES))
+    found = table.named("value").get("value") or only(numeric, lambda column: column.has_word(_ESTIMATES))
     other = r"year|weights?|n|size"
-    if found := found or _only(
-        numeric, lambda c: not (signs.is_index_name(c.name) or _has_word(c, f"{other}|{_STUDY}"))
-    ):
+    if found := found or only(numeric, lambda c: not (signs.is_index_name(c.name) or c.has_word(f"{other}|{_STUDY}"))):
         return found
     raise InputError("It is not clear which column holds the estimates; name it with value=.")
 
@@ -56,9 +44,7 @@ def _row_labels(table: Table, used: Sequence[Column] = ()) -> Column | None:
     rest = [
         c for c in table.filled if c not in used and not _INTERVAL.fullmatch(c.texts[0]) and "/" not in c.texts[0][:5]
     ]
-    named = [
-        column for column in (*rest, *table.index) if _has_word(column, _STUDY) and len(signs.words(column.name)) < 3
-    ]
+    named = [column for column in (*rest, *table.index) if column.has_word(_STUDY) and len(words(column.name)) < 3]
     texts = [*(column for column in rest if not column.is_numeric), *table.index]
     return table.named("group").get("group") or next(iter([*(c for c in named if c in texts), *named, *texts]), None)
 
@@ -80,7 +66,7 @@ def read_effects(table: Table) -> tuple[Reading, Use]:
     table.refuse_missing(effect, np.flatnonzero(np.isnan(y + se) & is_study), "is missing, or its error is")
     (kept,) = np.nonzero(is_study & ~np.isnan(y + se))
     table.notes.extend([f"Left out {len(y) - len(kept)} row(s) that were pooled or incomplete."] * (len(kept) < len(y)))
-    if labels and (options.group or _has_word(labels, _STUDY)):
+    if labels and (options.group or labels.has_word(_STUDY)):
         _refuse_repeats(table, labels, kept)
     reading = Reading("effects", [names[at] for at in kept], {"estimate": y[kept], "se": se[kept]}, {}, table.notes)
     return reading, Use(others=[GroupCells(effect, effect.approximate, kept)] * (len(used) < 4))
@@ -93,17 +79,17 @@ Studies = tuple[Column, np.ndarray, np.ndarray, list[Column]]
 def _from_estimates(table: Table) -> Studies | None:
     """Return the effects with their standard errors, variances or intervals, or None if the table has none of these."""
     options, named, columns = table.options, table.named("se", "variance"), table.filled
-    spread = next(iter(named.values()), None) or _only(columns, lambda column: signs.names_errors(column.name))
+    spread = next(iter(named.values()), None) or only(columns, lambda column: signs.names_errors(column.name))
     interval = None if named else _interval(table)
     if options.columns or not (spread or interval):
-        if not options.columns and (doubtful := _only(columns, lambda column: signs.names_variances(column.name))):
+        if not options.columns and (doubtful := only(columns, lambda column: signs.names_variances(column.name))):
             raise _not_errors(doubtful)
         return None
     ends = interval[1:] if interval else ()
     effect = (interval and interval[0]) or _estimates(table, [c for c in columns if c not in (spread, *ends)])
     is_ratio = options.ratios
-    if is_ratio is None and _has_word(effect, f"{_DIFFERENCES}|{_RATIOS}"):
-        is_ratio = not _has_word(effect, _DIFFERENCES)
+    if is_ratio is None and effect.has_word(f"{_DIFFERENCES}|{_RATIOS}"):
+        is_ratio = not effect.has_word(_DIFFERENCES)
     if ends and (options.lower or is_ratio is not False or not spread):
         return _from_intervals(table, effect, *ends, is_ratio)
     assert spread is not None
@@ -115,7 +101,7 @@ def _from_estimates(table: Table) -> Studies | None:
     if (faulty := se <= 0).any():
         raise spread.fault(int(faulty.argmax()), "is not positive. Correct it, or remove that study.")
     is_ratio = is_ratio and (options.ratios or not (y <= 0).any())
-    if is_ratio and not (options.ratios or _has_word(spread, r"(se)?(log|ln)\w*")):
+    if is_ratio and not (options.ratios or spread.has_word(r"(se)?(log|ln)\w*")):
         raise InputError(
             f"Column {effect.name!r} is named as ratios, whose logs are tested. If {spread.name!r} belongs to those "
             "logs, pass ratios=True; otherwise give confidence intervals. If they are no ratios, pass ratios=False."
@@ -145,7 +131,7 @@ def _interval(table: Table) -> tuple[Column | None, Column, Column] | None:
     named, columns = table.named("lower", "upper"), table.filled
 
     def end(role: str, pattern: str, share: str) -> Column | None:
-        return named.get(role) or _only(columns, lambda c: c.is_numeric and (_has_word(c, pattern) or share in c.name))
+        return named.get(role) or only(columns, lambda c: c.is_numeric and (c.has_word(pattern) or share in c.name))
 
     low, high = end("lower", _ENDS[0], "2.5"), end("upper", _ENDS[1], "97.5")
     if low and high and low is not high:
@@ -154,7 +140,7 @@ def _interval(table: Table) -> tuple[Column | None, Column, Column] | None:
         raise InputError("An interval has two ends; name them with lower= and upper=.")
     for column in (column for column in columns if not column.is_numeric):
         found = [_INTERVAL.fullmatch(text) for text in column.texts]
-        if 2 * sum(map(bool, found)) > len(found) and not _has_word(column, r"ages?|years?|period|range|dates?"):
+        if 2 * sum(map(bool, found)) > len(found) and not column.has_word(r"ages?|years?|period|range|dates?"):
             if faulty := [at for at, one in enumerate(found) if not one and not is_missing(column.texts[at])]:
                 raise column.fault(faulty[0], "is no interval. Write it as in 0.42 to 0.91.")
             cells = [[((one and one[at]) or "").replace("·", ".") for one in found] for at in (1, 2, 3)]
@@ -235,12 +221,12 @@ def _four_counts(table: Table) -> tuple[list[Column], bool]:
     if chosen and len(chosen) + len(arms) == 4:
         return [column for arm in arms for column in arm] or chosen, True
     numeric = [column for column in known.values() if column.is_numeric]
-    events = [column for column in numeric if _has_word(column, r"events?|deaths?|cases|responders|successes|r")]
-    totals = [column for column in numeric if _has_word(column, r"n|totals?|size|patients") and column not in events]
+    events = [column for column in numeric if column.has_word(r"events?|deaths?|cases|responders|successes|r")]
+    totals = [column for column in numeric if column.has_word(r"n|totals?|size|patients") and column not in events]
     for is_control in () if arms else (False, True):
-        arms.append([c for own in (events, totals) for c in own if _has_word(c, _CONTROL) == is_control])
-    arms.sort(key=lambda arm: any(_has_word(column, _CONTROL) for column in arm))
-    if list(map(len, arms)) == [2, 2] and _has_word(arms[1][0], _CONTROL) and not _has_word(arms[0][0], _CONTROL):
+        arms.append([c for own in (events, totals) for c in own if c.has_word(_CONTROL) == is_control])
+    arms.sort(key=lambda arm: any(column.has_word(_CONTROL) for column in arm))
+    if list(map(len, arms)) == [2, 2] and arms[1][0].has_word(_CONTROL) and not arms[0][0].has_word(_CONTROL):
         return [*arms[0], *arms[1]], True
     raise InputError(
         "It is not clear which column holds the standard errors. Name it with se= or variance=, or the ends of "
@@ -281,7 +267,7 @@ def _agrees(effect: float, error: float, y: np.ndarray, se: np.ndarray, slack: f
 
 
 def _refuse_repeats(table: Table, labels: Column, kept: np.ndarray) -> None:
-    years = [column.texts for column in table.filled if _has_word(column, "year")]
+    years = [column.texts for column in table.filled if column.has_word("year")]
     keys = [(label_of(labels.labels[at]), *(own[at] for own in years)) for at in kept]
     if repeated := [key for key, count in Counter(keys).items() if count > 1 and not is_missing(key[0])]:
         raise labels.fault(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._formula.parsing import Formula, read_formula
 from jaxbf._tables import signs
-from jaxbf._tables.cells import Column, is_missing, is_nearly_number, is_number, label_of, type_name
+from jaxbf._tables.cells import Column, is_missing, is_nearly_number, is_number, label_of, words
 from jaxbf._tables.events import read_events
 from jaxbf._tables.guards import Use
 from jaxbf._tables.reading import Reading
@@ -145,14 +145,14 @@ def _require_plain_role(column: Column, levels: Sequence[str] | None, values: np
     if column.value_labels:
         require_plain_role(column)
     elif levels is None:
-        is_labelled = signs.is_label_name(column.name) and signs.words(column.name)[-1] not in ("year", "number", "no")
+        is_labelled = signs.is_label_name(column.name) and words(column.name)[-1] not in ("year", "number", "no")
         if is_labelled and 2 < len(np.unique(values)) <= min(12, len(values) / 2):
             raise InputError(
                 f"Column {column.name!r} holds numbers that may be labels. Write C({name}) for a factor, or I({name}) "
                 "for one slope."
             )
     # With two levels a factor and a slope are the same model.
-    elif len(levels) > 2 and not _is_categorical(column) and (found := _measurements(levels)):
+    elif len(levels) > 2 and not column.is_categorical and (found := _measurements(levels)):
         wanted = "days or seconds from a start" if found[0] == "dates or times" else "plain numbers"
         raise InputError(
             f"Column {column.name!r} holds {found[0]}, such as {found[1]!r}, which would make it a factor with "
@@ -180,10 +180,10 @@ def _quantity(text: str) -> re.Match[str] | None:
 
 def _has_two_labels(column: Column) -> bool:
     """Return whether a response is a binary outcome in words. Other text is left to the errors about numbers."""
-    if column.is_numeric and not _is_categorical(column):
+    if column.is_numeric and not column.is_categorical:
         return False
     labels = [label for label in column.coded_labels()[0] if not is_missing(label)]
-    return len(labels) <= 2 and not any(map(is_nearly_number, labels if not _is_categorical(column) else ()))
+    return len(labels) <= 2 and not any(map(is_nearly_number, labels if not column.is_categorical else ()))
 
 
 def _successes(table: Table, column: Column, labels: np.ndarray) -> np.ndarray:
@@ -240,11 +240,7 @@ def _labels(labels: list[str], codes: np.ndarray) -> np.ndarray:
 def _holds_labels(column: Column) -> bool:
     """Return whether a column is a factor, by its type or by its cells."""
     is_text = column.source is not None and column.kinds == {str}
-    return is_text or _is_categorical(column) or not column.is_numeric
-
-
-def _is_categorical(column: Column) -> bool:
-    return type_name(column.source).startswith(("categor", "dictionary", "enum"))
+    return is_text or column.is_categorical or not column.is_numeric
 
 
 def _stated_order(column: Column) -> list[str]:

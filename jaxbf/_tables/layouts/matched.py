@@ -12,7 +12,7 @@ from jaxbf._errors import InputError
 from jaxbf._tables import signs
 from jaxbf._tables.cells import Column, is_missing
 from jaxbf._tables.reading import Reading
-from jaxbf._tables.table import Table, listed
+from jaxbf._tables.table import Table, listed, only
 from jaxbf._tables.totals import GroupCells, without_derived
 
 _MOST_FACTORS, _MOST_CANDIDATES, _MOST_RATINGS = 3, 12, 11
@@ -70,8 +70,7 @@ def named_subject(table: Table) -> Column | None:
     options, columns = table.options, table.filled
     chosen = {options.value, options.group, *(options.columns or ())}
     found = [c for c in columns if options.paired and c.name not in chosen and signs.is_subject_name(c.name)]
-    found = [c for c in found if len(c.cells) / 2 <= len(set(c.texts)) < len(c.cells)]
-    return found[0] if len(found) == 1 else None
+    return only(found, lambda column: len(column.cells) / 2 <= len(set(column.texts)) < len(column.cells))
 
 
 def _keys(column: Column, one: GroupCells) -> list[str]:
@@ -174,7 +173,7 @@ def with_matched_roles(table: Table) -> tuple[Table, tuple[str, ...]]:
     repeating = [column for column in names if 1 < len(set(column.texts)) <= 0.75 * len(column.cells)]
     if not (named.get("subject") or repeating or "group" in named):
         return table if named else _in_wide_form(table, rest, names), ()
-    if (subject := named.get("subject") or _only(repeating)) is None:
+    if (subject := named.get("subject") or only(repeating)) is None:
         raise InputError("In long form the rows must be matched. Name the column of subjects with subject=.")
     if subject in table.index:
         table = replace(table, columns=[*table.columns, subject])
@@ -185,19 +184,14 @@ def with_matched_roles(table: Table) -> tuple[Table, tuple[str, ...]]:
     varying = [c for c in rest if _count(codes[subject], codes[c]) > _count(codes[subject]) and c is not subject]
     factors = [named["group"]] if "group" in named else _conditions(subject, varying, codes)
     numeric = [c for c in varying if c not in factors and c.is_numeric and not signs.is_serial(c.approximate)]
-    if (
-        value := named.get("value") or _only(numeric) or _only([c for c in numeric if signs.is_value_name(c.name)])
-    ) is None:
+    value = named.get("value") or only(numeric) or only(numeric, lambda column: signs.is_value_name(column.name))
+    if value is None:
         raise InputError(
             f"It is not clear which column holds the observations. Name one of {listed(varying)} with value=."
         )
     options = replace(options, subject=subject.name, value=value.name, group=factors[0].name)
     table = replace(table, options=options)
     return (table.crossed(factors), tuple(one.name for one in factors)) if len(factors) > 1 else (table, ())
-
-
-def _only(columns: list[Column]) -> Column | None:
-    return columns[0] if len(columns) == 1 else None
 
 
 def _count(*codes: np.ndarray) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
-from jaxbf._tables.cells import Column, has_plus_sign, is_nearly_number
+from jaxbf._tables.cells import Column, has_plus_sign, is_nearly_number, words
 from jaxbf._tables.layouts.summaries import is_summary, split_pairs, statistics_of, transposed
 from jaxbf._tables.options import Options
 from jaxbf._tables.table import Table, listed
@@ -108,7 +108,7 @@ def _set_aside(table: Table, column: Column, has_values: bool) -> bool:
     """Return whether a column is empty, or is about censoring. Then it is neither a group nor their labels."""
     options = table.options
     if column.is_empty:
-        if signs.words(column.name) == ["group"] and not options.columns and len(column.cells):
+        if words(column.name) == ["group"] and not options.columns and len(column.cells):
             raise column.fault(0, "is a missing label, as are all others. Fill them in, or choose with columns=.")
         if not column.name.startswith("column "):
             table.notes.append(f"Column {column.name!r} is empty, and was skipped.")
@@ -154,7 +154,7 @@ def _stated_layout(table: Table, rest: list[Column], value: Column | None, label
         return ColumnRoles("long" if labels else "wide", [value or rest[0]], labels)
     hint = "For long form pass value= and group=; for wide form columns=."
     for column in rest if len(rest) > 1 else ():
-        if not column.is_numeric or str(getattr(column.source, "dtype", "")).lower().startswith("categor"):
+        if not column.is_numeric or column.is_categorical:
             raise InputError(f"Column {column.name!r} could hold labels or data. {hint}")
     return _wide_layout(table, rest, hint) if len(rest) > 1 else ColumnRoles("wide", rest)
 
@@ -206,7 +206,7 @@ def _raw_layout(table: Table, rest: list[Column], value: Column | None, labels: 
 
 
 def _is_group_column(column: Column) -> bool:
-    return signs.words(column.name) in (["group"], ["label"]) and (column.repeats or not column.is_numeric)
+    return words(column.name) in (["group"], ["label"]) and (column.repeats or not column.is_numeric)
 
 
 def _wide_layout(table: Table, columns: list[Column], choices: str) -> ColumnRoles:
@@ -214,7 +214,7 @@ def _wide_layout(table: Table, columns: list[Column], choices: str) -> ColumnRol
     columns, named = without_derived(table, columns), table.has_header or table.is_frame
     codes = [column.approximate for column in columns]
     # "dose 1" beside "dose 2" is a group.
-    are_alike = bool(set.intersection(*(set(signs.words(column.name)) for column in columns))) if columns else True
+    are_alike = bool(set.intersection(*(set(words(column.name)) for column in columns))) if columns else True
     for column, values in zip(columns, codes, strict=True):
         is_covariate = signs.is_covariate_name(column.name) and not are_alike
         if is_covariate or signs.looks_like_labels(column.name, values, len(columns)):
@@ -233,7 +233,7 @@ def _wide_layout(table: Table, columns: list[Column], choices: str) -> ColumnRol
             'The three columns could be groups, or n, mean and spread. Add a header, or pass layout="wide".'
         )
     # Two groups are often named alike, and values and their frequencies are not.
-    is_pair = len(columns) == 2 and not set(signs.words(columns[0].name)) & set(signs.words(columns[1].name))
+    is_pair = len(columns) == 2 and not set(words(columns[0].name)) & set(words(columns[1].name))
     may_count = is_pair and not (table.options.ignore_counts or table.options.paired)
     if may_count and signs.are_frequencies(columns[1].name, codes[1], codes[:1]):
         raise InputError(

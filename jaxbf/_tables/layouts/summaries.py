@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._tables.cells import Column, label_of
+from jaxbf._tables.cells import Column, label_of, words
 from jaxbf._tables.reading import Reading
-from jaxbf._tables.signs import words
 from jaxbf._tables.table import Table, distinct
 from jaxbf._tables.totals import is_total_name
 
