@@ -72,6 +72,11 @@ class Column:
         """Return the error that names the cell at this index and says what is wrong with it."""
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}")
 
+    def refuse(self, faulty: np.ndarray, what: str) -> None:
+        """Raise that error for the first of the cells that are marked as faulty, if there is one."""
+        if faulty.any():
+            raise self.fault(int(faulty.argmax()), what)
+
     def has_word(self, pattern: str) -> bool:
         """Return whether a word of the name matches. A capital may start a word, as in logOR, or not, as in aOR."""
         return any(re.fullmatch(pattern, word) for word in words(self.name) + words(self.name.lower()))

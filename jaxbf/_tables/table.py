@@ -103,8 +103,7 @@ class Table:
         """Return how often each row occurred, as this column says. A row that is not among ``used`` gets 0."""
         counts = np.zeros(len(column.cells))
         counts[used] = self.counts([column])[0][used]
-        if (faulty := ~((counts >= 0) & (counts == np.floor(counts)))).any():
-            raise column.fault(int(faulty.argmax()), "is no count. Give a whole number, 0 or more.")
+        column.refuse(~((counts >= 0) & (counts == np.floor(counts))), "is no count. Give a whole number, 0 or more.")
         if counts.sum() > MAX_CELLS:
             raise InputError(f"The counts add up to more than the limit of {MAX_CELLS:,}. Give summary statistics.")
         self.notes.append(f"Each value is repeated as often as {column.name!r} says.")

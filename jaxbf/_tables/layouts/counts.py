@@ -184,8 +184,7 @@ def _from_crosstab(table: Table, rest: list[Column], labels: Column | None, name
         )
     outcomes = [label_of(column.name) for column in cells]
     if trials:
-        if (faulty := counts[:, 0] > counts[:, 1]).any():
-            raise cells[0].fault(int(faulty.argmax()), f"exceeds its trials in {trials.name!r}. Correct one of them.")
+        cells[0].refuse(counts[:, 0] > counts[:, 1], f"exceeds its trials in {trials.name!r}. Correct one of them.")
         counts[:, 1], outcomes = counts[:, 1] - counts[:, 0], [outcomes[0], "the rest"]
         table.notes.append(f"Successes from {cells[0].name!r}, out of the trials in {trials.name!r}.")
     are_sums = [is_total_name(name) or _names_trials(column) for name, column in zip(outcomes, cells, strict=False)]
@@ -214,8 +213,9 @@ def _cell_counts(table: Table, columns: list[Column], may_be_blank: bool) -> np.
     table.notes.extend([f"Read {is_blank.sum():,} blank cell(s) as 0."] * bool(is_blank.any()))
     counts[is_blank] = 0
     for column, own in zip(columns, counts.T, strict=True):
-        if (faulty := ~((own >= 0) & (own == np.floor(own)))).any():
-            raise column.fault(int(faulty.argmax()), "is no count. Give a whole number, 0 or more, and no percentage.")
+        column.refuse(
+            ~((own >= 0) & (own == np.floor(own))), "is no count. Give a whole number, 0 or more, and no percentage."
+        )
     return counts
 
 

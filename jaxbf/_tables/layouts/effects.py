@@ -98,8 +98,7 @@ def _from_estimates(table: Table) -> Studies | None:
     if options.variance and signs.names_errors(spread.name):
         raise InputError(f"Column {spread.name!r} is named as standard errors. Name it with se=, or else rename it.")
     y, se = (values.astype(float) for values in table.numbers([effect, spread]))
-    if (faulty := se <= 0).any():
-        raise spread.fault(int(faulty.argmax()), "is not positive. Correct it, or remove that study.")
+    spread.refuse(se <= 0, "is not positive. Correct it, or remove that study.")
     is_ratio = is_ratio and (options.ratios or not (y <= 0).any())
     if is_ratio and not (options.ratios or spread.has_word(r"(se)?(log|ln)\w*")):
         raise InputError(
@@ -121,8 +120,7 @@ def _not_errors(column: Column) -> InputError:
 
 
 def _logs(column: Column, ratios: np.ndarray) -> np.ndarray:
-    if (faulty := ratios <= 0).any():
-        raise column.fault(int(faulty.argmax()), "is no ratio. If these are logs or differences, pass ratios=False.")
+    column.refuse(ratios <= 0, "is no ratio. If these are logs or differences, pass ratios=False.")
     return np.log(ratios)
 
 
@@ -152,8 +150,9 @@ def _interval(table: Table) -> tuple[Column | None, Column, Column] | None:
 def _from_intervals(table: Table, effect: Column, low: Column, high: Column, is_ratio: bool | None) -> Studies:
     """Return the standard errors that confidence intervals imply. Those of ratios are symmetric in their logs."""
     y, lower, upper = values = np.array(table.numbers([effect, low, high]), float)
-    if (faulty := (lower > y) | (y > upper) | (lower >= upper)).any():
-        raise effect.fault(int(faulty.argmax()), "does not lie inside an interval of some width. Correct the row.")
+    effect.refuse(
+        (lower > y) | (y > upper) | (lower >= upper), "does not lie inside an interval of some width. Correct the row."
+    )
     digits = max(len(f"{value:.6g}".partition(".")[2]) for value in values[~np.isnan(values)])
 
     def excess(scale: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -173,12 +172,11 @@ def _from_intervals(table: Table, effect: Column, low: Column, high: Column, is_
     if is_ratio:
         y, lower, upper = (_logs(column, own) for column, own in zip((effect, low, high), values, strict=True))
     # Exact and profile intervals are a little lopsided, and a mistyped end far more so.
-    if (faulty := (plain if logged is None or not is_ratio else logged) > 0.15).any():
-        raise effect.fault(
-            int(faulty.argmax()),
-            f"is far from the middle of its interval{' on the log scale' * bool(is_ratio)}. Correct the row, or pass "
-            f"ratios={not is_ratio}.",
-        )
+    effect.refuse(
+        (plain if logged is None or not is_ratio else logged) > 0.15,
+        f"is far from the middle of its interval{' on the log scale' * bool(is_ratio)}. Correct the row, or pass "
+        f"ratios={not is_ratio}.",
+    )
     stated = re.search(r"(?<![\d.])(80|90|95|99)(?![\d.])", f"{low.name} {high.name} {effect.name}")
     level = int(stated[1]) if stated else 95
     table.notes.append(
@@ -195,8 +193,7 @@ def _from_counts(table: Table) -> Studies:
     if has_totals:
         counts[1::2] -= counts[::2]
     for column, own in zip(used, counts, strict=True):
-        if (faulty := (own < 0) | (own % 1 > 0)).any():
-            raise column.fault(int(faulty.argmax()), "is no count, or is a total below its events. Correct it.")
+        column.refuse((own < 0) | (own % 1 > 0), "is no count, or is a total below its events. Correct it.")
     has_zero = (counts == 0).any(axis=0)
     counts += has_zero / 2
     table.notes.append(

@@ -125,8 +125,8 @@ def _events(
         return {c: 1.0 - plus_signs.get(c, np.zeros(len(c.cells))) for c in layout.values} if plus_signs else {}
     column, flags = layout.values[0], layout.auxiliary["event"]
     events = read_events(flags, np.sort(_places(series)), options, table.notes)
-    if column in plus_signs and (clash := plus_signs[column] & (events == 1)).any():
-        raise column.fault(int(clash.argmax()), f"is censored, but {flags.name!r} says an event. Correct one of them.")
+    clash = plus_signs.get(column, False) & (events == 1)
+    column.refuse(clash, f"is censored, but {flags.name!r} says an event. Correct one of them.")
     return {column: events}
 
 

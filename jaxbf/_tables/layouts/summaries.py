@@ -122,8 +122,7 @@ def _read_statistics(table: Table, columns: Sequence[Column]) -> dict[str, np.nd
         if name in found:
             raise InputError(f"Two columns of this summary hold the {name}; remove one.")
         faulty = np.isnan(values) | ((values < 0) & (name not in ("mean", "log_mean", "sum_log")))
-        if faulty.any():
-            raise column.fault(int(faulty.argmax()), f"cannot be a group's {name}. Correct it.")
+        column.refuse(faulty, f"cannot be a group's {name}. Correct it.")
         found[name] = values
     derivations: list[tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = [
         ("variance", "sd", np.square),
