@@ -265,19 +265,15 @@ def _unlabelled(series: list[GroupCells], options: Options) -> list[tuple[Column
             if not all(found):
                 continue
             places = [(one.column, int(at)) for at in one.places[-length:]]
-            digits = max(map(_digits, data[:1000]))
-            is_sum = any(
-                "sum" in names and abs(value) > 2 * abs(data).max() for value, names in zip(tail, found, strict=True)
-            )
+            digits, agreed = max(map(_digits, data[:1000])), list(zip(tail, found, strict=True))
+            is_sum = any("sum" in names and abs(value) > 2 * abs(data).max() for value, names in agreed)
             is_mean = any("mean" in names for names in found)
-            is_finer = any(
-                "mean" in names and _digits(value) > digits for value, names in zip(tail, found, strict=True)
-            )
+            is_finer = any("mean" in names and _digits(value) > digits for value, names in agreed)
             has_spread = any(
                 names & {"sd", "population sd", "se", "variance"}
                 and not data.min() <= value <= data.max()
                 and _digits(value) > 0
-                for value, names in zip(tail, found, strict=True)
+                for value, names in agreed
             )
             # A small whole number often equals the sum of the others by chance, so it is not suspect.
             if (is_sum and abs(data).sum() * 10.0**digits >= 20) or (is_mean and has_spread and length > 1):

@@ -50,10 +50,8 @@ def average_aliases(blocks: list[Block], values: dict[str, Any], factors: dict[s
             for cell in itertools.islice(itertools.product(*levels), MOST_COEFFICIENTS):
                 parts = list(zip(term, cell, strict=True))
                 weights = tuple(row({name: code for name, (code, _) in parts})[:-1].tolist())
-                spellings = dict.fromkeys(
-                    ":".join(form.format(name, level) if level else name for name, (_, level) in parts)
-                    for form in ("{1}", "{0}[{1}]")
-                )
+                named = [(name, level) for name, (_, level) in parts]
+                spellings = dict.fromkeys(_spelled(named, form) for form in ("{1}", "{0}[{1}]"))
                 found += [(f"average({spelling})", weights) for spelling in spellings]
     uses = Counter(name for name, _ in found)
     return tuple(one for one in found if uses[one[0]] == 1)

@@ -20,11 +20,7 @@ _DATE = re.compile(r"[AEJS]?DATE|YMDHMS|%-?(t[cCd]|d)")
 _TIME = re.compile(r"[DM]?TIME|%-?t[cC]HH:MM")
 
 
-def dataset_columns(content: bytes, kind: str, encoding: str | None, notes: list[str]) -> list[Column]:
-    return _parquet(content, notes) if kind == "parquet" else _labelled(content, kind, encoding, notes)
-
-
-def _parquet(content: bytes, notes: list[str]) -> list[Column]:
+def parquet_columns(content: bytes, notes: list[str]) -> list[Column]:
     file = library("pyarrow.parquet", "Parquet").ParquetFile(io.BytesIO(content))
     about = file.metadata
     check_size(
@@ -44,7 +40,7 @@ def _parquet(content: bytes, notes: list[str]) -> list[Column]:
     return [typed_column(name, column, 1) for name, column in pairs if not name.startswith("__index_level_")]
 
 
-def _labelled(content: bytes, kind: str, encoding: str | None, notes: list[str]) -> list[Column]:
+def labelled_columns(content: bytes, kind: str, encoding: str | None, notes: list[str]) -> list[Column]:
     program = "SPSS" if kind == "sav" else "Stata"
     pyreadstat = library("pyreadstat", program)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Column
-from jaxbf._tables.files.datasets import dataset_columns
+from jaxbf._tables.files.datasets import labelled_columns, parquet_columns
 from jaxbf._tables.files.formats import format_of
 from jaxbf._tables.files.header import find_columns
 from jaxbf._tables.files.ods import ods_sheet
@@ -55,8 +55,10 @@ def _binary_columns(content: bytes, kind: str, options: Options, notes: list[str
         with warnings.catch_warnings(action="ignore"):
             if kind in _SHEETS:
                 sheet = _SHEETS[kind](content, options, notes)
+            elif kind == "parquet":
+                columns = parquet_columns(content, notes)
             else:
-                columns = dataset_columns(content, kind, options.encoding, notes)
+                columns = labelled_columns(content, kind, options.encoding, notes)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # The libraries let the errors of their parsers through.

@@ -18,14 +18,6 @@ from jaxbf._tables.totals import GroupCells, without_derived
 _MOST_FACTORS, _MOST_CANDIDATES, _MOST_RATINGS = 3, 12, 11
 
 
-def require_two(names: Sequence[str]) -> None:
-    if len(names) != 2:
-        raise InputError(
-            f"Paired data have exactly two groups, and these have {len(names)}: {', '.join(names[:12])}. "
-            "Choose two with groups= or columns=."
-        )
-
-
 def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the differences of two arrays. Those that agree within the rounding of the values are made equal."""
     found = np.subtract(first, second, dtype=float)
@@ -45,7 +37,11 @@ def paired(
 
     In wide form each row is a pair. In long form a column or the index matches the rows, or else their order does.
     """
-    require_two(names := list(series))
+    if len(names := list(series)) != 2:
+        raise InputError(
+            f"Paired data have exactly two groups, and these have {len(names)}: {', '.join(names[:12])}. "
+            "Choose two with groups= or columns=."
+        )
     first, second = series.values()
     if first.column is second.column:
         repeating = [level for level in table.index if level.repeats]

@@ -38,10 +38,6 @@ def _require_consistent(options: Options) -> None:
         raise InputError("event_value= and censored_value= name entries of a column; name it with event=.")
     if options.event and options.ignore_censoring:
         raise InputError("event= reads censoring, and ignore_censoring=True ignores it; give one or the other.")
-    if options.count and options.count == options.value:
-        raise InputError(
-            "One column is chosen twice. count= says how often a row occurred; for counts to test, omit it."
-        )
     if options.exposure and options.count and not options.value and not options.columns:
         raise InputError(
             f"count= says how often a row occurred. Name the column of counts to test, such as {options.count!r}, "
@@ -57,7 +53,8 @@ def choose_roles(table: Table, subject: Column | None) -> ColumnRoles:
     wide, auxiliary = list(map(table.column, options.columns or ())), table.named("count", "event", "exposure")
     chosen = [column for column in (value, labels, *wide, *auxiliary.values()) if column]
     if len(set(chosen)) < len(chosen):
-        raise InputError("One column is chosen twice; name different ones.")
+        hint = " count= says how often a row occurred; for counts to test, omit it." * ("count" in auxiliary)
+        raise InputError(f"One column is chosen twice; name different ones.{hint}")
     may_sum_up = options.layout in (None, "summary") and not auxiliary
     may_be_turned = may_sum_up and options.totals is None and not labels
     if may_be_turned and (turned := transposed(columns, [value] if value else wide)):
@@ -170,10 +167,10 @@ def _raw_layout(table: Table, rest: list[Column], value: Column | None, labels: 
         # The column that is nearest to numeric is read, so that the error can name a faulty cell.
         nearest = sorted(rest, key=lambda column: sum(map(is_nearly_number, column.cells[:_SAMPLED_CELLS])))
         numeric = nearest[-1:]
-    text = [column for column in rest if not any(column is other for other in numeric)]
+    text = [column for column in rest if column not in numeric]
     choices = f"For long form pass value= and group=; for wide form columns=. The columns are {listed(rest)}."
 
-    if value is None and (len(numeric) == 1 or text or labels or is_long or len(numeric) == 2):
+    if value is None and (len(numeric) in (1, 2) or text or labels or is_long):
         plain = [column for column in numeric if not signs.is_label_name(column.name)]
         by_name = [column for column in numeric if signs.is_value_name(column.name)]
         if len(numeric) == 1:
