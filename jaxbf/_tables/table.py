@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -103,8 +103,7 @@ class Table:
         """Return how often each row occurred, as this column says. A row that is not among ``used`` gets 0."""
         counts = np.zeros(len(column.cells))
         counts[used] = self.counts([column])[0][used]
-        if (faulty := ~((counts >= 0) & (counts == np.floor(counts)))).any():
-            raise column.fault(int(faulty.argmax()), "is no count. Give a whole number, 0 or more.")
+        column.refuse(~((counts >= 0) & (counts == np.floor(counts))), "is no count. Give a whole number, 0 or more.")
         if counts.sum() > MAX_CELLS:
             raise InputError(f"The counts add up to more than the limit of {MAX_CELLS:,}. Give summary statistics.")
         self.notes.append(f"Each value is repeated as often as {column.name!r} says.")
@@ -199,6 +198,11 @@ def _is_slip(text: str, meant: str) -> bool:
     # A last letter on its own makes another label, as in "grade" and "grade a".
     fewer = (long[:at] + long[at + 1 :] for at in range(len(long)) if long[at - 1 : at] != " ")
     return short in (*fewer, *(long[:at] + long[at + 1] + long[at] + long[at + 2 :] for at in range(len(long) - 1)))
+
+
+def only(columns: Sequence[Column], test: Callable[[Column], object] | None = None) -> Column | None:
+    """Return the column that passes the test, or None if none or several do."""
+    return found[0] if len(found := list(filter(test, columns))) == 1 else None
 
 
 def listed(columns: Sequence[Column]) -> str:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._tables import signs
-from jaxbf._tables.cells import Aggregate, Column, is_missing, is_number
+from jaxbf._tables.cells import Aggregate, Column, is_missing, is_number, words
 from jaxbf._tables.options import Options
 from jaxbf._tables.table import Table
 
@@ -266,19 +265,15 @@ def _unlabelled(series: list[GroupCells], options: Options) -> list[tuple[Column
             if not all(found):
                 continue
             places = [(one.column, int(at)) for at in one.places[-length:]]
-            digits = max(map(_digits, data[:1000]))
-            is_sum = any(
-                "sum" in names and abs(value) > 2 * abs(data).max() for value, names in zip(tail, found, strict=True)
-            )
+            digits, agreed = max(map(_digits, data[:1000])), list(zip(tail, found, strict=True))
+            is_sum = any("sum" in names and abs(value) > 2 * abs(data).max() for value, names in agreed)
             is_mean = any("mean" in names for names in found)
-            is_finer = any(
-                "mean" in names and _digits(value) > digits for value, names in zip(tail, found, strict=True)
-            )
+            is_finer = any("mean" in names and _digits(value) > digits for value, names in agreed)
             has_spread = any(
                 names & {"sd", "population sd", "se", "variance"}
                 and not data.min() <= value <= data.max()
                 and _digits(value) > 0
-                for value, names in zip(tail, found, strict=True)
+                for value, names in agreed
             )
             # A small whole number often equals the sum of the others by chance, so it is not suspect.
             if (is_sum and abs(data).sum() * 10.0**digits >= 20) or (is_mean and has_spread and length > 1):
@@ -298,7 +293,7 @@ def _unlabelled(series: list[GroupCells], options: Options) -> list[tuple[Column
 
 
 def is_total_name(text: str) -> bool:
-    return bool(re.fullmatch(rf"((grand|row|column) )?(?!combined|both)({_TOTAL})( n)?", " ".join(signs.words(text))))
+    return bool(re.fullmatch(rf"((grand|row|column) )?(?!combined|both)({_TOTAL})( n)?", " ".join(words(text))))
 
 
 def without_margins(
@@ -324,7 +319,7 @@ def without_margins(
     for (side, rows, names, marked), own, gone in zip(sides, found, dropped, strict=False):
         for at, name in enumerate(names):
             is_named = is_total_name(name) or bool(marked and marked[at])
-            is_hinted = any(re.fullmatch(_TOTAL, word) for word in signs.words(name)) or (not name and any(names))
+            is_hinted = any(re.fullmatch(_TOTAL, word) for word in words(name)) or (not name and any(names))
             if is_named and at not in own and totals is None:
                 raise InputError(
                     f"The {side} {name!r} is named as a total, but is not the sum of the others. {_REMEDY}"
