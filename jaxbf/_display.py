@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 _WIDTH = 100
@@ -122,6 +122,14 @@ def _html_block(block: Block) -> str:
 
 def hypothesis_table(hypotheses: Sequence[str]) -> Table:
     return Table(None, [(f"H{index + 1}:", text) for index, text in enumerate(hypotheses)], "ll")
+
+
+def by_sentence(remarks: Iterable[tuple[str, str]]) -> tuple[str, ...]:
+    """Return each distinct sentence of these (method, sentence) pairs once, after the methods for which it holds."""
+    methods: dict[str, list[str]] = {}
+    for method, sentence in remarks:
+        methods.setdefault(sentence, []).append(method.upper())
+    return tuple(f"{', '.join(names)}: {sentence}" for sentence, names in methods.items())
 
 
 def from_log(log_value: float, digits: int = 4) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxbf._analysis.diagnostics import disagreement, heaping, objections, status_in_words, two_values
 from jaxbf._analysis.report import Report
 from jaxbf._analysis.user_data import check_user_data
+from jaxbf._display import by_sentence
 from jaxbf._engine.precision import in_float64, to_numpy
 from jaxbf._errors import InputError
 from jaxbf._factors import core
@@ -122,7 +123,7 @@ def analyze(
     rivals = {method: result for method, result in results.items() if method not in ("afbf", "jzs")}
     conflicts = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
     faults, ranked = objections(problem), ranked_methods(model, checked.informative, b is None)
-    warnings = (*faults, *checked.warnings, *cautions, *_merged(troubles), *conflicts)
+    warnings = (*faults, *checked.warnings, *cautions, *by_sentence(troubles.items()), *conflicts)
     advice += () if conflicts else tuple(disagreement(rivals))
     # An average that a few training samples dominate gives way to one that they do not.
     leading = min(results, key=lambda method: (bool(results[method].status & _DOMINATED), ranked.index(method)))
@@ -157,14 +158,6 @@ def _share_for_prior(checked: Checked, result: BayesFactors) -> float:
     if result.method == "jzs" or (result.method == "afbf" and has_only_inequalities(model, len(n))):
         return 0.0
     return default_share(model, n) if result.b is None else training_share(model, n, result.b)
-
-
-def _merged(sentences: dict[str, str]) -> list[str]:
-    """Return each distinct sentence once, after the names of the methods for which it holds."""
-    return [
-        f"{', '.join(method.upper() for method in sentences if sentences[method] == sentence)}: {sentence}"
-        for sentence in dict.fromkeys(sentences.values())
-    ]
 
 
 def _notes_on_data(checked: Checked) -> list[str]:

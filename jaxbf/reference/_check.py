@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._arguments import check_count, check_scalar
+from jaxbf._arguments import check_scalar
+from jaxbf._display import by_sentence
 from jaxbf._errors import InputError
 from jaxbf._factors import methods as jax_path
 from jaxbf._factors.availability import INTRINSIC, methods_of, why_unavailable
@@ -122,13 +123,7 @@ def check(
     if max_training_samples is None and not (checked.events or reference_for(checked.model).budget):
         max_training_samples = 2 * default_subset_size(groups)
     # The options are checked here, so that a bad one is not mistaken for a method that has no result.
-    sampling = {
-        "max_training_samples": None
-        if max_training_samples is None
-        else check_count(max_training_samples, "max_training_samples"),
-        "subset_size": None if subset_size is None else check_count(subset_size, "subset_size", 2),
-        "seed": check_count(seed, "seed", 0),
-    }
+    sampling = _methods.checked_sampling(max_training_samples, subset_size, seed)
     accuracy: dict[str, Any] = {} if order is None else {"order": order}
 
     if not checked.is_summary:
@@ -152,7 +147,7 @@ def check(
             rows += _compare(on_jax, on_scipy, tolerance, same_counting=not checked.events)
         elif isinstance(on_jax, BayesFactors) or isinstance(on_scipy, BayesFactors):
             rows.append(Row(method, "log B21", _log_b21(on_jax), _log_b21(on_scipy), 0.0))
-    return Agreement(tuple(rows), _merge(remarks))
+    return Agreement(tuple(rows), by_sentence((method, text) for method in remarks for text in remarks[method]))
 
 
 def _attempt(method: Any, model: Model, data: Any, **options: Any) -> BayesFactors | str:
@@ -196,12 +191,3 @@ def _remarks(on_jax: BayesFactors | str, on_scipy: BayesFactors | str) -> list[s
         if result.status:
             remarks.append(f"{path} reports: {result.message}")
     return remarks
-
-
-def _merge(remarks: dict[str, list[str]]) -> tuple[str, ...]:
-    """Return each remark once, prefixed by the methods that it applies to."""
-    methods: dict[str, list[str]] = {}
-    for method, sentences in remarks.items():
-        for sentence in sentences:
-            methods.setdefault(sentence, []).append(method.upper())
-    return tuple(f"{', '.join(names)}: {sentence}" for sentence, names in methods.items())

@@ -35,26 +35,28 @@ def _measure(statement: Statement, centre: np.ndarray, root: np.ndarray, freedom
     def standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return rows[:, :-1] @ root, rows[:, :-1] @ centre + rows[:, -1]
 
-    normals, offsets = standardised(statement.equal)
-    span, upper = np.linalg.qr(normals.T)
-    nearest, count, spread = np.linalg.solve(upper.T, offsets), len(offsets), 1.0
-    if freedom == np.inf:
-        log_density = -(nearest @ nearest + count * np.log(2 * np.pi)) / 2
-    else:
-        constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
-        log_density, spread = (
-            constant - (freedom + count) / 2 * np.log1p(nearest @ nearest),
-            np.hypot.reduce([1, *nearest]),
-        )
-    log_density -= np.log(abs(np.diag(upper))).sum()
+    log_density, span, nearest = equalities(*standardised(statement.equal), freedom)
     if not statement.is_ordered:
         return Estimate(log_density, 0.0)
-    total = summed(
-        [
-            log_region(
-                normals - normals @ span @ span.T, (offsets - normals @ span @ nearest) / spread, freedom + count
-            )
-            for normals, offsets in map(standardised, statement.pieces)
-        ]
-    )
+    total = summed([log_region_given(*standardised(piece), span, nearest, freedom) for piece in statement.pieces])
     return Estimate(log_density + total.value, total.error)
+
+
+def equalities(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> tuple[Any, ...]:
+    """Return the log density of the equalities, an orthonormal basis of their normals, and their offsets in it.
+
+    The arguments may be stacks.
+    """
+    span, upper = np.linalg.qr(normals.mT)
+    nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], offsets.shape[-1]
+    log_volume, square = np.log(abs(np.diagonal(upper, axis1=-2, axis2=-1))).sum(axis=-1), (nearest**2).sum(axis=-1)
+    if freedom == np.inf:
+        return -(square + count * np.log(2 * np.pi)) / 2 - log_volume, span, nearest
+    constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
+    return constant - log_volume - (freedom + count) / 2 * np.log1p(square), span, nearest
+
+
+def log_region_given(normals: Any, offsets: Any, span: np.ndarray, nearest: np.ndarray, freedom: float) -> Estimate:
+    """Return the log probability of a region, given the `equalities` with this ``span`` and ``nearest``."""
+    along, spread = normals @ span, 1.0 if freedom == np.inf else np.hypot.reduce([1, *nearest])
+    return log_region(normals - along @ span.T, (offsets - along @ nearest) / spread, freedom + len(nearest))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbf._protocol.summaries import Summary
 from jaxbf.reference._integrate import (
     FULL_DATA_TOLERANCE,
     NEGLIGIBLE,
@@ -56,10 +57,13 @@ class Groups(NamedTuple):
         return self.difference(self.anchor[None], self.anchor[:, None]) + (self.shift - self.shift[:, None])
 
 
-def from_values(groups: list[np.ndarray], difference: Difference) -> Groups:
-    """Return the `Groups` of raw data, or of the parts of training samples."""
+def normal_groups(data: Any, difference: Difference = np.subtract) -> Groups:
+    """Return the `Groups` of a summary, of raw data, or of the parts of training samples."""
+    if isinstance(data, Summary):
+        n, mean, variance = (getattr(data, column) for column in data.columns)
+        return Groups(n, mean, np.zeros_like(mean), np.sqrt(variance) * np.sqrt((n - 1) / n), np.subtract)
     rows = []
-    for values in groups:
+    for values in data:
         anchor = np.sort(values, axis=0)[len(values) // 2]
         offsets = difference(values, anchor)
         unit = abs(offsets).max(axis=0)  # Squares of the offsets themselves may overflow.
@@ -69,14 +73,10 @@ def from_values(groups: list[np.ndarray], difference: Difference) -> Groups:
     return Groups(n, anchor, shift, spread, difference)
 
 
-def from_summary(n: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Groups:
-    return Groups(n, mean, np.zeros_like(mean), np.sqrt(variance) * np.sqrt((n - 1) / n), np.subtract)
-
-
-def log_height(groups: Groups, b: float, distances: np.ndarray) -> Estimate:
+def log_height(groups: Groups, distances: np.ndarray) -> Estimate:
     """Return log f at a point, given its distances to the means."""
-    value = -(b * groups.n * np.log(np.hypot(1, distances / groups.spread))).sum(axis=0)
-    return Estimate(value, ROUNDING * (b * groups.n.sum(axis=0) + abs(value)))
+    value = -(groups.n * np.log(np.hypot(1, distances / groups.spread))).sum(axis=0)
+    return Estimate(value, ROUNDING * (groups.n.sum(axis=0) + abs(value)))
 
 
 class _Cells(NamedTuple):
@@ -93,7 +93,7 @@ class _Cells(NamedTuple):
     term_size: np.ndarray
 
 
-def _cut_into_cells(groups: Groups, b: float, log_reach: float) -> _Cells:
+def _cut_into_cells(groups: Groups, log_reach: float) -> _Cells:
     """Return a cell around each mean. The outer two end exp(log_reach) times as far out as the farthest pole."""
     separation, spread = groups.separations(), groups.spread[:, None]
     to_pole = np.hypot(spread, separation)
@@ -109,7 +109,7 @@ def _cut_into_cells(groups: Groups, b: float, log_reach: float) -> _Cells:
         halfway = np.where(neighbours, abs(separation), np.inf).min(axis=0) / 2
         return np.minimum(np.arcsinh(halfway / width), outermost)
 
-    log_centre = -(b * groups.n[:, None] * np.log(to_pole / spread)).sum(axis=0)
+    log_centre = -(groups.n[:, None] * np.log(to_pole / spread)).sum(axis=0)
     return _Cells(
         floor=spread / to_pole,
         start=separation / to_pole,
@@ -119,18 +119,18 @@ def _cut_into_cells(groups: Groups, b: float, log_reach: float) -> _Cells:
         leftmost=on_left.sum(axis=0).argmin(axis=0),
         rightmost=on_right.sum(axis=0).argmin(axis=0),
         log_weight=log_centre + np.log(width),
-        term_size=b * groups.n.sum(axis=0) + abs(log_centre) + abs(np.log(width)),
+        term_size=groups.n.sum(axis=0) + abs(log_centre) + abs(np.log(width)),
     )
 
 
-def log_integral(groups: Groups, b: float) -> Estimate:
+def log_integral(groups: Groups) -> Estimate:
     """Return log ∫ f dμ for one data set."""
-    cells, counts = _cut_into_cells(groups, b, NEGLIGIBLE), b * groups.n
+    cells = _cut_into_cells(groups, NEGLIGIBLE)
 
     def log_f(s: np.ndarray, cell: Any) -> np.ndarray:
         position = cells.start.T[cell] + cells.slope.T[cell] * np.sinh(s)[..., None]
         log_factors = np.log(np.hypot(cells.floor.T[cell], position))
-        return cells.log_weight[cell] - log_factors @ counts + np.log(np.cosh(s))
+        return cells.log_weight[cell] - log_factors @ groups.n + np.log(np.cosh(s))
 
     # Large groups give narrow peaks anywhere between the means, so split the cells at every valley.
     pieces = []
@@ -144,13 +144,13 @@ def log_integral(groups: Groups, b: float) -> Estimate:
     body = integrate_peak(lambda s: log_f(s, owner), starts, stops, FULL_DATA_TOLERANCE, cells.term_size[owner])
     outer = np.array([cells.leftmost, cells.rightmost])
     ends = np.array([cells.lower[cells.leftmost], cells.upper[cells.rightmost]])
-    count = counts.sum()
+    count = groups.n.sum()
     return log_sum(body, power_tail(log_f(ends, outer), count - 1, count, cells.term_size[outer]))
 
 
 def log_pair_integrals(groups: Groups) -> Estimate:
     """Return log ∫ f dμ for training samples of one pair from each group, where f is rational and needs no logs."""
-    cells = _cut_into_cells(groups, 1.0, log_reach=NEGLIGIBLE / (2 * len(groups.n) - 1))
+    cells = _cut_into_cells(groups, log_reach=NEGLIGIBLE / (2 * len(groups.n) - 1))
     top = cells.log_weight.max(axis=0)
     length, floor_squared = cells.upper - cells.lower, cells.floor**2
     weight = np.exp(cells.log_weight - top) * length

@@ -10,9 +10,9 @@ from scipy import special
 
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf.reference._integrate import NEGLIGIBLE, TRAINING_TOLERANCE, integrate_each, log_sum
-from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._shapes import whole_data_marginals
+from jaxbf.reference._integrate import NEGLIGIBLE, integrate_each, log_sum
+from jaxbf.reference._protocol import Estimate, stack
+from jaxbf.reference._shapes import LifetimeReference
 from jaxbf.reference._survival import SurvivalData, uncensored
 
 _BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8
@@ -20,27 +20,17 @@ _BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8
 _MOST_PLACES = 16
 
 
-class CustomReference(Reference):
+class CustomReference(LifetimeReference):
     budget, censored_budget = 200, 100
-
-    def log_marginals(self, data: Any, b: Any) -> Estimate:
-        return whole_data_marginals(self, data, [np.ones(len(x), bool) for x in data], b)
-
-    def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
-        return self.censored_marginals(list(map(uncensored, parts)), TRAINING_TOLERANCE)
 
     def censored_marginals(self, groups: list[SurvivalData], tolerance: float) -> Estimate:
         found = self._marginals(groups, max(tolerance, _FINEST))
         if (diverges := ~(found.error < _UNDECAYED).all(axis=1)).any():
             raise InputError(
                 f"Under {self.model.parts[diverges.argmax()].name!r} an integral diverges, or has no smooth peak; use "
-                f"a "
-                "larger b or a larger training sample."
+                "a larger b or a larger training sample."
             )
         return found
-
-    def usable_part(self, part: np.ndarray) -> np.ndarray:
-        return np.ones(part.shape[1], bool)
 
     def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
         """Return False for samples that have ties and diverge. A divergence without ties is an error, raised later."""

@@ -21,13 +21,13 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
-from jaxbf.reference._protocol import Estimate, Reference, stack, varies
+from jaxbf.reference._protocol import CommonShapeReference, Estimate, stack
 from jaxbf.reference._shapes import GAMMA, equal_or_not
 from jaxbf.reference._special import exp_remainder, log_ratio, stirling_remainder, trigamma_excess
 from jaxbf.reference._survival import SurvivalData
 
 
-class GammaMeansReference(Reference):
+class GammaMeansReference(CommonShapeReference):
     censored_budget = 600
 
     def log_marginals(self, data: Any, b: Any) -> Estimate:
@@ -55,12 +55,6 @@ class GammaMeansReference(Reference):
             log_training_marginals(n.sum(keepdims=True), dispersion(np.concatenate(parts))),
             log_training_marginals(n, np.sum([dispersion(part) for part in parts], axis=0)),
         )
-
-    def usable_part(self, part: np.ndarray) -> np.ndarray:
-        return np.ones(part.shape[1], dtype=bool)
-
-    def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.any([varies(part) for part in parts], axis=0)
 
 
 def dispersion(values: np.ndarray, counts: np.ndarray | None = None) -> Any:

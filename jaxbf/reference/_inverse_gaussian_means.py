@@ -19,7 +19,7 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
-from jaxbf.reference._protocol import Estimate, Reference, stack, varies
+from jaxbf.reference._protocol import CommonShapeReference, Estimate, stack
 from jaxbf.reference._special import log_ratio
 
 # From here on two terms of the asymptotic series are exact to rounding; SciPy gives up at about 1e9.
@@ -28,7 +28,7 @@ _LOG_ASYMPTOTIC = 18.0
 _BESSEL_ERROR = 1e-13
 
 
-class InverseGaussianMeansReference(Reference):
+class InverseGaussianMeansReference(CommonShapeReference):
     budget = 15_000
 
     def log_marginals(self, data: Any, b: Any) -> Estimate:
@@ -37,12 +37,6 @@ class InverseGaussianMeansReference(Reference):
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return _both(parts, 1.0, TRAINING_TOLERANCE)
-
-    def usable_part(self, part: np.ndarray) -> np.ndarray:
-        return np.ones(part.shape[1], dtype=bool)
-
-    def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.any([varies(part) for part in parts], axis=0)
 
 
 def _both(groups: list[np.ndarray], b: Any, tolerance: float) -> Estimate:

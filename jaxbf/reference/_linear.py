@@ -3,16 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
 from jaxbf._inputs.checked import Checked
 from jaxbf._training.row_subsets import row_subsets
 from jaxbf._training.sampling import Limits
+from jaxbf.reference._coefficients import equalities, log_region_given
 from jaxbf.reference._integrate import ROUNDING
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._regions import log_ordered_means, log_region, summed
+from jaxbf.reference._regions import log_ordered_means, summed
 from jaxbf.reference._training import TrainingTable, batch_indices, no_usable_sample
 
 _SINGULAR, _CLOSE = 1e-10, 1e-4
@@ -56,10 +56,10 @@ class LinearReference(Reference):
     def _measure(
         self, statement: Statement, design: Design, triangle: np.ndarray, freedom: float, centred: bool
     ) -> Estimate:
-        log_density, span, nearest = _equalities(statement.equal, design, triangle, freedom, centred)
+        log_density, span, nearest = equalities(*_standardised(statement.equal, design, triangle, centred), freedom)
         if not statement.is_ordered:
             return Estimate(log_density, 0.0)
-        parts, freedom, spread = [], freedom + len(nearest), np.sqrt(1 + nearest @ nearest)
+        parts, spread = [], np.sqrt(1 + nearest @ nearest)
         blocks = blocks_of(statement) if design.means == len(triangle) - 1 else None
         for piece in statement.pieces:
             if blocks is not None and len(regions.independent(piece)) > 3 and regions.comparisons(piece):
@@ -67,15 +67,11 @@ class LinearReference(Reference):
                 centres = blocks @ (np.diag(triangle) * triangle[:, -1])[:-1] / (blocks @ counts) * (not centred)
                 widths = spread * abs(triangle[-1, -1]) / np.sqrt(blocks @ counts)
                 parts += [
-                    log_ordered_means(pairs, centres, widths, freedom) for pairs in forests_of(statement, [piece])
+                    log_ordered_means(pairs, centres, widths, freedom + len(nearest))
+                    for pairs in forests_of(statement, [piece])
                 ]
             else:
-                normals, offsets = _standardised(piece, design, triangle, centred)
-                parts.append(
-                    log_region(
-                        normals - normals @ span @ span.T, (offsets - normals @ span @ nearest) / spread, freedom
-                    )
-                )
+                parts.append(log_region_given(*_standardised(piece, design, triangle, centred), span, nearest, freedom))
         total = summed(parts)
         return Estimate(log_density + total.value, total.error)
 
@@ -91,9 +87,8 @@ class LinearReference(Reference):
             least = np.linalg.svd(orthonormal[chosen[batch]], compute_uv=False)[:, -1]
             usable = chosen[batch][least > _SINGULAR]
             triangles = triangle_of(design.rows[usable])
-            log_m = np.array(
-                [_equalities(one.equal, design, triangles, 1.0, False)[0] for one in self.model._statements]
-            )
+            planes = (_standardised(one.equal, design, triangles, False) for one in self.model._statements)
+            log_m = np.array([equalities(*own, 1.0)[0] for own in planes])
             close = triangle_of(orthonormal[usable])[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
             columns.append((log_m, 64 * ROUNDING / least[least > _SINGULAR], close))
         log_m, error, close = (np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
@@ -121,15 +116,3 @@ def _standardised(
         + (normals @ triangle[..., :-1, -1:])[..., 0]
     )
     return normals * abs(triangle[..., -1:, -1:]), offsets * (not centred)
-
-
-def _equalities(
-    rows: np.ndarray, design: Design, triangle: np.ndarray, freedom: float, centred: bool
-) -> tuple[Any, ...]:
-    """Return the log density of the equalities, an orthonormal basis of their normals, and their offsets in it."""
-    normals, offsets = _standardised(rows, design, triangle, centred)
-    span, upper = np.linalg.qr(normals.mT)
-    nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], len(rows)
-    constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
-    log_volume = np.log(abs(np.diagonal(upper, axis1=-2, axis2=-1))).sum(axis=-1)
-    return constant - log_volume - (freedom + count) / 2 * np.log1p((nearest**2).sum(axis=-1)), span, nearest

@@ -21,7 +21,7 @@ from jaxbf._result import BayesFactors
 from jaxbf._status import Status
 from jaxbf._training.options import Options
 from jaxbf.reference import _averages
-from jaxbf.reference._protocol import Estimate, require_finite
+from jaxbf.reference._protocol import Estimate, Reference, require_finite
 from jaxbf.reference._registry import reference_for
 from jaxbf.reference._shapes import whole_data_marginals
 from jaxbf.reference._training import count_rows, count_table, sequential_table, training_table
@@ -66,9 +66,7 @@ def jzs(
     >>> print(f"{jaxbf.reference.jzs(jaxbf.Anova(), jaxbf.TStatistic(3.5, n=(20, 20))).log_bf[1, 0]:.4f}")
     3.2863
     """
-    checked = check_concrete(model, data, nan_policy, scale)
-    reference = reference_for(checked.model)
-    require_method(checked.model, "jzs", checked.n, checked.is_summary)
+    checked, reference = _checked_for("jzs", model, data, nan_policy, scale)
     scale = Options(scale=scale).prior_scale(checked.model, len(checked.names))
     with np.errstate(all="ignore"):
         found = reference.jzs_marginals(checked.groups(), scale)
@@ -78,9 +76,7 @@ def jzs(
 
 
 def _fractional(method: str, model: Model, data: Any, b: Any, nan_policy: str) -> BayesFactors:
-    checked = check_concrete(model, data, nan_policy, b)
-    reference = reference_for(checked.model)  # A model without a reference is refused before its method is checked.
-    require_method(checked.model, method, checked.n, checked.is_summary)
+    checked, reference = _checked_for(method, model, data, nan_policy, b)
     b = check_fraction(checked.model, checked.informative, b)
     # Branches that np.where discards may overflow; a result that does is caught by _status.
     with np.errstate(all="ignore"):
@@ -106,14 +102,8 @@ def _intrinsic(
         seed: int = 0,
         order: int | None = None,
     ) -> BayesFactors:
-        checked = check_concrete(model, data, nan_policy)
-        reference = reference_for(checked.model)  # A model without a reference is refused before its method is checked.
-        require_method(checked.model, name, checked.n, checked.is_summary)
-        options = (
-            None if max_training_samples is None else check_count(max_training_samples, "max_training_samples"),
-            None if subset_size is None else check_count(subset_size, "subset_size", 2),
-            check_count(seed, "seed", 0),
-        )
+        checked, reference = _checked_for(name, model, data, nan_policy)
+        options = checked_sampling(max_training_samples, subset_size, seed).values()
         tabulate = count_table if checked.exposures else sequential_table if checked.events else training_table
         tabulate = reference.row_table if has(checked.model, RowTraining) else tabulate
         averaged = _averages.through_full(average) if checked.model.union == () else average
@@ -169,6 +159,21 @@ aibf = _intrinsic("aibf", _averages.arithmetic, "arithmetic", 3)
 mibf = _intrinsic("mibf", _averages.median, "median")
 gibf = _intrinsic("gibf", _averages.geometric, "geometric", 3)
 eibf = _intrinsic("eibf", _averages.encompassing, "encompassing", 3)
+
+
+def checked_sampling(most: int | None, subset_size: int | None, seed: int) -> dict[str, Any]:
+    return {
+        "max_training_samples": None if most is None else check_count(most, "max_training_samples"),
+        "subset_size": None if subset_size is None else check_count(subset_size, "subset_size", 2),
+        "seed": check_count(seed, "seed", 0),
+    }
+
+
+def _checked_for(method: str, model: Model, data: Any, nan_policy: str, b: Any = None) -> tuple[Checked, Reference]:
+    checked = check_concrete(model, data, nan_policy, b)
+    reference = reference_for(checked.model)  # A model without a reference is refused before its method is checked.
+    require_method(checked.model, method, checked.n, checked.is_summary)
+    return checked, reference
 
 
 def check_concrete(model: Model, data: Any, nan_policy: str, b: Any = None) -> Checked:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxbf._protocol.summaries import NormalSummary
 from jaxbf.reference import _common_location as location
+from jaxbf.reference._common_location import normal_groups
 from jaxbf.reference._integrate import (
     FULL_DATA_TOLERANCE,
     NEGLIGIBLE,
@@ -24,12 +24,6 @@ from jaxbf.reference._integrate import (
 from jaxbf.reference._jzs import one_effect
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._special import log_student_tail
-
-
-def normal_groups(data: Any) -> location.Groups:
-    if isinstance(data, NormalSummary):
-        return location.from_summary(data.n, data.mean, data.variance)
-    return location.from_values(data, np.subtract)
 
 
 def _log_beyond(count: float, z: np.ndarray, tolerance: float) -> Estimate:
@@ -46,12 +40,12 @@ def _log_beyond(count: float, z: np.ndarray, tolerance: float) -> Estimate:
 
 class NormalMeanReference(Reference):
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        return self._marginals(normal_groups(data), b, FULL_DATA_TOLERANCE)
+        return self._marginals(normal_groups(data).weighted(b), FULL_DATA_TOLERANCE)
 
     def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
         groups = normal_groups(data)
         centred = groups._replace(anchor=np.full(1, self.model.mu0), shift=np.zeros(1))
-        return self._marginals(centred, b, FULL_DATA_TOLERANCE)
+        return self._marginals(centred.weighted(b), FULL_DATA_TOLERANCE)
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         groups = normal_groups(data)
@@ -59,13 +53,13 @@ class NormalMeanReference(Reference):
         return one_effect([[(-np.inf, 0)], [], [(0, np.inf)]], root, n, n, scale)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
-        return self._marginals(normal_groups(parts), 1.0, TRAINING_TOLERANCE)
+        return self._marginals(normal_groups(parts), TRAINING_TOLERANCE)
 
-    def _marginals(self, groups: location.Groups, b: float, tolerance: float) -> Estimate:
+    def _marginals(self, groups: location.Groups, tolerance: float) -> Estimate:
         distance, spread = groups.means_from(self.model.mu0), groups.spread[0]
-        sides = _log_beyond(b * groups.n.flat[0], np.stack([distance[0], -distance[0]]) / spread, tolerance)
+        sides = _log_beyond(groups.n.flat[0], np.stack([distance[0], -distance[0]]) / spread, tolerance)
         below, above = (Estimate(value + np.log(spread), error) for value, error in zip(*sides, strict=True))
-        return stack(below, location.log_height(groups, b, distance), above)
+        return stack(below, location.log_height(groups, distance), above)
 
 
 class TwoNormalMeansReference(Reference):
@@ -89,7 +83,7 @@ class TwoNormalMeansReference(Reference):
         starts, stops = np.transpose(list(pairwise([-end, *grid[1:-1][~rising[:-1] & rising[1:]], end])))
         body = integrate_peak(log_f, starts, stops, FULL_DATA_TOLERANCE, 8 * freedom.sum())
         tails = power_tail(log_f(np.array([-end, end])), freedom / 2, freedom + 1, 0)
-        return _three(groups, freedom, log_sum(body, tails), location.log_integral(groups, 1.0))
+        return _three(groups, freedom, log_sum(body, tails), location.log_integral(groups))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         groups, freedom = normal_groups(parts), np.ones(2)
@@ -125,16 +119,12 @@ def _three(groups: location.Groups, freedom: np.ndarray, mixture: Estimate, equa
 
 class NormalCommonMeanReference(Reference):
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        if isinstance(data, NormalSummary):
-            groups = location.from_summary(data.n, data.mean, data.variance)
-        else:
-            groups = location.from_values(data, np.subtract)
-        groups = groups.weighted(b)
-        return stack(self._at_mu0(groups, 1.0), location.log_integral(groups, 1.0))
+        groups = normal_groups(data).weighted(b)
+        return stack(self._at_mu0(groups), location.log_integral(groups))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
-        groups = location.from_values(parts, np.subtract)
-        return stack(self._at_mu0(groups, 1.0), location.log_pair_integrals(groups))
+        groups = normal_groups(parts)
+        return stack(self._at_mu0(groups), location.log_pair_integrals(groups))
 
-    def _at_mu0(self, groups: location.Groups, b: float) -> Estimate:
-        return location.log_height(groups, b, groups.means_from(self.model.mu0))
+    def _at_mu0(self, groups: location.Groups) -> Estimate:
+        return location.log_height(groups, groups.means_from(self.model.mu0))

@@ -60,20 +60,26 @@ class Reference:
 
     def usable_part(self, part: np.ndarray) -> np.ndarray:
         """Return False where this part alone makes a marginal infinite. By default, that is where it has no spread."""
-        return varies(part) if len(part) > 1 else np.ones(part.shape[1], dtype=bool)
+        return (part[0] != part[-1]) | (len(part) == 1)
 
     def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
         """Return false where parts that are each usable make a marginal infinite together."""
         return np.ones(parts[0].shape[1], dtype=bool)
 
 
+class CommonShapeReference(Reference):
+    """A reference whose groups share their shape, so that one part with spread makes the marginals finite."""
+
+    def usable_part(self, part: np.ndarray) -> np.ndarray:
+        return np.ones(part.shape[1], dtype=bool)
+
+    def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.any([Reference.usable_part(self, part) for part in parts], axis=0)
+
+
 def require_finite(*arrays: np.ndarray) -> None:
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError(Status.OUT_OF_RANGE.describe())
-
-
-def varies(part: np.ndarray) -> np.ndarray:
-    return part[0] != part[-1]
 
 
 def stack(*estimates: Estimate) -> Estimate:

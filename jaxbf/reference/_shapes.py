@@ -14,7 +14,7 @@ from jaxbf.reference._integrate import (
     log_sum,
     power_tail,
 )
-from jaxbf.reference._protocol import Estimate, Reference, stack, varies
+from jaxbf.reference._protocol import CommonShapeReference, Estimate, Reference, stack
 from jaxbf.reference._special import trigamma_excess
 from jaxbf.reference._survival import SurvivalData, pooled, uncensored, whole_group
 
@@ -68,7 +68,7 @@ def equal_or_not(family: Family, groups: list[SurvivalData], tolerance: float) -
     return stack(over_shape(family, [pooled(groups)], tolerance), over_shape(family, groups, tolerance))
 
 
-class LifetimeReference(Reference):
+class LifetimeReference(CommonShapeReference):
     """A reference that treats complete data as survival data in which nothing is censored."""
 
     def log_marginals(self, data: Any, b: Any) -> Estimate:
@@ -76,12 +76,6 @@ class LifetimeReference(Reference):
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self.censored_marginals(list(map(uncensored, parts)), TRAINING_TOLERANCE)
-
-    def usable_part(self, part: np.ndarray) -> np.ndarray:
-        return np.ones(part.shape[1], dtype=bool)
-
-    def usable_sample(self, parts: list[np.ndarray]) -> np.ndarray:
-        return np.any([varies(part) | (len(part) == 1) for part in parts], axis=0)
 
 
 def whole_data_marginals(reference: Reference, times: list[np.ndarray], events: list[np.ndarray], b: Any) -> Estimate:

@@ -97,7 +97,8 @@ def _build_table(
     sizes = reference.model.training_sizes(len(groups))
     total = math.prod(float(math.comb(len(group), size)) for group, size in zip(groups, sizes, strict=True))
     if subset is None:
-        batches = _all_samples(reference, groups, gaps, sizes)
+        listed, repeats = zip(*map(functools.partial(_list_parts, reference), groups, gaps, sizes), strict=True)
+        batches = _joined(listed, repeats, sizes)
     else:
         batches, share_of_parts = _random_samples(reference, groups, gaps, sizes, *subset)
     columns = []
@@ -123,17 +124,9 @@ def batch_indices(samples: int, sizes: tuple[int, ...]) -> Iterator[np.ndarray]:
     return (np.arange(start, min(start + step, samples)) for start in range(0, samples, step))
 
 
-def _all_samples(
-    reference: Reference, groups: list[np.ndarray], gaps: tuple[Gaps, ...], sizes: tuple[int, ...]
-) -> Batches:
-    listed = [_list_parts(reference, *group) for group in zip(groups, gaps, sizes, strict=True)]
-    for index in batch_indices(math.prod(len(counts) for _, counts in listed), sizes):
-        parts, counts = [], np.ones(len(index))
-        for group_parts, group_counts in listed:
-            index, column = np.divmod(index, len(group_counts))
-            parts.append(group_parts[:, column])
-            counts *= group_counts[column]
-        yield parts, counts
+def _joined(parts: tuple[np.ndarray, ...], repeats: tuple[np.ndarray, ...], sizes: tuple[int, ...]) -> Batches:
+    for chosen, counts in _combinations(repeats, sizes):
+        yield [own[:, index] for own, index in zip(parts, chosen, strict=True)], counts
 
 
 def _list_parts(reference: Reference, group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -187,17 +180,16 @@ def count_table(checked: Checked, max_samples: int | None, subset_size: int | No
     reference, groups = reference_for(checked.model), count_rows(checked)
     max_samples, subset_size = limits(reference.budget, len(groups), len(groups), max_samples, subset_size)
     total, sizes = math.prod(map(float, checked.sizes)), (2,) * len(groups)
-    columns = []
     if total > max_samples:
         rng = np.random.default_rng(seed)
-        for index in batch_indices(subset_size, sizes):
-            parts = [rng.choice(group, len(index), axis=1) for group in groups]
-            columns.append((*reference.training_marginals(parts), np.ones(len(index))))
+        batches: Batches = (
+            ([rng.choice(group, len(index), axis=1) for group in groups], np.ones(len(index)))
+            for index in batch_indices(subset_size, sizes)
+        )
     else:
         rows, repeats = zip(*(np.unique(group, axis=1, return_counts=True) for group in groups), strict=True)
-        for chosen, counts in _combinations(repeats, sizes):
-            parts = [own[:, index] for own, index in zip(rows, chosen, strict=True)]
-            columns.append((*reference.training_marginals(parts), counts))
+        batches = _joined(rows, repeats, sizes)
+    columns = [(*reference.training_marginals(parts), counts) for parts, counts in batches]
     log_m, error, counts = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
     return TrainingTable(log_m, error, counts, np.zeros(len(counts), dtype=bool), 0.0, total, total > max_samples)
 

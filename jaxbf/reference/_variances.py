@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import gammaln
 
 from jaxbf._constraints.statements import blocks_of, forests_of
-from jaxbf._protocol.summaries import LognormalSummary, Summary
 from jaxbf.reference import _common_location as location
 from jaxbf.reference._integrate import ROUNDING, log_gamma_kernel
 from jaxbf.reference._protocol import Estimate, Reference, stack
@@ -25,10 +24,7 @@ from jaxbf.reference._special import log_ratio
 
 class NormalVariancesReference(Reference):
     def log_marginals(self, data: Any, b: float, centred: bool = False) -> Estimate:
-        if isinstance(data, Summary):
-            groups = location.from_summary(*(getattr(data, column) for column in data.columns))
-        else:
-            groups = location.from_values(data, log_ratio if self.model.log else np.subtract)
+        groups = location.normal_groups(data, log_ratio if self.model.log else np.subtract)
         n, spread = b * groups.n, groups.spread / groups.spread.max(axis=0)
         own, squares, k = (n.reshape(len(n), -1)[:, 0] - 1) / 2, n * spread**2, len(n)
 
@@ -40,12 +36,8 @@ class NormalVariancesReference(Reference):
             ordered = Estimate(0.0, 0.0)
             if statement and statement.is_ordered:
                 variances = np.ones(k) if centred else blocks @ squares / (blocks @ own)
-                ordered = summed(
-                    [
-                        log_ordered_variances(pairs, variances, blocks @ own)
-                        for pairs in forests_of(statement, statement.pieces)
-                    ]
-                )
+                forests = forests_of(statement, statement.pieces)
+                ordered = summed([log_ordered_variances(pairs, variances, blocks @ own) for pairs in forests])
             return Estimate(kernels.value.sum() + contrasts.sum(axis=0) + ordered.value, error + ordered.error)
 
         apart = marginal(np.eye(k))
@@ -63,28 +55,23 @@ class NormalVariancesReference(Reference):
 
 class LognormalVariancesReference(Reference):
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        if isinstance(data, LognormalSummary):
-            groups = location.from_summary(data.n, data.log_mean, data.log_variance)
-        else:
-            groups = location.from_values(data, log_ratio)
-        groups = groups.weighted(b)
-        return _marginals(groups, 1.0, location.log_integral(groups, 1.0))
+        groups = location.normal_groups(data, log_ratio).weighted(b)
+        return _marginals(groups, location.log_integral(groups))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
-        groups = location.from_values(parts, log_ratio)
-        return _marginals(groups, 1.0, location.log_pair_integrals(groups))
+        groups = location.normal_groups(parts, log_ratio)
+        return _marginals(groups, location.log_pair_integrals(groups))
 
 
-def _marginals(groups: location.Groups, b: float, integral: Estimate) -> Estimate:
+def _marginals(groups: location.Groups, integral: Estimate) -> Estimate:
     """Return both marginals times T^(bn / 2), which keeps the terms small."""
     n, size = groups.n, groups.n.sum(axis=0)
     means = groups.means_from(groups.anchor[0])
     within = n * groups.spread**2
     total = (within + n * (means - (n * means).sum(axis=0) / size) ** 2).sum(axis=0)
-    count = b * size
-    equal = np.stack([np.log(np.pi * total / size) / 2, gammaln((count - 1) / 2)])
-    unequal = np.concatenate([gammaln(b * n / 2), b * n / 2 * log_ratio(total, within)])
+    equal = np.stack([np.log(np.pi * total / size) / 2, gammaln((size - 1) / 2)])
+    unequal = np.concatenate([gammaln(n / 2), n / 2 * log_ratio(total, within)])
     return stack(
-        Estimate(equal.sum(axis=0), ROUNDING * (abs(equal).sum(axis=0) + count / (count - 1))),
+        Estimate(equal.sum(axis=0), ROUNDING * (abs(equal).sum(axis=0) + size / (size - 1))),
         Estimate(unequal.sum(axis=0) + integral.value, ROUNDING * abs(unequal).sum(axis=0) + integral.error),
     )
