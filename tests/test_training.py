@@ -1,6 +1,5 @@
 """Enumeration in tiles, the median without a sort, and random subsets."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -15,13 +14,9 @@ import jaxbf
 from jaxbf._engine.layout import Target
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._numerics.selection import middle_gaps
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
-from jaxbf._protocol.sample import Sample
 from jaxbf._training import small_data
-from jaxbf._training.monotone import needs_middle_only
 from jaxbf._training.ratios import ModelData
-from jaxbf._training.sampling import Limits, bounds_of_width
 from jaxbf._training.streaming import StreamingAverages
 
 NORMAL = MODELS["normal"]
@@ -158,40 +153,9 @@ def test_samples_in_memory_give_what_the_streaming_loop_does(name, sizes, monkey
         assert (found[method].status, found[method].training_left_out) == (expected.status, expected.training_left_out)
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("model", [jaxbf.GenExpShape(), jaxbf.WeibullShape()], ids=["genexp", "weibull"])
-def test_ratios_that_are_said_to_be_monotone_are(model):
-    @jax.jit
-    def marginals(gaps):
-        features = model.training_features(Sample(None, None, logged=True), None, 0, jnp.stack([gaps, 0 * gaps]))
-        return model.training_marginals(None, [features.values])
-
-    (below, at, above), error, _ = marginals(np.exp(np.linspace(-37, 15, 9999)))
-    assert model._monotone_training
-    assert (np.diff([below - at, at - above, below - above]) >= -error[1:]).all()
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("n", [2, 7, 12])
-def test_the_middle_gaps_are_exact(n):
-    """More samples than a CPU takes side by side, with equal gaps, ties and a huge range, under two vmaps."""
-    rng = np.random.default_rng(n)
-    kinds = rng.normal(size=(15, 12)), rng.integers(4, size=(15, 12)) / 3, rng.standard_cauchy((15, 12)) ** 9
-
-    def measure(one, other, _):
-        return jnp.where(one == other, jnp.inf, abs(one - other))
-
-    one = jax.vmap(jax.vmap(lambda x: middle_gaps(measure, n, x, jnp.ptp(x), ())))
-    middle, count = jax.jit(one)(np.array(kinds))
-    for x, found, used in zip(np.concatenate(kinds), np.reshape(middle, (-1, 2)), np.ravel(count), strict=True):
-        gaps = np.sort([abs(a - b) for a, b in itertools.combinations(x[:n], 2) if a != b])
-        assert used == len(gaps)
-        assert not used or (found == gaps[[(used - 1) // 2, used // 2]]).all()
-
-
 @pytest.mark.extended
 @pytest.mark.usefixtures("x64")
-def test_a_median_from_the_middle_pairs_is_that_of_all_pairs():
+def test_a_mapped_median_and_a_study_give_that_of_one_analysis():
     model, data = MODELS["genexp"], np.round(np.random.default_rng(0).gamma(2, size=(5, 9)), 1) + 0.1
     mapped = jax.jit(jax.vmap(lambda x: jaxbf.mibf(model, x, order=128)))(data)
     study = jaxbf.simulate(model, jaxbf.GenExp(0.3), 11, 5, methods="mibf", order=128)
@@ -200,13 +164,3 @@ def test_a_median_from_the_middle_pairs_is_that_of_all_pairs():
         assert (abs(mapped.log_bf[row] - expected.log_bf) <= mapped.error[row] + expected.error).all()
         assert mapped.training_left_out[row] == expected.training_left_out
         assert_allclose(study.log_bf["mibf"][row], jaxbf.mibf(model, study.data(row)).log_bf, atol=1e-10)
-
-
-def test_a_subclass_with_other_marginals_does_not_inherit_their_order():
-    class Other(jaxbf.GenExpShape):
-        def training_marginals(self, statistics, features):
-            raise NotImplementedError
-
-    scope = bounds_of_width(20, (2,), Limits(1000, 100))
-    assert needs_middle_only(jaxbf.GenExpShape(), scope, ("median",))
-    assert not needs_middle_only(Other(), scope, ("median",))

@@ -41,7 +41,6 @@ class GenExpShape(Model, QuickMarginals):
     positive = True
     accepts_logs = True
     union = (0, 2)
-    _monotone_training = True
     study_order = 32
     fitted_families = ("genexp", "exponential")
     biased = ("fbf",)

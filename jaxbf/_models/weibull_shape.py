@@ -37,7 +37,6 @@ class WeibullShape(LifetimeData):
     title = "Shape of a Weibull distribution"
     group_range = (1, 1)
     union = (0, 2)
-    _monotone_training = True
     fitted_families = ("weibull", "exponential")
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:

@@ -200,9 +200,6 @@ class SubsetTraining(Capability):
     _main = "training_marginals"
     max_training_groups: ClassVar[int] = 64
     rough_training: ClassVar[bool] = False
-    # Whether a sample is an untied pair from one group, and each ratio of its marginals a monotone function of the
-    # size of the pair's `Sample.log_ratio`. A median then needs only the middle pairs.
-    _monotone_training: ClassVar[bool] = False
 
     def training_features(self, sample: Sample, statistics: Any, group: Any, subsets: Array) -> Features:
         """Return what the marginals need of subsets of one group. Axis 0 of ``subsets`` runs over a subset's values.

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaxbf._engine.layout import PROBE_LANES, Target, default_target, on_target
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._engine.sums import counted_sum
-from jaxbf._training.monotone import median_of_middle, needs_middle_only
 from jaxbf._training.ratios import ModelData
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
 from jaxbf._training.scheme import TrainingAverages
@@ -30,8 +29,6 @@ def average_ratios(
     bounds: SamplingBounds, averages: tuple[str, ...], model_data: ModelData, plan: SampleCounts, seed: Array
 ) -> TrainingAverages:
     """Return the named averages of m_i / m_j over the training samples."""
-    if needs_middle_only(model_data.model, bounds, averages):
-        return median_of_middle(model_data, bounds.plan or plan)
 
     def run(target: Target, model_data: ModelData, plan: SampleCounts, seed: Array) -> TrainingAverages:
         streaming = StreamingAverages(bounds, averages, target, model_data)

@@ -14,7 +14,6 @@ from jaxbf._engine.layout import Target
 from jaxbf._inputs.guards import guard_model
 from jaxbf._protocol.model import Model
 from jaxbf._training.derivatives import average_ratios
-from jaxbf._training.monotone import median_of_middle, needs_middle_only
 from jaxbf._training.ratios import ModelData
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
 from jaxbf._training.scheme import STATIC, Replicates, TrainingAverages, TrainingScheme
@@ -53,12 +52,8 @@ class GroupSubsets(TrainingScheme):
     ) -> TrainingAverages:
         """Return the averages for each replicate and model. All replicates draw the same subsets, if they draw."""
         columns = rows.sample, rows.statistics
-        if needs_middle_only(first_row(models), self.bounds, averages):
-            return self._middle_pairs(models, rows, limits, variants)
-        example, target = (
-            ModelData(first_row(models), *first_row(columns)),
-            Target(limits.is_cpu, batch=limits.capacity),
-        )
+        example = ModelData(first_row(models), *first_row(columns))
+        target = Target(limits.is_cpu, batch=limits.capacity)
         streaming = StreamingAverages(self.bounds, averages, target, example, variants)
         buffers = streaming.buffers(limits.memory // (64 * variants))
         # A CPU takes one data set at a time, so that the data fit its cache and the next data set can reuse the
@@ -84,14 +79,3 @@ class GroupSubsets(TrainingScheme):
 
         buffers = jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), buffers)
         return (as_one_kernel(loop) if streaming.layout.is_one_kernel else loop)(buffers)
-
-    def _middle_pairs(self, models: Model, rows: Replicates, limits: BatchLimits, variants: int) -> TrainingAverages:
-        def of_row(sample: Any, statistics: Any) -> TrainingAverages:
-            def of_model(model: Model) -> TrainingAverages:
-                return median_of_middle(ModelData(model, sample, statistics), self.counts)
-
-            return jax.vmap(of_model, axis_size=variants)(models)
-
-        width = min(limits.capacity, 256) if limits.is_cpu else limits.chunk(self.bounds.most_listed // 16 + 64)
-        columns = rows.sample, rows.statistics
-        return over_chunks(lambda chunk, *_: (jax.vmap(of_row)(*chunk), None), columns, rows.count, width)[0]
