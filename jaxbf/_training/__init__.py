@@ -13,8 +13,9 @@ A `scheme.TrainingScheme` says how the samples are formed, and `choice.training_
 - `sequential` draws censored units one by one until it has enough events.
 - `shared_subsets` joins subsets whose integrals a custom model computes once.
 
-The last three keep all their samples in arrays, which `in_memory` averages. Each scheme lists all its samples up to a
-limit, and draws a random subset beyond it. Saved studies depend on those random streams, so they must not change.
+Small data and the last three schemes keep all their samples in arrays, which `in_memory` averages. Each scheme lists
+all its samples up to a limit, and draws a random subset beyond it. Saved studies depend on those random streams, so
+they must not change.
 
 A *tile* is a batch of training samples that are computed together, and a *lane* is one position in it. A *close pair*
 is two nearly tied values, which can dominate a mean. A *series* is a quantity with one value for each training sample,

@@ -1,7 +1,7 @@
 """The three averages over training samples. Each declares which series it averages, and with which accumulator."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
+from jaxbf._engine.precision import namespace
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._result import pairs
 from jaxbf._training import weighted_averages
@@ -27,17 +28,22 @@ class Average(NamedTuple):
     """One kind of average, with an implementation for each way of holding the samples.
 
     ``of_logs`` is the accumulator for a model that gives log marginals, and ``of_ratios`` for one that gives ratios.
-    ``weighted`` averages weighted samples in memory, and ``plain`` returns the log average of a sequence of NumPy
-    arrays. A result is flagged if leaving out the close pairs changes its logs by more than ``far``,
-    on average over the pairs of hypotheses. A ``far`` of 0 turns that check off.
+    ``weighted`` averages weighted samples in memory. ``far`` is the limit of `is_fragile`, or 0 to turn that check off.
     """
 
     series: Callable[[Ratios, Any], Series]
     of_logs: type[Accumulator]
     of_ratios: type[Accumulator]
-    weighted: Callable[[Array, Array, weighted_averages.Drawing], tuple[Array, Array, Array]]
-    plain: Callable[[Iterable[np.ndarray], bool], Any]
+    weighted: Callable[..., tuple[Array, Array, Array]]
     far: float
+
+    def moved(self, shift: Any) -> Any:
+        """Return the mean ``shift`` of the logs over the pairs of hypotheses, as a multiple of ``far``."""
+        return abs(shift).mean() / self.far
+
+    def is_fragile(self, shift: Any, share_close: Any) -> Any:
+        """Return whether samples with a close pair are at most half of all, and yet ``shift`` the logs far."""
+        return (share_close <= 0.5) & (self.moved(shift) > 1)
 
 
 def _ratios(tile: Ratios, union: Any) -> Series:
@@ -69,33 +75,13 @@ def _log_sum(one: Any, other: Any) -> Any:
     return materialize(top + log(materialize(exp(one - top) + exp(other - top))))
 
 
-def _mean(parts: Iterable[np.ndarray], logs: bool) -> Any:
-    def log_sum(x: np.ndarray) -> Any:
-        if not logs:
-            return np.log(x.sum())
-        top = x.max(initial=np.finfo(float).min)
-        return top + np.log(np.exp(x - top).sum())
-
-    sums, counts = np.transpose([(log_sum(x), x.size) for x in parts])
-    return sums.max() + np.log(np.exp(sums - sums.max()).sum() / counts.sum())
-
-
-def _geometric(parts: Iterable[np.ndarray], logs: bool) -> Any:
-    total, count = np.sum([((x if logs else np.log(x)).sum(), x.size) for x in parts], axis=0)
-    return total / count
-
-
-def _median(parts: Iterable[np.ndarray], logs: bool) -> Any:
-    values = np.concatenate(list(parts), axis=None)
-    # NumPy's partition is vectorised for one rank only, so the upper middle value is found as a minimum. A NaN sorts
-    # last, so it propagates through that minimum.
-    values.partition(lower := (len(values) - 1) // 2)
-    middle = np.array([values[lower], values[len(values) // 2 :].min()])
-    return np.logaddexp(*(middle if logs else np.log(middle))) - np.log(2)
+def by_pair(signs: np.ndarray, parts: Any) -> Any:
+    """Return ``signs @ parts``, in which a part that is not finite spoils only the pairs that it belongs to."""
+    return namespace(parts).where(signs != 0, signs * parts, 0).sum(axis=1)
 
 
 AVERAGES = {
-    "mean": Average(_shares, LogMean, PositiveMean, weighted_averages.mean, _mean, math.log(3)),
-    "geometric": Average(_ratios, Mean, MeanLog, weighted_averages.geometric, _geometric, math.log(3)),
-    "median": Average(_ratios, Median, Median, weighted_averages.median, _median, 0),
+    "mean": Average(_shares, LogMean, PositiveMean, weighted_averages.mean, math.log(3)),
+    "geometric": Average(_ratios, Mean, MeanLog, weighted_averages.geometric, math.log(3)),
+    "median": Average(_ratios, Median, Median, weighted_averages.median, 0),
 }

@@ -1,12 +1,12 @@
 """The averages for one concrete data set whose training samples all fit in memory.
 
 The streaming loop takes far longer to compile than such data take to run. Here only the model's own formulas are
-compiled, for one tile of samples. NumPy lists the subsets, finds the ties and takes the averages.
+compiled, for one tile of samples. NumPy lists the subsets and finds the ties, and `in_memory` averages in NumPy.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,7 +21,8 @@ from jaxbf._protocol.model import Model, hypothesis_count
 from jaxbf._protocol.observations import Counts
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import find_gaps
-from jaxbf._training.averages import AVERAGES
+from jaxbf._training.averages import by_pair
+from jaxbf._training.in_memory import correction, series_of
 from jaxbf._training.ratios import ModelData, Ratios, snap
 from jaxbf._training.row_subsets import combinations
 from jaxbf._training.sampling import SampleCounts
@@ -44,12 +45,12 @@ def average_in_memory(averages: tuple[str, ...], model_data: ModelData, plan: Sa
     model, sample = model_data.model, jax.device_get(model_data.sample)
     subset_sizes = tuple(model.training_sizes(len(plan.sizes)))
     subsets = list(_subsets(model, sample, plan.sizes, subset_sizes))
-    tiles, apart = zip(*_usable_ratios(model_data, subsets, plan.counts, subset_sizes), strict=True)
-    used: Any = np.int64(sum(map(np.size, apart)))
+    tiles = list(_usable_ratios(model_data, subsets, plan.counts, subset_sizes))
+    tile, close = jax.tree.map(lambda *parts: np.concatenate(parts, None) if parts[0].ndim else np.max(parts), *tiles)
+    used: Any = np.int64(len(close))
     with np.errstate(all="ignore"):
-        corrections = {name: _correction(name, model, tiles, apart) for name in averages}
-    error = np.max([np.max(tile.error, initial=0.0) for tile in tiles])
-    return TrainingAverages(corrections, error, used, used / math.prod(plan.counts))
+        corrections = {name: _correction(name, model, tile, close) for name in averages}
+    return TrainingAverages(corrections, np.max(tile.error, initial=0.0), used, used / math.prod(plan.counts))
 
 
 def _subsets(
@@ -83,7 +84,7 @@ _tiles = CachedJit(_tile, "subset_sizes").for_each
 def _usable_ratios(
     model_data: ModelData, listed: list[tuple[Any, np.ndarray]], counts: tuple[int, ...], subset_sizes: tuple[int, ...]
 ) -> Iterator[tuple[Ratios, np.ndarray]]:
-    """Yield the ratios of each tile's usable samples, and a flag for those that have no close pair."""
+    """Yield the ratios of each tile's usable samples, and a flag for those that have a close pair."""
     samples = min(max(_TILE_NODES // model_data.model.training_nodes(), 4), _TILE)
     # The shape of a tile depends only on the padded width, so that other group sizes do not recompile.
     most = math.comb(model_data.sample.values.shape[1], max(subset_sizes))
@@ -100,46 +101,24 @@ def _usable_ratios(
         return {size: jax.tree.map(functools.partial(stacked, groups), *subsets) for size, groups in classes.items()}
 
     for own, tile in zip(ranks, _tiles(subset_sizes, model_data, list(map(subsets_at, ranks))), strict=True):
-        *outer, inner = (~is_close[rank] for is_close, rank in zip(close, own, strict=True))
-        is_apart = np.outer(np.all(outer, axis=0), inner)
-        yield _trimmed(jax.tree.map(np.asarray, tile), is_apart)
+        *outer, inner = (is_close[rank] for is_close, rank in zip(close, own, strict=True))
+        yield _trimmed(jax.tree.map(np.asarray, tile), np.reshape(np.any(outer, axis=0), (-1, 1)) | inner)
 
 
-def _trimmed(tile: Ratios, is_apart: np.ndarray) -> tuple[Ratios, np.ndarray]:
-    real = np.s_[: is_apart.shape[0], : is_apart.shape[1]]
-    usable = tile.usable[real]
-    chosen = np.s_[:] if usable.all() else usable
-
-    def kept(values: np.ndarray) -> np.ndarray:
-        return values[real][chosen] if values.ndim else values
-
-    return jax.tree.map(kept, (tile, is_apart))
+def _trimmed(tile: Ratios, close: np.ndarray) -> tuple[Ratios, np.ndarray]:
+    real = np.s_[: close.shape[0], : close.shape[1]]
+    chosen = np.s_[:] if tile.usable[real].all() else tile.usable[real]
+    return jax.tree.map(lambda values: values[real][chosen] if values.ndim else values, (tile, close))
 
 
-def _correction(name: str, model: Model, tiles: Sequence[Ratios], apart: Sequence[np.ndarray]) -> Correction:
-    average, used = AVERAGES[name], sum(map(np.size, apart))
-    series = [average.series(tile, model.union) for tile in tiles]
-    signs = series[0].signs
-
-    def averaged(change: Callable[[int, Any], np.ndarray]) -> Any:
-        """Return the average of each series, after applying ``change`` to its values in each tile."""
-        return np.array(
-            [
-                average.plain(map(change, range(len(tiles)), parts), tiles[0].ratio is None) if used else 0.0
-                for parts in zip(*(own.values for own in series), strict=True)
-            ]
-        )
-
-    def by_pair(signs: np.ndarray, parts: np.ndarray) -> Any:
-        return np.where(signs != 0, signs * parts, 0).sum(axis=1)
-
-    values, error, fragile = averaged(lambda _, x: x), None, False
+def _correction(name: str, model: Model, tile: Ratios, close: np.ndarray) -> Correction:
+    (series, signs), usable = series_of(name, tile, model.union), np.asarray(tile.usable)
+    if not len(usable):
+        # The status reports that no sample is usable, so any finite average will do.
+        series, usable = np.zeros((len(series), 1)), np.ones(1, bool)
+    found = correction(name, series, signs, usable, close if close.any() else None)
     if model.rough_training:
-        up = averaged(lambda tile, x: x + np.minimum(tiles[tile].error, 50))
-        down = averaged(lambda tile, x: x - np.minimum(tiles[tile].error, 50))
-        error = by_pair(abs(signs), np.maximum(abs(up - values), abs(down - values)))
-    if average.far and used / 2 <= sum(map(np.count_nonzero, apart)) < used:
-        fragile = abs(by_pair(signs, averaged(lambda tile, x: x[apart[tile]]) - values)).mean() > average.far
-    log_value = by_pair(signs, values) + tiles[0].log_scale
-    exact: tuple[Any, Any] = np.zeros(len(signs)), np.float64(used)
-    return Correction(log_value, *exact, values, error, np.bool_(fragile))
+        step = np.minimum(tile.error, 50) if len(close) else 0
+        moved = [correction(name, series + side * step, signs, usable, None).anchor - found.anchor for side in (1, -1)]
+        found = found._replace(error=by_pair(abs(signs), np.abs(moved).max(axis=0)))
+    return found._replace(log_value=found.log_value + tile.log_scale)

@@ -18,7 +18,7 @@ from jaxbf._engine.layout import Target, choose_layout
 from jaxbf._engine.sums import unrolled_loop
 from jaxbf._numerics import selection
 from jaxbf._training.accumulators import Accumulator, Estimate, Median, PositiveMean
-from jaxbf._training.averages import AVERAGES
+from jaxbf._training.averages import AVERAGES, by_pair
 from jaxbf._training.ratios import ModelData, Ratios
 from jaxbf._training.sampling import SampleCounts, SamplingBounds
 from jaxbf._training.scheme import Correction, TrainingAverages
@@ -137,11 +137,13 @@ class StreamingAverages:
                 corrections[name] = corrections[name]._replace(log_value=value)
             found = TrainingAverages(corrections, totals.error.max().astype(float), used, share)
             training = jax.tree.map(functools.partial(jnp.where, phase == _FULL), found, state.training)
-            moved = {name: self._moved(name, training, found) for name in checked}
-            few = (phase == _WITHOUT) & (2 * used >= training.used)
+            in_doubt, share_close = jnp.array(False), (training.used - used) / training.used
             for name in checked:
-                training.corrections[name] = training.corrections[name]._replace(fragile=few & (moved[name] > 1))
-            in_doubt = ~(jnp.array(list(moved.values())) < 0.5).all()
+                own, average = training.corrections[name], AVERAGES[name]
+                shift = own.log_value - corrections[name].log_value
+                fragile = (phase == _WITHOUT) & average.is_fragile(shift, share_close)
+                training.corrections[name] = own._replace(fragile=fragile)
+                in_doubt |= ~(average.moved(shift) < 0.5)
             goes_on = layout.target.agree(jnp.where(phase == _TRIAL, in_doubt, unsolved).astype(jnp.int32)) > 0
             after_full = jnp.where(goes_on, _FULL, _TRIAL if checked else _DONE)
             following = jnp.array([_FULL, after_full, jnp.where(goes_on, _WITHOUT, _DONE), _DONE])[phase]
@@ -163,22 +165,12 @@ class StreamingAverages:
 
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(correction, totals.tallies[name]))
 
-    def _moved(self, name: str, training: TrainingAverages, without: TrainingAverages) -> Array:
-        """Return how far the close pairs move an average, as a multiple of its threshold `Average.far`."""
-        return (
-            abs(training.corrections[name].log_value - without.corrections[name].log_value).mean() / AVERAGES[name].far
-        )
-
     def _log_scale(self, model_data: ModelData) -> Any:
         return 0.0 if self.like.ratio is None else model_data.blank_tile(self.bounds.subset_sizes).log_scale
 
     def _correction(self, name: str, found: Estimate, log_scale: Any, source: Source) -> Correction:
         signs, sides = self.signs[name], len(self.sides)
         own, values = jax.tree.map(lambda leaf: leaf[: len(leaf) // sides], found), found.log_value.reshape(sides, -1)
-
-        def by_pair(signs: np.ndarray, parts: Array) -> Array:
-            return jnp.where(signs != 0, signs * parts, 0).sum(axis=1)
-
         return Correction(
             by_pair(signs, own.log_value) + log_scale,
             jnp.where(source.plan.drawn, by_pair(abs(signs), own.sampling_error), 0),

@@ -1,7 +1,7 @@
-"""The averages of training samples with weights that sum to 1.
+"""The averages of training samples with weights that sum to 1, in NumPy or in JAX.
 
 Each returns the log of the average, four standard errors of that log, and the effective sample size. The last two apply
-only if the samples were drawn at random.
+only if the samples were drawn at random, and are skipped without a `Drawing`. Equal weights may be one number.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.precision import constant, namespace
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp
-from jaxbf._training.accumulators import STANDARD_ERRORS
+from jaxbf._training.accumulators import STANDARD_ERRORS, log_midpoint
 
 # A cumulative weight this close to one half counts as exactly one half.
 _ON_THE_HALF = 1e-11
@@ -44,19 +45,32 @@ class Drawing(NamedTuple):
         return jnp.maximum(*errors) + 0.25 * self.batches / self.draws
 
 
-def geometric(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array, Array]:
-    mean = weights @ logs
-    return mean, drawing.error(weights, logs - mean), drawing.draws
+def geometric(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, Any]:
+    mean = _weighted_sum(weights, logs)
+    return (mean, drawing.error(weights, logs - mean), drawing.draws) if drawing else (mean, 0.0, len(logs))
 
 
-def mean(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array, Array]:
-    top = lax.stop_gradient(jnp.where(weights > 0, logs, -1e300).max())
-    terms = exp(jnp.minimum(logs - top, 1.0))
-    relative = lax.stop_gradient(terms / (total := weights @ terms))
-    return top + jnp.log(total), drawing.error(weights, relative - 1), drawing.draws / (weights @ relative**2)
+def mean(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, Any]:
+    xp = namespace(logs)
+    top = constant(xp.max(logs, where=weights > 0, initial=-1e300))
+    terms = exp(jnp.minimum(logs - top, 1.0)) if xp is jnp else np.exp(logs - top)
+    value = top + xp.log(total := _weighted_sum(weights, terms))
+    if drawing is None:
+        return value, 0.0, len(logs)
+    relative = lax.stop_gradient(terms / total)
+    return value, drawing.error(weights, relative - 1), drawing.draws / (weights @ relative**2)
 
 
-def median(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array, Array]:
+def _weighted_sum(weights: Any, values: Any) -> Any:
+    return weights @ values if np.ndim(weights) else weights * values.sum()
+
+
+def median(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, Any]:
+    if drawing is None:
+        # Listed samples with equal weights need no sort. NumPy's partition is vectorised for one rank only, so the
+        # upper middle value is found as a minimum. A NaN sorts last, so it propagates through that minimum.
+        values = np.partition(logs, lower := (len(logs) - 1) // 2)
+        return np.logaddexp(values[lower], values[len(logs) // 2 :].min()) - np.log(2), 0.0, len(logs)
     keys = jnp.where(weights > 0, lax.stop_gradient(logs), jnp.inf)
 
     def ranking(length: int) -> Array:
@@ -74,6 +88,6 @@ def median(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array,
         return logs[order[ranks.astype(int)]]
 
     middle = around_half(_ON_THE_HALF)
-    value = jnp.logaddexp(*middle) - np.log(2)
+    value = log_midpoint(middle)
     ends = around_half(jnp.minimum(drawing.error_of_rank(weights, keys, middle[0]), 0.5 - _ON_THE_HALF))
     return value, lax.stop_gradient(abs(ends - value).max()), drawing.draws
