@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
 from jaxbf._families.gamma_shape import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
 from jaxbf._families.survival import constant_hazard
-from jaxbf._families.weibull import Logs, blocks_of, log_weibull_integral, log_weibull_marginal, weibull_fit
+from jaxbf._families.weibull import blocks_of, log_weibull_marginal
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
@@ -24,6 +24,19 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, index_if
 from jaxbf._protocol.sample import Sample
+
+
+class Logs(NamedTuple):
+    """One sample's logs ``y`` less their mean, log(arithmetic mean / geometric mean), and the SD of the logs."""
+
+    y: Array
+    mask: Array
+    excess: Array
+    spread: Array
+
+    def lives(self, b: Array) -> SurvivalData:
+        y = self.y[None]
+        return SurvivalData(y, b * self.mask[None], y[:, :0], y[:, :0])
 
 
 @dataclass(frozen=True)
@@ -62,24 +75,22 @@ class LifetimeFamily(Model, QuickMarginals):
         logs = sample.log_ratio(sample.values, lax.stop_gradient(sample.values[:, :1]))
         y, mask, n = (logs - sample.mean(logs)[:, None])[0], sample.mask[0], sample.n[0]
         spread = jnp.sqrt(sample.mean(y[None] ** 2)[0])
-        return Logs(y, mask, log_mean_exp(y, mask / n, axis=0), spread, *weibull_fit(lax.stop_gradient(y), mask))
+        return Logs(y, mask, log_mean_exp(y, mask / n, axis=0), spread)
 
     def log_marginals(self, statistics: Logs, b: Array, order: int) -> Marginals:
         a = b * statistics.mask.sum()
         gamma = log_shape_integral(a[None], np.ones(1, bool), a * statistics.excess, order)
-        return self._marginals(statistics, a, log_weibull_integral(statistics, a, order), gamma)
+        # That rule takes half of the order as its nodes, and its terms cancel from a size of a·log a.
+        value, error = log_marginal(WEIBULL, statistics.lives(b), 2 * order)
+        return self._marginals(statistics, a, Integral(value, error + EPSILON * a * log1p(a)), gamma)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
         return shape_integral_table(counts, rule)
 
     def quick_marginals(self, statistics: Logs, b: Array, table: Array, rule: QuickRule) -> Marginals:
-        a, y = b * statistics.mask.sum(), statistics.y[None]
-        blocks = blocks_of(SurvivalData(y, b * statistics.mask[None], y[:, :0], y[:, :0]))
-        value, error = log_weibull_marginal(blocks, rule)
-        weibull = Integral(value - blocks.log_constant() + a * log(a), error)
-        return self._marginals(
-            statistics, a, weibull, tabulated_shape_integral(table, a[None], a * statistics.excess, rule)
-        )
+        a, weibull = b * statistics.mask.sum(), log_weibull_marginal(blocks_of(statistics.lives(b)), rule)
+        gamma = tabulated_shape_integral(table, a[None], a * statistics.excess, rule)
+        return self._marginals(statistics, a, weibull, gamma)
 
     def _marginals(self, statistics: Logs, a: Array, weibull: Integral, gamma: Integral) -> Marginals:
         # All four marginals are divided by Γ(a)·a^(−a), and the data by their geometric mean.
@@ -89,7 +100,7 @@ class LifetimeFamily(Model, QuickMarginals):
         log_m = jnp.stack(
             [
                 -a * statistics.excess,
-                weibull.log_value,
+                weibull.log_value - common,
                 gamma.log_value - 0.5 * a * LOG_2PI - common,
                 lognormal - common,
             ]
