@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._axes import (
@@ -155,8 +154,8 @@ def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     if low.min() > 0 and (is_wide or report.model.plots_ratios()):
         ax.set_xscale("log")
         if high.max() < 1000 * low.min():
-            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
     if null is not None or low.min() < 0 < high.max():
         ax.axvline(null or 0, color="0.4", linewidth=0.8, zorder=0)
     ax.set_yticks(rows, [plain_text(name, 30) for name in names])

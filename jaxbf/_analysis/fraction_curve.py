@@ -91,20 +91,22 @@ def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
     return jax.tree.map(lambda *parts: jnp.stack(parts), value, slope, curvature), rest
 
 
+def _along(ratios_at: Callable[[Array], core.MarginalRatios], points: Array) -> core.MarginalRatios:
+    """Return the one row of ratios at each point, with the two derivatives of its logs."""
+
+    def log_ratio(point: Array) -> tuple[Array, core.MarginalRatios]:
+        evidence = ratios_at(point)
+        return evidence.log_ratio[0], evidence
+
+    stacked, evidence = jax.vmap(lambda point: _with_derivatives(log_ratio, point))(points)
+    return core.MarginalRatios(stacked, evidence.error[:, 0], evidence.status[:, 0])
+
+
 def _marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, slope: Array, order: int, adjusted: bool
 ) -> core.MarginalRatios:
-    def one(b: Array) -> core.MarginalRatios:
-        def log_ratio(b: Array) -> tuple[Array, core.MarginalRatios]:
-            evidence = core.marginal_ratios(
-                model, statistics, n, FractionPath(slope, 0, {}).at(b)[None], order, adjusted
-            )
-            return evidence.log_ratio[0], evidence
-
-        stacked, evidence = _with_derivatives(log_ratio, b)
-        return core.MarginalRatios(stacked, evidence.error[0], evidence.status[0])
-
-    return jax.vmap(one)(fractions)
+    path = FractionPath(slope, 0, {})
+    return _along(lambda b: core.marginal_ratios(model, statistics, n, path.at(b)[None], order, adjusted), fractions)
 
 
 def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array) -> CurvePoints:
@@ -123,40 +125,24 @@ def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array
 
 
 def _inverse_ratios(model: Model, statistics: Any, scales: Array, order: int) -> core.MarginalRatios:
-    def one(scale: Array) -> core.MarginalRatios:
-        def log_ratio(scale: Array) -> tuple[Array, core.MarginalRatios]:
-            evidence = core.jzs_ratios(model, statistics, scale, order)
-            return -evidence.log_ratio[0], evidence
-
-        stacked, evidence = _with_derivatives(log_ratio, scale)
-        return core.MarginalRatios(stacked, evidence.error[0], evidence.status[0])
-
-    return jax.vmap(one)(scales)
+    found = _along(lambda scale: core.jzs_ratios(model, statistics, scale, order), scales)
+    return found._replace(log_ratio=-found.log_ratio)
 
 
 _compiled_inverse = CachedJit(_inverse_ratios, "order")
 _compiled_ratios, _compiled_points = CachedJit(_marginal_ratios, "order", "adjusted"), CachedJit(_points)
 
 
-class FractionCurve:
-    def __init__(self, problem: Problem, prior: np.ndarray, path: FractionPath, method: str) -> None:
-        self.slope, self.adjusted = path.slope, method == "afbf"
-        self.model, self.prior, self.prepared = problem.model, prior, problem.prepared
-        self.order = problem.options.nodes(self.model)
-        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(self._marginal_ratios(np.ones(_CHUNK), False)))
-        self.whole = whole._replace(log_ratio=whole.log_ratio[0])
+def fraction_curve(problem: Problem, prior: np.ndarray, path: FractionPath, method: str) -> Curve:
+    """Return the FBF or the AFBF as a function of the points of a path."""
+    model, prepared, order = problem.model, problem.prepared, problem.options.nodes(problem.model)
 
-    def _marginal_ratios(self, fractions: np.ndarray, adjusted: bool) -> core.MarginalRatios:
-        return _compiled_ratios(
-            self.model, self.prepared.statistics, self.prepared.n, fractions, self.slope, self.order, adjusted
-        )
+    def ratios(fractions: np.ndarray, adjusted: bool) -> core.MarginalRatios:
+        return _compiled_ratios(model, prepared.statistics, prepared.n, fractions, path.slope, order, adjusted)
 
-    def __call__(self, fractions: np.ndarray) -> CurvePoints:
-        return in_chunks(
-            lambda chunk: _compiled_points(self.whole, self._marginal_ratios(chunk, self.adjusted), self.prior),
-            fractions,
-            _CHUNK,
-        )
+    whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(ratios(np.ones(_CHUNK), False)))
+    whole = whole._replace(log_ratio=whole.log_ratio[0])
+    return lambda b: in_chunks(lambda part: _compiled_points(whole, ratios(part, method == "afbf"), prior), b, _CHUNK)
 
 
 def scale_curve(problem: Problem, prior: np.ndarray) -> Curve:

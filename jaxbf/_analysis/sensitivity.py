@@ -9,11 +9,11 @@ import numpy as np
 from jaxbf._analysis.curves import fraction_grid
 from jaxbf._analysis.diagnostics import NO_CONCLUSION, objections
 from jaxbf._analysis.fraction_curve import (
-    FractionCurve,
     FractionPath,
     Match,
     TippingPoint,
     conclusion_in_words,
+    fraction_curve,
     fraction_path,
     scale_curve,
     search,
@@ -214,7 +214,7 @@ def sensitivity(
     problem.require_estimate()
     targets, curve = side_by_side(
         lambda: _intrinsic_factors(problem, () if path is None and intrinsic is None else intrinsic),
-        lambda: scale_curve(problem, prior) if path is None else FractionCurve(problem, prior, path, method),
+        lambda: scale_curve(problem, prior) if path is None else fraction_curve(problem, prior, path, method),
         threads=True,
     )
     on_grid = curve(grid)
