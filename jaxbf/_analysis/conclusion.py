@@ -1,17 +1,15 @@
 """The conclusion of a report: which hypothesis wins, and the sentence that says so."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbf._analysis.diagnostics import NO_CONCLUSION
+from jaxbf._analysis.outcome import Outcome
 from jaxbf._display import GRADES, count, from_log, strength, with_interval
 from jaxbf._protocol.reporting import Estimate, Finding
 from jaxbf._result import BayesFactors
-
-if TYPE_CHECKING:
-    from jaxbf._analysis.report import Report
 
 _TERMS_NAMED, _FRACTIONS_NAMED = 4, 4
 _ALL_SPENT = (
@@ -42,19 +40,7 @@ def contest(result: BayesFactors, prior: np.ndarray) -> Contest:
     return Contest(winner, rival, float(result.log_bf[winner, rival]), float(result.error[winner, rival]))
 
 
-def log_two_sided(log_bf: np.ndarray, log_m: np.ndarray, directions: tuple[int, int, int]) -> float:
-    """Return log B of a difference in either direction against none, given the marginals of the whole likelihood.
-
-    It averages the two one-sided factors, with the prior probabilities that the method gives the directions. Their
-    odds are the ratio of the marginals over the Bayes factor.
-    """
-    below, equal, above = directions
-    log_odds = log_m[above] - log_m[below] - log_bf[above, below]
-    weighted = log_bf[[below, above], equal] - np.logaddexp(0, [log_odds, -log_odds])
-    return float(np.logaddexp(*weighted))
-
-
-def two_sided_contest(report: "Report", result: BayesFactors) -> Contest | None:
+def two_sided_contest(report: Outcome, result: BayesFactors) -> Contest | None:
     """For a test of <, = and >, return the contest of the likelier side with the null, by the two-sided factor.
 
     The side is chosen after the data are seen, so its own factor would overstate the evidence.
@@ -71,7 +57,7 @@ def rounded(log_bf: float) -> str:
     return from_log(log_bf, 4 if np.log(999) < log_bf < np.log(9999) else 3)
 
 
-def conclusion(report: "Report") -> str:
+def conclusion(report: Outcome) -> str:
     if report.recommended is None:
         return f"{NO_CONCLUSION} {' '.join(report._objections) or _ALL_SPENT}"
     result, found = report._leading, contest(report._leading, report.prior)
@@ -83,7 +69,7 @@ def conclusion(report: "Report") -> str:
     return " ".join(sentences + [f"See the warning{'s' * (len(report.warnings) > 1)}."] * bool(report.warnings))
 
 
-def prior_in_words(report: "Report") -> str:
+def prior_in_words(report: Outcome) -> str:
     result = report._leading
     if result.method == "jzs":
         return report.model.jzs_prior(result.scale)
@@ -104,11 +90,11 @@ def _evidence(grade: str) -> str:
     return f"{'only ' * (grade == 'weak')}{grade} evidence"
 
 
-def _too_few(report: "Report") -> str:
+def _too_few(report: Outcome) -> str:
     return f"the prior takes {report._share:.0%} of the data, which leaves too few to show that an effect is absent"
 
 
-def _on_hypotheses(report: "Report", found: Contest) -> str:
+def _on_hypotheses(report: Outcome, found: Contest) -> str:
     result, claims, model = report._leading, report.model.claims(report.groups), report.model
     name = result.method.upper()
     if both_ways := two_sided_contest(report, result):
@@ -131,7 +117,7 @@ def _on_hypotheses(report: "Report", found: Contest) -> str:
     return f"{text}; {_effects(effects)}" if effects else text
 
 
-def _on_terms(report: "Report") -> str:
+def _on_terms(report: Outcome) -> str:
     """Return what the data say of each term, given the others: first the effects, then their absence, then the rest."""
     result, terms, moderate = report._leading, report.model.terms(), np.log(GRADES[1][0])
     log_bf, name = result.log_bf[-1, :-1], result.method.upper()

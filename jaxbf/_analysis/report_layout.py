@@ -3,11 +3,12 @@
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbf._analysis.conclusion import contest, two_sided_contest
+from jaxbf._analysis.outcome import Outcome
 from jaxbf._display import (
     Block,
     Lead,
@@ -24,9 +25,6 @@ from jaxbf._display import (
 from jaxbf._inputs.fractions import described
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._result import BayesFactors, pairs
-
-if TYPE_CHECKING:
-    from jaxbf._analysis.report import Report
 
 MOST_LINES = 35
 _TOO_FEW = "too few data"
@@ -45,25 +43,25 @@ class _Room(NamedTuple):
     cuts_notes: bool
 
 
-def short_form(report: "Report") -> list[Block]:
+def short_form(report: Outcome, lead: str) -> list[Block]:
     """Return the fullest form that fits. Warnings are never left out, so only very many of them can overrun it."""
     if report.recommended is None:
         # Tables of evidence would be read as the answer that the lead has just withheld.
         others = [f"Warning: {warning}" for warning in report.warnings if warning not in report._objections]
         ending = "For the Bayes factors, which are not to be relied on, see details() or --details."
-        return [Lead(report.conclusion), _subject(report, _GROUPS_NAMED), Lines([*others, ending])]
+        return [Lead(lead), _subject(report, _GROUPS_NAMED), Lines([*others, ending])]
     most, methods = min(max(len(report.hypotheses), len(report.effects), 2), MOST_LINES), len(_results(report))
     rooms = [
         *(_Room(rows, methods, cuts_notes=False) for rows in range(most, 1, -1)),
         *(_Room(2, kept, cuts_notes=True) for kept in range(methods, 0, -1)),
     ]
     for room in rooms:
-        if as_text(blocks := _short_form(report, room)).count("\n") < MOST_LINES:
+        if as_text(blocks := _short_form(report, lead, room)).count("\n") < MOST_LINES:
             break
     return blocks
 
 
-def _short_form(report: "Report", room: _Room) -> list[Block]:
+def _short_form(report: Outcome, lead: str, room: _Room) -> list[Block]:
     asked = _term_table if report.model.terms() else _hypothesis_table
     tests = [_test(*entry) for entry in report.classical.items()][: 1 if report.model.terms() else _TESTS_SHOWN]
     notes = [x for x in report.notes if x not in (*report._advice, *report.warnings) and not _ROUTINE.fullmatch(x)]
@@ -72,7 +70,7 @@ def _short_form(report: "Report", room: _Room) -> list[Block]:
     methods = _method_table(report)
     rest = ["more effects"] * (len(report.effects) > room.rows) + ["more methods"] * (len(methods.rows) > room.methods)
     return [
-        Lead(report.conclusion),
+        Lead(lead),
         _subject(report, _GROUPS_NAMED),
         asked(report, max(room.rows, _FEWEST_HYPOTHESES)),
         methods._replace(rows=methods.rows[: room.methods]),
@@ -88,7 +86,7 @@ def _short_form(report: "Report", room: _Room) -> list[Block]:
     ]
 
 
-def details(report: "Report") -> list[Block]:
+def details(report: Outcome, lead: str) -> list[Block]:
     size, results = len(report.hypotheses), _results(report)
     listed = pairs(size) if size <= _ALL_PAIRS else [(size - 1, i) for i in range(size - 1)]
     factors = [
@@ -99,7 +97,7 @@ def details(report: "Report") -> list[Block]:
     notes = [f"Note: {note}" for note in report.notes if note not in report.warnings]
     posteriors = np.transpose([result.posterior(report.prior) for _, result in results])
     return [
-        Lead(report.conclusion),
+        Lead(lead),
         _subject(report, len(report.groups)),
         _hypothesis_table(report, size),
         *([_term_table(report, size), _terms_by_method(report)] if report.model.terms() else ()),
@@ -126,7 +124,7 @@ def details(report: "Report") -> list[Block]:
     ]
 
 
-def _subject(report: "Report", most: int) -> str:
+def _subject(report: Outcome, most: int) -> str:
     form = "{name} (n = {n:,}: {events:,} events, {censored:,} censored)" if report.events else "{name} (n = {n:,})"
     groups = report._groups()
     if report.model.is_matched:
@@ -140,13 +138,13 @@ def _subject(report: "Report", most: int) -> str:
     return f"{report.model.title}. {'Groups: ' if len(groups) > 1 else 'Data: '}{sizes}."
 
 
-def _results(report: "Report") -> list[tuple[str, BayesFactors]]:
+def _results(report: Outcome) -> list[tuple[str, BayesFactors]]:
     """Return each result with its name, the one behind the conclusion first."""
     found = [(method.upper(), result) for method, result in report.items()]
     return sorted(found, key=lambda entry: entry[1] is not report._leading)
 
 
-def _hypothesis_table(report: "Report", most: int) -> Table:
+def _hypothesis_table(report: Outcome, most: int) -> Table:
     posterior, method = report._leading.posterior(report.prior), report._leading.method.upper()
     columns = {"": [f"H{at + 1}" for at in range(len(posterior))], "hypothesis": list(report.hypotheses)}
     # Fit and complexity explain a user's own constraints, and would only distract from the usual null hypothesis.
@@ -160,7 +158,7 @@ def _hypothesis_table(report: "Report", most: int) -> Table:
     return Table(list(columns), _best(rows, posterior, most, "less probable"), "ll" + "r" * (len(columns) - 2))
 
 
-def _term_table(report: "Report", most: int) -> Table:
+def _term_table(report: Outcome, most: int) -> Table:
     """Return the evidence for each term of a regression: the full model against the one without that term."""
     result, terms = report._leading, report.model.terms()
     log_bf, posterior = result.log_bf[-1, :-1], result.posterior(report.prior)
@@ -180,7 +178,7 @@ def _term_table(report: "Report", most: int) -> Table:
     return Table(header, [*_best(rows, log_bf, most, "with less support"), full], "lrll")
 
 
-def _terms_by_method(report: "Report") -> Table:
+def _terms_by_method(report: Outcome) -> Table:
     results = _results(report)
     rows = [
         (term.name, *(from_log(result.log_bf[-1, at]) for _, result in results))
@@ -197,7 +195,7 @@ def _best(rows: Sequence[tuple[str, ...]], merits: np.ndarray, most: int, rest: 
     return [*(rows[at] for at in kept), ("…", f"{len(rows) - most} {rest}", *[""] * (len(rows[0]) - 2))]
 
 
-def _method_table(report: "Report") -> Table:
+def _method_table(report: Outcome) -> Table:
     """Return a row for each method. Its Bayes factor sets the winner against the best rival, never two losers."""
     size, rows = len(report.hypotheses), []
     for name, result in _results(report):
@@ -235,7 +233,7 @@ def evidence(result: BayesFactors, j: int, i: int) -> str:
     return f"{strength(log_bf)} for H{(j if log_bf > 0 else i) + 1}"
 
 
-def _basis(report: "Report", result: BayesFactors) -> str:
+def _basis(report: Outcome, result: BayesFactors) -> str:
     if result.method == "jzs":
         return report.model.jzs_prior(result.scale)
     if result.b is not None:
