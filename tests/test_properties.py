@@ -46,7 +46,7 @@ def in_other_unit(case, unit):
     data = case.data()
     if isinstance(data, jaxbf.FitSummary):
         return case.model, jaxbf.FitSummary(data.estimate * unit, data.covariance * unit**2, data.n)
-    if case.model.counted:
+    if case.model.data_kind.sizes_are_counts:
         return case.model, [jaxbf.Counts(x, np.full(len(x), unit)) for x in data]
     return in_unit(case.model, unit), mapped(lambda x: x * unit, data)
 
@@ -60,7 +60,7 @@ def cases_but(*names):
 def test_the_reference_path_agrees_despite_ties(case):
     data = case.data()
     if case.given is None:
-        data = mapped(lambda x: np.round(x, 1) + 0.1 * (not case.model.counted), data)
+        data = mapped(lambda x: np.round(x, 1) + 0.1 * (not case.model.data_kind.sizes_are_counts), data)
         data[0] = mapped(lambda x: x[[0, 0, *range(2, len(x))]], data[0])
     agreement = jaxbf.reference.check(case.model, data)
     assert agreement, agreement

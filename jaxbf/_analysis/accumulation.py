@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxbf._analysis.partial_data import on_part, require_raw
-from jaxbf._analysis.stopping import StopAt, check_stop, decided, is_enough
+from jaxbf._analysis.stopping import StopAt, check_stop, decided, is_enough, weakest
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
@@ -143,7 +143,7 @@ def accumulate(
     status, decision = np.empty(len(sizes), np.int32), None
     for step, row in enumerate(sizes):
         log_bf[step], error[step], status[step] = on_part(problem, list(map(np.arange, row)), method, b)
-        if stop and (decision := int(decided(log_bf[step], np.log(stop._thresholds(len(hypotheses)))))) >= 0:
+        if stop and (decision := int(decided(weakest(log_bf[step]), np.log(stop._thresholds(len(hypotheses)))))) >= 0:
             seen = slice(step + 1)
             sizes, log_bf, error, status = sizes[seen], log_bf[seen], error[seen], status[seen]
             break

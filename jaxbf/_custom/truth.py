@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbf._protocol.truth import Truth
 from jaxbf._arguments import check_points
 from jaxbf._custom.coordinates import Range
 from jaxbf._errors import InputError
+from jaxbf._protocol.truth import Truth
 
 
 class HypothesisTruth(Truth):

@@ -17,7 +17,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbf._engine.gate import Lanewise, materialize
 from jaxbf._engine.layout import Target, power_of_two
-from jaxbf._engine.plain import Varying
 from jaxbf._engine.settings import default_device
 
 _CPU_MEMORY = 1 << 30
@@ -132,7 +131,9 @@ class RowFunction:
 
     def of(self, chunk: Any) -> Any:
         """Return the results for a chunk of rows, which has a row in each lane."""
-        leaves = [leaf if varies else leaf[..., 0] for leaf, varies in zip(jax.tree.leaves(chunk), self.varying, strict=True)]
+        leaves = [
+            leaf if varies else leaf[..., 0] for leaf, varies in zip(jax.tree.leaves(chunk), self.varying, strict=True)
+        ]
         return materialize(self.lanewise(leaves, self.lanes))
 
     def over(self, count: Any, add: Callable[[Any, Any, Array], Any] | None = None, state: Any = None) -> Any:
@@ -184,7 +185,9 @@ class RowFunction:
         def step(number: Array, so_far: Any) -> Any:
             own = materialize(places[jnp.minimum(number * self.lanes + jnp.arange(self.lanes), count - 1)])
             new, state = update(own, gathered(so_far[0], own), so_far[1])
-            return jax.tree.map(lambda all, part: all.at[..., own].set(part, mode="promise_in_bounds"), so_far[0], new), state
+            return jax.tree.map(
+                lambda all, part: all.at[..., own].set(part, mode="promise_in_bounds"), so_far[0], new
+            ), state
 
         return lax.fori_loop(0, -(-count // self.lanes), step, (spread(results, len(chosen)), state))
 
@@ -195,7 +198,9 @@ def where_varying(function: Callable[[Array], Array], rows: Any) -> Any:
 
 def gathered(rows: Any, places: Array) -> Any:
     """Return the rows with these indices."""
-    return materialize(where_varying(lambda leaf: jnp.asarray(leaf).at[..., places].get(mode="promise_in_bounds"), rows))
+    return materialize(
+        where_varying(lambda leaf: jnp.asarray(leaf).at[..., places].get(mode="promise_in_bounds"), rows)
+    )
 
 
 def spread(rows: Any, count: int) -> Any:

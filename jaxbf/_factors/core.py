@@ -9,7 +9,6 @@
 `single` runs these steps in order. The last also takes NumPy arrays, so for one result it needs no compilation.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -20,11 +19,9 @@ from jax import Array
 
 from jaxbf._engine.batches import RowFunction, gathered
 from jaxbf._engine.compiling import under_transformation
-from jaxbf._factors.tabulated import looked_up
-from jaxbf._protocol.quick import Tabulation
-from jaxbf._result import as_matrices
 from jaxbf._engine.precision import EPSILON, constant, namespace
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, averages_of
+from jaxbf._factors.tabulated import looked_up
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._inputs.guards import flag, guard_fractions, guard_model, guard_sample, guard_summary
 from jaxbf._numerics.quick_rule import QuickRule
@@ -32,12 +29,12 @@ from jaxbf._protocol.capabilities import effective_sizes
 from jaxbf._protocol.marginals import compiled_adjusted, compiled_jzs, compiled_marginals
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import quick_marginals
+from jaxbf._protocol.quick import Tabulation, quick_marginals
 from jaxbf._protocol.reporting import ClassicalTest
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.survival import survival_data, unsorted_survival_data
-from jaxbf._result import pairs
+from jaxbf._result import as_matrices, pairs
 from jaxbf._status import Status, has_value
 from jaxbf._training.ratios import ModelData
 from jaxbf._training.scheme import TrainingAverages, TrainingScheme
@@ -165,20 +162,14 @@ def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
     return model.censored_tests(statistics) if is_censored else model.classical_tests(statistics)
 
 
-
-
-
-
-
-
-
-
-def integrals(model: Model, statistics: Any, n: Array, request: Request, setting: Setting) -> Integrals:
+def integrals(model: Model, statistics: Any, n: Any, request: Request, setting: Setting) -> Integrals:
     """Return the requested rows of marginals. Concrete arguments have been checked, and give NumPy arrays."""
     rows, parts, (fractions, scale, *_) = request.rows, [], setting
     status, scale_status = np.zeros(len(fractions), np.int32), np.zeros(1, np.int32)
     if traced := under_transformation((model, statistics, n, setting)):
-        model, (fractions, status) = guard_model(model)[0], guard_fractions(model, n, fractions)
+        model = guard_model(model)[0]
+        if rows != ("jzs",):
+            fractions, status = guard_fractions(model, n, fractions)
         if scale is not None:
             is_valid = (scale > 0) & (scale < np.inf)
             scale, scale_status = jnp.where(is_valid, scale, 1.0), flag(Status.BAD_PARAMETER, ~is_valid)[None]
@@ -227,11 +218,13 @@ def marginal_ratios(
     model: Model, statistics: Any, n: Array, fractions: Array, order: int, adjusted: bool = False
 ) -> MarginalRatios:
     """Return the ratios at one fraction; if ``adjusted``, for the AFBF's denominator."""
-    return compare(integrals(model, statistics, n, Request(("afbf" if adjusted else "whole",), order), Setting(fractions)))
+    return compare(
+        integrals(model, statistics, n, Request(("afbf" if adjusted else "whole",), order), Setting(fractions))
+    )
 
 
-def jzs_ratios(model: Model, statistics: Any, n: Array, scale: Any, order: int) -> MarginalRatios:
-    return compare(integrals(model, statistics, n, Request(("jzs",), order), Setting(np.ones(1), scale)))
+def jzs_ratios(model: Model, statistics: Any, scale: Any, order: int) -> MarginalRatios:
+    return compare(integrals(model, statistics, None, Request(("jzs",), order), Setting(np.ones(1), scale)))
 
 
 def misses(found: Integrals, tolerance: Any) -> Array:
@@ -263,10 +256,6 @@ def ratio_rows(methods: tuple[str, ...]) -> tuple[str, ...]:
     """Return the rows of ratios that these methods need: for the whole likelihood, and then each method's own."""
     own = tuple(method for method in (*FRACTIONAL, "jzs") if method in methods)
     return own if methods == ("jzs",) else ("whole", *own)
-
-
-
-
 
 
 def bayes_factor(
@@ -319,5 +308,3 @@ def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> 
     failed = ~has_value(status)
     status = status | flag(Status.INACCURATE, ~failed & (error > TOLERANCE * xp.maximum(1, abs(log_bf))).any())
     return Factor(xp.where(failed, np.nan, log_bf), xp.where(failed, np.nan, constant(error + sampling_error)), status)
-
-

@@ -19,8 +19,7 @@ from jaxbf._factors.vmapped import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.capabilities import SharedSubsetTraining
-from jaxbf._protocol.marginals import compiled_adjusted, compiled_jzs, compiled_marginals
-from jaxbf._protocol.mathematics import Marginals
+from jaxbf._protocol.marginals import compiled_jzs
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import BayesFactors
@@ -157,10 +156,6 @@ class Problem:
         if failed and (reason := model.impossible_value(checked.data, checked.names)):
             raise InputError(reason)
         return dict(zip(methods, jax.tree.map(lambda leaf: np.asarray(leaf)[()], results), strict=True))
-
-
-
-
 
     def _ratios(self, request: core.Request, setting: core.Setting, traced: bool) -> tuple[Array, core.MarginalRatios]:
         """Return the status of the data, and the ratios of their marginal likelihoods."""

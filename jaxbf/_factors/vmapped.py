@@ -1,22 +1,19 @@
 """The integrals over the whole data under a user's transformation. A vmap over many data sets runs like a study."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._engine.batches import BatchLimits, RowFunction, find_hardware
+from jaxbf._engine.batches import BatchLimits, RowFunction, find_hardware, rows_first, rows_last, spread
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._factors import core
 from jaxbf._factors.tabulated import fitted
-from jaxbf._engine.batches import rows_first, rows_last, spread
-from jaxbf._protocol.quick import tabulation_of
 from jaxbf._numerics.quick_rule import FINE
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import has_quick_rule, has_table, quick_tables
+from jaxbf._protocol.quick import has_quick_rule, has_table, quick_tables, tabulation_of
 from jaxbf._protocol.sample import Sample
 from jaxbf._status import has_value
 
@@ -88,7 +85,9 @@ def _of_batch(size: int, args: Any, is_batched: Any, full: Any, request: core.Re
         if plan and len(plan.panels.axes) == 1 and not any(jax.tree.leaves(is_batched[0])):
             plan = plan._replace(panels=plan.panels._replace(terms=_TERMS))
             nodes = model.with_invariants(n, *plan.panels.points())
-            at_nodes = RowFunction(lambda own: core.integrals(model, own, n, request, setting), nodes, room._replace(capacity=64))
+            at_nodes = RowFunction(
+                lambda own: core.integrals(model, own, n, request, setting), nodes, room._replace(capacity=64)
+            )
             tables = fitted(plan, request.rows, *at_nodes.over(at_nodes.capacity))
             quick, setting = request._replace(plan=plan), setting._replace(tables=tables)
         elif has_quick_rule(model, len(n), data.event is not None) and (is_alike or not has_table(model)):

@@ -104,8 +104,6 @@ def _freedom(blocks: Array) -> Array:
     return blocks.sum() - (blocks > 0).sum()
 
 
-
-
 def between_groups(n: Array, log_means: Array) -> Array:
     """Return the increase in Σ log(mean / x) when the grand mean replaces each group's own mean."""
     share, log_means = n / n.sum(), materialize(log_means)

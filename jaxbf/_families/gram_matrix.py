@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._numerics.matrices import cholesky
-from jaxbf._protocol.truth import Scatter
 from jaxbf._families.student import Coordinates
+from jaxbf._numerics.matrices import cholesky
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Scatter
 
 _BLOCK, _SMALL = 2048, 12
 # The ridge added in the first pass, and the pivot in the second below which a column counts as collinear. That pivot

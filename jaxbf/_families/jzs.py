@@ -22,9 +22,8 @@ from jaxbf._numerics.adaptive_trapezoid import integrate_peak
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import exp, log, log1p, magnitude
 from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
-from jaxbf._numerics.quick_rule import FINE
 from jaxbf._numerics.special import log_gamma_kernel, log_normal_between
-from jaxbf._numerics.student_tail import log_outer_tail, log_rest, log_whole, outer_tail_table, tabulated_outer_tail
+from jaxbf._numerics.student_tail import log_outer_tail, log_rest, log_whole
 from jaxbf._protocol.mathematics import Marginals
 
 
@@ -166,10 +165,6 @@ def _whole_and_against(t: Array, design: Design, scale: Array, order: int, outer
         value, own = integrate(logs + tail - log_whole(power), weights, order)
         found.append(Integral(value, own + lax.stop_gradient(error.max())))
     return found
-
-
-
-
 
 
 def _log_between(t: Array, design: Design, scale: Array, order: int, ends: Array) -> Integral:

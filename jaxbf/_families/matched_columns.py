@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.capabilities import SufficientStatistics
-from jaxbf._protocol.truth import Scatter
-from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.data_kinds import MatchedRows
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Scatter
 
 
 class CrossProducts(NamedTuple):
@@ -62,4 +61,6 @@ class MatchedColumns(Model, RunningStatistics, SufficientStatistics):
     def running_statistics(self, n: Array, sums: Array, first: Sample) -> Any:
         centre = sums[0] / n
         products = sums[1:] / n[0] - centre[:, None] * centre[None]
-        return self.from_products(CrossProducts(n, self._columns(first.values)[:, 0], np.ones(len(n)), centre, products))  # type: ignore[arg-type]
+        return self.from_products(
+            CrossProducts(n, self._columns(first.values)[:, 0], np.ones(len(n)), centre, products)
+        )  # type: ignore[arg-type]

@@ -4,23 +4,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
-from jaxbf._numerics.chebyshev import Panels
-from jaxbf._numerics.elementary import arcsinh, log
-import numpy as np
-from typing import Any
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import namespace
-from jaxbf._protocol.capabilities import SufficientStatistics
-from jaxbf._protocol.truth import Scatter
-from jaxbf._numerics.elementary import Location
-from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import Location, arcsinh, log
+from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.mathematics import Features
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.quick import TabulatedMarginals
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import NormalSummary
+from jaxbf._protocol.truth import Scatter
 
 # Subtraction for normal data, the log of a ratio for lognormal data.
 Difference = Callable[[Array, Array], Array]
@@ -104,10 +100,6 @@ class NormalData(FromMoments, Model):
     summary_type = NormalSummary
 
 
-
-
-
-
 class TwoSpreads(TabulatedMarginals):
     """A model whose marginals for two groups depend on the ratio of their variances and on Welch's t alone.
 
@@ -155,14 +147,6 @@ def sample_moments(sample: Sample, difference: Difference = jnp.subtract) -> Mom
 def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
     anchor = lax.stop_gradient(mean)
     return _moments(n, anchor, mean - anchor, _root(variance * (1 - 1 / n)), jnp.subtract)
-
-
-
-
-
-
-
-
 
 
 def _root(square: Array) -> Array:

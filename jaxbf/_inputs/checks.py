@@ -7,11 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbf._inputs.kinds.effects import EffectData
-from jaxbf._inputs.kinds.rows import require_family
-from jaxbf._inputs.kinds.trials import TrialData
-from jaxbf._protocol.mathematics import defines
-from jaxbf._protocol.sample import Sample
 from jaxbf._arguments import as_floats, check_scalar, is_missing
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
@@ -19,9 +14,14 @@ from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.kinds import kinds_of, unwrapped
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
 from jaxbf._inputs.kinds.base import MAX_CELLS as MAX_CELLS
+from jaxbf._inputs.kinds.effects import EffectData
 from jaxbf._inputs.kinds.plain import PlainData
+from jaxbf._inputs.kinds.rows import require_family
 from jaxbf._inputs.kinds.summaries import SummaryData
+from jaxbf._inputs.kinds.trials import TrialData
+from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
+from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary
 from jaxbf._protocol.ties import epsilon_of
 from jaxbf._tables.frames import is_frame, require_one_index

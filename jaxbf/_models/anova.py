@@ -8,31 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
-from jaxbf._numerics.chebyshev import Panels
-from jaxbf._numerics.elementary import arcsinh, log
-import numpy as np
-from typing import Any
-from jaxbf._families.jzs import T_PANELS, with_t
-from jaxbf._engine.precision import is_traced
 from jaxbf._constraints.statements import Statements, equal_neighbours, of_equalities
+from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.jzs import (
     DEFAULT_SCALE,
+    T_PANELS,
     effect_marginals,
     effect_regions,
     log_unequal_means,
     t_statistic,
+    with_t,
 )
 from jaxbf._families.linear import LinearModel
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.published import FromF, FromT, as_groups
+from jaxbf._numerics.elementary import arcsinh
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Arranged, with_parameters
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import Estimate, index_if, listed
 from jaxbf._protocol.sample import Sample
 

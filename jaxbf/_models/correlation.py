@@ -8,11 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
-from jaxbf._numerics.chebyshev import Panels
-from jaxbf._numerics.elementary import arcsinh, log
-import numpy as np
-from typing import Any
 from jaxbf._arguments import check_points
 from jaxbf._engine.precision import EPSILON, is_traced, namespace
 from jaxbf._errors import InputError
@@ -20,10 +15,12 @@ from jaxbf._families import intervals
 from jaxbf._families.frequentist import student_test
 from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
 from jaxbf._numerics.adaptive_trapezoid import integrate_half_lines
-from jaxbf._numerics.elementary import exp, log, log_cosh
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import arcsinh, exp, log, log_cosh
 from jaxbf._numerics.maps import DEPTH
 from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.mathematics import Marginals
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.summaries import CorrelationSummary
 

@@ -9,8 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._protocol.capabilities import SufficientStatistics
-from jaxbf._protocol.truth import Totals
 from jaxbf._families import effects, intervals, lifetime_estimates
 from jaxbf._families.censored import log_exponential
 from jaxbf._families.hazards import crossing_groups
@@ -18,11 +16,12 @@ from jaxbf._families.survival import LifetimeData, log_rank, rounding
 from jaxbf._families.weibull import blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import log_times
+from jaxbf._protocol.truth import Totals
 
 
 @dataclass(frozen=True)

@@ -8,29 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
-from jaxbf._numerics.chebyshev import Panels
-from jaxbf._numerics.elementary import arcsinh, log
-import numpy as np
-from typing import Any
-from jaxbf._engine.precision import namespace
 from jaxbf._families import effects, intervals, lifetime_estimates, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
-from jaxbf._families.gamma_shape import (
-    between_groups,
-    pair_table,
-    pooled_and_apart,
-)
+from jaxbf._families.gamma_shape import between_groups, pair_table, pooled_and_apart
 from jaxbf._families.survival import log_rank
-from jaxbf._numerics.elementary import Location, log1p, log_cosh, log_mean_exp, log_ratio
-from jaxbf._numerics.quick_rule import ROUGH, QuickRule
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import Location, log, log1p, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.tails import f_tails
 from jaxbf._protocol.capabilities import RunningStatistics, SharedTimes
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
@@ -102,7 +92,6 @@ class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
         log_m, error = pooled_and_apart(b * n, b * (within + between), b * within, order)
         # If the values lie close together, their summary has already lost digits to rounding.
         return Marginals(log_m, error + 0.5 * b * n.sum() * rounding / within)
-
 
     def tabulation(self, n: Any) -> Tabulation:
         # Each marginal depends on its own dispersion alone. The panels cover shapes from about 0.0001 to a million.

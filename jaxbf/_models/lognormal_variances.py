@@ -9,28 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._families.moments import TwoSpreads
-from jaxbf._protocol.quick import Tabulation
-from jaxbf._families.moments import FromMoments
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects, frequentist, intervals
-from jaxbf._families.moments import (
-    Moments,
-    Pairs,
-    pair_features,
-    sample_moments,
-    summary_moments,
-)
+from jaxbf._families.moments import FromMoments, Moments, Pairs, TwoSpreads, pair_features
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
-from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.quick import QuickMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary
@@ -70,8 +60,6 @@ class LognormalVariances(FromMoments, Model, QuickMarginals, TwoSpreads):
     def smallest_count(self, n: Any) -> Any:
         return 1
 
-
-
     def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
         return self._marginals(statistics, fractions, log_student_product(*statistics[:3], fractions, order))
 
@@ -96,8 +84,6 @@ class LognormalVariances(FromMoments, Model, QuickMarginals, TwoSpreads):
         free = integral.log_value + (contrasts + 0.5 * (LOG_2PI - log(powers)) + stirling_remainder(powers)).sum(-1)
         rounding = 4 * EPSILON * (8 + powers + jnp.abs(contrasts)).sum(-1) + 2 * EPSILON * power / (power - 0.5)
         return Marginals(jnp.stack([equal, free], -1), jnp.stack([rounding, integral.error], -1))
-
-
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)

@@ -8,18 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
-from jaxbf._families.moments import TwoSpreads
-from jaxbf._protocol.quick import Tabulation
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import frequentist, intervals
-from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
+from jaxbf._families.moments import Moments, NormalData, Pairs, TwoSpreads, pair_features
 from jaxbf._numerics import cauchy_product
 from jaxbf._numerics.elementary import log, log_hypot
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
-from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.quick import QuickMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_if, listed
 from jaxbf._protocol.sample import Sample
 

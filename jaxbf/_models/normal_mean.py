@@ -9,30 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
-from jaxbf._numerics.chebyshev import Panels
-from jaxbf._numerics.elementary import arcsinh, log
-import numpy as np
-from typing import Any
-from jaxbf._families.jzs import T_PANELS, with_t
 from jaxbf._engine.precision import EPSILON
 from jaxbf._families import effects, frequentist, intervals
-from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, effect_marginals, t_statistic
+from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, T_PANELS, effect_marginals, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._inputs.published import as_groups
-from jaxbf._numerics.elementary import log_hypot
-from jaxbf._numerics.quick_rule import ROUGH, QuickRule
-from jaxbf._numerics.student_tail import (
-    log_cauchy_parts,
-    log_halves,
-    log_outer_tail,
-    outer_tail_table,
-    tabulated_outer_tail,
-)
+from jaxbf._numerics.elementary import arcsinh, log, log_hypot
+from jaxbf._numerics.student_tail import log_cauchy_parts, log_halves, log_outer_tail
 from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Arranged
-from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
@@ -83,8 +70,6 @@ class NormalMean(NormalData, TabulatedMarginals, ConventionalPrior):
 
     def jzs_marginals(self, statistics: Moments, scale: Any, order: int) -> Marginals:
         return effect_marginals(SIGNS, t_statistic(statistics, self.mu0), statistics.n, scale, order)
-
-
 
     def tabulation(self, n: Any) -> Tabulation:
         return Tabulation(T_PANELS, ("whole", "fbf", "afbf", "jzs"), reference=1)

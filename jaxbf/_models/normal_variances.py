@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._families.moments import FromMoments
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statements, blocks_of, equal_neighbours, forests_of
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.constrained import Constrained
-from jaxbf._families.moments import Moments, sample_moments, summary_moments
+from jaxbf._families.moments import FromMoments, Moments
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
@@ -87,8 +85,6 @@ class NormalVariances(FromMoments, Constrained):
     def smallest_count(self, n: Any) -> Any:
         return n.sum() / n.min()
 
-
-
     def log_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         return self._marginals(statistics, b, order, False)
 
@@ -133,8 +129,6 @@ class NormalVariances(FromMoments, Constrained):
         if self.constraints is None:
             return np.array([np.ones((groups, groups)), np.eye(groups)])
         return np.array(list(map(blocks_of, self._statements)))
-
-
 
     def weighted(self, statistics: Moments, b: Array) -> Moments:
         return statistics.weighted(b)

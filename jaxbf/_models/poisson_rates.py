@@ -8,20 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._protocol.capabilities import SufficientStatistics
-from jaxbf._protocol.truth import Totals
 from jaxbf._engine.precision import namespace
 from jaxbf._families import effects, intervals
 from jaxbf._families.frequentist import overdispersion
 from jaxbf._families.survival import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.data_kinds import EventCounts
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Totals
 
 
 class Exposed(NamedTuple):

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._protocol.capabilities import SufficientStatistics
-from jaxbf._protocol.truth import Totals
 from jaxbf._constraints.statements import equal_neighbours, of_equalities
 from jaxbf._engine.precision import constant, namespace
 from jaxbf._errors import InputError
@@ -20,7 +18,7 @@ from jaxbf._families.shares import all_shares, log_equalities, log_inequalities
 from jaxbf._families.survival import chi_square
 from jaxbf._inputs.categorical import CountTable, categorical
 from jaxbf._numerics.tails import normal_two_sided
-from jaxbf._protocol.capabilities import ConventionalPrior, OwnSizes, RunningStatistics
+from jaxbf._protocol.capabilities import ConventionalPrior, OwnSizes, RunningStatistics, SufficientStatistics
 from jaxbf._protocol.data_kinds import Successes
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Arranged, Labels, with_parameters
@@ -35,6 +33,7 @@ from jaxbf._protocol.reporting import (
     ranking,
 )
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Totals
 
 # The parameter of the Dirichlet prior: Jeffreys's for the fractional factors, and the uniform one for the JZS factor.
 _JEFFREYS, _UNIFORM = 0.5, 1.0

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.capabilities import SufficientStatistics
-from jaxbf._protocol.truth import Scatter
 from jaxbf._constraints.statements import Statements
 from jaxbf._engine.precision import EPSILON
 from jaxbf._errors import InputError
@@ -25,11 +23,13 @@ from jaxbf._inputs.design.design_matrix import plain_layout, require_full_rank
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
 from jaxbf._models.generalized_regression import FAMILIES
 from jaxbf._numerics.maps import Integral
+from jaxbf._protocol.capabilities import SufficientStatistics
 from jaxbf._protocol.data_kinds import DataKind, RegressionRows
 from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import Arranged
 from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Scatter
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._families.moments import TwoSpreads
-from jaxbf._protocol.quick import Tabulation
 from jaxbf._families import effects, frequentist, intervals
 from jaxbf._families.behrens_fisher import log_reversed, quick_reversed
-from jaxbf._families.moments import Moments, NormalData, Pairs, pair_features
+from jaxbf._families.moments import Moments, NormalData, Pairs, TwoSpreads, pair_features
 from jaxbf._models.normal_mean import NormalMean
 from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.quick_rule import QuickRule
@@ -20,7 +18,7 @@ from jaxbf._numerics.student_product import log_student_product, quick_student_p
 from jaxbf._numerics.student_tail import log_cauchy_parts, log_rest, log_whole, outer_tail_table
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals
+from jaxbf._protocol.quick import QuickMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 

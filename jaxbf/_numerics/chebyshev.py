@@ -71,7 +71,9 @@ def _matrices(terms: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
     In two dimensions only the terms up to a total degree are kept, and all the others count as error.
     """
     to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(terms), terms - 1)).T
-    to_powers = np.array([np.pad(chebyshev.cheb2poly(row), (0, terms - 1 - at)) for at, row in enumerate(np.eye(terms))])
+    to_powers = np.array(
+        [np.pad(chebyshev.cheb2poly(row), (0, terms - 1 - at)) for at, row in enumerate(np.eye(terms))]
+    )
     to_series, to_powers = (functools.reduce(np.kron, [matrix] * axes) for matrix in (to_series, to_powers))
     degree = np.indices([terms] * axes).sum(axis=0).ravel()
     kept = degree <= terms - axes

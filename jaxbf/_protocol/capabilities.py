@@ -4,7 +4,7 @@ Each is a mixin with a few members that belong together, and `isinstance` finds 
 is documented on `Model` itself, and found by `defines`.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -60,7 +60,6 @@ class ConventionalPrior:
         The first less the second are the log marginal likelihoods.
         """
         raise NotImplementedError
-
 
     def jzs_subset_factors(self, statistics: Any, scale: Any, order: int) -> Any:
         """Return what `TermSubsets.subset_factors` does, for the JZS factor."""

@@ -169,7 +169,6 @@ class Mathematics:
     keeps_unit: ClassVar[bool] = False
     max_training_groups: ClassVar[int] = 64
     rough_training: ClassVar[bool] = False
-    _monotone_training: ClassVar[bool] = False
 
     @property
     def is_constrained(self) -> bool:

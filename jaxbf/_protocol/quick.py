@@ -1,16 +1,16 @@
 """The capabilities by which a model computes the marginals of ordinary data cheaply, for studies and vmaps."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from typing import NamedTuple
-from collections.abc import Sequence
-from jaxbf._numerics.chebyshev import Panels
 from jaxbf._engine.gate import materialize
-from jaxbf._numerics.quick_rule import ROUGH, SECOND, QuickRule
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.quick_rule import QuickRule
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
 

@@ -27,25 +27,20 @@ from jaxbf._factors.availability import (
     require_method,
     why_unavailable,
 )
-from jaxbf._inputs.checks import check_sizes
+from jaxbf._inputs.checks import check_sizes, require_drawn
 from jaxbf._inputs.fractions import DEFAULT, check_fraction
-from jaxbf._inputs.kinds.rows import require_family
-from jaxbf._inputs.kinds.trials import TrialData
 from jaxbf._protocol.capabilities import OwnSizes, RowTraining
-from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model, hypothesis_count, with_parameters
 from jaxbf._protocol.reporting import Decisions
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Truth
 from jaxbf._result import check_prior
 from jaxbf._studies import grid
 from jaxbf._studies.own_methods import capture_method, function_name, is_test, split_methods
 from jaxbf._studies.truths.censoring import describe_censoring
 from jaxbf._studies.truths.drawing import DataGenerator, Streams, open_stream, several_true
-from jaxbf._protocol.truth import Truth
-from jaxbf._inputs.checks import require_drawn
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 from jaxbf._studies.truths.proposals import describe_proposal
-from jaxbf._studies.truths.own_truths import ReadyData
 from jaxbf._training.options import Options
 
 MAX_REPLICATES = 2**32 - 1
@@ -182,8 +177,6 @@ class Design:
         return shared | {"cells": cells, "grid": self.is_grid} | self._settings()
 
 
-
-
 def make_design(
     model: Any,
     truth: Any,
@@ -220,7 +213,9 @@ def make_design(
         raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
     truths, options = grid.truth_axis(truth), options or Options()
     streams = Streams(check_count(seed, "seed", 0), old_streams, bool(common_random), nested)
-    stops, scales = (grid.axis(given, isinstance(given, list | tuple) or np.ndim(given) == 1) for given in (stop, options.scale))
+    stops, scales = (
+        grid.axis(given, isinstance(given, list | tuple) or np.ndim(given) == 1) for given in (stop, options.scale)
+    )
     if len(kinds := {check_stop(entry.value) is None for entry in stops.entries}) > 1:
         raise InputError("A grid of stopping rules cannot hold None. For a fixed size give StopAt(start=that size).")
     is_sequential = kinds == {False}
@@ -436,10 +431,6 @@ def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: An
     return b or ("minimal" if model._has_old_defaults or len(sizes) == 1 else DEFAULT)
 
 
-
-
-
-
 def null_hypothesis(model: Model, hypotheses: int) -> int | None:
     """Return the hypothesis that the model's overall classical test takes for its null, if there is one."""
     return model.decisions(None, hypotheses).unrejected
@@ -450,5 +441,3 @@ def describe_picks(model: Model, tests: Any, own_tests: int, hypotheses: int) ->
     overall = model.decisions(None, hypotheses)
     unsigned = overall if overall.negative == overall.positive else Decisions(overall.unrejected)
     return [list(picks) for picks in [*(model.decisions(test, hypotheses) for test in tests), *[unsigned] * own_tests]]
-
-

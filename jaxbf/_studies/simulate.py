@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 
-from jaxbf._analysis.stopping import StopAt
 from jaxbf._arguments import check_count
 from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings

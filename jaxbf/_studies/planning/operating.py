@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxbf._result import as_matrices
 from jaxbf._analysis.stopping import weakest
 from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.batches import find_hardware
@@ -20,7 +19,7 @@ from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import FRACTIONAL, leading_method
 from jaxbf._inputs.fractions import named_fractions
 from jaxbf._protocol.model import Model
-from jaxbf._result import posterior
+from jaxbf._result import as_matrices, posterior
 from jaxbf._studies.design import Design, Look, make_design, single_truth, unknown_truth
 from jaxbf._studies.results.rates import UNKNOWN, Denominator, Rate, shown
 from jaxbf._studies.running.runner import run

@@ -16,13 +16,12 @@ from jaxbf._factors import core
 from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
+from jaxbf._result import as_matrices
 from jaxbf._studies.design import Cell
 from jaxbf._studies.truths.drawing import DataGenerator, Streams, open_stream
-from jaxbf._result import as_matrices
-from jaxbf._studies.truths.own_truths import Sampled
-from jaxbf._studies.truths.parameters import Distribution
 from jaxbf._studies.truths.laws import Law, family_name
-from jaxbf._studies.truths.own_truths import ReadyData, as_truth
+from jaxbf._studies.truths.own_truths import Sampled, as_truth
+from jaxbf._studies.truths.parameters import Distribution
 
 _PROBED, _AT_ONCE = 64, 64
 

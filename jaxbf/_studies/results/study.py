@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbf._result import as_matrices
 from jaxbf._arguments import check_count, check_probability, check_threshold
 from jaxbf._display import Block, Printable
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError, StorageError
-from jaxbf._result import check_prior
+from jaxbf._result import as_matrices, check_prior
 from jaxbf._studies.design import MAX_REPLICATES
 from jaxbf._studies.pieces import Arrays, Results, gaps, joined
 from jaxbf._studies.results import study_layout

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._result import as_matrices
 from jaxbf._analysis.stopping import weakest
 from jaxbf._engine.precision import namespace
-from jaxbf._result import posterior
+from jaxbf._result import as_matrices, posterior
 
 # The last axis of ``sums`` has these. For a posterior probability P, "complement" is 1 − P and "product" is P(1 − P),
 # from which the variance is accurate near both 0 and 1. "beaten" counts strong evidence against the hypothesis.
@@ -125,7 +124,9 @@ def flag_counts(status: Any) -> Any:
     return (status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1).sum(0).astype(float)
 
 
-def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = (), with_flags: bool = True) -> dict[str, Any]:
+def tally(
+    rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = (), with_flags: bool = True
+) -> dict[str, Any]:
     """Return the tallies of the replicates on axis 0, with the ``extra`` ones. It takes NumPy or JAX arrays."""
     status, pvalue = rows["status"], rows["pvalue"]
     xp, (terms, done) = namespace(status), _factor_terms(rows, scoring)

@@ -82,9 +82,13 @@ class ScenarioRunner:
         usual = core.Request(core.ratio_rows(cell.factors), cell.order)
         plan = None if cell.stream.is_censored else tabulation_of(model, np.array(cell.sizes, float), usual.rows)
         # A table of two statistics for each look would take longer than the looks do.
-        if plan and (cell.stop and len(plan.panels.axes) > 1 or plan.is_parametric and len(cell.models) > 1):
+        if plan and ((cell.stop and len(plan.panels.axes) > 1) or (plan.is_parametric and len(cell.models) > 1)):
             plan = None
-        if plan and cell.stop and any(tabulation_of(model, 1.0 * np.array(n), usual.rows) != plan for n, _ in cell.looks):
+        if (
+            plan
+            and cell.stop
+            and any(tabulation_of(model, 1.0 * np.array(n), usual.rows) != plan for n, _ in cell.looks)
+        ):
             plan = None
         has_quick = has_quick_rule(model, len(cell.sizes), cell.stream.is_censored)
         if cell.options.order is not None or not (plan or has_quick or tolerance < TOLERANCE):
@@ -101,7 +105,9 @@ class ScenarioRunner:
     def _block(self) -> int:
         """Return how many values of each group a look adds to running statistics at a time, or 0 if it keeps none."""
         cell, model = self.cell, self.model
-        needs_values = self.drawing.keeps_sample or cell.stream.is_censored or cell.stream.blank(model).trials is not None
+        needs_values = (
+            self.drawing.keeps_sample or cell.stream.is_censored or cell.stream.blank(model).trials is not None
+        )
         if not cell.stop or not isinstance(model, RunningStatistics) or model.holds_user_code() or needs_values:
             return 0
         sizes = np.array([look.sizes for look in cell.looks])
@@ -135,7 +141,9 @@ class ScenarioRunner:
     def _shared(self, level: int, setting: core.Setting, first_tabulated: int = 0) -> stages.Shared:
         """Return the arguments of one rule, without the tables that it does not read."""
         rule = self.rules[level]
-        setting = setting._replace(quick_tables=rule.quick and setting.quick_tables, tables=rule.plan and setting.tables)
+        setting = setting._replace(
+            quick_tables=rule.quick and setting.quick_tables, tables=rule.plan and setting.tables
+        )
         least_error = self.tolerance / 10 if 0 < level < len(self.rules) - 1 else 0.0
         return stages.Shared(self.models, setting, self.tolerance, least_error, first_tabulated)
 
@@ -148,7 +156,9 @@ class ScenarioRunner:
 
         def with_tables() -> core.Setting:
             with jax.ensure_compile_time_eval():
-                found = setting._replace(quick_tables=quick and jax.device_get(stages.tables(model, n, fractions, quick)))
+                found = setting._replace(
+                    quick_tables=quick and jax.device_get(stages.tables(model, n, fractions, quick))
+                )
                 return found._replace(tables=plan and self._fitted(n, found, is_tabulated))
 
         if not (plan or quick):
@@ -167,7 +177,9 @@ class ScenarioRunner:
             zeros = np.zeros((*shape[1:], count))
             return tabulated.fitted(rule.plan, rule.rows, zeros, zeros, zeros[:, 0])
         nodes = core.Prepared(None, self.model.with_invariants(n, *points), n[:, None], np.zeros(1, np.int32))  # type: ignore[attr-defined]
-        unknown = core.Integrals(np.zeros((*shape, 1)), np.full((*shape, 1), np.inf), np.zeros((*shape[:2], 1), np.int32))
+        unknown = core.Integrals(
+            np.zeros((*shape, 1)), np.full((*shape, 1), np.inf), np.zeros((*shape[:2], 1), np.int32)
+        )
         # With the shapes of a batch of replicates, the rule's compiled code serves both.
         like = self._batch_shapes() or jax.tree.map(lambda leaf: leaf.shape[-1], (nodes, unknown))
         parts = []
@@ -180,7 +192,9 @@ class ScenarioRunner:
                 return np.moveaxis(np.asarray(leaf)[..., own], -2, 0)
 
             rows, shared = jax.tree.map(batch, (nodes, unknown), like), self._shared(1, setting)
-            parts.append(self.real_rows(self.run(stages.refine, (self._integration(1),), shared, spans, rows)[0], spans))
+            parts.append(
+                self.real_rows(self.run(stages.refine, (self._integration(1),), shared, spans, rows)[0], spans)
+            )
         found = (np.moveaxis(np.concatenate(own)[:, 0], 0, -1) for own in zip(*parts, strict=True))
         return tabulated.fitted(rule.plan, rule.rows, *found)
 
@@ -213,8 +227,12 @@ class ScenarioRunner:
 
     def _of_values(self, sizes: tuple[int, ...], spans: Any, prepared: core.Prepared, numbers: Any) -> stages.OfValues:
         scheme, own = self._for_values(sizes)
-        training = scheme and self.run(stages.average, (self.averages,), (self.models, scheme), spans, (prepared, numbers))
-        return stages.OfValues(training, self.run(stages.own_methods, (), own, spans, prepared.sample) if own else ((), ()))
+        training = scheme and self.run(
+            stages.average, (self.averages,), (self.models, scheme), spans, (prepared, numbers)
+        )
+        return stages.OfValues(
+            training, self.run(stages.own_methods, (), own, spans, prepared.sample) if own else ((), ())
+        )
 
     def _is_drawn(self, sizes: tuple[int, ...]) -> Any:
         return self._for_values(sizes)[0].drawn if self.averages else False  # type: ignore[union-attr]
@@ -225,7 +243,9 @@ class ScenarioRunner:
         first = _FIRST_TABULATED if plan and len(plan.panels.axes) > 1 else 0
         setting = self._setting(self.cell.looks[0], not is_traced(spans) and spans[-1].sum() > first)
         settings = self._integration(0), self.cell.tests
-        found, classical, missed = self.run(stages.integrate, settings, self._shared(0, setting, first), spans, prepared)
+        found, classical, missed = self.run(
+            stages.integrate, settings, self._shared(0, setting, first), spans, prepared
+        )
         for level in range(1, len(self.rules)):
             if not is_traced(missed) and not np.asarray(missed).any():
                 break
@@ -286,14 +306,18 @@ class ScenarioRunner:
                 of_values = self._of_values(seen, live, self.draw(live, start, numbers, sizes[stop]).prepared, numbers)
                 looks = looks._replace(is_drawn=self._is_drawn(seen))
             while level < 2 * rules:
-                how = sequential.Loop(self._integration(level % rules), cell.factors, cell.tests, self.block * (level < rules))
+                how = sequential.Loop(
+                    self._integration(level % rules), cell.factors, cell.tests, self.block * (level < rules)
+                )
                 own = looks._replace(
                     shared=self._shared(level % rules, settings),
                     stop=stop,
                     at_once=_LOOKS_AT_ONCE if is_cheap else 1,
                     level=np.array([level, level + (level % rules < rules - 1), rules], np.int32),
                 )
-                records, paths, needed = self.run(sequential.run_looks, (how,), own, spans, (records, paths, of_values, slots))
+                records, paths, needed = self.run(
+                    sequential.run_looks, (how,), own, spans, (records, paths, of_values, slots)
+                )
                 level = 2 * rules if is_traced(needed) else int(np.min(needed))
         return self.run(sequential.conclude, (self.output,), looks, spans, (records, paths))
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._analysis.stopping import decided, weakest
-from jaxbf._engine.batches import BatchLimits, RowFunction, gathered, rows_first, rows_last, spread
+from jaxbf._engine.batches import BatchLimits, RowFunction, gathered, rows_first, spread
 from jaxbf._engine.gate import Lanewise, materialize
 from jaxbf._engine.precision import EPSILON
 from jaxbf._factors import core
@@ -103,7 +103,9 @@ def _as_sample(first: Array, logged: bool) -> Sample:
     return Sample(first[:, None], jnp.ones((len(first), 1), bool), logged)
 
 
-def _advanced(model: Any, stream: DataGenerator, number: Array, state: Running, block: Sample, new: Array, start: Array) -> Running:
+def _advanced(
+    model: Any, stream: DataGenerator, number: Array, state: Running, block: Sample, new: Array, start: Array
+) -> Running:
     """Return the state with the first ``new`` values of the block added, which begins at the positions ``start``."""
     drawn = masked(replace(block, values=materialize(block.values)), new)
     sample = stages.for_model(model, drawn)
@@ -176,7 +178,11 @@ def _one_look(how: Loop, looks: Looks, is_cpu: bool, row: Any) -> tuple[Record, 
 
     def latest(name: str) -> Array:
         part = slice(None) if name == "weight" else slice(factors, None) if name in _OF_TESTS else slice(factors)
-        return jnp.where(is_open[:, part].reshape(results[name].shape[:2] + (1,) * (results[name].ndim - 2)), results[name], record.results[name])
+        return jnp.where(
+            is_open[:, part].reshape(results[name].shape[:2] + (1,) * (results[name].ndim - 2)),
+            results[name],
+            record.results[name],
+        )
 
     new = Record(
         record.look + is_done,
@@ -224,7 +230,9 @@ def _run_looks(how: Loop, limits: BatchLimits, looks: Looks, first: Array, count
     samples = Lanewise(whole, (numbers[0], numbers[0]), (True, False))
     example = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 2), leaf.dtype), samples.footprint.shapes)
     function = RowFunction(
-        lambda row: _one_look(how, looks, limits.is_cpu, row), (numbers[:1], numbers, records, example, of_values), limits
+        lambda row: _one_look(how, looks, limits.is_cpu, row),
+        (numbers[:1], numbers, records, example, of_values),
+        limits,
     )
 
     def is_waiting(records: Record) -> Array:
@@ -243,7 +251,10 @@ def _run_looks(how: Loop, limits: BatchLimits, looks: Looks, first: Array, count
 
                 def traced() -> Array:
                     at = state[1].at[number[:PATHS], look]
-                    return at.set(jnp.fmax(at.get(mode="clip"), rows_first(margins[..., :PATHS], len(number[:PATHS]))), mode="drop")
+                    return at.set(
+                        jnp.fmax(at.get(mode="clip"), rows_first(margins[..., :PATHS], len(number[:PATHS]))),
+                        mode="drop",
+                    )
 
                 return record, lax.cond(number[0] < PATHS, traced, lambda: state[1])
 
@@ -279,7 +290,9 @@ def _conclude(output: stages.Output, limits: BatchLimits, looks: Looks, first: A
     has_result = ~jnp.isnan(jnp.concatenate([own["log_bf"][:, :, 0], own["pvalue"]], axis=1))
     weights = (has_result & (numbers < first + count)) * own.get("weight", 1.0)
     model, method, _ = np.indices(ended.shape, sparse=True)
-    stops = jnp.zeros((*ended.shape[:2], last + 2, 2)).at[model, method, ended].add(jnp.stack([weights, weights**2], -1))
+    stops = (
+        jnp.zeros((*ended.shape[:2], last + 2, 2)).at[model, method, ended].add(jnp.stack([weights, weights**2], -1))
+    )
     is_own = (first <= jnp.arange(PATHS)) & (jnp.arange(PATHS) < first + count)
     paths = jnp.where(is_own[:, None, None], jnp.moveaxis(paths, (0, 1), (2, 3)), 0)
     return found, tallies | {"stops": stops, "paths": paths}

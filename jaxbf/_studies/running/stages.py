@@ -277,7 +277,9 @@ def results_of(
         statistic, pvalue = jnp.where(has_value(status), jnp.concatenate(tests), np.nan).T
         results = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)._asdict()
         results |= {"pvalue": pvalue, "statistic": statistic}
-        return results | ({} if drawn.weight is None else {"weight": jnp.full(len(factors) + len(pvalue), drawn.weight)})
+        return results | (
+            {} if drawn.weight is None else {"weight": jnp.full(len(factors) + len(pvalue), drawn.weight)}
+        )
 
     return materialize(models.each(of_model, found, classical, of_values.training))
 
@@ -289,7 +291,9 @@ class Output(NamedTuple):
     tallies: tuple[str, ...]
 
 
-def tallied(results: Callable[[Any], Any], rows: Any, output: Output, scoring: Scoring, limits: BatchLimits, count: Array) -> Any:
+def tallied(
+    results: Callable[[Any], Any], rows: Any, output: Output, scoring: Scoring, limits: BatchLimits, count: Array
+) -> Any:
     """Return the ``results`` of each row if they are kept, and their tallies."""
 
     def one(row: Any) -> Any:

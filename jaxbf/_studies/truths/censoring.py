@@ -3,18 +3,16 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jax
-import numpy as np
-from jaxbf._studies.truths.laws import Law
-from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths.laws import FAMILIES
+from jaxbf._studies.truths.laws import FAMILIES, Law
 from jaxbf._studies.truths.parameters import Distribution, Parameters
+from jaxbf._studies.truths.random_numbers import Places
 
 _SHORT_ROW = 40
 

@@ -7,16 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._studies.truths.random_numbers import gamma_tables, log_gamma
-from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths.sufficient import ExponentialTotals, NormalGroups, PoissonTotals
-from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp
 from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel, log_gamma_survival
+from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.parameters import Distribution, Parametric, block_length
-from jaxbf._studies.truths.random_numbers import normal, subkey, uniforms
+from jaxbf._studies.truths.random_numbers import Places, gamma_tables, log_gamma, normal, subkey, uniforms
+from jaxbf._studies.truths.sufficient import ExponentialTotals, NormalGroups, PoissonTotals
 
 _POISSON_GRID, _LARGEST_MEAN = 96, 1e9
 # No group has this many values, so the counters from here on are free for a second number at each position.
@@ -91,7 +89,9 @@ class Gamma(Distribution):
         x = materialize(normal(first, second))
         root = 1 + x * step
         accepted = log(third) < 0.5 * x * x + d * (1 - root**3 + 3 * log(root))
-        return jnp.where(accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place.index)[0]) / shape + offset, np.nan)
+        return jnp.where(
+            accepted, 3 * log(root) + log(uniforms(subkey(key, 0), place.index)[0]) / shape + offset, np.nan
+        )
 
     @staticmethod
     def _log_density(x: Array, shape: Array, mean: Array, /) -> Array:

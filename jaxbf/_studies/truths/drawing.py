@@ -94,7 +94,10 @@ class DataGenerator:
     def blank(self, model: Model) -> Sample:
         """Return a placeholder sample with the shapes of those that the model gets."""
         sample = self.source.blank(len(self.n), self.width)
-        mask, logged = sample.values > 0, all(law.family._logs for law in self.proposal) if self.proposal else sample.logged
+        mask, logged = (
+            sample.values > 0,
+            all(law.family._logs for law in self.proposal) if self.proposal else sample.logged,
+        )
         event = mask if self.is_censored else None
         return model.data_kind.drawn(replace(sample, mask=mask, logged=logged and model.accepts_logs, event=event))
 

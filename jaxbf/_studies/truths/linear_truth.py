@@ -3,22 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._studies.truths.random_numbers import Places
-from jaxbf._studies.truths.sufficient import NormalRegression
 from jaxbf._arguments import check_scalar
 from jaxbf._engine.padding import study_width, tight_width
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._observations import Rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.distributions import Normal, poisson_quantile
 from jaxbf._studies.truths.parameters import Parametric
-from jaxbf._studies.truths.random_numbers import joined_key, normal, subkey, uniforms
+from jaxbf._studies.truths.random_numbers import Places, subkey, uniforms
+from jaxbf._studies.truths.sufficient import NormalRegression
 
 
 def _correlated(z: Array, values: dict[str, Any]) -> Array:
@@ -63,7 +60,6 @@ class _WithPredictors(Parametric):
 
     def _groups(self) -> int:
         return len(self.mean)
-
 
     @classmethod
     def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._engine.precision import namespace
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._studies.truths.distributions import Normal
 from jaxbf._studies.truths.parameters import Distribution
-from jaxbf._studies.truths.random_numbers import cosine_of_half_turn, normal, uniforms
+from jaxbf._studies.truths.random_numbers import Places, cosine_of_half_turn, normal, uniforms
 
 
 @dataclass(frozen=True)

@@ -3,21 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._studies.truths.sufficient import BinomialTotals, NormalColumns
-from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._arguments import as_matrix
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log
-from jaxbf._observations import Effects, Rows
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.distributions import Normal
 from jaxbf._studies.truths.parameters import Distribution, Parametric
-from jaxbf._studies.truths.random_numbers import joined_key, normal, subkey, uniforms
+from jaxbf._studies.truths.random_numbers import Places, subkey, uniforms
+from jaxbf._studies.truths.sufficient import BinomialTotals, NormalColumns
 
 
 def _group_keys(key: Array, groups: int) -> Array:
@@ -26,8 +23,6 @@ def _group_keys(key: Array, groups: int) -> Array:
 
 class _Sampled(Parametric):
     """A truth that draws whole groups, and is compared only with its own kind."""
-
-
 
     def _why_not_comparable(self, truth: Parametric, groups: int) -> str | None:
         return None if type(truth) is type(self) else "it draws another kind of data"

@@ -1,7 +1,9 @@
 """The user's own truths: a sampler, which must draw from its key and from nothing else, and ready data sets."""
 
+import hashlib
 import inspect
 import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,20 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
-import hashlib
-from dataclasses import dataclass
-from typing import Any
-
-import jax
-import numpy as np
-
-from jaxbf._errors import InputError
-from jaxbf._inputs.kinds import kinds_of
-
-from dataclasses import replace
-from jaxbf._protocol.truth import Truth
-from jaxbf._studies.truths.random_numbers import Places, key_words
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.precision import is_traced
@@ -30,7 +18,9 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.checks import named_groups
 from jaxbf._inputs.kinds import kinds_of, unwrapped
 from jaxbf._protocol.sample import Sample, pack
+from jaxbf._protocol.truth import Truth
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
+from jaxbf._studies.truths.random_numbers import Places, key_words
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._protocol.truth import Truth
 from jaxbf._arguments import as_floats
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.padding import study_width
@@ -17,6 +16,7 @@ from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.truth import Truth
 from jaxbf._studies.truths.random_numbers import Places, subkey
 
 NOT_DIFFERENTIABLE = (

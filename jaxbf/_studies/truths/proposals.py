@@ -1,19 +1,18 @@
 """Importance sampling: drawing from an equal mixture of other laws, and weighting by the likelihood ratio."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dataclasses import replace
-from jaxbf._studies.truths.random_numbers import Places
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.laws import PROPOSAL_STREAM, Law, is_built_in
-from jaxbf._studies.truths.random_numbers import subkey, uniforms
+from jaxbf._studies.truths.random_numbers import Places, subkey, uniforms
 
 
 def describe_proposal(proposal: Any, truth: Any, groups: int) -> list[dict[str, Any]]:
@@ -44,8 +43,6 @@ def describe_proposal(proposal: Any, truth: Any, groups: int) -> list[dict[str, 
 
 def _component(laws: tuple[Law, ...], key: Array) -> Array:
     return jnp.floor(len(laws) * uniforms(subkey(key, PROPOSAL_STREAM), jnp.zeros((), int))[0])
-
-
 
 
 def draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> Sample:

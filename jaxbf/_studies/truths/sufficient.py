@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._numerics.matrices import cholesky
 from jaxbf._numerics.special import log_beta_kernel
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Scatter, Totals
