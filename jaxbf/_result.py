@@ -76,7 +76,9 @@ def as_matrices(entries: Any, sign: int = -1) -> Any:
     xp, size = jnp if isinstance(entries, jax.Array) else np, (1 + int(np.sqrt(1 + 8 * entries.shape[-1]))) // 2
     below, index = np.tri(size, k=-1), np.zeros((size, size), int)
     index[below > 0] = np.arange(entries.shape[-1])
-    matrices = entries[..., index + index.T]
+    matrices = (
+        entries[..., index + index.T] if size > 2 else xp.broadcast_to(entries[..., None], (*entries.shape[:-1], 2, 2))
+    )
     return matrices * xp.broadcast_to(below + sign * below.T, matrices.shape) + 0.0
 
 

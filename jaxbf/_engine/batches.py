@@ -112,6 +112,12 @@ def over_chunks(
     return lax.fori_loop(0, -(-count // width), step, (empty, state))
 
 
+class Counter(NamedTuple):
+    """Rows that are the numbers from ``first`` on. They need no array."""
+
+    first: Array
+
+
 class RowFunction:
     """A function of one row, prepared to run over many rows with one row in each lane.
 
@@ -121,6 +127,8 @@ class RowFunction:
     """
 
     def __init__(self, function: Callable[[Any], Any], rows: Any, room: BatchLimits, few: bool = False) -> None:
+        self.first = rows.first if isinstance(rows, Counter) else None
+        rows = rows if self.first is None else np.arange(2)
         self.rows, self.varying = rows, tuple(leaf.shape[-1] > 1 for leaf in jax.tree.leaves(rows))
         self.capacity = max(room.capacity, *(leaf.shape[-1] for leaf in jax.tree.leaves(rows)))
         example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), rows)
@@ -159,7 +167,10 @@ class RowFunction:
                 return lax.dynamic_update_slice_in_dim(whole, part, start, -1) if varies else part[..., :1]
 
             is_one_chunk = self.lanes == self.capacity
-            found = self.of(materialize(where_varying(sliced, self.rows)))
+            numbers = jnp.minimum(start + jnp.arange(self.lanes), count - 1)
+            found = self.of(
+                materialize(where_varying(sliced, self.rows) if self.first is None else self.first + numbers)
+            )
             found, state = (found[0], add(so_far[1], found[1], is_real)) if add else (found, None)
             kept = functools.partial(jax.tree.map, lambda part, varies: part if varies else part[..., :1])
             return kept(found, varying) if is_one_chunk else jax.tree.map(stored, so_far[0], found, varying), state

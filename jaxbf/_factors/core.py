@@ -237,19 +237,19 @@ def misses(found: Integrals, tolerance: Any) -> Array:
     return ~((worst if error.shape[-2] <= 3 else 2 * error.max(axis=-2)) <= tolerance / 2)
 
 
-def refined(found: Integrals, larger: RowFunction, is_valid: Array, tolerance: Any) -> Integrals:
-    """Return the integrals of a batch, with the ``larger`` rule's in place of those that miss the tolerance.
+def refined(found: Integrals, larger: RowFunction, is_valid: Array, tolerance: Any) -> tuple[Integrals, Array]:
+    """Return a batch's integrals with the ``larger`` rule's where they miss the tolerance, and whether any still does.
 
     A row that is already accurate is left alone, so that a result does not depend on what else was asked for.
     """
 
-    def update(places: Array, old: Integrals, _: None) -> tuple[Integrals, None]:
+    def update(places: Array, old: Integrals, any_misses: Array) -> tuple[Integrals, Array]:
         new, missed = larger.of(gathered(larger.rows, places)), misses(old, tolerance)
-        each = missed[..., None, :], missed[..., None, :], missed
-        return Integrals(*map(jnp.where, each, new, old)), None
+        new = Integrals(*map(jnp.where, (missed[..., None, :], missed[..., None, :], missed), new, old))
+        return new, any_misses | misses(new, tolerance).any()
 
     missed = misses(found, tolerance)
-    return larger.redo(is_valid & missed.reshape(-1, missed.shape[-1]).any(axis=0), update, found)[0]
+    return larger.redo(is_valid & missed.reshape(-1, missed.shape[-1]).any(axis=0), update, found, jnp.array(False))
 
 
 def ratio_rows(methods: tuple[str, ...]) -> tuple[str, ...]:

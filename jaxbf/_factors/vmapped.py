@@ -103,4 +103,4 @@ def _of_batch(size: int, args: Any, is_batched: Any, full: Any, request: core.Re
 
     status, found = spread(RowFunction(quickly, rows, room).over(size), size)
     larger = RowFunction(lambda row: full(*row)[1], rows, room, few=True)
-    return status, core.refined(found, larger, has_value(status), _TOLERANCE)
+    return status, core.refined(found, larger, has_value(status), _TOLERANCE)[0]

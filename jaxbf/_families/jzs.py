@@ -231,8 +231,8 @@ T_PANELS = Panels(((-8.0, 8.0, 32),), 8)
 
 def with_t(n: Any, y: np.ndarray, null: Any) -> Moments:
     """Return moments with a spread of 1 for which `t_statistic` is sinh y, with the values of y on a last axis."""
-    (size, freedom), ones = Design.of(n), np.ones(1)
+    (size, freedom), ones = Design.of(n), np.ones((len(n), len(y)))
     centre = np.eye(len(n), 1) * np.sinh(y) * (n.sum() / (size * freedom)) ** 0.5
     if len(n) == 2:
-        return Moments(n[:, None], centre + np.eye(2, 1) * null, np.ones((2, 1)), 0 * ones, ones)
-    return Moments(n[:, None], centre, np.ones((1, 1)), null * ones, ones)
+        return Moments(n[:, None], centre + np.eye(2, 1) * null, ones, 0 * y, ones[0])
+    return Moments(n[:, None], centre, ones, null * ones[0], ones[0])

@@ -148,7 +148,7 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
         if found := effect_regions(self._statements):
             return with_t(n, *point, found[0])
         centre = np.eye(len(n), 1) * np.sinh(*point) / np.sqrt(n[0] * (1 - 1 / len(n)))
-        return Moments(n[:, None], centre, np.ones((len(n), 1)), np.zeros(1), np.ones(1))
+        return Moments(n[:, None], centre, (ones := np.ones_like(centre)), 0 * ones[0], ones[0])
 
     def row_strata(self, groups: int) -> tuple[int, ...]:
         return tuple(range(groups))

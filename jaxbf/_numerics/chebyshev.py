@@ -40,7 +40,7 @@ class Panels(NamedTuple):
         values, errors = (part.reshape(*part.shape[:-1], -1, len(to_powers)) for part in found)
         # The first value is taken out, since a large constant would cost the other coefficients digits.
         first = values[..., :1]
-        error = 2 * abs((values - first) @ to_highest).sum(axis=-1, keepdims=True) + 3 * errors.max(-1, keepdims=True)
+        error = 2 * abs((values - first) @ to_highest).sum(axis=-1, keepdims=True) + 2 * errors.max(-1, keepdims=True)
         powers = (values - first) @ to_powers + first * np.eye(1, to_powers.shape[1])
         return xp.concatenate([powers, error], axis=-1)
 
@@ -56,12 +56,13 @@ class Panels(NamedTuple):
             panel = jnp.where(place > 0, jnp.minimum(jnp.floor(place), number - 1), 0)
             index, inside = index * number + panel, inside & (place >= 0) & (place <= number)
             within.append(2 * (place - panel) - 1)
-        index, within, outside = materialize((index.astype(jnp.int32), within, jnp.where(inside, 0.0, jnp.inf)))
-        *powers, error = materialize([column.at[index].get(mode="promise_in_bounds") for column in table.T])
+        index, within, outside = materialize((index.astype(jnp.uint32), within, jnp.where(inside, 0.0, jnp.inf)))
+        # One loop that reads each coefficient as it needs it is five times as fast as gathering them first.
+        *powers, error = (table[:, at].at[index].get(mode="promise_in_bounds") for at in range(table.shape[1]))
         if len(within) == 2:
             ends = itertools.accumulate(range(self.terms - 1, 0, -1), initial=0)
             powers = [polynomial(powers[start:stop], within[1]) for start, stop in itertools.pairwise(ends)]
-        return Integral(polynomial(powers, within[0]), error + outside)
+        return materialize(Integral(polynomial(powers, within[0]), error + outside))
 
 
 @functools.cache

@@ -30,13 +30,14 @@ def _walk(value: Any) -> Iterator[Any]:
     if isinstance(value, tuple | list):
         for item in value:
             yield from _walk(item)
+    elif isinstance(value, core.JaxprEqn):
+        yield value
+        yield from (atom.val for atom in value.invars if isinstance(atom, core.Literal))
+        yield from _walk(list(value.params.values()))
     elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         yield from getattr(value, "consts", ())
         jaxpr = getattr(value, "jaxpr", value)
-        for equation in jaxpr.eqns:
-            yield equation
-            yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
-            yield from _walk(list(equation.params.values()))
+        yield from _walk(jaxpr.eqns)
         yield from (atom.val for atom in jaxpr.outvars if isinstance(atom, core.Literal))
 
 

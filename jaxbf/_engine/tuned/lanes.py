@@ -34,9 +34,13 @@ class Lanewise:
 
     def __init__(self, function: Callable[[Any], Any], example: Any, varying: Varying | None = None) -> None:
         self.traced, shapes = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example)
-        self.footprint = footprint_of(self.traced, shapes)
         own = (True,) * len(self.traced.in_avals) if varying is None else varying
         self.inputs = (False,) * len(self.traced.consts) + own
+        # What is the same in every lane, such as a table, is held once and does not limit their number.
+        known, equations = _varying_variables(self.traced.jaxpr, self.inputs), self.traced.jaxpr.eqns
+        self.footprint = footprint_of(
+            [one for one in equations if not known.isdisjoint(_variables(one.invars))], shapes
+        )
 
     @property
     def varying_results(self) -> Varying:
@@ -185,20 +189,24 @@ def _cond(params: dict[str, Any], operands: list[Operand], lanes: int) -> list[A
 _CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
 
 
-@functools.lru_cache(maxsize=1024)
 def _varying(jaxpr: Any, inputs: Varying) -> Varying:
     """Return which results differ between the lanes, given which arguments do."""
+    return _among(getattr(jaxpr, "jaxpr", jaxpr).outvars, _varying_variables(jaxpr, inputs))
+
+
+@functools.lru_cache(maxsize=1024)
+def _varying_variables(jaxpr: Any, inputs: Varying) -> set[Any]:
     plain = getattr(jaxpr, "jaxpr", jaxpr)
     variables = [*plain.constvars, *plain.invars]
     known = {one for one, varies in zip(variables[len(variables) - len(inputs) :], inputs, strict=True) if varies}
-
-    def read(atoms: list[Any]) -> Varying:
-        return tuple(not isinstance(atom, core.Literal) and atom in known for atom in atoms)
-
     for equation in plain.eqns:
-        found = _varying_after(equation, read(equation.invars))
+        found = _varying_after(equation, _among(equation.invars, known))
         known.update(one for one, varies in zip(equation.outvars, found, strict=True) if varies)
-    return read(plain.outvars)
+    return known
+
+
+def _among(atoms: list[Any], known: set[Any]) -> Varying:
+    return tuple(not isinstance(atom, core.Literal) and atom in known for atom in atoms)
 
 
 def _varying_after(equation: Any, inputs: Varying) -> Varying:

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf._analysis.stopping import weakest
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.precision import namespace
-from jaxbf._result import as_matrices, posterior
+from jaxbf._numerics.elementary import exp
+from jaxbf._result import as_matrices
 
 # The last axis of ``sums`` has these. For a posterior probability P, "complement" is 1 − P and "product" is P(1 − P),
 # from which the variance is accurate near both 0 and 1. "beaten" counts strong evidence against the hypothesis.
@@ -60,14 +62,27 @@ def _like(array: Any, other: Any) -> Any:
     return namespace(other).broadcast_to(array, other.shape)
 
 
+def _held(array: Any) -> Any:
+    return array if namespace(array) is np else materialize(array)
+
+
+def _posterior(log_bf: Any, prior: Any) -> Any:
+    """Return the posterior probabilities, cheaply. Those below 1e-260 are raised to that, which no sum can show."""
+    xp = namespace(log_bf)
+    factors = _held((np.exp if xp is np else exp)(xp.clip(log_bf, -600, 600)))
+    p = _held(_like(prior, log_bf[..., 0]) / (factors * _like(prior[:, None], factors)).sum(axis=-2))
+    # The median factors of three hypotheses need not agree with each other.
+    return p if log_bf.shape[-1] == 2 else _held(p / p.sum(axis=-1, keepdims=True))
+
+
 def _factor_terms(rows: dict[str, Any], scoring: Scoring) -> tuple[Any, Any]:
     """Return the `SUMS` of each replicate, and whether it has a result."""
     log_bf, holds = as_matrices(rows["log_bf"]), rows.get("holds", scoring.holds)
     xp, other = namespace(log_bf), ~np.eye(log_bf.shape[-1], dtype=bool)
-    done = ~xp.isnan(log_bf[..., 1, 0])
-    p = posterior(xp.where(done[..., None, None], log_bf, 0.0), scoring.prior)
+    done = ~xp.isnan(rows["log_bf"][..., 0])
+    p = _posterior(log_bf, scoring.prior)
     rest = sum(p[..., i, None] * other[i][None, None, None] for i in range(len(other)))
-    margins = weakest(log_bf)
+    margins = _held(weakest(log_bf))
     bounds = _like(scoring.log_thresholds, margins)
     strong, best = margins >= bounds, p == p.max(axis=-1, keepdims=True)
     beaten = xp.where(scoring.is_sequential, strong.any(axis=-1, keepdims=True) & ~strong, margins <= -bounds)
@@ -77,8 +92,8 @@ def _factor_terms(rows: dict[str, Any], scoring: Scoring) -> tuple[Any, Any]:
         is_against = (log_bf >= bounds[..., None]) & ~holds[..., None] & holds[..., None, :]
         misled = xp.where(scoring.is_sequential, (strong & ~holds).any(axis=-1), is_against.any(axis=(-2, -1)))
         beaten = xp.where(holds, misled[..., None], beaten)
-    terms = xp.stack([p, rest, p * rest, best / best.sum(axis=-1, keepdims=True), strong, beaten], -1)
-    return xp.where(done[..., None, None], terms, 0.0), done
+    terms = p, rest, p * rest, best / best.sum(axis=-1, keepdims=True), strong, beaten
+    return [xp.where(done[..., None], term, 0.0) for term in terms], done
 
 
 def outcomes(rows: dict[str, Any], scoring: Scoring, factor_terms: Any = None) -> tuple[Any, Any]:
@@ -89,6 +104,7 @@ def outcomes(rows: dict[str, Any], scoring: Scoring, factor_terms: Any = None) -
     """
     terms, done = factor_terms or _factor_terms(rows, scoring)
     xp, pvalue = namespace(terms), rows["pvalue"]
+    terms = xp.stack(terms, -1)
     index = np.arange(terms.shape[3])[None, None, None]
     beaten = terms[..., SUMS.index("beaten")]
     rejects = _like(xp.where(index == scoring.null, beaten, 0).sum(axis=-1, keepdims=True), beaten)
@@ -124,18 +140,27 @@ def flag_counts(status: Any) -> Any:
     return (status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1).sum(0).astype(float)
 
 
-def tally(
-    rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = (), with_flags: bool = True
-) -> dict[str, Any]:
-    """Return the tallies of the replicates on axis 0, with the ``extra`` ones. It takes NumPy or JAX arrays."""
+def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return the tallies of the replicates on axis 0, with the ``extra`` ones."""
+    return assembled(tally_parts(rows, scoring, extra), flag_counts(rows["status"]))
+
+
+def assembled(parts: dict[str, Any], flags: Any) -> dict[str, Any]:
+    """Return the tallies from their `tally_parts` and the `flag_counts`."""
+    xp = namespace(flags)
+    found = {name: xp.stack(own, -1) if isinstance(own, list) else own for name, own in parts.items()}
+    return found | {"counts": xp.concatenate([found["counts"], flags], -1)}
+
+
+def tally_parts(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...]) -> dict[str, Any]:
+    """Return the tallies of NumPy or JAX rows. The first three are lists, since joining them is slow on a CPU."""
     status, pvalue = rows["status"], rows["pvalue"]
     xp, (terms, done) = namespace(status), _factor_terms(rows, scoring)
-    counts = xp.stack([done, ~done, done & (status != 0)], -1).sum(0).astype(float)
-    weighted = terms * rows["weight"][..., : terms.shape[2], None, None] if "weight" in rows else terms
-    found = {
-        "sums": weighted.sum(0),
-        "counts": xp.concatenate([counts, flag_counts(status)], -1) if with_flags else counts,
-        "rejections": xp.stack([~xp.isnan(pvalue), pvalue <= scoring.alpha], -1).sum(0).astype(float),
+    weight = rows["weight"][..., : done.shape[2], None] if "weight" in rows else 1.0
+    found: dict[str, Any] = {
+        "sums": [(term * weight).sum(0) for term in terms],
+        "counts": [flags.astype(float).sum(0) for flags in (done, ~done, done & (status != 0))],
+        "rejections": [flags.astype(float).sum(0) for flags in (~xp.isnan(pvalue), pvalue <= scoring.alpha)],
     }
     if extra:
         values, done = outcomes(rows, scoring, (terms, done))

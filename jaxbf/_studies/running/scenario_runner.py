@@ -20,8 +20,8 @@ from jaxbf._protocol.capabilities import RunningStatistics
 from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._protocol.quick import has_quick_rule, has_table, tabulation_of
 from jaxbf._studies.design import TOLERANCE, Cell, Design, Look, own_method
-from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.results.summary_sums import Scoring, extra_tallies
+from jaxbf._studies.pieces import Arrays, joined
+from jaxbf._studies.results.summary_sums import TALLIES, Scoring, extra_tallies
 from jaxbf._studies.running import sequential, stages
 from jaxbf._training.choice import DataShape, StudySettings, training_scheme
 from jaxbf._training.scheme import TrainingScheme
@@ -42,6 +42,7 @@ class ScenarioRunner:
 
     Attributes:
         rules: The requests to try in turn, each for the replicates that the one before left above the ``tolerance``.
+        room, whole_room: The limits of the stages, and of `stages.whole_batch` if that serves.
         step: The most replicates of one call on each device.
     """
 
@@ -66,7 +67,9 @@ class ScenarioRunner:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
         step = _NODES_A_STEP // self._work(values)
         # Every call fills buffers of the whole capacity, however few its replicates.
-        most = min(max(step, 64), 1 << (12 if self.averages else 14 if cell.stop else 15))
+        is_cheap = self.rules[0].plan or (by_statistics and len(self.rules) == 1 and not model.has_orderings())
+        is_whole = is_cheap and not (keeps_sample or cell.stop or cell.stream.law is None)
+        most = min(max(step, 64), 1 << (12 if self.averages or is_whole else 14))
         results = variants * (len(cell.factors) + len(cell.own)) * cell.hypotheses**2
         fitting = memory // (2 * _BYTES_A_VALUE * (values + 2 * results))
         capacity = power_of_two(min(most if hardware.is_cpu else 1 << 20, fitting))
@@ -74,7 +77,11 @@ class ScenarioRunner:
         if self.averages:
             step = min(step, int(_SAMPLES_A_STEP / (self._scheme(cell.sizes).cost(model) * variants)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
-        self.step = min(step if batch is None else -(-batch // len(self.devices)), self.room.capacity)
+        # One program holds only the results of its replicates.
+        most = power_of_two(min(1 << (17 if hardware.is_cpu else 20), memory // (4 * _BYTES_A_VALUE * results)))
+        self.whole_room = self.room._replace(capacity=max(most, 2)) if is_whole else None
+        capacity = (self.whole_room or self.room).capacity
+        self.step = min(step if batch is None else -(-batch // len(self.devices)), capacity)
 
     def _rules(self) -> tuple[list[core.Request], float]:
         """Return the rules to try in turn, and the error in log B above which a result is flagged."""
@@ -124,8 +131,8 @@ class ScenarioRunner:
         own = 64 * model.censored_nodes() if cell.stream.is_censored else own
         return 2 * (len(cell.sizes) + 1) * cell.order + 8 * values + own
 
-    def run(self, stage: Any, settings: tuple[Any, ...], shared: Any, spans: Any, rows: Any) -> Any:
-        return stage(settings, self.room, self.devices, shared, spans, rows)
+    def run(self, stage: Any, settings: tuple[Any, ...], shared: Any, spans: Any, rows: Any, room: Any = None) -> Any:
+        return stage(settings, room or self.room, self.devices, shared, spans, rows)
 
     def _scheme(self, sizes: tuple[int, ...]) -> TrainingScheme:
         # Stored format 1 draws smaller blocks when memory is short.
@@ -138,28 +145,26 @@ class ScenarioRunner:
         b = self.cell.looks[-1].b
         return stages.Integration(self.rules[level], b if isinstance(b, str) else None, self.drawing.in_place)
 
-    def _shared(self, level: int, setting: core.Setting, first_tabulated: int = 0) -> stages.Shared:
+    def _shared(self, level: int, setting: core.Setting) -> stages.Shared:
         """Return the arguments of one rule, without the tables that it does not read."""
         rule = self.rules[level]
         setting = setting._replace(
             quick_tables=rule.quick and setting.quick_tables, tables=rule.plan and setting.tables
         )
         least_error = self.tolerance / 10 if 0 < level < len(self.rules) - 1 else 0.0
-        return stages.Shared(self.models, setting, self.tolerance, least_error, first_tabulated)
+        return stages.Shared(self.models, setting, self.tolerance, least_error)
 
     def _setting(self, look: Look, is_tabulated: bool = True) -> core.Setting:
         """Return the arguments of the integrals at a look. Other scenarios with the same sizes share the tables."""
-        model, n, plan = self.model, np.array(look.sizes, float), self.rules[0].plan
+        model, n, plan = self.model, np.array(look.sizes, float), is_tabulated and self.rules[0].plan
         fractions = with_whole(model, len(n), np.array(1.0 if isinstance(look.b, str) else look.b))
         setting = core.Setting(fractions, self.cell.scale)
         quick = next((rule.quick for rule in self.rules if rule.quick and has_table(model)), None)
 
         def with_tables() -> core.Setting:
-            with jax.ensure_compile_time_eval():
-                found = setting._replace(
-                    quick_tables=quick and jax.device_get(stages.tables(model, n, fractions, quick))
-                )
-                return found._replace(tables=plan and self._fitted(n, found, is_tabulated))
+            tables = quick and jax.device_get(stages.tables(model, n, fractions, quick))
+            found = setting._replace(quick_tables=tables)
+            return found._replace(tables=self._fitted(n, found) if plan else None)
 
         if not (plan or quick):
             return setting
@@ -167,46 +172,37 @@ class ScenarioRunner:
         key = jax.tree.structure(model), own, repr(look), repr(self.cell.scale), *self.rules[:2], is_tabulated
         return _tables.get(key, with_tables)
 
-    def _fitted(self, n: np.ndarray, setting: core.Setting, is_needed: bool) -> dict[str, np.ndarray]:
-        """Return the tables, from the next rule's values at their points. Until they are needed they hold zeros."""
-        rule, devices, capacity = self.rules[0], len(self.devices), self.room.capacity
+    def _fitted(self, n: np.ndarray, setting: core.Setting) -> dict[str, np.ndarray]:
+        """Return the tables, from the next rule's values at their points."""
+        rule, capacity, parts = self.rules[0], self.room.capacity, []
         assert rule.plan is not None
-        points = rule.plan.panels.points()
-        count, shape = points.shape[1], (len(self.cell.models), len(rule.rows), self.cell.hypotheses)
-        if not is_needed:
-            zeros = np.zeros((*shape[1:], count))
-            return tabulated.fitted(rule.plan, rule.rows, zeros, zeros, zeros[:, 0])
-        nodes = core.Prepared(None, self.model.with_invariants(n, *points), n[:, None], np.zeros(1, np.int32))  # type: ignore[attr-defined]
-        unknown = core.Integrals(
-            np.zeros((*shape, 1)), np.full((*shape, 1), np.inf), np.zeros((*shape[:2], 1), np.int32)
-        )
-        # With the shapes of a batch of replicates, the rule's compiled code serves both.
-        like = self._batch_shapes() or jax.tree.map(lambda leaf: leaf.shape[-1], (nodes, unknown))
-        parts = []
-        for start in range(0, count, capacity * devices):
-            spans = self.spans(start, min(start + capacity * devices, count))
+        count = (points := rule.plan.panels.points()).shape[1]
+        statistics = self.model.with_invariants(n, *points)  # type: ignore[attr-defined]
+        nodes = core.Prepared(None, statistics, n[:, None], np.zeros(1, np.int32))
+        for start in range(0, count, capacity * len(self.devices)):
+            spans = self.spans(start, min(start + capacity * len(self.devices), count))
             places = np.minimum(spans[:, :1] + np.arange(capacity), count - 1)
 
-            def batch(leaf: np.ndarray, length: int, places: np.ndarray = places) -> np.ndarray:
-                own = places[:, : capacity if length > 1 else 1] % np.shape(leaf)[-1]
-                return np.moveaxis(np.asarray(leaf)[..., own], -2, 0)
+            def batch(leaf: np.ndarray, places: np.ndarray = places) -> np.ndarray:
+                return np.moveaxis(np.asarray(leaf)[..., places if leaf.shape[-1] > 1 else 0 * places[:, :1]], -2, 0)
 
-            rows, shared = jax.tree.map(batch, (nodes, unknown), like), self._shared(1, setting)
-            parts.append(
-                self.real_rows(self.run(stages.refine, (self._integration(1),), shared, spans, rows)[0], spans)
-            )
+            rows, shared = (jax.tree.map(batch, nodes), self._unknown()), self._shared(1, setting)
+            found = self.run(stages.refine, (self._integration(1),), shared, spans, rows)[0]
+            parts.append(self.real_rows(found, spans))
         found = (np.moveaxis(np.concatenate(own)[:, 0], 0, -1) for own in zip(*parts, strict=True))
         return tabulated.fitted(rule.plan, rule.rows, *found)
 
-    def _batch_shapes(self) -> Any:
-        """Return the length of the last axis of each array that `stages.refine` gets in a design of fixed size."""
-        if self.cell.stop:
-            return None
-        spans = self.spans(0, 0)
-        prepared = self.draw(spans, 0).prepared._replace(sample=None)
-        shared = self._shared(0, self._setting(self.cell.looks[0], False))
-        found = self.run(stages.integrate, (self._integration(0), self.cell.tests), shared, spans, prepared)[0]
-        return jax.tree.map(lambda leaf: leaf.shape[-1], (prepared, found))
+    def _unknown(self) -> core.Integrals:
+        """Return integrals that miss every tolerance, from which `stages.refine` computes all."""
+        shape = (
+            len(self.devices),
+            len(self.cell.models),
+            len(self.rules[0].rows),
+            self.cell.hypotheses,
+            self.room.capacity,
+        )
+        status = np.zeros((*shape[:3], shape[4]), np.int32)
+        return core.Integrals(np.zeros(shape), np.full(shape, np.inf), status)
 
     def _stream(self, start: int) -> Any:
         return self.cell.stream.for_replicates(start, self.room.capacity * len(self.devices))
@@ -237,37 +233,41 @@ class ScenarioRunner:
     def _is_drawn(self, sizes: tuple[int, ...]) -> Any:
         return self._for_values(sizes)[0].drawn if self.averages else False  # type: ignore[union-attr]
 
-    def _integrated(self, spans: Any, prepared: core.Prepared) -> tuple[core.Integrals, Any]:
+    def _integrated(self, spans: Any, prepared: core.Prepared, is_tabulated: bool) -> tuple[core.Integrals, Any]:
         """Return the integrals and the classical tests. A rule is compiled and run only if some replicate needs it."""
-        plan, prepared = self.rules[0].plan, prepared._replace(sample=None)
-        first = _FIRST_TABULATED if plan and len(plan.panels.axes) > 1 else 0
-        setting = self._setting(self.cell.looks[0], not is_traced(spans) and spans[-1].sum() > first)
-        settings = self._integration(0), self.cell.tests
-        found, classical, missed = self.run(
-            stages.integrate, settings, self._shared(0, setting, first), spans, prepared
-        )
+        setting, prepared = self._setting(self.cell.looks[0], is_tabulated), prepared._replace(sample=None)
+        first = self._integration(0) if is_tabulated or not self.rules[0].plan else None
+        shared = self._shared(0, setting)
+        found, classical, missed = self.run(stages.integrate, (first, self.cell.tests), shared, spans, prepared)
         for level in range(1, len(self.rules)):
             if not is_traced(missed) and not np.asarray(missed).any():
                 break
-            settings, shared = (self._integration(level),), self._shared(level, setting)
-            found, missed = self.run(stages.refine, settings, shared, spans, (prepared, found))
+            rows = prepared, found or self._unknown()
+            found, missed = self.run(
+                stages.refine, (self._integration(level),), self._shared(level, setting), spans, rows
+            )
         return found, classical
 
-    def compose(self, spans: Any, start: int = 0) -> tuple[Any, Any]:
-        """Return the results and the tallies of one span on each device. The first begins at ``start``."""
-        if self.cell.stop:
-            return self._look_by_look(spans, start)
-        drawn, sizes = self.draw(spans, start), self.cell.sizes
+    def by_stages(self, spans: Any, start: int, numbers: Any = None, is_tabulated: bool = True) -> tuple[Any, Any]:
+        """Return the results and the tallies of a design of fixed size, for a span or some ``numbers`` on each device."""
+        drawn, sizes = self.draw(spans, start, numbers), self.cell.sizes
         # On the first call both stages may have to be compiled, so they run in two threads.
         integrated, of_values = side_by_side(
-            lambda: self._integrated(spans, drawn.prepared),
-            lambda: self._of_values(sizes, spans, drawn.prepared, None),
+            lambda: self._integrated(spans, drawn.prepared, is_tabulated),
+            lambda: self._of_values(sizes, spans, drawn.prepared, numbers),
             self.is_new and bool(self.averages) and not under_transformation(spans),
         )
         self.is_new = False
         shared = (self.models, self._is_drawn(sizes), self.tolerance), self.scoring
-        rows = drawn._replace(prepared=core.Prepared(None, None, None, drawn.prepared.status)), *integrated, of_values  # type: ignore[arg-type]
-        return self.run(stages.finish, (self.cell.factors, self.output), shared, spans, rows)
+        bare = drawn._replace(prepared=drawn.prepared._replace(sample=None, statistics=None, n=None))
+        return self.run(stages.finish, (self.cell.factors, self.output), shared, spans, (bare, *integrated, of_values))
+
+    def at_once(self, spans: Any, start: int) -> tuple[Any, Any]:
+        """Return the same from one program. The results say which replicates it "missed", and left out of the sums."""
+        cell, may_miss = self.cell, len(self.rules) > 1
+        how = stages.Batch(self.drawing, self._integration(0), cell.factors, cell.tests, self.output, may_miss)
+        shared = self._shared(0, self._setting(cell.looks[0])), self.cell.stream, self.scoring
+        return self.run(stages.whole_batch, (how,), shared, spans, None, self.whole_room)
 
     @functools.cached_property
     def _before_looks(self) -> tuple[core.Setting, sequential.Record, np.ndarray]:
@@ -285,7 +285,7 @@ class ScenarioRunner:
         settings = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._setting, cell.looks))
         return settings, jax.tree.map(on_each, records), on_each(paths, cell.hypotheses)
 
-    def _look_by_look(self, spans: Any, start: int) -> tuple[Any, Any]:
+    def look_by_look(self, spans: Any, start: int) -> tuple[Any, Any]:
         """Run a sequential design. Its looks are one loop on the devices, unless a method needs the data themselves.
 
         Such a method has other code at each look. There is a pass for each rule, and again for each rule with the
@@ -330,15 +330,40 @@ class ScenarioRunner:
         """Return the rows without their padding, on the first axis of NumPy arrays."""
 
         def real(leaf: Any) -> np.ndarray:
-            shares = np.broadcast_to(leaf, (*leaf.shape[:-1], self.room.capacity))
+            shares = np.broadcast_to(leaf, (*leaf.shape[:-1], max(leaf.shape[-1], spans[:, 1].max())))
             parts = [np.moveaxis(share[..., :count], -1, 0) for share, count in zip(shares, spans[:, 1], strict=True)]
             # One device's rows are not copied, which saves a fast study about 5% of its time.
             return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
         return jax.tree.map(real, rows)
 
+    def _piece(self, found: tuple[Any, Any], spans: np.ndarray) -> Arrays:
+        return self.real_rows(found[0], spans) | {name: np.asarray(own).sum(0) for name, own in found[1].items()}
+
+    def _in_parts(self, numbers: np.ndarray, is_tabulated: bool) -> Arrays:
+        """Return the arrays of these replicates, which go through the stages as many at a time as those hold."""
+        parts, most = [], self.room.capacity * len(self.devices)
+        for own in np.split(numbers, range(most, len(numbers), most)):
+            spans = self.spans(0, len(own))
+            each = own[np.minimum(spans[:, :1] + np.arange(self.room.capacity), len(own) - 1)]
+            parts.append(self._piece(self.by_stages(spans, own[0], each, is_tabulated), spans))
+        return joined(parts)
+
     def __call__(self, start: int, stop: int) -> Arrays:
         """Return the arrays of the piece for the replicates from ``start`` up to ``stop``."""
-        rows, sums = self.compose(spans := self.spans(start, stop), start)
-        sums = {name: array for name, array in sums.items() if name != "paths" or start < sequential.PATHS}
-        return self.real_rows(rows, spans) | {name: np.asarray(array).sum(0) for name, array in sums.items()}
+        plan, spans = self.rules[0].plan, self.spans(start, stop)
+        if self.cell.stop:
+            found = self._piece(self.look_by_look(spans, start), spans)
+            return {name: array for name, array in found.items() if name != "paths" or start < sequential.PATHS}
+        first = _FIRST_TABULATED if plan and len(plan.panels.axes) > 1 else 0
+        if start < first < stop:
+            return joined([self(start, first), self(first, stop)])
+        if start < first or self.whole_room is None:
+            return self._in_parts(np.arange(start, stop), start >= first)
+        found = self._piece(self.at_once(spans, start), spans)
+        if len(missed := np.flatnonzero(found.pop("missed", ()))):
+            for name, array in self._in_parts(start + missed, True).items():
+                found[name] = found[name] + array if name in TALLIES else np.array(found[name])
+                if name not in TALLIES:
+                    found[name][missed] = array
+        return found

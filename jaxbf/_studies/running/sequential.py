@@ -22,7 +22,6 @@ from jaxbf._inputs.kinds.plain import count_status
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.ties import within_rounding
 from jaxbf._result import as_matrices
-from jaxbf._status import has_value
 from jaxbf._studies.results.summary_sums import Scoring
 from jaxbf._studies.running import stages
 from jaxbf._studies.truths.drawing import DataGenerator, masked
@@ -168,8 +167,8 @@ def _one_look(how: Loop, looks: Looks, is_cpu: bool, row: Any) -> tuple[Record, 
     results["decision"], factors = decided(margins, looks.scoring.log_thresholds), margins.shape[1]
 
     own, if_missed, if_doubtful = looks.level
-    missed = core.misses(jax.tree.map(lambda leaf: leaf[..., None], found), shared.tolerance).any()
-    level = jnp.where(is_doubtful, if_doubtful, jnp.where(missed & has_value(prepared.status), if_missed, own))
+    missed = stages.is_missed(found, prepared.status, shared.tolerance)
+    level = jnp.where(is_doubtful, if_doubtful, jnp.where(missed, if_missed, own))
     is_due = (record.level == own) & (record.look == look)
     is_due, is_done = materialize((is_due, is_due & (level == own)))
     is_open = materialize((record.ended < 0) & is_done)

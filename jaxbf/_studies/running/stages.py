@@ -7,7 +7,8 @@
 - `own_methods` runs the user's own functions.
 - `finish` forms the Bayes factors and their tallies.
 
-The stages are compiled separately, so that studies of other distributions or methods share some, and so that a stage
+If the marginals are closed forms or in tables, `whole_batch` takes each replicate from its key to its tallies, and holds
+nothing in between. Otherwise the stages are compiled separately, so that studies of other distributions or methods share some, and so that a stage
 that is not needed is not compiled. Each is written for one replicate, and runs on one device with a replicate in each
 lane (see `_engine`). The leaves of ``models`` have a first axis that runs over the study's models.
 """
@@ -22,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.batches import BatchLimits, RowFunction, first_row, on_devices, rows_first, rows_last
+from jaxbf._engine.batches import BatchLimits, Counter, RowFunction, first_row, on_devices, rows_first, rows_last, spread
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
@@ -38,7 +39,7 @@ from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import compacted
 from jaxbf._status import Status, has_value
 from jaxbf._studies.own_methods import is_test
-from jaxbf._studies.results.summary_sums import Scoring, flag_counts, tally
+from jaxbf._studies.results.summary_sums import STATUS_BITS, Scoring, assembled, flag_counts, tally_parts
 from jaxbf._studies.truths.drawing import DataGenerator, drawn_truth, on_scale
 from jaxbf._studies.truths.proposals import weight
 from jaxbf._training.scheme import Replicates, TrainingAverages
@@ -92,14 +93,12 @@ class Shared(NamedTuple):
     Attributes:
         tolerance: The error in log B above which a result is computed again, or flagged.
         least_error: A floor under the error of a rule that is not the last.
-        first_tabulated: The first replicate for which a table is read.
     """
 
     models: Models
     setting: core.Setting
     tolerance: Any
     least_error: Any = 0.0
-    first_tabulated: Any = 0
 
 
 class Drawn(NamedTuple):
@@ -144,24 +143,25 @@ def reduced(model: Model, sample: Sample, in_place: bool) -> core.Prepared:
     return core.reduced(model, replace(sample, values=materialize(sample.values)), status, in_place)
 
 
+def _drawn(how: Drawing, is_cpu: bool, models: Models, stream: DataGenerator, replicate: Array, seen: Any) -> Drawn:
+    sample, likelihoods = None, None
+    if how.keeps_sample or not how.by_statistics:
+        values = stream.values(replicate, stream.needed(seen) if is_cpu else None)
+        sample, likelihoods = stream.observed(replicate, values, seen, is_cpu)
+    if how.by_statistics:
+        statistics, n = models.first.from_sufficient(stream.statistics(replicate))  # type: ignore[attr-defined]
+        prepared = core.Prepared(sample and for_model(models.first, sample), statistics, n, jnp.int32(0))
+    else:
+        prepared = reduced(models.first, sample, how.in_place)  # type: ignore[arg-type]
+    prepared = prepared if how.keeps_sample else prepared._replace(sample=None)
+    return Drawn(prepared, None if likelihoods is None else weight(likelihoods), true_of(models, stream, replicate))
+
+
 def _draw(how: Drawing, limits: BatchLimits, shared: Any, first: Array, count: Array, numbers: Any) -> Drawn:
-    """Return the replicates from ``first`` on, or those with these ``numbers`` as far as a look has seen them."""
+    """Return the replicates from ``first`` on, or those with these ``numbers``, as far as a look has seen them."""
     models, stream, seen = shared
-
-    def one(replicate: Array) -> Drawn:
-        sample, likelihoods = None, None
-        if how.keeps_sample or not how.by_statistics:
-            values = stream.values(replicate, stream.needed(seen) if limits.is_cpu else None)
-            sample, likelihoods = stream.observed(replicate, values, seen, limits.is_cpu)
-        if how.by_statistics:
-            statistics, n = models.first.from_sufficient(stream.statistics(replicate))
-            prepared = core.Prepared(sample and for_model(models.first, sample), statistics, n, jnp.int32(0))
-        else:
-            prepared = reduced(models.first, sample, how.in_place)  # type: ignore[arg-type]
-        prepared = prepared if how.keeps_sample else prepared._replace(sample=None)
-        return Drawn(prepared, None if likelihoods is None else weight(likelihoods), true_of(models, stream, replicate))
-
-    return RowFunction(one, first + jnp.arange(limits.capacity) if numbers is None else numbers, limits).over(count)
+    one = functools.partial(_drawn, how, limits.is_cpu, models, stream, seen=seen)
+    return RowFunction(one, Counter(first) if numbers is None else numbers, limits).over(count)
 
 
 def integrals_of(how: Integration, shared: Shared, statistics: Any, n: Array) -> core.Integrals:
@@ -189,30 +189,30 @@ def classical_of(tests: tuple[str, ...], models: Models, statistics: Any) -> Arr
     return models.each(of_model)
 
 
-def _missing(found: core.Integrals, status: Array, count: Array, tolerance: Any, capacity: int) -> Array:
-    """Return which of the first ``count`` replicates are valid and miss the tolerance."""
-    missed = core.misses(found, tolerance)
-    return missed.reshape(-1, missed.shape[-1]).any(axis=0) & has_value(status) & (jnp.arange(capacity) < count)
+def is_missed(found: core.Integrals, status: Array, tolerance: Any) -> Array:
+    """Return whether one replicate is valid and misses the tolerance."""
+    return core.misses(jax.tree.map(lambda leaf: leaf[..., None], found), tolerance).any() & has_value(status)
 
 
 def _integrate(
-    how: Integration, tests: tuple[str, ...], limits: BatchLimits, shared: Shared, first: Array, count: Array, rows: Any
+    how: Integration | None,
+    tests: tuple[str, ...],
+    limits: BatchLimits,
+    shared: Shared,
+    _: Array,
+    count: Array,
+    rows: Any,
 ) -> Any:
-    """Return each row's integrals and classical tests, and whether any row misses the tolerance."""
+    """Return each row's integrals, if a rule is given, and its classical tests, and whether any row misses."""
 
-    def one(row: tuple[core.Prepared, Array]) -> Any:
-        (_, statistics, n, status), number = row
-        found = integrals_of(how, shared, statistics, n)
-        if plan := how.request.plan:
-            is_early = np.isin(how.request.rows, plan.rows)[None, :, None] & (number < shared.first_tabulated)
-            found = found._replace(error=jnp.where(is_early, np.inf, found.error))
-        found = materialize(found)
-        missed = core.misses(jax.tree.map(lambda leaf: leaf[..., None], found), shared.tolerance).any()
-        return (found, classical_of(tests, shared.models, statistics)), 1.0 * (missed & has_value(status))
+    def one(row: core.Prepared) -> Any:
+        found = how and materialize(integrals_of(how, shared, row.statistics, row.n))
+        missed = 1.0 * is_missed(found, row.status, shared.tolerance) if found else jnp.ones(())
+        return (found, classical_of(tests, shared.models, row.statistics)), missed
 
-    function = RowFunction(one, (rows, first + jnp.arange(limits.capacity)), limits)
-    found, missed = function.over(count, _summed, jnp.zeros(function.lanes))
-    return *found, missed.sum() > 0
+    function = RowFunction(one, rows, limits)
+    (found, classical), missed = function.over(count, _summed, jnp.zeros(function.lanes))
+    return spread(found, limits.capacity), classical, missed.sum() > 0
 
 
 def _summed(totals: Any, terms: Any, is_real: Array) -> Any:
@@ -224,8 +224,7 @@ def _refine(how: Integration, limits: BatchLimits, shared: Shared, _: Array, cou
     """Integrate again the rows that miss the tolerance. Return all the integrals, and whether any still misses."""
     (_, statistics, n, status), found = rows
     larger = RowFunction(lambda row: integrals_of(how, shared, *row), (statistics, n), limits, few=True)
-    found = core.refined(found, larger, has_value(status) & (jnp.arange(limits.capacity) < count), shared.tolerance)
-    return found, _missing(found, status, count, shared.tolerance, limits.capacity).any()
+    return core.refined(found, larger, has_value(status) & (jnp.arange(limits.capacity) < count), shared.tolerance)
 
 
 def _average(
@@ -294,27 +293,30 @@ class Output(NamedTuple):
 def tallied(
     results: Callable[[Any], Any], rows: Any, output: Output, scoring: Scoring, limits: BatchLimits, count: Array
 ) -> Any:
-    """Return the ``results`` of each row if they are kept, and their tallies."""
+    """Return the ``results`` of each row if they are kept, and their tallies. A "missed" row is left out of those."""
 
     def one(row: Any) -> Any:
         found = results(row)
-        terms = tally(jax.tree.map(lambda leaf: leaf[None], found), scoring, output.tallies, with_flags=False)
-        return found if output.rows else {}, (terms, found["status"])
+        terms = tally_parts(jax.tree.map(lambda leaf: leaf[None], found), scoring, output.tallies)
+        kept = {name: own for name, own in found.items() if output.rows or name == "missed"}
+        return kept, (terms, found["status"], 1.0 * found.get("missed", jnp.array(False)))
 
     def add(totals: Any, terms: Any, is_real: Array) -> Any:
+        counts = materialize(is_real & (terms[2] == 0))
+        status = materialize(jnp.where(counts, terms[1], 0))
+
         def with_flags() -> Array:
-            return totals[1] + flag_counts(rows_first(jnp.where(is_real, terms[1], 0), len(is_real)))
+            return totals[1] + flag_counts(rows_first(status, len(counts)))
 
         # A flag is rare, and counting each of them would cost a CPU more than all the rest.
-        flags = lax.cond(terms[1].any(), with_flags, lambda: totals[1]) if limits.is_cpu else with_flags()
-        return _summed(totals[0], terms[0], is_real), flags
+        flags = lax.cond(status.max() > 0, with_flags, lambda: totals[1]) if limits.is_cpu else with_flags()
+        return _summed(totals[0], terms[0], counts), flags
 
     function = RowFunction(one, rows, limits)
-    terms, status = function.lanewise.footprint.shapes[1]
+    terms, status, _ = function.lanewise.footprint.shapes[1]
     totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, function.lanes)), terms)
-    found, (totals, flags) = function.over(count, add, (totals, flag_counts(jnp.zeros((1, *status.shape), jnp.int32))))
-    totals = jax.tree.map(lambda leaf: leaf.sum(axis=-1), totals)
-    return found, totals | {"counts": jnp.concatenate([totals["counts"], flags], axis=-1)}
+    found, (totals, flags) = function.over(count, add, (totals, np.zeros((*status.shape, STATUS_BITS))))
+    return found, assembled(jax.tree.map(lambda leaf: leaf @ np.ones(function.lanes), totals), flags)
 
 
 def _finish(
@@ -326,7 +328,33 @@ def _finish(
     return tallied(results, rows, output, shared[1], limits, count)
 
 
+class Batch(NamedTuple):
+    """The static settings of `whole_batch`."""
+
+    drawing: Drawing
+    integration: Integration
+    methods: tuple[str, ...]
+    tests: tuple[str, ...]
+    output: Output
+    may_miss: bool
+
+
+def _whole_batch(how: Batch, limits: BatchLimits, shared: Any, first: Array, count: Array, _: None) -> Any:
+    own, stream, scoring = shared
+
+    def results(replicate: Array) -> dict[str, Array]:
+        drawn = materialize(_drawn(how.drawing, limits.is_cpu, own.models, stream, replicate, None))
+        _, statistics, n, status = drawn.prepared
+        found = materialize(integrals_of(how.integration, own, statistics, n))
+        classical, settings = classical_of(how.tests, own.models, statistics), (own.models, False, own.tolerance)
+        missed = {"missed": is_missed(found, status, own.tolerance)} if how.may_miss else {}
+        return results_of(how.methods, settings, drawn, found, classical, OfValues()) | (drawn.true or {}) | missed
+
+    return tallied(results, Counter(first), how.output, scoring, limits, count)
+
+
+whole_batch = stage(_whole_batch)
 draw, refine, own_methods, finish = stage(_draw), stage(_refine), stage(_own_methods), stage(_finish)
-integrate = stage(_integrate, is_heavy=lambda how, _: not (how.request.quick or how.request.plan))
+integrate = stage(_integrate, is_heavy=lambda how, _: bool(how) and not (how.request.quick or how.request.plan))
 average = stage(_average, is_heavy=True)
 tables = CachedJit(quick_tables, "rule")
