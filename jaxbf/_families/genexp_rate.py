@@ -61,10 +61,16 @@ def lifetimes(over_smallest: Array, mask: Any) -> Lifetimes:
     log_x = over_smallest - shift
     # The mean is divided out twice, since any error that remains in it is multiplied by n.
     for _ in range(2):
-        log_mean = jnp.log(jnp.where(mask, jnp.exp(log_x), 0).sum() / mask.sum())
+        log_mean = materialize(log(materialize(jnp.where(mask, exp(log_x), 0)).sum() / mask.sum()))
         log_x, shift = log_x - log_mean, shift + log_mean
-    x = jnp.exp(log_x)
-    data = Lifetimes(x, log_x, -x * jnp.expm1(-over_smallest), 1.0 * mask, jnp.exp(-shift))
+    x = materialize(exp(log_x))
+    data = Lifetimes(
+        x,
+        log_x,
+        x * jnp.where(over_smallest < 0.25, over_smallest - exp_remainder(-over_smallest), 1 - exp(-over_smallest)),
+        1.0 * mask,
+        jnp.exp(-shift),
+    )
     return _condensed(data, -shift) if len(x) > _CONDENSE_ABOVE else data
 
 

@@ -59,7 +59,7 @@ class QuickRule(NamedTuple):
 
 
 # A study tries these two in turn. They have the same depth, and so share their tables.
-ROUGH, SECOND = QuickRule(40, 19.0, 1e-6, True), QuickRule(80, 19.0, 1e-6, True, True)
+ROUGH, SECOND = QuickRule(40, 19.0, 1e-6, True), QuickRule(80, 19.0, 2e-7, True, True)
 # This one is for a user's vmap, whose results are as accurate as those of single calls.
 FINE = QuickRule(80, 34.0, 1e-12, False)
 

@@ -171,8 +171,8 @@ def quick_student_product(
     ``log_factor`` gives the log of a further factor of the integrand as a function of μ. If that makes the tails
     heavier, ``reach`` says how far they extend to each side.
     """
-    if has_two_peaks := rule.is_second and len(a) == 2 and log_factor is None:
-        nodes = _about_two_peaks(a, centre, spread, rule)
+    if has_peaks := rule.is_second and len(a) > 1 and log_factor is None:
+        nodes = (_about_two_peaks if len(a) == 2 else _across_peaks)(a, centre, spread, rule)
     else:
         nodes = _about_one_peak(a, centre, spread, rule, reach)
     offsets, slopes = materialize((list((nodes.origin - centre) / spread), list(nodes.unit / spread)))
@@ -183,7 +183,7 @@ def quick_student_product(
     top = materialize(jnp.stack([log_f(peak) for peak in nodes.peaks]).max())
     more, more_error = log_factor(nodes.origin + nodes.unit * nodes.x) if log_factor else (0.0, 0.0)
     terms = materialize(nodes.weights * rule.exp(log_f(nodes.x) + more - top))
-    value, error = summed(terms, rule, is_smooth=has_two_peaks)
+    value, error = summed(terms, rule, is_smooth=has_peaks)
     if log_factor:
         error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
 
@@ -194,7 +194,7 @@ def quick_student_product(
     size = sum(abs(offsets[g]) + slopes[g] for g in range(len(a)))
     error += 128 * hidden.sum() + 2 * (rule.epsilon + EPSILON * size) * a.sum() - 4 * EPSILON * top
     # With very heavy tails, the one-peak rule has too few nodes where a widely spread group shapes the integrand.
-    error = jnp.where(has_two_peaks | (a.sum() > 2.5), error, jnp.inf)
+    error = jnp.where(has_peaks | (a.sum() > 2.5), error, jnp.inf)
     return Integral(value + top + log(nodes.unit), error)
 
 
@@ -235,6 +235,26 @@ def _about_one_peak(
     return Placed(
         peak, width, *materialize((0.5 * (grown - 1 / grown), 0.5 * (grown + 1 / grown) * weights)), spacing, [0.0]
     )
+
+
+def _across_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) -> Placed:
+    """Return nodes that are even from below the lowest centre to above the highest, and thin out fast beyond.
+
+    Three or more groups can have a peak each, and no change of variable with a closed form follows them all.
+    """
+    (t, weights), margin = even_nodes(round(2.2 * rule.order)), spread * jnp.minimum(3 * lax.rsqrt(a), 1.5)
+    ends = (
+        jnp.minimum(centre.min() - margin.min(), (centre - margin / 2).min()),
+        jnp.maximum(centre.max() + margin.min(), (centre + margin / 2).max()),
+    )
+    middle, unit = materialize(((ends[0] + ends[1]) / 2, ends[1] - ends[0]))
+    # The ends lie at x = ±½, which t reaches near ±0.65.
+    core, far = 0.7, jnp.maximum(spread.max() / unit, 0.5) * tail_reach(a.sum(), rule) + 0.7
+    rise = materialize(log(2 * far) - core)
+    grown = materialize(exp(core * t + jnp.maximum(rise, 0) * t**11))
+    slope = weights * (core + 11 * jnp.maximum(rise, 0) * t**10) * 0.5 * (grown + 1 / grown)
+    place, widest = materialize(((centre - middle) / unit, weights.min() * 1.25 * (core + 0.15 * jnp.maximum(rise, 0))))
+    return Placed(middle, unit, *materialize((0.5 * (grown - 1 / grown), slope)), widest + 0 * place, list(place))
 
 
 def _about_two_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) -> Placed:

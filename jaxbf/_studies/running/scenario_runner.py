@@ -69,7 +69,7 @@ class ScenarioRunner:
         # Every call fills buffers of the whole capacity, however few its replicates.
         is_cheap = self.rules[0].plan or (by_statistics and len(self.rules) == 1 and not model.has_orderings())
         is_whole = is_cheap and not (keeps_sample or cell.stop or cell.stream.law is None)
-        most = min(max(step, 64), 1 << (12 if self.averages or is_whole else 14))
+        most = min(max(step, 64), 1 << (12 if self.averages or is_whole else 14 if cell.stop or values <= 16 else 13))
         results = variants * (len(cell.factors) + len(cell.own)) * cell.hypotheses**2
         fitting = memory // (2 * _BYTES_A_VALUE * (values + 2 * results))
         capacity = power_of_two(min(most if hardware.is_cpu else 1 << 20, fitting))

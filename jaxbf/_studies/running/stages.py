@@ -23,7 +23,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.batches import BatchLimits, Counter, RowFunction, first_row, on_devices, rows_first, rows_last, spread
+from jaxbf._engine.batches import (
+    BatchLimits,
+    Counter,
+    RowFunction,
+    first_row,
+    on_devices,
+    rows_first,
+    rows_last,
+    spread,
+)
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize

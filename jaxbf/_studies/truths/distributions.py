@@ -105,12 +105,11 @@ class Gamma(Distribution):
 
     @classmethod
     def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
-        def by_series(key: Array, place: Places, shape: Array, log_mean: Array, *series: Array) -> Array:
-            uniform = uniforms(key, place.index + _SECOND_HALF)[0]
-            return log_gamma(place.normals(key), uniform, shape, series) + log_mean
+        def by_series(key: Array, place: Places, log_mean: Array, *table: Array) -> Array:
+            return log_mean + log_gamma(place.normals(key), lambda: uniforms(key, place.index + _SECOND_HALF)[0], table)
 
         if "series" in values and not places.is_old:
-            parameters = jnp.vstack([values["shape"], jnp.log(values["mean"]), values["series"]])
+            parameters = jnp.vstack([jnp.log(values["mean"]), values["series"]])
             found = cls._draw_groups(key, parameters, places, n, by_series)
         else:
             found = cls._by_rejection(key, jnp.stack([values["shape"], values["mean"]]), places, n)

@@ -6,6 +6,7 @@ which XLA does not fuse. Here a key is one 64-bit number, so that a whole draw i
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -116,14 +117,14 @@ _TOP = _REACH / math.hypot(1, _REACH / _BEND)
 
 
 @functools.lru_cache(maxsize=4096)
-def gamma_series(shape: float) -> np.ndarray:
-    """Return the series by which `log_gamma` gives the quantiles of a gamma distribution with this shape plus 1.
+def _gamma_series(a: float) -> np.ndarray:
+    """Return the series for the quantiles of a gamma distribution with a shape of at least 1.
 
     Each is the exact quantile of a normal value that differs from the given one by less than 1e-8.
     """
     from scipy import special
 
-    a, x = shape + 1, chebyshev.chebpts1(_TERMS)
+    x = chebyshev.chebpts1(_TERMS)
     z = _TOP * x / np.sqrt(1 - (_TOP * x / _BEND) ** 2)
     if a < 1e4:
         below, above = special.gammaincinv(a, special.ndtr(z)), special.gammainccinv(a, special.ndtr(-z))
@@ -138,16 +139,21 @@ def gamma_series(shape: float) -> np.ndarray:
 
 
 def gamma_tables(shapes: Any) -> np.ndarray:
-    """Return the `gamma_series` of each of an array of shapes, with the terms on a first axis."""
-    return np.array([gamma_series(float(shape)) for shape in np.ravel(shapes)]).T.reshape(-1, *np.shape(shapes))
+    """Return what `log_gamma` needs for an array of shapes, on a first axis.
+
+    That is a series and, if some shape is below 1, the power that turns a value for shape + 1 into one for the shape.
+    """
+    own = np.ravel(shapes).astype(float)
+    rows = np.array([_gamma_series(shape + (shape < 1)) for shape in own.tolist()]).T
+    return np.vstack([rows, *[(own < 1) / own] * bool((own < 1).any())]).reshape(-1, *np.shape(shapes))
 
 
-def log_gamma(z: Array, uniform: Array, shape: Array, series: Any) -> Array:
-    """Return the log of a gamma value of mean 1, from a normal and a uniform value. It rises with both.
+def log_gamma(z: Array, uniform: Callable[[], Array], table: Any) -> Array:
+    """Return the log of a gamma value of mean 1, as a rising function of a normal value.
 
-    It is a value for shape + 1, whose quantiles are smooth in z, times the uniform to the power 1 / shape. Nothing is
-    rejected, so common random numbers keep working.
+    Below a shape of 1 the quantiles bend too sharply for a series, so a value for shape + 1 is multiplied by a uniform
+    to the power 1 / shape. Nothing is rejected, so common random numbers keep working.
     """
     growth = 1 + z * z * _BEND**-2
-    x, (inverse, offset) = materialize(z / (_TOP * jnp.sqrt(growth))), materialize((1 / shape, jnp.log1p(1 / shape)))
-    return growth * polynomial(list(series), x) + log(uniform) * inverse + offset
+    found = growth * polynomial(list(table[:_TERMS]), materialize(z / (_TOP * jnp.sqrt(growth))))
+    return found if len(table) == _TERMS else found + log(uniform()) * table[-1] + materialize(jnp.log1p(table[-1]))

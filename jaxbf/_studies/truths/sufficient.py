@@ -4,6 +4,7 @@ Given its sufficient statistics, a sample has a law without parameters. So the d
 something needs them, and together the two steps give exactly the truth's distribution.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,16 +19,19 @@ from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Scatter, Totals
 from jaxbf._studies.truths.random_numbers import Places, gamma_tables, log_gamma, normal_pair, subkey, uniforms
 
-# A replicate's key gives its statistics from this counter down. The groups' keys count up from 0.
+# A replicate's statistics take their normal values from this counter down, and their uniforms from half of it up. The
+# groups' keys count up from 0.
 _LAST_COUNTER = 2**32 - 16
 # Beyond this ratio of a mean to its spread, the data lose digits that their statistics would keep.
 _MOST_OFFSET = 1e6
 
 
-def _random(key: Array, pairs: int, shares: int) -> tuple[list[Array], list[Array], list[Array]]:
-    """Return this many pairs of normal values, as their first and their second values, and this many uniforms."""
-    first, second = normal_pair(key, _LAST_COUNTER // 2 - 1 - np.arange(pairs)) if pairs else ([], [])
-    return first, second, uniforms(key, _LAST_COUNTER - 2 * pairs - 1 - np.arange(shares))[0]  # type: ignore[return-value]
+def _normals(key: Array, pairs: int) -> tuple[Array, Array]:
+    return normal_pair(key, _LAST_COUNTER // 2 - 1 - np.arange(pairs))
+
+
+def _uniforms(key: Array, *shape: int) -> Array:
+    return uniforms(key, _LAST_COUNTER // 2 + np.arange(math.prod(shape)).reshape(shape))[0]
 
 
 def _mask(n: Array, width: int) -> Array:
@@ -53,7 +57,7 @@ class NormalGroups(NamedTuple):
         """Return the way to draw groups of these sizes, or None if their values must be drawn themselves."""
         blocks, columns = np.shape(cls.affine(values)[0])
         freedom = np.maximum(n[:blocks, None] - 1.0 - np.arange(columns), 0)
-        return cls(freedom, gamma_tables(freedom / 2))
+        return cls(freedom, gamma_tables(np.where(freedom > 0, freedom / 2, 1)))
 
     @staticmethod
     def affine(values: dict[str, Any]) -> tuple[Any, Any]:
@@ -78,13 +82,13 @@ class NormalGroups(NamedTuple):
         (blocks, size), rows = self.freedom.shape, 1.0 * n[: len(self.freedom)]
         below = np.tri(size, k=-1, dtype=bool)
         count, extra = blocks * size, -(-blocks * int(below.sum()) // 2)
-        first, second, shares = _random(key, count + extra, count)
-        mean, z, shares = (jnp.reshape(part[:count], (blocks, size)) for part in (first, second, shares))  # type: ignore[arg-type]
-        shape = jnp.maximum(self.freedom / 2, 0.5)
-        root = materialize(exp(0.5 * materialize(log_gamma(z, shares, shape, self.series))) * jnp.sqrt(self.freedom))
+        first, second = _normals(key, count + extra)
+        mean, z = (part[:count].reshape(blocks, size) for part in (first, second))
+        log_squares = materialize(log_gamma(z, lambda: _uniforms(key, blocks, size), self.series))
+        root = materialize(exp(0.5 * log_squares) * materialize(jnp.sqrt(self.freedom)))
         root = root[:, :, None] * np.eye(size)
         if size > 1:
-            others = jnp.concatenate([first[count:], second[count:]])  # type: ignore[list-item]
+            others = jnp.concatenate([first[count:], second[count:]])
             places = np.cumsum(np.tile(below, (blocks, 1, 1))).reshape(blocks, size, size) - 1
             root += jnp.where(below & (self.freedom > 0)[:, None], others[np.maximum(places, 0)], 0)
         return Scatter(rows, mean * lax.rsqrt(rows)[:, None], root)
@@ -162,9 +166,8 @@ class ExponentialTotals(NamedTuple):
         return True
 
     def statistics(self, key: Array, values: dict[str, Any], n: Array) -> Totals:
-        first, second, shares = _random(key, -(-len(n) // 2), len(n))
-        z = jnp.concatenate([first, second])[: len(n)]  # type: ignore[list-item]
-        return Totals(1.0 * n, log(values["mean"]) + log_gamma(z, shares, 1.0 * n, self.series))  # type: ignore[arg-type]
+        z = jnp.stack(_normals(key, -(-len(n) // 2)), axis=1).ravel()[: len(n)]
+        return Totals(1.0 * n, log(values["mean"]) + log_gamma(z, lambda: _uniforms(key, len(n)), self.series))
 
     def sample(self, key: Array, values: dict[str, Any], n: Array, width: int, logged: bool) -> Sample:
         free = materialize(-log(uniforms(subkey(key, np.arange(len(n)))[:, None], np.arange(width)[None])[0]))
@@ -211,7 +214,7 @@ class PoissonTotals(NamedTuple):
         return True
 
     def statistics(self, key: Array, values: dict[str, Any], n: Array) -> Totals:
-        share, (groups, length) = _random(key, 0, len(n))[2], self.shares.shape
+        share, (groups, length) = _uniforms(key, len(n)), self.shares.shape
         found = first = length * jnp.arange(groups)
         for step in length >> np.arange(1, length.bit_length()):
             is_short = self.shares.ravel().at[found + (step - 1)].get(mode="promise_in_bounds") < share
