@@ -73,13 +73,16 @@ TRUTHS = [
 ]
 
 
-def draws(truth):
+def draws(truth, is_old=True):
     from jaxbf._engine.settings import own_settings
     from jaxbf._studies.results.redrawing import _drawn
-    from jaxbf._studies.truths.drawing import describe_truth, open_stream
+    from jaxbf._studies.truths.drawing import Streams, open_stream
 
     with own_settings():
-        sample = _drawn(open_stream(describe_truth(truth, 2) | {"sizes": [150, 37]}, 5), np.array([2**31 + 9]))
+        sample = _drawn(
+            open_stream(truth._describe(2) | {"sizes": [150, 37]}, None, Streams(5, is_old), False),
+            np.array([2**31 + 9]),
+        )
     return np.asarray(sample.values)[np.asarray(sample.mask)][::7].tolist()
 
 

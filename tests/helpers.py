@@ -55,10 +55,10 @@ class Case(NamedTuple):
 GROUPS, ROWS = "GroupSubsets", "RowSubsets"
 CASES = {
     "normal": Case(jaxbf.NormalCommonMean(1.5), jaxbf.Normal(1.5), GROUPS, "summary by-group quick", True),
-    "gamma": Case(jaxbf.GammaMeans(), jaxbf.Gamma(2), GROUPS, "summary by-group censoring quick"),
+    "gamma": Case(jaxbf.GammaMeans(), jaxbf.Gamma(2), GROUPS, "summary by-group censoring"),
     "lognormal": Case(jaxbf.LognormalVariances(), jaxbf.Lognormal(), GROUPS, "summary by-group quick"),
     "genexp": Case(jaxbf.GenExpShape(), jaxbf.GenExp(), GROUPS, "censoring quick", True),
-    "mean": Case(jaxbf.NormalMean(1.5), jaxbf.Normal(), GROUPS, "summary adjustment jzs quick"),
+    "mean": Case(jaxbf.NormalMean(1.5), jaxbf.Normal(), GROUPS, "summary adjustment jzs"),
     "two means": Case(jaxbf.TwoNormalMeans(), jaxbf.Normal((0, 1)), GROUPS, "summary by-group adjustment quick"),
     "variances": Case(jaxbf.NormalVariances(), jaxbf.Normal(0, (1, 2)), GROUPS, "summary by-group adjustment"),
     "lifetime": Case(jaxbf.LifetimeFamily(), jaxbf.Weibull(2), GROUPS, "censoring quick"),

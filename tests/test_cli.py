@@ -112,7 +112,7 @@ def test_reproduce_is_short_and_shows_progress_on_a_terminal(monkeypatch, capsys
     assert len(lines) <= 80 and max(map(len, lines)) <= 112
     assert output.out.count("departs") == 15 and "No cause is known" in output.out
     assert "28.558 (28.558) " in output.out and "34.9588 (19.9909)c" in output.out
-    assert "9 of 9 parts" in output.err and "\n" not in output.err
+    assert "9 of 9 parts" in output.err and output.err.count("\n") == output.err.count("compiling")
 
 
 @pytest.mark.parametrize("arguments", [["--version"], ["analyze", "--help"]])

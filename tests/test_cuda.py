@@ -1,5 +1,6 @@
 """Gradients are right, and all lowers for CUDA with no call back to the host. That says nothing of a GPU's speed."""
 
+import functools
 from types import SimpleNamespace
 
 import jax
@@ -85,9 +86,24 @@ def test_batches_of_gradients_trace_under_strict_promotion(name):
 def assert_study_lowers(case, censoring=None):
     options = {"methods": case.methods(), "precision": "float32", "censoring": censoring}
     design = make_design(case.model, case.truth, case.sizes, seed=0, **options)
+    return lowered(design, conditionals=bool(censoring) or has_conditionals(case))
+
+
+def lowered(design, conditionals=False):
+    """Lower every program that a study of this design may run. The tables are fitted beforehand, on the CPU."""
     runner = ScenarioRunner(design, design.cells[0], find_hardware(1 << 33)._replace(is_cpu=False))
-    assert_lowers(runner.compose, np.array([[0, 9]]), conditionals=bool(censoring) or has_conditionals(case))
+    on_cpu = ScenarioRunner(design, design.cells[0], find_hardware())
+    runner._setting = functools.cache(lambda look, *_: on_cpu._setting(look))
+    for look in design.cells[0].looks:
+        runner._setting(look), runner._setting(look, True)
+    run = runner.look_by_look if design.cells[0].stop else runner.at_once if runner.whole_room else runner.by_stages
+    assert_lowers(lambda spans: run(spans, 0), np.array([[0, 9]]), conditionals=conditionals)
     return runner
+
+
+def test_a_batch_in_one_program_and_a_sequential_design():
+    assert lowered(make_design(jaxbf.Anova(), jaxbf.Normal(), (9, 9), seed=0, methods="fbf")).whole_room
+    lowered(make_design(jaxbf.Anova(), jaxbf.Normal(), (9, 9), seed=0, methods="fbf", stop=jaxbf.StopAt(3)))
 
 
 @pytest.mark.parametrize("case", STUDIES.values(), ids=STUDIES)
@@ -103,5 +119,4 @@ def test_a_censored_study():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_study_of_a_generalized_regression(family):
     design = make_design(jaxbf.Regression(family=family), FAMILIES[family]([0.5, 0]), 30, seed=0, methods=None)
-    runner = ScenarioRunner(design, design.cells[0], find_hardware(1 << 33)._replace(is_cpu=False))
-    assert_lowers(runner.compose, np.array([[0, 9]]))
+    lowered(design)

@@ -233,3 +233,14 @@ def test_no_result_changes_with_the_format(tmp_path, write, seed):
             found = jaxbf.analyze(model, path, methods="fbf", **options)
             assert (found.groups, found.warnings) == (expected.groups, expected.warnings), path.name
             np.testing.assert_array_equal(found["fbf"].log_bf, expected["fbf"].log_bf, path.name)
+
+
+def test_a_hidden_column_of_counts_is_not_read_unseen(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["arm", "cured", "same", "worse"], ["new", 30, 11, 4], ["old", 17, 20, 9]]:
+        book.active.append(row)
+    book.active.column_dimensions["D"].hidden = True
+    book.save(path := tmp_path / "counts.xlsx")
+    with pytest.raises(jaxbf.InputError, match="'worse' is hidden"):
+        jaxbf.read(path, layout="counts")
+    assert jaxbf.read(path, layout="counts", hidden="skip")["new"].tolist() == [30, 11]

@@ -18,7 +18,7 @@ with np.load(FOLDER / "expected.npz") as archive:
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_saved_study_and_a_checkpoint_open(name):
     for study in map(jaxbf.load_study, (FOLDER / f"{name}.npz", FOLDER / name)):
-        assert study.replicates == BEGUN and "FBF" in str(study)
+        assert study.replicates == BEGUN and "fbf" in str(study)
         if name != "failures":
             np.testing.assert_array_equal(study.log_bf["fbf"], EXPECTED[f"log_bf {name}"][:BEGUN])
     assert_allclose(flat(study.data(3)), EXPECTED[f"data {name}"], rtol=1e-13)

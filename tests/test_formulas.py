@@ -178,7 +178,7 @@ def test_levels_keep_the_order_of_their_table(tmp_path):
         lambda x: f"{x}/03/2021",
         lambda x: f"{x} Mar 2021",
         lambda x: pd.Timestamp(2021, 3, x),
-        lambda x: pd.Timedelta(days=x),
+        lambda x: np.timedelta64(x, "D"),
     ],
 )
 def test_measurements_do_not_silently_become_a_factor(written):

@@ -84,7 +84,7 @@ def test_a_report_lists_it_with_the_two_sided_factor():
     report = jaxbf.analyze(NormalMean(0), [X[:12], Y[:12]], paired=True, methods=["afbf", "jzs"], scale=1)
     t = stats.ttest_rel(X[:12], Y[:12]).statistic
     assert_allclose(report.log_two_sided["jzs"], over_the_effect(t, (12,), 1, -np.inf, np.inf), atol=1e-7)
-    assert report.recommended == "afbf" and "JZS" in str(report) and "the scale 1" in report.details()
+    assert report.recommended == "jzs" and "JZS" in str(report) and "the scale 1" in report.details()
     assert "jzs" in jaxbf.analyze(Anova(), jaxbf.NormalSummary([9, 9], [0, 1], [1, 1]))
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 import jaxbf
 from jaxbf import Censored, Counts, Status, reference
+from jaxbf._studies.truths.random_numbers import Places
 
 CASES = json.loads((Path(__file__).parent / "data" / "lifetime_values.json").read_text())
 EXPONENTIAL, SHAPE, SCALES = jaxbf.ExponentialMeans(), jaxbf.WeibullShape(), jaxbf.WeibullScales()
@@ -274,9 +275,9 @@ def test_studies_of_counts_and_inverse_gaussian_data(model, truth):
 @pytest.mark.parametrize("mean", [0.05, 4.0, 1e6])
 def test_draws_follow_their_distribution(mean):
     key, places = np.uint64(0), np.arange(20_000)
-    counts = jax.jit(jaxbf.Poisson._draw)(key, places[:5000], mean, 1.0)
+    counts = jax.jit(jaxbf.Poisson._draw)(key, Places(places[:5000]), mean, 1.0)
     assert (counts == stats.poisson.ppf(jax.random.uniform(jax.random.key(0), (5000,)), mean)).all()
-    logs = jax.jit(jaxbf.InverseGaussian._draw)(key, places, mean, 2.0)
+    logs = jax.jit(jaxbf.InverseGaussian._draw)(key, Places(places), mean, 2.0)
     assert stats.kstest(np.exp(logs), stats.invgauss(mean / 2, scale=2).cdf).pvalue > 0.001
 
 

@@ -54,7 +54,7 @@ def refinements(monkeypatch):
     """The rule of each refinement that a study runs."""
     orders, refine = [], stages.refine
     monkeypatch.setattr(
-        stages, "refine", lambda settings, *rest: orders.append(settings[0].rule) or refine(settings, *rest)
+        stages, "refine", lambda settings, *rest: orders.append(settings[0].request.quick) or refine(settings, *rest)
     )
     return orders
 
@@ -64,9 +64,9 @@ def study(truth=NORMAL[1], sizes=(4, 20), **options):
 
 
 def test_a_larger_rule_runs_only_when_a_replicate_needs_it(refinements):
-    study(jaxbf.Normal(), (20, 20))
+    study(jaxbf.Normal(), (20, 20, 20))
     assert refinements == []
-    study(NORMAL[2])
+    study(jaxbf.Normal((0, 3, 6)), (20, 20, 20))
     assert refinements[0] == SECOND
 
 

@@ -131,7 +131,7 @@ def test_a_crowded_report_keeps_its_warnings_and_its_length():
 def test_routine_notes_are_left_to_the_details(tmp_path):
     (path := tmp_path / "data.csv").write_text("g,y\na,1.2\na,2.3\na,1.9\n\nb,3.1\nb,4.4\nb,3.3\n")
     report = jaxbf.analyze(jaxbf.TwoNormalMeans(), jaxbf.read(path), methods="fbf")
-    assert "utf-8" not in str(report) and "utf-8" in report.details()
+    assert "-separated" not in str(report) and "-separated" in report.details()
     assert "Skipped 1 empty row" in flat(report)
 
 

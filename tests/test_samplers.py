@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxbf
-from jaxbf._studies.truths.drawing import describe_truth, open_stream
+from jaxbf._studies.truths.drawing import Streams, open_stream
+from jaxbf._studies.truths.own_truths import Sampler
 
 RNG = np.random.default_rng(0)
 
@@ -62,4 +63,5 @@ def test_a_fixed_group_is_named_and_kept():
 )
 @pytest.mark.usefixtures("x64")
 def test_sound_samplers_pass(sampler):
-    assert open_stream(describe_truth(sampler, 2) | {"sizes": [5, 5]}, 0, sampler).sampler is not None
+    cell = Sampler(sampler)._describe(2) | {"sizes": [5, 5]}
+    assert open_stream(cell, Sampler(sampler), Streams(0), False).source.blank(2, 20).values.shape == (2, 20)

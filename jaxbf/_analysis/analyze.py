@@ -178,10 +178,8 @@ def _advice(checked: Checked, results: dict[str, BayesFactors], unavailable: dic
             "equality, so it leads only where no hypothesis has one."
         )
     if any(result.training_left_out for result in results.values()):
-        notes.append(
-            f"Training samples are left out when ties{' or collinear rows' * isinstance(checked.model, RowTraining)} make one "
-            f"of their marginals infinite."
-        )
+        cause = "ties or collinear rows" if isinstance(checked.model, RowTraining) else "ties"
+        notes.append(f"Training samples are left out when {cause} make one of their marginals infinite.")
     if any(result.subsampled for result in results.values()):
         notes.append(
             "There are too many training samples to list, so a seeded random subset was used. The error "

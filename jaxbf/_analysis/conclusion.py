@@ -1,13 +1,14 @@
 """The conclusion of a report: which hypothesis wins, and the sentence that says so."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxbf._analysis.diagnostics import NO_CONCLUSION
 from jaxbf._analysis.outcome import Outcome
 from jaxbf._display import GRADES, count, from_log, strength, with_interval
+from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.reporting import Estimate, Finding
 from jaxbf._result import BayesFactors
 
@@ -72,7 +73,7 @@ def conclusion(report: Outcome) -> str:
 def prior_in_words(report: Outcome) -> str:
     result = report._leading
     if result.method == "jzs":
-        return report.model.jzs_prior(result.scale)
+        return cast(ConventionalPrior, report.model).jzs_prior(result.scale)
     if result.b is None:
         return f"a prior from {count(result.training_used)} training samples"
     if np.size(result.b) > _FRACTIONS_NAMED:

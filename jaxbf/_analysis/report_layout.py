@@ -3,7 +3,7 @@
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from jaxbf._display import (
     with_interval,
 )
 from jaxbf._inputs.fractions import described
+from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._result import BayesFactors, pairs
 
@@ -235,7 +236,7 @@ def evidence(result: BayesFactors, j: int, i: int) -> str:
 
 def _basis(report: Outcome, result: BayesFactors) -> str:
     if result.method == "jzs":
-        return report.model.jzs_prior(result.scale)
+        return cast(ConventionalPrior, report.model).jzs_prior(result.scale)
     if result.b is not None:
         return f"fraction{'s by group,' * np.ndim(result.b)} b = {described(result.b)}"
     used, left_out = count(result.training_used), count(result.training_left_out)

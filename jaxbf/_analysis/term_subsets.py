@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from jaxbf._factors.availability import (
 from jaxbf._factors.core import TOLERANCE
 from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.fractions import check_fraction
+from jaxbf._protocol.capabilities import TermSubsets
 from jaxbf._protocol.model import Model
 from jaxbf._status import Status
 from jaxbf._training.options import Options
@@ -156,7 +157,7 @@ def _prior(within: tuple[tuple[int, ...], ...], share: float) -> tuple[np.ndarra
     return prior, log_prior, held
 
 
-def _subset_factors(model: Model, statistics: Any, sample: Any, setting: Any, method: str) -> Any:
+def _subset_factors(model: Any, statistics: Any, sample: Any, setting: Any, method: str) -> Any:
     """Return the factors of all subsets. ``setting`` is the fraction, or the scale of the JZS prior."""
     if method == "jzs":
         return model.jzs_subset_factors(statistics, setting, model.order)
@@ -233,7 +234,7 @@ def compare_subsets(
         )
         status |= Status.DIVERGENT * (not np.isfinite(log_bf).all())
     else:
-        problem.model = problem.model.with_subsets(included)
+        problem.model = cast(TermSubsets, problem.model).with_subsets(included)
         result = problem.evaluate((method,))[method]
         log_bf, error, status = result.log_bf[:, -1], result.error[:, -1], int(result.status)
     raise_or_warn(status, f"The {method.upper()}")

@@ -190,8 +190,8 @@ class RowFunction:
         ``update(places, old, state)`` returns a chunk's new rows and the next state.
         """
         count, everywhere = chosen.sum(), jnp.arange(len(chosen))
-        places = jnp.zeros_like(everywhere).at[jnp.where(chosen, jnp.cumsum(chosen) - 1, len(chosen))]
-        places = places.set(everywhere, mode="drop")
+        slots = jnp.where(chosen, jnp.cumsum(chosen) - 1, len(chosen))
+        places = jnp.zeros_like(everywhere).at[slots].set(everywhere, mode="drop")
 
         def step(number: Array, so_far: Any) -> Any:
             own = materialize(places[jnp.minimum(number * self.lanes + jnp.arange(self.lanes), count - 1)])

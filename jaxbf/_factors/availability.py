@@ -5,7 +5,7 @@ no such bound, since its denominator ignores the distance from the null. The FBF
 data go into its prior, and little is left for the test.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -114,7 +114,7 @@ def ranked_methods(model: Model, n: Any, is_default_b: bool = True) -> list[str]
     """Return all the methods in the order in which they are preferred, for groups of these effective sizes."""
     first = ["afbf"] * has_only_inequalities(model, len(n))
     if is_default_b and default_share(model, n) > MOST_FOR_PRIOR and not why_unavailable(model, "jzs", n):
-        first += ["jzs"] * (not model.jzs_caution())
+        first += ["jzs"] * (not cast(ConventionalPrior, model).jzs_caution())
     return sorted(dict.fromkeys([*first, *_USUAL_ORDER]), key=lambda method: method in model.biased)
 
 

@@ -1,7 +1,8 @@
 """The four steps from data to Bayes factors, which single calls, reports and studies all share.
 
 1. `prepare` reduces the data to the model's statistics.
-2. `integrals` gives the marginal likelihoods, for the whole likelihood and for its fraction b, and `compare` their ratios.
+2. `integrals` gives the marginal likelihoods, for the whole likelihood and for its fraction b, and `compare` their
+   ratios.
 3. A `TrainingScheme` averages the opposite ratio over the training samples, for the intrinsic factors.
 4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
    multiplies the first by the average. The JZS factor has a proper prior, and is a ratio of marginals as it stands.
@@ -52,8 +53,8 @@ class Prepared(NamedTuple):
 
     sample: Sample | None
     statistics: Any
-    n: Array
-    status: Array
+    n: Any
+    status: Any
 
     def with_model(self, model: Model) -> ModelData:
         """Return what a training scheme takes. Summary statistics have no training samples."""
@@ -165,6 +166,8 @@ def classical_tests(model: Model, statistics: Any) -> dict[str, ClassicalTest]:
 def integrals(model: Model, statistics: Any, n: Any, request: Request, setting: Setting) -> Integrals:
     """Return the requested rows of marginals. Concrete arguments have been checked, and give NumPy arrays."""
     rows, parts, (fractions, scale, *_) = request.rows, [], setting
+    status: Any
+    scale_status: Any
     status, scale_status = np.zeros(len(fractions), np.int32), np.zeros(1, np.int32)
     if traced := under_transformation((model, statistics, n, setting)):
         model = guard_model(model)[0]

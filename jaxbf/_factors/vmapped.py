@@ -91,8 +91,8 @@ def _of_batch(size: int, args: Any, is_batched: Any, full: Any, request: core.Re
             tables = fitted(plan, request.rows, *at_nodes.over(at_nodes.capacity))
             quick, setting = request._replace(plan=plan), setting._replace(tables=tables)
         elif has_quick_rule(model, len(n), data.event is not None) and (is_alike or not has_table(model)):
-            tables = quick_tables(model, n, setting.fractions, FINE) if has_table(model) else None
-            quick, setting = request._replace(quick=FINE), setting._replace(quick_tables=tables)
+            special = quick_tables(model, n, setting.fractions, FINE) if has_table(model) else None
+            quick, setting = request._replace(quick=FINE), setting._replace(quick_tables=special)
     if quick == request:
         return RowFunction(lambda row: full(*row), rows, room).over(size)
 

@@ -16,11 +16,11 @@ from jaxbf._protocol.truth import Scatter
 class CrossProducts(NamedTuple):
     """The columns' means are ``origin`` + ``unit``·``centre``. ``products`` is their covariance in those units."""
 
-    n: Array
-    origin: Array
-    unit: Array
-    centre: Array
-    products: Array
+    n: Any
+    origin: Any
+    unit: Any
+    centre: Any
+    products: Any
 
 
 class MatchedColumns(Model, RunningStatistics, SufficientStatistics):
@@ -63,4 +63,4 @@ class MatchedColumns(Model, RunningStatistics, SufficientStatistics):
         products = sums[1:] / n[0] - centre[:, None] * centre[None]
         return self.from_products(
             CrossProducts(n, self._columns(first.values)[:, 0], np.ones(len(n)), centre, products)
-        )  # type: ignore[arg-type]
+        )

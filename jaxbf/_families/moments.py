@@ -31,11 +31,11 @@ class Moments(NamedTuple):
     which cancels in every default Bayes factor.
     """
 
-    n: Array
-    centre: Array
-    spread: Array
-    origin: Array
-    unit: Array
+    n: Any
+    centre: Any
+    spread: Any
+    origin: Any
+    unit: Any
 
     @property
     def grand_mean(self) -> Array:

@@ -146,7 +146,7 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
 
     def with_invariants(self, n: Any, *point: np.ndarray) -> Moments:
         if found := effect_regions(self._statements):
-            return with_t(n, *point, found[0])
+            return with_t(n, point[0], found[0])
         centre = np.eye(len(n), 1) * np.sinh(*point) / np.sqrt(n[0] * (1 - 1 / len(n)))
         return Moments(n[:, None], centre, (ones := np.ones_like(centre)), 0 * ones[0], ones[0])
 

@@ -31,9 +31,9 @@ _PERFECT = 1e-14
 class FisherZ(NamedTuple):
     """The number of pairs, atanh r with its rounding error, and whether |r| = 1."""
 
-    n: Array
-    z: Array
-    error: Array
+    n: Any
+    z: Any
+    error: Any
     is_perfect: Any
 
 

@@ -103,7 +103,7 @@ class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
         return [(log((within.sum() + between) / freedom),), (log(within.sum() / freedom),)]
 
     def with_invariants(self, n: Any, *point: np.ndarray) -> Dispersion:
-        zeros = np.zeros_like(*point)
+        zeros = np.zeros_like(point[0])
         return Dispersion(n[:, None], (n[:, None] - 1) * np.exp(point), zeros, zeros[:1], np.tile(zeros, (len(n), 1)))
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:

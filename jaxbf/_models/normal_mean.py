@@ -78,7 +78,7 @@ class NormalMean(NormalData, TabulatedMarginals, ConventionalPrior):
         return [(arcsinh(t_statistic(statistics, self.mu0)),)]
 
     def with_invariants(self, n: Any, *point: np.ndarray) -> Moments:
-        return with_t(n, *point, self.mu0)
+        return with_t(n, point[0], self.mu0)
 
     def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any] | None:
         return None if row == "jzs" else (0.0, -log(statistics.spread[0]), 0.0)

@@ -50,7 +50,7 @@ class Panels(NamedTuple):
     def look_up(self, table: Array, *point: Array) -> Integral:
         """Return the tabulated function at a point, with an error that is infinite outside the panels."""
         index: Any = 0
-        within, inside = [], True
+        within, inside = [], jnp.array(True)
         for x, (start, stop, number) in zip(point, self.axes, strict=True):
             place = (x - start) * (number / (stop - start))
             panel = jnp.where(place > 0, jnp.minimum(jnp.floor(place), number - 1), 0)

@@ -40,7 +40,7 @@ _EXP_SERIES = [1 / math.factorial(k) for k in range(2, 14)]
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
-def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Any], x: Any) -> Any:
     """Return the polynomial at x by Horner's rule. The coefficients start with the constant term.
 
     A long one is split into its even and odd terms, which a CPU evaluates at the same time.

@@ -1,12 +1,13 @@
 """A model's marginal likelihoods at several fractions, compiled."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxbf._engine.compiling import CachedJit
+from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
 
@@ -33,7 +34,7 @@ def _adjusted(model: Model, statistics: Any, fractions: Array, order: int) -> Ma
 
 
 def _conventional(model: Model, statistics: Any, scale: Any, order: int) -> Marginals:
-    return model.jzs_marginals(statistics, scale, order)
+    return cast(ConventionalPrior, model).jzs_marginals(statistics, scale, order)
 
 
 def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:

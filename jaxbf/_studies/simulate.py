@@ -89,7 +89,8 @@ def simulate(
         progress: Whether to show a progress bar; by default in terminals and notebooks.
         censoring: `CensorAt`, `CensorAfter` or `CensorRandomly`, or a list of them (or None) for a grid.
         tolerance: The error in log B that the integrals over a replicate's data may have. Most replicates meet it
-            with a table or a quick rule, and the others are done again with more nodes. With ``order``, all get that one rule.
+            with a table or a quick rule, and the others are done again with more nodes. With ``order``, all get that
+            one rule.
         stop: A `StopAt` rule, which makes the design sequential.
         proposal: A distribution to draw from in place of the truth, or a list for an equal mixture. The summary is
             then weighted by the likelihood ratio, which finds rare rates. A dict gives one for each labelled truth.
@@ -157,7 +158,7 @@ def _is_old(folder: Path | None) -> bool:
 
 
 def _as_begun(designed: Callable[..., Design]) -> Design:
-    """Return the design with the streams and the defaults of formats 1 and 2, so that a resumed study does not mix two definitions."""
+    """Return the design with the streams and defaults of formats 1 and 2, so that a study never mixes two."""
     old, new = designed(old_defaults=True, old_streams=True), designed(old_streams=True)
     pairs = zip(old.cells, new.cells, strict=True)
     if not any(one.looks != other.looks or one.models[0]._was_redefined for one, other in pairs):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
 from jaxbf._tables.cells import RIGHT_ONLY, Column, words
+from jaxbf._tables.options import ROLES
 from jaxbf._tables.reading import Doubt
 from jaxbf._tables.table import Table
 from jaxbf._tables.totals import GroupCells
@@ -46,6 +47,7 @@ class Use(NamedTuple):
 
 def check(table: Table, use: Use) -> tuple[Doubt, ...]:
     """Raise an error if the table may have been misread, and return the doubts that concern only some tests."""
+    _refuse_hidden(table, use)
     for series in (use.response, *([one] for one in use.others)):
         _refuse_codes(table, series)
     values, doubts = list(dict.fromkeys(one.column for one in use.response)), list[Doubt]()
@@ -61,6 +63,17 @@ def check(table: Table, use: Use) -> tuple[Doubt, ...]:
     if stops := [doubt.text for doubt in doubts if doubt.concerns in (known, "all")]:
         raise InputError(stops[0])
     return tuple(doubts)
+
+
+def _refuse_hidden(table: Table, use: Use) -> None:
+    """Raise an error if a hidden column was read although the user did not name it."""
+    options = table.options
+    named = [*filter(None, (getattr(options, role) for role in ROLES)), *(options.columns or ())]
+    for column in table.columns if options.hidden is None and options.formula is None else ():
+        if column.hidden and column.name and column not in (*use.unused, *map(table.column, named)):
+            raise InputError(
+                f'Column {column.name!r} is hidden. Pass hidden="skip" to leave it out, or hidden="include".'
+            )
 
 
 def _refuse_codes(table: Table, series: Sequence[GroupCells]) -> None:

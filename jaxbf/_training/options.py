@@ -1,13 +1,14 @@
 """The keyword options that the methods share."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxbf._arguments import check_count, check_order, check_scalar
 from jaxbf._engine.precision import is_traced
 from jaxbf._errors import InputError
+from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.model import Model
 from jaxbf._training.sampling import MAX_TRAINING_SAMPLES, SUBSET_SIZE, Limits
 
@@ -29,7 +30,7 @@ class Options:
 
     def prior_scale(self, model: Model, groups: int) -> Any:
         """Return the scale of the JZS prior in float64, or None if that prior has none."""
-        default = model.jzs_scale(groups)
+        default = cast(ConventionalPrior, model).jzs_scale(groups)
         if self.scale is None:
             return default and np.float64(default)
         if default is None:

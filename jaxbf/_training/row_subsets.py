@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxbf._engine.layout import power_of_two
 from jaxbf._errors import InputError
+from jaxbf._protocol.capabilities import RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._training.in_memory import SampleMarginals, averaged
@@ -54,7 +55,9 @@ class RowSubsets(TrainingScheme):
 
 def row_subsets(model: Model, sizes: tuple[int, ...], width: int, limits: Limits, seed: int) -> RowSubsets:
     """Return the scheme for groups of these sizes, with its sets listed or drawn."""
-    return _table(sizes, model.row_strata(len(sizes)), model.default_count(len(sizes)), width, limits, seed)
+    return _table(
+        sizes, cast(RowTraining, model).row_strata(len(sizes)), model.default_count(len(sizes)), width, limits, seed
+    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -126,7 +129,7 @@ def _drawn(members: list[np.ndarray], ways: list[list[int]], count: int, rng: np
 
 
 def _average_rows(
-    sets: RowSubsets, averages: tuple[str, ...], model: Model, sample: Sample, statistics: Any
+    sets: RowSubsets, averages: tuple[str, ...], model: Any, sample: Sample, statistics: Any
 ) -> TrainingAverages:
     @jax.jit
     @jax.checkpoint

@@ -246,7 +246,7 @@ def _usable_and_close(model: Model, groups: Group, part: Part) -> tuple[Array, A
     return jnp.asarray(usable), ((gap > 0) & (gap <= groups.close)).any()
 
 
-def _shared_marginals(model: Model, groups: Group, times: Array, parts: Part) -> SampleMarginals:
+def _shared_marginals(model: Any, groups: Group, times: Array, parts: Part) -> SampleMarginals:
     """Return the samples' marginals from shared terms. ``parts`` holds indices into ``times``, not the times."""
     x, c, q = lax.stop_gradient((parts.x.astype(jnp.int32), parts.c.astype(jnp.int32), parts.q))
     marks = jax.vmap(functools.partial(_usable_and_close, model, groups))(parts._replace(x=times[x], c=times[c]))

@@ -9,13 +9,14 @@ determines the sampling error.
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbf._protocol.capabilities import SharedSubsetTraining
 from jaxbf._protocol.mathematics import SubsetTable
 from jaxbf._protocol.model import Model
 from jaxbf._training.in_memory import SampleMarginals, averaged
@@ -99,7 +100,7 @@ def subset_table(model_data: ModelData, scheme: SharedSubsets) -> SubsetTable:
 
 
 def _average_shared(averages: tuple[str, ...], model_data: ModelData, scheme: SharedSubsets) -> TrainingAverages:
-    log_m, error, usable, close = model_data.model.pool_marginals(
+    log_m, error, usable, close = cast(SharedSubsetTraining, model_data.model).pool_marginals(
         model_data.statistics, subset_table(model_data, scheme)
     )
     usable = usable & scheme.real.ravel()

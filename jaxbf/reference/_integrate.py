@@ -140,7 +140,7 @@ def _kronrod(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     basis = legendre.legvander(x, n + 1)
     # The new nodes are the roots of the polynomial that is orthogonal to all lower ones under the weight P_n.
     products = (basis[:, :-1].T * w * basis[:, n]) @ basis
-    added = legendre.legroots(np.append(np.linalg.solve(products[:, :-1], -products[:, -1]), 1))
+    added = legendre.legroots(np.append(np.linalg.solve(products[:, :-1], -products[:, -1]), 1)).real
     nodes = np.append(gauss, added)
     weights = np.linalg.solve(legendre.legvander(nodes, 2 * n).T, np.eye(2 * n + 1)[0])
     return (nodes[:, None] + 1) / 2, weights, np.append(gauss_weights / 2, np.zeros(n + 1))

@@ -147,8 +147,8 @@ def plan_sample_size(
     """Find the smallest n at which the evidence for the true hypothesis is strong with this probability.
 
     The search doubles n and then bisects, so it assumes that the chance grows with n. Each replicate has the same
-    random numbers at every size, which keeps the simulated curve smooth. If the truth has design priors, the chance is averaged
-    over them, and is called the assurance.
+    random numbers at every size, which keeps the simulated curve smooth. If the truth has design priors, the chance is
+    averaged over them, and is called the assurance.
 
     Args:
         model, truth, threshold, true_hypothesis, replicates, seed, censoring, scale: As in `simulate`. A sampler must

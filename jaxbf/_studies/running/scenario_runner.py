@@ -249,7 +249,7 @@ class ScenarioRunner:
         return found, classical
 
     def by_stages(self, spans: Any, start: int, numbers: Any = None, is_tabulated: bool = True) -> tuple[Any, Any]:
-        """Return the results and the tallies of a design of fixed size, for a span or some ``numbers`` on each device."""
+        """Return the results and tallies of a design of fixed size, for a span or some ``numbers`` on each device."""
         drawn, sizes = self.draw(spans, start, numbers), self.cell.sizes
         # On the first call both stages may have to be compiled, so they run in two threads.
         integrated, of_values = side_by_side(

@@ -213,7 +213,7 @@ def first_records(model: Any, stream: DataGenerator, counts: tuple[int, int, int
 
 
 def _run_looks(how: Loop, limits: BatchLimits, looks: Looks, first: Array, count: Array, rows: Any) -> Any:
-    """Take the replicates of this pass up to its end. Return the records, the paths, and the next pass that is needed."""
+    """Run one pass, and return the records, the paths, and the next pass that some replicate needs."""
     (records, paths, of_values, slots), stream, own = rows, looks.stream, looks.level[0]
     numbers, last = first + jnp.arange(limits.capacity), len(looks.sizes) - 1
     records = spread(records, limits.capacity)
@@ -255,7 +255,7 @@ def _run_looks(how: Loop, limits: BatchLimits, looks: Looks, first: Array, count
                         mode="drop",
                     )
 
-                return record, lax.cond(number[0] < PATHS, traced, lambda: state[1])
+                return record, lax.cond(number[0] < PATHS, traced, lambda: state[1]) if limits.is_cpu else traced()
 
             return lax.fori_loop(begin, end, take, (record, paths))
 

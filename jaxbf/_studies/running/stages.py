@@ -7,10 +7,11 @@
 - `own_methods` runs the user's own functions.
 - `finish` forms the Bayes factors and their tallies.
 
-If the marginals are closed forms or in tables, `whole_batch` takes each replicate from its key to its tallies, and holds
-nothing in between. Otherwise the stages are compiled separately, so that studies of other distributions or methods share some, and so that a stage
-that is not needed is not compiled. Each is written for one replicate, and runs on one device with a replicate in each
-lane (see `_engine`). The leaves of ``models`` have a first axis that runs over the study's models.
+If the marginals are closed forms or in tables, `whole_batch` takes each replicate from its key to its tallies, and
+holds nothing in between. Otherwise the stages are compiled separately, so that studies of other distributions or
+methods share some, and so that a stage that is not needed is not compiled. Each is written for one replicate, and runs
+on one device with a replicate in each lane (see `_engine`). The leaves of ``models`` have a first axis that runs over
+the study's models.
 """
 
 import functools
@@ -61,7 +62,7 @@ class Models(NamedTuple):
     stacked: Any
 
     @property
-    def first(self) -> Model:
+    def first(self) -> Any:
         return first_row(self.stacked)
 
     def each(self, function: Callable[..., Any], *per_model: Any) -> Any:
@@ -158,7 +159,7 @@ def _drawn(how: Drawing, is_cpu: bool, models: Models, stream: DataGenerator, re
         values = stream.values(replicate, stream.needed(seen) if is_cpu else None)
         sample, likelihoods = stream.observed(replicate, values, seen, is_cpu)
     if how.by_statistics:
-        statistics, n = models.first.from_sufficient(stream.statistics(replicate))  # type: ignore[attr-defined]
+        statistics, n = models.first.from_sufficient(stream.statistics(replicate))
         prepared = core.Prepared(sample and for_model(models.first, sample), statistics, n, jnp.int32(0))
     else:
         prepared = reduced(models.first, sample, how.in_place)  # type: ignore[arg-type]
@@ -242,7 +243,8 @@ def _average(
     """Return each row's averages over its training samples."""
     (models, scheme), (prepared, numbers) = shared, rows
     numbers = first + jnp.arange(limits.capacity) if numbers is None else numbers
-    replicates = Replicates(*rows_first(prepared[:2], limits.capacity), numbers, count)
+    sample, statistics = rows_first(prepared[:2], limits.capacity)
+    replicates = Replicates(sample, statistics, numbers, count)
     return rows_last(scheme.average_replicates(models.stacked, replicates, averages, limits, len(models.numbers)))
 
 
@@ -258,7 +260,7 @@ def _own_methods(limits: BatchLimits, methods: list[Captured], _: Array, count: 
 class OfValues(NamedTuple):
     """What the methods that need the data themselves found: the training averages, and the user's own results."""
 
-    training: TrainingAverages | None = None
+    training: Any = None
     own: Any = ((), ())
 
 
@@ -276,7 +278,8 @@ def results_of(
 
     def own_factor(found: dict[str, Array]) -> core.Factor:
         own = jnp.where(has_value(status), found["status"], status)
-        return core.Factor(*(jnp.where(has_value(own), found[name], np.nan) for name in ("log_bf", "error")), own)
+        log_bf, error = (jnp.where(has_value(own), found[name], np.nan) for name in ("log_bf", "error"))
+        return core.Factor(log_bf, error, own)
 
     def of_model(_: Model, found: core.Integrals, classical: Array, training: Any) -> dict[str, Array]:
         ratios = core.compare(found)

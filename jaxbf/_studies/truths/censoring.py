@@ -108,7 +108,7 @@ class Censoring:
         elif self.scheme == "CensorAt":
             end = (jnp.log(self.limit) if sample.logged else self.limit)[:, None]
         else:
-            end = self.limit.draw(key, None, Places.first(*values.shape), n).values
+            end = self.limit.draw(key, None, Places.first(len(values), values.shape[1]), n).values
             end = end if sample.logged else jnp.exp(end)
         event = (values <= end) & (True if sample.event is None else sample.event)
         values = jnp.minimum(values, end)

@@ -129,7 +129,9 @@ class Gamma(Distribution):
         def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             values, slot, attempt = state
             position = Places(places.index[:, :1] + slot)
-            found = materialize(cls._draw(keys[:, None], position, *parameters[:, :, None], attempt))
+            found = materialize(
+                cls._draw(keys[:, None], position, parameters[0, :, None], parameters[1, :, None], attempt)
+            )
             values = materialize(jnp.where(slots == slot[:, None], found[:, None], values))
             return values, first_rejected(values), jnp.where(jnp.isnan(found), attempt + 1, 2)
 

@@ -94,7 +94,8 @@ class Law:
     def blank(self, groups: int, width: int) -> Sample:
         columns = self.family._columns(self.values, groups).items()
         ones: Any = np.ones((groups, width))
-        return Sample(ones, ones, self.family._logs, **{name: np.ones((groups, width, *own)) for name, own in columns})
+        fields: dict[str, Any] = {name: np.ones((groups, width, *own)) for name, own in columns}
+        return Sample(ones, ones, self.family._logs, **fields)
 
     def draw(self, key: Array, replicate: Any, places: Places, n: Any, sizes: Any = None) -> Sample:
         if self.sufficient is not None:

@@ -56,7 +56,7 @@ def draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> S
         return found
 
     # The laws of one family share a draw, with the chosen one's parameters.
-    drawn = {}
+    drawn: dict[int, Sample] = {}
     for name in dict.fromkeys(law.name for law in laws):
         own = {at: law for at, law in enumerate(laws) if law.name == name}
         sample = chosen(dict(own)).draw(key, None, places, n)

@@ -1,4 +1,4 @@
-"""Drawing a replicate's sufficient statistics at a cost that does not depend on its sizes, and then data that have them.
+"""Drawing a replicate's sufficient statistics at a cost that its sizes do not affect, and then data to match.
 
 Given its sufficient statistics, a sample has a law without parameters. So the data are drawn from that law, only when
 something needs them, and together the two steps give exactly the truth's distribution.
@@ -228,13 +228,13 @@ class PoissonTotals(NamedTuple):
             return rest - own, own
 
         shares = uniforms(subkey(key, np.arange(len(n)))[None], np.arange(width)[:, None])[0]
-        counts = lax.scan(take, self.statistics(key, values, n).total, (np.arange(width), shares))[1].T
+        counts = lax.scan(take, self.statistics(key, values, n).total, (jnp.arange(width), shares))[1].T
         exposure = jnp.broadcast_to(values["exposure"][:, None], counts.shape) if "exposure" in values else None
         return Sample(counts, counts, exposure=exposure)
 
     @staticmethod
     def _part(share: Array, rest: Array, left: Array) -> Array:
-        """Return the part of the ``rest`` that falls to the first of the values that are ``left``: a binomial quantile."""
+        """Return the part of the ``rest`` that falls to the first of the values ``left``: a binomial quantile."""
         mean, odds = rest / left, 1 / (left - 1)
         start = jnp.maximum(jnp.floor(mean - 9 * jnp.sqrt(mean)), 0)
         kernel = log_beta_kernel(start + 1, rest - start + 1, log(odds))

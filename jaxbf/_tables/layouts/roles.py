@@ -87,11 +87,6 @@ def choose_roles(table: Table, subject: Column | None) -> ColumnRoles:
                 f"Column {layout.labels.name!r} could hold labels or lifetimes. If it holds lifetimes, list the "
                 "groups' columns with columns=; if not, name it with group=."
             )
-    used = [*layout.values, *filter(None, [layout.labels])]
-    if hidden := [column for column in used if column.hidden and column not in chosen and options.hidden is None]:
-        raise InputError(
-            f'Column {hidden[0].name!r} is hidden. Pass hidden="skip" to leave it out, or hidden="include".'
-        )
     if auxiliary and (layout.form == "summary" or len(layout.values) != 1):
         raise InputError(f"{next(iter(auxiliary))}= goes with one column of observations; name it with value=.")
     if not layout.values and layout.form != "summary":
