@@ -106,7 +106,7 @@ def test_outcomes_can_be_labels_booleans_or_successes_of_trials(frame):
         (totals[["x", "z"]].to_numpy(), jaxbf.Trials(totals.binomial, totals.tries)),
     ):
         assert_allclose(jaxbf.fbf(model, data).log_bf, expected, atol=1e-9)
-    with pytest.raises(jaxbf.InputError, match="'down' and 'up'.*event_value"):
+    with pytest.raises(jaxbf.InputError, match=r"'down' and 'up'.*event_value"):
         jaxbf.fbf(model, frame.assign(binomial=np.where(is_one, "up", "down")))
 
 

@@ -91,6 +91,7 @@ def choose_roles(table: Table, subject: Column | None) -> ColumnRoles:
         raise InputError(f"{next(iter(auxiliary))}= goes with one column of observations; name it with value=.")
     if not layout.values and layout.form != "summary":
         raise InputError("No column holds observations. Name one with value=.")
+    used = [*layout.values, *filter(None, [layout.labels])]
     if unused := [column for column in rest if column not in used]:
         table.note_choice(f"Columns not used: {listed(unused)}.")
     return layout._replace(auxiliary=auxiliary, unused=unused)
