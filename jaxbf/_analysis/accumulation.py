@@ -22,7 +22,7 @@ from jaxbf._training.options import Options
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_SHOWN = 8
+_LOOKS_SHOWN = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,7 +74,7 @@ class Accumulation(Printable):
 
     def _blocks(self) -> list[Block]:
         both = pairs(len(self.hypotheses))
-        steps = _spread(len(self.n) - 1, _ROWS_SHOWN)
+        steps = _spread(len(self.n) - 1, _LOOKS_SHOWN)
         rows = [(str(self.n[step]), *(from_log(self.log_bf[step][pair]) for pair in both)) for step in steps]
         return [
             Heading(f"The {self.method.upper()} as the data accumulate"),

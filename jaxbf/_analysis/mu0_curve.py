@@ -25,7 +25,7 @@ from jaxbf._training.options import Options
 if TYPE_CHECKING:
     import pandas as pd
 
-_CHUNK = 8
+_MU0_CHUNK = 8
 # The search grid, in standard errors from each group's mean.
 _OFFSETS = np.sinh(np.r_[-30:-5:5, -5:5.1:0.5, 10:31:5])
 
@@ -135,7 +135,7 @@ def mu0_curve(
     null, centres, errors = landmarks
 
     def factors(points: np.ndarray) -> Any:
-        return in_chunks(lambda x: _compiled(model, prepared, x, chosen), points, _CHUNK)
+        return in_chunks(lambda x: _compiled(model, prepared, x, chosen), points, _MU0_CHUNK)
 
     def against(log_bf: np.ndarray) -> np.ndarray:
         others = np.delete(log_bf[:, :, null], null, axis=1)
@@ -166,7 +166,7 @@ def _with_minima(function: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarra
         y = values[:, 0]
         dips = 1 + np.flatnonzero((y[1:-1] > 0) & (y[1:-1] <= y[:-2]) & (y[1:-1] < y[2:]))
         if len(dips):
-            extra = np.linspace(grid[dips - 1], grid[dips + 1], _CHUNK + 2)[1:-1].ravel()
+            extra = np.linspace(grid[dips - 1], grid[dips + 1], _MU0_CHUNK + 2)[1:-1].ravel()
             grid, order = np.unique([*grid, *extra], return_index=True)
             values = np.concatenate([values, function(extra)])[order]
     known = np.isfinite(values[:, 0])

@@ -69,7 +69,7 @@ class GroupedModel(CustomModel, SharedSubsetTraining):
         return None
 
     def _whole(self, groups: Parts, order: int) -> Value:
-        return _stacked([grouped.log_marginal(part, groups, order) for part in self._retraced(groups).parts])
+        return _stacked_groups([grouped.log_marginal(part, groups, order) for part in self._retraced(groups).parts])
 
     def _training(self, groups: Parts, pool: SubsetTable) -> Value:
         sizes = np.array(self.training_sizes(len(groups.group)))
@@ -85,7 +85,7 @@ class GroupedModel(CustomModel, SharedSubsetTraining):
             groups.weighted(1.5 * sizes / groups.p.sum(axis=0)),
             Factors(pool.left, pool.right, pool.real),
         )
-        return _stacked(
+        return _stacked_groups(
             [
                 grouped.training_marginals(part, typical, subsets, pool.tied, factors, self.training_order)
                 for part in self._retraced(groups).parts
@@ -108,7 +108,7 @@ def _parts(lives: SurvivalData) -> Parts:
     return Parts(jnp.exp(lives.x.T), lives.p.T, jnp.exp(lives.c.T), lives.q.T, jnp.arange(len(lives.x)))
 
 
-def _stacked(values: Sequence[Value]) -> Value:
+def _stacked_groups(values: Sequence[Value]) -> Value:
     return jax.tree.map(lambda *parts: jnp.stack(parts), *values)
 
 

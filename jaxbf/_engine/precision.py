@@ -12,8 +12,6 @@ import numpy as np
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import PrecisionError
 
-P = ParamSpec("P")
-R = TypeVar("R")
 
 EPSILON = float(np.finfo(np.float64).eps)
 _REMEDY = (

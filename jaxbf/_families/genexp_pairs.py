@@ -8,7 +8,7 @@ from jaxbf._engine.compiling import CachedJit, disk_cached
 from jaxbf._families.genexp_rate import Lifetimes, log_rate_integrals
 from jaxbf._numerics.elementary import log_cosh
 from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.table import Panels, Table, tabulate
+from jaxbf._numerics.table import TableDefinition, Table, tabulate
 
 _TABLE_ORDER = 128
 _compiled = CachedJit(log_rate_integrals, "order")
@@ -25,7 +25,7 @@ def pair_table() -> Table:
     return tabulate(pair_panels())
 
 
-def pair_panels() -> Panels:
+def pair_panels() -> TableDefinition:
     """Return the definition of `pair_table`, in |log(x1 / x2)| from one ulp to 1e7."""
 
     def marginals(log_gap: float) -> Integral:
@@ -37,4 +37,4 @@ def pair_panels() -> Panels:
         growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
         return Integral(log_m - [growth, 0], error)
 
-    return Panels("genexp_pair", marginals, -38, 16, width=2)
+    return TableDefinition("genexp_pair", marginals, -38, 16, width=2)

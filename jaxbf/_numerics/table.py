@@ -55,7 +55,7 @@ class Table(NamedTuple):
         return jnp.minimum(cell, len(self.errors)).astype(jnp.uint32), (x - edge) * scale - 0.5
 
 
-class Panels(NamedTuple):
+class TableDefinition(NamedTuple):
     """The definition of a table: a vector of log ``integrals`` as a function of log x.
 
     log x runs from ``start`` to ``stop`` in panels of this ``width``. Computing the integrals costs a first analysis up
@@ -91,7 +91,7 @@ class Panels(NamedTuple):
             return np.moveaxis(np.array(list(pool.map(evaluate, log_x))), 2, 0)
 
 
-def tabulate(panels: Panels) -> Table:
+def tabulate(panels: TableDefinition) -> Table:
     """Return the table for these panels, with its errors measured at the edges of the cells."""
     start, stop, panel = panels.start, panels.stop, panels.width
     values, errors = np.load(panels.path) if panels.path.exists() else panels.compute()

@@ -25,7 +25,7 @@ _AIBF_OFFSET = (
     "The paper's AIBF posteriors lie about 0.01 below ours. A likely cause, not proven: a coarse rule misses the "
     "narrow peak that a close pair gives the training integral, and such pairs carry the mean but not the median."
 )
-_TRUNCATED = (
+_TRUNCATED_TABLES = (
     "The paper's figures behave as if its integrals were truncated. Ours are complete, so the target is an "
     "independent recomputation, whose MIBF posteriors are not normalised and so fall short by up to 0.01."
 )
@@ -78,7 +78,7 @@ TABLES = {
         ("shape",),
         GenExp,
         lambda _: [GenExpShape()],
-        dict.fromkeys(["fbf", "eibf", "mibf"], _TRUNCATED),
+        dict.fromkeys(["fbf", "eibf", "mibf"], _TRUNCATED_TABLES),
         "The rate is a unit and changes no Bayes factor, so our three rates share their draws.",
     ),
 }

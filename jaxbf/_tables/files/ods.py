@@ -22,7 +22,7 @@ def ods_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
         root = ElementTree.fromstring(archive.read("content.xml"))
     tables = {table.get(f"{_TABLE}name", ""): table for table in root.iter(f"{_TABLE}table")}
     filled = [
-        name for name, table in tables.items() if any(_cell(c, 0, 0) != "" for c in table.iter(f"{_TABLE}table-cell"))
+        name for name, table in tables.items() if any(_ods_cell(c, 0, 0) != "" for c in table.iter(f"{_TABLE}table-cell"))
     ]
     table, sheet = tables[choose_sheet(filled, list(tables), options, notes)], Sheet()
     place, number = 0, 1
@@ -54,7 +54,7 @@ def _cells(row: ElementTree.Element, number: int, sheet: Sheet) -> list[Cell]:
     place = 0
     for element in row:
         repeats = _count(element, "columns-repeated")
-        if element.tag == f"{_TABLE}table-cell" and (cell := _cell(element, number, place)) != "":
+        if element.tag == f"{_TABLE}table-cell" and (cell := _ods_cell(element, number, place)) != "":
             check_size(1, place + repeats)
             cells += [""] * (place - len(cells)) + [cell] * repeats
             if (span := _count(element, "rows-spanned")) > 1:
@@ -63,7 +63,7 @@ def _cells(row: ElementTree.Element, number: int, sheet: Sheet) -> list[Cell]:
     return cells
 
 
-def _cell(element: ElementTree.Element, number: int, place: int) -> Cell:
+def _ods_cell(element: ElementTree.Element, number: int, place: int) -> Cell:
     value, formula = element.get(f"{_OFFICE}value"), element.get(f"{_TABLE}formula")
     paragraphs = element.findall(f"{_TEXT}p")
     text = "\n".join(map(_text, paragraphs)).strip()

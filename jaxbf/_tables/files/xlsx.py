@@ -34,10 +34,10 @@ def xlsx_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
     defined = {**page.parent.defined_names, **page.defined_names}
     ranges, calculated = {key.casefold(): str(one.attr_text) for key, one in defined.items()}, []
     for number, row in enumerate(written[name].iter_rows(), start=1):
-        cells = [_cell(cell.value) for cell in row]
+        cells = [_xlsx_cell(cell.value) for cell in row]
         for place in (place for place, cell in enumerate(row) if cell.data_type == "f" and number > options.skip):
             stored = page.cell(number, place + 1)
-            cells[place] = value = _cell(stored.value)
+            cells[place] = value = _xlsx_cell(stored.value)
             formula = _spelled_out(str(getattr(row[place].value, "text", row[place].value)), name, ranges)
             top = itertools.islice(sheet.rows.values(), _ROWS_WITH_NAMES)
             if sums_up(formula, number, place, (above[place] for above in top if place < len(above))):
@@ -71,7 +71,7 @@ def _spelled_out(formula: str, sheet: str, ranges: dict[str, str]) -> str:
     return re.sub(rf"(?<![\w'])'?{re.escape(sheet)}'?!", "", formula) if "!" in formula else formula
 
 
-def _cell(value: Any) -> Cell:
+def _xlsx_cell(value: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if isinstance(value, timedelta):
