@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxbf
 from jaxbf import quadrature
-from jaxbf._numerics import cauchy_product, elementary, quasirandom, tails
+from jaxbf._numerics import cauchy_product, elementary, quasirandom
 from jaxbf._numerics import special as gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -101,15 +101,15 @@ def test_the_recursion_is_within_its_error_of_the_residues(groups):
 def test_f_tails(top, bottom):
     for p in (1e-30, 1e-4, 0.3, 0.5):
         low, high = stats.f.ppf(p, top, bottom), 1 / stats.f.ppf(p, bottom, top)
-        assert_allclose(tails.f_tails(low, top, bottom)[0], stats.f.cdf(low, top, bottom), rtol=1e-8)
-        assert_allclose(tails.f_tails(high, top, bottom)[1], stats.f.sf(high, top, bottom), rtol=1e-8)
+        assert_allclose(gamma.f_tails(low, top, bottom)[0], stats.f.cdf(low, top, bottom), rtol=1e-8)
+        assert_allclose(gamma.f_tails(high, top, bottom)[1], stats.f.sf(high, top, bottom), rtol=1e-8)
 
 
 @mp.workdps(50)
 def test_hypergeometric():
     c, p = np.repeat([1.5, 2, 3, 8.5, 500], 4), np.tile([1e-12, 0.01, 0.6, 1], 5)
     expected = [y * mp.hyp2f1(1, 2, x, 1 - mp.mpf(y)) for x, y in zip(c, p, strict=True)]
-    assert_allclose(tails.hypergeometric(c, p), np.float64(expected), rtol=1e-9)
+    assert_allclose(gamma.hypergeometric(c, p), np.float64(expected), rtol=1e-9)
 
 
 def test_classical_tests_of_one_and_two_groups():

@@ -116,7 +116,7 @@ def pair_table(groups: int) -> table.Table:
     return table.tabulate(pair_panels(groups))
 
 
-def pair_panels(groups: int) -> table.Panels:
+def pair_panels(groups: int) -> table.TableDefinition:
     """Return the definition of `pair_table`.
 
     Its range of t runs from pairs one ulp apart to logs that differ by 1e10.
@@ -125,7 +125,7 @@ def pair_panels(groups: int) -> table.Panels:
     def marginals(log_t: float) -> Integral:
         return jax.device_get(_compiled(np.full(groups, 2.0), np.exp(log_t), np.exp(log_t), _TABLE_ORDER))
 
-    return table.Panels(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)
+    return table.TableDefinition(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)
 
 
 _compiled = CachedJit(pooled_and_apart, "order")

@@ -56,9 +56,9 @@ class LifetimeFamilyReference(Reference):
 
     def log_marginals(self, data: Any, b: float) -> Estimate:
         (x,) = data
-        count, dispersion = b * len(x), gamma.dispersion(x)
-        unit = len(x) / dispersion
-        value, error = gamma.log_marginal(np.array([count]), b * dispersion, unit)
+        count, spread = b * len(x), gamma.dispersion(x)
+        unit = len(x) / spread
+        value, error = gamma.log_marginal(np.array([count]), b * spread, unit)
         found = _four(x[:, None], count, Estimate(value + count / 2 * np.log(unit), error), FULL_DATA_TOLERANCE)
         return Estimate(found.value[:, 0], found.error[:, 0])
 
