@@ -7,7 +7,7 @@ from pathlib import Path
 
 DUMPS = tempfile.TemporaryDirectory()
 os.environ["JAX_PLATFORMS"] = "cpu"
-os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_dump_to={DUMPS.name} --xla_dump_hlo_module_re=jit_compose"
+os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_dump_to={DUMPS.name} --xla_dump_hlo_module_re=jit_batch"
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -15,7 +15,7 @@ from jax.experimental import topologies  # noqa: E402
 
 from bench.scenarios import SCENARIOS  # noqa: E402
 from bench.timing import print_table  # noqa: E402
-from jaxbf._engine.batches import Hardware  # noqa: E402
+from jaxbf._engine.batches import Hardware, find_hardware  # noqa: E402
 from jaxbf._studies.design import make_design  # noqa: E402
 from jaxbf._studies.running.scenario_runner import ScenarioRunner  # noqa: E402
 
@@ -63,9 +63,17 @@ for name, scenario in SCENARIOS.items():
     for methods in ("fbf", None):
         design = make_design(*scenario, seed=0, methods=methods)
         runner, before = ScenarioRunner(design, design.cells[0], hardware), set(Path(DUMPS.name).glob("*.ptx"))
-        # The larger rules run only in a batch that needs them.
-        runner.rules = runner.rules[:1]
-        compiled = jax.jit(runner.compose).lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole)).compile()
+        # The tables are fitted once, on the CPU. The larger rules run only in a batch that needs them.
+        setting = ScenarioRunner(design, design.cells[0], find_hardware())._setting(design.cells[0].looks[0])
+        runner._setting, runner.rules = (
+            lambda *_, setting=setting: setting,
+            runner.rules[: 2 if runner.whole_room else 1],
+        )
+
+        def batch(spans, runner=runner):
+            return (runner.at_once if runner.whole_room else runner.by_stages)(spans, 0)
+
+        compiled = jax.jit(batch).lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole)).compile()
         entries = sum(path.read_text().count(".entry") for path in set(Path(DUMPS.name).glob("*.ptx")) - before)
         assert entries, "no PTX was written"
         used = compiled.memory_analysis().temp_size_in_bytes + compiled.memory_analysis().output_size_in_bytes

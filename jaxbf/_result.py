@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbf._engine.precision import is_traced
-from jaxbf._engine.settings import numpy_promotion
-from jaxbf._errors import InputError
-from jaxbf._status import Status
+from jaxbf._engine.settings import is_traced, numpy_promotion
+from jaxbf._errors import InputError, Status
 
 
 @jax.tree_util.register_dataclass

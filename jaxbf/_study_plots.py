@@ -12,9 +12,8 @@ from jaxbf._arguments import check_hypothesis
 from jaxbf._axes import COLOURS, LINES, LOG_10, MARKERS, legend_text, new_axes, plain_text, with_legend
 from jaxbf._display import from_log
 from jaxbf._errors import InputError
-from jaxbf._studies.results.rates import Z, shown
-from jaxbf._studies.results.study_layout import label_text
-from jaxbf._studies.results.summary import AXES, MethodTotals
+from jaxbf._studies.results.study import label_text
+from jaxbf._studies.results.summary import AXES, MethodTotals, Z, shown
 
 if TYPE_CHECKING:
     import pandas as pd

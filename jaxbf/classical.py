@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbf._engine.precision import in_float64, is_traced, to_numpy
-from jaxbf._errors import InputError
+from jaxbf._engine.settings import in_float64, is_traced, to_numpy
+from jaxbf._errors import InputError, has_value
 from jaxbf._factors.problem import Problem
 from jaxbf._families import frequentist
 from jaxbf._inputs.checks import check_inputs
@@ -18,7 +18,6 @@ from jaxbf._models.lognormal_variances import LognormalVariances
 from jaxbf._models.normal_common_mean import NormalCommonMean
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest
-from jaxbf._status import has_value
 
 __all__ = ["ClassicalTest", "f_test", "gde1", "gde2", "graybill_deal"]
 

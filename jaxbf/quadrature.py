@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import check_count, check_order, check_scalar
-from jaxbf._engine.precision import in_float64, is_traced
+from jaxbf._engine.settings import in_float64, is_traced
 from jaxbf._errors import InputError
-from jaxbf._numerics import maps, rules
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.rules import Rule
+from jaxbf._numerics import rules
+from jaxbf._numerics.rules import Integral, Rule
 
 __all__ = [
     "Integral",
@@ -64,12 +63,12 @@ def log_integrate_line(
     >>> print(f"{jaxbf.quadrature.log_integrate_line(lambda x: -x * x).log_value:.4f}")
     0.5724
     """
-    points, weights = maps.unit_nodes(order := check_order(order))
+    points, weights = rules.unit_nodes(order := check_order(order))
     centre, scale, end = lax.stop_gradient(
         (check_scalar(centre, "centre"), _above(scale, 0, "scale"), jnp.arcsinh(_above(reach, 0, "reach")))
     )
     w = end * (2 * points - 1)
-    return maps.integrate(log_f(centre + scale * jnp.sinh(w)), 2 * end * weights * scale * jnp.cosh(w), order)
+    return rules.integrate(log_f(centre + scale * jnp.sinh(w)), 2 * end * weights * scale * jnp.cosh(w), order)
 
 
 @in_float64
@@ -88,10 +87,10 @@ def log_integrate_plateau(
     """
     low = check_scalar(low, "low")
     high = _above(high, low, "high")
-    start = low - maps.DEPTH / _above(left_rate, 0, "left_rate")
-    stop = high + maps.DEPTH / _above(right_rate, 0, "right_rate")
-    points, weights = maps.plateau_nodes(start, low, high, stop, order := check_order(order))
-    return maps.integrate(log_f(points), weights, order)
+    start = low - rules.DEPTH / _above(left_rate, 0, "left_rate")
+    stop = high + rules.DEPTH / _above(right_rate, 0, "right_rate")
+    points, weights = rules.plateau_nodes(start, low, high, stop, order := check_order(order))
+    return rules.integrate(log_f(points), weights, order)
 
 
 @in_float64
@@ -103,9 +102,9 @@ def log_integrate_half_line(log_f: LogIntegrand, rate: Any = 1.0, *, alpha: floa
     -0.6931
     """
     order, rate = check_order(order), lax.stop_gradient(_above(rate, 0, "rate"))
-    pair = gauss_laguerre(order, alpha), gauss_laguerre(maps.lower_order(order), alpha)
+    pair = gauss_laguerre(order, alpha), gauss_laguerre(rules.lower_order(order), alpha)
     nodes, log_weights = (np.concatenate(part) for part in zip(*pair, strict=True))
-    return maps.integrate(log_f(jnp.asarray(nodes) / rate) + log_weights, 1 / rate, order, open_ends=(-1,))
+    return rules.integrate(log_f(jnp.asarray(nodes) / rate) + log_weights, 1 / rate, order, open_ends=(-1,))
 
 
 def _above(value: Any, bound: Any, name: str) -> Any:

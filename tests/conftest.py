@@ -3,7 +3,7 @@ import os
 import jax
 import pytest
 
-from jaxbf._engine.memory_cache import has_many_mappings
+from jaxbf._engine.caches import has_many_mappings
 
 
 def pytest_configure():

@@ -11,7 +11,7 @@ from helpers import MODELS, draw
 import jaxbf
 from jaxbf._cli import main
 from jaxbf._cli.analyze import _fraction
-from jaxbf._papers.tables import published
+from jaxbf._papers import published
 
 X, Y = draw(MODELS["normal"])
 NORMAL = ["--model", "normal-common-mean", "--mu0", "-1e-1"]

@@ -19,7 +19,7 @@ from scipy import stats
 
 import jaxbf
 from jaxbf._cli import main
-from jaxbf._engine import compile_notice, compiling, disk_cache, memory_cache
+from jaxbf._engine import caches, compiling
 from jaxbf._engine.compiling import CachedJit
 from jaxbf.protocol import Marginals, TrainingMarginals
 
@@ -228,7 +228,7 @@ def test_an_unsound_entry_is_compiled_again(entries, compilations, monkeypatch, 
     if damage == "shared":
         entry.chmod(0o666)
     if damage == "other source":
-        monkeypatch.setattr(disk_cache, "_origin", lambda: "other")
+        monkeypatch.setattr(caches, "_origin", lambda: "other")
     with jax.default_matmul_precision("highest" if damage == "other setting" else None):
         for expected in (1, 0):
             compilations.clear()
@@ -243,32 +243,32 @@ def test_a_long_session_stays_within_the_limit_on_mappings(monkeypatch):
     def shifted(x, by):
         return jnp.sort(jnp.cumsum(x) + by)
 
-    monkeypatch.setattr(compiling, "_programs", memory_cache.MemoryCache(memory_cache.has_many_mappings))
+    monkeypatch.setattr(compiling, "_programs", caches.MemoryCache(caches.has_many_mappings))
     program, x = CachedJit(shifted, "by"), np.ones(3)
     program(x, -1)
     start = mappings()
     for by in range(10):
         program(x, by)
     allowed = start + 3 * (mappings() - start)
-    monkeypatch.setattr(memory_cache, "_most_mappings", lambda: 2 * allowed)
+    monkeypatch.setattr(caches, "_most_mappings", lambda: 2 * allowed)
     for by in range(70):
         assert np.asarray(program(x, by))[0] == 1 + by
     assert mappings() < allowed + (allowed - start) / 3
 
 
 def test_the_store_is_private_and_bounded(entries, monkeypatch):
-    monkeypatch.setattr(disk_cache, "MOST_BYTES", 2500)
+    monkeypatch.setattr(caches, "MOST_BYTES", 2500)
     for number in range(4):
-        disk_cache.save(str(number), bytes(1000))
+        caches.save(str(number), bytes(1000))
         time.sleep(0.01)
-        assert disk_cache.load("0") == bytes(1000)
+        assert caches.load("0") == bytes(1000)
         time.sleep(0.01)
-    assert [disk_cache.load(key) is None for key in "0123"] == [False, True, True, False]
+    assert [caches.load(key) is None for key in "0123"] == [False, True, True, False]
     assert {path.stat().st_mode & 0o777 for path in (entries, *entries.iterdir())} == {0o700, 0o600}
     entries.chmod(0o777)
     with pytest.warns(UserWarning, match="other users"):
-        disk_cache.save("4", 4)
-    assert disk_cache.load("4") is None
+        caches.save("4", 4)
+    assert caches.load("4") is None
 
 
 def test_a_store_that_cannot_be_written_costs_no_result(entries, monkeypatch):
@@ -281,7 +281,7 @@ def test_a_store_that_cannot_be_written_costs_no_result(entries, monkeypatch):
 
 @pytest.mark.parametrize("how", ["JAXBF_CACHE", "JAXBF_NO_CACHE", "--no-cache"])
 def test_the_store_can_be_turned_off(entries, monkeypatch, how):
-    monkeypatch.setattr(disk_cache, "_turned_off", False)
+    monkeypatch.setattr(caches, "_turned_off", False)
     if how == "--no-cache":
         main(["analyze", "missing.csv", "--model", "gamma-means", how])
     else:
@@ -295,9 +295,9 @@ def test_a_long_compilation_says_so_on_a_terminal(monkeypatch, terminal, seconds
     shown.isatty = lambda: terminal
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys, "stderr", shown)
-    monkeypatch.setattr(compile_notice, "_PATIENCE", 0.2)
-    monkeypatch.setattr(compile_notice, "_WAIT", compile_notice._Wait())
+    monkeypatch.setattr(compiling, "_PATIENCE", 0.2)
+    monkeypatch.setattr(compiling, "_WAIT", compiling._Wait())
     for _ in range(2):
-        with compile_notice.compiling():
+        with compiling.compiling():
             time.sleep(seconds)
     assert shown.getvalue().count("compiling") == told

@@ -17,7 +17,7 @@ from scipy import integrate, special
 
 import jaxbf
 from jaxbf import Hypothesis, Status, reference
-from jaxbf._numerics.sinh_trapezoid import POINTS, Axis, Value, integrate_line
+from jaxbf._numerics.trapezoid import POINTS, Axis, Value, integrate_line
 
 WAYS = "parameters", "group_parameters"
 UNLIKE_SPREADS = [[-1e-5, 0, 5e-6, 1.5e-5], [1, 2, 3.5, 2.5, 4]]

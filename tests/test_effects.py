@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxbf
-from jaxbf._engine.precision import to_numpy
-from jaxbf._engine.settings import own_settings
+from jaxbf._engine.settings import own_settings, to_numpy
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
 

@@ -10,9 +10,9 @@ from scipy import special, stats
 
 import jaxbf
 from jaxbf import reference
-from jaxbf._formula.parsing import read_formula
+from jaxbf._formula import read_formula
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._inputs.design.responses import as_recorded
+from jaxbf._inputs.design.design_matrix import as_recorded
 
 
 def table(seed=0, rows=60):

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxbf
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._cli import main
-from jaxbf._fitting import FAMILIES, fit
+from jaxbf.plots import FAMILIES, fit
 
 DOCS = Path(__file__).parents[1] / "docs"
 TIMES, SEEN = [3.5, 9.0, 4.5, 12.0, 7.5], [True, False, True, False, True]

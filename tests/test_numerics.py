@@ -10,18 +10,18 @@ from scipy import special, stats
 
 import jaxbf
 from jaxbf import quadrature
-from jaxbf._numerics import cauchy_product, elementary, quasirandom
+from jaxbf._numerics import elementary, polyhedra, student_product
 from jaxbf._numerics import special as gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def test_each_batch_of_even_uniforms_fills_every_stratum():
-    draws = jax.vmap(lambda n: quasirandom.even_uniforms(jax.random.key(0), n, 60))(np.arange(64 * quasirandom.BATCHES))
-    strata = np.sort(np.floor(64 * np.reshape(draws, (64, quasirandom.BATCHES, 60))), axis=0)
+    draws = jax.vmap(lambda n: polyhedra.even_uniforms(jax.random.key(0), n, 60))(np.arange(64 * polyhedra.BATCHES))
+    strata = np.sort(np.floor(64 * np.reshape(draws, (64, polyhedra.BATCHES, 60))), axis=0)
     assert (strata[..., :48] == np.arange(64)[:, None, None]).all()
     assert stats.kstest(np.ravel(draws[:, 48:]), "uniform").pvalue > 0.01
-    assert stats.kstest(np.ravel(draws[: quasirandom.BATCHES]), "uniform").pvalue > 0.01
+    assert stats.kstest(np.ravel(draws[: polyhedra.BATCHES]), "uniform").pvalue > 0.01
 
 
 def test_rules_integrate_polynomials_exactly():
@@ -87,7 +87,7 @@ def test_the_recursion_is_within_its_error_of_the_residues(groups):
     rng = np.random.default_rng(0)
     gaps = 10 ** rng.uniform(-3, 3, (groups, 12))
     centres = rng.normal(size=gaps.shape) * np.logspace(-2, 3, 12)
-    found = jax.jit(lambda c, g: cauchy_product.log_integral([elementary.Location(x) for x in c], list(g)))(
+    found = jax.jit(lambda c, g: student_product.log_integral([elementary.Location(x) for x in c], list(g)))(
         centres, gaps
     )
     for c, g, value, error in zip(centres.T, gaps.T, *found, strict=True):

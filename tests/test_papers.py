@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxbf
 from jaxbf import datasets
-from jaxbf._papers.examples import EXAMPLES
+from jaxbf._papers import EXAMPLES
 
 MU0 = [59.2, 59.5, 59.7643, 59.8648, 60.0, 60.1479, 60.5]
 

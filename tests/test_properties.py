@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 import jaxbf
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._protocol.capabilities import ConventionalPrior
+from jaxbf._protocol.capabilities import ConventionalPrior, has_quick_rule
 from jaxbf._protocol.mathematics import defines
-from jaxbf._protocol.quick import has_quick_rule
 
 
 def test_the_table_holds_every_built_in_test():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbf
-from jaxbf._numerics.quick_rule import SECOND
+from jaxbf._numerics.rules import SECOND
 from jaxbf._studies.running import stages
 from jaxbf._studies.truths.random_numbers import joined_key, key_words, subkey, uniforms
 

@@ -14,10 +14,9 @@ from scipy.special import betaln
 
 import jaxbf
 from jaxbf import reference
-from jaxbf._errors import InputError, MethodUnavailableError
+from jaxbf._errors import InputError, MethodUnavailableError, Status
 from jaxbf._factors import methods as jax_path
-from jaxbf._status import Status
-from jaxbf.reference import _genexp_shape, _special, _training
+from jaxbf.reference import _positive, _special, _training
 
 CASES = json.loads((Path(__file__).parent / "data" / "reference_values.json").read_text())
 # How well the stored values are known.
@@ -150,7 +149,7 @@ def test_incomplete_gamma_functions_in_both_tails(a):
 def test_condensed_data_give_the_same_sums(shape, offset, monkeypatch):
     values = offset + np.random.default_rng(1).gamma(shape, size=6000)
     condensed = reference.fbf(GENEXP, values)
-    monkeypatch.setattr(_genexp_shape, "_CONDENSE_ABOVE", np.inf)
+    monkeypatch.setattr(_positive, "_CONDENSE_ABOVE", np.inf)
     assert (abs(reference.fbf(GENEXP, values).log_bf - condensed.log_bf) <= condensed.error).all()
 
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 import jaxbf
 from jaxbf import Censored, reference
 from jaxbf._protocol.mathematics import SurvivalData
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 from jaxbf._training.sequential import sequential_samples
-from jaxbf.reference import _survival
+from jaxbf.reference import _protocol
 from jaxbf.reference._registry import reference_for
 
 GAMMA, GENEXP, FAMILY = jaxbf.GammaMeans(), jaxbf.GenExpShape(), jaxbf.LifetimeFamily()
@@ -49,7 +49,7 @@ def test_each_sample_is_within_its_error_of_the_scipy_path(model):
             part.transpose(1, 2, 0) for part in (np.exp(times[picks.x]), picks.p, np.exp(times[picks.c]), picks.q)
         )
         with np.errstate(all="ignore"):
-            expected, doubt = reference_for(model).censored_marginals(list(map(_survival.SurvivalData, *columns)), 1e-7)
+            expected, doubt = reference_for(model).censored_marginals(list(map(_protocol.SurvivalData, *columns)), 1e-7)
         miss, allowed = log_m - expected.T, error + doubt.T
         assert (abs(miss - miss[:, :1]) <= allowed + allowed[:, :1]).all() and error.mean() < 0.01
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxbf._families import gamma_shape, genexp_pairs
+from jaxbf._families import genexp, shapes
 
-SHIPPED = [genexp_pairs.pair_panels(), *map(gamma_shape.pair_panels, (1, 2, 3, 4))]
+SHIPPED = [genexp.pair_panels(), *map(shapes.pair_panels, (1, 2, 3, 4))]
 
 
 def test_every_file_is_one_of_these():

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import jaxbf
+from jaxbf import _papers
 from jaxbf._display import as_text
-from jaxbf._papers import tables
 
 
 def sliced(table, query):
-    return tables.compare(table, tables.published(table).query(query), None, 0, False)
+    return _papers.compare(table, _papers.published(table).query(query), None, 0, False)
 
 
 @pytest.mark.extended
@@ -25,7 +25,7 @@ def test_published_cells(table, query):
     offset = 0.0075 * ((cells["method"] == "aibf") & (table != "gamma"))
     z = cells["z"] * (difference - offset) / difference
     assert len(cells) >= 27 and z.abs().max() < 4 and np.sqrt((z**2).mean()) < 1.6
-    assert "agrees" in as_text(tables.table_blocks(cells))
+    assert "agrees" in as_text(_papers.table_blocks(cells))
 
 
 @pytest.mark.extended

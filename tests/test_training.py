@@ -16,7 +16,7 @@ from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._training import small_data
-from jaxbf._training.ratios import ModelData
+from jaxbf._training.scheme import ModelData
 from jaxbf._training.streaming import StreamingAverages
 
 NORMAL = MODELS["normal"]

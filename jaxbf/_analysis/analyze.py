@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._analysis.diagnostics import disagreement, heaping, objections, status_in_words, two_values
 from jaxbf._analysis.report import Report
-from jaxbf._analysis.user_data import check_user_data
+from jaxbf._analysis.user_data import check_user_data, disagreement, heaping, objections, status_in_words, two_values
 from jaxbf._display import by_sentence
-from jaxbf._engine.precision import in_float64, to_numpy
-from jaxbf._errors import InputError
+from jaxbf._engine.settings import in_float64, to_numpy
+from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
 from jaxbf._factors.availability import (
     FRACTIONAL,
@@ -30,8 +29,7 @@ from jaxbf._inputs.fractions import check_fraction, training_share
 from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
-from jaxbf._status import Status
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 _DOMINATED = Status.CLOSE_PAIRS | Status.UNRELIABLE_SUBSET
 

@@ -6,24 +6,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxbf._analysis.curves import fraction_grid
-from jaxbf._analysis.diagnostics import NO_CONCLUSION, objections
-from jaxbf._analysis.fraction_curve import (
+from jaxbf._analysis.curves import (
     FractionPath,
     Match,
     TippingPoint,
     conclusion_in_words,
     fraction_curve,
+    fraction_grid,
     fraction_path,
     scale_curve,
     search,
 )
-from jaxbf._analysis.user_data import check_user_data
+from jaxbf._analysis.user_data import NO_CONCLUSION, check_user_data, objections
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
 from jaxbf._engine.compiling import side_by_side
-from jaxbf._engine.precision import in_float64
-from jaxbf._errors import InputError
+from jaxbf._engine.settings import in_float64
+from jaxbf._errors import InputError, Status
 from jaxbf._factors.availability import (
     FRACTIONAL,
     INTRINSIC,
@@ -39,8 +38,7 @@ from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_f
 from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
-from jaxbf._status import Status
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 if TYPE_CHECKING:
     import pandas as pd

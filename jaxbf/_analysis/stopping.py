@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._arguments import as_floats, check_count, check_hypothesis
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.settings import namespace
 from jaxbf._errors import InputError
 from jaxbf._protocol.model import Model, fewest_values
 

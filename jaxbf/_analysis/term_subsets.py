@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from jaxbf._analysis.diagnostics import objections
 from jaxbf._analysis.report import plain
-from jaxbf._analysis.user_data import check_user_data
+from jaxbf._analysis.user_data import check_user_data, objections
 from jaxbf._arguments import check_probability
 from jaxbf._constraints.statements import MOST_HYPOTHESES
 from jaxbf._display import Block, Heading, Printable, Table, from_log, probability, strength
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._engine.precision import in_float64
-from jaxbf._errors import InputError
+from jaxbf._engine.settings import in_float64
+from jaxbf._errors import InputError, Status
 from jaxbf._factors.availability import (
     FRACTIONAL,
     INTRINSIC,
@@ -28,8 +27,7 @@ from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.capabilities import TermSubsets
 from jaxbf._protocol.model import Model
-from jaxbf._status import Status
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 if TYPE_CHECKING:
     import pandas as pd

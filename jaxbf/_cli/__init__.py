@@ -1,7 +1,7 @@
 """The ``jaxbf`` command.
 
 `arguments` declares the commands and their flags. `analyze` reads a file and prints its report, or lists the tests that
-suit it if no model is named. `reproduce` recomputes the papers' results, and `output` writes files. This
+suit it if no model is named. `reproduce` recomputes the papers' results. This
 module runs the chosen command and turns errors into messages and exit codes. JAX is imported only once the arguments
 have been understood, so that help and usage errors come at once.
 """
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(argv)
         if arguments.no_cache:
-            importlib.import_module("jaxbf._engine.disk_cache").turn_off()
+            importlib.import_module("jaxbf._engine.caches").turn_off()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             importlib.import_module(f"jaxbf._cli.{arguments.command}").run(arguments)

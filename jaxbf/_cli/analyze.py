@@ -12,8 +12,7 @@ from typing import Any
 
 import jaxbf
 from jaxbf._catalogue import CLASSES, COMMAND_NAMES
-from jaxbf._cli.arguments import with_flags
-from jaxbf._cli.output import require_writable, write_csv
+from jaxbf._cli.arguments import require_writable, with_flags, write_csv
 from jaxbf._display import Block, as_text
 from jaxbf._display import Table as Listing
 from jaxbf._errors import InputError

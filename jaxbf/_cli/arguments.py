@@ -1,16 +1,22 @@
-"""The command line's arguments."""
+"""The command line's arguments, and the files that they name for output."""
 
 import argparse
 import dataclasses
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from jaxbf._catalogue import COMMAND_NAMES
 from jaxbf._errors import InputError
 from jaxbf._tables.options import Options
 from jaxbf._version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The command line's arguments.
 
 TABLES = ("examples", "normal-k2", "normal-k3", "gamma", "genexp")
 # The arguments that a message can name, and that are flags here. Quoted text, which may be the user's, is skipped.
@@ -141,3 +147,25 @@ def _count(text: str) -> int:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
     digits, _, power = text.partition("e")
     return int(digits) * 10 ** int(power or 0)
+
+
+# Files that the commands write.
+
+
+def require_writable(path: Path | None) -> None:
+    """Raise an error if the path cannot be written.
+
+    This comes before the work, so that a mistyped path costs nothing.
+    """
+    if path is not None and (path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK)):
+        raise InputError(f"Cannot write {path}; name a file in a folder that exists and is writable.")
+
+
+def write_csv(frame: "pd.DataFrame", path: Path, for_excel: bool = False) -> None:
+    """Write a frame as CSV. Excel needs a byte-order mark, or it decodes the file under the system's code page."""
+    frame.map(_as_text).to_csv(path, index=False, encoding="utf-8-sig" if for_excel else "utf-8")
+
+
+def _as_text(cell: Any) -> Any:
+    """Return the cell, escaped if it is text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

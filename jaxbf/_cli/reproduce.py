@@ -7,12 +7,18 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxbf._arguments import check_count
-from jaxbf._cli.arguments import TABLES
-from jaxbf._cli.output import require_writable, write_csv
+from jaxbf._cli.arguments import TABLES, require_writable, write_csv
 from jaxbf._display import as_text
 from jaxbf._errors import InputError
-from jaxbf._papers.examples import EXAMPLES, example_blocks, example_figures, example_summary
-from jaxbf._papers.tables import reproduce, table_blocks, verdict_summary
+from jaxbf._papers import (
+    EXAMPLES,
+    example_blocks,
+    example_figures,
+    example_summary,
+    reproduce,
+    table_blocks,
+    verdict_summary,
+)
 
 _FIRST_COLUMNS = ["table", "sd", "rate", "shape", "means", "sizes", "mu0", "method", "hypothesis"]
 

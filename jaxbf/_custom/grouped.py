@@ -15,14 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbf._custom.coordinates import REAL, Range, constrained, coordinates_of, unconstrained
-from jaxbf._custom.hypothesis import Densities
-from jaxbf._engine.precision import EPSILON
-from jaxbf._engine.settings import in_own_settings
+from jaxbf._custom.hypothesis import REAL, Densities, Range, constrained, coordinates_of, unconstrained
+from jaxbf._engine.settings import EPSILON, in_own_settings
 from jaxbf._engine.sums import batch_max, sparse_sum
-from jaxbf._numerics.adaptive_cubature import THIN, Factors, Refinement, integrate_cells
-from jaxbf._numerics.clusters import CLUSTERS, clusters, survey
-from jaxbf._numerics.sinh_trapezoid import POINTS, Axis, Value, find_peak, integrate_line, or_nothing
+from jaxbf._numerics.cubature import THIN, Factors, Refinement, integrate_cells
+from jaxbf._numerics.student_product import CLUSTERS, clusters, survey
+from jaxbf._numerics.trapezoid import POINTS, Axis, Value, find_peak, integrate_line, or_nothing
 
 # An integrand with more than this share of its mass at an end of the range counts as divergent.
 UNDECAYED = 0.02

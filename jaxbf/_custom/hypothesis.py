@@ -1,6 +1,7 @@
-"""A hypothesis given by the user's own likelihood and prior."""
+"""A hypothesis given by the user's own likelihood and prior: its parameters, and its use as a study's truth."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -10,10 +11,114 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._custom.coordinates import Range, range_of
-from jaxbf._custom.truth import HypothesisTruth
+from jaxbf._arguments import check_points
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._errors import InputError
+from jaxbf._protocol.truth import Truth
+
+# A parameter's range, and its coordinate on the real line.
+
+Range = tuple[float, float]
+REAL = -math.inf, math.inf
+_KINDS = {"real": REAL, "positive": (0.0, math.inf)}
+
+
+def range_of(name: str, kind: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, _KINDS[kind] if isinstance(kind, str) else kind)
+    except (KeyError, TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise InputError(f'Parameter {name!r} is {kind!r}; give "real", "positive", or bounds (low, high).')
+    return low, high
+
+
+def constrained(u: Array, low: float, high: float) -> tuple[Array, Array | float]:
+    """Return the parameter at this coordinate on the real line, and the log Jacobian."""
+    if math.isinf(low) and math.isinf(high):
+        return u, 0.0
+    if math.isinf(low) or math.isinf(high):
+        return (low + jnp.exp(u) if math.isinf(high) else high - jnp.exp(u)), u
+    value = jnp.where(u < 0, low + (high - low) * jax.nn.sigmoid(u), high - (high - low) * jax.nn.sigmoid(-u))
+    return value, math.log(high - low) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+
+
+def unconstrained(value: Array, low: float, high: float) -> Array:
+    """Return a value's coordinate on the real line, or NaN if the value is outside the range."""
+    if math.isinf(low) and math.isinf(high):
+        return value
+    if math.isinf(high - low):
+        return jnp.log(value - low if math.isinf(high) else high - value)
+    return jnp.log((value - low) / (high - value))
+
+
+def coordinates_of(values: Array, low: float, high: float) -> Array:
+    """Return the coordinates of data values, in the same order. Those outside the range are put near its ends."""
+    found = unconstrained(jnp.clip(values, low, high), low, high)
+    return jnp.nan_to_num(found, posinf=30.0, neginf=-30.0)
+
+
+# A hypothesis at given parameters, as the truth of a study.
+
+
+class HypothesisTruth(Truth):
+    """A sampler that knows its hypothesis, by name, and its parameters."""
+
+    def __init__(
+        self,
+        name: str,
+        draw: Callable[..., Any],
+        shared: Mapping[str, Range],
+        own: Mapping[str, Range],
+        values: dict[str, Any],
+    ) -> None:
+        if set(values) != set(ranges := {**shared, **own}):
+            raise InputError(
+                f"Give {name!r} a value for each of {', '.join(ranges)}, not for {', '.join(values) or 'none'}."
+            )
+        self.__name__, self._draw, self._values = name, draw, {key: check_points(values[key], key) for key in ranges}
+        for key, (low, high) in ranges.items():
+            if not ((low < self._values[key]) & (self._values[key] < high)).all() or (
+                key in shared and len(self._values[key]) > 1
+            ):
+                raise InputError(
+                    f"{key} is {values[key]!r}; give one number{' or one for each group' * (key in own)} between "
+                    f"{low:g} and {high:g}."
+                )
+
+    def __repr__(self) -> str:
+        return f"{self.__name__!r} at {', '.join(f'{name}={values.tolist()}' for name, values in self._values.items())}"
+
+    def _describe(self, groups: int) -> dict[str, Any]:
+        parameters = {name: values.tolist() for name, values in self._by_group(groups).items()}
+        return {"family": "sampler", "parameters": parameters, "name": self.__name__}
+
+    def _assumed(self, groups: int) -> tuple[str, dict[str, Any]]:
+        return self.__name__, self._by_group(groups)
+
+    def _groups(self) -> int:
+        return max([2, *map(len, self._values.values())])
+
+    def _by_group(self, groups: int) -> dict[str, np.ndarray]:
+        if odd := [name for name, values in self._values.items() if len(values) not in (1, groups)]:
+            raise InputError(
+                f"{odd[0]} has {len(self._values[odd[0]])} values for {groups} group(s); give one, or one for each."
+            )
+        return {name: np.broadcast_to(values, groups) for name, values in self._values.items()}
+
+    def __call__(self, key: Array, sizes: tuple[int, ...]) -> list[Array]:
+        values = self._by_group(len(sizes))
+
+        def group(at: int) -> Array:
+            own = {name: found[at] for name, found in values.items()}
+            return jax.vmap(lambda key: self._draw(key, at, **own))(
+                jax.random.split(jax.random.fold_in(key, at), sizes[at])
+            )
+
+        return list(map(group, range(len(sizes))))
+
+
+# A hypothesis given by the user's own likelihood and prior.
 
 MOST_PARAMETERS, MOST_OF_EACH_KIND = 3, 2
 

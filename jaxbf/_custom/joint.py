@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._custom.coordinates import REAL, constrained, coordinates_of, unconstrained
-from jaxbf._custom.hypothesis import Densities
-from jaxbf._engine.precision import EPSILON
-from jaxbf._engine.settings import in_own_settings
-from jaxbf._numerics.clusters import survey
+from jaxbf._custom.hypothesis import REAL, Densities, constrained, coordinates_of, unconstrained
+from jaxbf._engine.settings import EPSILON, in_own_settings
 from jaxbf._numerics.cubature import Cubature, Mode, climb, highest, integrate_around
+from jaxbf._numerics.student_product import survey
 
 _CLIMBS, _LONGEST_LOG_STEP = 4, 3.0
 

@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxbf._arguments import check_count, check_order, check_scalar
-from jaxbf._custom.coordinates import constrained
-from jaxbf._custom.grouped_model import CensoredModel, GroupedModel
-from jaxbf._custom.hypothesis import MOST_OF_EACH_KIND, Densities, Hypothesis, densities
-from jaxbf._custom.model import CustomModel
+from jaxbf._custom.hypothesis import MOST_OF_EACH_KIND, Densities, Hypothesis, constrained, densities
+from jaxbf._custom.model import CensoredModel, CustomModel, GroupedModel
 from jaxbf._engine.compiling import CachedJit, under_transformation
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import AccuracyWarning, InputError

@@ -1,11 +1,11 @@
 """The code that compiles, caches and vectorises computations, and runs them on devices. It knows no statistics.
 
 JAX traces a Python function into a jaxpr, a list of primitive operations, which the XLA compiler turns into a program.
-`compiling.CachedJit` compiles each program once, and saves it in `memory_cache` and `disk_cache`. `padding` rounds
-group sizes up so that many data sets share a program, and `capture` traces a user's function. `settings` and
-`precision` provide float64 without changing the user's JAX settings. `sums` and `compaction` write loops in the forms
-that XLA runs fastest. All that relies on JAX's internals is in `tuned`, and `gate` replaces it by `plain` on a JAX that
-was not tested. These words recur:
+`compiling.CachedJit` compiles each program once, and saves it in the `caches`. `layout` rounds
+group sizes up so that many data sets share a program, and `capture` traces a user's function. `settings` provides
+float64 without changing the user's JAX settings. `sums` writes loops in the forms that XLA runs fastest. All that
+relies on JAX's internals is in `tuned`, and `gate` replaces it by `plain` on a JAX that was not tested. These words
+recur:
 
 - A row is one item of a batch, such as one replicate of a study. `batches` runs a function over rows.
 - A chunk is the rows that one step of a loop computes together.

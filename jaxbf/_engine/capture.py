@@ -11,8 +11,7 @@ from typing import Any
 import jax
 
 from jaxbf._engine.gate import traced
-from jaxbf._engine.precision import is_traced
-from jaxbf._engine.settings import own_settings
+from jaxbf._engine.settings import is_traced, own_settings
 
 
 @dataclass(frozen=True)

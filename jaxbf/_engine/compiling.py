@@ -3,19 +3,27 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Hashable
+import sys
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxbf._engine import compile_notice, disk_cache
-from jaxbf._engine.forks import require_threads
+from jaxbf._engine import caches
+from jaxbf._engine.caches import MemoryCache, has_many_mappings
 from jaxbf._engine.gate import compiler_options, deserialized, serialized
-from jaxbf._engine.memory_cache import MemoryCache, has_many_mappings
-from jaxbf._engine.precision import is_traced
-from jaxbf._engine.settings import code_settings, default_device, in_own_settings, with_callers_settings
+from jaxbf._engine.settings import (
+    code_settings,
+    default_device,
+    in_own_settings,
+    is_traced,
+    require_threads,
+    with_callers_settings,
+)
 
 T = TypeVar("T")
 # With this many values in one data set, faster code repays the slower compiler.
@@ -87,7 +95,7 @@ class CachedJit:
     def _compile(
         self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_heavy: bool, is_batch: bool
     ) -> Any:
-        with compile_notice.compiling():
+        with compiling():
             flat.__name__ = self.function.__name__
             traced = jax.jit(flat).trace(*leaves)
             lowered = traced.lower()
@@ -99,14 +107,14 @@ class CachedJit:
             return compiled
         # The interface is experimental, and refuses some programs, such as those that call back into Python.
         with contextlib.suppress(Exception):
-            if disk_cache.folder() and (code := serialized(compiled)) and "callback" not in (text := lowered.as_text()):
-                disk_cache.save(key, (code, "_ffi" in text))
+            if caches.folder() and (code := serialized(compiled)) and "callback" not in (text := lowered.as_text()):
+                caches.save(key, (code, "_ffi" in text))
         return compiled
 
 
 def _load(key: str, devices: Any) -> Any:
     with contextlib.suppress(Exception):
-        code, calls_library = disk_cache.load(key)
+        code, calls_library = caches.load(key)
         if calls_library:
             # JAX initialises LAPACK only when it lowers a call to it. Before that, a loaded program crashes.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
@@ -125,8 +133,8 @@ def disk_cached(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Hashable) -> T:
         def load_or_compute() -> T:
-            if (value := disk_cache.load(key := f"{function.__module__}.{function.__name__} {args}")) is None:
-                disk_cache.save(key, value := function(*args))
+            if (value := caches.load(key := f"{function.__module__}.{function.__name__} {args}")) is None:
+                caches.save(key, value := function(*args))
             return value
 
         return held.get(args, load_or_compute)
@@ -159,3 +167,59 @@ def side_by_side(first: Callable[[], Any], second: Callable[[], Any], threads: b
         pending = pool.submit(with_callers_settings(first))
         other = second()
         return pending.result(), other
+
+
+# A notice that tells a waiting user that jaxbf is compiling.
+
+_PATIENCE = 2.0
+# Compilations that follow each other within this many seconds are one wait.
+_PAUSE = 1.0
+
+
+def is_watched() -> bool:
+    """Return whether standard error is a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+class _Wait:
+    def __init__(self) -> None:
+        self.lock, self.active, self.began, self.ended, self.told = threading.Lock(), 0, 0.0, -_PAUSE, False
+
+    def join(self) -> float:
+        """Register a compilation, and return the seconds until the wait is long enough for the notice."""
+        with self.lock:
+            now = time.monotonic()
+            if not self.active and now - self.ended >= _PAUSE:
+                self.began, self.told = now, False
+            self.active += 1
+            return max(self.began + _PATIENCE - now, 0.0)
+
+    def leave(self) -> None:
+        with self.lock:
+            self.active, self.ended = self.active - 1, time.monotonic()
+
+    def tell(self) -> None:
+        from tqdm import tqdm
+
+        with self.lock:
+            if not self.told:
+                # Write through tqdm, so that a progress bar moves aside.
+                tqdm.write("jaxbf: compiling. Later calls reuse this code.", sys.stderr)
+            self.told = True
+
+
+_WAIT = _Wait()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Mark a compilation, and print the notice if a user has to wait long for it."""
+    timer = threading.Timer(_WAIT.join(), _WAIT.tell)
+    timer.daemon = True
+    if is_watched():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        _WAIT.leave()

@@ -1,4 +1,4 @@
-"""How a long loop over samples is cut into tiles on each kind of device."""
+"""The shapes of arrays: the tiles of a long loop, and the widths to which groups are padded."""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxbf._engine.gate import IS_OPEN
 from jaxbf._engine.plain import Footprint
 from jaxbf._engine.settings import default_device, in_own_settings
+
+# How a long loop over samples is cut into tiles on each kind of device.
 
 T = TypeVar("T")
 # A loop's body is traced for this many samples, to find its operations and the size of its arrays.
@@ -112,3 +114,42 @@ def _batchable(run: Callable[..., T], target: Target) -> Callable[..., T]:
         return found, jax.tree.map(lambda _: True, found)
 
     return call
+
+
+# The widths to which groups are padded, so that data sets of different sizes share compiled code.
+
+_ONE_DATA_SET, _STUDY = 64, 20
+# Above this the padding costs more than a compilation.
+_HUGE = 1 << 20
+
+
+def padded_width(size: int) -> int:
+    """Return the width for a group of this size in a single data set."""
+    if size > _HUGE:
+        step = 1 << (size.bit_length() - 3)
+        return -(-size // step) * step
+    return _doubled(_ONE_DATA_SET, size)
+
+
+def study_width(size: int) -> int:
+    """Return the width for a group in a study. It starts smaller, since padding costs time in every replicate."""
+    return padded_width(size) if size > _HUGE else _doubled(_STUDY, size)
+
+
+def tight_width(size: int) -> int:
+    """Return a width within a quarter of a large group's size, for studies that pass over their rows many times."""
+    width = study_width(size)
+    step = max(width // 8, _STUDY)
+    return min(width, -(-size // step) * step)
+
+
+def search_width(size: int) -> int:
+    """Return the width for a group in a search over sample sizes.
+
+    The steps are coarse, so that the search compiles few programs. A user's sampler is asked for this many values.
+    """
+    return next((width for width in (32, 128, 512) if size <= width), _doubled(512, size))
+
+
+def _doubled(width: int, size: int) -> int:
+    return width << (-(-size // width) - 1).bit_length()

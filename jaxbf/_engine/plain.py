@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 
 T = TypeVar("T")
 # For each value, whether it differs between the lanes.

@@ -1,15 +1,21 @@
-"""JAX's settings: those that jaxbf's code needs, those that change compiled code, and passing them to threads."""
+"""The state in which JAX computes: its settings, float64, and a process that has not been forked."""
 
 import contextlib
+import dataclasses
 import functools
+import os
 import re
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxbf._engine.forks import require_threads
-from jaxbf._errors import InputError
+from jaxbf._errors import InputError, PrecisionError
+
+# JAX's settings: those that jaxbf's code needs, those that change compiled code, and passing them to threads.
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -82,3 +88,85 @@ def with_callers_settings(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return call
+
+
+# Computing in float64 without changing the user's JAX settings.
+
+EPSILON = float(np.finfo(np.float64).eps)
+_REMEDY = (
+    "jaxbf needs float64 under jit, vmap and grad, but JAX is in float32 mode. Put this line at the start of "
+    'your program: jax.config.update("jax_enable_x64", True)'
+)
+
+
+def is_traced(tree: Any) -> bool:
+    """Return whether any leaf is a tracer, that is, a placeholder of a JAX transformation."""
+    # JAX sorts the keys of a dict, which fails for labels of mixed types. A table that was read holds no tracer.
+    if isinstance(tree, Mapping) and not dataclasses.is_dataclass(tree):
+        tree = list(tree.values())
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function in float64. If JAX is in float32 mode, return NumPy arrays, which keep their digits."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if jax.enable_x64.value:
+            with own_settings():
+                return function(*args, **kwargs)
+        # Entering float64 mode now would be too late: the transformation has rounded the input.
+        if any(is_traced(argument) for argument in (*args, *kwargs.values())):
+            raise PrecisionError(_REMEDY)
+        with own_settings():
+            result = function(*args, **kwargs)
+        if is_traced(result):
+            raise PrecisionError(_REMEDY)
+        return to_numpy(result)
+
+    return wrapper
+
+
+def to_numpy(tree: R) -> R:
+    """Return the tree with every JAX array converted to a NumPy array or scalar."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()] if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def namespace(*trees: Any) -> Any:
+    """Return `jax.numpy` if any leaf is a JAX array, and otherwise NumPy, which needs no compilation."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def constant(array: Any) -> Any:
+    """Return the array with its gradient stopped. A NumPy array is returned as it is."""
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
+
+
+# A guard against computing in a forked child, where JAX would wait for ever for threads that were not copied.
+#
+# This module does not import JAX, so that `import jaxbf` can install the guard without loading JAX.
+
+_has_lost_threads = False
+
+
+def watch() -> None:
+    """Register a hook that records, in a forked child, whether JAX had already started."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_note_fork)
+
+
+def _note_fork() -> None:
+    global _has_lost_threads
+    # The threads start with the first backend. Every public way to ask for one would start it.
+    _has_lost_threads = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def require_threads() -> None:
+    """Raise RuntimeError if this process was forked after JAX had started."""
+    if _has_lost_threads:
+        raise RuntimeError(
+            "This process was forked after JAX had started, so JAX would hang in it. Start workers with spawn: "
+            'multiprocessing.get_context("spawn").Pool(), or '
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")). '
+            "simulate() needs no pool to use every core."
+        )

@@ -1,16 +1,18 @@
-"""Sums as loops, in the forms that XLA vectorises and that JAX can differentiate."""
+"""Sums and buffers that loops fill, in the forms that XLA vectorises."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.gate import append_within, materialize
+from jaxbf._engine.settings import is_traced
+
+# Sums as loops, in the forms that XLA vectorises and that JAX can differentiate.
 
 T = TypeVar("T")
 _FEW, _LONG, _LANES = 2, 256, 32
@@ -161,3 +163,27 @@ def counted_sum(term: Callable[[Any, Array], T], inputs: Any, count: Any) -> T:
 
     whole.defvjp(lambda *saved: (whole(*saved), saved), backward)
     return whole(inputs, count)
+
+
+# Stream compaction: appending to a buffer those values that lie within a range.
+
+
+class FilterBuffer(NamedTuple):
+    """A buffer of integers, with a row for each range.
+
+    ``count`` is the number of values found in the range. It goes on rising once a row is full, and the row's last
+    element is reserved for that overflow. ``below`` counts the values that were under the range.
+    """
+
+    values: Array
+    count: Array  # type: ignore[assignment]
+    below: Array
+
+
+def empty(buffer: Array) -> FilterBuffer:
+    return FilterBuffer(buffer, *jnp.zeros((2, len(buffer)), jnp.int64))
+
+
+def keep(kept: FilterBuffer, values: Array, low: Array, high: Array) -> FilterBuffer:
+    """Return the buffer with each row's ``values`` from ``low`` to ``high`` appended, in their order."""
+    return FilterBuffer(*append_within(*kept, values, low, high))

@@ -5,6 +5,5 @@ likelihood. An intrinsic factor (AIBF, MIBF, GIBF, EIBF) corrects it by an avera
 factor, which stands beside them, has a proper prior and needs no correction.
 
 `methods` has the public functions, and `availability` says which exist for a model and which to go by. `core` has the
-steps that they share, and `problem` runs those as compiled code for one data set. `vmapped` serves a user's own JAX
-transformations, and `tabulated` fits a model's marginals as functions of one or two statistics.
+steps that they share, and `problem` runs those as compiled code for one data set.
 """

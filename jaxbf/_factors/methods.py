@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 
-from jaxbf._engine.precision import in_float64, is_traced
+from jaxbf._engine.settings import in_float64, is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 
 @in_float64

@@ -11,24 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.compiling import CachedJit, side_by_side, under_transformation
-from jaxbf._engine.precision import is_traced, namespace
-from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._engine.settings import is_traced, namespace
+from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, has_value
 from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_jzs_for_scale, require_method
-from jaxbf._factors.vmapped import ratios_of_data
+from jaxbf._factors.core import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
-from jaxbf._protocol.capabilities import SharedSubsetTraining
-from jaxbf._protocol.marginals import compiled_jzs
+from jaxbf._protocol.capabilities import SharedSubsetTraining, compiled_jzs
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import BayesFactors
-from jaxbf._status import ADVISORY, Status, has_value
 from jaxbf._training.choice import DataShape, training_scheme
-from jaxbf._training.options import Options
-from jaxbf._training.sampling import sequential_bound
+from jaxbf._training.row_subsets import SharedSubsets, subset_table
+from jaxbf._training.sampling import Options, sequential_bound
 from jaxbf._training.scheme import TrainingAverages, TrainingScheme
-from jaxbf._training.shared_subsets import SharedSubsets, subset_table
 
 _prepare = CachedJit(core.prepare, runs_once=True)
 _traced_ratios = CachedJit(ratios_of_data, "request", "may_be_quick")

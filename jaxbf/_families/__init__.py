@@ -5,8 +5,8 @@ rule from `_numerics`. The modules here supply those integrands. The likelihood 
 sizes appear as effective counts such as a = b·n, which need not be whole. A quick rule is a cheaper quadrature that
 studies use, and a pair table holds the marginals of minimal training samples as a function of one statistic.
 
-`moments`, `linear`, `student` and `orderings` serve normal data and constraints on their parameters. `survival`,
+`moments`, `constrained`, `student` and `orderings` serve normal data and constraints on their parameters. `survival`,
 `censored` and `shared_times` serve lifetimes, where `lives` is always a `SurvivalData`: the logs `x` of the event times
-with weights `p`, and the logs `c` of the censoring times with weights `q`. `frequentist`, `hazards`, `intervals`
-and `lifetime_estimates` compute the classical tests and posterior estimates in a report.
+with weights `p`, and the logs `c` of the censoring times with weights `q`. `frequentist` and `intervals` compute the
+classical tests and posterior estimates in a report.
 """

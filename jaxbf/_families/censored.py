@@ -13,13 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import sparse_sum
 from jaxbf._families.survival import extent, pooled, rounding
-from jaxbf._numerics.adaptive_trapezoid import integrate_peak, sinh_map
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp, magnitude
-from jaxbf._numerics.maps import DEPTH, Integral
-from jaxbf._numerics.moment_matching import two_point_bins
+from jaxbf._numerics.rules import DEPTH, Integral, two_point_bins
 from jaxbf._numerics.special import (
     LOG_2PI,
     TAIL_ORDER,
@@ -29,6 +27,7 @@ from jaxbf._numerics.special import (
     stirling_remainder,
     trigamma_excess,
 )
+from jaxbf._numerics.trapezoid import integrate_peak, sinh_map
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 
 # Below this s every integrand is a pure power of the shape.

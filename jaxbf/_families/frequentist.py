@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbf._display import describe_pvalue
 from jaxbf._families.moments import Moments
-from jaxbf._numerics.tails import f_tails, hypergeometric, normal_two_sided
+from jaxbf._numerics.special import f_tails, hypergeometric, normal_two_sided
 from jaxbf._protocol.reporting import ClassicalTest
 
 # A report warns when a test of the model's assumption has a p-value below this.

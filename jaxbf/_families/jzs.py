@@ -15,15 +15,14 @@ from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._families.moments import Moments
 from jaxbf._families.orderings import log_total
-from jaxbf._numerics.adaptive_trapezoid import integrate_peak
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import exp, log, log1p, magnitude
-from jaxbf._numerics.maps import DEPTH, Integral, integrate, plateau_nodes
-from jaxbf._numerics.special import log_gamma_kernel, log_normal_between
-from jaxbf._numerics.student_tail import log_outer_tail, log_rest, log_whole
+from jaxbf._numerics.rules import DEPTH, Integral, integrate, plateau_nodes
+from jaxbf._numerics.special import log_gamma_kernel, log_normal_between, log_outer_tail, log_rest, log_whole
+from jaxbf._numerics.trapezoid import integrate_peak
 from jaxbf._protocol.mathematics import Marginals
 
 

@@ -1,4 +1,4 @@
-"""Newton's method for a regression's coefficients, and the signs that its maximum is missing or far from normal."""
+"""Logistic, Poisson and Cox regression by maximum likelihood, and the check of proportional hazards."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._display import describe_pvalue
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import EPSILON
-from jaxbf._engine.settings import in_own_settings
+from jaxbf._engine.settings import EPSILON, in_own_settings
+from jaxbf._families.frequentist import CAUTION_LEVEL
+from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.matrices import cholesky, diagonal, orthogonalised
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.sample import Sample
+
+# Newton's method for a regression's coefficients, and the signs that its maximum is missing or far from normal.
 
 _MOST_STEPS = 70
 # Steps are measured in the linear predictor. After one below the first size, the next is near the rounding error.
@@ -223,3 +227,158 @@ def both_statistics(model: Any, sample: Sample) -> tuple[Array, Array]:
     """Return the Wald and the likelihood-ratio statistic of each hypothesis's equalities."""
     fit = model.statistics(sample)
     return model.wald(fit), fit.deviance.log_value
+
+
+# The log likelihoods of logistic, Poisson and Cox regression, each with its gradient and its information.
+
+
+class Outcomes(NamedTuple):
+    """Successes or counts ``y``, each with its trials or exposure in ``size``. Both are 0 for padding.
+
+    ``level`` is added to the linear predictor, so that the search starts from a model with an intercept alone.
+    """
+
+    z: Array
+    y: Array
+    size: Array
+    level: Array
+
+
+def logistic(data: Outcomes, coefficients: Array) -> Score:
+    z, y, trials, level = data
+    eta = materialize(level + coefficients @ z)
+    # Each row is written in terms of its rarer outcome, whose probability keeps its digits however small it is.
+    sign = jnp.where(eta > 0, -1.0, 1.0)
+    odds, rare = materialize(exp(sign * eta)), jnp.where(eta > 0, trials - y, y)
+    share = materialize(odds / (1 + odds))
+    value = (rare * sign * eta - trials * log1p(odds)).sum()
+    return Score(value, z @ (sign * (rare - trials * share)), weighted_products(z, trials * share * (1 - share)))
+
+
+def poisson(data: Outcomes, coefficients: Array) -> Score:
+    z, y, exposure, level = data
+    eta = materialize(coefficients @ z)
+    mean = materialize(exposure * exp(level + eta))
+    return Score((y * eta - mean).sum(), z @ (y - mean), weighted_products(z, mean))
+
+
+class RiskSets(NamedTuple):
+    """Rows in the order of falling times, so that each risk set is a run of rows from the first.
+
+    The events that are tied with a row run from ``first`` to ``last``, and ``share`` is the part of them that Efron's
+    rule has removed from its risk set. ``at_risk`` is 0 for padding.
+    """
+
+    z: Array
+    event: Array
+    at_risk: Array
+    first: Array
+    last: Array
+    share: Array
+
+
+def risk_sets(z: Array, time: Array, event: Array, mask: Array) -> RiskSets:
+    place = jnp.arange(len(time), dtype=np.int32)
+    # A unit that is censored at the time of an event is still at risk of it.
+    key, event, order = lax.sort((jnp.where(mask, -lax.stop_gradient(time), np.inf), event & mask, place), num_keys=2)
+    is_tied = (key[1:] == key[:-1]) & event[1:] & event[:-1]
+    first = lax.cummax(jnp.where(jnp.append(False, is_tied), 0, place))
+    last = lax.cummin(jnp.where(jnp.append(is_tied, False), len(place), place), reverse=True)
+    return RiskSets(z[:, order], 1.0 * event, 1.0 * (key < np.inf), first, last, (place - first) / (last - first + 1.0))
+
+
+def cox(data: RiskSets, coefficients: Array) -> Score:
+    """Return the score of Cox's partial likelihood, with Efron's rule for ties."""
+    z, event, at_risk, first, last, share = data
+    eta = coefficients @ z
+    eta = materialize(eta - lax.stop_gradient(eta.max()))
+    hazard = materialize(at_risk * exp(eta))
+    running = jnp.pad(jnp.cumsum(jnp.concatenate([hazard[None], hazard * z]), axis=1), ((0, 0), (1, 0)))
+    sums = materialize((1 - share) * running[:, last + 1] + share * running[:, first])
+    total = jnp.where(event > 0, sums[0], 1.0)
+    averages = materialize(event / total * sums[1:])
+    # A row's expected number of events adds up its hazard over the risk sets that hold it.
+    later = lax.cumsum(jnp.stack([1 - share, share]) * (event / total), axis=1, reverse=True)
+    expected = materialize(hazard * (later[0, first] + jnp.append(later[1], 0.0)[last + 1]))
+    information = weighted_products(z, expected) - weighted_products(averages, 1.0)
+    return Score((event * (eta - log(total))).sum(), z @ (event - expected), information)
+
+
+# A check of proportional hazards, by Grambsch and Therneau's test of the Schoenfeld residuals against time's rank.
+
+# A log hazard ratio for one SD of a predictor that drifts by less than this does no harm, however significant it is.
+_LEAST_DRIFT = 0.2
+# Groups are checked only up to this many, since each takes a column.
+_MOST_GROUPS = 20
+
+
+class Drift(NamedTuple):
+    """A hazard ratio that changes with time, in words, and whether it passes through 1."""
+
+    text: str
+    crosses: bool
+
+
+def drift(x: np.ndarray, time: np.ndarray, event: np.ndarray, names: Sequence[str]) -> Drift | None:
+    """Return the clearest change over time in the hazard ratio of a column of x, or None if there is none."""
+    from scipy import special
+
+    order, sd = np.argsort(-time, kind="stable"), x.std(axis=0)
+    z, time, event = ((x - x.mean(axis=0)) / sd)[order], time[order], event[order] == 1
+    if event.sum() < 3 or (fit := _fitted(z, time, event)) is None:
+        return None
+    coefficients, covariance, residuals = fit
+    later, earlier = (np.searchsorted(-time[event], -time[event], side) for side in ("left", "right"))
+    rank = 0.5 - (later + earlier) / (2 * event.sum())
+    if not rank.any():
+        return None
+    slopes = event.sum() * covariance @ (rank @ residuals) / (rank @ rank)
+    pvalues = len(sd) * special.chdtrc(1, slopes**2 * (rank @ rank) / (event.sum() * np.diag(covariance)))
+    if not (is_real := (pvalues < CAUTION_LEVEL / 2) & (0.8 * abs(slopes) > _LEAST_DRIFT)).any():
+        return None
+    # These are the log ratios after a tenth of the events, and after nine tenths.
+    early, late = coefficients - 0.4 * slopes, coefficients + 0.4 * slopes
+    crosses = is_real & (early * late < 0)
+    at = int(np.where(crosses if crosses.any() else is_real, pvalues, np.inf).argmin())
+    return Drift(
+        f"The hazards are not proportional: the hazard ratio of {names[at]} {'rises' if slopes[at] > 0 else 'falls'} "
+        f"with time{', and passes through 1' * bool(crosses[at])} ({describe_pvalue(pvalues[at])}).",
+        bool(crosses[at]),
+    )
+
+
+def _fitted(z: np.ndarray, time: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """Return Cox's estimates with Breslow's ties, their covariance and the residuals, for falling times; or None."""
+    first, last = np.searchsorted(-time, -time, "left"), np.searchsorted(-time, -time[event], "right") - 1
+    coefficients = np.zeros(z.shape[1])
+    for _ in range(30):
+        hazard = np.exp((eta := z @ coefficients) - eta.max())
+        total = hazard.cumsum()[last]
+        means, shares = (hazard[:, None] * z).cumsum(axis=0)[last] / total[:, None], np.zeros(len(z))
+        shares[event] = 1 / total
+        expected = hazard * shares[::-1].cumsum()[::-1][first]
+        information = (z.T * expected) @ z - means.T @ means
+        if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 1e-6):
+            return None
+        step = (covariance := np.linalg.inv(information)) @ (z[event] - means).sum(axis=0)
+        if abs(step).max() < 1e-6:
+            return coefficients, covariance, z[event] - means
+        coefficients = coefficients + step / max(abs(step).max(), 1)
+    return None
+
+
+def times_and_events(groups: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lifetimes of all the groups end to end, and which are events."""
+    times = [getattr(group, "time", group) for group in groups]
+    events = [getattr(group, "event", np.ones(len(time))) for group, time in zip(groups, times, strict=True)]
+    return np.concatenate(times), np.concatenate(events)
+
+
+def crossing_groups(groups: Sequence[Any], names: Sequence[str]) -> list[str]:
+    """Return an objection if the hazards of groups of lifetimes cross, which no difference of scales describes."""
+    if len(names) > _MOST_GROUPS:
+        return []
+    x = np.repeat(np.eye(len(names))[:, 1:], [len(getattr(group, "time", group)) for group in groups], axis=0)
+    found = drift(x, *times_and_events(groups), [f"group {name} to group {names[0]}" for name in names[1:]])
+    remedy = "Test each group's shape with WeibullShape, or fit a shape for each group and pass that fit to Fitted."
+    return [f"{found.text} {remedy}"] if found and found.crosses else []

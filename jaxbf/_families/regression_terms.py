@@ -8,14 +8,19 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxbf._constraints.statements import Statements, of_equalities, read_statements
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.settings import namespace
 from jaxbf._errors import InputError
-from jaxbf._families.coefficients import CoefficientModel
-from jaxbf._formula.parsing import read_formula
-from jaxbf._inputs.design.combinations import quotable_combinations, reported_combinations, unlike_scales
-from jaxbf._inputs.design.design_matrix import Layout, arranged_table, plain_layout
-from jaxbf._inputs.design.reference_levels import reference_warnings, require_plain_cells, terms_at_zero
-from jaxbf._inputs.design.responses import as_outcomes, as_recorded
+from jaxbf._families.constrained import CoefficientModel
+from jaxbf._formula import read_formula
+from jaxbf._inputs.design.combinations import (
+    quotable_combinations,
+    reference_warnings,
+    reported_combinations,
+    require_plain_cells,
+    terms_at_zero,
+    unlike_scales,
+)
+from jaxbf._inputs.design.design_matrix import Layout, arranged_table, as_outcomes, as_recorded, plain_layout
 from jaxbf._inputs.published import RegressionSummary
 from jaxbf._observations import Rows
 from jaxbf._protocol.mathematics import Term

@@ -19,12 +19,12 @@ from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import power_of_two
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import batch_max
 from jaxbf._families.censored import GAMMA, Family
 from jaxbf._families.survival import pooled
 from jaxbf._numerics.elementary import exp, log, log1p
-from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.survival import count_in_use
 

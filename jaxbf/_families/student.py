@@ -16,14 +16,13 @@ from jax import Array, lax
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, Statements, blocks_of, forests_of
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families.orderings import log_ordered_means, log_total, stacked_forests
 from jaxbf._numerics.elementary import log, log1p
-from jaxbf._numerics.maps import Integral
 from jaxbf._numerics.matrices import orthogonalised
-from jaxbf._numerics.polyhedra import Faces, log_cone, log_polyhedron
-from jaxbf._numerics.separation_of_variables import log_separated
+from jaxbf._numerics.polyhedra import Faces, log_cone, log_polyhedron, log_separated
+from jaxbf._numerics.rules import Integral
 from jaxbf._numerics.special import stirling_remainder
 
 _EXACT = 3

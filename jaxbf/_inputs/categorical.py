@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxbf._arguments import as_matrix
-from jaxbf._engine.precision import is_traced, namespace
+from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._inputs.design.responses import as_outcomes
+from jaxbf._inputs.design.design_matrix import as_outcomes
 from jaxbf._inputs.kinds import unwrapped
 from jaxbf._observations import Rows, Trials
 from jaxbf._protocol.summaries import Summary, as_vector

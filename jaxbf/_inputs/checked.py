@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
-from jaxbf._inputs.kinds.base import DataKind
-from jaxbf._inputs.kinds.plain import PlainData, group_extremes
+from jaxbf._inputs.kinds.base import InputKind, PlainData, group_extremes
 from jaxbf._protocol.capabilities import OwnSizes
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.sample import Gaps, find_gaps
 from jaxbf._protocol.summaries import Summary
-from jaxbf._protocol.ties import Gaps, find_gaps
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Checked:
     data: Any
     names: tuple[str, ...]
     n: Any
-    kind: DataKind
+    kind: InputKind
     omitted: int = 0
     notes: tuple[str, ...] = ()
     epsilon: Any = None

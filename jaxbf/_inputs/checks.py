@@ -1,33 +1,35 @@
-"""Errors for bad input whose values are known. `guards` sets statuses for the same faults in traced values."""
+"""Bad input. Known values raise an error, and traced ones give a status."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxbf._arguments import as_floats, check_scalar, is_missing
-from jaxbf._engine.precision import is_traced
-from jaxbf._errors import InputError
+from jaxbf._engine.settings import is_traced
+from jaxbf._errors import InputError, Status, has_value
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.kinds import kinds_of, unwrapped
-from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
+from jaxbf._inputs.fractions import in_range
+from jaxbf._inputs.kinds import kind_of_sample, kinds_of, unwrapped
+from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, EffectData, TrialData
 from jaxbf._inputs.kinds.base import MAX_CELLS as MAX_CELLS
-from jaxbf._inputs.kinds.effects import EffectData
-from jaxbf._inputs.kinds.plain import PlainData
+from jaxbf._inputs.kinds.base import PlainData, SummaryData, count_status
+from jaxbf._inputs.kinds.base import flag as flag
 from jaxbf._inputs.kinds.rows import require_family
-from jaxbf._inputs.kinds.summaries import SummaryData
-from jaxbf._inputs.kinds.trials import TrialData
 from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
-from jaxbf._protocol.sample import Sample
+from jaxbf._protocol.sample import Sample, epsilon_of, within_rounding
 from jaxbf._protocol.summaries import Summary
-from jaxbf._protocol.ties import epsilon_of
 from jaxbf._tables.frames import is_frame, require_one_index
 from jaxbf._tables.options import Options
 from jaxbf._tables.pipeline import read_for
 from jaxbf._tables.reading import Reading
+
+# Errors for bad input whose values are known. `guards` sets statuses for the same faults in traced values.
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
@@ -264,3 +266,44 @@ def require_drawn(model: Model, sample: Sample) -> None:
         )
     if EffectData.is_implied_by(model) and sample.se is None:
         raise InputError("A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects.")
+
+
+# Statuses for bad input whose values are traced. `checks` raises for the same faults when they are known.
+#
+# Bad input is replaced by harmless values, so that it can put no NaN in a neighbour's gradient.
+
+
+def guard_model(model: Model) -> tuple[Model, Array]:
+    """Return the model, with harmless parameters if any is not finite, and its status."""
+    finite = jnp.isfinite(jnp.array(list(parameters(model).values()))).all()
+    harmless = {name: jnp.where(finite, value, 1.0) for name, value in parameters(model).items()}
+    return with_parameters(model, harmless), flag(Status.BAD_PARAMETER, ~finite)
+
+
+def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
+    """Return the sample, or a harmless one if it is unusable, and its status."""
+    kind, values = kind_of_sample(sample), sample.values
+    # Zero times infinity is NaN, so one sum finds any value that is not finite. Unlike any(), a sum vectorises.
+    status = flag(Status.NOT_FINITE, ~jnp.isfinite((0 * lax.stop_gradient(values)).sum()))
+    if model.positive and not sample.logged:
+        status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
+    extremes = sample.extremes()
+    constant = within_rounding(*extremes)
+    status |= kind.group_status(model, sample, constant)
+    status |= count_status(model, sample)
+    status |= kind.value_status(sample, extremes, status == 0)
+    # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
+    values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))
+    harmless, is_usable = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None], has_value(status)
+    return kind.with_placeholder(replace(sample, values=jnp.where(is_usable, values, harmless)), is_usable), status
+
+
+def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:
+    """Return the summary, or a harmless one if it is unusable, and its status."""
+    return SummaryData.guard(model, summary)
+
+
+def guard_fractions(model: Model, n: Array, fractions: Array) -> tuple[Array, Array]:
+    """Return the fractions, with 1 in place of those out of range, and the status of each."""
+    valid = jax.vmap(lambda b: in_range(model, n, b))(fractions)
+    return jnp.where(valid, fractions.T, 1.0).T, flag(Status.BAD_FRACTION, ~valid)

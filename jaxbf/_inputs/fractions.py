@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._arguments import as_floats, check_scalar
-from jaxbf._engine.precision import is_traced, namespace
+from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._protocol.capabilities import RowTraining
 from jaxbf._protocol.mathematics import defines

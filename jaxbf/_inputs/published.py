@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxbf._arguments import check_count, check_scalar
-from jaxbf._engine.precision import is_traced, namespace
+from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._protocol.model import Arranged
 from jaxbf._protocol.summaries import NormalSummary, Summary, as_vector

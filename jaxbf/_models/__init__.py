@@ -7,6 +7,6 @@ that all the hypotheses share may be left out, since they cancel in a Bayes fact
 into the marginals of a training sample. The other methods supply a report's estimates, classical tests and cautions,
 and tell a study which hypothesis is true. Mathematics that several tests share is in `_families`.
 
-A new test is exported by a line in `jaxbf/__init__.pyi`, where `_catalogue` finds it. Its SciPy check is the file
-in `reference` that is named after it.
+A new test is exported by a line in `jaxbf/__init__.pyi`, where `_catalogue` finds it. Its SciPy check is the class in
+`reference` that is named after it.
 """

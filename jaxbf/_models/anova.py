@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements, equal_neighbours, of_equalities
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
-from jaxbf._families import effects, intervals
+from jaxbf._families import intervals
+from jaxbf._families.constrained import LinearModel
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.jzs import (
     DEFAULT_SCALE,
@@ -22,15 +23,14 @@ from jaxbf._families.jzs import (
     t_statistic,
     with_t,
 )
-from jaxbf._families.linear import LinearModel
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.published import FromF, FromT, as_groups
 from jaxbf._numerics.elementary import arcsinh
-from jaxbf._numerics.tails import f_tails
+from jaxbf._numerics.special import f_tails
+from jaxbf._protocol.capabilities import TabulatedMarginals, Tabulation
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Arranged, with_parameters
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import Estimate, index_if, listed
 from jaxbf._protocol.sample import Sample
 
@@ -168,7 +168,7 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
         if isinstance(data, FromF):
             return []
         k = len(names)
-        one, other = (part.tolist() for part in np.triu_indices(k * (k <= effects.FEW_GROUPS), 1))
+        one, other = (part.tolist() for part in np.triu_indices(k * (k <= intervals.FEW_GROUPS), 1))
         labels = [f"mean of {name}" for name in names] + [
             f"{names[i]} − {names[j]}" for i, j in zip(one, other, strict=True)
         ]
@@ -176,10 +176,10 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
         return self.coefficient_estimates(statistics, labels, np.vstack([means, means[one] - means[other]]))
 
     def null_value(self, groups: int) -> float | None:
-        return 0.0 if 1 < groups <= effects.FEW_GROUPS else None
+        return 0.0 if 1 < groups <= intervals.FEW_GROUPS else None
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return effects.on_one_axis(estimates[: len(names)], estimates[len(names) :])
+        return intervals.on_one_axis(estimates[: len(names)], estimates[len(names) :])
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         if isinstance(data, FromF):
@@ -188,19 +188,19 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
         k, freedom = len(names), n.sum() - len(names)
         sd = spread.max() * np.sqrt(n @ (spread / spread.max()) ** 2 / freedom)
         if k == 1:
-            found = effects.standardised(statistics.from_value(0.0)[0] / sd, n[0] ** -0.5, freedom)
+            found = intervals.standardised(statistics.from_value(0.0)[0] / sd, n[0] ** -0.5, freedom)
             return [*estimates, *intervals.named(["standardised mean"], [found])]
-        pairs = effects.compared(k)
+        pairs = intervals.compared(k)
         sizes = intervals.named(
             ["standardised difference" + f", {names[i]} − {names[j]}" * (k > 2) for i, j in pairs],
             [
-                effects.standardised((centre[i] - centre[j]) / sd, np.sqrt(1 / n[i] + 1 / n[j]), freedom)
+                intervals.standardised((centre[i] - centre[j]) / sd, np.sqrt(1 / n[i] + 1 / n[j]), freedom)
                 for i, j in pairs
             ],
         )
         if k == 2:
             return sizes if isinstance(data, FromT) else [estimates[2], *sizes, *estimates[:2]]
-        if k > effects.FEW_GROUPS:
+        if k > intervals.FEW_GROUPS:
             means, labels = np.eye(k, k + 1), [f"{names[0]} − {name}" for name in names[1:]]
             estimates = [*estimates, *self.coefficient_estimates(statistics, labels, means[0] - means[1:])]
         return [*self.r_squared(statistics), *estimates, *sizes]

@@ -9,18 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import check_points
-from jaxbf._engine.precision import EPSILON, is_traced, namespace
+from jaxbf._engine.settings import EPSILON, is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
 from jaxbf._families.frequentist import student_test
-from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
-from jaxbf._numerics.adaptive_trapezoid import integrate_half_lines
+from jaxbf._families.moments import CrossProducts, MatchedColumns
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import arcsinh, exp, log, log_cosh
-from jaxbf._numerics.maps import DEPTH
-from jaxbf._protocol.capabilities import ConventionalPrior
+from jaxbf._numerics.rules import DEPTH
+from jaxbf._numerics.trapezoid import integrate_half_lines
+from jaxbf._protocol.capabilities import ConventionalPrior, TabulatedMarginals, Tabulation
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.summaries import CorrelationSummary
 

@@ -9,13 +9,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._families import effects, intervals, lifetime_estimates
+from jaxbf._families import intervals
 from jaxbf._families.censored import log_exponential
-from jaxbf._families.hazards import crossing_groups
-from jaxbf._families.survival import LifetimeData, log_rank, rounding
-from jaxbf._families.weibull import blocks_of, log_exponential_marginal
+from jaxbf._families.maximum_likelihood import crossing_groups
+from jaxbf._families.survival import LifetimeData, blocks_of, log_exponential_marginal, log_rank, rounding
 from jaxbf._numerics.elementary import Location, exp, log
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import QuickRule
 from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
@@ -92,13 +91,13 @@ class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
         return {"log_rank": log_rank(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        means = map(lifetime_estimates.exponential_means(data).of_group, range(len(names)))
+        means = map(intervals.exponential_means(data).of_group, range(len(names)))
         return intervals.named([f"mean life of {name}" for name in names], means)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        ratio = lifetime_estimates.exponential_means(data).of_ratio
-        hazards = effects.ratios("hazard ratio", names, lambda i, j: ratio(j, i))
-        return [*hazards, *estimates, *effects.ratios("ratio of mean lives", names, ratio)]
+        ratio = intervals.exponential_means(data).of_ratio
+        hazards = intervals.ratios("hazard ratio", names, lambda i, j: ratio(j, i))
+        return [*hazards, *estimates, *intervals.ratios("ratio of mean lives", names, ratio)]
 
     def objections(self, statistics: Any, names: Sequence[str], data: Any) -> list[str]:
         return crossing_groups(data, names)

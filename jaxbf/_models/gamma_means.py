@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._families import effects, intervals, lifetime_estimates, shared_times
+from jaxbf._families import intervals, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
-from jaxbf._families.gamma_shape import between_groups, pair_table, pooled_and_apart
+from jaxbf._families.shapes import between_groups, pair_table, pooled_and_apart
 from jaxbf._families.survival import log_rank
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import Location, log, log1p, log_cosh, log_mean_exp, log_ratio
-from jaxbf._numerics.tails import f_tails
-from jaxbf._protocol.capabilities import RunningStatistics, SharedTimes
+from jaxbf._numerics.special import f_tails
+from jaxbf._protocol.capabilities import RunningStatistics, SharedTimes, TabulatedMarginals, Tabulation
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
@@ -158,7 +157,7 @@ class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
         return intervals.named([f"mean of {name}" for name in names], means)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return [*effects.ratios("ratio of means", names, _posterior(statistics, data).of_ratio), *estimates]
+        return [*intervals.ratios("ratio of means", names, _posterior(statistics, data).of_ratio), *estimates]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return index_by_equality(parameters["mean"]) if family in ("Gamma", "Exponential") else None
@@ -185,8 +184,8 @@ class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
         return found if pooling_misleads(statistics.n, statistics.log_means, spread) else []
 
 
-def _posterior(statistics: Any, data: Any) -> lifetime_estimates.Scales:
+def _posterior(statistics: Any, data: Any) -> intervals.Scales:
     if isinstance(statistics, SurvivalData):
-        return lifetime_estimates.censored_gamma_means(data)
+        return intervals.censored_gamma_means(data)
     unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
-    return lifetime_estimates.gamma_means(statistics.n, statistics.within, statistics.log_means + np.log(unit))
+    return intervals.gamma_means(statistics.n, statistics.within, statistics.log_means + np.log(unit))

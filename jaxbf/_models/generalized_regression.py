@@ -9,23 +9,25 @@ import numpy as np
 from jax import Array
 
 from jaxbf._constraints.statements import Statements
-from jaxbf._engine.precision import EPSILON, constant, namespace
+from jaxbf._engine.settings import EPSILON, constant, namespace
 from jaxbf._errors import InputError
-from jaxbf._families import likelihoods
-from jaxbf._families.coefficients import NormalApproximation, NormalFit
+from jaxbf._families import maximum_likelihood
+from jaxbf._families.constrained import NormalApproximation, NormalFit
 from jaxbf._families.frequentist import overdispersion
-from jaxbf._families.hazards import Drift, drift, times_and_events
 from jaxbf._families.maximum_likelihood import (
     Columns,
+    Drift,
     Score,
     both_statistics,
     disagree,
+    drift,
     error_of,
     few_events,
     maximised,
     no_estimate,
     restricted_maxima,
     standardised,
+    times_and_events,
     unlike_statistics,
 )
 from jaxbf._families.regression_terms import RegressionTerms
@@ -33,7 +35,7 @@ from jaxbf._families.student import Coordinates, distances
 from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import Layout, require_full_rank, without_intercept
 from jaxbf._inputs.kinds.rows import RegressionData
-from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import OwnSizes
 from jaxbf._protocol.data_kinds import EventCounts, RegressionRows, Successes, SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals
@@ -230,12 +232,12 @@ class LogisticRegression(GeneralizedRegression):
     title = "Logistic regression"
     ratio, separation = "odds ratio", "separates the successes from the failures"
     data_kind, truth = RegressionRows(Successes()), "Logistic"
-    score = staticmethod(likelihoods.logistic)
+    score = staticmethod(maximum_likelihood.logistic)
 
-    def observed(self, z: Array, sample: Sample) -> likelihoods.Outcomes:
+    def observed(self, z: Array, sample: Sample) -> maximum_likelihood.Outcomes:
         y, trials = _unpadded(sample, sample.trials)
         odds = (y.sum() + 0.5) / ((trials - y).sum() + 0.5)
-        return likelihoods.Outcomes(z, y, trials, jnp.log(odds) * (self._layout.means.shape[1] > 0))
+        return maximum_likelihood.Outcomes(z, y, trials, jnp.log(odds) * (self._layout.means.shape[1] > 0))
 
     def events(self, sample: Sample) -> float:
         y, trials = _unpadded(sample, sample.trials)
@@ -253,12 +255,12 @@ class PoissonRegression(GeneralizedRegression, OwnSizes):
     title = "Poisson regression"
     ratio, separation = "rate ratio", "sets apart rows whose counts are all zero"
     data_kind, truth = RegressionRows(EventCounts()), "LogLinear"
-    score = staticmethod(likelihoods.poisson)
+    score = staticmethod(maximum_likelihood.poisson)
 
-    def observed(self, z: Array, sample: Sample) -> likelihoods.Outcomes:
+    def observed(self, z: Array, sample: Sample) -> maximum_likelihood.Outcomes:
         y, exposure = _unpadded(sample, sample.exposure)
         rate = (y.sum() + 0.5) / exposure.sum()
-        return likelihoods.Outcomes(z, y, exposure, jnp.log(rate) * (self._layout.means.shape[1] > 0))
+        return maximum_likelihood.Outcomes(z, y, exposure, jnp.log(rate) * (self._layout.means.shape[1] > 0))
 
     def effective_sizes(self, data: Sample, n: Any) -> Any:
         """Return each group's events, so that rows and their totals give one answer."""
@@ -278,16 +280,16 @@ class CoxRegression(GeneralizedRegression):
     title = "Cox regression"
     ratio, separation = "hazard ratio", "orders the events perfectly, or sets apart rows without any"
     data_kind, truth, has_baseline = RegressionRows(SurvivalTimes()), "ProportionalHazards", True
-    score = staticmethod(likelihoods.cox)
+    score = staticmethod(maximum_likelihood.cox)
 
     def _coded(self, layout: Layout) -> Layout:
         if not (found := without_intercept(layout)).names:
             raise InputError("A Cox regression has no intercept, so it needs a predictor; add one.")
         return found
 
-    def observed(self, z: Array, sample: Sample) -> likelihoods.RiskSets:
+    def observed(self, z: Array, sample: Sample) -> maximum_likelihood.RiskSets:
         event = sample.mask if sample.event is None else sample.event == 1
-        return likelihoods.risk_sets(z, sample.values.ravel(), event.ravel(), sample.mask.ravel())
+        return maximum_likelihood.risk_sets(z, sample.values.ravel(), event.ravel(), sample.mask.ravel())
 
     def events(self, sample: Sample) -> Any:
         return (sample.mask if sample.event is None else sample.mask & (sample.event == 1)).sum()

@@ -7,18 +7,23 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._families import intervals, lifetime_estimates, shared_times
+from jaxbf._families import intervals, shared_times
 from jaxbf._families.censored import GENEXP, around_exponential
-from jaxbf._families.genexp_pairs import linear_part, pair_table
-from jaxbf._families.genexp_rate import Lifetimes, gamma_tail_table, lifetimes, log_rate_integrals, quick_rate_integrals
+from jaxbf._families.genexp import (
+    Lifetimes,
+    gamma_tail_table,
+    lifetimes,
+    linear_part,
+    log_rate_integrals,
+    pair_table,
+    quick_rate_integrals,
+)
 from jaxbf._families.survival import HAZARDS, constant_hazard
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.capabilities import SharedTimes
+from jaxbf._numerics.rules import Integral, QuickRule
+from jaxbf._protocol.capabilities import QuickMarginals, SharedTimes
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
@@ -93,7 +98,7 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
         return 1.0
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        return intervals.named(["shape"], [lifetime_estimates.genexp_shape(data[0])])
+        return intervals.named(["shape"], [intervals.genexp_shape(data[0])])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.precision import namespace
-from jaxbf._families import effects, intervals, lifetime_estimates
+from jaxbf._engine.settings import namespace
+from jaxbf._families import intervals
 from jaxbf._families.frequentist import f_test
-from jaxbf._families.inverse_gaussian import log_precision_integral, quick_precision_integral
+from jaxbf._families.shapes import log_precision_integral, quick_precision_integral
 from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
-from jaxbf._numerics.quick_rule import QuickRule
-from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._numerics.rules import QuickRule
+from jaxbf._protocol.capabilities import QuickMarginals, RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 
@@ -129,13 +128,13 @@ class InverseGaussianMeans(Model, QuickMarginals, RunningStatistics):
         return {"likelihood_ratio": f_test(statistic, len(n) - 1.0, n.sum() - len(n)).named("Analysis of reciprocals")}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        found = lifetime_estimates.inverse_gaussian_means(*statistics)
+        found = intervals.inverse_gaussian_means(*statistics)
         means = [data[0][0] * found.of_group(group) for group in range(len(names))]
         return intervals.named([f"mean of {name}" for name in names], means)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        found = lifetime_estimates.inverse_gaussian_means(*statistics)
-        return [*effects.ratios("ratio of means", names, found.of_ratio), *estimates]
+        found = intervals.inverse_gaussian_means(*statistics)
+        return [*intervals.ratios("ratio of means", names, found.of_ratio), *estimates]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return (

@@ -9,21 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
-from jaxbf._families.gamma_shape import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
-from jaxbf._families.survival import constant_hazard
-from jaxbf._families.weibull import blocks_of, log_weibull_marginal
+from jaxbf._families.shapes import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
+from jaxbf._families.survival import blocks_of, constant_hazard, log_weibull_marginal
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.capabilities import SharedTimes
+from jaxbf._protocol.capabilities import QuickMarginals, SharedTimes
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, index_if
 from jaxbf._protocol.sample import Sample
 

@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.precision import EPSILON
-from jaxbf._families import effects, frequentist, intervals
+from jaxbf._engine.settings import EPSILON
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import FromMoments, Moments, Pairs, TwoSpreads, pair_features
-from jaxbf._numerics import cauchy_product
+from jaxbf._numerics import student_product
 from jaxbf._numerics.elementary import log, log1p
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
+from jaxbf._protocol.capabilities import QuickMarginals, Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary
@@ -98,10 +97,10 @@ class LognormalVariances(FromMoments, Model, QuickMarginals, TwoSpreads):
         mean = sum(offsets) / k
         half_squares = sum(gap**2 + (offset - mean) ** 2 for gap, offset in zip(gaps, offsets, strict=True))
         log_scale = math.lgamma(k - 0.5) + 0.5 * math.log(math.pi / k)
-        if k <= cauchy_product.MOST_EXPLICIT:
-            ratio = cauchy_product.reciprocal(centres, gaps, weights, half_squares ** (k - 1) * jnp.sqrt(half_squares))
-            return TrainingRatios(ratio, log_scale, cauchy_product.rounding_error(k, ratio.dtype))
-        free = cauchy_product.log_integral(centres, gaps)
+        if k <= student_product.MOST_EXPLICIT:
+            ratio = student_product.reciprocal(centres, gaps, weights, half_squares ** (k - 1) * jnp.sqrt(half_squares))
+            return TrainingRatios(ratio, log_scale, student_product.rounding_error(k, ratio.dtype))
+        free = student_product.log_integral(centres, gaps)
         return TrainingMarginals((log_scale - (k - 0.5) * log(half_squares), free.log_value), free.error)
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
@@ -115,9 +114,9 @@ class LognormalVariances(FromMoments, Model, QuickMarginals, TwoSpreads):
         (weights, logs), shape = _log_half_squares(statistics), statistics.n / 2
 
         def ratio(i: int, j: int) -> np.ndarray:
-            return effects.gamma_ratio(logs[i] - logs[j], shape[j], shape[i], weights)
+            return intervals.gamma_ratio(logs[i] - logs[j], shape[j], shape[i], weights)
 
-        return [*effects.ratios("ratio of log-variances", names, ratio), *estimates]
+        return [*intervals.ratios("ratio of log-variances", names, ratio), *estimates]
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return index_by_equality(parameters["log_sd"]) if family == "Lognormal" else None

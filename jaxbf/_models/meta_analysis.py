@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.precision import EPSILON, namespace
+from jaxbf._engine.settings import EPSILON, namespace
 from jaxbf._engine.sums import long_sum
 from jaxbf._families import intervals
-from jaxbf._numerics.adaptive_trapezoid import integrate_peak
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._numerics.maps import DEPTH
-from jaxbf._numerics.special import LOG_2PI, log_normal_survival
-from jaxbf._numerics.tails import f_tails, normal_two_sided
+from jaxbf._numerics.rules import DEPTH
+from jaxbf._numerics.special import LOG_2PI, f_tails, log_normal_survival, normal_two_sided
+from jaxbf._numerics.trapezoid import integrate_peak
 from jaxbf._observations import Effects
 from jaxbf._protocol.data_kinds import StudyEffects
 from jaxbf._protocol.mathematics import Marginals

@@ -7,17 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, TwoSpreads, pair_features
-from jaxbf._numerics import cauchy_product
+from jaxbf._numerics import student_product
 from jaxbf._numerics.elementary import log, log_hypot
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
+from jaxbf._protocol.capabilities import QuickMarginals, Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
-from jaxbf._protocol.quick import QuickMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_if, listed
 from jaxbf._protocol.sample import Sample
 
@@ -60,8 +58,7 @@ class NormalCommonMean(NormalData, QuickMarginals, TwoSpreads):
         return Tabulation(self.panels(False), ("whole", "fbf"), exact=(0,)) if len(n) == 2 else None
 
     def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any]:
-        squares = (statistics.from_value(self.mu0) / statistics.spread) ** 2
-        return -0.5 * (b * statistics.n * materialize(log(1 + materialize(squares)))).sum(), self.log_length(statistics)
+        return -0.5 * (b * statistics.n * statistics.log_inflation(self.mu0)).sum(), self.log_length(statistics)
 
     def _marginals(self, statistics: Moments, fractions: Array, free: Integral) -> Marginals:
         n, spread = statistics.n, statistics.spread
@@ -86,11 +83,11 @@ class NormalCommonMean(NormalData, QuickMarginals, TwoSpreads):
     def training_marginals(self, statistics: Moments, features: Sequence[Pairs]) -> TrainingMarginals | TrainingRatios:
         centres, gaps, weights = zip(*features, strict=True)
         log_scale = lax.stop_gradient((jnp.log(statistics.spread) - 2 * jnp.log(self._reach(statistics))).sum())
-        if len(features) <= cauchy_product.MOST_EXPLICIT:
-            error = cauchy_product.rounding_error(len(features), gaps[0].dtype)
-            return TrainingRatios(cauchy_product.reciprocal(centres, gaps, weights), log_scale, error)
+        if len(features) <= student_product.MOST_EXPLICIT:
+            error = student_product.rounding_error(len(features), gaps[0].dtype)
+            return TrainingRatios(student_product.reciprocal(centres, gaps, weights), log_scale, error)
         at_null = sum(log(jnp.where(w > 0, w, 1.0) / gap) for w, gap in zip(weights, gaps, strict=True))
-        free = cauchy_product.log_integral(centres, gaps)
+        free = student_product.log_integral(centres, gaps)
         return TrainingMarginals((at_null + log_scale.astype(gaps[0].dtype), free.log_value), free.error)
 
     def objections(self, statistics: Moments, names: Sequence[str], data: Any) -> list[str]:

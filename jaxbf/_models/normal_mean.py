@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.precision import EPSILON
-from jaxbf._families import effects, frequentist, intervals
+from jaxbf._engine.settings import EPSILON
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, T_PANELS, effect_marginals, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._inputs.published import as_groups
 from jaxbf._numerics.elementary import arcsinh, log, log_hypot
-from jaxbf._numerics.student_tail import log_cauchy_parts, log_halves, log_outer_tail
-from jaxbf._protocol.capabilities import ConventionalPrior
+from jaxbf._numerics.special import log_cauchy_parts, log_halves, log_outer_tail
+from jaxbf._protocol.capabilities import ConventionalPrior, TabulatedMarginals, Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Arranged
-from jaxbf._protocol.quick import TabulatedMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
@@ -115,7 +114,7 @@ class NormalMean(NormalData, TabulatedMarginals, ConventionalPrior):
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         n = statistics.n[0]
         size = statistics.from_value(self.mu0)[0] / statistics.spread[0] * np.sqrt(1 - 1 / n)
-        found = effects.standardised(size, n**-0.5, n - 1)
+        found = intervals.standardised(size, n**-0.5, n - 1)
         return [*estimates, *intervals.named([f"standardised difference from {float(self.mu0):.15g}"], [found])]
 
     def has_orderings(self) -> bool:

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statements, blocks_of, equal_neighbours, forests_of
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families import effects, frequentist, intervals
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.constrained import Constrained
 from jaxbf._families.moments import FromMoments, Moments
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
@@ -167,7 +167,7 @@ class NormalVariances(FromMoments, Constrained):
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         logs, shape = np.log(statistics.n) + 2 * np.log(statistics.spread), (statistics.n - 1) / 2
         what = f"ratio of {'log-' * bool(self.log)}variances"
-        found = effects.ratios(what, names, lambda i, j: effects.gamma_ratio(logs[i] - logs[j], shape[j], shape[i]))
+        found = intervals.ratios(what, names, lambda i, j: intervals.gamma_ratio(logs[i] - logs[j], shape[j], shape[i]))
         return [*found, *estimates]
 
     def true_point(self, family: str, parameters: dict[str, Any]) -> Any:

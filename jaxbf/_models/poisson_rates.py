@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.precision import namespace
-from jaxbf._families import effects, intervals
+from jaxbf._engine.settings import namespace
+from jaxbf._families import intervals
 from jaxbf._families.frequentist import overdispersion
 from jaxbf._families.survival import chi_square
 from jaxbf._numerics.elementary import log
@@ -102,8 +102,8 @@ class PoissonRates(Model, RunningStatistics, SufficientStatistics):
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         shape, logs = statistics.count + 0.5, np.log(statistics.exposure)
-        found = effects.ratios(
-            "rate ratio", names, lambda i, j: effects.gamma_ratio(logs[j] - logs[i], shape[i], shape[j])
+        found = intervals.ratios(
+            "rate ratio", names, lambda i, j: intervals.gamma_ratio(logs[j] - logs[i], shape[i], shape[j])
         )
         return [*found, *estimates]
 

@@ -10,14 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._constraints.statements import equal_neighbours, of_equalities
-from jaxbf._engine.precision import constant, namespace
+from jaxbf._engine.settings import constant, namespace
 from jaxbf._errors import InputError
-from jaxbf._families import share_estimates
+from jaxbf._families.categories import all_shares, comparisons, cramers_v, log_equalities, log_inequalities, shares
 from jaxbf._families.constrained import Constrained
-from jaxbf._families.shares import all_shares, log_equalities, log_inequalities
 from jaxbf._families.survival import chi_square
 from jaxbf._inputs.categorical import CountTable, categorical
-from jaxbf._numerics.tails import normal_two_sided
+from jaxbf._numerics.special import normal_two_sided
 from jaxbf._protocol.capabilities import ConventionalPrior, OwnSizes, RunningStatistics, SufficientStatistics
 from jaxbf._protocol.data_kinds import Successes
 from jaxbf._protocol.mathematics import Marginals
@@ -216,12 +215,12 @@ class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior, S
         return {"chi_square": chi_square("Pearson's test of equal shares", statistic, freedom)} if tested else {}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        return share_estimates.shares(statistics + _JEFFREYS, names, self._categories)
+        return shares(statistics + _JEFFREYS, names, self._categories)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         if len(self._categories) > 2:
-            return [*share_estimates.cramers_v(statistics), *estimates]
-        return [*share_estimates.comparisons(statistics + _JEFFREYS, names), *estimates]
+            return [*cramers_v(statistics), *estimates]
+        return [*comparisons(statistics + _JEFFREYS, names), *estimates]
 
     def finding(self, found: Estimated, hypothesis: int) -> Finding:
         counts, names = found.statistics, found.names

@@ -10,19 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import Statements
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families.gram_matrix import GramMatrix, from_scatter, products, whitener_of
+from jaxbf._families.constrained import LinearModel
+from jaxbf._families.gram_matrix import GramMatrix, from_scatter, products, subset_distances, whitener_of
 from jaxbf._families.jzs import log_slopes
-from jaxbf._families.linear import LinearModel
 from jaxbf._families.regression_terms import NORMAL, RegressionTerms
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
-from jaxbf._families.sweeps import subset_distances
 from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import plain_layout, require_full_rank
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
 from jaxbf._models.generalized_regression import FAMILIES
-from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import SufficientStatistics
 from jaxbf._protocol.data_kinds import DataKind, RegressionRows
 from jaxbf._protocol.mathematics import Marginals, Term

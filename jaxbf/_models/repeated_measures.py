@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._constraints.statements import equal_neighbours, of_equalities
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families import effects, intervals
-from jaxbf._families.coefficients import CoefficientModel
-from jaxbf._families.matched_columns import CrossProducts, MatchedColumns
+from jaxbf._families import intervals
+from jaxbf._families.constrained import CoefficientModel
+from jaxbf._families.moments import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.design.within_factors import as_factors, condition_names, factorial_terms, level_contrasts
 from jaxbf._numerics.matrices import cholesky, diagonal
@@ -156,7 +156,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
         return super().classical_test(square, sign, count, freedom + size - count, is_signed)
 
     def estimates(self, statistics: MeanVector, names: Sequence[str], data: Any) -> list[Estimate]:
-        means, pairs = np.eye(len(names), len(names) + 1), effects.compared(len(names))
+        means, pairs = np.eye(len(names), len(names) + 1), intervals.compared(len(names))
         labels = [*(f"mean of {name}" for name in names), *(f"{names[i]} − {names[j]}" for i, j in pairs)]
         return self.coefficient_estimates(
             statistics, labels, np.vstack([means, *(means[i] - means[j] for i, j in pairs)])
@@ -174,16 +174,16 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
         return level_contrasts(self.factors, found.names) if self._terms else {}
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        n, pairs = statistics.n, effects.compared(len(names))
+        n, pairs = statistics.n, intervals.compared(len(names))
         gaps = [data[i] - data[j] for i, j in pairs]
         sizes = intervals.named(
             [f"standardised difference, {names[i]} − {names[j]}" for i, j in pairs],
-            [effects.standardised(gap.mean() / gap.std(ddof=1), n**-0.5, n - 1) for gap in gaps],
+            [intervals.standardised(gap.mean() / gap.std(ddof=1), n**-0.5, n - 1) for gap in gaps],
         )
         return [*estimates[len(names) :], *estimates[: len(names)], *sizes]
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return effects.on_one_axis(estimates[: len(names)], estimates[len(names) :])
+        return intervals.on_one_axis(estimates[: len(names)], estimates[len(names) :])
 
     def null_value(self, groups: int) -> float | None:
         return 0.0

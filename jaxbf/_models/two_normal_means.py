@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._families import effects, frequentist, intervals
-from jaxbf._families.behrens_fisher import log_reversed, quick_reversed
+from jaxbf._families import frequentist, intervals
 from jaxbf._families.moments import Moments, NormalData, Pairs, TwoSpreads, pair_features
+from jaxbf._families.orderings import log_reversed, quick_reversed
 from jaxbf._models.normal_mean import NormalMean
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import Integral, QuickRule
+from jaxbf._numerics.special import log_cauchy_parts, log_rest, log_whole, outer_tail_table
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
-from jaxbf._numerics.student_tail import log_cauchy_parts, log_rest, log_whole, outer_tail_table
+from jaxbf._protocol.capabilities import QuickMarginals, Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import QuickMarginals, Tabulation
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
 
@@ -122,11 +121,11 @@ class TwoNormalMeans(NormalData, QuickMarginals, TwoSpreads):
         return 0.0
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return effects.on_one_axis(estimates[: len(names)], estimates[len(names) :])
+        return intervals.on_one_axis(estimates[: len(names)], estimates[len(names) :])
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         n, centre, spread = statistics[:3]
-        found = effects.standardised_by_average(centre[0] - centre[1], spread * np.sqrt(n / (n - 1)), n)
+        found = intervals.standardised_by_average(centre[0] - centre[1], spread * np.sqrt(n / (n - 1)), n)
         return [estimates[2], *intervals.named(["standardised difference"], [found]), *estimates[:2]]
 
     def has_orderings(self) -> bool:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._families import effects, intervals, lifetime_estimates
+from jaxbf._families import intervals
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
-from jaxbf._families.hazards import crossing_groups
-from jaxbf._families.survival import LifetimeData, log_rank
-from jaxbf._families.weibull import blocks_of, log_weibull_marginal
+from jaxbf._families.maximum_likelihood import crossing_groups
+from jaxbf._families.survival import LifetimeData, blocks_of, log_rank, log_weibull_marginal
 from jaxbf._numerics.elementary import Location
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_by_equality, listed
 from jaxbf._protocol.sample import Sample
@@ -82,14 +81,14 @@ class WeibullScales(LifetimeData):
         return {"log_rank": log_rank(lives)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        shape, scales, _ = lifetime_estimates.weibull(data)
+        shape, scales, _ = intervals.weibull(data)
         found = [*map(scales.of_group, range(len(names))), shape]
         return intervals.named([*(f"scale of {name}" for name in names), "common shape"], found)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        _, scales, hazard_ratio = lifetime_estimates.weibull(data)
-        hazards = effects.ratios("hazard ratio", names, hazard_ratio)
-        return [*hazards, *effects.ratios("ratio of scales", names, scales.of_ratio), *estimates]
+        _, scales, hazard_ratio = intervals.weibull(data)
+        hazards = intervals.ratios("hazard ratio", names, hazard_ratio)
+        return [*hazards, *intervals.ratios("ratio of scales", names, scales.of_ratio), *estimates]
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         return estimates[:-1]

@@ -7,13 +7,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbf._families import intervals, lifetime_estimates
+from jaxbf._families import intervals
 from jaxbf._families.censored import WEIBULL, around_exponential, marginals_of
-from jaxbf._families.survival import HAZARDS, LifetimeData, constant_hazard
-from jaxbf._families.weibull import blocks_of, log_exponential_marginal, log_sides
+from jaxbf._families.survival import (
+    HAZARDS,
+    LifetimeData,
+    blocks_of,
+    constant_hazard,
+    log_exponential_marginal,
+    log_sides,
+)
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
-from jaxbf._numerics.maps import Integral
-from jaxbf._numerics.quick_rule import QuickRule
+from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
@@ -71,7 +76,7 @@ class WeibullShape(LifetimeData):
         return 1.0
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        return intervals.named(["shape"], lifetime_estimates.weibull(data)[:1])
+        return intervals.named(["shape"], intervals.weibull(data)[:1])
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         if family == "Exponential":

@@ -12,9 +12,9 @@ from numpy.polynomial import chebyshev
 
 from jaxbf._engine.batches import across_lanes
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.settings import namespace
 from jaxbf._numerics.elementary import polynomial
-from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.rules import Integral
 
 
 class Panels(NamedTuple):

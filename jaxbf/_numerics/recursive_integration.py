@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from jaxbf._engine.gate import materialize
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._numerics.projection import lagrange_multipliers
+from jaxbf._numerics.polyhedra import lagrange_multipliers
 
 # The nodes in a panel, for the main rule and for the coarser one that checks it.
 _PANEL_NODES = 14, 12

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.compaction import FilterBuffer
 from jaxbf._engine.layout import Layout
+from jaxbf._engine.sums import FilterBuffer
 
 # After this many interpolated thresholds, every second one bisects the keys, which bounds the number of passes.
 _INTERPOLATED_PASSES = 14

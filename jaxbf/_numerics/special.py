@@ -1,6 +1,8 @@
-"""Relatives of the gamma function that have a fixed cost, avoid cancellation, and are differentiable to any order."""
+"""Special functions: relatives of the gamma function, and the tails of distributions."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
+from jaxbf._engine.settings import EPSILON, namespace
 from jaxbf._engine.sums import running_sum
-from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_one_minus_exp, polynomial
-from jaxbf._numerics.rules import gauss_laguerre
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import (
+    exp,
+    exp_remainder,
+    log,
+    log1p,
+    log_hypot,
+    log_one_minus_exp,
+    magnitude,
+    polynomial,
+)
+from jaxbf._numerics.rules import DEPTH, Integral, QuickRule, gauss_laguerre, integrate, plateau_nodes, unit_nodes
+
+# Relatives of the gamma function that have a fixed cost, avoid cancellation, and are differentiable to any order.
 
 LOG_2PI = math.log(2 * math.pi)
 # Bound on the error of `log_gamma_tail`; the tests measure it against 50-digit arithmetic.
@@ -102,3 +117,128 @@ def log_beta_kernel(a: Array, b: Array, x: Array) -> Array:
     excess = (a * exp_remainder(b / total * near) + b * exp_remainder(-a / total * near)) / total
     fall = jnp.where(abs(y) < 30, log1p(excess), jnp.logaddexp(up + log(a / total), down + log(b / total)))
     return 0.5 * (log(a * b / total) - LOG_2PI) + remainders - total * fall
+
+
+# The special functions behind the classical tests, as fixed rules.
+#
+# JAX's own versions lack derivatives or are wrong for some arguments. These take NumPy or JAX arrays, so a report needs
+# no compilation for them.
+
+_LAGUERRE_ORDER = 96
+_HERMITE_ORDER = 256
+
+
+def normal_two_sided(z: Any) -> Any:
+    """Return P(|Z| > |z|)."""
+    erfc: Any = jax.lax.erfc if namespace(z) is jnp else math.erfc
+    return erfc(abs(z) / math.sqrt(2))
+
+
+def f_tails(statistic: Any, top: Any, bottom: Any) -> tuple[Any, Any]:
+    """Return P(F < statistic) and P(F > statistic) for one statistic and these degrees of freedom."""
+    xp = namespace(statistic, top, bottom)
+    rule, a, b = gauss_laguerre(_LAGUERRE_ORDER), top / 2, bottom / 2
+    mode, log_f = xp.log(a / b), xp.log(xp.clip(statistic, 1e-300, 1e300))
+
+    def log_density(shift: Any) -> Any:
+        """Return the log density of log F, up to a constant. It is concave, and 0 at its mode."""
+        near = xp.log1p(a / (a + b) * xp.expm1(xp.clip(shift, -1, 1)))
+        far = xp.logaddexp(0, mode + shift) - xp.logaddexp(0, mode)
+        return a * shift - (a + b) * xp.where(abs(shift) < 1, near, far)
+
+    def tail(start: Any, side: Any) -> Any:
+        share = xp.exp(-xp.logaddexp(0, -mode - start))
+        rate = abs(a - (a + b) * share) + 4 * xp.sqrt((a + b) * share * (1 - share) + 1e-300)
+        return xp.exp(rule.log_weights + log_density(start + side * rule.nodes / rate)).sum() / rate
+
+    above = log_f > 0
+    outer = tail(log_f, xp.where(above, 1.0, -1.0)) / (tail(0.0, 1.0) + tail(0.0, -1.0))
+    return xp.where(above, 1 - outer, outer), xp.where(above, outer, 1 - outer)
+
+
+def hypergeometric(c: Any, p: Any) -> Any:
+    """Return p·₂F₁(1, 2; c; 1 − p) for vectors c > 1 and 0 < p <= 1, from Euler's integral in the logit."""
+    xp = namespace(c, p)
+    points, weights = (part[:_HERMITE_ORDER] for part in unit_nodes(_HERMITE_ORDER))
+    c, p = c[:, None], p[:, None]
+    start = -xp.log(c) - DEPTH
+    length = xp.log(1 / p + 1) + DEPTH / (c - 1) - start
+    v = start + length * points
+    rest = -xp.logaddexp(0, v)
+    log_terms = v + c * rest + xp.log(p) - 2 * xp.log(p + (1 - p) * xp.exp(rest))
+    return ((c - 1) * length * weights * xp.exp(log_terms)).sum(axis=1)
+
+
+# Integrals of the Student kernel (1 + x²)^(−a/2), for any a > 1, in logs.
+
+
+def log_whole(a: Array) -> Array:
+    """Return the log integral over the whole line, log B(½, (a − 1)/2).
+
+    Stirling's formula keeps it precise for large a.
+    """
+    p = 0.5 * (a - 1)
+    return 0.5 * (1 + jnp.log(math.pi / p)) - p * log1p(0.5 / p) + stirling_remainder(p) - stirling_remainder(p + 0.5)
+
+
+def log_outer_tail(a: Array, z: Array, order: int) -> Integral:
+    """Return the log integral over x > z, for z >= 0.
+
+    With x = sinh(w) the integrand is cosh(w)^(1 − a), which is integrated in the log of w − asinh z.
+    """
+    freedom, log_cosh = a - 1, log_hypot(1.0, z)
+    slope = z * jnp.exp(-log_cosh)
+    rate = lax.stop_gradient(freedom * slope + jnp.sqrt(freedom) * jnp.exp(-log_cosh))
+    depth = DEPTH / freedom
+    reach = 1.2 * jnp.minimum(depth + jnp.sqrt(2 * depth), depth / jnp.maximum(slope, 1e-300))
+    low = -log(jnp.maximum(rate, 1.0)) - 1
+    v, weights = plateau_nodes(low - DEPTH, low, None, log(reach), order)
+    y = jnp.exp(v)
+    fall = y + log1p(0.5 * (1 - slope[..., None]) * jnp.expm1(-2 * y))
+    value, error = integrate(v - freedom[..., None] * fall, weights, order, top=-log(rate)[..., None])
+    rounding = 4 * EPSILON * (freedom * (1 + log_cosh) + a / freedom)
+    return Integral(value - freedom * log_cosh, error + lax.stop_gradient(rounding))
+
+
+def _panels(rule: QuickRule) -> Panels:
+    """Return the panels of the table. They are in asinh(z·√a), so that they reach beyond a t statistic of 10⁸."""
+    return Panels(((0.0, 20.0, 40),), round(rule.depth / 3.4) + 2)
+
+
+def outer_tail_table(a: Array, rule: QuickRule) -> Array:
+    """Return a table of `log_outer_tail` for this power, less its leading term."""
+
+    def integral(y: Array) -> Integral:
+        z = jnp.sinh(y) * lax.rsqrt(a)
+        value, error = log_outer_tail(a, z, 2 * rule.order)
+        return Integral(value + (a - 1) * log_hypot(1.0, z), error)
+
+    return _panels(rule).tabulate(integral)
+
+
+def tabulated_outer_tail(table: Array, a: Array, z: Array, rule: QuickRule) -> Integral:
+    """Return `log_outer_tail` from the table for this power. Beyond the table the leading term is all that changes."""
+    t = materialize(jnp.minimum(z * jnp.sqrt(a), 2e8))
+    value, error = _panels(rule).look_up(table, materialize(log(t + jnp.sqrt(1 + t * t))))
+    return Integral(value - 0.5 * (a - 1) * log(1 + z * z), error + 4 * EPSILON * a)
+
+
+def log_rest(whole: Array, part: Array) -> Array:
+    """Return log(whole − part) from logs, for a part of at most about half."""
+    return whole + log1p(-jnp.exp(part - whole))
+
+
+def log_halves(a: Array, z: Array, outer_tail: Callable[[Array, Array], Integral]) -> tuple[Array, Array, Array]:
+    """Return the log integrals below and above z, and the error of the smaller, which ``outer_tail(a, |z|)`` gives."""
+    outer, error = outer_tail(a, magnitude(z))
+    inner = log_rest(log_whole(a), outer)
+    return jnp.where(z >= 0, inner, outer), jnp.where(z >= 0, outer, inner), error
+
+
+def log_cauchy_parts(centre: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Return the logs of π·P(X < 0), π times the density at 0, and π·P(X > 0), for a Cauchy variable X."""
+    return (
+        log(jnp.arctan2(width, centre)),
+        log(width) - 2 * log_hypot(width, centre),
+        log(jnp.arctan2(width, -centre)),
+    )

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import in_own_settings
 from jaxbf._numerics.elementary import polynomial
-from jaxbf._numerics.maps import Integral
+from jaxbf._numerics.rules import Integral
 
 # Integrals are costly, so they are interpolated with a high degree on wide panels in log x. Lookups must be cheap, so
 # that interpolant is cut into narrow cells of low degree. The leading bits of x give the cell, with no need for a log.

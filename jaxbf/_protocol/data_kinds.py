@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.settings import namespace
 from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Sample
 from jaxbf._tables.options import Options

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._protocol.mathematics import Term
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxbf._arguments import as_floats
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 
 

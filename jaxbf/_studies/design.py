@@ -15,7 +15,7 @@ from jaxbf._analysis.stopping import StopAt, check_stop
 from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_scalar, check_threshold
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.availability import (
@@ -38,10 +38,9 @@ from jaxbf._result import check_prior
 from jaxbf._studies import grid
 from jaxbf._studies.own_methods import capture_method, function_name, is_test, split_methods
 from jaxbf._studies.truths.censoring import describe_censoring
-from jaxbf._studies.truths.drawing import DataGenerator, Streams, open_stream, several_true
+from jaxbf._studies.truths.drawing import DataGenerator, Streams, describe_proposal, open_stream, several_true
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
-from jaxbf._studies.truths.proposals import describe_proposal
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 MAX_REPLICATES = 2**32 - 1
 # By default, a replicate's integrals are computed again with more nodes if the error in log B exceeds this.

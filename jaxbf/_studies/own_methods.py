@@ -9,12 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.capture import Captured, capture
-from jaxbf._engine.precision import is_traced
-from jaxbf._errors import InputError
-from jaxbf._inputs.guards import flag
+from jaxbf._engine.settings import is_traced
+from jaxbf._errors import InputError, Status
+from jaxbf._inputs.checks import flag
 from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._protocol.sample import Sample
-from jaxbf._status import Status
 from jaxbf._studies.truths.drawing import on_scale
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 

@@ -13,19 +13,16 @@ import jax
 from jaxbf._arguments import check_count
 from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
-from jaxbf._errors import AccuracyWarning, InputError, StorageError
-from jaxbf._status import ADVISORY, Status
+from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, StorageError
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
-from jaxbf._studies.results.rates import FEWEST_EFFECTIVE
 from jaxbf._studies.results.redrawing import code_digest, probe
-from jaxbf._studies.results.study import Study
-from jaxbf._studies.results.study_layout import status_counts
-from jaxbf._studies.results.summary import scenario_totals
-from jaxbf._studies.running import hosts
+from jaxbf._studies.results.study import Study, status_counts
+from jaxbf._studies.results.summary import FEWEST_EFFECTIVE, scenario_totals
+from jaxbf._studies.running import runner
 from jaxbf._studies.running.runner import run
 from jaxbf._studies.stored.checkpoint import stored_study
 from jaxbf._studies.truths.own_truths import ReadyData
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 _MOST_KEPT_BYTES = 1 << 35
 
@@ -154,7 +151,7 @@ def _is_old(folder: Path | None) -> bool:
     # The runner reports a folder that cannot be used, on all the processes together.
     with contextlib.suppress(StorageError):
         stored = stored_study(folder) if folder and jax.process_index() == 0 else None
-    return folder is not None and hosts.exchange({"old": bool(stored and stored.format < 3)}, {})[0][0]["old"]
+    return folder is not None and runner.exchange({"old": bool(stored and stored.format < 3)}, {})[0][0]["old"]
 
 
 def _as_begun(designed: Callable[..., Design]) -> Design:

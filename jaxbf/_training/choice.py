@@ -2,17 +2,15 @@
 
 from typing import Any, NamedTuple
 
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._protocol.capabilities import RowTraining, SharedSubsetTraining
 from jaxbf._protocol.model import Model
 from jaxbf._training.group_subsets import GroupSubsets
-from jaxbf._training.options import Options
-from jaxbf._training.row_subsets import row_subsets
-from jaxbf._training.sampling import bounds_of_counts, bounds_of_width, count_samples, sample_counts
+from jaxbf._training.row_subsets import row_subsets, shared_subsets
+from jaxbf._training.sampling import Options, bounds_of_counts, bounds_of_width, count_samples, sample_counts
 from jaxbf._training.scheme import TrainingScheme
 from jaxbf._training.sequential import sequential_samples
-from jaxbf._training.shared_subsets import shared_subsets
 
 
 class DataShape(NamedTuple):

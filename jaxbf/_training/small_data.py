@@ -1,7 +1,7 @@
 """The averages for one concrete data set whose training samples all fit in memory.
 
 The streaming loop takes far longer to compile than such data take to run. Here only the model's own formulas are
-compiled, for one tile of samples. NumPy lists the subsets and finds the ties, and `in_memory` averages in NumPy.
+compiled, for one tile of samples. NumPy lists the subsets and finds the ties, and `row_subsets` averages in NumPy.
 """
 
 import functools
@@ -15,19 +15,15 @@ import numpy as np
 
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._observations import Counts
 from jaxbf._protocol.mathematics import Features
 from jaxbf._protocol.model import Model, hypothesis_count
-from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.ties import find_gaps
+from jaxbf._protocol.sample import Sample, find_gaps
 from jaxbf._training.averages import by_pair
-from jaxbf._training.in_memory import correction, series_of
-from jaxbf._training.ratios import ModelData, Ratios, snap
-from jaxbf._training.row_subsets import combinations
-from jaxbf._training.sampling import SampleCounts
-from jaxbf._training.scheme import Correction, TrainingAverages
-from jaxbf._training.subset_sources import by_subset_size
+from jaxbf._training.row_subsets import combinations, correction, series_of
+from jaxbf._training.sampling import SampleCounts, by_subset_size
+from jaxbf._training.scheme import Correction, ModelData, Ratios, TrainingAverages, snap
 
 # With more ratios than this, over all pairs of hypotheses, the streaming loop is much faster once it is compiled.
 MOST_RATIOS = 1 << 19

@@ -1,6 +1,6 @@
 """The streaming loop over training samples, which computes all the averages together.
 
-`subset_sources` defines the segments, chunks, lanes and turns that it runs over. For a median, a *pilot* subsample
+`sampling` defines the segments, chunks, lanes and turns that it runs over. For a median, a *pilot* subsample
 first brackets the middle ranks, and the full pass stores only the ratios inside that bracket.
 """
 
@@ -17,12 +17,9 @@ from jaxbf._engine.gate import as_one_kernel, footprint, materialize
 from jaxbf._engine.layout import Target, choose_layout
 from jaxbf._engine.sums import unrolled_loop
 from jaxbf._numerics import selection
-from jaxbf._training.accumulators import Accumulator, Estimate, Median, PositiveMean
-from jaxbf._training.averages import AVERAGES, by_pair
-from jaxbf._training.ratios import ModelData, Ratios
-from jaxbf._training.sampling import SampleCounts, SamplingBounds
-from jaxbf._training.scheme import Correction, TrainingAverages
-from jaxbf._training.subset_sources import Draws, Extent, Source
+from jaxbf._training.averages import AVERAGES, Accumulator, Estimate, Median, PositiveMean, by_pair
+from jaxbf._training.sampling import Draws, Extent, SampleCounts, SamplingBounds, Source
+from jaxbf._training.scheme import Correction, ModelData, Ratios, TrainingAverages
 
 # Up to this many samples, a median stores them all and needs no pilot.
 _FEW = 2000

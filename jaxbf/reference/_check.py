@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxbf._arguments import check_scalar
 from jaxbf._display import by_sentence
-from jaxbf._errors import InputError
+from jaxbf._errors import InputError, Status
 from jaxbf._factors import methods as jax_path
 from jaxbf._factors.availability import INTRINSIC, methods_of, why_unavailable
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
-from jaxbf._status import Status
 from jaxbf.reference import _methods
 from jaxbf.reference._registry import reference_for
 from jaxbf.reference._training import default_subset_size

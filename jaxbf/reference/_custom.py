@@ -11,9 +11,8 @@ from scipy import special
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
 from jaxbf.reference._integrate import NEGLIGIBLE, integrate_each, log_sum
-from jaxbf.reference._protocol import Estimate, stack
+from jaxbf.reference._protocol import Estimate, SurvivalData, stack, uncensored
 from jaxbf.reference._shapes import LifetimeReference
-from jaxbf.reference._survival import SurvivalData, uncensored
 
 _BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8
 # A location's integrand is searched for valleys between at most this many of the data's order statistics.

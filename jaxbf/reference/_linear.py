@@ -1,19 +1,23 @@
-"""Linear hypotheses in a normal linear model, from the QR decomposition of its rows [X y]."""
+"""Linear hypotheses in a normal linear model or a Student posterior, and their JZS factors."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
 from jaxbf._inputs.checked import Checked
 from jaxbf._training.row_subsets import row_subsets
 from jaxbf._training.sampling import Limits
-from jaxbf.reference._coefficients import equalities, log_region_given
-from jaxbf.reference._integrate import ROUNDING
+from jaxbf.reference._integrate import FULL_DATA_TOLERANCE, ROUNDING, integrate_peak
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._regions import log_ordered_means, summed
+from jaxbf.reference._regions import log_ordered_means, log_region, summed
+from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_student_tail
 from jaxbf.reference._training import TrainingTable, batch_indices, no_usable_sample
+
+# Linear hypotheses in a normal linear model, from the QR decomposition of its rows [X y].
 
 _SINGULAR, _CLOSE = 1e-10, 1e-4
 
@@ -116,3 +120,128 @@ def _standardised(
         + (normals @ triangle[..., :-1, -1:])[..., 0]
     )
     return normals * abs(triangle[..., -1:, -1:]), offsets * (not centred)
+
+
+# Linear hypotheses about coefficients whose posterior is a given normal or Student distribution.
+
+
+class CoefficientReference(Reference):
+    def posterior(self, data: Any, b: float) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the centre, a root and the degrees of freedom: the coefficients are centre + root·x.
+
+        The density of x is (1 + |x|²)^(−(ν + d)/2), or standard normal for infinite degrees of freedom ν.
+        """
+        raise NotImplementedError
+
+    def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
+        (centre, root, freedom), statements = self.posterior(data, b), self.model._statements
+        if centred:
+            statements, centre = statements.about_middles, 0 * centre
+        found = stack(*(_measure(one, centre, root, freedom) for one in statements))
+        lost = 64 * ROUNDING * np.linalg.cond(root / np.linalg.norm(root, axis=1, keepdims=True)) ** 2
+        return Estimate(found.value, found.error + lost * (8 + abs(found.value)))
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        return self.log_marginals(data, b, True)
+
+
+def _measure(statement: Statement, centre: np.ndarray, root: np.ndarray, freedom: float) -> Estimate:
+    def standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return rows[:, :-1] @ root, rows[:, :-1] @ centre + rows[:, -1]
+
+    log_density, span, nearest = equalities(*standardised(statement.equal), freedom)
+    if not statement.is_ordered:
+        return Estimate(log_density, 0.0)
+    total = summed([log_region_given(*standardised(piece), span, nearest, freedom) for piece in statement.pieces])
+    return Estimate(log_density + total.value, total.error)
+
+
+def equalities(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> tuple[Any, ...]:
+    """Return the log density of the equalities, an orthonormal basis of their normals, and their offsets in it.
+
+    The arguments may be stacks.
+    """
+    span, upper = np.linalg.qr(normals.mT)
+    nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], offsets.shape[-1]
+    log_volume, square = np.log(abs(np.diagonal(upper, axis1=-2, axis2=-1))).sum(axis=-1), (nearest**2).sum(axis=-1)
+    if freedom == np.inf:
+        return -(square + count * np.log(2 * np.pi)) / 2 - log_volume, span, nearest
+    constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
+    return constant - log_volume - (freedom + count) / 2 * np.log1p(square), span, nearest
+
+
+def log_region_given(normals: Any, offsets: Any, span: np.ndarray, nearest: np.ndarray, freedom: float) -> Estimate:
+    """Return the log probability of a region, given the `equalities` with this ``span`` and ``nearest``."""
+    along, spread = normals @ span, 1.0 if freedom == np.inf else np.hypot.reduce([1, *nearest])
+    return log_region(normals - along @ span.T, (offsets - along @ nearest) / spread, freedom + len(nearest))
+
+
+# JZS factors from the eigenvalues of a linear model's effects, by adaptive quadrature over u = log g.
+
+
+def log_mixture(
+    values: Any, squares: Any, freedom: float, scale: float, more: Callable[..., Any] | None = None
+) -> Estimate:
+    """Return log B for effects that are N(0, g) against none.
+
+    ``values`` are the eigenvalues of their information, and ``squares`` the sums of squares along those directions,
+    over the residual one. ``freedom`` is that of the model without the effects. ``more(g)`` is added to the log
+    integrand.
+    """
+
+    def log_f(u: np.ndarray) -> np.ndarray:
+        growth = np.exp(u)[..., None] * values
+        gain, left = (squares * growth / (1 + growth)).sum(axis=-1), (squares / (1 + growth)).sum(axis=-1)
+        log_ratio = (freedom * np.log1p(gain / (1 + left)) - np.log1p(growth).sum(axis=-1)) / 2
+        log_prior = np.log(scale / np.sqrt(2 * np.pi)) - (u + scale**2 * np.exp(-u)) / 2
+        return log_prior + log_ratio + (more(np.exp(u)) if more else 0)
+
+    size = freedom * np.log1p(np.sum(squares))
+    ends = np.log([scale**2 / 200]), np.log([scale**2 + (1 + freedom * np.sum(squares)) / np.min(values)]) + 55
+    value, error = integrate_peak(log_f, *ends, FULL_DATA_TOLERANCE if more is None else 1e-11, 8 + size)
+    return Estimate(value[0], error[0] + 16 * ROUNDING * (size + np.sqrt(freedom * size)))
+
+
+def one_effect(
+    regions: Sequence[Sequence[tuple[float, float]]], root: float, size: float, freedom: float, scale: float
+) -> Estimate:
+    """Return the log marginals of regions of one effect, each a list of intervals; no interval means that it is 0.
+
+    ``root`` is the signed root of the effect's sum of squares over the residual one, and ``size`` its information.
+    """
+
+    def piece(low: float, high: float) -> Estimate:
+        def log_share(g: np.ndarray) -> np.ndarray:
+            z = root * np.sqrt(g * size / (1 + g * size + root**2))
+            if {low, high} - {0, -np.inf, np.inf}:
+                ends = np.multiply.outer([low, high], np.sqrt(size + 1 / g).ravel())
+                return _log_between(ends[0], ends[1], z.ravel(), freedom).reshape(g.shape)
+            tail = log_student_tail(freedom, abs(z))
+            return np.where((z > 0) == (high > 0), np.log1p(-np.exp(tail)), tail)
+
+        return log_mixture(
+            np.array([size]), np.array([root**2]), freedom, scale, None if high == -low == np.inf else log_share
+        )
+
+    def region(pieces: Sequence[tuple[float, float]]) -> Estimate:
+        if not pieces:
+            return Estimate(0.0, 0.0)
+        value, error = summed([piece(*ends) for ends in pieces])
+        return Estimate(value - np.log(np.diff(np.arctan(np.array(pieces) / scale)).sum() / np.pi), error + 1e-11)
+
+    return stack(*map(region, regions))
+
+
+def _log_between(low: np.ndarray, high: np.ndarray, z: np.ndarray, freedom: float) -> np.ndarray:
+    """Return log P(low < Z + z·χ < high), by quadrature over the log of χ² / freedom."""
+
+    def log_f(y: np.ndarray) -> np.ndarray:
+        a, b = (end - z * np.sqrt(freedom) * np.exp(y / 2) for end in (low, high))
+        near, far = special.log_ndtr(np.where(a > 0, -a, b)), special.log_ndtr(np.where(a > 0, -b, a))
+        return near + np.log(-np.expm1(far - near)) - freedom / 2 * exp_remainder(y)
+
+    reach = np.maximum(np.where(np.isfinite(low), low**2, 0), np.where(np.isfinite(high), high**2, 0))
+    ends = -100 / freedom - 8 - 2 * np.log1p(z * z), np.log1p(reach / freedom) + 6
+    return integrate_peak(log_f, *ends, 1e-11, 8 + reach + freedom * z * z).value + log_gamma_peak(
+        np.array(freedom / 2)
+    )

@@ -1,30 +1,109 @@
-"""The methods, written once for all models."""
+"""How each intrinsic method averages m_i / m_j over the training samples, and its sampling error."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxbf._arguments import check_count
-from jaxbf._engine.precision import is_traced
-from jaxbf._errors import InputError
+from jaxbf._engine.settings import is_traced
+from jaxbf._errors import InputError, Status
 from jaxbf._factors.availability import require_method
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.capabilities import RowTraining
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.ties import within_rounding
+from jaxbf._protocol.sample import within_rounding
 from jaxbf._result import BayesFactors
-from jaxbf._status import Status
-from jaxbf._training.options import Options
-from jaxbf.reference import _averages
+from jaxbf._training.sampling import Options
 from jaxbf.reference._protocol import Estimate, Reference, require_finite
 from jaxbf.reference._registry import reference_for
 from jaxbf.reference._shapes import whole_data_marginals
-from jaxbf.reference._training import count_rows, count_table, sequential_table, training_table
+from jaxbf.reference._training import TrainingTable, count_rows, count_table, sequential_table, training_table
+
+_STANDARD_ERRORS = 4
+# A cumulative weight this near to one half counts as one half.
+_HALF_WITHIN = 1e-11
+
+
+class Average(NamedTuple):
+    """The log of an average. The last two fields matter only for a random subset, whose counts are all 1."""
+
+    value: float
+    sampling_error: float
+    effective_samples: float
+
+
+def arithmetic(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
+    log_mean, relative = _mean(table.log_m[i] - table.log_m[j], table.counts)
+    return Average(log_mean, _sampling_error(relative), _effective_samples(relative))
+
+
+def geometric(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
+    log_ratios = table.log_m[i] - table.log_m[j]
+    return Average(np.average(log_ratios, weights=table.counts), _sampling_error(log_ratios), len(log_ratios))
+
+
+def encompassing(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
+    log_union = logsumexp(table.log_m[list(union)], axis=0)
+    log_above, above = _mean(table.log_m[i] - log_union, table.counts)
+    log_below, below = _mean(table.log_m[j] - log_union, table.counts)
+    effective = min(_effective_samples(above), _effective_samples(below))
+    return Average(log_above - log_below, _sampling_error(above - below), effective)
+
+
+def median(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
+    log_ratios = table.log_m[i] - table.log_m[j]
+    order = np.argsort(log_ratios)
+    last_ranks = np.cumsum(table.counts[order])
+    size = last_ranks[-1]
+    if table.weighted:
+        beside = np.searchsorted(last_ranks / size, [0.5 - _HALF_WITHIN, 0.5 + _HALF_WITHIN])
+        return Average(logsumexp(log_ratios[order[beside]]) - np.log(2), 0.0, len(order))
+
+    def ranked(*ranks: float) -> np.ndarray:
+        return log_ratios[order[np.searchsorted(last_ranks, np.clip(ranks, 1, size))]]
+
+    value = logsumexp(ranked((size + 1) // 2, size // 2 + 1)) - np.log(2)
+    # The rank of the true median in a random subset is binomial, with standard deviation √size / 2.
+    margin = _STANDARD_ERRORS * np.sqrt(size) / 2
+    bounds = ranked(np.floor(size / 2 - margin), np.ceil(size / 2 + margin + 1))
+    return Average(value, abs(bounds - value).max(), size)
+
+
+def through_full(average: Callable[..., Average]) -> Callable[..., Average]:
+    """Return a version of ``average`` that averages each hypothesis against the full model separately.
+
+    It is for tables whose marginals are relative to the full model's.
+    """
+
+    def of_pair(table: TrainingTable, i: int, j: int, union: tuple[int, ...]) -> Average:
+        full, table = len(table.log_m), table._replace(log_m=np.vstack([table.log_m, np.zeros(len(table.counts))]))
+        one, other = (average(table, own, full, (full,)) for own in (i, j))
+        return Average(one.value - other.value, one.sampling_error + other.sampling_error, min(one[2], other[2]))
+
+    return of_pair
+
+
+def _mean(logs: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the log of the mean of exp(logs), and each term relative to that mean."""
+    log_mean = logsumexp(logs, b=counts) - np.log(counts.sum())
+    return log_mean, np.exp(logs - log_mean)
+
+
+def _sampling_error(terms: np.ndarray) -> float:
+    return _STANDARD_ERRORS * terms.std(ddof=1) / np.sqrt(len(terms)) if len(terms) > 1 else np.inf
+
+
+def _effective_samples(terms: np.ndarray) -> float:
+    return terms.sum() ** 2 / (terms**2).sum()
+
+
+# The methods, written once for all models.
 
 # Quadrature error, relative to max(1, |log B|), above which a result is flagged.
 _INACCURATE = 1e-6
@@ -89,9 +168,7 @@ def _fractional(method: str, model: Model, data: Any, b: Any, nan_policy: str) -
     )
 
 
-def _intrinsic(
-    name: str, average: Callable[..., _averages.Average], title: str, far: float = 0
-) -> Callable[..., BayesFactors]:
+def _intrinsic(name: str, average: Callable[..., Average], title: str, far: float = 0) -> Callable[..., BayesFactors]:
     def method(
         model: Model,
         data: Any,
@@ -106,7 +183,7 @@ def _intrinsic(
         options = checked_sampling(max_training_samples, subset_size, seed).values()
         tabulate = count_table if checked.exposures else sequential_table if checked.events else training_table
         tabulate = reference.row_table if isinstance(checked.model, RowTraining) else tabulate
-        averaged = _averages.through_full(average) if checked.model.is_constrained else average
+        averaged = through_full(average) if checked.model.is_constrained else average
         with np.errstate(all="ignore"):
             table, full = tabulate(checked, *options), _marginals(checked, 1.0)
             require_finite(table.log_m)
@@ -155,10 +232,10 @@ def _intrinsic(
     return method
 
 
-aibf = _intrinsic("aibf", _averages.arithmetic, "arithmetic", 3)
-mibf = _intrinsic("mibf", _averages.median, "median")
-gibf = _intrinsic("gibf", _averages.geometric, "geometric", 3)
-eibf = _intrinsic("eibf", _averages.encompassing, "encompassing", 3)
+aibf = _intrinsic("aibf", arithmetic, "arithmetic", 3)
+mibf = _intrinsic("mibf", median, "median")
+gibf = _intrinsic("gibf", geometric, "geometric", 3)
+eibf = _intrinsic("eibf", encompassing, "encompassing", 3)
 
 
 def checked_sampling(most: int | None, subset_size: int | None, seed: int) -> dict[str, Any]:

@@ -4,13 +4,16 @@ JAX changes these without notice, so only `_engine.gate` imports this package, a
 Each name here has a twin in `_engine.plain` that gives the same numbers more slowly.
 """
 
-from jaxbf._engine.tuned.capture import digest_of, traced
-from jaxbf._engine.tuned.compaction import append_within
-from jaxbf._engine.tuned.executables import deserialized, serialized
-from jaxbf._engine.tuned.fusion import as_one_kernel, materialize
-from jaxbf._engine.tuned.jaxprs import footprint
+from jaxbf._engine.tuned.jaxprs import digest_of, footprint, traced
 from jaxbf._engine.tuned.lanes import Lanewise
-from jaxbf._engine.tuned.options import compiler_options
+from jaxbf._engine.tuned.xla import (
+    append_within,
+    as_one_kernel,
+    compiler_options,
+    deserialized,
+    materialize,
+    serialized,
+)
 
 __all__ = [
     "Lanewise",

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxbf._engine.tuned import fusion
+from jaxbf._engine.tuned import xla
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and asinh atan atan2 ceil clamp convert_element_type copy cos cosh div eq erf erf_inv erfc exp
@@ -57,7 +57,7 @@ def materialize(values: Any) -> Any:
     XLA's older code emitters run a loop that works in place one element at a time. XLA reuses an operand's memory only
     for a result of the same shape, so the values are stored with an extra axis.
     """
-    held = fusion.materialize(jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), values))
+    held = xla.materialize(jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), values))
     return jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), held)
 
 

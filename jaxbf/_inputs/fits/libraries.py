@@ -1,14 +1,16 @@
 """The estimates in a fit of statsmodels or lifelines. Neither library is imported."""
 
+import math
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._inputs.fits import separation
 from jaxbf._inputs.fits.summary import FitSummary
+from jaxbf._protocol.mathematics import Term
 from jaxbf._tables.events import success_label
 
 _PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
@@ -147,16 +149,16 @@ def _require_maximum(model: Any, estimate: np.ndarray, names: list[str], kinds: 
     x, y = np.asarray(model.exog, float), np.asarray(model.endog)
     if "GenericZeroInflated" in kinds:
         inflation = model.exog_infl
-        _require_none(separation.of_outcomes(inflation, 1.0 * (y == 0)), inflation, names)
-        _require_none(separation.of_counts(x, y), x, names[inflation.shape[1] :])
+        _require_none(of_outcomes(inflation, 1.0 * (y == 0)), inflation, names)
+        _require_none(of_counts(x, y), x, names[inflation.shape[1] :])
     elif "MNLogit" in kinds:
-        _require_none(separation.of_categories(x, y.astype(int)), np.tile(x, model.J - 1), names)
+        _require_none(of_categories(x, y.astype(int)), np.tile(x, model.J - 1), names)
     elif "OrderedModel" in kinds:
-        _require_none(separation.of_grades(x, y.astype(int)), x, names)
+        _require_none(of_grades(x, y.astype(int)), x, names)
     elif {"Binomial", "Logit", "Probit", "_Multinomial"} & kinds:
-        _require_none(separation.of_outcomes(x, y), x, names)
+        _require_none(of_outcomes(x, y), x, names)
     elif {"Poisson", "NegativeBinomial", "CountModel", "Tweedie"} & kinds:
-        _require_none(separation.of_counts(x, y), x, names)
+        _require_none(of_counts(x, y), x, names)
     elif {"PHReg", "_ConditionalModel"} & kinds:
         # These likelihoods compare rows within sets, which are too many to list.
         with warnings.catch_warnings(action="ignore"):
@@ -251,3 +253,147 @@ def _efron_slope(hazard: np.ndarray, time: np.ndarray, event: np.ndarray, weight
     total, moment = (at_risk[part][own] - gone * tied[part][own] for part in (0, 1))
     mean_weight = (np.bincount(tie, weight[is_event]) / deaths)[own]
     return float(weight[is_event] @ np.log(hazard[is_event]) - mean_weight @ (moment / total))
+
+
+# Whether a regression's likelihood has a maximum, by the linear programme of Albert and Anderson (1984).
+#
+# It has none if the coefficients can move in a direction that lowers no row's likelihood and raises some. An optimiser
+# cannot tell, since it stops once the likelihood is flat. Each function returns such a direction, or None.
+
+# A direction for all the rows is one for a part of them too, so a part of this size can clear the data cheaply.
+_FIRST_ROWS = 2000
+
+
+def of_outcomes(x: np.ndarray, share: np.ndarray) -> np.ndarray | None:
+    """Return the direction for successes and failures, given each row's share of successes."""
+    return _direction(np.vstack([x[share >= 1], -x[share <= 0]]), x[(share > 0) & (share < 1)])
+
+
+def of_counts(x: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    return _direction(-x[counts == 0], x[counts > 0])
+
+
+def of_grades(x: np.ndarray, grade: np.ndarray) -> np.ndarray | None:
+    """Return the direction of the slopes for ordered outcomes 0, 1, …, whose thresholds move too."""
+    cuts = np.eye(top := grade.max())
+    below, above = grade < top, grade > 0
+    rows = np.vstack([np.c_[-x[below], cuts[grade[below]]], np.c_[x[above], -cuts[grade[above] - 1]]])
+    found = _direction(rows, rows[:0])
+    return None if found is None else found[: x.shape[1]]
+
+
+def of_categories(x: np.ndarray, category: np.ndarray) -> np.ndarray | None:
+    """Return the direction for unordered outcomes 0, 1, …, with the coefficients of each but the first in turn."""
+    unit = np.eye(category.max() + 1)[:, 1:]
+    gaps = (unit[category][:, None] - unit[None])[np.arange(len(unit)) != category[:, None]]
+    rows = (gaps[:, :, None] * np.repeat(x, len(unit) - 1, axis=0)[:, None]).reshape(len(gaps), -1)
+    return _direction(rows, rows[:0])
+
+
+def _direction(rising: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
+    """Return a d with rising·d >= 0, not all 0, and fixed·d = 0."""
+    from scipy import optimize
+
+    if not len(rising):
+        return None
+    scale = np.maximum(abs(np.vstack([rising, fixed])).max(axis=0), 1e-300)
+    _, values, vectors = np.linalg.svd(np.vstack([rising, fixed]) / scale, full_matrices=False)
+    # In orthonormal columns, the tolerances do not depend on the predictors' units or offsets.
+    is_used = values > 1e-11 * values[0]
+    back = (vectors[is_used].T / values[is_used]) / scale[:, None] * np.sqrt(len(rising) + len(fixed))
+    for step in dict.fromkeys([max((len(rising) + len(fixed)) // _FIRST_ROWS, 1), 1]):
+        up, held = (np.unique(rows[::step], axis=0) @ back for rows in (rising, fixed))
+        found = optimize.linprog(-up.sum(axis=0), -up, np.zeros(len(up)), held, np.zeros(len(held)), (-1, 1))
+        is_complete = step == 1 or np.linalg.matrix_rank(np.vstack([up, held]), 1e-8) == back.shape[1]
+        if not found.success or (is_complete and (up @ found.x).max() < 1e-4):
+            return None
+    return back @ found.x
+
+
+# The terms of a fitted model, read from the names that formulas give to coefficients, such as g[T.b]:x.
+
+_INTERCEPTS = "const", "Intercept", "(Intercept)"
+_COLUMN = re.compile(r"(.+)\[(?:([TSHD])\.)?(.*)\]")
+
+
+class _Part(NamedTuple):
+    """One variable of a coefficient. ``coding`` is "T" for differences from a reference level, "S" for contrasts that
+    sum to zero, "levels" for a column for each level, and "number" for a covariate or a basis of it.
+    """
+
+    variable: str
+    column: str
+    coding: str
+
+
+def _parts(name: str, is_of_formula: bool) -> tuple[_Part, ...]:
+    def part(text: str) -> _Part:
+        found = _COLUMN.fullmatch(text)
+        # A user's own names, such as beta[1] and beta[2], need not belong together.
+        if not found or not (found[2] or is_of_formula):
+            return _Part(text, "", "number")
+        if found[2] or found[3].startswith("."):
+            return _Part(found[1], found[3], "T" if found[2] == "T" else "S")
+        is_basis = found[1].endswith(")") and not found[1].startswith("C(")
+        return _Part(found[1], found[3], "number" if is_basis else "levels")
+
+    return tuple(map(part, re.split(r":(?![^\[(]*[\])])", name)))
+
+
+class FitTerms:
+    """The coefficients of a fit, grouped by the variables that they belong to."""
+
+    def __init__(self, names: Sequence[str], is_of_formula: bool) -> None:
+        self.names, self.parts = names, [_parts(name, is_of_formula) for name in names]
+        self.columns: dict[tuple[str, ...], list[int]] = {}
+        for at, parts in enumerate(self.parts):
+            self.columns.setdefault(tuple(part.variable for part in parts), []).append(at)
+
+    def _wider(self, at: int) -> list[tuple[int, list[_Part]]]:
+        """Return the coefficients of the interactions that hold this one, each with its further variables."""
+        own = {part[:2] for part in self.parts[at]}
+        return [
+            (other, [part for part in parts if part[:2] not in own])
+            for other, parts in enumerate(self.parts)
+            if own < {part[:2] for part in parts}
+        ]
+
+    def held(self, at: int, codings: tuple[str, ...] = ("T", "number")) -> str:
+        """Return where a coefficient holds, as in "time is at its reference level", or "" if it holds everywhere."""
+        places = {
+            part.variable: "0" if part.coding == "number" else "at its reference level"
+            for _, more in self._wider(at)
+            for part in more
+            if part.coding in codings
+        }
+        return " and ".join(f"{variable} is {place}" for variable, place in places.items())
+
+    def is_adjusted(self, at: int, row: np.ndarray) -> bool:
+        """Return whether a constraint uses an interaction that holds this coefficient."""
+        return any(row[other] for other, _ in self._wider(at))
+
+    def average(self, at: int) -> np.ndarray:
+        """Return the row of a coefficient averaged over the levels of the factors that it interacts with."""
+        row = np.eye(1, len(self.names) + 1, at)[0]
+        for other, more in self._wider(at):
+            if all(part.coding == "T" for part in more):
+                row[other] = math.prod(1 / (1 + len(self._levels(part.variable))) for part in more)
+        return row
+
+    def _levels(self, variable: str) -> set[str]:
+        return {
+            part.column for parts in self.parts for part in parts if (part.variable, part.coding) == (variable, "T")
+        }
+
+    def terms(self) -> list[Term]:
+        """Return the terms. A factor is tested as a whole, and on average over the factors that it interacts with."""
+        found = []
+        for variables, columns in self.columns.items():
+            rows = np.array(list(map(self.average, columns)))
+            # A column for each level takes the place of the intercept, so the question is whether they differ.
+            if len(rows) > 1 and all(part.coding == "levels" for part in self.parts[columns[0]]):
+                rows = rows[1:] - rows[0]
+            within = tuple(at for at, other in enumerate(self.columns) if set(other) < set(variables))
+            name = self.names[columns[0]] if len(columns) == 1 else ":".join(variables)
+            found.append(Term(name, rows, within, variables[-1] in _INTERCEPTS))
+        return found

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbf._arguments import as_matrix
 from jaxbf._constraints.statements import Aliases
-from jaxbf._engine.precision import constant, is_traced, namespace
+from jaxbf._engine.settings import constant, is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._inputs.design.term_coding import MOST_COEFFICIENTS
 from jaxbf._numerics.matrices import diagonal

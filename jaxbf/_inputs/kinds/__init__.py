@@ -1,22 +1,19 @@
-"""The kinds of data: plain values, censored lifetimes, counts, successes, effects, regression rows and summaries.
+"""The kinds of input: plain values, censored lifetimes, counts, successes, effects, regression rows and summaries.
 
 A kind checks and describes itself. It raises the errors for concrete input, sets the statuses for traced input, says
-what counts as a group's size in a fraction, and packs its groups for the compiled code. `base.DataKind` declares what
+what counts as a group's size in a fraction, and packs its groups for the compiled code. `base.InputKind` declares what
 every kind can do. Most kinds are plain values with one auxiliary column beside them, and
-share `auxiliary.AuxiliaryData`. To add such a kind, write a subclass in a file of its own and list it in
-`AUXILIARY_KINDS`. Its public container, and the field of `Sample` that models read, belong to `jaxbf._protocol`.
+share `auxiliary.AuxiliaryData`. To add such a kind, write a subclass there and list it in
+`AUXILIARY_KINDS`. Its public container, and the field of `Sample` that models read, belong to `jaxbf._observations` and
+`jaxbf._protocol`. A model says which kinds it takes through its ``data_kind``.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
-from jaxbf._inputs.kinds.censored import CensoredLifetimes
-from jaxbf._inputs.kinds.counts import CountData
-from jaxbf._inputs.kinds.effects import EffectData
-from jaxbf._inputs.kinds.plain import PlainData
+from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, CensoredLifetimes, CountData, EffectData, TrialData
+from jaxbf._inputs.kinds.base import PlainData
 from jaxbf._inputs.kinds.rows import RegressionData
-from jaxbf._inputs.kinds.trials import TrialData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 

@@ -10,18 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._arguments import as_floats
-from jaxbf._engine.precision import is_traced, namespace
-from jaxbf._errors import InputError
-from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, one_for_each
-from jaxbf._inputs.kinds.base import MAX_CELLS, flag
-from jaxbf._inputs.kinds.censored import CensoredLifetimes
-from jaxbf._inputs.kinds.counts import CountData
-from jaxbf._inputs.kinds.plain import PlainData
-from jaxbf._inputs.kinds.trials import TrialData
+from jaxbf._engine.settings import is_traced, namespace
+from jaxbf._errors import InputError, Status
+from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, CensoredLifetimes, CountData, TrialData, one_for_each
+from jaxbf._inputs.kinds.base import MAX_CELLS, PlainData, flag
 from jaxbf._observations import Rows
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._status import Status
 
 _RESPONSES: tuple[type[AuxiliaryData], ...] = CensoredLifetimes, CountData, TrialData
 _FAMILIES = {"event": ("censoring", "cox"), "exposure": ("exposures", "poisson"), "trials": ("trials", "binomial")}

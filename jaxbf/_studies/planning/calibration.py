@@ -22,7 +22,7 @@ from jaxbf._studies.planning.operating import (
     criterion_of,
     require_fractional,
 )
-from jaxbf._studies.results.rates import FEWEST_EFFECTIVE, UNKNOWN, Rate, Z, shown
+from jaxbf._studies.results.summary import FEWEST_EFFECTIVE, UNKNOWN, Rate, Z, shown
 from jaxbf._studies.simulate import count_replicates
 
 if TYPE_CHECKING:

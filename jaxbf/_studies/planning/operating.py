@@ -13,19 +13,18 @@ from scipy import special
 from jaxbf._analysis.stopping import weakest
 from jaxbf._display import Block, Heading, Printable, Table
 from jaxbf._engine.batches import find_hardware
-from jaxbf._engine.precision import is_traced
-from jaxbf._engine.settings import own_settings
+from jaxbf._engine.settings import is_traced, own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import FRACTIONAL, leading_method
 from jaxbf._inputs.fractions import named_fractions
 from jaxbf._protocol.model import Model
 from jaxbf._result import as_matrices, posterior
 from jaxbf._studies.design import Design, Look, make_design, single_truth, unknown_truth
-from jaxbf._studies.results.rates import UNKNOWN, Denominator, Rate, shown
+from jaxbf._studies.results.summary import UNKNOWN, Denominator, Rate, shown
 from jaxbf._studies.running.runner import run
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
 from jaxbf._studies.simulate import count_replicates
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 CRITERIA = {
     "misleading": "the rate of misleading evidence",

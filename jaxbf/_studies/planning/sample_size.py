@@ -13,21 +13,19 @@ from jaxbf._arguments import check_count, check_points, check_probability
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
-from jaxbf._errors import AccuracyWarning, InputError
+from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status
 from jaxbf._factors.availability import check_methods, leading_method
 from jaxbf._inputs.checks import check_model, require_few_groups
 from jaxbf._protocol.model import Model, fewest_values
-from jaxbf._status import ADVISORY, Status
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth, unknown_truth
-from jaxbf._studies.results.rates import Z
-from jaxbf._studies.results.study_layout import status_counts
-from jaxbf._studies.results.summary import MethodTotals
+from jaxbf._studies.results.study import status_counts
+from jaxbf._studies.results.summary import MethodTotals, Z
 from jaxbf._studies.results.summary_sums import OUTCOMES
 from jaxbf._studies.running.runner import run
-from jaxbf._studies.stored.migration import described_cells
+from jaxbf._studies.stored.storage import described_cells
 from jaxbf._studies.truths.drawing import Streams, open_stream
 from jaxbf._studies.truths.own_truths import ReadyData, as_truth
-from jaxbf._training.options import Options
+from jaxbf._training.sampling import Options
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbf._analysis.stopping import weakest
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.precision import namespace
+from jaxbf._engine.settings import namespace
 from jaxbf._numerics.elementary import exp
 from jaxbf._result import as_matrices
 

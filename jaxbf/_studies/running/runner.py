@@ -2,21 +2,27 @@
 
 import collections
 import contextlib
+import io
+import signal
+import sys
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from jaxbf._engine.batches import Hardware
-from jaxbf._engine.compile_notice import is_watched
+from jaxbf._engine.compiling import is_watched
 from jaxbf._engine.settings import with_callers_settings
-from jaxbf._errors import InputError
+from jaxbf._errors import InputError, StorageError
 from jaxbf._studies.design import Design
 from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
-from jaxbf._studies.running import hosts, termination
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
 from jaxbf._studies.stored import storage
 from jaxbf._studies.stored.checkpoint import Checkpoint, stored_pieces
@@ -37,11 +43,11 @@ def run(
     """
     kernels = [ScenarioRunner(design, cell, hardware, batch) for cell in design.cells]
     results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
-    with termination.deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
+    with deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
         steps = _agree(
             study | {"replicates": replicates}, [_step(k, replicates, len(kernels), hardware, batch) for k in kernels]
         )
-        stack.enter_context(hosts.failing_together())
+        stack.enter_context(failing_together())
         checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
         if checkpoint:
             checkpoint.require_same_code(lambda span: _whole(kernels[span.cell], span))
@@ -68,7 +74,7 @@ def run(
         for span, arrays in stack.enter_context(
             contextlib.closing(_in_order(with_callers_settings(own_share), spans, hardware.workers))
         ):
-            messages = hosts.exchange({"ending": ending.asked}, arrays)
+            messages = exchange({"ending": ending.asked}, arrays)
             piece = Piece(span, joined([part for _, part in messages]))
             results.add(piece)
             if checkpoint:
@@ -80,7 +86,7 @@ def run(
         if checkpoint:
             checkpoint.close()
         # Nobody leaves before the checkpoint is written and free, since JAX aborts the others when one does.
-        if any(header["ending"] for header, _ in hosts.exchange({"ending": ending.asked}, {})):
+        if any(header["ending"] for header, _ in exchange({"ending": ending.asked}, {})):
             ending.asked = True
     return results.arrays
 
@@ -112,7 +118,7 @@ def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
 
 def _agree(study: dict[str, Any], steps: list[int]) -> list[int]:
     """Check that all the processes run the same study, and return for each cell the smallest of their batch sizes."""
-    headers = [header for header, _ in hosts.exchange({"study": study, "steps": steps}, {})]
+    headers = [header for header, _ in exchange({"study": study, "steps": steps}, {})]
     for process, header in enumerate(headers):
         if found := list(storage.differences(header["study"], headers[0]["study"])):
             raise InputError(
@@ -126,7 +132,7 @@ def _shared(pieces: Iterable[Piece]) -> Iterator[Piece]:
     remaining = iter(pieces)
     while True:
         span, arrays = next(remaining, (None, {}))
-        header, arrays = hosts.exchange({"span": span}, arrays)[0]
+        header, arrays = exchange({"span": span}, arrays)[0]
         if header["span"] is None:
             return
         yield Piece(Span(*header["span"]), arrays)
@@ -149,3 +155,106 @@ def _in_order(
         yield from ((span, future.result()) for span, future in waiting)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+# Messages between the processes of a jax.distributed job. With a single process nothing is sent.
+
+Message = tuple[dict[str, Any], Arrays]
+
+
+def exchange(header: dict[str, Any], arrays: Arrays) -> list[Message]:
+    """Send a message, and return those of all the processes in order. All must call this equally often."""
+    if jax.process_count() == 1:
+        return [(header, arrays)]
+    messages = _all_gathered(storage.encode(header, arrays))
+    for process, (other, _) in enumerate(messages):
+        if "failure" in other:
+            raise _RelayedError(f"Process {process} stopped the study: {other['failure']}")
+    return messages
+
+
+class _RelayedError(StorageError):
+    """Another process has failed, and has told all the others."""
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """Pass this process's error on, so that the others do not wait for it."""
+    try:
+        yield
+    except (InputError, StorageError) as error:
+        if jax.process_count() > 1 and not isinstance(error, _RelayedError):
+            _all_gathered(storage.encode({"failure": str(error)}, {}))
+        raise
+
+
+def _all_gathered(content: bytes) -> list[Message]:
+    lengths = _stacked(np.array(len(content)))
+    # Few distinct lengths mean few compilations.
+    padded = np.frombuffer(content.ljust(1 << int(lengths.max()).bit_length(), b"\0"), np.uint8)
+    rows = _stacked(padded)
+    return [storage.decode(io.BytesIO(row[:n].tobytes()), "A message") for row, n in zip(rows, lengths, strict=True)]
+
+
+def _stacked(own: np.ndarray) -> np.ndarray:
+    """Return the arrays of all the processes, gathered through one device of each.
+
+    JAX's process_allgather would need the same number of devices on every host.
+    """
+    of_process = {device.process_index: device for device in reversed(jax.devices())}
+    mesh = Mesh(np.array([of_process[process] for process in range(jax.process_count())]), ("hosts",))
+    parts = jax.make_array_from_single_device_arrays(
+        (mesh.size, *own.shape),
+        NamedSharding(mesh, PartitionSpec("hosts")),
+        [jax.device_put(own[None], of_process[jax.process_index()])],
+    )
+    return np.asarray(jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))(parts).addressable_data(0))
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array
+
+
+# Handling of SIGTERM, with which schedulers stop a job: a study saves its work first, and then ends.
+
+
+@dataclass
+class Termination:
+    asked: bool = False
+
+
+@contextlib.contextmanager
+def deferred(has_checkpoint: bool) -> Iterator[Termination]:
+    """Put off SIGTERM until the ``with`` block is left, and then end the process. A user's own handler is kept."""
+    termination, is_alone = Termination(), jax.process_count() == 1
+    # jax.distributed swallows the signal with a handler in C++, where Python still reports the default.
+    is_needed = has_checkpoint or jax.distributed.is_initialized()
+    is_free = threading.current_thread() is threading.main_thread() and (
+        signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    )
+
+    def handle(*_: object) -> None:
+        is_first, termination.asked = not termination.asked, True
+        # Hosts must leave together, after an exchange, or the others would wait in it.
+        if is_first and is_alone:
+            raise SystemExit(128 + signal.SIGTERM)
+
+    try:
+        if is_needed and is_free:
+            signal.signal(signal.SIGTERM, handle)
+        yield termination
+    except SystemExit:
+        if not termination.asked:
+            raise
+    finally:
+        if is_needed and is_free:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if termination.asked:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError, OSError, ValueError):
+                stream.flush()
+        # Raise the signal again, since an ordinary exit would wait for threads that compile. The exit below is for
+        # a container's first process, which the signal does not end.
+        if is_free:
+            signal.raise_signal(signal.SIGTERM)
+        raise SystemExit(128 + signal.SIGTERM)

@@ -7,25 +7,24 @@ import jax
 import numpy as np
 
 from jaxbf._engine.batches import BatchLimits, Hardware
+from jaxbf._engine.caches import MemoryCache
 from jaxbf._engine.compiling import side_by_side, under_transformation
 from jaxbf._engine.layout import power_of_two
-from jaxbf._engine.memory_cache import MemoryCache
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
-from jaxbf._factors import core, tabulated
+from jaxbf._factors import core
 from jaxbf._factors.availability import averages_of
 from jaxbf._inputs.fractions import with_whole
-from jaxbf._numerics.quick_rule import ROUGH, SECOND
-from jaxbf._protocol.capabilities import RunningStatistics
+from jaxbf._numerics.rules import ROUGH, SECOND
+from jaxbf._protocol.capabilities import RunningStatistics, has_quick_rule, has_table, tabulation_of
 from jaxbf._protocol.model import parameters, with_parameters
-from jaxbf._protocol.quick import has_quick_rule, has_table, tabulation_of
 from jaxbf._studies.design import TOLERANCE, Cell, Design, Look, own_method
 from jaxbf._studies.pieces import Arrays, joined
 from jaxbf._studies.results.summary_sums import TALLIES, Scoring, extra_tallies
 from jaxbf._studies.running import sequential, stages
 from jaxbf._training.choice import DataShape, StudySettings, training_scheme
+from jaxbf._training.sampling import CPU_BLOCK, GPU_BLOCK
 from jaxbf._training.scheme import TrainingScheme
-from jaxbf._training.subset_sources import CPU_BLOCK, GPU_BLOCK
 
 _BYTES_A_VALUE = 64
 # Quadrature nodes and training samples that one CPU core gets through in a fraction of a second.
@@ -190,7 +189,7 @@ class ScenarioRunner:
             found = self.run(stages.refine, (self._integration(1),), shared, spans, rows)[0]
             parts.append(self.real_rows(found, spans))
         found = (np.moveaxis(np.concatenate(own)[:, 0], 0, -1) for own in zip(*parts, strict=True))
-        return tabulated.fitted(rule.plan, rule.rows, *found)
+        return core.fitted(rule.plan, rule.rows, *found)
 
     def _unknown(self) -> core.Integrals:
         """Return integrals that miss every tolerance, from which `stages.refine` computes all."""

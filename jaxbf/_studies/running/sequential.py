@@ -15,17 +15,15 @@ from jax import Array, lax
 from jaxbf._analysis.stopping import decided, weakest
 from jaxbf._engine.batches import BatchLimits, RowFunction, gathered, rows_first, spread
 from jaxbf._engine.gate import Lanewise, materialize
-from jaxbf._engine.precision import EPSILON
+from jaxbf._engine.settings import EPSILON
 from jaxbf._factors import core
 from jaxbf._inputs.kinds import kind_of_sample
-from jaxbf._inputs.kinds.plain import count_status
-from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.ties import within_rounding
+from jaxbf._inputs.kinds.base import count_status
+from jaxbf._protocol.sample import Sample, within_rounding
 from jaxbf._result import as_matrices
 from jaxbf._studies.results.summary_sums import Scoring
 from jaxbf._studies.running import stages
-from jaxbf._studies.truths.drawing import DataGenerator, masked
-from jaxbf._studies.truths.proposals import weight
+from jaxbf._studies.truths.drawing import DataGenerator, masked, weight
 from jaxbf._studies.truths.random_numbers import Places
 
 # The paths of this many replicates are kept, for a plot.

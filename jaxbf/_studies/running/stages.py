@@ -37,21 +37,20 @@ from jaxbf._engine.batches import (
 from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
+from jaxbf._errors import Status, has_value
 from jaxbf._factors import core
 from jaxbf._factors.availability import INTRINSIC
+from jaxbf._inputs.checks import guard_sample
 from jaxbf._inputs.fractions import chosen_fraction, with_whole
-from jaxbf._inputs.guards import guard_sample
 from jaxbf._inputs.kinds.base import flag
+from jaxbf._protocol.capabilities import quick_tables
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.quick import quick_tables
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import compacted
-from jaxbf._status import Status, has_value
 from jaxbf._studies.own_methods import is_test
 from jaxbf._studies.results.summary_sums import STATUS_BITS, Scoring, assembled, flag_counts, tally_parts
-from jaxbf._studies.truths.drawing import DataGenerator, drawn_truth, on_scale
-from jaxbf._studies.truths.proposals import weight
+from jaxbf._studies.truths.drawing import DataGenerator, drawn_truth, on_scale, weight
 from jaxbf._training.scheme import Replicates, TrainingAverages
 
 

@@ -1,4 +1,4 @@
 """What a study keeps on disk.
 
-`storage` has the format, `checkpoint` the folder of finished pieces, and `migration` upgrades older formats.
+`storage` has the format and the upgrade of older ones, and `checkpoint` the folder of finished pieces.
 """

@@ -1,22 +1,25 @@
 """A folder of finished pieces, from which a study resumes."""
 
 import contextlib
+import errno
 import json
 import logging
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 
 from jaxbf._errors import CheckpointMismatchError, StorageError
 from jaxbf._studies.design import MAX_REPLICATES
 from jaxbf._studies.pieces import Arrays, Piece, Span, joined
 from jaxbf._studies.results.summary_sums import TALLIES
-from jaxbf._studies.stored import locks, storage
-from jaxbf._studies.stored.migration import described_cells, upgraded
+from jaxbf._studies.stored import storage
+from jaxbf._studies.stored.storage import described_cells, upgraded
 
 _MANIFEST = "study.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")
@@ -48,8 +51,8 @@ class Checkpoint:
         self._require_same(stored_study(self.folder))
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            self.lock.enter_context(locks.holding(self.folder))
-        except locks.BusyError:
+            self.lock.enter_context(holding(self.folder))
+        except BusyError:
             raise StorageError(
                 f"Another process is writing to the checkpoint {self.folder}. Wait for it, or use another folder."
             ) from None
@@ -197,3 +200,51 @@ def stored_pieces(folder: Path, study: dict[str, Any], replicates: int) -> Itera
             yield Piece(span, upgraded(arrays, cells[span.cell], header["format"]))
         else:
             logging.getLogger("jaxbf").warning("%s is damaged or from another study, and is not used.", path)
+
+
+# One writer for each checkpoint folder, with a lock that does not outlive its process.
+
+# In seconds: how often a lease is renewed, and after what silence its holder counts as dead.
+_RENEWAL, _SILENCE = 1.0, 20.0
+
+
+class BusyError(Exception):
+    """A live process holds the folder."""
+
+
+@contextlib.contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock within a ``with`` block. Raise `BusyError` if another process has it."""
+    with contextlib.ExitStack() as stack:
+        try:
+            path = folder / "lock"
+            stack.enter_context(filelock.FileLock(path, timeout=0) if _can_lock(path) else _lease(folder / "writer"))
+        except filelock.Timeout:
+            raise BusyError from None
+        yield
+
+
+def _can_lock(path: Path) -> bool:
+    """Return whether the file system supports file locks.
+
+    Without flock, filelock either raises or leaves a marker that no other host can tell to be stale.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        with path.open("a+b") as file:
+            try:
+                fcntl.flock(file.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except OSError as error:
+                return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+    return True
+
+
+def _lease(path: Path) -> filelock.BaseFileLock:
+    """Return a lease, which its holder keeps renewing, and which another process takes over after a silence.
+
+    A holder that was only suspended may then resume. That is harmless, since both write the same results, atomically.
+    """
+    return filelock.SoftFileLease(
+        path, timeout=_SILENCE + 3 * _RENEWAL, lease_duration=_SILENCE, heartbeat_interval=_RENEWAL
+    )

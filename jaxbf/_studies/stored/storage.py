@@ -12,8 +12,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+import jaxbf
+from jaxbf._catalogue import CLASSES
 from jaxbf._errors import StorageError
+from jaxbf._studies.design import describe_picks, null_hypothesis
 from jaxbf._studies.pieces import Arrays
+from jaxbf._studies.results.summary_sums import COMPARED, OUTCOMES, SUMS, Scoring, extra_tallies, tally
+from jaxbf._studies.truths.drawing import several_true
+from jaxbf._studies.truths.laws import Law, family_name
 
 FORMAT = 3
 # These keys of a study's description change how results are shown, or follow from the others.
@@ -122,3 +128,100 @@ def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
             yield "the sampler or the model's functions give other numbers"
     elif stored != asked:
         yield f"{path} is {stored} there and {asked} here"
+
+
+# Bringing what formats 1 and 2 stored up to the current format.
+
+
+def described_cells(study: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the description of each cell, with the keys that it takes from the study."""
+    shared = {key: value for key, value in study.items() if key != "cells"}
+    return [shared | cell | ({} if "picks" in cell else _picks(shared | cell)) for cell in study["cells"]]
+
+
+def _model(cell: dict[str, Any]) -> Any:
+    """Return the cell's model, set up again, or None if it is not built in."""
+    if cell["model"] not in CLASSES.values():
+        return None
+    fields = {name: value for name, value in cell["model_parameters"][0].items() if not name.startswith("_")}
+    fields |= {name: fields[name].split("; ") for name in ("constraints", "groups") if name in fields}
+    slopes = len(cell["parameters"].get("slopes", ())) or None
+    try:
+        names = [str(group + 1) for group in range(len(cell["sizes"]))]
+        return getattr(jaxbf, cell["model"])(**fields).for_groups(names, slopes)
+    except (TypeError, ValueError):
+        return None
+
+
+def _picks(cell: dict[str, Any]) -> dict[str, Any]:
+    """Return what the classical tests pick. Format 1 does not say, so a built-in model is asked."""
+    if (model := _model(cell)) is None:
+        return {"picks": [[None] * 3] * len(cell["tests"]), "null": None}
+    hypotheses = len(cell["prior"])
+    return {"picks": describe_picks(model, cell["tests"], 0, hypotheses), "null": null_hypothesis(model, hypotheses)}
+
+
+def with_several_true(study: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return the description with the key "holds", which formats 1 and 2 lack."""
+
+    def holds(cell: dict[str, Any]) -> dict[str, Any]:
+        if len(cell["prior"]) < 3 or not family_name(cell) or (model := _model(cell)) is None:
+            return {}
+        law = Law.of(cell)
+        found = several_true([model] * len(cell["true"]), None if law.priors else law.family._as_assumed(law.values))
+        # A true hypothesis that the user named stays the only one.
+        return {"holds": found} if found and cell["true"][0] is not None and found[0][cell["true"][0]] else {}
+
+    return study if version >= 3 else study | {"cells": [cell | holds(study | cell) for cell in study["cells"]]}
+
+
+def upgraded(arrays: Arrays, cell: dict[str, Any], version: int) -> Arrays:
+    """Return a piece of this format with the arrays that its cell has today. What it did not record is NaN."""
+    arrays = _with_all_arrays(arrays, cell)
+    if version < 3:
+        below = np.tril_indices(len(cell["prior"]), -1)
+        arrays |= {name: arrays[name][..., *below] for name in ("log_bf", "error") if name in arrays}
+    if version >= 3 or "holds" not in cell:
+        return arrays
+    # These formats counted evidence for one true hypothesis over another as misleading.
+    if "log_bf" in arrays:
+        return arrays | tally(arrays, Scoring.of(cell), extra_tallies(cell))
+    for name, at in (("sums", (SUMS.index("beaten"),)), ("outcomes", (OUTCOMES.index("beaten"), slice(None)))):
+        if name in arrays:
+            arrays[name][..., *at] = np.nan
+    return arrays
+
+
+def _with_all_arrays(arrays: Arrays, cell: dict[str, Any]) -> Arrays:
+    extra, added = extra_tallies(cell), {}
+    if "pvalue" in arrays and "statistic" not in arrays:
+        added["statistic"] = np.full_like(arrays["pvalue"], np.nan)
+    if "outcomes" in extra and "outcomes" not in arrays:
+        added["outcomes"] = plain_outcomes(arrays, cell)
+    if "differences" in extra and "differences" not in arrays:
+        (models, factors, hypotheses, _), tests = arrays["sums"].shape, len(cell["tests"])
+        pairs = (factors + tests) * (factors + tests - 1) // 2
+        added["differences"] = np.full((models, pairs, hypotheses, COMPARED, 2), np.nan)
+        added["pairs"] = np.full((models, pairs), np.nan)
+    return arrays | added
+
+
+def plain_outcomes(arrays: Arrays, cell: dict[str, Any]) -> np.ndarray:
+    """Return the tally of the outcomes from the first three tallies, for a study without weights or design priors."""
+    sums, counts, scoring = arrays["sums"], arrays["counts"], Scoring.of(cell)
+    models, factors, hypotheses, _ = sums.shape
+    found = np.zeros((models, factors + len(cell["tests"]), hypotheses, len(OUTCOMES)))
+    found[:, :factors, :, :4] = sums[..., [0, 3, 4, 5]]
+    found[:, :factors, :, 4] = sums[:, :, scoring.null, None, 5] * (scoring.null >= 0)
+    found[:, :factors, :, 5] = counts[..., 1:2]
+    for at, (null, negative, positive) in enumerate(scoring.picks):
+        (valid, rejected), own = arrays["rejections"][:, at].T[..., None], found[:, factors + at]
+        index = np.arange(hypotheses)
+        is_side = (index == negative) | (index == positive)
+        strong = np.where(is_side, rejected if negative == positive else np.nan, 0)
+        own[..., 1], own[..., 2] = strong + (valid - rejected) * (index == null), strong
+        own[..., 3] = np.where((index == null) | (max(negative, positive) >= 0), rejected - strong, 0)
+        own[..., 4], own[..., 5] = rejected, counts[:, :1, :2].sum(axis=-1) - valid
+    squares = found.copy()
+    squares[:, :factors, :, 0] -= sums[..., 2]
+    return np.stack([found, squares], -1)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import named_groups
 from jaxbf._inputs.kinds import kinds_of, unwrapped

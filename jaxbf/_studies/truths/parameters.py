@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxbf._arguments import as_floats
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.padding import study_width
-from jaxbf._engine.precision import is_traced
+from jaxbf._engine.layout import study_width
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import exp, log
 from jaxbf._protocol.sample import Sample

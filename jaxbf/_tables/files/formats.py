@@ -1,14 +1,23 @@
-"""Which format a file has, by its first bytes, and the libraries that read it."""
+"""Which format a file has, and the formats that name their own columns: SPSS, Stata and Parquet."""
 
+import codecs
 import importlib
 import io
+import math
 import re
+import struct
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxbf._errors import InputError
-from jaxbf._tables.options import check_size
+from jaxbf._tables.cells import Column, as_duration, as_label
+from jaxbf._tables.frames import typed_column
+from jaxbf._tables.options import MAX_CELLS, check_size
+
+# Which format a file has, by its first bytes, and the libraries that read it.
 
 _READ = {
     rb"\xd0\xcf\x11\xe0": "xls",
@@ -77,3 +86,111 @@ def library(module: str, kind: str) -> Any:
             f"Reading {kind} files needs {module.partition('.')[0]}. "
             'Run pip install "jaxbf[files]", or save the table as CSV.'
         ) from None
+
+
+# From SPSS, Stata and Parquet files, whose columns have names and types, to columns.
+
+# These match the display formats of dates, and of lengths of time, in SPSS and in Stata.
+_DATE = re.compile(r"[AEJS]?DATE|YMDHMS|%-?(t[cCd]|d)")
+_TIME = re.compile(r"[DM]?TIME|%-?t[cC]HH:MM")
+
+
+def parquet_columns(content: bytes, notes: list[str]) -> list[Column]:
+    file = library("pyarrow.parquet", "Parquet").ParquetFile(io.BytesIO(content))
+    about = file.metadata
+    check_size(
+        about.num_rows,
+        about.num_columns,
+        sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups)),
+    )
+    # A long text is stored once however often it occurs, so the size is known only as the rows are unpacked.
+    batches, size = [], 0
+    for batch in file.iter_batches(1024):
+        batches.append(batch)
+        size += batch.nbytes
+        check_size(0, 0, size)
+    table = library("pyarrow", "Parquet").Table.from_batches(batches, file.schema_arrow)
+    notes.append("Parquet file.")
+    pairs = zip(table.column_names, table.columns, strict=True)
+    return [typed_column(name, column, 1) for name, column in pairs if not name.startswith("__index_level_")]
+
+
+def labelled_columns(content: bytes, kind: str, encoding: str | None, notes: list[str]) -> list[Column]:
+    program = "SPSS" if kind == "sav" else "Stata"
+    pyreadstat = library("pyreadstat", program)
+
+    def read(**options: Any) -> Any:
+        try:
+            reader = getattr(pyreadstat, f"read_{kind}")
+            return reader(io.BytesIO(content), output_format="dict", encoding=_iconv_name(encoding), **options)
+        except (UnicodeError, pyreadstat.ReadstatError) as error:
+            if not isinstance(error, UnicodeError) and not re.search("encoding|character set", str(error)):
+                raise
+            raise InputError(
+                f"The file's text is not valid {encoding or 'in the encoding that it states'}; name its encoding, "
+                "such as cp1252, with encoding=."
+            ) from error
+
+    about = read(metadataonly=True)[1]
+    width, row_bytes = about.number_columns, sum(about.variable_storage_width.values())
+    rows = about.number_rows or 0
+    check_size(rows, width, rows * row_bytes)
+    # A file need not state its number of rows.
+    limit = MAX_CELLS // max(width, 1) + 1
+    data, about = read(row_limit=limit, disable_datetime_conversion=True)
+    formats = {name: about.original_variable_types.get(name) or "" for name in data}
+
+    def with_dates(names: list[str]) -> dict[str, list[Any]]:
+        """Return these columns as dates. One date beyond the year 9999 must not spoil the other columns."""
+        try:
+            return read(row_limit=limit, usecols=names)[0] if names else {}
+        except (OverflowError, ValueError):
+            if len(names) > 1:
+                return with_dates(names[::2]) | with_dates(names[1::2])
+            return {name: [None if v is None else f"date {as_label(v)}" for v in data[name]] for name in names}
+
+    data |= with_dates([name for name in data if _DATE.match(formats[name]) and not _TIME.match(formats[name])])
+    # The library would make times of day of these, which start again after 24 hours.
+    for name in (name for name in data if _TIME.match(formats[name])):
+        data[name] = [None if v is None else as_duration(v if kind == "sav" else v / 1000) for v in data[name]]
+    notes.append(f"{program} file; its declared missing codes are missing values, and its value labels name groups.")
+    columns = []
+    for name, values in data.items():
+        check_size(len(values), width)
+        is_single = about.readstat_variable_types[name] == "float" and all(isinstance(v, float | None) for v in values)
+        columns.append(typed_column(name, np.array(values, np.float32) if is_single else values, 1))
+        columns[-1].value_labels = about.variable_value_labels.get(name, {})
+        columns[-1].measure = about.variable_measure.get(name, "")
+    if kind == "sav" and (place := _weight_place(content)) is not None:
+        [column for column in columns if about.readstat_variable_types[column.name] != "string"][place].is_weight = True
+    return columns
+
+
+def _iconv_name(encoding: str | None) -> str | None:
+    """Return the name by which pyreadstat knows one of Python's encodings."""
+    try:
+        name = encoding and codecs.lookup(encoding).name
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}; try utf-8 or cp1252.") from None
+    special = {"mac-roman": "macintosh", "shift_jis": "sjis"}
+    return name and special.get(name, name.replace("_", "-").replace("iso8859", "iso-8859"))
+
+
+def _weight_place(content: bytes) -> int | None:
+    """Return the place among the numeric variables of the one that WEIGHT BY names in an SPSS file, or None.
+
+    pyreadstat does not report it. The header counts variable records, of which a long text has several.
+    """
+    order = "<" if struct.unpack_from("<i", content, 64)[0] in (2, 3) else ">"
+    at, numeric = 176, 0
+    for remaining in range(struct.unpack_from(f"{order}i", content, 76)[0], 0, -1):
+        record, width, has_label, missing_codes = struct.unpack_from(f"{order}4i", content, at)
+        if record != 2:
+            break
+        if remaining == 1 and width == 0:
+            return numeric
+        numeric, at = numeric + (width == 0), at + 32
+        if has_label:
+            at += 4 + 4 * math.ceil(struct.unpack_from(f"{order}I", content, at)[0] / 4)
+        at += 8 * abs(missing_codes)
+    return None

@@ -9,14 +9,10 @@ from pathlib import Path
 
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Column
-from jaxbf._tables.files.datasets import labelled_columns, parquet_columns
-from jaxbf._tables.files.formats import format_of
+from jaxbf._tables.files.formats import format_of, labelled_columns, parquet_columns
 from jaxbf._tables.files.header import find_columns
-from jaxbf._tables.files.ods import ods_sheet
-from jaxbf._tables.files.sheets import sheet_rows
+from jaxbf._tables.files.spreadsheets import ods_sheet, sheet_rows, xls_sheet, xlsx_sheet
 from jaxbf._tables.files.text import text_rows
-from jaxbf._tables.files.xls import xls_sheet
-from jaxbf._tables.files.xlsx import xlsx_sheet
 from jaxbf._tables.options import MAX_BYTES, Options
 from jaxbf._tables.table import Table
 

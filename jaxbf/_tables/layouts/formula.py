@@ -7,15 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._formula.parsing import Formula, read_formula
+from jaxbf._formula import Formula, read_formula
 from jaxbf._tables import signs
 from jaxbf._tables.cells import Column, is_missing, is_nearly_number, is_number, label_of, words
 from jaxbf._tables.events import read_events
 from jaxbf._tables.guards import Use
 from jaxbf._tables.reading import Reading
-from jaxbf._tables.table import Table, rows_by_code
+from jaxbf._tables.table import Table, require_plain_role, rows_by_code
 from jaxbf._tables.totals import GroupCells, without_totals
-from jaxbf._tables.value_labels import require_plain_role
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(

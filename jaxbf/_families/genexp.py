@@ -1,0 +1,302 @@
+"""The marginals of the generalized exponential distribution, for a sample and for a pair."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.compiling import CachedJit, disk_cached
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.settings import EPSILON
+from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum, long_sum
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_cosh, one_minus_exp, polynomial
+from jaxbf._numerics.rules import (
+    DEPTH,
+    Integral,
+    QuickRule,
+    condense,
+    even_nodes,
+    integrate,
+    plateau_nodes,
+    right_reach,
+    summed,
+)
+from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, TAIL_ORDER, log_gamma_tail, stirling_remainder
+from jaxbf._numerics.table import Table, TableDefinition, tabulate
+
+# The integrals over the rate λ of a generalized exponential likelihood, by the full rule and by the quick one.
+#
+# With a = bn, z = −b Σ log(1 − exp(−λx)) and the mean of the data as their unit, the integrands in u = log λ are λ^a
+# exp(z − aλ) z^(−a) times the lower or upper incomplete gamma function of (a, z). The first falls only like |u|^(−a) to
+# the left, where λ underflows, so everything is written in u.
+
+# Axis 0 of every array of nodes runs over the two hypotheses.
+_ABOVE = np.array([[False], [True]])
+# To the left of this u, z is linear in u.
+_LINEAR = -40.0
+# Nodes for the incomplete gamma function while the mode is sought, which needs few digits.
+_ROUGH_TAIL = 8
+_CONDENSE_ABOVE, _LEAST_EXCESS = 2048, -50
+# Each step of the search for the mode evaluates this grid and then narrows it. XLA vectorises its length well.
+_GRID, _ZOOM = np.arange(8) - 3.5, 3.5
+# log(sinh(y/2) / (y/2)) / y² for y < 1, and atanh(s) / s for s < 0.23, as series in the squares.
+_LOG_SINH = [
+    number / (2 * k * math.factorial(2 * k))
+    for k, number in enumerate(
+        [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798], start=1
+    )
+]
+_ATANH = [1 / (2 * k + 1) for k in range(12)]
+
+
+class Lifetimes(NamedTuple):
+    """Lifetimes scaled to mean 1, with their logs and their excess over the smallest, each at full precision.
+
+    Sums over the data are weighted by ``weight``. It is 0 for padding, and can be any number after `_condensed`.
+    """
+
+    x: Array
+    log_x: Array
+    excess: Array
+    weight: Any
+    smallest: Array
+
+
+def lifetimes(over_smallest: Array, mask: Any) -> Lifetimes:
+    """Return the `Lifetimes` whose values of log(x / min x) are given."""
+    shift = lax.stop_gradient(over_smallest.max())
+    log_x = over_smallest - shift
+    # The mean is divided out twice, since any error that remains in it is multiplied by n.
+    for _ in range(2):
+        log_mean = materialize(log(materialize(jnp.where(mask, exp(log_x), 0)).sum() / mask.sum()))
+        log_x, shift = log_x - log_mean, shift + log_mean
+    x = materialize(exp(log_x))
+    data = Lifetimes(
+        x,
+        log_x,
+        x * jnp.where(over_smallest < 0.25, over_smallest - exp_remainder(-over_smallest), 1 - exp(-over_smallest)),
+        1.0 * mask,
+        jnp.exp(-shift),
+    )
+    return _condensed(data, -shift) if len(x) > _CONDENSE_ABOVE else data
+
+
+def _condensed(data: Lifetimes, log_smallest: Array) -> Lifetimes:
+    """Return a fixed number of weighted points that give the same sums as the data.
+
+    At any rate, a term is analytic within π/2 of the real line in s = log(excess / mean excess), which is at most
+    log n. Below `_LEAST_EXCESS` it is linear in log x, so one point stands for all such values.
+    """
+    unit = lax.stop_gradient((data.weight * data.excess).sum() / data.weight.sum())
+    is_small = data.excess < unit * math.exp(_LEAST_EXCESS)
+    s = log(jnp.where(is_small, unit, data.excess) / unit)
+    points, weights = condense(s, jnp.where(is_small, 0, data.weight), _LEAST_EXCESS, math.ceil(math.log(len(s))))
+    small = jnp.where(is_small, data.weight, 0)
+    log_x = jnp.logaddexp(log_smallest, jnp.log(unit) + points)
+    log_x = jnp.append(log_x, log_smallest + (small * (data.log_x - log_smallest)).sum() / small.sum())
+    excess = jnp.append(unit * np.exp(points), (small * data.excess).sum() / small.sum())
+    return Lifetimes(jnp.exp(log_x), log_x, excess, jnp.append(weights, small.sum()), data.smallest)
+
+
+def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
+    """Return the log marginals for a shape below and above 1, relative to that of the exponential distribution."""
+    n = jnp.round(lax.stop_gradient(data.weight.sum()))
+    a = b * n
+    mean_excess = (data.weight * data.excess).sum() / n
+
+    def log_integrand(u: Array, tail_order: int = TAIL_ORDER) -> Array:
+        u = materialize(u)
+        near = jnp.maximum(u, _LINEAR)
+        rate = materialize(exp(near))
+        scaled = b * _scaled_hazard_sum(data, near, rate)
+        z_near = scaled * exp(-rate * data.smallest)
+        z_near, z = materialize((z_near, z_near + a * (near - u)))
+        both = a * (near - log(scaled / a + (near - u)) - rate * mean_excess) + z_near
+        upper = z > a + 1
+        exponential = -a * jnp.where(u < _LINEAR, -1 - u, exp_remainder(near))
+        tail = (
+            exponential + log_gamma_tail(a, z, upper, tail_order) + 0.5 * (jnp.log(a) - LOG_2PI) - stirling_remainder(a)
+        )
+        tail, both = materialize((tail, both))
+        rest = both + log1p(-exp(jnp.minimum(tail - both, -1e-3)))
+        return jnp.where(upper == _ABOVE, tail, rest)
+
+    # For a small a the integrand has a long plateau. One more power of λ moves the mode to its edge.
+    first, last = jnp.array([-16.0, -2.0]), jnp.stack([2.0, 3 - jnp.log(mean_excess)])
+    steps = jnp.ceil(jnp.log(26.4 * jnp.sqrt(n)) / math.log(_ZOOM)).astype(int)
+    mode, curvature = _peak(
+        lambda u: lax.stop_gradient(log_integrand(u, _ROUGH_TAIL) + u), first, lax.stop_gradient(last), steps
+    )
+    curvature = jnp.maximum(curvature, 1.0)
+    unit = jnp.minimum(1.0, 2 * lax.rsqrt(curvature))
+
+    # u = mode + unit·(v − exp(bend − v)) makes the algebraic tail exponential in v.
+    bend = -2.0
+    depth = lax.stop_gradient(3 - (data.weight * data.log_x).sum() / n - jnp.minimum(mode, 0.0))
+    algebraic = DEPTH / (a - 1)
+    log_reach = jnp.logaddexp(
+        jnp.log(depth) + algebraic + jnp.log(-jnp.expm1(-algebraic)), 0.5 * jnp.log(6 * DEPTH / curvature)
+    )
+    start = bend - jnp.logaddexp(0.0, log_reach - jnp.log(unit))
+    low = jnp.maximum(bend - jnp.log1p(depth / unit), start)
+    slack = 2 * (DEPTH + 6) / jnp.maximum(curvature, 2.0)
+    v, weights = plateau_nodes(start, low, None, jnp.log1p(slack + jnp.sqrt(2 * slack)) / unit, order)
+    near = jnp.maximum(v, -80.0)
+    stretch = exp(bend - near)
+    log_values = log_integrand(mode[:, None] + unit[:, None] * (near - stretch)) + (a - 1) * (v - near)
+    value, error = integrate(log_values + log(1 + stretch), unit[:, None] * weights, order)
+    rounding = EPSILON * a * (8 + 2 * jnp.abs(mode) + 2 / (a - 1))
+    return Integral(value, error + lax.stop_gradient(rounding) + GAMMA_TAIL_ERROR)
+
+
+def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
+    """Return −Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
+    decay, growth = exp(-rate * data.smallest), exp(jnp.minimum(rate * data.smallest, 2.0))
+
+    decay, growth = materialize((decay, growth))
+
+    def term(row: tuple[Array, ...]) -> Array:
+        x, log_x, excess, weight = row
+        small = rate * x < 1
+        y = jnp.where(small, rate * x, 1.0)
+        near = (0.5 * y - y * y * polynomial(_LOG_SINH, y * y) - (u + log_x)) * growth
+        scaled = exp(-rate * excess)
+        inverse = 1 / (2 - scaled * decay)
+        far = 2 * scaled * inverse * polynomial(_ATANH, (scaled * decay * inverse) ** 2)
+        return weight * jnp.where(small, near, far)
+
+    return long_sum(term, data[:4], u.ndim)
+
+
+def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: Array) -> tuple[Array, Array]:
+    """Return the mode of a unimodal function and its curvature there."""
+
+    def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        centre, spacing, _curvature = state
+        heights = log_f(centre[:, None] + spacing[:, None] * _GRID)
+        best = jnp.argmax(heights, axis=1)
+        around = jnp.clip(best, 1, len(_GRID) - 2)[:, None] + np.array([-1, 0, 1])
+        left, middle, right = jnp.take_along_axis(heights, around, axis=1).T
+        return centre + spacing * (best + _GRID[0]), spacing / _ZOOM, (2 * middle - left - right) / spacing**2
+
+    start = 0.5 * (first + last), (last - first) / len(_GRID), jnp.zeros(2)
+    centre, _, curvature = lax.fori_loop(0, steps, zoom, start)
+    return centre, curvature
+
+
+_BEND = 3.0
+
+
+def _closeness(a: Array, z: Array) -> tuple[Array, Array]:
+    """Return a measure from 0 to 1 of how near z lies to a + 1, and the value of that measure at z = 0.
+
+    The smaller incomplete gamma function is about the lower one for z below a + 1, and the upper one above it.
+    """
+    unit = 3 * jnp.sqrt(a + 1)
+    return unit / (abs(z - a - 1) + unit), unit / (a + 1 + unit)
+
+
+def gamma_tail_table(a: Array, rule: QuickRule) -> Array:
+    """Return Chebyshev series in `_closeness` for the lower and the upper incomplete gamma function.
+
+    Each function is scaled and divided by the closeness, so that a short series fits it.
+    """
+    least, is_upper = _closeness(a, jnp.zeros(()))[1], np.array([False, True])
+    constant = 0.5 * (log(a) - LOG_2PI) - stirling_remainder(a)
+
+    def tails(x: Array) -> Integral:
+        closeness = jnp.where(is_upper, x, least + (1 - least) * x)
+        z = a + 1 + jnp.where(is_upper, 1, -1) * 3 * jnp.sqrt(a + 1) * (1 / closeness - 1)
+        value = exp(log_gamma_tail(a, z, jnp.asarray(is_upper)) + constant) / closeness
+        return Integral(value, 0.1 * GAMMA_TAIL_ERROR * value)
+
+    return Panels(((0.0, 1.0, 1),), round(0.7 * rule.depth)).tabulate(tails)[:, 0]
+
+
+def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Integral:
+    """Return the log marginals for a shape below and above 1, relative to that of the exponential distribution."""
+    n = data.weight.sum()
+    a, (u, weights) = b * n, _nodes(b * n, -(data.weight * data.log_x).sum() / n, rule)
+    near = jnp.maximum(u, _LINEAR)
+    rate = materialize(exp(near))
+
+    def minus_log_cdf(x: Array, weight: Array) -> Array:
+        # One log of a product of a few factors is cheaper than a log of each. It underflows only for extreme data.
+        factors = jnp.where(weight > 0, one_minus_exp(-rate[:, None] * x, rule.is_rough), 1).reshape(
+            len(u), -1, FEW_TERMS
+        )
+        return -rule.log(materialize(factors.prod(axis=-1))).sum(axis=-1)
+
+    z_near = b * leading_sum(minus_log_cdf, (data.x, data.weight), batch_max(n))
+    z = materialize(z_near + a * (near - u))
+    is_upper, (closeness, least) = z > a + 1, materialize(_closeness(a, z))
+    place = jnp.where(is_upper, closeness, (closeness - least) * (1 / (1 - least)))
+    series = polynomial([jnp.where(is_upper, upper, lower) for lower, upper in table.T[:-1]], 2 * place - 1)
+    tail = materialize(weights * closeness * series * rule.exp(a * (1 + u - rate)))
+    both = materialize(weights * rule.exp(a * (near - rate - log(z * (1 / a))) + z_near))
+    found = [summed(jnp.where(is_upper == above, tail, both - tail), rule) for above in (False, True)]
+    value, error = map(jnp.stack, zip(*found, strict=True))
+    # Where the shape is huge z is tiny, and has lost digits to the rounding of the factors.
+    total, lost = (materialize(terms).sum() for terms in (both, both * a / z))
+    rounding = 4 * a * (rule.epsilon + EPSILON * (8 + lost / total))
+    # The logs of products are wrong for weighted (moment-matched) data, and where the products underflow.
+    is_plain = (data.weight * (1 - data.weight) == 0).all() & (data.smallest > 1e-40)
+    error = jnp.where(is_plain, error, jnp.inf)
+    return Integral(value, error + rounding + (table[:, -1] / table[:, 0]).max())
+
+
+def _nodes(a: Array, dispersion: Array, rule: QuickRule) -> tuple[Array, Array]:
+    """Return nodes in the log rate and their weights.
+
+    They cover both the best fit and 0, the exponential distribution's log rate, and a power-law tail to the left.
+
+    ``dispersion`` is the log of the arithmetic over the geometric mean, from which the best fit is guessed.
+    """
+    shape = (3 - dispersion + jnp.sqrt((dispersion - 3) ** 2 + 24 * dispersion)) / (12 * dispersion)
+    fitted, error = materialize((log(1.28 * shape * lax.rsqrt(0.64 + shape)), jnp.sqrt(0.7 + 1 / shape)))
+    reach, (t, weights) = right_reach(a, rule), even_nodes(rule.order)
+    high = jnp.maximum(fitted + jnp.minimum(error, 2) * reach, 1.1 * reach) + 0.1
+    low = jnp.minimum(fitted - 0.8 * jnp.minimum(error, 2) * reach, -0.8 * reach)
+    unit = lax.rsqrt(a)
+    tail = 3 * jnp.expm1(jnp.minimum(rule.depth / (a - 1), 600))
+    growth = materialize(jnp.log1p(tail / unit) * np.exp(-_BEND * (1 + t)))
+    low, high, stretch = materialize((low, high, unit * exp(growth)))
+    half = (high - low) / 2
+    return materialize((high + half * (t - 1) - (stretch - unit), weights * (half + _BEND * growth * stretch)))
+
+
+# The marginals of the generalized exponential distribution for one pair of values, as a table in their gap.
+
+_TABLE_ORDER = 128
+_compiled = CachedJit(log_rate_integrals, "order")
+
+
+def linear_part(gap: Array) -> Array:
+    """Return the part of log m_1 that grows linearly with the gap, which is left out of the table."""
+    return 2 * log_cosh(0.5 * gap)
+
+
+@disk_cached
+def pair_table() -> Table:
+    """Return the table of the marginals of a training sample, for a shape below and above 1."""
+    return tabulate(pair_panels())
+
+
+def pair_panels() -> TableDefinition:
+    """Return the definition of `pair_table`, in |log(x1 / x2)| from one ulp to 1e7."""
+
+    def marginals(log_gap: float) -> Integral:
+        gap, place = np.exp(log_gap), np.arange(2)
+        log_x = np.log(2) - np.log1p(np.exp(-gap)) - gap * (place != 1)
+        excess = -np.exp(log_x) * np.expm1(-gap * (place == 1))
+        pair = Lifetimes(np.exp(log_x), log_x, excess, np.ones(2), np.exp(log_x[0]))
+        log_m, error = jax.device_get(_compiled(pair, 1.0, _TABLE_ORDER))
+        growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
+        return Integral(log_m - [growth, 0], error)
+
+    return TableDefinition("genexp_pair", marginals, -38, 16, width=2)

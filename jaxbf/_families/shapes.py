@@ -1,0 +1,206 @@
+"""The integrals over the shape of a gamma likelihood and of an inverse Gaussian one."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.compiling import CachedJit, disk_cached
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.settings import EPSILON
+from jaxbf._numerics import table
+from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.elementary import exp, log, log_mean_exp, polynomial
+from jaxbf._numerics.rules import DEPTH, Integral, QuickRule, integrate, log_shape_nodes, plateau_nodes, summed
+from jaxbf._numerics.special import LOG_2PI, stirling_remainder, trigamma_excess
+from jaxbf._numerics.trapezoid import integrate_peak, sinh_map
+
+# The integral over the shape ν of a gamma likelihood whose means have been integrated out.
+
+# Below this log shape the integrand is a pure power of ν.
+_POWER_LAW = -60.0
+_TABLE_ORDER = 192
+
+
+def log_shape_integral(blocks: Array, present: Any, t: Array, order: int) -> Integral:
+    """Return the log integral over the shape, plus (a/2) log 2π.
+
+    The integral is ∫ Π_g [Γ(a_g ν) (a_g e)^(−a_g ν)]·e^(aν) Γ(ν)^(−a) e^(−tν) √(ψ′(ν) − 1/ν) dν. A block is a set of
+    data that share a mean.
+
+    The a_g are the ``blocks`` that are ``present`` (b times a block's size), and a is their sum. ``t`` is
+    b·Σ log(block mean / x). Every Γ is in Stirling's form, so shapes of 1e30 lose nothing.
+    """
+    count, number = jnp.where(present, blocks, 0).sum(), present.sum()
+    freedom = count - number
+
+    def log_power(u: Array) -> Array:
+        """Return the log integrand in u = log ν, without −tν and a constant."""
+        shape = materialize(jnp.exp(jnp.maximum(u, _POWER_LAW)))
+        remainders = jnp.where(present[:, None], materialize(stirling_remainder(blocks[:, None] * shape)), 0).sum(0)
+        linear = 0.5 * freedom * (u + jnp.minimum(u - _POWER_LAW, 0.0))
+        return linear + remainders - count * stirling_remainder(shape) + 0.5 * log(trigamma_excess(shape))
+
+    # The integrand is ν^p·e^(−tν), where p drifts from `freedom` to half of it. For a small p it has a long plateau,
+    # and one more power of ν moves the mode to the edge of that.
+    def next_power(_: int, power: Array) -> Array:
+        ends = log_power(jnp.log(power / t) + jnp.array([-0.01, 0.01]))
+        return 1 + jnp.maximum((ends[1] - ends[0]) / 0.02, 0.0)
+
+    power = lax.stop_gradient(lax.fori_loop(0, 6, next_power, 1 + 0.7 * freedom))
+    mode, unit = lax.stop_gradient(jnp.log(power / t)), jnp.minimum(1.0, 2 * lax.rsqrt(power))
+    rate = 0.5 * freedom
+    start = DEPTH / rate + jnp.sqrt(2 * DEPTH / rate)
+    # The Γ functions bend near ν = 1 and ν = 1/a. That range needs evenly spaced nodes only if the tail is slow.
+    low = jnp.minimum(jnp.maximum(mode + jnp.log(count), 0.0) + 1, 8 / rate + 3 * lax.rsqrt(rate))
+    stop = jnp.log1p((DEPTH + 6) / power + jnp.sqrt(2 * (DEPTH + 6) / power))
+    v, weights = plateau_nodes(-start / unit, -low / unit, None, stop / unit, order)
+
+    u = mode + unit * v
+    value, error = integrate(log_power(u) - t * jnp.exp(u), unit * weights, order)
+    constant = 0.5 * jnp.where(present, LOG_2PI - jnp.log(blocks), 0).sum()
+    rounding = EPSILON * count * (8 + jnp.abs(mode) + 2 / freedom)
+    return Integral(value + constant, error + lax.stop_gradient(rounding))
+
+
+def pooled_and_apart(counts: Array, total: Array, within: Array, order: int) -> Integral:
+    """Return `log_shape_integral` with one mean for all the groups, and with a mean for each.
+
+    One vmap computes both, which halves the compile time.
+    """
+    is_first = np.arange(len(counts)) == 0
+    blocks = jnp.stack([jnp.where(is_first, counts.sum(), 1.0), counts])
+    present = np.stack([is_first, np.ones_like(is_first)])
+    return jax.vmap(functools.partial(log_shape_integral, order=order))(blocks, present, jnp.stack([total, within]))
+
+
+def _panels(rule: QuickRule) -> Panels:
+    """Return the table's panels in log(t / degrees of freedom), which cover shapes from about 0.0001 to a million."""
+    return Panels(((-15.0, 9.0, 24),), round(rule.depth / 2.4) + 2)
+
+
+def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
+    """Return a table of `log_shape_integral` for these blocks as a function of t. A block of size 0 is absent."""
+    blocks = materialize(blocks)
+    present, freedom = blocks > 0, _freedom(blocks)
+
+    def integral(y: Array) -> Integral:
+        found = log_shape_integral(jnp.where(present, blocks, 1), present, freedom * exp(y), 2 * rule.order)
+        # The part that is linear in y is taken out, since it is large and would cost the series digits.
+        return Integral(found.log_value + 0.5 * freedom * y, found.error)
+
+    return _panels(rule).tabulate(integral)
+
+
+def tabulated_shape_integral(series: Array, blocks: Array, t: Array, rule: QuickRule) -> Integral:
+    """Return `log_shape_integral` from the table for these blocks."""
+    y = materialize(log(t / _freedom(blocks)))
+    value, error = _panels(rule).look_up(series, y)
+    return Integral(value - 0.5 * _freedom(blocks) * y, error + rule.floor)
+
+
+def _freedom(blocks: Array) -> Array:
+    return blocks.sum() - (blocks > 0).sum()
+
+
+def between_groups(n: Array, log_means: Array) -> Array:
+    """Return the increase in Σ log(mean / x) when the grand mean replaces each group's own mean."""
+    share, log_means = n / n.sum(), materialize(log_means)
+    return n.sum() * log_mean_exp(log_means - (share * log_means).sum(), share, axis=0)
+
+
+@disk_cached
+def pair_table(groups: int) -> table.Table:
+    """Return the table of both marginals of a training sample, which is a pair from each group."""
+    return table.tabulate(pair_panels(groups))
+
+
+def pair_panels(groups: int) -> table.TableDefinition:
+    """Return the definition of `pair_table`.
+
+    Its range of t runs from pairs one ulp apart to logs that differ by 1e10.
+    """
+
+    def marginals(log_t: float) -> Integral:
+        return jax.device_get(_compiled(np.full(groups, 2.0), np.exp(log_t), np.exp(log_t), _TABLE_ORDER))
+
+    return table.TableDefinition(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)
+
+
+_compiled = CachedJit(pooled_and_apart, "order")
+
+
+# The integral over λ of an inverse Gaussian likelihood whose means have been integrated out.
+
+_ASYMPTOTIC = 18.0
+_SERIES = [[1 / (math.factorial(j) * math.gamma(j + 1 + order)) for j in range(36)] for order in (-0.25, 0.25)]
+_FAR_SERIES = [math.prod(((2 * i + 1) ** 2 - 0.25) / (8 * (i + 1)) for i in range(j)) for j in range(24)]
+
+
+def _log_bessel_sum(log_z: Array) -> Array:
+    """Return the log of exp(−z)·(I_(−1/4)(z) + I_(1/4)(z))."""
+    near, far = jnp.minimum(log_z, math.log(_ASYMPTOTIC)), jnp.maximum(log_z, math.log(_ASYMPTOTIC))
+    half = materialize(0.5 * exp(near))
+    series = polynomial(_SERIES[0], half**2) + exp(0.5 * (near - math.log(2))) * polynomial(_SERIES[1], half**2)
+    is_near = log_z < math.log(_ASYMPTOTIC)
+    factor = materialize(jnp.where(is_near, series, polynomial(_FAR_SERIES, exp(-far))))
+    return log(factor) + jnp.where(
+        is_near, -0.25 * (near - math.log(2)) - 2 * half, 0.5 * (math.log(2 / math.pi) - far)
+    )
+
+
+def log_precision_integral(counts: Array, log_means: Array, spread: Array, order: int) -> Integral:
+    """Return log ∫ λ^(a/2) exp(−λ·spread/2) Π_g (π/2)·mean_g^(−1/2)·exp(−z_g)(I_(−1/4) + I_(1/4))(z_g) dλ/λ.
+
+    Here z_g = λ·count_g / (4·mean_g), a is the sum of the counts, and a count of 0 stands for no block.
+    """
+    centre, rate, log_f = _integrand(counts, log_means, spread)
+
+    def mapped(w: Array) -> tuple[Array, float]:
+        v, log_slope = sinh_map(w)
+        return log_f(v) + log_slope, 0.0
+
+    reach = jnp.arcsinh(100 + 2 * DEPTH / rate)
+    return _completed(integrate_peak(mapped, -reach, jnp.arcsinh(10.0), 3 * order // 4), counts.sum(), centre)
+
+
+def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rule: QuickRule) -> Integral:
+    """Return `log_precision_integral` by the quick rule.
+
+    Each block lowers the power of λ by a quarter where z is small, and by a half where it is large.
+    """
+    centre, rate, log_f = _integrand(counts, log_means, spread)
+    power = jnp.maximum(counts.sum() - len(counts), 0) / 2 + 0.5
+    v, weights = log_shape_nodes(power, rate, rule.with_nodes(0.8))
+    v = materialize(v + log(2 * power / counts.sum()))
+    log_values = materialize(log_f(v))
+    terms = weights * exp(log_values - (top := materialize(log_values.max())))
+    value, error = summed(terms, rule)
+    # The bend between the two powers can lie among the sparse nodes of the left tail, where `summed` does not see it.
+    # The integrand is analytic within π/2 of the real line, so nodes h apart miss about exp(−π²/h) of it there.
+    log_z = centre + v + (log(counts / 4) - log_means)[:, None]
+    missed = jnp.where((abs(log_z) < 2 + weights).any(axis=0), terms * exp(-(math.pi**2) / weights), 0)
+    return _completed(Integral(value + top, error + 2 * missed.sum() / terms.sum()), counts.sum(), centre)
+
+
+def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Return a centre for log λ, the left tail's decay rate, and the log integrand in log λ less that centre."""
+    present, total = counts > 0, counts.sum()
+    centre = lax.stop_gradient(jnp.log(total / spread))
+    log_rates, constants = jnp.log(jnp.where(present, counts, 1) / 4) - log_means, math.log(math.pi / 2) - log_means / 2
+
+    def log_f(v: Array) -> Array:
+        blocks = _log_bessel_sum(materialize(centre + v) + log_rates[:, None]) + constants[:, None]
+        return 0.5 * (total * v - spread * jnp.exp(centre) * exp(v)) + jnp.where(present[:, None], blocks, 0).sum(0)
+
+    return centre, total / 2 - present.sum() / 4, log_f
+
+
+def _completed(found: Integral, total: Array, centre: Array) -> Integral:
+    rounding = lax.stop_gradient(8 * EPSILON * total * (4 + abs(centre)))
+    return Integral(found.log_value + 0.5 * total * centre, found.error + rounding)
