@@ -70,7 +70,7 @@ for name, scenario in SCENARIOS.items():
             runner.rules[: 2 if runner.whole_room else 1],
         )
 
-        def batch(spans, runner=runner):
+        def batch(spans: jax.Array, runner: ScenarioRunner = runner) -> object:
             return (runner.at_once if runner.whole_room else runner.by_stages)(spans, 0)
 
         compiled = jax.jit(batch).lower(jax.ShapeDtypeStruct((1, 2), np.int64, sharding=whole)).compile()

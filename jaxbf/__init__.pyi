@@ -1,7 +1,6 @@
-from jaxbf import plots as plots
-
 from . import classical as classical
 from . import datasets as datasets
+from . import plots as plots
 from . import protocol as protocol
 from . import quadrature as quadrature
 from . import reference as reference

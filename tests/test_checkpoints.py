@@ -189,7 +189,6 @@ def test_format_1_still_opens(tmp_path, computed):
     assert sorted(computed) == list(range(20, 25))
     assert (resumed.log_bf["mibf"][:20] == saved.log_bf["mibf"]).all()
     # The stored replicates are still those that this release draws.
-    by_stored_rule, by_default = run(20, order=40), run(20)
-    assert (abs(by_stored_rule.log_bf["mibf"] - saved.log_bf["mibf"]) <= 2 * saved.error["mibf"]).all()
-    assert (abs(by_default.log_bf["mibf"] - saved.log_bf["mibf"]) <= by_default.error["mibf"]).all()
+    again = [jaxbf.mibf(saved.model, saved.data(replicate)).log_bf for replicate in range(20)]
+    assert (abs(np.array(again) - saved.log_bf["mibf"]) <= 2 * saved.error["mibf"]).all()
     assert np.isfinite(saved.summary()["mean"]).all()

@@ -84,3 +84,30 @@ def test_curves_follow_whole_pairs():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "constraints", ["rho > 0; rho = 0", "rho = 0.2", "-0.1 < rho < 0.1; r > 0.3; complement; unconstrained"]
+)
+def test_constraints_agree_with_the_reference(constraints):
+    model = jaxbf.Correlation(constraints)
+    assert model == jaxbf.Correlation(constraints=constraints)
+    for n, r in ((8, 0.5), (3000, 0.05), (3000, -0.6)):
+        data = jaxbf.CorrelationSummary(r=r, n=n)
+        for method in ("fbf", "jzs"):
+            found, true = (getattr(path, method)(model, data) for path in (jaxbf, jaxbf.reference))
+            assert (abs(found.log_bf - true.log_bf) <= found.error + true.error).all()
+            assert found.error.max() < 1e-6
+
+
+def test_a_one_sided_design_counts_no_evidence_for_the_other_side():
+    one_sided, truth = jaxbf.Correlation("rho > 0; rho = 0"), jaxbf.CorrelatedNormal(0.0, 1.0, 0.3)
+    own, usual = (jaxbf.simulate(m, truth, 40, 200, methods="jzs") for m in (one_sided, jaxbf.Correlation()))
+    np.testing.assert_allclose(own.log_bf["jzs"][:, 0, 1], usual.log_bf["jzs"][:, 2, 1], atol=2e-5)
+    assert own.summary().loc[0, "hypothesis"] == "H1"
+    assert (
+        "the correlation satisfies rho > 0"
+        in jaxbf.analyze(one_sided, jaxbf.CorrelationSummary(r=0.6, n=40)).conclusion
+    )
+    with pytest.raises(jaxbf.InputError, match="strictly between"):
+        jaxbf.Correlation("rho > 1")

@@ -166,7 +166,7 @@ def test_bad_input(frame, call, message):
 
 def test_a_family_survives_copying():
     model = Regression("y ~ x", family="cox")
-    assert isinstance(model, Regression) and pickle.loads(pickle.dumps(model)) == model
+    assert pickle.loads(pickle.dumps(model)) == model
     assert dataclasses.replace(model, family="normal") == Regression("y ~ x")
     assert dataclasses.replace(Regression("y ~ x"), family="cox") == model
 

@@ -41,8 +41,21 @@ def test_the_frame_and_the_table_hold_the_labels(grid):
 
 def test_common_random_numbers_are_shared_by_truths_and_sizes(grid):
     null = grid.select(truth="null", sizes=(20, 20)).data(5)
-    shifted = grid.select(truth="shifted", sizes=(8, 8)).data(5)
-    np.testing.assert_allclose(shifted, [null[0][:8], null[1][:8] + 0.5])
+    shifted = grid.select(truth="shifted", sizes=(20, 20)).data(5)
+    np.testing.assert_allclose(shifted, [null[0], null[1] + 0.5])
+    # At another size, each mean lies as many standard errors from the truth.
+    smaller = grid.select(truth="null", sizes=(8, 8)).data(5)
+    np.testing.assert_allclose(np.mean(smaller, axis=1) * 8**0.5, np.mean(null, axis=1) * 20**0.5)
+
+
+def test_stopping_rules_and_scales_are_axes():
+    rules, options = [jaxbf.StopAt(3, start=5), jaxbf.StopAt(10, start=5)], {"methods": "jzs", "common_random": True}
+    whole = jaxbf.simulate(jaxbf.Anova(), TRUTHS["shifted"], (20, 20), 200, stop=rules, scale=[0.5, 1.0], **options)
+    alone = jaxbf.simulate(jaxbf.Anova(), TRUTHS["shifted"], (20, 20), 200, stop=rules[1], scale=0.5, **options)
+    assert whole.log_bf["jzs"].shape[0] == 4
+    np.testing.assert_array_equal(whole.log_bf["jzs"][2], alone.log_bf["jzs"])
+    assert list(whole.summary()["scale"]) == [0.5, 1.0, 0.5, 1.0]
+    assert not np.allclose(whole.log_bf["jzs"][2], whole.log_bf["jzs"][3])
 
 
 def test_a_saved_grid_keeps_its_labels(grid, tmp_path):

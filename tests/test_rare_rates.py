@@ -23,7 +23,7 @@ def exact_rate(b, threshold):
 
 
 def test_a_rate_near_one_in_a_million():
-    study = jaxbf.simulate(MODEL, Normal(), N, 100_000, methods="fbf", threshold=2e4, proposal=TILTED)
+    study = jaxbf.simulate(MODEL, Normal(), N, 100_000, methods="fbf", threshold=2e4, proposal=TILTED, seed=1)
     row, exact = study.summary().iloc[0], exact_rate(2 / N, 2e4)
     assert 5e-7 < exact < 2e-6
     assert row.misleading == pytest.approx(exact, rel=0.05)

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from helpers import MODELS, draw
 from numpy.testing import assert_allclose
+from scipy import special
 
 import jaxbf
 from jaxbf._engine.layout import Target
 from jaxbf._factors.problem import Problem
+from jaxbf._families import shapes, survival
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._training import small_data
@@ -164,3 +166,25 @@ def test_a_mapped_median_and_a_study_give_that_of_one_analysis():
         assert (abs(mapped.log_bf[row] - expected.log_bf) <= mapped.error[row] + expected.error).all()
         assert mapped.training_left_out[row] == expected.training_left_out
         assert_allclose(study.log_bf["mibf"][row], jaxbf.mibf(model, study.data(row)).log_bf, atol=1e-10)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("groups", [2, pytest.param(3, marks=pytest.mark.exhaustive), 5])
+def test_the_fixed_rules_for_training_samples_keep_their_error(groups):
+    rng, step = np.random.default_rng(groups), 0.04
+    s = np.arange(-30, 6, step)[:, None]
+    for blocks, size in ((1, 2 * groups), (groups, 2)):
+        y = rng.normal(size=(blocks, size, 50)) * np.exp(rng.normal(size=(blocks, size, 50)) * np.linspace(0, 5, 50))
+        centred = y - y.mean(axis=1, keepdims=True)
+        k = np.exp(s) / np.sqrt((centred**2).sum(axis=(0, 1)))
+        logs = blocks * (size - 1) * np.log(k) - size * sum(special.logsumexp(k[:, None] * c, axis=1) for c in centred)
+        true = special.logsumexp(logs, axis=0) + np.log(step) + blocks * special.gammaln(size)
+        found = jax.jit(survival.log_few_lifetimes)([list(block) for block in y])
+        assert abs(found - true).max() < survival.FEW_LIFETIMES_ERROR
+
+        log_means = np.linspace(-10, 20, 50) + rng.normal(size=(blocks, 50))
+        z = size / 2 * np.exp(s - log_means[:, None])
+        bessel = np.log(np.pi / 2 * (special.ive(-0.25, z) + special.ive(0.25, z))) - log_means[:, None] / 2
+        true = special.logsumexp(groups * (s + np.log(2)) - np.exp(s) + bessel.sum(axis=0), axis=0) + np.log(step)
+        found = jax.jit(shapes.log_few_values, static_argnums=0)(size, list(log_means), np.ones(50))
+        assert abs(found - true).max() < blocks * shapes.FEW_VALUES_ERROR

@@ -165,9 +165,9 @@ class Problem:
             return status, core.compare(found)
 
     def log_marginals(self, result: BayesFactors) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log marginals of the whole likelihood, and those that the last such result was divided by."""
+        """Return the log marginals of the whole likelihood, and those that a fractional or JZS factor divides by."""
         if result.method != "jzs":
-            return self._computed["whole"], self._computed[result.method]
+            return self._computed["whole"], self._computed[result.method if result.method in FRACTIONAL else "whole"]
         found = compiled_jzs(self.model, self.prepared.statistics, self.scale, self.options.nodes(self.model))
         return tuple(np.asarray(found.log_m))  # type: ignore[return-value]
 

@@ -71,15 +71,17 @@ class Constrained(Model):
     def claims(self, names: Sequence[str]) -> tuple[str, ...]:
         if self._statements is None:
             return super().claims(names)
-        first = self._statements[0]
+        first, is_plural = self._statements[0], self.subject.endswith("s")
+        satisfy, do, are = ("satisfy", "do", "are") if is_plural else ("satisfies", "does", "is")
 
         def claim(one: Statement) -> str:
             if one.text not in WORDS:
-                return f"{self.subject} satisfy {one.text}"
+                return f"{self.subject} {satisfy} {one.text}"
             # An unconstrained rival contains an ordering, so it does not say that the ordering fails.
             if len(self._statements) == 2 and first is not one and (one.is_ordered or len(first.equal)):
-                return f"{self.subject} do not satisfy {first.text}"
-            return f"{self.subject} {'satisfy none of the other hypotheses' if one.is_ordered else 'are unconstrained'}"
+                return f"{self.subject} {do} not satisfy {first.text}"
+            rest = f"{satisfy} none of the other hypotheses" if one.is_ordered else f"{are} unconstrained"
+            return f"{self.subject} {rest}"
 
         return tuple(map(claim, self._statements))
 

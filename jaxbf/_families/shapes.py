@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -204,3 +204,53 @@ def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, A
 def _completed(found: Integral, total: Array, centre: Array) -> Integral:
     rounding = lax.stop_gradient(8 * EPSILON * total * (4 + abs(centre)))
     return Integral(found.log_value + 0.5 * total * centre, found.error + rounding)
+
+
+# The numerator and the denominator of a minimax fit in t = √z to t·[exp(−z)·(I_(−1/4)(z) + I_(1/4)(z))]², within 8e-10.
+_BESSEL_FIT = (
+    (0.9417755407950031, 1.0669564969434417, -0.7633975824896441, 0.07781814263715553, 1.1634568438218507,
+     -0.8060103441826632, 0.17927132707139487, 0.7128643302703608, -1.1085901715634503, 1.0219335205188096,
+     -0.612569729179212, 0.2519615603239837, -0.06357686767165563, 0.008193263190684419),
+    (1.0, -0.7790348921661492, 1.764984542803616, -0.31396189171933, -0.06733236613545587, 1.5046974832051576,
+     -1.2458953431862116, 0.5485438345014537, 0.8180005356649627, -1.5574373904338938, 1.5304012641189424,
+     -0.9435140186789969, 0.39336760280399624, -0.09986631453530845, 0.012869947731975003),
+)  # fmt: skip
+FEW_VALUES_ERROR = 1e-9
+
+
+def log_few_values(count: int, log_means: Sequence[Array], spread: Any) -> Array:
+    """Return `log_precision_integral` for a training sample, whose blocks each have ``count`` values.
+
+    The arrays have a sample in each entry, and the error is below `FEW_VALUES_ERROR` for each block. The nodes are
+    fixed in x = λ·spread/2, where the integrand lies between two gamma densities.
+    """
+    blocks, log_spread = len(log_means), log(spread)
+    power = count * blocks / 2
+    log_rates = [math.log(count / 2) - log_spread - log_mean for log_mean in log_means]
+    # Beyond the bound the Bessel functions have reached their limit, so only the closed form below changes.
+    roots = [materialize(exp(0.5 * jnp.minimum(log_rate, 80.0))) for log_rate in log_rates]
+    nodes, log_largest = _few_values_rule(power - blocks / 2, power - blocks / 4)
+
+    root_x, weights = nodes.T.reshape(2, -1, *(1,) * log_rates[0].ndim)
+    fits = ([polynomial(part, root * root_x) for part in _BESSEL_FIT] for root in roots)
+    product = math.prod((1 + root) * above / below for root, (above, below) in zip(roots, fits, strict=True))
+    total = materialize(weights * jnp.sqrt(product)).sum(axis=0)
+    closed = sum(
+        log_mean + 0.5 * log_rate + log(1 + root) + 0.5 * jnp.maximum(log_rate - 80.0, 0)
+        for log_mean, log_rate, root in zip(log_means, log_rates, roots, strict=True)
+    )
+    constant = log_largest + blocks * math.log(math.pi / 2)
+    return constant + power * (math.log(2) - log_spread) - closed / 2 + log(materialize(total))
+
+
+def _few_values_rule(least: float, most: float) -> tuple[np.ndarray, float]:
+    """Return √x and the weight of x^most·exp(−x) at each node in log x, and the log of the weights' common factor.
+
+    The nodes cover the gamma densities of every shape from ``least`` to ``most``, and thin out in the left tail.
+    """
+    t, unit = 0.5 * np.arange(-80, 60), (least + 1) ** -0.5
+    s = np.minimum(math.log(least + 0.5) + unit * (t + 0.8 * (1 - np.exp(-0.2 * t))), 10)
+    log_steps = np.log(0.5 * unit * (1 + 0.16 * np.exp(-0.2 * t)))
+    logs = np.outer([least, most], s) - np.exp(s) + log_steps
+    kept = (logs > logs.max(axis=1, keepdims=True) - 25).any(axis=0)
+    return np.exp(np.stack([s / 2, logs[1] - logs[1].max()], axis=1))[kept], logs[1].max()

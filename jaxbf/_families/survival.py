@@ -1,8 +1,11 @@
 """Lifetimes with weights: their classical tests, and the integrals of Weibull and exponential ones."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -151,6 +154,7 @@ def rounding(lives: SurvivalData, log_m: Array, shape: float | None = None) -> A
 # w·exp(k·y).
 
 _NEWTON_STEPS = 3
+FEW_LIFETIMES_ERROR = 1e-9
 
 
 class Blocks(NamedTuple):
@@ -253,3 +257,36 @@ def _integral(blocks: Blocks, s: Array, weights: Array, rule: QuickRule) -> Inte
     top = materialize(log_values.max())
     value, error = summed(weights * rule.exp(log_values - top), rule)
     return Integral(value + top + blocks.log_constant(), error + rule.epsilon * blocks.events.sum())
+
+
+def log_few_lifetimes(blocks: Sequence[Sequence[Array]]) -> Array:
+    """Return the log marginal of a training sample: a few events, in blocks of one size that each have a scale.
+
+    The arrays are log times with a sample in each entry, and not every block is constant. The error is below
+    `FEW_LIFETIMES_ERROR`. This is the trapezoid rule in log k, on several chains of shapes that double at each step, so
+    that each exp(k·y) is the square of the one before.
+    """
+    size, rate = len(blocks[0]), len(blocks) * (len(blocks[0]) - 1)
+    tops = [functools.reduce(jnp.maximum, block) for block in blocks]
+    below = [[y - top for y in block] for block, top in zip(blocks, tops, strict=True)]
+    means = [sum(block) / size for block in below]
+    # In this unit the integrand starts as k^rate·exp(−k²), and falls at least as fast as exp(−√2·k).
+    square = sum((y - mean) ** 2 for block, mean in zip(below, means, strict=True) for y in block) / 2
+    unit, peak = materialize(lax.rsqrt(square)), math.sqrt(rate / 2)
+    least, most = min(peak * 0.012 ** (6 / (rate + 4)), 0.1), (rate + 24 + 7 * math.sqrt(rate)) / math.sqrt(2)
+    chains, steps = math.ceil(1 + math.sqrt(rate) * math.log(size + 1)), math.ceil(math.log2(most / least))
+    shapes = least * 2 ** (np.arange(steps)[:, None] + np.arange(chains) / chains)
+
+    def add_nodes(state: tuple[Any, Any], weights: Any) -> tuple[Any, None]:
+        total, powers = state
+        for chain, (centre, own) in enumerate(powers):
+            total += weights[chain] * (centre / math.prod(sum(block) / size for block in own)) ** size
+        return (total, jax.tree.map(lambda power: power * power, powers)), None
+
+    first = [jax.tree.map(lambda y, k=k: materialize(exp(k * unit * y)), (sum(means), below)) for k in shapes[0]]
+    # Below the first node, the rule's terms are those of two geometric series.
+    tail = sum(sign * least**j / (2 ** ((rate + j) / chains) - 1) for sign, j in ((1, 0), (-1, 2)))
+    start = jnp.full_like(unit, tail * (least / peak) ** rate), first
+    (total, _), _ = lax.scan(add_nodes, start, (shapes / peak) ** rate, unroll=rate <= 5)
+    constant = len(blocks) * (math.lgamma(size) - size * math.log(size)) + math.log(math.log(2) / chains)
+    return constant + rate * log(unit * peak) + log(materialize(total))

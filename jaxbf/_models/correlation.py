@@ -1,5 +1,6 @@
 """Is the correlation of two normal variables below, at or above rho0?"""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,15 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._arguments import check_points
+from jaxbf._constraints.statements import Statements, read_statements
 from jaxbf._engine.settings import EPSILON, is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
+from jaxbf._families.constrained import Constrained
 from jaxbf._families.frequentist import student_test
 from jaxbf._families.moments import CrossProducts, MatchedColumns
+from jaxbf._families.orderings import log_total
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import arcsinh, exp, log, log_cosh
-from jaxbf._numerics.rules import DEPTH
-from jaxbf._numerics.trapezoid import integrate_half_lines
+from jaxbf._numerics.rules import DEPTH, Integral
+from jaxbf._numerics.trapezoid import integrate_between, integrate_half_lines
 from jaxbf._protocol.capabilities import ConventionalPrior, TabulatedMarginals, Tabulation
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
@@ -25,6 +29,7 @@ from jaxbf._protocol.summaries import CorrelationSummary
 
 # A correlation this close to ±1 is perfect up to rounding.
 _PERFECT = 1e-14
+_OTHER_NAMES = "ρ", "r", "correlation"
 
 
 class FisherZ(NamedTuple):
@@ -37,11 +42,15 @@ class FisherZ(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Correlation(MatchedColumns, ConventionalPrior, TabulatedMarginals):
+class Correlation(Constrained, MatchedColumns, ConventionalPrior, TabulatedMarginals):
     """Pairs from a bivariate normal distribution. H1: ρ < rho0. H2: ρ = rho0. H3: ρ > rho0.
 
     The data are two columns ``[x, y]``, or a `CorrelationSummary`. The prior is 1/(σ1 σ2) with a uniform ρ, and the
     default fraction 3/n. `jzs` gives Jeffreys's factor, which takes that uniform prior as it is.
+
+    Args:
+        rho0: The value under test, or in its place the constraints.
+        constraints: Other hypotheses about ρ, such as ``"rho > 0; rho = 0"`` or ``"-0.1 < rho < 0.1"``.
 
     >>> import jaxbf
     >>> x, y = [1, 2, 3, 4, 5, 6, 7, 8], [2.1, 1.7, 3.9, 3.2, 5.8, 4.9, 7.4, 6.6]
@@ -55,6 +64,7 @@ class Correlation(MatchedColumns, ConventionalPrior, TabulatedMarginals):
     rho0: Any = 0.0
 
     title = "Correlation of two normal variables"
+    subject = "the correlation"
     group_range = (2, 2)
     smallest_size = 3
     union = (0, 2)
@@ -62,10 +72,33 @@ class Correlation(MatchedColumns, ConventionalPrior, TabulatedMarginals):
     study_order = 64
 
     def __post_init__(self) -> None:
+        is_text = isinstance(self.rho0, str | list | tuple) and np.asarray(self.rho0).dtype.kind == "U"
+        if is_text and self.constraints is None:
+            vars(self).update(constraints=self.rho0, rho0=0.0)
+        super().__post_init__()
+        if self.constraints is not None:
+            statements = read_statements(self.constraints, ("rho",), tuple((name, 0) for name in _OTHER_NAMES))
+            rows = np.vstack([rows for one in statements for rows in (one.equal, *one.pieces)])
+            values = -rows[:, 1] / rows[:, 0] + 0.0
+            if (abs(values) >= 1).any():
+                raise InputError("The constraints must compare rho with values strictly between -1 and 1.")
+            # The classical test and the AFBF take the one value that the constraints name.
+            rho0 = float(values[0]) if statements.share_a_boundary else 0.0
+            if is_traced(self.rho0) or np.any(np.not_equal(self.rho0, 0) & np.not_equal(self.rho0, rho0)):
+                raise InputError("The constraints name the values under test; omit rho0.")
+            vars(self).update(_statements=statements, rho0=rho0)
         if not is_traced(self.rho0) and (abs(check_points(self.rho0, "rho0")) >= 1).any():
             raise InputError(f"rho0 is {self.rho0}; give a correlation strictly between -1 and 1.")
 
+    def _read(self, names: tuple[str, ...]) -> Statements | None:
+        return self._statements
+
+    def stored_parameters(self) -> dict[str, Any]:
+        return super().stored_parameters() | ({"constraints": "; ".join(self.constraints)} if self.constraints else {})
+
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        if self._statements is not None:
+            return tuple(one.text for one in self._statements)
         return tuple(f"the correlation is {side}{float(self.rho0):.15g}" for side in ("below ", "", "above "))
 
     def default_count(self, groups: int) -> int:
@@ -118,30 +151,70 @@ class Correlation(MatchedColumns, ConventionalPrior, TabulatedMarginals):
         return "a uniform prior" if scale == 1 else f"a stretched beta prior with the width {float(scale):.3g}"
 
     def jzs_marginals(self, statistics: FisherZ, scale: Any, order: int) -> Marginals:
-        # The prior is (1 − ρ²)^(1/scale − 1) on each side, and a unit mass at rho0.
-        joint, cut = self._marginals(statistics, statistics.n - 1, 1 / scale, order), jnp.arctanh(self.rho0)
-        unit = jnp.full(2, 1 / (1 + 2 * abs(self.rho0) / scale + jnp.sqrt(2 / scale)))
-        reach = jnp.full(2, abs(cut) + 1 + (DEPTH + 4) * scale / 2)
-        mass, error = integrate_half_lines(lambda z: (-2 / scale * log_cosh(z), 0.0), cut, unit, reach, order)
-        prior, error = jnp.insert(mass, 1, 0.0), jnp.insert(error, 1, 0.0)
-        return Marginals(jnp.stack([joint.log_m, prior]), jnp.stack([joint.error, error]), joint.divergent)
+        # The prior is (1 − ρ²)^(1/scale − 1) on a range of values, and a unit mass at a single one.
+        joint = self._marginals(statistics, statistics.n - 1, 1 / scale, order)
+        prior = self._integrals(lambda z: (0 * z, 0 * z), 0.0, 0.0, 1 / scale, order)
+        return Marginals(jnp.stack([joint.log_m, prior[0]]), jnp.stack([joint.error, prior[1]]), joint.divergent)
 
     def _marginals(self, found: FisherZ, power: Array, weight: Any, order: int) -> Marginals:
         """Return the marginals in z = atanh ρ, for ``power`` = b·n − 1 and a prior (1 − ρ²)^``weight`` on z."""
+        log_likelihood = functools.partial(_log_likelihood, centre=found.z, power=power, order=order)
+        log_m, errors = self._integrals(log_likelihood, found.z, power, weight, order)
+        cuts = jnp.arctanh(jnp.stack(self._regions()[0]))
+        slope = abs(power * jnp.tanh(cuts - found.z)).max() + 2 * weight
+        moved = (found.error + 4 * EPSILON * (abs(cuts).max() + abs(found.z))) * (slope + jnp.sqrt(power) + 1)
+        return Marginals(log_m, errors + lax.stop_gradient(moved + 16 * EPSILON * (8 + abs(log_m))), found.is_perfect)
+
+    def _regions(self) -> tuple[list[Any], list[list[tuple[int, int]]]]:
+        """Return the values that cut the range of ρ, and each hypothesis's pieces by the indices of their two ends.
+
+        The ends of the range have the indices −1 and the number of cuts. A single value is both ends of its piece.
+        """
+        if self._statements is None:
+            return [self.rho0], [[(-1, 0)], [(0, 0)], [(0, 1)]]
+        pieces = [[one.equal] if len(one.equal) else one.pieces for one in self._statements]
+        cuts = sorted({float(-c / a) + 0.0 for own in pieces for rows in own for a, c in rows})
+
+        def ends(rows: np.ndarray, is_point: bool) -> list[tuple[int, int]]:
+            places = np.searchsorted(cuts, -rows[:, 1] / rows[:, 0])
+            if is_point or not len(rows):
+                return [(places[0], places[0])] if is_point else [(-1, 0), (0, len(cuts))]
+            return [(places[rows[:, 0] > 0].max(initial=-1), places[rows[:, 0] < 0].min(initial=len(cuts)))]
+
+        own = zip(self._statements, pieces, strict=True)
+        return cuts, [[pair for rows in parts for pair in ends(rows, bool(len(one.equal)))] for one, parts in own]
+
+    def _integrals(self, log_likelihood: Any, centre: Any, power: Any, weight: Any, order: int) -> Integral:
+        """Return the log integral of the likelihood over each hypothesis, or its log at a single value."""
+        values, regions = self._regions()
+        cuts, pieces = [jnp.arctanh(value) for value in values], [piece for region in regions for piece in region]
 
         def log_integrand(z: Array) -> tuple[Array, Array]:
-            value, error = _log_likelihood(z, found.z, power, order)
+            value, error = log_likelihood(z)
             return value - 2 * weight * log_cosh(z), error
 
-        cut = jnp.arctanh(self.rho0)
-        slope = (power * jnp.tanh(cut - found.z) + 2 * weight * self.rho0) * np.array([-1, 1])
-        unit = 1 / (jnp.maximum(slope, 0) + jnp.sqrt(power + 2 * weight))
-        reach = jnp.full(2, abs(cut) + abs(found.z) + 1 + (DEPTH + 4) / (power + 2 * weight))
-        sides, errors = integrate_half_lines(log_integrand, cut, unit, reach, order)
-        at_null, error = _log_likelihood(cut, found.z, power, order)
-        log_m, errors = jnp.insert(sides, 1, at_null), jnp.insert(errors, 1, error)
-        moved = (found.error + 4 * EPSILON * (abs(cut) + abs(found.z))) * (abs(slope[0]) + jnp.sqrt(power) + 1)
-        return Marginals(log_m, errors + lax.stop_gradient(moved + 16 * EPSILON * (8 + abs(log_m))), found.is_perfect)
+        @functools.cache
+        def sides(at: int) -> Integral:
+            slope = (power * jnp.tanh(cuts[at] - centre) + 2 * weight * values[at]) * np.array([-1, 1])
+            unit = 1 / (jnp.maximum(slope, 0) + jnp.sqrt(jnp.maximum(power + 2 * weight, 1)))
+            reach = jnp.full(2, abs(cuts[at]) + abs(centre) + 1 + (DEPTH + 4) / (power + 2 * weight))
+            return integrate_half_lines(log_integrand, cuts[at], unit, reach, order)
+
+        def over(low: int, high: int) -> Any:
+            if low == high:
+                return log_likelihood(cuts[low])
+            if low < 0 or high == len(cuts):
+                return [part[int(low >= 0)] for part in sides(high if low < 0 else low)]
+            return integrate_between(log_integrand, cuts[low], cuts[high], order)
+
+        found = {piece: over(*piece) for piece in dict.fromkeys(pieces)}
+        parts = Integral(*map(jnp.stack, zip(*map(found.__getitem__, pieces), strict=True)))
+        owners = [at for at, region in enumerate(regions) for _ in region]
+        return parts if len(pieces) == len(regions) else log_total(owners, parts, len(regions))
+
+    def tested_equalities(self) -> dict[str, np.ndarray]:
+        rows = np.vstack([rows for one in self._statements for rows in (one.equal, *one.pieces)])
+        return {"t_test": rows[:1] / rows[0, 0] if self._statements.share_a_boundary else np.eye(1, 2)}
 
     def classical_tests(self, statistics: FisherZ) -> dict[str, ClassicalTest]:
         # For rho0 = 0 this is the exact test. For other values it is Kraemer's (1980) approximation.
@@ -167,15 +240,18 @@ class Correlation(MatchedColumns, ConventionalPrior, TabulatedMarginals):
         return float(self.rho0)
 
     def has_orderings(self) -> bool:
-        return True
+        return self._statements is None or super().has_orderings()
 
     def runs_by_default(self, method: str) -> bool:
-        return method != "jzs"
+        return super().why_not(method) is None and method != "jzs"
+
+    def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
+        return parameters.get("correlation", np.zeros(1))[:1] if family in ("Normal", "CorrelatedNormal") else None
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family not in ("Normal", "CorrelatedNormal"):
-            return None
-        return side_of_zero(parameters.get("correlation", [0.0])[0] - self.rho0)
+        if self._statements is not None or (point := self.true_point(family, parameters)) is None:
+            return super().true_hypothesis(family, parameters)
+        return side_of_zero(point[0] - self.rho0)
 
 
 def _log_likelihood(z: Array, centre: Array, power: Array, order: int) -> tuple[Array, Array]:

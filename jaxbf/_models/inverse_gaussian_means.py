@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxbf._engine.settings import namespace
 from jaxbf._families import intervals
 from jaxbf._families.frequentist import f_test
-from jaxbf._families.shapes import log_precision_integral, quick_precision_integral
-from jaxbf._numerics.elementary import Location, log_cosh, log_mean_exp
+from jaxbf._families.shapes import FEW_VALUES_ERROR, log_few_values, log_precision_integral, quick_precision_integral
+from jaxbf._numerics.elementary import Location, exp, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.rules import QuickRule
 from jaxbf._protocol.capabilities import QuickMarginals, RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
@@ -101,20 +101,17 @@ class InverseGaussianMeans(Model, QuickMarginals, RunningStatistics):
 
     def training_marginals(self, statistics: Reciprocals, features: Sequence[Any]) -> TrainingMarginals:
         # The prior depends on the unit, so the means must stay in the same unit as those of the whole data.
-        origin = jax.tree.map(jnp.zeros_like, features[0][0])
-        log_mean = jnp.stack(jnp.broadcast_arrays(*(own.minus(origin) for own, _ in features)), -1)
-        spread = jnp.stack(jnp.broadcast_arrays(*(own for _, own in features)), -1)
-        usable = (spread > 0).any(axis=-1)
-        within = jnp.where(usable[..., None], spread, 1).astype(float) * jnp.exp(-log_mean.astype(float))
-
-        def one(log_mean: Array, within: Array) -> Marginals:
-            return self.log_marginals(
-                Reciprocals(jnp.full(len(features), 2.0), log_mean, within), jnp.ones(()), self.order
-            )
-
-        log_m, error, _ = jax.vmap(one)(*(x.reshape(-1, len(features)).astype(float) for x in (log_mean, within)))
-        error = error.sum(axis=1).reshape(usable.shape) + 64 * len(features) * jnp.finfo(spread.dtype).eps
-        return TrainingMarginals(tuple(log_m.T.reshape(2, *usable.shape)), error, usable)
+        origin, groups = jax.tree.map(jnp.zeros_like, features[0][0]), len(features)
+        log_means = [own.minus(origin).astype(float) for own, _ in features]
+        usable = functools.reduce(jnp.logical_or, (spread > 0 for _, spread in features))
+        inverses = [exp(-log_mean) for log_mean in log_means]
+        within = sum(jnp.where(usable, own[1], 1) * inverse for own, inverse in zip(features, inverses, strict=True))
+        gaps = [jnp.expm1(log_mean - log_means[0]) for log_mean in log_means]
+        excess = sum(gaps) / groups
+        between = sum(2 * ((gap - excess) / (1 + excess)) ** 2 * own for gap, own in zip(gaps, inverses, strict=True))
+        equal = log_few_values(2 * groups, [log_means[0] + log1p(excess)], within + between)
+        error = (groups + 1) * FEW_VALUES_ERROR + 64 * groups * float(jnp.finfo(features[0][1].dtype).eps)
+        return TrainingMarginals((equal, log_few_values(2, log_means, within)), error, usable)
 
     def training_nodes(self) -> int:
         return 10_000

@@ -1,18 +1,24 @@
 """Do Weibull populations with one shape have equal scales?"""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbf._families import intervals
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
 from jaxbf._families.maximum_likelihood import crossing_groups
-from jaxbf._families.survival import LifetimeData, blocks_of, log_rank, log_weibull_marginal
+from jaxbf._families.survival import (
+    FEW_LIFETIMES_ERROR,
+    LifetimeData,
+    blocks_of,
+    log_few_lifetimes,
+    log_rank,
+    log_weibull_marginal,
+)
 from jaxbf._numerics.elementary import Location
 from jaxbf._numerics.rules import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
@@ -62,17 +68,12 @@ class WeibullScales(LifetimeData):
         return Features((Location(log_times(sample, subsets[0])), sample.log_ratio(subsets[1], subsets[0])))
 
     def training_marginals(self, statistics: SurvivalData, features: Sequence[Any]) -> TrainingMarginals:
-        firsts = jnp.stack(jnp.broadcast_arrays(*(first.minus(features[0][0]) for first, _ in features)), -1)
-        gaps = jnp.stack(jnp.broadcast_arrays(*(gap for _, gap in features)), -1)
-        usable = (gaps != 0).any(axis=-1)
-        x = firsts[..., None].astype(float) + jnp.where(usable[..., None], gaps, 1)[..., None] * np.arange(2.0)
-
-        def one(x: Array) -> Marginals:
-            return equal_or_not(WEIBULL, SurvivalData(x, jnp.ones_like(x), x[:, :0], x[:, :0]), self.order)
-
-        log_m, error, _ = jax.vmap(one)(x.reshape(-1, *x.shape[-2:]))
-        error = error.sum(axis=1).reshape(usable.shape) + 64 * len(features) * jnp.finfo(gaps.dtype).eps
-        return TrainingMarginals(tuple(log_m.T.reshape(2, *usable.shape)), error, usable)
+        usable = functools.reduce(jnp.logical_or, (gap != 0 for _, gap in features))
+        gaps = [jnp.where(usable, gap, 1).astype(float) for _, gap in features]
+        firsts = [first.minus(features[0][0]).astype(float) for first, _ in features]
+        equal = log_few_lifetimes([[*firsts, *(first + gap for first, gap in zip(firsts, gaps, strict=True))]])
+        error = 2 * FEW_LIFETIMES_ERROR + 64 * len(features) * float(jnp.finfo(features[0][1].dtype).eps)
+        return TrainingMarginals((equal, log_few_lifetimes([[0 * gap, gap] for gap in gaps])), error, usable)
 
     def training_nodes(self) -> int:
         return 5000

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import batch_max
-from jaxbf._numerics.elementary import exp, log, log1p, magnitude, polynomial
+from jaxbf._numerics.elementary import exp, log, log1p, log_cosh, magnitude, polynomial
 from jaxbf._numerics.rules import DEPTH, Integral
 from jaxbf._numerics.student_product import survey
 
@@ -328,3 +328,15 @@ def integrate_half_lines(
         return values + log(unit[..., None] * (1 + rise)) + (w - even) + log_slope, errors
 
     return integrate_peak(mapped, jnp.full_like(unit, -3.8), _EVEN * jnp.arcsinh(reach / (_EVEN * unit)) + 1, order)
+
+
+def integrate_between(log_f: Callable[[Array], tuple[Array, Any]], low: Array, high: Array, order: int) -> Integral:
+    """Return log ∫ exp(log_f) over a bounded interval, for integrands with one peak. Nodes crowd towards both ends."""
+    half = jnp.asarray(high - low)[..., None] / 2
+
+    def mapped(w: Array) -> tuple[Array, Any]:
+        v, log_slope = sinh_map(w)
+        values, errors = log_f(jnp.asarray(low)[..., None] + 2 * half / (1 + exp(-2 * v)))
+        return values + log(half) + log_slope - 2 * log_cosh(v), errors
+
+    return integrate_peak(mapped, jnp.full(half.shape[:-1], -4.0), jnp.full(half.shape[:-1], 4.0), 2 * order)

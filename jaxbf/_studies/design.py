@@ -47,6 +47,8 @@ MAX_REPLICATES = 2**32 - 1
 TOLERANCE = 1e-5
 # The defaults of max_training_samples and subset_size for linear models, far lower than in a single analysis.
 _ROW_SETS = 4096, 4096
+# Those for the built-in tests that integrate each training sample, where the others read a table.
+_INTEGRATED_SAMPLES = 20_000, 5000
 
 
 class Look(NamedTuple):
@@ -253,7 +255,10 @@ def make_design(
         unlabelled = {"stop": stops.is_grid and repr(rule.value), "scale": scales.is_grid and scale.value}
         own = {name: grid.as_label(value) for name, value in unlabelled.items() if value} | own
         source, settings = data[one.place, n.place, scheme.place], dataclasses.replace(options, scale=scale.value)
-        cell = _cell(source, variants.value, fraction.value, *chosen[variants.place], functions, settings, rule.value)
+        factors, tests = chosen[variants.place]
+        cell = _cell(
+            source, variants.value, fraction.value, factors, tests, functions, settings, rule.value, old_streams
+        )
         cells.append(_judged(cell, prior, named)._replace(labels=own))
     return Design(
         tuple(cells),
@@ -392,6 +397,7 @@ def _cell(
     functions: dict[str, Any],
     options: Options,
     stop: StopAt | None,
+    is_old: bool,
 ) -> Cell:
     stream, sizes = data.stream, tuple(data.described["sizes"])
     models = tuple(stream.bound(variant).for_methods(factors) for variant in variants)
@@ -412,7 +418,10 @@ def _cell(
                 f"At the first look the sizes are {earlier[0]}. {error} Or raise StopAt's start."
             ) from None
     own = {name: own_method(name, function, model, stream, sizes) for name, function in functions.items()}
-    options = options.with_defaults(*_ROW_SETS) if isinstance(model, RowTraining) else options
+    if isinstance(model, RowTraining):
+        options = options.with_defaults(*_ROW_SETS)
+    elif model.training_nodes() > 1 and not (model.holds_user_code() or stream.is_censored or is_old):
+        options = options.with_defaults(*_INTEGRATED_SAMPLES)
     return Cell(data, models, tuple(looks), stop, factors, tests, own, functions, options)
 
 

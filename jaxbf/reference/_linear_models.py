@@ -120,14 +120,22 @@ class CorrelationReference(Reference):
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         n, centre = _size_and_z(data)
-        joint, (mass, error) = self._marginals(centre, n - 1, 1 / scale), self._sides(lambda z: 0 * z, 1 / scale, 0, 1)
-        return Estimate(joint.value - np.insert(mass, 1, 0), joint.error + np.insert(error, 1, 0))
+        joint, prior = self._marginals(centre, n - 1, 1 / scale), self._integrals(lambda z: 0 * z, 1 / scale, 0, 1)
+        return Estimate(joint.value - prior.value, joint.error + prior.error)
 
-    def _sides(self, log_likelihood: Any, weight: float, centre: float, size: float) -> Estimate:
-        cut = np.arctanh(self.model.rho0)
-        reach = abs(cut) + abs(centre) + 1 + NEGLIGIBLE / (2 * weight + size - 1)
-        ends = np.array([cut - reach, cut]), np.array([cut, cut + reach])
-        return integrate_peak(lambda z: log_likelihood(z) - 2 * weight * _log_cosh(z), *ends, 1e-12, 8 + size**0.5)
+    def _integrals(self, log_likelihood: Any, weight: float, centre: float, size: float) -> Estimate:
+        values, regions = self.model._regions()
+        cuts = np.arctanh(values)
+        reach = abs(cuts).max() + abs(centre) + 1 + NEGLIGIBLE / (2 * weight + size - 1)
+        ends = np.r_[cuts, cuts[-1] + reach, cuts[0] - reach]
+
+        def over(low: np.ndarray, high: np.ndarray) -> Estimate:
+            if low[0] == high[0]:
+                return Estimate(log_likelihood(low)[0], 0.0)
+            log_f = lambda z: log_likelihood(z) - 2 * weight * _log_cosh(z)  # noqa: E731
+            return log_sum(integrate_peak(log_f, low, high, 1e-12, 8 + size**0.5))
+
+        return stack(*(over(*ends[np.array(region)].T) for region in regions))
 
     def _marginals(self, centre: float, power: float, weight: float) -> Estimate:
         def log_likelihood(z: Any) -> Any:
@@ -142,10 +150,8 @@ class CorrelationReference(Reference):
             inner = integrate_peak(log_f, width - NEGLIGIBLE, np.log(40 + 2 * NEGLIGIBLE / power) + 0 * width, 1e-13, 8)
             return inner.value.reshape(np.shape(z)) - power * _log_cosh(z - centre)
 
-        (below, above), errors = self._sides(log_likelihood, weight, centre, power + 1)
-        at_null = log_likelihood(np.arctanh([self.model.rho0]))[0]
-        moved = 1e-12 + 8 * ROUNDING * (power * (1 + abs(centre)) + abs(at_null))
-        return stack(Estimate(below, errors[0] + moved), Estimate(at_null, moved), Estimate(above, errors[1] + moved))
+        value, error = self._integrals(log_likelihood, weight, centre, power + 1)
+        return Estimate(value, error + 1e-12 + 8 * ROUNDING * (power * (1 + abs(centre)) + abs(value)))
 
 
 # Logistic, Poisson and Cox regression, fitted by a trust-region method on the QR factors of the predictors.

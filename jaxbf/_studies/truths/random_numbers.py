@@ -367,7 +367,7 @@ class PoissonTotals(NamedTuple):
         share, (groups, length) = _uniforms(key, len(n)), self.shares.shape
         found = first = length * jnp.arange(groups)
         for step in length >> np.arange(1, length.bit_length()):
-            is_short = self.shares.ravel().at[found + (step - 1)].get(mode="promise_in_bounds") < share
+            is_short = jnp.ravel(self.shares).at[found + (step - 1)].get(mode="promise_in_bounds") < share
             found = materialize(found + step * is_short)
         return Totals(1.0 * n, self.least + (found - first), n * values["exposure"] if "exposure" in values else None)
 
@@ -386,7 +386,8 @@ class PoissonTotals(NamedTuple):
     def _part(share: Array, rest: Array, left: Array) -> Array:
         """Return the part of the ``rest`` that falls to the first of the values ``left``: a binomial quantile."""
         mean, odds = rest / left, 1 / (left - 1)
-        start = jnp.maximum(jnp.floor(mean - 9 * jnp.sqrt(mean)), 0)
+        # XLA may compute the start twice with different rounding, so what is floored must never be a whole number.
+        start = jnp.maximum(jnp.floor(mean - 3 * math.pi * jnp.sqrt(mean)), 0)
         kernel = log_beta_kernel(start + 1, rest - start + 1, log(odds))
         mass = exp(kernel) * left * (1 + odds) / (rest + 1)
 
