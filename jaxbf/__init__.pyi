@@ -7,10 +7,13 @@ from . import reference as reference
 from ._analysis.analyze import analyze as analyze
 from ._analysis.curves import Mu0Curve as Mu0Curve
 from ._analysis.curves import mu0_curve as mu0_curve
+from ._analysis.pairwise import Pairwise as Pairwise
+from ._analysis.pairwise import pairwise as pairwise
 from ._analysis.partial_data import Accumulation as Accumulation
 from ._analysis.partial_data import Influence as Influence
 from ._analysis.partial_data import accumulate as accumulate
 from ._analysis.partial_data import influence as influence
+from ._analysis.replication import replication as replication
 from ._analysis.report import Report as Report
 from ._analysis.sensitivity import Sensitivity as Sensitivity
 from ._analysis.sensitivity import sensitivity as sensitivity
@@ -39,6 +42,7 @@ from ._inputs.published import TStatistic as TStatistic
 from ._models.anova import Anova as Anova
 from ._models.correlation import Correlation as Correlation
 from ._models.exponential_means import ExponentialMeans as ExponentialMeans
+from ._models.factorial_anova import FactorialAnova as FactorialAnova
 from ._models.fitted import Fitted as Fitted
 from ._models.gamma_means import GammaMeans as GammaMeans
 from ._models.genexp_shape import GenExpShape as GenExpShape
@@ -94,6 +98,7 @@ from ._studies.truths.distributions import StudentT as StudentT
 from ._studies.truths.distributions import Uniform as Uniform
 from ._studies.truths.distributions import Weibull as Weibull
 from ._studies.truths.linear_truth import Bernoulli as Bernoulli
+from ._studies.truths.linear_truth import CellMeans as CellMeans
 from ._studies.truths.linear_truth import CorrelatedNormal as CorrelatedNormal
 from ._studies.truths.linear_truth import Linear as Linear
 from ._studies.truths.linear_truth import Logistic as Logistic

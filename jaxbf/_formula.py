@@ -90,8 +90,8 @@ def _read(text: str, columns: tuple[str, ...]) -> Formula:
 
     if "|" in re.sub(r"`[^`]*`", "", text):
         raise InputError(
-            f"The formula {text!r} has a |, and Regression has no random effects. Add that column as a factor, or fit "
-            "a mixed model elsewhere and pass it to Fitted."
+            f"The formula {text!r} has a |, which is not taken. For repeated measures give FactorialAnova that column "
+            "as its subject. For other random effects fit a mixed model elsewhere, and pass it to Fitted."
         )
     if "%in%" in re.sub(r"`[^`]*`", "", text):
         raise InputError(f"The formula {text!r} has %in%, which is not taken. For R's x %in% g write x:g.")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._axes import (
@@ -26,8 +26,11 @@ from jaxbf._axes import (
     plain_text,
     with_legend,
 )
+from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
+from jaxbf._families.effect_priors import OneEffect, effect_densities
 from jaxbf._observations import Effects
+from jaxbf._protocol.capabilities import CrossedFactors
 from jaxbf._result import shown_pairs
 from jaxbf._study_plots import paths, rates
 
@@ -42,10 +45,12 @@ __all__ = [
     "forest",
     "inclusion",
     "influence",
+    "interaction",
     "mu0_curve",
     "paths",
     "planning",
     "posteriors",
+    "prior_posterior",
     "rates",
     "sensitivity",
     "study",
@@ -163,6 +168,79 @@ def estimates(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(rows, [plain_text(name, 30) for name in names])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel="under the widest hypothesis")
     return ax
+
+
+def interaction(report: "jaxbf.Report", across: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Plot the cell means with their 95% intervals, with a line for each combination of the other factors.
+
+    ``across`` is the factor on the horizontal axis: by default the last within-subject one, or else the last of all.
+
+    >>> import jaxbf
+    >>> table = {"id": [1, 2, 3, 4], "arm": list("aabb"), "pre": [5.1, 4.2, 4.9, 5.5], "post": [5.3, 4.1, 7.0, 7.9]}
+    >>> report = jaxbf.analyze(jaxbf.FactorialAnova("y ~ arm * time", subject="id"), table)
+    >>> jaxbf.plots.interaction(report).get_xlabel()
+    'time'
+    """
+    model, data = report.model, report._data[1]
+    cells = (
+        model.cell_data(data, report.groups) if isinstance(model, CrossedFactors) and isinstance(data, list) else None
+    )
+    if cells is None or not cells.levels:
+        raise InputError("This plot needs the observations of a FactorialAnova, an Anova or a RepeatedMeasures.")
+    across = [*(cells.cells or cells.levels)][-1] if across is None else across
+    if across not in cells.levels:
+        raise InputError(f"across is {across!r}; choose one of the factors, {', '.join(cells.levels)}.")
+    others, lines = [name for name in cells.levels if name != across], dict[str, list[Any]]()
+    for place, (_, *figures) in zip(cells.places(), cells.means(), strict=True):
+        label = ", ".join(f"{name} = {cells.levels[name][place[name]]}" for name in others)
+        lines.setdefault(label, []).append((place[across], *figures))
+    ax, styles = (
+        new_axes(ax, "Cell means and 95% intervals"),
+        zip(*map(itertools.cycle, (COLOURS, LINES, MARKERS)), strict=False),
+    )
+    for at, ((label, points), (colour, line, marker)) in enumerate(zip(lines.items(), styles, strict=False)):
+        x, mean, low, high = np.transpose(sorted(points))
+        x = x + (at - (len(lines) - 1) / 2) * min(0.06, 0.4 / len(lines))
+        ax.vlines(x, low, high, color=colour, linewidth=1.2)
+        ax.plot(x, mean, color=colour, linestyle=line, marker=marker, mfc="white", ms=7, label=legend_text(label))
+    ax.set_xticks(range(len(cells.levels[across])), [plain_text(level, 20) for level in cells.levels[across]])
+    ax.set(xlabel=plain_text(across), ylabel="mean", xlim=(-0.4, len(cells.levels[across]) - 0.6))
+    return with_legend(ax)
+
+
+def prior_posterior(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:
+    """Plot the prior and the posterior of the standardised effect δ, under the JZS factor of one or two means.
+
+    The ratio of the two dots at δ = 0 is the Bayes factor against no effect. The bar is the 95% posterior interval.
+
+    >>> import jaxbf
+    >>> report = jaxbf.analyze(jaxbf.Anova(), jaxbf.TStatistic(2.45, n=(54, 47)), methods="jzs")
+    >>> jaxbf.plots.prior_posterior(report).get_title()
+    'δ = 0.44, 95% interval 0.06 to 0.83'
+    """
+    if not isinstance(report.model, OneEffect) or report.model.effect_regions() is None:
+        raise InputError("This plot is for the effect of NormalMean, or of Anova with one or two groups.")
+    with own_settings():
+        delta, prior, posterior = effect_densities(report.model, report._data[0], float(report["jzs"].scale))
+    shares, zero = integrate.cumulative_trapezoid(posterior, delta, initial=0), np.searchsorted(delta, 0)
+    least, low, median, high, most = np.interp([1e-4, 0.025, 0.5, 0.975, 1 - 1e-4], shares, delta)
+    ax = new_axes(ax, f"δ = {median:.2f}, 95% interval {low:.2f} to {high:.2f}")
+    ax.plot(delta, posterior, color=INK, linewidth=2, label="posterior")
+    ax.plot(
+        delta, prior, color="0.4", linestyle="--", label=plain_text(report.model.jzs_prior(report["jzs"].scale), 50)
+    )
+    if prior[zero]:
+        ax.plot([0, 0], [prior[zero], posterior[zero]], "o", color="black", mfc="0.75", ms=8, label="at δ = 0")
+    top, wide = max(prior.max(), posterior.max()), delta[prior > 0.25 * prior.max()]
+    ax.plot([low, high], [1.06 * top] * 2, "|-", color=INK, ms=10)
+    ends = min(least, wide[0], 0), max(most, wide[-1], 0)
+    ax.set(
+        xlabel="standardised effect δ",
+        ylabel="density",
+        ylim=(0, 1.14 * top),
+        xlim=ends + np.ptp(ends) * np.array([-0.1, 0.1]),
+    )
+    return with_legend(ax)
 
 
 def forest(report: "jaxbf.Report", *, ax: Axes | None = None) -> Axes:

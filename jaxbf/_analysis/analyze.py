@@ -24,6 +24,7 @@ from jaxbf._factors.availability import (
     why_unavailable,
 )
 from jaxbf._factors.problem import Problem, failure
+from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, training_share
 from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
@@ -51,6 +52,7 @@ def analyze(
     seed: int = 0,
     order: int | None = None,
     scale: Any = None,
+    effect_prior: Any = None,
     **reading: Any,
 ) -> Report:
     """Check the data, run every method that applies, and return a report.
@@ -65,7 +67,7 @@ def analyze(
         b: The fraction, as in `fbf`.
         prior: Prior weights of the hypotheses; equal by default.
         nan_policy, max_training_samples, subset_size, seed, order: As in `aibf`.
-        scale: The scale of the JZS prior, as in `jzs`.
+        scale, effect_prior: The prior of the JZS factor, as in `jzs`. With ``effect_prior`` the report goes by it.
         **reading: For a frame or a file, the other options of `read`, such as ``event`` and ``exposure``.
 
     >>> import jaxbf
@@ -73,6 +75,7 @@ def analyze(
     >>> report.posterior("fbf").round(3)
     array([0.829, 0.171])
     """
+    model = with_effect_prior(model, effect_prior, scale)
     checked = check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading)
     model, names = checked.model, checked.names
     hypotheses = model.hypotheses(names)
@@ -81,10 +84,15 @@ def analyze(
         m: why for m in methods_of(model) if (why := why_unavailable(model, m, checked.n, checked.is_summary))
     }
     caution = model.jzs_caution() if isinstance(model, ConventionalPrior) and "jzs" not in unavailable else None
-    if caution and methods is None and scale is None:
+    if caution and methods is None and scale is None and effect_prior is None:
         unavailable["jzs"] = f"{caution} It is left out unless you name it."
     lacking = {}
-    if methods is None and b is None and set(methods_of(model)) - {*unavailable, *FRACTIONAL}:
+    if (
+        methods is None
+        and b is None
+        and "fbf" not in unavailable
+        and set(methods_of(model)) - {*unavailable, *FRACTIONAL}
+    ):
         try:
             check_fraction(model, checked.informative, None)
         except InputError as error:
@@ -96,6 +104,7 @@ def analyze(
     )
     require_fbf_for_fraction(wanted, b)
     require_jzs_for_scale(wanted, scale)
+    require_jzs_for_scale(wanted, effect_prior, "effect_prior")
     problem = Problem(checked, Options(order, max_training_samples, subset_size, seed, scale))
     results = problem.evaluate(wanted, b)
     failed = {method: why for method in wanted if (why := failure(results[method].status))}

@@ -159,12 +159,12 @@ def _marginal_ratios(
     return _along(lambda b: core.marginal_ratios(model, statistics, n, path.at(b)[None], order, adjusted), fractions)
 
 
-def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array) -> CurvePoints:
+def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array, allowed: Any = 0.0) -> CurvePoints:
     def one(part: core.MarginalRatios) -> CurvePoints:
         def near(step: Array) -> tuple[Any, core.Factor]:
             moved = part.log_ratio[0] + step * (part.log_ratio[1] + 0.5 * step * part.log_ratio[2])
             both = jax.tree.map(lambda *rows: jnp.stack(rows), whole, part._replace(log_ratio=moved))
-            factor = core.bayes_factor("fbf", ("whole", "fbf"), jnp.int32(0), both, None, False).in_matrices()
+            factor = core.bayes_factor("fbf", ("whole", "fbf"), jnp.int32(0), both, None, False, allowed).in_matrices()
             return (factor.log_bf, posterior(factor.log_bf, prior)), factor
 
         (log_bf, probabilities), factor = _with_derivatives(near, jnp.zeros(()))
@@ -202,7 +202,8 @@ def scale_curve(problem: Problem, prior: np.ndarray) -> Curve:
     def at(scales: np.ndarray) -> CurvePoints:
         parts = _compiled_inverse(model, statistics, scales, order)
         zeros = np.zeros(parts.error.shape[1])
-        return _compiled_points(core.MarginalRatios(zeros, zeros, np.int32(0)), parts, prior)  # type: ignore[arg-type]
+        whole = core.MarginalRatios(zeros, zeros, np.int32(0))  # type: ignore[arg-type]
+        return _compiled_points(whole, parts, prior, core.allowance(model, "jzs"))
 
     return lambda scales: in_chunks(at, scales, _CHUNK)
 

@@ -13,7 +13,7 @@ from jaxbf._display import GRADES, count, from_log, strength, with_interval
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import MethodUnavailableError
 from jaxbf._factors.availability import MOST_FOR_PRIOR
-from jaxbf._protocol.capabilities import ConventionalPrior
+from jaxbf._protocol.capabilities import AveragedTerms, ConventionalPrior
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated, Finding
 from jaxbf._result import BayesFactors
@@ -90,6 +90,20 @@ class Outcome(Mapping[str, BayesFactors]):
         """Return whether a factor can be evidence for this hypothesis. It favours a null if few data are left."""
         is_null = hypothesis in self.model.nulls(len(self.hypotheses))
         return not (is_null and result.method != "jzs" and self._share > MOST_FOR_PRIOR)
+
+    def _term_factors(self, result: BayesFactors) -> tuple[np.ndarray, np.ndarray]:
+        """Return log B for each term, and its error. Unless it is an average, it sets the full model against one."""
+        if not isinstance(self.model, AveragedTerms):
+            return result.log_bf[-1, :-1], result.error[-1, :-1]
+        from scipy.special import logsumexp, softmax
+
+        sides = self.model.term_sides()
+        # A side that the user's prior rules out wholly keeps equal weights, so that it still has a Bayes factor.
+        weights = np.where((sides @ self.prior > 0)[..., None], sides * self.prior, sides)
+        with np.errstate(divide="ignore"):
+            logs = np.log(weights / weights.sum(axis=2, keepdims=True)) + result.log_bf[:, -1]
+        (present, absent), shares = logsumexp(logs, axis=2), softmax(logs, axis=2)
+        return present - absent, np.einsum("tj,ji,ti->t", shares[0], result.error, shares[1])
 
     def _finding(self, hypothesis: int) -> Finding:
         known = Estimated(self._data[0], self._labels, self._data[1], list(self._parameters), list(self.effects))
@@ -259,7 +273,7 @@ def _on_hypotheses(report: Outcome, found: Contest) -> str:
 def _on_terms(report: Outcome) -> str:
     """Return what the data say of each term, given the others: first the effects, then their absence, then the rest."""
     result, terms, moderate = report._leading, report.model.terms(), np.log(GRADES[1][0])
-    log_bf, name = result.log_bf[-1, :-1], result.method.upper()
+    log_bf, name = report._term_factors(result)[0], result.method.upper()
     order = np.argsort(-abs(log_bf), kind="stable").tolist()
     # That an intercept is not 0 answers nobody's question.
     order = [at for at in order if not terms[at].is_intercept] or order
@@ -289,4 +303,5 @@ def _on_terms(report: Outcome) -> str:
         *[f"the data are undecided about {joined(undecided, '')}"] * bool(undecided),
         *[_too_few(report)] * any(log_bf[at] < 0 and not report._is_trusted(result, at) for at in undecided),
     ]
-    return f"With {prior_in_words(report)}{' and given the other terms' * (len(order) > 1)}, {'; '.join(clauses)}"
+    basis = " and across matched models" if isinstance(report.model, AveragedTerms) else " and given the other terms"
+    return f"With {prior_in_words(report)}{basis * (len(order) > 1)}, {'; '.join(clauses)}"

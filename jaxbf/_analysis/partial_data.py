@@ -17,6 +17,7 @@ from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, why_unavailable
 from jaxbf._factors.problem import Problem, raise_or_warn
+from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model, fewest_values
@@ -154,12 +155,13 @@ def influence(
     value: Any = None,
     group: Any = None,
     paired: Any = False,
-    method: str = "fbf",
+    method: str | None = None,
     b: Any = None,
     leave_one_out: bool = True,
     nan_policy: str = "raise",
     order: int | None = None,
     scale: Any = None,
+    effect_prior: Any = None,
     **reading: Any,
 ) -> Influence:
     """Return the derivative of log B with respect to each observation, and log B without that observation.
@@ -172,6 +174,7 @@ def influence(
     >>> found.slope[:, 1, 0].round(2)
     array([-0.09,  0.2 , -0.59,  0.48, -0.02,  0.41, -0.38])
     """
+    model = with_effect_prior(model, effect_prior, scale)
     checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
@@ -271,7 +274,7 @@ def accumulate(
     value: Any = None,
     group: Any = None,
     paired: Any = False,
-    method: str = "fbf",
+    method: str | None = None,
     b: Any = None,
     steps: int | None = None,
     nan_policy: str = "raise",
@@ -279,6 +282,7 @@ def accumulate(
     arrival: str = "proportional",
     stop: StopAt | None = None,
     scale: Any = None,
+    effect_prior: Any = None,
     **reading: Any,
 ) -> Accumulation:
     """Return the Bayes factors of the first observations, from a minimal training sample up to all the data.
@@ -288,13 +292,15 @@ def accumulate(
             the rows of a frame or a file in their order, as a real trial saw them.
         stop: A `StopAt` rule, which sets the looks. The result then ends where the rule stops.
         steps: Without a rule, the most sample sizes to try: by default 200, and 10 for the intrinsic factors.
-        model, data, method, b: As in `analyze`, like the other arguments.
+        method: One Bayes factor: by default the FBF, or the JZS factor if there is an ``effect_prior`` or no FBF.
+        model, data, b: As in `analyze`, like the other arguments.
 
     >>> import jaxbf
     >>> found = jaxbf.accumulate(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]])
     >>> found.log_bf[:, 1, 0].round(2)
     array([ 0.  , -0.1 , -0.2 , -0.31])
     """
+    model = with_effect_prior(model, effect_prior, scale)
     checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     problem = Problem(checked, Options(order, scale=scale))
     method = problem.method(method, b).name

@@ -28,7 +28,7 @@ from jaxbf._display import (
 )
 from jaxbf._errors import InputError
 from jaxbf._inputs.fractions import described
-from jaxbf._protocol.capabilities import ConventionalPrior
+from jaxbf._protocol.capabilities import AveragedTerms, ConventionalPrior
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._result import BayesFactors, pairs
 
@@ -135,12 +135,19 @@ class Report(Printable, Outcome):
         ]
 
     def _term_rows(self) -> list[dict[str, Any]]:
-        """Return each method's evidence for each term: the full model against the one without it."""
+        """Return each method's evidence for each term, and the term's classical test if it has one of its own."""
+        factors = {method: self._term_factors(result) for method, result in self.items()}
+        classical = [
+            {"F": float(test.statistic), "df1": float(test.df[0]), "df2": float(test.df[1]), "p": float(test.pvalue)}
+            | {"partial_eta_squared": size.median}
+            for test, size in _term_tests(self)
+        ]
         return [
-            {"term": term.name, "method": method, "log_bf": float(result.log_bf[-1, at])}
-            | {"bayes_factor": _exp(result.log_bf[-1, at]), "error": float(result.error[-1, at])}
+            {"term": term.name, "method": method, "log_bf": float(log_bf[at])}
+            | {"bayes_factor": _exp(log_bf[at]), "error": float(error[at])}
+            | (classical[at] if classical else {})
             for at, term in enumerate(self.model.terms())
-            for method, result in self.items()
+            for method, (log_bf, error) in factors.items()
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -212,6 +219,7 @@ _TOO_FEW = "too few data"
 # The most hypotheses that get a column each, and the most for which the details list every pair.
 _ACROSS, _ALL_PAIRS = 4, 24
 _GROUPS_NAMED, _TESTS_SHOWN, _FEWEST_HYPOTHESES, _NOTE_WIDTH = 8, 2, 3, 180
+_BEST_MODELS, _MEANS_SHOWN = 5, 12
 # Notes that only say that a file was laid out as most files are.
 _ROUTINE = re.compile(r"Text in (utf-8|ascii), [\w -]+\.|The header is row 1\.|Parquet file\.")
 
@@ -231,6 +239,8 @@ def short_form(report: Outcome, lead: str) -> list[Block]:
         others = [f"Warning: {warning}" for warning in report.warnings if warning not in report._objections]
         ending = "For the Bayes factors, which are not to be relied on, see details() or --details."
         return [Lead(lead), _subject(report, _GROUPS_NAMED), Lines([*others, ending])]
+    if _term_tests(report):
+        return _averaged_form(report, lead)
     most, methods = min(max(len(report.hypotheses), len(report.effects), 2), MOST_LINES), len(_results(report))
     rooms = [
         *(_Room(rows, methods, cuts_notes=False) for rows in range(most, 1, -1)),
@@ -267,7 +277,64 @@ def _short_form(report: Outcome, lead: str, room: _Room) -> list[Block]:
     ]
 
 
+def _term_tests(report: Outcome) -> list[tuple[ClassicalTest, Estimate]]:
+    with np.errstate(all="ignore"):
+        model = report.model
+        return model.term_tests(report._data[0]) if isinstance(model, AveragedTerms) and model.terms() else []
+
+
+def _averaged_form(report: Outcome, lead: str, is_whole: bool = False) -> list[Block]:
+    """Return the form of a report whose hypotheses are sets of terms: the terms, the best models and the cell means."""
+    result, posterior = report._leading, report._leading.posterior(report.prior)
+    rows = [
+        (
+            term.name,
+            from_log(log_bf),
+            f"{strength(log_bf)} {'for' if log_bf > 0 else 'against'}",
+            f"F({test.df[0]:g}, {test.df[1]:g}) = {test.statistic:.3g}" if np.isfinite(test.statistic) else "",
+            describe_pvalue(test.pvalue) if np.isfinite(test.statistic) else "",
+            f"{size.median:.3f}" if np.isfinite(test.statistic) else "",
+        )
+        for term, log_bf, (test, size) in zip(
+            report.model.terms(), report._term_factors(result)[0], _term_tests(report), strict=True
+        )
+    ]
+    ranked = np.argsort(-posterior, kind="stable")[: None if is_whole else _BEST_MODELS]
+    models = [
+        (f"H{at + 1}", report.hypotheses[at], from_log(result.log_bf[at, 0]), probability(posterior[at]))
+        for at in ranked
+    ]
+    means = report._parameters[: None if is_whole else _MEANS_SHOWN]
+    notes = [
+        x
+        for x in report.notes
+        if x not in (*report._advice, *report.warnings) and (is_whole or not _ROUTINE.fullmatch(x))
+    ]
+    rest = ["all the models"] * (len(ranked) < len(posterior)) + ["all the means"] * (
+        len(means) < len(report._parameters)
+    )
+    return [
+        Lead(lead),
+        _subject(report, len(report.groups) if is_whole else _GROUPS_NAMED),
+        Table(("term", "inclusion B", "evidence", "classical test", "", "partial η²"), rows, "lrlllr"),
+        Table(("", "most probable models", "B against H1", "posterior"), models, "llrr"),
+        *_estimate_table("cell", means),
+        *_estimate_table("effect", report.effects * is_whole),
+        Lines(
+            [
+                *(f"Warning: {warning}" for warning in report.warnings),
+                *[f"Note: {' '.join(notes)}"] * bool(notes),
+                f"H1 is {report.hypotheses[0]}. The error of each log B is at most {result.error.max():.1g}.",
+                *[f"For {', '.join([*rest, 'the effects'])} and all notes, see details() or --details."]
+                * (not is_whole),
+            ]
+        ),
+    ]
+
+
 def details(report: Outcome, lead: str) -> list[Block]:
+    if _term_tests(report):
+        return _averaged_form(report, lead, is_whole=True)
     size, results = len(report.hypotheses), _results(report)
     listed = pairs(size) if size <= _ALL_PAIRS else [(size - 1, i) for i in range(size - 1)]
     factors = [
@@ -313,7 +380,7 @@ def _subject(report: Outcome, most: int) -> str:
         return f"{report.model.title}. Data: {report.sizes[0]:,} subjects with {len(groups)} values each{names}."
     if len(groups) > most:
         return f"{report.model.title}. {len(groups)} groups, n = {sum(report.sizes):,}."
-    if report.groups == ("1",):
+    if report.groups in (("1",), ("all",)):
         form = "n = {n:,}: {events:,} events, {censored:,} censored" if report.events else "n = {n:,}"
     sizes = ", ".join(form.format(**group) for group in groups)
     return f"{report.model.title}. {'Groups: ' if len(groups) > 1 else 'Data: '}{sizes}."

@@ -30,9 +30,11 @@ from jaxbf._factors.availability import (
     require_fbf_for_fraction,
     require_jzs_for_scale,
     require_method,
+    usual_method,
     why_unavailable,
 )
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
+from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_fraction
 from jaxbf._protocol.mathematics import defines
@@ -168,8 +170,9 @@ def sensitivity(
     nan_policy: str = "raise",
     order: int | None = None,
     by_group: Any = None,
-    method: str = "fbf",
+    method: str | None = None,
     scale: Any = None,
+    effect_prior: Any = None,
     **reading: Any,
 ) -> Sensitivity:
     """Return the FBF over the whole valid range of b, with derivatives by automatic differentiation.
@@ -187,6 +190,7 @@ def sensitivity(
         method: "fbf" or "afbf"; or "jzs", whose curve runs over the scale of its prior, from 1/32 of the default to 8
             times it.
         scale: For "jzs", the scales at which to report the curve.
+        effect_prior: As in `jzs`, whose scale is then varied. With it, or without an FBF, the method is "jzs".
 
     >>> import jaxbf
     >>> found = jaxbf.sensitivity(jaxbf.NormalVariances(), [[1.2, 0.8, 1.9, 0.4], [2.1, 3.3, 1.1]], intrinsic=())
@@ -196,7 +200,10 @@ def sensitivity(
     References:
         O'Hagan (1995).
     """
+    model = with_effect_prior(model, effect_prior)
     checked = check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading)
+    method = method or usual_method(checked.model)
+    require_jzs_for_scale((method,), effect_prior, "effect_prior")
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)

@@ -14,6 +14,7 @@ from jaxbf._display import Block, Heading, Printable, Table, from_log, probabili
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
+from jaxbf._factors import core
 from jaxbf._factors.availability import (
     FRACTIONAL,
     INTRINSIC,
@@ -21,9 +22,10 @@ from jaxbf._factors.availability import (
     require_fbf_for_fraction,
     require_jzs_for_scale,
     require_method,
+    usual_method,
 )
-from jaxbf._factors.core import TOLERANCE
 from jaxbf._factors.problem import Problem, raise_or_warn
+from jaxbf._inputs.design.effect_coding import all_subsets, subsets_of
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.capabilities import TermSubsets
 from jaxbf._protocol.model import Model
@@ -139,10 +141,8 @@ def _listed(within: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, Any]:
 
     A subset respects marginality if it includes an interaction only together with the terms within it.
     """
-    included, allowed = np.arange(1 << len(within))[:, None] >> np.arange(len(within)) & 1 == 1, slice(None)
-    if links := [(at, part) for at, parts in enumerate(within) for part in parts]:
-        allowed = ~np.any([included[:, at] & ~included[:, part] for at, part in links], axis=0)
-    (included := included[allowed]).flags.writeable = False
+    allowed = subsets_of(within) if any(within) else slice(None)
+    (included := all_subsets(len(within))[allowed]).flags.writeable = False
     return included, allowed
 
 
@@ -170,7 +170,7 @@ def compare_subsets(
     model: Model,
     data: Any,
     *,
-    method: str = "fbf",
+    method: str | None = None,
     b: Any = None,
     inclusion: float = 0.5,
     nan_policy: str = "raise",
@@ -184,9 +184,10 @@ def compare_subsets(
     fractions and the training samples of the full model.
 
     Args:
-        model: A `Regression` without constraints.
+        model: A `Regression` without constraints, or a `FactorialAnova`.
         data: Its frame, or ``(X, y)``.
-        method: Any method. The intrinsic ones take up to eight terms.
+        method: Any method: by default the FBF, or the JZS factor if that is the only one. The intrinsic ones take up to
+            eight terms.
         b: The fraction, as in `fbf`.
         inclusion: The prior probability of each term. The default makes all subsets equally probable.
         nan_policy, seed: As in `aibf`.
@@ -203,7 +204,7 @@ def compare_subsets(
     """
     checked = check_user_data(model, data, nan_policy, **reading)
     (method, *others), terms, share = (
-        check_methods(method),
+        check_methods(method or usual_method(checked.model)),
         checked.model.terms(),
         check_probability(inclusion, "inclusion"),
     )
@@ -226,10 +227,9 @@ def compare_subsets(
         b = check_fraction(checked.model, checked.informative, b) if method in FRACTIONAL else None
         sample, statistics = problem.prepared[:2]
         found = _compiled(problem.model, statistics, sample, problem.scale if b is None else b, method)
-        log_bf, error = (np.asarray(part)[allowed] for part in found)
-        status = int(problem.prepared.status) | Status.INACCURATE * bool(
-            (error > TOLERANCE * np.maximum(1, abs(log_bf))).any()
-        )
+        log_bf, error = (np.asarray(part)[allowed if len(part) > len(included) else ...] for part in found)
+        is_rough = bool(core.is_inaccurate(log_bf, error, core.allowance(checked.model, method)))
+        status = int(problem.prepared.status) | Status.INACCURATE * is_rough
         status |= Status.DIVERGENT * (not np.isfinite(log_bf).all())
     else:
         problem.model = cast(TermSubsets, problem.model).with_subsets(included)

@@ -28,8 +28,8 @@ def suitable(table: Table) -> dict[str, tuple[str, Reading]]:
 
     found, readings = {}, dict[object, Reading]()
     for name, module in COMMAND_NAMES.items():
-        model = getattr(jaxbf, CLASSES[module])()
         with contextlib.suppress(InputError):
+            model = getattr(jaxbf, CLASSES[module])()
             # Tests with the same options read the table alike.
             if (layout := repr(options := model.data_kind.table_options(model, table.options))) not in readings:
                 own = dataclasses.replace(table, options=options, notes=list(table.notes))
@@ -54,6 +54,7 @@ def suggestions(file: str, found: dict[str, tuple[str, Reading]]) -> list[Block]
     )
     further = [("--paired", "The differences of the two groups, if their rows are pairs")] * (len(reading.groups) == 2)
     further += [('--formula "y ~ x"', "A regression on other columns")]
+    further += [('--formula "y ~ a * b" --subject ID', "A factorial analysis of variance of repeated measures")]
     is_plain = reading.form in ("long", "wide", "matched") and not (reading.events or reading.exposures)
     return [
         f"Read {file}. {' '.join(reading.notes)}",
@@ -76,6 +77,8 @@ def run(arguments: argparse.Namespace) -> None:
         "--estimates-plot": arguments.estimates_plot,
         "--survival-plot": arguments.survival_plot,
         "--forest-plot": arguments.forest_plot,
+        "--interaction-plot": arguments.interaction_plot,
+        "--prior-plot": arguments.prior_plot,
     }
     for path in (arguments.csv, arguments.html, *plots.values()):
         require_writable(path)
@@ -102,22 +105,32 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.survival_plot and (not model.fitted_families or reading.form == "summary"):
         raise InputError("--survival-plot needs the lifetimes themselves and a model for them; omit it.")
     # The notes on reading the file are printed with its name.
-    report: Any = (_subsets if arguments.subsets else _analyzed)(
-        model, dataclasses.replace(reading, notes=[]), arguments
+    is_pairwise = arguments.pairwise is not None
+    is_report = not (arguments.subsets or is_pairwise)
+    of_report = (
+        {
+            "--estimates-plot": jaxbf.plots.estimates,
+            "--forest-plot": jaxbf.plots.forest,
+            "--interaction-plot": jaxbf.plots.interaction,
+            "--prior-plot": jaxbf.plots.prior_posterior,
+        }
+        if drawn
+        else {}
     )
-    if arguments.estimates_plot:
-        _plot(arguments.estimates_plot, jaxbf.plots.estimates, report)
-    if arguments.forest_plot:
-        _plot(arguments.forest_plot, jaxbf.plots.forest, report)
+    if arguments.by and not is_pairwise:
+        raise InputError("--by goes with --pairwise.")
+    if not is_report and (arguments.prior or arguments.effect_prior or any(plots[flag] for flag in of_report)):
+        raise InputError("--subsets and --pairwise take no --prior or --effect-prior, and no plot of a report.")
+    analysis = _analyzed if is_report else _pairwise if is_pairwise else _subsets
+    report: Any = analysis(model, dataclasses.replace(reading, notes=[]), arguments)
+    for flag, draw in of_report.items():
+        if path := plots[flag]:
+            _plot(path, draw, report)
     if arguments.csv:
         frame = report.to_frame()
-        write_csv(
-            frame if arguments.subsets else frame.assign(groups=", ".join(report.groups)),
-            arguments.csv,
-            arguments.excel,
-        )
+        write_csv(frame.assign(groups=", ".join(report.groups)) if is_report else frame, arguments.csv, arguments.excel)
     if arguments.html:
-        page = report.details() if arguments.details and not arguments.subsets else report
+        page = report.details() if arguments.details and is_report else report
         arguments.html.write_text(_PAGE.format(page.to_html()), encoding="utf-8")
     if arguments.plot:
         _plot(arguments.plot, jaxbf.plots.inclusion if arguments.subsets else jaxbf.plots.posteriors, report)
@@ -129,7 +142,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         source = "standard input" if arguments.file == "-" else arguments.file
         shown = dataclasses.replace(report, notes=(f"Read {source}. {' '.join(reading.notes)}", *report.notes))
-        print(with_flags(shown.details() if arguments.details and not arguments.subsets else str(shown)))
+        print(with_flags(shown.details() if arguments.details and is_report else str(shown)))
 
 
 def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
@@ -138,20 +151,27 @@ def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namesp
         for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size", "scale")
     }
     options |= {"methods": _items(arguments.methods), "prior": _items(arguments.prior), "b": _fraction(arguments.b)}
+    if numbers := arguments.effect_prior:
+        if len(numbers) not in (2, 3):
+            raise InputError("--effect-prior takes a mean and an SD, or the location, the scale and the df of a t.")
+        options["effect_prior"] = jaxbf.StudentT(numbers[2], *numbers[:2]) if numbers[2:] else jaxbf.Normal(*numbers)
     return jaxbf.analyze(model, reading, **{name: value for name, value in options.items() if value is not None})
 
 
 def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
-    if (
-        not hasattr(model, "subset_factors")
-        or arguments.hypothesis
-        or arguments.prior
-        or arguments.estimates_plot
-        or arguments.forest_plot
-    ):
-        raise InputError("--subsets needs --formula, and takes no --hypothesis, --prior or --estimates-plot.")
-    options = {"method": _items(arguments.methods) or "fbf", "b": _fraction(arguments.b), "seed": arguments.seed}
+    if not (arguments.formula or hasattr(model, "subset_factors")) or arguments.hypothesis:
+        raise InputError("--subsets needs --formula, and takes no --hypothesis.")
+    options = {"method": _items(arguments.methods), "b": _fraction(arguments.b), "seed": arguments.seed}
     return jaxbf.compare_subsets(model, reading, scale=arguments.scale, **options)
+
+
+def _pairwise(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Pairwise":
+    if arguments.subsets or arguments.methods or arguments.b or arguments.plot:
+        raise InputError("--pairwise gives JZS t tests, and takes no --subsets, --methods, --b or --plot.")
+    options = {} if arguments.scale is None else {"scale": arguments.scale}
+    return jaxbf.pairwise(
+        model, reading, arguments.pairwise, by=arguments.by, nan_policy=arguments.nan_policy, **options
+    )
 
 
 def _items(words: list[str] | None) -> list[str] | None:
@@ -179,6 +199,7 @@ def _model(arguments: argparse.Namespace) -> Any:
     implied = (
         "regression" if arguments.formula else "anova" if arguments.hypothesis else "normal-mean" if is_paired else None
     )
+    implied = "factorial-anova" if arguments.formula and arguments.subject else implied
     if (name := arguments.model or implied) is None:
         return None
     kind = getattr(jaxbf, CLASSES[COMMAND_NAMES[name]])
@@ -191,22 +212,30 @@ def _model(arguments: argparse.Namespace) -> Any:
         "family": arguments.family,
         "constraints": arguments.hypothesis,
         "factors": arguments.factors and _factors(arguments.factors),
+        "within": arguments.within and _factors(arguments.within),
+        "random_slopes": False if arguments.no_random_slopes else None,
+        "subject": arguments.subject if "subject" in fields else None,
     }
     given = {field: value for field, value in flags.items() if value is not None}
     if extra := sorted(set(given) - fields):
-        raise InputError(f"{name} has no --{extra[0].replace('constraints', 'hypothesis')}; omit it.")
+        raise InputError(
+            f"{name} has no --{extra[0].replace('constraints', 'hypothesis').replace('random_', 'no-random-')}; "
+            "omit it."
+        )
     if "mu0" in fields - set(given) and not is_paired:
         raise InputError(f"{name} tests a value of the mean; give it with --mu0.")
     if "formula" in fields - set(given):
         raise InputError(f'{name} needs --formula, such as "y ~ x1 + x2".')
     model = kind(**given)
-    return model.for_pairs() if is_paired and not model.data_kind.shares_rows else model
+    return model.for_pairs() if is_paired and not (model.data_kind.shares_rows or "subject" in given) else model
 
 
 def _factors(words: list[str]) -> dict[str, Any]:
     """Return the value of --factors, whose words are like side=2 or side=left,right."""
     parts = [word.partition("=") for word in words]
-    return {name: int(levels) if levels.isdecimal() else levels.split(",") for name, _, levels in parts}
+    return {
+        name: int(levels) if levels.isdecimal() else levels.split(",") if levels else () for name, _, levels in parts
+    }
 
 
 def _plot(path: Path, draw: Callable[..., Any], *what: Any, **options: Any) -> None:

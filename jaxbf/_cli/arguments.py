@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 TABLES = ("examples", "normal-k2", "normal-k3", "gamma", "genexp")
 # The arguments that a message can name, and that are flags here. Quoted text, which may be the user's, is skipped.
-_NAMES = "|".join([*(option.name for option in dataclasses.fields(Options)), "family", "order", "subset_size"])
+_NAMES = "|".join(
+    [*(option.name for option in dataclasses.fields(Options)), "family", "order", "subset_size", "within"]
+)
 _ARGUMENT = re.compile(
     rf"""(?<!\w)'[^'\n]*'|`(order|subset_size)`|(?<![\w(-])({_NAMES})=(?:("\W"|"\w+")|(True|False|\[\]))?"""
 )
@@ -97,6 +99,15 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     test.add_argument(
         "--factors", nargs="+", metavar="NAME=LEVELS", help="repeated measures in wide form, such as side=2 time=3"
     )
+    test.add_argument(
+        "--within",
+        nargs="+",
+        metavar="NAME[=LEVELS]",
+        help="within-subject factors, where the table does not show them",
+    )
+    test.add_argument("--no-random-slopes", action="store_true", help="give each subject a level, and no slopes")
+    test.add_argument("--pairwise", nargs="?", const="", metavar="FACTOR", help="compare each pair of its levels")
+    test.add_argument("--by", metavar="FACTOR", help="compare those pairs within each level of this factor")
     test.add_argument("--log", action="store_true", help="compare the variances of the logs (normal-variances)")
     test.add_argument(
         "--methods", nargs="+", metavar="M", help="of fbf, afbf, aibf, mibf, gibf, eibf, jzs (default: all that apply)"
@@ -107,6 +118,13 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
         help="the FBF's fraction: a number, one for each group joined by commas, or minimal, log, sqrt or by-group",
     )
     test.add_argument("--scale", type=float, metavar="X", help="the scale of the JZS prior")
+    test.add_argument(
+        "--effect-prior",
+        nargs="+",
+        type=float,
+        metavar="X",
+        help="an informed prior of one effect: the mean and the SD, or the location, the scale and the df of a t",
+    )
     test.add_argument("--prior", nargs="+", metavar="W", help="a weight for each hypothesis (default: equal)")
     test.add_argument("--max-training-samples", type=_count, metavar="N", help="most to enumerate (default: 1e7)")
     test.add_argument("--subset-size", type=_count, metavar="N", help="how many to draw beyond that (default: 1e6)")
@@ -132,6 +150,8 @@ def _analyze(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--html", type=Path, metavar="FILE", help="write the report as a web page")
     output.add_argument("--plot", type=Path, metavar="FILE", help="draw the results (.png, .svg or .pdf)")
     output.add_argument("--estimates-plot", type=Path, metavar="FILE", help="draw the estimates and their intervals")
+    output.add_argument("--interaction-plot", type=Path, metavar="FILE", help="draw the cell means")
+    output.add_argument("--prior-plot", type=Path, metavar="FILE", help="draw the prior and the posterior of an effect")
     output.add_argument("--forest-plot", type=Path, metavar="FILE", help="draw the studies of a meta-analysis")
     output.add_argument("--survival-plot", type=Path, metavar="FILE", help="draw Kaplan-Meier and fitted curves")
 

@@ -20,8 +20,8 @@ INTRINSIC = {"aibf": "mean", "mibf": "median", "gibf": "geometric", "eibf": "mea
 FRACTIONAL = ("fbf", "afbf")
 METHODS = ("fbf", *INTRINSIC, "afbf", "jzs")
 _NO_JZS = (
-    "The JZS factor is for NormalMean, Anova, Regression on numbers, Correlation and Proportions, and not for {}. "
-    "Use fbf or afbf, or Anova for a JZS test of two means."
+    "The JZS factor is for NormalMean, the analyses of variance, linear regressions, Correlation and Proportions, and "
+    "not for {}. Use fbf or afbf, or Anova for a JZS test of two means."
 )
 
 
@@ -47,6 +47,8 @@ def why_unavailable(model: Model, method: str, sizes: Any, is_summary: bool = Fa
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     name, label = type(model).__name__, method.upper()
+    if method != "jzs" and (reason := model.why_not("fbf")):
+        return reason
     if method == "afbf" and not defines(model, "adjusted_marginals"):
         return f"The AFBF is for directions of normal means, slopes and variances, and not for {name}; use fbf."
     if method == "jzs" and not isinstance(model, ConventionalPrior):
@@ -86,9 +88,18 @@ def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
 
 
-def require_jzs_for_scale(methods: tuple[str, ...], scale: Any) -> None:
+def require_jzs_for_scale(methods: tuple[str, ...], scale: Any, name: str = "scale") -> None:
     if scale is not None and "jzs" not in methods:
-        raise InputError("scale belongs to the JZS factor, which is not among the methods; add jzs, or omit scale.")
+        raise InputError(f"{name} belongs to the JZS factor, which is not among the methods; add jzs, or omit {name}.")
+
+
+def is_informed(model: Model) -> bool:
+    return isinstance(model, ConventionalPrior) and model.jzs_is_informed()
+
+
+def usual_method(model: Model) -> str:
+    """Return the method of an analysis that takes one, if the user names none."""
+    return "jzs" if is_informed(model) or model.why_not("fbf") else "fbf"
 
 
 def require_method(model: Model, method: str, sizes: Any, is_summary: bool = False) -> None:
@@ -112,7 +123,7 @@ def default_share(model: Model, n: Any) -> float:
 
 def ranked_methods(model: Model, n: Any, is_default_b: bool = True) -> list[str]:
     """Return all the methods in the order in which they are preferred, for groups of these effective sizes."""
-    first = ["afbf"] * has_only_inequalities(model, len(n))
+    first = ["jzs"] * is_informed(model) + ["afbf"] * has_only_inequalities(model, len(n))
     if is_default_b and default_share(model, n) > MOST_FOR_PRIOR and not why_unavailable(model, "jzs", n):
         first += ["jzs"] * (not cast(ConventionalPrior, model).jzs_caution())
     return sorted(dict.fromkeys([*first, *_USUAL_ORDER]), key=lambda method: method in model.biased)

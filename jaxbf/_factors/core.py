@@ -28,6 +28,7 @@ from jaxbf._inputs.checks import flag, guard_fractions, guard_model, guard_sampl
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._numerics.rules import FINE, Integral, QuickRule
 from jaxbf._protocol.capabilities import (
+    ConventionalPrior,
     Tabulation,
     compiled_adjusted,
     compiled_jzs,
@@ -141,7 +142,8 @@ def single(model: Model, prepared: Prepared, method: Method) -> Factor:
     request = Request(rows := ratio_rows(methods), method.order)
     ratios = compare(integrals(model, prepared.statistics, prepared.n, request, Setting(fractions, method.scale)))
     training = scheme.average(prepared.with_model(model), averages_of(methods), jnp.int64(0)) if scheme else None
-    return bayes_factor(method.name, rows, prepared.status, ratios, training, scheme and scheme.drawn).in_matrices()
+    drawn, allowed = scheme and scheme.drawn, allowance(model, method.name)
+    return bayes_factor(method.name, rows, prepared.status, ratios, training, drawn, allowed).in_matrices()
 
 
 def prepare(model: Model, data: Sample | Summary, *, in_place: bool = False) -> Prepared:
@@ -269,6 +271,17 @@ def ratio_rows(methods: tuple[str, ...]) -> tuple[str, ...]:
     return own if methods == ("jzs",) else ("whole", *own)
 
 
+def allowance(model: Model, method: str) -> float:
+    """Return the error in log B up to which this method's result is not flagged, however small log B is."""
+    return _ROUGH_TOLERANCE * (method == "jzs" and isinstance(model, ConventionalPrior) and model.jzs_is_sampled())
+
+
+def is_inaccurate(log_bf: Any, error: Any, allowed: Any) -> Any:
+    return (
+        error > namespace(log_bf, allowed).maximum(TOLERANCE * namespace(log_bf).maximum(1, abs(log_bf)), allowed)
+    ).any()
+
+
 def bayes_factor(
     method: str,
     rows: tuple[str, ...],
@@ -276,6 +289,7 @@ def bayes_factor(
     ratios: MarginalRatios,
     training: TrainingAverages | None,
     drawn: Any,
+    allowed: Any = 0.0,
 ) -> Factor:
     """Return one method's factors, from ratios with these `ratio_rows`. ``drawn`` is that of the training scheme."""
     if training is not None and method in INTRINSIC:
@@ -283,7 +297,7 @@ def bayes_factor(
     log_ratio, error, own = (part[rows.index(method)] for part in ratios)
     if method in FRACTIONAL:
         log_ratio, error, own = ratios.log_ratio[0] - log_ratio, ratios.error[0] + error, ratios.status[0] | own
-    return _factor(log_ratio, error, 0.0, _unless(status, own))
+    return _factor(log_ratio, error, 0.0, _unless(status, own), allowed)
 
 
 def _intrinsic(status: Array, ratios: MarginalRatios, training: TrainingAverages, method: str, drawn: Any) -> Factor:
@@ -313,11 +327,11 @@ def _unless(status: Array, later: Array) -> Array:
     return namespace(status, later).where(has_value(status), status | later, status)
 
 
-def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array) -> Factor:
+def _factor(log_bf: Array, error: Array, sampling_error: Any, status: Array, allowed: Any = 0.0) -> Factor:
     xp = namespace(log_bf, error, sampling_error, status)
     status = status | flag(Status.OUT_OF_RANGE, has_value(status) & ~xp.isfinite(log_bf + error).all())
     failed = ~has_value(status)
-    status = status | flag(Status.INACCURATE, ~failed & (error > TOLERANCE * xp.maximum(1, abs(log_bf))).any())
+    status = status | flag(Status.INACCURATE, ~failed & is_inaccurate(log_bf, error, allowed))
     return Factor(xp.where(failed, np.nan, log_bf), xp.where(failed, np.nan, constant(error + sampling_error)), status)
 
 

@@ -7,6 +7,7 @@ import jax
 from jaxbf._engine.settings import in_float64, is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors.problem import Problem, raise_or_warn
+from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
@@ -65,18 +66,27 @@ def afbf(
 
 @in_float64
 def jzs(
-    model: Model, data: Any, scale: Any = None, *, nan_policy: str = "raise", order: int | None = None
+    model: Model,
+    data: Any,
+    scale: Any = None,
+    *,
+    effect_prior: Any = None,
+    nan_policy: str = "raise",
+    order: int | None = None,
 ) -> BayesFactors:
     """Return the Bayes factor under the conventional prior of Jeffreys, Zellner and Siow, as in JASP and BayesFactor.
 
-    Standardised effects have a Cauchy prior. The factor exists for `NormalMean`, for `Anova`, and for a `Regression`
-    on numbers. For one or two groups the hypotheses can be directions, or intervals of the standardised effect.
+    Standardised effects have a Cauchy prior. The factor exists for `NormalMean`, the analyses of variance and a linear
+    `Regression`. For one or two groups the hypotheses can be directions, or intervals of the standardised effect.
     `Correlation` and `Proportions` have Jeffreys's uniform priors.
 
     Args:
         model, data, nan_policy, order: As in `fbf`. The data can also be a `TStatistic` or an `FStatistic`.
-        scale: The prior's scale: by default √2/2 for one or two groups, ½ for more, and √2/4 for a regression. For a
-            correlation it is the width of a stretched beta prior, by default 1.
+        scale: The prior's scale: by default √2/2 for one or two groups, ½ for more, and √2/4 for a regression on
+            numbers. For a correlation it is the width of a stretched beta prior, by default 1.
+        effect_prior: For one or two means, the prior of the standardised effect in place of the Cauchy one: a
+            `StudentT` or a `Normal`. Each hypothesis cuts it to its own range. The effect is the first mean less the
+            second.
 
     >>> import jaxbf
     >>> result = jaxbf.jzs(jaxbf.Anova(), jaxbf.TStatistic(3.5, n=(20, 20)))
@@ -86,7 +96,7 @@ def jzs(
     References:
         Rouder et al. (2009, 2012); Liang et al. (2008).
     """
-    return _one("jzs", model, data, nan_policy, Options(order, scale=scale))
+    return _one("jzs", with_effect_prior(model, effect_prior, scale), data, nan_policy, Options(order, scale=scale))
 
 
 @in_float64

@@ -14,7 +14,15 @@ from jaxbf._engine.compiling import CachedJit, side_by_side, under_transformatio
 from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, has_value
 from jaxbf._factors import core
-from jaxbf._factors.availability import FRACTIONAL, averages_of, check_methods, require_jzs_for_scale, require_method
+from jaxbf._factors.availability import (
+    FRACTIONAL,
+    averages_of,
+    check_methods,
+    is_informed,
+    require_jzs_for_scale,
+    require_method,
+    usual_method,
+)
 from jaxbf._factors.core import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
@@ -102,7 +110,8 @@ class Problem:
 
     def method(self, method: Any, b: Any) -> core.Method:
         """Return the one method that the user named, checked and with its settings."""
-        method, *others = check_methods(method)
+        method, *others = check_methods(method or usual_method(self.model))
+        require_jzs_for_scale((method,), is_informed(self.model) or None, "effect_prior")
         if others or (b is not None and method not in FRACTIONAL):
             raise InputError("Give one method, and b only with the FBF.")
         require_method(self.model, method, self.checked.n, self.checked.is_summary)
@@ -139,16 +148,15 @@ class Problem:
             threads=scheme is not None and not traced,
         )
         total, drawn = (scheme.total, bool(scheme.drawn)) if scheme else (0.0, False)
+        settings = b, scale, core.allowance(model, "jzs")
         if traced:
-            results = _traced_results(
-                status, ratios, training, (b, scale), checked.omitted, total, drawn, methods, rows
-            )
+            results = _traced_results(status, ratios, training, settings, checked.omitted, total, drawn, methods, rows)
             return dict(zip(methods, results, strict=True))
         status, training = jax.device_get((status, training))
         if training is not None and training.drawn is not None:
             drawn = bool(training.drawn)
         with np.errstate(all="ignore"):
-            results = _results(status, ratios, training, (b, scale), checked.omitted, total, drawn, methods, rows)
+            results = _results(status, ratios, training, settings, checked.omitted, total, drawn, methods, rows)
         failed = not checked.is_summary and not any(has_value(result.status) for result in results)
         if failed and (reason := model.impossible_value(checked.data, checked.names)):
             raise InputError(reason)
@@ -183,18 +191,23 @@ def _results(
     status: Array,
     ratios: core.MarginalRatios,
     training: TrainingAverages | None,
-    settings: tuple[Any, Any],
+    settings: tuple[Any, Any, Any],
     omitted: int,
     total: float,
     drawn: bool,
     methods: tuple[str, ...],
     rows: tuple[str, ...],
 ) -> list[BayesFactors]:
-    """Return each method's Bayes factors, with its counts of training samples. ``settings`` are b and the scale."""
-    b, scale = settings
+    """Return each method's Bayes factors, with its counts of training samples.
+
+    ``settings`` are b, and the scale and the `core.allowance` of the JZS factor.
+    """
+    b, scale, allowed = settings
 
     def result(method: str) -> BayesFactors:
-        factor = core.bayes_factor(method, rows, status, ratios, training, drawn).in_matrices()
+        factor = core.bayes_factor(
+            method, rows, status, ratios, training, drawn, allowed * (method == "jzs")
+        ).in_matrices()
         if method == "jzs":
             return BayesFactors(*factor, omitted=omitted, method=method, scale=scale)
         if training is None or method in FRACTIONAL:

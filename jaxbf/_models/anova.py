@@ -13,22 +13,16 @@ from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
 from jaxbf._families.constrained import LinearModel
+from jaxbf._families.effect_priors import OneEffect
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
-from jaxbf._families.jzs import (
-    DEFAULT_SCALE,
-    T_PANELS,
-    effect_marginals,
-    effect_regions,
-    log_unequal_means,
-    t_statistic,
-    with_t,
-)
+from jaxbf._families.jzs import T_PANELS, Regions, effect_regions, log_unequal_means, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.published import FromF, FromT, as_groups
 from jaxbf._numerics.elementary import arcsinh
 from jaxbf._numerics.special import f_tails
-from jaxbf._protocol.capabilities import TabulatedMarginals, Tabulation
+from jaxbf._protocol.capabilities import CrossedFactors, TabulatedMarginals, Tabulation
+from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Arranged, with_parameters
 from jaxbf._protocol.reporting import Estimate, index_if, listed
@@ -47,7 +41,7 @@ _RAW_INTERVAL = (
 
 
 @dataclass(frozen=True)
-class Anova(LinearModel, NormalData, TabulatedMarginals):
+class Anova(OneEffect, LinearModel, NormalData, TabulatedMarginals, CrossedFactors):
     """Normal groups with one variance. By default H1: all means are equal. H2: unconstrained.
 
     The prior is 1/σ. For k groups the default fractions are (k + 1)/(k·n_g), and a training sample is an untied pair
@@ -109,8 +103,20 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
         n, squares = statistics.n, statistics.n @ (statistics.spread / _residual(statistics)) ** 2
         return Student(jnp.zeros_like(n), jnp.sqrt(squares) * np.eye(len(n)), b * n.sum() - len(n))
 
+    def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
+        model = super().for_groups(names, covariates)
+        if self.jzs_is_informed() and model.effect_regions() is None:
+            raise InputError("effect_prior is the prior of one mean or of the difference of two; choose two groups.")
+        return model
+
+    def effect_regions(self) -> tuple[Any, Regions] | None:
+        return effect_regions(self._statements)
+
     def jzs_scale(self, groups: int) -> float:
-        return DEFAULT_SCALE if groups <= 2 else 0.5
+        return super().jzs_scale(groups) if groups <= 2 else 0.5
+
+    def cell_data(self, data: Any, names: Sequence[str]) -> CellData:
+        return CellData({"": names}, {"": np.arange(len(names))}, {}, [group[:, None] for group in data])
 
     def why_not(self, method: str) -> str | None:
         if method != "jzs" or self._statements is None:
@@ -128,8 +134,8 @@ class Anova(LinearModel, NormalData, TabulatedMarginals):
         return None if self._statements.share_a_boundary else _STANDARDISED
 
     def jzs_marginals(self, statistics: Moments, scale: Any, order: int) -> Marginals:
-        if found := effect_regions(self._statements):
-            return effect_marginals(found[1], t_statistic(statistics, found[0]), statistics.n, scale, order)
+        if self.effect_regions():
+            return super().jzs_marginals(statistics, scale, order)
         is_free = np.array([[not len(one.equal) for one in self._statements], [False] * len(self._statements)])
         return Marginals(*(is_free * part for part in log_unequal_means(statistics, scale, order)))
 

@@ -11,12 +11,13 @@ from jax import Array
 
 from jaxbf._engine.settings import EPSILON
 from jaxbf._families import frequentist, intervals
-from jaxbf._families.jzs import DEFAULT_SCALE, SIGNS, T_PANELS, effect_marginals, t_statistic, with_t
+from jaxbf._families.effect_priors import OneEffect
+from jaxbf._families.jzs import SIGNS, T_PANELS, Regions, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._inputs.published import as_groups
 from jaxbf._numerics.elementary import arcsinh, log, log_hypot
 from jaxbf._numerics.special import log_cauchy_parts, log_halves, log_outer_tail
-from jaxbf._protocol.capabilities import ConventionalPrior, TabulatedMarginals, Tabulation
+from jaxbf._protocol.capabilities import TabulatedMarginals, Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Arranged
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
@@ -24,7 +25,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class NormalMean(NormalData, TabulatedMarginals, ConventionalPrior):
+class NormalMean(OneEffect, NormalData, TabulatedMarginals):
     """One normal sample with unknown variance. H1: μ < mu0. H2: μ = mu0. H3: μ > mu0.
 
     The prior is 1/σ, the default fraction 2/n, and a training sample any untied pair. There is no AIBF.
@@ -64,11 +65,8 @@ class NormalMean(NormalData, TabulatedMarginals, ConventionalPrior):
     def adjusted_marginals(self, statistics: Moments, b: Array, order: int) -> Marginals:
         return self._at(jnp.zeros(()), statistics, b, order)
 
-    def jzs_scale(self, groups: int) -> float:
-        return DEFAULT_SCALE
-
-    def jzs_marginals(self, statistics: Moments, scale: Any, order: int) -> Marginals:
-        return effect_marginals(SIGNS, t_statistic(statistics, self.mu0), statistics.n, scale, order)
+    def effect_regions(self) -> tuple[Any, Regions]:
+        return self.mu0, SIGNS
 
     def tabulation(self, n: Any) -> Tabulation:
         return Tabulation(T_PANELS, ("whole", "fbf", "afbf", "jzs"), reference=1)

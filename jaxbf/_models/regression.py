@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,14 @@ from jax import Array, lax
 from jaxbf._constraints.statements import Statements
 from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
+from jaxbf._families.anova_terms import (
+    FIXED_SCALE,
+    Products,
+    against_last,
+    log_term_factors,
+    prior_in_words,
+    without_each,
+)
 from jaxbf._families.constrained import LinearModel
 from jaxbf._families.gram_matrix import GramMatrix, from_scatter, products, subset_distances, whitener_of
 from jaxbf._families.jzs import log_slopes
@@ -19,6 +28,7 @@ from jaxbf._families.regression_terms import NORMAL, RegressionTerms
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
 from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import plain_layout, require_full_rank
+from jaxbf._inputs.design.effect_coding import MOST_COLUMNS, MOST_TERMS, models_of
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
 from jaxbf._models.generalized_regression import FAMILIES
 from jaxbf._numerics.rules import Integral
@@ -125,10 +135,16 @@ class Regression(RegressionTerms, LinearModel, SufficientStatistics):
     def why_not(self, method: str) -> str | None:
         if method != "jzs" or self._layout is None:
             return super().why_not(method)
+        if self._layout.effects is not None:
+            if len(self._layout.names) > MOST_COLUMNS or len(self._layout.terms) > MOST_TERMS:
+                return f"With factors, the JZS factor takes up to {MOST_COLUMNS} coefficients and {MOST_TERMS} terms."
+            if self.constraints is not None:
+                return "With factors, the JZS factor only leaves out terms; for constraints use afbf or fbf."
+            return None
         if self._layout.means.shape != (1, 1):
             return (
-                "The JZS factor of a regression needs an intercept and numbers as its predictors, since each factor "
-                "would need a prior of its own. Use afbf or fbf, or Anova for one factor."
+                "The JZS factor of a regression needs an intercept, every term within an interaction, and no product "
+                "of a factor and a number. Use afbf or fbf, or FactorialAnova for such a product."
             )
         if self._statements.is_ordered or any(one.equal[:, [0, -1]].any() for one in self._statements):
             return (
@@ -136,13 +152,34 @@ class Regression(RegressionTerms, LinearModel, SufficientStatistics):
             )
         return None
 
+    def jzs_is_sampled(self) -> bool:
+        return self._layout.effects is not None
+
     def jzs_scale(self, groups: int) -> float:
-        return 2**0.5 / 4
+        return FIXED_SCALE if self.jzs_is_sampled() else 2**0.5 / 4
+
+    def _models(self, statistics: GramMatrix, included: np.ndarray, scale: Any, order: int) -> Integral:
+        """Return the JZS factors of a regression with factors, from its columns in an analysis of variance's coding."""
+        effects, gram = self._layout.effects, statistics.gram.sum(axis=0)
+        matrix = np.pad(effects.matrix, (0, 1))
+        matrix[-1, -1] = 1
+        # The columns were scaled, and those of the factors must get their own unit back.
+        units = jnp.concatenate([jnp.ones(self._layout.means.shape[1]), statistics.size])
+        units = jnp.where(np.isin(np.arange(len(units)), [*self._layout.slopes, len(units) - 1]), 1, units)
+        columns = jax.scipy.linalg.solve_triangular(statistics.whitener, units[:, None] * matrix)
+        products = columns.T @ gram @ columns
+        found = Products(rows := statistics.n.sum(), products[None], 0 * products, rows)
+        return log_term_factors(effects.coding, found, included, scale, 1.0, order)
 
     def jzs_prior(self, scale: Any) -> str:
+        if self.jzs_is_sampled():
+            return prior_in_words(self._layout.effects.coding, scale)
         return f"Zellner and Siow's prior with the scale {float(scale):.3g}"
 
     def jzs_marginals(self, statistics: GramMatrix, scale: Any, order: int) -> Marginals:
+        if self.jzs_is_sampled():
+            log_m, error = self._models(statistics, without_each(len(self.terms())), scale, order)
+            return Marginals(jnp.stack([log_m, 0 * log_m]), jnp.stack([error, 0 * error]), statistics.is_collinear)
         size, equal = len(self._layout.names), [one.equal for one in self._statements]
         tested = Statements.of_rows([*equal, np.eye(size, size + 1)[1:]])
         *rises, most = distances(tested, self.coordinates(statistics), self.student(statistics, 1.0))[1]
@@ -151,6 +188,8 @@ class Regression(RegressionTerms, LinearModel, SufficientStatistics):
         return Marginals(jnp.stack([log_m, 0 * log_m]), jnp.stack([error, 0 * error]), statistics.is_collinear)
 
     def jzs_subset_factors(self, statistics: GramMatrix, scale: Any, order: int) -> Integral:
+        if self.jzs_is_sampled():
+            return against_last(self._models(statistics, models_of([one.within for one in self.terms()]), scale, order))
         fit = self.coordinates(statistics), self.student(statistics, 1.0)
         rises, omitted, lost = subset_distances(self.terms(), *fit)
         log_m, error = self._against_intercept(statistics, rises, rises[0], omitted[0] - omitted, scale, order)

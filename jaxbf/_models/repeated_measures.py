@@ -13,14 +13,33 @@ from jaxbf._constraints.statements import equal_neighbours, of_equalities
 from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
+from jaxbf._families.anova_terms import (
+    FIXED_SCALE,
+    against_last,
+    balanced,
+    log_term_factors,
+    prior_in_words,
+    without_each,
+)
 from jaxbf._families.constrained import CoefficientModel
 from jaxbf._families.moments import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.design.within_factors import as_factors, condition_names, factorial_terms, level_contrasts
+from jaxbf._inputs.design.effect_coding import MOST_COLUMNS, MOST_TERMS, models_of, within_subjects
+from jaxbf._inputs.design.within_factors import (
+    as_factors,
+    condition_codes,
+    condition_names,
+    factorial_terms,
+    level_contrasts,
+)
 from jaxbf._numerics.matrices import cholesky, diagonal
-from jaxbf._protocol.mathematics import Term
+from jaxbf._numerics.rules import Integral
+from jaxbf._protocol.capabilities import ConventionalPrior, CrossedFactors
+from jaxbf._protocol.cells import CellData
+from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import Arranged, Model, with_parameters
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated
+from jaxbf._protocol.truth import Scatter
 
 # A condition counts as determined by the others if they leave less than this share of its variance.
 _SINGULAR = 1e-13
@@ -35,12 +54,12 @@ class MeanVector(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RepeatedMeasures(CoefficientModel, MatchedColumns):
+class RepeatedMeasures(CoefficientModel, MatchedColumns, ConventionalPrior, CrossedFactors):
     """Subjects who are each measured in p conditions. By default H1: all means are equal. H2: unconstrained.
 
     The data are a column for each condition. They are multivariate normal with any covariance, so sphericity is not
     assumed. The default fraction is (p + 1)/n. If the conditions cross several factors, each default hypothesis leaves
-    out one main effect or interaction.
+    out one main effect or interaction. The JZS factor is that of `FactorialAnova`, and does assume sphericity.
 
     Args:
         constraints: Hypotheses about the means, such as ``"before > during > after"``.
@@ -60,6 +79,7 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
     constraints: Any = field(default=None, metadata={"static": True})
     factors: Any = field(default=None, kw_only=True, metadata={"static": True})
     _terms: Any = field(default=(), init=False, repr=False, compare=False, metadata={"static": True})
+    _cells: Any = field(default=None, init=False, repr=False, compare=False, metadata={"static": True})
 
     title = "Means of repeated measures, with any covariance"
     compared = "mean"
@@ -86,7 +106,8 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
         texts = [f"without {term.name}" for term in terms] or ["all the conditions have the same mean"]
         statements = of_equalities(texts, [term.rows for term in terms] or [equal_neighbours(len(names))])
         labels = tuple((term.name, term.within) for term in terms)
-        return with_parameters(model, {"_statements": statements, "_terms": labels})
+        cells = tuple(tuple(own.tolist()) for own in condition_codes(self.factors, names)[1].values())
+        return with_parameters(model, {"_statements": statements, "_terms": labels, "_cells": cells})
 
     def for_pairs(self) -> Model:
         raise InputError('The table was read as differences of pairs; for RepeatedMeasures add layout="matched".')
@@ -146,6 +167,40 @@ class RepeatedMeasures(CoefficientModel, MatchedColumns):
             "One condition is a linear function of the others, as a total or a constant shift is, so their covariance "
             "is singular. Leave that condition out."
         )
+
+    def why_not(self, method: str) -> str | None:
+        if method != "jzs":
+            return super().why_not(method)
+        if self.constraints is not None:
+            return "The JZS factor of RepeatedMeasures tests its terms, and no constraints; use afbf or fbf."
+        is_large = self._cells and (len(self._cells[0]) > MOST_COLUMNS or len(self._terms) > MOST_TERMS)
+        return f"The JZS factor takes up to {MOST_COLUMNS} conditions and {MOST_TERMS} terms." if is_large else None
+
+    def jzs_scale(self, groups: int) -> float:
+        return FIXED_SCALE
+
+    def jzs_prior(self, scale: Any) -> str:
+        return f"{prior_in_words(within_subjects(self._cells)[0], scale)}, which assumes sphericity"
+
+    def jzs_is_sampled(self) -> bool:
+        return True
+
+    def _models(self, statistics: MeanVector, included: np.ndarray, scale: Any, order: int) -> Integral:
+        (coding, columns), (_, _, means, basis), n = within_subjects(self._cells), statistics.coordinates, statistics.n
+        unit = lax.stop_gradient(abs(basis).max())
+        drawn = Scatter(n[None], means[None] / unit, basis[None] * jnp.sqrt(n) / unit)
+        return log_term_factors(coding, balanced(coding, columns[None], drawn), included, scale, 1.0, order)
+
+    def jzs_marginals(self, statistics: MeanVector, scale: Any, order: int) -> Marginals:
+        log_m, error = self._models(statistics, without_each(len(self._statements) - 1), scale, order)
+        return Marginals(jnp.stack([log_m, 0 * log_m]), jnp.stack([error, 0 * error]), self.diverges(statistics))
+
+    def jzs_subset_factors(self, statistics: MeanVector, scale: Any, order: int) -> Integral:
+        return against_last(self._models(statistics, models_of([within for _, within in self._terms]), scale, order))
+
+    def cell_data(self, data: Any, names: Sequence[str]) -> CellData:
+        levels, codes = condition_codes(self.factors, self.group_names(names))
+        return CellData(levels, {}, codes, [np.transpose(data)])
 
     def classical_statements(self) -> dict[str, np.ndarray]:
         return {"f_test": equal_neighbours(self._statements[0].equal.shape[1] - 1)}

@@ -242,7 +242,7 @@ _STANDARD_ERRORS = 5
 
 
 @functools.cache
-def _lattice(least: int, dimensions: int) -> np.ndarray:
+def lattice(least: int, dimensions: int) -> np.ndarray:
     """Return the best of some Korobov lattices with a prime number of points, by its weighted worst-case error."""
     size = next(n for n in range(least, 2 * least) if all(n % d for d in range(2, math.isqrt(n) + 1)))
 
@@ -269,7 +269,7 @@ def log_separated(normals: Array, offsets: Array, freedom: Array, order: int) ->
     owner = jnp.where(abs(lower) > _DEPENDENT, np.arange(dimensions), 0).max(axis=1)
     slope = lower[np.arange(rows), owner]
     lower, heights = lower / slope[:, None], heights / slope
-    points, count = _lattice(max(min(order, 512) ** 2 // 8, 64), dimensions - 1), min(max(order // 3, 24), 96)
+    points, count = lattice(max(min(order, 512) ** 2 // 8, 64), dimensions - 1), min(max(order // 3, 24), 96)
 
     def at_shift(scale: Array, tilt: Array, shift: Array) -> Array:
         u, log_weight = _folded((points + shift[:, None]) % 1)

@@ -12,8 +12,10 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.rules import QuickRule
+from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.mathematics import Marginals, RowMarginals, SubsetTable, SurvivalData
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
 
 # The capabilities that only some built-in tests have.
@@ -75,6 +77,14 @@ class ConventionalPrior:
         """Return what `TermSubsets.subset_factors` does, for the JZS factor."""
         raise NotImplementedError
 
+    def jzs_is_sampled(self) -> bool:
+        """Return whether the integrals have many dimensions, which makes them slower and far less precise."""
+        return False
+
+    def jzs_is_informed(self) -> bool:
+        """Return whether the user has chosen the prior, so that the JZS factor is the one to go by."""
+        return False
+
     def jzs_caution(self) -> str | None:
         """Return a sentence if the JZS factor reads the hypotheses otherwise than the other methods do."""
         return None
@@ -117,6 +127,26 @@ class TermSubsets:
 
     def with_subsets(self, included: Any) -> Any:
         """Return the model whose hypotheses are these subsets of the terms."""
+        raise NotImplementedError
+
+
+class AveragedTerms:
+    """The hypotheses are sets of the model's `Reporting.terms`, and a term's evidence is an average over them."""
+
+    def term_sides(self) -> np.ndarray:
+        """Return flags, by term and hypothesis, for those that speak for the term and then for those against it."""
+        raise NotImplementedError
+
+    def term_tests(self, statistics: Any) -> list[tuple[ClassicalTest, Estimate]]:
+        """Return each term's classical test and its effect size."""
+        raise NotImplementedError
+
+
+class CrossedFactors:
+    """The model's groups or conditions are combinations of the levels of factors."""
+
+    def cell_data(self, data: Any, names: Sequence[str]) -> CellData:
+        """Return the observations by those levels, given the groups as a list."""
         raise NotImplementedError
 
 

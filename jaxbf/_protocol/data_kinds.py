@@ -218,6 +218,11 @@ class RegressionRows(DataKind):
             raise InputError(f'For a table give {type(model).__name__} a formula, such as "y ~ x1 + x2".')
         if options.formula not in (None, model.formula):
             raise InputError(_OTHER_FORMULA)
+        if options.subject:
+            raise InputError(
+                "subject= does not go with a regression. For repeated measures use FactorialAnova, or add the subject "
+                "to the formula as a factor."
+            )
         return replace(options, formula=model.formula)
 
     def _groups(self, model: Any, table: Reading) -> Any:
@@ -225,3 +230,21 @@ class RegressionRows(DataKind):
 
     def faults(self, model: Any, values: Any, trials: Any = 1) -> list[Fault]:
         return self.response.faults(model, values, trials)
+
+
+class FactorialRows(DataKind):
+    """Subjects in groups, each with values in several cells. A table is read by the model's formula and subject."""
+
+    layout, takes_pairs, has_predictors = "factorial", False, True
+
+    def table_options(self, model: Any, options: Options) -> Options:
+        if options.formula not in (None, model.formula) or options.subject not in (None, model.subject):
+            raise InputError(f"formula= or subject= differs from the model's. Give them to {type(model).__name__}.")
+        return replace(options, formula=model.formula, subject=model.subject, layout=self.layout)
+
+    def from_table(self, model: Any, table: Reading) -> Any:
+        if table.form not in ("factorial", "table") or table._extra.get("subject") != model.subject:
+            raise InputError("The table was read without the model's formula= and subject=; read it with both.")
+        if set(table._extra) - {"subject"}:
+            raise InputError(f"{type(model).__name__} cannot take {next(iter(table._extra))}=; use Regression.")
+        return table

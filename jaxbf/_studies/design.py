@@ -20,11 +20,14 @@ from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.availability import (
     FRACTIONAL,
+    INTRINSIC,
     METHODS,
     check_methods,
+    is_informed,
     require_fbf_for_fraction,
     require_jzs_for_scale,
     require_method,
+    usual_method,
     why_unavailable,
 )
 from jaxbf._inputs.checks import check_sizes, require_drawn
@@ -244,7 +247,9 @@ def make_design(
     asked, functions = (None, {}) if methods is None else split_methods(methods)
     firsts = [entry.value[0] for entry in models.entries]
     chosen = _methods(firsts, list(data.values()), asked, functions, is_sequential)
-    require_jzs_for_scale(tuple(method for factors, _ in chosen for method in factors), options.scale)
+    used = tuple(method for factors, _ in chosen for method in factors)
+    require_jzs_for_scale(used, options.scale)
+    require_jzs_for_scale(used, any(map(is_informed, firsts)) or None, "effect_prior")
     cells = []
     for entries in itertools.product(*(axis.entries for axis in axes.values())):
         one, n, scheme, fraction, rule, scale, variants = entries
@@ -352,11 +357,13 @@ def _methods(
     if asked is None:
         usual = [[m for m in METHODS if all(own.runs_by_default(m) for own, _ in cells)] for cells in bound]
         return [
-            (tuple(m for m in own if m in default and (not is_sequential or m in FRACTIONAL)), ())
+            (tuple(m for m in own if m in default and not (is_sequential and m in INTRINSIC)), ())
             for own, default in zip(factors, usual, strict=True)
         ]
     tests = [name for name in asked if name not in METHODS]
-    wanted = check_methods([name for name in asked if name not in tests] or ["fbf"] * bool(tests or functions))
+    wanted = check_methods(
+        [name for name in asked if name not in tests] or [usual_method(bound[0][0][0])] * bool(tests or functions)
+    )
     if clash := [name for name in functions if name in (*METHODS, *tests)]:
         raise InputError(f'{clash[0]!r} is a built-in method; give your function another name, as in {{"mine": f}}.')
     for cells, available in zip(bound, factors, strict=True):

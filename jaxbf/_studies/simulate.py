@@ -14,6 +14,7 @@ from jaxbf._arguments import check_count
 from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, StorageError
+from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
 from jaxbf._studies.results.redrawing import code_digest, probe
 from jaxbf._studies.results.study import Study, status_counts
@@ -55,6 +56,7 @@ def simulate(
     proposal: Any = None,
     common_random: bool = False,
     scale: Any = None,
+    effect_prior: Any = None,
 ) -> Study:
     """Draw data sets and compute their Bayes factors, on all local devices and all jax.distributed hosts.
 
@@ -72,8 +74,9 @@ def simulate(
         seed: A whole number.
         methods: Bayes factors, classical tests such as "gde2", and JAX functions of the groups that return
             ``{"log_bf": x}`` or ``{"pvalue": p}``. By default every Bayes factor that applies, or in a sequential
-            design the fractional ones. "jzs" runs only if it is named.
-        b, prior, max_training_samples, subset_size, order, scale: As in `analyze`.
+            design the fractional ones. "jzs" runs only if it is named, if there is an ``effect_prior``, or if
+            it is the only one.
+        b, prior, max_training_samples, subset_size, order, scale, effect_prior: As in `analyze`.
         threshold: The Bayes factor from which evidence counts as strong.
         alpha: The level of the classical tests.
         true_hypothesis: "H1", "H2", …, where the model cannot tell it from ``truth``. A dict gives it by the labels of
@@ -103,11 +106,11 @@ def simulate(
         folder = None if checkpoint is None else Path(checkpoint)
         designed = functools.partial(
             make_design,
-            model,
+            with_effect_prior(model, effect_prior, scale),
             truth,
             sizes,
             seed=seed,
-            methods=methods,
+            methods="jzs" if methods is None and effect_prior is not None else methods,
             b=b,
             prior=prior,
             threshold=threshold,

@@ -46,7 +46,7 @@ class Options:
     ignore_counts: bool = _option("take every row as one observation", bool, False)
     layout: str | None = _option(
         "the form of the table, if neither it nor the test shows that",
-        ("long", "wide", "summary", "matched", "counts", "effects", "estimates"),
+        ("long", "wide", "summary", "matched", "counts", "effects", "estimates", "factorial"),
     )
     labels: str | None = _option("labels that differ only in case or by stray marks", ("merge", "keep"))
     totals: str | None = _option("rows and columns that may sum up the others", ("drop", "keep"))

@@ -13,6 +13,7 @@ from jaxbf._tables.files.reading import load_file
 from jaxbf._tables.frames import is_crossing, is_frame, load_frame
 from jaxbf._tables.layouts.counts import read_counts
 from jaxbf._tables.layouts.effects import read_effects, read_estimates
+from jaxbf._tables.layouts.factorial import read_factorial
 from jaxbf._tables.layouts.formula import read_variables
 from jaxbf._tables.layouts.groups import read_groups
 from jaxbf._tables.options import ROLES, Options, checked_options
@@ -71,7 +72,10 @@ def read_table(table: Table) -> Reading:
     options = table.options
     has_errors = options.se or options.variance or options.lower or options.upper
     layout = options.layout or ("counts" if options.trials else "effects" if has_errors else "")
-    reading, use = (read_variables if options.formula else _LAYOUTS.get(layout, read_groups))(table)
+    if options.formula:
+        reading, use = (read_factorial if options.subject or layout == "factorial" else read_variables)(table)
+    else:
+        reading, use = _LAYOUTS.get(layout, read_groups)(table)
     return replace(reading, _doubts=guards.check(table, use), _factors=reading._factors or factors)
 
 

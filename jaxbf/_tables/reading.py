@@ -14,6 +14,7 @@ OWN_FORMS = {
     "outcomes": ("counts", "Proportions"),
     "effects": ("effects", "MetaAnalysis"),
     "estimates": ("estimates", "Fitted"),
+    "factorial": ("factorial", "FactorialAnova"),
 }
 
 
@@ -38,7 +39,7 @@ class Reading(Mapping[str, Any]):
 
     Attributes:
         form: "long", "wide" or "summary"; or "table", in which a formula's columns take the place of the groups; or
-            "matched", "counts", "outcomes", "effects" or "estimates" for the layouts of particular tests.
+            "matched", "counts", "outcomes", "effects", "estimates" or "factorial" for the layouts of particular tests.
         groups: The groups' names.
         arrays: Each group's values, with NaN for those to omit. For a summary, each statistic's value by group.
         rows: The row of each value.

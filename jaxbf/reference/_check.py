@@ -10,7 +10,7 @@ from jaxbf._arguments import check_scalar
 from jaxbf._display import by_sentence
 from jaxbf._errors import InputError, Status
 from jaxbf._factors import methods as jax_path
-from jaxbf._factors.availability import INTRINSIC, methods_of, why_unavailable
+from jaxbf._factors.availability import INTRINSIC, methods_of, require_fbf_for_fraction, usual_method, why_unavailable
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf.reference import _methods
@@ -132,11 +132,13 @@ def check(
         model, data = checked.model, dict(zip(checked.names, checked.groups(), strict=True))
     elif checked.omitted:
         model, data = checked.model, replace(checked.data, names=checked.names)
-    expected = _methods.fbf(model, data, b)
-    found = jax_path.fbf(model, data, b, **accuracy)
-    rows, remarks = _compare(found, expected, tolerance), {"fbf": _remarks(found, expected)}
+    first = usual_method(checked.model)
+    require_fbf_for_fraction((first,), b)
+    expected = getattr(_methods, first)(model, data, b)
+    found = getattr(jax_path, first)(model, data, b, **accuracy)
+    rows, remarks = _compare(found, expected, tolerance), {first: _remarks(found, expected)}
     for method in methods_of(checked.model):
-        if method == "fbf" or why_unavailable(checked.model, method, checked.n, checked.is_summary):
+        if method == first or why_unavailable(checked.model, method, checked.n, checked.is_summary):
             continue
         fraction = {"b": b} if method == "afbf" else {}
         on_jax = _attempt(getattr(jax_path, method), model, data, **accuracy, **fraction)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
@@ -203,12 +203,15 @@ def log_mixture(
 
 
 def one_effect(
-    regions: Sequence[Sequence[tuple[float, float]]], root: float, size: float, freedom: float, scale: float
+    regions: Sequence[Sequence[tuple[float, float]]], root: float, size: float, freedom: float, scale: float, prior: Any
 ) -> Estimate:
     """Return the log marginals of regions of one effect, each a list of intervals; no interval means that it is 0.
 
     ``root`` is the signed root of the effect's sum of squares over the residual one, and ``size`` its information.
     """
+    if prior is not None:
+        law = stats.norm(prior.mean, scale) if prior.df is None else stats.t(prior.df, prior.mean, scale)
+        return stack(*(_informed(pieces, root, size, freedom, law) for pieces in regions))
 
     def piece(low: float, high: float) -> Estimate:
         def log_share(g: np.ndarray) -> np.ndarray:
@@ -230,6 +233,48 @@ def one_effect(
         return Estimate(value - np.log(np.diff(np.arctan(np.array(pieces) / scale)).sum() / np.pi), error + 1e-11)
 
     return stack(*map(region, regions))
+
+
+def _informed(pieces: Sequence[tuple[float, float]], root: float, size: float, freedom: float, law: Any) -> Estimate:
+    """Return the log of the prior mean of the noncentral t density over the central one, by quadrature over δ."""
+    if not pieces:
+        return Estimate(0.0, 0.0)
+
+    def log_f(delta: np.ndarray) -> np.ndarray:
+        pull = (delta * root * np.sqrt(size * freedom / (1 + root**2))).ravel()
+        peak = 2 * np.arcsinh(pull / (2 * freedom))
+        ends = peak - 100 / freedom - 8, peak + 8
+        inner = integrate_peak(
+            lambda y: pull * np.exp(y / 2) - freedom / 2 * exp_remainder(y),
+            *ends,
+            1e-12,
+            8 + abs(pull) * np.exp(peak / 2),
+        )
+        return (
+            inner.value.reshape(delta.shape)
+            + log_gamma_peak(np.array(freedom / 2))
+            - size * delta**2 / 2
+            + law.logpdf(delta)
+        )
+
+    # Narrow pieces follow the prior, the likelihood and the way between them, and each has a rule of two orders.
+    observed, width = root * np.sqrt(freedom / size), np.sqrt((1 + root**2) / size)
+    cuts = np.r_[observed + width * np.arange(-40, 41), law.ppf(special.expit(np.arange(-24, 25) / 2)), 0]
+    cuts = np.r_[cuts, np.linspace(law.median(), observed, 100)]
+    cuts = np.clip(cuts, min(observed - 40 * width, 2 * law.median()), max(observed + 40 * width, 2 * law.median()))
+    parts, masses = list[list[float]](), []
+    for low, high in pieces:
+        near = [
+            end + side * np.geomspace(1e-5, 40, 40) * width for end, side in ((low, 1), (high, -1)) if np.isfinite(end)
+        ]
+        edges = np.unique(np.clip(np.concatenate([cuts, *near]), low, high))
+        half = np.diff(edges)[:, None] / 2
+        rules = map(special.roots_legendre, (16, 10))
+        parts.append([special.logsumexp(log_f(edges[:-1, None] + half * (1 + x)), b=half * w) for x, w in rules])
+        far, close = law.logsf([high, low]) if low > law.median() else law.logcdf([low, high])
+        masses.append(close + np.log(-np.expm1(far - close)))
+    value, check = special.logsumexp(parts, axis=0) - special.logsumexp(masses)
+    return Estimate(value, abs(value - check) + 1e-10 * (1 + abs(value)))
 
 
 def _log_between(low: np.ndarray, high: np.ndarray, z: np.ndarray, freedom: float) -> np.ndarray:

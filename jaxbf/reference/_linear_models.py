@@ -7,7 +7,9 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from jaxbf._errors import InputError, Status
+from jaxbf._inputs.design.effect_coding import within_subjects
 from jaxbf._protocol.summaries import CorrelationSummary, Summary
+from jaxbf.reference._factorial import log_models
 from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, integrate_peak, log_sum, power_tail
 from jaxbf.reference._linear import CoefficientReference, Design, LinearReference, log_mixture, one_effect, triangle_of
 from jaxbf.reference._protocol import Estimate, Reference, stack
@@ -46,7 +48,8 @@ class AnovaReference(LinearReference):
 
         regions = [[] if len(one.equal) else list(map(interval, one.pieces)) for one in statements]
         gap, size = (design.level - null) + means[0] if len(n) == 1 else means[0] - means[1] - null, 1 / (1 / n).sum()
-        return one_effect(regions, gap * np.sqrt(size) / residual, size, n.sum() - len(n) + 1, scale)
+        root = gap * np.sqrt(size) / residual
+        return one_effect(regions, root, size, n.sum() - len(n) + 1, scale, self.model._effect_prior)
 
 
 class RegressionReference(LinearReference):
@@ -63,6 +66,10 @@ class RegressionReference(LinearReference):
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         design = self.design(data)
+        if (effects := self.model._layout.effects) is not None:
+            x, y, zeros = design.rows[:, :-1] @ effects.matrix, design.rows[:, -1], np.zeros(len(design.rows), int)
+            terms = len(self.model.terms())
+            return log_models(effects.coding, x[:, 1:], y, zeros, zeros, np.eye(terms + 1, terms) == 0, scale, 1.0)
         (rows,), triangle = design.n, triangle_of(design.rows)[1:, 1:]
         lost = 16 * ROUNDING * np.linalg.cond(triangle / abs(triangle).max(axis=0)) * np.sqrt(rows)
 
@@ -82,6 +89,11 @@ class RepeatedMeasuresReference(CoefficientReference):
         rows = np.transpose(data)
         (n, size), means = rows.shape, np.mean(data, axis=1)
         return means, triangle_of(rows - means).T / np.sqrt(n), b * n - size
+
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        (coding, columns), terms = within_subjects(self.model._cells), len(self.model._statements) - 1
+        cell, who = np.indices(np.shape(data)).reshape(2, -1)
+        return log_models(coding, columns[cell], np.ravel(data), cell, who, np.eye(terms + 1, terms) == 0, scale, 1.0)
 
 
 class FittedReference(CoefficientReference):

@@ -12,6 +12,8 @@ from jaxbf._arguments import check_count
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError, Status
 from jaxbf._factors.availability import require_method
+from jaxbf._factors.core import allowance
+from jaxbf._factors.methods import with_effect_prior
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._inputs.fractions import check_fraction
@@ -137,7 +139,13 @@ def afbf(
 
 
 def jzs(
-    model: Model, data: Any, scale: Any = None, *, nan_policy: str = "raise", order: int | None = None
+    model: Model,
+    data: Any,
+    scale: Any = None,
+    *,
+    effect_prior: Any = None,
+    nan_policy: str = "raise",
+    order: int | None = None,
 ) -> BayesFactors:
     """Return the JZS Bayes factor by adaptive quadrature. The arguments are those of `jaxbf.jzs`.
 
@@ -145,12 +153,12 @@ def jzs(
     >>> print(f"{jaxbf.reference.jzs(jaxbf.Anova(), jaxbf.TStatistic(3.5, n=(20, 20))).log_bf[1, 0]:.4f}")
     3.2863
     """
-    checked, reference = _checked_for("jzs", model, data, nan_policy, scale)
+    checked, reference = _checked_for("jzs", with_effect_prior(model, effect_prior, scale), data, nan_policy, scale)
     scale = Options(scale=scale).prior_scale(checked.model, len(checked.names))
     with np.errstate(all="ignore"):
         found = reference.jzs_marginals(checked.groups(), scale)
         log_bf, error = _differences(found.value), _sums(found.error)
-    status = _status(log_bf, error, _noise(checked))
+    status = _status(log_bf, np.maximum(error - allowance(checked.model, "jzs"), 0), _noise(checked))
     return BayesFactors(log_bf, error, status, omitted=checked.omitted, method="jzs", scale=scale)
 
 

@@ -203,7 +203,7 @@ class NormalMeanReference(Reference):
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         groups = normal_groups(data)
         n, root = groups.n.flat[0], (groups.means_from(self.model.mu0) / groups.spread).flat[0]
-        return one_effect([[(-np.inf, 0)], [], [(0, np.inf)]], root, n, n, scale)
+        return one_effect([[(-np.inf, 0)], [], [(0, np.inf)]], root, n, n, scale, self.model._effect_prior)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         return self._marginals(normal_groups(parts), TRAINING_TOLERANCE)

@@ -13,6 +13,7 @@ from jaxbf._engine.settings import EPSILON, is_traced
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
 from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
+from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, term_columns
 from jaxbf._inputs.design.term_coding import (
     Coding,
     Factor,
@@ -38,6 +39,30 @@ _COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class AnovaColumns(ByDigest):
+    """The coding of an analysis of variance, and the matrix that turns a regression's columns into [1, X] of it."""
+
+    coding: EffectCoding
+    matrix: np.ndarray
+
+
+def _anova_columns(terms: Sequence[Sequence[str]], codes: dict[str, np.ndarray], x: np.ndarray, slopes: Any) -> Any:
+    """Return the `AnovaColumns` of these terms, or None. ``codes`` and ``x`` have a row for each group."""
+    fixed = {at: term_columns(own, codes) for at, own in enumerate(terms) if set(own) <= set(codes)}
+    covariates, others = [at for at in range(len(terms)) if at not in fixed], np.delete(np.arange(x.shape[1]), slopes)
+    wanted = np.hstack([np.ones((len(x), 1)), *fixed.values()])
+    is_mixed = any(set(terms[at]) & set(codes) for at in covariates)
+    if not fixed or is_mixed or (wanted.shape[1], len(covariates)) != (len(others), len(slopes)):
+        return None
+    solution, matrix = np.linalg.lstsq(x[:, others], wanted)[0], np.zeros((x.shape[1],) * 2)
+    if not np.allclose(x[:, others] @ solution, wanted):
+        return None
+    matrix[others, : len(others)], matrix[slopes, len(others) :] = solution.round(14), np.eye(len(slopes))
+    term = [at for at, own in fixed.items() for _ in own.T] + covariates
+    return AnovaColumns(EffectCoding.without_subjects(term, np.isin(term, covariates)), matrix)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Layout:
     """The coefficients of a regression: first the means, which add up to the intercept, and then the slopes.
 
@@ -45,7 +70,8 @@ class Layout:
     gives each group's stratum, or −1 if it has none; a training sample needs a row from every stratum. ``slopes``
     are the indices of the coefficients that multiply a covariate. ``adjusted_means`` has, for each factor of a table,
     the row (a, 0) that gives each level's mean as a·β. ``codings`` describe the terms of a table. If the first mean
-    was dropped, ``with_intercept`` is the layout that has it.
+    was dropped, ``with_intercept`` is the layout that has it. ``effects`` has the columns of the JZS factor, if
+    there is a factor and an analysis of variance has the same terms.
     """
 
     names: tuple[str, ...]
@@ -59,6 +85,7 @@ class Layout:
     adjusted_means: tuple[dict[str, np.ndarray], ...] = ()
     codings: tuple[Coding, ...] = ()
     with_intercept: "Layout | None" = None
+    effects: "AnovaColumns | None" = None
 
     @functools.cached_property
     def _digest(self) -> str:
@@ -68,6 +95,7 @@ class Layout:
             self.with_intercept is None,
             len(self.names),
             self.strata,
+            self.effects,
             [term.rows.tobytes() for term in self.terms],
         )
         return hashlib.sha256(repr(numbers).encode()).hexdigest()[:32]
@@ -105,7 +133,10 @@ def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, int
     aliases = group_aliases(groups) if many else (("(Intercept)", 0),) * intercept
     names, strata = (*means, *slopes), tuple(range(len(groups))) if many else (-1,)
     places = tuple(range(len(means), size))
-    return Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False, places)
+    codes = {term.name: np.arange(len(groups)) for term in terms[:many]}
+    effects = _anova_columns([[term.name] for term in terms], codes, np.eye(len(groups), size), list(places))
+    layout = Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False, places)
+    return replace(layout, effects=effects)
 
 
 def without_intercept(layout: Layout) -> Layout:
@@ -132,6 +163,7 @@ def without_intercept(layout: Layout) -> Layout:
         slopes=tuple(at - 1 for at in layout.slopes),
         adjusted_means=tuple({name: row[1:] for name, row in rows.items()} for rows in layout.adjusted_means),
         with_intercept=layout,
+        effects=None,
     )
 
 
@@ -143,7 +175,7 @@ def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | 
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
     table, remarks, question = with_numeric_response(model, formula, table)
     formula = formula.with_factors(table._levels)
-    values = _variables(formula, table)
+    values = variables_of(formula, table)
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
     y, blocks = values[formula.response.name], term_blocks(formula, factors)
     cells, group = np.unique(
@@ -177,6 +209,12 @@ def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | 
         tuple(np.flatnonzero(is_slope).tolist()),
         adjusted_means(blocks, values, factors),
         term_codings(blocks, values, factors),
+        effects=_anova_columns(
+            [[one.name for one in term] for term in formula.terms] * formula.has_intercept,
+            dict(zip(factors, cells.T, strict=False)),
+            x[[rows[0] for rows in members]],
+            np.flatnonzero(is_slope),
+        ),
     )
     labels = [
         ":".join(one.levels[code] for one, code in zip(factors.values(), cell, strict=False)) or "all rows"
@@ -192,7 +230,7 @@ def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | 
     return layout, Arranged(model, groups, table._omitted, (), [places[own] for own in members], remarks), question
 
 
-def _variables(formula: Formula, table: Reading) -> dict[str, Any]:
+def variables_of(formula: Formula, table: Reading) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for variable in formula.variables:
         if variable.is_factor:

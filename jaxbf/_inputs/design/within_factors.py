@@ -18,12 +18,12 @@ from jaxbf._protocol.mathematics import Term
 Factors = tuple[tuple[str, tuple[str, ...]], ...]
 
 
-def as_factors(given: Any) -> Factors | None:
+def as_factors(given: Any, option: str = "factors") -> Factors | None:
     """Return the factors from their names, or from a mapping of names to levels or to numbers of levels."""
     if given is None:
         return None
     if not isinstance(given, Mapping | list | tuple) or not given:
-        raise InputError(f'factors is {given!r}; give each one\'s levels or their number, as in {{"side": 2}}.')
+        raise InputError(f'{option} is {given!r}; give each one\'s levels or their number, as in {{"side": 2}}.')
     found = []
     for entry in given.items() if isinstance(given, Mapping) else given:
         name, levels = (entry, ()) if isinstance(entry, str) else entry
@@ -48,7 +48,7 @@ def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]
         if not _is_complete(cells) or not 1 < len(cells[0]) <= len(string.ascii_uppercase):
             return []
         factors = tuple((letter, ()) for letter in string.ascii_uppercase[: len(cells[0])])
-    cells = _levels_by_condition(factors, names)
+    cells = levels_by_condition(factors, names)
     if len(cells) != len(names) or not _is_complete(cells):
         raise InputError(
             f"The {len(names)} conditions do not hold each combination of {' and '.join(name for name, _ in factors)} "
@@ -68,9 +68,23 @@ def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]
     return list(map(term, subsets)) if len(factors) > 1 else []
 
 
+def condition_codes(
+    factors: Factors | None, names: Sequence[str]
+) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
+    """Return each factor's levels, and its code in each condition. Conditions that cross nothing are one factor, ""."""
+    if not factorial_terms(factors, names):
+        title = factors[0][0] if factors else ""
+        return {title: list(names)}, {title: np.arange(len(names))}
+    cells = levels_by_condition(factors, names) if factors else [tuple(name.split(":")) for name in names]
+    titles = [name for name, _ in factors] if factors else string.ascii_uppercase
+    own = dict(zip(titles, zip(*cells, strict=True), strict=False))
+    levels = {name: list(dict.fromkeys(labels)) for name, labels in own.items()}
+    return levels, {name: np.array(list(map(levels[name].index, labels))) for name, labels in own.items()}
+
+
 def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Return each difference of two levels of a factor, averaged over the other factors, and differences of those."""
-    cells = _levels_by_condition(factors, names) if factors else [tuple(name.split(":")) for name in names]
+    cells = levels_by_condition(factors, names) if factors else [tuple(name.split(":")) for name in names]
     gaps = [
         {
             f"{one} − {other}": 1.0 * (np.array(own) == one) - (np.array(own) == other)
@@ -85,7 +99,7 @@ def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, 
     return {name: np.append(row, 0.0) for name, row in found.items()}
 
 
-def _levels_by_condition(factors: Factors, names: Sequence[str]) -> list[tuple[str, ...]]:
+def levels_by_condition(factors: Factors, names: Sequence[str]) -> list[tuple[str, ...]]:
     """Return each condition's level of each factor. The order of the conditions counts only if their names do not."""
     in_order = list(itertools.product(*(levels for _, levels in factors)))
     spaced = [f" {' '.join(_parts(name))} " for name in names]

@@ -15,6 +15,7 @@ from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status
 from jaxbf._factors.availability import check_methods, leading_method
+from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checks import check_model, require_few_groups
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth, unknown_truth
@@ -141,6 +142,7 @@ def plan_sample_size(
     censoring: Any = None,
     stop: StopAt | None = None,
     scale: float | None = None,
+    effect_prior: Any = None,
 ) -> SampleSizePlan:
     """Find the smallest n at which the evidence for the true hypothesis is strong with this probability.
 
@@ -149,8 +151,8 @@ def plan_sample_size(
     averaged over them, and is called the assurance.
 
     Args:
-        model, truth, threshold, true_hypothesis, replicates, seed, censoring, scale: As in `simulate`. A sampler must
-            draw the values of a group independently, since it is asked for more than are used.
+        model, truth, threshold, true_hypothesis, replicates, seed, censoring, scale, effect_prior: As in `simulate`. A
+            sampler must draw the values of a group independently, since it is asked for more than are used.
         probability: The wanted chance of strong evidence.
         allocation: Relative group sizes: (1, 2) plans n and 2n. By default equal groups, as many as ``truth``
             describes.
@@ -165,7 +167,8 @@ def plan_sample_size(
     >>> plan.sizes
     (16,)
     """
-    model, probability = check_model(model), check_probability(probability, "probability")
+    model = with_effect_prior(check_model(model), effect_prior, scale)
+    probability = check_probability(probability, "probability")
     replicates = check_count(replicates, "replicates", 100, MAX_REPLICATES)
     if len(methods := check_methods(method or "fbf")) > 1 or not (b is None or isinstance(b, str)):
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')

@@ -13,7 +13,7 @@ from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors import core
-from jaxbf._factors.availability import averages_of
+from jaxbf._factors.availability import averages_of, is_informed
 from jaxbf._inputs.fractions import with_whole
 from jaxbf._numerics.rules import ROUGH, SECOND
 from jaxbf._protocol.capabilities import RunningStatistics, has_quick_rule, has_table, tabulation_of
@@ -31,6 +31,8 @@ _BYTES_A_VALUE = 64
 _NODES_A_STEP, _SAMPLES_A_STEP = 1 << 24, 1 << 26
 # Fitting a table of two statistics takes as long as some thousands of replicates do, so these first ones go without.
 _FIRST_TABULATED = 4096
+# What a hypothesis costs whose integral is sampled.
+_NODES_OF_SAMPLING = 1 << 14
 # Running statistics draw at most this many values of a group at a time, and take this many looks between two drops.
 _WIDEST_BLOCK, _LOOKS_AT_ONCE = 8, 8
 _tables = MemoryCache()
@@ -123,6 +125,8 @@ class ScenarioRunner:
     def _work(self, values: int) -> int:
         """Return roughly what one replicate costs without its training samples, in quadrature nodes."""
         cell, model, first = self.cell, self.model, self.rules[0]
+        if "jzs" in cell.factors and core.allowance(model, "jzs"):
+            return _NODES_OF_SAMPLING * cell.hypotheses
         if first.quick or first.plan or (self.drawing.by_statistics and not model.has_orderings()):
             return 2 * values
         # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
@@ -167,7 +171,7 @@ class ScenarioRunner:
 
         if not (plan or quick):
             return setting
-        own = plan and plan.is_parametric and repr(parameters(model))
+        own = plan and (plan.is_parametric or is_informed(model)) and repr(jax.tree.leaves(model))
         key = jax.tree.structure(model), own, repr(look), repr(self.cell.scale), *self.rules[:2], is_tabulated
         return _tables.get(key, with_tables)
 

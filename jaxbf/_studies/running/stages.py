@@ -269,10 +269,11 @@ def results_of(
     """Return one replicate's results by model and method."""
     (models, is_drawn, tolerance), status, (own_factors, own_tests) = shared, drawn.prepared.status, of_values.own
 
-    def factor(method: str, ratios: core.MarginalRatios, training: Any) -> core.Factor:
-        found = core.bayes_factor(method, core.ratio_rows(methods), status, ratios, training, is_drawn)
+    def factor(model: Model, method: str, ratios: core.MarginalRatios, training: Any) -> core.Factor:
+        allowed = core.allowance(model, method)
+        found = core.bayes_factor(method, core.ratio_rows(methods), status, ratios, training, is_drawn, allowed)
         error = ratios.error[0] if method in INTRINSIC else found.error
-        missed = flag(Status.INACCURATE, has_value(found.status) & (error > tolerance).any())
+        missed = flag(Status.INACCURATE, has_value(found.status) & (error > jnp.maximum(tolerance, allowed)).any())
         return found._replace(status=found.status | missed)
 
     def own_factor(found: dict[str, Array]) -> core.Factor:
@@ -280,9 +281,9 @@ def results_of(
         log_bf, error = (jnp.where(has_value(own), found[name], np.nan) for name in ("log_bf", "error"))
         return core.Factor(log_bf, error, own)
 
-    def of_model(_: Model, found: core.Integrals, classical: Array, training: Any) -> dict[str, Array]:
+    def of_model(model: Model, found: core.Integrals, classical: Array, training: Any) -> dict[str, Array]:
         ratios = core.compare(found)
-        factors = [factor(method, ratios, training) for method in methods] + list(map(own_factor, own_factors))
+        factors = [factor(model, method, ratios, training) for method in methods] + list(map(own_factor, own_factors))
         tests = [classical, *(jnp.stack([test["statistic"], test["pvalue"]])[None] for test in own_tests)]
         statistic, pvalue = jnp.where(has_value(status), jnp.concatenate(tests), np.nan).T
         results = jax.tree.map(lambda *leaves: jnp.stack(leaves), *factors)._asdict()

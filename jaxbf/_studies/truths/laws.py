@@ -15,7 +15,7 @@ from jaxbf._studies.truths.random_numbers import Places, subkey
 
 FAMILIES: dict[str, Any] = {
     name: family
-    for name, family in (vars(distributions) | vars(distributions) | vars(linear_truth) | vars(linear_truth)).items()
+    for name, family in (vars(distributions) | vars(linear_truth)).items()
     if isinstance(family, type) and issubclass(family, Parametric) and is_dataclass(family)
 }
 # A replicate's key is split by these numbers for what is not a group. The groups count up from 0.

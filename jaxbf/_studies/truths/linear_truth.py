@@ -16,6 +16,7 @@ from jaxbf._studies.truths.distributions import Normal, poisson_quantile
 from jaxbf._studies.truths.parameters import Distribution, Parametric
 from jaxbf._studies.truths.random_numbers import (
     BinomialTotals,
+    NormalCells,
     NormalColumns,
     NormalRegression,
     Places,
@@ -355,6 +356,75 @@ class CorrelatedNormal(_Sampled):
         x, (about, along) = (sample.values - values["mean"][:, None]) / values["sd"][:, None], cls._spreads(values)
         z = (x - x.mean(axis=0)) / about + x.mean(axis=0) / along
         return -0.5 * z**2 - log(values["sd"] * about)[:, None] - log(along / about) / len(x)
+
+
+@dataclass(frozen=True)
+class CellMeans(_Sampled):
+    """Groups of subjects who each have a normal value in several cells, for `FactorialAnova`.
+
+    A group is drawn as `Rows`, whose X has a column for each cell and whose y is each subject's mean.
+
+    Args:
+        mean: A row for each group, with a mean for each cell. A flat list is one group. Where several factors make
+            the groups or the cells, the last varies fastest.
+        sd: One number, or one for each mean.
+        correlation: That between any two values of a subject: one number, or one for each group.
+
+    >>> import jaxbf
+    >>> truth = jaxbf.CellMeans([[0, 0, 0], [0, 0.4, 0.8]], sd=1, correlation=0.5)
+    >>> model = jaxbf.FactorialAnova("y ~ group * time", "id", within="time", term="group:time")
+    >>> jaxbf.simulate(model, truth, (20, 20), 10).summary()["true_hypothesis"][0]
+    'H2'
+    """
+
+    mean: Any
+    sd: Any = 1.0
+    correlation: Any = 0.0
+
+    _signed = ("mean", "correlation")
+    _sufficient = NormalCells
+
+    def __post_init__(self) -> None:
+        means, sds = (np.array(own, object) for own in (self.mean, self.sd))
+        shape = np.atleast_2d(means).shape
+        if len(shape) > 2 or any(np.ndim(one) for one in means.flat) or sds.shape not in ((), shape[1:], shape):
+            raise InputError("CellMeans needs a row of means for each group, and one sd or one for each mean.")
+        vars(self).update(mean=means.ravel().tolist(), sd=np.broadcast_to(sds, shape).ravel().tolist())
+        super().__post_init__()
+        for name in ("mean", "sd"):
+            object.__setattr__(self, name, tuple(map(tuple, np.array(getattr(self, name), object).reshape(shape))))
+        self._require_within("correlation", -1 / max(shape[1] - 1, 1), 1, "from −1/(p − 1) to 1, for p cells")
+
+    def _entries(self, name: str) -> tuple[Any, ...]:
+        entries = super()._entries(name)
+        return sum(entries, ()) if isinstance(entries[0], tuple) else entries
+
+    def _groups(self) -> int:
+        return len(self.mean)
+
+    def _length(self, name: str, groups: int) -> int:
+        if groups != len(self.mean):
+            raise InputError(f"CellMeans has {len(self.mean)} row(s) of means, but sizes has {groups} group(s).")
+        return groups if name == "correlation" else len(self._entries(name))
+
+    @classmethod
+    def _columns(cls, values: dict[str, Any], groups: int) -> dict[str, tuple[int, ...]]:
+        return {"covariates": (len(values["mean"]) // groups,)}
+
+    @classmethod
+    def _sample(cls, key: Array, values: dict[str, Any], places: Places, n: Any) -> Sample:
+        means, matrices = NormalCells.affine(values)
+        keys = subkey(_group_keys(key, len(means)), np.arange(means.shape[1]).reshape(-1, 1, 1))
+        z = places._replace(index=places.index[None]).normals(keys)
+        return NormalCells.as_sample(means[..., None] + jnp.einsum("gab,bgn->gan", matrices, z), False)
+
+    @classmethod
+    def _log_densities(cls, sample: Sample, values: dict[str, Array]) -> Array:
+        (groups, _, cells), correlation = sample.covariates.shape, values["correlation"][:, None]
+        means, sds = (values[name].reshape(groups, 1, cells) for name in ("mean", "sd"))
+        x, about, along = (sample.covariates - means) / sds, 1 - correlation, 1 + (cells - 1) * correlation
+        squares = cells * (x.var(axis=2) / about + x.mean(axis=2) ** 2 / along)
+        return -0.5 * (squares + (cells - 1) * log(about) + log(along)) - log(sds).sum(axis=2)
 
 
 @dataclass(frozen=True)

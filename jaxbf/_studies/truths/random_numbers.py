@@ -288,6 +288,22 @@ class NormalColumns(NormalGroups):
         return Sample(columns[0], columns[0])
 
 
+class NormalCells(NormalGroups):
+    """A block for each group, whose correlated columns are its cells."""
+
+    @staticmethod
+    def affine(values: dict[str, Any]) -> tuple[Any, Any]:
+        correlation = values["correlation"][:, None, None]
+        means, sds = (values[name].reshape(len(correlation), -1) for name in ("mean", "sd"))
+        cells = means.shape[1]
+        about, along = (1 - correlation) ** 0.5, (1 + (cells - 1) * correlation) ** 0.5
+        return means, sds[:, :, None] * (about * np.eye(cells)[None] + (along - about) / cells)
+
+    @staticmethod
+    def as_sample(columns: Array, logged: bool) -> Sample:
+        return Sample(means := columns.mean(axis=1), means, covariates=columns.swapaxes(1, 2))
+
+
 class NormalRegression(NormalGroups):
     """A block for each group, with its predictors and then its response."""
 

@@ -34,13 +34,12 @@ def read_variables(table: Table) -> tuple[Reading, Use]:
 
     A row with a missing entry is refused or left out.
     """
-    table = _spelled_as_in_formula(table)
+    table = spelled_as_in_formula(table)
     options, columns = table.options, [column for column in table.columns if column.name]
-    if options.paired or options.subject:
+    if options.paired:
         # Leaving the option out would give an invalid analysis, so the message names a valid one.
         raise InputError(
-            f"{'paired' if options.paired else 'subject'}= does not go with a formula. Add the subject to the formula "
-            "as a factor, or use the differences as the response."
+            "paired= does not go with a formula. Use FactorialAnova with a subject, or the differences as the response."
         )
     options.refuse_all_but(("count", "event", "exposure", "trials", "event_value"), "a formula")
     counts, extra = table.named("count").get("count"), table.named("event", "exposure", "trials")
@@ -101,7 +100,7 @@ def read_variables(table: Table) -> tuple[Reading, Use]:
     return reading, use._replace(has_events="event" in extra)
 
 
-def _spelled_as_in_formula(table: Table) -> Table:
+def spelled_as_in_formula(table: Table) -> Table:
     """Return the table with the formula's names for the columns that differ from them only in case."""
     names = [column.name for column in table.columns]
     wanted = read_formula(table.options.formula, tuple(filter(None, names))).columns

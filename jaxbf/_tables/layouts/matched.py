@@ -168,7 +168,7 @@ def with_matched_roles(table: Table) -> tuple[Table, tuple[str, ...]]:
     names = [c for c in (*rest, *table.index) if signs.is_subject_name(c.name) and not (c.approximate % 1 > 0).any()]
     repeating = [column for column in names if 1 < len(set(column.texts)) <= 0.75 * len(column.cells)]
     if not (named.get("subject") or repeating or "group" in named):
-        return table if named else _in_wide_form(table, rest, names), ()
+        return table if named else in_wide_form(table, rest, names), ()
     if (subject := named.get("subject") or only(repeating)) is None:
         raise InputError("In long form the rows must be matched. Name the column of subjects with subject=.")
     if subject in table.index:
@@ -216,7 +216,7 @@ def _conditions(subject: Column, varying: list[Column], codes: dict[Column, np.n
     )
 
 
-def _in_wide_form(table: Table, columns: list[Column], subjects: list[Column]) -> Table:
+def in_wide_form(table: Table, columns: list[Column], subjects: list[Column]) -> Table:
     """Return the table with the columns of measurements listed, if it has a row for each subject."""
     numeric = [column for column in columns if column.is_numeric and column not in subjects]
     is_unnamed = table.has_header and columns[0].name in ("column 1", "Unnamed: 0")

@@ -1,0 +1,203 @@
+"""The JZS factors of linear models with a g for each term (Rouder, Morey, Speckman and Province 2012).
+
+The model is y = μ + Σ X_t θ_t + ε, with θ_t normal with the variance g_t σ². A factor enters by orthonormal contrasts,
+and all the covariates together have Zellner and Siow's prior with one g. Each subject has random effects of its own.
+
+A subject's values fall in *cells*, one for each combination of the within-subject factors. The cell means split into
+*strata*, one for each crossing of those factors, and each random term adds variance in one stratum. If all cells are
+equally full, the strata are independent, and their cross products are all that the factors need. Otherwise the random
+effects are integrated out for each *pattern* of cell counts, so the cost is at most linear in the subjects.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.settings import EPSILON
+from jaxbf._families.jzs import log_prior
+from jaxbf._inputs.design.effect_coding import EffectCoding
+from jaxbf._numerics.elementary import exp, log
+from jaxbf._numerics.importance import integrate_scales
+from jaxbf._numerics.rules import Integral
+from jaxbf._protocol.truth import Scatter
+
+FIXED_SCALE = 0.5
+# A response counts as fitted exactly if less than this share of its variance is left.
+_EXACT = 1e-12
+
+
+class Products(NamedTuple):
+    """The cross products of the columns [1, X, y], from which the factors follow.
+
+    Attributes:
+        rows: The number of observations.
+        strata: For each stratum, those of the cell means of the subjects that have every cell.
+        scatter: Those of the observations about their cell means.
+        complete: The number of subjects that have every cell.
+        count: The observations in each cell if all are equally full, and otherwise those of each pattern.
+        members: The subjects with each pattern.
+        by_pattern: For each pattern and pair of cells, the products of their means, each times the root of its count.
+    """
+
+    rows: Any
+    strata: Any
+    scatter: Any
+    complete: Any
+    count: Any = 1.0
+    members: Any = None
+    by_pattern: Any = None
+
+    @property
+    def total(self) -> Array:
+        if self.by_pattern is None:
+            return self.scatter + self.count * self.strata.sum(axis=0)
+        return self.scatter + jnp.einsum("kccij->ij", self.by_pattern)
+
+
+def balanced(coding: EffectCoding, columns: np.ndarray, groups: Scatter) -> Products:
+    """Return the products of groups whose subjects have one value in each cell, given the columns by group and cell."""
+    n, means, root = groups
+    about = means - n @ means.mean(axis=1) / n.sum()
+    whole = jnp.concatenate([jnp.ones_like(about)[..., None], columns, about[..., None]], axis=2)
+    strata = jnp.einsum("g,gai,sab,gbj->sij", n, whole, coding.projectors, whole)
+    strata = strata.at[:, -1, -1].add(jnp.einsum("gak,sab,gbk->s", root, coding.projectors, root))
+    return Products(n.sum() * means.shape[1], strata, jnp.zeros(strata.shape[1:]), n.sum())
+
+
+def log_term_factors(
+    coding: EffectCoding, found: Products, included: np.ndarray, scale: Array, random_scale: Any, order: int
+) -> Integral:
+    """Return log B against the intercept alone, for models that hold the terms marked in the rows of ``included``.
+
+    ``scale`` is that of the factors. The covariates have 1/√2 times as much, as in BayesFactor's named settings.
+    """
+    random, (about, total) = np.flatnonzero(coding.random), _about_the_mean(found)
+    owners = np.eye(coding.owner.max(initial=-1) + 1)[:, coding.owner]
+    is_covariate = owners @ coding.is_covariate > 0
+    scales = jnp.concatenate([scale * np.where(is_covariate, 0.5**0.5, 1), jnp.full(len(random), random_scale)])
+    unexplained = lax.stop_gradient(jnp.maximum(least_residual(coding, found), _EXACT))
+    log_likelihood = functools.partial(_log_likelihood, coding, found, total)
+
+    def of_model(columns: Array) -> Integral:
+        used = jnp.concatenate([owners @ columns > 0, np.ones(len(random), bool)])
+        precision, log_volume = _prior_precision(coding, about, columns)
+
+        def log_f(u: Array) -> Array:
+            u = jnp.minimum(u, 200.0)
+            roots = materialize(exp(0.5 * u))
+            value = log_likelihood(roots[coding.owner] * columns[:, None], precision, roots[len(owners) :] ** 2)
+            return value + jnp.where(used[:, None], log_prior(u, scales[:, None]), 0).sum(axis=0)
+
+        value, error = integrate_scales(log_f, jnp.log(scales**2 + 1 / unexplained), used, order)
+        return Integral(value + 0.5 * log_volume, error + 64 * EPSILON * found.rows / unexplained)
+
+    return lax.map(of_model, included[:, coding.term])
+
+
+def least_residual(coding: EffectCoding, found: Products) -> Array:
+    """Return the share of the response's variance that is left when every effect is free."""
+    gram = _gram(coding, found, jnp.full((np.count_nonzero(coding.random), 1), 1e15))[0][..., 0]
+    ridge = 1e-14 * jnp.diag(found.total) * (np.arange(len(gram)) < len(gram) - 1)
+    return _eliminated(gram + jnp.diag(ridge))[1] / _about_the_mean(found)[1]
+
+
+def fits_exactly(coding: EffectCoding, found: Products) -> Array:
+    return ~(least_residual(coding, found) > _EXACT)
+
+
+def _about_the_mean(found: Products) -> tuple[Array, Array]:
+    """Return the covariance matrix of X, and the sum of squares of y about its mean."""
+    total = found.total
+    centred = total[1:, 1:] - total[1:, :1] * total[:1, 1:] / total[0, 0]
+    return centred[:-1, :-1] / found.rows, centred[-1, -1]
+
+
+def _prior_precision(coding: EffectCoding, covariance: Array, columns: Array) -> tuple[Any, Any]:
+    """Return the coefficients' prior precision at g = 1, and the log of its determinant."""
+    if not coding.is_covariate.any():
+        return np.eye(len(columns)), 0.0
+    chosen = columns & coding.is_covariate
+    precision = jnp.where(chosen[:, None] & chosen[None], covariance, np.eye(len(columns)))
+    (own,) = np.nonzero(coding.is_covariate)
+    log_volume, last = _eliminated(precision[np.ix_(own, own)])
+    return precision, log_volume + jnp.log(last)
+
+
+def _log_likelihood(
+    coding: EffectCoding, found: Products, total: Array, roots: Array, precision: Any, random: Array
+) -> Array:
+    """Return the log Bayes factor given the g's, from the root of each column's g and the random terms' own."""
+    gram, log_volume = _gram(coding, found, random)
+    ones = jnp.ones_like(roots[:1])
+    scaling, prior, residual = jnp.concatenate([ones, roots, ones]), jnp.pad(precision, 1), gram[-1, -1]
+    for block in coding.blocks:
+        own = np.append(block, len(gram) - 1)
+        matrix = gram[np.ix_(own, own)] * scaling[own, None] * scaling[None, own] + prior[np.ix_(own, own)][..., None]
+        log_pivots, left = _eliminated(matrix)
+        log_volume, residual = log_volume + log_pivots, residual + (left - gram[-1, -1])
+    share = materialize(jnp.maximum(residual / total, 1e-300))
+    return -0.5 * (log_volume - jnp.log(found.rows) + (found.rows - 1) * log(share))
+
+
+def _gram(coding: EffectCoding, found: Products, random: Array) -> tuple[Array, Any]:
+    """Return the cross products under the inverse covariance of the random terms, and its log determinant."""
+    (strata,) = np.nonzero(coding.random)
+    variances, scatter = coding.random[strata, None] * random, found.scatter[..., None]
+    if found.by_pattern is None:
+        growth = materialize(1 + found.count * variances)
+        fixed = found.strata[coding.random == 0].sum(axis=0)[..., None]
+        gram = fixed + sum(found.strata[at, :, :, None] * (1 / own) for at, own in zip(strata, growth, strict=True))
+        return scatter + found.count * gram, found.complete * coding.ranks[strata] @ log(growth)
+    roots = jnp.sqrt(found.count).T
+    added = jnp.einsum("sab,sp->abp", coding.projectors[strata], variances)[:, :, None]
+    identity = np.eye(len(roots))[:, :, None, None]
+    inverse, log_volumes = _inverted(identity + (roots[:, None] * roots[None])[..., None] * added)
+    return scatter + jnp.einsum("kabij,abkp->ijp", found.by_pattern, inverse), found.members @ log_volumes
+
+
+def _eliminated(matrix: Array) -> tuple[Any, Array]:
+    """Return the log determinant of all but the last row and column, and what those leave of the last entry."""
+    log_volume: Any = 0.0
+    while len(matrix) > 1:
+        pivot = materialize(matrix[0, 0])
+        shares = materialize(matrix[0, 1:] / pivot[None])
+        log_volume, matrix = (
+            log_volume + log(pivot),
+            materialize(matrix[1:, 1:] - shares[:, None] * matrix[None, 0, 1:]),
+        )
+    return log_volume, matrix[0, 0]
+
+
+def _inverted(matrix: Any) -> tuple[Array, Array]:
+    """Return the inverse of a positive definite matrix on the first two axes, and its log determinant."""
+    place = np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+
+    def sweep(at: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, log_volume = state
+        pivot, is_own = rest[at, at], place == at
+        row = materialize(jnp.where(is_own, -1, rest[at]))
+        kept = jnp.where(is_own[:, None] | is_own[None], 0, rest)
+        return kept - row[:, None] * materialize(row / pivot[None])[None], log_volume + log(pivot)
+
+    negated, log_volume = lax.fori_loop(0, len(matrix), sweep, (matrix, jnp.zeros(matrix.shape[2:])))
+    return -negated, log_volume
+
+
+def against_last(found: Integral) -> Integral:
+    return Integral(found.log_value - found.log_value[-1], (found.error + found.error[-1]).at[-1].set(0))
+
+
+def without_each(terms: int) -> np.ndarray:
+    """Return the flags of the models that each leave out one term, and then of the full one."""
+    return np.eye(terms + 1, terms) == 0
+
+
+def prior_in_words(coding: EffectCoding, scale: Any, random_scale: Any = 1.0) -> str:
+    parts = [f"{float(scale):.3g} for factors"] * (not coding.is_covariate.all())
+    parts += [f"{float(scale) / 2**0.5:.3g} for covariates"] * bool(coding.is_covariate.any())
+    parts += [f"{float(random_scale):.3g} for subjects"] * bool(coding.random.any())
+    return f"the JZS prior (scale {', '.join(parts)})"

@@ -1,0 +1,148 @@
+"""The columns of an analysis of variance: orthonormal contrasts for the factors, and the strata of the subjects."""
+
+import functools
+import hashlib
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from jaxbf._errors import InputError
+
+# The limits of the JZS factor with a g for each term.
+MOST_TERMS, MOST_COLUMNS, MOST_MODELS = 15, 64, 512
+
+
+class ByDigest:
+    """A dataclass of arrays that compares and hashes by those fields that select compiled code."""
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        values = [getattr(self, one.name) for one in fields(self) if one.compare]  # type: ignore[arg-type]
+        parts = [(x.shape, (x + 0.0).tobytes()) if isinstance(x, np.ndarray) else x for x in values]
+        return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._digest})"
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByDigest) and self._digest == other._digest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EffectCoding(ByDigest):
+    """The fixed columns X of a design, and its random terms. The covariates are the last columns.
+
+    Attributes:
+        term, is_covariate, stratum: For each column, its term, its kind, and the stratum in which it is tested.
+        projectors: For each stratum, the projection of a subject's cell means on it. The first is the subject's mean.
+        random: For each stratum, the variance that its random term adds there at g = 1, or 0 if it has none.
+        is_orthogonal: Whether each column lies wholly in its stratum.
+    """
+
+    term: np.ndarray
+    is_covariate: np.ndarray
+    stratum: np.ndarray
+    projectors: np.ndarray
+    random: np.ndarray
+    is_orthogonal: bool = False
+
+    @classmethod
+    def without_subjects(cls, term: Any, is_covariate: Any) -> "EffectCoding":
+        return cls(np.array(term), np.array(is_covariate), np.zeros(len(term), int), np.ones((1, 1, 1)), np.zeros(1))
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The index of each column's g."""
+        return np.unique(np.where(self.is_covariate, self.term.max() + 1, self.term), return_inverse=True)[1]
+
+    @property
+    def ranks(self) -> np.ndarray:
+        return np.round(np.einsum("scc->s", self.projectors))
+
+    @property
+    def blocks(self) -> list[np.ndarray]:
+        """The sets of columns of [1, X] that have no cross products with the others."""
+        strata = np.r_[0, self.stratum] * self.is_orthogonal
+        return [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+
+
+def contrasts(levels: int) -> np.ndarray:
+    """Return Helmert's orthonormal contrasts, with a row for each level."""
+    place, last = np.arange(levels)[:, None], np.arange(1, levels)
+    return ((place < last) - last * (place == last)) / np.sqrt(last * (last + 1))
+
+
+def crossed(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
+    """Return the products of one column from each of these matrices, in every combination."""
+    return functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(rows, -1), columns, np.ones((rows, 1)))
+
+
+def term_columns(factors: Collection[str], codes: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the columns of the crossing of some factors, for rows with these codes of each factor's levels."""
+    rows = len(next(iter(codes.values()), [0]))
+    return crossed([contrasts(codes[name].max() + 1)[codes[name]] for name in factors], rows)
+
+
+def crossings(factors: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return every set of the factors, from the empty one to that of all."""
+    return [own for size in range(len(factors) + 1) for own in itertools.combinations(factors, size)]
+
+
+def strata_of(codes: Mapping[str, np.ndarray], slopes: Collection[frozenset[str]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``projectors`` and ``random`` of cells that cross these factors, with a random term for some sets."""
+    columns = {frozenset(own): term_columns(own, codes) for own in crossings(list(codes))}
+    lengths = {own: round(float(part[:, 0] @ part[:, 0])) for own, part in columns.items()}
+    projectors = np.array([part @ part.T / lengths[own] for own, part in columns.items()])
+    return projectors, np.array([1.0 * length * (own in slopes) for own, length in lengths.items()])
+
+
+@functools.lru_cache(maxsize=16)
+def within_subjects(cells: tuple[tuple[int, ...], ...]) -> tuple[EffectCoding, np.ndarray]:
+    """Return the coding and the columns of all the terms of within-subject factors, given each one's code by cell."""
+    codes = {str(at): np.array(own) for at, own in enumerate(cells)}
+    terms = crossings(list(codes))
+    columns = [term_columns(own, codes) for own in terms[1:]]
+    term = np.repeat(np.arange(len(columns)), [own.shape[1] for own in columns])
+    strata = strata_of(codes, set(map(frozenset, terms[:-1])))
+    return EffectCoding(term, term < 0, term + 1, *strata, True), np.hstack(columns)
+
+
+def models_of(within: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return the flags of the models that respect marginality, if they are not too many."""
+    included = all_subsets(len(within))[subsets_of(within)]
+    if len(included) > MOST_MODELS:
+        raise InputError(
+            f"The terms make {len(included):,} models, above the JZS factor's limit of {MOST_MODELS}; leave some out."
+        )
+    return included
+
+
+def subsets_of(within: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return a flag for each of all the subsets of terms that holds an interaction only with the terms within it."""
+    included, allowed = all_subsets(len(within)), np.ones(1 << len(within), bool)
+    for at, parts in enumerate(within):
+        allowed &= ~included[:, at] | included[:, list(parts)].all(axis=1)
+    return allowed
+
+
+def all_subsets(terms: int) -> np.ndarray:
+    return np.arange(1 << terms)[:, None] >> np.arange(terms) & 1 == 1
+
+
+def matched_models(included: np.ndarray, within: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return, for each term, flags for the models with it and for the same models without it, on axis 0.
+
+    Models that hold a higher interaction of the term, or that lack a term within it, are in neither set.
+    """
+    found = []
+    for at, parts in enumerate(within):
+        higher = [other for other, own in enumerate(within) if at in own]
+        is_matched = included[:, list(parts)].all(axis=1) & ~included[:, higher].any(axis=1)
+        found.append([is_matched & included[:, at], is_matched & ~included[:, at]])
+    return np.array(found).swapaxes(0, 1)
