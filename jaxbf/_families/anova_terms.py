@@ -21,7 +21,7 @@ from jaxbf._engine.settings import EPSILON
 from jaxbf._families.jzs import log_prior
 from jaxbf._inputs.design.effect_coding import EffectCoding
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._numerics.importance import integrate_scales
+from jaxbf._numerics.importance import integrate_scales, standard_points
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.truth import Scatter
 
@@ -80,6 +80,10 @@ def log_term_factors(
     is_covariate = owners @ coding.is_covariate > 0
     scales = jnp.concatenate([scale * np.where(is_covariate, 0.5**0.5, 1), jnp.full(len(random), random_scale)])
     unexplained = lax.stop_gradient(jnp.maximum(least_residual(coding, found), _EXACT))
+    cells, columns = coding.projectors.shape[1], len(coding.term) + 2
+    cost = sum(len(block) ** 3 for block in coding.blocks) + 4 * columns**2 + 60 * (len(scales) + columns)
+    cost += 0 if found.members is None else len(found.members) * cells**2 * (3 * cells + columns**2 / 8)
+    normals = standard_points(len(scales), order, cost * len(included))
     log_likelihood = functools.partial(_log_likelihood, coding, found, total)
 
     def of_model(columns: Array) -> Integral:
@@ -92,7 +96,7 @@ def log_term_factors(
             value = log_likelihood(roots[coding.owner] * columns[:, None], precision, roots[len(owners) :] ** 2)
             return value + jnp.where(used[:, None], log_prior(u, scales[:, None]), 0).sum(axis=0)
 
-        value, error = integrate_scales(log_f, jnp.log(scales**2 + 1 / unexplained), used, order)
+        value, error = integrate_scales(log_f, jnp.log(scales**2 + 1 / unexplained), used, normals)
         return Integral(value + 0.5 * log_volume, error + 64 * EPSILON * found.rows / unexplained)
 
     return lax.map(of_model, included[:, coding.term])

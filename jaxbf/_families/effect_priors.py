@@ -6,6 +6,7 @@ likelihood ratio and the posterior share of an interval are closed forms, which 
 
 import functools
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -22,13 +23,13 @@ from jaxbf._families.orderings import log_total
 from jaxbf._numerics.elementary import exp, log1p
 from jaxbf._numerics.rules import DEPTH, Integral
 from jaxbf._numerics.special import log_gamma_kernel, log_normal_between
-from jaxbf._numerics.trapezoid import integrate_peak
+from jaxbf._numerics.trapezoid import integrate_peak, sinh_map
 from jaxbf._protocol.capabilities import ConventionalPrior
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import with_parameters
 from jaxbf._protocol.truth import Truth
 
-_FAR = 1e9
+_FAR = 1e100
 
 
 class InformedPrior(NamedTuple):
@@ -137,15 +138,15 @@ def _log_between(t: Array, design: Design, prior: InformedPrior, order: int, end
             return Integral(*(part[0] for part in given(jnp.reshape(prior.scale**2, 1))))
         half, centre = prior.df / 2, 2 * jnp.log(prior.scale)
 
-        def log_f(u: Array) -> tuple[Array, Array]:
-            value, error = given(exp(u))
-            return log_gamma_kernel(half, centre - u) + value, error
+        def log_f(w: Array) -> tuple[Array, Array]:
+            v, log_slope = sinh_map(w)
+            value, error = given(exp(centre + 4 * v))
+            return log_gamma_kernel(half, -4 * v) + value + log_slope + math.log(4), error
 
         depth = (DEPTH + 4) / half
-        widest = (
-            jnp.log(prior.scale**2 + reach + (1 + 2 * t * t) / size) + jnp.minimum(depth, 300) + jnp.sqrt(2 * depth)
-        )
-        return integrate_peak(log_f, centre - log1p(depth + jnp.sqrt(2 * depth)) - 1, widest + 1, 2 * order)
+        above = jnp.log1p((reach + (1 + 2 * t * t) / size) / prior.scale**2) + jnp.minimum(depth, 300)
+        limits = -log1p(depth + jnp.sqrt(2 * depth)) - 1, above + jnp.sqrt(2 * depth) + 1
+        return integrate_peak(log_f, *(jnp.arcsinh(limit / 4) for limit in limits), order)  # type: ignore[call-arg]
 
     return over_g(joint), over_g(mass)
 

@@ -6,7 +6,6 @@ its place and its covariance from Newton's method. Its points are a lattice unde
 deterministic, and the spread over the shifts gives its error.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,40 +17,60 @@ from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import power_of_two
-from jaxbf._numerics.elementary import log
+from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.matrices import cholesky
 from jaxbf._numerics.polyhedra import lattice
 from jaxbf._numerics.rules import Integral
 
-_SHIFTS, _STANDARD_ERRORS = 16, 5
+_SHIFTS, _PILOTS, _STANDARD_ERRORS = 16, 2, 5
 _NEWTON_STEPS, _DIFFERENCE = 10, 0.02
-# The proposal is a little wider than the peak, so that the weights fall off in its tails.
-_WIDER = 1.15
+# Operations that take a CPU core a second or two. Integrands that would need more get fewer points.
+_BUDGET = 1 << 32
 
 
-def integrate_scales(log_f: Callable[[Array], Array], start: Array, used: Array, order: int) -> Integral:
+def standard_points(dimensions: int, order: int, cost: float) -> Array:
+    """Return normal quantiles of the lattices, by shift, dimension and point. ``cost`` is the operations for each."""
+    least = max(power_of_two(order**2 // 32), 16)
+    wanted = least << min(2 * dimensions // 3, 4) * (order > 64)
+    points = max(min(wanted, power_of_two(int(_BUDGET * least / (512 * _SHIFTS * cost)))), least // 2)
+    shifts = np.random.RandomState(0).random_sample((_SHIFTS, dimensions, 1))
+    # The barrier keeps the compiler from computing the quantiles itself, which it does slowly.
+    return materialize(
+        jax.scipy.special.ndtri((lax.optimization_barrier(lattice(points, dimensions))[None] + shifts) % 1)
+    )
+
+
+def integrate_scales(log_f: Callable[[Array], Array], start: Array, used: Array, normals: Array) -> Integral:
     """Return log ∫ exp(log_f) over the axes that are ``used``. It must not depend on the others.
 
     ``log_f`` takes points as the columns of a matrix. The search begins at ``start``, which should lie beyond the peak.
     """
     mode, root, distance = _peak(log_f, start, used)
-    spread = jnp.sqrt((root**2).sum(axis=1))
-    normals = _normals(max(power_of_two(order**2 // 32), 16) << min(len(start) // 4, 2), len(start))
+    # A proposal that is wider than the peak makes the weights fall off in its tails. Each dimension pays for that.
+    wider, both, identity = 1 + jnp.minimum(1.0 / used.sum(), 0.5), used[:, None] & used[None], np.eye(len(start))
 
     @jax.checkpoint
-    def at_shift(z: Array) -> Array:
-        w = materialize(_WIDER * root @ z)
-        step, log_slope = _skewed(w)
+    def at_shift(proposal: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (centre, root), (z, is_pilot) = proposal, row
+        step, log_slope = _skewed(materialize(centre[:, None] + root @ z))
         log_weight = jnp.where(used[:, None], 0.5 * z * z + log_slope, 0).sum(axis=0)
-        return jax.nn.logsumexp(log_f(materialize(mode[:, None] + step)) + log_weight)
+        logs = materialize(log_f(materialize(mode[:, None] + step)) + log_weight)
+        total = jax.nn.logsumexp(logs)
 
-    logs = lax.map(at_shift, normals)
-    value = jax.nn.logsumexp(logs) - math.log(_SHIFTS)
-    error = _STANDARD_ERRORS * jnp.exp(logs - value).std(ddof=1) / math.sqrt(_SHIFTS)
-    volume = jnp.where(used, jnp.log(_WIDER * math.sqrt(2 * math.pi) * jnp.diag(root)), 0).sum()
+        # A pilot moves the proposal to the integrand's moments, as far as its effective sample size allows.
+        shares = lax.stop_gradient(exp(logs - total))
+        trust, mean = is_pilot / (1 + 4 * used.sum() * shares @ shares), jnp.where(used, z @ shares, 0)
+        covariance = jnp.where(both, wider**2 * ((z * shares[None]) @ z.T - jnp.outer(mean, mean)), identity)
+        moved = centre + trust * root @ mean, root @ cholesky(identity + trust * (covariance - identity)).root
+        return moved, total + jnp.where(used, jnp.log(math.sqrt(2 * math.pi) * jnp.diag(root)), 0).sum()
+
+    rows: Any = normals, np.arange(len(normals)) < _PILOTS
+    logs = lax.scan(at_shift, (jnp.zeros(len(start)), wider * root), rows)[1][_PILOTS:]
+    value = jax.nn.logsumexp(logs) - math.log(len(logs))
+    error = _STANDARD_ERRORS * jnp.exp(logs - value).std(ddof=1) / math.sqrt(len(logs))
     # Points that are far from the peak can agree with each other and all be wrong.
-    error = jnp.where((distance < 1) & jnp.isfinite(spread).all(), error, error + distance)
-    return Integral(value + volume - math.log(normals.shape[2]), lax.stop_gradient(error))
+    error = jnp.where(distance < 1, error, error + distance)
+    return Integral(value - math.log(normals.shape[2]), lax.stop_gradient(error))
 
 
 def _skewed(w: Array) -> tuple[Array, Array]:
@@ -84,12 +103,3 @@ def _peak(log_f: Callable[[Array], Array], start: Array, used: Array) -> tuple[A
         return state[0] - jnp.log1p(-jnp.minimum(step, 0.85)), root, scaled @ scaled
 
     return lax.stop_gradient(lax.fori_loop(0, _NEWTON_STEPS, newton, (lax.stop_gradient(start), axes, jnp.zeros(()))))
-
-
-@functools.cache
-def _normals(points: int, dimensions: int) -> Any:
-    """Return the normal quantiles of the shifted lattices, by shift, dimension and point."""
-    from scipy.special import ndtri
-
-    shifts = np.random.RandomState(0).random_sample((_SHIFTS, dimensions, 1))
-    return ndtri((lattice(points, dimensions) + shifts) % 1)

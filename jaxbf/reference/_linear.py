@@ -265,7 +265,7 @@ def _informed(pieces: Sequence[tuple[float, float]], root: float, size: float, f
     parts, masses = list[list[float]](), []
     for low, high in pieces:
         near = [
-            end + side * np.geomspace(1e-5, 40, 40) * width for end, side in ((low, 1), (high, -1)) if np.isfinite(end)
+            end + side * np.geomspace(1e-10, 40, 60) * width for end, side in ((low, 1), (high, -1)) if np.isfinite(end)
         ]
         edges = np.unique(np.clip(np.concatenate([cuts, *near]), low, high))
         half = np.diff(edges)[:, None] / 2
