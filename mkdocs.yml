@@ -42,6 +42,7 @@ nav:
   - Guide:
       - data.md
       - linear.md
+      - factorial.md
       - everyday.md
       - fitted.md
       - lifetimes.md
@@ -61,6 +62,7 @@ nav:
       - notebooks/7_a_new_paper.md
       - notebooks/8_a_robustness_study.md
       - notebooks/9_a_sequential_trial.md
+      - notebooks/10_a_mixed_design.md
   - Background:
       - methods.md
       - accuracy.md

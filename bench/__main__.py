@@ -24,6 +24,8 @@ NAMES = (
     "fitted",
     "approximation",
     "jzs",
+    "factorial",
+    "defaults",
     "custom",
 )
 

@@ -72,6 +72,12 @@ DESIGNS = {
     ),
     "RepeatedMeasures, six conditions": _repeated(None, 6, (7, 8, 10, 15, 30)),
     "RepeatedMeasures, three ordered": _repeated("a = b = c; a < b < c; complement", 3, (4, 5, 7, 10, 30)),
+    "FactorialAnova, any term of a 2 × 3 mixed design": Design(
+        jaxbf.FactorialAnova("y ~ group * time", "id", within="time"),
+        *(jaxbf.CellMeans([[0, 0, 0], [0, end / 2, end]], 1, 0.5) for end in (0, 1)),
+        2,
+        _SMALL,
+    ),
     "MetaAnalysis": Design(
         jaxbf.MetaAnalysis(), jaxbf.RandomEffects(0, 0.2, 0.2), jaxbf.RandomEffects(0.5, 0.2, 0.2), 1, _SMALL, 1
     ),
@@ -100,9 +106,12 @@ def strong_rate(design: Design, truth: Any, size: int, replicates: int) -> float
     """
     model, sizes, null = design.model, (size,) * design.groups, design.null_hypothesis
     with jax.enable_x64(True):
-        method = leading_method(make_design(model, truth, sizes, seed=0, methods="fbf").cells[0].models[0], sizes)
+        method = leading_method(make_design(model, truth, sizes, seed=0, methods=None).cells[0].models[0], sizes)
     study = jaxbf.simulate(model, truth, sizes, replicates, methods=method)
-    picked = np.flatnonzero((study.log_bf[method][:, :, null] >= np.log(10)).any(axis=1))
+    log_bf = study.log_bf[method]
+    # An average over models can reach 10 against another only if some pair of models does.
+    log_bf = np.tril(log_bf).max(axis=2) if isinstance(model, jaxbf.FactorialAnova) else log_bf[:, :, null]
+    picked = np.flatnonzero((log_bf >= np.log(10)).any(axis=1))
     return sum(is_strong(model, study.data(int(at)), null, method) for at in picked) / replicates
 
 

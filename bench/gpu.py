@@ -22,12 +22,13 @@ import numpy as np
 import jaxbf
 from bench.scenarios import EVERY_TEST, SCENARIOS
 from bench.timing import figure, markdown_table, write_section
+from jaxbf._factors.availability import usual_method
 
 DEVICE, CPU = jax.local_devices()[0], jax.devices("cpu")[0]
 # No timing starts after this many seconds, so that the command ends within eight minutes.
 DEADLINE = time.monotonic() + 420
 SEQUENTIAL = {"methods": "jzs", "stop": jaxbf.StopAt(10, start=10, every=5)}
-STUDIES = {name: (scenario, {"methods": "fbf"}) for name, scenario in EVERY_TEST.items()} | {
+STUDIES = {name: (own, {"methods": usual_method(own.model)}) for name, own in EVERY_TEST.items()} | {
     "Sequential JZS design": ((jaxbf.Anova(), jaxbf.Normal((0, 0.5)), (80, 80)), SEQUENTIAL),
     "MIBF, three groups": (SCENARIOS["normal"], {"methods": "mibf"}),
     "MIBF in float32": (SCENARIOS["normal"], {"methods": "mibf", "precision": "float32"}),

@@ -1,4 +1,4 @@
-"""How far a study's results lie from the full rule, over a million replicates for each test with a quick rule."""
+"""How far a study's results lie from the full rule, over a million replicates for each table and quick rule."""
 
 import warnings
 
@@ -20,6 +20,13 @@ STUDIES = {
     "genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.05, 0.3, 1, 2, 10, 300)], SIZES),
     "one mean": (jaxbf.NormalMean(0), [jaxbf.Normal(mean) for mean in (0, 0.5, -2, 10, 1e3, -1e6)], SIZES),
     "two means": (jaxbf.TwoNormalMeans(), [jaxbf.Normal(*own) for own in MOMENTS], SMALL_PAIRS),
+    "JZS of two groups": (jaxbf.Anova(), [jaxbf.Normal((0, d)) for d in (0, 0.3, -1, 3, 30, 1e3)], PAIRS),
+    "JZS of four groups": (jaxbf.Anova(), [jaxbf.Normal((0, 0, 0, d)) for d in (0, 1, 30)], [(n,) * 4 for n in SIZES]),
+    "correlation": (
+        jaxbf.Correlation(),
+        [jaxbf.CorrelatedNormal(correlation=rho) for rho in (0, 0.3, -0.8, 0.999)],
+        [(n, n) for n in SIZES[1:]],
+    ),
     "exponential": (jaxbf.ExponentialMeans(), WEIBULL_PAIRS, SMALL_PAIRS),
     "Weibull shape": (jaxbf.WeibullShape(), WEIBULLS, SIZES[:-1]),
     "Weibull scales": (jaxbf.WeibullScales(), WEIBULL_PAIRS, SMALL_PAIRS),
@@ -35,9 +42,10 @@ STUDIES = {
 def measure(name: str) -> list[object]:
     model, truths, sizes = STUDIES[name]
     count = -(-REPLICATES // (len(truths) * len(sizes)))
-    study, full = (jaxbf.simulate(*STUDIES[name], count, methods="fbf", order=order) for order in (None, model.order))
-    distance, error = abs(study.log_bf["fbf"] - full.log_bf["fbf"]), study.error["fbf"]
-    share, is_clean = distance / np.maximum(error + full.error["fbf"], 1e-300), study.status["fbf"] == 0
+    method = "jzs" if name.startswith("JZS") else "fbf"
+    study, full = (jaxbf.simulate(*STUDIES[name], count, methods=method, order=order) for order in (None, model.order))
+    distance, error = abs(study.log_bf[method] - full.log_bf[method]), study.error[method]
+    share, is_clean = distance / np.maximum(error + full.error[method], 1e-300), study.status[method] == 0
     beyond = (share > 1).any(axis=(-2, -1)).sum()
     return [name, f"{is_clean.size:,}", beyond, np.nanmax(share), f"{distance[is_clean].max():.0e}", (~is_clean).sum()]
 

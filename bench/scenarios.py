@@ -42,6 +42,11 @@ EVERY_TEST = {
     "Correlation": Scenario(jaxbf.Correlation(), jaxbf.CorrelatedNormal(correlation=0.4), (20, 20)),
     "Proportions": Scenario(jaxbf.Proportions(), jaxbf.Bernoulli((0.3, 0.6)), (20, 20)),
     "RepeatedMeasures": Scenario(jaxbf.RepeatedMeasures(), jaxbf.CorrelatedNormal((0, 0.5, 1), 1, 0.5), (20,) * 3),
+    "FactorialAnova": Scenario(
+        jaxbf.FactorialAnova("y ~ group * time", "id", within="time", term="group:time"),
+        jaxbf.CellMeans([[0, 0, 0], [0, 0.3, 0.6]], 1, 0.5),
+        (20, 20),
+    ),
     "MetaAnalysis": Scenario(jaxbf.MetaAnalysis(), jaxbf.RandomEffects(0.3, 0.2, 0.2), (10,)),
     "PoissonRates": Scenario(jaxbf.PoissonRates(), jaxbf.Poisson((3, 4)), (10, 10)),
     "ExponentialMeans": Scenario(jaxbf.ExponentialMeans(), jaxbf.Exponential((1, 2)), (10, 10)),

@@ -14,7 +14,7 @@ QUAD_REPLICATES, VMAPPED = 100, 100_000
 def against_rivals(name: str) -> list[object]:
     scenario = SCENARIOS[name]._replace(sizes=(20,) if name == "genexp" else (10, 10))
     scenario = scenario._replace(truth=jaxbf.Normal(0, (1, 3))) if name == "normal" else scenario
-    replicates, integral = 200_000 if name == "genexp" else 500_000, getattr(quad_rival, name)
+    replicates, integral = 400_000 if name == "genexp" else 2_000_000, getattr(quad_rival, name)
     sets = list(zip(*(rows.tolist() for rows in scenario.data_sets(QUAD_REPLICATES)), strict=True))
     b = float(jaxbf.fbf(scenario.model, sets[0]).b)
     rivals = {
@@ -41,6 +41,17 @@ def against_rivals(name: str) -> list[object]:
         times["vmap"] / VMAPPED * ours,
         f"{difference:.0e}",
     ]
+
+
+def by_statistics() -> list[object]:
+    """Return the speed over the normal rival that draws statistics, and the time for large groups over small ones."""
+    model, truth, replicates = jaxbf.NormalCommonMean(0), jaxbf.Normal(0, (1, 3)), 2_000_000
+    rivals = {
+        str(n): lambda n=n: jaxbf.simulate(model, truth, (n, n), replicates, methods="fbf", progress=False)
+        for n in (10, 200)
+    }
+    times = best_times(rivals | {"numba": lambda: numba_rivals.normal_study_by_statistics(replicates)}, 4)
+    return [replicates / times["numba"], times["numba"] / times["10"], times["200"] / times["10"]]
 
 
 def in_float32(name: str) -> list[object]:
@@ -71,6 +82,8 @@ header = [
     "Median difference from `quad`",
 ]
 print_table(header, list(map(against_rivals, SCENARIOS)))
+print("The normal study, when the Numba rival also draws sufficient statistics:\n")
+print_table(["Numba, replicates a second", "Speed over Numba", "Time for 200 + 200 over 10 + 10"], [by_statistics()])
 print('`precision="float32"` for the EIBF and MIBF together, at the sizes of the first table:\n')
 header = ["Model", "Speed over float64", "Largest difference in log B", "Largest `error`"]
 print_table(header, list(map(in_float32, SCENARIOS)))

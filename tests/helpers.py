@@ -82,7 +82,13 @@ CASES = {
         "summary adjustment jzs",
         given=np.array([[3.0, 9], [8, 2]]),
     ),
-    "repeated": Case(jaxbf.RepeatedMeasures(), jaxbf.CorrelatedNormal((0, 0.5), 1, 0.5), None, "adjustment"),
+    "repeated": Case(jaxbf.RepeatedMeasures(), jaxbf.CorrelatedNormal((0, 0.5), 1, 0.5), None, "adjustment jzs"),
+    "factorial": Case(
+        jaxbf.FactorialAnova("y ~ g * t", "id", within="t", term="g:t"),
+        jaxbf.CellMeans([[0, 0], [0, 1]], 1, 0.5),
+        None,
+        "jzs",
+    ),
     "meta": Case(
         jaxbf.MetaAnalysis(),
         jaxbf.RandomEffects(0.5, 0.2, (0.2, 0.4)),

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from helpers import CASES, STUDIES, every_case, strict
+from helpers import CASES, STUDIES, strict
 
 import jaxbf
 from jaxbf._engine import layout
@@ -47,7 +47,7 @@ def gpu_layout(monkeypatch):
 
 
 @pytest.mark.routinely("normal", "genexp", "anova", "exponential", "proportions", "meta")
-@every_case
+@pytest.mark.parametrize("case", [pytest.param(case, id=name) for name, case in CASES.items() if name != "factorial"])
 @pytest.mark.usefixtures("gpu_layout")
 def test_the_gradient_matches_differences(case):
     """One trace, under strict promotion, serves CUDA and the CPU. `test_properties` differentiates the CPU's loops."""

@@ -84,6 +84,8 @@ def test_docstrings(module, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    copy = shutil.copy(path, tmp_path)
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    (tmp_path / "notebooks").mkdir()
+    copy = shutil.copy(path, tmp_path / "notebooks")
     assert '"image/png"' in path.read_text(encoding="utf-8"), "commit notebooks with their outputs"
     subprocess.run(["jupyter", "execute", copy], check=True)

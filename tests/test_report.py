@@ -102,9 +102,9 @@ def test_the_two_sided_factor_is_that_of_the_unconstrained_mean():
     [name if name in ("normal", "two means") else pytest.param(name, marks=pytest.mark.extended) for name in CASES],
 )
 def test_every_report_is_short_and_can_be_stored(name):
-    report = jaxbf.analyze(CASES[name].model, CASES[name].data(), methods="fbf")
+    report = jaxbf.analyze(CASES[name].model, CASES[name].data(), methods=(method := CASES[name].methods()[0]))
     lines = str(report).splitlines()
-    assert lines[0] == report.conclusion and "FBF" in lines[0]
+    assert lines[0] == report.conclusion and method.upper() in lines[0]
     # The five other methods would take a line each.
     assert len(lines) <= 30
     assert all(one.low <= one.median <= one.high for one in report.effects)

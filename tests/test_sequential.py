@@ -33,7 +33,7 @@ def assert_stops_agree(model, truth, sizes, stop, methods=("fbf",), replicates=1
         for r, groups in enumerate(study.data(slice(None))):
             size, decision, log_bf = by_hand(model, groups, study.looks, method, stop.threshold)
             assert (study.stopped_at[method][r], study.decision[method][r]) == (size, decision)
-            np.testing.assert_allclose(study.log_bf[method][r], log_bf, atol=2e-5)
+            np.testing.assert_allclose(study.log_bf[method][r], log_bf, atol=max(2e-5, study.error[method][r].max()))
         assert len(set(study.stopped_at[method])) > 1
     return study
 
@@ -52,7 +52,7 @@ DRAWN = [name for name, case in CASES.items() if case.truth is not None]
 def test_every_test_stops_as_its_single_calls_do(name):
     case = CASES[name]
     sizes = 19 if len(case.sizes) == 1 or case.model.data_kind.shares_rows else (16, 19)
-    assert_stops_agree(case.model, case.truth, sizes, StopAt(2.5, 5, 3))
+    assert_stops_agree(case.model, case.truth, sizes, StopAt(2.5, 5, 3), case.methods()[:1])
 
 
 @pytest.mark.parametrize(

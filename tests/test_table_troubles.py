@@ -24,6 +24,7 @@ KINDS = {
     "counts": (jaxbf.PoissonRates(), GROUPS, {}),
     "pairs": (jaxbf.NormalMean(0), GROUPS | {"subject": "who"}, SUBJECTS),
     "repeated": (jaxbf.RepeatedMeasures(), GROUPS | {"subject": "who", "layout": "matched"}, SUBJECTS),
+    "factorial": (jaxbf.FactorialAnova("y ~ g", "who"), FORMULA | {"subject": "who"}, SUBJECTS),
     "outcomes": (jaxbf.Proportions(), GROUPS | {"layout": "counts"}, {"y": 1 * (Y > 8)}),
     "linear": (jaxbf.Regression("y ~ g"), FORMULA, {}),
     "logistic": (jaxbf.Regression("y ~ g", family="binomial"), FORMULA, {"y": 1 * (Y % 2 > 0)}),

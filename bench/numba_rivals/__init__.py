@@ -51,6 +51,19 @@ def fbf_study(name: str, sizes: Sequence[int], replicates: int) -> np.ndarray:
     return _in_chunks(chunk, replicates)
 
 
+def normal_study_by_statistics(replicates: int) -> np.ndarray:
+    """As `fbf_study` for "normal", but it draws each group's mean and variance as jaxbf does."""
+    sds, size = np.array([[1.0], [3.0]]), location.SIZE
+
+    def chunk(start: int) -> np.ndarray:
+        random, shape = np.random.Generator(np.random.SFC64(start)), (2, min(4 * _CHUNK, replicates - start))
+        means, variances = random.standard_normal(shape), random.standard_gamma((size - 1) / 2, shape)
+        return location.normal_fbf_of_moments(means * (sds / size**0.5), variances * (2 * sds**2 / size))
+
+    with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+        return np.concatenate(list(pool.map(chunk, range(0, replicates, 4 * _CHUNK))))
+
+
 def _fbf_kernel(name: str, sizes: Sequence[int]) -> Callable[..., np.ndarray]:
     if tuple(sizes) != _FBF_SIZES[name]:
         raise ValueError(f"The {name} rival is tuned for sizes {_FBF_SIZES[name]}, not {tuple(sizes)}.")

@@ -92,6 +92,15 @@ def normal_fbf(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def normal_fbf_of_moments(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    found = np.empty(means.shape[1])
+    for r in range(len(found)):
+        m1, v1, m2, v2 = means[0, r], variances[0, r], means[1, r], variances[1, r]
+        found[r] = log(_integrals(m1, v1, m2, v2, False) * ((v1 + m1 * m1) * (v2 + m2 * m2)) ** 4)
+    return found
+
+
+@kernel
 def lognormal_fbf(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """From the logs of the data."""
     found = np.empty(len(x))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxbf._analysis.report import plain
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_scalar
-from jaxbf._display import Block, Heading, Printable, Table, from_log, strength, with_interval
+from jaxbf._display import Block, Heading, Printable, Table, from_log, probability, with_interval
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError
@@ -55,6 +55,11 @@ class Comparison(NamedTuple):
 @dataclass(frozen=True, repr=False, eq=False)
 class Pairwise(Printable):
     """The result of `pairwise`.
+
+    >>> import jaxbf
+    >>> found = jaxbf.pairwise(jaxbf.Anova(), {"a": [5.1, 4.4, 6.0], "b": [3.2, 4.1, 3.6]})
+    >>> found.comparisons[0].prior_odds
+    1.0
 
     Attributes:
         factor, by: The factor whose levels are compared, and that within whose levels they are, or None.
@@ -104,14 +109,14 @@ class Pairwise(Printable):
                 *with_interval(one.difference, one.low, one.high),
                 from_log(one.log_bf),
                 from_log(odds := one.log_posterior_odds),
-                f"{strength(odds)} for {'a' if odds > 0 else 'no'} difference",
+                probability(0.5 + 0.5 * math.tanh(odds / 2)),
             )
             for one in self.comparisons
         ]
-        first, header = self.comparisons[0], ("difference", "95% interval", "JZS", "posterior odds", "evidence")
+        first, header = self.comparisons[0], ("difference", "95% interval", "JZS", "posterior odds", "P(difference)")
         return [
             Heading(f"The levels of {self.factor}, by {'paired ' * first.paired}JZS t tests"),
-            Table((*filter(None, [self.by]), self.factor, *header), rows, "l" * bool(self.by) + "lrlrrl"),
+            Table((*filter(None, [self.by]), self.factor, *header), rows, "l" * bool(self.by) + "lrlrrr"),
             f"The prior odds of each difference are {first.prior_odds:.3g}, so that all the means are equal with "
             f"probability ½. The prior of a difference is Cauchy with the scale {self.scale:.3g}. The Bayes factors "
             "and the intervals are not corrected.",

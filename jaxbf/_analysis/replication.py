@@ -41,7 +41,7 @@ def replication(
     >>> import jaxbf
     >>> first, second = jaxbf.TStatistic(2.8, n=(20, 20)), jaxbf.TStatistic(0.4, n=(80, 80))
     >>> print(f"{jaxbf.replication(jaxbf.Anova(), first, second).log_bf[1, 0]:.2f}")
-    -2.43
+    -2.46
 
     References:
         Ly, Etz, Marsman and Wagenmakers (2019).

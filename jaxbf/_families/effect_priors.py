@@ -145,8 +145,8 @@ def _log_between(t: Array, design: Design, prior: InformedPrior, order: int, end
 
         depth = (DEPTH + 4) / half
         above = jnp.log1p((reach + (1 + 2 * t * t) / size) / prior.scale**2) + jnp.minimum(depth, 300)
-        limits = -log1p(depth + jnp.sqrt(2 * depth)) - 1, above + jnp.sqrt(2 * depth) + 1
-        return integrate_peak(log_f, *(jnp.arcsinh(limit / 4) for limit in limits), order)  # type: ignore[call-arg]
+        low, high = -log1p(depth + jnp.sqrt(2 * depth)) - 1, above + jnp.sqrt(2 * depth) + 1
+        return integrate_peak(log_f, jnp.arcsinh(low / 4), jnp.arcsinh(high / 4), order)
 
     return over_g(joint), over_g(mass)
 

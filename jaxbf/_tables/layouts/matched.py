@@ -15,6 +15,7 @@ from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table, listed, only
 from jaxbf._tables.totals import GroupCells, without_derived
 
+_FACTORIAL = 'For that use FactorialAnova("y ~ group * time", subject=...), or --formula with --subject.'
 _MOST_FACTORS, _MOST_CANDIDATES, _MOST_RATINGS = 3, 12, 11
 
 
@@ -111,6 +112,11 @@ def _matched_places(table: Table, series: dict[str, GroupCells], subject: Column
                 f"another column with subject=.",
             )
     complete = set(found[0]).intersection(*found[1:])
+    if not complete:
+        raise InputError(
+            f"No {subject.name!r} is in all of {', '.join(list(series)[:6])}, so a factor varies between the subjects. "
+            + _FACTORIAL
+        )
     alone = [
         (own[key], next(name for name, other in zip(series, found, strict=True) if key not in other))
         for own in found
@@ -170,7 +176,10 @@ def with_matched_roles(table: Table) -> tuple[Table, tuple[str, ...]]:
     if not (named.get("subject") or repeating or "group" in named):
         return table if named else in_wide_form(table, rest, names), ()
     if (subject := named.get("subject") or only(repeating)) is None:
-        raise InputError("In long form the rows must be matched. Name the column of subjects with subject=.")
+        raise InputError(
+            "In long form the rows must be matched. Name the column of subjects with subject=. If each subject is in "
+            f"one group, that factor varies between the subjects. {_FACTORIAL}"
+        )
     if subject in table.index:
         table = replace(table, columns=[*table.columns, subject])
     # A subject with one row, or a row of totals, says nothing about the conditions.
