@@ -189,6 +189,6 @@ def test_format_1_still_opens(tmp_path, computed):
     assert sorted(computed) == list(range(20, 25))
     assert (resumed.log_bf["mibf"][:20] == saved.log_bf["mibf"]).all()
     # The stored replicates are still those that this release draws.
-    again = [jaxbf.mibf(saved.model, saved.data(replicate)).log_bf for replicate in range(20)]
+    again = [jaxbf.mibf(jaxbf.NormalCommonMean(0.5), saved.data(replicate)).log_bf for replicate in range(20)]
     assert (abs(np.array(again) - saved.log_bf["mibf"]) <= 2 * saved.error["mibf"]).all()
     assert np.isfinite(saved.summary()["mean"]).all()

@@ -210,7 +210,10 @@ def double(x):
 @pytest.fixture
 def entries(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXBF_CACHE", str(tmp_path / "moved"))
-    return tmp_path / "moved" / "programs"
+    was = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    yield tmp_path / "moved" / "programs"
+    jax.config.update("jax_enable_compilation_cache", was)
 
 
 @tuned_only

@@ -87,7 +87,12 @@ def test_bad_input(call, message):
 
 
 @pytest.mark.parametrize(
-    "constraints", ["rho > 0; rho = 0", "rho = 0.2", "-0.1 < rho < 0.1; r > 0.3; complement; unconstrained"]
+    "constraints",
+    [
+        "rho > 0; rho = 0",
+        pytest.param("-0.1 < rho < 0.1; r > 0.3; complement; rho = 0.2", marks=pytest.mark.exhaustive),
+        pytest.param("0 < rho < 0.1; unconstrained", marks=pytest.mark.extended),
+    ],
 )
 def test_constraints_agree_with_the_reference(constraints):
     model = jaxbf.Correlation(constraints)

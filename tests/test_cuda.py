@@ -1,6 +1,5 @@
 """Gradients are right, and all lowers for CUDA with no call back to the host. That says nothing of a GPU's speed."""
 
-import functools
 from types import SimpleNamespace
 
 import jax
@@ -19,7 +18,7 @@ pytestmark = [pytest.mark.extended, pytest.mark.usefixtures("x64")]
 
 # Their integrals search for a peak, and skip the steps that no data set needs.
 WITH_CONDITIONALS = [CASES[name] for name in ("exponential", "weibull shape", "weibull scales", "inverse gaussian")]
-WITH_CONDITIONALS += [CASES[name] for name in ("anova", "regression", "correlation", "meta")]
+WITH_CONDITIONALS += [CASES[name] for name in ("lifetime", "anova", "regression", "correlation", "meta")]
 FAMILIES = {"binomial": jaxbf.Logistic, "poisson": jaxbf.LogLinear, "cox": jaxbf.ProportionalHazards}
 
 
@@ -93,9 +92,8 @@ def lowered(design, conditionals=False):
     """Lower every program that a study of this design may run. The tables are fitted beforehand, on the CPU."""
     runner = ScenarioRunner(design, design.cells[0], find_hardware(1 << 33)._replace(is_cpu=False))
     on_cpu = ScenarioRunner(design, design.cells[0], find_hardware())
-    runner._setting = functools.cache(lambda look, *_: on_cpu._setting(look))
-    for look in design.cells[0].looks:
-        runner._setting(look), runner._setting(look, True)
+    settings = {repr(look): on_cpu._setting(look) for look in design.cells[0].looks}
+    runner._setting = lambda look, *_: settings[repr(look)]
     run = runner.look_by_look if design.cells[0].stop else runner.at_once if runner.whole_room else runner.by_stages
     assert_lowers(lambda spans: run(spans, 0), np.array([[0, 9]]), conditionals=conditionals)
     return runner

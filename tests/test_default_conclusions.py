@@ -54,7 +54,8 @@ def test_noise_in_six_conditions_is_no_strong_evidence():
 def test_data_that_went_into_the_prior_are_no_evidence_for_a_null():
     rng = np.random.default_rng(1)
     y = rng.normal(0, 2, (8, 1)) + 0.2 * np.arange(6) + rng.normal(size=(8, 6))
-    report = jaxbf.analyze(jaxbf.RepeatedMeasures(), list(y.T))
+    assert jaxbf.analyze(jaxbf.RepeatedMeasures(), list(y.T)).recommended == "jzs"
+    report = jaxbf.analyze(jaxbf.RepeatedMeasures(), list(y.T), methods="fbf")
     assert "evidence that" not in report.conclusion.split("(H1)")[0] or report["fbf"].log_bf[1, 0] > 0
     paired = stats.ttest_rel(y[:, 0], y[:, 1]).confidence_interval()
     assert_allclose(report.effects[0][2:], paired, rtol=1e-8)

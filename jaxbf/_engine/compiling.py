@@ -15,15 +15,9 @@ import numpy as np
 
 from jaxbf._engine import caches
 from jaxbf._engine.caches import MemoryCache, has_many_mappings
+from jaxbf._engine.forks import require_threads
 from jaxbf._engine.gate import compiler_options, deserialized, serialized
-from jaxbf._engine.settings import (
-    code_settings,
-    default_device,
-    in_own_settings,
-    is_traced,
-    require_threads,
-    with_callers_settings,
-)
+from jaxbf._engine.settings import code_settings, default_device, in_own_settings, is_traced, with_callers_settings
 
 T = TypeVar("T")
 # With this many values in one data set, faster code repays the slower compiler.

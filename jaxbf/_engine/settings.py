@@ -1,11 +1,9 @@
-"""The state in which JAX computes: its settings, float64, and a process that has not been forked."""
+"""The state in which JAX computes: its settings and float64."""
 
 import contextlib
 import dataclasses
 import functools
-import os
 import re
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbf._engine.forks import require_threads
 from jaxbf._errors import InputError, PrecisionError
 
 # JAX's settings: those that jaxbf's code needs, those that change compiled code, and passing them to threads.
@@ -140,33 +139,3 @@ def namespace(*trees: Any) -> Any:
 def constant(array: Any) -> Any:
     """Return the array with its gradient stopped. A NumPy array is returned as it is."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
-
-
-# A guard against computing in a forked child, where JAX would wait for ever for threads that were not copied.
-#
-# This module does not import JAX, so that `import jaxbf` can install the guard without loading JAX.
-
-_has_lost_threads = False
-
-
-def watch() -> None:
-    """Register a hook that records, in a forked child, whether JAX had already started."""
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=_note_fork)
-
-
-def _note_fork() -> None:
-    global _has_lost_threads
-    # The threads start with the first backend. Every public way to ask for one would start it.
-    _has_lost_threads = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
-
-
-def require_threads() -> None:
-    """Raise RuntimeError if this process was forked after JAX had started."""
-    if _has_lost_threads:
-        raise RuntimeError(
-            "This process was forked after JAX had started, so JAX would hang in it. Start workers with spawn: "
-            'multiprocessing.get_context("spawn").Pool(), or '
-            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")). '
-            "simulate() needs no pool to use every core."
-        )

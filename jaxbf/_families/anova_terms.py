@@ -105,8 +105,8 @@ def log_term_factors(
 def least_residual(coding: EffectCoding, found: Products) -> Array:
     """Return the share of the response's variance that is left when every effect is free."""
     gram = _gram(coding, found, jnp.full((np.count_nonzero(coding.random), 1), 1e15))[0][..., 0]
-    ridge = 1e-14 * jnp.diag(found.total) * (np.arange(len(gram)) < len(gram) - 1)
-    return _eliminated(gram + jnp.diag(ridge))[1] / _about_the_mean(found)[1]
+    ridge = 1e-14 * found.total * np.diag(np.arange(len(gram)) < len(gram) - 1)
+    return _eliminated(gram + ridge)[1] / _about_the_mean(found)[1]
 
 
 def fits_exactly(coding: EffectCoding, found: Products) -> Array:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import power_of_two
 from jaxbf._numerics.elementary import exp, log
-from jaxbf._numerics.matrices import cholesky
+from jaxbf._numerics.matrices import cholesky, diagonal
 from jaxbf._numerics.polyhedra import lattice
 from jaxbf._numerics.rules import Integral
 
@@ -62,7 +62,7 @@ def integrate_scales(log_f: Callable[[Array], Array], start: Array, used: Array,
         trust, mean = is_pilot / (1 + 4 * used.sum() * shares @ shares), jnp.where(used, z @ shares, 0)
         covariance = jnp.where(both, wider**2 * ((z * shares[None]) @ z.T - jnp.outer(mean, mean)), identity)
         moved = centre + trust * root @ mean, root @ cholesky(identity + trust * (covariance - identity)).root
-        return moved, total + jnp.where(used, jnp.log(math.sqrt(2 * math.pi) * jnp.diag(root)), 0).sum()
+        return moved, total + jnp.where(used, jnp.log(math.sqrt(2 * math.pi) * diagonal(root)), 0).sum()
 
     rows: Any = normals, np.arange(len(normals)) < _PILOTS
     logs = lax.scan(at_shift, (jnp.zeros(len(start)), wider * root), rows)[1][_PILOTS:]
