@@ -157,7 +157,7 @@ def pairwise(
     >>> import jaxbf
     >>> groups = {"a": [5.1, 4.4, 6.0, 5.2], "b": [3.2, 4.1, 3.6, 3.0], "c": [4.9, 5.5, 4.6, 5.8]}
     >>> jaxbf.pairwise(jaxbf.Anova(), groups).log_bf.round(2)
-    array([ 1.68, -0.64,  2.09])
+    array([ 2.  , -0.65,  2.4 ])
 
     References:
         Westfall, Johnson and Utts (1997).

@@ -347,7 +347,8 @@ class ScenarioRunner:
         """Return the arrays of these replicates, which go through the stages as many at a time as those hold."""
         parts, most = [], self.room.capacity * len(self.devices)
         for own in np.split(numbers, range(most, len(numbers), most)):
-            spans = self.spans(0, len(own))
+            # A host's share of a short span can be empty.
+            spans, own = self.spans(0, len(own)), own if len(own) else np.zeros(1, int)
             each = own[np.minimum(spans[:, :1] + np.arange(self.room.capacity), len(own) - 1)]
             parts.append(self._piece(self.by_stages(spans, own[0], each, is_tabulated), spans))
         return joined(parts)
