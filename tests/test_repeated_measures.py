@@ -97,7 +97,7 @@ def test_the_error_is_honest_for_many_subjects():
         (lambda: jaxbf.analyze(RepeatedMeasures(), LONG, value="y", group="time"), "stands twice"),
         (lambda: jaxbf.fbf(RepeatedMeasures(), jaxbf.read(LEFT, value="y", group="time")), "must be matched"),
         (lambda: jaxbf.fbf(jaxbf.Anova(), jaxbf.read(LEFT, value="y", group="time", subject="subject")), "Repeated"),
-        (lambda: jaxbf.jzs(RepeatedMeasures(), list(Y)), "Use fbf or afbf"),
+        (lambda: jaxbf.jzs(RepeatedMeasures("a > b"), list(Y)), "use afbf or fbf"),
     ],
 )
 def test_bad_input(call, message):

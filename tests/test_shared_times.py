@@ -41,7 +41,7 @@ def samples_of(rng, groups, spread, most_censored):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("model", [MODELS[0], GENEXP, MODELS[2]], ids=repr)
 def test_each_sample_is_within_its_error_of_the_scipy_path(model):
-    rng, shared = np.random.default_rng(0), jax.jit(model._shared_marginals)
+    rng, shared = np.random.default_rng(0), jax.jit(model.shared_marginals)
     for spread, most_censored in ((1, 1), (1e-3, 2), (1e-6, 1), (4, 1), (0.5, 30)):
         times, picks = samples_of(rng, model.group_range[0], spread, most_censored)
         log_m, error, _ = shared(times, picks)

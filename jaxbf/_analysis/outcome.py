@@ -93,7 +93,7 @@ class Outcome(Mapping[str, BayesFactors]):
 
     def _term_factors(self, result: BayesFactors) -> tuple[np.ndarray, np.ndarray]:
         """Return log B for each term, and its error. Unless it is an average, it sets the full model against one."""
-        if not isinstance(self.model, AveragedTerms):
+        if not (isinstance(self.model, AveragedTerms) and self.model.terms()):
             return result.log_bf[-1, :-1], result.error[-1, :-1]
         from scipy.special import logsumexp, softmax
 

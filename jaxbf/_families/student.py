@@ -21,7 +21,7 @@ from jaxbf._errors import InputError
 from jaxbf._families.orderings import log_ordered_means, log_total, stacked_forests
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.matrices import orthogonalised
-from jaxbf._numerics.polyhedra import Faces, log_cone, log_polyhedron, log_separated
+from jaxbf._numerics.polyhedra import Faces, log_cone, log_polyhedron, log_separated, log_sliced
 from jaxbf._numerics.rules import Integral
 from jaxbf._numerics.special import stirling_remainder
 
@@ -156,8 +156,13 @@ def _sorted_pieces(statements: Statements, independent: bool) -> dict[Hashable, 
 def _pieces(statement: Statement, independent: bool) -> Iterator[tuple[Any, ...]]:
     blocks, count = blocks_of(statement) if independent else None, len(statement.equal)
     rest = list(statement.pieces)
+    # Four independent inequalities are quicker to integrate by slices.
     long = [
-        blocks is not None and len(regions.independent(rows)) > _EXACT and regions.comparisons(rows) for rows in rest
+        blocks is not None
+        and len(rows) > _EXACT + 1
+        and len(regions.independent(rows)) > _EXACT
+        and regions.comparisons(rows)
+        for rows in rest
     ]
     try:
         forests = forests_of(statement, [rows for rows, is_long in zip(rest, long, strict=True) if is_long])
@@ -168,12 +173,14 @@ def _pieces(statement: Statement, independent: bool) -> Iterator[tuple[Any, ...]
         rest = [rows for rows, is_long in zip(rest, long, strict=True) if not is_long]
     for rows in rest:
         rank = len(regions.independent(rows))
-        edges = regions.flags(rows, 2) if 2 <= rank <= _EXACT else []
-        ends = [
-            (edges.index(flag[:2]), edges.index(flag[::2])) for flag in (regions.flags(rows, 3) if rank == 3 else ())
-        ]
-        faces = Faces(*(np.array(part, int).reshape(-1, 2) for part in (edges, ends)))
-        yield (count, rank, len(rows), len(edges), len(ends)), np.vstack([statement.equal, rows]), faces
+        faces = _faces(rows, rank)
+        yield (count, rank, len(rows), *map(len, faces)), np.vstack([statement.equal, rows]), faces
+
+
+def _faces(rows: np.ndarray, rank: int) -> Faces:
+    edges = regions.flags(rows, 2) if 2 <= rank <= _EXACT else []
+    ends = [(edges.index(flag[:2]), edges.index(flag[::2])) for flag in (regions.flags(rows, 3) if rank == 3 else ())]
+    return Faces(*(np.array(part, int).reshape(-1, 2) for part in (edges, ends)))
 
 
 def _log_region(
@@ -190,6 +197,8 @@ def _log_region(
     normals = orthogonalised(given.rest[count:], given.carried[count:], rank).lower
     offsets = given.carried[count:, 0] * lax.rsqrt(1 + (given.carried[:count] ** 2).sum())
     offsets, freedom = (jnp.zeros_like(offsets), jnp.array(_EASY)) if centred else (offsets, student.freedom + count)
+    if rank == len(normals) == _EXACT + 1:
+        return log_sliced(normals, offsets, _faces(np.eye(_EXACT, _EXACT + 1), _EXACT), freedom, order)
     if rank > _EXACT:
         return log_separated(normals, offsets, freedom, order)
     return (

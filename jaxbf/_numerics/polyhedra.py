@@ -12,9 +12,11 @@ from jax import Array, lax
 from jaxbf._engine.compiling import disk_cached
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON, in_own_settings, namespace
-from jaxbf._numerics.elementary import arctan2, exp, exp_remainder, log, log1p, log_one_minus_exp, magnitude
+from jaxbf._numerics.elementary import arctan2, exp, exp_remainder, log, log1p, log_cosh, log_one_minus_exp, magnitude
+from jaxbf._numerics.matrices import diagonal
 from jaxbf._numerics.rules import DEPTH, Integral, integrate, lower_order, plateau_nodes
 from jaxbf._numerics.special import LOG_2PI, log_gamma_kernel, log_normal_survival, log_whole
+from jaxbf._numerics.trapezoid import integrate_half_lines
 
 # The probability of a polyhedron in one, two or three dimensions under a spherical Student distribution.
 #
@@ -136,6 +138,25 @@ def _summed(normals: Array, offsets: Array, faces: Faces, freedom: Array, order:
         jnp.where(embedded_error != 0, rough, 0) + abs(mean) * (exp(-x[-1]) + 8 * EPSILON * (2 + abs(top)))
     )
     return _in_logs(inside + weight @ mean, slack + 4 * EPSILON * inside, top, 4 * nudge * is_nudged * (1 + abs(top)))
+
+
+def log_sliced(lower: Array, offsets: Array, faces: Faces, freedom: Array, order: int) -> Integral:
+    """Return `log_polyhedron` for four triangular ``lower`` rows, as an integral over slices of three dimensions.
+
+    The first variable is sinh v. Given it, the others are Student with a further degree of freedom, and cosh v as wide.
+    """
+    cut = -jnp.arcsinh(offsets[0] / lower[0, 0])
+
+    def log_f(v: Array) -> tuple[Array, Array]:
+        bounded = jnp.clip(v.ravel(), -300, 300)[:, None]
+        own = offsets[None, 1:] / jnp.cosh(bounded) + lower[None, 1:, 0] * jnp.tanh(bounded)
+        value, error = jax.vmap(lambda row: log_polyhedron(lower[1:, 1:], row, faces, freedom + 1, order))(own)
+        return value.reshape(v.shape) - freedom * log_cosh(v), error.reshape(v.shape)
+
+    unit = 1 / (freedom * jnp.maximum(jnp.tanh(cut), 0) + jnp.sqrt(freedom + 1))
+    reach = abs(cut) + jnp.arcsinh(abs(offsets / diagonal(lower)).sum()) + 3 + (DEPTH + 4) / freedom
+    value, error = integrate_half_lines(log_f, cut, unit[None], reach[None], max(order, 64), (1,))
+    return Integral(value[0] - log_whole(freedom + 1), error[0])
 
 
 def log_cone(normals: Array) -> Integral:

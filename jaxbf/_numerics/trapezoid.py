@@ -309,15 +309,20 @@ def sinh_map(w: Array) -> tuple[Array, Array]:
 
 
 def integrate_half_lines(
-    log_f: Callable[[Array], tuple[Array, Any]], cut: Array, unit: Array, reach: Array, order: int
+    log_f: Callable[[Array], tuple[Array, Any]],
+    cut: Array,
+    unit: Array,
+    reach: Array,
+    order: int,
+    signs: tuple[int, ...] = (-1, 1),
 ) -> Integral:
-    """Return log ∫ exp(log_f) below and above ``cut``, on the first axis, for an integrand with one peak.
+    """Return log ∫ exp(log_f) on these sides of ``cut``, on the first axis, for an integrand with one peak.
 
     ``unit`` and ``reach`` have an entry for each side. Within ``unit`` of the cut the nodes crowd towards it, for
     some units they are evenly spaced, and then they thin out. The integrand must be negligible beyond ``reach``.
     """
     unit, reach = lax.stop_gradient((unit, reach))
-    sides = np.array([-1.0, 1.0]).reshape(2, *[1] * unit.ndim)
+    sides = np.reshape(1.0 * np.array(signs), (-1, *[1] * unit.ndim))
 
     def mapped(y: Array) -> tuple[Array, Any]:
         rise = exp(-y)

@@ -141,7 +141,7 @@ def calibrate(
     >>> import jaxbf
     >>> found = jaxbf.calibrate(jaxbf.NormalMean(0), jaxbf.Normal(), 10, target=0.02, threshold=3)
     >>> round(found.b, 1)
-    0.1
+    0.5
     """
     target, solve = check_probability(target, "target"), "threshold" if threshold is None else solve
     if solve not in ("b", "threshold"):

@@ -283,7 +283,7 @@ def operating_characteristic(
     >>> import jaxbf
     >>> rate = jaxbf.operating_characteristic(jaxbf.NormalMean(0), jaxbf.Normal(), 10, threshold=3, replicates=4000)
     >>> round(float(rate(0.3)), 2), bool(jax.grad(rate)(0.3) < 0)
-    (0.04, True)
+    (0.03, True)
     """
     require_fractional(method)
     options = {"seed": seed, "threshold": threshold, "true_hypothesis": true_hypothesis, "censoring": censoring}

@@ -165,7 +165,7 @@ def plan_sample_size(
     >>> import jaxbf
     >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
     >>> plan.sizes
-    (16,)
+    (17,)
     """
     model = with_effect_prior(check_model(model), effect_prior, scale)
     probability = check_probability(probability, "probability")

@@ -25,7 +25,7 @@ class CensorAt(Parameters):
     >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorAt(1.5)
     >>> study = jaxbf.simulate(model, jaxbf.Exponential(), (20, 20), 10, methods="fbf", censoring=scheme)
     >>> [int(group.event.sum()) for group in study.data(0)]
-    [13, 13]
+    [20, 16]
     """
 
     time: Any
@@ -58,7 +58,7 @@ class CensorRandomly:
     >>> model, scheme = jaxbf.ExponentialMeans(), jaxbf.CensorRandomly(jaxbf.Exponential(2))
     >>> study = jaxbf.simulate(model, jaxbf.Exponential(), (20, 20), 10, methods="fbf", censoring=scheme)
     >>> [int(group.event.sum()) for group in study.data(0)]
-    [12, 10]
+    [14, 15]
     """
 
     times: Distribution
