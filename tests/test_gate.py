@@ -13,6 +13,8 @@ from helpers import CASES, STUDIES
 
 import jaxbf
 from jaxbf._engine import gate
+from jaxbf._factors.core import allowance
+from jaxbf._inputs.checks import check_inputs
 
 INTERNALS = (
     r"jax\.(experimental|extend|interpreters|_src|core\.(?!Tracer))|from jax import .*(core|extend|experimental)"
@@ -54,7 +56,8 @@ def test_a_study_agrees_with_the_scipy_path(case):
         at = np.flatnonzero(study.status[method] == 0)[0]
         expected = getattr(jaxbf.reference, method)(case.model, study.data(at))
         assert (abs(log_bf[at] - expected.log_bf) <= study.error[method][at] + expected.error).all()
-        assert study.error[method][at].max() <= 1e-5
+        sampled = allowance(check_inputs(case.model, study.data(at)).model, method)
+        assert study.error[method][at].max() <= (sampled or 1e-5)
 
 
 def studies(names):

@@ -167,7 +167,8 @@ def test_bad_input(frame, call, message):
 def test_a_family_survives_copying():
     model = Regression("y ~ x", family="cox")
     assert pickle.loads(pickle.dumps(model)) == model
-    assert dataclasses.replace(model, family="normal") == Regression("y ~ x")
+    with pytest.raises(InputError, match="call Regression"):
+        dataclasses.replace(model, family="normal")
     assert dataclasses.replace(Regression("y ~ x"), family="cox") == model
 
 

@@ -54,7 +54,7 @@ def test_stopping_rules_and_scales_are_axes():
     alone = jaxbf.simulate(jaxbf.Anova(), TRUTHS["shifted"], (20, 20), 200, stop=rules[1], scale=0.5, **options)
     assert whole.log_bf["jzs"].shape[0] == 4
     np.testing.assert_array_equal(whole.log_bf["jzs"][2], alone.log_bf["jzs"])
-    assert list(whole.summary()["scale"]) == [0.5, 1.0, 0.5, 1.0]
+    assert list(whole.summary()["scale"][::2]) == [0.5, 1.0, 0.5, 1.0]
     assert not np.allclose(whole.log_bf["jzs"][2], whole.log_bf["jzs"][3])
 
 

@@ -155,7 +155,7 @@ def test_a_study_integrates_what_lies_beyond_its_table():
         (lambda: jaxbf.jzs(Anova("a > b > c"), [X, Y, X]), "use afbf"),
         (lambda: jaxbf.jzs(Anova("a = b"), [X, Y, X]), "use afbf"),
         (lambda: jaxbf.jzs(Anova("40 < mean < 60"), X), "standardised effects"),
-        (lambda: jaxbf.jzs(Regression("y ~ g"), {"y": X, "g": ["a", "b"] * 6}), "Anova for one factor"),
+        (lambda: jaxbf.jzs(Regression("y ~ g - 1"), {"y": X, "g": ["a", "b"] * 6}), "needs an intercept"),
         (lambda: jaxbf.jzs(Regression(constraints="x1 > 0"), (X, X**2)), "use afbf"),
         (lambda: jaxbf.jzs(Anova(), [X, Y], scale=0), "positive"),
         (lambda: jaxbf.jzs(Anova(), FStatistic(3, [5, 6, 7])), "unequal groups"),

@@ -68,6 +68,11 @@ class GeneralizedRegression(NormalApproximation, RegressionTerms):
     has_baseline: ClassVar[bool] = False
     _was_redefined = True
 
+    def __post_init__(self) -> None:
+        if type(self) in FAMILIES.values() and FAMILIES.get(str(self.family)) is not type(self):
+            raise InputError(f"The family of a {self.title} cannot be replaced; call Regression with the new one.")
+        super().__post_init__()
+
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         return (1,) * groups
 

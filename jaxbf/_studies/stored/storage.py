@@ -15,6 +15,7 @@ import numpy as np
 import jaxbf
 from jaxbf._catalogue import CLASSES
 from jaxbf._errors import StorageError
+from jaxbf._factors.availability import INTRINSIC
 from jaxbf._studies.design import describe_picks, null_hypothesis
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.results.summary_sums import COMPARED, OUTCOMES, SUMS, Scoring, extra_tallies, tally
@@ -24,6 +25,7 @@ from jaxbf._studies.truths.laws import Law, family_name
 FORMAT = 3
 # These keys of a study's description change how results are shown, or follow from the others.
 _NOT_COMPARED = "true", "grid", "labels", "picks", "null", "holds", "code"
+_LIMITS = "max_training_samples", "subset_size"
 TEMPORARY = ".jaxbf-partial"
 
 
@@ -114,8 +116,10 @@ def _replace(temporary: Path, path: Path) -> None:
 def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
     """Yield, in words, each difference between two descriptions of a study."""
     if isinstance(stored, dict) and isinstance(asked, dict):
-        for key in [key for key in stored | asked if key not in _NOT_COMPARED]:
+        for key in [key for key in stored | asked if key not in (*_NOT_COMPARED, *_LIMITS)]:
             yield from differences(stored.get(key), asked.get(key), f"{path} {key}".strip())
+        if isinstance(stored.get("cells"), list) and isinstance(asked.get("cells"), list):
+            yield from dict.fromkeys(_other_limits(stored, asked))
     elif isinstance(stored, list) and isinstance(asked, list) and any(isinstance(x, dict) for x in stored):
         if len(stored) != len(asked):
             yield f"the number of {path} is {len(stored)} there and {len(asked)} here"
@@ -128,6 +132,14 @@ def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
             yield "the sampler or the model's functions give other numbers"
     elif stored != asked:
         yield f"{path} is {stored} there and {asked} here"
+
+
+def _other_limits(stored: dict[str, Any], asked: dict[str, Any]) -> Iterator[str]:
+    """Yield the differences in the limits on training samples, in the cells whose methods use them."""
+    for there, here in zip(stored["cells"], asked["cells"], strict=False):
+        if there is not None and here is not None and set((asked | here)["methods"]) & set(INTRINSIC):
+            for key in _LIMITS:
+                yield from differences((stored | there).get(key), (asked | here).get(key), key)
 
 
 # Bringing what formats 1 and 2 stored up to the current format.
