@@ -14,6 +14,10 @@ import study_process
 from numpy.testing import assert_allclose
 
 import jaxbf
+from jaxbf._engine.batches import find_hardware
+from jaxbf._studies.design import make_design
+from jaxbf._studies.pieces import joined
+from jaxbf._studies.running.scenario_runner import ScenarioRunner
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 REPLICATES = 4003
@@ -183,3 +187,21 @@ def test_a_study_survives_signals(start, tmp_path):
         before, done = done, jaxbf.load_study(folder).replicates
         assert before < done
     assert_unbroken(study_process.run(done + 777, checkpoint=folder))
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (jaxbf.NormalCommonMean(0.5), {"methods": ("fbf", "mibf")}),
+        (jaxbf.Anova(), {"methods": "fbf"}),
+        (jaxbf.Anova(), {"methods": "fbf", "stop": jaxbf.StopAt(3)}),
+    ],
+    ids=["stages", "one program", "sequential"],
+)
+@pytest.mark.usefixtures("x64")
+def test_a_host_s_share_of_a_span_can_be_empty(model, options):
+    design = make_design(model, jaxbf.Normal(0, (1, 3)), (4, 5), seed=0, **options)
+    runner = ScenarioRunner(design, design.cells[0], find_hardware())
+    whole = runner(200, 201)
+    for name, array in joined([runner(200, 200), whole]).items():
+        assert_allclose(array, whole[name], err_msg=name)

@@ -29,7 +29,7 @@ from jaxbf._tables.options import Options
 from jaxbf._tables.pipeline import read_for
 from jaxbf._tables.reading import Reading
 
-# Errors for bad input whose values are known. `guards` sets statuses for the same faults in traced values.
+# Errors for bad input whose values are known.
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
@@ -268,7 +268,7 @@ def require_drawn(model: Model, sample: Sample) -> None:
         raise InputError("A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects.")
 
 
-# Statuses for bad input whose values are traced. `checks` raises for the same faults when they are known.
+# Statuses for bad input whose values are traced.
 #
 # Bad input is replaced by harmless values, so that it can put no NaN in a neighbour's gradient.
 

@@ -1,4 +1,4 @@
-"""How each intrinsic method averages m_i / m_j over the training samples, and its sampling error."""
+"""The methods, written once for all models, and the averages that the intrinsic ones take."""
 
 from collections.abc import Callable
 from dataclasses import replace

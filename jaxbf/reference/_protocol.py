@@ -1,4 +1,4 @@
-"""Lifetimes, perhaps right-censored, as weighted events and weighted censored times."""
+"""What the reference of a model provides, and the form in which it takes lifetimes."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""One group's part of a training sample: a subset, or for censored data the units drawn until enough have failed."""
+"""Training samples: each group's part, and the marginals of all samples or of a random subset."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""A rate with its Monte Carlo error, from the sum of its terms and of their squares."""
+"""The summary table of a study, and its rates with their Monte Carlo errors."""
 
 import itertools
 import math

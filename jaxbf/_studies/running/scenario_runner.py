@@ -249,7 +249,7 @@ class ScenarioRunner:
             found, missed = self.run(
                 stages.refine, (self._integration(level),), self._shared(level, setting), spans, rows
             )
-        return found, classical
+        return found or self._unknown(), classical
 
     def by_stages(self, spans: Any, start: int, numbers: Any = None, is_tabulated: bool = True) -> tuple[Any, Any]:
         """Return the results and tallies of a design of fixed size, for a span or some ``numbers`` on each device."""

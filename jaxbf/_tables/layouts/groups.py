@@ -1,4 +1,4 @@
-"""The role of each column in a table of groups. Where the table leaves doubt, the user is asked."""
+"""Tables of groups, in long or wide form: the role of each column, and the groups that follow from it."""
 
 import re
 from collections.abc import Sequence
