@@ -7,7 +7,8 @@
 4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
    multiplies the first by the average. The JZS factor has a proper prior, and is a ratio of marginals as it stands.
 
-`single` runs these steps in order. The last also takes NumPy arrays, so for one result it needs no compilation.
+`single` takes prepared data through the other steps, and `problem.Problem` does so for several methods at once. The
+last also takes NumPy arrays, so for one result it needs no compilation.
 """
 
 from dataclasses import dataclass, field, replace

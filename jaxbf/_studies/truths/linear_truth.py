@@ -1,4 +1,4 @@
-"""The true distributions of studies of regressions, correlations, matched values and meta-analyses."""
+"""The true distributions of studies of regressions, matched values, proportions and meta-analyses."""
 
 from dataclasses import dataclass
 from typing import Any
