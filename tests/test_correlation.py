@@ -15,6 +15,7 @@ Y = 0.5 * X + NOISE
 
 
 @everyday_cases("Correlation")
+@pytest.mark.extended
 def test_the_stored_values(case):
     holds(case)
 
@@ -94,6 +95,7 @@ def test_bad_input(call, message):
         pytest.param("0 < rho < 0.1; unconstrained", marks=pytest.mark.extended),
     ],
 )
+@pytest.mark.extended
 def test_constraints_agree_with_the_reference(constraints):
     model = jaxbf.Correlation(constraints)
     assert model == jaxbf.Correlation(constraints=constraints)
@@ -105,6 +107,7 @@ def test_constraints_agree_with_the_reference(constraints):
             assert found.error.max() < 1e-6
 
 
+@pytest.mark.extended
 def test_a_one_sided_design_counts_no_evidence_for_the_other_side():
     one_sided, truth = jaxbf.Correlation("rho > 0; rho = 0"), jaxbf.CorrelatedNormal(0.0, 1.0, 0.3)
     own, usual = (jaxbf.simulate(m, truth, 40, 200, methods="jzs") for m in (one_sided, jaxbf.Correlation()))

@@ -171,6 +171,7 @@ def by_student(estimate, covariance, fit):
 @pytest.mark.parametrize(
     "kind", ["ols", "robust", "glm", "weights", "probit", "ordinal", "phreg", "gee", "mixed", "cluster"]
 )
+@pytest.mark.extended
 def test_a_fit_of_statsmodels(frame, kind):
     fit, n = fits(frame)[kind]()
     names = list(getattr(fit.params, "index", fit.model.exog_names))

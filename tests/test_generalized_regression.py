@@ -75,6 +75,7 @@ def test_the_fit_is_that_of_statsmodels_in_any_unit(frame, family, unit, offset)
     assert report.warnings == ()
 
 
+@pytest.mark.extended
 def test_a_year_and_its_square(frame):
     plain = analyzed("binomial", frame, "x + I(x**2)")["fbf"]
     found = analyzed("binomial", frame.assign(x=2010 + 5 * frame.x), "x + I(x**2)")["fbf"]

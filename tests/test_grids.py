@@ -48,6 +48,7 @@ def test_common_random_numbers_are_shared_by_truths_and_sizes(grid):
     np.testing.assert_allclose(np.mean(smaller, axis=1) * 8**0.5, np.mean(null, axis=1) * 20**0.5)
 
 
+@pytest.mark.extended
 def test_stopping_rules_and_scales_are_axes():
     rules, options = [jaxbf.StopAt(3, start=5), jaxbf.StopAt(10, start=5)], {"methods": "jzs", "common_random": True}
     whole = jaxbf.simulate(jaxbf.Anova(), TRUTHS["shifted"], (20, 20), 200, stop=rules, scale=[0.5, 1.0], **options)

@@ -105,6 +105,7 @@ def test_all_methods_agree_with_the_reference(model, data):
     assert agreement.agrees and len(set(jaxbf.analyze(model, data)) - {"jzs"}) == 6
 
 
+@pytest.mark.extended
 def test_drawn_sets_of_rows_are_within_their_error():
     listed = jaxbf.analyze(jaxbf.Anova(), GROUPS)
     drawn = jaxbf.analyze(jaxbf.Anova(), GROUPS, max_training_samples=10, subset_size=4000)
@@ -116,6 +117,7 @@ def test_drawn_sets_of_rows_are_within_their_error():
         )
 
 
+@pytest.mark.extended
 def test_the_afbf_of_one_and_two_means():
     x, y = GROUPS["a"], GROUPS["b"]
     one = jaxbf.afbf(jaxbf.NormalMean(0.3), x)

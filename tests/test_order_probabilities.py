@@ -42,6 +42,7 @@ def test_an_ordering_that_is_obeyed_earns_the_reciprocal_of_its_share(text, k, s
 
 @pytest.mark.routinely("[0, 40, 90]")
 @pytest.mark.parametrize("means", [[0, 0, 0], [0, 1, 0.5], [0, 40, 90], [90, 40, 0]], ids=str)
+@pytest.mark.extended
 def test_two_inequalities_from_the_centre_to_the_far_tail(means):
     assert_agrees(jaxbf.Anova(["a > b > c", "-1 < a - b < 1 & c > 0", "complement"]), summary(means, [4, 300, 25]))
 

@@ -18,6 +18,7 @@ def chance_of_reaching(threshold, n, effect, b=None):
     return stats.ncf.sf(t_squared, 1, n - 1, n * effect**2) if effect else stats.f.sf(t_squared, 1, n - 1)
 
 
+@pytest.mark.extended
 def test_the_planned_size_is_the_exact_one_within_its_interval(compilations):
     plan = jaxbf.plan_sample_size(MODEL, jaxbf.Normal(0.5), replicates=8000)
     exact = next(n for n in range(3, 200) if chance_of_reaching(10, n, 0.5) >= 0.8)
@@ -37,6 +38,7 @@ def test_a_size_out_of_reach():
     assert plan.misleading == pytest.approx(chance_of_reaching(10, 30, 0), abs=4 * plan.misleading_se)
 
 
+@pytest.mark.extended
 def test_failed_replicates_are_named_as_the_cause():
     def sampler(key, sizes):
         fails, values = jax.random.split(key)

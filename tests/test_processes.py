@@ -199,6 +199,7 @@ def test_a_study_survives_signals(start, tmp_path):
     ids=["stages", "one program", "sequential"],
 )
 @pytest.mark.usefixtures("x64")
+@pytest.mark.extended
 def test_a_host_s_share_of_a_span_can_be_empty(model, options):
     design = make_design(model, jaxbf.Normal(0, (1, 3)), (4, 5), seed=0, **options)
     runner = ScenarioRunner(design, design.cells[0], find_hardware())

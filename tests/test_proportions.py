@@ -19,6 +19,7 @@ ROWS = pd.DataFrame({"arm": np.repeat(["a", "b"], [40, 55]), "cured": np.repeat(
 
 
 @everyday_cases("Proportions")
+@pytest.mark.extended
 def test_the_stored_values(case):
     holds(case)
 

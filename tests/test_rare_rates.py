@@ -79,6 +79,7 @@ LAWS = NEW_LAWS | {
 
 
 @pytest.mark.parametrize("truth", NEW_LAWS, ids=repr)
+@pytest.mark.extended
 def test_the_laws_for_robustness(truth):
     study = jaxbf.simulate(MODEL, truth, N, 500, methods="fbf")
     assert stats.kstest(np.ravel(study.data(slice(None))), NEW_LAWS[truth].cdf).pvalue > 0.001
@@ -191,6 +192,7 @@ def test_a_rate_and_its_slope_in_b():
         rate(0.01)
 
 
+@pytest.mark.extended
 def test_calibrating_a_rare_rate():
     with pytest.warns(jaxbf.AccuracyWarning, match="too few"):
         assert "No b" not in str(jaxbf.calibrate(MODEL, Normal(), N, target=1e-5, threshold=1000))

@@ -69,6 +69,7 @@ def test_close_pairs_that_pull_a_gibf_or_lie_in_the_last_group():
     assert jaxbf.analyze(AT_PAIR, many)["aibf"].status == Status.CLOSE_PAIRS
 
 
+@pytest.mark.extended
 def test_clean_data_rarely_warn_and_a_study_counts_them():
     study = jaxbf.simulate(jaxbf.NormalCommonMean(0), jaxbf.Normal(), (5, 6), 3000)
     rows = study.summary().set_index("method").query("hypothesis == 'H1'")

@@ -141,7 +141,8 @@ _drawn = CachedJit(_samples)
 
 def redrawn(stream: DataGenerator, replicates: range, log: bool) -> list[list[Any]]:
     """Return the groups of each of these replicates, as a user would pass them."""
-    at_once = _AT_ONCE if len(replicates) > 1 and stream.width <= 1 << 12 else 1
+    # One program serves one replicate and many, since another could round differently.
+    at_once = _AT_ONCE if stream.width * len(stream.n) <= 1 << 13 else 1
     found, sizes = [], stream.n.tolist()
     for start in range(0, len(replicates), at_once):
         own = replicates[start : start + at_once]
