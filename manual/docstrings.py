@@ -16,4 +16,4 @@ class Docstrings(griffe.Extension):
             obj.docstring = None  # Inspection finds that of the value's type.
         if obj.docstring:
             text = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
-            obj.docstring.value = re.sub(r"(?m)^    (\w+(?:, \w+)+): (.*(?:\n {8}.*)*)", _one_each, text)
+            obj.docstring.value = re.sub(r"(?m)^    (\w+(?:, \**\w+)+): (.*(?:\n {8}.*)*)", _one_each, text)
