@@ -53,6 +53,15 @@ def test_a_cut_off_tail_shows_in_the_error():
     assert 0.01 < abs(found.log_value - special.betaln(0.5, 0.1)) < found.error
 
 
+def test_the_series_for_the_gamma_survival_function_are_within_their_bound():
+    shape = np.geomspace(1e-6, 1e4, 41)[:, None]
+    y = np.log1p(2 / shape) + np.linspace(-5, 2, 400) / np.sqrt(shape + 1)
+    found = jax.jit(lambda: gamma.log_gamma_survival_by_series(shape, y, gamma.log_gamma_kernel(shape, y)))()
+    bound = np.asarray(jax.jit(gamma.gamma_series_error)(shape))
+    assert (abs(found - np.log(special.gammaincc(shape, shape * np.exp(y)))) <= bound).all()
+    assert bound[(shape > 1e-3) & (shape < 20)].max() < 1e-8
+
+
 def test_log():
     x = np.exp(np.random.default_rng(0).uniform(-700, 700, 1000) * np.logspace(-10, 0, 1000))
     assert_allclose(jax.jit(elementary.log)(x), np.log(x), rtol=5e-16)

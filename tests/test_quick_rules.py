@@ -12,6 +12,7 @@ from jaxbf._studies.truths.random_numbers import joined_key, key_words, subkey, 
 NORMAL = [jaxbf.Normal(0, (1, 3)), jaxbf.Normal((0, 3), (1, 0.1)), jaxbf.Normal((0, 30), 1)]
 WEIBULL = [jaxbf.Weibull(0.1), jaxbf.Weibull(1.2), jaxbf.Weibull(30)]
 INVERSE_GAUSSIAN = [jaxbf.InverseGaussian((1, 1.5), shape) for shape in (0.05, 20, 1e4)]
+GAMMA = [jaxbf.Gamma(shape, (1, 1.5)) for shape in (0.2, 2, 50)]
 PAIRS, CENSORED = [(3, 3), (4, 20), (19, 17)], {"censoring": jaxbf.CensorAfter(0.8)}
 # Each has the model, its truths, sizes of one padded width, and other options.
 PAPERS = {
@@ -27,6 +28,7 @@ OTHERS = {
     "two means": (jaxbf.TwoNormalMeans(), NORMAL, PAIRS, {}),
     "weibull scales": (jaxbf.WeibullScales(), WEIBULL, PAIRS, CENSORED),
     "weibull shape": (jaxbf.WeibullShape(), WEIBULL, [4, 20], CENSORED),
+    "censored gamma": (jaxbf.GammaMeans(), GAMMA, [(4, 20)], CENSORED),
     "exponential": (jaxbf.ExponentialMeans(), WEIBULL, PAIRS, CENSORED),
     "family": (jaxbf.LifetimeFamily(), WEIBULL, [3, 20], {}),
     "inverse gaussian": (jaxbf.InverseGaussianMeans(), INVERSE_GAUSSIAN, [(2, 3), *PAIRS], {}),
@@ -47,6 +49,16 @@ def test_no_replicate_lies_further_from_the_full_rule_than_its_error(name):
     assert (distance <= error + full.error["fbf"]).all()
     assert (error.max(axis=(-2, -1)) <= 1e-5)[quick.status["fbf"] == 0].all()
     assert (quick.status["fbf"] == 0).mean() > 0.99
+
+
+@pytest.mark.extended
+def test_a_censored_gamma_study_meets_its_tolerance_and_agrees_with_scipy():
+    model = jaxbf.GammaMeans()
+    found = jaxbf.simulate(model, jaxbf.Gamma(2, (1, 1.5)), (12, 20), 64, methods="fbf", censoring=jaxbf.CensorAt(1.5))
+    assert not found.status["fbf"].any() and found.error["fbf"].max() <= 1e-5
+    for row in range(2):
+        expected = jaxbf.reference.fbf(model, found.data(row))
+        assert (abs(found.log_bf["fbf"][row] - expected.log_bf) <= found.error["fbf"][row] + expected.error).all()
 
 
 @pytest.fixture

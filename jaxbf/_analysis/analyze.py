@@ -19,8 +19,7 @@ from jaxbf._factors.availability import (
     has_only_inequalities,
     methods_of,
     ranked_methods,
-    require_fbf_for_fraction,
-    require_jzs_for_scale,
+    require_used,
     why_unavailable,
 )
 from jaxbf._factors.problem import Problem, failure
@@ -102,9 +101,7 @@ def analyze(
         if methods is None
         else check_methods(methods)
     )
-    require_fbf_for_fraction(wanted, b)
-    require_jzs_for_scale(wanted, scale)
-    require_jzs_for_scale(wanted, effect_prior, "effect_prior")
+    require_used(model, wanted, b, scale)
     problem = Problem(checked, Options(order, max_training_samples, subset_size, seed, scale))
     results = problem.evaluate(wanted, b)
     failed = {method: why for method in wanted if (why := failure(results[method].status))}

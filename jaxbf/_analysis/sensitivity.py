@@ -27,9 +27,8 @@ from jaxbf._factors.availability import (
     FRACTIONAL,
     INTRINSIC,
     check_methods,
-    require_fbf_for_fraction,
-    require_jzs_for_scale,
     require_method,
+    require_used,
     usual_method,
     why_unavailable,
 )
@@ -203,15 +202,13 @@ def sensitivity(
     model = with_effect_prior(model, effect_prior)
     checked = check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading)
     method = method or usual_method(checked.model)
-    require_jzs_for_scale((method,), effect_prior, "effect_prior")
     model, hypotheses = checked.model, checked.model.hypotheses(checked.names)
     threshold, prior = check_threshold(threshold), check_prior(prior, len(hypotheses))
     b, by_group = (None, True) if isinstance(b, str) and b == BY_GROUP else (b, by_group)
     if method not in (*FRACTIONAL, "jzs"):
         raise InputError(f'method must be "fbf" or "afbf", which have a fraction, or "jzs", and not {method!r}.')
     require_method(model, method, checked.n, checked.is_summary)
-    require_fbf_for_fraction((method,), b if by_group is None else by_group)
-    require_jzs_for_scale((method,), scale)
+    require_used(model, (method,), b if by_group is None else by_group, scale)
     points = None if points is None else check_count(points, "points", 2, 100_000)
     axis = _scales(checked, scale, points) if method == "jzs" else _fractions(checked, b, by_group, points)
     grid, shown, smallest, fractions, path = axis

@@ -15,15 +15,7 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
-from jaxbf._factors.availability import (
-    FRACTIONAL,
-    INTRINSIC,
-    check_methods,
-    require_fbf_for_fraction,
-    require_jzs_for_scale,
-    require_method,
-    usual_method,
-)
+from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, require_used, usual_method
 from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._inputs.design.effect_coding import all_subsets, subsets_of
 from jaxbf._inputs.fractions import check_fraction
@@ -210,8 +202,7 @@ def compare_subsets(
     )
     if others or not terms:
         raise InputError("This takes one method, and a model such as Regression that has terms and no constraints.")
-    require_fbf_for_fraction((method,), b)
-    require_jzs_for_scale((method,), scale)
+    require_used(checked.model, (method,), b, scale)
     most = MOST_HYPOTHESES.bit_length() - 1 if method in INTRINSIC else MOST_TERMS
     if len(terms) > most:
         raise InputError(

@@ -5,5 +5,6 @@ likelihood. An intrinsic factor (AIBF, MIBF, GIBF, EIBF) corrects it by an avera
 factor, which stands beside them, has a proper prior and needs no correction.
 
 `methods` has the public functions, and `availability` says which exist for a model and which to go by. `core` has the
-steps that they share, and `problem` runs those as compiled code for one data set.
+steps that they share, and `problem` runs those as compiled code for one data set. `vmapped` takes over under a
+user's transformation.
 """

@@ -83,13 +83,12 @@ def check_methods(methods: Any) -> tuple[str, ...]:
     return names
 
 
-def require_fbf_for_fraction(methods: tuple[str, ...], b: Any) -> None:
+def require_used(model: Model, methods: tuple[str, ...], b: Any = None, scale: Any = None) -> None:
+    """Raise an error if the user gave an option that none of these methods takes."""
     if b is not None and not set(FRACTIONAL) & set(methods):
         raise InputError("b belongs to the FBF, which is not among the methods; add fbf, or omit b.")
-
-
-def require_jzs_for_scale(methods: tuple[str, ...], scale: Any, name: str = "scale") -> None:
-    if scale is not None and "jzs" not in methods:
+    if (scale is not None or is_informed(model)) and "jzs" not in methods:
+        name = "effect_prior" if is_informed(model) else "scale"
         raise InputError(f"{name} belongs to the JZS factor, which is not among the methods; add jzs, or omit {name}.")
 
 

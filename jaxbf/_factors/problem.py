@@ -18,12 +18,11 @@ from jaxbf._factors.availability import (
     FRACTIONAL,
     averages_of,
     check_methods,
-    is_informed,
-    require_jzs_for_scale,
     require_method,
+    require_used,
     usual_method,
 )
-from jaxbf._factors.core import ratios_of_data
+from jaxbf._factors.vmapped import ratios_of_data
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.capabilities import SharedSubsetTraining, compiled_jzs
@@ -111,11 +110,10 @@ class Problem:
     def method(self, method: Any, b: Any) -> core.Method:
         """Return the one method that the user named, checked and with its settings."""
         method, *others = check_methods(method or usual_method(self.model))
-        require_jzs_for_scale((method,), is_informed(self.model) or None, "effect_prior")
         if others or (b is not None and method not in FRACTIONAL):
             raise InputError("Give one method, and b only with the FBF.")
         require_method(self.model, method, self.checked.n, self.checked.is_summary)
-        require_jzs_for_scale((method,), self.options.scale)
+        require_used(self.model, (method,), scale=self.options.scale)
         order = self.options.nodes(self.model)
         if method in FRACTIONAL:
             return core.Method(method, order, check_fraction(self.model, self.checked.informative, b))

@@ -99,7 +99,7 @@ class LifetimeData(Model, QuickMarginals):
     data_kind = SurvivalTimes()
     positive = accepts_logs = True
     study_order = 64
-    quick_if_censored = True
+    quick_for = ("complete", "censored")
 
     def statistics(self, sample: Sample) -> SurvivalData:
         return survival_data(sample)

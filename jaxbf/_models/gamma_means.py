@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not
+from jaxbf._families.censored_gamma import quick_equal_or_not
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.shapes import between_groups, pair_table, pooled_and_apart
 from jaxbf._families.survival import log_rank
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import Location, log, log1p, log_cosh, log_mean_exp, log_ratio
+from jaxbf._numerics.rules import QuickRule
 from jaxbf._numerics.special import f_tails
-from jaxbf._protocol.capabilities import RunningStatistics, SharedTimes, TabulatedMarginals, Tabulation
+from jaxbf._protocol.capabilities import QuickMarginals, RunningStatistics, SharedTimes, TabulatedMarginals, Tabulation
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
 from jaxbf._protocol.model import Model
@@ -40,7 +42,7 @@ class Dispersion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
+class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, SharedTimes):
     """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
 
     The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
@@ -65,6 +67,7 @@ class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
     union = (1,)
     order = 192
     study_order = 40
+    quick_for = ("censored",)
     fitted_families = ("gamma",)
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -107,6 +110,9 @@ class GammaMeans(Model, TabulatedMarginals, RunningStatistics, SharedTimes):
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)
+
+    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
+        return quick_equal_or_not(statistics, rule)
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.equal_or_not(GAMMA, times, picks)

@@ -35,6 +35,7 @@ _BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 _STIRLING = [number / ((2 * k + 1) * (2 * k + 2)) for k, number in enumerate(_BERNOULLI)]
 _SHIFT = 8
 TAIL_ORDER = 28
+_SERIES_TERMS, _FRACTION_TERMS = 40, 16
 
 
 @jax.jit
@@ -89,6 +90,31 @@ def log_gamma_survival(shape: Array, y: Array, order: int = TAIL_ORDER) -> Array
     return jnp.where(
         upper, kernel + tail, log_one_minus_exp(jnp.minimum(materialize(below), -1e-3 * jnp.minimum(shape, 1)))
     )
+
+
+@jax.jit
+def log_gamma_survival_by_series(shape: Array, y: Array, kernel: Array) -> Array:
+    """Return `log_gamma_survival` within `gamma_series_error`, given `log_gamma_kernel`.
+
+    The lower tail is a power series and the upper one Legendre's continued fraction, both evaluated without a division.
+    """
+    z = materialize(shape * exp(y))
+    upper = z > shape + 2
+    near, far = jnp.minimum(z, shape + 2), jnp.maximum(z, shape + 2) - shape
+    above = below = jnp.ones_like(shape)
+    for k in range(_SERIES_TERMS, 0, -1):
+        below = below * (shape + k)
+        above = below + near * above
+    top, bottom = jnp.ones_like(far), far + (2 * _FRACTION_TERMS + 1)
+    for k in range(_FRACTION_TERMS, 0, -1):
+        top, bottom = bottom, (far + (2 * k - 1)) * bottom + k * (shape - k) * top
+    ratio = materialize(jnp.where(upper, top, above) / jnp.where(upper, bottom, below * shape))
+    return jnp.where(upper, kernel, 0) + log(materialize(jnp.where(upper, ratio, 1 - exp(kernel) * ratio)))
+
+
+def gamma_series_error(shape: Array) -> Array:
+    """Return a bound on the error of `log_gamma_survival_by_series`. A test measures it."""
+    return 8e-9 + 2e-13 / shape + 4 * exp(-0.5 * _SERIES_TERMS**2 / (shape + 0.4 * _SERIES_TERMS))
 
 
 def log_normal_survival(z: Array) -> Array:

@@ -184,11 +184,11 @@ class QuickMarginals:
     The result may be inaccurate as long as its error estimate says so. It has no derivative.
 
     Attributes:
-        quick_if_censored: Whether `quick_marginals` also takes censored data. They come as `SurvivalData` in the order
-            of the data, with the same times in ``x`` and ``c``.
+        quick_for: Which data `quick_marginals` takes: "complete" ones, "censored" ones, or both. Censored data come as
+            `SurvivalData` in the order of the data, with the same times in ``x`` and ``c``.
     """
 
-    quick_if_censored: ClassVar[bool] = False
+    quick_for: ClassVar[tuple[str, ...]] = ("complete",)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Any:
         """Return a table of a special function that depends only on each group's b·n."""
@@ -201,8 +201,9 @@ class QuickMarginals:
 
 def has_quick_rule(model: Model, groups: int, is_censored: bool) -> bool:
     """Return whether a quick rule applies. A user's subclass may have changed the mathematics, so it has none."""
-    is_own = isinstance(model, QuickMarginals) and not model.holds_user_code()
-    return is_own and groups <= _MOST_GROUPS and (not is_censored or model.quick_if_censored)  # type: ignore[attr-defined]
+    if not isinstance(model, QuickMarginals) or model.holds_user_code():
+        return False
+    return groups <= _MOST_GROUPS and ("censored" if is_censored else "complete") in model.quick_for
 
 
 def has_table(model: Any) -> bool:
@@ -219,7 +220,9 @@ def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, 
 
     def at(row: tuple[Array, Any]) -> Marginals:
         b, table = row
-        if b.ndim or isinstance(statistics, SurvivalData):
+        if isinstance(statistics, SurvivalData):
+            found = model.quick_marginals(statistics.weighted(b), jnp.ones(()), table, rule)
+        elif b.ndim:
             found = model.quick_marginals(model.weighted(statistics, b), jnp.ones(()), table, rule)
         else:
             found = model.quick_marginals(statistics, b, table, rule)

@@ -34,14 +34,14 @@ def compacted(lives: SurvivalData) -> SurvivalData:
     """Convert the result of `unsorted_survival_data` to that of `survival_data`."""
     if not lives.c.size:
         return lives
-    x, p = jax.vmap(in_front)(lives.x, lives.p > 0)
-    return SurvivalData(x, p, *jax.vmap(merged)(*jax.vmap(in_front)(lives.c, lives.q > 0)))
+    x, p = jax.vmap(in_front)(lives.x, lives.p)
+    return SurvivalData(x, p, *jax.vmap(merged)(*jax.vmap(in_front)(lives.c, lives.q)))
 
 
-def in_front(y: Array, chosen: Array) -> tuple[Array, Array]:
-    """Return the chosen values in ascending order followed by padding, and weights that are 0 for the padding."""
-    order = jnp.argsort(jnp.where(chosen, lax.stop_gradient(y), jnp.inf))
-    return jnp.where(chosen[order], y[order], y[order[0]]), 1.0 * chosen[order]
+def in_front(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the values that have a weight in ascending order, followed by padding, and their weights."""
+    order = jnp.argsort(jnp.where(weights > 0, lax.stop_gradient(y), jnp.inf))
+    return jnp.where(weights[order] > 0, y[order], y[order[0]]), 1.0 * weights[order]
 
 
 def count_in_use(weights: Array) -> Array:

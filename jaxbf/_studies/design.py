@@ -23,10 +23,8 @@ from jaxbf._factors.availability import (
     INTRINSIC,
     METHODS,
     check_methods,
-    is_informed,
-    require_fbf_for_fraction,
-    require_jzs_for_scale,
     require_method,
+    require_used,
     usual_method,
     why_unavailable,
 )
@@ -248,8 +246,7 @@ def make_design(
     firsts = [entry.value[0] for entry in models.entries]
     chosen = _methods(firsts, list(data.values()), asked, functions, is_sequential)
     used = tuple(method for factors, _ in chosen for method in factors)
-    require_jzs_for_scale(used, options.scale)
-    require_jzs_for_scale(used, any(map(is_informed, firsts)) or None, "effect_prior")
+    require_used(firsts[0], used, scale=options.scale)
     cells = []
     for entries in itertools.product(*(axis.entries for axis in axes.values())):
         one, n, scheme, fraction, rule, scale, variants = entries
@@ -409,7 +406,7 @@ def _cell(
     stream, sizes = data.stream, tuple(data.described["sizes"])
     models = tuple(stream.bound(variant).for_methods(factors) for variant in variants)
     model = models[0]
-    require_fbf_for_fraction(factors, b)
+    require_used(model, factors, b)
     b = b if set(FRACTIONAL) & set(factors) else 1
     looks = [Look(sizes, _fraction(model, stream, sizes, b))]
     if stop is not None:

@@ -10,7 +10,7 @@ from jaxbf._arguments import check_scalar
 from jaxbf._display import by_sentence
 from jaxbf._errors import InputError, Status
 from jaxbf._factors import methods as jax_path
-from jaxbf._factors.availability import INTRINSIC, methods_of, require_fbf_for_fraction, usual_method, why_unavailable
+from jaxbf._factors.availability import INTRINSIC, methods_of, require_used, usual_method, why_unavailable
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf.reference import _methods
@@ -133,7 +133,7 @@ def check(
     elif checked.omitted:
         model, data = checked.model, replace(checked.data, names=checked.names)
     first = usual_method(checked.model)
-    require_fbf_for_fraction((first,), b)
+    require_used(checked.model, (first,), b)
     expected = getattr(_methods, first)(model, data, b)
     found = getattr(jax_path, first)(model, data, b, **accuracy)
     rows, remarks = _compare(found, expected, tolerance), {first: _remarks(found, expected)}

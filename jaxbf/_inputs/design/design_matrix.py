@@ -1,7 +1,5 @@
 """From a formula's terms to the columns of a regression, with their names."""
 
-import functools
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -63,7 +61,7 @@ def _anova_columns(terms: Sequence[Sequence[str]], codes: dict[str, np.ndarray],
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Layout:
+class Layout(ByDigest):
     """The coefficients of a regression: first the means, which add up to the intercept, and then the slopes.
 
     ``titles`` are their full names. ``means`` has a row for each group, with the indicators of its means. ``strata``
@@ -87,27 +85,9 @@ class Layout:
     with_intercept: "Layout | None" = None
     effects: "AnovaColumns | None" = None
 
-    @functools.cached_property
-    def _digest(self) -> str:
-        numbers = (
-            self.means.shape,
-            self.means.tobytes(),
-            self.with_intercept is None,
-            len(self.names),
-            self.strata,
-            self.effects,
-            [term.rows.tobytes() for term in self.terms],
-        )
-        return hashlib.sha256(repr(numbers).encode()).hexdigest()[:32]
-
-    def __repr__(self) -> str:
-        return f"Layout({self._digest})"
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Layout) and self._digest == other._digest
+    def _selecting(self) -> list[Any]:
+        counts = self.with_intercept is None, len(self.names)
+        return [self.means, *counts, self.strata, self.effects, *(term.rows for term in self.terms)]
 
 
 def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, intercept: bool) -> Layout:

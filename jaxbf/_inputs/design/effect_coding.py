@@ -18,10 +18,12 @@ MOST_TERMS, MOST_COLUMNS, MOST_MODELS = 15, 64, 512
 class ByDigest:
     """A dataclass of arrays that compares and hashes by those fields that select compiled code."""
 
+    def _selecting(self) -> list[Any]:
+        return [getattr(self, one.name) for one in fields(self) if one.compare]  # type: ignore[arg-type]
+
     @functools.cached_property
     def _digest(self) -> str:
-        values = [getattr(self, one.name) for one in fields(self) if one.compare]  # type: ignore[arg-type]
-        parts = [(x.shape, (x + 0.0).tobytes()) if isinstance(x, np.ndarray) else x for x in values]
+        parts = [(x.shape, (x + 0.0).tobytes()) if isinstance(x, np.ndarray) else x for x in self._selecting()]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
     def __repr__(self) -> str:

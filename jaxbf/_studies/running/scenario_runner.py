@@ -128,7 +128,7 @@ class ScenarioRunner:
         if "jzs" in cell.factors and core.allowance(model, "jzs"):
             return _NODES_OF_SAMPLING * cell.hypotheses
         if first.quick or first.plan or (self.drawing.by_statistics and not model.has_orderings()):
-            return 2 * values
+            return 2 * values + (model.censored_nodes() // 8 if cell.stream.is_censored else 0)
         # The cost of one training sample is a guide to that of an FBF. A user's likelihood may cost more for each node.
         own = model.training_nodes() * (64 if model.holds_user_code() else 1)
         own = 64 * model.censored_nodes() if cell.stream.is_censored else own

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths import distributions, linear_truth
+from jaxbf._studies.truths import distributions, other_designs, regressions
 from jaxbf._studies.truths.parameters import Distribution, Parametric
 from jaxbf._studies.truths.random_numbers import Places, subkey
 
 FAMILIES: dict[str, Any] = {
     name: family
-    for name, family in (vars(distributions) | vars(linear_truth)).items()
+    for name, family in (vars(distributions) | vars(regressions) | vars(other_designs)).items()
     if isinstance(family, type) and issubclass(family, Parametric) and is_dataclass(family)
 }
 # A replicate's key is split by these numbers for what is not a group. The groups count up from 0.

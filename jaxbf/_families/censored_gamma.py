@@ -1,0 +1,194 @@
+"""The quick rule for right-censored gamma groups: Gauss–Hermite over each mean, inside Gauss–Hermite over the shape.
+
+The variables are s = log shape, and y = log(mean of a block's events / the block's true mean). A block is a set of data
+that share a mean. The events enter by their sufficient statistics, so the work grows only with the number of distinct
+censored times. Given s the log integrand is concave in y, so Newton's method finds its mode and its ends.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbf._engine.gate import materialize
+from jaxbf._engine.sums import sparse_sum
+from jaxbf._families.censored import GAMMA, marginals_of
+from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
+from jaxbf._numerics.rules import ROUGH, Integral, QuickRule, even_nodes, right_reach, summed
+from jaxbf._numerics.special import (
+    GAMMA_TAIL_ERROR,
+    gamma_series_error,
+    log_gamma_kernel,
+    log_gamma_survival,
+    log_gamma_survival_by_series,
+)
+from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.survival import in_front, merged
+
+_MODE_STEPS, _END_STEPS = 5, 3
+# The step of the finite differences in s.
+_STEP = 0.05
+# A function's value, its slope and minus its second derivative at each of an array of points.
+Local = Callable[[Array], Any]
+
+
+class _Blocks(NamedTuple):
+    """The groups pooled, and then each group, on axis 0.
+
+    ``events`` is the total weight of the events, and ``within`` their Σ p·log(mean / x). ``c`` are the logs of the
+    distinct censored times over that mean, with the weights ``q``. ``exposure`` is the log of the total time over it.
+    """
+
+    events: Array
+    within: Array
+    c: Array
+    q: Array
+    exposure: Array
+
+    @classmethod
+    def of(cls, lives: SurvivalData) -> "_Blocks":
+        groups, width = lives.x.shape
+        is_member = np.vstack([np.ones(groups), np.eye(groups)]).repeat(width, axis=1)
+        x, c = lives.x.reshape(1, -1), lives.c.reshape(1, -1)
+        p, q = lives.p.reshape(1, -1) * is_member, lives.q.reshape(1, -1) * is_member
+        count, last = p.sum(axis=1, keepdims=True), jnp.where(p > 0, x, -np.inf).max(axis=1, keepdims=True)
+        mean = materialize(last + log((p * exp(jnp.minimum(x - last, 0))).sum(axis=1, keepdims=True) / count))
+        within = (p * exp_remainder(jnp.where(p > 0, x - mean, 0))).sum(axis=1, keepdims=True)
+        c, q = jax.vmap(merged)(*jax.vmap(in_front)(jnp.where(q > 0, c - mean, 0), q))
+        return cls(*materialize((count, within, c, q, log(count + (q * exp(c)).sum(axis=1, keepdims=True)))))
+
+    def over_censored(self, term: Callable[[Array], Array], like: Array) -> Array:
+        """Return Σ q·term(c), for terms whose axes are any one, the blocks, and the shapes."""
+        return sparse_sum(lambda c, q: q[None, :, None] * term(c[None, :, None]), self.c.T, self.q.T, like)
+
+
+def _mode(local: Local, start: Array, steepest: Array, longest: Any) -> tuple[Array, Array, Array]:
+    """Return a point near the mode, with the value and minus the second derivative there.
+
+    The slope stays below ``steepest``, and the log of the gap is nearly linear. No step is longer than ``longest``.
+    """
+
+    def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        value, slope, bend = materialize(local(point := state[0]))
+        gap, bend = jnp.maximum(steepest - slope, 1e-3 * steepest), jnp.maximum(bend, 1e-100)
+        return point + jnp.clip(log(steepest / gap) * gap / bend, -longest, longest), point, value, bend
+
+    return lax.fori_loop(0, _MODE_STEPS, step, (start,) * 4)[1:]
+
+
+def _ends(local: Local, peak: tuple[Array, Array, Array], highest: Array, depth: float) -> Array:
+    """Return the two points at which the function has fallen by ``depth``. The upper one is at most ``highest``.
+
+    Each step is exact if the fall is a power of the distance from the mode.
+    """
+    (mode, top, bend), sides = peak, np.array([-1.0, 1.0]).reshape(2, 1, 1)
+
+    def limited(distance: Array) -> Array:
+        return jnp.minimum(distance, jnp.where(sides > 0, (highest - mode)[None], np.inf))
+
+    def step(_: int, distance: Array) -> Array:
+        value, slope, _ = materialize(local(mode[None] + sides * distance))
+        fall = jnp.maximum(top[None] - value, 0.1)
+        return limited(distance * exp(log(depth / fall) * jnp.minimum(fall / abs(distance * slope), 1)))
+
+    return mode[None] + sides * lax.fori_loop(0, _END_STEPS, step, limited(jnp.sqrt(2 * depth / bend)[None]))
+
+
+def _nodes(ends: Array, knee: Array, rule: QuickRule) -> tuple[Array, Array]:
+    """Return nodes and weights on axis 0, which are evenly spread above the ``knee`` and thin out below it."""
+    beyond = ends - knee[None]
+    w = jnp.where(beyond > 0, beyond, -log1p(abs(beyond)))
+    low, high = lax.fori_loop(0, 3, lambda _, w: w - (w - exp(-w) - beyond) / (1 + exp(-w)), w)[:, None]
+    t, weights = (part.reshape(-1, 1, 1) for part in even_nodes(rule.order))
+    w = (low + high) / 2 + (high - low) / 2 * t
+    thinning = materialize(exp(-w))
+    return materialize((knee[None] + w - thinning, weights * (high - low) / 2 * (1 + thinning)))
+
+
+def _summed(terms: Array, rule: QuickRule) -> Integral:
+    return jax.vmap(functools.partial(summed, rule=rule), 1)(terms.reshape(len(terms), -1))
+
+
+class _GivenShape:
+    """The integrand over y of each block, at a row of log shapes for each."""
+
+    def __init__(self, blocks: _Blocks, s: Array, rule: QuickRule, by_series: bool) -> None:
+        self.blocks, self.s, self.rule, self.by_series = blocks, s, rule, by_series
+        self.shape = shape = materialize(exp(s))
+        self.power, self.constant = materialize((blocks.events * shape, log_gamma_kernel(shape, jnp.zeros(()))))
+        start = jnp.broadcast_to(log(blocks.events) - blocks.exposure, s.shape)
+        self.peak = _mode(lambda y: [part[0] for part in self.local(y[None])], start, self.power, 2 + 8 / self.power)
+
+    def _censored(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the log survival function, the log density, and the slope of the latter."""
+        y, shape = materialize(jnp.minimum(y, 30 - jnp.minimum(self.s, 0)[None])), self.shape[None]
+        rise = materialize(exp_remainder(y))
+        density = self.constant[None] - shape * rise
+        survival = log_gamma_survival_by_series(shape, y, density) if self.by_series else log_gamma_survival(shape, y)
+        return materialize(survival), density, -shape * (rise + y)
+
+    def _events(self, y: Array) -> Array:
+        blocks = self.blocks
+        return (blocks.events * self.constant - self.shape * blocks.within)[None] - self.power[None] * exp_remainder(y)
+
+    def local(self, y: Array) -> tuple[Array, Array, Array]:
+        def term(c: Array) -> Array:
+            survival, density, slope = self._censored(y + c)
+            hazard = materialize(exp(density - survival))
+            return jnp.concatenate([survival, hazard, hazard * (slope + hazard)])
+
+        survival, hazard, bend = jnp.split(self.blocks.over_censored(term, jnp.concatenate([y] * 3)), 3)
+        pull = self.power[None] * exp(y)
+        return self._events(y) + survival, self.power[None] - pull - hazard, pull + jnp.maximum(bend, 0)
+
+    def laplace(self) -> Array:
+        return self.peak[1] - 0.5 * log(self.peak[2])
+
+    def integral(self) -> Integral:
+        blocks, rule, top = self.blocks, self.rule, self.peak[1]
+        # Censoring only steepens the upper tail, so that of the events bounds it.
+        ends = _ends(self.local, self.peak, right_reach(self.power, rule), rule.depth)
+        y, weights = _nodes(ends, -1 - self.s - jnp.maximum(blocks.exposure, blocks.c.max(axis=1, keepdims=True)), rule)
+        logs = self._events(y) + blocks.over_censored(lambda c: self._censored(y + c)[0], y)
+        value, error = (part.reshape(top.shape) for part in _summed(weights * exp(logs - top[None]), rule))
+        each = gamma_series_error(self.shape) if self.by_series else GAMMA_TAIL_ERROR * (1 + 4 / self.shape)
+        return Integral(top + value, error - rule.floor + each * blocks.q.sum(axis=1, keepdims=True))
+
+
+def quick_equal_or_not(lives: SurvivalData, rule: QuickRule) -> Marginals:
+    """Return the marginals with one mean for all the groups, and with a mean for each."""
+    blocks, groups = _Blocks.of(lives), len(lives.x)
+    # The series are several times as fast, but do not reach large shapes. Those are left to the next rule.
+    by_series = rule == ROUGH
+    sized = rule.with_nodes(0.8 if by_series else 0.65)._replace(floor=rule.floor / 4)
+
+    def by_hypothesis(of_blocks: Array) -> Array:
+        return jnp.stack([of_blocks[0], of_blocks[1:].sum(axis=0)])
+
+    def given(s: Array) -> _GivenShape:
+        """Return the integrands at log shapes by hypothesis and point."""
+        return _GivenShape(blocks, jnp.concatenate([s[:1], *[s[1:]] * groups]), sized, by_series)
+
+    def local(s: Array) -> tuple[Array, Array, Array]:
+        points = (s[..., 0].T[:, :, None] + _STEP * np.arange(-1.0, 2).reshape(1, 1, 3)).reshape(2, -1)
+        values = by_hypothesis(given(points).laplace()) + GAMMA.log_prior(points)
+        below, value, above = values.reshape(2, -1, 3, 1).transpose(2, 1, 0, 3)
+        return value, (above - below) / (2 * _STEP), (2 * value - above - below) / _STEP**2
+
+    # At small shapes the integrand rises as this power of the shape. At large ones its log falls about as fast as if
+    # the censored times above the events' mean were events too.
+    rate = by_hypothesis(blocks.events - 1)
+    above = jnp.minimum(exp_remainder(jnp.maximum(blocks.c, 0)), blocks.c**2)
+    spread = by_hypothesis(blocks.within + (blocks.q * above).sum(axis=1, keepdims=True))
+    peak = _mode(lambda s: [part[0] for part in local(s[None])], log(0.7 * rate / spread), rate + 1, 2.0)
+    s, weights = (part[..., 0].T for part in _nodes(_ends(local, peak, peak[0] + 8, rule.depth), peak[0] - 2, sized))
+    logs, errors = map(by_hypothesis, given(s).integral())
+    logs = materialize(logs + GAMMA.log_prior(s))
+    terms = materialize(weights * exp(logs - (top := logs.max(axis=1, keepdims=True))))
+    value, error = _summed(terms.T, sized)
+    error += (terms * jnp.minimum(errors, 100)).sum(axis=1) / terms.sum(axis=1)
+    return marginals_of(lives, *map(Integral, top[:, 0] + value, error))
