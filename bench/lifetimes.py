@@ -22,7 +22,7 @@ def life_test(n: int, groups: int) -> list[jaxbf.Censored]:
 def measure(name: str) -> list[object]:
     model = getattr(jaxbf, name)()
     small, large = (life_test(n, model.group_range[0]) for n in (21, 100_000 // model.group_range[0]))
-    errors, replicates = [], REPLICATES if name in MODELS[:3] else 64
+    errors, replicates = [], REPLICATES if name in MODELS[:3] else 1024 if name == "GammaMeans" else 64
     truth, leaving = jaxbf.Weibull(1.5, 1), jaxbf.CensorRandomly(jaxbf.Exponential(2))
     sizes = (21,) * len(small)
     rivals = {

@@ -17,6 +17,11 @@ STUDIES = {
     "normal": (jaxbf.NormalCommonMean(0), [jaxbf.Normal(*own) for own in MOMENTS], PAIRS),
     "lognormal": (jaxbf.LognormalVariances(), [jaxbf.Lognormal(*own) for own in MOMENTS], PAIRS),
     "gamma": (jaxbf.GammaMeans(), [jaxbf.Gamma(s, (1, m)) for s in (0.01, 1, 1000) for m in (1, 50)], PAIRS),
+    "censored gamma": (
+        jaxbf.GammaMeans(),
+        [jaxbf.Gamma(s, (1, m)) for s in (0.1, 1, 5, 50) for m in (1, 50)],
+        [(4, 6), (4, 20), (17, 20)],
+    ),
     "genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.05, 0.3, 1, 2, 10, 300)], SIZES),
     "one mean": (jaxbf.NormalMean(0), [jaxbf.Normal(mean) for mean in (0, 0.5, -2, 10, 1e3, -1e6)], SIZES),
     "two means": (jaxbf.TwoNormalMeans(), [jaxbf.Normal(*own) for own in MOMENTS], SMALL_PAIRS),
@@ -41,9 +46,14 @@ STUDIES = {
 
 def measure(name: str) -> list[object]:
     model, truths, sizes = STUDIES[name]
-    count = -(-REPLICATES // (len(truths) * len(sizes)))
+    # The full rule for censored gamma groups is a double integral, which takes far too long for a million.
+    replicates, censoring = (2400, jaxbf.CensorAfter(0.7)) if name.startswith("censored") else (REPLICATES, None)
+    count = -(-replicates // (len(truths) * len(sizes)))
     method = "jzs" if name.startswith("JZS") else "fbf"
-    study, full = (jaxbf.simulate(*STUDIES[name], count, methods=method, order=order) for order in (None, model.order))
+    study, full = (
+        jaxbf.simulate(model, truths, sizes, count, methods=method, order=order, censoring=censoring)
+        for order in (None, model.order)
+    )
     distance, error = abs(study.log_bf[method] - full.log_bf[method]), study.error[method]
     share, is_clean = distance / np.maximum(error + full.error[method], 1e-300), study.status[method] == 0
     beyond = (share > 1).any(axis=(-2, -1)).sum()

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.sums import sparse_sum
+from jaxbf._engine.sums import batch_max
 from jaxbf._families.censored import GAMMA, marginals_of
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._numerics.rules import ROUGH, Integral, QuickRule, even_nodes, right_reach, summed
@@ -27,7 +27,7 @@ from jaxbf._numerics.special import (
     log_gamma_survival_by_series,
 )
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
-from jaxbf._protocol.survival import in_front, merged
+from jaxbf._protocol.survival import count_in_use, in_front, merged
 
 _MODE_STEPS, _END_STEPS = 5, 3
 # The step of the finite differences in s.
@@ -63,39 +63,49 @@ class _Blocks(NamedTuple):
 
     def over_censored(self, term: Callable[[Array], Array], like: Array) -> Array:
         """Return Σ q·term(c), for terms whose axes are any one, the blocks, and the shapes."""
-        return sparse_sum(lambda c, q: q[None, :, None] * term(c[None, :, None]), self.c.T, self.q.T, like)
+
+        def add(at: Array, total: Array) -> Array:
+            c, q = materialize([lax.dynamic_slice_in_dim(part, at, 1, 1)[None] for part in (self.c, self.q)])
+            return total + q * term(c)
+
+        return lax.fori_loop(0, batch_max(count_in_use(self.q).max()), add, jnp.zeros_like(like))
 
 
-def _mode(local: Local, start: Array, steepest: Array, longest: Any) -> tuple[Array, Array, Array]:
-    """Return a point near the mode, with the value and minus the second derivative there.
+class _Search(NamedTuple):
+    """The next points, on axis 0, and the last estimate of the mode with the value and the bend there."""
 
-    The slope stays below ``steepest``, and the log of the gap is nearly linear. No step is longer than ``longest``.
+    points: Array
+    mode: Array
+    top: Array
+    bend: Array
+
+
+def _search(local: Local, start: Array, steepest: Array, longest: Any, highest: Array | None, depth: float) -> _Search:
+    """Find the mode of a concave function, and then the two points at which it has fallen by ``depth``.
+
+    The slope stays below ``steepest``, and the log of that gap is nearly linear, which suits Newton's method. No step
+    is longer than ``longest``. A step towards an end is exact if the fall is a power of the distance from the mode. The
+    upper end is at most ``highest``; without that, only the mode is sought. One loop does both, so that the function is
+    compiled once.
     """
+    sides = np.array([-1.0] if highest is None else [-1.0, 1.0]).reshape(-1, 1, 1)
 
-    def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        value, slope, bend = materialize(local(point := state[0]))
-        gap, bend = jnp.maximum(steepest - slope, 1e-3 * steepest), jnp.maximum(bend, 1e-100)
-        return point + jnp.clip(log(steepest / gap) * gap / bend, -longest, longest), point, value, bend
+    def step(number: Array, old: _Search) -> _Search:
+        value, slope, bend = materialize(local(old.points))
+        gap, bend = jnp.maximum(steepest - slope[0], 1e-3 * steepest), jnp.maximum(bend[0], 1e-100)
+        nearer = old.points + jnp.clip(log(steepest / gap) * gap / bend, -longest, longest)[None]
+        new = _Search(nearer, old.points[0], value[0], bend)
+        if highest is None:
+            return new
+        new = jax.tree.map(functools.partial(jnp.where, number < _MODE_STEPS), new, old)
+        distance, fall = abs(old.points - old.mode[None]), jnp.maximum(old.top[None] - value, 0.1)
+        distance *= exp(log(depth / fall) * jnp.minimum(fall / abs(distance * slope), 1))
+        distance = jnp.where(number < _MODE_STEPS, jnp.sqrt(2 * depth / bend)[None], distance)
+        ends = jnp.minimum(new.mode[None] + sides * distance, highest[None])
+        return new._replace(points=jnp.where(number < _MODE_STEPS - 1, nearer, ends))
 
-    return lax.fori_loop(0, _MODE_STEPS, step, (start,) * 4)[1:]
-
-
-def _ends(local: Local, peak: tuple[Array, Array, Array], highest: Array, depth: float) -> Array:
-    """Return the two points at which the function has fallen by ``depth``. The upper one is at most ``highest``.
-
-    Each step is exact if the fall is a power of the distance from the mode.
-    """
-    (mode, top, bend), sides = peak, np.array([-1.0, 1.0]).reshape(2, 1, 1)
-
-    def limited(distance: Array) -> Array:
-        return jnp.minimum(distance, jnp.where(sides > 0, (highest - mode)[None], np.inf))
-
-    def step(_: int, distance: Array) -> Array:
-        value, slope, _ = materialize(local(mode[None] + sides * distance))
-        fall = jnp.maximum(top[None] - value, 0.1)
-        return limited(distance * exp(log(depth / fall) * jnp.minimum(fall / abs(distance * slope), 1)))
-
-    return mode[None] + sides * lax.fori_loop(0, _END_STEPS, step, limited(jnp.sqrt(2 * depth / bend)[None]))
+    first = _Search(jnp.stack([start] * len(sides)), start, start, start)
+    return lax.fori_loop(0, _MODE_STEPS + _END_STEPS * (highest is not None), step, first)
 
 
 def _nodes(ends: Array, knee: Array, rule: QuickRule) -> tuple[Array, Array]:
@@ -120,8 +130,10 @@ class _GivenShape:
         self.blocks, self.s, self.rule, self.by_series = blocks, s, rule, by_series
         self.shape = shape = materialize(exp(s))
         self.power, self.constant = materialize((blocks.events * shape, log_gamma_kernel(shape, jnp.zeros(()))))
-        start = jnp.broadcast_to(log(blocks.events) - blocks.exposure, s.shape)
-        self.peak = _mode(lambda y: [part[0] for part in self.local(y[None])], start, self.power, 2 + 8 / self.power)
+
+    def _searched(self, highest: Array | None) -> _Search:
+        start = jnp.broadcast_to(log(self.blocks.events) - self.blocks.exposure, self.s.shape)
+        return _search(self.local, start, self.power, 2 + 8 / self.power, highest, self.rule.depth)
 
     def _censored(self, y: Array) -> tuple[Array, Array, Array]:
         """Return the log survival function, the log density, and the slope of the latter."""
@@ -146,12 +158,13 @@ class _GivenShape:
         return self._events(y) + survival, self.power[None] - pull - hazard, pull + jnp.maximum(bend, 0)
 
     def laplace(self) -> Array:
-        return self.peak[1] - 0.5 * log(self.peak[2])
+        peak = self._searched(None)
+        return peak.top - 0.5 * log(peak.bend)
 
     def integral(self) -> Integral:
-        blocks, rule, top = self.blocks, self.rule, self.peak[1]
+        blocks, rule = self.blocks, self.rule
         # Censoring only steepens the upper tail, so that of the events bounds it.
-        ends = _ends(self.local, self.peak, right_reach(self.power, rule), rule.depth)
+        ends, _, top, _ = self._searched(right_reach(self.power, rule))
         y, weights = _nodes(ends, -1 - self.s - jnp.maximum(blocks.exposure, blocks.c.max(axis=1, keepdims=True)), rule)
         logs = self._events(y) + blocks.over_censored(lambda c: self._censored(y + c)[0], y)
         value, error = (part.reshape(top.shape) for part in _summed(weights * exp(logs - top[None]), rule))
@@ -184,8 +197,9 @@ def quick_equal_or_not(lives: SurvivalData, rule: QuickRule) -> Marginals:
     rate = by_hypothesis(blocks.events - 1)
     above = jnp.minimum(exp_remainder(jnp.maximum(blocks.c, 0)), blocks.c**2)
     spread = by_hypothesis(blocks.within + (blocks.q * above).sum(axis=1, keepdims=True))
-    peak = _mode(lambda s: [part[0] for part in local(s[None])], log(0.7 * rate / spread), rate + 1, 2.0)
-    s, weights = (part[..., 0].T for part in _nodes(_ends(local, peak, peak[0] + 8, rule.depth), peak[0] - 2, sized))
+    start = log(0.7 * rate / spread)
+    ends, mode, *_ = _search(local, start, rate + 1, 2.0, start + 18, rule.depth)
+    s, weights = (part[..., 0].T for part in _nodes(ends, mode - 2, sized))
     logs, errors = map(by_hypothesis, given(s).integral())
     logs = materialize(logs + GAMMA.log_prior(s))
     terms = materialize(weights * exp(logs - (top := logs.max(axis=1, keepdims=True))))

@@ -1,6 +1,7 @@
 """Running one cell of a design, with all its models, on this host's devices."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -62,7 +63,7 @@ class ScenarioRunner:
 
         blank = cell.stream.blank(model)
         values = blank.values.size + (0 if blank.covariates is None else blank.covariates.size)
-        if (by_statistics and not keeps_sample) or (self.block and cell.stream.source.draws_blocks):
+        if not self.drawing.has_values or (self.block and cell.stream.source.draws_blocks):
             values = 4 * values // cell.stream.width
         elif sum(cell.sizes) * _BYTES_A_VALUE > memory:
             raise InputError(f"One replicate of sizes {cell.sizes} does not fit in the memory budget; raise memory.")
@@ -207,11 +208,14 @@ class ScenarioRunner:
         status = np.zeros((*shape[:3], shape[4]), np.int32)
         return core.Integrals(np.zeros(shape), np.full(shape, np.inf), status)
 
-    def _stream(self, start: int) -> Any:
-        return self.cell.stream.for_replicates(start, self.room.capacity * len(self.devices))
+    def _stream(self, start: int, draws_groups: bool = True) -> Any:
+        """Return the generator from this replicate on. Code that draws no whole group serves every width."""
+        stream = self.cell.stream.for_replicates(start, self.room.capacity * len(self.devices))
+        return stream if draws_groups or stream.law is None else replace(stream, width=1)
 
     def draw(self, spans: Any, start: int, numbers: Any = None, seen: Any = None) -> stages.Drawn:
-        return self.run(stages.draw, (self.drawing,), (self.models, self._stream(start), seen), spans, numbers)
+        stream = self._stream(start, self.drawing.has_values)
+        return self.run(stages.draw, (self.drawing,), (self.models, stream, seen), spans, numbers)
 
     def _for_values(self, sizes: tuple[int, ...]) -> tuple[TrainingScheme | None, list[Any]]:
         """Return the training scheme and the user's methods for a look with these sizes."""
@@ -269,13 +273,14 @@ class ScenarioRunner:
         """Return the same from one program. The results say which replicates it "missed", and left out of the sums."""
         cell, may_miss = self.cell, len(self.rules) > 1
         how = stages.Batch(self.drawing, self._integration(0), cell.factors, cell.tests, self.output, may_miss)
-        shared = self._shared(0, self._setting(cell.looks[0])), self.cell.stream, self.scoring
+        stream = self._stream(start, self.drawing.has_values)
+        shared = self._shared(0, self._setting(cell.looks[0])), stream, self.scoring
         return self.run(stages.whole_batch, (how,), shared, spans, None, self.whole_room)
 
     @functools.cached_property
     def _before_looks(self) -> tuple[core.Setting, sequential.Record, np.ndarray]:
         """The settings of all the looks, and each device's records and paths before the first."""
-        cell, models, looks = self.cell, len(self.cell.models), len(self.cell.looks)
+        cell, models, looks = self.cell, len(self.cell.models), sequential.room_for(len(self.cell.looks))
         tests = len(self.scoring.picks)
         factors = len(cell.factors) + len(cell.tests) + len(cell.own) - tests
         counts = models, factors, tests, cell.hypotheses * (cell.hypotheses - 1) // 2
@@ -285,7 +290,8 @@ class ScenarioRunner:
         def on_each(leaf: np.ndarray, length: int = self.room.capacity) -> Any:
             return np.ascontiguousarray(np.broadcast_to(leaf, (len(self.devices), *leaf.shape[:-1], length)))
 
-        settings = jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._setting, cell.looks))
+        each = list(map(self._setting, cell.looks))
+        settings = jax.tree.map(lambda *leaves: np.stack(leaves), *each, *each[-1:] * (looks - len(each)))
         return settings, jax.tree.map(on_each, records), on_each(paths, cell.hypotheses)
 
     def look_by_look(self, spans: Any, start: int) -> tuple[Any, Any]:
@@ -295,10 +301,12 @@ class ScenarioRunner:
         whole data in place of running statistics, and each runs only if some replicate needs it.
         """
         cell, rules, (settings, records, paths) = self.cell, len(self.rules), self._before_looks
+        count, stream, narrow = len(cell.looks), self._stream(start), self._stream(start, False)
         sizes = np.array([[0] * len(cell.sizes), *(look.sizes for look in cell.looks)])
+        sizes = np.pad(sizes, [(0, sequential.room_for(count) - count), (0, 0)], "edge")
         is_cheap = self.block and (self.rules[0].plan or self._work(0) < 4096)
-        looks = sequential.Looks(self._shared(0, settings), self._stream(start), self.scoring, sizes, 0, 0, 0)
-        for stop in range(1, len(sizes)) if self.drawing.keeps_sample else [len(sizes) - 1]:
+        looks = sequential.Looks(self._shared(0, settings), narrow, self.scoring, sizes, count, 0, 0, 0)
+        for stop in range(1, count + 1) if self.drawing.keeps_sample else [count]:
             of_values, slots, level = stages.OfValues(), None, 0
             if self.drawing.keeps_sample:
                 goes_on = (np.asarray(records.level) >= 0) & (np.arange(self.room.capacity) < spans[:, 1:])
@@ -314,6 +322,7 @@ class ScenarioRunner:
                 )
                 own = looks._replace(
                     shared=self._shared(level % rules, settings),
+                    stream=narrow if how.block and stream.source.draws_blocks else stream,
                     stop=stop,
                     at_once=_LOOKS_AT_ONCE if is_cheap else 1,
                     level=np.array([level, level + (level % rules < rules - 1), rules], np.int32),
@@ -357,7 +366,8 @@ class ScenarioRunner:
         """Return the arrays of the piece for the replicates from ``start`` up to ``stop``."""
         plan, spans = self.rules[0].plan, self.spans(start, stop)
         if self.cell.stop:
-            found = self._piece(self.look_by_look(spans, start), spans)
+            found, looks = self._piece(self.look_by_look(spans, start), spans), len(self.cell.looks)
+            found |= {"stops": found["stops"][:, :, : looks + 1], "paths": found["paths"][:, :, :, :looks]}
             return {name: array for name, array in found.items() if name != "paths" or start < sequential.PATHS}
         first = _FIRST_TABULATED if plan and len(plan.panels.axes) > 1 else 0
         if start < first < stop:

@@ -79,7 +79,8 @@ class Looks(NamedTuple):
 
     Attributes:
         shared: Those of the integrals, whose setting has a first axis for the looks.
-        sizes: The groups' sizes before the first look, and at each.
+        sizes: The groups' sizes before the first look, and at each of the `room_for` them.
+        number: How many looks the design has.
         stop: The look before which the pass ends.
         at_once: How many looks a replicate takes before those that have stopped are dropped.
         level: The number of the pass, and of those for replicates that miss the tolerance or whose data need checking.
@@ -90,10 +91,16 @@ class Looks(NamedTuple):
     stream: DataGenerator
     scoring: Scoring
     sizes: Any
+    number: Any
     stop: Any
     at_once: Any
     level: Any
     is_drawn: Any = False
+
+
+def room_for(looks: int) -> int:
+    """Return how many looks the arrays hold. Designs with other numbers, as in a plan, then share their code."""
+    return max(1 << (looks - 1).bit_length(), 128)
 
 
 def _as_sample(first: Array, logged: bool) -> Sample:
@@ -150,7 +157,7 @@ def _one_look(how: Loop, looks: Looks, is_cpu: bool, row: Any) -> tuple[Record, 
     """Return a replicate's record after a look, and each hypothesis's evidence there for the methods that saw it."""
     look, number, record, whole, of_values = row
     shared = looks.shared._replace(setting=jax.tree.map(lambda leaf: leaf[look], looks.shared.setting))
-    last, running, is_doubtful = len(looks.sizes) - 2, record.running, jnp.array(False)
+    last, running, is_doubtful = looks.number - 1, record.running, jnp.array(False)
     if how.block:
         running, prepared, likelihoods, is_doubtful = _by_sums(how.block, looks, look, number, running, whole)
     else:
@@ -213,7 +220,7 @@ def first_records(model: Any, stream: DataGenerator, counts: tuple[int, int, int
 def _run_looks(how: Loop, limits: BatchLimits, looks: Looks, first: Array, count: Array, rows: Any) -> Any:
     """Run one pass, and return the records, the paths, and the next pass that some replicate needs."""
     (records, paths, of_values, slots), stream, own = rows, looks.stream, looks.level[0]
-    numbers, last = first + jnp.arange(limits.capacity), len(looks.sizes) - 1
+    numbers, last = first + jnp.arange(limits.capacity), looks.number
     records = spread(records, limits.capacity)
     records = records._replace(level=jnp.where(numbers < first + count, records.level, -1))
     of_values = of_values if slots is None else spread(gathered(of_values, slots), limits.capacity)
@@ -269,7 +276,7 @@ _NO_PASS = 1 << 20
 
 def _conclude(output: stages.Output, limits: BatchLimits, looks: Looks, first: Array, count: Array, rows: Any) -> Any:
     """Return each replicate's results at its stop if they are kept, and the tallies."""
-    (records, paths), scoring, last = rows, looks.scoring, len(looks.sizes) - 2
+    (records, paths), scoring, last = rows, looks.scoring, looks.number - 1
     _, negative, positive = scoring.picks.T
 
     def results(row: tuple[Array, Record]) -> dict[str, Array]:
@@ -288,7 +295,9 @@ def _conclude(output: stages.Output, limits: BatchLimits, looks: Looks, first: A
     weights = (has_result & (numbers < first + count)) * own.get("weight", 1.0)
     model, method, _ = np.indices(ended.shape, sparse=True)
     stops = (
-        jnp.zeros((*ended.shape[:2], last + 2, 2)).at[model, method, ended].add(jnp.stack([weights, weights**2], -1))
+        jnp.zeros((*ended.shape[:2], len(looks.sizes), 2))
+        .at[model, method, ended]
+        .add(jnp.stack([weights, weights**2], -1))
     )
     is_own = (first <= jnp.arange(PATHS)) & (jnp.arange(PATHS) < first + count)
     paths = jnp.where(is_own[:, None, None], jnp.moveaxis(paths, (0, 1), (2, 3)), 0)

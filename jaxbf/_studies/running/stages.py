@@ -84,6 +84,10 @@ class Drawing(NamedTuple):
     keeps_sample: bool
     in_place: bool
 
+    @property
+    def has_values(self) -> bool:
+        return self.keeps_sample or not self.by_statistics
+
 
 class Integration(NamedTuple):
     """The static settings that select the code for the integrals over the whole data.
@@ -154,7 +158,7 @@ def reduced(model: Model, sample: Sample, in_place: bool) -> core.Prepared:
 
 def _drawn(how: Drawing, is_cpu: bool, models: Models, stream: DataGenerator, replicate: Array, seen: Any) -> Drawn:
     sample, likelihoods = None, None
-    if how.keeps_sample or not how.by_statistics:
+    if how.has_values:
         values = stream.values(replicate, stream.needed(seen) if is_cpu else None)
         sample, likelihoods = stream.observed(replicate, values, seen, is_cpu)
     if how.by_statistics:
@@ -328,7 +332,15 @@ def tallied(
     terms, status, _ = function.lanewise.footprint.shapes[1]
     totals = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, function.lanes)), terms)
     found, (totals, flags) = function.over(count, add, (totals, np.zeros((*status.shape, STATUS_BITS))))
-    return found, assembled(jax.tree.map(lambda leaf: leaf @ np.ones(function.lanes), totals), flags)
+    return found, assembled(_over_lanes(totals), flags)
+
+
+def _over_lanes(totals: Any) -> Any:
+    """Return each array's sum over the lanes. They are summed as one, since a GPU starts two kernels for a sum."""
+    leaves, structure = jax.tree.flatten(totals)
+    rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
+    sums = jnp.split(jnp.concatenate(rows) @ np.ones(rows[0].shape[1]), np.cumsum(list(map(len, rows)))[:-1])
+    return structure.unflatten([own.reshape(leaf.shape[:-1]) for own, leaf in zip(sums, leaves, strict=True)])
 
 
 def _finish(
