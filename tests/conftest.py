@@ -1,9 +1,16 @@
+import gc
 import os
+import time
 
 import jax
 import pytest
 
 from jaxbf._engine.caches import has_many_mappings
+
+UNOPTIMISED = [
+    "--xla_backend_optimization_level=0",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
 
 
 def pytest_configure():
@@ -12,16 +19,14 @@ def pytest_configure():
     jaxbf sets these options for each of its own programs, which are therefore those that users run.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    quick = [
-        "--xla_backend_optimization_level=0",
-        *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
-    ]
-    os.environ["XLA_FLAGS"] = " ".join([*quick, flags])
+    os.environ["XLA_FLAGS"] = " ".join([*UNOPTIMISED, flags])
     # XLA reads its flags when it starts. The processes that the tests start do not get them.
     jax.jit(lambda: 0).lower().compile()
     os.environ["XLA_FLAGS"] = flags
     if not flags:
         del os.environ["XLA_FLAGS"]
+    # Tracing makes millions of objects that stay, and Python's collector would go through them again and again.
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -42,8 +47,12 @@ def own_store(tmp_path_factory, worker_id):
 @pytest.fixture(autouse=True)
 def room_for_code():
     """jaxbf bounds the code that it holds. What the tests compile with `jax.jit` is JAX's to keep."""
-    if has_many_mappings():
+    start = time.perf_counter()
+    yield
+    # Counting the mappings takes longer than a test does that compiles nothing.
+    if time.perf_counter() - start > 0.2 and has_many_mappings():
         jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

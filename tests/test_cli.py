@@ -103,6 +103,7 @@ def departing_table(name, **_):
     return cells.assign(recomputed_mean=0.5, recomputed_z=9.0) if name == "genexp" else cells
 
 
+@pytest.mark.extended
 def test_reproduce_is_short_and_shows_progress_on_a_terminal(monkeypatch, capsys):
     monkeypatch.setattr("jaxbf._cli.reproduce.reproduce", departing_table)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

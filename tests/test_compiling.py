@@ -54,11 +54,16 @@ CALLS = {
     "influence": lambda n: jaxbf.influence(NORMAL, draw(NORMAL, (n, 4)), method="mibf"),
     "accumulate": lambda n: jaxbf.accumulate(NORMAL, draw(NORMAL, (n, 3 * n)), method="mibf"),
     "simulate": lambda n: jaxbf.simulate(in_unit(NORMAL, n), jaxbf.Normal(n), (n, 4), 9 * n, seed=n, b=3 / n),
+    "large groups": lambda n: jaxbf.simulate(jaxbf.Anova(), jaxbf.Normal(), (n**4, n**4), 20, methods="fbf"),
+    "sequential": lambda n: jaxbf.simulate(
+        jaxbf.Anova(), jaxbf.Normal(), (30 * n, 30 * n), 20, methods="fbf", stop=jaxbf.StopAt(3, start=10, every=5)
+    ),
     "calibrate": lambda n: jaxbf.calibrate(NORMAL, jaxbf.Normal(2), (n, n), 0.5, criterion="wins", replicates=25 * n),
     "plan": lambda n: jaxbf.plan_sample_size(NORMAL, jaxbf.Normal(n), replicates=25 * n, max_n=n),
 }
 
 
+@pytest.mark.routinely("drawn", "sensitivity", "simulate", "large", "sequential")
 @pytest.mark.extended
 @pytest.mark.parametrize("name", CALLS)
 def test_each_function_compiles_once(name, compilations, monkeypatch):
@@ -79,6 +84,7 @@ def test_larger_sizes_compile_once_for_each_doubling(compilations, monkeypatch):
     assert not compilations
 
 
+@pytest.mark.extended
 @tuned_only
 def test_a_sampler_is_seen_as_it_is_now(compilations, monkeypatch, tmp_path):
     class Settings:
@@ -238,6 +244,7 @@ def test_an_unsound_entry_is_compiled_again(entries, compilations, monkeypatch, 
             assert np.asarray(CachedJit(double)(np.ones(2)))[0] == 2 and len(compilations) == expected
 
 
+@pytest.mark.extended
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory mappings is Linux's")
 def test_a_long_session_stays_within_the_limit_on_mappings(monkeypatch):
     def mappings():

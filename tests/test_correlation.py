@@ -20,6 +20,7 @@ def test_the_stored_values(case):
     holds(case)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("scale", [1 / 3, 1, 2])
 def test_the_two_sided_factor_has_a_closed_form(scale):
     (r, p), n, a = stats.pearsonr(X, Y), len(X), 1 / scale
@@ -92,7 +93,7 @@ def test_bad_input(call, message):
     [
         "rho > 0; rho = 0",
         pytest.param("-0.1 < rho < 0.1; r > 0.3; complement; rho = 0.2", marks=pytest.mark.exhaustive),
-        pytest.param("0 < rho < 0.1; unconstrained", marks=pytest.mark.extended),
+        pytest.param("0 < rho < 0.1; unconstrained", marks=pytest.mark.exhaustive),
     ],
 )
 @pytest.mark.extended
@@ -107,7 +108,7 @@ def test_constraints_agree_with_the_reference(constraints):
             assert found.error.max() < 1e-6
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_one_sided_design_counts_no_evidence_for_the_other_side():
     one_sided, truth = jaxbf.Correlation("rho > 0; rho = 0"), jaxbf.CorrelatedNormal(0.0, 1.0, 0.3)
     own, usual = (jaxbf.simulate(m, truth, 40, 200, methods="jzs") for m in (one_sided, jaxbf.Correlation()))

@@ -45,7 +45,7 @@ def gpu_layout(monkeypatch):
         yield
 
 
-@pytest.mark.routinely("normal", "genexp", "anova", "exponential", "proportions", "meta")
+@pytest.mark.routinely("normal", "anova", "exponential", "meta")
 @pytest.mark.parametrize("case", [pytest.param(case, id=name) for name, case in CASES.items() if name != "factorial"])
 @pytest.mark.usefixtures("gpu_layout")
 def test_the_gradient_matches_differences(case):
@@ -104,6 +104,7 @@ def test_a_batch_in_one_program_and_a_sequential_design():
     lowered(make_design(jaxbf.Anova(), jaxbf.Normal(), (9, 9), seed=0, methods="fbf", stop=jaxbf.StopAt(3)))
 
 
+@pytest.mark.routinely("normal", "anova", "poisson", "weibull scales", "factorial")
 @pytest.mark.parametrize("case", STUDIES.values(), ids=STUDIES)
 def test_a_study(case):
     assert assert_study_lowers(case).step > 4096

@@ -153,8 +153,7 @@ def test_a_peak_far_wider_than_the_data_and_a_coarse_rule():
         assert (miss > 1e-4).all() and (miss <= coarse.error).all()
 
 
-@pytest.mark.extended
-@pytest.mark.routinely("parameters")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("way", WAYS)
 def test_normal_means_with_unlike_spreads_or_an_outlier(way):
     assert normal_log_b21(UNLIKE_SPREADS, 4 / 9) == pytest.approx(2.5153, abs=5e-5)
@@ -177,7 +176,7 @@ def test_cauchy_locations_with_clusters(way):
     assert found.status == (0 if way == "parameters" else Status.INACCURATE)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_the_product_rule_reports_the_peaks_that_it_misses():
     """A third parameter, which has a proper prior and no effect, leaves the factor as it was."""
     apart = Hypothesis(
@@ -193,7 +192,7 @@ def test_the_product_rule_reports_the_peaks_that_it_misses():
             assert abs(found.log_bf[1, 0] - cauchy_log_bf(data, b)[1]) <= found.error[1, 0]
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_the_reference_on_hard_data():
     for data in (UNLIKE_SPREADS, OUTLIER):
         assert_right(reference.fbf(normal_means("group_parameters"), data), normal_log_b21(data, 4 / 9), 1e-6)

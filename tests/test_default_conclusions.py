@@ -51,6 +51,7 @@ def test_noise_in_six_conditions_is_no_strong_evidence():
     assert not any("strong evidence" in text or "extreme" in text for text in conclusions)
 
 
+@pytest.mark.extended
 def test_data_that_went_into_the_prior_are_no_evidence_for_a_null():
     rng = np.random.default_rng(1)
     y = rng.normal(0, 2, (8, 1)) + 0.2 * np.arange(6) + rng.normal(size=(8, 6))
@@ -106,6 +107,7 @@ def test_outcomes_that_never_occur_do_not_count():
     assert_allclose(padded["fbf"].log_bf, plain["fbf"].log_bf, atol=1e-12)
 
 
+@pytest.mark.extended
 def test_a_predictor_that_nearly_separates_has_an_effect():
     x = np.linspace(-2, 2, 60)
     y = 1 * (x > 0)
@@ -115,11 +117,13 @@ def test_a_predictor_that_nearly_separates_has_an_effect():
     assert np.log(1e14) < report["fbf"].log_bf[1, 0] < np.log(1e16)
 
 
+@pytest.mark.extended
 def test_a_poisson_regression_agrees_with_the_exact_test_of_rates():
     counts = {"a": [0] * 29 + [1], "b": [1, 0, 1, 1, 0, 1, 0, 1, 1, 0] * 3}
     assert log_fbf(POISSON, long(counts)) == pytest.approx(log_fbf(jaxbf.PoissonRates(), counts), abs=1)
 
 
+@pytest.mark.extended
 def test_a_poisson_regression_is_the_same_for_rows_and_their_totals():
     rows = pd.DataFrame({"x": np.repeat(["a", "b"], 200), "y": np.repeat([1, 0, 1, 0], [10, 190, 23, 177]), "t": 1.0})
     totals = rows.assign(site=np.arange(400) % 2).groupby(["x", "site"], as_index=False)[["y", "t"]].sum()
@@ -127,6 +131,7 @@ def test_a_poisson_regression_is_the_same_for_rows_and_their_totals():
     assert found[0] == pytest.approx(found[1], abs=1e-8)
 
 
+@pytest.mark.extended
 def test_subsets_of_a_logistic_regression_are_refitted():
     rng = np.random.default_rng(3)
     table = pd.DataFrame(rng.normal(size=(120, 2)), columns=["a", "b"])
@@ -137,6 +142,7 @@ def test_subsets_of_a_logistic_regression_are_refitted():
     assert found.log_inclusion_bf[0] == pytest.approx(expected, abs=0.6)
 
 
+@pytest.mark.extended
 def test_under_an_interaction_a_level_means_its_average():
     cells = ("high", "north", 2), ("low", "north", 0), ("high", "south", -1), ("low", "south", 2)
     table = pd.DataFrame([(d, s, m + y) for d, s, m in cells for y in LOW], columns=["dose", "site", "y"])
@@ -162,6 +168,7 @@ def test_an_answer_that_its_own_check_voids_is_no_conclusion(model, data, cause)
     assert report.recommended is None and cause in report.conclusion and report.posterior() is None
 
 
+@pytest.mark.extended
 def test_hazards_that_cross_give_no_conclusion():
     times = np.r_[quantiles(80, stats.weibull_min(0.5)), quantiles(80, stats.weibull_min(3))]
     table = pd.DataFrame({"x": np.repeat(["a", "b"], 80), "y": times, "died": 1})
@@ -184,6 +191,7 @@ def test_a_correlation_is_not_called_a_difference():
     assert "difference" not in str(report)
 
 
+@pytest.mark.extended
 def test_an_odds_ratio_is_drawn_where_its_table_puts_it():
     report = jaxbf.analyze(LOGISTIC, long({"a": [1] * 10 + [0] * 32, "b": [1] * 28 + [0] * 14}))
     assert report.effects[0][1] == pytest.approx(6.4)

@@ -45,6 +45,7 @@ def test_an_exact_test_keeps_its_level_under_a_proposal(model, truth, proposal, 
     assert abs(summary[summary["method"] == test]["rejects"].iloc[0] - 0.05) < 0.008
 
 
+@pytest.mark.exhaustive
 def test_a_plan_counts_subjects():
     case = CASES["repeated"]
     plan = jaxbf.plan_sample_size(case.model, case.truth, replicates=500, max_n=128)

@@ -86,7 +86,7 @@ def test_every_form_of_the_table_gives_one_result(report):
     assert jaxbf.analyze(MODEL, WIDE, columns=["before", "during", "later"]).conclusion == report.conclusion
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_two_factors_in_wide_form_and_repeated_measures_have_the_same_factor():
     model, frame = stored("two within-subject factors, with random slopes")
     wide = frame.assign(cell=frame.b + "_" + frame.a).pivot(index="id", columns="cell", values="y").reset_index()

@@ -44,6 +44,7 @@ def test_the_error_is_honest_in_the_far_tail(z):
     assert found.error.max() < 1e-8 * (1 + z * z)
 
 
+@pytest.mark.extended
 def test_bain_s_fraction_counts_the_constraints():
     assert jaxbf.afbf(Fitted("a > b > 0; a = b"), FIT, b="bain").b == 2 / 100
     assert jaxbf.afbf(Fitted("a > b; a = b"), FIT, b="bain").b == 1 / 100
@@ -80,6 +81,7 @@ def test_long_orderings_agree_with_the_reference():
     assert max(row.difference for row in agreement.rows) < 2e-3
 
 
+@pytest.mark.extended
 def test_labels_decide_the_order():
     estimate = pd.Series({"b": 0.2, "a": 0.5})
     covariance = pd.DataFrame(COVARIANCE, index=["a", "b"], columns=["a", "b"])
@@ -168,6 +170,7 @@ def by_student(estimate, covariance, fit):
     return np.subtract.outer([equal, below], [equal, below])
 
 
+@pytest.mark.routinely("ols", "robust", "glm", "weights", "phreg", "mixed", "cluster")
 @pytest.mark.parametrize(
     "kind", ["ols", "robust", "glm", "weights", "probit", "ordinal", "phreg", "gee", "mixed", "cluster"]
 )
@@ -197,6 +200,7 @@ def test_a_multinomial_fit(frame):
     )
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore")
 def test_fits_of_lifelines(frame):
     import lifelines

@@ -52,6 +52,7 @@ def test_the_report_says_which_default_it_took():
     assert common.log_bf[1, 0] == pytest.approx(-1.92, abs=0.005) and reports[14]["fbf"].log_bf[1, 0] > 0
 
 
+@pytest.mark.extended
 @pytest.mark.usefixtures("x64")
 def test_derivatives_and_traced_sizes():
     model, b = MODELS["gamma"], np.array([0.5, 0.3])

@@ -1,6 +1,7 @@
 """Studies run on this JAX, and give the same numbers on one for which the version gate is shut."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from conftest import UNOPTIMISED
 from helpers import CASES, STUDIES
 
 import jaxbf
@@ -121,7 +123,9 @@ WORK = {
 @pytest.mark.routinely("studies", "users")
 @pytest.mark.parametrize("work", WORK)
 def test_the_numbers_are_the_same_with_the_gate_shut(work):
-    child = subprocess.run([sys.executable, "-c", UNTESTED, work], cwd=Path(__file__).parent, stdout=subprocess.PIPE)
+    # The child's programs run once, on a few replicates, so XLA need not optimise them.
+    command, flags = [sys.executable, "-c", UNTESTED, work], {"XLA_FLAGS": " ".join(UNOPTIMISED)}
+    child = subprocess.run(command, cwd=Path(__file__).parent, env=os.environ | flags, stdout=subprocess.PIPE)
     assert child.returncode == 0
     found, expected = json.loads(child.stdout), WORK[work]()
     assert list(found) == list(expected)

@@ -63,6 +63,7 @@ def by_likelihood_ratio(family, frame, terms, fewer):
     return np.log(b) / 2 + (1 - b) * (full - reduced)
 
 
+@pytest.mark.extended
 @FAMILIES
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (5, 2010), (1e9, 3e9), (1e-9, 0)])
 def test_the_fit_is_that_of_statsmodels_in_any_unit(frame, family, unit, offset):
@@ -94,6 +95,7 @@ def test_a_factor_gives_a_ratio(frame, family):
     assert "approximation" in report.details()
 
 
+@pytest.mark.extended
 def test_outcomes_can_be_labels_booleans_or_successes_of_trials(frame):
     frame, model = frame.round(0), Regression("binomial ~ x + z", family="binomial", constraints="x > 0; x = 0")
     expected, is_one = jaxbf.fbf(model, frame).log_bf, frame.binomial == 1
@@ -111,6 +113,7 @@ def test_outcomes_can_be_labels_booleans_or_successes_of_trials(frame):
         jaxbf.fbf(model, frame.assign(binomial=np.where(is_one, "up", "down")))
 
 
+@pytest.mark.extended
 @FAMILIES
 def test_separation_names_its_term(frame, family):
     is_new = frame.arm == "new"
@@ -173,6 +176,7 @@ def test_a_family_survives_copying():
     assert dataclasses.replace(Regression("y ~ x"), family="cox") == model
 
 
+@pytest.mark.extended
 def test_subsets_and_the_command_line(frame, tmp_path, capsys):
     model = Regression("binomial ~ x + z", family="binomial")
     expected = jaxbf.fbf(dataclasses.replace(model, constraints="x = z = 0; z = 0; x = 0; unconstrained"), frame)

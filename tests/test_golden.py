@@ -38,7 +38,7 @@ def test_an_analysis_keeps_its_numbers(name, how):
 
 
 @pytest.mark.extended
-@pytest.mark.routinely("group", "row", "sequential")
+@pytest.mark.routinely("group-subsets-drawn", "row-subsets-drawn", "sequential-drawn")
 @pytest.mark.filterwarnings("ignore:This checkpoint was begun with an earlier default")
 @every_case
 def test_a_checkpoint_resumes(name, how, tmp_path):

@@ -139,7 +139,7 @@ def test_own_methods_see_the_same_replicates_and_are_compared_in_pairs():
     np.testing.assert_allclose(brief.compare("z", "bic").difference_se, study.compare("z", "bic").difference_se)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_own_methods_in_a_sequential_design_and_a_checkpoint(tmp_path):
     options = {"stop": jaxbf.StopAt(3, 6, 6), "checkpoint": tmp_path}
     study = jaxbf.simulate(jaxbf.Anova(), TRUTHS["shifted"], (12, 12), 30, methods=bic, **options)
@@ -191,6 +191,7 @@ def test_ready_counts_in_a_sequential_design():
         np.testing.assert_allclose(study.log_bf["fbf"][r], jaxbf.fbf(jaxbf.PoissonRates(), groups).log_bf, atol=1e-9)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("mean", "picked"), [(2.0, "H3"), (-2.0, "H1")])
 def test_a_t_test_picks_the_side_of_its_statistic(mean, picked):
     rows = jaxbf.simulate(jaxbf.NormalMean(0), jaxbf.Normal(mean), 10, 50, methods="t_test").summary()

@@ -176,19 +176,26 @@ def test_derivatives_and_cuda(x64):
 
 
 @pytest.mark.extended
-def test_studies_planning_and_sensitivity(tmp_path):
+@pytest.mark.routinely("fbf")
+@pytest.mark.parametrize("method", ["fbf", "mibf"])
+def test_a_study(method, tmp_path):
     model = exponential_means()
     truth = model.parts[1].at(mean=(1, 4))
-    study = jaxbf.simulate(model, truth, (5, 6), 8, methods=["fbf", "mibf"], b=0.2, checkpoint=tmp_path)
+    study = jaxbf.simulate(model, truth, (5, 6), 8, methods=["fbf", method], b=0.2, checkpoint=tmp_path)
     assert set(study.summary().true_hypothesis) == {"H2"} and study.scenarios.true_mean[0] == (1, 4)
     for method, found in study.log_bf.items():
         assert found[3] == pytest.approx(
             jaxbf.analyze(jaxbf.ExponentialMeans(), study.data(3), b=0.2)[method].log_bf, abs=1e-5
         )
-    plan = jaxbf.plan_sample_size(model, truth, replicates=300)
+
+
+@pytest.mark.exhaustive
+def test_planning_and_sensitivity():
+    model, data = exponential_means(), [[1.2, 0.4, 2.9, 1.1, 0.2], [3.1, 7.5, 4.4, 0.9, 6.0, 2.2]]
+    plan = jaxbf.plan_sample_size(model, model.parts[1].at(mean=(1, 4)), replicates=300)
     assert abs(plan.n - jaxbf.plan_sample_size(jaxbf.ExponentialMeans(), jaxbf.Exponential((1, 4))).n) <= 3
     found, expected = (
-        jaxbf.sensitivity(one, study.data(3), b=[0.2, 0.6], intrinsic=()) for one in (model, jaxbf.ExponentialMeans())
+        jaxbf.sensitivity(one, data, b=[0.2, 0.6], intrinsic=()) for one in (model, jaxbf.ExponentialMeans())
     )
     assert found.log_bf_curvature == pytest.approx(expected.log_bf_curvature, rel=1e-5)
 

@@ -45,13 +45,17 @@ def test_a_report_goes_by_the_prior_and_its_plot_agrees():
 
 
 @pytest.mark.extended
-def test_studies_and_plans_use_the_prior():
+def test_studies_use_the_prior():
     truth = jaxbf.Normal((0.4, 0))
     for prior in (OOSTERWIJK, jaxbf.StudentT(df=3, mean=0.8, scale=0.102)):
         study = jaxbf.simulate(ONE_SIDED, truth, (30, 30), 50, effect_prior=prior)
         single = [jaxbf.jzs(ONE_SIDED, study.data(r), effect_prior=prior).log_bf for r in range(3)]
         assert_allclose(study.log_bf["jzs"][:3], single, atol=1e-5)
-    plan = jaxbf.plan_sample_size(ONE_SIDED, truth, effect_prior=OOSTERWIJK, replicates=500)
+
+
+@pytest.mark.exhaustive
+def test_plans_use_the_prior():
+    plan = jaxbf.plan_sample_size(ONE_SIDED, jaxbf.Normal((0.4, 0)), effect_prior=OOSTERWIJK, replicates=500)
     assert plan.method == "jzs" and 100 < plan.n < 160
 
 

@@ -141,7 +141,7 @@ def test_a_sequential_study_stops_where_the_method_does(model, truth, sizes):
         assert (abs(found.log_bf[-1] - study.log_bf["jzs"][replicate]) <= study.error["jzs"][replicate] + 1e-9).all()
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_study_integrates_what_lies_beyond_its_table():
     study = jaxbf.simulate(Anova(), jaxbf.Normal((1e9, 0)), (9, 9), 20, methods=["fbf", "jzs"])
     assert_allclose(study.log_bf["jzs"][3], jaxbf.jzs(Anova(), study.data(3)).log_bf, atol=1e-5)

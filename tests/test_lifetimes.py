@@ -80,7 +80,7 @@ def test_the_paths_agree_on_listed_and_drawn_samples(model):
         assert found.subsampled == (method != "fbf") and not exact[method].subsampled
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("step", [1e-9, 0.25], ids=["distinct", "heaped"])
 def test_the_error_of_drawn_samples_is_four_standard_errors(step):
     data = [Censored(np.ceil(group.time / step) * step, group.event) for group in life_test(12)]
@@ -92,7 +92,7 @@ def test_the_error_of_drawn_samples_is_four_standard_errors(step):
     assert np.sqrt((shares[:, :2] ** 2).mean(axis=0)) == pytest.approx([0.25, 0.25], abs=0.07)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_drawn_samples_depend_on_no_other_method_and_have_derivatives(x64):
     first, second = life_test(21)
     assert jaxbf.gibf(EXPONENTIAL, [first, second]).log_bf == pytest.approx(
@@ -120,6 +120,7 @@ def test_gamma_means_with_thousands_of_censored_times():
     assert abs(found.log_bf - expected.log_bf)[1, 0] < found.error[1, 0] < 1e-2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("model", [slow(EXPONENTIAL), slowest(SHAPE)], ids=repr)
 def test_traced_flags_and_bad_neighbours(model):
@@ -136,7 +137,7 @@ def test_traced_flags_and_bad_neighbours(model):
         assert list(found.status) == [0, 0, Status.TOO_FEW_EVENTS]
 
 
-@pytest.mark.routinely("WeibullShape()-fbf")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -241,7 +242,7 @@ def test_a_censored_study(censoring, share, tmp_path):
     assert study.pvalue["log_rank"][7] == pytest.approx(report.classical["log_rank"].pvalue)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*replicates failed")
 def test_a_shorter_test_needs_more_units_and_b_can_be_calibrated():
     truth = jaxbf.Exponential((1, 3))

@@ -47,7 +47,7 @@ def test_stored_values(case, path):
         assert shown == pytest.approx(printed["values"], abs=printed["tolerance"], rel=0)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(4))
 def test_labels_units_and_orders_do_not_matter(seed):
     rng = np.random.default_rng(seed)
@@ -63,6 +63,7 @@ def test_labels_units_and_orders_do_not_matter(seed):
         assert found[method].log_bf == pytest.approx(expected[method].log_bf[np.ix_(order, order)], abs=1e-9)
 
 
+@pytest.mark.extended
 def test_a_factorial_design_does_not_depend_on_labels_units_or_rows():
     model = jaxbf.Regression("y ~ g * s + x")
     expected = jaxbf.analyze(model, FRAME, methods=["fbf", "afbf"])
@@ -134,6 +135,7 @@ def test_the_f_test_keeps_its_digits_under_an_offset():
     assert found == pytest.approx(tuple(stats.f_oneway(*groups)), rel=1e-12)
 
 
+@pytest.mark.extended
 def test_subsets_equal_the_same_hypotheses_as_constraints():
     found = jaxbf.compare_subsets(jaxbf.Regression("y ~ g + x"), FRAME[:-1], inclusion=0.25)
     constraints = ["a = b = c & x = 0", "x = 0", "a = b = c", "unconstrained"]
@@ -199,6 +201,7 @@ def test_methods_that_do_not_exist_are_named():
             method(model, {name: abs(x) for name, x in GROUPS.items()})
 
 
+@pytest.mark.extended
 def test_formulas_name_and_transform_their_columns():
     frame = FRAME.assign(**{"my x": np.exp(FRAME.x), "dose": FRAME.g.map({"a": 4, "b": 6, "c": 8})})
     frame.loc[len(frame)] = frame.loc[0].mask(frame.columns == "y")
@@ -286,8 +289,7 @@ def test_studies(model, truth, sizes, true, tmp_path):
         jaxbf.simulate(jaxbf.Anova("a < b"), jaxbf.Normal(), sizes, 20, checkpoint=tmp_path)
 
 
-@pytest.mark.extended
-@pytest.mark.routinely("anova")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -302,7 +304,7 @@ def test_planning_for_an_ordering(model, truth):
     assert (plan.method, plan.true_hypothesis) == ("afbf", "H1") and abs(fresh - 0.8) < 0.06
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_the_command_line(tmp_path, capsys):
     FRAME.to_csv(path := tmp_path / "data.csv", index=False)
     with path.open("a") as file:

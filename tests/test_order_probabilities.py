@@ -77,6 +77,7 @@ def test_nearly_opposed_slopes():
     assert_agrees(jaxbf.Regression(constraints="x1 > x2 > 0"), (x, x @ [1e-3, -0.1] + rng.normal(size=30)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "means",
     [

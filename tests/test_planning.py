@@ -32,6 +32,7 @@ def test_the_planned_size_is_the_exact_one_within_its_interval(compilations):
     assert not compilations
 
 
+@pytest.mark.extended
 def test_a_size_out_of_reach():
     plan = jaxbf.plan_sample_size(MODEL, jaxbf.Normal(0), max_n=30)
     assert (plan.n, plan.true_hypothesis) == (None, "H1") and "No size up to n = 30" in str(plan)
@@ -55,6 +56,7 @@ def test_a_truth_outside_the_model_must_be_named():
         jaxbf.plan_sample_size(MODEL, jaxbf.Gamma())
 
 
+@pytest.mark.extended
 def test_calibration_meets_the_exact_rate():
     found = jaxbf.calibrate(MODEL, jaxbf.Normal(0), 20, 0.02, threshold=3, replicates=20_000)
     assert found.confirmed and 0 < found.steps < 10 and found.fresh != found.fitted

@@ -24,6 +24,7 @@ def test_the_stored_values(case):
     holds(case)
 
 
+@pytest.mark.extended
 def test_every_form_of_the_data_gives_one_result():
     model, is_cured = Proportions("a > b; a = b"), ROWS.cured == "yes"
     totals = pd.DataFrame({"arm": ["a", "b"], "cured": [31, 19], "n": [40, 55]})

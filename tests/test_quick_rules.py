@@ -36,9 +36,8 @@ OTHERS = {
 
 
 @pytest.mark.routinely("normal", "inverse")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.extended] * (name != "normal")) for name in PAPERS | OTHERS]
-)
+@pytest.mark.extended
+@pytest.mark.parametrize("name", PAPERS | OTHERS)
 def test_no_replicate_lies_further_from_the_full_rule_than_its_error(name):
     *scenario, options = (PAPERS | OTHERS)[name]
     quick, full = (

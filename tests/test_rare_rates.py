@@ -161,7 +161,7 @@ def test_design_priors_on_one_group_and_on_a_slope():
     np.testing.assert_allclose(fitted, study.parameters["slopes"][:, 0], atol=0.01)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_plan_gives_assurance():
     model, truth = jaxbf.NormalMean(0), Normal(Normal(0.6, 0.25))
     plan = jaxbf.plan_sample_size(model, truth)
@@ -192,7 +192,7 @@ def test_a_rate_and_its_slope_in_b():
         rate(0.01)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_calibrating_a_rare_rate():
     with pytest.warns(jaxbf.AccuracyWarning, match="too few"):
         assert "No b" not in str(jaxbf.calibrate(MODEL, Normal(), N, target=1e-5, threshold=1000))

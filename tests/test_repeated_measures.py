@@ -62,6 +62,7 @@ def hotelling(contrasts):
     return f, stats.f.sf(f, q, n - q)
 
 
+@pytest.mark.extended
 def test_each_main_effect_and_interaction_is_tested():
     report = jaxbf.analyze(RepeatedMeasures(), LONG.sample(frac=1, random_state=0), value="y", group=["side", "time"])
     assert report.hypotheses == ("without side", "without time", "without side:time", "unconstrained")

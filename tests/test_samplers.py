@@ -44,6 +44,7 @@ def test_a_draw_outside_the_key_is_refused(sampler, named):
         simulate(sampler)
 
 
+@pytest.mark.extended
 def test_a_fixed_group_is_named_and_kept():
     control = np.array([0.3, -1.0, 0.8, 1.4, -0.2])
     with pytest.warns(UserWarning, match="the same group control") as caught:

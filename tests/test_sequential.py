@@ -63,7 +63,7 @@ def test_censored_data_go_on_past_looks_without_events(scheme):
     assert_stops_agree(jaxbf.ExponentialMeans(), truth, (18, 18), StopAt(2.5, 2, 4), censoring=scheme)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_sampler_with_constant_groups():
     assert_stops_agree(jaxbf.NormalVariances(), rounded_scores, (19, 19), StopAt(3, 3, 4), replicates=30)
 
@@ -135,7 +135,7 @@ def test_a_classical_test_stops_at_its_first_rejection(trial):
         )
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_a_plan_finds_the_largest_size():
     model, truth, stop = jaxbf.NormalMean(0), jaxbf.Normal(0.7), StopAt(10, 8, 4)
     plan = jaxbf.plan_sample_size(model, truth, stop=stop)

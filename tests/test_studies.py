@@ -38,6 +38,7 @@ def test_a_replicate_is_the_direct_call_on_its_data(study):
         assert_allclose(study.pvalue["gde2"][replicate], jaxbf.gde2(data, 0).pvalue, rtol=1e-10)
 
 
+@pytest.mark.extended
 def test_a_replicate_depends_on_the_seed_and_scenario_alone(study):
     expected = study.log_bf["mibf"]
     assert_allclose(run(70, batch=7).log_bf["mibf"], expected[:70], rtol=0, atol=1e-12)

@@ -14,6 +14,7 @@ def failing(replicates=500, **options):
         return jaxbf.simulate(sizes=(20, 20), replicates=replicates, methods="fbf", **FEW_EVENTS, **options)
 
 
+@pytest.mark.extended
 def test_a_replicate_without_a_result_is_not_strong():
     study = failing()
     overall = np.mean(study.log_bf["fbf"][:, 1, 0] >= np.log(10))
@@ -34,6 +35,7 @@ def test_a_sequential_run_without_a_result_is_undecided():
     assert row.undecided == pytest.approx(np.mean(study.decision["fbf"] == -1)) and row.undecided > 0.7
 
 
+@pytest.mark.extended
 def test_a_users_test_without_a_result_does_not_reject():
     def half(groups):
         return {"pvalue": jax.numpy.where(groups[0][0] > 0, 0.01, np.nan)}

@@ -93,6 +93,7 @@ def test_an_offset_or_a_unit_moves_no_factor_of_rounded_data(model, seed):
     assert_allclose(log_bfs(in_unit(model, unit), [x * unit for x in noisy]), expected, atol=1e-8)
 
 
+@pytest.mark.extended
 def test_the_paths_agree_on_rounding_ties_of_a_random_subset():
     data = [np.round(x, 1) + 0.1 + offset - offset for x in draw(AT_PAIR, (9, 12)) for offset in [np.arange(len(x))]]
     exact = jaxbf.aibf(MODELS["normal"], data)
