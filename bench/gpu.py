@@ -86,12 +86,18 @@ def cells_of(check: Callable[[], Check]) -> list[str]:
 
 def speed(name: str, device: Any) -> float:
     """Return the replicates a second, from a run of at least half a second."""
-    replicates = 64
-    study(name, device, replicates)
-    while True:
+
+    def timed(replicates: int) -> float:
         start = time.perf_counter()
         study(name, device, replicates)
-        if (seconds := time.perf_counter() - start) > 0.5 or replicates >= 1 << 23:
+        return time.perf_counter() - start
+
+    replicates = 64
+    while True:
+        # A larger study can be the first to need a table or a larger rule, so a slow run may have been compiling.
+        if (seconds := timed(replicates)) > 0.5:
+            seconds = timed(replicates)
+        if seconds > 0.5 or replicates >= 1 << 23:
             return replicates / seconds
         replicates = min(int(replicates * min(0.8 / seconds, 64)), 1 << 23)
 
