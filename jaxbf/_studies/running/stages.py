@@ -340,7 +340,8 @@ def _over_lanes(totals: Any) -> Any:
     leaves, structure = jax.tree.flatten(totals)
     rows = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
     sums = jnp.split(jnp.concatenate(rows) @ np.ones(rows[0].shape[1]), np.cumsum(list(map(len, rows)))[:-1])
-    return structure.unflatten([own.reshape(leaf.shape[:-1]) for own, leaf in zip(sums, leaves, strict=True)])
+    shaped = [own.reshape(leaf.shape[:-1]) for own, leaf in zip(sums, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def _finish(
