@@ -63,7 +63,7 @@ CALLS = {
 }
 
 
-@pytest.mark.routinely("drawn", "sensitivity", "simulate", "large", "sequential")
+@pytest.mark.routinely("drawn", "sensitivity", "large", "sequential")
 @pytest.mark.extended
 @pytest.mark.parametrize("name", CALLS)
 def test_each_function_compiles_once(name, compilations, monkeypatch):

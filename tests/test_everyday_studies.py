@@ -11,8 +11,7 @@ TESTS = ["correlation", "proportions", "repeated", "meta"]
 CATEGORIES = CASES["proportions"]._replace(truth=jaxbf.Multinomial([[0.2, 0.3, 0.5], [0.6, 0.2, 0.2]]))
 
 
-@pytest.mark.extended
-@pytest.mark.routinely("proportions", "meta")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", [*map(CASES.get, TESTS), CATEGORIES], ids=[*TESTS, "categories"])
 def test_a_sequential_study_stops_where_the_method_does(case, tmp_path):
     stop, sizes = jaxbf.StopAt(6, start=8, every=4), (20,) * len(case.sizes)

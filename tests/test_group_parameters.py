@@ -41,7 +41,7 @@ def assert_matches(custom, built_in, data, tolerance, methods=None, **options):
     return found
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_every_method_for_any_number_of_groups():
     data = [RNG.exponential(mean, n) for mean, n in ((1, 5), (3, 7), (1e-3, 4))]
     assert len(assert_matches(exponential_means(), jaxbf.ExponentialMeans(), data, 1e-6)) == 5

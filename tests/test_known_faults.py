@@ -29,7 +29,7 @@ def test_large_samples_and_overwhelming_evidence(model):
     assert None not in json.loads(json.dumps(report.to_dict()))["methods"]["fbf"]["log_bf"][1]
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("shape", [0.01, 1.0, 1e12])
 def test_condensed_lifetimes_give_the_reference_value(shape):
     data = np.random.default_rng(0).gamma(shape, size=100_000).clip(1e-300)

@@ -57,7 +57,9 @@ def test_stored_values(case):
 
 
 @pytest.mark.parametrize("data", HARD.values(), ids=HARD)
-@pytest.mark.parametrize("model", [slow(SHAPE), slow(jaxbf.GenExpShape()), slowest(jaxbf.LifetimeFamily())], ids=repr)
+@pytest.mark.parametrize(
+    "model", [slow(SHAPE), slowest(jaxbf.GenExpShape()), slowest(jaxbf.LifetimeFamily())], ids=repr
+)
 def test_inputs_that_break_other_packages(model, data):
     assert_allclose(jaxbf.fbf(model, data).log_bf, reference.fbf(model, data).log_bf, atol=1e-8)
 

@@ -118,7 +118,7 @@ def test_drawn_sets_of_rows_are_within_their_error():
         )
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 def test_the_afbf_of_one_and_two_means():
     x, y = GROUPS["a"], GROUPS["b"]
     one = jaxbf.afbf(jaxbf.NormalMean(0.3), x)
@@ -231,7 +231,7 @@ def test_arrays_under_jit_vmap_and_grad(method, constraints, x64):
     assert jax.export.export(jax.jit(jax.grad(log_bf)), platforms=["cuda"])(x, y).platforms == ("cuda",)
 
 
-@pytest.mark.extended
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "model",
     [
@@ -265,8 +265,7 @@ def test_sensitivity_influence_and_accumulation(model, data):
     assert jaxbf.accumulate(model, data, method="afbf").log_bf[-1] == pytest.approx(whole.log_bf, abs=1e-9)
 
 
-@pytest.mark.extended
-@pytest.mark.routinely("ordered")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "truth", "sizes", "true"),
     [

@@ -79,8 +79,10 @@ class ScenarioRunner:
         if self.averages:
             step = min(step, int(_SAMPLES_A_STEP / (self._scheme(cell.sizes).cost(model) * variants)))
         step = power_of_two(step if hardware.is_cpu else 256 * max(step, 1))
-        # One program holds only the results of its replicates.
-        most = power_of_two(min(1 << (17 if hardware.is_cpu else 20), memory // (4 * _BYTES_A_VALUE * results)))
+        # One program holds only the results of its replicates. If it keeps none, a larger batch fills no more memory,
+        # and spreads the host's work over more replicates.
+        most = 1 << (17 if hardware.is_cpu and not design.summary_only else 20)
+        most = power_of_two(min(most, memory // (4 * _BYTES_A_VALUE * results)))
         self.whole_room = self.room._replace(capacity=max(most, 2)) if is_whole else None
         capacity = (self.whole_room or self.room).capacity
         self.step = min(step if batch is None else -(-batch // len(self.devices)), capacity)
