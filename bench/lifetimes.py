@@ -39,7 +39,8 @@ def measure(name: str) -> list[object]:
 
 def study() -> jaxbf.Study:
     truth, end = jaxbf.Weibull(1.5, (1, 1.5)), jaxbf.CensorAt(1.5)
-    return jaxbf.simulate(jaxbf.WeibullScales(), truth, (20, 20), REPLICATES, methods="fbf", censoring=end)
+    # The rival has one fraction for both groups.
+    return jaxbf.simulate(jaxbf.WeibullScales(), truth, (20, 20), REPLICATES, methods="fbf", b="minimal", censoring=end)
 
 
 warnings.simplefilter("ignore", jaxbf.AccuracyWarning)

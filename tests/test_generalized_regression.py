@@ -237,3 +237,7 @@ def test_separation_is_a_status_in_a_study():
         study = jaxbf.simulate(Regression(family="binomial"), jaxbf.Logistic([2, 0]), 14, 300, methods="fbf")
     expected = [is_separated(rows) for (rows,) in study.data(slice(300))]
     assert (study.status["fbf"] == jaxbf.Status.DIVERGENT).tolist() == expected and 10 < sum(expected) < 200
+    # Near separation, the normal approximation is a poor start for the refits.
+    for at in np.flatnonzero(~np.array(expected))[:60]:
+        exact = jaxbf.reference.fbf(Regression(family="binomial"), study.data(int(at)))
+        assert_allclose(study.log_bf["fbf"][at], exact.log_bf, atol=1e-7)

@@ -24,6 +24,8 @@ from jaxbf._protocol.sample import Sample
 _MOST_STEPS = 70
 # Steps are measured in the linear predictor. After one below the first size, the next is near the rounding error.
 _SMALL_STEP, _LONGEST_STEP = 1e-6, 4.0
+# Where only the height of a maximum is wanted, the quadratic model gives it to rounding from this far away.
+_NEAR = 1e-5
 # A column counts as explained by the others if less than this share of its weighted variance is left.
 _SINGULAR, _RIDGE = 1e-12, 1e-13
 
@@ -99,68 +101,97 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def _searched(score: Callable[[Any, Array], Score], size: int, data: Any) -> Maximum:
+class Guess(NamedTuple):
+    """Where a search starts, unless the log likelihood there is below ``floor``. It then starts from zero.
+
+    A finite ``floor`` also says that the maximum is known to exist, and that only its height is wanted.
+    """
+
+    estimate: Array
+    floor: Array
+
+
+def no_guess(size: int) -> Guess:
+    return Guess(jnp.zeros(size), jnp.array(-np.inf))
+
+
+def _searched(score: Callable[[Any, Array], Score], data: Any, guess: Guess) -> Maximum:
     def step(search: _Search) -> _Search:
         trial = search.found.estimate + search.move
         value, gradient, information = score(data, trial)
         _, root, least = cholesky(information)
         newton = root @ (gradient @ root)
         # A step that lowers the likelihood, or that overflows, is halved.
-        is_kept = value >= search.found.value - 1e-9 * (1 + abs(value))
+        is_kept = value >= jnp.where(search.steps > 0, search.found.value - 1e-9 * (1 + abs(value)), guess.floor)
         is_lost = is_kept & ~(least > _SINGULAR)
-        is_found = is_kept & ~is_lost & (abs(search.move).max() < _SMALL_STEP) & (abs(newton).max() < _SMALL_STEP)
-        new = Maximum(trial, root, value, newton, least, ~is_found)
+        has_settled = (abs(search.move).max() < _SMALL_STEP) & (abs(newton).max() < _SMALL_STEP)
+        is_found = is_kept & ~is_lost & (has_settled | (guess.floor > -np.inf) & (abs(newton).max() < _NEAR))
+        new = Maximum(trial, root, value + jnp.where(is_found, gradient @ newton / 2, 0), newton, least, ~is_found)
         found = jax.tree.map(functools.partial(jnp.where, is_kept & ~is_lost), new, search.found)
         longest = _LONGEST_STEP * (1 + abs(trial).max())
-        move = jnp.where(is_kept, newton / jnp.maximum(abs(newton).max() / longest, 1), search.move / 2)
+        shorter = jnp.where(search.steps > 0, search.move / 2, 0)
+        move = jnp.where(is_kept, newton / jnp.maximum(abs(newton).max() / longest, 1), shorter)
         return _Search(found, move, search.steps + 1, is_found | is_lost)
 
-    zeros = jnp.zeros(size)
-    start = Maximum(zeros, jnp.eye(size), jnp.array(-np.inf), zeros, jnp.ones(()), jnp.array(True))
-    search = _Search(start, zeros, jnp.array(0), jnp.array(False))
+    zeros = jnp.zeros_like(guess.estimate)
+    start = Maximum(zeros, jnp.eye(len(zeros)), jnp.array(-np.inf), zeros, jnp.ones(()), jnp.array(True))
+    search = _Search(start, guess.estimate, jnp.array(0), jnp.array(False))
     return lax.while_loop(lambda search: ~search.is_done & (search.steps < _MOST_STEPS), step, search).found
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def maximised(score: Callable[[Any, Array], Score], size: int, data: Any) -> Maximum:
-    """Return the maximum of the concave ``score(data, coefficients)``, for this many coefficients.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def maximised(score: Callable[[Any, Array], Score], data: Any, guess: Guess) -> Maximum:
+    """Return the maximum of the concave ``score(data, coefficients)``.
 
     Under separation the steps never shrink, or the information becomes singular, and the result then ``diverges``.
     """
-    return _searched(score, size, data)
+    return _searched(score, data, guess)
 
 
 @maximised.defjvp
 @in_own_settings
-def _maximised_jvp(score: Callable[[Any, Array], Score], size: int, point: Any, slopes: Any) -> Any:
+def _maximised_jvp(score: Callable[[Any, Array], Score], point: Any, slopes: Any) -> Any:
     """Differentiate two more steps from the maximum, which have its first three derivatives."""
-    found = lax.stop_gradient(_searched(score, size, lax.stop_gradient(point[0])))
+    found = lax.stop_gradient(_searched(score, *lax.stop_gradient(point)))
 
     def polished(data: Any) -> Maximum:
         def step(estimate: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             value, gradient, information = score(data, estimate)
-            root = cholesky(jnp.where(found.diverges, np.eye(size), information)).whitener
+            root = cholesky(jnp.where(found.diverges, np.eye(len(estimate)), information)).whitener
             return estimate + jnp.where(found.diverges, 0, root @ (gradient @ root)), (root, value)
 
         estimate, (roots, values) = lax.scan(step, found.estimate, length=3)
         return found._replace(estimate=estimate, root=roots[-1], value=values[-1])
 
-    return jax.jvp(polished, point, slopes)
+    return jax.jvp(polished, point[:1], slopes[:1])
 
 
 def restricted_maxima(score: Callable[[Any, Array], Score], data: Any, rows: Array, places: Any, used: Any) -> Maximum:
     """Return a maximum for each row of ``places``, on the plane where those of the ``rows`` that are ``used`` vanish.
 
-    Each of the ``rows`` holds a normal and then an offset.
+    Each of the ``rows`` holds a normal and then an offset. The first row of ``used`` must use none. The later searches
+    start from the maximum of that fit's normal approximation on their planes, which saves half of their steps.
     """
+    size = rows.shape[1] - 1
 
-    def on_plane(own: tuple[Array, Array]) -> Maximum:
-        chosen = rows[own[0]] * own[1][:, None]
-        unit = orthogonalised(chosen[:, :-1], chosen, len(chosen)).carried
-        plane = unit[:, :-1].T @ unit[:, :-1], -unit[:, -1] @ unit[:, :-1]
-        return maximised(functools.partial(_restricted, score), rows.shape[1] - 1, (data, *plane))
+    def on_plane(first: tuple[Array, ...], own: tuple[Array, Array]) -> tuple[tuple[Array, ...], Maximum]:
+        (estimate, root, top), chosen = first, rows[own[0]] * own[1][:, None]
+        normals, offsets = lax.stop_gradient((chosen[:, :-1], chosen[:, -1]))
+        shift = _plane(jnp.c_[normals @ root, normals @ estimate + offsets])[1]
+        # The approximation predicts a fall of half this square. Near separation it can be far off.
+        guess = Guess(jnp.where(top > -np.inf, estimate + root @ shift, 0), top - shift @ shift - 1)
+        found = maximised(functools.partial(_restricted, score), (data, *_plane(chosen)), guess)
+        new = lax.stop_gradient((found.estimate, found.root, jnp.where(found.diverges, -np.inf, found.value)))
+        return jax.tree.map(functools.partial(jnp.where, own[1].any() | (top > -np.inf)), first, new), found
 
-    return lax.map(on_plane, (jnp.asarray(places), jnp.asarray(used, float)))
+    unknown = jnp.zeros(size), jnp.eye(size), jnp.array(-np.inf)
+    return lax.scan(on_plane, unknown, (jnp.asarray(places), jnp.asarray(used, float)))[1]
+
+
+def _plane(rows: Array) -> tuple[Array, Array]:
+    """Return the projection on the normals of these rows, and the point nearest to zero at which the rows vanish."""
+    unit = orthogonalised(rows[:, :-1], rows, len(rows)).carried
+    return unit[:, :-1].T @ unit[:, :-1], -unit[:, -1] @ unit[:, :-1]
 
 
 def _restricted(score: Callable[[Any, Array], Score], plane: Any, coefficients: Array) -> Score:

@@ -25,6 +25,7 @@ from jaxbf._families.maximum_likelihood import (
     few_events,
     maximised,
     no_estimate,
+    no_guess,
     restricted_maxima,
     standardised,
     times_and_events,
@@ -111,7 +112,7 @@ class GeneralizedRegression(NormalApproximation, RegressionTerms):
         data, basis = self.observed(columns.z, sample), columns.basis
         start = Coordinates(getattr(data, "level", 0.0), 1.0 * (np.arange(len(basis)) < means), 0 * basis[0], basis)
         if rows is None:
-            found, deviance = maximised(self.score, len(basis), data), None
+            found, deviance = maximised(self.score, data, no_guess(len(basis))), None
         else:
             normals, offsets = start.rows(rows)
             choices = (np.vstack([0 * part[:1], part]) for part in (places, used))
