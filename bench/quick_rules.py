@@ -23,6 +23,7 @@ STUDIES = {
         [(4, 6), (4, 20), (17, 20)],
     ),
     "genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.05, 0.3, 1, 2, 10, 300)], SIZES),
+    "censored genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(s) for s in (0.1, 1, 5, 300)], [4, 8, 20]),
     "one mean": (jaxbf.NormalMean(0), [jaxbf.Normal(mean) for mean in (0, 0.5, -2, 10, 1e3, -1e6)], SIZES),
     "two means": (jaxbf.TwoNormalMeans(), [jaxbf.Normal(*own) for own in MOMENTS], SMALL_PAIRS),
     "JZS of two groups": (jaxbf.Anova(), [jaxbf.Normal((0, d)) for d in (0, 0.3, -1, 3, 30, 1e3)], PAIRS),
@@ -36,6 +37,7 @@ STUDIES = {
     "Weibull shape": (jaxbf.WeibullShape(), WEIBULLS, SIZES[:-1]),
     "Weibull scales": (jaxbf.WeibullScales(), WEIBULL_PAIRS, SMALL_PAIRS),
     "lifetime family": (jaxbf.LifetimeFamily(), WEIBULLS, SIZES[:-1]),
+    "censored lifetime family": (jaxbf.LifetimeFamily(), WEIBULLS[1:5], [4, 8, 20]),
     "inverse Gaussian": (
         jaxbf.InverseGaussianMeans(),
         [jaxbf.InverseGaussian((1, m), s) for s in (0.01, 1, 100, 1e4, 1e8) for m in (1.5, 50)],
@@ -46,7 +48,7 @@ STUDIES = {
 
 def measure(name: str) -> list[object]:
     model, truths, sizes = STUDIES[name]
-    # The full rule for censored gamma groups is a double integral, which takes far too long for a million.
+    # The full rule for these censored data is a double integral, which takes far too long for a million.
     replicates, censoring = (2400, jaxbf.CensorAfter(0.7)) if name.startswith("censored") else (REPLICATES, None)
     count = -(-replicates // (len(truths) * len(sizes)))
     method = "jzs" if name.startswith("JZS") else "fbf"

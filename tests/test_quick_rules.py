@@ -29,6 +29,8 @@ OTHERS = {
     "weibull scales": (jaxbf.WeibullScales(), WEIBULL, PAIRS, CENSORED),
     "weibull shape": (jaxbf.WeibullShape(), WEIBULL, [4, 20], CENSORED),
     "censored gamma": (jaxbf.GammaMeans(), GAMMA, [(4, 20)], CENSORED),
+    "censored genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(shape) for shape in (0.1, 2, 50)], [4, 20], CENSORED),
+    "censored family": (jaxbf.LifetimeFamily(), WEIBULL, [4, 20], CENSORED),
     "exponential": (jaxbf.ExponentialMeans(), WEIBULL, PAIRS, CENSORED),
     "family": (jaxbf.LifetimeFamily(), WEIBULL, [3, 20], {}),
     "inverse gaussian": (jaxbf.InverseGaussianMeans(), INVERSE_GAUSSIAN, [(2, 3), *PAIRS], {}),
@@ -51,9 +53,17 @@ def test_no_replicate_lies_further_from_the_full_rule_than_its_error(name):
 
 
 @pytest.mark.extended
-def test_a_censored_gamma_study_meets_its_tolerance_and_agrees_with_scipy():
-    model = jaxbf.GammaMeans()
-    found = jaxbf.simulate(model, jaxbf.Gamma(2, (1, 1.5)), (12, 20), 64, methods="fbf", censoring=jaxbf.CensorAt(1.5))
+@pytest.mark.parametrize(
+    ("model", "truth", "sizes"),
+    [
+        (jaxbf.GammaMeans(), jaxbf.Gamma(2, (1, 1.5)), (12, 20)),
+        (jaxbf.GenExpShape(), jaxbf.GenExp(2), 20),
+        (jaxbf.LifetimeFamily(), jaxbf.Weibull(1.5), 20),
+    ],
+    ids=["gamma", "genexp", "family"],
+)
+def test_a_censored_study_meets_its_tolerance_and_agrees_with_scipy(model, truth, sizes):
+    found = jaxbf.simulate(model, truth, sizes, 64, methods="fbf", censoring=jaxbf.CensorAt(1.5))
     assert not found.status["fbf"].any() and found.error["fbf"].max() <= 1e-5
     for row in range(2):
         expected = jaxbf.reference.fbf(model, found.data(row))

@@ -88,7 +88,8 @@ def _of_batch(size: int, args: Any, is_batched: Any, full: Any, request: Request
     quick = request
     if may_be_quick and isinstance(data, Sample) and not is_batched[1].mask:
         n, is_alike = 1.0 * data.mask.sum(axis=1), not any(jax.tree.leaves(is_batched[2]))
-        plan = tabulation_of(model, n, request.rows) if is_alike and data.event is None else None
+        is_censored = data.event is not None
+        plan = tabulation_of(model, n, request.rows) if is_alike and not is_censored else None
         if plan and len(plan.panels.axes) == 1 and not any(jax.tree.leaves(is_batched[0])):
             plan = plan._replace(panels=plan.panels._replace(terms=_TERMS))
             nodes = model.with_invariants(n, *plan.panels.points())
@@ -97,8 +98,8 @@ def _of_batch(size: int, args: Any, is_batched: Any, full: Any, request: Request
             )
             tables = fitted(plan, request.rows, *at_nodes.over(at_nodes.capacity))
             quick, setting = request._replace(plan=plan), setting._replace(tables=tables)
-        elif has_quick_rule(model, len(n), data.event is not None) and (is_alike or not has_table(model)):
-            special = quick_tables(model, n, setting.fractions, FINE) if has_table(model) else None
+        elif has_quick_rule(model, len(n), is_censored) and (is_alike or not has_table(model, is_censored)):
+            special = quick_tables(model, n, setting.fractions, FINE) if has_table(model, is_censored) else None
             quick, setting = request._replace(quick=FINE), setting._replace(quick_tables=special)
     if quick == request:
         return RowFunction(lambda row: full(*row), rows, room).over(size)

@@ -140,19 +140,19 @@ def _softplus(s: Array) -> Array:
     return jnp.where(s > 0, s, 0) + log1p(exp(-magnitude(s)))
 
 
-def _log_cdf(v: Array) -> Array:
+def log_exponential_cdf(v: Array) -> Array:
     """Return log(1 − exp(−exp v))."""
     return log_one_minus_exp(-exp(jnp.clip(v, -36.0, 6.0))) + jnp.minimum(v + 36, 0)
 
 
-def _log_power(s: Array, y: Array) -> tuple[Array, Array, Array]:
+def genexp_terms(s: Array, y: Array) -> tuple[Array, Array, Array]:
     """Return three terms of the generalized exponential: λx, log(1 − exp(−λx)), and log(−log F) for its own F."""
-    rate, log_cdf = materialize((exp(jnp.minimum(y, 100.0)), _log_cdf(y)))
+    rate, log_cdf = materialize((exp(jnp.minimum(y, 100.0)), log_exponential_cdf(y)))
     return rate, log_cdf, materialize(s + jnp.where(y > 3.7, -rate, log(-log_cdf)))
 
 
 def _genexp_density(s: Array, y: Array, order: int) -> Array:
-    rate, log_cdf, log_power = _log_power(s, y)
+    rate, log_cdf, log_power = genexp_terms(s, y)
     # Beyond the clip the density is negligible, and only has to keep falling so that a search for the peak turns back.
     return s - rate + (y - log_cdf) - exp(jnp.minimum(log_power, 200.0)) * jnp.maximum(log_power - 199, 1)
 
@@ -191,7 +191,7 @@ LOGNORMAL = _by_quadrature(
 GENEXP = _by_quadrature(
     Terms(
         _genexp_density,
-        lambda s, y, _: _log_cdf(_log_power(s, y)[2]),
+        lambda s, y, _: log_exponential_cdf(genexp_terms(s, y)[2]),
         lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
         _genexp_ends,
     ),

@@ -1,5 +1,6 @@
 """The marginals of the generalized exponential distribution, for a sample and for a pair."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from jaxbf._engine.compiling import CachedJit, disk_cached
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum, long_sum
+from jaxbf._families.censored import genexp_terms, log_exponential_cdf
+from jaxbf._families.survival import split_at_one
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_cosh, one_minus_exp, polynomial
 from jaxbf._numerics.rules import (
@@ -22,12 +25,15 @@ from jaxbf._numerics.rules import (
     condense,
     even_nodes,
     integrate,
+    log_shape_nodes,
     plateau_nodes,
     right_reach,
     summed,
 )
 from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, TAIL_ORDER, log_gamma_tail, stirling_remainder
 from jaxbf._numerics.table import Table, TableDefinition, tabulate
+from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.survival import count_in_use, in_front, merged
 
 # The integrals over the rate λ of a generalized exponential likelihood, by the full rule and by the quick one.
 #
@@ -173,7 +179,7 @@ def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
     return long_sum(term, data[:4], u.ndim)
 
 
-def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: Array) -> tuple[Array, Array]:
+def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: Array | int) -> tuple[Array, Array]:
     """Return the mode of a unimodal function and its curvature there."""
 
     def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -184,7 +190,7 @@ def _peak(log_f: Callable[[Array], Array], first: Array, last: Array, steps: Arr
         left, middle, right = jnp.take_along_axis(heights, around, axis=1).T
         return centre + spacing * (best + _GRID[0]), spacing / _ZOOM, (2 * middle - left - right) / spacing**2
 
-    start = 0.5 * (first + last), (last - first) / len(_GRID), jnp.zeros(2)
+    start = 0.5 * (first + last), (last - first) / len(_GRID), jnp.zeros_like(first)
     centre, _, curvature = lax.fori_loop(0, steps, zoom, start)
     return centre, curvature
 
@@ -221,7 +227,11 @@ def gamma_tail_table(a: Array, rule: QuickRule) -> Array:
 def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Integral:
     """Return the log marginals for a shape below and above 1, relative to that of the exponential distribution."""
     n = data.weight.sum()
-    a, (u, weights) = b * n, _nodes(b * n, -(data.weight * data.log_x).sum() / n, rule)
+    # The best fit is guessed from the log of the arithmetic over the geometric mean.
+    a, dispersion = b * n, -(data.weight * data.log_x).sum() / n
+    shape = (3 - dispersion + jnp.sqrt((dispersion - 3) ** 2 + 24 * dispersion)) / (12 * dispersion)
+    fitted, spread = materialize((log(1.28 * shape * lax.rsqrt(0.64 + shape)), jnp.sqrt(0.7 + 1 / shape)))
+    u, weights = _nodes(a, fitted, jnp.minimum(spread, 2), 3.0, rule)
     near = jnp.maximum(u, _LINEAR)
     rate = materialize(exp(near))
 
@@ -250,24 +260,107 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     return Integral(value, error + rounding + (table[:, -1] / table[:, 0]).max())
 
 
-def _nodes(a: Array, dispersion: Array, rule: QuickRule) -> tuple[Array, Array]:
+def _nodes(a: Array, fitted: Array, spread: Array, scale: Any, rule: QuickRule) -> tuple[Array, Array]:
     """Return nodes in the log rate and their weights.
 
     They cover both the best fit and 0, the exponential distribution's log rate, and a power-law tail to the left.
-
-    ``dispersion`` is the log of the arithmetic over the geometric mean, from which the best fit is guessed.
+    ``spread`` is the standard error of the ``fitted`` log rate over that of the exponential distribution's.
+    The tail falls like (1 + |u|/``scale``)^(−a).
     """
-    shape = (3 - dispersion + jnp.sqrt((dispersion - 3) ** 2 + 24 * dispersion)) / (12 * dispersion)
-    fitted, error = materialize((log(1.28 * shape * lax.rsqrt(0.64 + shape)), jnp.sqrt(0.7 + 1 / shape)))
     reach, (t, weights) = right_reach(a, rule), even_nodes(rule.order)
-    high = jnp.maximum(fitted + jnp.minimum(error, 2) * reach, 1.1 * reach) + 0.1
-    low = jnp.minimum(fitted - 0.8 * jnp.minimum(error, 2) * reach, -0.8 * reach)
+    high = jnp.maximum(fitted + spread * reach, 1.1 * reach) + 0.1
+    low = jnp.minimum(fitted - 0.8 * spread * reach, -0.8 * reach)
     unit = lax.rsqrt(a)
-    tail = 3 * jnp.expm1(jnp.minimum(rule.depth / (a - 1), 600))
+    tail = scale * jnp.expm1(jnp.minimum(rule.depth / (a - 1), 600))
     growth = materialize(jnp.log1p(tail / unit) * np.exp(-_BEND * (1 + t)))
     low, high, stretch = materialize((low, high, unit * exp(growth)))
     half = (high - low) / 2
     return materialize((high + half * (t - 1) - (stretch - unit), weights * (half + _BEND * growth * stretch)))
+
+
+class _GivenRate:
+    """The integrand over s = log α of right-censored lifetimes, at one rate.
+
+    With H(x) = −log(1 − exp(−λx)) and T = Σ p·H(x), its log is a·s − α·T + Σ q·log(1 − exp(−α·H(c))) and a constant.
+    That is concave in s, and narrower than without the censored times.
+    """
+
+    def __init__(self, u: Array, lives: SurvivalData, count: Array) -> None:
+        rate, log_cdf, log_h = genexp_terms(jnp.zeros(()), u + lives.x)
+        top = materialize(jnp.where(lives.p > 0, log_h, -np.inf).max())
+        self.log_total = materialize(top + log((lives.p * exp(jnp.minimum(log_h - top, 0))).sum()))
+        self.constant = materialize((lives.p * (u + lives.x - log_cdf - rate)).sum())
+        self.a, self.q, self.count = lives.p.sum(), lives.q, count
+        self.log_h = genexp_terms(jnp.zeros(()), u + lives.c)[2]
+
+    def _over_censored(self, term: Callable[[Array], Array], like: Array) -> Array:
+        def add(at: Array, total: Array) -> Array:
+            log_h, q = materialize([lax.dynamic_index_in_dim(part, at, 0, False) for part in (self.log_h, self.q)])
+            return total + q * term(log_h)
+
+        return lax.fori_loop(0, self.count, add, jnp.zeros_like(like))
+
+    def log_integrand(self, s: Array) -> Array:
+        censored = self._over_censored(lambda log_h: log_exponential_cdf(s + log_h), s)
+        return self.constant + self.a * s - exp(s + self.log_total) + censored
+
+    def local(self, s: Array) -> tuple[Array, Array, Array]:
+        """Return the rate and the pull, whose difference is the log integrand's slope, and its curvature."""
+
+        def term(log_h: Array) -> Array:
+            power = materialize(exp(jnp.clip(s + log_h, -36, 6)))
+            slope = materialize(power * exp(-power) / one_minus_exp(-power, False))
+            return jnp.stack([slope, slope * (power + slope - 1)])
+
+        (slope, bend), pull = self._over_censored(term, jnp.zeros(2)), exp(s + self.log_total)
+        return self.a + slope, pull, pull + bend
+
+    def mode(self) -> Array:
+        def newton(_: int, s: Array) -> Array:
+            rate, pull, bend = self.local(s)
+            return s + log(rate / pull) / (1 + (bend - pull) / rate)
+
+        return lax.fori_loop(0, 4, newton, log(self.a) - self.log_total)
+
+    def sides(self, rule: QuickRule) -> Integral:
+        def integral(s: Array, weights: Array) -> Integral:
+            logs = materialize(self.log_integrand(materialize(s)))
+            value, error = summed(weights * exp(logs - (top := materialize(logs.max()))), rule)
+            return Integral(value + top, error)
+
+        power = exp((mode := self.mode()) + self.log_total)
+        steps, weights = log_shape_nodes(power, power, rule.with_nodes(0.7))
+        return split_at_one(integral(mode + steps, weights), integral, *self.local(jnp.zeros(())), rule)
+
+
+def quick_censored_sides(lives: SurvivalData, rule: QuickRule) -> list[Integral]:
+    """Return the log marginals of right-censored lifetimes for a shape below and above 1."""
+    x, p, c, q = (part[0] for part in lives)
+    a, last = p.sum(), x.max()
+    # In this unit the exponential distribution's best rate is 1.
+    x = materialize(x - last - log(((p + q) * exp(x - last)).sum() / a))
+    c, q = materialize(merged(*in_front(x, q)))
+    given = functools.partial(_GivenRate, lives=SurvivalData(x, p, c, q), count=batch_max(count_in_use(q)))
+
+    # For a small a the integrand has a long plateau. One more power of λ moves the mode to its edge.
+    def profile(u: Array) -> Array:
+        own = given(u)
+        return own.log_integrand(own.mode()) + u
+
+    # The best rate is small if the events lie deep below the last time, and large if they hardly exceed the first.
+    depth, excess = x.max() - (p * x).sum() / a, 1 - exp(jnp.where(p > 0, x, np.inf).min()) * (1 + q.sum() / a)
+    lowest, highest = -6 - depth * (1 + log1p(q.sum() / a)), 3 - log(jnp.maximum(excess, 1e-3))
+    (fitted,), (bend,) = _peak(lambda u: jax.vmap(profile)(u[0])[None], lowest[None], highest[None], 4)
+    spread, scale = jnp.sqrt(a / jnp.maximum(bend, 0.5)), 3 * (1 + depth + jnp.maximum(-fitted, 0))
+    u, weights = _nodes(a, fitted, spread, scale, rule.with_nodes(1.3))
+    inner = rule._replace(floor=rule.floor / 8)
+
+    def outer(logs: Array, errors: Array) -> Integral:
+        terms = materialize(weights * exp(logs - (top := materialize(logs.max()))))
+        value, error = summed(terms, rule._replace(floor=rule.floor / 4))
+        return Integral(value + top, error + (terms * jnp.minimum(errors, 100)).sum() / terms.sum())
+
+    return list(map(outer, *materialize(jax.vmap(lambda u: given(u).sides(inner), out_axes=1)(u))))
 
 
 # The marginals of the generalized exponential distribution for one pair of values, as a table in their gap.

@@ -184,7 +184,7 @@ def restricted_maxima(score: Callable[[Any, Array], Score], data: Any, rows: Arr
         new = lax.stop_gradient((found.estimate, found.root, jnp.where(found.diverges, -np.inf, found.value)))
         return jax.tree.map(functools.partial(jnp.where, own[1].any() | (top > -np.inf)), first, new), found
 
-    unknown = jnp.zeros(size), jnp.eye(size), jnp.array(-np.inf)
+    unknown: tuple[Array, ...] = jnp.zeros(size), jnp.eye(size), jnp.array(-np.inf)
     return lax.scan(on_plane, unknown, (jnp.asarray(places), jnp.asarray(used, float)))[1]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -226,25 +226,34 @@ def log_weibull_marginal(blocks: Blocks, rule: QuickRule) -> Integral:
 
 
 def log_sides(blocks: Blocks, rule: QuickRule) -> Integral:
-    """Return the log integrals over the shapes below and above 1.
-
-    The side that contains the mode is found by subtracting the other side from the whole.
-    """
-    # The difference can have several times the relative error of its two terms. Both are far more accurate than the
+    """Return the log integrals over the shapes below and above 1."""
+    # The difference of two integrals can have several times their relative error. Both are far more accurate than the
     # rule's error floor, so the floor is lowered.
     rule = rule._replace(floor=rule.floor / 4)
-    whole, rate, (pull, steepness) = (
-        log_weibull_marginal(blocks, rule),
-        blocks.events.sum() - 1,
-        blocks.pull(jnp.zeros(())),
-    )
-    is_rising, fall = pull < rate, abs(rate - pull) + jnp.sqrt(pull * steepness)
+    whole, (pull, steepness) = log_weibull_marginal(blocks, rule), blocks.pull(jnp.zeros(()))
+    integral = functools.partial(_integral, blocks, rule=rule)
+    return split_at_one(whole, integral, blocks.events.sum() - 1, pull, pull * steepness, rule)
+
+
+def split_at_one(
+    whole: Integral,
+    integral: Callable[[Array, Array], Integral],
+    rate: Array,
+    pull: Array,
+    bend: Array,
+    rule: QuickRule,
+) -> Integral:
+    """Return the parts of the ``whole`` integral over the log shape that lie below and above a shape of 1.
+
+    There the log integrand is concave, with the slope ``rate`` − ``pull`` and the curvature ``bend``. The side without
+    the mode comes from ``integral(nodes, weights)``, and the other side by subtraction.
+    """
+    is_rising, fall = pull < rate, abs(rate - pull) + jnp.sqrt(bend)
     free_reach = jnp.where(is_rising, rule.depth / rate + jnp.sqrt(2 * rule.depth / rate), right_reach(pull, rule))
     reach = jnp.minimum(free_reach, rule.depth / abs(rate - pull))
     # Above 1 the integrand falls exponentially in the shape itself, and below 1 in its log.
     step, weights = half_line_nodes(fall, jnp.where(is_rising, reach, exp(reach) - 1), rule.with_nodes(1.1))
-    s, weights = jnp.where(is_rising, -step, log1p(step)), jnp.where(is_rising, weights, weights / (1 + step))
-    small = _integral(blocks, s, weights, rule)
+    small = integral(jnp.where(is_rising, -step, log1p(step)), jnp.where(is_rising, weights, weights / (1 + step)))
     share = exp(small.log_value - whole.log_value)
     large = whole.log_value + log1p(-share), (whole.error + share * small.error) / abs(1 - share)
     return Integral(

@@ -74,9 +74,9 @@ class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
         log_m = jnp.stack(log_exponential(lives))
         return Marginals(log_m, rounding(lives, log_m, 1.0))
 
-    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
-        log_m = jnp.stack([log_exponential_marginal(blocks_of(statistics, pooled)) for pooled in (True, False)])
-        return Marginals(log_m, rounding(statistics, log_m, 1.0))
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        log_m = jnp.stack([log_exponential_marginal(blocks_of(lives, pooled)) for pooled in (True, False)])
+        return Marginals(log_m, rounding(lives, log_m, 1.0))
 
     def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         return Features(Location(log_times(sample, subsets[0])))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
-from jaxbf._families.censored import GAMMA, equal_or_not
-from jaxbf._families.censored_gamma import quick_equal_or_not
+from jaxbf._families.censored import GAMMA, equal_or_not, marginals_of
+from jaxbf._families.censored_quick import quick_gamma
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.shapes import between_groups, pair_table, pooled_and_apart
 from jaxbf._families.survival import log_rank
@@ -111,8 +111,8 @@ class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, S
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(GAMMA, lives, order)
 
-    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
-        return quick_equal_or_not(statistics, rule)
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        return marginals_of(lives, *quick_gamma(lives, rule))
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.equal_or_not(GAMMA, times, picks)

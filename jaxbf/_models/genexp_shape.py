@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
-from jaxbf._families.censored import GENEXP, around_exponential
+from jaxbf._families.censored import GENEXP, around_exponential, marginals_of
 from jaxbf._families.genexp import (
     Lifetimes,
     gamma_tail_table,
@@ -16,9 +16,10 @@ from jaxbf._families.genexp import (
     linear_part,
     log_rate_integrals,
     pair_table,
+    quick_censored_sides,
     quick_rate_integrals,
 )
-from jaxbf._families.survival import HAZARDS, constant_hazard
+from jaxbf._families.survival import HAZARDS, blocks_of, constant_hazard, log_exponential_marginal
 from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._protocol.capabilities import QuickMarginals, SharedTimes
 from jaxbf._protocol.data_kinds import SurvivalTimes
@@ -50,6 +51,7 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
     accepts_logs = True
     union = (0, 2)
     study_order = 32
+    quick_for = ("complete", "censored")
     fitted_families = ("genexp", "exponential")
     biased = ("fbf",)
 
@@ -74,6 +76,10 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return around_exponential(GENEXP, lives, order)
+
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        below, above = quick_censored_sides(lives, rule)
+        return marginals_of(lives, below, Integral(log_exponential_marginal(blocks_of(lives)), 0.0), above)
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.around_exponential(GENEXP, times, picks)

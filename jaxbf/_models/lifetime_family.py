@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxbf._engine.settings import EPSILON
 from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
+from jaxbf._families.censored_quick import quick_gamma, quick_lognormal
 from jaxbf._families.shapes import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
-from jaxbf._families.survival import blocks_of, constant_hazard, log_weibull_marginal
+from jaxbf._families.survival import blocks_of, constant_hazard, log_exponential_marginal, log_weibull_marginal
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
@@ -60,6 +61,7 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
     positive = True
     accepts_logs = True
     order = 192
+    quick_for = ("complete", "censored")
     fitted_families = ("exponential", "weibull", "gamma", "lognormal")
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -112,6 +114,11 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         shaped = (log_marginal(family, lives, order) for family in (WEIBULL, GAMMA, LOGNORMAL))
         return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
+
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        blocks = blocks_of(lives)
+        shaped = log_weibull_marginal(blocks, rule), *quick_gamma(lives, rule), *quick_lognormal(lives, rule)
+        return marginals_of(lives, Integral(log_exponential_marginal(blocks), 0.0), *shaped)
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.exponential_or((WEIBULL, GAMMA, LOGNORMAL), times, picks)

@@ -60,9 +60,9 @@ class WeibullScales(LifetimeData):
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(WEIBULL, lives, order)
 
-    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
-        found = (log_weibull_marginal(blocks_of(statistics, pooled), rule) for pooled in (True, False))
-        return marginals_of(statistics, *found)
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        found = (log_weibull_marginal(blocks_of(lives, pooled), rule) for pooled in (True, False))
+        return marginals_of(lives, *found)
 
     def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         return Features((Location(log_times(sample, subsets[0])), sample.log_ratio(subsets[1], subsets[0])))

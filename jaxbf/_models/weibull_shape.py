@@ -53,9 +53,9 @@ class WeibullShape(LifetimeData):
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return around_exponential(WEIBULL, lives, order)
 
-    def quick_marginals(self, statistics: SurvivalData, b: Array, table: None, rule: QuickRule) -> Marginals:
-        below, above = map(Integral, *log_sides(blocks := blocks_of(statistics), rule))
-        return marginals_of(statistics, below, Integral(log_exponential_marginal(blocks), 0.0), above)
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        below, above = map(Integral, *log_sides(blocks := blocks_of(lives), rule))
+        return marginals_of(lives, below, Integral(log_exponential_marginal(blocks), 0.0), above)
 
     def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]

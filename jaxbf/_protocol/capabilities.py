@@ -184,8 +184,7 @@ class QuickMarginals:
     The result may be inaccurate as long as its error estimate says so. It has no derivative.
 
     Attributes:
-        quick_for: Which data `quick_marginals` takes: "complete" ones, "censored" ones, or both. Censored data come as
-            `SurvivalData` in the order of the data, with the same times in ``x`` and ``c``.
+        quick_for: Which data have a quick rule: "complete" ones, "censored" ones, or both.
     """
 
     quick_for: ClassVar[tuple[str, ...]] = ("complete",)
@@ -198,6 +197,10 @@ class QuickMarginals:
         """Return an approximation to `log_marginals` that leaves out the same common term."""
         raise NotImplementedError
 
+    def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
+        """Return the same for `censored_marginals`. The times are in the data's order, in both ``x`` and ``c``."""
+        raise NotImplementedError
+
 
 def has_quick_rule(model: Model, groups: int, is_censored: bool) -> bool:
     """Return whether a quick rule applies. A user's subclass may have changed the mathematics, so it has none."""
@@ -206,8 +209,8 @@ def has_quick_rule(model: Model, groups: int, is_censored: bool) -> bool:
     return groups <= _MOST_GROUPS and ("censored" if is_censored else "complete") in model.quick_for
 
 
-def has_table(model: Any) -> bool:
-    return type(model).quick_table is not QuickMarginals.quick_table
+def has_table(model: Any, is_censored: bool) -> bool:
+    return not is_censored and type(model).quick_table is not QuickMarginals.quick_table
 
 
 def quick_tables(model: Any, n: Array, fractions: Array, rule: QuickRule) -> Any:
@@ -221,7 +224,7 @@ def quick_marginals(model: Any, statistics: Any, fractions: Array, tables: Any, 
     def at(row: tuple[Array, Any]) -> Marginals:
         b, table = row
         if isinstance(statistics, SurvivalData):
-            found = model.quick_marginals(statistics.weighted(b), jnp.ones(()), table, rule)
+            found = model.quick_censored_marginals(statistics.weighted(b), rule)
         elif b.ndim:
             found = model.quick_marginals(model.weighted(statistics, b), jnp.ones(()), table, rule)
         else:

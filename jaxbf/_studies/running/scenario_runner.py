@@ -165,7 +165,8 @@ class ScenarioRunner:
         model, n, plan = self.model, np.array(look.sizes, float), is_tabulated and self.rules[0].plan
         fractions = with_whole(model, len(n), np.array(1.0 if isinstance(look.b, str) else look.b))
         setting = core.Setting(fractions, self.cell.scale)
-        quick = next((rule.quick for rule in self.rules if rule.quick and has_table(model)), None)
+        needs_table = has_table(model, self.cell.stream.is_censored)
+        quick = next((rule.quick for rule in self.rules if rule.quick and needs_table), None)
 
         def with_tables() -> core.Setting:
             tables = quick and jax.device_get(stages.tables(model, n, fractions, quick))

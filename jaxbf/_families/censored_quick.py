@@ -1,7 +1,7 @@
-"""The quick rule for right-censored gamma groups: Gauss–Hermite over each mean, inside Gauss–Hermite over the shape.
+"""The quick rules for right-censored gamma and lognormal data: a rule over each scale, inside one over the shape.
 
-The variables are s = log shape, and y = log(mean of a block's events / the block's true mean). A block is a set of data
-that share a mean. The events enter by their sufficient statistics, so the work grows only with the number of distinct
+The variables are s = log shape, and y = log(mean of a block's events / the block's scale). A block is a set of data
+that share a scale. The events enter by their sufficient statistics, so the work grows only with the number of distinct
 censored times. Given s the log integrand is concave in y, so Newton's method finds its mode and its ends.
 """
 
@@ -16,17 +16,19 @@ from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
-from jaxbf._families.censored import GAMMA, marginals_of
+from jaxbf._families.censored import GAMMA, LOGNORMAL, Family
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._numerics.rules import ROUGH, Integral, QuickRule, even_nodes, right_reach, summed
 from jaxbf._numerics.special import (
     GAMMA_TAIL_ERROR,
+    LOG_2PI,
     gamma_series_error,
     log_gamma_kernel,
     log_gamma_survival,
     log_gamma_survival_by_series,
+    log_normal_survival,
 )
-from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.survival import count_in_use, in_front, merged
 
 _MODE_STEPS, _END_STEPS = 5, 3
@@ -37,14 +39,16 @@ Local = Callable[[Array], Any]
 
 
 class _Blocks(NamedTuple):
-    """The groups pooled, and then each group, on axis 0.
+    """The groups pooled, and then each group if there are several, on axis 0.
 
-    ``events`` is the total weight of the events, and ``within`` their Σ p·log(mean / x). ``c`` are the logs of the
-    distinct censored times over that mean, with the weights ``q``. ``exposure`` is the log of the total time over it.
+    ``events`` is the total weight of the events, ``within`` their Σ p·log(mean / x), and ``squares`` the sum of squares
+    of their logs. ``c`` are the logs of the distinct censored times over that mean, with the weights ``q``.
+    ``exposure`` is the log of the total time over it.
     """
 
     events: Array
     within: Array
+    squares: Array
     c: Array
     q: Array
     exposure: Array
@@ -52,14 +56,19 @@ class _Blocks(NamedTuple):
     @classmethod
     def of(cls, lives: SurvivalData) -> "_Blocks":
         groups, width = lives.x.shape
-        is_member = np.vstack([np.ones(groups), np.eye(groups)]).repeat(width, axis=1)
+        is_member = np.vstack([np.ones(groups), np.eye(groups)])[groups == 1 :].repeat(width, axis=1)
         x, c = lives.x.reshape(1, -1), lives.c.reshape(1, -1)
         p, q = lives.p.reshape(1, -1) * is_member, lives.q.reshape(1, -1) * is_member
         count, last = p.sum(axis=1, keepdims=True), jnp.where(p > 0, x, -np.inf).max(axis=1, keepdims=True)
         mean = materialize(last + log((p * exp(jnp.minimum(x - last, 0))).sum(axis=1, keepdims=True) / count))
         within = (p * exp_remainder(jnp.where(p > 0, x - mean, 0))).sum(axis=1, keepdims=True)
+        squares = (p * (x - mean + within / count) ** 2).sum(axis=1, keepdims=True)
         c, q = jax.vmap(merged)(*jax.vmap(in_front)(jnp.where(q > 0, c - mean, 0), q))
-        return cls(*materialize((count, within, c, q, log(count + (q * exp(c)).sum(axis=1, keepdims=True)))))
+        return cls(*materialize((count, within, squares, c, q, log(count + (q * exp(c)).sum(axis=1, keepdims=True)))))
+
+    def by_hypothesis(self, of_blocks: Array) -> Array:
+        """Return the sums with one scale for all the groups and, if there are several, with a scale for each."""
+        return of_blocks if len(self.events) == 1 else jnp.stack([of_blocks[0], of_blocks[1:].sum(axis=0)])
 
     def over_censored(self, term: Callable[[Array], Array], like: Array) -> Array:
         """Return Σ q·term(c), for terms whose axes are any one, the blocks, and the shapes."""
@@ -123,7 +132,7 @@ def _summed(terms: Array, rule: QuickRule) -> Integral:
     return jax.vmap(functools.partial(summed, rule=rule), 1)(terms.reshape(len(terms), -1))
 
 
-class _GivenShape:
+class _Gamma:
     """The integrand over y of each block, at a row of log shapes for each."""
 
     def __init__(self, blocks: _Blocks, s: Array, rule: QuickRule, by_series: bool) -> None:
@@ -132,7 +141,9 @@ class _GivenShape:
         self.power, self.constant = materialize((blocks.events * shape, log_gamma_kernel(shape, jnp.zeros(()))))
 
     def _searched(self, highest: Array | None) -> _Search:
-        start = jnp.broadcast_to(log(self.blocks.events) - self.blocks.exposure, self.s.shape)
+        # These are the modes at a shape of 1 and near 0, where exp(shape·y) is the share of events.
+        events, censored = self.blocks.events, self.blocks.q.sum(axis=1, keepdims=True)
+        start = jnp.minimum(log(events) - self.blocks.exposure, -log1p(censored / events) / self.shape)
         return _search(self.local, start, self.power, 2 + 8 / self.power, highest, self.rule.depth)
 
     def _censored(self, y: Array) -> tuple[Array, Array, Array]:
@@ -159,7 +170,8 @@ class _GivenShape:
 
     def laplace(self) -> Array:
         peak = self._searched(None)
-        return peak.top - 0.5 * log(peak.bend)
+        # At a small shape the lower tail, which Laplace's approximation misses, holds most of the integral.
+        return peak.top + log(jnp.sqrt(2 * np.pi / peak.bend) + 1 / self.power)
 
     def integral(self) -> Integral:
         blocks, rule = self.blocks, self.rule
@@ -172,37 +184,96 @@ class _GivenShape:
         return Integral(top + value, error - rule.floor + each * blocks.q.sum(axis=1, keepdims=True))
 
 
-def quick_equal_or_not(lives: SurvivalData, rule: QuickRule) -> Marginals:
-    """Return the marginals with one mean for all the groups, and with a mean for each."""
-    blocks, groups = _Blocks.of(lives), len(lives.x)
-    # The series are several times as fast, but do not reach large shapes. Those are left to the next rule.
-    by_series = rule == ROUGH
-    sized = rule.with_nodes(0.8 if by_series else 0.65)._replace(floor=rule.floor / 4)
+class _Lognormal:
+    """The same for the shape 1/σ. The variable is z = (mean of the events' logs − μ)/σ, which is nearly normal."""
 
-    def by_hypothesis(of_blocks: Array) -> Array:
-        return jnp.stack([of_blocks[0], of_blocks[1:].sum(axis=0)])
+    def __init__(self, blocks: _Blocks, s: Array, rule: QuickRule) -> None:
+        self.blocks, self.rule, self.shape = blocks, rule, materialize(exp(s))
+        self.constant = (blocks.events - 1) * s - 0.5 * (blocks.events * LOG_2PI + self.shape**2 * blocks.squares)
 
-    def given(s: Array) -> _GivenShape:
+    def _standardized(self, z: Array, c: Array) -> Array:
+        return materialize(z + self.shape[None] * (c + (self.blocks.within / self.blocks.events)[None]))
+
+    def _peak(self) -> tuple[Array, Array, Array]:
+        """Return the mode, and the log integrand and its curvature there."""
+        events = self.blocks.events
+
+        def newton(_: int, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            def term(c: Array) -> Array:
+                survival = materialize(log_normal_survival(z := self._standardized(old[0][None], c)))
+                hazard = materialize(exp(-0.5 * (z * z + LOG_2PI) - survival))
+                return jnp.concatenate([survival, hazard, jnp.clip(hazard * (hazard - z), 0, 1)])
+
+            survival, hazard, bend = self.blocks.over_censored(term, jnp.stack(old))
+            slope, bend = -events * old[0] - hazard, events + bend
+            return old[0] + slope / bend, survival - 0.5 * events * old[0] ** 2 + 0.5 * slope**2 / bend, bend
+
+        return lax.fori_loop(0, _MODE_STEPS, newton, (0 * self.shape,) * 3)
+
+    def laplace(self) -> Array:
+        _, top, bend = self._peak()
+        return self.constant + top - 0.5 * log(bend)
+
+    def integral(self) -> Integral:
+        blocks, rule, (mode, top, bend) = self.blocks, self.rule, self._peak()
+        # The curvature grows with z, from that of the events alone.
+        left, right = (jnp.sqrt(2 * rule.depth / own) for own in (blocks.events, bend))
+        t, weights = (part.reshape(-1, 1, 1) for part in even_nodes(rule.order))
+        z = materialize((mode + (right - left) / 2)[None] + (right + left)[None] / 2 * t)
+        censored = blocks.over_censored(lambda c: log_normal_survival(self._standardized(z, c)), z)
+        terms = weights * exp(censored - 0.5 * blocks.events[None] * z * z - top[None])
+        value, error = (part.reshape(top.shape) for part in _summed(terms, rule))
+        return Integral(self.constant + top + value + log((right + left) / 2), error - rule.floor)
+
+
+def _over_shape(
+    family: Family, given: Callable[[Array], _Gamma | _Lognormal], blocks: _Blocks, start: Array, rule: QuickRule
+) -> list[Integral]:
+    """Return each hypothesis's integral over s, whose mode is sought from ``start``."""
+
+    def at(s: Array) -> _Gamma | _Lognormal:
         """Return the integrands at log shapes by hypothesis and point."""
-        return _GivenShape(blocks, jnp.concatenate([s[:1], *[s[1:]] * groups]), sized, by_series)
+        return given(jnp.concatenate([s[:1], *[s[1:]] * (len(blocks.events) - 1)]))
 
     def local(s: Array) -> tuple[Array, Array, Array]:
-        points = (s[..., 0].T[:, :, None] + _STEP * np.arange(-1.0, 2).reshape(1, 1, 3)).reshape(2, -1)
-        values = by_hypothesis(given(points).laplace()) + GAMMA.log_prior(points)
-        below, value, above = values.reshape(2, -1, 3, 1).transpose(2, 1, 0, 3)
+        points = (s[..., 0].T[:, :, None] + _STEP * np.arange(-1.0, 2).reshape(1, 1, 3)).reshape(len(start), -1)
+        values = blocks.by_hypothesis(at(points).laplace()) + family.log_prior(points)
+        below, value, above = values.reshape(len(start), -1, 3, 1).transpose(2, 1, 0, 3)
         return value, (above - below) / (2 * _STEP), (2 * value - above - below) / _STEP**2
 
-    # At small shapes the integrand rises as this power of the shape. At large ones its log falls about as fast as if
-    # the censored times above the events' mean were events too.
-    rate = by_hypothesis(blocks.events - 1)
-    above = jnp.minimum(exp_remainder(jnp.maximum(blocks.c, 0)), blocks.c**2)
-    spread = by_hypothesis(blocks.within + (blocks.q * above).sum(axis=1, keepdims=True))
-    start = log(0.7 * rate / spread)
-    ends, mode, *_ = _search(local, start, rate + 1, 2.0, start + 18, rule.depth)
-    s, weights = (part[..., 0].T for part in _nodes(ends, mode - 2, sized))
-    logs, errors = map(by_hypothesis, given(s).integral())
-    logs = materialize(logs + GAMMA.log_prior(s))
+    # At small shapes the integrand rises as the shape to the power of the number of events, less one for each scale.
+    ends, mode, *_ = _search(local, start, blocks.by_hypothesis(blocks.events - 1) + 1, 2.0, start + 18, rule.depth)
+    s, weights = (part[..., 0].T for part in _nodes(ends, mode - 2, rule))
+    logs, errors = map(blocks.by_hypothesis, at(s).integral())
+    logs = materialize(logs + family.log_prior(s))
     terms = materialize(weights * exp(logs - (top := logs.max(axis=1, keepdims=True))))
-    value, error = _summed(terms.T, sized)
+    value, error = _summed(terms.T, rule)
     error += (terms * jnp.minimum(errors, 100)).sum(axis=1) / terms.sum(axis=1)
-    return marginals_of(lives, *map(Integral, top[:, 0] + value, error))
+    return list(map(Integral, top[:, 0] + value, error))
+
+
+def _sized(rule: QuickRule, share: float = 0.8) -> QuickRule:
+    return rule.with_nodes(share if rule == ROUGH else 0.8 * share)._replace(floor=rule.floor / 4)
+
+
+def quick_gamma(lives: SurvivalData, rule: QuickRule) -> list[Integral]:
+    """Return the log marginals with one mean for all the groups and, if there are several, with a mean for each."""
+    blocks = _Blocks.of(lives)
+    # At large shapes the log integrand falls about as fast as if the censored times above the events' mean were events.
+    above = jnp.minimum(exp_remainder(jnp.maximum(blocks.c, 0)), blocks.c**2)
+    spread = blocks.by_hypothesis(blocks.within + (blocks.q * above).sum(axis=1, keepdims=True))
+    start = log(0.7 * blocks.by_hypothesis(blocks.events - 1) / spread)
+    # The series are several times as fast, but do not reach large shapes. Those are left to the next rule.
+    given = functools.partial(_Gamma, blocks, rule=_sized(rule), by_series=rule == ROUGH)
+    # One group has the longest tail of small shapes.
+    return _over_shape(GAMMA, given, blocks, start, _sized(rule, 1.0 if len(lives.x) == 1 else 0.8))
+
+
+def quick_lognormal(lives: SurvivalData, rule: QuickRule) -> list[Integral]:
+    """Return the same for lognormal data."""
+    blocks = _Blocks.of(lives)
+    above = jnp.maximum(blocks.c + blocks.within / blocks.events, 0)
+    spread = blocks.by_hypothesis(blocks.squares + (blocks.q * above**2).sum(axis=1, keepdims=True))
+    start = 0.5 * log(blocks.by_hypothesis(blocks.events) / spread)
+    given = functools.partial(_Lognormal, blocks, rule=_sized(rule, 0.65))
+    return _over_shape(LOGNORMAL, given, blocks, start, _sized(rule, 1.0))
