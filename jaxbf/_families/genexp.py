@@ -20,6 +20,7 @@ from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_cosh, one_minus_exp, polynomial
 from jaxbf._numerics.rules import (
     DEPTH,
+    ROUGH,
     Integral,
     QuickRule,
     condense,
@@ -231,7 +232,7 @@ def quick_rate_integrals(data: Lifetimes, b: Array, table: Array, rule: QuickRul
     a, dispersion = b * n, -(data.weight * data.log_x).sum() / n
     shape = (3 - dispersion + jnp.sqrt((dispersion - 3) ** 2 + 24 * dispersion)) / (12 * dispersion)
     fitted, spread = materialize((log(1.28 * shape * lax.rsqrt(0.64 + shape)), jnp.sqrt(0.7 + 1 / shape)))
-    u, weights = _nodes(a, fitted, jnp.minimum(spread, 2), 3.0, rule)
+    u, weights = _nodes(a, fitted, jnp.minimum(spread, 2), 3.0, rule.with_nodes(0.8) if rule == ROUGH else rule)
     near = jnp.maximum(u, _LINEAR)
     rate = materialize(exp(near))
 

@@ -210,7 +210,8 @@ def has_quick_rule(model: Model, groups: int, is_censored: bool) -> bool:
 
 
 def has_table(model: Any, is_censored: bool) -> bool:
-    return not is_censored and type(model).quick_table is not QuickMarginals.quick_table
+    is_own = isinstance(model, QuickMarginals) and type(model).quick_table is not QuickMarginals.quick_table
+    return is_own and not is_censored
 
 
 def quick_tables(model: Any, n: Array, fractions: Array, rule: QuickRule) -> Any:
