@@ -15,6 +15,11 @@ WEIBULLS = [jaxbf.Weibull(shape) for shape in (0.05, 0.3, 1, 2, 10, 300)]
 WEIBULL_PAIRS = [jaxbf.Weibull(shape, (1, scale)) for shape in (0.1, 1, 30) for scale in (1, 50)]
 STUDIES = {
     "normal": (jaxbf.NormalCommonMean(0), [jaxbf.Normal(*own) for own in MOMENTS], PAIRS),
+    "three normal groups": (
+        jaxbf.NormalCommonMean(0),
+        [jaxbf.Normal((0, d, 3 * d), (1, sd, 1)) for d in (0, 3, 30) for sd in (1, 10)],
+        [(3, 3, 3), (4, 12, 20), (20, 3, 200)],
+    ),
     "lognormal": (jaxbf.LognormalVariances(), [jaxbf.Lognormal(*own) for own in MOMENTS], PAIRS),
     "gamma": (jaxbf.GammaMeans(), [jaxbf.Gamma(s, (1, m)) for s in (0.01, 1, 1000) for m in (1, 50)], PAIRS),
     "censored gamma": (

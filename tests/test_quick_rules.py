@@ -23,6 +23,7 @@ PAPERS = {
 }
 OTHERS = {
     "three groups": (jaxbf.NormalCommonMean(0), [jaxbf.Normal(0, (1, 1, 5))], [(3, 200, 30)], {"b": "by-group"}),
+    "far apart": (jaxbf.NormalCommonMean(0), [jaxbf.Normal((0, d, 3 * d)) for d in (2, 10, 300)], [(4, 12, 20)], {}),
     "large genexp": (jaxbf.GenExpShape(), [jaxbf.GenExp(shape) for shape in (0.3, 1, 5)], [170, 200], {"b": "sqrt"}),
     "one mean": (jaxbf.NormalMean(0), [jaxbf.Normal(0), jaxbf.Normal(1e3)], [3, 20], {}),
     "two means": (jaxbf.TwoNormalMeans(), NORMAL, PAIRS, {}),
@@ -37,7 +38,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.routinely("normal", "inverse")
+@pytest.mark.routinely("normal", "inverse", "far apart")
 @pytest.mark.extended
 @pytest.mark.parametrize("name", PAPERS | OTHERS)
 def test_no_replicate_lies_further_from_the_full_rule_than_its_error(name):

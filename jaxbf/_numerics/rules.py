@@ -246,20 +246,15 @@ def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> Nodes:
     return Nodes(points, weights * (last - first) / 2 * (1 + decay) * points)
 
 
-def summed(terms: Array, rule: QuickRule, is_smooth: bool = False) -> Integral:
-    """Return the log of the sum of the weighted ``terms``, with its error. That is NaN or infinite if they overflow.
-
-    Set ``is_smooth`` if the nodes were placed to resolve each of the integrand's singularities. The error then falls
-    faster, so the estimate takes the power 2.
-    """
+def summed(terms: Array, rule: QuickRule) -> Integral:
+    """Return the log of the sum of the weighted ``terms``, with its error. That is NaN or infinite if they overflow."""
     terms, angles = materialize(terms), _TURN * np.arange(len(terms))
     waves = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
     # Rough rules run in studies, whose compiler options make three sums much faster than a matrix product. Under a
     # user's own jit the product is faster.
     total, real, imaginary = [(terms * wave).sum() for wave in waves] if rule.is_rough else jnp.dot(waves, terms)
     oscillation = jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
-    aliased = 4 * oscillation**2 if is_smooth else 2 * oscillation * jnp.sqrt(oscillation)
-    error = rule.floor + aliased + 8 * (terms[0] + terms[-1]) / total
+    error = rule.floor + 2 * oscillation * jnp.sqrt(oscillation) + 8 * (terms[0] + terms[-1]) / total
     return Integral(log(total), jnp.where(total > 1e-280, error, jnp.inf))
 
 

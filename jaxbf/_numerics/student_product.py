@@ -183,7 +183,7 @@ def quick_student_product(
     heavier, ``reach`` says how far they extend to each side.
     """
     if has_peaks := rule.is_second and len(a) > 1 and log_factor is None:
-        nodes = (_about_two_peaks if len(a) == 2 else _across_peaks)(a, centre, spread, rule)
+        nodes = _about_each_peak(a, centre, spread, rule)
     else:
         nodes = _about_one_peak(a, centre, spread, rule, reach)
     offsets, slopes = materialize((list((nodes.origin - centre) / spread), list(nodes.unit / spread)))
@@ -194,7 +194,7 @@ def quick_student_product(
     top = materialize(jnp.stack([log_f(peak) for peak in nodes.peaks]).max())
     more, more_error = log_factor(nodes.origin + nodes.unit * nodes.x) if log_factor else (0.0, 0.0)
     terms = materialize(nodes.weights * rule.exp(log_f(nodes.x) + more - top))
-    value, error = summed(terms, rule, is_smooth=has_peaks)
+    value, error = summed(terms, rule)
     if log_factor:
         error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
 
@@ -248,64 +248,53 @@ def _about_one_peak(
     )
 
 
-def _across_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) -> Placed:
-    """Return nodes that are even from below the lowest centre to above the highest, and thin out fast beyond.
+def _about_each_peak(a: Array, centre: Array, spread: Array, rule: QuickRule) -> Placed:
+    """Return nodes that resolve each group's peak, however far apart they lie.
 
-    Three or more groups can have a peak each, and no change of variable with a closed form follows them all.
-    """
-    (t, weights), margin = even_nodes(round(2.2 * rule.order)), spread * jnp.minimum(3 * lax.rsqrt(a), 1.5)
-    ends = (
-        jnp.minimum(centre.min() - margin.min(), (centre - margin / 2).min()),
-        jnp.maximum(centre.max() + margin.min(), (centre + margin / 2).max()),
-    )
-    middle, unit = materialize(((ends[0] + ends[1]) / 2, ends[1] - ends[0]))
-    # The ends lie at x = ±½, which t reaches near ±0.65.
-    core, far = 0.7, jnp.maximum(spread.max() / unit, 0.5) * tail_reach(a.sum(), rule) + 0.7
-    rise = materialize(log(2 * far) - core)
-    grown = materialize(exp(core * t + jnp.maximum(rise, 0) * t**11))
-    slope = weights * (core + 11 * jnp.maximum(rise, 0) * t**10) * 0.5 * (grown + 1 / grown)
-    place, widest = materialize(((centre - middle) / unit, weights.min() * 1.25 * (core + 0.15 * jnp.maximum(rise, 0))))
-    return Placed(middle, unit, *materialize((0.5 * (grown - 1 / grown), slope)), widest + 0 * place, list(place))
-
-
-def _about_two_peaks(a: Array, centre: Array, spread: Array, rule: QuickRule) -> Placed:
-    """Return nodes placed in v = asinh x + asinh y, where x and y measure μ from each peak in units of its width.
-
-    That resolves both peaks however far apart they lie, and x follows from v as the root of a quadratic.
+    The nodes are a function of v that takes a logistic step from each peak to the next, and is exponential beyond the
+    outer ones. Near a peak it is then the peak's width times sinh v, as for a single one.
     """
 
     def climb(_: int, peaks: Array) -> Array:
         return jnp.clip(_reweighted(a, centre, spread, peaks)[0], centre - spread, centre + spread)
 
     peaks = materialize(lax.fori_loop(0, 5, climb, centre))
-    widths = materialize(spread * lax.rsqrt(jnp.maximum(a / 2, 1)))
-    ratio, shift = materialize((widths[0] / widths[1], (peaks[0] - peaks[1]) / widths[1]))
+    widths = materialize(spread * lax.rsqrt(jnp.maximum(a / 4, 1)))
+    # A peak is also as narrow as the other groups make it there.
+    widths = materialize(jnp.hypot(peaks[:, None] - peaks, widths).min(axis=1))
+    places, own, _ = materialize(_sorted_by_first(peaks, widths, None))
+    gaps = jnp.diff(places)
+    # These are exp v at the middle of each step, and at the last peak. It is 1 at the first.
+    middles, at_peak = [], jnp.ones(())
+    for gap, left, right in zip(gaps, own[:-1], own[1:], strict=True):
+        middles.append(at_peak * (1 + 2 * gap / left))
+        at_peak = middles[-1] * (1 + 2 * gap / right)
+    middles, at_peak = materialize((middles, at_peak))
 
-    # The core ends a few widths beyond the peaks, and the nodes go further if one group has a heavy tail.
-    far = (spread.max() + abs(centre[0] - centre[1]) * jnp.where(a.min() < 4, 0.5, 0)) * tail_reach(
-        jnp.maximum(a.min(), jnp.minimum(a.sum(), 4)), rule
-    )
-    ends = jnp.stack([peaks.min() - far, (peaks - 3 * widths).min(), (peaks + 3 * widths).max(), peaks.max() + far])
-    scaled = materialize((ends[:, None] - peaks) / widths)
-    first, low, high, last = materialize((jnp.sign(scaled) * log(abs(scaled) + jnp.sqrt(1 + scaled**2))).sum(axis=1))
-    low, high = jnp.maximum(low - 2, first), jnp.minimum(high + 2, last)
-    middle, core = (low + high) / 2, (high - low) / 2
-    v, weights = stretched_nodes(core, middle - first, last - middle, rule.order)
+    # The core ends a few widths beyond the peaks. A heavy tail falls slowly until it is far from all of them.
+    ends, heavy = own[np.array([0, -1])], gaps.sum() * jnp.where(a.min() < 4, 0.5, 0)
+    far = (spread.max() + heavy) * tail_reach(jnp.maximum(a.min(), jnp.minimum(a.sum(), 4)), rule)
+    beyond = jnp.stack([places[0] - (peaks - 2 * widths).min(), (peaks + 2 * widths).max() - places[-1]])
+    beyond = jnp.maximum(beyond, heavy / 8)
+    near, reach = materialize(log(2 * jnp.stack([beyond, jnp.maximum(far, beyond)]) / ends))
+    low, high = materialize((-near[0] - 0.5, log(at_peak) + near[1] + 0.5))
+    # The nodes are evenly spaced, since the outer peaks need them as densely as the inner ones.
+    first, last = materialize(log(2 + jnp.maximum(reach - near, 0)))
+    order = rule.order * (len(a) + 1) // 2
+    step = (high - low + first + last) / (order - 1)
+    w = low - first + step * np.arange(order)
+    left = materialize(exp(low - w))
+    right = materialize(materialize(exp(low - high)) / left)
+    grown, weights = materialize((exp(w - left + right), step * (1 + left + right)))
 
-    grown = materialize(exp(middle + v))
-    shrunk = materialize(1 / grown)
-    leading = materialize(1 + ratio * (ratio + grown + shrunk))
-    x = materialize(
-        (0.5 * (grown - shrunk) * jnp.sqrt(shift**2 + leading) - shift * (ratio + 0.5 * (grown + shrunk))) / leading
-    )
-
-    def slope(x: Array) -> Array:
-        """Return the derivative of x in v."""
-        one, other = materialize((jnp.sqrt(1 + x * x), jnp.sqrt(1 + (ratio * x + shift) ** 2)))
-        return one * other / (other + ratio * one)
-
-    spacing = 1.5 * weights[rule.order // 2] * slope((centre - peaks[0]) / widths[0])
-    return Placed(peaks[0], widths[0], x, materialize(weights * slope(x)), spacing, [0.0, -shift / ratio])
+    falling, rising = 0.5 * ends[0] / grown, 0.5 * ends[1] / at_peak * grown
+    x, slope = rising - falling, rising + falling
+    for gap, at_middle in zip(gaps, middles, strict=True):
+        inverse = materialize(1 / (grown + at_middle))
+        x, slope = x + gap * grown * inverse, slope + gap * (grown * inverse) * (at_middle * inverse)
+    # With longer steps, as for peaks hundreds of SDs apart, the error estimate is not reliable.
+    spacing = jnp.where(step < 0.28, 1.1 * step * jnp.hypot(widths, centre - peaks), jnp.inf)
+    return Placed(places[0], jnp.ones(()), *materialize((x, weights * slope)), spacing, list(peaks - places[0]))
 
 
 # The closed form of I = ∫ Π 1 / (g_i² + (c_i − μ)²) dμ, for centres c_i and half-gaps g_i > 0.
@@ -352,7 +341,7 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
     high, low = (
         None if part[0] is None else jnp.stack(jnp.broadcast_arrays(*part)) for part in zip(*centres, strict=True)
     )
-    g, high, low = _sorted_by_gap(jnp.stack(jnp.broadcast_arrays(*gaps)), high, low)
+    g, high, low = _sorted_by_first(jnp.stack(jnp.broadcast_arrays(*gaps)), high, low)
     c = Location(high, low).minus(Location(high[0], None if low is None else low[0]))
     # Scaling row and column i by this keeps P near 1.
     scale = lax.stop_gradient(jnp.sqrt(g * g + c * c))
@@ -383,7 +372,7 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
     return Integral(value, lax.stop_gradient(error + 4 * jnp.finfo(g.dtype).eps * jnp.abs(value)))
 
 
-def _sorted_by_gap(g: Array, high: Array | None, low: Array | None) -> tuple[Any, ...]:
+def _sorted_by_first(g: Array, high: Array | None, low: Array | None) -> tuple[Any, ...]:
     """Sort the three arrays by ``g`` along axis 0, with an odd–even sorting network.
 
     The network vectorises over training samples, which XLA's sort does not.
