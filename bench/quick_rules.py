@@ -1,4 +1,4 @@
-"""How far a study's results lie from the full rule, over a million replicates for each table and quick rule."""
+"""How far a study's results lie from the full rule, for each fitted table and quick rule."""
 
 import warnings
 
@@ -53,8 +53,9 @@ STUDIES = {
 
 def measure(name: str) -> list[object]:
     model, truths, sizes = STUDIES[name]
-    # The full rule for these censored data is a double integral, which takes far too long for a million.
-    replicates, censoring = (2400, jaxbf.CensorAfter(0.7)) if name.startswith("censored") else (REPLICATES, None)
+    # The full rules of these tests are double integrals, which take far too long for a million.
+    censoring = jaxbf.CensorAfter(0.7) if name.startswith("censored") else None
+    replicates = 2400 if censoring else 50_000 if name == "two means" else REPLICATES
     count = -(-replicates // (len(truths) * len(sizes)))
     method = "jzs" if name.startswith("JZS") else "fbf"
     study, full = (
