@@ -145,3 +145,22 @@ def test_a_label_with_stray_marks_stops(options):
         with pytest.raises(jaxbf.InputError, match="spell them alike"):
             jaxbf.read({"g": [label, *["low"] * 3, *["high"] * 4], "y": Y}, **options)
     assert jaxbf.read({"g": ["A+", "A-", "A", "B"] * 2, "y": Y}, **options).warnings == []
+
+
+@pytest.mark.parametrize(
+    "above", ["# Exported: 2025-07-27\n# Source: registry, north\n", "Results 2025\n\n", "Trial\nSite: north\n"]
+)
+@pytest.mark.parametrize(
+    ("model", "text"),
+    [
+        (jaxbf.MetaAnalysis(), "study,OR (95% CI)\nA,0.62 (0.42-0.91)\nB,0.71 (0.50-1.01)\nC,1.20 (0.50-2.88)\n"),
+        (jaxbf.Proportions(), "arm,cured\n" + "new,yes\n" * 7 + "new,no\nold,yes\n" * 3 + "old,no\n" * 8),
+    ],
+    ids=["ratios", "labels"],
+)
+def test_lines_above_a_table_without_plain_numbers_are_skipped(tmp_path, above, model, text):
+    def log_bf(content):
+        (path := tmp_path / "table.csv").write_text(content)
+        return jaxbf.analyze(model, path, methods="fbf")["fbf"].log_bf
+
+    assert (log_bf(above + text) == log_bf(text)).all()

@@ -120,7 +120,9 @@ def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] |
     if start is None and len(table) == 1:
         raise InputError(f"The file has one row ({_shown(table[0])}), and no numbers.")
     if start is None:
-        start = next((at for at, cells in enumerate(table) if any(map(is_nearly_number, cells))), 1)
+        # A title or a comment above the table has one cell, and may hold a date.
+        first = next((at for at, cells in enumerate(table[:-1]) if _count(cells) > 1 and not _is_comment(cells)), 0)
+        start = next((at for at in range(first, len(table)) if any(map(is_nearly_number, table[at]))), first + 1)
     width = max(_count(cells) for cells in table[start:])
     if has_header is False:
         return next((at for at in range(start) if _count(table[at]) > 1 or width == 1), start), None

@@ -124,8 +124,12 @@ def _find_delimiter(lines: list[str], options: Options) -> str | None:
         return " "
     if found or (body and len(body[0]) == 1):
         return None
-    # No number stands apart, so every value is at fault. The right delimiter lets the message name one.
-    return next((d for d in "\t;|," if sum(d in line for line in lines) > 0.8 * len(lines)), None)
+    # No number stands apart, as in a table of labels. Its delimiter is in nearly every line below any title.
+    for delimiter in "\t;|,":
+        holds = list(itertools.dropwhile(lambda does: not does, (delimiter in line for line in lines)))
+        if sum(holds) > max(0.8 * len(holds), 0.5 * len(lines)):
+            return delimiter
+    return None
 
 
 def _only_padding(row: list[Cell], delimiter: str) -> bool:
