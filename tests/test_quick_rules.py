@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxbf
-from jaxbf._numerics.rules import SECOND
+from jaxbf._families.orderings import quick_reversed
+from jaxbf._numerics.rules import ROUGH, SECOND
 from jaxbf._studies.running import stages
 from jaxbf._studies.truths.random_numbers import joined_key, key_words, subkey, uniforms
 
@@ -69,6 +70,20 @@ def test_a_censored_study_meets_its_tolerance_and_agrees_with_scipy(model, truth
     for row in range(2):
         expected = jaxbf.reference.fbf(model, found.data(row))
         assert (abs(found.log_bf["fbf"][row] - expected.log_bf) <= found.error["fbf"][row] + expected.error).all()
+
+
+@pytest.mark.extended
+def test_two_means_keep_their_error_beside_a_narrow_group():
+    rng, a = np.random.default_rng(0), np.array([8.0, 3.0])
+    centres = np.c_[np.exp(rng.normal(size=20_000)), np.zeros(20_000)]
+    spreads = np.c_[np.ones(20_000), np.exp(rng.uniform(-5, -1, 20_000))]
+    table = jaxbf.TwoNormalMeans().quick_table(jax.numpy.asarray(a), ROUGH)
+    (rough, error), (fine, other) = (
+        jax.jit(jax.vmap(lambda c, s, rule=rule: quick_reversed(a, c, s, table, rule)))(centres, spreads)
+        for rule in (ROUGH, SECOND.with_nodes(3))
+    )
+    is_accepted = error < 1e-5
+    assert is_accepted.mean() > 0.2 and (abs(rough - fine) <= error + other)[is_accepted].all()
 
 
 @pytest.fixture

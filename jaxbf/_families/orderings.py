@@ -134,7 +134,9 @@ def quick_reversed(a: Array, centre: Array, spread: Array, table: Array, rule: Q
 
     reach = spread[0] * tail_reach(a[0], rule), spread.max() * tail_reach(a.sum() - 1, rule)
     value, error = quick_student_product(a, centre, spread, rule.with_nodes(1.4), tail_over_density, reach)
-    return Integral(value + log(spread[1]), error)
+    # Mass far from a narrow second group lies where the nodes are sparse, and the error estimate can miss that.
+    ratio = jnp.hypot(spread[0], centre[0] - centre[1]) / spread[1]
+    return Integral(value + log(spread[1]), jnp.where(ratio > rule.order**2 / 72, jnp.inf, error))
 
 
 def log_reversed(a: Array, centre: Array, spread: Array, order: int) -> Integral:
