@@ -73,6 +73,7 @@ def test_a_censored_study_meets_its_tolerance_and_agrees_with_scipy(model, truth
 
 
 @pytest.mark.extended
+@pytest.mark.usefixtures("x64")
 def test_two_means_keep_their_error_beside_a_narrow_group():
     rng, a = np.random.default_rng(0), np.array([8.0, 3.0])
     centres = np.c_[np.exp(rng.normal(size=20_000)), np.zeros(20_000)]
