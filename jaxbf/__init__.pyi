@@ -100,12 +100,12 @@ from ._studies.truths.distributions import Weibull as Weibull
 from ._studies.truths.other_designs import Bernoulli as Bernoulli
 from ._studies.truths.other_designs import CellMeans as CellMeans
 from ._studies.truths.other_designs import CorrelatedNormal as CorrelatedNormal
+from ._studies.truths.other_designs import Linear as Linear
+from ._studies.truths.other_designs import Logistic as Logistic
+from ._studies.truths.other_designs import LogLinear as LogLinear
 from ._studies.truths.other_designs import Multinomial as Multinomial
+from ._studies.truths.other_designs import ProportionalHazards as ProportionalHazards
 from ._studies.truths.other_designs import RandomEffects as RandomEffects
-from ._studies.truths.regressions import Linear as Linear
-from ._studies.truths.regressions import Logistic as Logistic
-from ._studies.truths.regressions import LogLinear as LogLinear
-from ._studies.truths.regressions import ProportionalHazards as ProportionalHazards
 from ._tables.pipeline import read as read
 from ._version import __version__ as __version__
 from .classical import ClassicalTest as ClassicalTest

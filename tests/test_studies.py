@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxbf
 from jaxbf._studies import simulate as simulate_module
-from jaxbf._studies.truths.laws import Law
+from jaxbf._studies.truths.drawing import Law
 from jaxbf._studies.truths.random_numbers import Places
 
 MODEL, TRUTH, SIZES = jaxbf.NormalCommonMean(0.0), jaxbf.Normal(mean=0, sd=(1, 3)), (5, 6)
@@ -105,7 +105,7 @@ def test_failed_replicates_are_counted_and_shown():
 @pytest.mark.usefixtures("x64")
 def test_draws_follow_their_distribution(truth, expected):
     law = Law.of(truth._describe(1))
-    draws = jax.jit(lambda law: law.draw(jax.numpy.uint64(0), None, Places.first(1, 50_000), None))(law).values[0]
+    draws = jax.jit(lambda law: law.draw(jax.numpy.uint64(0), Places.first(1, 50_000), None))(law).values[0]
     assert np.isfinite(draws).all() and stats.kstest(np.asarray(draws), expected).pvalue > 0.001
 
 

@@ -1,6 +1,7 @@
 """Drawing a study's replicates again, and recognising the user's code by what it gives for the first of them."""
 
 import hashlib
+import operator
 import warnings
 from typing import Any
 
@@ -18,9 +19,8 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import as_matrices
 from jaxbf._studies.design import Cell
-from jaxbf._studies.truths.drawing import DataGenerator, Streams, open_stream
-from jaxbf._studies.truths.laws import Law, family_name
-from jaxbf._studies.truths.own_truths import Sampled, as_truth
+from jaxbf._studies.truths.drawing import DataGenerator, Law, Streams, family_name, open_stream
+from jaxbf._studies.truths.own_truths import Sampled, as_numpy, as_truth
 from jaxbf._studies.truths.parameters import Distribution
 
 _PROBED, _AT_ONCE = 64, 64
@@ -88,8 +88,7 @@ def code_digest(cell: Cell) -> str | None:
     leaves, structure = jax.tree.flatten(parts)
     found = hashlib.sha256(repr(structure).encode())
     for leaf in leaves:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        found.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+        found.update(as_numpy(leaf).tobytes())
     return found.hexdigest()
 
 
@@ -132,28 +131,23 @@ def reopened(cell: dict[str, Any], given: Any) -> DataGenerator:
     return stream
 
 
-def _samples(stream: DataGenerator, numbers: Array) -> Sample:
+@CachedJit
+def _drawn(stream: DataGenerator, numbers: Array) -> Sample:
     return jax.lax.map(lambda replicate: stream.sample(replicate, True), numbers)
-
-
-_drawn = CachedJit(_samples)
 
 
 def redrawn(stream: DataGenerator, replicates: range, log: bool) -> list[list[Any]]:
     """Return the groups of each of these replicates, as a user would pass them."""
     # One program serves one replicate and many, since another could round differently.
-    at_once = _AT_ONCE if stream.width * len(stream.n) <= 1 << 13 else 1
+    is_ready = not (stream.law or _is_sampler(stream))
+    at_once = _AT_ONCE if stream.width * len(stream.n) <= 1 << 13 and not is_ready else 1
     found, sizes = [], stream.n.tolist()
     for start in range(0, len(replicates), at_once):
         own = replicates[start : start + at_once]
         numbers = np.pad(np.array(own), (0, at_once - len(own)), mode="edge")
-        if stream.law or _is_sampler(stream):
-            samples = jax.device_get(_drawn(stream, numbers))
-            samples = [jax.tree.map(lambda leaf, at=at: leaf[at], samples) for at in range(len(own))]
-        else:
-            samples = [_drawn(stream.for_replicates(number, 1), np.array([number])) for number in own]
-            samples = jax.tree.map(lambda leaf: np.asarray(leaf)[0], samples)
-        found += [_groups(sample, sizes, number, log) for sample, number in zip(samples, own, strict=True)]
+        samples = jax.device_get(_drawn(stream.for_replicates(own[0], 1), numbers))
+        for at, number in enumerate(own):
+            found.append(_groups(jax.tree.map(operator.itemgetter(at), samples), sizes, number, log))
     return found
 
 

@@ -31,8 +31,7 @@ from jaxbf._studies.results.summary_sums import COUNTS, TALLIES, Scoring, extra_
 from jaxbf._studies.stored import storage
 from jaxbf._studies.stored.checkpoint import stored_pieces, stored_study
 from jaxbf._studies.stored.storage import described_cells, upgraded, with_several_true
-from jaxbf._studies.truths.drawing import DataGenerator
-from jaxbf._studies.truths.laws import family_name
+from jaxbf._studies.truths.drawing import DataGenerator, family_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -19,8 +19,7 @@ from jaxbf._factors.availability import INTRINSIC
 from jaxbf._studies.design import describe_picks, null_hypothesis
 from jaxbf._studies.pieces import Arrays
 from jaxbf._studies.results.summary_sums import COMPARED, OUTCOMES, SUMS, Scoring, extra_tallies, tally
-from jaxbf._studies.truths.drawing import several_true
-from jaxbf._studies.truths.laws import Law, family_name
+from jaxbf._studies.truths.drawing import Law, family_name, several_true
 
 FORMAT = 3
 # These keys of a study's description change how results are shown, or follow from the others.

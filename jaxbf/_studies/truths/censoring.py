@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths.laws import FAMILIES, Law
 from jaxbf._studies.truths.parameters import Distribution, Parameters
 from jaxbf._studies.truths.random_numbers import Places
 
@@ -88,12 +87,6 @@ class Censoring:
     scheme: str = field(metadata={"static": True})
     limit: Any
 
-    @classmethod
-    def of(cls, described: dict[str, Any], is_old: bool) -> "Censoring":
-        if (scheme := described["scheme"]) in FAMILIES:
-            return cls(scheme, Law.of({"family": scheme} | described, is_old))
-        return cls(scheme, np.array(*described["parameters"].values()))
-
     @property
     def needs_whole_groups(self) -> bool:
         """Whether the end of the test depends on every lifetime, even those that a look has not seen."""
@@ -108,7 +101,7 @@ class Censoring:
         elif self.scheme == "CensorAt":
             end = (jnp.log(self.limit) if sample.logged else self.limit)[:, None]
         else:
-            end = self.limit.draw(key, None, Places.first(len(values), values.shape[1]), n).values
+            end = self.limit.draw(key, Places.first(len(values), values.shape[1]), n).values
             end = end if sample.logged else jnp.exp(end)
         event = (values <= end) & (True if sample.event is None else sample.event)
         values = jnp.minimum(values, end)

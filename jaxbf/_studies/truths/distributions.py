@@ -27,6 +27,7 @@ from jaxbf._studies.truths.random_numbers import (
     log_gamma,
     normal,
     subkey,
+    summed_quantile,
     uniforms,
 )
 
@@ -265,16 +266,10 @@ def poisson_quantile(share: Array, mean: Array) -> Array:
     start = jnp.maximum(jnp.floor(mean - 9 * jnp.sqrt(mean)), 0)
     mass = exp(log_gamma_kernel(start + 1, log(mean / (start + 1))) - log(mean))
 
-    def is_short(state: tuple[Array, Array, Array]) -> Array:
-        count, mass, rest = state
-        # Rounding can leave the sum of all the probabilities just below the share.
-        return (rest > mass) & ((count < mean) | (mass > 1e-18)) & (mean < _LARGEST_MEAN)
+    def following(count: Array, mass: Array) -> Array:
+        return mass * mean / (count + 1)
 
-    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (count, mass, rest), goes_on = state, is_short(state)
-        return count + goes_on, jnp.where(goes_on, mass * mean / (count + 1), mass), rest - goes_on * mass
-
-    count = lax.while_loop(lambda state: batch_max(is_short(state).any()), add, (start, mass, share))[0]
+    count = summed_quantile(share, mean, (start, mass), following, lambda _: mean < _LARGEST_MEAN)
     return jnp.where(mean < _LARGEST_MEAN, count, np.nan)
 
 
@@ -428,10 +423,7 @@ class ContaminatedNormal(Distribution):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for entry in self._entries("share"):
-            low, high = entry._support(1) if isinstance(entry, Distribution) else (entry, entry)
-            if not 0 <= low <= high <= 1:
-                raise InputError(f"ContaminatedNormal's share is {self.share!r}; it must lie from 0 to 1.")
+        self._require_within("share", 0, 1, "from 0 to 1")
 
     @staticmethod
     def _draw(key: Array, place: Places, mean: Array, sd: Array, share: Array, inflation: Array, /) -> Array:

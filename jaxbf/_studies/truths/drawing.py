@@ -4,8 +4,8 @@ import functools
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, field, is_dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +19,98 @@ from jaxbf._protocol.capabilities import SufficientStatistics
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Truth
+from jaxbf._studies.truths import distributions, other_designs
 from jaxbf._studies.truths.censoring import Censoring
-from jaxbf._studies.truths.laws import CENSORING_STREAM, PROPOSAL_STREAM, Law, family_name, is_built_in
 from jaxbf._studies.truths.own_truths import Sampled, capture_sampler
-from jaxbf._studies.truths.random_numbers import Places, joined_key, subkey, uniforms
+from jaxbf._studies.truths.parameters import Distribution, Parametric
+from jaxbf._studies.truths.random_numbers import NormalGroups, Places, joined_key, subkey, uniforms
+
+_FAMILIES: dict[str, Any] = {
+    name: family
+    for name, family in (vars(distributions) | vars(other_designs)).items()
+    if isinstance(family, type) and issubclass(family, Parametric) and is_dataclass(family)
+}
+# A replicate's key is split by these numbers for what is not a group. The groups count up from 0.
+_CENSORING_STREAM, _PRIOR_STREAM, _PROPOSAL_STREAM = 2**32 - 1, 2**32 - 2, 2**32 - 3
+_STATIC = {"static": True}
 
 
-class Source(Protocol):
-    """A truth as a pytree, from which compiled code draws. ``draws_blocks`` says whether it can draw a part."""
+def _is_built_in(truth: Any) -> bool:
+    return _FAMILIES.get(type(truth).__name__) is type(truth)
+
+
+def family_name(described: dict[str, Any]) -> str | None:
+    """Return the name of the described built-in truth, or None if it is the user's own."""
+    name = described.get("name", described["family"])
+    is_known = name in _FAMILIES and list(described["parameters"]) == _FAMILIES[name]._names()
+    return name if is_known and issubclass(_FAMILIES[name], Distribution) != ("name" in described) else None
+
+
+class Prior(NamedTuple):
+    """A design prior, and for each parameter of the truth a mask of the places that take its draw."""
+
+    law: "Law"
+    places: dict[str, Any]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Law:
+    """A family with its parameters as arrays. Compiled code draws a built-in truth from it, whatever they are.
+
+    Attributes:
+        is_old: Whether the random streams are those of formats 1 and 2.
+        tables: The family's `Parametric._tables`.
+        sufficient: How the sufficient statistics are drawn, if they are drawn first and the data made to match.
+    """
+
+    name: str = field(metadata=_STATIC)
+    is_old: bool = field(metadata=_STATIC)
+    values: dict[str, Any]
+    tables: dict[str, Any]
+    priors: tuple[Prior, ...] = ()
+    sufficient: Any = None
+
+    @classmethod
+    def of(cls, described: dict[str, Any], is_old: bool = False) -> "Law":
+        name = described.get("name", described["family"])
+        values = {name: np.array(own, float) for name, own in described["parameters"].items()}
+        priors = [
+            Prior(cls.of(one, is_old), {one["of"]: np.isin(np.arange(len(values[one["of"]])), one["places"])})
+            for one in described.get("priors", ())
+        ]
+        return cls(name, is_old, values, _FAMILIES[name]._tables(values), tuple(priors))
 
     @property
-    def draws_blocks(self) -> bool: ...
+    def family(self) -> Any:
+        return _FAMILIES[self.name]
+
+    @property
+    def draws_blocks(self) -> bool:
+        """Whether it can draw a part of a group."""
+        return self.sufficient is None
+
+    def at(self, key: Array) -> dict[str, Any]:
+        """Return the parameters of the replicate with this key."""
+        values = dict(self.values)
+        for number, (law, places) in enumerate(self.priors):
+            drawn = law.draw(subkey(subkey(key, _PRIOR_STREAM), number), Places.first(1, 1), None)
+            value = jnp.exp(drawn.values[0, 0]) if drawn.logged else drawn.values[0, 0]
+            values |= {name: jnp.where(mask, value, values[name]) for name, mask in places.items()}
+        return values
 
     def blank(self, groups: int, width: int) -> Sample:
         """Return a placeholder with the shapes of the samples that are drawn."""
+        columns = self.family._columns(self.values, groups).items()
+        ones: Any = np.ones((groups, width))
+        fields: dict[str, Any] = {name: np.ones((groups, width, *own)) for name, own in columns}
+        return Sample(ones, ones, self.family._logs, **fields)
 
-    def draw(self, key: Array, replicate: Any, places: Places, n: Any, sizes: Any = None) -> Sample:
+    def draw(self, key: Array, places: Places, n: Any, sizes: Any = None) -> Sample:
         """Return the values at these places of groups with these ``sizes``. Those beyond any ``n`` are not needed."""
-
-    def for_replicates(self, start: int, count: int) -> "Source":
-        """Return the source of ``count`` replicates from ``start`` on, which holds no other ready data sets."""
+        if self.sufficient is not None:
+            return self.sufficient.sample(key, self.at(key), sizes, places.index.shape[1], self.family._logs)
+        return self.family._sample(key, self.at(key) | self.tables, places._replace(is_old=self.is_old), n)
 
 
 class Streams(NamedTuple):
@@ -66,8 +138,8 @@ class DataGenerator:
 
     key: Any
     n: Any
-    width: int = field(metadata={"static": True})
-    source: Source
+    width: int = field(metadata=_STATIC)
+    source: Law | Sampled
     proposal: tuple[Law, ...] = ()
     censoring: Censoring | None = None
 
@@ -104,7 +176,11 @@ class DataGenerator:
         return model.data_kind.drawn(replace(sample, mask=mask, logged=logged and model.accepts_logs, event=event))
 
     def for_replicates(self, start: int, count: int) -> "DataGenerator":
-        return replace(self, source=self.source.for_replicates(start, count))
+        """Return the generator of ``count`` replicates from ``start`` on, which holds no other ready data sets."""
+        if isinstance(source := self.source, Law) or source.rows is None:
+            return self
+        rows = jax.tree.map(lambda leaf: leaf.take(start + np.arange(count), 0, mode="clip"), source.rows)
+        return replace(self, source=replace(source, rows=rows, first=start))
 
     def serves_by_statistics(self, model: Model) -> bool:
         """Return whether the model's statistics follow from those that are drawn first, without any data."""
@@ -112,7 +188,7 @@ class DataGenerator:
         if law is None or law.sufficient is None or self.censoring or not isinstance(model, SufficientStatistics):
             return False
         suits = model.sufficient_for == law.name and not model.holds_user_code()  # type: ignore[attr-defined]
-        return suits and law.sufficient.keeps_digits(law.values)
+        return suits and (not isinstance(law.sufficient, NormalGroups) or law.sufficient.keeps_digits(law.values))
 
     def statistics(self, replicate: Array) -> Any:
         assert self.law is not None
@@ -126,18 +202,22 @@ class DataGenerator:
         """
         key, places = self.key_of(replicate), places or Places.first(len(self.n), self.width)
         if self.proposal:
-            return draw_mixture(self.proposal, key, places, n)
-        return self.source.draw(key, replicate, places, n, self.n)
+            return _draw_mixture(self.proposal, key, places, n)
+        if isinstance(self.source, Sampled):
+            return self.source.draw(key, replicate)
+        return self.source.draw(key, places, n, self.n)
 
     def needed(self, seen: Any) -> Any:
         """Return how many values of each group a look must draw that has ``seen`` this many."""
         return self.n if seen is None or (self.censoring and self.censoring.needs_whole_groups) else seen
 
     def log_likelihoods(self, replicate: Array, sample: Sample) -> Array | None:
-        """Return the sample's log likelihoods under the truth and the proposal's laws, or None without a proposal."""
+        """Return the uncensored sample's log likelihoods under the truth and then each law of a proposal, if any."""
         if self.law is None or not self.proposal:
             return None
-        return log_likelihoods(self.law, self.proposal, self.key_of(replicate), sample)
+        key = self.key_of(replicate)
+        terms = [law.family._log_densities(sample, law.at(key)) for law in (self.law, *self.proposal)]
+        return jnp.stack([jnp.where(sample.mask, term, 0).sum() for term in terms])
 
     def observed(
         self, replicate: Array, values: Sample, seen: Any = None, in_steps: bool = True
@@ -146,7 +226,7 @@ class DataGenerator:
         sample = masked(values, needed := self.needed(seen))
         likelihoods = self.log_likelihoods(replicate, sample)
         if self.censoring:
-            key = subkey(self.key_of(replicate), CENSORING_STREAM)
+            key = subkey(self.key_of(replicate), _CENSORING_STREAM)
             sample = self.censoring.apply(sample, key, needed if in_steps else None)
         return sample if seen is None else masked(sample, seen), likelihoods
 
@@ -168,14 +248,22 @@ def open_stream(cell: dict[str, Any], truth: Truth | None, streams: Streams, is_
     law = Law.of(cell, is_old) if family_name(cell) else None
     proposal = tuple(Law.of(one, is_old) for one in cell.get("proposal", ()))
     width = (search_width if streams.is_nested else law.family._width if law else study_width)(max(sizes))
-    if law is not None:
-        source: Source = law if is_sequential or proposal else law.with_sufficient(np.array(sizes))
-    else:
+    if law is None:
         assert truth is not None
         asked = (width,) * len(sizes) if streams.is_nested else sizes
         source = truth._source(sizes, width) or Sampled(capture_sampler(truth, asked, width, key))
-    censoring = Censoring.of(cell["censoring"], is_old) if "censoring" in cell else None
+    elif law.family._sufficient is None or is_old or is_sequential or proposal:
+        source = law
+    else:
+        source = replace(law, sufficient=law.family._sufficient.of(law.values, np.array(sizes)))
+    censoring = _censoring(cell["censoring"], is_old) if "censoring" in cell else None
     return DataGenerator(key, np.array(sizes), width, source, proposal, censoring)
+
+
+def _censoring(described: dict[str, Any], is_old: bool) -> Censoring:
+    if (scheme := described["scheme"]) in _FAMILIES:
+        return Censoring(scheme, Law.of({"family": scheme} | described, is_old))
+    return Censoring(scheme, np.array(*described["parameters"].values()))
 
 
 def masked(sample: Sample, n: Array) -> Sample:
@@ -217,12 +305,12 @@ def several_true(models: Sequence[Model], assumed: tuple[str, dict[str, Any]] | 
 def describe_proposal(proposal: Any, truth: Any, groups: int) -> list[dict[str, Any]]:
     """Return the laws of the mixture as plain values, after checking that the weights will be right."""
     laws = list(proposal) if isinstance(proposal, list | tuple) else [proposal]
-    if not is_built_in(truth):
+    if not _is_built_in(truth):
         raise InputError(
             "A proposal needs the truth's likelihood, which a sampler or ready data sets do not have. Use a built-in "
             "distribution as the truth, or omit the proposal."
         )
-    if not laws or not all(is_built_in(law) and not law._priors(groups) for law in laws):
+    if not laws or not all(_is_built_in(law) and not law._priors(groups) for law in laws):
         raise InputError(
             f"proposal must be a built-in distribution without design priors, or a list of them, not {proposal!r}."
         )
@@ -241,10 +329,10 @@ def describe_proposal(proposal: Any, truth: Any, groups: int) -> list[dict[str, 
 
 
 def _component(laws: tuple[Law, ...], key: Array) -> Array:
-    return jnp.floor(len(laws) * uniforms(subkey(key, PROPOSAL_STREAM), jnp.zeros((), int))[0])
+    return jnp.floor(len(laws) * uniforms(subkey(key, _PROPOSAL_STREAM), jnp.zeros((), int))[0])
 
 
-def draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> Sample:
+def _draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> Sample:
     """Return the values of one of the laws. They are logs if every law draws logs."""
     component, in_logs = _component(laws, key), all(law.family._logs for law in laws)
 
@@ -258,16 +346,10 @@ def draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> S
     drawn: dict[int, Sample] = {}
     for name in dict.fromkeys(law.name for law in laws):
         own = {at: law for at, law in enumerate(laws) if law.name == name}
-        sample = chosen(dict(own)).draw(key, None, places, n)
+        sample = chosen(dict(own)).draw(key, places, n)
         values = exp(sample.values) if sample.logged and not in_logs else sample.values
         drawn |= dict.fromkeys(own, replace(sample, values=values, mask=values, logged=in_logs))
     return chosen(drawn) if len(set(map(id, drawn.values()))) > 1 else drawn[0]
-
-
-def log_likelihoods(truth: Law, laws: tuple[Law, ...], key: Array, sample: Sample) -> Array:
-    """Return the log likelihood of the uncensored sample under the truth, and then under each law of the proposal."""
-    terms = [law.family._log_densities(sample, law.at(key)) for law in (truth, *laws)]
-    return jnp.stack([jnp.where(sample.mask, term, 0).sum() for term in terms])
 
 
 def weight(log_likelihood: Array) -> Array:

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from jaxbf._inputs.kinds import kinds_of, unwrapped
 from jaxbf._protocol.sample import Sample, pack
 from jaxbf._protocol.truth import Truth
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
-from jaxbf._studies.truths.random_numbers import Places, key_words
+from jaxbf._studies.truths.random_numbers import key_words
 
 _REMEDY = (
     "Draw every random value with jax.random from the key that is passed in, not with NumPy, SciPy or a key of "
@@ -120,12 +120,14 @@ def _scan(sampler: Captured, key: Array, most: Array) -> tuple[Array, Array]:
     return jax.lax.while_loop(lambda state: (state[0] < most) & ~state[2].all(), step, start)[1:]
 
 
-def _differ(*pair: Any) -> bool:
-    first, second = (
-        np.asarray(jax.random.key_data(one) if jax.dtypes.issubdtype(one.dtype, jax.dtypes.prng_key) else one)
-        for one in pair
-    )
-    return not np.array_equal(first, second, equal_nan=True)
+def as_numpy(leaf: Any) -> np.ndarray:
+    """Return a constant of a user's function as an array. A key becomes its raw data."""
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+
+
+def _differ(first: Any, second: Any) -> bool:
+    return not np.array_equal(as_numpy(first), as_numpy(second), equal_nan=True)
 
 
 def _callers_level() -> int:
@@ -139,7 +141,7 @@ def _callers_level() -> int:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampled:
-    """The `Source` of a user's sampler or, with ``rows`` for the replicates from ``first`` on, of ready data sets."""
+    """A user's sampler as a pytree or, with ``rows`` for the replicates from ``first`` on, ready data sets."""
 
     function: Captured
     rows: Any = None
@@ -150,14 +152,10 @@ class Sampled:
     def blank(self, groups: int, width: int) -> Sample:
         return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), self.function.shapes())
 
-    def draw(self, key: Array, replicate: Any, places: Places, n: Any, sizes: Any = None) -> Sample:
+    def draw(self, key: Array, replicate: Any) -> Sample:
         if self.rows is None:
             return self.function(key_words(key))
         return self.function(jax.tree.map(lambda leaf: leaf.at[replicate - self.first].get(mode="clip"), self.rows))
-
-    def for_replicates(self, start: int, count: int) -> "Sampled":
-        places = start - self.first + np.arange(count * (self.rows is not None))
-        return replace(self, rows=jax.tree.map(lambda leaf: leaf.take(places, 0, mode="clip"), self.rows), first=start)
 
 
 @dataclass(frozen=True)

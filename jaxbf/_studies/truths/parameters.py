@@ -172,7 +172,7 @@ class Parametric(Parameters, Truth):
 
     def _why_not_comparable(self, truth: "Parametric", groups: int) -> str | None:
         """Return why this proposal has no likelihood ratio with the truth, or None if it has one."""
-        raise NotImplementedError
+        return None if type(truth) is type(self) else "it draws another kind of data"
 
 
 class Distribution(Parametric):

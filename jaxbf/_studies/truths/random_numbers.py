@@ -58,13 +58,14 @@ def subkey(key: Array, number: Any) -> Array:
     return materialize(_threefry(*jnp.broadcast_arrays(key, jnp.asarray(number).astype(jnp.uint32))))
 
 
+def group_keys(key: Array, groups: int) -> Array:
+    """Return a column with the key of each group."""
+    return subkey(key, np.arange(groups))[:, None]
+
+
 def uniforms(key: Array, place: Any, count: int = 1) -> Array:
     """Return ``count`` uniforms, on axis 0, for the observation at each position. They are never 0 or 1."""
-    return _as_uniform(_bits(key, place, count))
-
-
-def _bits(key: Array, place: Any, count: int) -> Array:
-    return subkey(key, count * place + np.arange(count).reshape(-1, *[1] * place.ndim))
+    return _as_uniform(subkey(key, count * place + np.arange(count).reshape(-1, *[1] * place.ndim)))
 
 
 def _as_uniform(bits: Array) -> Array:
@@ -164,6 +165,21 @@ def log_gamma(z: Array, uniform: Callable[[], Array], table: Any) -> Array:
     return found if len(table) == _TERMS else found + log(uniform()) * table[-1] + materialize(jnp.log1p(table[-1]))
 
 
+def summed_quantile(share: Array, mean: Array, start: tuple[Array, Array], following: Any, may_rise: Any) -> Array:
+    """Return the least count whose distribution function reaches the share, from a low count and its probability."""
+
+    def is_short(state: tuple[Array, Array, Array]) -> Array:
+        count, mass, rest = state
+        # Rounding can leave the sum of all the probabilities just below the share.
+        return (rest > mass) & ((count < mean) | (mass > 1e-18)) & may_rise(count)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (count, mass, rest), goes_on = state, is_short(state)
+        return count + goes_on, jnp.where(goes_on, following(count, mass), mass), rest - goes_on * mass
+
+    return lax.while_loop(lambda state: batch_max(is_short(state).any()), add, (*start, share))[0]
+
+
 # Drawing a replicate's sufficient statistics at a cost that its sizes do not affect, and then data to match.
 #
 # Given its sufficient statistics, a sample has a law without parameters. So the data are drawn from that law, only when
@@ -251,7 +267,7 @@ class NormalGroups(NamedTuple):
         """Return data with those statistics: normal values, centred and made orthonormal, times the drawn root."""
         (rows, mean, root), (offset, matrix) = self._standard(key, n), self.affine(values)
         (blocks, size), mask = mean.shape, _mask(rows, width)[:, None]
-        z = Places.first(1, width).normals(subkey(key, np.arange(blocks * size))[:, None]).reshape(blocks, size, width)
+        z = Places.first(1, width).normals(group_keys(key, blocks * size)).reshape(blocks, size, width)
         basis = [mask[:, 0] * lax.rsqrt(rows)[:, None]]
         for at in range(size):
             column = jnp.where(mask[:, 0], z[:, at], 0)
@@ -328,15 +344,12 @@ class ExponentialTotals(NamedTuple):
     def of(cls, values: dict[str, Any], n: np.ndarray) -> Any:
         return cls(gamma_tables(n))
 
-    def keeps_digits(self, values: dict[str, Any]) -> bool:
-        return True
-
     def statistics(self, key: Array, values: dict[str, Any], n: Array) -> Totals:
         z = jnp.stack(_normals(key, -(-len(n) // 2)), axis=1).ravel()[: len(n)]
         return Totals(1.0 * n, log(values["mean"]) + log_gamma(z, lambda: _uniforms(key, len(n)), self.series))
 
     def sample(self, key: Array, values: dict[str, Any], n: Array, width: int, logged: bool) -> Sample:
-        free = materialize(-log(uniforms(subkey(key, np.arange(len(n)))[:, None], np.arange(width)[None])[0]))
+        free = materialize(-log(uniforms(group_keys(key, len(n)), np.arange(width)[None])[0]))
         shift = self.statistics(key, values, n).total - log(jnp.where(_mask(n, width), free, 0).sum(axis=1) / n)
         return Sample(logs := log(free) + shift[:, None], logs, True)
 
@@ -376,9 +389,6 @@ class PoissonTotals(NamedTuple):
         least = np.maximum(np.floor(mean - reach), 0)
         return cls(least, distribution(least[:, None] + np.arange(length)))
 
-    def keeps_digits(self, values: dict[str, Any]) -> bool:
-        return True
-
     def statistics(self, key: Array, values: dict[str, Any], n: Array) -> Totals:
         share, (groups, length) = _uniforms(key, len(n)), self.shares.shape
         found = first = length * jnp.arange(groups)
@@ -407,17 +417,10 @@ class PoissonTotals(NamedTuple):
         kernel = log_beta_kernel(start + 1, rest - start + 1, log(odds))
         mass = exp(kernel) * left * (1 + odds) / (rest + 1)
 
-        def is_short(state: tuple[Array, Array, Array]) -> Array:
-            count, mass, share = state
-            # Rounding can leave the sum of all the probabilities just below the share.
-            return (share > mass) & (count < rest) & ((count < mean) | (mass > 1e-18))
+        def following(count: Array, mass: Array) -> Array:
+            return mass * odds * (rest - count) / (count + 1)
 
-        def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (count, mass, share), goes_on = state, is_short(state)
-            following = mass * odds * (rest - count) / (count + 1)
-            return count + goes_on, jnp.where(goes_on, following, mass), share - goes_on * mass
-
-        return lax.while_loop(lambda state: batch_max(is_short(state).any()), add, (start, mass, share))[0]
+        return summed_quantile(share, mean, (start, mass), following, lambda count: count < rest)
 
 
 class BinomialTotals(PoissonTotals):
