@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from study_process import run
 
 import jaxbf
+from jaxbf._studies import checkpoint, storage
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
-from jaxbf._studies.stored import checkpoint, storage
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 
@@ -130,7 +130,7 @@ def test_without_flock_a_live_writer_blocks_and_a_dead_one_does_not(tmp_path, mo
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
     monkeypatch.setattr(checkpoint, "_RENEWAL", 0.1)
     monkeypatch.setattr(checkpoint, "_SILENCE", 1.0)
-    with checkpoint.holding(tmp_path), pytest.raises(jaxbf.StorageError, match="Another process is writing"):
+    with checkpoint._locked(tmp_path), pytest.raises(jaxbf.StorageError, match="Another process is writing"):
         left_behind = (tmp_path / "writer").read_bytes()
         run(10, checkpoint=tmp_path)
     # Formats 1 and 2 kept their lease under another name.

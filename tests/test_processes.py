@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import jaxbf
 from jaxbf._engine.batches import find_hardware
 from jaxbf._studies.design import make_design
-from jaxbf._studies.pieces import joined
+from jaxbf._studies.results.tallies import joined
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -114,13 +114,13 @@ def run_script(text, *arguments, **environment):
 def test_sigterm_saves_what_is_pending(tmp_path):
     script = """
         import os, signal, sys, study_process
-        from jaxbf._studies.stored import checkpoint
+        from jaxbf._studies import checkpoint
 
         checkpoint._INTERVAL, add = (1e9, 1e9), checkpoint.Checkpoint.add
 
-        def add_then_signal(self, piece):
-            add(self, piece)
-            if piece.span.stop == 150:
+        def add_then_signal(self, span, arrays):
+            add(self, span, arrays)
+            if span.stop == 150:
                 os.kill(os.getpid(), signal.SIGTERM)
 
         checkpoint.Checkpoint.add = add_then_signal

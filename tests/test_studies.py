@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxbf
-from jaxbf._studies import simulate as simulate_module
+from jaxbf._studies.running import runner
 from jaxbf._studies.truths.drawing import Law
 from jaxbf._studies.truths.random_numbers import Places
 
@@ -111,8 +111,8 @@ def test_draws_follow_their_distribution(truth, expected):
 
 @pytest.mark.extended
 def test_the_gpu_layout_and_a_small_memory_give_the_same_replicates(study, monkeypatch):
-    hardware = simulate_module.find_hardware(1 << 23)._replace(is_cpu=False)
-    monkeypatch.setattr(simulate_module, "find_hardware", lambda _: hardware)
+    hardware = runner.find_hardware(1 << 23)._replace(is_cpu=False)
+    monkeypatch.setattr(runner, "find_hardware", lambda _: hardware)
     for method, log_bf in run().log_bf.items():
         assert_allclose(log_bf, study.log_bf[method], rtol=0, atol=1e-12)
 

@@ -10,6 +10,7 @@ recur:
 - The tallies are the sums over replicates from which the summary is computed.
 
 `simulate` checks the `design` and its `grid`. The packages follow a study in order: `truths` draws the data, `running`
-computes their results, `stored` keeps them on disk, and `results` presents them. `planning` runs studies in a search.
+computes their results, and `results` presents them. `storage` has the format on disk, and `checkpoint` the folder of
+finished pieces. `sample_size` and `calibration` run studies in a search.
 The random streams are part of the stored format.
 """

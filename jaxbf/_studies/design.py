@@ -124,8 +124,7 @@ class Cell(NamedTuple):
         found = self.data.described | {
             "b": self.looks[-1].b,
             "true": list(self.true),
-            "picks": describe_picks(model, self.tests, len(own_tests), self.hypotheses),
-            "null": null_hypothesis(model, self.hypotheses),
+            **describe_picks(model, self.tests, len(own_tests), self.hypotheses),
             "model": type(model).__name__,
             "model_parameters": [one.stored_parameters() for one in self.models],
             "methods": [*self.factors, *(name for name in self.own if name not in own_tests)],
@@ -443,13 +442,12 @@ def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: An
     return b or ("minimal" if model._has_old_defaults or len(sizes) == 1 else DEFAULT)
 
 
-def null_hypothesis(model: Model, hypotheses: int) -> int | None:
-    """Return the hypothesis that the model's overall classical test takes for its null, if there is one."""
-    return model.decisions(None, hypotheses).unrejected
+def describe_picks(model: Model, tests: Any, own_tests: int, hypotheses: int) -> dict[str, Any]:
+    """Return the `Decisions` of each test, and the hypothesis that the overall test takes for its null, if any.
 
-
-def describe_picks(model: Model, tests: Any, own_tests: int, hypotheses: int) -> list[list[int | None]]:
-    """Return the `Decisions` of each test. A user's own p-value counts as an overall test without a direction."""
+    A user's own p-value counts as an overall test without a direction.
+    """
     overall = model.decisions(None, hypotheses)
     unsigned = overall if overall.negative == overall.positive else Decisions(overall.unrejected)
-    return [list(picks) for picks in [*(model.decisions(test, hypotheses) for test in tests), *[unsigned] * own_tests]]
+    picks = [*(model.decisions(test, hypotheses) for test in tests), *[unsigned] * own_tests]
+    return {"picks": list(map(list, picks)), "null": overall.unrejected}

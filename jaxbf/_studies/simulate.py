@@ -11,17 +11,14 @@ from typing import Any
 import jax
 
 from jaxbf._arguments import check_count
-from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, StorageError
 from jaxbf._families.effect_priors import with_effect_prior
+from jaxbf._studies.checkpoint import stored_study
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
-from jaxbf._studies.results.redrawing import code_digest, probe
 from jaxbf._studies.results.study import Study, status_counts
 from jaxbf._studies.results.summary import FEWEST_EFFECTIVE, scenario_totals
-from jaxbf._studies.running import runner
-from jaxbf._studies.running.runner import run
-from jaxbf._studies.stored.checkpoint import stored_study
+from jaxbf._studies.running.runner import exchange, run
 from jaxbf._studies.truths.own_truths import ReadyData
 from jaxbf._training.sampling import Options
 
@@ -128,23 +125,12 @@ def simulate(
         design = _as_begun(designed) if _is_old(folder) else designed()
         replicates = count_replicates(design, replicates, 1000)
         _require_room(design, replicates)
-        description = design.describe()
-        if checkpoint is not None:
-            for described, cell in zip(description["cells"], design.cells, strict=True):
-                described |= {"probe": probe(cell), "code": code_digest(cell)}
         batch = None if batch is None else check_count(batch, "batch")
-        arrays = run(
-            design,
-            description,
-            replicates,
-            find_hardware(None if memory is None else check_count(memory, "memory (in bytes)", 1 << 22)),
-            batch,
-            folder,
-            progress,
-        )
-    study = Study(description, replicates, arrays, [cell.stream for cell in design.cells])
+        memory = None if memory is None else check_count(memory, "memory (in bytes)", 1 << 22)
+        study = run(design, replicates, memory=memory, batch=batch, folder=folder, progress=progress)
     _warn_of_failures(study)
-    _warn_of_weights(study)
+    if any(cell.stream.proposal for cell in design.cells):
+        _warn_of_weights(study)
     return study
 
 
@@ -154,7 +140,7 @@ def _is_old(folder: Path | None) -> bool:
     # The runner reports a folder that cannot be used, on all the processes together.
     with contextlib.suppress(StorageError):
         stored = stored_study(folder) if folder and jax.process_index() == 0 else None
-    return folder is not None and runner.exchange({"old": bool(stored and stored.format < 3)}, {})[0][0]["old"]
+    return folder is not None and exchange({"old": bool(stored and stored.format < 3)}, {})[0][0]["old"]
 
 
 def _as_begun(designed: Callable[..., Design]) -> Design:
@@ -201,7 +187,7 @@ def _warn_of_failures(study: Study) -> None:
 def _warn_of_weights(study: Study) -> None:
     """Warn if a proposal serves badly the rate that it is usually for: that of misleading evidence or of rejection."""
     weak = []
-    for scenario, methods in scenario_totals(study._cells, study._arrays) if _is_weighted(study) else ():
+    for scenario, methods in scenario_totals(study._cells, study._arrays):
         for totals in [one for one in methods if one.denominator.weights]:
             rates = {"misleading evidence": totals.rate("beaten", totals.true)}
             if totals.true is None:
@@ -224,7 +210,3 @@ def _warn_of_weights(study: Study) -> None:
             AccuracyWarning,
             stacklevel=3,
         )
-
-
-def _is_weighted(study: Study) -> bool:
-    return any("proposal" in cell for cell in study._cells)

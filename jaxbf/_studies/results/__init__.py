@@ -1,4 +1,4 @@
 """What a study returns.
 
-`study.Study` holds it, and `summary` computes the rates from the tallies of `summary_sums`.
+`study.Study` holds it, and `summary` computes the rates from the `tallies`.
 """

@@ -19,6 +19,7 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import as_matrices
 from jaxbf._studies.design import Cell
+from jaxbf._studies.storage import is_same_probe
 from jaxbf._studies.truths.drawing import DataGenerator, Law, Streams, family_name, open_stream
 from jaxbf._studies.truths.own_truths import Sampled, as_numpy, as_truth
 from jaxbf._studies.truths.parameters import Distribution
@@ -116,9 +117,8 @@ def reopened(cell: dict[str, Any], given: Any) -> DataGenerator:
     if own is None or is_ready:
         return stream
     if cell.get("probe"):
-        found = np.array(sampler_probe(stream), float)
-        stored = np.array(cell["probe"][: len(found)], float)
-        if stored.shape != found.shape or not np.allclose(stored, found, rtol=1e-6, atol=0, equal_nan=True):
+        found = sampler_probe(stream)
+        if not is_same_probe(cell["probe"][: len(found)], found):
             raise mismatch
     elif described["name"] != cell["name"]:
         raise mismatch

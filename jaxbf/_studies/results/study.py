@@ -14,23 +14,23 @@ from jaxbf._display import Block, Heading, Lines, Printable, Table
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, InputError, Status, StorageError
 from jaxbf._result import as_matrices, check_prior
+from jaxbf._studies import storage
+from jaxbf._studies.checkpoint import fill, gaps, stored_pieces, stored_study
 from jaxbf._studies.design import MAX_REPLICATES
-from jaxbf._studies.pieces import Arrays, Results, gaps, joined
 from jaxbf._studies.results.redrawing import drawn_parameters, redrawn, reopened, sampler_probe
 from jaxbf._studies.results.summary import (
     AXES,
     FEWEST_EFFECTIVE,
     Row,
+    as_frame,
     comparison_rows,
     describe_law,
     scenario_rows,
     shown,
     summary_rows,
 )
-from jaxbf._studies.results.summary_sums import COUNTS, TALLIES, Scoring, extra_tallies, tally
-from jaxbf._studies.stored import storage
-from jaxbf._studies.stored.checkpoint import stored_pieces, stored_study
-from jaxbf._studies.stored.storage import described_cells, upgraded, with_several_true
+from jaxbf._studies.results.tallies import COUNTS, TALLIES, Arrays, Scoring, extra_tallies, joined, tally
+from jaxbf._studies.storage import described_cells, upgraded, with_several_true
 from jaxbf._studies.truths.drawing import DataGenerator, family_name
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ class Study(Printable):
     @property
     def scenarios(self) -> "pd.DataFrame":
         """A frame with a row for each combination of the truth, the sizes, the censoring, b and the model."""
-        return _frame(scenario_rows(self._cells))
+        return as_frame(scenario_rows(self._cells))
 
     def summary(self, *, threshold: Any = None, prior: Any = None, alpha: Any = None) -> "pd.DataFrame":
         """Return a row for each scenario, method and hypothesis; docs/studies.md explains the columns.
@@ -156,9 +156,9 @@ class Study(Printable):
             own if cell == before else self._tallied(own, cell, extra_tallies(cell))
             for own, cell, before in zip(self._arrays, cells, self._cells, strict=True)
         ]
-        return _frame(summary_rows(cells, arrays))
+        return as_frame(summary_rows(cells, arrays))
 
-    def to_frame(self) -> "pd.DataFrame":
+    def toas_frame(self) -> "pd.DataFrame":
         """Return the `summary`. Its columns model, truth, sizes and b hold the labels of the grid."""
         return self.summary()
 
@@ -178,7 +178,7 @@ class Study(Printable):
             raise InputError(
                 "A summary-only study of format 1 kept no paired sums; run it again without its checkpoint."
             )
-        return _frame(list(comparison_rows(self._cells, arrays, first, second)))
+        return as_frame(list(comparison_rows(self._cells, arrays, first, second)))
 
     def select(self, **labels: Any) -> "Study":
         """Return the study of the scenarios with these values in the columns of `scenarios`. A list allows several.
@@ -296,12 +296,6 @@ class Study(Printable):
         return blocks(self._cells, self._arrays, self.replicates)
 
 
-def _frame(rows: list[dict[str, Any]]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(rows)
-
-
 def _as_label(value: Any, known: list[Any], name: str) -> Any:
     """Return the value as the scenarios hold it. One number can stand for the sizes of a single group."""
     value = tuple(value) if isinstance(value, list | np.ndarray) else value
@@ -332,17 +326,17 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     if (stored := stored_study(path)) is None or None in stored.study["cells"]:
         raise StorageError(f"{path} holds no jaxbf checkpoint, or none of some scenario.")
     study = with_several_true(stored.study, stored.format)
-    spans = [piece.span for piece in stored_pieces(path, study, MAX_REPLICATES)]
+    spans = [span for span, _ in stored_pieces(path, study, MAX_REPLICATES)]
     replicates = max((span.stop for span in spans), default=1)
     if missing := list(gaps(spans, len(study["cells"]), replicates)):
         raise StorageError(
             f"The checkpoint {path} lacks replicates {missing[0].start} to {missing[0].stop - 1} of a scenario. "
             "Run its simulate() call again to finish it."
         )
-    results = Results(len(study["cells"]), replicates)
-    for piece in stored_pieces(path, study, replicates):
-        results.add(piece)
-    return Study(study, replicates, results.arrays)
+    results: list[Arrays] = [{} for _ in study["cells"]]
+    for span, piece in stored_pieces(path, study, replicates):
+        fill(results, span, piece, replicates)
+    return Study(study, replicates, results)
 
 
 def _of_cell(members: Arrays, cell: int, version: int) -> Arrays:

@@ -3,16 +3,17 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxbf._errors import Status
 from jaxbf._studies.grid import as_given
-from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.results.summary_sums import COUNTS, OUTCOMES, SUMS
-from jaxbf._studies.stored.storage import plain_outcomes
+from jaxbf._studies.results.tallies import COUNTS, OUTCOMES, SUMS, Arrays, plain_outcomes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A weighted rate that rests on fewer effective replicates than this has an unreliable standard error.
 FEWEST_EFFECTIVE = 100
@@ -96,6 +97,12 @@ def shown(rate: float, high: float = math.nan) -> str:
 Row = dict[str, Any]
 AXES = ("model", "truth", "sizes", "censoring", "b", "stop", "scale")
 QUANTILES = {"n_q05": 0.05, "n_q25": 0.25, "n_median": 0.5, "n_q75": 0.75, "n_q95": 0.95}
+
+
+def as_frame(table: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(table)
 
 
 def scenario_rows(cells: list[dict[str, Any]]) -> list[Row]:

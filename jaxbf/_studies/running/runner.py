@@ -17,83 +17,78 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxbf._engine.batches import Hardware
+from jaxbf._engine.batches import Hardware, find_hardware
 from jaxbf._engine.compiling import is_watched
 from jaxbf._engine.settings import with_callers_settings
 from jaxbf._errors import InputError, StorageError
+from jaxbf._studies import storage
+from jaxbf._studies.checkpoint import Piece, Span, fill, gaps, stored_pieces, writing
 from jaxbf._studies.design import Design
-from jaxbf._studies.pieces import Arrays, Piece, Results, Span, gaps, joined
+from jaxbf._studies.results.redrawing import code_digest, probe
+from jaxbf._studies.results.study import Study
+from jaxbf._studies.results.tallies import Arrays, joined
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
-from jaxbf._studies.stored import storage
-from jaxbf._studies.stored.checkpoint import Checkpoint, stored_pieces
 
 
 def run(
     design: Design,
-    study: dict[str, Any],
     replicates: int,
-    hardware: Hardware,
+    *,
+    memory: int | None = None,
     batch: int | None = None,
     folder: Path | None = None,
     progress: bool | None = False,
-) -> list[Arrays]:
-    """Compute the replicates that the checkpoint lacks, and return the arrays of each cell.
+) -> Study:
+    """Compute the replicates that the checkpoint lacks, and return the study.
 
     Only process 0 touches the checkpoint, but every process returns the whole result.
     """
+    study, hardware, is_first = design.describe(), find_hardware(memory), jax.process_index() == 0
+    if folder is not None:
+        for described, cell in zip(study["cells"], design.cells, strict=True):
+            described |= {"probe": probe(cell), "code": code_digest(cell)}
     kernels = [ScenarioRunner(design, cell, hardware, batch) for cell in design.cells]
-    results, is_first = Results(len(kernels), replicates), jax.process_index() == 0
-    with deferred(folder is not None) as ending, contextlib.ExitStack() as stack:
+    results: list[Arrays] = [{} for _ in kernels]
+
+    def whole(span: Span) -> Arrays:
+        return joined([kernels[span.cell](start, stop) for _, start, stop in span.parts(kernels[span.cell].step)])
+
+    def own_share(span: Span) -> Arrays:
+        start, stop = (
+            span.start + (span.stop - span.start) * process // jax.process_count()
+            for process in (jax.process_index(), jax.process_index() + 1)
+        )
+        return kernels[span.cell](start, stop)
+
+    with deferred(folder is not None) as ending:
         steps = _agree(
             study | {"replicates": replicates}, [_step(k, replicates, len(kernels), hardware, batch) for k in kernels]
         )
-        stack.enter_context(failing_together())
-        checkpoint = stack.enter_context(Checkpoint(folder, study)) if folder and is_first else None
-        if checkpoint:
-            checkpoint.require_same_code(lambda span: _whole(kernels[span.cell], span))
-        done = []
-        for piece in _shared(stored_pieces(checkpoint.folder, study, replicates) if checkpoint else ()):
-            results.add(piece)
-            done.append(piece.span)
-        resumed = sum(span.stop - span.start for span in done)
-        bar = stack.enter_context(progress_bar(progress if is_first else False, len(kernels) * replicates, resumed))
-
-        def own_share(span: Span) -> Arrays:
-            start, stop = (
-                span.start + (span.stop - span.start) * process // jax.process_count()
-                for process in (jax.process_index(), jax.process_index() + 1)
-            )
-            return kernels[span.cell](start, stop)
-
-        spans = (
-            Span(gap.cell, start, min(start + step, gap.stop))
-            for gap in gaps(done, len(kernels), replicates)
-            for step in [steps[gap.cell] * jax.process_count()]
-            for start in range(gap.start, gap.stop, step)
-        )
-        for span, arrays in stack.enter_context(
-            contextlib.closing(_in_order(with_callers_settings(own_share), spans, hardware.workers))
-        ):
-            messages = exchange({"ending": ending.asked}, arrays)
-            piece = Piece(span, joined([part for _, part in messages]))
-            results.add(piece)
-            if checkpoint:
-                checkpoint.add(piece)
-            bar.update(span.stop - span.start)
-            if any(header["ending"] for header, _ in messages):
-                ending.asked = True
-                break
-        if checkpoint:
-            checkpoint.close()
+        with failing_together(), contextlib.ExitStack() as stack:
+            checkpoint = stack.enter_context(writing(folder, study, whole)) if folder and is_first else None
+            done = []
+            for span, arrays in _shared(stored_pieces(checkpoint.folder, study, replicates) if checkpoint else ()):
+                fill(results, span, arrays, replicates)
+                done.append(span)
+            resumed = sum(span.stop - span.start for span in done)
+            bar = stack.enter_context(_progress_bar(is_first and progress, len(kernels) * replicates, resumed))
+            missing = gaps(done, len(kernels), replicates)
+            spans = (span for gap in missing for span in gap.parts(steps[gap.cell] * jax.process_count()))
+            shares = _in_order(with_callers_settings(own_share), spans, hardware.workers)
+            for span, share in stack.enter_context(contextlib.closing(shares)):
+                messages = exchange({"ending": ending.asked}, share)
+                arrays = joined([part for _, part in messages])
+                fill(results, span, arrays, replicates)
+                if checkpoint:
+                    checkpoint.add(span, arrays)
+                bar.update(span.stop - span.start)
+                if any(header["ending"] for header, _ in messages):
+                    ending.asked = True
+                    break
         # Nobody leaves before the checkpoint is written and free, since JAX aborts the others when one does.
         if any(header["ending"] for header, _ in exchange({"ending": ending.asked}, {})):
             ending.asked = True
-    return results.arrays
-
-
-def _whole(kernel: ScenarioRunner, span: Span) -> Arrays:
-    starts = range(span.start, span.stop, kernel.step)
-    return joined([kernel(start, min(start + kernel.step, span.stop)) for start in starts])
+    return Study(study, replicates, results, [cell.stream for cell in design.cells])
 
 
 def _step(kernel: ScenarioRunner, replicates: int, cells: int, hardware: Hardware, batch: int | None) -> int:
@@ -102,7 +97,7 @@ def _step(kernel: ScenarioRunner, replicates: int, cells: int, hardware: Hardwar
     return most if batch or not hardware.is_cpu else min(most, max(-(-replicates // calls), 16))
 
 
-def progress_bar(progress: bool | None, total: int, initial: int = 0) -> tqdm:
+def _progress_bar(progress: bool | None, total: int, initial: int) -> tqdm:
     """Return a progress bar. By default it appears after a second, and only in a terminal or a notebook."""
     shown = is_watched() if progress is None else progress
     return tqdm(
@@ -135,12 +130,10 @@ def _shared(pieces: Iterable[Piece]) -> Iterator[Piece]:
         header, arrays = exchange({"span": span}, arrays)[0]
         if header["span"] is None:
             return
-        yield Piece(Span(*header["span"]), arrays)
+        yield Span(*header["span"]), arrays
 
 
-def _in_order(
-    function: Callable[[Span], Arrays], spans: Iterable[Span], workers: int
-) -> Generator[tuple[Span, Arrays], None, None]:
+def _in_order(function: Callable[[Span], Arrays], spans: Iterable[Span], workers: int) -> Generator[Piece, None, None]:
     """Yield each span with its result, in order, computed by a pool of threads.
 
     Only a few spans are submitted ahead, so that memory does not grow with the study.

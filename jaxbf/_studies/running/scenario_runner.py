@@ -20,8 +20,7 @@ from jaxbf._numerics.rules import ROUGH, SECOND
 from jaxbf._protocol.capabilities import RunningStatistics, has_quick_rule, has_table, tabulation_of
 from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._studies.design import TOLERANCE, Cell, Design, Look, own_method
-from jaxbf._studies.pieces import Arrays, joined
-from jaxbf._studies.results.summary_sums import TALLIES, Scoring, extra_tallies
+from jaxbf._studies.results.tallies import TALLIES, Arrays, Scoring, extra_tallies, joined
 from jaxbf._studies.running import sequential, stages
 from jaxbf._training.choice import DataShape, StudySettings, training_scheme
 from jaxbf._training.sampling import CPU_BLOCK, GPU_BLOCK

@@ -21,7 +21,7 @@ from jaxbf._inputs.kinds import kind_of_sample
 from jaxbf._inputs.kinds.base import count_status
 from jaxbf._protocol.sample import Sample, within_rounding
 from jaxbf._result import as_matrices
-from jaxbf._studies.results.summary_sums import Scoring
+from jaxbf._studies.results.tallies import Scoring
 from jaxbf._studies.running import stages
 from jaxbf._studies.truths.drawing import DataGenerator, masked, weight
 from jaxbf._studies.truths.random_numbers import Places

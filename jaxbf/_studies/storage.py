@@ -16,9 +16,17 @@ import jaxbf
 from jaxbf._catalogue import CLASSES
 from jaxbf._errors import StorageError
 from jaxbf._factors.availability import INTRINSIC
-from jaxbf._studies.design import describe_picks, null_hypothesis
-from jaxbf._studies.pieces import Arrays
-from jaxbf._studies.results.summary_sums import COMPARED, OUTCOMES, SUMS, Scoring, extra_tallies, tally
+from jaxbf._studies.design import describe_picks
+from jaxbf._studies.results.tallies import (
+    COMPARED,
+    OUTCOMES,
+    SUMS,
+    Arrays,
+    Scoring,
+    extra_tallies,
+    plain_outcomes,
+    tally,
+)
 from jaxbf._studies.truths.drawing import Law, family_name, several_true
 
 FORMAT = 3
@@ -126,11 +134,15 @@ def differences(stored: Any, asked: Any, path: str = "") -> Iterator[str]:
             # A cell is None if neither the manifest nor any piece describes it.
             yield from differences(*pair, f"{path}[{index}]" if len(stored) > 1 else "") if pair[0] is not None else ()
     elif path.endswith("probe") and stored is not None and asked is not None:
-        stored, asked = np.array(stored, float), np.array(asked, float)
-        if stored.shape != asked.shape or not np.allclose(stored, asked, rtol=1e-6, atol=0, equal_nan=True):
+        if not is_same_probe(stored, asked):
             yield "the sampler or the model's functions give other numbers"
     elif stored != asked:
         yield f"{path} is {stored} there and {asked} here"
+
+
+def is_same_probe(stored: list[float | None], found: list[float | None]) -> bool:
+    one, other = np.array(stored, float), np.array(found, float)
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True)
 
 
 def _other_limits(stored: dict[str, Any], asked: dict[str, Any]) -> Iterator[str]:
@@ -168,8 +180,7 @@ def _picks(cell: dict[str, Any]) -> dict[str, Any]:
     """Return what the classical tests pick. Format 1 does not say, so a built-in model is asked."""
     if (model := _model(cell)) is None:
         return {"picks": [[None] * 3] * len(cell["tests"]), "null": None}
-    hypotheses = len(cell["prior"])
-    return {"picks": describe_picks(model, cell["tests"], 0, hypotheses), "null": null_hypothesis(model, hypotheses)}
+    return describe_picks(model, cell["tests"], 0, len(cell["prior"]))
 
 
 def with_several_true(study: dict[str, Any], version: int) -> dict[str, Any]:
@@ -215,24 +226,3 @@ def _with_all_arrays(arrays: Arrays, cell: dict[str, Any]) -> Arrays:
         added["differences"] = np.full((models, pairs, hypotheses, COMPARED, 2), np.nan)
         added["pairs"] = np.full((models, pairs), np.nan)
     return arrays | added
-
-
-def plain_outcomes(arrays: Arrays, cell: dict[str, Any]) -> np.ndarray:
-    """Return the tally of the outcomes from the first three tallies, for a study without weights or design priors."""
-    sums, counts, scoring = arrays["sums"], arrays["counts"], Scoring.of(cell)
-    models, factors, hypotheses, _ = sums.shape
-    found = np.zeros((models, factors + len(cell["tests"]), hypotheses, len(OUTCOMES)))
-    found[:, :factors, :, :4] = sums[..., [0, 3, 4, 5]]
-    found[:, :factors, :, 4] = sums[:, :, scoring.null, None, 5] * (scoring.null >= 0)
-    found[:, :factors, :, 5] = counts[..., 1:2]
-    for at, (null, negative, positive) in enumerate(scoring.picks):
-        (valid, rejected), own = arrays["rejections"][:, at].T[..., None], found[:, factors + at]
-        index = np.arange(hypotheses)
-        is_side = (index == negative) | (index == positive)
-        strong = np.where(is_side, rejected if negative == positive else np.nan, 0)
-        own[..., 1], own[..., 2] = strong + (valid - rejected) * (index == null), strong
-        own[..., 3] = np.where((index == null) | (max(negative, positive) >= 0), rejected - strong, 0)
-        own[..., 4], own[..., 5] = rejected, counts[:, :1, :2].sum(axis=-1) - valid
-    squares = found.copy()
-    squares[:, :factors, :, 0] -= sums[..., 2]
-    return np.stack([found, squares], -1)

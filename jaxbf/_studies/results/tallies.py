@@ -1,5 +1,6 @@
 """The tallies: sums over replicates. They add up over batches, so their size does not grow with a study."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import namespace
 from jaxbf._numerics.elementary import exp
 from jaxbf._result import as_matrices
+
+Arrays = dict[str, np.ndarray]
 
 # The last axis of ``sums`` has these. For a posterior probability P, "complement" is 1 − P and "product" is P(1 − P),
 # from which the variance is accurate near both 0 and 1. "beaten" counts strong evidence against the hypothesis.
@@ -174,3 +177,34 @@ def tally_parts(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...]) 
         differences = xp.where(counted, compared[:, :, first] - compared[:, :, second], 0)
         found |= {"differences": _with_squares(differences), "pairs": both.sum(0).astype(float)}
     return found
+
+
+def joined(parts: Sequence[Arrays]) -> Arrays:
+    """Return the arrays of consecutive pieces as those of one piece, with the tallies added and the rows joined."""
+    if len(parts) == 1:
+        return parts[0]
+    return {
+        name: (np.add.reduce if name in TALLIES else np.concatenate)([part[name] for part in parts if name in part])
+        for name in dict.fromkeys(name for part in parts for name in part)
+    }
+
+
+def plain_outcomes(arrays: Arrays, cell: dict[str, Any]) -> np.ndarray:
+    """Return the tally of the outcomes from the first three tallies, for a study without weights or design priors."""
+    sums, counts, scoring = arrays["sums"], arrays["counts"], Scoring.of(cell)
+    models, factors, hypotheses, _ = sums.shape
+    found = np.zeros((models, factors + len(cell["tests"]), hypotheses, len(OUTCOMES)))
+    found[:, :factors, :, :4] = sums[..., [0, 3, 4, 5]]
+    found[:, :factors, :, 4] = sums[:, :, scoring.null, None, 5] * (scoring.null >= 0)
+    found[:, :factors, :, 5] = counts[..., 1:2]
+    for at, (null, negative, positive) in enumerate(scoring.picks):
+        (valid, rejected), own = arrays["rejections"][:, at].T[..., None], found[:, factors + at]
+        index = np.arange(hypotheses)
+        is_side = (index == negative) | (index == positive)
+        strong = np.where(is_side, rejected if negative == positive else np.nan, 0)
+        own[..., 1], own[..., 2] = strong + (valid - rejected) * (index == null), strong
+        own[..., 3] = np.where((index == null) | (max(negative, positive) >= 0), rejected - strong, 0)
+        own[..., 4], own[..., 5] = rejected, counts[:, :1, :2].sum(axis=-1) - valid
+    squares = found.copy()
+    squares[:, :factors, :, 0] -= sums[..., 2]
+    return np.stack([found, squares], -1)

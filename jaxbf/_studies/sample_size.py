@@ -11,19 +11,16 @@ import numpy as np
 from jaxbf._analysis.stopping import StopAt, check_stop
 from jaxbf._arguments import check_count, check_points, check_probability
 from jaxbf._display import Block, Heading, Printable
-from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status
 from jaxbf._factors.availability import check_methods, leading_method
 from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checks import check_model, require_few_groups
 from jaxbf._protocol.model import Model, fewest_values
-from jaxbf._studies.design import MAX_REPLICATES, make_design, single_truth, unknown_truth
+from jaxbf._studies.design import MAX_REPLICATES, Design, make_design, single_truth, unknown_truth
 from jaxbf._studies.results.study import status_counts
-from jaxbf._studies.results.summary import MethodTotals, Z
-from jaxbf._studies.results.summary_sums import OUTCOMES
+from jaxbf._studies.results.summary import MethodTotals, Z, as_frame
 from jaxbf._studies.running.runner import run
-from jaxbf._studies.stored.storage import described_cells
 from jaxbf._studies.truths.drawing import Streams, open_stream
 from jaxbf._studies.truths.own_truths import ReadyData, as_truth
 from jaxbf._training.sampling import Options
@@ -89,9 +86,7 @@ class SampleSizePlan(Printable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table with a row for each size that was simulated."""
-        import pandas as pd
-
-        return pd.DataFrame(self._outcomes)
+        return as_frame(self._outcomes)
 
     def _blocks(self) -> list[Block]:
         largest, failed = self._outcomes[-1], max(outcome.failed for outcome in self._outcomes)
@@ -199,28 +194,18 @@ def plan_sample_size(
         # A sequential design must keep one method for all its looks.
         return methods[0] if method else leading_method(bound, sizes_at(max_n if stop else n), b is None)
 
-    def design_at(n: int) -> Any:
-        sizes = sizes_at(n)
-        options: dict[str, Any] = {
-            "methods": method_at(n),
-            "b": b,
-            "censoring": censoring,
-            "threshold": threshold,
-            "true_hypothesis": true_hypothesis,
-            "stop": stop,
-            "options": Options(scale=scale),
-        }
-        return make_design(model, truth, [sizes], seed=seed, summary_only=True, nested=True, **options)
+    options = {"seed": seed, "b": b, "censoring": censoring, "threshold": threshold, "true_hypothesis": true_hypothesis}
+    options |= {"stop": stop, "options": Options(scale=scale), "summary_only": True, "nested": True}
+
+    def design_at(n: int) -> Design:
+        return make_design(model, truth, [sizes_at(n)], methods=method_at(n), **options)
 
     def outcome(n: int) -> Outcome:
         if n not in outcomes:
-            design = design_at(n)
-            arrays = run(design, description := design.describe(), replicates, find_hardware())
-            totals = MethodTotals(described_cells(description)[0], arrays[0], 0, 0)
-            strong, beaten = (
-                totals.outcomes[true, OUTCOMES.index(name), 0] / replicates for name in ("strong", "beaten")
-            )
-            (succeeded, failed, _), found = status_counts(arrays)
+            study = run(design := design_at(n), replicates)
+            totals = MethodTotals(study._cells[0], study._arrays[0], 0, 0)
+            strong, beaten = (totals.rate(name, true).value for name in ("strong", "beaten"))
+            (succeeded, failed, _), found = status_counts(study._arrays)
             if totals.true_name is None and succeeded:
                 raise unknown_truth(design.cells[0])
             flags.update(found)

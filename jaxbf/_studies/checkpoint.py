@@ -1,13 +1,14 @@
-"""A folder of finished pieces, from which a study resumes."""
+"""The pieces that a study is assembled from, and the folder of finished ones from which it resumes."""
 
 import contextlib
 import errno
+import itertools
 import json
 import logging
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,16 +16,51 @@ import filelock
 import numpy as np
 
 from jaxbf._errors import CheckpointMismatchError, StorageError
+from jaxbf._studies import storage
 from jaxbf._studies.design import MAX_REPLICATES
-from jaxbf._studies.pieces import Arrays, Piece, Span, joined
-from jaxbf._studies.results.summary_sums import TALLIES
-from jaxbf._studies.stored import storage
-from jaxbf._studies.stored.storage import described_cells, upgraded
+from jaxbf._studies.results.tallies import TALLIES, Arrays, joined
+from jaxbf._studies.storage import described_cells, upgraded
 
 _MANIFEST = "study.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")
 # A write is due after a twentieth of the time so far, within these bounds in seconds.
 _INTERVAL = (0.2, 30.0)
+
+
+class Span(NamedTuple):
+    cell: int
+    start: int
+    stop: int
+
+    def parts(self, step: int) -> Iterator["Span"]:
+        return (Span(self.cell, start, min(start + step, self.stop)) for start in range(self.start, self.stop, step))
+
+
+# The results for one span: some of the `TALLIES` and, unless the study is summary-only, a row for each replicate.
+Piece = tuple[Span, Arrays]
+
+
+def gaps(done: Sequence[Span], cells: int, replicates: int) -> Iterator[Span]:
+    """Yield the spans that remain to be computed. Those in ``done`` must not overlap."""
+    by_cell = {cell: list(own) for cell, own in itertools.groupby(sorted(done), lambda span: span.cell)}
+    for cell in range(cells):
+        cursor = 0
+        for span in [*by_cell.get(cell, ()), Span(cell, replicates, replicates)]:
+            if cursor < span.start:
+                yield Span(cell, cursor, span.start)
+            cursor = span.stop
+
+
+def fill(results: list[Arrays], span: Span, piece: Arrays, replicates: int) -> None:
+    """Add a piece to the arrays of its cell. The pieces can come in any order."""
+    arrays = results[span.cell]
+    for name, part in piece.items():
+        if name not in arrays:
+            arrays[name] = np.zeros(part.shape if name in TALLIES else (replicates, *part.shape[1:]), part.dtype)
+        if name in TALLIES:
+            arrays[name] += part
+        else:
+            arrays[name][span.start : span.stop] = part
 
 
 class Stored(NamedTuple):
@@ -35,96 +71,85 @@ class Stored(NamedTuple):
 
 
 class Checkpoint:
-    """The writer of a checkpoint folder.
+    """The writer of a checkpoint folder whose study was ``begun`` in some format."""
 
-    Use it in a ``with`` block, which holds the folder's lock and writes any pending pieces at the end.
-    """
-
-    def __init__(self, folder: Path, study: dict[str, Any]) -> None:
-        self.folder, self.study = folder, study
-        self.lock = contextlib.ExitStack()
+    def __init__(self, folder: Path, study: dict[str, Any], begun: int) -> None:
+        self.folder, self.study, self.begun = folder, study, begun
         self.pending: list[Piece] = []
         self.began = self.written = time.monotonic()
 
-    def __enter__(self) -> "Checkpoint":
-        # Check before the lock file is touched, so that another study's folder stays exactly as it is.
-        self._require_same(stored_study(self.folder))
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self.lock.enter_context(holding(self.folder))
-        except BusyError:
-            raise StorageError(
-                f"Another process is writing to the checkpoint {self.folder}. Wait for it, or use another folder."
-            ) from None
-        except OSError as error:
-            raise StorageError(f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}.") from error
-        with contextlib.ExitStack() as on_error:
-            on_error.callback(self.lock.close)
-            self._require_same(stored_study(self.folder))
-            for leftover in self.folder.glob(f"*{storage.TEMPORARY}"):
-                leftover.unlink()
-            self.stored = stored_study(self.folder) or Stored(self.study, storage.FORMAT)
-            if _manifest(self.folder) is None:
-                cells = zip(self.stored.study["cells"], self.study["cells"], strict=True)
-                self._describe(self.study | {"cells": [stored or cell for stored, cell in cells]})
-            on_error.pop_all()
-        return self
-
-    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        try:
-            if not isinstance(error, StorageError):
-                self.flush()
-        finally:
-            self.lock.close()
-
-    def close(self) -> None:
-        self.flush()
-        self.lock.close()
-
-    def _describe(self, study: dict[str, Any]) -> None:
-        text = json.dumps({"format": self.stored.format, "study": study}, indent=1)
-        storage.write_atomically(self.folder / _MANIFEST, text.encode())
-
-    def _require_same(self, stored: Stored | None) -> None:
-        if stored is not None and (found := list(storage.differences(stored.study, self.study))):
-            raise self._mismatch("; ".join(found[:6]))
-
-    def _mismatch(self, difference: str) -> CheckpointMismatchError:
-        return CheckpointMismatchError(
-            f"The checkpoint {self.folder} belongs to a different study: {difference}. "
-            "It was left untouched. Repeat the original call, or use another folder."
-        )
-
-    def require_same_code(self, compute: Callable[[Span], Arrays]) -> None:
-        """Raise an error unless the user's functions give the stored results.
-
-        Functions that trace to the same operations and constants do. Any other may differ in a few replicates alone,
-        or only by the version of JAX, so all its stored replicates are computed again, once.
-        """
-        pairs = enumerate(zip(self.stored.study["cells"], self.study["cells"], strict=True))
-        doubtful = {at for at, (stored, cell) in pairs if stored is not None and stored.get("code") != cell.get("code")}
-        if not doubtful:
-            return
-        for span, arrays in stored_pieces(self.folder, self.study, MAX_REPLICATES):
-            if span.cell in doubtful and not _are_alike(arrays, compute(span), span.stop - span.start):
-                raise self._mismatch("the sampler, the model's functions or a method give other numbers")
-        self._describe(self.study)
-
-    def add(self, piece: Piece) -> None:
-        if self.pending and piece.span[:2] != (self.pending[-1].span.cell, self.pending[-1].span.stop):
+    def add(self, span: Span, arrays: Arrays) -> None:
+        if self.pending and span[:2] != ((last := self.pending[-1][0]).cell, last.stop):
             self.flush()
-        self.pending.append(piece)
+        self.pending.append((span, arrays))
         now = time.monotonic()
         if now - self.written > min(max((now - self.began) / 20, _INTERVAL[0]), _INTERVAL[1]):
             self.flush()
 
     def flush(self) -> None:
         if self.pending:
-            span = self.pending[0].span._replace(stop=self.pending[-1].span.stop)
+            spans, parts = zip(*self.pending, strict=True)
+            span = spans[0]._replace(stop=spans[-1].stop)
             header = {"study": _for_cell(self.study, span.cell), "cells": len(self.study["cells"]), "span": span}
-            content = storage.encode(header | {"begun": self.stored.format}, joined([p.arrays for p in self.pending]))
+            content = storage.encode(header | {"begun": self.begun}, joined(parts))
             storage.write_atomically(self.folder / "piece-{:04}-{:010}-{:010}.npz".format(*span), content)
         self.pending, self.written = [], time.monotonic()
+
+
+@contextlib.contextmanager
+def writing(folder: Path, study: dict[str, Any], compute: Callable[[Span], Arrays]) -> Iterator[Checkpoint]:
+    """Hold the folder's lock within a ``with`` block, and write any pending pieces at its end."""
+    # Check before the lock file is touched, so that another study's folder stays exactly as it is.
+    _require_same(folder, study)
+    with _locked(folder):
+        stored = _require_same(folder, study)
+        for leftover in folder.glob(f"*{storage.TEMPORARY}"):
+            leftover.unlink()
+        cells = [there or here for there, here in zip(stored.study["cells"], study["cells"], strict=True)]
+        if _manifest(folder) is None:
+            _describe(folder, study | {"cells": cells}, stored.format)
+        if doubtful := {at for at, cell in enumerate(cells) if cell.get("code") != study["cells"][at].get("code")}:
+            _require_same_results(folder, study, doubtful, compute)
+            _describe(folder, study, stored.format)
+        checkpoint = Checkpoint(folder, study, stored.format)
+        try:
+            yield checkpoint
+        except StorageError:
+            checkpoint.pending.clear()
+            raise
+        finally:
+            checkpoint.flush()
+
+
+def _describe(folder: Path, study: dict[str, Any], begun: int) -> None:
+    storage.write_atomically(folder / _MANIFEST, json.dumps({"format": begun, "study": study}, indent=1).encode())
+
+
+def _require_same(folder: Path, study: dict[str, Any]) -> Stored:
+    """Return the study that the folder holds, which must be this one. A new folder takes it."""
+    if (stored := stored_study(folder)) and (found := list(storage.differences(stored.study, study))):
+        raise _mismatch(folder, "; ".join(found[:6]))
+    return stored or Stored(study, storage.FORMAT)
+
+
+def _require_same_results(
+    folder: Path, study: dict[str, Any], cells: set[int], compute: Callable[[Span], Arrays]
+) -> None:
+    """Raise an error unless the user's functions give the stored results in these cells.
+
+    Functions that trace to the same operations and constants do. Any other may differ in a few replicates alone,
+    or only by the version of JAX, so all its stored replicates are computed again, once.
+    """
+    for span, arrays in stored_pieces(folder, study, MAX_REPLICATES):
+        if span.cell in cells and not _are_alike(arrays, compute(span), span.stop - span.start):
+            raise _mismatch(folder, "the sampler, the model's functions or a method give other numbers")
+
+
+def _mismatch(folder: Path, difference: str) -> CheckpointMismatchError:
+    return CheckpointMismatchError(
+        f"The checkpoint {folder} belongs to a different study: {difference}. "
+        "It was left untouched. Repeat the original call, or use another folder."
+    )
 
 
 def _for_cell(study: dict[str, Any], cell: int) -> dict[str, Any]:
@@ -197,7 +222,7 @@ def stored_pieces(folder: Path, study: dict[str, Any], replicates: int) -> Itera
             sound = False
         if sound and set(TALLIES[:3]) <= set(arrays):
             reached = (span.cell, span.stop)
-            yield Piece(span, upgraded(arrays, cells[span.cell], header["format"]))
+            yield span, upgraded(arrays, cells[span.cell], header["format"])
         else:
             logging.getLogger("jaxbf").warning("%s is damaged or from another study, and is not used.", path)
 
@@ -208,20 +233,18 @@ def stored_pieces(folder: Path, study: dict[str, Any], replicates: int) -> Itera
 _RENEWAL, _SILENCE = 1.0, 20.0
 
 
-class BusyError(Exception):
-    """A live process holds the folder."""
-
-
-@contextlib.contextmanager
-def holding(folder: Path) -> Iterator[None]:
-    """Hold the folder's lock within a ``with`` block. Raise `BusyError` if another process has it."""
-    with contextlib.ExitStack() as stack:
-        try:
-            path = folder / "lock"
-            stack.enter_context(filelock.FileLock(path, timeout=0) if _can_lock(path) else _lease(folder / "writer"))
-        except filelock.Timeout:
-            raise BusyError from None
-        yield
+def _locked(folder: Path) -> filelock.AcquireReturnProxy:
+    """Take the folder's lock, and return the context that releases it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / "lock"
+        return (filelock.FileLock(path, timeout=0) if _can_lock(path) else _lease(folder / "writer")).acquire()
+    except filelock.Timeout:
+        raise StorageError(
+            f"Another process is writing to the checkpoint {folder}. Wait for it, or use another folder."
+        ) from None
+    except OSError as error:
+        raise StorageError(f"Cannot use {folder} as a checkpoint folder: {error.strerror}.") from error
 
 
 def _can_lock(path: Path) -> bool:
