@@ -100,7 +100,7 @@ class Criterion:
         self.name, self.cell = name, design.cells[0]
         if self.cell.factors != (method,) or self.cell.tests:
             raise InputError(f"method must name one built-in Bayes factor, such as 'fbf', not {method!r}.")
-        self.replicates, self.true = count_replicates(design, replicates, 1), single_truth(design)
+        self.replicates, self.true = count_replicates(design, replicates), single_truth(design)
         self.cut = {"posterior": None, "wins": 0.0}.get(name, math.log(design.threshold))
         self.true_name = f"H{self.true + 1}" if self.true < self.cell.hypotheses else "the drawn truth"
 
@@ -406,7 +406,7 @@ def calibrate(
     options |= {"b": 1 if solve == "b" else b, "threshold": 10.0 if threshold is None else threshold}
     with own_settings():
         asked = Criterion(criterion, count, method, model, truth, sizes, options=Options(order), **options)
-        count_replicates(asked.design, 2 * count, 1)
+        count_replicates(asked.design, 2 * count)
         fitted, fresh, failed, scan, solved = (_solve_b if solve == "b" else _solve_threshold)(asked, target)
     if caution := _too_few(asked, target, fitted):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)

@@ -71,10 +71,10 @@ class Stored(NamedTuple):
 
 
 class Checkpoint:
-    """The writer of a checkpoint folder whose study was ``begun`` in some format."""
+    """The writer of a checkpoint folder whose study was begun in the format ``version``."""
 
-    def __init__(self, folder: Path, study: dict[str, Any], begun: int) -> None:
-        self.folder, self.study, self.begun = folder, study, begun
+    def __init__(self, folder: Path, study: dict[str, Any], version: int) -> None:
+        self.folder, self.study, self.version = folder, study, version
         self.pending: list[Piece] = []
         self.began = self.written = time.monotonic()
 
@@ -91,7 +91,7 @@ class Checkpoint:
             spans, parts = zip(*self.pending, strict=True)
             span = spans[0]._replace(stop=spans[-1].stop)
             header = {"study": _for_cell(self.study, span.cell), "cells": len(self.study["cells"]), "span": span}
-            content = storage.encode(header | {"begun": self.begun}, joined(parts))
+            content = storage.encode(header | {"begun": self.version}, joined(parts))
             storage.write_atomically(self.folder / "piece-{:04}-{:010}-{:010}.npz".format(*span), content)
         self.pending, self.written = [], time.monotonic()
 
@@ -121,8 +121,8 @@ def writing(folder: Path, study: dict[str, Any], compute: Callable[[Span], Array
             checkpoint.flush()
 
 
-def _describe(folder: Path, study: dict[str, Any], begun: int) -> None:
-    storage.write_atomically(folder / _MANIFEST, json.dumps({"format": begun, "study": study}, indent=1).encode())
+def _describe(folder: Path, study: dict[str, Any], version: int) -> None:
+    storage.write_atomically(folder / _MANIFEST, json.dumps({"format": version, "study": study}, indent=1).encode())
 
 
 def _require_same(folder: Path, study: dict[str, Any]) -> Stored:

@@ -147,18 +147,32 @@ class Cell(NamedTuple):
 _SHARED = "model", "model_parameters", "methods", "tests", "prior", "order", "max_training_samples", "subset_size"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Design:
     """Everything that decides the result of each replicate, and how it is tallied."""
 
     cells: tuple[Cell, ...]
     is_grid: bool
     streams: Streams
-    threshold: float
-    alpha: float
-    precision: str
-    summary_only: bool
-    tolerance: float
+    threshold: float = 10.0
+    alpha: float = 0.05
+    precision: str = "float64"
+    summary_only: bool = False
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        self.threshold, self.alpha = check_threshold(self.threshold), check_probability(self.alpha, "alpha")
+        if self.threshold != 10 and not all(
+            np.array_equal(self.threshold, cell.stop.threshold) for cell in self.cells if cell.stop
+        ):
+            raise InputError("A sequential design takes its thresholds from StopAt; omit threshold=.")
+        if self.precision not in ("float64", "float32"):
+            raise InputError(f'precision must be "float64" or "float32", not {self.precision!r}.')
+        if not (tolerance := float(check_scalar(self.tolerance, "tolerance"))) > 0:
+            raise InputError(
+                f"tolerance is {self.tolerance!r}; it is an error in log B, so give a positive number such as 1e-5."
+            )
+        self.summary_only, self.tolerance = bool(self.summary_only), tolerance
 
     def _settings(self) -> dict[str, Any]:
         found = {name: getattr(self, name) for name in ("threshold", "alpha", "precision", "summary_only")}
@@ -187,90 +201,65 @@ def make_design(
     methods: Any,
     b: Any = None,
     prior: Any = None,
-    threshold: Any = 10.0,
-    alpha: Any = 0.05,
     true_hypothesis: Any = None,
-    precision: str = "float64",
-    summary_only: bool = False,
     options: Options | None = None,
     nested: bool = False,
     censoring: Any = None,
-    tolerance: Any = TOLERANCE,
     stop: Any = None,
     proposal: Any = None,
     common_random: bool = False,
     old_defaults: bool = False,
     old_streams: bool = False,
+    **settings: Any,
 ) -> Design:
+    """Return the design that these arguments of `simulate` describe. The ``settings`` are fields of `Design`."""
     models = grid.model_axis(model)
     if old_defaults:
         models = models.mapped(lambda own: tuple(with_parameters(one, {"_has_old_defaults": True}) for one in own))
-    fractions = grid.axis(b, False)
-    if is_traced(
-        [[entry.value for entry in (*models.entries, *fractions.entries)], prior, threshold, alpha]
-    ) or is_traced(options and options.scale):
-        raise InputError(NOT_DIFFERENTIABLE)
-    if precision not in ("float64", "float32"):
-        raise InputError(f'precision must be "float64" or "float32", not {precision!r}.')
-    truths, options = grid.truth_axis(truth), options or Options()
-    streams = Streams(check_count(seed, "seed", 0), old_streams, bool(common_random), nested)
+    fractions, options = grid.axis(b, False), options or Options()
     stops, scales = (
         grid.axis(given, isinstance(given, list | tuple) or np.ndim(given) == 1) for given in (stop, options.scale)
     )
-    if len(kinds := {check_stop(entry.value) is None for entry in stops.entries}) > 1:
+    if is_traced([models.values, fractions.values, scales.values, prior, settings]):
+        raise InputError(NOT_DIFFERENTIABLE)
+    truths, firsts = grid.truth_axis(truth), [variants[0] for variants in models.values]
+    streams = Streams(check_count(seed, "seed", 0), old_streams, bool(common_random), nested)
+    if len(kinds := {check_stop(rule) is None for rule in stops.values}) > 1:
         raise InputError("A grid of stopping rules cannot hold None. For a fixed size give StopAt(start=that size).")
     is_sequential = kinds == {False}
-    axes = {
-        "truth": truths,
-        "sizes": grid.size_axis(sizes, models, truths),
-        "censoring": grid.axis(censoring, isinstance(censoring, list | tuple)),
-        "b": fractions,
-        "stop": stops,
-        "scale": scales,
-        "model": models,
-    }
+    sizes, schemes = grid.size_axis(sizes, firsts, truths), grid.axis(censoring, isinstance(censoring, list | tuple))
+    axes = {"truth": truths, "sizes": sizes, "censoring": schemes}
+    axes |= {"b": fractions, "stop": stops, "scale": scales, "model": models}
     grid.require_size(axes)
-    for entry, n in itertools.product(models.entries, axes["sizes"].entries):
-        check_sizes(entry.value[0], tuple(str(group + 1) for group in range(len(n.value))), np.array(n.value))
-    labels = [entry.label for axis in axes.values() for entry in axis.entries if entry.label is not None]
-    grid.require_known_labels(true_hypothesis, labels)
-    threshold = _threshold(threshold, [entry.value for entry in stops.entries if entry.value])
-    data = {
-        (one.place, n.place, scheme.place): _data(
-            one.value, n.value, scheme.value, _proposal(proposal, one, truths), streams, is_sequential
-        )
-        for one, n, scheme in itertools.product(*(axes[name].entries for name in ("truth", "sizes", "censoring")))
-    }
-    asked, functions = (None, {}) if methods is None else split_methods(methods)
-    firsts = [entry.value[0] for entry in models.entries]
-    chosen = _methods(firsts, list(data.values()), asked, functions, is_sequential)
-    used = tuple(method for factors, _ in chosen for method in factors)
-    require_used(firsts[0], used, scale=options.scale)
-    cells = []
-    for entries in itertools.product(*(axis.entries for axis in axes.values())):
-        one, n, scheme, fraction, rule, scale, variants = entries
-        own = {name: entry.label for name, entry in zip(axes, entries, strict=True) if entry.label is not None}
-        named = grid.named_truth(true_hypothesis, list(own.values()), one.place, len(truths.entries))
-        if isinstance(function := getattr(one.value, "function", None), functools.partial):
-            own.setdefault("truth", function_name(function))
-        unlabelled = {"stop": stops.is_grid and repr(rule.value), "scale": scales.is_grid and scale.value}
-        own = {name: grid.as_label(value) for name, value in unlabelled.items() if value} | own
-        source, settings = data[one.place, n.place, scheme.place], dataclasses.replace(options, scale=scale.value)
-        factors, tests = chosen[variants.place]
-        cell = _cell(
-            source, variants.value, fraction.value, factors, tests, functions, settings, rule.value, old_streams
-        )
-        cells.append(_judged(cell, prior, named)._replace(labels=own))
-    return Design(
-        tuple(cells),
-        any(axis.is_grid for axis in axes.values()),
-        streams,
-        threshold,
-        check_probability(alpha, "alpha"),
-        precision,
-        bool(summary_only),
-        _tolerance(tolerance),
+    for first, n in itertools.product(firsts, sizes.values):
+        check_sizes(first, tuple(str(group + 1) for group in range(len(n))), np.array(n))
+    grid.require_known_labels(
+        true_hypothesis, [one for axis in axes.values() for one in axis.labels if one is not None]
     )
+    proposals = _proposals(proposal, truths.labels)
+    data = [
+        (place, _data(one, n, scheme, proposals[place], streams, is_sequential))
+        for (place, one), n, scheme in itertools.product(enumerate(truths.values), sizes.values, schemes.values)
+    ]
+    asked, functions = (None, {}) if methods is None else split_methods(methods)
+    chosen = _methods(firsts, [source.stream for _, source in data], asked, functions, is_sequential)
+    require_used(firsts[0], tuple(method for factors, _ in chosen for method in factors), scale=options.scale)
+    cells = []
+    for ((place, source), fraction, rule, scale, (variants, (factors, tests))), labels in zip(
+        itertools.product(data, fractions.values, stops.values, scales.values, zip(models.values, chosen, strict=True)),
+        itertools.product(*(axis.labels for axis in axes.values())),
+        strict=True,
+    ):
+        own = {name: label for name, label in zip(axes, labels, strict=True) if label is not None}
+        named = grid.named_truth(true_hypothesis, list(own.values()), place, len(truths.values))
+        if isinstance(function := getattr(source.truth, "function", None), functools.partial):
+            own.setdefault("truth", function_name(function))
+        unlabelled = {"stop": stops.is_grid and repr(rule), "scale": scales.is_grid and scale}
+        own = {name: grid.as_label(value) for name, value in unlabelled.items() if value} | own
+        scaled = dataclasses.replace(options, scale=scale)
+        cell = _cell(source, variants, fraction, factors, tests, functions, scaled, rule, old_streams)
+        cells.append(_judged(cell, prior, named)._replace(labels=own))
+    return Design(tuple(cells), any(axis.is_grid for axis in axes.values()), streams, **settings)
 
 
 def single_truth(design: Design) -> int:
@@ -295,29 +284,14 @@ def unknown_truth(cell: Cell) -> InputError:
     )
 
 
-def _threshold(threshold: Any, stops: list[StopAt]) -> float:
-    value = check_threshold(threshold)
-    if value != 10 and not all(np.array_equal(value, stop.threshold) for stop in stops):
-        raise InputError("A sequential design takes its thresholds from StopAt; omit threshold=.")
-    return value
-
-
-def _tolerance(tolerance: Any) -> float:
-    if not (number := float(check_scalar(tolerance, "tolerance"))) > 0:
-        raise InputError(
-            f"tolerance is {tolerance!r}; it is an error in log B, so give a positive number such as 1e-5."
-        )
-    return number
-
-
-def _proposal(proposal: Any, truth: grid.Entry, truths: grid.Axis) -> Any:
-    """Return the proposal for this truth. A dict gives one for some of the truths, by their labels."""
+def _proposals(proposal: Any, labels: list[Any]) -> list[Any]:
+    """Return the proposal for each truth. A dict gives one for some of the truths, by their labels."""
     if not isinstance(proposal, Mapping):
-        return proposal
-    entries, labels = grid.axis(proposal, False).entries, [entry.label for entry in truths.entries]
-    if unknown := [entry.label for entry in entries if entry.label not in labels]:
+        return [proposal] * len(labels)
+    laws, keys, _ = grid.axis(proposal, False)
+    if unknown := [key for key in keys if key not in labels]:
         raise InputError(f"proposal has the key {unknown[0]!r}; its keys must be the labels of a dict of truths.")
-    return next((entry.value for entry in entries if entry.label == truth.label), None)
+    return [laws[keys.index(label)] if label in keys else None for label in labels]
 
 
 def _data(truth: Truth, sizes: tuple[int, ...], scheme: Any, proposal: Any, streams: Streams, in_turn: bool) -> Data:
@@ -341,10 +315,14 @@ def _judged(cell: Cell, prior: Any, named: Any) -> Cell:
 
 
 def _methods(
-    models: list[Model], data: list[Data], asked: list[str] | None, functions: dict[str, Any], is_sequential: bool
+    models: list[Model],
+    streams: list[DataGenerator],
+    asked: list[str] | None,
+    functions: dict[str, Any],
+    is_sequential: bool,
 ) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
     """Return the Bayes factors and the classical tests of each model. Among unlike models, each runs those it has."""
-    bound = [[(one.stream.bound(model), one.stream) for one in data] for model in models]
+    bound = [[(stream.bound(model), stream) for stream in streams] for model in models]
     for own, stream in itertools.chain(*bound):
         require_drawn(own, stream.blank(own))
     if any(len({hypothesis_count(own, len(stream.n)) for own, stream in cells}) > 1 for cells in bound):
@@ -420,16 +398,12 @@ def _cell(
             raise InputError(
                 f"At the first look the sizes are {earlier[0]}. {error} Or raise StopAt's start."
             ) from None
-    own = {name: own_method(name, function, model, stream, sizes) for name, function in functions.items()}
+    own = {name: capture_method(name, function, model, stream, sizes) for name, function in functions.items()}
     if isinstance(model, RowTraining):
         options = options.with_defaults(*_ROW_SETS)
     elif model.training_nodes() > 1 and not (model.holds_user_code() or stream.is_censored or is_old):
         options = options.with_defaults(*_INTEGRATED_SAMPLES)
     return Cell(data, models, tuple(looks), stop, factors, tests, own, functions, options)
-
-
-def own_method(name: str, function: Any, model: Model, stream: DataGenerator, sizes: tuple[int, ...]) -> Captured:
-    return capture_method(name, function, stream.blank(model), sizes, hypothesis_count(model, len(sizes)))
 
 
 def _fraction(model: Model, stream: DataGenerator, sizes: tuple[int, ...], b: Any) -> Any:

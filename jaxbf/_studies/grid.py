@@ -17,22 +17,18 @@ from jaxbf._studies.truths.own_truths import ReadyData, are_groups, as_truth
 MOST_SCENARIOS = 10_000
 
 
-class Entry(NamedTuple):
-    """One value on an axis, its place there, and its label, which is None on an axis without labels."""
-
-    value: Any
-    place: int = 0
-    label: Any = None
-
-
 class Axis(NamedTuple):
-    """The entries of one argument. ``is_grid`` says whether it was given as several, even if there is only one."""
+    """The values of one argument, each with its label, which is None on an axis without labels.
 
-    entries: list[Entry]
+    ``is_grid`` says whether it was given as several, even if there is only one.
+    """
+
+    values: list[Any]
+    labels: list[Any]
     is_grid: bool
 
     def mapped(self, function: Any) -> "Axis":
-        return self._replace(entries=[entry._replace(value=function(entry.value)) for entry in self.entries])
+        return self._replace(values=list(map(function, self.values)))
 
 
 def _require_few(scenarios: int) -> None:
@@ -45,17 +41,18 @@ def _require_few(scenarios: int) -> None:
 
 def require_size(axes: dict[str, Axis]) -> None:
     """Raise an error if the grid is empty, or has too many scenarios."""
-    if empty := [name for name, axis in axes.items() if not axis.entries]:
+    if empty := [name for name, axis in axes.items() if not axis.values]:
         raise InputError(f"The grid is empty; give at least one value of {empty[0]}.")
-    models = sum(len(entry.value) for entry in axes["model"].entries)
-    _require_few(models * math.prod(len(axis.entries) for name, axis in axes.items() if name != "model"))
+    models = sum(map(len, axes["model"].values))
+    _require_few(models * math.prod(len(axis.values) for name, axis in axes.items() if name != "model"))
 
 
 def axis(given: Any, is_list: bool) -> Axis:
     _require_few(len(given) if is_list or isinstance(given, Mapping) else 1)
     if isinstance(given, Mapping):
-        return Axis([Entry(value, at, as_label(label)) for at, (label, value) in enumerate(given.items())], True)
-    return Axis([Entry(value, at) for at, value in enumerate(given if is_list else [given])], is_list)
+        return Axis(list(given.values()), list(map(as_label, given)), True)
+    values = list(given) if is_list else [given]
+    return Axis(values, [None] * len(values), is_list)
 
 
 def as_label(key: Any) -> Any:
@@ -99,9 +96,9 @@ def truth_axis(truth: Any) -> Axis:
     return axis(truth, isinstance(truth, list | tuple) and not are_groups(truth)).mapped(as_truth)
 
 
-def size_axis(sizes: Any, models: Axis, truths: Axis) -> Axis:
+def size_axis(sizes: Any, models: list[Model], truths: Axis) -> Axis:
     if sizes is None:
-        own = {entry.value.sizes if isinstance(entry.value, ReadyData) else None for entry in truths.entries}
+        own = {truth.sizes if isinstance(truth, ReadyData) else None for truth in truths.values}
         if len(own) != 1 or None in own:
             raise InputError("Give sizes, the size of each group, as in sizes=(20, 20).")
         return axis(own.pop(), False)
@@ -110,17 +107,16 @@ def size_axis(sizes: Any, models: Axis, truths: Axis) -> Axis:
         require_few_groups(len(entry) if _is_sequence(entry) else 1)
         return tuple(check_count(n, "Each size", 1, MAX_CELLS) for n in (entry if _is_sequence(entry) else [entry]))
 
-    if all(entry.value[0].data_kind.shares_rows for entry in models.entries):
+    if all(model.data_kind.shares_rows for model in models):
         return _subjects(sizes, models, truths).mapped(checked)
-    is_one_sample = all(entry.value[0].is_for_one_sample() for entry in models.entries)
+    is_one_sample = all(model.is_for_one_sample() for model in models)
     is_list = _is_sequence(sizes) and (any(map(_is_sequence, sizes)) or (is_one_sample and len(sizes) > 1))
     return axis(sizes, is_list).mapped(checked)
 
 
-def _subjects(sizes: Any, models: Axis, truths: Axis) -> Axis:
+def _subjects(sizes: Any, models: list[Model], truths: Axis) -> Axis:
     """Return the sizes of matched columns. One number counts the subjects, and a list of unequal ones is a grid."""
-    described = [one.value._groups() for one in truths.entries]
-    columns = max([*(entry.value[0].fewest_groups() for entry in models.entries), *described])
+    columns = max([*(model.fewest_groups() for model in models), *(truth._groups() for truth in truths.values)])
     is_list = _is_sequence(sizes) and (any(map(_is_sequence, sizes)) or len(set(np.ravel(sizes))) > 1 or len(sizes) < 2)
     return axis(sizes, is_list).mapped(lambda entry: entry if _is_sequence(entry) else [entry] * columns)
 

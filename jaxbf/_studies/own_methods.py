@@ -13,8 +13,9 @@ from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError, Status
 from jaxbf._inputs.checks import flag
 from jaxbf._inputs.kinds import kind_of_sample
+from jaxbf._protocol.model import Model, hypothesis_count
 from jaxbf._protocol.sample import Sample
-from jaxbf._studies.truths.drawing import on_scale
+from jaxbf._studies.truths.drawing import DataGenerator, on_scale
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 
 _RETURNS = (
@@ -50,7 +51,7 @@ def split_methods(methods: Any) -> tuple[list[str], dict[str, Callable[..., Any]
     return list(dict.fromkeys(names)), functions
 
 
-def capture_method(name: str, function: Any, blank: Sample, sizes: tuple[int, ...], hypotheses: int) -> Captured:
+def capture_method(name: str, function: Any, model: Model, stream: DataGenerator, sizes: tuple[int, ...]) -> Captured:
     """Return the function as one of a padded sample. It gives the arrays of either a Bayes factor or a test."""
 
     def of_sample(sample: Sample) -> dict[str, Array]:
@@ -63,9 +64,9 @@ def capture_method(name: str, function: Any, blank: Sample, sizes: tuple[int, ..
                 f"The method {name!r} must take the list of groups as its one argument, and compute with jax.numpy, "
                 f"not with NumPy, SciPy or Python's if. It raised: {str(error).splitlines()[0]}"
             ) from error
-        return _arrays(name, result, hypotheses)
+        return _arrays(name, result, hypothesis_count(model, len(sizes)))
 
-    captured = capture(of_sample, blank)
+    captured = capture(of_sample, stream.blank(model))
     if is_traced(captured.numbers):
         raise InputError(NOT_DIFFERENTIABLE)
     return captured

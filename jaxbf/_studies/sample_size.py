@@ -169,12 +169,8 @@ def plan_sample_size(
         raise InputError('Give one method, and for b one of "minimal", "log" or "sqrt": a number would not follow n.')
     if isinstance(truth := as_truth(truth), ReadyData):
         raise InputError("A plan must draw samples of any size, so its truth cannot be ready data sets; use simulate.")
-    stop, described = check_stop(stop), [truth._groups()]
-    shares = (
-        np.ones(max([model.fewest_groups(), *described]))
-        if allocation is None
-        else check_points(allocation, "allocation")
-    )
+    stop, groups = check_stop(stop), max(model.fewest_groups(), truth._groups())
+    shares = np.ones(groups) if allocation is None else check_points(allocation, "allocation")
     require_few_groups(len(shares))
     if (shares <= 0).any():
         raise InputError(f"allocation is {allocation!r}; give a positive number for each group.")
@@ -194,11 +190,11 @@ def plan_sample_size(
         # A sequential design must keep one method for all its looks.
         return methods[0] if method else leading_method(bound, sizes_at(max_n if stop else n), b is None)
 
-    options = {"seed": seed, "b": b, "censoring": censoring, "threshold": threshold, "true_hypothesis": true_hypothesis}
-    options |= {"stop": stop, "options": Options(scale=scale), "summary_only": True, "nested": True}
+    options: dict[str, Any] = {"seed": seed, "b": b, "censoring": censoring, "stop": stop, "threshold": threshold}
+    options |= {"true_hypothesis": true_hypothesis, "options": Options(scale=scale)}
 
     def design_at(n: int) -> Design:
-        return make_design(model, truth, [sizes_at(n)], methods=method_at(n), **options)
+        return make_design(model, truth, [sizes_at(n)], methods=method_at(n), summary_only=True, nested=True, **options)
 
     def outcome(n: int) -> Outcome:
         if n not in outcomes:

@@ -123,7 +123,7 @@ def simulate(
             common_random=common_random,
         )
         design = _as_begun(designed) if _is_old(folder) else designed()
-        replicates = count_replicates(design, replicates, 1000)
+        replicates = count_replicates(design, replicates)
         _require_room(design, replicates)
         batch = None if batch is None else check_count(batch, "batch")
         memory = None if memory is None else check_count(memory, "memory (in bytes)", 1 << 22)
@@ -157,10 +157,10 @@ def _as_begun(designed: Callable[..., Design]) -> Design:
     return old
 
 
-def count_replicates(design: Design, replicates: Any, default: int) -> int:
+def count_replicates(design: Design, replicates: Any) -> int:
     """Return the number of replicates to run. Ready data sets limit it, and are all used by default."""
     ready = min((len(one.data.truth) for one in design.cells if isinstance(one.data.truth, ReadyData)), default=None)
-    count = check_count(ready or default if replicates is None else replicates, "replicates", 1, MAX_REPLICATES)
+    count = check_count(ready or 1000 if replicates is None else replicates, "replicates", 1, MAX_REPLICATES)
     if ready is not None and count > ready:
         raise InputError(f"This needs {count:,} data sets, but only {ready:,} are ready; lower replicates.")
     return count

@@ -75,14 +75,10 @@ def probe(cell: Cell) -> list[float | None] | None:
     )
 
 
-def _is_sampler(stream: DataGenerator) -> bool:
-    return isinstance(stream.source, Sampled) and stream.source.rows is None
-
-
 def code_digest(cell: Cell) -> str | None:
     """Return a hash of the operations and constants of the user's functions, or None if the study has none."""
-    model, stream = cell.models[0], cell.stream
-    parts: list[Any] = [stream.source.function] if _is_sampler(stream) else []  # type: ignore[attr-defined]
+    model, stream, source = cell.models[0], cell.stream, cell.stream.source
+    parts: list[Any] = [source.function] if isinstance(source, Sampled) and source.rows is None else []
     parts += cell.own.values()
     if not (parts := parts + [model._retraced(stream.blank(model))] * model.holds_user_code()):
         return None
@@ -139,7 +135,7 @@ def _drawn(stream: DataGenerator, numbers: Array) -> Sample:
 def redrawn(stream: DataGenerator, replicates: range, log: bool) -> list[list[Any]]:
     """Return the groups of each of these replicates, as a user would pass them."""
     # One program serves one replicate and many, since another could round differently.
-    is_ready = not (stream.law or _is_sampler(stream))
+    is_ready = isinstance(stream.source, Sampled) and stream.source.rows is not None
     at_once = _AT_ONCE if stream.width * len(stream.n) <= 1 << 13 and not is_ready else 1
     found, sizes = [], stream.n.tolist()
     for start in range(0, len(replicates), at_once):

@@ -25,6 +25,7 @@ from jaxbf._studies.results.summary import (
     as_frame,
     comparison_rows,
     describe_law,
+    label_text,
     scenario_rows,
     shown,
     summary_rows,
@@ -375,14 +376,6 @@ def blocks(cells: list[dict[str, Any]], arrays: list[Arrays], replicates: int) -
         Table(list(columns), table, "l" * len(labels) + "r" * (len(columns) - len(labels))),
         Lines([" ".join(_notes(cells, rows)), *_warnings(arrays)]),
     ]
-
-
-def label_text(value: Any) -> str:
-    if isinstance(value, tuple):
-        return f"({', '.join(map(label_text, value))})" if len(value) > 1 else label_text(value[0])
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.4g}"
-    return "" if value is None else str(value)
 
 
 def _numbers(rows: list[Row], is_sequential: bool) -> dict[str, list[str]]:

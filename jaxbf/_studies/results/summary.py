@@ -135,13 +135,17 @@ def _truth_parameters(law: dict[str, Any]) -> Row:
     return {name: _one_or_all(own) for name, own in values.items()}
 
 
-def describe_law(law: dict[str, Any]) -> str:
-    def text(value: Any) -> str:
-        if isinstance(value, tuple):
-            return f"({', '.join(map(text, value))})"
-        return value if isinstance(value, str) else f"{value:.10g}"
+def label_text(value: Any, digits: int = 4) -> str:
+    if isinstance(value, tuple):
+        texts = [label_text(part, digits) for part in value]
+        return f"({', '.join(texts)})" if len(value) > 1 else texts[0]
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.{digits}g}"
+    return "" if value is None else str(value)
 
-    arguments = ", ".join(f"{name}={text(value)}" for name, value in _truth_parameters(law).items())
+
+def describe_law(law: dict[str, Any]) -> str:
+    arguments = ", ".join(f"{name}={label_text(value, 10)}" for name, value in _truth_parameters(law).items())
     return law.get("name", law["family"]) + f"({arguments})" * bool(arguments)
 
 

@@ -19,7 +19,7 @@ SUMS = ("posterior", "complement", "product", "wins", "strong", "beaten")
 # The last axis of ``counts`` has these, and then the number of replicates with each bit of the status.
 COUNTS = ("succeeded", "failed", "flagged")
 STATUS_BITS = 16
-# What `outcomes` records of each method and hypothesis. Two methods are compared on the first `COMPARED` of them.
+# What ``outcomes`` records of each method and hypothesis. Two methods are compared on the first `COMPARED` of them.
 OUTCOMES, COMPARED = ("mean", "wins", "strong", "beaten", "rejects", "failed", "true"), 5
 TALLIES = ("sums", "counts", "rejections", "outcomes", "differences", "pairs", "stops", "paths")
 
@@ -99,13 +99,12 @@ def _factor_terms(rows: dict[str, Any], scoring: Scoring) -> tuple[Any, Any]:
     return [xp.where(done[..., None], term, 0.0) for term in terms], done
 
 
-def outcomes(rows: dict[str, Any], scoring: Scoring, factor_terms: Any = None) -> tuple[Any, Any]:
+def _outcomes(rows: dict[str, Any], scoring: Scoring, terms: Any, done: Any) -> tuple[Any, Any]:
     """Return each replicate's weighted `OUTCOMES`, and which methods have a result.
 
     The axes are the replicate, the model, the method (Bayes factors, then tests), the hypothesis and the outcome.
     Under design priors a last hypothesis stands for the one that is true in that replicate.
     """
-    terms, done = factor_terms or _factor_terms(rows, scoring)
     xp, pvalue = namespace(terms), rows["pvalue"]
     terms = xp.stack(terms, -1)
     index = np.arange(terms.shape[3])[None, None, None]
@@ -143,7 +142,7 @@ def flag_counts(status: Any) -> Any:
     return (status[..., None] >> np.arange(STATUS_BITS, dtype=np.int32)[None, None, None] & 1).sum(0).astype(float)
 
 
-def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...] = ()) -> dict[str, Any]:
+def tally(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...]) -> dict[str, Any]:
     """Return the tallies of the replicates on axis 0, with the ``extra`` ones."""
     return assembled(tally_parts(rows, scoring, extra), flag_counts(rows["status"]))
 
@@ -166,7 +165,7 @@ def tally_parts(rows: dict[str, Any], scoring: Scoring, extra: tuple[str, ...]) 
         "rejections": [flags.astype(float).sum(0) for flags in (~xp.isnan(pvalue), pvalue <= scoring.alpha)],
     }
     if extra:
-        values, done = outcomes(rows, scoring, (terms, done))
+        values, done = _outcomes(rows, scoring, terms, done)
     if "outcomes" in extra:
         found["outcomes"] = _with_squares(values)
     if "differences" in extra:

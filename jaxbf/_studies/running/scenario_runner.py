@@ -1,6 +1,7 @@
 """Running one cell of a design, with all its models, on this host's devices."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +20,8 @@ from jaxbf._inputs.fractions import with_whole
 from jaxbf._numerics.rules import ROUGH, SECOND
 from jaxbf._protocol.capabilities import RunningStatistics, has_quick_rule, has_table, tabulation_of
 from jaxbf._protocol.model import parameters, with_parameters
-from jaxbf._studies.design import TOLERANCE, Cell, Design, Look, own_method
+from jaxbf._studies.design import TOLERANCE, Cell, Design, Look
+from jaxbf._studies.own_methods import capture_method
 from jaxbf._studies.results.tallies import TALLIES, Arrays, Scoring, extra_tallies, joined
 from jaxbf._studies.running import sequential, stages
 from jaxbf._training.choice import DataShape, StudySettings, training_scheme
@@ -94,12 +96,8 @@ class ScenarioRunner:
         # A table of two statistics for each look would take longer than the looks do.
         if plan and ((cell.stop and len(plan.panels.axes) > 1) or (plan.is_parametric and len(cell.models) > 1)):
             plan = None
-        if (
-            plan
-            and cell.stop
-            and any(tabulation_of(model, 1.0 * np.array(n), usual.rows) != plan for n, _ in cell.looks)
-        ):
-            plan = None
+        others = (tabulation_of(model, np.array(n, float), usual.rows) for n, _ in cell.looks[:-1])
+        plan = plan if plan and all(other == plan for other in others) else None
         has_quick = has_quick_rule(model, len(cell.sizes), cell.stream.is_censored)
         if cell.options.order is not None or not (plan or has_quick or tolerance < TOLERANCE):
             return [usual], tolerance if tolerance < TOLERANCE else np.inf
@@ -180,14 +178,12 @@ class ScenarioRunner:
 
     def _fitted(self, n: np.ndarray, setting: core.Setting) -> dict[str, np.ndarray]:
         """Return the tables, from the next rule's values at their points."""
-        rule, capacity, parts = self.rules[0], self.room.capacity, []
+        rule, parts = self.rules[0], []
         assert rule.plan is not None
-        count = (points := rule.plan.panels.points()).shape[1]
+        points = rule.plan.panels.points()
         statistics = self.model.with_invariants(n, *points)  # type: ignore[attr-defined]
         nodes = core.Prepared(None, statistics, n[:, None], np.zeros(1, np.int32))
-        for start in range(0, count, capacity * len(self.devices)):
-            spans = self.spans(start, min(start + capacity * len(self.devices), count))
-            places = np.minimum(spans[:, :1] + np.arange(capacity), count - 1)
+        for spans, places in self._calls(np.arange(points.shape[1])):
 
             def batch(leaf: np.ndarray, places: np.ndarray = places) -> np.ndarray:
                 return np.moveaxis(np.asarray(leaf)[..., places if leaf.shape[-1] > 1 else 0 * places[:, :1]], -2, 0)
@@ -200,14 +196,9 @@ class ScenarioRunner:
 
     def _unknown(self) -> core.Integrals:
         """Return integrals that miss every tolerance, from which `stages.refine` computes all."""
-        shape = (
-            len(self.devices),
-            len(self.cell.models),
-            len(self.rules[0].rows),
-            self.cell.hypotheses,
-            self.room.capacity,
-        )
-        status = np.zeros((*shape[:3], shape[4]), np.int32)
+        by_row = len(self.devices), len(self.cell.models), len(self.rules[0].rows)
+        shape = *by_row, self.cell.hypotheses, self.room.capacity
+        status = np.zeros((*by_row, self.room.capacity), np.int32)
         return core.Integrals(np.zeros(shape), np.full(shape, np.inf), status)
 
     def _stream(self, start: int, draws_groups: bool = True) -> Any:
@@ -224,23 +215,20 @@ class ScenarioRunner:
         if sizes not in self._by_sizes:
             cell = self.cell
             own = [
-                cell.own[name] if sizes == cell.sizes else own_method(name, function, self.model, cell.stream, sizes)
-                for name, function in cell.functions.items()
+                cell.own[name] if sizes == cell.sizes else capture_method(name, method, self.model, cell.stream, sizes)
+                for name, method in cell.functions.items()
             ]
             self._by_sizes[sizes] = self._scheme(sizes) if self.averages else None, own
         return self._by_sizes[sizes]
 
-    def _of_values(self, sizes: tuple[int, ...], spans: Any, prepared: core.Prepared, numbers: Any) -> stages.OfValues:
+    def _of_values(self, sizes: tuple[int, ...], spans: Any, prepared: core.Prepared, numbers: Any) -> tuple[Any, Any]:
+        """Return what the methods that need the data find, and whether the training samples are a random subset."""
         scheme, own = self._for_values(sizes)
         training = scheme and self.run(
             stages.average, (self.averages,), (self.models, scheme), spans, (prepared, numbers)
         )
-        return stages.OfValues(
-            training, self.run(stages.own_methods, (), own, spans, prepared.sample) if own else ((), ())
-        )
-
-    def _is_drawn(self, sizes: tuple[int, ...]) -> Any:
-        return self._for_values(sizes)[0].drawn if self.averages else False  # type: ignore[union-attr]
+        found = self.run(stages.own_methods, (), own, spans, prepared.sample) if own else ((), ())
+        return stages.OfValues(training, found), scheme.drawn if scheme else False
 
     def _integrated(self, spans: Any, prepared: core.Prepared, is_tabulated: bool) -> tuple[core.Integrals, Any]:
         """Return the integrals and the classical tests. A rule is compiled and run only if some replicate needs it."""
@@ -261,13 +249,13 @@ class ScenarioRunner:
         """Return the results and tallies of a design of fixed size, for a span or some ``numbers`` on each device."""
         drawn, sizes = self.draw(spans, start, numbers), self.cell.sizes
         # On the first call both stages may have to be compiled, so they run in two threads.
-        integrated, of_values = side_by_side(
+        integrated, (of_values, is_drawn) = side_by_side(
             lambda: self._integrated(spans, drawn.prepared, is_tabulated),
             lambda: self._of_values(sizes, spans, drawn.prepared, numbers),
             self.is_new and bool(self.averages) and not under_transformation(spans),
         )
         self.is_new = False
-        shared = (self.models, self._is_drawn(sizes), self.tolerance), self.scoring
+        shared = (self.models, is_drawn, self.tolerance), self.scoring
         bare = drawn._replace(prepared=drawn.prepared._replace(sample=None, statistics=None, n=None))
         return self.run(stages.finish, (self.cell.factors, self.output), shared, spans, (bare, *integrated, of_values))
 
@@ -316,8 +304,9 @@ class ScenarioRunner:
                     break
                 live, seen = goes_on.sum(axis=1)[:, None] * np.array([0, 1]), cell.looks[stop - 1].sizes
                 numbers, slots = spans[:, :1] + np.argsort(~goes_on, stable=True), np.maximum(goes_on.cumsum(1) - 1, 0)
-                of_values = self._of_values(seen, live, self.draw(live, start, numbers, sizes[stop]).prepared, numbers)
-                looks = looks._replace(is_drawn=self._is_drawn(seen))
+                prepared = self.draw(live, start, numbers, sizes[stop]).prepared
+                of_values, is_drawn = self._of_values(seen, live, prepared, numbers)
+                looks = looks._replace(is_drawn=is_drawn)
             while level < 2 * rules:
                 how = sequential.Loop(
                     self._integration(level % rules), cell.factors, cell.tests, self.block * (level < rules)
@@ -354,15 +343,18 @@ class ScenarioRunner:
     def _piece(self, found: tuple[Any, Any], spans: np.ndarray) -> Arrays:
         return self.real_rows(found[0], spans) | {name: np.asarray(own).sum(0) for name, own in found[1].items()}
 
-    def _in_parts(self, numbers: np.ndarray, is_tabulated: bool) -> Arrays:
-        """Return the arrays of these replicates, which go through the stages as many at a time as those hold."""
-        parts, most = [], self.room.capacity * len(self.devices)
+    def _calls(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the spans and each device's padded share of the numbers, as many at a time as the stages hold."""
+        most = self.room.capacity * len(self.devices)
         for own in np.split(numbers, range(most, len(numbers), most)):
             # A host's share of a short span can be empty.
             spans, own = self.spans(0, len(own)), own if len(own) else np.zeros(1, int)
-            each = own[np.minimum(spans[:, :1] + np.arange(self.room.capacity), len(own) - 1)]
-            parts.append(self._piece(self.by_stages(spans, own[0], each, is_tabulated), spans))
-        return joined(parts)
+            yield spans, own[np.minimum(spans[:, :1] + np.arange(self.room.capacity), len(own) - 1)]
+
+    def _in_parts(self, numbers: np.ndarray, is_tabulated: bool) -> Arrays:
+        """Return the arrays of these replicates, which go through the stages."""
+        calls = self._calls(numbers)
+        return joined([self._piece(self.by_stages(spans, own[0, 0], own, is_tabulated), spans) for spans, own in calls])
 
     def __call__(self, start: int, stop: int) -> Arrays:
         """Return the arrays of the piece for the replicates from ``start`` up to ``stop``."""

@@ -56,7 +56,7 @@ class Prior(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Law:
-    """A family with its parameters as arrays. Compiled code draws a built-in truth from it, whatever they are.
+    """A built-in truth as arrays, from which compiled code draws whatever its parameters are.
 
     Attributes:
         is_old: Whether the random streams are those of formats 1 and 2.
@@ -353,6 +353,6 @@ def _draw_mixture(laws: tuple[Law, ...], key: Array, places: Places, n: Any) -> 
 
 
 def weight(log_likelihood: Array) -> Array:
-    """Return the likelihood ratio of the truth to the mixture, from `log_likelihoods`."""
+    """Return the likelihood ratio of the truth to the mixture, from `DataGenerator.log_likelihoods`."""
     top = log_likelihood[1:].max()
     return exp(log_likelihood[0] - top) / exp(log_likelihood[1:] - top).mean()

@@ -104,8 +104,8 @@ class Places(NamedTuple):
     in_pairs: bool = False
 
     @classmethod
-    def first(cls, groups: int, width: int, is_old: bool = False) -> "Places":
-        return cls(np.tile(np.arange(width), (groups, 1)), is_old, width % 2 == 0)
+    def first(cls, groups: int, width: int) -> "Places":
+        return cls(np.tile(np.arange(width), (groups, 1)), in_pairs=width % 2 == 0)
 
     def normals(self, key: Array) -> Array:
         """Return a standard normal value for each position."""
