@@ -159,7 +159,7 @@ class Study(Printable):
         ]
         return as_frame(summary_rows(cells, arrays))
 
-    def toas_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> "pd.DataFrame":
         """Return the `summary`. Its columns model, truth, sizes and b hold the labels of the grid."""
         return self.summary()
 
