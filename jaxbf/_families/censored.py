@@ -10,12 +10,12 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import sparse_sum
-from jaxbf._families.survival import extent, pooled, rounding
 from jaxbf._numerics.elementary import exp, log, log1p, log_one_minus_exp, magnitude
 from jaxbf._numerics.rules import DEPTH, Integral, two_point_bins
 from jaxbf._numerics.special import (
@@ -29,43 +29,70 @@ from jaxbf._numerics.special import (
 )
 from jaxbf._numerics.trapezoid import integrate_peak, sinh_map
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.survival import count_in_use
 
 # Below this s every integrand is a pure power of the shape.
 _POWER_LAW = -50.0
 # With more times than this in a group, they are compressed by moment matching before an integral over the scale.
 _MOST_TIMES = 1024
 
-# `Terms.ends` cuts the tails off where their logs fall below minus these values.
+# `Family.ends` cuts the tails off where their logs fall below minus these values.
 _LOWER_TAIL, _UPPER_TAIL = 9.0, 14.0
 
 
-class Terms(NamedTuple):
-    """A family's log ``density`` and log ``survival``, as functions of (s, y, order), where y is log(x / scale).
+def extent(lives: SurvivalData) -> tuple[Array, Array, Array]:
+    """Return the logs of each group's first event, last event, and last time of either kind."""
+    x, p, c, q = lax.stop_gradient(lives)
+    first, last = jnp.where(p > 0, x, jnp.inf).min(axis=1), jnp.where(p > 0, x, -jnp.inf).max(axis=1)
+    return first, last, jnp.maximum(last, jnp.where(q > 0, c, -jnp.inf).max(axis=1, initial=-jnp.inf))
 
-    ``place(s)`` is a rough centre and width for y at a group's last event, and ``ends(s)`` are bounds on it.
+
+def pooled(lives: SurvivalData) -> SurvivalData:
+    """Return the data as one group, with the padding last."""
+    return SurvivalData(*_end_to_end(lives.x, lives.p), *_end_to_end(lives.c, lives.q))
+
+
+def _end_to_end(times: Array, weights: Array) -> tuple[Array, Array]:
+    groups, width = times.shape
+    if width <= 2:
+        return times.T.reshape(1, -1), weights.T.reshape(1, -1)
+    counts, places = count_in_use(weights), np.arange(groups * width)
+    skipped = jnp.where(places >= jnp.cumsum(counts)[:, None], width - counts[:, None], 0).sum(axis=0)
+    source = jnp.minimum(places + skipped, places[-1])[None]
+    return times.ravel()[source], jnp.where(places < counts.sum(), weights.ravel()[source], 0)
+
+
+def rounding(lives: SurvivalData, log_m: Array, shape: float | None = None) -> Array:
+    """Return the error due to rounding the log times, which the shape magnifies.
+
+    A shape that is not fixed is large where the times lie close together.
     """
-
-    density: Callable[[Array, Array, int], Array]
-    survival: Callable[[Array, Array, int], Array]
-    place: Callable[[Array], tuple[Array, Array]]
-    ends: Callable[[Array], tuple[Array, Array]]
+    first, _, top = extent(lives)
+    width = jnp.maximum((top - first).max(), 1e-3 * (lives.p.sum() <= len(top))) if shape is None else 1 / shape
+    lost = abs(top).max() / width
+    return lax.stop_gradient(8 * EPSILON * (abs(log_m) + (1 + lives.p.sum()) * (8 + jnp.minimum(lost, 1e13))))
 
 
 class Family(NamedTuple):
-    """A family of lifetime distributions with a shape and a scale.
+    """A family of lifetime distributions with a shape and a scale, by the ``name`` of its truth in studies.
 
-    ``over_scale(s, lives, order)`` integrates the scale out, and returns an `Integral` with a row for each group.
+    The log ``density`` and the log ``survival`` are functions of (s, y, order), where y is log(x / scale).
+    ``place(s)`` is a rough centre and width for y at a group's last event, and ``ends(s)`` are bounds on it.
 
     ``has_gumbel_limit`` says that a huge shape only moves the distribution, so that s itself acts like a shape.
     """
 
-    over_scale: Callable[[Array, SurvivalData, int], Integral]
-    terms: Terms
+    name: str
+    density: Callable[[Array, Array, int], Array]
+    survival: Callable[[Array, Array, int], Array]
+    place: Callable[[Array], tuple[Array, Array]]
+    ends: Callable[[Array], tuple[Array, Array]]
     log_prior: Callable[[Array], Any] = lambda s: 0.0
     has_gumbel_limit: bool = False
 
 
-def _weibull(s: Array, lives: SurvivalData, order: int) -> Integral:
+def _weibull_over_scale(s: Array, lives: SurvivalData) -> Integral:
+    """Return `_over_scale` for the Weibull family, where it is a closed form."""
     shape, top, a = materialize(exp(s)), extent(lives)[2][:, None], lives.p.sum(axis=1, keepdims=True)
     like = top * shape
 
@@ -79,35 +106,34 @@ def _weibull(s: Array, lives: SurvivalData, order: int) -> Integral:
     return Integral(log_gamma + (a - 1) * s + shape * slope - a * log_total, 0.0)
 
 
-def log_exponential(lives: SurvivalData) -> tuple[Array, Array]:
-    """Return the log marginals of exponential lifetimes: with one mean for all the groups, and with one for each."""
-    return tuple(_weibull(jnp.zeros(1), part, 0).log_value.sum() for part in (pooled(lives), lives))  # type: ignore[return-value]
+def log_exponential(lives: SurvivalData) -> Array:
+    """Return the log marginal of exponential lifetimes with a mean for each group."""
+    return _weibull_over_scale(jnp.zeros(1), lives).log_value.sum()
 
 
-def _by_quadrature(terms: Terms, **others: Any) -> Family:
-    density, survival, place, _ = terms
+def _over_scale(family: Family, s: Array, lives: SurvivalData, order: int) -> Integral:
+    """Return the integral over the scale at each log shape, with a row for each group."""
+    if family is WEIBULL:
+        return _weibull_over_scale(s, lives)
+    last, s = extent(lives)[1][:, None, None], s[:, None]
+    centre, unit = materialize(family.place(s))
 
-    def over_scale(s: Array, lives: SurvivalData, order: int) -> Integral:
-        last, s = extent(lives)[1][:, None, None], s[:, None]
-        centre, unit = materialize(place(s))
+    def log_f(w: Array) -> tuple[Array, float]:
+        v, log_slope = sinh_map(w)
+        origin = materialize(centre + unit * v)
 
-        def log_f(w: Array) -> tuple[Array, float]:
-            v, log_slope = sinh_map(w)
-            origin = materialize(centre + unit * v)
+        def total(function: Any, times: Array, weights: Array) -> Array:
+            def term(y: Array, weight: Array) -> Array:
+                return weight[:, None, None] * function(s, origin + (y[:, None, None] - last), order)
 
-            def total(function: Any, times: Array, weights: Array) -> Array:
-                def term(y: Array, weight: Array) -> Array:
-                    return weight[:, None, None] * function(s, origin + (y[:, None, None] - last), order)
+            return sparse_sum(term, times.T, weights.T, origin)
 
-                return sparse_sum(term, times.T, weights.T, origin)
+        log_likelihood = total(family.density, lives.x, lives.p) + total(family.survival, lives.c, lives.q)
+        return log_likelihood + log_slope + log(unit), 0.0
 
-            return total(density, lives.x, lives.p) + total(survival, lives.c, lives.q) + log_slope + log(unit), 0.0
-
-        # A small shape, or a small effective number of events, makes the tail decay slowly.
-        reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
-        return integrate_peak(log_f, -reach, reach, order)
-
-    return Family(over_scale, terms, **others)
+    # A small shape, or a small effective number of events, makes the tail decay slowly.
+    reach = lax.stop_gradient(9 + jnp.maximum(-s[:, 0], 0) - jnp.log(jnp.minimum(lives.p.sum(axis=1), 1))[:, None])
+    return integrate_peak(log_f, -reach, reach, order)
 
 
 def _gamma_prior(s: Array) -> Array:
@@ -162,39 +188,34 @@ def _weibull_survival(s: Array, y: Array, order: int) -> Array:
 
 
 WEIBULL = Family(
-    _weibull,
-    Terms(
-        lambda s, y, order: s + jnp.minimum(exp(s) * y, 100.0) + _weibull_survival(s, y, order),
-        _weibull_survival,
-        lambda s: (0 * s, exp(-s)),
-        lambda s: (-_LOWER_TAIL * exp(-s), math.log(_UPPER_TAIL) * exp(-s)),
-    ),
+    "Weibull",
+    density=lambda s, y, order: s + jnp.minimum(exp(s) * y, 100.0) + _weibull_survival(s, y, order),
+    survival=_weibull_survival,
+    place=lambda s: (0 * s, exp(-s)),
+    ends=lambda s: (-_LOWER_TAIL * exp(-s), math.log(_UPPER_TAIL) * exp(-s)),
 )
-GAMMA = _by_quadrature(
-    Terms(
-        lambda s, y, _: log_gamma_kernel(materialize(exp(s)), _bounded(s, y)),
-        _gamma_survival,
-        _gamma_place,
-        _gamma_ends,
-    ),
+GAMMA = Family(
+    "Gamma",
+    density=lambda s, y, _: log_gamma_kernel(materialize(exp(s)), _bounded(s, y)),
+    survival=_gamma_survival,
+    place=_gamma_place,
+    ends=_gamma_ends,
     log_prior=_gamma_prior,
 )
 # The shape of the lognormal family is 1/σ.
-LOGNORMAL = _by_quadrature(
-    Terms(
-        lambda s, y, _: s - 0.5 * ((exp(s) * y) ** 2 + LOG_2PI),
-        lambda s, y, _: log_normal_survival(exp(s) * y),
-        lambda s: (0 * s, exp(-s)),
-        lambda s: (-math.sqrt(2 * _LOWER_TAIL) * exp(-s), math.sqrt(2 * _UPPER_TAIL) * exp(-s)),
-    )
+LOGNORMAL = Family(
+    "Lognormal",
+    density=lambda s, y, _: s - 0.5 * ((exp(s) * y) ** 2 + LOG_2PI),
+    survival=lambda s, y, _: log_normal_survival(exp(s) * y),
+    place=lambda s: (0 * s, exp(-s)),
+    ends=lambda s: (-math.sqrt(2 * _LOWER_TAIL) * exp(-s), math.sqrt(2 * _UPPER_TAIL) * exp(-s)),
 )
-GENEXP = _by_quadrature(
-    Terms(
-        _genexp_density,
-        lambda s, y, _: log_exponential_cdf(genexp_terms(s, y)[2]),
-        lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
-        _genexp_ends,
-    ),
+GENEXP = Family(
+    "GenExp",
+    density=_genexp_density,
+    survival=lambda s, y, _: log_exponential_cdf(genexp_terms(s, y)[2]),
+    place=lambda s: (log1p(_softplus(s)), 1 / (1 + _softplus(s))),
+    ends=_genexp_ends,
     has_gumbel_limit=True,
 )
 
@@ -225,7 +246,7 @@ def log_marginal(family: Family, lives: SurvivalData, order: int, side: Literal[
             is_wide = side < 0 or family.has_gumbel_limit
             s, log_slope = (side * exp(t), log_slope + t) if is_wide else (_softplus(t), log_slope - _softplus(-t))
         near = materialize(jnp.maximum(s, _POWER_LAW))
-        value, error = family.over_scale(near, lives, max(2 * nodes // 3 - 1, 16))
+        value, error = _over_scale(family, near, lives, max(2 * nodes // 3 - 1, 16))
         return value.sum(axis=0) + family.log_prior(near) + rate * (s - near) + log_slope, jnp.sum(
             jnp.atleast_2d(error), axis=0
         )
@@ -248,8 +269,3 @@ def marginals_of(lives: SurvivalData, *found: Integral) -> Marginals:
 
 def equal_or_not(family: Family, lives: SurvivalData, order: int) -> Marginals:
     return marginals_of(lives, log_marginal(family, pooled(lives), order), log_marginal(family, lives, order))
-
-
-def around_exponential(family: Family, lives: SurvivalData, order: int) -> Marginals:
-    below, above = log_marginal(family, lives, order, -1), log_marginal(family, lives, order, 1)
-    return marginals_of(lives, below, Integral(log_exponential(lives)[0], 0.0), above)

@@ -18,7 +18,7 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.sums import batch_max
 from jaxbf._families.censored import GAMMA, LOGNORMAL, Family
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
-from jaxbf._numerics.rules import ROUGH, Integral, QuickRule, even_nodes, right_reach, summed
+from jaxbf._numerics.rules import ROUGH, Integral, QuickRule, even_nodes, log_summed, right_reach, summed
 from jaxbf._numerics.special import (
     GAMMA_TAIL_ERROR,
     LOG_2PI,
@@ -38,7 +38,17 @@ _STEP = 0.05
 Local = Callable[[Array], Any]
 
 
-class _Blocks(NamedTuple):
+def sum_in_use(term: Callable[[Array], Array], values: Array, weights: Array, count: Array, like: Array) -> Array:
+    """Return Σ weight·term(value) over the first ``count`` entries of the last axis."""
+
+    def add(at: Array, total: Array) -> Array:
+        value, weight = materialize([lax.dynamic_index_in_dim(part, at, -1, False) for part in (values, weights)])
+        return total + weight * term(value)
+
+    return lax.fori_loop(0, count, add, jnp.zeros_like(like))
+
+
+class Reduced(NamedTuple):
     """The groups pooled, and then each group if there are several, on axis 0.
 
     ``events`` is the total weight of the events, ``within`` their Σ p·log(mean / x), and ``squares`` the sum of squares
@@ -54,7 +64,7 @@ class _Blocks(NamedTuple):
     exposure: Array
 
     @classmethod
-    def of(cls, lives: SurvivalData) -> "_Blocks":
+    def of(cls, lives: SurvivalData) -> "Reduced":
         groups, width = lives.x.shape
         is_member = np.vstack([np.ones(groups), np.eye(groups)])[groups == 1 :].repeat(width, axis=1)
         x, c = lives.x.reshape(1, -1), lives.c.reshape(1, -1)
@@ -64,7 +74,8 @@ class _Blocks(NamedTuple):
         within = (p * exp_remainder(jnp.where(p > 0, x - mean, 0))).sum(axis=1, keepdims=True)
         squares = (p * (x - mean + within / count) ** 2).sum(axis=1, keepdims=True)
         c, q = jax.vmap(merged)(*jax.vmap(in_front)(jnp.where(q > 0, c - mean, 0), q))
-        return cls(*materialize((count, within, squares, c, q, log(count + (q * exp(c)).sum(axis=1, keepdims=True)))))
+        exposure = log(count + (q * exp(c)).sum(axis=1, keepdims=True))
+        return cls(*map(materialize, (count, within, squares, c, q, exposure)))
 
     def by_hypothesis(self, of_blocks: Array) -> Array:
         """Return the sums with one scale for all the groups and, if there are several, with a scale for each."""
@@ -72,12 +83,8 @@ class _Blocks(NamedTuple):
 
     def over_censored(self, term: Callable[[Array], Array], like: Array) -> Array:
         """Return Σ q·term(c), for terms whose axes are any one, the blocks, and the shapes."""
-
-        def add(at: Array, total: Array) -> Array:
-            c, q = materialize([lax.dynamic_slice_in_dim(part, at, 1, 1)[None] for part in (self.c, self.q)])
-            return total + q * term(c)
-
-        return lax.fori_loop(0, batch_max(count_in_use(self.q).max()), add, jnp.zeros_like(like))
+        count = batch_max(count_in_use(self.q).max())
+        return sum_in_use(term, self.c[None, :, None], self.q[None, :, None], count, like)
 
 
 class _Search(NamedTuple):
@@ -129,13 +136,14 @@ def _nodes(ends: Array, knee: Array, rule: QuickRule) -> tuple[Array, Array]:
 
 
 def _summed(terms: Array, rule: QuickRule) -> Integral:
-    return jax.vmap(functools.partial(summed, rule=rule), 1)(terms.reshape(len(terms), -1))
+    found = jax.vmap(functools.partial(summed, rule=rule), 1)(terms.reshape(len(terms), -1))
+    return Integral(*(part.reshape(terms.shape[1:]) for part in found))
 
 
 class _Gamma:
     """The integrand over y of each block, at a row of log shapes for each."""
 
-    def __init__(self, blocks: _Blocks, s: Array, rule: QuickRule, by_series: bool) -> None:
+    def __init__(self, blocks: Reduced, s: Array, rule: QuickRule, by_series: bool) -> None:
         self.blocks, self.s, self.rule, self.by_series = blocks, s, rule, by_series
         self.shape = shape = materialize(exp(s))
         self.power, self.constant = materialize((blocks.events * shape, log_gamma_kernel(shape, jnp.zeros(()))))
@@ -179,7 +187,7 @@ class _Gamma:
         ends, _, top, _ = self._searched(right_reach(self.power, rule))
         y, weights = _nodes(ends, -1 - self.s - jnp.maximum(blocks.exposure, blocks.c.max(axis=1, keepdims=True)), rule)
         logs = self._events(y) + blocks.over_censored(lambda c: self._censored(y + c)[0], y)
-        value, error = (part.reshape(top.shape) for part in _summed(weights * exp(logs - top[None]), rule))
+        value, error = _summed(weights * exp(logs - top[None]), rule)
         each = gamma_series_error(self.shape) if self.by_series else GAMMA_TAIL_ERROR * (1 + 4 / self.shape)
         return Integral(top + value, error - rule.floor + each * blocks.q.sum(axis=1, keepdims=True))
 
@@ -187,7 +195,7 @@ class _Gamma:
 class _Lognormal:
     """The same for the shape 1/σ. The variable is z = (mean of the events' logs − μ)/σ, which is nearly normal."""
 
-    def __init__(self, blocks: _Blocks, s: Array, rule: QuickRule) -> None:
+    def __init__(self, blocks: Reduced, s: Array, rule: QuickRule) -> None:
         self.blocks, self.rule, self.shape = blocks, rule, materialize(exp(s))
         self.constant = (blocks.events - 1) * s - 0.5 * (blocks.events * LOG_2PI + self.shape**2 * blocks.squares)
 
@@ -222,12 +230,12 @@ class _Lognormal:
         z = materialize((mode + (right - left) / 2)[None] + (right + left)[None] / 2 * t)
         censored = blocks.over_censored(lambda c: log_normal_survival(self._standardized(z, c)), z)
         terms = weights * exp(censored - 0.5 * blocks.events[None] * z * z - top[None])
-        value, error = (part.reshape(top.shape) for part in _summed(terms, rule))
+        value, error = _summed(terms, rule)
         return Integral(self.constant + top + value + log((right + left) / 2), error - rule.floor)
 
 
 def _over_shape(
-    family: Family, given: Callable[[Array], _Gamma | _Lognormal], blocks: _Blocks, start: Array, rule: QuickRule
+    family: Family, given: Callable[[Array], _Gamma | _Lognormal], blocks: Reduced, start: Array, rule: QuickRule
 ) -> list[Integral]:
     """Return each hypothesis's integral over s, whose mode is sought from ``start``."""
 
@@ -245,20 +253,16 @@ def _over_shape(
     ends, mode, *_ = _search(local, start, blocks.by_hypothesis(blocks.events - 1) + 1, 2.0, start + 18, rule.depth)
     s, weights = (part[..., 0].T for part in _nodes(ends, mode - 2, rule))
     logs, errors = map(blocks.by_hypothesis, at(s).integral())
-    logs = materialize(logs + family.log_prior(s))
-    terms = materialize(weights * exp(logs - (top := logs.max(axis=1, keepdims=True))))
-    value, error = _summed(terms.T, rule)
-    error += (terms * jnp.minimum(errors, 100)).sum(axis=1) / terms.sum(axis=1)
-    return list(map(Integral, top[:, 0] + value, error))
+    over_nodes = jax.vmap(functools.partial(log_summed, rule=rule))
+    return list(map(Integral, *over_nodes(logs + family.log_prior(s), weights, errors=jnp.minimum(errors, 100))))
 
 
 def _sized(rule: QuickRule, share: float = 0.8) -> QuickRule:
     return rule.with_nodes(share if rule == ROUGH else 0.8 * share)._replace(floor=rule.floor / 4)
 
 
-def quick_gamma(lives: SurvivalData, rule: QuickRule) -> list[Integral]:
+def quick_gamma(blocks: Reduced, rule: QuickRule) -> list[Integral]:
     """Return the log marginals with one mean for all the groups and, if there are several, with a mean for each."""
-    blocks = _Blocks.of(lives)
     # At large shapes the log integrand falls about as fast as if the censored times above the events' mean were events.
     above = jnp.minimum(exp_remainder(jnp.maximum(blocks.c, 0)), blocks.c**2)
     spread = blocks.by_hypothesis(blocks.within + (blocks.q * above).sum(axis=1, keepdims=True))
@@ -266,12 +270,11 @@ def quick_gamma(lives: SurvivalData, rule: QuickRule) -> list[Integral]:
     # The series are several times as fast, but do not reach large shapes. Those are left to the next rule.
     given = functools.partial(_Gamma, blocks, rule=_sized(rule), by_series=rule == ROUGH)
     # One group has the longest tail of small shapes.
-    return _over_shape(GAMMA, given, blocks, start, _sized(rule, 1.0 if len(lives.x) == 1 else 0.8))
+    return _over_shape(GAMMA, given, blocks, start, _sized(rule, 1.0 if len(blocks.events) == 1 else 0.8))
 
 
-def quick_lognormal(lives: SurvivalData, rule: QuickRule) -> list[Integral]:
+def quick_lognormal(blocks: Reduced, rule: QuickRule) -> list[Integral]:
     """Return the same for lognormal data."""
-    blocks = _Blocks.of(lives)
     above = jnp.maximum(blocks.c + blocks.within / blocks.events, 0)
     spread = blocks.by_hypothesis(blocks.squares + (blocks.q * above**2).sum(axis=1, keepdims=True))
     start = 0.5 * log(blocks.by_hypothesis(blocks.events) / spread)

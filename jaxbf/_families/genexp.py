@@ -15,8 +15,9 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum, long_sum
 from jaxbf._families.censored import genexp_terms, log_exponential_cdf
+from jaxbf._families.censored_quick import sum_in_use
 from jaxbf._families.survival import split_at_one
-from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.chebyshev import Panels, Table, TableDefinition, tabulate
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_cosh, one_minus_exp, polynomial
 from jaxbf._numerics.rules import (
     DEPTH,
@@ -27,12 +28,12 @@ from jaxbf._numerics.rules import (
     even_nodes,
     integrate,
     log_shape_nodes,
+    log_summed,
     plateau_nodes,
     right_reach,
     summed,
 )
 from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, TAIL_ORDER, log_gamma_tail, stirling_remainder
-from jaxbf._numerics.table import Table, TableDefinition, tabulate
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.survival import count_in_use, in_front, merged
 
@@ -163,9 +164,7 @@ def log_rate_integrals(data: Lifetimes, b: Array, order: int) -> Integral:
 
 def _scaled_hazard_sum(data: Lifetimes, u: Array, rate: Array) -> Array:
     """Return −Σ log(1 − exp(−λx)), times exp(λ·min x) so that it cannot underflow."""
-    decay, growth = exp(-rate * data.smallest), exp(jnp.minimum(rate * data.smallest, 2.0))
-
-    decay, growth = materialize((decay, growth))
+    decay, growth = materialize((exp(-rate * data.smallest), exp(jnp.minimum(rate * data.smallest, 2.0))))
 
     def term(row: tuple[Array, ...]) -> Array:
         x, log_x, excess, weight = row
@@ -294,15 +293,8 @@ class _GivenRate:
         self.a, self.q, self.count = lives.p.sum(), lives.q, count
         self.log_h = genexp_terms(jnp.zeros(()), u + lives.c)[2]
 
-    def _over_censored(self, term: Callable[[Array], Array], like: Array) -> Array:
-        def add(at: Array, total: Array) -> Array:
-            log_h, q = materialize([lax.dynamic_index_in_dim(part, at, 0, False) for part in (self.log_h, self.q)])
-            return total + q * term(log_h)
-
-        return lax.fori_loop(0, self.count, add, jnp.zeros_like(like))
-
     def log_integrand(self, s: Array) -> Array:
-        censored = self._over_censored(lambda log_h: log_exponential_cdf(s + log_h), s)
+        censored = sum_in_use(lambda log_h: log_exponential_cdf(s + log_h), self.log_h, self.q, self.count, s)
         return self.constant + self.a * s - exp(s + self.log_total) + censored
 
     def local(self, s: Array) -> tuple[Array, Array, Array]:
@@ -313,7 +305,7 @@ class _GivenRate:
             slope = materialize(power * exp(-power) / one_minus_exp(-power, False))
             return jnp.stack([slope, slope * (power + slope - 1)])
 
-        (slope, bend), pull = self._over_censored(term, jnp.zeros(2)), exp(s + self.log_total)
+        (slope, bend), pull = sum_in_use(term, self.log_h, self.q, self.count, jnp.zeros(2)), exp(s + self.log_total)
         return self.a + slope, pull, pull + bend
 
     def mode(self) -> Array:
@@ -325,9 +317,7 @@ class _GivenRate:
 
     def sides(self, rule: QuickRule) -> Integral:
         def integral(s: Array, weights: Array) -> Integral:
-            logs = materialize(self.log_integrand(materialize(s)))
-            value, error = summed(weights * exp(logs - (top := materialize(logs.max()))), rule)
-            return Integral(value + top, error)
+            return log_summed(self.log_integrand(materialize(s)), weights, rule)
 
         power = exp((mode := self.mode()) + self.log_total)
         steps, weights = log_shape_nodes(power, power, rule.with_nodes(0.7))
@@ -354,20 +344,14 @@ def quick_censored_sides(lives: SurvivalData, rule: QuickRule) -> list[Integral]
     (fitted,), (bend,) = _peak(lambda u: jax.vmap(profile)(u[0])[None], lowest[None], highest[None], 4)
     spread, scale = jnp.sqrt(a / jnp.maximum(bend, 0.5)), 3 * (1 + depth + jnp.maximum(-fitted, 0))
     u, weights = _nodes(a, fitted, spread, scale, rule.with_nodes(1.3))
-    inner = rule._replace(floor=rule.floor / 8)
-
-    def outer(logs: Array, errors: Array) -> Integral:
-        terms = materialize(weights * exp(logs - (top := materialize(logs.max()))))
-        value, error = summed(terms, rule._replace(floor=rule.floor / 4))
-        return Integral(value + top, error + (terms * jnp.minimum(errors, 100)).sum() / terms.sum())
-
-    return list(map(outer, *materialize(jax.vmap(lambda u: given(u).sides(inner), out_axes=1)(u))))
+    inner, outer = rule._replace(floor=rule.floor / 8), rule._replace(floor=rule.floor / 4)
+    sides = zip(*materialize(jax.vmap(lambda u: given(u).sides(inner), out_axes=1)(u)), strict=True)
+    return [log_summed(logs, weights, outer, jnp.minimum(errors, 100)) for logs, errors in sides]
 
 
 # The marginals of the generalized exponential distribution for one pair of values, as a table in their gap.
 
 _TABLE_ORDER = 128
-_compiled = CachedJit(log_rate_integrals, "order")
 
 
 def linear_part(gap: Array) -> Array:
@@ -383,14 +367,11 @@ def pair_table() -> Table:
 
 def pair_panels() -> TableDefinition:
     """Return the definition of `pair_table`, in |log(x1 / x2)| from one ulp to 1e7."""
+    return TableDefinition("genexp_pair", _pair_marginals, -38, 16, width=2)
 
-    def marginals(log_gap: float) -> Integral:
-        gap, place = np.exp(log_gap), np.arange(2)
-        log_x = np.log(2) - np.log1p(np.exp(-gap)) - gap * (place != 1)
-        excess = -np.exp(log_x) * np.expm1(-gap * (place == 1))
-        pair = Lifetimes(np.exp(log_x), log_x, excess, np.ones(2), np.exp(log_x[0]))
-        log_m, error = jax.device_get(_compiled(pair, 1.0, _TABLE_ORDER))
-        growth = gap + 2 * (np.log1p(np.exp(-gap)) - np.log(2))
-        return Integral(log_m - [growth, 0], error)
 
-    return TableDefinition("genexp_pair", marginals, -38, 16, width=2)
+@CachedJit
+def _pair_marginals(log_gap: Array) -> Integral:
+    gap = jnp.exp(log_gap)
+    log_m, error = log_rate_integrals(lifetimes(jnp.array([0, gap]), np.ones(2, bool)), jnp.ones(()), _TABLE_ORDER)
+    return Integral(log_m - jnp.array([linear_part(gap), 0]), error)

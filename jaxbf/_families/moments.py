@@ -10,9 +10,11 @@ from jax import Array, lax
 from jaxbf._engine.gate import materialize
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import Location, arcsinh, log
-from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics, TabulatedMarginals
+from jaxbf._numerics.rules import Integral, QuickRule
+from jaxbf._numerics.student_product import log_student_product, quick_student_product
+from jaxbf._protocol.capabilities import QuickMarginals, RunningStatistics, SufficientStatistics, TabulatedMarginals
 from jaxbf._protocol.data_kinds import MatchedRows
-from jaxbf._protocol.mathematics import Features
+from jaxbf._protocol.mathematics import Features, Marginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import NormalSummary
@@ -71,11 +73,23 @@ class FromMoments(RunningStatistics, SufficientStatistics):
     def _of_logs(self) -> bool:
         return self.sufficient_for == "Lognormal"
 
+    def _difference(self, sample: Sample) -> Difference:
+        return sample.log_ratio if self._of_logs else jnp.subtract
+
     def statistics(self, sample: Sample) -> Moments:
-        return sample_moments(sample, sample.log_ratio if self._of_logs else jnp.subtract)
+        anchor = lax.stop_gradient(sample.values[:, 0])
+        deviation = self._difference(sample)(sample.values, anchor[:, None])
+        size = lax.stop_gradient(jnp.abs(deviation).max(axis=1))
+        size = jnp.where(size > 0, size, 1.0)
+        deviation = deviation / size[:, None]
+        offset = sample.mean(deviation)
+        spread = _root(sample.mean((deviation - offset[:, None]) ** 2))
+        return _moments(sample.n, anchor, offset * size, spread * size, self._difference(sample))
 
     def summary_statistics(self, summary: Any) -> Moments:
-        return summary_moments(*(getattr(summary, column) for column in summary.columns))
+        n, mean, variance = (getattr(summary, column) for column in summary.columns)
+        anchor = lax.stop_gradient(mean)
+        return _moments(n, anchor, mean - anchor, _root(variance * (1 - 1 / n)), jnp.subtract)
 
     def from_sufficient(self, drawn: Scatter) -> tuple[Moments, Array]:
         n, mean, spread = drawn.n, drawn.mean[:, 0], drawn.root[:, 0, 0] * lax.rsqrt(drawn.n)
@@ -85,15 +99,13 @@ class FromMoments(RunningStatistics, SufficientStatistics):
 
     def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
         """Return the deviations from each group's first value, and their squares."""
-        difference = sample.log_ratio if self._of_logs else jnp.subtract
-        deviation = difference(sample.values, first.values) * (1 / self._running_unit(first))[:, None]
+        deviation = self._difference(sample)(sample.values, first.values) * (1 / self._running_unit(first))[:, None]
         return deviation, deviation**2
 
     def running_statistics(self, n: Array, sums: Array, first: Sample) -> Moments:
         offset, unit = sums[0] / n, self._running_unit(first)
         spread = jnp.sqrt(jnp.maximum(sums[1] / n - offset**2, 0))
-        difference = first.log_ratio if self._of_logs else jnp.subtract
-        return _moments(n, first.values[:, 0], offset * unit, spread * unit, difference)
+        return _moments(n, first.values[:, 0], offset * unit, spread * unit, self._difference(first))
 
     def _running_unit(self, first: Sample) -> Array:
         """Return a unit for each group in which the squared deviations neither overflow nor underflow."""
@@ -106,20 +118,24 @@ class NormalData(FromMoments, Model):
     summary_type = NormalSummary
 
 
-class TwoSpreads(TabulatedMarginals):
+class TwoSpreads(NormalData, QuickMarginals, TabulatedMarginals):
     """A model whose marginals for two groups depend on the ratio of their variances and on Welch's t alone.
 
     Apart from that, each is a power of the root of the summed variances.
     """
 
-    @staticmethod
-    def panels(is_signed: bool) -> Panels:
-        return Panels(((-9.0, 9.0, 24), (-4.5, 4.5, 24) if is_signed else (0.0, 4.5, 12)), 8)
+    order = 256
+
+    def weighted(self, statistics: Moments, b: Array) -> Moments:
+        return statistics.weighted(b)
+
+    def panels(self) -> Panels:
+        return Panels(((-9.0, 9.0, 24), (-4.5, 4.5, 24) if self.directions() else (0.0, 4.5, 12)), 8)
 
     def invariants(self, statistics: Moments, b: Array) -> list[tuple[Array, ...]]:
         (first, second), (n1, n2) = statistics.spread**2, statistics.n
         t = (statistics.centre[0] - statistics.centre[1]) * lax.rsqrt(first * (1 / n1) + second * (1 / n2))
-        return [(log(materialize(first / second)), arcsinh(t if self.directions() else abs(t)))]  # type: ignore[attr-defined]
+        return [(log(materialize(first / second)), arcsinh(t if self.directions() else abs(t)))]
 
     def with_invariants(self, n: Any, *point: np.ndarray) -> Moments:
         variances = 1 / (1 + np.exp(np.outer([-1, 1], point[0])))
@@ -131,28 +147,31 @@ class TwoSpreads(TabulatedMarginals):
         return 0.5 * log((statistics.spread**2).sum())
 
 
+class CommonMean(TwoSpreads):
+    """A model of groups with one mean and any variances, which integrates a product of Student kernels over it."""
+
+    study_order = 40
+
+    def smallest_count(self, n: Any) -> Any:
+        return 1
+
+    def _marginals(self, statistics: Moments, fractions: Array, integral: Integral) -> Marginals:
+        """Return the marginals at these fractions, given that integral."""
+        raise NotImplementedError
+
+    def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
+        return self._marginals(statistics, fractions, log_student_product(*statistics[:3], fractions, order))
+
+    def quick_marginals(self, statistics: Moments, b: Array, table: None, rule: QuickRule) -> Marginals:
+        return self._marginals(statistics, b, quick_student_product(b * statistics.n, *statistics[1:3], rule))
+
+
 class Pairs(NamedTuple):
     """Midpoints and half-gaps of pairs, in the coordinates of `Moments`. A tied pair gets a harmless gap of 1."""
 
     centre: Location
     gap: Array
     weight: Array
-
-
-def sample_moments(sample: Sample, difference: Difference = jnp.subtract) -> Moments:
-    anchor = lax.stop_gradient(sample.values[:, 0])
-    deviation = difference(sample.values, anchor[:, None])
-    size = lax.stop_gradient(jnp.abs(deviation).max(axis=1))
-    size = jnp.where(size > 0, size, 1.0)
-    deviation = deviation / size[:, None]
-    offset = sample.mean(deviation)
-    spread = _root(sample.mean((deviation - offset[:, None]) ** 2))
-    return _moments(sample.n, anchor, offset * size, spread * size, difference)
-
-
-def summary_moments(n: Array, mean: Array, variance: Array) -> Moments:
-    anchor = lax.stop_gradient(mean)
-    return _moments(n, anchor, mean - anchor, _root(variance * (1 - 1 / n)), jnp.subtract)
 
 
 def _root(square: Array) -> Array:

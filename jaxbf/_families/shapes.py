@@ -13,10 +13,9 @@ from jax import Array, lax
 from jaxbf._engine.compiling import CachedJit, disk_cached
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON
-from jaxbf._numerics import table
-from jaxbf._numerics.chebyshev import Panels
+from jaxbf._numerics.chebyshev import Panels, Table, TableDefinition, tabulate
 from jaxbf._numerics.elementary import exp, log, log_mean_exp, polynomial
-from jaxbf._numerics.rules import DEPTH, Integral, QuickRule, integrate, log_shape_nodes, plateau_nodes, summed
+from jaxbf._numerics.rules import DEPTH, Integral, QuickRule, integrate, log_shape_nodes, log_summed, plateau_nodes
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder, trigamma_excess
 from jaxbf._numerics.trapezoid import integrate_peak, sinh_map
 
@@ -84,28 +83,23 @@ def _panels(rule: QuickRule) -> Panels:
     return Panels(((-15.0, 9.0, 24),), round(rule.depth / 2.4) + 2)
 
 
-def shape_integral_table(blocks: Array, rule: QuickRule) -> Array:
-    """Return a table of `log_shape_integral` for these blocks as a function of t. A block of size 0 is absent."""
-    blocks = materialize(blocks)
-    present, freedom = blocks > 0, _freedom(blocks)
+def shape_integral_table(count: Array, rule: QuickRule) -> Array:
+    """Return a table of `log_shape_integral` for one block of this size, as a function of t."""
+    count = materialize(count)
 
     def integral(y: Array) -> Integral:
-        found = log_shape_integral(jnp.where(present, blocks, 1), present, freedom * exp(y), 2 * rule.order)
+        found = log_shape_integral(count[None], np.ones(1, bool), (count - 1) * exp(y), 2 * rule.order)
         # The part that is linear in y is taken out, since it is large and would cost the series digits.
-        return Integral(found.log_value + 0.5 * freedom * y, found.error)
+        return Integral(found.log_value + 0.5 * (count - 1) * y, found.error)
 
     return _panels(rule).tabulate(integral)
 
 
-def tabulated_shape_integral(series: Array, blocks: Array, t: Array, rule: QuickRule) -> Integral:
-    """Return `log_shape_integral` from the table for these blocks."""
-    y = materialize(log(t / _freedom(blocks)))
+def tabulated_shape_integral(series: Array, count: Array, t: Array, rule: QuickRule) -> Integral:
+    """Return `log_shape_integral` from the table for a block of this size."""
+    y = materialize(log(t / (count - 1)))
     value, error = _panels(rule).look_up(series, y)
-    return Integral(value - 0.5 * _freedom(blocks) * y, error + rule.floor)
-
-
-def _freedom(blocks: Array) -> Array:
-    return blocks.sum() - (blocks > 0).sum()
+    return Integral(value - 0.5 * (count - 1) * y, error + rule.floor)
 
 
 def between_groups(n: Array, log_means: Array) -> Array:
@@ -115,21 +109,21 @@ def between_groups(n: Array, log_means: Array) -> Array:
 
 
 @disk_cached
-def pair_table(groups: int) -> table.Table:
+def pair_table(groups: int) -> Table:
     """Return the table of both marginals of a training sample, which is a pair from each group."""
-    return table.tabulate(pair_panels(groups))
+    return tabulate(pair_panels(groups))
 
 
-def pair_panels(groups: int) -> table.TableDefinition:
+def pair_panels(groups: int) -> TableDefinition:
     """Return the definition of `pair_table`.
 
     Its range of t runs from pairs one ulp apart to logs that differ by 1e10.
     """
 
     def marginals(log_t: float) -> Integral:
-        return jax.device_get(_compiled(np.full(groups, 2.0), np.exp(log_t), np.exp(log_t), _TABLE_ORDER))
+        return _compiled(np.full(groups, 2.0), np.exp(log_t), np.exp(log_t), _TABLE_ORDER)
 
-    return table.TableDefinition(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)
+    return TableDefinition(f"gamma_{groups}_pairs", marginals, -80, 24, width=4)
 
 
 _compiled = CachedJit(pooled_and_apart, "order")
@@ -178,14 +172,11 @@ def quick_precision_integral(counts: Array, log_means: Array, spread: Array, rul
     power = jnp.maximum(counts.sum() - len(counts), 0) / 2 + 0.5
     v, weights = log_shape_nodes(power, rate, rule.with_nodes(0.8))
     v = materialize(v + log(2 * power / counts.sum()))
-    log_values = materialize(log_f(v))
-    terms = weights * exp(log_values - (top := materialize(log_values.max())))
-    value, error = summed(terms, rule)
     # The bend between the two powers can lie among the sparse nodes of the left tail, where `summed` does not see it.
     # The integrand is analytic within π/2 of the real line, so nodes h apart miss about exp(−π²/h) of it there.
     log_z = centre + v + (log(counts / 4) - log_means)[:, None]
-    missed = jnp.where((abs(log_z) < 2 + weights).any(axis=0), terms * exp(-(math.pi**2) / weights), 0)
-    return _completed(Integral(value + top, error + 2 * missed.sum() / terms.sum()), counts.sum(), centre)
+    missed = jnp.where((abs(log_z) < 2 + weights).any(axis=0), exp(-(math.pi**2) / weights), 0)
+    return _completed(log_summed(log_f(v), weights, rule, 2 * missed), counts.sum(), centre)
 
 
 def _integrand(counts: Array, log_means: Array, spread: Array) -> tuple[Array, Array, Callable[[Array], Array]]:

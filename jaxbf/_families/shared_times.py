@@ -21,8 +21,7 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import batch_max
-from jaxbf._families.censored import GAMMA, Family
-from jaxbf._families.survival import pooled
+from jaxbf._families.censored import GAMMA, Family, pooled
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
@@ -155,7 +154,7 @@ def _integral(log_unit: Array, total: Array, cosine: Array, sine: Array, lost: A
 
 def _scale_nodes(families: Sequence[Family], which: Array, s: Array, count: int) -> tuple[Array, Array]:
     """Return a row of nodes in log(longest time / scale) for each shape, and their log weights."""
-    bounds = [lambda s, own=family.terms: (*own.place(s), *own.ends(s)) for family in families]
+    bounds = [lambda s, own=family: (*own.place(s), *own.ends(s)) for family in families]
     centre, unit, *ends = materialize(lax.switch(which, bounds, s[:, None]))
     low, high = materialize([jnp.arcsinh((end - centre) / (_EVEN * unit)) for end in ends])
     grown, width = materialize(exp(low + (high - low) * np.linspace(0, 1, count))), 0.5 * _EVEN * unit
@@ -169,7 +168,7 @@ def _over_scale(families: Sequence[Family], which: Array, samples: Samples, node
 
     def logs(is_event: bool, gaps: Array) -> Array:
         def term(family: Family) -> Array:
-            function = family.terms.density if is_event else family.terms.survival
+            function = family.density if is_event else family.survival
             values = function(nodes.s[:, None], y + gaps[:, None, None], _ORDER)
             return jnp.where(values > _NOTHING, values, _NOTHING)
 

@@ -1,9 +1,9 @@
-"""Lifetimes with weights: their classical tests, and the integrals of Weibull and exponential ones."""
+"""Lifetimes with weights: classical tests, the bases of models, and the integrals of Weibull and exponential ones."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.settings import EPSILON, namespace
+from jaxbf._engine.settings import namespace
 from jaxbf._engine.sums import batch_max, leading_sum
+from jaxbf._families.censored import Family, log_exponential, log_marginal, marginals_of
 from jaxbf._numerics.elementary import exp, log, log1p
-from jaxbf._numerics.rules import Integral, QuickRule, half_line_nodes, log_shape_nodes, right_reach, summed
+from jaxbf._numerics.rules import Integral, QuickRule, half_line_nodes, log_shape_nodes, log_summed, right_reach
 from jaxbf._numerics.special import LOG_2PI, normal_two_sided, stirling_remainder
 from jaxbf._protocol.capabilities import QuickMarginals
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest
+from jaxbf._protocol.reporting import ClassicalTest, side_of_zero
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import count_in_use, survival_data
 
-# Lifetimes with weights, their classical tests, and the base of the models that need nothing else of the data.
+# Lifetimes with weights, their classical tests, and the bases of their models.
 
 # Logs of times that differ by less than this are tied.
 _TIED = 1e-12
@@ -42,7 +43,7 @@ def chi_square(name: str, statistic: Any, freedom: int) -> ClassicalTest:
     return ClassicalTest(statistic, pvalue).named(name, "χ²", freedom)
 
 
-def log_rank(lives: SurvivalData) -> ClassicalTest:
+def _log_rank(lives: SurvivalData) -> ClassicalTest:
     """Return Mantel's log-rank test that the groups share one survival curve."""
     xp, at, events = namespace(lives), lives.x.ravel(), lives.p.ravel()
 
@@ -64,7 +65,7 @@ def log_rank(lives: SurvivalData) -> ClassicalTest:
     return chi_square("Log-rank test", statistic, len(excess) - 1)
 
 
-def constant_hazard(lives: SurvivalData) -> ClassicalTest:
+def _constant_hazard(lives: SurvivalData) -> ClassicalTest:
     """Return the likelihood ratio test of the exponential distribution within the Weibull, for one group."""
     xp = namespace(lives)
     times, weights = xp.concatenate([lives.x[0], lives.c[0]]), xp.concatenate([lives.p[0], lives.q[0]])
@@ -83,23 +84,27 @@ def constant_hazard(lives: SurvivalData) -> ClassicalTest:
     return chi_square("Likelihood ratio test of a Weibull shape of 1", 2 * xp.maximum(peak - exponential, 0), 1)
 
 
-HAZARDS = (
-    "the shape is below 1 (falling hazard)",
-    "the shape is 1 (exponential, constant hazard)",
-    "the shape is above 1 (rising hazard)",
-)
+class LifetimeModel(Model, QuickMarginals):
+    """A model of lifetimes, which may be right-censored."""
+
+    data_kind = SurvivalTimes()
+    positive = accepts_logs = True
+    quick_for: ClassVar[tuple[str, ...]] = ("complete", "censored")
+
+    def smallest_count(self, n: Any) -> Any:
+        return len(n)
+
+    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
+        return {"log_rank": _log_rank(lives)} if len(lives.x) > 1 else {"weibull_lr": _constant_hazard(lives)}
 
 
-class LifetimeData(Model, QuickMarginals):
-    """A model of lifetimes.
+class LifetimeData(LifetimeModel):
+    """A model whose statistics are the lifetimes themselves.
 
     Complete data are treated as having no censored times, so `censored_marginals` serves both.
     """
 
-    data_kind = SurvivalTimes()
-    positive = accepts_logs = True
     study_order = 64
-    quick_for = ("complete", "censored")
 
     def statistics(self, sample: Sample) -> SurvivalData:
         return survival_data(sample)
@@ -114,37 +119,31 @@ class LifetimeData(Model, QuickMarginals):
         return self.censored_tests(statistics)
 
 
-def extent(lives: SurvivalData) -> tuple[Array, Array, Array]:
-    """Return the logs of each group's first event, last event, and last time of either kind."""
-    x, p, c, q = lax.stop_gradient(lives)
-    first, last = jnp.where(p > 0, x, jnp.inf).min(axis=1), jnp.where(p > 0, x, -jnp.inf).max(axis=1)
-    return first, last, jnp.maximum(last, jnp.where(q > 0, c, -jnp.inf).max(axis=1, initial=-jnp.inf))
+class ShapeAgainstOne(LifetimeModel):
+    """A test of whether the shape of one sample's family is below, at or above 1, where it is exponential."""
 
+    _family: ClassVar[Family]
+    group_range = (1, 1)
+    union = (0, 2)
 
-def pooled(lives: SurvivalData) -> SurvivalData:
-    """Return the data as one group, with the padding last."""
-    return SurvivalData(*_end_to_end(lives.x, lives.p), *_end_to_end(lives.c, lives.q))
+    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
+        return (
+            "the shape is below 1 (falling hazard)",
+            "the shape is 1 (exponential, constant hazard)",
+            "the shape is above 1 (rising hazard)",
+        )
 
+    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
+        below, above = log_marginal(self._family, lives, order, -1), log_marginal(self._family, lives, order, 1)
+        return marginals_of(lives, below, Integral(log_exponential(lives), 0.0), above)
 
-def _end_to_end(times: Array, weights: Array) -> tuple[Array, Array]:
-    groups, width = times.shape
-    if width <= 2:
-        return times.T.reshape(1, -1), weights.T.reshape(1, -1)
-    counts, places = count_in_use(weights), np.arange(groups * width)
-    skipped = jnp.where(places >= jnp.cumsum(counts)[:, None], width - counts[:, None], 0).sum(axis=0)
-    source = jnp.minimum(places + skipped, places[-1])[None]
-    return times.ravel()[source], jnp.where(places < counts.sum(), weights.ravel()[source], 0)
+    def null_value(self, groups: int) -> float | None:
+        return 1.0
 
-
-def rounding(lives: SurvivalData, log_m: Array, shape: float | None = None) -> Array:
-    """Return the error due to rounding the log times, which the shape magnifies.
-
-    A shape that is not fixed is large where the times lie close together.
-    """
-    first, _, top = extent(lives)
-    width = jnp.maximum((top - first).max(), 1e-3 * (lives.p.sum() <= len(top))) if shape is None else 1 / shape
-    lost = abs(top).max() / width
-    return lax.stop_gradient(8 * EPSILON * (abs(log_m) + (1 + lives.p.sum()) * (8 + jnp.minimum(lost, 1e13))))
+    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
+        if family == "Exponential":
+            return 1
+        return side_of_zero(parameters["shape"][0] - 1) if family == self._family.name else None
 
 
 # The integrals of Weibull and exponential lifetimes over the shape, by the quick rules.
@@ -262,10 +261,8 @@ def split_at_one(
 
 
 def _integral(blocks: Blocks, s: Array, weights: Array, rule: QuickRule) -> Integral:
-    log_values = materialize(blocks.log_integrand(materialize(s), rule))
-    top = materialize(log_values.max())
-    value, error = summed(weights * rule.exp(log_values - top), rule)
-    return Integral(value + top + blocks.log_constant(), error + rule.epsilon * blocks.events.sum())
+    value, error = log_summed(blocks.log_integrand(materialize(s), rule), weights, rule, exponential=rule.exp)
+    return Integral(value + blocks.log_constant(), error + rule.epsilon * blocks.events.sum())
 
 
 def log_few_lifetimes(blocks: Sequence[Sequence[Array]]) -> Array:

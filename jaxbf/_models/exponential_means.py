@@ -7,24 +7,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbf._families import intervals
-from jaxbf._families.censored import log_exponential
+from jaxbf._families.censored import log_exponential, pooled, rounding
 from jaxbf._families.maximum_likelihood import crossing_groups
-from jaxbf._families.survival import LifetimeData, blocks_of, log_exponential_marginal, log_rank, rounding
+from jaxbf._families.scales import EqualScales, InverseGammas
+from jaxbf._families.survival import LifetimeData, blocks_of, log_exponential_marginal
 from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.rules import QuickRule
+from jaxbf._observations import Censored
 from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
+from jaxbf._protocol.reporting import Estimate, index_by_equality
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import log_times
 from jaxbf._protocol.truth import Totals
 
 
 @dataclass(frozen=True)
-class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
+class ExponentialMeans(EqualScales, LifetimeData, RunningStatistics, SufficientStatistics):
     """Exponential groups, perhaps right-censored. H1: all means are equal. H2: each group has its own.
 
     The prior is Π 1/mean, the default fraction 1/d for a group with d events, and a training sample one event from
@@ -41,16 +44,11 @@ class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
 
     title = "Equal means of exponential populations"
     compared = "mean life"
-    group_range = (2, None)
     diverges_if_constant = "never"
     smallest_size = 1
-    union = (1,)
     prefers_by_group = True
     sufficient_for = "Exponential"
     fitted_families = ("exponential",)
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{listed(names)} have the same mean life", f"{listed(names)} each have their own mean life"
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         return (1,) * groups
@@ -71,11 +69,11 @@ class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
         return SurvivalData(log_means, drawn.n[:, None], log_means[:, :0], log_means[:, :0]), drawn.n
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
-        log_m = jnp.stack(log_exponential(lives))
+        log_m = jnp.stack([log_exponential(pooled(lives)), log_exponential(lives)])
         return Marginals(log_m, rounding(lives, log_m, 1.0))
 
     def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
-        log_m = jnp.stack([log_exponential_marginal(blocks_of(lives, pooled)) for pooled in (True, False)])
+        log_m = jnp.stack([log_exponential_marginal(blocks_of(lives, is_pooled)) for is_pooled in (True, False)])
         return Marginals(log_m, rounding(lives, log_m, 1.0))
 
     def training_features(self, sample: Sample, statistics: SurvivalData, group: Any, subsets: Array) -> Features:
@@ -87,15 +85,13 @@ class ExponentialMeans(LifetimeData, RunningStatistics, SufficientStatistics):
         equal = math.lgamma(len(logs)) + sum(x - top for x in logs) - len(logs) * log(sum(exp(x - top) for x in logs))
         return TrainingMarginals((equal, 0.0), 8 * jnp.finfo(equal.dtype).eps * (8 * len(logs) + abs(equal)))
 
-    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
-        return {"log_rank": log_rank(lives)}
-
-    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        means = map(intervals.exponential_means(data).of_group, range(len(names)))
-        return intervals.named([f"mean life of {name}" for name in names], means)
+    def _posterior(self, statistics: Any, data: Any) -> InverseGammas:
+        totals = [(g.time.sum(), g.event.sum()) if isinstance(g, Censored) else (g.sum(), len(g)) for g in data]
+        time, events = np.array(totals, float).T
+        return InverseGammas(events, np.log(time))
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        ratio = intervals.exponential_means(data).of_ratio
+        ratio = self._posterior(statistics, data).of_ratio
         hazards = intervals.ratios("hazard ratio", names, lambda i, j: ratio(j, i))
         return [*hazards, *estimates, *intervals.ratios("ratio of mean lives", names, ratio)]
 

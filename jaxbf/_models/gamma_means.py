@@ -1,5 +1,6 @@
 """Do gamma populations with one shape have equal means? (Kang & Kang 2006)"""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,19 +11,18 @@ from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
 from jaxbf._families.censored import GAMMA, equal_or_not, marginals_of
-from jaxbf._families.censored_quick import quick_gamma
+from jaxbf._families.censored_quick import Reduced, quick_gamma
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
+from jaxbf._families.scales import EqualScales, InverseGammas, SharedAndOwn, Times, times_of
 from jaxbf._families.shapes import between_groups, pair_table, pooled_and_apart
-from jaxbf._families.survival import log_rank
+from jaxbf._families.survival import LifetimeModel
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.elementary import Location, log, log1p, log_cosh, log_mean_exp, log_ratio
 from jaxbf._numerics.rules import QuickRule
 from jaxbf._numerics.special import f_tails
-from jaxbf._protocol.capabilities import QuickMarginals, RunningStatistics, SharedTimes, TabulatedMarginals, Tabulation
-from jaxbf._protocol.data_kinds import SurvivalTimes
+from jaxbf._protocol.capabilities import RunningStatistics, SharedTimes, TabulatedMarginals, Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
+from jaxbf._protocol.reporting import index_by_equality
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import GammaSummary
 
@@ -42,7 +42,7 @@ class Dispersion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, SharedTimes):
+class GammaMeans(EqualScales, LifetimeModel, TabulatedMarginals, RunningStatistics, SharedTimes):
     """Gamma groups with one unknown shape ν. H1: all means are equal. H2: each group has its own.
 
     The prior is Π(1/mean)·√(ψ′(ν) − 1/ν), the default fraction 2k/n, and a training sample one pair from each
@@ -58,23 +58,12 @@ class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, S
 
     title = "Equal means of gamma populations with a common shape"
     compared = "mean"
-    group_range = (2, None)
-    data_kind = SurvivalTimes()
-    positive = True
-    accepts_logs = True
     diverges_if_constant = "all"
     summary_type = GammaSummary
-    union = (1,)
     order = 192
     study_order = 40
     quick_for = ("censored",)
     fitted_families = ("gamma",)
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"
-
-    def smallest_count(self, n: Any) -> Any:
-        return len(n)
 
     def statistics(self, sample: Sample) -> Dispersion:
         anchor = lax.stop_gradient(sample.values[:, :1])
@@ -112,16 +101,13 @@ class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, S
         return equal_or_not(GAMMA, lives, order)
 
     def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
-        return marginals_of(lives, *quick_gamma(lives, rule))
+        return marginals_of(lives, *quick_gamma(Reduced.of(lives), rule))
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
         return shared_times.equal_or_not(GAMMA, times, picks)
 
     def censored_nodes(self) -> int:
         return 200_000
-
-    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
-        return {"log_rank": log_rank(lives)}
 
     def running_terms(self, sample: Sample, first: Sample) -> tuple[Array, ...]:
         logs = sample.log_ratio(sample.values, first.values)
@@ -158,12 +144,11 @@ class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, S
         rounding = 64 * k * float(jnp.finfo(within.dtype).eps)
         return TrainingMarginals(log_m, 2 * table.errors.max() + rounding, usable)
 
-    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        means = map(_posterior(statistics, data).of_group, range(len(names)))
-        return intervals.named([f"mean of {name}" for name in names], means)
-
-    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        return [*intervals.ratios("ratio of means", names, _posterior(statistics, data).of_ratio), *estimates]
+    def _posterior(self, statistics: Any, data: Any) -> InverseGammas | SharedAndOwn:
+        if isinstance(statistics, SurvivalData):
+            return _censored_posterior(data)
+        unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
+        return _complete_posterior(statistics.n, statistics.within, statistics.log_means + np.log(unit))
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return index_by_equality(parameters["mean"]) if family in ("Gamma", "Exponential") else None
@@ -190,8 +175,51 @@ class GammaMeans(Model, TabulatedMarginals, QuickMarginals, RunningStatistics, S
         return found if pooling_misleads(statistics.n, statistics.log_means, spread) else []
 
 
-def _posterior(statistics: Any, data: Any) -> intervals.Scales:
-    if isinstance(statistics, SurvivalData):
-        return intervals.censored_gamma_means(data)
-    unit = data.mean[0] if isinstance(data, GammaSummary) else data[0][0]
-    return intervals.gamma_means(statistics.n, statistics.within, statistics.log_means + np.log(unit))
+def _log_gamma_kernel(shape: np.ndarray) -> np.ndarray:
+    """Return shape·log(shape) − shape − log Γ(shape), without cancellation."""
+    from scipy.special import gammaln
+
+    return np.where(
+        shape > 1e4, 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape), shape * (np.log(shape) - 1) - gammaln(shape)
+    )
+
+
+def _log_gamma_prior(u: np.ndarray) -> np.ndarray:
+    """Return the log prior density of u, the log shape."""
+    from scipy.special import zeta
+
+    shape = np.exp(u)
+    return 0.5 * np.log(np.where(shape > 1e4, 0.5 + 1 / (6 * shape), shape * (shape * zeta(2, shape) - 1)))
+
+
+def _complete_posterior(n: np.ndarray, within: np.ndarray, log_means: np.ndarray) -> InverseGammas:
+    """Return the posterior of the means, for uncensored data.
+
+    Given the shape ν, a mean is ν·Σx over a gamma variable of shape nν.
+    """
+
+    def log_density(u: np.ndarray) -> np.ndarray:
+        shape = np.exp(u)
+        return (
+            _log_gamma_prior(u)
+            + n.sum() * _log_gamma_kernel(shape)
+            - _log_gamma_kernel(n[:, None] * shape).sum(axis=0)
+            - shape * within.sum()
+        )
+
+    u, weights = intervals.posterior_grid(log_density, np.linspace(-30, 8, 39) + np.log(n.sum() / within.sum()))
+    return InverseGammas(n[:, None] * np.exp(u), (log_means + np.log(n))[:, None] + u, weights)
+
+
+def _censored_posterior(data: Sequence[Any]) -> SharedAndOwn:
+    from scipy.special import gammaincc
+
+    def log_density(g: Times, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        shape, excess = np.exp(u), np.log1p(g.p @ np.expm1(g.x) / g.p.sum())
+        lasting = np.log(gammaincc(shape[..., None], shape[..., None] * np.exp(g.c - y[..., None]))) @ g.q
+        return g.p.sum() * (_log_gamma_kernel(shape) - shape * (np.expm1(excess - y) + y)) + lasting
+
+    groups = [times_of(group, 48) for group in data]
+    spread = max(g.spread for g in groups)
+    densities, widths = [functools.partial(log_density, g) for g in groups], [spread / g.p.sum() ** 0.5 for g in groups]
+    return SharedAndOwn(_log_gamma_prior, densities, [g.middle for g in groups], widths, -2 * np.log(spread))

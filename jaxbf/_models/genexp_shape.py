@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
-from jaxbf._families.censored import GENEXP, around_exponential, marginals_of
+from jaxbf._families.censored import GENEXP, marginals_of
 from jaxbf._families.genexp import (
     Lifetimes,
     gamma_tail_table,
@@ -19,18 +20,17 @@ from jaxbf._families.genexp import (
     quick_censored_sides,
     quick_rate_integrals,
 )
-from jaxbf._families.survival import HAZARDS, blocks_of, constant_hazard, log_exponential_marginal
+from jaxbf._families.scales import SharedAndOwn, times_of
+from jaxbf._families.survival import ShapeAgainstOne, blocks_of, log_exponential_marginal
 from jaxbf._numerics.rules import Integral, QuickRule
-from jaxbf._protocol.capabilities import QuickMarginals, SharedTimes
-from jaxbf._protocol.data_kinds import SurvivalTimes
+from jaxbf._protocol.capabilities import SharedTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
+from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class GenExpShape(Model, QuickMarginals, SharedTimes):
+class GenExpShape(ShapeAgainstOne, SharedTimes):
     """One sample from F(x) = (1 − exp(−λx))^α. H1: α < 1. H2: α = 1. H3: α > 1.
 
     The priors are 1/(αλ) and 1/λ, the default fraction 2/n, and a training sample any untied pair. The
@@ -45,21 +45,10 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
     """
 
     title = "Shape of a generalized exponential distribution"
-    group_range = (1, 1)
-    data_kind = SurvivalTimes()
-    positive = True
-    accepts_logs = True
-    union = (0, 2)
+    _family = GENEXP
     study_order = 32
-    quick_for = ("complete", "censored")
     fitted_families = ("genexp", "exponential")
     biased = ("fbf",)
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return HAZARDS
-
-    def smallest_count(self, n: Any) -> Any:
-        return 1
 
     def statistics(self, sample: Sample) -> Lifetimes:
         values = sample.values[0]
@@ -74,9 +63,6 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
     def quick_marginals(self, statistics: Lifetimes, b: Array, table: Array, rule: QuickRule) -> Marginals:
         return _around_exponential(quick_rate_integrals(statistics, b, table, rule))
 
-    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
-        return around_exponential(GENEXP, lives, order)
-
     def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
         below, above = quick_censored_sides(lives, rule)
         return marginals_of(lives, below, Integral(log_exponential_marginal(blocks_of(lives)), 0.0), above)
@@ -86,9 +72,6 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
 
     def censored_nodes(self) -> int:
         return 100_000
-
-    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
-        return {"weibull_lr": constant_hazard(lives)}
 
     def training_features(self, sample: Sample, statistics: Lifetimes, group: Any, subsets: Array) -> Features:
         untied = subsets[0] != subsets[1]
@@ -100,16 +83,8 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
         error = 2 * table.error_at(gap) + jnp.finfo(gap.dtype).eps * (128 + 4 * growth)
         return TrainingMarginals((growth + table.lookup(0, gap), 0.0, table.lookup(1, gap)), error)
 
-    def null_value(self, groups: int) -> float | None:
-        return 1.0
-
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        return intervals.named(["shape"], [intervals.genexp_shape(data[0])])
-
-    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family == "Exponential":
-            return 1
-        return side_of_zero(parameters["shape"][0] - 1) if family == "GenExp" else None
+        return intervals.named(["shape"], [_shape_quantiles(data[0])])
 
     def advice(self) -> list[str]:
         return [
@@ -120,3 +95,21 @@ class GenExpShape(Model, QuickMarginals, SharedTimes):
 
 def _around_exponential(sides: Integral) -> Marginals:
     return Marginals(*(jnp.stack([below, 0.0, above]) for below, above in sides))
+
+
+def _shape_quantiles(group: Any) -> np.ndarray:
+    g = times_of(group, 96)
+
+    def log_cdf(y: np.ndarray) -> np.ndarray:
+        """Return log(1 − exp(−exp y))."""
+        return np.where(y < -30, y, np.where(y < 0, np.log(-np.expm1(-np.exp(y))), np.log1p(-np.exp(-np.exp(y)))))
+
+    def log_density(u: np.ndarray, own: np.ndarray) -> np.ndarray:
+        # A large shape moves the bulk of the data to about log(shape) times the scale, so the rate is shifted to match.
+        shape, log_rate = np.exp(u)[..., None], (own + np.log(np.logaddexp(1, u)))[..., None]
+        events = (log_rate + g.x - np.exp(log_rate + g.x) + (shape - 1) * log_cdf(log_rate + g.x)) @ g.p
+        return g.p.sum() * u + events + np.log(-np.expm1(shape * log_cdf(log_rate + g.c))) @ g.q
+
+    start = min(1 / g.spread, 600) - np.log1p(g.spread)
+    found = SharedAndOwn(np.zeros_like, [log_density], [0.0], [g.spread / g.p.sum() ** 0.5], start)
+    return np.exp(intervals.grid_quantiles(found.shared, found.weights))

@@ -11,15 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._engine.settings import namespace
-from jaxbf._families import intervals
 from jaxbf._families.frequentist import f_test
+from jaxbf._families.scales import EqualScales, SharedAndOwn
 from jaxbf._families.shapes import FEW_VALUES_ERROR, log_few_values, log_precision_integral, quick_precision_integral
 from jaxbf._numerics.elementary import Location, exp, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.rules import QuickRule
 from jaxbf._protocol.capabilities import QuickMarginals, RunningStatistics
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_by_equality, listed
+from jaxbf._protocol.reporting import ClassicalTest, all_equal, index_by_equality
 from jaxbf._protocol.sample import Sample
 
 
@@ -32,7 +31,7 @@ class Reciprocals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class InverseGaussianMeans(Model, QuickMarginals, RunningStatistics):
+class InverseGaussianMeans(EqualScales, QuickMarginals, RunningStatistics):
     """Inverse Gaussian groups with one unknown λ. H1: all means are equal. H2: each group has its own.
 
     The prior is (1/λ)·Π mean^(−3/2), the default fraction 2/n_i for group i, and a training sample one pair from each
@@ -49,14 +48,9 @@ class InverseGaussianMeans(Model, QuickMarginals, RunningStatistics):
 
     title = "Equal means of inverse Gaussian populations with a common λ"
     compared = "mean"
-    group_range = (2, None)
     positive = accepts_logs = True
     diverges_if_constant = "all"
-    union = (1,)
     prefers_by_group = True
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{listed(names)} have the same mean", f"{listed(names)} each have their own mean"
 
     def smallest_count(self, n: Any) -> Any:
         return len(n) / 2
@@ -124,14 +118,20 @@ class InverseGaussianMeans(Model, QuickMarginals, RunningStatistics):
         statistic = between / (len(n) - 1) / (within.sum() / (n.sum() - len(n)))
         return {"likelihood_ratio": f_test(statistic, len(n) - 1.0, n.sum() - len(n)).named("Analysis of reciprocals")}
 
-    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        found = intervals.inverse_gaussian_means(*statistics)
-        means = [data[0][0] * found.of_group(group) for group in range(len(names))]
-        return intervals.named([f"mean of {name}" for name in names], means)
+    def _posterior(self, statistics: Reciprocals, data: Any) -> SharedAndOwn:
+        n, log_means, within = statistics
 
-    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        found = intervals.inverse_gaussian_means(*statistics)
-        return [*intervals.ratios("ratio of means", names, found.of_ratio), *estimates]
+        def log_prior(u: np.ndarray) -> np.ndarray:
+            """Return the part of the log density that depends on u = log λ alone."""
+            return 0.5 * (n.sum() * u - within.sum() * np.exp(u))
+
+        def log_density(size: float, log_mean: float) -> Any:
+            return lambda u, y: -0.5 * (y + size * np.exp(u - log_mean) * np.expm1(-y) ** 2)
+
+        start = np.log(n.sum() / within.sum())
+        widths = np.minimum(np.exp(0.5 * (log_means - start)) / np.sqrt(n), 1)
+        densities = list(map(log_density, n, log_means))
+        return SharedAndOwn(log_prior, densities, log_means + np.log(data[0][0]), widths, start)
 
     def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
         return (

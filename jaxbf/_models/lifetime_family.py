@@ -12,17 +12,15 @@ from jax import Array, lax
 from jaxbf._engine.settings import EPSILON
 from jaxbf._families import shared_times
 from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
-from jaxbf._families.censored_quick import quick_gamma, quick_lognormal
+from jaxbf._families.censored_quick import Reduced, quick_gamma, quick_lognormal
 from jaxbf._families.shapes import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
-from jaxbf._families.survival import blocks_of, constant_hazard, log_exponential_marginal, log_weibull_marginal
+from jaxbf._families.survival import LifetimeModel, blocks_of, log_exponential_marginal, log_weibull_marginal
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp
 from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
-from jaxbf._protocol.capabilities import QuickMarginals, SharedTimes
-from jaxbf._protocol.data_kinds import SurvivalTimes
+from jaxbf._protocol.capabilities import SharedTimes
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Decisions, index_if
+from jaxbf._protocol.reporting import Decisions, index_if
 from jaxbf._protocol.sample import Sample
 
 
@@ -40,7 +38,7 @@ class Logs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LifetimeFamily(Model, QuickMarginals, SharedTimes):
+class LifetimeFamily(LifetimeModel, SharedTimes):
     """One positive sample. H1: exponential. H2: Weibull. H3: gamma. H4: lognormal.
 
     The priors are the reference priors: 1/mean; 1/(shape·scale); √(ψ′(ν) − 1/ν)/mean; and 1/σ. The default
@@ -57,11 +55,7 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
 
     title = "Family of a lifetime distribution"
     group_range = (1, 1)
-    data_kind = SurvivalTimes()
-    positive = True
-    accepts_logs = True
     order = 192
-    quick_for = ("complete", "censored")
     fitted_families = ("exponential", "weibull", "gamma", "lognormal")
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
@@ -69,9 +63,6 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
 
     def nulls(self, hypotheses: int) -> tuple[int, ...]:
         return (0,)
-
-    def smallest_count(self, n: Any) -> Any:
-        return 1
 
     def statistics(self, sample: Sample) -> Logs:
         logs = sample.log_ratio(sample.values, lax.stop_gradient(sample.values[:, :1]))
@@ -87,11 +78,11 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
         return self._marginals(statistics, a, Integral(value, error + EPSILON * a * log1p(a)), gamma)
 
     def quick_table(self, counts: Array, rule: QuickRule) -> Array:
-        return shape_integral_table(counts, rule)
+        return shape_integral_table(counts[0], rule)
 
     def quick_marginals(self, statistics: Logs, b: Array, table: Array, rule: QuickRule) -> Marginals:
         a, weibull = b * statistics.mask.sum(), log_weibull_marginal(blocks_of(statistics.lives(b)), rule)
-        gamma = tabulated_shape_integral(table, a[None], a * statistics.excess, rule)
+        gamma = tabulated_shape_integral(table, a, a * statistics.excess, rule)
         return self._marginals(statistics, a, weibull, gamma)
 
     def _marginals(self, statistics: Logs, a: Array, weibull: Integral, gamma: Integral) -> Marginals:
@@ -113,11 +104,11 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         shaped = (log_marginal(family, lives, order) for family in (WEIBULL, GAMMA, LOGNORMAL))
-        return marginals_of(lives, Integral(log_exponential(lives)[0], 0.0), *shaped)
+        return marginals_of(lives, Integral(log_exponential(lives), 0.0), *shaped)
 
     def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
-        blocks = blocks_of(lives)
-        shaped = log_weibull_marginal(blocks, rule), *quick_gamma(lives, rule), *quick_lognormal(lives, rule)
+        blocks, reduced = blocks_of(lives), Reduced.of(lives)
+        shaped = log_weibull_marginal(blocks, rule), *quick_gamma(reduced, rule), *quick_lognormal(reduced, rule)
         return marginals_of(lives, Integral(log_exponential_marginal(blocks), 0.0), *shaped)
 
     def shared_marginals(self, times: Array, picks: SurvivalData) -> Marginals:
@@ -125,9 +116,6 @@ class LifetimeFamily(Model, QuickMarginals, SharedTimes):
 
     def censored_nodes(self) -> int:
         return 200_000
-
-    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
-        return {"weibull_lr": constant_hazard(lives)}
 
     def decisions(self, test: str | None, hypotheses: int) -> Decisions:
         return Decisions(0, 1, 1)

@@ -9,19 +9,18 @@ from jax import Array, lax
 
 from jaxbf._engine.settings import EPSILON
 from jaxbf._families import frequentist, intervals
-from jaxbf._families.moments import Moments, NormalData, Pairs, TwoSpreads, pair_features
+from jaxbf._families.moments import CommonMean, Moments, Pairs, pair_features
 from jaxbf._numerics import student_product
 from jaxbf._numerics.elementary import log, log_hypot
-from jaxbf._numerics.rules import Integral, QuickRule
-from jaxbf._numerics.student_product import log_student_product, quick_student_product
-from jaxbf._protocol.capabilities import QuickMarginals, Tabulation
+from jaxbf._numerics.rules import Integral
+from jaxbf._protocol.capabilities import Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals, TrainingRatios
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_if, listed
 from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class NormalCommonMean(NormalData, QuickMarginals, TwoSpreads):
+class NormalCommonMean(CommonMean):
     """Normal groups with one mean μ and any variances. H1: μ = mu0. H2: μ ≠ mu0.
 
     The prior is Π 1/σ_i, the default fraction 2k/n, and a training sample one untied pair from each group.
@@ -39,35 +38,22 @@ class NormalCommonMean(NormalData, QuickMarginals, TwoSpreads):
 
     title = "Common mean of normal populations"
     union = (1,)
-    order, study_order = 256, 40
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         subject = f"the mean of group {names[0]}" if len(names) == 1 else f"the common mean of {listed(names)}"
         return f"{subject} is {float(self.mu0):.15g}", f"{subject} is not {float(self.mu0):.15g}"
 
-    def smallest_count(self, n: Any) -> Any:
-        return 1
-
-    def log_marginals_at(self, statistics: Moments, fractions: Array, order: int) -> Marginals:
-        return self._marginals(statistics, fractions, log_student_product(*statistics[:3], fractions, order))
-
-    def quick_marginals(self, statistics: Moments, b: Array, table: None, rule: QuickRule) -> Marginals:
-        return self._marginals(statistics, b, quick_student_product(b * statistics.n, *statistics[1:3], rule))
-
     def tabulation(self, n: Any) -> Tabulation | None:
-        return Tabulation(self.panels(False), ("whole", "fbf"), exact=(0,)) if len(n) == 2 else None
+        return Tabulation(self.panels(), ("whole", "fbf"), exact=(0,)) if len(n) == 2 else None
 
     def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any]:
         return -0.5 * (b * statistics.n * statistics.log_inflation(self.mu0)).sum(), self.log_length(statistics)
 
-    def _marginals(self, statistics: Moments, fractions: Array, free: Integral) -> Marginals:
+    def _marginals(self, statistics: Moments, fractions: Array, integral: Integral) -> Marginals:
         n, spread = statistics.n, statistics.spread
         at_null = -fractions * (n * log_hypot(1.0, statistics.from_value(self.mu0) / spread)).sum()
-        error = jnp.stack([4 * EPSILON * (fractions * n.sum() - at_null), free.error], -1)
-        return Marginals(jnp.stack([at_null, free.log_value], -1), error)
-
-    def weighted(self, statistics: Moments, b: Array) -> Moments:
-        return statistics.weighted(b)
+        error = jnp.stack([4 * EPSILON * (fractions * n.sum() - at_null), integral.error], -1)
+        return Marginals(jnp.stack([at_null, integral.log_value], -1), error)
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         reach = self._reach(statistics)[group]

@@ -13,20 +13,21 @@ from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statements, blocks_of, equal_neighbours, forests_of
 from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
-from jaxbf._families import frequentist, intervals
+from jaxbf._families import frequentist
 from jaxbf._families.constrained import Constrained
 from jaxbf._families.moments import FromMoments, Moments
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
+from jaxbf._families.scales import EqualScales, InverseGammas
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
+from jaxbf._protocol.reporting import ClassicalTest, index_by_equality
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
 
 
 @dataclass(frozen=True)
-class NormalVariances(FromMoments, Constrained):
+class NormalVariances(FromMoments, EqualScales, Constrained):
     """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each
@@ -52,7 +53,6 @@ class NormalVariances(FromMoments, Constrained):
     title = "Equal variances of groups with any means"
     subject = "the variances"
     compared = property(lambda self: "log-variance" if self.log else "variance")
-    group_range = (2, None)
     union = property(lambda self: (1,) if self.constraints is None else ())
     smallest_group_count = 1
     prefers_by_group = True
@@ -68,8 +68,7 @@ class NormalVariances(FromMoments, Constrained):
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         if self.constraints is not None:
             return tuple(statement.text for statement in self._statements or self.for_groups(names)._statements)
-        variance = "log-variance" if self.log else "variance"
-        return f"{listed(names)} have the same {variance}", f"{listed(names)} each have their own {variance}"
+        return super().hypotheses(names)
 
     def _read(self, names: tuple[str, ...]) -> Statements | None:
         for statement in (statements := super()._read(names)) or ():
@@ -159,16 +158,9 @@ class NormalVariances(FromMoments, Constrained):
         # The F statistic is always positive, so it gives no direction. A repeated row says so.
         return {"f_test": np.tile(equal_neighbours(2), (2, 1))}
 
-    def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        squares = statistics.n * (statistics.unit * statistics.spread) ** 2
-        found = squares[:, None] / 2 * intervals.gamma_quantiles((statistics.n - 1) / 2, inverse=True)
-        return intervals.named([f"{'log-' * bool(self.log)}variance of {name}" for name in names], found)
-
-    def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        logs, shape = np.log(statistics.n) + 2 * np.log(statistics.spread), (statistics.n - 1) / 2
-        what = f"ratio of {'log-' * bool(self.log)}variances"
-        found = intervals.ratios(what, names, lambda i, j: intervals.gamma_ratio(logs[i] - logs[j], shape[j], shape[i]))
-        return [*found, *estimates]
+    def _posterior(self, statistics: Moments, data: Any) -> InverseGammas:
+        log_half_squares = np.log(statistics.n / 2) + 2 * np.log(statistics.unit * statistics.spread)
+        return InverseGammas((statistics.n - 1) / 2, log_half_squares)
 
     def true_point(self, family: str, parameters: dict[str, Any]) -> Any:
         suited, spread = ("Lognormal", "log_sd") if self.log else ("Normal", "sd")

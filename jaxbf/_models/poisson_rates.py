@@ -11,14 +11,14 @@ from jax import Array
 from jaxbf._engine.settings import namespace
 from jaxbf._families import intervals
 from jaxbf._families.frequentist import overdispersion
+from jaxbf._families.scales import EqualScales, InverseGammas
 from jaxbf._families.survival import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
 from jaxbf._protocol.data_kinds import EventCounts
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
-from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality, listed
+from jaxbf._protocol.reporting import ClassicalTest, Estimate, index_by_equality
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Totals
 
@@ -29,11 +29,11 @@ class Exposed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PoissonRates(Model, RunningStatistics, SufficientStatistics):
+class PoissonRates(EqualScales, RunningStatistics, SufficientStatistics):
     """Groups of counts with exposures. H1: all rates are equal. H2: each group has its own.
 
     The prior is Π rate^(−1/2), the default fraction 1 over each group's total count, and a training sample one row
-    from each group. Exposed alone suffice for the FBF.
+    from each group. Totals alone suffice for the FBF.
 
     >>> import jaxbf
     >>> totals = [jaxbf.Counts(41, exposure=28010), jaxbf.Counts(15, exposure=19017)]
@@ -46,15 +46,11 @@ class PoissonRates(Model, RunningStatistics, SufficientStatistics):
 
     title = "Equal rates of Poisson counts"
     compared = "rate"
-    group_range = (2, None)
     data_kind = EventCounts()
     smallest_size = 1
     diverges_if_constant = "never"
-    union, sufficient_for = (1,), "Poisson"
+    sufficient_for = "Poisson"
     prefers_by_group = True
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{listed(names)} have the same rate", f"{listed(names)} each have their own rate"
 
     def training_sizes(self, groups: int) -> tuple[int, ...]:
         return (1,) * groups
@@ -97,15 +93,14 @@ class PoissonRates(Model, RunningStatistics, SufficientStatistics):
         return {"likelihood_ratio": chi_square("Likelihood ratio test", statistic, len(count) - 1)}
 
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        rates = intervals.gamma_quantiles(statistics.count + 0.5) / statistics.exposure[:, None]
+        from scipy import special
+
+        rates = special.gammaincinv(statistics.count[:, None] + 0.5, intervals.LEVELS) / statistics.exposure[:, None]
         return intervals.named([f"rate of {name}" for name in names], rates)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        shape, logs = statistics.count + 0.5, np.log(statistics.exposure)
-        found = intervals.ratios(
-            "rate ratio", names, lambda i, j: intervals.gamma_ratio(logs[j] - logs[i], shape[i], shape[j])
-        )
-        return [*found, *estimates]
+        inverse_rates = InverseGammas(statistics.count + 0.5, np.log(statistics.exposure))
+        return [*intervals.ratios("rate ratio", names, lambda i, j: inverse_rates.of_ratio(j, i)), *estimates]
 
     def objections(self, statistics: Exposed, names: Sequence[str], data: Any) -> list[str]:
         # A group without any count says nothing about the variance.

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxbf._families import frequentist, intervals
-from jaxbf._families.moments import Moments, NormalData, Pairs, TwoSpreads, pair_features
+from jaxbf._families.moments import Moments, Pairs, TwoSpreads, pair_features
 from jaxbf._families.orderings import log_reversed, quick_reversed
 from jaxbf._models.normal_mean import NormalMean
 from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._numerics.special import log_cauchy_parts, log_rest, log_whole, outer_tail_table
 from jaxbf._numerics.student_product import log_student_product, quick_student_product
-from jaxbf._protocol.capabilities import QuickMarginals, Tabulation
+from jaxbf._protocol.capabilities import Tabulation
 from jaxbf._protocol.mathematics import Features, Marginals, TrainingMarginals
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
@@ -23,7 +23,7 @@ from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class TwoNormalMeans(NormalData, QuickMarginals, TwoSpreads):
+class TwoNormalMeans(TwoSpreads):
     """Two normal samples with any variances. H1: μ1 < μ2. H2: μ1 = μ2. H3: μ1 > μ2.
 
     The prior is 1/(σ1 σ2), and a training sample one untied pair from each group. There is no AIBF. The default
@@ -40,7 +40,6 @@ class TwoNormalMeans(NormalData, QuickMarginals, TwoSpreads):
     title = "Means of two normal populations with any variances"
     group_range = (2, 2)
     union = (0, 2)
-    order = 256
     smallest_group_count = 1
     prefers_by_group = True
 
@@ -68,7 +67,7 @@ class TwoNormalMeans(NormalData, QuickMarginals, TwoSpreads):
         return _three_marginals(a, centre, spread, quick_student_product(a, centre, spread, rule), against)
 
     def tabulation(self, n: Any) -> Tabulation:
-        return Tabulation(self.panels(True), ("whole", "fbf"), reference=1)
+        return Tabulation(self.panels(), ("whole", "fbf"), reference=1)
 
     def known_part(self, statistics: Moments, b: Array, row: str) -> Sequence[Any]:
         return 0.0, -self.log_length(statistics), 0.0
@@ -81,9 +80,6 @@ class TwoNormalMeans(NormalData, QuickMarginals, TwoSpreads):
 
     def for_pairs(self) -> Model:
         return NormalMean(0.0)
-
-    def weighted(self, statistics: Moments, b: Array) -> Moments:
-        return statistics.weighted(b)
 
     def training_features(self, sample: Sample, statistics: Moments, group: Any, subsets: Array) -> Features:
         return pair_features(statistics, subsets, lambda gap: gap)

@@ -11,24 +11,24 @@ from jax import Array
 from jaxbf._families import intervals
 from jaxbf._families.censored import WEIBULL, equal_or_not, marginals_of
 from jaxbf._families.maximum_likelihood import crossing_groups
+from jaxbf._families.scales import EqualScales, InverseGammas, weibull_posterior
 from jaxbf._families.survival import (
     FEW_LIFETIMES_ERROR,
     LifetimeData,
     blocks_of,
     log_few_lifetimes,
-    log_rank,
     log_weibull_marginal,
 )
 from jaxbf._numerics.elementary import Location
 from jaxbf._numerics.rules import QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, all_equal, index_by_equality, listed
+from jaxbf._protocol.reporting import Estimate, all_equal, index_by_equality
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import log_times
 
 
 @dataclass(frozen=True)
-class WeibullScales(LifetimeData):
+class WeibullScales(EqualScales, LifetimeData):
     """Weibull groups with one unknown shape, perhaps right-censored. H1: equal scales. H2: each group its own.
 
     The prior is (1/shape)·Π 1/scale, the default fraction 2/d for a group with d events, and a training sample two
@@ -45,17 +45,9 @@ class WeibullScales(LifetimeData):
 
     title = "Equal scales of Weibull populations with a common shape"
     compared = "scale"
-    group_range = (2, None)
     diverges_if_constant = "all"
-    union = (1,)
     prefers_by_group = True
     fitted_families = ("weibull",)
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return f"{listed(names)} have the same scale", f"{listed(names)} each have their own scale"
-
-    def smallest_count(self, n: Any) -> Any:
-        return len(n)
 
     def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
         return equal_or_not(WEIBULL, lives, order)
@@ -78,17 +70,16 @@ class WeibullScales(LifetimeData):
     def training_nodes(self) -> int:
         return 5000
 
-    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
-        return {"log_rank": log_rank(lives)}
-
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        shape, scales, _ = intervals.weibull(data)
+        shape, scales = weibull_posterior(data)
         found = [*map(scales.of_group, range(len(names))), shape]
         return intervals.named([*(f"scale of {name}" for name in names), "common shape"], found)
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
-        _, scales, hazard_ratio = intervals.weibull(data)
-        hazards = intervals.ratios("hazard ratio", names, hazard_ratio)
+        _, scales = weibull_posterior(data)
+        # A group's hazard is in inverse proportion to its scale to the power of the shape.
+        powers = InverseGammas(scales.shapes, scales.power * scales.log_scales, scales.weights)
+        hazards = intervals.ratios("hazard ratio", names, lambda i, j: powers.of_ratio(j, i))
         return [*hazards, *intervals.ratios("ratio of scales", names, scales.of_ratio), *estimates]
 
     def plotted(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:

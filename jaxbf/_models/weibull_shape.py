@@ -8,24 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbf._families import intervals
-from jaxbf._families.censored import WEIBULL, around_exponential, marginals_of
-from jaxbf._families.survival import (
-    HAZARDS,
-    LifetimeData,
-    blocks_of,
-    constant_hazard,
-    log_exponential_marginal,
-    log_sides,
-)
+from jaxbf._families.censored import WEIBULL, marginals_of
+from jaxbf._families.scales import weibull_posterior
+from jaxbf._families.survival import LifetimeData, ShapeAgainstOne, blocks_of, log_exponential_marginal, log_sides
 from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p
 from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, side_of_zero
+from jaxbf._protocol.reporting import Estimate
 from jaxbf._protocol.sample import Sample
 
 
 @dataclass(frozen=True)
-class WeibullShape(LifetimeData):
+class WeibullShape(ShapeAgainstOne, LifetimeData):
     """One sample from F(x) = 1 − exp(−(x/scale)^shape), perhaps right-censored. H1: shape < 1. H2: = 1. H3: > 1.
 
     The priors are 1/(shape·scale) and 1/scale, the default fraction 2/d for d events, and a training sample two
@@ -40,18 +34,8 @@ class WeibullShape(LifetimeData):
     """
 
     title = "Shape of a Weibull distribution"
-    group_range = (1, 1)
-    union = (0, 2)
+    _family = WEIBULL
     fitted_families = ("weibull", "exponential")
-
-    def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
-        return HAZARDS
-
-    def smallest_count(self, n: Any) -> Any:
-        return 1
-
-    def censored_marginals(self, lives: SurvivalData, order: int) -> Marginals:
-        return around_exponential(WEIBULL, lives, order)
 
     def quick_censored_marginals(self, lives: SurvivalData, rule: QuickRule) -> Marginals:
         below, above = map(Integral, *log_sides(blocks := blocks_of(lives), rule))
@@ -69,16 +53,5 @@ class WeibullShape(LifetimeData):
         log_m = log(rise / (2 * (rise + 2) * gap)), -gap - 2 * tail, -gap - tail - log(gap)
         return TrainingMarginals(log_m, 8 * jnp.finfo(gap.dtype).eps * (8 + gap + abs(log_m[2])))
 
-    def censored_tests(self, lives: SurvivalData) -> dict[str, ClassicalTest]:
-        return {"weibull_lr": constant_hazard(lives)}
-
-    def null_value(self, groups: int) -> float | None:
-        return 1.0
-
     def estimates(self, statistics: Any, names: Sequence[str], data: Any) -> list[Estimate]:
-        return intervals.named(["shape"], intervals.weibull(data)[:1])
-
-    def true_hypothesis(self, family: str, parameters: dict[str, Any]) -> int | None:
-        if family == "Exponential":
-            return 1
-        return side_of_zero(parameters["shape"][0] - 1) if family == "Weibull" else None
+        return intervals.named(["shape"], weibull_posterior(data)[:1])

@@ -6,6 +6,6 @@ number of nodes. Nodes are placed without gradient, so derivatives pass through 
 
 `rules` has the Gauss–Hermite rule that the built-in models use. `trapezoid` and `cubature` serve integrands whose peak
 must first be found. `importance` serves those in many dimensions. `polyhedra` and `recursive_integration` give the
-probabilities of order constraints. `table` and `chebyshev` replace costly integrals by polynomials, and `selection`
+probabilities of order constraints. `chebyshev` replaces costly integrals by polynomials, and `selection`
 finds the median of a stream without sorting it.
 """

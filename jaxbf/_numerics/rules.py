@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -246,8 +247,11 @@ def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> Nodes:
     return Nodes(points, weights * (last - first) / 2 * (1 + decay) * points)
 
 
-def summed(terms: Array, rule: QuickRule) -> Integral:
-    """Return the log of the sum of the weighted ``terms``, with its error. That is NaN or infinite if they overflow."""
+def summed(terms: Array, rule: QuickRule, errors: Array | None = None) -> Integral:
+    """Return the log of the sum of the weighted ``terms``, with its error. That is NaN or infinite if they overflow.
+
+    ``errors`` are the terms' own relative errors, and each counts by its term's share.
+    """
     terms, angles = materialize(terms), _TURN * np.arange(len(terms))
     waves = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
     # Rough rules run in studies, whose compiler options make three sums much faster than a matrix product. Under a
@@ -255,7 +259,19 @@ def summed(terms: Array, rule: QuickRule) -> Integral:
     total, real, imaginary = [(terms * wave).sum() for wave in waves] if rule.is_rough else jnp.dot(waves, terms)
     oscillation = jnp.sqrt((real / total) ** 2 + (imaginary / total) ** 2)
     error = rule.floor + 2 * oscillation * jnp.sqrt(oscillation) + 8 * (terms[0] + terms[-1]) / total
+    if errors is not None:
+        error += (terms * errors).sum() / total
     return Integral(log(total), jnp.where(total > 1e-280, error, jnp.inf))
+
+
+def log_summed(
+    logs: Array, weights: Array, rule: QuickRule, errors: Array | None = None, exponential: Callable = exp
+) -> Integral:
+    """Return `summed` for an integrand whose ``logs`` are given."""
+    logs = materialize(logs)
+    top = materialize(logs.max())
+    value, error = summed(weights * exponential(logs - top), rule, errors)
+    return Integral(value + top, error)
 
 
 # Replace many points by a few weighted ones that give the same sum of any smooth function.

@@ -194,9 +194,7 @@ def quick_student_product(
     top = materialize(jnp.stack([log_f(peak) for peak in nodes.peaks]).max())
     more, more_error = log_factor(nodes.origin + nodes.unit * nodes.x) if log_factor else (0.0, 0.0)
     terms = materialize(nodes.weights * rule.exp(log_f(nodes.x) + more - top))
-    value, error = summed(terms, rule)
-    if log_factor:
-        error += (terms * jnp.minimum(more_error, 1e200)).sum() / terms.sum()
+    value, error = summed(terms, rule, jnp.minimum(more_error, 1e200) if log_factor else None)
 
     # A group's own peak can hide between the nodes. So the error includes the unresolved part of its mass.
     place, width = materialize(((centre - nodes.origin) / nodes.unit, spread / nodes.unit))
@@ -262,7 +260,7 @@ def _about_each_peak(a: Array, centre: Array, spread: Array, rule: QuickRule) ->
     widths = materialize(spread * lax.rsqrt(jnp.maximum(a / 4, 1)))
     # A peak is also as narrow as the other groups make it there.
     widths = materialize(jnp.hypot(peaks[:, None] - peaks, widths).min(axis=1))
-    places, own, _ = materialize(_sorted_by_first(peaks, widths, None))
+    places, own = materialize(_sorted_by_first(peaks, widths))
     gaps = jnp.diff(places)
     # These are exp v at the middle of each step, and at the last peak. It is 1 at the first.
     middles, at_peak = [], jnp.ones(())
@@ -338,11 +336,9 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
     disagreement is the error. P_ii is real, and its imaginary slot carries the value from the lower triangle.
     """
     groups = len(gaps)
-    high, low = (
-        None if part[0] is None else jnp.stack(jnp.broadcast_arrays(*part)) for part in zip(*centres, strict=True)
-    )
-    g, high, low = _sorted_by_first(jnp.stack(jnp.broadcast_arrays(*gaps)), high, low)
-    c = Location(high, low).minus(Location(high[0], None if low is None else low[0]))
+    stacked = jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts)), *zip(gaps, centres, strict=True))
+    g, places = _sorted_by_first(*stacked)
+    c = places.minus(jax.tree.map(lambda part: part[0], places))
     # Scaling row and column i by this keeps P near 1.
     scale = lax.stop_gradient(jnp.sqrt(g * g + c * c))
 
@@ -372,8 +368,8 @@ def log_integral(centres: Sequence[Location], gaps: Sequence[Array]) -> Integral
     return Integral(value, lax.stop_gradient(error + 4 * jnp.finfo(g.dtype).eps * jnp.abs(value)))
 
 
-def _sorted_by_first(g: Array, high: Array | None, low: Array | None) -> tuple[Any, ...]:
-    """Sort the three arrays by ``g`` along axis 0, with an odd–even sorting network.
+def _sorted_by_first(g: Array, others: Any) -> tuple[Array, Any]:
+    """Sort ``g`` and a pytree of ``others`` by ``g`` along axis 0, with an odd–even sorting network.
 
     The network vectorises over training samples, which XLA's sort does not.
     """
@@ -384,9 +380,9 @@ def _sorted_by_first(g: Array, high: Array | None, low: Array | None) -> tuple[A
         is_first = (rows < partner).reshape((len(g),) + (1,) * (g.ndim - 1))
         mine, theirs = state[0], state[0][partner]
         swap = jnp.where(is_first, theirs < mine, theirs > mine)
-        return tuple(None if part is None else jnp.where(swap, part[partner], part) for part in state), None
+        return jax.tree.map(lambda part: jnp.where(swap, part[partner], part), state), None
 
-    return lax.scan(exchange, (g, high, low), partners)[0]
+    return lax.scan(exchange, (g, others), partners)[0]
 
 
 # Where a likelihood may have further peaks: at the clusters of the data, if the density has heavy tails.
