@@ -6,8 +6,8 @@ sizes appear as effective counts such as a = b·n, which need not be whole. A qu
 studies use, and a pair table holds the marginals of minimal training samples as a function of one statistic.
 
 `moments`, `constrained`, `student` and `orderings` serve normal data and constraints on their parameters. `survival`,
-`censored`, `censored_quick` and `shared_times` serve lifetimes, where `lives` is always a `SurvivalData`: the logs `x`
-of the event times with weights `p`, and the logs `c` of the censoring times with weights `q`. `jzs`, `effect_priors`
-and `anova_terms` have the JZS factors. `frequentist`, `anova_tables` and `intervals` compute the classical tests and
-posterior estimates in a report.
+`censored` and `shared_times` serve lifetimes, where `lives` is always a `SurvivalData`: the logs `x` of the event times
+with weights `p`, and the logs `c` of the censoring times with weights `q`. `jzs`, `effect_priors` and `anova_terms`
+have the JZS factors. `frequentist`, `anova_tables`, `intervals` and `scales` compute the classical tests and posterior
+estimates in a report. `scales` also has the base of the tests of equal means, variances or rates.
 """

@@ -14,11 +14,19 @@ from jaxbf._engine.compiling import CachedJit, disk_cached
 from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._engine.sums import FEW_TERMS, batch_max, leading_sum, long_sum
-from jaxbf._families.censored import genexp_terms, log_exponential_cdf
-from jaxbf._families.censored_quick import sum_in_use
+from jaxbf._families.censored import LOWER_TAIL, UPPER_TAIL, Family, softplus, sum_in_use
 from jaxbf._families.survival import split_at_one
 from jaxbf._numerics.chebyshev import Panels, Table, TableDefinition, tabulate
-from jaxbf._numerics.elementary import exp, exp_remainder, log, log1p, log_cosh, one_minus_exp, polynomial
+from jaxbf._numerics.elementary import (
+    exp,
+    exp_remainder,
+    log,
+    log1p,
+    log_cosh,
+    log_one_minus_exp,
+    one_minus_exp,
+    polynomial,
+)
 from jaxbf._numerics.rules import (
     DEPTH,
     ROUGH,
@@ -278,6 +286,40 @@ def _nodes(a: Array, fitted: Array, spread: Array, scale: Any, rule: QuickRule) 
     return materialize((high + half * (t - 1) - (stretch - unit), weights * (half + _BEND * growth * stretch)))
 
 
+# The family for right-censored lifetimes, and its quick rule.
+
+
+def _log_exponential_cdf(v: Array) -> Array:
+    """Return log(1 − exp(−exp v))."""
+    return log_one_minus_exp(-exp(jnp.clip(v, -36.0, 6.0))) + jnp.minimum(v + 36, 0)
+
+
+def _terms(s: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Return three terms of the generalized exponential: λx, log(1 − exp(−λx)), and log(−log F) for its own F."""
+    rate, log_cdf = materialize((exp(jnp.minimum(y, 100.0)), _log_exponential_cdf(y)))
+    return rate, log_cdf, materialize(s + jnp.where(y > 3.7, -rate, log(-log_cdf)))
+
+
+def _density(s: Array, y: Array, order: int) -> Array:
+    rate, log_cdf, log_power = _terms(s, y)
+    # Beyond the clip the density is negligible, and only has to keep falling so that a search for the peak turns back.
+    return s - rate + (y - log_cdf) - exp(jnp.minimum(log_power, 200.0)) * jnp.maximum(log_power - 199, 1)
+
+
+def _ends(s: Array) -> tuple[Array, Array]:
+    return log(softplus(s - math.log(LOWER_TAIL))) - LOWER_TAIL * exp(-s), log(UPPER_TAIL + softplus(s))
+
+
+GENEXP = Family(
+    "GenExp",
+    density=_density,
+    survival=lambda s, y, _: _log_exponential_cdf(_terms(s, y)[2]),
+    place=lambda s: (log1p(softplus(s)), 1 / (1 + softplus(s))),
+    ends=_ends,
+    has_gumbel_limit=True,
+)
+
+
 class _GivenRate:
     """The integrand over s = log α of right-censored lifetimes, at one rate.
 
@@ -286,15 +328,15 @@ class _GivenRate:
     """
 
     def __init__(self, u: Array, lives: SurvivalData, count: Array) -> None:
-        rate, log_cdf, log_h = genexp_terms(jnp.zeros(()), u + lives.x)
+        rate, log_cdf, log_h = _terms(jnp.zeros(()), u + lives.x)
         top = materialize(jnp.where(lives.p > 0, log_h, -np.inf).max())
         self.log_total = materialize(top + log((lives.p * exp(jnp.minimum(log_h - top, 0))).sum()))
         self.constant = materialize((lives.p * (u + lives.x - log_cdf - rate)).sum())
         self.a, self.q, self.count = lives.p.sum(), lives.q, count
-        self.log_h = genexp_terms(jnp.zeros(()), u + lives.c)[2]
+        self.log_h = _terms(jnp.zeros(()), u + lives.c)[2]
 
     def log_integrand(self, s: Array) -> Array:
-        censored = sum_in_use(lambda log_h: log_exponential_cdf(s + log_h), self.log_h, self.q, self.count, s)
+        censored = sum_in_use(lambda log_h: _log_exponential_cdf(s + log_h), self.log_h, self.q, self.count, s)
         return self.constant + self.a * s - exp(s + self.log_total) + censored
 
     def local(self, s: Array) -> tuple[Array, Array, Array]:

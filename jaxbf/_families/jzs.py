@@ -113,9 +113,6 @@ class Design(NamedTuple):
         """Return the log of the prior density of u times the likelihood ratio given g. ``z`` is `shrunk`."""
         return log_prior(u, scale) + 0.5 * ((self.freedom + 1) * log1p(z * z) - log1p(self.size * exp(u)))
 
-    def log_growth(self, t: Array) -> Array:
-        return 0.5 * (self.freedom + 1) * log1p(t * t / self.freedom)
-
 
 @functools.lru_cache(maxsize=64)
 def effect_regions(statements: Statements) -> tuple[float, Regions] | None:

@@ -64,9 +64,10 @@ class Moments(NamedTuple):
         return self.origin + self.unit * self.centre, self.unit * self.spread / (self.n - 1) ** 0.5
 
 
-class FromMoments(RunningStatistics, SufficientStatistics):
+class NormalData(Model, RunningStatistics, SufficientStatistics):
     """A model whose statistics are the `Moments` of its groups or, if it is ``sufficient_for`` them, of their logs."""
 
+    summary_type: ClassVar[Any] = NormalSummary
     sufficient_for = "Normal"
 
     @property
@@ -110,12 +111,6 @@ class FromMoments(RunningStatistics, SufficientStatistics):
     def _running_unit(self, first: Sample) -> Array:
         """Return a unit for each group in which the squared deviations neither overflow nor underflow."""
         return jnp.where(self._of_logs | (first.values[:, 0] == 0), 1.0, abs(first.values[:, 0]))
-
-
-class NormalData(FromMoments, Model):
-    """A model of normal groups, whose statistics are their `Moments`."""
-
-    summary_type = NormalSummary
 
 
 class TwoSpreads(NormalData, QuickMarginals, TabulatedMarginals):

@@ -16,7 +16,7 @@ from jaxbf._engine.sums import batch_max, leading_sum
 from jaxbf._families.censored import Family, log_exponential, log_marginal, marginals_of
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.rules import Integral, QuickRule, half_line_nodes, log_shape_nodes, log_summed, right_reach
-from jaxbf._numerics.special import LOG_2PI, normal_two_sided, stirling_remainder
+from jaxbf._numerics.special import log_gamma, normal_two_sided
 from jaxbf._protocol.capabilities import QuickMarginals
 from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
@@ -191,10 +191,6 @@ class Blocks(NamedTuple):
         pull = (self.events * first / total).sum() - exp(s) * self.slope.sum()
         return pull, 1 + (self.events * (second / total - (first / total) ** 2)).sum() / pull
 
-    def log_constant(self) -> Array:
-        a = self.events
-        return ((a - 0.5) * log(a) - a + 0.5 * LOG_2PI + stirling_remainder(a)).sum()
-
 
 def blocks_of(lives: SurvivalData, pooled: bool = False) -> Blocks:
     weights = lives.p + lives.q if lives.q.size else lives.p
@@ -207,7 +203,7 @@ def blocks_of(lives: SurvivalData, pooled: bool = False) -> Blocks:
 def log_exponential_marginal(blocks: Blocks) -> Array:
     """Return the log marginal of exponential lifetimes, which is the log integrand at a shape of 1."""
     totals = blocks.over_groups((blocks.weights * exp(blocks.y)).sum(axis=-1))
-    return blocks.log_constant() + (blocks.slope - blocks.events * log(totals)).sum()
+    return log_gamma(blocks.events).sum() + (blocks.slope - blocks.events * log(totals)).sum()
 
 
 def log_weibull_marginal(blocks: Blocks, rule: QuickRule) -> Integral:
@@ -262,7 +258,7 @@ def split_at_one(
 
 def _integral(blocks: Blocks, s: Array, weights: Array, rule: QuickRule) -> Integral:
     value, error = log_summed(blocks.log_integrand(materialize(s), rule), weights, rule, exponential=rule.exp)
-    return Integral(value + blocks.log_constant(), error + rule.epsilon * blocks.events.sum())
+    return Integral(value + log_gamma(blocks.events).sum(), error + rule.epsilon * blocks.events.sum())
 
 
 def log_few_lifetimes(blocks: Sequence[Sequence[Array]]) -> Array:

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
-from jaxbf._families.censored import GAMMA, equal_or_not, marginals_of
-from jaxbf._families.censored_quick import Reduced, quick_gamma
+from jaxbf._families.censored import GAMMA, Reduced, equal_or_not, marginals_of, quick_gamma
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.scales import EqualScales, InverseGammas, SharedAndOwn, Times, times_of
 from jaxbf._families.shapes import between_groups, pair_table, pooled_and_apart

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbf._families import intervals, shared_times
-from jaxbf._families.censored import GENEXP, marginals_of
+from jaxbf._families.censored import marginals_of
 from jaxbf._families.genexp import (
+    GENEXP,
     Lifetimes,
     gamma_tail_table,
     lifetimes,

@@ -11,8 +11,17 @@ from jax import Array, lax
 
 from jaxbf._engine.settings import EPSILON
 from jaxbf._families import shared_times
-from jaxbf._families.censored import GAMMA, LOGNORMAL, WEIBULL, log_exponential, log_marginal, marginals_of
-from jaxbf._families.censored_quick import Reduced, quick_gamma, quick_lognormal
+from jaxbf._families.censored import (
+    GAMMA,
+    LOGNORMAL,
+    WEIBULL,
+    Reduced,
+    log_exponential,
+    log_marginal,
+    marginals_of,
+    quick_gamma,
+    quick_lognormal,
+)
 from jaxbf._families.shapes import log_shape_integral, pair_table, shape_integral_table, tabulated_shape_integral
 from jaxbf._families.survival import LifetimeModel, blocks_of, log_exponential_marginal, log_weibull_marginal
 from jaxbf._numerics.elementary import log, log1p, log_cosh, log_mean_exp

@@ -15,7 +15,7 @@ from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families import frequentist
 from jaxbf._families.constrained import Constrained
-from jaxbf._families.moments import FromMoments, Moments
+from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.orderings import log_ordered_variances, log_total, stacked_forests
 from jaxbf._families.scales import EqualScales, InverseGammas
 from jaxbf._numerics.elementary import log
@@ -27,7 +27,7 @@ from jaxbf._protocol.summaries import LognormalSummary, NormalSummary
 
 
 @dataclass(frozen=True)
-class NormalVariances(FromMoments, EqualScales, Constrained):
+class NormalVariances(NormalData, EqualScales, Constrained):
     """Normal groups, each with its own mean. H1: all variances are equal. H2: each group has its own.
 
     With ``log=True`` the same is asked of the natural logs of positive data. The prior is 1/σ² for each

@@ -74,7 +74,7 @@ def _frozen(*arrays: np.ndarray) -> Rule:
 # The Gauss–Hermite rule under the change of variable that the built-in models use.
 #
 # The nodes of a rule of the given order are followed, on the last axis, by those of a rule of three quarters the order.
-# The difference between the two is the error estimate.
+# The difference between the two is the error estimate. A function that returns nodes returns their weights too.
 
 # An integrand whose log has fallen this far below its peak is negligible in float64.
 DEPTH = 36.0
@@ -93,11 +93,6 @@ class Integral(NamedTuple):
     error: Any
 
 
-class Nodes(NamedTuple):
-    points: Array
-    weights: Array
-
-
 def lower_order(order: int) -> int:
     return 3 * order // 4
 
@@ -110,7 +105,7 @@ def unit_nodes(order: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.concatenate([0.5 * np.exp(rule.log_weights) / rule.nodes[-1] for rule in rules])
 
 
-def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> Nodes:
+def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> tuple[Array, Array]:
     """Return nodes from ``start`` to ``stop``: evenly spread on [low, high], and exponentially thinner outside.
 
     The map is v = w − exp(low − w) + exp(w − high). It turns exponential tails, however slow, into
@@ -126,7 +121,7 @@ def plateau_nodes(start: Any, low: Any, high: Any, stop: Any, order: int) -> Nod
         last = high + jnp.log1p(jnp.maximum(stop - high, 0.0))
     w = first + (last - first) * points
     left, right = materialize((exp(low - w), 0.0 if high is None else exp(w - high)))
-    return Nodes(w - left + right, (last - first) * weights * (1 + left + right))
+    return w - left + right, (last - first) * weights * (1 + left + right)
 
 
 def integrate(
@@ -218,11 +213,11 @@ def even_nodes(order: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes / nodes[-1], np.exp(log_weights) / nodes[-1]
 
 
-def stretched_nodes(core: Any, left: Any, right: Any, order: int) -> Nodes:
+def stretched_nodes(core: Any, left: Any, right: Any, order: int) -> tuple[Array, Array]:
     """Return nodes from −``left`` to ``right`` that are as dense in the middle as if they ended at ±``core``."""
     t, weights = even_nodes(order)
     falling, rising = (left - core) * np.exp(-BEND * (1 + t)), (right - core) * np.exp(-BEND * (1 - t))
-    return Nodes(core * t + rising - falling, weights * (core + BEND * (rising + falling)))
+    return core * t + rising - falling, weights * (core + BEND * (rising + falling))
 
 
 def right_reach(power: Array, rule: QuickRule) -> Array:
@@ -230,21 +225,21 @@ def right_reach(power: Array, rule: QuickRule) -> Array:
     return log1p(rule.depth / power + jnp.sqrt(2 * rule.depth / power))
 
 
-def log_shape_nodes(power: Array, rate: Array, rule: QuickRule) -> Nodes:
+def log_shape_nodes(power: Array, rate: Array, rule: QuickRule) -> tuple[Array, Array]:
     """Return nodes about the mode of an integrand like exp(power·(u − exp u)) with a left tail like exp(rate·u)."""
     right = right_reach(power, rule)
     left = rule.depth / rate + jnp.sqrt(2 * rule.depth / power)
     return stretched_nodes(right, jnp.maximum(left, right), right, rule.order)
 
 
-def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> Nodes:
+def half_line_nodes(rate: Array, reach: Array, rule: QuickRule) -> tuple[Array, Array]:
     """Return nodes from 0 to ``reach``, for an integrand that decays from 0 at about this rate."""
     t, weights = even_nodes(rule.order)
     first, last = -np.log(rule.depth), log(rate * reach) + 0.2
     w = first + (last - first) * (t + 1) / 2
     decay = materialize(exp(-w))
     points = materialize(exp(w - decay) / rate)
-    return Nodes(points, weights * (last - first) / 2 * (1 + decay) * points)
+    return points, weights * (last - first) / 2 * (1 + decay) * points
 
 
 def summed(terms: Array, rule: QuickRule, errors: Array | None = None) -> Integral:
@@ -267,7 +262,7 @@ def summed(terms: Array, rule: QuickRule, errors: Array | None = None) -> Integr
 def log_summed(
     logs: Array, weights: Array, rule: QuickRule, errors: Array | None = None, exponential: Callable = exp
 ) -> Integral:
-    """Return `summed` for an integrand whose ``logs`` are given."""
+    """Return `summed` for an integrand whose ``logs`` are given. The ``exponential`` may be the rule's rough one."""
     logs = materialize(logs)
     top = materialize(logs.max())
     value, error = summed(weights * exponential(logs - top), rule, errors)

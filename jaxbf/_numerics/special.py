@@ -46,6 +46,10 @@ def stirling_remainder(z: Array) -> Array:
     return y * polynomial(_STIRLING, y * y) + ((z + 0.5) * log1p(_SHIFT / z) - _SHIFT) - log(rising)
 
 
+def log_gamma(z: Array) -> Array:
+    return (z - 0.5) * log(z) - z + 0.5 * LOG_2PI + stirling_remainder(z)
+
+
 @jax.jit
 def trigamma_excess(z: Array) -> Array:
     """Return z²·(ψ′(z) − 1/z), which falls from 1 to ½."""
