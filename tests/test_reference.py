@@ -16,7 +16,7 @@ import jaxbf
 from jaxbf import reference
 from jaxbf._errors import InputError, MethodUnavailableError, Status
 from jaxbf._factors import methods as jax_path
-from jaxbf.reference import _positive, _special, _training
+from jaxbf.reference import _shapes, _special, _training
 
 CASES = json.loads((Path(__file__).parent / "data" / "reference_values.json").read_text())
 # How well the stored values are known.
@@ -149,7 +149,7 @@ def test_incomplete_gamma_functions_in_both_tails(a):
 def test_condensed_data_give_the_same_sums(shape, offset, monkeypatch):
     values = offset + np.random.default_rng(1).gamma(shape, size=6000)
     condensed = reference.fbf(GENEXP, values)
-    monkeypatch.setattr(_positive, "_CONDENSE_ABOVE", np.inf)
+    monkeypatch.setattr(_shapes, "_CONDENSE_ABOVE", np.inf)
     assert (abs(reference.fbf(GENEXP, values).log_bf - condensed.log_bf) <= condensed.error).all()
 
 

@@ -9,10 +9,10 @@ from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
 from jaxbf._observations import Rows, Trials
 from jaxbf._protocol.summaries import Summary
-from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, integrate_peak
+from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, integrate_peak, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._regions import log_ordered_shares, summed
-from jaxbf.reference._special import log_gamma_peak, log_ratio
+from jaxbf.reference._regions import interval, log_ordered_shares
+from jaxbf.reference._special import log_beta_density, log_gamma_peak, log_ratio
 
 
 class PoissonRatesReference(Reference):
@@ -88,21 +88,14 @@ def _marginal(statement: Statement, counts: np.ndarray, ordered: np.ndarray, pri
             parts += [log_ordered_shares(pairs, a, b) for pairs in forests_of(statement, [piece])]
             continue
         slopes, ends = piece[:, :-1], -piece[:, -1:] / piece[:, :-1].sum(axis=1, keepdims=True)
-        low, high = (
-            np.where(slopes > 0, ends, 0).max(axis=0).clip(0, 1),
-            np.where(slopes < 0, ends, 1).min(axis=0).clip(0, 1),
-        )
+        low, high = np.clip(interval(slopes, ends), 0, 1)
         parts += [_log_within(a, b, low, high)] if (low < high).all() else []
-    total = summed(parts)
+    total = summed(*parts)
     return Estimate(value + total.value, total.error)
 
 
 def _log_within(a: np.ndarray, b: np.ndarray, low: np.ndarray, high: np.ndarray) -> Estimate:
     """Return the log probability that independent beta variables all lie within their bounds."""
-
-    def log_density(x: np.ndarray) -> np.ndarray:
-        return a * special.log_expit(x) + b * special.log_expit(-x) - special.betaln(a, b)
-
-    ends = np.clip(special.logit([low, high]), -3 * NEGLIGIBLE, 3 * NEGLIGIBLE)
-    value, error = integrate_peak(log_density, ends[0], ends[1], 1e-12, 8 + a + b)
+    lower, upper = np.clip(special.logit([low, high]), -3 * NEGLIGIBLE, 3 * NEGLIGIBLE)
+    value, error = integrate_peak(lambda x, at: log_beta_density(x, a[at], b[at]), lower, upper, 1e-12, 8 + a + b)
     return Estimate(value.sum(), error.sum())

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf.reference._integrate import NEGLIGIBLE, integrate_each, log_sum
+from jaxbf.reference._integrate import NEGLIGIBLE, integrate_peak, log_sum
 from jaxbf.reference._protocol import Estimate, SurvivalData, stack, uncensored
 from jaxbf.reference._shapes import LifetimeReference
 
@@ -129,7 +129,7 @@ class _Integrand:
             return at(*_parameter(u, low, high), own)
 
         value, error = (
-            part.reshape(-1, len(sets)) for part in integrate_each(along, lower.ravel(), upper.ravel(), self.tolerance)
+            part.reshape(-1, len(sets)) for part in integrate_peak(along, lower.ravel(), upper.ravel(), self.tolerance)
         )
         total = log_sum(Estimate(np.where(value < np.inf, value, -np.inf), np.nan_to_num(error)))
         # To detect divergence, probe far out but before anything overflows. A finite integral has little mass left

@@ -12,32 +12,28 @@ from scipy.integrate import quad_vec
 from scipy.special import logsumexp
 
 from jaxbf.reference._protocol import Estimate, stack
-from jaxbf.reference._special import exp_remainder
-
-Integrand = Callable[[Any], np.ndarray]
 
 # The rounding error of a short formula, relative to the size of its terms.
 ROUNDING = 4 * float(np.finfo(float).eps)
 # Tight enough for finite differences of the FBF in b.
-FULL_DATA_TOLERANCE = 1e-13
+FINEST_TOLERANCE = 1e-13
 TRAINING_TOLERANCE = 1e-9
-# This applies to `integrate_each`, whose error estimate is that of a rule of half the order.
+# Nested integrals cannot afford more. Their error estimate is that of a rule of half the order.
 CENSORED_TOLERANCE = 1e-11
 # An integrand is cut off where its log has fallen by this much.
 NEGLIGIBLE = 45.0
 
 _MAX_INTERVALS = 400
-_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def integrate(integrand: Integrand, breakpoints: Any, tolerance: float) -> Estimate:
+def integrate_together(integrand: Callable[[float], np.ndarray], breakpoints: Any) -> Estimate:
     """Return the log integrals of a positive vector function. They share one error bound, so scale each to about 1."""
     integral, error = quad_vec(
         integrand,
         breakpoints[0],
         breakpoints[-1],
         points=breakpoints[1:-1],
-        epsabs=tolerance,
+        epsabs=TRAINING_TOLERANCE,
         epsrel=0,
         norm="max",
         limit=_MAX_INTERVALS,
@@ -45,37 +41,15 @@ def integrate(integrand: Integrand, breakpoints: Any, tolerance: float) -> Estim
     return Estimate(np.log(integral), error / integral)
 
 
-def integrate_peak(
-    log_f: Integrand, lower: np.ndarray, upper: np.ndarray, tolerance: float, term_size: Any
-) -> Estimate:
-    """Return log ∫ exp(log_f) for a vector of integrands that each have one peak, however narrow or lopsided.
-
-    ``log_f`` must broadcast over leading axes. ``term_size`` is the size of the terms that it adds up,
-    which sets its rounding noise.
-    """
-    peak, top = _find_peak(log_f, lower, upper)
-    to_ends = np.stack([lower - peak, upper - peak])
-    width = to_ends * share_until(log_f, peak, to_ends, top - 1)
-    reach = to_ends * share_until(log_f, peak, to_ends, top - NEGLIGIBLE)
-    # A sinh map on either side is linear across the peak and logarithmic along a tail.
-    stretch = np.arcsinh(np.divide(reach, width, out=np.ones_like(width), where=width != 0))
-    scale = abs(width).sum(axis=0)
-    weight = abs(width) * stretch / scale
-
-    def both_sides(t: float) -> np.ndarray:
-        height = np.exp(log_f(peak + width * np.sinh(t * stretch)) - top)
-        return (height * weight * np.cosh(t * stretch)).sum(axis=0)
-
-    noise = ROUNDING * (term_size + abs(top))
-    scaled = integrate(both_sides, (0, 0.5, 1), max(tolerance, noise.min()))
-    return Estimate(scaled.value + top + np.log(scale), scaled.error + noise)
-
-
-def log_sum(*terms: Estimate) -> Estimate:
-    """Return the log of the sum of exp(value) along the first axis of all the terms, with its error."""
-    values, errors = (np.concatenate(arrays) for arrays in zip(*terms, strict=True))
+def log_sum(terms: Estimate) -> Estimate:
+    """Return the log of the sum of exp(value) along the first axis, with its error."""
+    values, errors = terms
     total = logsumexp(values, axis=0)
     return Estimate(total, (np.exp(values - total) * errors).sum(axis=0) + ROUNDING * abs(total))
+
+
+def summed(*terms: Estimate) -> Estimate:
+    return log_sum(stack(*terms))
 
 
 def power_tail(log_height: np.ndarray, decay: Any, count: float, term_size: Any) -> Estimate:
@@ -86,45 +60,9 @@ def power_tail(log_height: np.ndarray, decay: Any, count: float, term_size: Any)
     return Estimate(log_height - np.log(decay), ROUNDING * (term_size + abs(log_height) + count / decay))
 
 
-def log_gamma_kernel(powers: np.ndarray) -> Estimate:
-    """Return log ∫ exp(−p·(e^v − 1 − v)) dv, which is Γ(p) without its large factor (p/e)^p."""
-
-    def log_f(v: np.ndarray) -> np.ndarray:
-        return -powers * exp_remainder(v)
-
-    lower = np.full_like(powers, -NEGLIGIBLE)
-    body = integrate_peak(log_f, lower, np.log(4 + 2 * NEGLIGIBLE / powers), FULL_DATA_TOLERANCE, 1)
-    return log_sum(stack(body, power_tail(log_f(lower), powers, powers + 1, 0)))  # type: ignore[arg-type]
-
-
-def _find_peak(log_f: Integrand, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the peak and its height, by golden-section search until the integrand is nearly level in the bracket."""
-    best = lower + _GOLDEN * (upper - lower)
-    near, far = upper, lower
-    at_best, at_near, at_far = log_f(np.stack([best, near, far]))
-    for _ in range(80):
-        if np.all(at_best - np.minimum(at_near, at_far) < 0.25):
-            break
-        trial = far + _GOLDEN * (best - far)
-        at_trial = log_f(trial)
-        better = at_trial > at_best
-        near, best, far = np.where(better, [best, trial, far], [trial, best, near])
-        at_near, at_best, at_far = np.where(better, [at_best, at_trial, at_far], [at_trial, at_best, at_near])
-    return best, at_best
-
-
-def share_until(log_f: Integrand, peak: np.ndarray, to_ends: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Return the fraction of the way to each end at which log_f falls below a level, overestimated by up to 30%."""
-    log_share, step = np.zeros_like(to_ends), 16.0
-    while step >= 0.25:
-        below = log_f(peak + to_ends * np.exp(log_share - step)) < level
-        log_share -= step * below
-        step /= 2
-    return np.exp(log_share)
-
-
-# An integrand takes points of shape (nodes, columns), and the index of the integral that each column belongs to.
-LogIntegrand = Callable[[np.ndarray, np.ndarray], Estimate]
+# An integrand takes points of shape (nodes, columns), and the index of the integral that each column belongs to. It
+# returns its logs, or an `Estimate` of them.
+LogIntegrand = Callable[[np.ndarray, np.ndarray], Any]
 
 _MAX_HALVINGS = 14
 _MAX_SEARCHES = 28
@@ -149,21 +87,29 @@ def _kronrod(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 _NODES, _KRONROD, _GAUSS = _kronrod(15)
 
 
-def integrate_each(log_f: LogIntegrand, lower: np.ndarray, upper: np.ndarray, tolerance: float) -> Estimate:
-    """Return log ∫ exp(log_f) for a vector of integrands with one peak each. The error includes those of ``log_f``.
+def integrate_peak(log_f: LogIntegrand, lower: Any, upper: Any, tolerance: float, term_size: Any = 0) -> Estimate:
+    """Return log ∫ exp(log_f) for a vector of integrands that each have one peak, however narrow or lopsided.
 
     The variable is stretched by sinh, so the ends may be vast; detail should be no finer than 1 far from 0.
+
+    The error includes those of ``log_f``. If it gives none, ``term_size`` is the size of the terms that it adds up,
+    which sets its rounding noise.
     """
+    lower, upper, term_size = np.broadcast_arrays(np.atleast_1d(lower), upper, term_size)
+
+    def with_error(x: np.ndarray, owner: np.ndarray) -> Estimate:
+        found = log_f(x, owner)
+        return found if isinstance(found, Estimate) else Estimate(found, ROUNDING * (term_size[owner] + abs(found)))
 
     def stretched(w: np.ndarray, owner: np.ndarray) -> Estimate:
         chunks = (slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, len(owner), _COLUMNS_AT_ONCE))
-        value, error = np.concatenate([log_f(np.sinh(w[:, own]), owner[own]) for own in chunks], axis=-1)
+        value, error = np.concatenate([with_error(np.sinh(w[:, own]), owner[own]) for own in chunks], axis=-1)
         # Far out in a tail, terms that overflow leave inf − inf.
         return Estimate(np.where(np.isnan(value), -np.inf, value) + np.log(np.cosh(w)), error)
 
     ends, everyone = np.arcsinh([lower, upper]), np.arange(len(lower))
-    peak, top = _find_each_peak(stretched, ends.copy())
-    reach = (ends - peak) * share_until(lambda w: stretched(w, everyone).value, peak, ends - peak, top - NEGLIGIBLE)
+    peak, top = _find_peak(stretched, ends.copy())
+    reach = (ends - peak) * _share_until(lambda w: stretched(w, everyone).value, peak, ends - peak, top - NEGLIGIBLE)
     owner, start, length = np.tile(everyone, 2), np.tile(peak, 2), reach.ravel()
     integral, error = np.zeros((2, len(lower)))
     for halvings in range(_MAX_HALVINGS + 1):
@@ -184,7 +130,25 @@ def integrate_each(log_f: LogIntegrand, lower: np.ndarray, upper: np.ndarray, to
     return Estimate(top + np.log(integral), error / integral + ROUNDING * (4 + abs(top)))
 
 
-def _find_each_peak(log_f: LogIntegrand, bracket: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def integrate_from_tail(
+    log_f: LogIntegrand, lower: np.ndarray, upper: Any, decay: Any, count: Any, tolerance: float
+) -> Estimate:
+    """Return the integrals from −∞ to ``upper`` of an `Estimate` that is a `power_tail` below ``lower``."""
+    (height,), (error,) = log_f(lower[None], np.arange(len(lower)))
+    tail = power_tail(height, decay, count, 0)
+    return summed(integrate_peak(log_f, lower, upper, tolerance), Estimate(tail.value, tail.error + error))
+
+
+def integrate_peaks(
+    log_f: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, tolerance: float, term_size: float
+) -> Estimate:
+    """Return log ∫ exp(log_f) over a grid's range, for one integrand. It is split at each valley on the grid."""
+    rising = np.diff(log_f(grid)) > 0
+    edges = grid[np.r_[True, ~rising[:-1] & rising[1:], True]]
+    return log_sum(integrate_peak(lambda x, _: log_f(x), edges[:-1], edges[1:], tolerance, term_size))
+
+
+def _find_peak(log_f: LogIntegrand, bracket: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the peak and its height, by narrowing a grid until the best point's neighbours are nearly level with it.
 
     Unlike a golden section, a grid is not misled where the integrand underflows on one side.
@@ -203,3 +167,13 @@ def _find_each_peak(log_f: LogIntegrand, bracket: np.ndarray) -> tuple[np.ndarra
         if not len(active):
             break
     return peak, top
+
+
+def _share_until(log_f: Callable[..., Any], peak: np.ndarray, to_ends: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Return the fraction of the way to each end at which log_f falls below a level, overestimated by up to 30%."""
+    log_share, step = np.zeros_like(to_ends), 16.0
+    while step >= 0.25:
+        below = log_f(peak + to_ends * np.exp(log_share - step)) < level
+        log_share -= step * below
+        step /= 2
+    return np.exp(log_share)

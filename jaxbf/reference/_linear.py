@@ -1,21 +1,102 @@
-"""Linear hypotheses in a normal linear model or a Student posterior, and their JZS factors."""
+"""The references of linear hypotheses about coefficients: analysis of variance, regressions and fits."""
 
-from collections.abc import Callable, Sequence
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, optimize, special
 
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
+from jaxbf._errors import InputError, Status
 from jaxbf._inputs.checked import Checked
+from jaxbf._inputs.design.effect_coding import within_subjects
+from jaxbf._protocol.summaries import Summary
 from jaxbf._training.row_subsets import row_subsets
 from jaxbf._training.sampling import Limits
-from jaxbf.reference._integrate import FULL_DATA_TOLERANCE, ROUNDING, integrate_peak
+from jaxbf.reference._integrate import ROUNDING, summed
+from jaxbf.reference._jzs import log_mixture, log_models, one_effect
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._regions import log_ordered_means, log_region, summed
-from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_student_tail
+from jaxbf.reference._regions import interval, log_ordered_means, log_region
 from jaxbf.reference._training import TrainingTable, batch_indices, no_usable_sample
+
+# Linear hypotheses about coefficients whose posterior is a given normal or Student distribution.
+
+
+class Posterior(NamedTuple):
+    """The coefficients as centre + root·x, of which the first ``means`` are means, less ``level``.
+
+    The density of x is (1 + |x|²)^(−(ν + d)/2), or standard normal for infinite degrees of freedom ν. ``lost`` is the
+    relative rounding error. By default it follows from the condition number of the covariance matrix.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    freedom: float
+    means: int = 0
+    level: float = 0.0
+    lost: float | None = None
+
+    def standardised(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the constraints as normals and offsets in x. The centre and the root may be stacks."""
+        share = rows[:, : self.means].sum(axis=1)
+        offsets = rows[:, -1] + self.level * np.where(abs(share) > 1e-15, share, 0)
+        return rows[:, :-1] @ self.root, offsets + self.centre @ rows[:, :-1].T
+
+
+class CoefficientReference(Reference):
+    def posterior(self, data: Any, b: float) -> Posterior:
+        raise NotImplementedError
+
+    def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
+        posterior, statements = self.posterior(data, b), self.model._statements
+        if centred:
+            # The hypotheses are then measured from the middles of their intervals, and the estimates are put there.
+            statements, posterior = statements.about_middles, posterior._replace(centre=0 * posterior.centre, level=0.0)
+        found, root = stack(*(_measure(one, posterior) for one in statements)), posterior.root
+        lost = posterior.lost or 64 * ROUNDING * np.linalg.cond(root / np.linalg.norm(root, axis=1, keepdims=True)) ** 2
+        return Estimate(found.value, found.error + lost * (8 + abs(found.value)))
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        return self.log_marginals(data, b, True)
+
+
+def _measure(statement: Statement, posterior: Posterior) -> Estimate:
+    """Return the log density of a hypothesis's equalities, plus the log probability of its region given them."""
+    log_density, span, nearest = equalities(*posterior.standardised(statement.equal), posterior.freedom)
+    if not statement.is_ordered:
+        return Estimate(log_density, 0.0)
+    freedom = posterior.freedom + len(nearest)
+    parts, spread = [], 1.0 if freedom == np.inf else np.hypot.reduce([1, *nearest])
+    blocks = blocks_of(statement) if posterior.means == len(posterior.centre) else None
+    for piece in statement.pieces:
+        if blocks is not None and len(regions.independent(piece)) > 3 and regions.comparisons(piece):
+            own = abs(np.diag(posterior.root))
+            weights = blocks * (own.max() / own) ** 2
+            centres = weights @ posterior.centre / weights.sum(axis=1)
+            widths = spread * own.max() / np.sqrt(weights.sum(axis=1))
+            parts += [log_ordered_means(pairs, centres, widths, freedom) for pairs in forests_of(statement, [piece])]
+        else:
+            normals, offsets = posterior.standardised(piece)
+            along = normals @ span
+            parts.append(log_region(normals - along @ span.T, (offsets - along @ nearest) / spread, freedom))
+    total = summed(*parts)
+    return Estimate(log_density + total.value, total.error)
+
+
+def equalities(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> tuple[Any, ...]:
+    """Return the log density of the equalities, an orthonormal basis of their normals, and their offsets in it.
+
+    The arguments may be stacks.
+    """
+    span, upper = np.linalg.qr(normals.mT)
+    nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], offsets.shape[-1]
+    log_volume, square = np.log(abs(np.diagonal(upper, axis1=-2, axis2=-1))).sum(axis=-1), (nearest**2).sum(axis=-1)
+    if freedom == np.inf:
+        return -(square + count * np.log(2 * np.pi)) / 2 - log_volume, span, nearest
+    constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
+    return constant - log_volume - (freedom + count) / 2 * np.log1p(square), span, nearest
+
 
 # Linear hypotheses in a normal linear model, from the QR decomposition of its rows [X y].
 
@@ -35,49 +116,23 @@ class Design(NamedTuple):
     means: int
     level: float
 
+    def posterior(self, triangle: np.ndarray, freedom: float) -> Posterior:
+        """Return the posterior from the triangle of some rows, where R·β = r + x·√rss. It may be a stack."""
+        inverse = np.linalg.inv(triangle[..., :-1, :-1])
+        centre = (inverse @ triangle[..., :-1, -1:])[..., 0]
+        return Posterior(centre, inverse * abs(triangle[..., -1:, -1:]), freedom, self.means, self.level)
 
-class LinearReference(Reference):
+
+class LinearReference(CoefficientReference):
     def design(self, data: Any) -> Design:
         raise NotImplementedError
 
-    def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
+    def posterior(self, data: Any, b: Any) -> Posterior:
         design = self.design(data)
         b = b * np.ones(len(design.n))
         triangle = triangle_of(design.rows * np.sqrt(b[design.group, None]))
-        freedom, sizes = b @ design.n - len(triangle) + 1, abs(triangle).max(axis=0)
-        lost = 16 * ROUNDING * np.linalg.cond(triangle / sizes) * np.sqrt(design.n.sum())
-        statements = self.model._statements
-        if centred and not statements.share_a_boundary:
-            # The hypotheses are then measured from the middles of their intervals, and the estimates are put there.
-            statements, design, centred = statements.about_middles, design._replace(level=0.0), False
-            triangle[:-1, -1] = 0
-        found = stack(*(self._measure(one, design, triangle, freedom, centred) for one in statements))
-        return Estimate(found.value, found.error + lost * (8 + abs(found.value)))
-
-    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
-        return self.log_marginals(data, b, True)
-
-    def _measure(
-        self, statement: Statement, design: Design, triangle: np.ndarray, freedom: float, centred: bool
-    ) -> Estimate:
-        log_density, span, nearest = equalities(*_standardised(statement.equal, design, triangle, centred), freedom)
-        if not statement.is_ordered:
-            return Estimate(log_density, 0.0)
-        parts, spread = [], np.sqrt(1 + nearest @ nearest)
-        blocks = blocks_of(statement) if design.means == len(triangle) - 1 else None
-        for piece in statement.pieces:
-            if blocks is not None and len(regions.independent(piece)) > 3 and regions.comparisons(piece):
-                counts = np.diag(triangle)[:-1] ** 2
-                centres = blocks @ (np.diag(triangle) * triangle[:, -1])[:-1] / (blocks @ counts) * (not centred)
-                widths = spread * abs(triangle[-1, -1]) / np.sqrt(blocks @ counts)
-                parts += [
-                    log_ordered_means(pairs, centres, widths, freedom + len(nearest))
-                    for pairs in forests_of(statement, [piece])
-                ]
-            else:
-                parts.append(log_region_given(*_standardised(piece, design, triangle, centred), span, nearest, freedom))
-        total = summed(parts)
-        return Estimate(log_density + total.value, total.error)
+        found = design.posterior(triangle, b @ design.n - len(triangle) + 1)
+        return found._replace(lost=_lost(triangle, design.n.sum()))
 
     def row_table(self, checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
         """Return the training table. The row numbers come from the JAX path, but nothing computed from them does."""
@@ -87,11 +142,11 @@ class LinearReference(Reference):
         )
         group, place = np.divmod(sets.rows[:, : sets.count].T, width)
         chosen, orthonormal, columns = np.cumsum([0, *checked.sizes])[group] + place, np.linalg.qr(design.rows)[0], []
-        for batch in batch_indices(sets.count, (len(sets.rows),)):
+        for batch in batch_indices(sets.count, len(sets.rows)):
             least = np.linalg.svd(orthonormal[chosen[batch]], compute_uv=False)[:, -1]
             usable = chosen[batch][least > _SINGULAR]
-            triangles = triangle_of(design.rows[usable])
-            planes = (_standardised(one.equal, design, triangles, False) for one in self.model._statements)
+            posteriors = design.posterior(triangle_of(design.rows[usable]), 1.0)
+            planes = (posteriors.standardised(one.equal) for one in self.model._statements)
             log_m = np.array([equalities(*own, 1.0)[0] for own in planes])
             close = triangle_of(orthonormal[usable])[:, -1, -1] ** 2 * len(orthonormal) < _CLOSE**2
             columns.append((log_m, 64 * ROUNDING / least[least > _SINGULAR], close))
@@ -108,185 +163,191 @@ def triangle_of(rows: np.ndarray) -> Any:
     return np.linalg.qr(rows, mode="r")
 
 
-def _standardised(
-    rows: np.ndarray, design: Design, triangle: np.ndarray, centred: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the constraints as normals and offsets in T, where R·β = r + T·√rss. ``triangle`` may be a stack."""
-    normals = rows[:, :-1] @ np.linalg.inv(triangle[..., :-1, :-1])
-    share = rows[:, : design.means].sum(axis=1)
-    offsets = (
-        rows[:, -1]
-        + design.level * np.where(abs(share) > 1e-15, share, 0)
-        + (normals @ triangle[..., :-1, -1:])[..., 0]
-    )
-    return normals * abs(triangle[..., -1:, -1:]), offsets * (not centred)
+def _lost(triangle: np.ndarray, rows: float) -> float:
+    """Return the relative rounding error of a fit to this many rows."""
+    return 16 * ROUNDING * np.linalg.cond(triangle / abs(triangle).max(axis=0)) * np.sqrt(rows)
 
 
-# Linear hypotheses about coefficients whose posterior is a given normal or Student distribution.
+# Analysis of variance, regression, repeated measures and fitted models.
 
 
-class CoefficientReference(Reference):
-    def posterior(self, data: Any, b: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the centre, a root and the degrees of freedom: the coefficients are centre + root·x.
+class AnovaReference(LinearReference):
+    def design(self, data: Any) -> Design:
+        if isinstance(data, Summary):
+            # Two artificial rows for each group reproduce its cross products.
+            n, mean, variance = (getattr(data, column) for column in data.columns)
+            between = np.sqrt(n)[:, None] * np.c_[np.eye(len(n)), mean - mean[0]]
+            within = np.c_[np.zeros((len(n), len(n))), np.sqrt((n - 1) * variance)]
+            return Design(np.vstack([between, within]), np.tile(np.arange(len(n)), 2), n, len(n), mean[0])
+        n, y = np.array(list(map(len, data))), np.concatenate(data)
+        group = np.repeat(np.arange(len(n)), n)
+        return Design(np.c_[np.eye(len(n))[group], y - y[0]], group, n, len(n), y[0])
 
-        The density of x is (1 + |x|²)^(−(ν + d)/2), or standard normal for infinite degrees of freedom ν.
-        """
-        raise NotImplementedError
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        design, statements = self.design(data), self.model._statements
+        n, triangle = design.n, triangle_of(design.rows)
+        means, residual = triangle[:-1, -1] / np.diag(triangle)[:-1], abs(triangle[-1, -1])
+        if len(n) > 2:
+            contrasts = linalg.helmert(len(n))
+            values, vectors = np.linalg.eigh(contrasts @ (np.diag(n) - np.outer(n, n) / n.sum()) @ contrasts.T)
+            squares = values * (vectors.T @ contrasts @ means / residual) ** 2
+            is_free = np.array([not len(one.equal) for one in statements])
+            return Estimate(*(is_free * part for part in log_mixture(values, squares, n.sum() - 1, scale)))
+        rows = np.vstack([rows for one in statements for rows in (one.equal, *one.pieces)])
+        null = -rows[0, -1] / rows[0, 0] if statements.share_a_boundary else 0.0
+
+        def of_effect(piece: np.ndarray) -> tuple[float, float]:
+            ends = np.zeros(len(piece)) if statements.share_a_boundary else -piece[:, -1] / piece[:, 0]
+            return interval(piece[:, 0], ends)
+
+        intervals = [[] if len(one.equal) else list(map(of_effect, one.pieces)) for one in statements]
+        gap, size = (design.level - null) + means[0] if len(n) == 1 else means[0] - means[1] - null, 1 / (1 / n).sum()
+        root = gap * np.sqrt(size) / residual
+        return one_effect(intervals, root, size, n.sum() - len(n) + 1, scale, self.model._effect_prior)
+
+
+class RegressionReference(LinearReference):
+    def design(self, data: Any) -> Design:
+        if isinstance(data, Summary):
+            # These few rows have the cross products of a regression with this R².
+            rows = np.eye(len(self.model._layout.names) + 1)
+            rows[1, -1] = np.sqrt(data.odds[0])  # type: ignore[attr-defined]
+            return Design(rows, np.zeros(len(rows), int), data.n, 1, 0.0)
+        n, means = np.array([len(rows.y) for rows in data]), self.model._layout.means
+        group, level = np.repeat(np.arange(len(n)), n), data[0].y[0] * (means.shape[1] > 0)
+        x, y = np.vstack([rows.X for rows in data]), np.concatenate([rows.y for rows in data])
+        return Design(np.c_[means[group], x, y - level], group, n, means.shape[1], level)
+
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        design = self.design(data)
+        if (effects := self.model._layout.effects) is not None:
+            x, y, zeros = design.rows[:, :-1] @ effects.matrix, design.rows[:, -1], np.zeros(len(design.rows), int)
+            terms = len(self.model.terms())
+            return log_models(effects.coding, x[:, 1:], y, zeros, zeros, np.eye(terms + 1, terms) == 0, scale, 1.0)
+        (rows,), triangle = design.n, triangle_of(design.rows)[1:, 1:]
+
+        def against_intercept(equal: np.ndarray) -> Estimate:
+            free = linalg.null_space(equal[:, 1:-1]) if len(equal) else np.eye(len(triangle) - 1)
+            if not (count := free.shape[1]):
+                return Estimate(0.0, 0.0)
+            *fitted, residual = triangle_of(np.c_[triangle[:, :-1] @ free, triangle[:, -1]])[:, -1]
+            value, error = log_mixture(np.full(count, rows), np.square(fitted) / residual**2, rows - 1, scale)
+            return Estimate(value, error + _lost(triangle, rows) * (8 + abs(value)))
+
+        return stack(*(against_intercept(one.equal) for one in self.model._statements))
+
+
+class RepeatedMeasuresReference(CoefficientReference):
+    def posterior(self, data: Any, b: float) -> Posterior:
+        rows = np.transpose(data)
+        (n, size), means = rows.shape, np.mean(data, axis=1)
+        return Posterior(means, triangle_of(rows - means).T / np.sqrt(n), b * n - size)
+
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        (coding, columns), terms = within_subjects(self.model._cells), len(self.model._statements) - 1
+        cell, who = np.indices(np.shape(data)).reshape(2, -1)
+        return log_models(coding, columns[cell], np.ravel(data), cell, who, np.eye(terms + 1, terms) == 0, scale, 1.0)
+
+
+class FittedReference(CoefficientReference):
+    def posterior(self, data: Any, b: float) -> Posterior:
+        root = np.linalg.cholesky((data.covariance + data.covariance.T) / 2)
+        if not self.model._freedom:
+            return Posterior(data.estimate, root / np.sqrt(b), np.inf)
+        rank, each = self.model._freedom
+        return Posterior(data.estimate, root * np.sqrt(each * (data.n[0] - rank)), each * (b * data.n[0] - rank))
+
+
+# Logistic, Poisson and Cox regression, fitted by a trust-region method on the QR factors of the predictors.
+
+
+class GeneralizedRegressionReference(CoefficientReference):
+    def _likelihood(self, data: Any) -> tuple[Any, np.ndarray]:
+        """Return the loss in orthonormal coefficients, and the matrix that gives the model's from them."""
+        means, family = self.model._layout.means, self.model.family
+        x = np.vstack([np.c_[np.tile(own, (len(rows.X), 1)), rows.X] for own, rows in zip(means, data, strict=True)])
+        parts = [
+            list(vars(rows.y).values()) if hasattr(rows.y, "__dict__") else [rows.y, 0 * rows.y + 1] for rows in data
+        ]
+        y, extra = (np.concatenate(own) for own in zip(*parts, strict=True))
+        q, r = np.linalg.qr(x - x.mean(axis=0) * (family == "cox"))
+        return functools.partial(_LOSSES[family], q * np.sqrt(len(q)), y, extra), np.linalg.inv(r) * np.sqrt(len(q))
+
+    def posterior(self, data: Any, b: float) -> Posterior:
+        loss, back = self._likelihood(data)
+        found, _, information = _minimum(loss, np.zeros(len(back)), np.eye(len(back)))
+        values, vectors = np.linalg.eigh(information)
+        return Posterior(back @ found, back @ vectors / np.sqrt(b * values), np.inf)
 
     def log_marginals(self, data: Any, b: Any, centred: bool = False) -> Estimate:
-        (centre, root, freedom), statements = self.posterior(data, b), self.model._statements
-        if centred:
-            statements, centre = statements.about_middles, 0 * centre
-        found = stack(*(_measure(one, centre, root, freedom) for one in statements))
-        lost = 64 * ROUNDING * np.linalg.cond(root / np.linalg.norm(root, axis=1, keepdims=True)) ** 2
-        return Estimate(found.value, found.error + lost * (8 + abs(found.value)))
+        """Replace each Wald statistic by the likelihood ratio. The AFBF's denominator undoes that."""
+        (loss, back), found = self._likelihood(data), super().log_marginals(data, b, centred)
+        estimate, least, information = _minimum(loss, np.zeros(len(back)), np.eye(len(back)))
 
-    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
-        return self.log_marginals(data, b, True)
+        def change(rows: np.ndarray) -> float:
+            if not len(rows):
+                return 0.0
+            normals, offsets = rows[:, :-1] @ back, rows[:, -1]
+            miss = normals @ estimate + offsets
+            wald = miss @ np.linalg.solve(normals @ np.linalg.solve(information, normals.T), miss)
+            return wald / 2 - (
+                _minimum(loss, np.linalg.lstsq(normals, -offsets)[0], linalg.null_space(normals))[1] - least
+            )
 
-
-def _measure(statement: Statement, centre: np.ndarray, root: np.ndarray, freedom: float) -> Estimate:
-    def standardised(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return rows[:, :-1] @ root, rows[:, :-1] @ centre + rows[:, -1]
-
-    log_density, span, nearest = equalities(*standardised(statement.equal), freedom)
-    if not statement.is_ordered:
-        return Estimate(log_density, 0.0)
-    total = summed([log_region_given(*standardised(piece), span, nearest, freedom) for piece in statement.pieces])
-    return Estimate(log_density + total.value, total.error)
+        changes = np.array([change(one.equal) for one in self.model._statements])
+        return Estimate(found.value + (1 if centred else b) * changes, found.error + 64 * ROUNDING * abs(least))
 
 
-def equalities(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> tuple[Any, ...]:
-    """Return the log density of the equalities, an orthonormal basis of their normals, and their offsets in it.
+def _minimum(loss: Any, start: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """Return the place, the value and the Hessian of the minimum over ``start`` plus the span of ``free``."""
 
-    The arguments may be stacks.
-    """
-    span, upper = np.linalg.qr(normals.mT)
-    nearest, count = np.linalg.solve(upper.mT, offsets[..., None])[..., 0], offsets.shape[-1]
-    log_volume, square = np.log(abs(np.diagonal(upper, axis1=-2, axis2=-1))).sum(axis=-1), (nearest**2).sum(axis=-1)
-    if freedom == np.inf:
-        return -(square + count * np.log(2 * np.pi)) / 2 - log_volume, span, nearest
-    constant = sum(-special.betaln(0.5, (freedom + step) / 2) for step in range(count))
-    return constant - log_volume - (freedom + count) / 2 * np.log1p(square), span, nearest
+    def within(c: np.ndarray) -> tuple[Any, ...]:
+        value, gradient, information = loss(start + free @ c)
+        return value, gradient @ free, free.T @ information @ free
 
-
-def log_region_given(normals: Any, offsets: Any, span: np.ndarray, nearest: np.ndarray, freedom: float) -> Estimate:
-    """Return the log probability of a region, given the `equalities` with this ``span`` and ``nearest``."""
-    along, spread = normals @ span, 1.0 if freedom == np.inf else np.hypot.reduce([1, *nearest])
-    return log_region(normals - along @ span.T, (offsets - along @ nearest) / spread, freedom + len(nearest))
-
-
-# JZS factors from the eigenvalues of a linear model's effects, by adaptive quadrature over u = log g.
+    found = np.zeros(free.shape[1])
+    if len(found):
+        options = {"jac": True, "hess": lambda c: within(c)[2], "method": "trust-exact"}
+        found = optimize.minimize(lambda c: within(c)[:2], found, **options).x
+        for _ in range(4):
+            _, gradient, information = within(found)
+            found = found - (step := np.linalg.lstsq(information, gradient, rcond=0)[0])
+        values = np.linalg.eigvalsh(information)
+        if not (abs(step).max() < 1e-8 and values[0] > 1e-13 * values[-1]):
+            raise InputError(Status.DIVERGENT.describe())
+    return start + free @ found, within(found)[0], within(found)[2]
 
 
-def log_mixture(
-    values: Any, squares: Any, freedom: float, scale: float, more: Callable[..., Any] | None = None
-) -> Estimate:
-    """Return log B for effects that are N(0, g) against none.
-
-    ``values`` are the eigenvalues of their information, and ``squares`` the sums of squares along those directions,
-    over the residual one. ``freedom`` is that of the model without the effects. ``more(g)`` is added to the log
-    integrand.
-    """
-
-    def log_f(u: np.ndarray) -> np.ndarray:
-        growth = np.exp(u)[..., None] * values
-        gain, left = (squares * growth / (1 + growth)).sum(axis=-1), (squares / (1 + growth)).sum(axis=-1)
-        log_ratio = (freedom * np.log1p(gain / (1 + left)) - np.log1p(growth).sum(axis=-1)) / 2
-        log_prior = np.log(scale / np.sqrt(2 * np.pi)) - (u + scale**2 * np.exp(-u)) / 2
-        return log_prior + log_ratio + (more(np.exp(u)) if more else 0)
-
-    size = freedom * np.log1p(np.sum(squares))
-    ends = np.log([scale**2 / 200]), np.log([scale**2 + (1 + freedom * np.sum(squares)) / np.min(values)]) + 55
-    value, error = integrate_peak(log_f, *ends, FULL_DATA_TOLERANCE if more is None else 1e-11, 8 + size)
-    return Estimate(value[0], error[0] + 16 * ROUNDING * (size + np.sqrt(freedom * size)))
+def _binomial(x: np.ndarray, y: np.ndarray, trials: np.ndarray, c: np.ndarray) -> tuple[Any, ...]:
+    """Return minus the log likelihood, with its first two derivatives, as the next two functions do."""
+    eta = x @ c
+    p, q = special.expit(eta), special.expit(-eta)
+    value = -(y * special.log_expit(eta) + (trials - y) * special.log_expit(-eta)).sum()
+    return value, ((trials - y) * p - y * q) @ x, (x.T * trials * p * q) @ x
 
 
-def one_effect(
-    regions: Sequence[Sequence[tuple[float, float]]], root: float, size: float, freedom: float, scale: float, prior: Any
-) -> Estimate:
-    """Return the log marginals of regions of one effect, each a list of intervals; no interval means that it is 0.
-
-    ``root`` is the signed root of the effect's sum of squares over the residual one, and ``size`` its information.
-    """
-    if prior is not None:
-        law = stats.norm(prior.mean, scale) if prior.df is None else stats.t(prior.df, prior.mean, scale)
-        return stack(*(_informed(pieces, root, size, freedom, law) for pieces in regions))
-
-    def piece(low: float, high: float) -> Estimate:
-        def log_share(g: np.ndarray) -> np.ndarray:
-            z = root * np.sqrt(g * size / (1 + g * size + root**2))
-            if {low, high} - {0, -np.inf, np.inf}:
-                ends = np.multiply.outer([low, high], np.sqrt(size + 1 / g).ravel())
-                return _log_between(ends[0], ends[1], z.ravel(), freedom).reshape(g.shape)
-            tail = log_student_tail(freedom, abs(z))
-            return np.where((z > 0) == (high > 0), np.log1p(-np.exp(tail)), tail)
-
-        return log_mixture(
-            np.array([size]), np.array([root**2]), freedom, scale, None if high == -low == np.inf else log_share
-        )
-
-    def region(pieces: Sequence[tuple[float, float]]) -> Estimate:
-        if not pieces:
-            return Estimate(0.0, 0.0)
-        value, error = summed([piece(*ends) for ends in pieces])
-        return Estimate(value - np.log(np.diff(np.arctan(np.array(pieces) / scale)).sum() / np.pi), error + 1e-11)
-
-    return stack(*map(region, regions))
+def _poisson(x: np.ndarray, y: np.ndarray, exposure: np.ndarray, c: np.ndarray) -> tuple[Any, ...]:
+    mean = exposure * np.exp(np.minimum(x @ c, 300))
+    return mean.sum() - y @ x @ c, (mean - y) @ x, (x.T * mean) @ x
 
 
-def _informed(pieces: Sequence[tuple[float, float]], root: float, size: float, freedom: float, law: Any) -> Estimate:
-    """Return the log of the prior mean of the noncentral t density over the central one, by quadrature over δ."""
-    if not pieces:
-        return Estimate(0.0, 0.0)
+def _cox(x: np.ndarray, time: np.ndarray, event: np.ndarray, c: np.ndarray) -> tuple[Any, ...]:
+    # The moments of (1, x) over a risk set hold its total hazard, and the sums behind both derivatives.
+    eta, ones_and_x = x @ c - (x @ c).max(), np.c_[np.ones(len(x)), x]
+    value, gradient, information = -eta @ event, -(1.0 * event) @ x, np.zeros((len(c), len(c)))
+    order, at_risk = np.argsort(-time), np.zeros((len(c) + 1,) * 2)
 
-    def log_f(delta: np.ndarray) -> np.ndarray:
-        pull = (delta * root * np.sqrt(size * freedom / (1 + root**2))).ravel()
-        peak = 2 * np.arcsinh(pull / (2 * freedom))
-        ends = peak - 100 / freedom - 8, peak + 8
-        inner = integrate_peak(
-            lambda y: pull * np.exp(y / 2) - freedom / 2 * exp_remainder(y),
-            *ends,
-            1e-12,
-            8 + abs(pull) * np.exp(peak / 2),
-        )
-        return (
-            inner.value.reshape(delta.shape)
-            + log_gamma_peak(np.array(freedom / 2))
-            - size * delta**2 / 2
-            + law.logpdf(delta)
-        )
+    def moments(rows: np.ndarray) -> np.ndarray:
+        return (ones_and_x[rows].T * np.exp(eta[rows])) @ ones_and_x[rows]
 
-    # Narrow pieces follow the prior, the likelihood and the way between them, and each has a rule of two orders.
-    observed, width = root * np.sqrt(freedom / size), np.sqrt((1 + root**2) / size)
-    cuts = np.r_[observed + width * np.arange(-40, 41), law.ppf(special.expit(np.arange(-24, 25) / 2)), 0]
-    cuts = np.r_[cuts, np.linspace(law.median(), observed, 100)]
-    cuts = np.clip(cuts, min(observed - 40 * width, 2 * law.median()), max(observed + 40 * width, 2 * law.median()))
-    parts, masses = list[list[float]](), []
-    for low, high in pieces:
-        near = [
-            end + side * np.geomspace(1e-10, 40, 60) * width for end, side in ((low, 1), (high, -1)) if np.isfinite(end)
-        ]
-        edges = np.unique(np.clip(np.concatenate([cuts, *near]), low, high))
-        half = np.diff(edges)[:, None] / 2
-        rules = map(special.roots_legendre, (16, 10))
-        parts.append([special.logsumexp(log_f(edges[:-1, None] + half * (1 + x)), b=half * w) for x, w in rules])
-        far, close = law.logsf([high, low]) if low > law.median() else law.logcdf([low, high])
-        masses.append(close + np.log(-np.expm1(far - close)))
-    value, check = special.logsumexp(parts, axis=0) - special.logsumexp(masses)
-    return Estimate(value, abs(value - check) + 1e-10 * (1 + abs(value)))
+    for rows in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):
+        at_risk, tied = at_risk + moments(rows), rows[event[rows] == 1]
+        for gone in range(len(tied)):
+            left = at_risk - gone / len(tied) * moments(tied) if gone else at_risk
+            mean = left[0, 1:] / left[0, 0]
+            value, gradient = value + np.log(left[0, 0]), gradient + mean
+            information += left[1:, 1:] / left[0, 0] - np.outer(mean, mean)
+    return value, gradient, information
 
 
-def _log_between(low: np.ndarray, high: np.ndarray, z: np.ndarray, freedom: float) -> np.ndarray:
-    """Return log P(low < Z + z·χ < high), by quadrature over the log of χ² / freedom."""
-
-    def log_f(y: np.ndarray) -> np.ndarray:
-        a, b = (end - z * np.sqrt(freedom) * np.exp(y / 2) for end in (low, high))
-        near, far = special.log_ndtr(np.where(a > 0, -a, b)), special.log_ndtr(np.where(a > 0, -b, a))
-        return near + np.log(-np.expm1(far - near)) - freedom / 2 * exp_remainder(y)
-
-    reach = np.maximum(np.where(np.isfinite(low), low**2, 0), np.where(np.isfinite(high), high**2, 0))
-    ends = -100 / freedom - 8 - 2 * np.log1p(z * z), np.log1p(reach / freedom) + 6
-    return integrate_peak(log_f, *ends, 1e-11, 8 + reach + freedom * z * z).value + log_gamma_peak(
-        np.array(freedom / 2)
-    )
+_LOSSES = {"binomial": _binomial, "poisson": _poisson, "cox": _cox}

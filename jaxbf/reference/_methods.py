@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from jaxbf._training.sampling import Options
 from jaxbf.reference._protocol import Estimate, Reference, require_finite
 from jaxbf.reference._registry import reference_for
 from jaxbf.reference._shapes import whole_data_marginals
-from jaxbf.reference._training import TrainingTable, count_rows, count_table, sequential_table, training_table
+from jaxbf.reference._training import TrainingTable, count_rows, training_table
 
 _STANDARD_ERRORS = 4
 # A cumulative weight this near to one half counts as one half.
@@ -189,8 +190,7 @@ def _intrinsic(name: str, average: Callable[..., Average], title: str, far: floa
     ) -> BayesFactors:
         checked, reference = _checked_for(name, model, data, nan_policy)
         options = checked_sampling(max_training_samples, subset_size, seed).values()
-        tabulate = count_table if checked.exposures else sequential_table if checked.events else training_table
-        tabulate = reference.row_table if isinstance(checked.model, RowTraining) else tabulate
+        tabulate = reference.row_table if isinstance(checked.model, RowTraining) else partial(training_table, reference)
         averaged = through_full(average) if checked.model.is_constrained else average
         with np.errstate(all="ignore"):
             table, full = tabulate(checked, *options), _marginals(checked, 1.0)

@@ -1,30 +1,29 @@
-"""The references of the tests of normal means and variances."""
+"""The references of the tests of normal means, variances and correlations, and of meta-analyses."""
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.special import gammaln
 
 from jaxbf._constraints.statements import blocks_of, forests_of
-from jaxbf._protocol.summaries import Summary
+from jaxbf._errors import InputError, Status
+from jaxbf._protocol.summaries import CorrelationSummary, Summary
 from jaxbf.reference._integrate import (
-    FULL_DATA_TOLERANCE,
+    FINEST_TOLERANCE,
     NEGLIGIBLE,
     ROUNDING,
-    TRAINING_TOLERANCE,
-    integrate,
     integrate_peak,
-    log_gamma_kernel,
+    integrate_peaks,
+    integrate_together,
     log_sum,
     power_tail,
+    summed,
 )
-from jaxbf.reference._linear import one_effect
-from jaxbf.reference._protocol import Estimate, Reference, require_finite, stack
-from jaxbf.reference._regions import log_ordered_variances, summed
-from jaxbf.reference._special import log_ratio, log_student_tail
+from jaxbf.reference._jzs import one_effect
+from jaxbf.reference._protocol import Estimate, Reference, only_column, require_finite, stack
+from jaxbf.reference._regions import log_ordered_variances
+from jaxbf.reference._special import log_gamma_peak, log_ratio, log_student_tail
 
 # The integral over a location μ that normal groups with their own variances share.
 #
@@ -140,20 +139,17 @@ def log_integral(groups: Groups) -> Estimate:
         log_factors = np.log(np.hypot(cells.floor.T[cell], position))
         return cells.log_weight[cell] - log_factors @ groups.n + np.log(np.cosh(s))
 
-    # Large groups give narrow peaks anywhere between the means, so split the cells at every valley.
-    pieces = []
-    for cell in np.flatnonzero(cells.lower < cells.upper):
+    def over(cell: int) -> Estimate:
         lower, upper = cells.lower[cell], cells.upper[cell]
+        # Large groups give narrow peaks anywhere between the means, so split the cells at every valley.
         grid = np.linspace(lower, upper, int((upper - lower) / _SCAN_STEP) + 3)
-        rising = np.diff(log_f(grid, cell)) > 0
-        valleys = grid[1:-1][~rising[:-1] & rising[1:]]
-        pieces += [(cell, *ends) for ends in pairwise([lower, *valleys, upper])]
-    owner, starts, stops = map(np.array, zip(*pieces, strict=True))
-    body = integrate_peak(lambda s: log_f(s, owner), starts, stops, FULL_DATA_TOLERANCE, cells.term_size[owner])
+        return integrate_peaks(lambda s: log_f(s, cell), grid, FINEST_TOLERANCE, cells.term_size[cell])
+
     outer = np.array([cells.leftmost, cells.rightmost])
     ends = np.array([cells.lower[cells.leftmost], cells.upper[cells.rightmost]])
     count = groups.n.sum()
-    return log_sum(body, power_tail(log_f(ends, outer), count - 1, count, cells.term_size[outer]))
+    tails = log_sum(power_tail(log_f(ends, outer), count - 1, count, cells.term_size[outer]))
+    return summed(*map(over, np.flatnonzero(cells.lower < cells.upper)), tails)
 
 
 def log_pair_integrals(groups: Groups) -> Estimate:
@@ -170,7 +166,7 @@ def log_pair_integrals(groups: Groups) -> Estimate:
             height /= floor + (start + slope * sinh) ** 2
         return height.sum(axis=0)
 
-    scaled = integrate(all_cells, np.linspace(0, 1, 5), TRAINING_TOLERANCE)
+    scaled = integrate_together(all_cells, np.linspace(0, 1, 5))
     return Estimate(scaled.value + top, scaled.error + ROUNDING * cells.term_size.max(axis=0))
 
 
@@ -179,7 +175,7 @@ def log_pair_integrals(groups: Groups) -> Estimate:
 # Given the data, a group's mean has the kernel [1 + (μ − c)² / g²]^(−a/2), with a = b·n.
 
 
-def _log_beyond(count: float, z: np.ndarray, tolerance: float) -> Estimate:
+def _log_beyond(count: float, z: np.ndarray) -> Estimate:
     """Return log ∫ (1 + x²)^(−count/2) dx over x > z, with x = sinh w."""
 
     def log_f(w: np.ndarray) -> np.ndarray:
@@ -187,18 +183,18 @@ def _log_beyond(count: float, z: np.ndarray, tolerance: float) -> Estimate:
 
     lower = np.arcsinh(z)
     upper = np.maximum(lower, 0) + NEGLIGIBLE / 2
-    body = integrate_peak(log_f, lower, upper, tolerance, count * (1 + np.maximum(lower, 0)))
-    return log_sum(stack(body, power_tail(log_f(upper), count - 1, count, 0)))
+    body = integrate_peak(lambda w, _: log_f(w), lower, upper, FINEST_TOLERANCE, count * (1 + np.maximum(lower, 0)))
+    return summed(body, power_tail(log_f(upper), count - 1, count, 0))
 
 
 class NormalMeanReference(Reference):
     def log_marginals(self, data: Any, b: float) -> Estimate:
-        return self._marginals(normal_groups(data).weighted(b), FULL_DATA_TOLERANCE)
+        return only_column(self._marginals(normal_groups(data).weighted(b)))
 
     def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
         groups = normal_groups(data)
         centred = groups._replace(anchor=np.full(1, self.model.mu0), shift=np.zeros(1))
-        return self._marginals(centred.weighted(b), FULL_DATA_TOLERANCE)
+        return only_column(self._marginals(centred.weighted(b)))
 
     def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
         groups = normal_groups(data)
@@ -206,12 +202,12 @@ class NormalMeanReference(Reference):
         return one_effect([[(-np.inf, 0)], [], [(0, np.inf)]], root, n, n, scale, self.model._effect_prior)
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
-        return self._marginals(normal_groups(parts), TRAINING_TOLERANCE)
+        return self._marginals(normal_groups(parts))
 
-    def _marginals(self, groups: Groups, tolerance: float) -> Estimate:
+    def _marginals(self, groups: Groups) -> Estimate:
         distance, spread = groups.means_from(self.model.mu0), groups.spread[0]
-        sides = _log_beyond(groups.n.flat[0], np.stack([distance[0], -distance[0]]) / spread, tolerance)
-        below, above = (Estimate(value + np.log(spread), error) for value, error in zip(*sides, strict=True))
+        sides = (_log_beyond(groups.n.flat[0], side * distance[0] / spread) for side in (1, -1))
+        below, above = (Estimate(value + np.log(spread), error) for value, error in sides)
         return stack(below, log_height(groups, distance), above)
 
 
@@ -231,19 +227,16 @@ class TwoNormalMeansReference(Reference):
     def _marginals(self, groups: Groups) -> Estimate:
         freedom = groups.n - 1
         log_f, end = _mixture(groups, freedom)
-        grid = np.linspace(-end, end, int(end / 0.02))
-        rising = np.diff(log_f(grid)) > 0
-        starts, stops = np.transpose(list(pairwise([-end, *grid[1:-1][~rising[:-1] & rising[1:]], end])))
-        body = integrate_peak(log_f, starts, stops, FULL_DATA_TOLERANCE, 8 * freedom.sum())
-        tails = power_tail(log_f(np.array([-end, end])), freedom / 2, freedom + 1, 0)
-        return _three(groups, freedom, log_sum(body, tails), log_integral(groups))
+        body = integrate_peaks(log_f, np.linspace(-end, end, int(end / 0.02)), FINEST_TOLERANCE, 8 * freedom.sum())
+        tails = log_sum(power_tail(log_f(np.array([-end, end])), freedom / 2, freedom + 1, 0))
+        return _three(groups, freedom, summed(body, tails), log_integral(groups))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         groups, freedom = normal_groups(parts), np.ones(2)
         log_f, end = _mixture(groups, freedom)
         breakpoints = np.linspace(-end.max(), end.max(), int(end.max() / 4))
         top = np.max([log_f(u) for u in breakpoints], axis=0)
-        scaled = integrate(lambda u: np.exp(log_f(u) - top), breakpoints, TRAINING_TOLERANCE)
+        scaled = integrate_together(lambda u: np.exp(log_f(u) - top), breakpoints)
         return _three(groups, freedom, Estimate(scaled.value + top, scaled.error), log_pair_integrals(groups))
 
 
@@ -302,15 +295,17 @@ class NormalVariancesReference(Reference):
 
         def marginal(blocks: Any, statement: Any = None) -> Estimate:
             distinct = np.unique(blocks, axis=0)
-            powers, kernels = distinct @ own, log_gamma_kernel(distinct @ own)
+            powers = distinct @ own
+            # This is log Γ without its large factor (p/e)^p.
+            kernels = -log_gamma_peak(powers)
             contrasts = (powers * np.log(powers / own.sum() / (distinct @ squares / squares.sum(axis=0)).T)).T
-            error = kernels.error.sum() + ROUNDING * (abs(contrasts).sum(axis=0) + (own + 2 + 1 / own).sum())
+            error = ROUNDING * (abs(contrasts).sum(axis=0) + abs(kernels).sum() + (own + 8 + 1 / own).sum())
             ordered = Estimate(0.0, 0.0)
             if statement and statement.is_ordered:
                 variances = np.ones(k) if centred else blocks @ squares / (blocks @ own)
                 forests = forests_of(statement, statement.pieces)
-                ordered = summed([log_ordered_variances(pairs, variances, blocks @ own) for pairs in forests])
-            return Estimate(kernels.value.sum() + contrasts.sum(axis=0) + ordered.value, error + ordered.error)
+                ordered = summed(*(log_ordered_variances(pairs, variances, blocks @ own) for pairs in forests))
+            return Estimate(kernels.sum() + contrasts.sum(axis=0) + ordered.value, error + ordered.error)
 
         apart = marginal(np.eye(k))
         if self.model.constraints is None:
@@ -328,22 +323,117 @@ class NormalVariancesReference(Reference):
 class LognormalVariancesReference(Reference):
     def log_marginals(self, data: Any, b: float) -> Estimate:
         groups = normal_groups(data, log_ratio).weighted(b)
-        return _marginals(groups, log_integral(groups))
+        return _lognormal_marginals(groups, log_integral(groups))
 
     def training_marginals(self, parts: list[np.ndarray]) -> Estimate:
         groups = normal_groups(parts, log_ratio)
-        return _marginals(groups, log_pair_integrals(groups))
+        return _lognormal_marginals(groups, log_pair_integrals(groups))
 
 
-def _marginals(groups: Groups, integral: Estimate) -> Estimate:
+def _lognormal_marginals(groups: Groups, integral: Estimate) -> Estimate:
     """Return both marginals times T^(bn / 2), which keeps the terms small."""
     n, size = groups.n, groups.n.sum(axis=0)
     means = groups.means_from(groups.anchor[0])
     within = n * groups.spread**2
     total = (within + n * (means - (n * means).sum(axis=0) / size) ** 2).sum(axis=0)
-    equal = np.stack([np.log(np.pi * total / size) / 2, gammaln((size - 1) / 2)])
-    unequal = np.concatenate([gammaln(n / 2), n / 2 * log_ratio(total, within)])
+    equal = np.stack([np.log(np.pi * total / size) / 2, special.gammaln((size - 1) / 2)])
+    unequal = np.concatenate([special.gammaln(n / 2), n / 2 * log_ratio(total, within)])
     return stack(
         Estimate(equal.sum(axis=0), ROUNDING * (abs(equal).sum(axis=0) + size / (size - 1))),
         Estimate(unequal.sum(axis=0) + integral.value, ROUNDING * abs(unequal).sum(axis=0) + integral.error),
     )
+
+
+# A correlation, from the integral over w of (cosh w − ρr)^(−(ν − 1)) inside one over z = atanh ρ.
+
+
+def _log_cosh(x: Any) -> Any:
+    return np.where(abs(x) < 30, np.log1p(2 * np.sinh(x / 2) ** 2), abs(x) - np.log(2))
+
+
+def _size_and_z(data: Any) -> tuple[float, float]:
+    if isinstance(data, CorrelationSummary):
+        return data.n[0], np.arctanh(data.r[0])
+    x, y = ((own - own.mean()) / np.ptp(own) for own in data)
+    x, y = x / np.linalg.norm(x), y / np.linalg.norm(y)
+    if not abs(z := np.log(np.linalg.norm(x + y) / np.linalg.norm(x - y))) < 16:
+        raise InputError(Status.DIVERGENT.describe())
+    return len(x), z
+
+
+class CorrelationReference(Reference):
+    def log_marginals(self, data: Any, b: float) -> Estimate:
+        n, centre = _size_and_z(data)
+        return self._marginals(centre, b * n - 1, 1.0)
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        return self._marginals(np.arctanh(self.model.rho0), b * _size_and_z(data)[0] - 1, 1.0)
+
+    def jzs_marginals(self, data: Any, scale: Any) -> Estimate:
+        n, centre = _size_and_z(data)
+        joint, prior = self._marginals(centre, n - 1, 1 / scale), self._integrals(lambda z: 0 * z, 1 / scale, 0, 1)
+        return Estimate(joint.value - prior.value, joint.error + prior.error)
+
+    def _integrals(self, log_likelihood: Any, weight: float, centre: float, size: float) -> Estimate:
+        values, regions = self.model._regions()
+        cuts = np.arctanh(values)
+        reach = abs(cuts).max() + abs(centre) + 1 + NEGLIGIBLE / (2 * weight + size - 1)
+        ends = np.r_[cuts, cuts[-1] + reach, cuts[0] - reach]
+
+        def log_f(z: np.ndarray, _: Any) -> np.ndarray:
+            return log_likelihood(z) - 2 * weight * _log_cosh(z)
+
+        def over(low: np.ndarray, high: np.ndarray) -> Estimate:
+            if low[0] == high[0]:
+                return Estimate(log_likelihood(low)[0], 0.0)
+            return log_sum(integrate_peak(log_f, low, high, 1e-12, 8 + size**0.5))
+
+        return stack(*(over(*ends[np.array(region)].T) for region in regions))
+
+    def _marginals(self, centre: float, power: float, weight: float) -> Estimate:
+        def log_likelihood(z: Any) -> Any:
+            # With 1 − ρr = cosh(z − centre) / (cosh z·cosh centre) taken out, the integrand in log w has one peak.
+            log_gap = (_log_cosh(z - centre) - _log_cosh(z) - _log_cosh(centre)).ravel()
+
+            def log_f(y: np.ndarray, at: np.ndarray) -> np.ndarray:
+                w = np.exp(y)
+                return y - power * np.logaddexp(0, w + 2 * np.log(-np.expm1(-w)) - np.log(2) - log_gap[at])
+
+            width = (log_gap - np.log1p(power)) / 2
+            inner = integrate_peak(log_f, width - NEGLIGIBLE, np.log(40 + 2 * NEGLIGIBLE / power), 1e-13, 8)
+            return inner.value.reshape(np.shape(z)) - power * _log_cosh(z - centre)
+
+        value, error = self._integrals(log_likelihood, weight, centre, power + 1)
+        return Estimate(value, error + 1e-12 + 8 * ROUNDING * (power * (1 + abs(centre)) + abs(value)))
+
+
+# A random-effects meta-analysis, by adaptive quadrature over u = log τ².
+
+
+class MetaAnalysisReference(Reference):
+    def log_marginals(self, data: Any, b: float) -> Estimate:
+        return _meta_marginals(data[0].estimate, data[0].se, b)
+
+    def adjusted_marginals(self, data: Any, b: Any) -> Estimate:
+        y, se = data[0].estimate, data[0].se
+        (below, at, above), error = _meta_marginals(y - np.average(y, weights=(se.min() / se) ** 2), se, b)
+        half = np.logaddexp(below, above) - np.log(2)
+        return Estimate(np.array([half, at, half]), np.full(3, error.max()))
+
+
+def _meta_marginals(y: np.ndarray, se: np.ndarray, b: float) -> Estimate:
+    level, sides = y[se.argmin()], np.array([-1.0, 0.0, 1.0])
+    y, v, level = (y - level) / se.min(), (se / se.min()) ** 2, level / se.min()
+
+    def log_f(u: np.ndarray, at: Any) -> np.ndarray:
+        total = v + np.exp(u)[..., None]
+        precision = (b / total).sum(axis=-1)
+        mean = (b * y / total).sum(axis=-1) / precision
+        fit = -0.5 * b * (np.log(total) + (y - mean[..., None]) ** 2 / total).sum(axis=-1)
+        mean += level
+        beside = special.log_ndtr(sides[at] * mean * np.sqrt(precision)) + np.log(2 * np.pi / precision) / 2
+        return np.where(sides[at] == 0, -precision * mean**2 / 2, beside) + fit + u - np.log(total).mean(axis=-1)
+
+    lower, upper = -np.log(len(y)) - NEGLIGIBLE, np.full(3, np.log((v + y * y).max() + level**2) + 2 * NEGLIGIBLE)
+    body = integrate_peak(log_f, lower, upper, 1e-12, 8 + 8 * b * len(y))
+    return summed(body, power_tail(log_f(upper, np.arange(3)), (b * len(y) - abs(sides)) / 2, b * len(y), 0))

@@ -32,8 +32,8 @@ def whole_group(times: np.ndarray, events: np.ndarray, b: Any) -> SurvivalData:
     return SurvivalData(x[:, None], b * p[:, None], c[:, None], b * q[:, None])
 
 
-def uncensored(part: np.ndarray) -> SurvivalData:
-    return SurvivalData(part, np.ones_like(part), part[:0], part[:0])
+def uncensored(part: np.ndarray, b: float = 1.0) -> SurvivalData:
+    return SurvivalData(part, np.full_like(part, b), part[:0], part[:0])
 
 
 def pooled(groups: list[SurvivalData]) -> SurvivalData:
@@ -120,3 +120,8 @@ def stack(*estimates: Estimate) -> Estimate:
     """Stack estimates along a new first axis, such as one for each hypothesis."""
     arrays = np.broadcast_arrays(*(array for estimate in estimates for array in estimate))
     return Estimate(np.stack(arrays[::2]), np.stack(arrays[1::2]))
+
+
+def only_column(found: Estimate) -> Estimate:
+    """Return the marginals of one data set, from those with a column for each."""
+    return Estimate(found.value[:, 0], found.error[:, 0])

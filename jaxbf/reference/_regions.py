@@ -5,18 +5,19 @@ Infinite degrees of freedom ν stand for the standard normal density.
 Up to three dimensions, the coordinates are integrated one inside another, on stretches that end wherever the
 integrand can have a peak, a kink or a step. Beyond that it is importance sampling on scrambled Sobol points.
 
-It is computed by cumulative trapezoid sums, with Richardson extrapolation.
+The probability of an ordering is computed by cumulative trapezoid sums, with Richardson extrapolation.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
-from jaxbf.reference._integrate import ROUNDING
+from jaxbf.reference._integrate import ROUNDING, log_sum
 from jaxbf.reference._protocol import Estimate
-from jaxbf.reference._special import log_student_tail
+from jaxbf.reference._special import log_beta_density, log_student_tail
 
 _SCRAMBLES, _POINTS = 8, 1 << 14
 
@@ -46,13 +47,17 @@ def nearest_point(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return -unit * rest[:-1] / rest[-1]
 
 
+def interval(slopes: np.ndarray, ends: np.ndarray) -> tuple[Any, Any]:
+    """Return the bounds of x, where slope·(x − end) > 0 for each slope and end along the first axis."""
+    lower, upper = np.where(slopes > 0, ends, -np.inf), np.where(slopes < 0, ends, np.inf)
+    return lower.max(axis=0, initial=-np.inf), upper.min(axis=0, initial=np.inf)
+
+
 def _nested(normals: np.ndarray, offsets: np.ndarray, freedom: float, step: float) -> np.ndarray:
     """Return the log probability for each row of ``offsets``, by nested tanh-sinh rules with this step."""
     if normals.shape[1] == 1:
-        slopes = normals[:, 0]
-        low = np.where(slopes > 0, -offsets / slopes, -np.inf).max(axis=1)
-        high = np.where(slopes < 0, -offsets / slopes, np.inf).min(axis=1)
-        return np.where((offsets[:, slopes == 0] > 0).all(axis=1), _log_between(low, high, freedom), -np.inf)
+        low, high = interval(normals, -offsets.T / normals)
+        return np.where((offsets[:, normals[:, 0] == 0] > 0).all(axis=1), _log_between(low, high, freedom), -np.inf)
     is_normal = freedom == np.inf
     unit = 1.0 if is_normal else (1 + freedom) ** -0.5
     ends = np.sort(np.arcsinh(_landmarks(normals, offsets) / unit), axis=1)
@@ -112,8 +117,6 @@ def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estima
     The coordinates are drawn one after another within their bounds, from a normal and a χ² that are tilted towards the
     region's nearest point.
     """
-    from scipy.stats import qmc
-
     nearest, dimensions = nearest_point(normals, offsets), normals.shape[1]
     slack, first = offsets + normals @ nearest, list[int]()
     for row in np.argsort(slack):
@@ -123,7 +126,7 @@ def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estima
     last = np.array([np.flatnonzero(abs(row) > 1e-9)[-1] for row in lower])
 
     def estimate(seed: int) -> float:
-        u = qmc.Sobol(dimensions + 1, rng=seed).random(_POINTS).T + 2.0**-31
+        u = stats.qmc.Sobol(dimensions + 1, rng=seed).random(_POINTS).T + 2.0**-31
         square, total = np.ones(_POINTS), np.zeros(_POINTS)
         if freedom < np.inf:
             square = 2 * special.gammaincinv(freedom / 2, u[-1]) / rate
@@ -131,18 +134,9 @@ def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estima
         sums, scale = np.sqrt(square) * offsets[:, None], np.sqrt(square)
         for at in range(dimensions):
             slopes, shift = lower[last == at, at, None], scale * centre[at]
-            bounds = -sums[last == at] / slopes - shift
-            low, high = (
-                np.where(slopes > 0, bounds, -np.inf).max(axis=0),
-                np.where(slopes < 0, bounds, np.inf).min(axis=0),
-            )
-            side = np.where(low + high > 0, -1, 1)
-            top, bottom = (
-                special.log_ndtr(np.maximum(side * low, side * high)),
-                special.log_ndtr(np.minimum(side * low, side * high)),
-            )
-            z = side * special.ndtri_exp(np.minimum(top + np.log(u[at] + (1 - u[at]) * np.exp(bottom - top)), -1e-300))
-            total += np.where(low < high, top + np.log(-np.expm1(bottom - top)), -np.inf) - shift * (z + shift / 2)
+            low, high = interval(slopes, -sums[last == at] / slopes - shift)
+            z = np.where(low < high, stats.truncnorm.ppf(u[at], low, high), 0)
+            total += _log_between(low, high, np.inf) - shift * (z + shift / 2)
             sums = sums + lower[:, at, None] * (z + shift)
         return special.logsumexp(total) - np.log(_POINTS)
 
@@ -153,12 +147,6 @@ def _sampled(normals: np.ndarray, offsets: np.ndarray, freedom: float) -> Estima
 
 Pairs = Sequence[tuple[int, int]]
 _SHARES = np.sinh(np.linspace(-2, 2, 41)) / np.sinh(2)
-
-
-def summed(parts: Sequence[Estimate]) -> Estimate:
-    values, errors = np.transpose(parts)
-    total = special.logsumexp(values)
-    return Estimate(total, np.exp(values - total) @ errors)
 
 
 def _isotonic(pairs: Pairs, values: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -218,7 +206,7 @@ def log_ordered_means(pairs: Pairs, centres: np.ndarray, widths: np.ndarray, fre
     log_half = np.log((a + 1) / (1 + distance)) + unit * np.sinh(t)
     values, errors = np.transpose([given(scale) for scale in np.sqrt(2 * np.exp(log_half))])
     values += a * log_half - np.exp(log_half) - special.gammaln(a) + np.log(unit * np.cosh(t) * step)
-    total = summed(list(map(Estimate, values, errors)))
+    total = log_sum(Estimate(values, errors))
     return Estimate(total.value, total.error + abs(special.logsumexp(values[::2]) + np.log(2) - total.value))
 
 
@@ -244,8 +232,4 @@ def log_ordered_shares(pairs: Pairs, a: np.ndarray, b: np.ndarray) -> Estimate:
     variance = 1 / np.maximum((a + b) * shares, 0.5) + 1 / np.maximum((a + b) * (1 - shares), 0.5)
     steps = np.sinh(np.linspace(-5, 5, 401)) / np.sinh(5)
     edges = special.logit(shares)[:, None] + steps * (40 * variance + np.sqrt(80 * variance))[:, None]
-
-    def log_density(at: int, x: np.ndarray) -> np.ndarray:
-        return a[at] * special.log_expit(x) + b[at] * special.log_expit(-x) - special.betaln(a[at], b[at])
-
-    return _log_obeyed(pairs, log_density, np.unique(edges[np.unique(pairs)]))
+    return _log_obeyed(pairs, lambda at, x: log_beta_density(x, a[at], b[at]), np.unique(edges[np.unique(pairs)]))

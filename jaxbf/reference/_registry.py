@@ -1,16 +1,13 @@
 """The lookup of a model's reference, which is the class named after it in one of the modules here."""
 
-import functools
-import importlib
-import pkgutil
-from pathlib import Path
-from typing import Any
-
 from jaxbf._catalogue import CLASSES
 from jaxbf._errors import MethodUnavailableError
 from jaxbf._protocol.model import Model
+from jaxbf.reference import _counts, _jzs, _linear, _normal, _shapes
 from jaxbf.reference._custom import CustomReference
 from jaxbf.reference._protocol import Reference
+
+_BY_NAME = vars(_counts) | vars(_jzs) | vars(_linear) | vars(_normal) | vars(_shapes)
 
 
 def reference_for(model: Model) -> Reference:
@@ -26,12 +23,4 @@ def reference_for(model: Model) -> Reference:
         )
     # Of several classes in one module, the first is the base of the others.
     name = [kind.__name__ for kind in type(model).__mro__ if kind.__module__ == type(model).__module__][-1]
-    return _named(f"{name}Reference")(model)
-
-
-@functools.cache
-def _named(name: str) -> Any:
-    found = pkgutil.iter_modules([str(Path(__file__).parent)], "jaxbf.reference.")
-    return next(
-        getattr(own, name) for own in (importlib.import_module(one.name) for one in found) if hasattr(own, name)
-    )
+    return _BY_NAME[f"{name}Reference"](model)

@@ -48,28 +48,15 @@ def log_lower_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
     result = special.gammaln(a) + np.log(special.gammainc(a, z))
     # SciPy underflows in this tail, and for large a stops its series early.
     tail = z < max(a - 4 * np.sqrt(a), a / 10)
-    if tail.any():
-        z, fraction = z[tail], a
-        for depth in range(_FRACTION_DEPTH, 0, -1):
-            fraction = a - z + (depth - 1) + depth * z / fraction
-        result[tail] = a * log_z[tail] - z - np.log(fraction)
+    result[tail] = a * log_z[tail] - z[tail] + np.log(special.hyp1f1(1, a + 1, z[tail]) / a)
     return result
 
 
 def log_upper_gamma(a: float, log_z: np.ndarray) -> np.ndarray:
     """Return log Γ(a, z), not regularised."""
-    z = np.exp(log_z)
     if a == 2:
-        return np.log1p(z) - z
-    result = special.gammaln(a) + np.log(special.gammaincc(a, z))
-    tail = z > a + 4 * np.sqrt(a) + 10
-    if tail.any():
-        z = z[tail]
-        fraction = z
-        for depth in range(_FRACTION_DEPTH, 0, -1):
-            fraction = z - a + (2 * depth - 1) + depth * (a - depth) / fraction
-        result[tail] = a * log_z[tail] - z - np.log(fraction)
-    return result
+        return np.log1p(np.exp(log_z)) - np.exp(log_z)
+    return special.gammaln(a) + log_gamma_survival(np.array(a), log_z - np.log(a))
 
 
 def log_student_tail(freedom: float, z: Any) -> np.ndarray:
@@ -96,6 +83,11 @@ def scaled_log_cdf(log_y: np.ndarray) -> np.ndarray:
     survival = np.exp(-y)
     log_cdf = np.where(y < 0.7, np.log(-np.expm1(-y)) + (log_y - clipped), np.log1p(-survival))
     return -log_cdf / survival
+
+
+def log_beta_density(x: np.ndarray, a: Any, b: Any) -> np.ndarray:
+    """Return the log density of the logit of a beta variable."""
+    return a * special.log_expit(x) + b * special.log_expit(-x) - special.betaln(a, b)
 
 
 def log_gamma_peak(shape: np.ndarray) -> np.ndarray:

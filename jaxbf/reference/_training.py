@@ -1,6 +1,5 @@
 """Training samples: each group's part, and the marginals of all samples or of a random subset."""
 
-import functools
 import itertools
 import math
 import sys
@@ -15,8 +14,7 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.sample import Gaps
 from jaxbf.reference._integrate import TRAINING_TOLERANCE
-from jaxbf.reference._protocol import Reference, SurvivalData
-from jaxbf.reference._registry import reference_for
+from jaxbf.reference._protocol import Estimate, Reference, SurvivalData
 
 
 def snapped(parts: np.ndarray, gaps: Gaps) -> np.ndarray:
@@ -48,6 +46,81 @@ def draw_subsets(n: int, size: int, samples: int, rng: np.random.Generator) -> n
             index += index >= earlier
         chosen = np.sort(np.vstack([chosen, index]), axis=0)
     return chosen
+
+
+# Each kind of data has a class for the parts of one group. It tells their number and their width in values, lists the
+# distinct ones with their weights, draws them at random, and flags those that contain a close pair.
+
+# A group with up to this many distinct parts has them listed, even when only a subset is drawn.
+_MAX_LISTED_PARTS = 200_000
+_MAX_DRAWING_ROUNDS = 2000
+
+
+class SubsetParts:
+    """The usable subsets of a group. ``usable_share`` is their share of all subsets, once some have been drawn."""
+
+    def __init__(self, reference: Reference, values: np.ndarray, size: int, gaps: Gaps) -> None:
+        self.reference, self.values, self.size, self.gaps = reference, np.sort(values), size, gaps
+        self.usable_share = 1.0
+
+    def count(self) -> float:
+        return float(math.comb(len(self.values), self.size))
+
+    def width(self) -> float:
+        return self.size
+
+    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distinct usable parts, and how many subsets of the group give each."""
+        parts, counts = list_subsets(self.values, self.gaps, self.size)
+        kept = self.reference.usable_part(parts)
+        return parts[:, kept], counts[kept]
+
+    def drawn(self, samples: int, rng: np.random.Generator) -> np.ndarray:
+        """Return independent uniform draws, of which there may be too few.
+
+        Only usable parts are drawn: with many groups, nearly every unrestricted draw would hold a tie.
+        """
+        if math.comb(len(np.unique(self.values)) + self.size - 1, self.size) <= _MAX_LISTED_PARTS:
+            parts, counts = self.listed()
+            self.usable_share = counts.sum() / self.count()
+            return parts[:, rng.choice(len(counts), samples, p=counts / counts.sum())] if len(counts) else parts
+        accepted: list[np.ndarray] = []
+        found = 0
+        while found < samples and len(accepted) < _MAX_DRAWING_ROUNDS:
+            parts = snapped(self.values[draw_subsets(len(self.values), self.size, samples, rng)], self.gaps)
+            accepted.append(parts[:, self.reference.usable_part(parts)])
+            found += accepted[-1].shape[1]
+        self.usable_share = found / (samples * len(accepted))
+        return np.concatenate(accepted, axis=1)[:, :samples]
+
+    def are_close(self, parts: np.ndarray) -> np.ndarray:
+        return self.gaps.are_close(parts[:-1], parts[1:]).any(axis=0)
+
+
+class CountParts:
+    """The parts of a group of counts, each of which is one count above its exposure."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self.rows = rows
+
+    def count(self) -> float:
+        return float(self.rows.shape[1])
+
+    def width(self) -> float:
+        return len(self.rows)
+
+    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self.rows, axis=1, return_counts=True)
+
+    def drawn(self, samples: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(self.rows, samples, axis=1)
+
+    def are_close(self, parts: np.ndarray) -> np.ndarray:
+        return np.zeros(parts.shape[1], dtype=bool)
+
+
+def count_rows(checked: Checked) -> list[np.ndarray]:
+    return [np.stack(group) for group in zip(checked.data, checked.exposures or (), strict=True)]
 
 
 # With more distinct censored times than this, it is quicker to draw a part's times than to draw a count for each.
@@ -94,6 +167,9 @@ class SequentialParts:
             c[: len(times), column], q[: len(times), column] = times, repeats
         return self._parts(x, c, q)
 
+    def are_close(self, parts: SurvivalData) -> np.ndarray:
+        return self.gaps.are_close(parts.x[0], parts.longest()) & (len(parts.x) > 1)
+
     def _parts(self, x: np.ndarray, c: np.ndarray, q: np.ndarray) -> SurvivalData:
         """Return the parts with the padding last.
 
@@ -108,13 +184,11 @@ class SequentialParts:
 
 # Values in a batch of training samples: enough to hide Python's overhead, few enough to stay in cache.
 _BATCH_VALUES = 16_384
-# A group with up to this many distinct parts has them listed, even when only a subset is drawn.
-_MAX_LISTED_PARTS = 200_000
-_MAX_DRAWING_ROUNDS = 2000
 _MAX_TRAINING_SAMPLES = 10_000_000
 _SMALLEST_SUBSET = 30
 
-Batches = Iterator[tuple[list[np.ndarray], np.ndarray]]
+# Batches of training samples, each as a part for every group and the samples' weights.
+Batches = Iterator[tuple[list[Any], np.ndarray]]
 
 
 class TrainingTable(NamedTuple):
@@ -158,222 +232,109 @@ def no_usable_sample(is_drawn: bool) -> InputError:
     )
 
 
-def training_table(checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
-    leaves, structure = jax.tree.flatten(checked.model)
-    groups = tuple(np.sort(group).tobytes() for group in checked.data)
-    sizes = checked.model.training_sizes(len(groups))
-    total = math.prod(map(math.comb, checked.sizes, sizes))
-    max_samples, subset_size = limits(
-        reference_for(checked.model).budget, len(groups), sum(sizes), max_samples, subset_size
-    )
-    subset = (subset_size, seed) if total > max_samples else None
-    gaps = tuple(map(checked.gaps().of, range(len(groups))))
-    return _build_table(structure, tuple(leaves), groups, gaps, subset)
-
-
 # The last table is cached, so that the four intrinsic methods share it.
-@functools.lru_cache(maxsize=1)
+_last_table: dict[Any, TrainingTable] = {}
+
+
+def training_table(reference: Reference, checked: Checked, *options: Any) -> TrainingTable:
+    """Return `_build_table`, which is computed again only if the model, the data or the options have changed."""
+    leaves, structure = jax.tree.flatten(checked.model)
+    columns = *checked.data, *(checked.events or checked.exposures or ()), np.array(checked.epsilon)
+    key = structure, *leaves, checked.sizes, *(column.tobytes() for column in columns), *options
+    if (table := _last_table.get(key)) is None:
+        _last_table.clear()
+        table = _last_table[key] = _build_table(reference, checked, *options)
+    return table
+
+
 def _build_table(
-    structure: Any,
-    leaves: tuple[float, ...],
-    buffers: tuple[bytes, ...],
-    gaps: tuple[Gaps, ...],
-    subset: tuple[int, int] | None,
+    reference: Reference, checked: Checked, max_samples: int | None, subset_size: int | None, seed: int
 ) -> TrainingTable:
-    reference = reference_for(structure.unflatten(leaves))
-    groups = [np.frombuffer(buffer) for buffer in buffers]
-    sizes = reference.model.training_sizes(len(groups))
-    total = math.prod(float(math.comb(len(group), size)) for group, size in zip(groups, sizes, strict=True))
-    if subset is None:
-        listed, repeats = zip(*map(functools.partial(_list_parts, reference), groups, gaps, sizes), strict=True)
-        batches = _joined(listed, repeats, sizes)
-    else:
-        batches, share_of_parts = _random_samples(reference, groups, gaps, sizes, *subset)
-    columns = []
-    for parts, counts in batches:
-        usable = reference.usable_sample(parts)
-        if usable.any():
-            log_m, error = reference.training_marginals([part[:, usable] for part in parts])
-            near = [own.are_close(part[:-1], part[1:]).any(axis=0) for own, part in zip(gaps, parts, strict=True)]
-            columns.append((log_m, error, counts[usable], np.any(near, axis=0)[usable]))
+    """Return the training table, without the samples that diverge.
+
+    For censored data, the limit and all the numbers of samples count distinct samples.
+    """
+    sources, is_censored = _sources(reference, checked), bool(checked.events)
+    width = sum(math.ceil(source.width()) for source in sources)
+    budget = reference.censored_budget if is_censored else reference.budget
+    max_samples, subset_size = limits(budget, len(sources), width, max_samples, subset_size)
+    total = math.prod(source.count() for source in sources)
+    total = min(total, sys.float_info.max) if is_censored else total
+    is_drawn, columns, tried = total > max_samples, [], 0
+    for parts, weights in _drawn(sources, width, subset_size, seed) if is_drawn else _listed(sources, width):
+        close = np.any([source.are_close(part) for source, part in zip(sources, parts, strict=True)], axis=0)
+        marginals = _censored_marginals if is_censored else _complete_marginals
+        columns += [(*found, weights[usable], close[usable]) for usable, found in marginals(reference, parts)]
+        tried += len(weights)
     if not columns:
-        raise no_usable_sample(subset is not None)
+        raise no_usable_sample(is_drawn)
     log_m, error, counts, close = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
-    if subset is None:
-        left_out = total - counts.sum()
-    else:
-        share_left_out = 1 - share_of_parts * counts.sum() / subset[0]
+    if is_drawn:
+        share_of_parts = math.prod(source.usable_share for source in sources if isinstance(source, SubsetParts))
+        share_left_out = 1 - share_of_parts * len(counts) / tried
         left_out = total * share_left_out if share_left_out > 0 else 0.0
-    return TrainingTable(log_m, error, counts, close, left_out, total, subset is not None)
+    else:
+        left_out = total - (len(counts) if is_censored else counts.sum())
+    return TrainingTable(log_m, error, counts, close, left_out, total, is_drawn, weighted=is_censored and not is_drawn)
 
 
-def batch_indices(samples: int, sizes: tuple[int, ...]) -> Iterator[np.ndarray]:
-    step = max(_BATCH_VALUES // sum(sizes), 1)
+def _sources(reference: Reference, checked: Checked) -> list[Any]:
+    """Return the parts of each group."""
+    if checked.exposures:
+        return list(map(CountParts, count_rows(checked)))
+    sizes, gaps = checked.model.training_sizes(len(checked.data)), map(checked.gaps().of, range(len(checked.data)))
+    if checked.events:
+        return list(map(SequentialParts, checked.data, checked.events, sizes, gaps))
+    return [SubsetParts(reference, *own) for own in zip(checked.data, sizes, gaps, strict=True)]
+
+
+def batch_indices(samples: int, width: int) -> Iterator[np.ndarray]:
+    step = max(_BATCH_VALUES // width, 1)
     return (np.arange(start, min(start + step, samples)) for start in range(0, samples, step))
 
 
-def _joined(parts: tuple[np.ndarray, ...], repeats: tuple[np.ndarray, ...], sizes: tuple[int, ...]) -> Batches:
-    for chosen, counts in _combinations(repeats, sizes):
-        yield [own[:, index] for own, index in zip(parts, chosen, strict=True)], counts
-
-
-def _list_parts(reference: Reference, group: np.ndarray, gaps: Gaps, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct usable parts of a group, and how many subsets of the group give each."""
-    parts, counts = list_subsets(group, gaps, size)
-    kept = reference.usable_part(parts)
-    return parts[:, kept], counts[kept]
-
-
-def _random_samples(
-    reference: Reference,
-    groups: list[np.ndarray],
-    gaps: tuple[Gaps, ...],
-    sizes: tuple[int, ...],
-    samples: int,
-    seed: int,
-) -> tuple[Batches, float]:
-    """Return independent uniform draws, and the share of all training samples whose parts are all usable.
-
-    Only usable parts are drawn: with many groups, nearly every unrestricted draw would hold a tie.
-    """
-    rng = np.random.default_rng(seed)
-    drawn = [
-        _draw_parts(reference, g, own, size, samples, rng) for g, own, size in zip(groups, gaps, sizes, strict=True)
-    ]
-    found = min(parts.shape[1] for parts, _ in drawn)
-    batches = (([parts[:, index] for parts, _ in drawn], np.ones(len(index))) for index in batch_indices(found, sizes))
-    return batches, math.prod(share for _, share in drawn) * samples / max(found, 1)
-
-
-def _draw_parts(
-    reference: Reference, group: np.ndarray, gaps: Gaps, size: int, samples: int, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Return random usable parts of a sorted group, and the share of its subsets that are usable."""
-    if math.comb(len(np.unique(group)) + size - 1, size) <= _MAX_LISTED_PARTS:
-        parts, counts = _list_parts(reference, group, gaps, size)
-        if len(counts):
-            parts = parts[:, rng.choice(len(counts), samples, p=counts / counts.sum())]
-        return parts, counts.sum() / math.comb(len(group), size)
-    accepted: list[np.ndarray] = []
-    found = 0
-    while found < samples and len(accepted) < _MAX_DRAWING_ROUNDS:
-        parts = snapped(group[draw_subsets(len(group), size, samples, rng)], gaps)
-        accepted.append(parts[:, reference.usable_part(parts)])
-        found += accepted[-1].shape[1]
-    return np.concatenate(accepted, axis=1)[:, :samples], found / (samples * len(accepted))
-
-
-def count_table(checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
-    """Return the training table of counts with exposures, where a training sample is one row from each group."""
-    reference, groups = reference_for(checked.model), count_rows(checked)
-    max_samples, subset_size = limits(reference.budget, len(groups), len(groups), max_samples, subset_size)
-    total, sizes = math.prod(map(float, checked.sizes)), (2,) * len(groups)
-    if total > max_samples:
-        rng = np.random.default_rng(seed)
-        batches: Batches = (
-            ([rng.choice(group, len(index), axis=1) for group in groups], np.ones(len(index)))
-            for index in batch_indices(subset_size, sizes)
-        )
-    else:
-        rows, repeats = zip(*(np.unique(group, axis=1, return_counts=True) for group in groups), strict=True)
-        batches = _joined(rows, repeats, sizes)
-    columns = [(*reference.training_marginals(parts), counts) for parts, counts in batches]
-    log_m, error, counts = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
-    return TrainingTable(log_m, error, counts, np.zeros(len(counts), dtype=bool), 0.0, total, total > max_samples)
-
-
-def count_rows(checked: Checked) -> list[np.ndarray]:
-    return [np.stack(group) for group in zip(checked.data, checked.exposures or (), strict=True)]
-
-
-def sequential_table(checked: Checked, max_samples: int | None, subset_size: int | None, seed: int) -> TrainingTable:
-    """Return the training table of censored data, without the samples that diverge.
-
-    The limit and all the numbers of samples count distinct samples.
-    """
-    groups = tuple(
-        (times.tobytes(), flags.tobytes(), checked.gaps().of(index))
-        for index, (times, flags) in enumerate(zip(checked.data, checked.events or (), strict=True))
-    )
-    return _sequential_table(checked.model, groups, max_samples, subset_size, seed)
-
-
-# The last table is cached, so that the four intrinsic methods share it.
-@functools.lru_cache(maxsize=1)
-def _sequential_table(
-    model: Any,
-    groups: tuple[tuple[bytes, bytes, Gaps], ...],
-    max_samples: int | None,
-    subset_size: int | None,
-    seed: int,
-) -> TrainingTable:
-    reference = reference_for(model)
-    sources = [
-        SequentialParts(np.frombuffer(times), np.frombuffer(flags, dtype=bool), size, gaps)
-        for (times, flags, gaps), size in zip(groups, model.training_sizes(len(groups)), strict=True)
-    ]
-    widths = tuple(math.ceil(source.width()) for source in sources)
-    max_samples, subset_size = limits(reference.censored_budget, len(groups), sum(widths), max_samples, subset_size)
-    total = min(math.prod(source.count() for source in sources), sys.float_info.max)
-    is_drawn = total > max_samples
-    batches = _drawn(sources, widths, subset_size, seed) if is_drawn else _listed(sources, widths)
-    columns = [found for batch in batches if (found := _evaluate(reference, sources, *batch))]
-    if not columns:
-        raise no_usable_sample(is_drawn)
-    log_m, error, weights, close = (np.concatenate(arrays, axis=-1) for arrays in zip(*columns, strict=True))
-    left_out = total * (1 - len(weights) / subset_size) if is_drawn else total - len(weights)
-    return TrainingTable(log_m, error, weights, close, left_out, total, is_drawn, weighted=not is_drawn)
-
-
-def _drawn(
-    sources: list[SequentialParts], widths: tuple[int, ...], samples: int, seed: int
-) -> Iterator[tuple[list[SurvivalData], np.ndarray]]:
-    rng = np.random.default_rng(seed)
-    for index in batch_indices(samples, widths):
-        yield [source.drawn(len(index), rng) for source in sources], np.ones(len(index))
-
-
-def _listed(sources: list[SequentialParts], widths: tuple[int, ...]) -> Iterator[tuple[list[SurvivalData], np.ndarray]]:
-    parts, chances = zip(*(source.listed() for source in sources), strict=True)
-    for chosen, weights in _combinations(chances, widths):
-        yield list(map(_columns, parts, chosen)), weights
-
-
-def _combinations(
-    weights: tuple[np.ndarray, ...], sizes: tuple[int, ...]
-) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-    """Yield batches of every choice of one entry from each group, with the product of their weights."""
-    for index in batch_indices(math.prod(map(len, weights)), sizes):
+def _listed(sources: list[Any], width: int) -> Batches:
+    """Yield batches of every choice of one part from each group, with the product of their weights."""
+    listed = [source.listed() for source in sources]
+    for index in batch_indices(math.prod(len(weights) for _, weights in listed), width):
         chosen, product = [], np.ones(len(index))
-        for own in weights:
-            index, column = np.divmod(index, len(own))
-            chosen.append(column)
-            product *= own[column]
+        for parts, weights in listed:
+            index, column = np.divmod(index, len(weights))
+            chosen.append(_columns(parts, column))
+            product *= weights[column]
         yield chosen, product
 
 
-def _columns(part: SurvivalData, chosen: np.ndarray) -> SurvivalData:
+def _drawn(sources: list[Any], width: int, samples: int, seed: int) -> Batches:
+    rng = np.random.default_rng(seed)
+    if isinstance(sources[0], SubsetParts):
+        # Subsets are drawn all at once, because each drawing lists them or rejects the unusable ones.
+        drawn = [source.drawn(samples, rng) for source in sources]
+        for index in batch_indices(min(parts.shape[1] for parts in drawn), width):
+            yield [parts[:, index] for parts in drawn], np.ones(len(index))
+    else:
+        for index in batch_indices(samples, width):
+            yield [source.drawn(len(index), rng) for source in sources], np.ones(len(index))
+
+
+def _columns(part: Any, chosen: np.ndarray) -> Any:
     """Return the chosen columns, without the rows that hold only padding."""
+    if not isinstance(part, SurvivalData):
+        return part[:, chosen]
     x, p, c, q = (array[:, chosen] for array in part)
     return SurvivalData(x, p, c[q.any(axis=1)], q[q.any(axis=1)])
 
 
-def _evaluate(
-    reference: Reference, sources: list[SequentialParts], parts: list[SurvivalData], weights: np.ndarray
-) -> tuple[np.ndarray, ...] | None:
-    """Return the columns of the table for the samples of a batch that do not diverge."""
+def _complete_marginals(reference: Reference, parts: list[np.ndarray]) -> Iterator[tuple[np.ndarray, Estimate]]:
+    """Yield the samples of a batch that do not diverge, with their marginals."""
+    if (usable := reference.usable_sample(parts)).any():
+        yield usable, reference.training_marginals([part[:, usable] for part in parts])
+
+
+def _censored_marginals(reference: Reference, parts: list[SurvivalData]) -> Iterator[tuple[np.ndarray, Estimate]]:
     usable = np.any([(part.x[0] < part.longest()) | (len(part.x) == 1) for part in parts], axis=0)
-    close = [
-        source.gaps.are_close(part.x[0], part.longest()) & (len(part.x) > 1)
-        for source, part in zip(sources, parts, strict=True)
-    ]
     # Samples of similar width are evaluated together, since padding costs as much as data.
     width = np.frexp(np.sum([np.count_nonzero(part.q, axis=0) for part in parts], axis=0))[1]
-    batches = [np.flatnonzero(usable & (width == own)) for own in np.unique(width[usable])]
-    if not batches:
-        return None
-    found = [
-        reference.censored_marginals([_columns(part, batch) for part in parts], TRAINING_TOLERANCE) for batch in batches
-    ]
-    order = np.concatenate(batches)
-    return *np.concatenate(found, axis=-1), weights[order], np.any(close, axis=0)[order]
+    for own in np.unique(width[usable]):
+        chosen = usable & (width == own)
+        yield chosen, reference.censored_marginals([_columns(part, chosen) for part in parts], TRAINING_TOLERANCE)

@@ -1,12 +1,103 @@
-"""JZS factors with a g for each term, from each subject's covariance matrix and by sampling about the mode."""
+"""The JZS factors of linear models, with one g for all the effects or with a g for each term."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
+from jaxbf.reference._integrate import FINEST_TOLERANCE, ROUNDING, integrate_peak, integrate_peaks, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_student_tail
+
+# JZS factors from the eigenvalues of a linear model's effects, by adaptive quadrature over u = log g.
+
+
+def log_mixture(
+    values: Any, squares: Any, freedom: float, scale: float, more: Callable[..., Any] | None = None
+) -> Estimate:
+    """Return log B for effects that are N(0, g) against none.
+
+    ``values`` are the eigenvalues of their information, and ``squares`` the sums of squares along those directions,
+    over the residual one. ``freedom`` is that of the model without the effects. ``more(g)`` is added to the log
+    integrand.
+    """
+
+    def log_f(u: np.ndarray, _: Any) -> np.ndarray:
+        growth = np.exp(u)[..., None] * values
+        gain, left = (squares * growth / (1 + growth)).sum(axis=-1), (squares / (1 + growth)).sum(axis=-1)
+        log_ratio = (freedom * np.log1p(gain / (1 + left)) - np.log1p(growth).sum(axis=-1)) / 2
+        log_prior = np.log(scale / np.sqrt(2 * np.pi)) - (u + scale**2 * np.exp(-u)) / 2
+        return log_prior + log_ratio + (more(np.exp(u)) if more else 0)
+
+    size = freedom * np.log1p(np.sum(squares))
+    ends = np.log([scale**2 / 200]), np.log([scale**2 + (1 + freedom * np.sum(squares)) / np.min(values)]) + 55
+    value, error = integrate_peak(log_f, *ends, FINEST_TOLERANCE if more is None else 1e-11, 8 + size)
+    return Estimate(value[0], error[0] + 16 * ROUNDING * (size + np.sqrt(freedom * size)))
+
+
+def one_effect(
+    regions: Sequence[Sequence[tuple[float, float]]], root: float, size: float, freedom: float, scale: float, prior: Any
+) -> Estimate:
+    """Return the log marginals of regions of one effect, each a list of intervals; no interval means that it is 0.
+
+    ``root`` is the signed root of the effect's sum of squares over the residual one, and ``size`` its information.
+    """
+    law = stats.cauchy(0, scale)
+    if prior is not None:
+        law = stats.norm(prior.mean, scale) if prior.df is None else stats.t(prior.df, prior.mean, scale)
+
+    def piece(low: float, high: float) -> Estimate:
+        if prior is not None or {low, high} - {0, -np.inf, np.inf}:
+            return _over_effect(low, high, root, size, freedom, law)
+
+        def log_share(g: np.ndarray) -> np.ndarray:
+            z = root * np.sqrt(g * size / (1 + g * size + root**2))
+            tail = log_student_tail(freedom, abs(z))
+            return np.where((z > 0) == (high > 0), np.log1p(-np.exp(tail)), tail)
+
+        return log_mixture(
+            np.array([size]), np.array([root**2]), freedom, scale, None if high == -low == np.inf else log_share
+        )
+
+    def log_mass(low: float, high: float) -> float:
+        far, close = law.logsf([high, low]) if low > law.median() else law.logcdf([low, high])
+        return close + np.log(-np.expm1(far - close))
+
+    def region(pieces: Sequence[tuple[float, float]]) -> Estimate:
+        if not pieces:
+            return Estimate(0.0, 0.0)
+        value, error = summed(*(piece(*ends) for ends in pieces))
+        return Estimate(value - special.logsumexp([log_mass(*ends) for ends in pieces]), error + 1e-11)
+
+    return stack(*map(region, regions))
+
+
+def _over_effect(low: float, high: float, root: float, size: float, freedom: float, law: Any) -> Estimate:
+    """Return the log integral over δ of the prior times the noncentral t density over the central one."""
+    observed, width = root * np.sqrt(freedom / size), np.sqrt((1 + root**2) / size)
+
+    def log_f(delta: np.ndarray) -> np.ndarray:
+        pull = (delta * root * np.sqrt(size * freedom / (1 + root**2))).ravel()
+        peak = 2 * np.arcsinh(pull / (2 * freedom))
+
+        # The inner variable is the log of χ² / freedom, less its peak. The large terms then cancel in closed form.
+        def log_inner(y: np.ndarray, at: np.ndarray) -> np.ndarray:
+            return freedom * (np.expm1(peak[at]) * exp_remainder(y / 2) - np.exp(peak[at]) * exp_remainder(y) / 2)
+
+        inner = integrate_peak(log_inner, -100 / freedom - 8, np.full_like(peak, 8), 1e-12, 8)
+        of_chi = inner.value + freedom / 2 * (peak - np.expm1(-peak)) + log_gamma_peak(np.array(freedom / 2))
+        return of_chi.reshape(delta.shape) - (delta / width) ** 2 / 2 + law.logpdf(delta)
+
+    # The grid follows the prior, the likelihood and the way between them.
+    cuts = np.r_[observed + width * np.arange(-40, 41), law.ppf(special.expit(np.arange(-24, 25) / 2))]
+    places = np.clip([observed, 2 * law.median()], low, high)
+    ends = max(places.min() - 40 * width, low), min(places.max() + 40 * width, high)
+    grid = np.unique(np.clip(np.r_[cuts, np.linspace(law.median(), observed, 100), ends], *ends))
+    return integrate_peaks(log_f, grid, 1e-11, 8 + 4 * np.square(places / width).max())
+
+
+# JZS factors with a g for each term, from each subject's covariance matrix and by sampling about the mode.
 
 _SCRAMBLES, _POINTS, _STANDARD_ERRORS = 8, 2048, 5
 
