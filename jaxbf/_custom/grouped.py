@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxbf._custom.hypothesis import REAL, Densities, Range, constrained, coordinates_of, unconstrained
 from jaxbf._engine.settings import EPSILON, in_own_settings
 from jaxbf._engine.sums import batch_max, sparse_sum
-from jaxbf._numerics.cubature import THIN, Factors, Refinement, integrate_cells
+from jaxbf._numerics.cubature import THIN, Factors, integrate_cells
 from jaxbf._numerics.student_product import CLUSTERS, clusters, survey
 from jaxbf._numerics.trapezoid import POINTS, Axis, Value, find_peak, integrate_line, or_nothing
 
@@ -307,10 +307,11 @@ def _integrated(
         return common, _over_own_in_chunks(inputs[0], inputs[1], [u[None] for u in placed], order)
 
     depth = len(shared) + len(hypothesis.own_ranges)
-    refinement = Refinement(
-        12 if depth < 4 else 8, most_cells >> 3 * max(depth - 2, 0), 10 ** -min(digits + order / 16, 11)
+    nodes, most_splits = 12 if depth < 4 else 8, most_cells >> 3 * max(depth - 2, 0)
+    tolerance = 10 ** -min(digits + order / 16, 11)
+    value, error, tail_mass = integrate_cells(
+        log_f, (hypothesis, parts), frame.edges, factors, nodes, most_splits, tolerance
     )
-    value, error, tail_mass = integrate_cells(log_f, (hypothesis, parts), frame.edges, factors, refinement)
     # Densities are written with terms that cancel, so they lose more than a few units in the last place.
     rounding = 4096 * EPSILON * (abs(lax.stop_gradient(value)) + lax.stop_gradient(parts.p).sum())
     # The nodes are rounded too, which matters at a peak that is narrow and far from zero.

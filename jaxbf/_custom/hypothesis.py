@@ -64,14 +64,8 @@ def coordinates_of(values: Array, low: float, high: float) -> Array:
 class HypothesisTruth(Truth):
     """A sampler that knows its hypothesis, by name, and its parameters."""
 
-    def __init__(
-        self,
-        name: str,
-        draw: Callable[..., Any],
-        shared: Mapping[str, Range],
-        own: Mapping[str, Range],
-        values: dict[str, Any],
-    ) -> None:
+    def __init__(self, hypothesis: "Hypothesis", draw: Callable[..., Any], values: dict[str, Any]) -> None:
+        name, shared, own = hypothesis.name, hypothesis.parameters, hypothesis.group_parameters
         if set(values) != set(ranges := {**shared, **own}):
             raise InputError(
                 f"Give {name!r} a value for each of {', '.join(ranges)}, not for {', '.join(values) or 'none'}."
@@ -197,7 +191,7 @@ class Hypothesis:
             raise InputError(
                 f"{self.name!r} has no sampler; give it one, or pass a function sampler(key, sizes) as the truth."
             )
-        return HypothesisTruth(self.name, self.sampler, self.parameters, self.group_parameters, parameters)
+        return HypothesisTruth(self, self.sampler, parameters)
 
     def _signatures(self) -> dict[str, tuple[dict[str, Any], list[str]]]:
         """Return, for each given function, examples of its leading arguments and the names of its parameters."""

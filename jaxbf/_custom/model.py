@@ -14,7 +14,7 @@ from jaxbf._custom.grouped import UNDECAYED, Parts
 from jaxbf._custom.hypothesis import REAL, Densities, Hypothesis, densities
 from jaxbf._custom.joint import Observations, log_marginal, ruled_out
 from jaxbf._engine.compiling import CachedJit
-from jaxbf._numerics.cubature import Cubature, Factors
+from jaxbf._numerics.cubature import Factors
 from jaxbf._numerics.student_product import CLUSTERS, clusters
 from jaxbf._numerics.trapezoid import Value
 from jaxbf._protocol.capabilities import SharedSubsetTraining
@@ -69,18 +69,18 @@ class CustomModel(Model):
     def smallest_count(self, n: Any) -> Any:
         return self.floor
 
-    def statistics(self, sample: Sample) -> grouped.Parts:
+    def statistics(self, sample: Sample) -> Parts:
         x = sample.values.T
-        return grouped.Parts(x, 1.0 * sample.mask.T, x[:0], x[:0], jnp.arange(x.shape[1]))
+        return Parts(x, 1.0 * sample.mask.T, x[:0], x[:0], jnp.arange(x.shape[1]))
 
-    def log_marginals_at(self, statistics: grouped.Parts, fractions: Array, order: int) -> Marginals:
+    def log_marginals_at(self, statistics: Parts, fractions: Array, order: int) -> Marginals:
         parts = self._retraced(statistics).parts
         log_m, error, divergent = lax.map(
             lambda b: _stacked([_whole_marginal(part, statistics, b, order) for part in parts]), fractions
         )
         return Marginals(log_m, error, divergent.any(axis=1))
 
-    def training_marginals(self, statistics: grouped.Parts, features: Sequence[Any]) -> TrainingMarginals:
+    def training_marginals(self, statistics: Parts, features: Sequence[Any]) -> TrainingMarginals:
         values = jnp.stack(jnp.broadcast_arrays(*(value for part in features for value in part))).astype(float)
         sizes = self.training_sizes(len(features))
 
@@ -88,7 +88,8 @@ class CustomModel(Model):
         def one(sample: Array) -> tuple[Array, Array, Array]:
             groups = jnp.split(sample, np.cumsum(sizes)[:-1])
             data = _observations(groups, [np.ones(size, bool) for size in sizes])
-            log_m, error, divergent = self._all(data, jnp.ones(()), self.training_order)
+            b, parts = jnp.ones(()), self._retraced(data).parts
+            log_m, error, divergent = _stacked([log_marginal(part, data, b, self.training_order) for part in parts])
             tied = sum((group[:, None] == group[None]).sum() for group in groups) > len(sample)
             # A sample that diverges and has ties is left out. A divergence without ties means that the training size is
             # too small.
@@ -122,15 +123,12 @@ class CustomModel(Model):
         parts = tuple(densities(part) if isinstance(part, Hypothesis) else part for part in self.parts)
         return with_parameters(self, {"parts": parts})
 
-    def _all(self, data: Observations, b: Array, order: int) -> Cubature:
-        return _stacked([log_marginal(part, data, b, order) for part in self._retraced(data).parts])
+
+def _stacked(found: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
 
 
-def _stacked(found: Sequence[Cubature]) -> Cubature:
-    return Cubature(*map(jnp.stack, zip(*found, strict=True)))
-
-
-def _whole_marginal(hypothesis: Densities, groups: grouped.Parts, b: Array, order: int) -> Cubature:
+def _whole_marginal(hypothesis: Densities, groups: Parts, b: Array, order: int) -> Marginals:
     """Return log ∫ L^b π for all the data.
 
     A location can have a peak at each cluster of the data. The adaptive rule follows them all, but it serves at most
@@ -138,7 +136,7 @@ def _whole_marginal(hypothesis: Densities, groups: grouped.Parts, b: Array, orde
     """
     if len(hypothesis.ranges) <= 2 and REAL in hypothesis.ranges:
         found = grouped.log_marginal(hypothesis, groups.weighted(b), order)
-        return Cubature(found.log_value, found.error, ~(found.tail_mass <= grouped.UNDECAYED))
+        return Marginals(found.log_value, found.error, ~(found.tail_mass <= UNDECAYED))
     return log_marginal(hypothesis, _observations(list(groups.x.T), list(groups.p.T > 0)), b, order)
 
 
@@ -173,10 +171,7 @@ class GroupedModel(CustomModel, SharedSubsetTraining):
 
     def pool_marginals(self, statistics: Parts, pool: SubsetTable) -> RowMarginals:
         log_m, error, tail_mass = (part.reshape(len(part), -1) for part in self._training(statistics, pool))
-        tied, close = (
-            (flags[pool.left].any(axis=1)[:, None] | flags[pool.right].any(axis=1)).ravel()
-            for flags in (pool.tied, pool.close)
-        )
+        tied, close = (_in_any_subset(flags, pool).ravel() for flags in (pool.tied, pool.close))
         # A sample that diverges and has ties is left out. A divergence without ties means that the training size is too
         # small.
         failed = ~(tail_mass <= UNDECAYED).all(axis=0)
@@ -205,7 +200,7 @@ class GroupedModel(CustomModel, SharedSubsetTraining):
         return None
 
     def _whole(self, groups: Parts, order: int) -> Value:
-        return _stacked_groups([grouped.log_marginal(part, groups, order) for part in self._retraced(groups).parts])
+        return _stacked([grouped.log_marginal(part, groups, order) for part in self._retraced(groups).parts])
 
     def _training(self, groups: Parts, pool: SubsetTable) -> Value:
         sizes = np.array(self.training_sizes(len(groups.group)))
@@ -221,7 +216,7 @@ class GroupedModel(CustomModel, SharedSubsetTraining):
             groups.weighted(1.5 * sizes / groups.p.sum(axis=0)),
             Factors(pool.left, pool.right, pool.real),
         )
-        return _stacked_groups(
+        return _stacked(
             [
                 grouped.training_marginals(part, typical, subsets, pool.tied, factors, self.training_order)
                 for part in self._retraced(groups).parts
@@ -240,12 +235,12 @@ class CensoredModel(GroupedModel):
         return 500_000
 
 
+def _in_any_subset(flags: Array, pool: SubsetTable) -> Array:
+    return flags[pool.left].any(axis=1)[:, None] | flags[pool.right].any(axis=1)
+
+
 def _parts(lives: SurvivalData) -> Parts:
     return Parts(jnp.exp(lives.x.T), lives.p.T, jnp.exp(lives.c.T), lives.q.T, jnp.arange(len(lives.x)))
-
-
-def _stacked_groups(values: Sequence[Value]) -> Value:
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *values)
 
 
 def _marginals(found: Value) -> Marginals:
@@ -257,7 +252,7 @@ def _diverges(model: GroupedModel, statistics: Any, fractions: Array, pool: Subs
     groups = _parts(statistics) if isinstance(statistics, SurvivalData) else statistics
     found = lax.map(lambda b: model._whole(groups.weighted(b), order).tail_mass, fractions)
     if pool is not None:
-        untied = pool.real * ~(pool.tied[pool.left].any(axis=1)[:, None] | pool.tied[pool.right].any(axis=1))
+        untied = pool.real * ~_in_any_subset(pool.tied, pool)
         found = jnp.vstack([found, jnp.where(untied, model._training(groups, pool).tail_mass, 0).max(axis=(1, 2))])
     return ~(found <= UNDECAYED)
 

@@ -1,7 +1,7 @@
 """The public function ``jaxbf.custom_model``, with its check that the densities are normalised alike."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -34,8 +34,7 @@ def _totals(hypothesis: Densities) -> list[float]:
         found = np.asarray(_log_density(hypothesis, np.resize(x, _POINTS)))[: len(x)]
         return np.where(found < np.inf, found, -np.inf)
 
-    def integral(log_f: object) -> float:
-        assert callable(log_f)
+    def integral(log_f: Callable[[np.ndarray], np.ndarray]) -> float:
         if not np.isfinite(log_f(start := np.linspace(-30, 30, _POINTS))).any():
             return np.nan
         u, weights = posterior_grid(log_f, start, 512)

@@ -139,7 +139,7 @@ def integrate_from_tail(
     return summed(integrate_peak(log_f, lower, upper, tolerance), Estimate(tail.value, tail.error + error))
 
 
-def integrate_peaks(
+def integrate_by_valleys(
     log_f: Callable[[np.ndarray], np.ndarray], grid: np.ndarray, tolerance: float, term_size: float
 ) -> Estimate:
     """Return log ∫ exp(log_f) over a grid's range, for one integrand. It is split at each valley on the grid."""

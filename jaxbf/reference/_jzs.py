@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
-from jaxbf.reference._integrate import FINEST_TOLERANCE, ROUNDING, integrate_peak, integrate_peaks, summed
+from jaxbf.reference._integrate import FINEST_TOLERANCE, ROUNDING, integrate_by_valleys, integrate_peak, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_student_tail
 
@@ -94,7 +94,7 @@ def _over_effect(low: float, high: float, root: float, size: float, freedom: flo
     places = np.clip([observed, 2 * law.median()], low, high)
     ends = max(places.min() - 40 * width, low), min(places.max() + 40 * width, high)
     grid = np.unique(np.clip(np.r_[cuts, np.linspace(law.median(), observed, 100), ends], *ends))
-    return integrate_peaks(log_f, grid, 1e-11, 8 + 4 * np.square(places / width).max())
+    return integrate_by_valleys(log_f, grid, 1e-11, 8 + 4 * np.square(places / width).max())
 
 
 # JZS factors with a g for each term, from each subject's covariance matrix and by sampling about the mode.

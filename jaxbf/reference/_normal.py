@@ -13,8 +13,8 @@ from jaxbf.reference._integrate import (
     FINEST_TOLERANCE,
     NEGLIGIBLE,
     ROUNDING,
+    integrate_by_valleys,
     integrate_peak,
-    integrate_peaks,
     integrate_together,
     log_sum,
     power_tail,
@@ -139,11 +139,11 @@ def log_integral(groups: Groups) -> Estimate:
         log_factors = np.log(np.hypot(cells.floor.T[cell], position))
         return cells.log_weight[cell] - log_factors @ groups.n + np.log(np.cosh(s))
 
-    def over(cell: int) -> Estimate:
+    def over(cell: Any) -> Estimate:
         lower, upper = cells.lower[cell], cells.upper[cell]
         # Large groups give narrow peaks anywhere between the means, so split the cells at every valley.
         grid = np.linspace(lower, upper, int((upper - lower) / _SCAN_STEP) + 3)
-        return integrate_peaks(lambda s: log_f(s, cell), grid, FINEST_TOLERANCE, cells.term_size[cell])
+        return integrate_by_valleys(lambda s: log_f(s, cell), grid, FINEST_TOLERANCE, cells.term_size[cell])
 
     outer = np.array([cells.leftmost, cells.rightmost])
     ends = np.array([cells.lower[cells.leftmost], cells.upper[cells.rightmost]])
@@ -227,7 +227,7 @@ class TwoNormalMeansReference(Reference):
     def _marginals(self, groups: Groups) -> Estimate:
         freedom = groups.n - 1
         log_f, end = _mixture(groups, freedom)
-        body = integrate_peaks(log_f, np.linspace(-end, end, int(end / 0.02)), FINEST_TOLERANCE, 8 * freedom.sum())
+        body = integrate_by_valleys(log_f, np.linspace(-end, end, int(end / 0.02)), FINEST_TOLERANCE, 8 * freedom.sum())
         tails = log_sum(power_tail(log_f(np.array([-end, end])), freedom / 2, freedom + 1, 0))
         return _three(groups, freedom, summed(body, tails), log_integral(groups))
 

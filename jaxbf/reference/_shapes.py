@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
-from scipy.special import gammaln, ive
 
 from jaxbf._protocol.summaries import GammaSummary
 from jaxbf.reference._integrate import (
@@ -386,8 +385,8 @@ def _genexp_marginals(sample: _Sample, a: float) -> Estimate:
 
     # Below the lower end z is linear in u, and the integrand of m_1 is a multiple of z^(−a).
     log_z = np.log(-a * lower - log_product)
-    tail = power_tail(gammaln(a) - log_product + (1 - a) * log_z - np.log(a), a - 1, a, term_size)
-    exponential = Estimate(gammaln(a) - a * np.log(total), ROUNDING * term_size)
+    tail = power_tail(special.gammaln(a) - log_product + (1 - a) * log_z - np.log(a), a - 1, a, term_size)
+    exponential = Estimate(special.gammaln(a) - a * np.log(total), ROUNDING * term_size)
     return stack(summed(body(log_lower_gamma, total), tail), exponential, body(log_upper_gamma, gap_sum))
 
 
@@ -470,7 +469,7 @@ def _marginal(blocks: list[np.ndarray], tolerance: float) -> Estimate:
 def _log_bessel_sum(log_z: np.ndarray) -> np.ndarray:
     """Return the log of e^(−z) (I_(−1/4)(z) + I_(1/4)(z)). For tiny z it is continued as a pure power."""
     clipped = np.clip(log_z, -2 * NEGLIGIBLE, _LOG_ASYMPTOTIC)
-    direct = np.log(ive(-0.25, np.exp(clipped)) + ive(0.25, np.exp(clipped))) - (log_z - clipped) / 4
+    direct = np.log(special.ive(-0.25, np.exp(clipped)) + special.ive(0.25, np.exp(clipped))) - (log_z - clipped) / 4
     return np.where(log_z < _LOG_ASYMPTOTIC, direct, (np.log(2 / np.pi) - log_z) / 2 + 3 / 32 * np.exp(-log_z))
 
 
