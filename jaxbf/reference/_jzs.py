@@ -1,6 +1,6 @@
 """The JZS factors of linear models, with one g for all the effects or with a g for each term."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +8,16 @@ from scipy import linalg, optimize, special, stats
 
 from jaxbf.reference._integrate import FINEST_TOLERANCE, ROUNDING, integrate_by_valleys, integrate_peak, summed
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._special import exp_remainder, log_gamma_peak, log_student_tail
+from jaxbf.reference._special import exp_remainder, log_gamma_peak
 
 # JZS factors from the eigenvalues of a linear model's effects, by adaptive quadrature over u = log g.
 
 
-def log_mixture(
-    values: Any, squares: Any, freedom: float, scale: float, more: Callable[..., Any] | None = None
-) -> Estimate:
+def log_mixture(values: Any, squares: Any, freedom: float, scale: float) -> Estimate:
     """Return log B for effects that are N(0, g) against none.
 
     ``values`` are the eigenvalues of their information, and ``squares`` the sums of squares along those directions,
-    over the residual one. ``freedom`` is that of the model without the effects. ``more(g)`` is added to the log
-    integrand.
+    over the residual one. ``freedom`` is that of the model without the effects.
     """
 
     def log_f(u: np.ndarray, _: Any) -> np.ndarray:
@@ -28,12 +25,15 @@ def log_mixture(
         gain, left = (squares * growth / (1 + growth)).sum(axis=-1), (squares / (1 + growth)).sum(axis=-1)
         log_ratio = (freedom * np.log1p(gain / (1 + left)) - np.log1p(growth).sum(axis=-1)) / 2
         log_prior = np.log(scale / np.sqrt(2 * np.pi)) - (u + scale**2 * np.exp(-u)) / 2
-        return log_prior + log_ratio + (more(np.exp(u)) if more else 0)
+        return log_prior + log_ratio
 
     size = freedom * np.log1p(np.sum(squares))
     ends = np.log([scale**2 / 200]), np.log([scale**2 + (1 + freedom * np.sum(squares)) / np.min(values)]) + 55
-    value, error = integrate_peak(log_f, *ends, FINEST_TOLERANCE if more is None else 1e-11, 8 + size)
+    value, error = integrate_peak(log_f, *ends, FINEST_TOLERANCE, 8 + size)
     return Estimate(value[0], error[0] + 16 * ROUNDING * (size + np.sqrt(freedom * size)))
+
+
+# The JZS factor of one effect δ, by adaptive quadrature over δ under any prior.
 
 
 def one_effect(
@@ -47,19 +47,6 @@ def one_effect(
     if prior is not None:
         law = stats.norm(prior.mean, scale) if prior.df is None else stats.t(prior.df, prior.mean, scale)
 
-    def piece(low: float, high: float) -> Estimate:
-        if prior is not None or {low, high} - {0, -np.inf, np.inf}:
-            return _over_effect(low, high, root, size, freedom, law)
-
-        def log_share(g: np.ndarray) -> np.ndarray:
-            z = root * np.sqrt(g * size / (1 + g * size + root**2))
-            tail = log_student_tail(freedom, abs(z))
-            return np.where((z > 0) == (high > 0), np.log1p(-np.exp(tail)), tail)
-
-        return log_mixture(
-            np.array([size]), np.array([root**2]), freedom, scale, None if high == -low == np.inf else log_share
-        )
-
     def log_mass(low: float, high: float) -> float:
         far, close = law.logsf([high, low]) if low > law.median() else law.logcdf([low, high])
         return close + np.log(-np.expm1(far - close))
@@ -67,7 +54,7 @@ def one_effect(
     def region(pieces: Sequence[tuple[float, float]]) -> Estimate:
         if not pieces:
             return Estimate(0.0, 0.0)
-        value, error = summed(*(piece(*ends) for ends in pieces))
+        value, error = summed(*(_over_effect(*ends, root, size, freedom, law) for ends in pieces))
         return Estimate(value - special.logsumexp([log_mass(*ends) for ends in pieces]), error + 1e-11)
 
     return stack(*map(region, regions))
@@ -94,7 +81,12 @@ def _over_effect(low: float, high: float, root: float, size: float, freedom: flo
     places = np.clip([observed, 2 * law.median()], low, high)
     ends = max(places.min() - 40 * width, low), min(places.max() + 40 * width, high)
     grid = np.unique(np.clip(np.r_[cuts, np.linspace(law.median(), observed, 100), ends], *ends))
-    return integrate_by_valleys(log_f, grid, 1e-11, 8 + 4 * np.square(places / width).max())
+    # The variable is standardised by the prior, whose peak may be far narrower than its tails are long.
+    centre, unit = law.median(), law.ppf(0.75) - law.median()
+    term_size = 8 + 4 * np.square(places / width).max()
+    return integrate_by_valleys(
+        lambda x: log_f(centre + unit * x) + np.log(unit), (grid - centre) / unit, 1e-11, term_size
+    )
 
 
 # JZS factors with a g for each term, from each subject's covariance matrix and by sampling about the mode.
