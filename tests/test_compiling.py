@@ -306,8 +306,8 @@ def test_a_long_compilation_says_so_on_a_terminal(monkeypatch, terminal, seconds
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys, "stderr", shown)
     monkeypatch.setattr(compiling, "_PATIENCE", 0.2)
-    monkeypatch.setattr(compiling, "_WAIT", compiling._Wait())
+    wait = compiling._Wait()
     for _ in range(2):
-        with compiling.compiling():
+        with wait.compiling():
             time.sleep(seconds)
     assert shown.getvalue().count("compiling") == told

@@ -1,5 +1,6 @@
 """Enumeration in tiles, the median without a sort, and random subsets."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from jaxbf._factors.problem import Problem
 from jaxbf._families import shapes, survival
 from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
-from jaxbf._training import small_data
+from jaxbf._training import group_subsets
 from jaxbf._training.scheme import ModelData
 from jaxbf._training.streaming import StreamingAverages
 
@@ -50,7 +51,7 @@ class Identity(jaxbf.Model):
 @pytest.mark.parametrize("n", [70_000, 70_001])
 def test_the_median_is_exact_on_awkward_values(n, in_memory_up_to, monkeypatch):
     """More values than the buffer holds. The last kinds mislead the pilot, which takes every few lanes."""
-    monkeypatch.setattr(small_data, "MOST_RATIOS", in_memory_up_to)
+    monkeypatch.setattr(group_subsets, "MOST_RATIOS", in_memory_up_to)
     rng, place = np.random.default_rng(0), np.arange(n)
     kinds = [
         rng.normal(size=n),
@@ -81,7 +82,8 @@ def test_each_layout_gives_the_averages_of_the_closed_form(is_cpu):
     @jax.jit
     def train(observed):
         streaming = StreamingAverages(scope, ("geometric", "mean", "median"), Target(is_cpu), observed)
-        return streaming(observed, plan, jnp.int64(0), streaming.buffers())[0]
+        run = functools.partial(streaming.run, observed, plan, jnp.int64(0))
+        return streaming.as_kernel(run)(streaming.buffer())[0]
 
     found = train(ModelData(problem.model, *problem.prepared[:2]))
 
@@ -146,9 +148,9 @@ def tied_and_close(model, sizes):
 @pytest.mark.parametrize(("name", "sizes"), [("normal", (19, 4, 21)), ("lognormal", (22, 5)), ("genexp", (70,))])
 def test_samples_in_memory_give_what_the_streaming_loop_does(name, sizes, monkeypatch):
     model, data = MODELS[name], tied_and_close(MODELS[name], sizes)
-    monkeypatch.setattr(small_data, "MOST_RATIOS", 1 << 30)
+    monkeypatch.setattr(group_subsets, "MOST_RATIOS", 1 << 30)
     found = jaxbf.analyze(model, data)
-    monkeypatch.setattr(small_data, "MOST_RATIOS", 0)
+    monkeypatch.setattr(group_subsets, "MOST_RATIOS", 0)
     for method, expected in jaxbf.analyze(model, data).items():
         assert (abs(found[method].log_bf - expected.log_bf) <= expected.error).all()
         assert_allclose(found[method].error, expected.error, rtol=1e-6)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbf._engine.gate import Lanewise, materialize
-from jaxbf._engine.layout import Target, power_of_two
+from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.settings import default_device
 
 _CPU_MEMORY = 1 << 30
@@ -59,11 +59,6 @@ class BatchLimits(NamedTuple):
     memory: int
     is_cpu: bool
 
-    def chunk(self, values: int) -> int:
-        """Return how many rows to vmap together, if the largest array for one row has this many values."""
-        fitting = self.memory // (2 * values * _BYTES_A_VALUE)
-        return power_of_two(min(self.capacity, fitting, min(_IN_CACHE // values, 128) if self.is_cpu else fitting))
-
     def lanes(self, values: int) -> int:
         """Return how many rows to compute side by side, if the largest array for one row has this many values."""
         fitting = power_of_two(min(self.capacity, self.memory // (2 * values * _BYTES_A_VALUE)))
@@ -87,29 +82,28 @@ def on_devices(function: Callable[..., Any], devices: tuple[Any, ...], shared: A
 
 
 def over_chunks(
-    body: Callable[[Any, Array, Any], tuple[Any, Any]], rows: Any, count: Array, width: int, state: Any = None
-) -> tuple[Any, Any]:
-    """Apply ``body`` to the first ``count`` rows, ``width`` at a time, and return the new rows and the last state.
+    function: Callable[[Any, Any], tuple[Any, Any]], rows: Any, count: Array, width: int, state: Any
+) -> Any:
+    """Return the results for the first ``count`` rows, by `vmap_rows` over ``width`` of them at a time.
 
-    ``body(chunk, real, state)`` returns a chunk's new rows and the next state. ``real`` is false for padding.
+    Each chunk hands its ``state`` on to the next.
     """
 
     @jax.jit
     def chunk(start: Array, state: Any) -> tuple[Any, Any]:
-        places = start + jnp.arange(width)
         # Pad with the last real row, since the iterative searches of later stages would be slow on unfilled rows.
-        own = jnp.minimum(places, count - 1)
-        return body(jax.tree.map(lambda leaf: leaf.at[own].get(mode="promise_in_bounds"), rows), places < count, state)
+        places = jnp.minimum(start + jnp.arange(width), count - 1)
+        own = jax.tree.map(lambda leaf: leaf.at[places].get(mode="promise_in_bounds"), rows)
+        return vmap_rows(function, width, own, state)
 
     def step(number: Array, so_far: Any) -> Any:
         new, state = chunk(start := number * width, so_far[1])
-        return jax.tree.map(
-            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, start, 0), so_far[0], new
-        ), state
+        update = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(update, so_far[0], new), state
 
     chunks, (new, _) = -(-len(jax.tree.leaves(rows)[0]) // width), chunk.eval_shape(jnp.int64(0), state)
     empty = jax.tree.map(lambda leaf: jnp.zeros((chunks * width, *leaf.shape[1:]), leaf.dtype), new)
-    return lax.fori_loop(0, -(-count // width), step, (empty, state))
+    return lax.fori_loop(0, -(-count // width), step, (empty, state))[0]
 
 
 class Counter(NamedTuple):
@@ -153,6 +147,7 @@ class RowFunction:
         shapes = self.lanewise.footprint.shapes
         varying = jax.tree.unflatten(jax.tree.structure(shapes), self.lanewise.varying_results)
         shapes, varying = (shapes[0], varying[0]) if add else (shapes, varying)
+        is_one_chunk = self.lanes == self.capacity
 
         def step(number: Array, so_far: Any) -> Any:
             start = jnp.minimum(number * self.lanes, self.capacity - self.lanes)
@@ -164,16 +159,16 @@ class RowFunction:
                 return jnp.where(is_real, part, part[..., :1])
 
             def stored(whole: Array, part: Array, varies: bool) -> Array:
-                return lax.dynamic_update_slice_in_dim(whole, part, start, -1) if varies else part[..., :1]
+                if not varies:
+                    return part[..., :1]
+                return part if is_one_chunk else lax.dynamic_update_slice_in_dim(whole, part, start, -1)
 
-            is_one_chunk = self.lanes == self.capacity
             numbers = jnp.minimum(start + jnp.arange(self.lanes), count - 1)
             found = self.of(
                 materialize(where_varying(sliced, self.rows) if self.first is None else self.first + numbers)
             )
             found, state = (found[0], add(so_far[1], found[1], is_real)) if add else (found, None)
-            kept = functools.partial(jax.tree.map, lambda part, varies: part if varies else part[..., :1])
-            return kept(found, varying) if is_one_chunk else jax.tree.map(stored, so_far[0], found, varying), state
+            return jax.tree.map(stored, so_far[0], found, varying), state
 
         def empty(leaf: Any, varies: bool) -> Array:
             return jnp.zeros((*leaf.shape, self.capacity if varies else 1), leaf.dtype)
@@ -181,7 +176,7 @@ class RowFunction:
         start = jax.tree.map(empty, shapes, varying), state
         # A GPU takes all the rows at once, and would wait for its host at each turn of a loop.
         chunks = -(-count // self.lanes)
-        found = step(jnp.int64(0), start) if self.lanes == self.capacity else lax.fori_loop(0, chunks, step, start)
+        found = step(jnp.int64(0), start) if is_one_chunk else lax.fori_loop(0, chunks, step, start)
         return found if add else found[0]
 
     def redo(self, chosen: Array, update: Callable[..., Any], results: Any, state: Any = None) -> tuple[Any, Any]:
@@ -241,12 +236,12 @@ def first_row(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], tree)
 
 
-def vmap_rows(function: Callable[..., Any], size: int, target: Target, rows: Any, state: Any) -> tuple[Any, Any]:
-    """Return the results and the state of ``function(target, row, state)`` for ``size`` rows.
+def vmap_rows(function: Callable[[Any, Any], tuple[Any, Any]], size: int, rows: Any, state: Any) -> tuple[Any, Any]:
+    """Return the results and the state of ``function(row, state)`` for ``size`` rows.
 
     This is a vmap, which computes once whatever the rows share. For one row the state has no axis.
     """
     if size > 1:
-        return target.vmap(function, size)(rows, state)
-    found, state = function(target, first_row(rows), state)
+        return jax.vmap(function, axis_size=size)(rows, state)
+    found, state = function(first_row(rows), state)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], found), state

@@ -110,7 +110,7 @@ def load(key: str) -> Any:
 
 def save(key: str, value: Any) -> None:
     """Save the value under this key. The write is atomic, so other processes see the whole entry or none of it."""
-    problem = None
+    # Under -W error the warning is raised too, and a fault in the cache must not stop the computation.
     with contextlib.suppress(Exception):
         if (path := _path(key)) is None:
             return
@@ -122,9 +122,6 @@ def save(key: str, value: Any) -> None:
             _trim(path.parent)
         else:
             problem = f"Compiled code is not kept: {path.parent} can be written by other users; delete it."
-    if problem:
-        # Under -W error the warning is raised, and a fault in the cache must not stop the computation.
-        with contextlib.suppress(UserWarning):
             warnings.warn(problem, stacklevel=1)
 
 

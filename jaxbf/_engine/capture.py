@@ -11,16 +11,8 @@ from typing import Any
 import jax
 
 from jaxbf._engine.gate import traced
+from jaxbf._engine.plain import Trace
 from jaxbf._engine.settings import is_traced, own_settings
-
-
-@dataclass(frozen=True)
-class _Operations:
-    digest: str
-    result: Any
-    differentiable: tuple[bool, ...]
-    run: Any = field(compare=False, repr=False)
-    shapes: Any = field(compare=False, repr=False)
 
 
 @jax.tree_util.register_dataclass
@@ -29,29 +21,28 @@ class Captured:
     """A traced function as a pytree. It can be called with arguments of the types that it was traced for."""
 
     numbers: list[Any]
-    operations: _Operations = field(metadata={"static": True})
+    trace: Trace = field(metadata={"static": True})
+    result: Any = field(metadata={"static": True})
+    differentiable: tuple[bool, ...] = field(metadata={"static": True})
 
     def structure(self) -> Any:
         """Return the structure of the function's result, with 0 for each array."""
-        return self.operations.result.unflatten([0] * self.operations.result.num_leaves)
+        return self.result.unflatten([0] * self.result.num_leaves)
 
     def shapes(self) -> Any:
         """Return the structure of the function's result, with the shape and type of each array."""
-        return self.operations.shapes
+        return self.trace.shapes
 
     def __call__(self, *args: Any) -> Any:
-        operations = self.operations
         numbers = [
             number if differentiable else jax.lax.stop_gradient(number)
-            for number, differentiable in zip(self.numbers, operations.differentiable, strict=True)
+            for number, differentiable in zip(self.numbers, self.differentiable, strict=True)
         ]
-        return operations.result.unflatten(operations.run(numbers, jax.tree.leaves(args)))
+        return self.result.unflatten(self.trace.run(numbers, jax.tree.leaves(args)))
 
 
 def capture(function: Callable[..., Any], *examples: Any) -> Captured:
     """Trace the function for arguments like ``examples``, and separate its constants from its operations."""
     with own_settings():
-        run, numbers, digest, shapes = traced(function, *examples)
-    return Captured(
-        numbers, _Operations(digest, jax.tree.structure(shapes), tuple(map(is_traced, numbers)), run, shapes)
-    )
+        numbers, trace = traced(function, *examples)
+    return Captured(numbers, trace, jax.tree.structure(trace.shapes), tuple(map(is_traced, numbers)))

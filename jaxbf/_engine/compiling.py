@@ -44,10 +44,8 @@ class CachedJit:
         runs_once: bool = False,
     ) -> None:
         self.function, self.is_heavy, self.runs_once = in_own_settings(function), is_heavy, runs_once
-        self.name, self.parameters = (
-            f"{function.__module__}.{function.__name__}",
-            [name for name, own in inspect.signature(function).parameters.items() if own.kind != own.KEYWORD_ONLY],
-        )
+        self.name = f"{function.__module__}.{function.__name__}"
+        self.parameters = list(inspect.signature(function).parameters)
         self.static, self.nested = static, jax.jit(self.function, static_argnames=static)
 
     def __call__(self, *args: Any) -> Any:
@@ -67,7 +65,7 @@ class CachedJit:
     def _ready(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         """Return the compiled code for these arguments, and the leaves that it takes."""
         # Parameters beyond the arguments keep their defaults.
-        dynamic = dict(zip(list(self.parameters)[: len(args)], args, strict=True))
+        dynamic = dict(zip(self.parameters[: len(args)], args, strict=True))
         static = {name: dynamic.pop(name) for name in self.static}
         leaves, structure = jax.tree.flatten(dynamic)
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
@@ -89,7 +87,7 @@ class CachedJit:
     def _compile(
         self, flat: Callable[..., Any], leaves: list[Any], key: str, devices: Any, is_heavy: bool, is_batch: bool
     ) -> Any:
-        with compiling():
+        with _WAIT.compiling():
             flat.__name__ = self.function.__name__
             traced = jax.jit(flat).trace(*leaves)
             lowered = traced.lower()
@@ -179,18 +177,24 @@ class _Wait:
     def __init__(self) -> None:
         self.lock, self.active, self.began, self.ended, self.told = threading.Lock(), 0, 0.0, -_PAUSE, False
 
-    def join(self) -> float:
-        """Register a compilation, and return the seconds until the wait is long enough for the notice."""
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Mark a compilation, and print the notice if a user has to wait long for it."""
         with self.lock:
             now = time.monotonic()
             if not self.active and now - self.ended >= _PAUSE:
                 self.began, self.told = now, False
             self.active += 1
-            return max(self.began + _PATIENCE - now, 0.0)
-
-    def leave(self) -> None:
-        with self.lock:
-            self.active, self.ended = self.active - 1, time.monotonic()
+            timer = threading.Timer(max(self.began + _PATIENCE - now, 0.0), self.tell)
+        timer.daemon = True
+        if is_watched():
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            with self.lock:
+                self.active, self.ended = self.active - 1, time.monotonic()
 
     def tell(self) -> None:
         from tqdm import tqdm
@@ -203,17 +207,3 @@ class _Wait:
 
 
 _WAIT = _Wait()
-
-
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Mark a compilation, and print the notice if a user has to wait long for it."""
-    timer = threading.Timer(_WAIT.join(), _WAIT.tell)
-    timer.daemon = True
-    if is_watched():
-        timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        _WAIT.leave()

@@ -13,17 +13,19 @@ TESTED_VERSIONS = (0, 10), (0, 11), (0, 12)
 IS_OPEN = jax.__version_info__[:2] in TESTED_VERSIONS and not os.environ.get("JAXBF_PLAIN_JAX")
 
 if IS_OPEN and not TYPE_CHECKING:
-    from jaxbf._engine import tuned as _chosen
+    from jaxbf._engine.tuned import jaxprs, lanes, xla
 else:
-    from jaxbf._engine import plain as _chosen
+    from jaxbf._engine import plain
 
-Lanewise = _chosen.Lanewise
-append_within = _chosen.append_within
-as_one_kernel = _chosen.as_one_kernel
-compiler_options = _chosen.compiler_options
-deserialized = _chosen.deserialized
-digest_of = _chosen.digest_of
-footprint = _chosen.footprint
-materialize = _chosen.materialize
-serialized = _chosen.serialized
-traced = _chosen.traced
+    jaxprs = lanes = xla = plain
+
+Lanewise = lanes.Lanewise
+append_within = xla.append_within
+as_one_kernel = xla.as_one_kernel
+compiler_options = xla.compiler_options
+deserialized = xla.deserialized
+digest_of = jaxprs.digest_of
+footprint = jaxprs.footprint
+materialize = xla.materialize
+serialized = xla.serialized
+traced = jaxprs.traced

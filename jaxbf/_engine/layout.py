@@ -1,11 +1,10 @@
 """The shapes of arrays: the tiles of a long loop, and the widths to which groups are padded."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from jaxbf._engine.gate import IS_OPEN
 from jaxbf._engine.plain import Footprint
@@ -20,38 +19,22 @@ _IN_CACHE, _IN_GPU_MEMORY = 1 << 17, 1 << 25
 
 
 class Target(NamedTuple):
-    """The kind of device that a loop runs on, and the vmaps around the loop.
-
-    ``axes`` holds the names of those vmaps, and ``batch`` is the product of their sizes.
-    """
+    """The kind of device that a loop runs on, and the product of the sizes of the vmaps around the loop."""
 
     is_cpu: bool
-    axes: tuple[str, ...] = ()
     batch: int = 1
-
-    def agree(self, count: Array) -> Array:
-        """Return the largest count in the batch. A loop of that length stays a plain loop under vmap."""
-        return lax.pmax(count, self.axes) if self.axes else count
-
-    def vmap(self, function: Callable[..., T], size: int, **options: Any) -> Callable[..., T]:
-        """Return a vmap of ``function``, which receives the target inside that vmap as its first argument."""
-        name = f"batch {len(self.axes)}"
-        inner = Target(self.is_cpu, (*self.axes, name), self.batch * size)
-        return jax.vmap(functools.partial(function, inner), axis_name=name, axis_size=size, **options)
 
 
 class Layout(NamedTuple):
     """The division of a loop over samples into tiles.
 
     Attributes:
-        target: The kind of device, and the vmaps around the loop.
         lanes: The number of samples in a tile.
         turns: The most consecutive tiles in which only one operand changes, so that the others are loaded once.
         is_one_kernel: Whether the whole loop is one piece of machine code.
         stretch: The number of values that one step of a search reads.
     """
 
-    target: Target
     lanes: int
     turns: int
     is_one_kernel: bool
@@ -67,15 +50,15 @@ def choose_layout(target: Target, kernel: Footprint, most: int, operands: int, v
     weight = -(-kernel.largest // PROBE_LANES)
     if target.is_cpu and weight <= 32 and kernel.is_elementwise:
         # Short tiles stay in the L1 cache and waste little on padding; longer ones have less overhead.
-        return Layout(target, 64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
+        return Layout(64 if operands < 3 or variants > 1 else 128, 256 if operands > 1 else 1, True, 128)
     if target.is_cpu and not IS_OPEN and operands > 1:
         # The loop's cost is unknown here. Most are light, and would spend their time on loading operands.
-        return Layout(target, 256 if operands > 2 else 64, 256, False, 2048)
+        return Layout(256 if operands > 2 else 64, 256, False, 2048)
     room = (
         min(_IN_CACHE // weight, 1024) if target.is_cpu else max(_IN_GPU_MEMORY // (8 * target.batch), 4096) // weight
     )
     lanes = min(power_of_two(max(room, 4)), 2 * power_of_two(most))
-    return Layout(target, lanes, 1, False, 2048 if target.is_cpu else 1 << 20)
+    return Layout(lanes, 1, False, 2048 if target.is_cpu else 1 << 20)
 
 
 def power_of_two(limit: int) -> int:
@@ -104,11 +87,13 @@ def _batchable(run: Callable[..., T], target: Target) -> Callable[..., T]:
     @in_own_settings
     def _(size: int, is_batched: list[bool], *leaves: Any) -> tuple[T, Any]:
         def many(target: Target, *leaves: Any) -> T:
-            def one(target: Target, own: list[Any]) -> T:
-                return run(target, *(leaf if mine is None else mine for leaf, mine in zip(leaves, own, strict=True)))
+            inner = target if target.is_cpu else target._replace(batch=target.batch * size)
+
+            def one(own: list[Any]) -> T:
+                return run(inner, *(leaf if mine is None else mine for leaf, mine in zip(leaves, own, strict=True)))
 
             own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
-            return lax.map(functools.partial(one, target), own) if target.is_cpu else target.vmap(one, size)(own)
+            return lax.map(one, own) if target.is_cpu else jax.vmap(one)(own)
 
         found = _batchable(many, target)(*leaves)
         return found, jax.tree.map(lambda _: True, found)

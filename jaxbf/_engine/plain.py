@@ -5,6 +5,7 @@ import math
 import re
 import secrets
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -77,7 +78,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 def append_within(
     buffer: Array, count: Array, below: Array, values: Array, low: Array, high: Array
 ) -> tuple[Array, ...]:
-    """Return the fields of a `compaction.FilterBuffer` with each row's values from ``low`` to ``high`` appended."""
+    """Return the fields of a `sums.FilterBuffer` with each row's values from ``low`` to ``high`` appended."""
     if count.ndim:
         return jax.vmap(append_within)(buffer, count, below, values, low, high)
     inside = (values >= low) & (values <= high)
@@ -89,24 +90,23 @@ def append_within(
     )
 
 
-class Trace(NamedTuple):
-    """A function with the values that it read when it was traced.
+@dataclass(frozen=True)
+class Trace:
+    """The operations of a traced function, apart from those of its constants that can change without compiling again.
 
     Attributes:
-        run: It takes the ``numbers`` and the leaves of the arguments, and returns the leaves of the result.
-        numbers: Those of the constants that can change without a new compilation.
         digest: A hash of the operations and of the other constants.
+        run: It takes those numbers and the leaves of the arguments, and returns the leaves of the result.
         shapes: The shapes and types of the results.
     """
 
-    run: Callable[[list[Any], list[Any]], list[Array]]
-    numbers: list[Any]
     digest: str
-    shapes: Any
+    run: Callable[[list[Any], list[Any]], list[Array]] = field(compare=False, repr=False)
+    shapes: Any = field(compare=False, repr=False)
 
 
-def traced(function: Callable[..., Any], *examples: Any) -> Trace:
-    """Trace the function afresh for arguments like ``examples``."""
+def traced(function: Callable[..., Any], *examples: Any) -> tuple[list[Any], Trace]:
+    """Trace the function afresh for arguments like ``examples``, and return its numbers and its operations."""
     leaves, structure = jax.tree.flatten(examples)
     shapes = []
 
@@ -117,7 +117,7 @@ def traced(function: Callable[..., Any], *examples: Any) -> Trace:
 
     closed, numbers = jax.closure_convert(flat, *leaves)
     digest = digest_of(closed, *leaves, *numbers)
-    return Trace(lambda numbers, leaves: closed(*leaves, *numbers), list(numbers), digest, shapes[0])
+    return list(numbers), Trace(digest, lambda numbers, leaves: closed(*leaves, *numbers), shapes[0])
 
 
 def digest_of(function: Callable[..., Any], *examples: Any) -> str:

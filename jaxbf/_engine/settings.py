@@ -53,12 +53,8 @@ def _changes_code(name: str) -> bool:
 
 def code_settings() -> str:
     """Return those of JAX's settings that can change compiled code, as text for a cache key."""
-    return _described(tuple(jax.config.values.items()))
-
-
-def _described(settings: tuple[tuple[str, Any], ...]) -> str:
-    """Return the settings as text. The last text is reused, since comparing is quicker than formatting."""
-    known, text = _last[0]
+    # The last text is reused, since comparing is quicker than formatting.
+    settings, (known, text) = tuple(jax.config.values.items()), _last[0]
     if settings != known:
         _last[0] = settings, (text := repr(sorted(item for item in settings if _changes_code(item[0]))))
     return text

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbf._engine.layout import Layout
-from jaxbf._engine.sums import FilterBuffer
+from jaxbf._engine.sums import FilterBuffer, batch_max
 
 # After this many interpolated thresholds, every second one bisects the keys, which bounds the number of passes.
 _INTERPOLATED_PASSES = 14
@@ -61,11 +60,11 @@ def new_search(streams: int, ranks: int, dtype: np.dtype) -> Search:
     return Search(whole, whole, jnp.zeros((streams, ranks), dtype), jnp.zeros((streams, ranks), bool))
 
 
-def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs: bool, layout: Layout) -> Search:
+def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs: bool, stretch: int) -> Search:
     """Return the search updated with the result of one pass, which is ``full`` or a pilot.
 
     ``ranks`` are in rising order, and count from 0 among the values that the pass saw. ``logs`` says that the keys are
-    of logs, and not of positive numbers.
+    of logs, and not of positive numbers. One step of a search reads ``stretch`` keys.
     """
     held = jnp.minimum(kept.count, kept.values.shape[1] - 1)
     low, high = search.bracket.T
@@ -81,7 +80,7 @@ def advance(search: Search, kept: FilterBuffer, ranks: Array, full: Array, logs:
     ends = jnp.stack([first * share - margin, last * share + margin], axis=1).astype(jnp.int64)
     wanted = jnp.where(complete[:, None], places, ends[:, np.minimum(np.arange(len(ranks)), 1)])
     searched = jnp.where(search.solved.all(axis=1), 0, held)
-    values = _ranked(kept.values, searched, jnp.clip(wanted, 0, held[:, None] - 1), search.bracket, logs, layout)
+    values = _ranked(kept.values, searched, jnp.clip(wanted, 0, held[:, None] - 1), search.bracket, logs, stretch)
     values = jnp.where((low == high)[:, None], low[:, None], values)
 
     narrower = jnp.where((ends > 0) & (ends < held[:, None] - 1), values[:, :2], search.bracket)
@@ -109,16 +108,13 @@ def _merge(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...
     return lax.add(one[0], other[0]), lax.max(one[1], other[1]), lax.min(one[2], other[2])
 
 
-def _ranked(keys: Array, held: Array, ranks: Array, bounds: Array, logs: bool, layout: Layout) -> Array:
+def _ranked(keys: Array, held: Array, ranks: Array, bounds: Array, logs: bool, stretch: int) -> Array:
     """Return, for each row, the keys at these ranks among its first ``held`` entries.
 
     The search for one rank also finds the next, so two consecutive ranks cost one search.
     """
-    stretch = min(layout.stretch, keys.shape[1])
-    steps, (least, most) = (
-        layout.target.agree(-(-held.max() // stretch)),
-        key_range(keys.dtype) + np.array([-1, 1], keys.dtype),
-    )
+    stretch = min(stretch, keys.shape[1])
+    steps, (least, most) = batch_max(-(-held.max() // stretch)), key_range(keys.dtype) + np.array([-1, 1], keys.dtype)
     empty = np.zeros((), keys.dtype)[()], least, most
 
     def split(row: Array, held: Array, threshold: Array) -> _Split:

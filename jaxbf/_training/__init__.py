@@ -7,8 +7,7 @@ samples. `averages` declares the three averages: the arithmetic mean, the geomet
 A `scheme.TrainingScheme` says how the samples are formed, and `choice.training_scheme` picks one:
 
 - `group_subsets` joins a subset of each group. There can be billions of samples, so `streaming` averages them as they
-  come. That loop is slow to compile, so `small_data` serves a single small
-  data set without it.
+  come. That loop is slow to compile, so a single small data set is served without it.
 - `row_subsets` takes any few rows of a linear model, or joins subsets whose integrals a custom model computes once.
 - `sequential` draws censored units one by one until it has enough events.
 

@@ -1,4 +1,4 @@
-"""The three averages over training samples: in memory, with weights, and as a stream."""
+"""The three averages over training samples, and their values for samples that are held in memory."""
 
 import math
 from collections.abc import Callable
@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.batches import first_row
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.layout import Layout
-from jaxbf._engine.settings import constant, namespace
-from jaxbf._engine.sums import FilterBuffer, batch_max, empty, keep
-from jaxbf._numerics import selection
+from jaxbf._engine.settings import namespace
+from jaxbf._engine.sums import batch_max
 from jaxbf._numerics.elementary import exp, log
+from jaxbf._protocol.model import Model
 from jaxbf._result import pairs
-from jaxbf._training.scheme import Ratios
+from jaxbf._training.scheme import Correction, Ratios, TrainingAverages
 
-# The averages of training samples with weights that sum to 1, in NumPy or in JAX.
+# The averages of training samples with weights that sum to 1.
 #
 # Each returns the log of the average, four standard errors of that log, and the effective sample size. The last two
-# apply only if the samples were drawn at random, and are skipped without a `Drawing`. Equal weights may be one number.
+# apply only if the samples were drawn at random.
 
+STANDARD_ERRORS = 4.0
 # A cumulative weight this close to one half counts as exactly one half.
 _ON_THE_HALF = 1e-11
 
@@ -53,32 +54,20 @@ class Drawing(NamedTuple):
         return jnp.maximum(*errors) + 0.25 * self.batches / self.draws
 
 
-def geometric(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, Any]:
-    mean = _weighted_sum(weights, logs)
-    return (mean, drawing.error(weights, logs - mean), drawing.draws) if drawing else (mean, 0.0, len(logs))
+def _geometric(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array, Array]:
+    mean = weights @ logs
+    return mean, drawing.error(weights, logs - mean), drawing.draws
 
 
-def mean(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, Any]:
-    xp = namespace(logs)
-    top = constant(xp.max(logs, where=weights > 0, initial=-1e300))
-    terms = exp(jnp.minimum(logs - top, 1.0)) if xp is jnp else np.exp(logs - top)
-    value = top + xp.log(total := _weighted_sum(weights, terms))
-    if drawing is None:
-        return value, 0.0, len(logs)
+def _mean(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array, Array]:
+    top = lax.stop_gradient(jnp.max(logs, where=weights > 0, initial=-1e300))
+    terms = exp(jnp.minimum(logs - top, 1.0))
+    value = top + jnp.log(total := weights @ terms)
     relative = lax.stop_gradient(terms / total)
     return value, drawing.error(weights, relative - 1), drawing.draws / (weights @ relative**2)
 
 
-def _weighted_sum(weights: Any, values: Any) -> Any:
-    return weights @ values if np.ndim(weights) else weights * values.sum()
-
-
-def median(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, Any]:
-    if drawing is None:
-        # Listed samples with equal weights need no sort. NumPy's partition is vectorised for one rank only, so the
-        # upper middle value is found as a minimum. A NaN sorts last, so it propagates through that minimum.
-        values = np.partition(logs, lower := (len(logs) - 1) // 2)
-        return np.logaddexp(values[lower], values[len(logs) // 2 :].min()) - np.log(2), 0.0, len(logs)
+def _median(logs: Array, weights: Array, drawing: Drawing) -> tuple[Array, Array, Array]:
     keys = jnp.where(weights > 0, lax.stop_gradient(logs), jnp.inf)
 
     def ranking(length: int) -> Array:
@@ -101,242 +90,26 @@ def median(logs: Any, weights: Any, drawing: Drawing | None) -> tuple[Any, Any, 
     return value, lax.stop_gradient(abs(ends - value).max()), drawing.draws
 
 
-# Streaming accumulators, which average each series of ratios one tile of training samples at a time.
-#
-# Each lane has its own running sums, so adding a tile is an elementwise operation. A *part* is the subtotal over the
-# turns of one chunk (`sampling` defines both), and is then added to the *total*. If the samples are drawn at
-# random, a chunk has one turn. A part is then a single value, so the squared parts give the variance without extra work
-# in the inner loop.
-
-STANDARD_ERRORS = 4.0
-
-
-class Estimate(NamedTuple):
-    """The log average of each series and, for drawn samples, its Monte Carlo error and effective sample size.
-
-    ``anchor`` is the part of the result that its derivative needs, such as the two middle ratios of a median.
-    """
-
-    log_value: Array
-    sampling_error: Array
-    effective_count: Array
-    anchor: Array
-
-
-class Accumulator:
-    """The base class of the streaming averages.
-
-    `start` returns an empty total. For each chunk, `open` begins a part, `add` adds a tile to it, and `close` adds the
-    part to the total. `estimate` turns the total into the result. ``like`` gives the shape and type of each series, and
-    ``logs`` says whether the series are logs or plain ratios.
-    """
-
-    def __init__(self, like: list[Any], logs: bool) -> None:
-        self.like, self.logs = like, logs
-
-    def start(self) -> Any:
-        return [(jnp.zeros(x.shape), jnp.zeros(x.shape)) for x in self.like]
-
-    def open(self, total: Any) -> Any:
-        return [jnp.zeros_like(x) for x in self.like]
-
-    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
-        raise NotImplementedError
-
-    def close(self, total: Any, part: Any) -> Any:
-        return [(first + x, second + x.astype(float) ** 2) for (first, second), x in zip(total, part, strict=True)]
-
-    def estimate(self, total: Any, count: Array) -> Estimate:
-        raise NotImplementedError
-
-    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        """Return sums over one tile of one series. `smooth_value` turns their totals into a differentiable average."""
-        raise NotImplementedError
-
-    def smooth_value(self, sums: Array) -> Array:
-        raise NotImplementedError
-
-
-class Mean(Accumulator):
-    """The mean of log ratios, which is the log of the geometric mean."""
-
-    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
-        return [so_far + jnp.where(usable, x, 0) for so_far, x in zip(part, series, strict=True)]
-
-    def estimate(self, total: Any, count: Array) -> Estimate:
-        mean, square = jnp.array(total).sum(axis=2).T / count
-        error = STANDARD_ERRORS * jnp.sqrt(jnp.maximum(square - mean**2, 0) / count)
-        return Estimate(mean, error, jnp.full_like(mean, count), jnp.full_like(mean, count))
-
-    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        return jnp.where(usable, values, 0).sum() / anchor
-
-    def smooth_value(self, sums: Array) -> Array:
-        return sums
-
-
-class MeanLog(Mean):
-    """The mean log of plain ratios. A part multiplies their mantissas and adds their exponents, to take only
-    one log.
-    """
-
-    def open(self, total: Any) -> Any:
-        return [(jnp.ones(x.shape), jnp.zeros(x.shape, jnp.int64)) for x in self.like]
-
-    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
-        def one(own: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
-            product, exponents = own
-            biased = lax.shift_right_logical(lax.bitcast_convert_type(x, jnp.int64), jnp.int64(52))
-            return product * (x * lax.bitcast_convert_type((2046 - biased) << 52, float)), exponents + (biased - 1023)
-
-        return [one(own, jnp.where(usable, x, 1).astype(float)) for own, x in zip(part, series, strict=True)]
-
-    def close(self, total: Any, part: Any) -> Any:
-        return super().close(total, materialize([log(product) + np.log(2) * exponents for product, exponents in part]))
-
-    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        return log(jnp.where(usable, values, 1)).sum() / anchor
-
-
-class PositiveMean(Accumulator):
-    """The log of the mean of ratios, which are zero where they are not usable."""
-
-    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
-        return [so_far + x for so_far, x in zip(part, series, strict=True)]
-
-    def estimate(self, total: Any, count: Array) -> Estimate:
-        first, second = jnp.array(total).sum(axis=2).T
-        return _log_mean(0.0, first, second, count)
-
-    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        return jnp.where(usable, values, 0).sum()
-
-    def smooth_value(self, sums: Array) -> Array:
-        return jnp.log(jnp.where(sums > 0, sums, 1))
-
-
-class LogMean(PositiveMean):
-    """The log of the mean of ratios that are given as logs. To avoid overflow, each sum is divided by its largest term
-    so far, exp(shift).
-    """
-
-    def start(self) -> Any:
-        return [(jnp.full(x.shape, jnp.finfo(x.dtype).min, float), *jnp.zeros((2, *x.shape))) for x in self.like]
-
-    def open(self, total: Any) -> Any:
-        return [(jnp.full(x.shape, jnp.finfo(x.dtype).min, x.dtype), jnp.zeros_like(x)) for x in self.like]
-
-    def add(self, part: Any, series: list[Array], usable: Array) -> Any:
-        def one(own: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
-            shift, so_far = own
-            smaller = materialize(exp(-abs(x - shift)))
-            return jnp.where(x > shift, x, shift), jnp.where(x > shift, so_far * smaller + 1, so_far + smaller)
-
-        series = materialize([jnp.where(usable, x, -jnp.inf) for x in series])
-        return [one(own, x) for own, x in zip(part, series, strict=True)]
-
-    def close(self, total: Any, part: Any) -> Any:
-        def one(shift: Array, first: Array, second: Array, own_shift: Array, own: Array) -> tuple[Array, ...]:
-            smaller, rises = materialize(exp(-abs(own_shift - shift))), own_shift > shift
-            old, new = jnp.where(rises, smaller, 1), own * jnp.where(rises, 1, smaller)
-            return jnp.where(rises, own_shift, shift), first * old + new, second * old**2 + new**2
-
-        return [one(*so_far, *own) for so_far, own in zip(total, part, strict=True)]
-
-    def estimate(self, total: Any, count: Array) -> Estimate:
-        shift, first, second = jnp.moveaxis(jnp.array(total), 1, 0)
-        weight = jnp.exp(shift - shift.max(axis=1, keepdims=True))
-        return _log_mean(shift.max(axis=1), (first * weight).sum(axis=1), (second * weight**2).sum(axis=1), count)
-
-    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        return jnp.exp(jnp.where(usable, values - anchor, -jnp.inf)).sum()
-
-
-def _log_mean(shift: Any, first: Array, second: Array, count: Array) -> Estimate:
-    effective, log_mean = first**2 / second, shift + jnp.log(first / count)
-    error = STANDARD_ERRORS * jnp.sqrt(jnp.maximum(1 / effective - 1 / count, 0))
-    return Estimate(log_mean, error, effective, log_mean)
-
-
-class Ranks(NamedTuple):
-    """The state of one pass of the search for the middle ranks. ``sums`` serve only to detect a NaN, which would
-    otherwise shift the ranks unnoticed.
-    """
-
-    search: selection.Search
-    kept: FilterBuffer
-    sums: list[Array]
-
-
-class Median(Accumulator):
-    """The log of the mean of the two middle ratios. Each pass starts with `resume`, and several may be needed."""
-
-    # Whether to check the series for NaN. It is false if another accumulator of the same series already does.
-    watches = True
-
-    def buffer(self, samples: int, layout: Layout, room: int) -> Array:
-        """Return a buffer for a pilot sample of size samples^(2/3), or for the ratios inside the pilot's bracket."""
-        length = max(min(int(4 * samples ** (2 / 3)), room // len(self.like)), 2 * layout.lanes, 2048)
-        return jnp.zeros((len(self.like), 1 << length.bit_length()), f"int{8 * self.like[0].dtype.itemsize}")
-
-    def resume(self, search: selection.Search, buffer: Array) -> Ranks:
-        return Ranks(search, empty(buffer), super().open(None) if self.watches else [])
-
-    def open(self, total: Ranks) -> Ranks:
-        return total
-
-    def add(self, part: Ranks, series: list[Array], usable: Array) -> Ranks:
-        none, (low, high) = np.iinfo(part.kept.values.dtype).max, part.search.bracket.T
-        keys = jnp.stack([jnp.where(usable, selection.to_keys(x, self.logs), none) for x in series])
-        sums = [
-            so_far + (jnp.where(usable, x, 0) if self.logs else x) for so_far, x in zip(part.sums, series, strict=False)
-        ]
-        return Ranks(part.search, keep(part.kept, keys, low, high), sums)
-
-    def close(self, total: Ranks, part: Ranks) -> Ranks:
-        return part
-
-    def advance(self, total: Ranks, count: Array, drawn: Any, full: Array, layout: Layout) -> selection.Search:
-        lower, upper = jnp.maximum(count - 1, 0) // 2, count // 2
-        ranks = [lower, upper]
-        if total.search.found.shape[1] > 2:
-            # Drawn samples also need the ranks that bound the median's confidence interval.
-            reach = jnp.where(drawn & full, jnp.ceil(0.5 * STANDARD_ERRORS * jnp.sqrt(count)), 0).astype(count.dtype)
-            ranks = [jnp.maximum(lower - reach, 0), lower, upper, jnp.clip(lower + reach, upper, count - 1)]
-        search = selection.advance(total.search, total.kept, jnp.stack(ranks), full, self.logs, layout)
-        return search._replace(solved=search.solved | (full & (count == 0)))
-
-    def estimate(self, total: Ranks, count: Array) -> Estimate:
-        found = self._as_log(selection.from_keys(total.search.found).astype(float))
-        middle = found[:, len(found.T) // 2 - 1 :][:, :2]
-        value = log_midpoint(middle)
-        value = jnp.where(jnp.isnan(jnp.stack(total.sums).sum(axis=1)), jnp.nan, value) if self.watches else value
-        return Estimate(value, abs(found - middle[:, :1]).max(axis=1), jnp.full_like(value, count), middle)
-
-    def smooth_terms(self, values: Array, usable: Array, anchor: Array) -> Array:
-        """Return the sum and the count of the values that equal each of the two middle ones, up to rounding."""
-
-        def near(middle: Array) -> Array:
-            target = middle if self.logs else jnp.exp(middle)
-            slack = 2**15 * jnp.finfo(float).eps * (1 + abs(middle)) * (1 if self.logs else target)
-            chosen = usable & (abs(lax.stop_gradient(values) - target) <= slack)
-            return jnp.stack([jnp.where(chosen, values, 0).sum(), chosen.sum()])
-
-        return jax.vmap(near)(anchor)
-
-    def smooth_value(self, sums: Array) -> Array:
-        total, number = sums.T
-        return log_midpoint(self._as_log(jnp.where(number > 0, total, 1) / jnp.maximum(number, 1)))
-
-    def _as_log(self, values: Array) -> Array:
-        return values if self.logs else jnp.log(values)
-
-
 def log_midpoint(middle: Array) -> Array:
     return jnp.logaddexp(middle[..., 0], middle[..., 1]) - np.log(2)
 
 
-# The three averages over training samples. Each declares which series it averages, and with which accumulator.
+# The logs of the averages of listed samples with equal weights, in NumPy.
+
+
+def _listed_mean(logs: np.ndarray) -> Any:
+    top = logs.max(initial=-1e300)
+    return top + np.log(np.exp(logs - top).mean())
+
+
+def _listed_median(logs: np.ndarray) -> Any:
+    # Listed samples with equal weights need no sort. NumPy's partition is vectorised for one rank only, so the upper
+    # middle value is found as a minimum. A NaN sorts last, so it propagates through that minimum.
+    values = np.partition(logs, lower := (len(logs) - 1) // 2)
+    return np.logaddexp(values[lower], values[len(logs) // 2 :].min()) - np.log(2)
+
+
+# The three averages over training samples. Each declares which series it averages, and how.
 
 
 class Series(NamedTuple):
@@ -349,13 +122,12 @@ class Series(NamedTuple):
 class Average(NamedTuple):
     """One kind of average, with an implementation for each way of holding the samples.
 
-    ``of_logs`` is the accumulator for a model that gives log marginals, and ``of_ratios`` for one that gives ratios.
-    ``weighted`` averages weighted samples in memory. ``far`` is the limit of `is_fragile`, or 0 to turn that check off.
+    ``listed`` averages listed samples in NumPy, and ``weighted`` weighted ones in JAX; `streaming` has its own
+    accumulators. ``far`` is the limit of `is_fragile`, or 0 to turn that check off.
     """
 
     series: Callable[[Ratios, Any], Series]
-    of_logs: type[Accumulator]
-    of_ratios: type[Accumulator]
+    listed: Callable[[np.ndarray], Any]
     weighted: Callable[..., tuple[Array, Array, Array]]
     far: float
 
@@ -403,7 +175,118 @@ def by_pair(signs: np.ndarray, parts: Any) -> Any:
 
 
 AVERAGES = {
-    "mean": Average(_shares, LogMean, PositiveMean, mean, math.log(3)),
-    "geometric": Average(_ratios, Mean, MeanLog, geometric, math.log(3)),
-    "median": Average(_ratios, Median, Median, median, 0),
+    "mean": Average(_shares, _listed_mean, _mean, math.log(3)),
+    "geometric": Average(_ratios, np.mean, _geometric, math.log(3)),
+    "median": Average(_ratios, _listed_median, _median, 0),
 }
+
+
+def series_of(name: str, tile: Ratios, model: Model) -> Series:
+    """Return the series of one average over a tile.
+
+    With `rough_training`, each series is also averaged with every sample moved up, and down, by its error.
+    """
+    values, signs = AVERAGES[name].series(tile, model.union)
+    sides = (1, -1) if model.rough_training else ()
+    moved = [x + side * namespace(x).minimum(tile.error, 50).astype(x.dtype) for side in sides for x in values]
+    return Series(values + moved, signs)
+
+
+class Estimate(NamedTuple):
+    """The log average of each series and, for drawn samples, its Monte Carlo error and effective sample size.
+
+    ``anchor`` is the part of the result that its derivative needs, such as the two middle ratios of a median.
+    """
+
+    log_value: Array
+    sampling_error: Array
+    effective_count: Array
+    anchor: Array
+
+
+def correction(found: Estimate, signs: np.ndarray, drawn: Any, log_scale: Any = 0.0) -> Correction:
+    """Return each pair's correction from the averages of `series_of`, without a check of close pairs."""
+    xp, count = namespace(found), signs.shape[1]
+    own, sides = jax.tree.map(lambda leaf: leaf[:count], found), found.log_value.reshape(-1, count)
+    return Correction(
+        by_pair(signs, own.log_value) + log_scale,
+        xp.where(drawn, by_pair(abs(signs), own.sampling_error), 0),
+        own.effective_count.min(),
+        own.anchor,
+        by_pair(abs(signs), abs(sides - sides[0]).max(axis=0)) if len(sides) > 1 else None,
+        xp.array(False),
+    )
+
+
+# The averages over training samples that are few enough to hold in memory. The samples may have weights.
+
+
+class SampleMarginals(NamedTuple):
+    """The log marginals and log weights of training samples (axis 0). ``close`` flags the nearly tied samples."""
+
+    log_m: Array
+    log_weight: Array
+    error: Array
+    usable: Array
+    close: Array
+
+
+def in_tiles(marginals: Callable[[Any], SampleMarginals], tiles: Any, active: Array) -> SampleMarginals:
+    """Return the ``marginals`` of the tiles on axis 0, end to end. A tile that is not ``active`` is skipped."""
+    tile = jax.jit(jax.checkpoint(marginals))
+    blank = jax.tree.map(jnp.zeros_like, tile.eval_shape(first_row(tiles)))
+    return joined(lax.map(lambda row: lax.cond(batch_max(row[1]), tile, lambda _: blank, row[0]), (tiles, active)))
+
+
+def joined(tiles: SampleMarginals) -> SampleMarginals:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tiles)
+
+
+def averaged(
+    averages: tuple[str, ...],
+    found: SampleMarginals,
+    union: Any,
+    drawn: Any,
+    has_pairs: bool,
+    tried: Any,
+    total: Any,
+    draws: Any = np.inf,
+    batches: int = 0,
+) -> TrainingAverages:
+    """Return the named averages of the training samples in ``found``.
+
+    ``tried`` of the ``total`` samples were evaluated, and the usable fraction among them estimates that of all.
+    ``draws`` caps the sample size in the Monte Carlo standard error. The draws are independent, unless ``batches`` is
+    given; then only the batches are.
+    """
+    used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)
+    # Take the weighted mean of the quadrature errors. A coarse rule has a large estimated error for a few samples, so
+    # the maximum would overstate it.
+    error = lax.stop_gradient(2 * jnp.where(found.usable, weights * found.error, 0).sum())
+    tile = Ratios(tuple(jnp.where(found.usable[:, None], found.log_m, 0).T), None, 0.0, found.usable, 0.0)
+
+    def over(average: Average, series: Array, chosen: Array) -> tuple[Array, Array, Array]:
+        weights, count = _normalised(found.log_weight, chosen), jnp.clip(chosen.sum().astype(float), 1, draws)
+        return lax.map(lambda logs: average.weighted(logs, weights, Drawing(count, batches)), series)
+
+    def with_error(name: str) -> Correction:
+        average, own = AVERAGES[name], error
+        values, signs = average.series(tile, union)
+        series = jnp.stack(values)
+        value, spread, effective = over(average, series, found.usable)
+        whole = correction(Estimate(value, spread, effective, value), signs, drawn)
+        if average.far and has_pairs:
+            shift = by_pair(signs, lax.stop_gradient(over(average, series, found.usable & ~found.close)[0] - value))
+            whole = whole._replace(fragile=average.is_fragile(shift, weights @ found.close))
+        if name == "mean":
+            # The few samples that dominate a mean may be the least accurate, so also weight the errors by contribution.
+            shares = lax.map(lambda logs: _normalised(found.log_weight + logs, found.usable), series)
+            own = jnp.maximum(error, 2 * (shares @ lax.stop_gradient(jnp.where(found.usable, found.error, 0))).max())
+        return whole._replace(error=own)
+
+    return TrainingAverages({name: with_error(name) for name in averages}, 0 * error, used, used / tried, total, drawn)
+
+
+def _normalised(log_weights: Any, usable: Array) -> Array:
+    weights = jnp.where(usable, jnp.exp(log_weights - jnp.where(usable, log_weights, -1e300).max()), 0)
+    return lax.stop_gradient(weights / jnp.maximum(weights.sum(), 1))

@@ -1,5 +1,6 @@
 """The one place that chooses how a data set's training samples are formed."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxbf._engine.settings import is_traced
@@ -8,7 +9,7 @@ from jaxbf._protocol.capabilities import RowTraining, SharedSubsetTraining
 from jaxbf._protocol.model import Model
 from jaxbf._training.group_subsets import GroupSubsets
 from jaxbf._training.row_subsets import row_subsets, shared_subsets
-from jaxbf._training.sampling import Options, bounds_of_counts, bounds_of_width, count_samples, sample_counts
+from jaxbf._training.sampling import Limits, Options, SampleCounts, SamplingBounds
 from jaxbf._training.scheme import TrainingScheme
 from jaxbf._training.sequential import sequential_samples
 
@@ -50,12 +51,22 @@ def training_scheme(
     if isinstance(model, SharedSubsetTraining):
         return shared_subsets(shape.sizes, subset_sizes, limits, _concrete(options.checked_seed()))
     precision, block = study or StudySettings()
-    counts = sample_counts(shape.sizes, subset_sizes, limits)
+    return _group_subsets(shape, subset_sizes, limits._replace(block=block), precision)
+
+
+def _group_subsets(shape: DataShape, subset_sizes: tuple[int, ...], limits: Limits, precision: str) -> GroupSubsets:
+    """Return the scheme with bounds for just these sizes if they are fixed, and otherwise for any up to the width."""
+    counts = tuple(map(math.comb, shape.sizes, subset_sizes))
+    drawn = math.prod(counts) > limits.listed
+    plan = SampleCounts(shape.sizes, (1,) * len(counts) if drawn else counts, drawn, limits.drawn)
     if shape.is_fixed:
-        bounds = bounds_of_counts(counts, subset_sizes)
+        most_listed, most_drawn = (0, limits.drawn) if drawn else (math.prod(counts), 0)
     else:
-        bounds = bounds_of_width(shape.width, subset_sizes, limits._replace(block=block), precision)
-    return GroupSubsets(count_samples(shape.sizes, subset_sizes), counts.drawn, counts, bounds)
+        most = math.prod(math.comb(shape.width, size) for size in subset_sizes)
+        most_listed, most_drawn = min(most, limits.listed), limits.drawn if most > limits.listed else 0
+    block, known = limits.block if most_drawn else None, plan if shape.is_fixed else None
+    bounds = SamplingBounds(subset_sizes, most_listed, most_drawn, block, precision, known)
+    return GroupSubsets(math.prod(map(float, counts)), drawn, plan, bounds)
 
 
 def _concrete(seed: Any) -> int:

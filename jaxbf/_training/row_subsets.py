@@ -5,23 +5,22 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import power_of_two
-from jaxbf._engine.settings import constant, namespace
 from jaxbf._errors import InputError
 from jaxbf._protocol.capabilities import RowTraining, SharedSubsetTraining
 from jaxbf._protocol.mathematics import SubsetTable
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.sample import Sample
-from jaxbf._training.averages import AVERAGES, Drawing, by_pair
+from jaxbf._training.averages import SampleMarginals, averaged, in_tiles
 from jaxbf._training.sampling import Limits
-from jaxbf._training.scheme import STATIC, Correction, ModelData, Ratios, TrainingAverages, TrainingScheme
+from jaxbf._training.scheme import STATIC, ModelData, TrainingAverages, TrainingScheme
 
 # Training samples that are sets of rows from any groups, as in a regression.
 #
@@ -49,7 +48,19 @@ class RowSubsets(TrainingScheme):
     lanes: int = field(metadata=STATIC)
 
     def average(self, data: ModelData, averages: tuple[str, ...], seed: Array) -> TrainingAverages:
-        return _average_rows(self, averages, data.model, data.sample, data.statistics)
+        model, sample, statistics = cast(RowTraining, data.model), data.sample, data.statistics
+
+        def tile(start: Array) -> SampleMarginals:
+            rows = materialize(lax.dynamic_slice_in_dim(self.rows, start, self.lanes, 1))
+            log_m, error, usable, close = model.row_marginals(
+                statistics, model.training_rows(sample, statistics, *jnp.divmod(rows, sample.values.shape[1]))
+            )
+            real = start + np.arange(self.lanes) < self.count
+            return SampleMarginals(log_m.T, jnp.zeros(self.lanes), error, usable & real, close & real)
+
+        starts = jnp.arange(0, self.rows.shape[1], self.lanes)
+        found = in_tiles(tile, starts, starts < self.count)
+        return averaged(averages, found, data.model.union, self.drawn, True, self.count / self.share, self.total)
 
     def cost(self, model: Model) -> float:
         return self.count * model.training_nodes()
@@ -91,13 +102,9 @@ def _listed(members: list[np.ndarray], size: int) -> Iterator[np.ndarray]:
         subsets = [
             own[combinations(len(own), count)] for own, count in zip(members, np.diff([0, *cuts, size]), strict=True)
         ]
-        shape = [part.shape[1] for part in subsets]
-        if math.prod(shape):
-            digits, found = np.arange(math.prod(shape)), []
-            for part in subsets:
-                digits, own = np.divmod(digits, part.shape[1])
-                found.append(part[:, own])
-            yield np.concatenate(found)
+        # The first stratum's subset changes fastest.
+        ranks = np.indices([part.shape[1] for part in subsets[::-1]])[::-1]
+        yield np.concatenate([part[:, own.ravel()] for part, own in zip(subsets, ranks, strict=True)])
 
 
 def combinations(n: int, size: int) -> np.ndarray:
@@ -130,31 +137,6 @@ def _drawn(members: list[np.ndarray], ways: list[list[int]], count: int, rng: np
     return table
 
 
-def _average_rows(
-    sets: RowSubsets, averages: tuple[str, ...], model: Any, sample: Sample, statistics: Any
-) -> TrainingAverages:
-    @jax.jit
-    @jax.checkpoint
-    def tile(rows: Array) -> SampleMarginals:
-        found = model.row_marginals(
-            statistics, model.training_rows(sample, statistics, *jnp.divmod(rows, sample.values.shape[1]))
-        )
-        return SampleMarginals(found.log_m.T, jnp.zeros(sets.lanes), *found[1:])
-
-    def step(start: Array) -> SampleMarginals:
-        rows, real = (
-            lax.dynamic_slice_in_dim(sets.rows, start, sets.lanes, 1),
-            start + np.arange(sets.lanes) < sets.count,
-        )
-        found = lax.cond(start < sets.count, tile, lambda _: jax.tree.map(jnp.zeros_like, tile.eval_shape(rows)), rows)
-        return found._replace(usable=found.usable & real, close=found.close & real)
-
-    found = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(step, jnp.arange(0, sets.rows.shape[1], sets.lanes))
-    )
-    return averaged(averages, found, model.union, sets.drawn, True, sets.count / sets.share, sets.total)
-
-
 # Training samples built from a shared table of subsets, for models in which a subset is costly to integrate but subsets
 # are cheap to combine.
 #
@@ -184,7 +166,14 @@ class SharedSubsets(TrainingScheme):
     draws: Any
 
     def average(self, data: ModelData, averages: tuple[str, ...], seed: Array) -> TrainingAverages:
-        return _average_shared(averages, data, self)
+        model = cast(SharedSubsetTraining, data.model)
+        log_m, error, usable, close = model.pool_marginals(data.statistics, subset_table(data, self))
+        usable = usable & self.real.ravel()
+        diverges = (usable & (error == jnp.inf)).any()
+        found = SampleMarginals(log_m.T, jnp.zeros_like(error), jnp.where(diverges, 0, error), usable, close & usable)
+        has_pairs, tried = max(map(len, self.members)) > 1, self.real.sum()
+        training = averaged(averages, found, data.model.union, self.drawn, has_pairs, tried, self.total, self.draws)
+        return training._replace(error=jnp.where(diverges, jnp.inf, training.error))
 
     def cost(self, model: Model) -> float:
         return self.real.size * model.training_nodes()
@@ -234,100 +223,3 @@ def subset_table(model_data: ModelData, scheme: SharedSubsets) -> SubsetTable:
     return SubsetTable(
         values, np.repeat(np.arange(len(found)), len(scheme.right)), tied, close, scheme.left, scheme.right, scheme.real
     )
-
-
-def _average_shared(averages: tuple[str, ...], model_data: ModelData, scheme: SharedSubsets) -> TrainingAverages:
-    log_m, error, usable, close = cast(SharedSubsetTraining, model_data.model).pool_marginals(
-        model_data.statistics, subset_table(model_data, scheme)
-    )
-    usable = usable & scheme.real.ravel()
-    diverges = (usable & (error == jnp.inf)).any()
-    found = SampleMarginals(log_m.T, jnp.zeros_like(error), jnp.where(diverges, 0, error), usable, close & usable)
-    has_pairs = max(map(len, scheme.members)) > 1
-    training = averaged(
-        averages, found, model_data.model.union, scheme.drawn, has_pairs, scheme.real.sum(), scheme.total, scheme.draws
-    )
-    return training._replace(error=jnp.where(diverges, jnp.inf, training.error))
-
-
-# The averages over training samples that are few enough to hold in memory. The samples may have weights.
-
-
-class SampleMarginals(NamedTuple):
-    """The log marginals and log weights of training samples (axis 0). ``close`` flags the nearly tied samples."""
-
-    log_m: Array
-    log_weight: Array
-    error: Array
-    usable: Array
-    close: Array
-
-
-def averaged(
-    averages: tuple[str, ...],
-    found: SampleMarginals,
-    union: Any,
-    drawn: Any,
-    has_pairs: bool,
-    tried: Any,
-    total: Any,
-    draws: Any = np.inf,
-    batches: int = 0,
-) -> TrainingAverages:
-    """Return the named averages of the training samples in ``found``.
-
-    ``tried`` of the ``total`` samples were evaluated, and the usable fraction among them estimates that of all.
-    ``draws`` caps the sample size in the Monte Carlo standard error. The draws are independent, unless ``batches`` is
-    given; then only the batches are.
-    """
-    used, weights = found.usable.sum(), _normalised(found.log_weight, found.usable)
-    # Take the weighted mean of the quadrature errors. A coarse rule has a large estimated error for a few samples, so
-    # the maximum would overstate it.
-    error = lax.stop_gradient(2 * jnp.where(found.usable, weights * found.error, 0).sum())
-    tile = Ratios(tuple(jnp.where(found.usable[:, None], found.log_m, 0).T), None, 0.0, found.usable, 0.0)
-
-    def with_error(name: str) -> Correction:
-        (series, signs), own = series_of(name, tile, union), error
-        if name == "mean":
-            # The few samples that dominate a mean may be the least accurate, so also weight the errors by contribution.
-            shares = lax.map(lambda logs: _normalised(found.log_weight + logs, found.usable), series)
-            own = jnp.maximum(error, 2 * (shares @ lax.stop_gradient(jnp.where(found.usable, found.error, 0))).max())
-        sampling = found.log_weight, drawn, Drawing(draws, batches)
-        whole = correction(name, series, signs, found.usable, found.close if has_pairs else None, sampling)
-        return whole._replace(error=own)
-
-    return TrainingAverages({name: with_error(name) for name in averages}, 0 * error, used, used / tried, total, drawn)
-
-
-def series_of(name: str, tile: Ratios, union: Any) -> tuple[Any, np.ndarray]:
-    """Return the logs of the series that an average needs, in rows, and their `Series.signs`."""
-    xp, (values, signs) = namespace(tile), AVERAGES[name].series(tile, union)
-    return xp.stack(values) if tile.ratio is None else xp.log(values[0])[None], signs
-
-
-def _normalised(log_weights: Any, usable: Array) -> Array:
-    weights = jnp.where(usable, jnp.exp(log_weights - jnp.where(usable, log_weights, -1e300).max()), 0)
-    return lax.stop_gradient(weights / jnp.maximum(weights.sum(), 1))
-
-
-def correction(name: str, series: Any, signs: np.ndarray, usable: Any, close: Any, sampling: Any = None) -> Correction:
-    """Return one average of `series_of`. If ``close`` is None, close pairs are not checked.
-
-    In JAX, ``sampling`` is the log weights, whether the samples were drawn, and how. In NumPy they count equally.
-    """
-    log_weight, drawn, (draws, batches) = sampling or (None, False, (0, 0))
-    xp, average = namespace(series), AVERAGES[name]
-
-    def over(chosen: Any) -> Any:
-        if xp is np:
-            rows = series if chosen.all() else series[:, chosen]
-            return np.transpose([average.weighted(row, 1 / max(len(row), 1), None) for row in rows])
-        weights, count = _normalised(log_weight, chosen), jnp.clip(chosen.sum().astype(float), 1, draws)
-        return lax.map(lambda logs: average.weighted(logs, weights, Drawing(count, batches)), series)
-
-    (value, spread, effective), fragile = over(usable), xp.array(False)
-    if average.far and close is not None:
-        shift = by_pair(signs, constant(over(usable & ~close)[0] - value))
-        fragile = average.is_fragile(shift, close.mean() if xp is np else _normalised(log_weight, usable) @ close)
-    error = xp.where(drawn, by_pair(abs(signs), spread), 0)
-    return Correction(by_pair(signs, value), error, effective.min(), value, None, fragile)

@@ -3,6 +3,7 @@
 import abc
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from jaxbf._engine.batches import BatchLimits, over_chunks, vmap_rows
 from jaxbf._engine.gate import materialize
-from jaxbf._engine.layout import PROBE_LANES, Target
+from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.settings import namespace
 from jaxbf._numerics.elementary import Location
 from jaxbf._observations import Counts
@@ -218,15 +219,24 @@ class TrainingScheme(abc.ABC):
         A replicate's number is its seed, so the sampling errors of samples drawn on the device average out.
         """
 
-        def of_model(row: Any, _: Target, model: Model, state: None) -> tuple[TrainingAverages, None]:
-            sample, statistics, seed = row
-            return self.average(ModelData(model, sample, statistics), averages, seed), state
+        def average(data: ModelData, seed: Array, state: None) -> tuple[TrainingAverages, None]:
+            return self.average(data, averages, seed), state
 
-        def of_row(target: Target, row: Any, state: None) -> tuple[TrainingAverages, None]:
-            return vmap_rows(functools.partial(of_model, row), variants, Target(True), models, state)
+        return over_replicates(average, models, variants, rows, 1 if limits.is_cpu else limits.lanes(1 << 16))
 
-        width = 1 if limits.is_cpu else limits.chunk(1 << 16)
-        columns = rows.sample, rows.statistics, rows.number
-        return over_chunks(
-            lambda chunk, _, state: vmap_rows(of_row, width, Target(True), chunk, state), columns, rows.count, width
-        )[0]
+
+def over_replicates(
+    average: Callable[..., Any], models: Model, variants: int, rows: Replicates, width: int, buffer: Any = None
+) -> TrainingAverages:
+    """Return the averages of ``average(data, number, buffer)`` for each replicate, ``width`` at a time, and model.
+
+    That function also returns its working ``buffer``, which the next replicates reuse.
+    """
+
+    def of_row(row: Any, buffer: Any) -> Any:
+        sample, statistics, number = row
+        return vmap_rows(
+            lambda model, own: average(ModelData(model, sample, statistics), number, own), variants, models, buffer
+        )
+
+    return over_chunks(of_row, rows[:3], rows.count, width, buffer)

@@ -22,7 +22,7 @@ from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Gaps, Sample
 from jaxbf._protocol.survival import count_in_use, in_front, log_times, merged
-from jaxbf._training.row_subsets import SampleMarginals, averaged
+from jaxbf._training.averages import SampleMarginals, averaged, in_tiles, joined
 from jaxbf._training.sampling import Options
 from jaxbf._training.scheme import STATIC, Correction, ModelData, TrainingAverages, TrainingScheme
 
@@ -271,7 +271,7 @@ def _average_sequential(
         found = lax.cond(drawn, *(jax.vmap(lambda n, kind=kind: parts(n, kind)) for kind in (True, False)), numbers)  # type: ignore[misc]
         if is_shared:
             return _shared_marginals(model, groups, times, found)
-        return _in_tiles(marginals, found, numbers < wanted, budget.lanes)
+        return _by_length(marginals, found, numbers < wanted, budget.lanes)
 
     def summary(names: tuple[str, ...], found: SampleMarginals, tried: Array) -> TrainingAverages:
         return averaged(names, found, model.union, drawn, m > 1, tried, total, batches=BATCHES)
@@ -300,7 +300,7 @@ def _average_sequential(
     every = jax.jit(functools.partial(summary, ("geometric", "median", "mean")[: 2 + bool(model.union)]))
     training = jax.tree.map(jnp.zeros_like, every.eval_shape(so_far, jnp.int64(0))) if may_stop else None
     (_, tried, training, _), found = lax.scan(step, (so_far, jnp.int64(0), training, jnp.array(False)), starts)
-    again = summary(averages, jax.tree.map(_joined, found), tried)
+    again = summary(averages, joined(found), tried)
     if training is None:
         return again
     return _known(training._replace(corrections={name: training.corrections[name] for name in averages}), again)
@@ -332,18 +332,11 @@ def _is_small(groups: int, width: int) -> bool:
     return groups <= _SHARED_GROUPS and width <= _SHARED_WIDTH and groups * width <= _SHARED_TIMES
 
 
-def _joined(leaf: Array) -> Array:
-    return leaf.reshape(-1, *leaf.shape[2:])
-
-
-def _in_tiles(marginals: Callable[[Part], SampleMarginals], parts: Part, active: Array, lanes: int) -> SampleMarginals:
+def _by_length(marginals: Callable[[Part], SampleMarginals], parts: Part, active: Array, lanes: int) -> SampleMarginals:
     """Return the samples' marginals, tile by tile. A tile costs as much as its longest sample, so sort by length."""
-    tile = jax.jit(jax.checkpoint(jax.vmap(marginals)))
     order = jnp.argsort(jnp.where(active, count_in_use(parts.q).sum(axis=1), parts.q[0].size + 1))
     tiles, active = jax.tree.map(lambda leaf: leaf[order].reshape(-1, lanes, *leaf.shape[1:]), (parts, active))
-    blank = jax.tree.map(jnp.zeros_like, tile.eval_shape(jax.tree.map(lambda leaf: leaf[0], tiles)))
-    found = lax.map(lambda row: lax.cond(batch_max(row[1]), tile, lambda _: blank, row[0]), (tiles, active[:, 0]))
-    return jax.tree.map(lambda leaf: _joined(leaf)[jnp.argsort(order)], found)
+    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], in_tiles(jax.vmap(marginals), tiles, active[:, 0]))
 
 
 def _usable_and_close(model: Model, groups: Group, part: Part) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ def digest_of(function: Callable[..., Any], *examples: Any) -> str:
     return digest(jax.make_jaxpr(lambda *args: function(*args))(*examples))
 
 
-def traced(function: Callable[..., Any], *examples: Any) -> Trace:
+def traced(function: Callable[..., Any], *examples: Any) -> tuple[list[Any], Trace]:
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     variables, numbers = list(closed.jaxpr.constvars), list(closed.consts)
 
@@ -111,12 +111,8 @@ def traced(function: Callable[..., Any], *examples: Any) -> Trace:
 
     equations, results = list(map(with_lifted, closed.jaxpr.eqns)), list(map(lifted, closed.jaxpr.outvars))
     jaxpr = closed.jaxpr.replace(constvars=variables, eqns=equations, outvars=results)
-    return Trace(
-        lambda numbers, leaves: jax.core.eval_jaxpr(jaxpr, numbers, *leaves),
-        list(map(_frozen, numbers)),
-        digest(jaxpr),
-        shapes,
-    )
+    trace = Trace(digest(jaxpr), lambda numbers, leaves: jax.core.eval_jaxpr(jaxpr, numbers, *leaves), shapes)
+    return list(map(_frozen, numbers)), trace
 
 
 def _frozen(number: Any) -> Any:

@@ -1,6 +1,5 @@
 """What jaxbf asks of XLA directly: options, control over fusion, a scalar loop, and compiled code as bytes."""
 
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -22,13 +21,6 @@ from jaxbf._engine.tuned.jaxprs import operations
 
 # Up to this many operations on single values, code that is not optimised at all is fast enough.
 _SLIGHT = 8_000_000
-
-
-class Effort(enum.IntEnum):
-    """How hard the compiler works on a program."""
-
-    LEAST, QUICK, FULL = range(3)
-
 
 # These suit a program that runs for about a millisecond even unoptimised. It compiles in a third of the time.
 _LEAST = {
@@ -67,12 +59,12 @@ def compiler_options(platform: str, program: Any, is_heavy: bool, runs_once: boo
     if platform != "cpu":
         return {}
     is_slight = runs_once and operations(program.jaxpr) <= _SLIGHT
-    return _options(Effort.FULL if is_heavy else Effort.LEAST if is_slight else Effort.QUICK, one_thread)
+    effort = {} if is_heavy else _QUICK | _LEAST if is_slight else _QUICK
+    return _available(**_ALWAYS | effort | (_ONE_THREAD if one_thread else {}))
 
 
 @functools.cache
-def _options(effort: Effort, one_thread: bool) -> dict[str, Any]:
-    wanted = _ALWAYS | (_QUICK | _LEAST, _QUICK, {})[effort] | (_ONE_THREAD if one_thread else {})
+def _available(**wanted: Any) -> dict[str, Any]:
     if _accepted(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _accepted({name: value})}
@@ -168,10 +160,6 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 # Stream compaction by a scalar loop on a CPU, where a scatter is slow.
 
 
-def append_within(*arrays: Array) -> tuple[Array, ...]:
-    return _keep.bind(*arrays)
-
-
 def _in_turn(buffer: Array, count: Array, below: Array, values: Array, low: Array, high: Array) -> tuple[Array, ...]:
     """Append on a CPU. Vector code marks the values in range in bit masks, and a scalar loop visits only those."""
     unsigned, bits = f"uint{8 * values.dtype.itemsize}", math.gcd(values.shape[-1], 64)
@@ -203,24 +191,17 @@ def _in_turn(buffer: Array, count: Array, below: Array, values: Array, low: Arra
 
 
 def _as_more_rows(args: Any, axes: Any) -> tuple[Any, Any]:
-    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    return _keep.bind(
-        *(
-            jnp.broadcast_to(arg, (size, *arg.shape)) if axis is None else jnp.moveaxis(arg, axis, 0)
-            for arg, axis in zip(args, axes, strict=True)
-        )
-    ), (0, 0, 0)
+    return _keep.bind(*jax.vmap(lambda *args: args, tuple(axes))(*args)), (0, 0, 0)
 
 
 _keep = by_platform("keep", lambda *args: args[:3], as_one_kernel(_in_turn), plain.append_within)
 batching.primitive_batchers[_keep] = _as_more_rows
+append_within = _keep.bind
 
 
 # Compiled code as bytes, for the cache on disk.
 
-
-def serialized(compiled: Any) -> Any:
-    return serialize(compiled)
+serialized = serialize
 
 
 def deserialized(code: Any, devices: Any) -> Any:
