@@ -124,13 +124,12 @@ _DEEPEST, _MOST_ROWS = 50, 2000
 class Parsed(NamedTuple):
     """One parsed hypothesis, with the rows of its equalities and inequalities.
 
-    ``word`` is "complement" or "unconstrained" if the hypothesis is that keyword, and otherwise empty.
+    ``text`` is "complement" or "unconstrained" if the hypothesis is that keyword.
     """
 
     text: str
     equal: np.ndarray
     order: np.ndarray
-    word: str
 
 
 def parse(source: Source) -> Iterator[Parsed]:
@@ -157,7 +156,7 @@ class _Parser:
         text = " ".join(self.source.text[self.tokens[0].start : self.tokens[-2].stop].split())
         rows = {kind: np.zeros((0, self.width)) for kind in "=>"}
         if word := self._take("word"):
-            return Parsed(word.text, rows["="], rows[">"], word.text)
+            return Parsed(word.text, rows["="], rows[">"])
         self._refuse_bare_labels()
         while True:
             left, is_chain = self._sum(0), False
@@ -172,7 +171,7 @@ class _Parser:
             if not is_chain:
                 raise self._expected("=, < or >")
             if self._take(";"):
-                return Parsed(text, rows["="], rows[">"], "")
+                return Parsed(text, rows["="], rows[">"])
             if not self._take("&"):
                 raise self._expected("& between constraints, or ; between hypotheses")
 

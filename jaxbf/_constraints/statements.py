@@ -199,25 +199,21 @@ def read_statements(lines: tuple[str, ...], names: tuple[str, ...], aliases: Ali
     A single hypothesis gets a rival: the unconstrained one if it has equalities, and otherwise its complement.
     """
     parsed = [one for line in lines for one in parse(Source(line, names, dict(aliases)))]
-    if all(one.word for one in parsed):
+    if all(one.text in WORDS for one in parsed):
         raise InputError('There is no constraint to test. Give one, such as "a > b", or omit the constraints.')
     if len(parsed) > MOST_HYPOTHESES:
         raise InputError(f"There are {len(parsed):,} hypotheses, above the limit of {MOST_HYPOTHESES}; test fewer.")
     if len(parsed) == 1:
         word = "unconstrained" if len(parsed[0].equal) else "complement"
-        parsed.append(Parsed(word, parsed[0].equal[:0], parsed[0].order[:0], word))
+        parsed.append(Parsed(word, parsed[0].equal[:0], parsed[0].order[:0]))
     for word in WORDS:
-        if sum(one.word == word for one in parsed) > 1:
+        if sum(one.text == word for one in parsed) > 1:
             raise InputError(f'The hypothesis "{word}" stands twice, which would double its prior weight. Keep one.')
     stated = list(map(_stated, parsed))
-    _refuse_repeats([one for one, own in zip(stated, parsed, strict=True) if not own.word])
+    _refuse_repeats([one for one in stated if one.text not in WORDS])
     for at, one in enumerate(parsed):
-        if one.word == "complement":
-            taken = [
-                other.pieces[0]
-                for other in stated
-                if other.is_ordered and not len(other.equal) and other.text != one.text
-            ]
+        if one.text == "complement":
+            taken = [other.pieces[0] for other in stated if other.is_ordered and not len(other.equal)]
             if not (pieces := _limited(regions.outside(taken, one.order), "complement")):
                 raise InputError(
                     "The complement is empty: the other hypotheses cover every possibility. Leave it out, "
@@ -267,7 +263,7 @@ def _stated(parsed: Parsed) -> Statement:
             f"{MOST_INEQUALITIES}. "
             "Use fewer, or compare averages such as (a + b)/2."
         )
-    if not (parsed.word or len(found[1]) or len(rows)):
+    if not (parsed.text in WORDS or len(found[1]) or len(rows)):
         raise InputError(f'The hypothesis "{parsed.text}" always holds. Correct it, or write "unconstrained".')
     return Statement(parsed.text, found[1], (rows,))
 

@@ -368,9 +368,6 @@ class NormalApproximation(CoefficientModel):
     def named_counts(self) -> dict[str, int]:
         return {"bain": self._statements.rank}
 
-    def has_independent_coefficients(self) -> bool:
-        return False
-
     def coordinates(self, statistics: NormalFit) -> Coordinates:
         return statistics.coordinates
 

@@ -115,7 +115,13 @@ def no_guess(size: int) -> Guess:
     return Guess(jnp.zeros(size), jnp.array(-np.inf))
 
 
-def _searched(score: Callable[[Any, Array], Score], data: Any, guess: Guess) -> Maximum:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def maximised(score: Callable[[Any, Array], Score], data: Any, guess: Guess) -> Maximum:
+    """Return the maximum of the concave ``score(data, coefficients)``.
+
+    Under separation the steps never shrink, or the information becomes singular, and the result then ``diverges``.
+    """
+
     def step(search: _Search) -> _Search:
         trial = search.found.estimate + search.move
         value, gradient, information = score(data, trial)
@@ -139,20 +145,11 @@ def _searched(score: Callable[[Any, Array], Score], data: Any, guess: Guess) -> 
     return lax.while_loop(lambda search: ~search.is_done & (search.steps < _MOST_STEPS), step, search).found
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def maximised(score: Callable[[Any, Array], Score], data: Any, guess: Guess) -> Maximum:
-    """Return the maximum of the concave ``score(data, coefficients)``.
-
-    Under separation the steps never shrink, or the information becomes singular, and the result then ``diverges``.
-    """
-    return _searched(score, data, guess)
-
-
 @maximised.defjvp
 @in_own_settings
 def _maximised_jvp(score: Callable[[Any, Array], Score], point: Any, slopes: Any) -> Any:
     """Differentiate two more steps from the maximum, which have its first three derivatives."""
-    found = lax.stop_gradient(_searched(score, *lax.stop_gradient(point)))
+    found = lax.stop_gradient(maximised(score, *lax.stop_gradient(point)))
 
     def polished(data: Any) -> Maximum:
         def step(estimate: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
