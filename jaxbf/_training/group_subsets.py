@@ -164,7 +164,7 @@ def _trimmed(tile: Ratios, close: np.ndarray) -> tuple[Ratios, np.ndarray]:
 
 def _correction(name: str, model: Model, tile: Ratios, close: np.ndarray) -> Correction:
     average, (values, signs) = AVERAGES[name], series_of(name, tile, model)
-    series = values if tile.ratio is None else np.log(values)
+    series: Any = values if tile.ratio is None else np.log(values)
     # The status reports it if no sample is usable, so any finite average will do.
     value = np.array([average.listed(logs) if len(logs) else 0.0 for logs in series])
     estimate: Any = value, np.zeros_like(value), np.full_like(value, len(close)), value

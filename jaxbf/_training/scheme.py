@@ -173,7 +173,7 @@ class Replicates(NamedTuple):
 
     sample: Sample
     statistics: Any
-    number: Array
+    number: Any
     count: Array  # type: ignore[assignment]
 
 
