@@ -43,16 +43,12 @@ def _walk(value: Any) -> Iterator[Any]:
         yield from (atom.val for atom in jaxpr.outvars if isinstance(atom, core.Literal))
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    return (item for item in _walk(jaxpr) if isinstance(item, core.JaxprEqn))
-
-
 def footprint(function: Callable[[Any], Any], example: Any) -> Footprint:
     return footprint_of(*jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(example))
 
 
 def footprint_of(jaxpr: Any, shapes: Any) -> Footprint:
-    equations = list(_equations(jaxpr))
+    equations = [item for item in _walk(jaxpr) if isinstance(item, core.JaxprEqn)]
     sizes = (math.prod(getattr(result.aval, "shape", ())) for equation in equations for result in equation.outvars)
     is_elementwise = {equation.primitive.name for equation in equations} <= set(_ELEMENTWISE.split())
     return Footprint(shapes, max(sizes, default=1), is_elementwise)
