@@ -20,6 +20,11 @@ COLOURS = (INK, "#c9822b", "0.45", "#8e2f4f", "#4fa3a5", "black")
 LOG_10 = math.log(10)
 
 
+def style(at: int) -> tuple[str, Any, str]:
+    """Return the colour, the line and the marker of the series with this index."""
+    return COLOURS[at % len(COLOURS)], LINES[at % len(LINES)], MARKERS[at % len(MARKERS)]
+
+
 def new_axes(ax: Axes | None, title: str) -> Axes:
     if ax is None:
         from matplotlib import pyplot

@@ -3,8 +3,8 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 _WIDTH = 100
 # Jeffreys's grades: each word holds from its Bayes factor up to the next.
@@ -34,6 +34,11 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     align: str
 
+    @classmethod
+    def of(cls, columns: Mapping[str, Iterable[str]], align: str) -> "Table":
+        """Return the table of these columns, each under its name."""
+        return cls(list(columns), list(zip(*columns.values(), strict=True)), align)
+
 
 Block = str | Heading | Lead | Lines | Table
 
@@ -52,7 +57,7 @@ class Printable:
 
     def to_html(self) -> str:
         """Return the result as an HTML fragment."""
-        return f'<div class="jaxbf">\n{chr(10).join(map(_html_block, self._blocks()))}\n</div>'
+        return f'<div class="jaxbf">\n{chr(10).join(map(_html_block, _filled(self._blocks())))}\n</div>'
 
 
 class Document(Printable, str):
@@ -71,7 +76,12 @@ class Document(Printable, str):
 
 
 def as_text(blocks: Sequence[Block]) -> str:
-    return "\n\n".join(map(_text_block, blocks))
+    return "\n\n".join(map(_text_block, _filled(blocks)))
+
+
+def _filled(blocks: Sequence[Block]) -> list[Block]:
+    """Return the blocks that have something to show. A table without rows is left out with its header."""
+    return [x for x in blocks if (x.rows if isinstance(x, Table) else x.texts if isinstance(x, Lines) else x)]
 
 
 def printable(text: str) -> str:
@@ -124,6 +134,11 @@ def hypothesis_table(hypotheses: Sequence[str]) -> Table:
     return Table(None, [(f"H{index + 1}:", text) for index, text in enumerate(hypotheses)], "ll")
 
 
+def factor_columns(log_bf: Any, pairs: Iterable[tuple[int, int]]) -> dict[str, Iterable[str]]:
+    """Return a column of Bayes factors for each pair of hypotheses, from matrices of their logs."""
+    return {f"B, H{j + 1} against H{i + 1}": map(from_log, log_bf[:, j, i]) for j, i in pairs}
+
+
 def by_sentence(remarks: Iterable[tuple[str, str]]) -> tuple[str, ...]:
     """Return each distinct sentence of these (method, sentence) pairs once, after the methods for which it holds."""
     methods: dict[str, list[str]] = {}
@@ -146,6 +161,10 @@ def strength(log_bf: float) -> str:
     return [word for bound, word in GRADES if abs(log_bf) >= math.log(bound)][-1]
 
 
+def for_or_against(log_bf: float) -> str:
+    return f"{strength(log_bf)} {'for' if log_bf > 0 else 'against'}"
+
+
 def with_interval(value: float, low: float, high: float, digits: int = 4) -> tuple[str, str]:
     """Format an estimate and its interval, with more digits if these are needed to tell the ends apart."""
     ratio = abs(value) / (high - low) if high > low else 0
@@ -162,15 +181,9 @@ def count(value: float) -> str:
 
 
 def probability(value: float) -> str:
-    return (
-        "> 0.9999"
-        if value > 0.99995
-        else f"{value:.4f}"
-        if value >= 1e-4
-        else f"{value:.1e}"
-        if value > 1e-300
-        else "< 1e-300"
-    )
+    if value > 0.99995:
+        return "> 0.9999"
+    return f"{value:.4f}" if value >= 1e-4 else f"{value:.1e}" if value > 1e-300 else "< 1e-300"
 
 
 def describe_pvalue(pvalue: float) -> str:

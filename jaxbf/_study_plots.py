@@ -1,6 +1,5 @@
 """Plots of a study: its rates against an axis of the grid, and the paths of a sequential design."""
 
-import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from jaxbf._arguments import check_hypothesis
-from jaxbf._axes import COLOURS, LINES, LOG_10, MARKERS, legend_text, new_axes, plain_text, with_legend
+from jaxbf._axes import LOG_10, legend_text, new_axes, plain_text, style, with_legend
 from jaxbf._display import from_log
 from jaxbf._errors import InputError
 from jaxbf._studies.results.study import label_text
@@ -70,21 +69,19 @@ def rates(
     # An axis that the plot's own axes already settle, such as the truth when x is its mean, needs no lines.
     by, texts = list[str](), frame[columns].map(label_text)
     for name in varying:
-        settled = list(dict.fromkeys([x, *[panels] * bool(panels), *by]))
-        by += [name] * (
-            len(texts[[*settled, *[name] * (name not in settled)]].drop_duplicates())
-            > len(texts[settled].drop_duplicates())
-        )
+        settled = texts[[x, *filter(None, [panels]), *by]].agg(tuple, axis=1)
+        if texts[name].groupby(settled).nunique().max() > 1:
+            by.append(name)
     lines = texts[by].agg(", ".join, axis=1) if by else texts[x].map(lambda _: "")
     parts = list(frame.groupby(texts[panels], sort=False)) if panels else [(None, frame)]
     found = _panels(ax, len(parts))
-    places, styles = _places(frame[x]), {label: at for at, label in enumerate(dict.fromkeys(lines))}
+    (places, ticks), labels = _places(frame[x]), list(dict.fromkeys(lines))
     for (title, part), one in zip(parts, found, strict=True):
         for label, line in part.groupby(lines, sort=False):
-            _draw_line(one, line, rate, places, styles[label], len(styles), label)
+            _draw_line(one, line, rate, places, not ticks, label, labels)
         one.set(xlabel=plain_text(x), title="" if title is None else plain_text(f"{panels}: {title}", 40))
-        if isinstance(places, dict):
-            one.set_xticks(range(len(places["labels"])), [plain_text(label, 24) for label in places["labels"]])
+        if ticks:
+            one.set_xticks(range(len(ticks)), [plain_text(tick, 24) for tick in ticks])
             one.margins(x=0.15)
         elif places.nunique() <= 8:
             one.set_xticks(sorted(places.unique()))
@@ -129,32 +126,37 @@ def _panels(ax: Any, count: int) -> np.ndarray:
     return found[:count]
 
 
-def _places(values: "pd.Series") -> Any:
-    """Return the x of each row: numbers as they are, equal sizes as that size, and anything else by its rank."""
+def _places(values: "pd.Series") -> tuple["pd.Series", list[str]]:
+    """Return the x of each row: numbers as they are, equal sizes as that size, and anything else by its rank.
+
+    Ranks come with their labels.
+    """
     numbers = values.map(lambda one: one[0] if isinstance(one, tuple) and len(set(one)) == 1 else one)
     if all(isinstance(one, int | float | np.number) and not isinstance(one, bool) for one in numbers):
-        return numbers.astype(float)
+        return numbers.astype(float), []
     labels = list(dict.fromkeys(texts := values.map(label_text)))
-    return {"labels": labels, "ranks": texts.map(labels.index)}
+    return texts.map(labels.index), labels
 
 
-def _draw_line(ax: Axes, rows: "pd.DataFrame", rate: str, places: Any, style: int, styles: int, label: Any) -> None:
-    is_numeric = not isinstance(places, dict)
-    x = (places if is_numeric else places["ranks"])[rows.index].sort_values()
+def _draw_line(
+    ax: Axes, rows: "pd.DataFrame", rate: str, places: Any, is_numeric: bool, label: Any, labels: list[Any]
+) -> None:
+    x, at = places[rows.index].sort_values(), labels.index(label)
     rows, span = rows.loc[x.index], np.ptp(places) / 8 if is_numeric else 1
     if f"{rate}_low" in rows:
         errors = [rows[rate] - rows[f"{rate}_low"], rows[f"{rate}_high"] - rows[rate]]
     else:
         errors = [Z * rows["se" if rate == "mean" else f"{rate}_se"]] * 2
     # The lines are shifted a little, so that their error bars do not hide each other.
-    shift = min(0.08, 0.5 / styles) * span * (style - (styles - 1) / 2)
+    shift = min(0.08, 0.5 / len(labels)) * span * (at - (len(labels) - 1) / 2)
+    colour, line, marker = style(at)
     ax.errorbar(
         x + shift,
         rows[rate],
         np.maximum(np.nan_to_num(errors), 0),
-        marker=MARKERS[style % len(MARKERS)],
-        linestyle=LINES[style % len(LINES)] if is_numeric else "none",
-        color=COLOURS[style % len(COLOURS)],
+        marker=marker,
+        linestyle=line if is_numeric else "none",
+        color=colour,
         ms=5,
         capsize=2,
         label=legend_text(label),
@@ -194,18 +196,16 @@ def paths(
     ax = new_axes(ax, f"The {method.upper()} look by look, in {len(margins)} of {study.replicates:,} replicates")
     endings = {h: (f"stops for H{h + 1}", totals.rate("strong", h).value) for h in range(count)}
     endings[-1] = "no decision", totals.stopping()["undecided"]
-    styles = dict(zip(endings, zip(itertools.cycle(COLOURS), MARKERS, strict=False), strict=False)) | {
-        -1: ("0.55", "x")
-    }
+    styles = {h: style(h) for h in range(count)} | {-1: ("0.55", "-", "x")}
     for path in margins:
         if len(seen := np.flatnonzero(~np.isnan(path[:, own]))):
             reached = np.flatnonzero(path[seen[-1]] >= bounds)
-            colour, marker = styles.get(reached[0] if len(reached) else -1, styles[-1])
+            colour, _, marker = styles[reached[0] if len(reached) else -1]
             heights = np.clip(path[seen, own] / LOG_10, low, high)
             ax.plot(sizes[seen], heights, color=colour, linewidth=0.6, alpha=0.35)
             ax.plot(sizes[seen[-1]], heights[-1], marker, color=colour, ms=4)
     for key, (text, rate) in endings.items():
-        colour, marker = styles.get(key, styles[-1])
+        colour, _, marker = styles[key]
         ax.plot([], [], marker, color=colour, label=f"{text}: {shown(rate)}")
     stops, room = arrays["stops"][0, at, :, 0], 0.25 * (high - low)
     shares, width = stops[:-1] / max(stops.sum(), 1e-300), 0.8 * np.diff(sizes).min(initial=sizes[-1])

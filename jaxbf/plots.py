@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize
 
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._axes import (
-    COLOURS,
     INK,
     LINES,
     LOG_10,
@@ -24,6 +23,7 @@ from jaxbf._axes import (
     mark_directions,
     new_axes,
     plain_text,
+    style,
     with_legend,
 )
 from jaxbf._engine.settings import own_settings
@@ -182,10 +182,8 @@ def interaction(report: "jaxbf.Report", across: str | None = None, *, ax: Axes |
     'time'
     """
     model, data = report.model, report._data[1]
-    cells = (
-        model.cell_data(data, report.groups) if isinstance(model, CrossedFactors) and isinstance(data, list) else None
-    )
-    if cells is None or not cells.levels:
+    cells = isinstance(model, CrossedFactors) and isinstance(data, list) and model.cell_data(data, report.groups)
+    if not cells or not cells.levels:
         raise InputError("This plot needs the observations of a FactorialAnova, an Anova or a RepeatedMeasures.")
     across = [*(cells.cells or cells.levels)][-1] if across is None else across
     if across not in cells.levels:
@@ -194,11 +192,9 @@ def interaction(report: "jaxbf.Report", across: str | None = None, *, ax: Axes |
     for place, (_, *figures) in zip(cells.places(), cells.means(), strict=True):
         label = ", ".join(f"{name} = {cells.levels[name][place[name]]}" for name in others)
         lines.setdefault(label, []).append((place[across], *figures))
-    ax, styles = (
-        new_axes(ax, "Cell means and 95% intervals"),
-        zip(*map(itertools.cycle, (COLOURS, LINES, MARKERS)), strict=False),
-    )
-    for at, ((label, points), (colour, line, marker)) in enumerate(zip(lines.items(), styles, strict=False)):
+    ax = new_axes(ax, "Cell means and 95% intervals")
+    for at, (label, points) in enumerate(lines.items()):
+        colour, line, marker = style(at)
         x, mean, low, high = np.transpose(sorted(points))
         x = x + (at - (len(lines) - 1) / 2) * min(0.06, 0.4 / len(lines))
         ax.vlines(x, low, high, color=colour, linewidth=1.2)
@@ -305,14 +301,8 @@ def influence(result: "jaxbf.Influence", *, pair: tuple[int, int] = (1, 0), ax: 
     for group, marker in zip(dict.fromkeys(result.group), itertools.cycle(MARKERS)):
         own = result.group == group
         heights = (result.slope[:, j, i] if by_slope else added)[own]
-        ax.plot(
-            result.value[own],
-            heights,
-            marker,
-            color=INK,
-            mfc="white" if marker in "s^" else INK,
-            label=f"group {plain_text(group)}",
-        )
+        face = "white" if marker in "s^" else INK
+        ax.plot(result.value[own], heights, marker, color=INK, mfc=face, label=f"group {plain_text(group)}")
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.set(xlabel="observation", ylabel=f"slope of {name}" if by_slope else f"{name} with it, minus without it")
     if result.value.min() > 0 and result.value.max() > 100 * result.value.min():
@@ -329,18 +319,11 @@ def planning(plan: "jaxbf.SampleSizePlan", *, ax: Axes | None = None) -> Axes:
     >>> plan = jaxbf.plan_sample_size(jaxbf.NormalMean(0), jaxbf.Normal(mean=1), replicates=1000)
     >>> ax = jaxbf.plots.planning(plan)
     """
-    ax, found = (new_axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"), plan.to_frame())
-    ax.fill_between(
-        found["n"], found["strong_low"], found["strong_high"], color="0.8", label="95% Monte Carlo interval"
-    )
-    ax.plot(found["n"], found["strong"], ".-", color=INK, label=f"for the true {plan.true_hypothesis}")
-    ax.plot(
-        found["n"],
-        found["misleading"],
-        "--",
-        color="black",
-        label=f"against the true {plan.true_hypothesis} (misleading)",
-    )
+    ax, found = new_axes(ax, f"Chance that the {plan.method.upper()} reaches {plan.threshold:g}"), plan.to_frame()
+    n, truth = found["n"], f"the true {plan.true_hypothesis}"
+    ax.fill_between(n, found["strong_low"], found["strong_high"], color="0.8", label="95% Monte Carlo interval")
+    ax.plot(n, found["strong"], ".-", color=INK, label=f"for {truth}")
+    ax.plot(n, found["misleading"], "--", color="black", label=f"against {truth} (misleading)")
     ax.axhline(plan.probability, color="0.3", linestyle=":", linewidth=1)
     if plan.n is not None:
         ax.plot(plan.n, plan.strong, "o", color="black", mfc="white", ms=9, label=f"planned: n = {plan.n}")
@@ -398,9 +381,9 @@ def survival(
     first = min(x.min() for x in times)
     is_wide = end > 300 * np.median(np.concatenate(times)) or end > 1e4 * first
     grid = np.geomspace(first / 2, end, 400) if is_wide else np.linspace(0, end, 400)
-    inks, lowest = itertools.cycle(COLOURS), 1.0
-    colours = [next(inks) for _ in times]
-    for name, x, seen, ink, marker in zip(checked.names, times, events, colours, itertools.cycle(MARKERS)):
+    lowest = 1.0
+    for at, (name, x, seen) in enumerate(zip(checked.names, times, events, strict=True)):
+        ink, _, marker = style(at)
         curve = stats.ecdf(stats.CensoredData.right_censored(x, ~seen)).sf
         steps, heights, lowest = curve.quantiles, curve.probabilities, min(lowest, curve.probabilities[-1])
         # A few markers tell the groups apart where colour cannot.
@@ -421,12 +404,12 @@ def survival(
     if checked.events:
         ax.plot([], [], "|", color="black", ms=10, mew=1.3, label="censored")
     for key, line in zip(model.fitted_families, itertools.cycle(LINES[1:])):
-        if (laws := fit(family := FAMILIES[key], times, events)) is None:
+        if (laws := _fit(family := _FAMILIES[key], times, events)) is None:
             warnings.warn(f"No maximum of the {family.title} likelihood was found; it is not drawn.", stacklevel=2)
             continue
-        for law, ink in zip(laws, colours, strict=True):
+        for at, law in enumerate(laws):
             with np.errstate(all="ignore"):
-                ax.plot(grid, law.sf(grid), linestyle=line, color=ink, linewidth=1.1)
+                ax.plot(grid, law.sf(grid), linestyle=line, color=style(at)[0], linewidth=1.1)
         shape = f", shape {laws[0].args[0]:.3g}" if laws[0].args else ""
         ax.plot([], [], linestyle=line, color="black", linewidth=1.1, label=f"{family.title} fit{shape}")
     # Where few units fail, the whole range would flatten the curves.
@@ -439,33 +422,35 @@ def survival(
 # Maximum-likelihood lifetime distributions for plots. No Bayes factor uses them.
 
 
-class Family(NamedTuple):
+class _Family(NamedTuple):
     """A family of lifetime distributions. ``shapes`` turns one positive number into SciPy's shape arguments."""
 
     title: str
-    distribution: Any
+    scipy_name: str
     shapes: Callable[[float], tuple[float, ...]]
     # The starting value of the shape, as a function of the standard deviation of the logs.
     start: Callable[[float], float]
 
 
-FAMILIES = {
-    "exponential": Family("exponential", stats.expon, lambda _: (), lambda _: 1.0),
-    "weibull": Family("Weibull", stats.weibull_min, lambda shape: (shape,), lambda sd: 1 / sd),
-    "gamma": Family("gamma", stats.gamma, lambda shape: (shape,), lambda sd: max(1 / sd**2, 1 / sd)),
-    "lognormal": Family("lognormal", stats.lognorm, lambda shape: (shape,), lambda sd: sd),
-    "genexp": Family("generalized exponential", stats.exponweib, lambda shape: (shape, 1.0), lambda sd: 1 / sd),
+_FAMILIES = {
+    "exponential": _Family("exponential", "expon", lambda _: (), lambda _: 1.0),
+    "weibull": _Family("Weibull", "weibull_min", lambda shape: (shape,), lambda sd: 1 / sd),
+    "gamma": _Family("gamma", "gamma", lambda shape: (shape,), lambda sd: max(1 / sd**2, 1 / sd)),
+    "lognormal": _Family("lognormal", "lognorm", lambda shape: (shape,), lambda sd: sd),
+    "genexp": _Family("generalized exponential", "exponweib", lambda shape: (shape, 1.0), lambda sd: 1 / sd),
 }
 
 
-def fit(family: Family, times: Sequence[np.ndarray], events: Sequence[np.ndarray]) -> list[Any] | None:
+def _fit(family: _Family, times: Sequence[np.ndarray], events: Sequence[np.ndarray]) -> list[Any] | None:
     """Return a fitted SciPy distribution for each group, with a common shape, or None if no maximum was found."""
+    from scipy import stats
+
     logs = [np.log(x) for x in times]
     centres = np.array([x.mean() for x in logs])
     spread = float(np.concatenate([x - x.mean() for x in logs]).std()) or 1.0
     group = np.repeat(np.arange(len(times)), [len(x) for x in times])
     rows, weights = np.unique(np.c_[group, np.concatenate(times), np.concatenate(events)], axis=0, return_counts=True)
-    group, time, seen, law = rows[:, 0].astype(int), rows[:, 1], rows[:, 2] == 1, family.distribution
+    group, time, seen, law = rows[:, 0].astype(int), rows[:, 1], rows[:, 2] == 1, getattr(stats, family.scipy_name)
 
     def parameters(point: np.ndarray) -> tuple[tuple[float, ...], np.ndarray]:
         # Parametrise by medians: they depend far less on the shape than scales do, which keeps the search off a ridge.

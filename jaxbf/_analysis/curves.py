@@ -14,19 +14,11 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
 from jaxbf._factors.problem import Problem
-from jaxbf._inputs.fractions import (
-    BY_GROUP,
-    DEFAULT,
-    check_fraction,
-    default_fraction,
-    named_fractions,
-    needs_share_in_each_group,
-)
 from jaxbf._protocol.model import Model
 from jaxbf._result import pairs, posterior
 
 if TYPE_CHECKING:
-    pass
+    import pandas as pd
 
 # Evaluate a compiled curve at any number of points, and find where it crosses levels.
 
@@ -61,53 +53,25 @@ def crossings(
     return sorted(zip(columns.tolist(), roots.tolist(), strict=True), key=lambda root: root[1])
 
 
-def fraction_grid(floor: float, total: float, points: int) -> np.ndarray:
-    """Return fractions from just above floor / total to 1, spaced geometrically at first and then almost evenly."""
-    excess = np.geomspace(1e-3, total - floor, 4000)
-    position = np.log(excess) + 6 * excess / excess[-1]
-    grid = (floor + np.interp(np.linspace(position[0], position[-1], points), position, excess)) / total
-    return np.append(grid[:-1], 1.0)
+def curve_frame(columns: dict[str, Any], error: np.ndarray, status: np.ndarray) -> "pd.DataFrame":
+    """Return a data frame with a row for each point: these columns, the point's largest error, and its status."""
+    import pandas as pd
+
+    return pd.DataFrame(columns | {"error": error.max((1, 2)), "status": status})
 
 
 # The FBF as a function of b, and the JZS factor as one of its scale, with the points at which a conclusion changes.
 
 
-class FractionPath(NamedTuple):
-    """A line through the groups' fractions: at b, the overall training share, they are 1 − (1 − b)·``slope``.
+_CHUNK = 10
+
+
+def on_line(b: Any, slope: Any) -> Any:
+    """Return the groups' fractions at b, the overall training share. They are 1 − (1 − b)·``slope``.
 
     A slope of 1 gives all groups the common fraction b. Otherwise the line runs from the given fractions by group to 1.
-    ``floor`` is the b·n above which the integrals exist, and ``marks`` are named values of b.
     """
-
-    slope: Any
-    floor: float
-    marks: dict[str, float]
-
-    def at(self, b: Any) -> Any:
-        return b if np.ndim(self.slope) == 0 else 1 - (1 - b) * self.slope
-
-
-def fraction_path(model: Model, n: np.ndarray, through: Any) -> FractionPath:
-    if model.data_kind.sizes_are_counts:
-        check_fraction(model, n, None)
-    total, floor = model.data_kind.total_size(n), float(model.smallest_count(n))
-    if through is not None and np.ndim(vector := check_fraction(model, n, through)) and (vector < 1).any():
-        mark = float(vector @ n / total)
-        slope = (1 - vector) / (1 - mark)
-        with np.errstate(divide="ignore"):
-            lowest = (1 - (1 - model.smallest_group_count / np.maximum(n, 1)) / slope).max()
-        name = BY_GROUP if isinstance(through, str) else "the given"
-        return FractionPath(slope, max(lowest * total, 0 if needs_share_in_each_group(model) else floor), {name: mark})
-    marks = {name: float(b) for name, b in named_fractions(model, n).items() if floor / total < b}
-    if not np.ndim(default := default_fraction(model, n)) and default > marks.get("minimal", 1):
-        marks = {DEFAULT: float(default)} | marks
-    elif "minimal" not in marks:
-        # Unequal groups can put the default out of range; twice the smallest b then takes its place.
-        marks = {"twice the smallest": min(2 * floor / total, 1.0)} | marks
-    return FractionPath(np.float64(1), floor, marks)
-
-
-_CHUNK = 10
+    return b if np.ndim(slope) == 0 else 1 - (1 - b) * slope
 
 
 class CurvePoints(NamedTuple):
@@ -134,30 +98,31 @@ def _with_derivatives(function: Any, x: Array) -> tuple[Any, Any]:
     return jax.tree.map(lambda *parts: jnp.stack(parts), value, slope, curvature), rest
 
 
-def _along(ratios_at: Callable[[Array], core.MarginalRatios], points: Array) -> core.MarginalRatios:
-    """Return the one row of ratios at each point, with the two derivatives of its logs."""
+def _ratios(
+    model: Model, statistics: Any, n: Array, points: Array, slope: Array, order: int, method: str
+) -> core.MarginalRatios:
+    """Return the method's one row of ratios at each point, with the two derivatives of its logs."""
 
     def log_ratio(point: Array) -> tuple[Array, core.MarginalRatios]:
-        evidence = ratios_at(point)
+        if method == "jzs":
+            evidence = core.jzs_ratios(model, statistics, point, order)
+        else:
+            evidence = core.marginal_ratios(model, statistics, n, on_line(point, slope)[None], order, method == "afbf")
         return evidence.log_ratio[0], evidence
 
     stacked, evidence = jax.vmap(lambda point: _with_derivatives(log_ratio, point))(points)
     return core.MarginalRatios(stacked, evidence.error[:, 0], evidence.status[:, 0])
 
 
-def _marginal_ratios(
-    model: Model, statistics: Any, n: Array, fractions: Array, slope: Array, order: int, adjusted: bool
-) -> core.MarginalRatios:
-    path = FractionPath(slope, 0, {})
-    return _along(lambda b: core.marginal_ratios(model, statistics, n, path.at(b)[None], order, adjusted), fractions)
+def _points(whole: core.MarginalRatios | None, parts: core.MarginalRatios, prior: Array, allowed: Any) -> CurvePoints:
+    """Return the points that these ratios give. The JZS factor is a ratio as it stands, and so has no ``whole``."""
+    rows, before = (("jzs",), ()) if whole is None else (("whole", "fbf"), (whole,))
 
-
-def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array, allowed: Any = 0.0) -> CurvePoints:
     def one(part: core.MarginalRatios) -> CurvePoints:
         def near(step: Array) -> tuple[Any, core.Factor]:
             moved = part.log_ratio[0] + step * (part.log_ratio[1] + 0.5 * step * part.log_ratio[2])
-            both = jax.tree.map(lambda *rows: jnp.stack(rows), whole, part._replace(log_ratio=moved))
-            factor = core.bayes_factor("fbf", ("whole", "fbf"), jnp.int32(0), both, None, False, allowed).in_matrices()
+            ratios = jax.tree.map(lambda *own: jnp.stack(own), *before, part._replace(log_ratio=moved))
+            factor = core.bayes_factor(rows[-1], rows, jnp.int32(0), ratios, None, False, allowed).in_matrices()
             return (factor.log_bf, posterior(factor.log_bf, prior)), factor
 
         (log_bf, probabilities), factor = _with_derivatives(near, jnp.zeros(()))
@@ -167,38 +132,21 @@ def _points(whole: core.MarginalRatios, parts: core.MarginalRatios, prior: Array
     return jax.vmap(one)(parts)
 
 
-def _inverse_ratios(model: Model, statistics: Any, scales: Array, order: int) -> core.MarginalRatios:
-    found = _along(lambda scale: core.jzs_ratios(model, statistics, scale, order), scales)
-    return found._replace(log_ratio=-found.log_ratio)
+_compiled_ratios, _compiled_points = CachedJit(_ratios, "order", "method"), CachedJit(_points)
 
 
-_compiled_inverse = CachedJit(_inverse_ratios, "order")
-_compiled_ratios, _compiled_points = CachedJit(_marginal_ratios, "order", "adjusted"), CachedJit(_points)
-
-
-def fraction_curve(problem: Problem, prior: np.ndarray, path: FractionPath, method: str) -> Curve:
-    """Return the FBF or the AFBF as a function of the points of a path."""
+def evidence_curve(problem: Problem, prior: np.ndarray, method: str, slope: Any) -> Curve:
+    """Return the FBF or the AFBF as a function of the points `on_line`, or the JZS factor as a function of scales."""
     model, prepared, order = problem.model, problem.prepared, problem.options.nodes(problem.model)
 
-    def ratios(fractions: np.ndarray, adjusted: bool) -> core.MarginalRatios:
-        return _compiled_ratios(model, prepared.statistics, prepared.n, fractions, path.slope, order, adjusted)
+    def ratios(points: np.ndarray, method: str) -> core.MarginalRatios:
+        return _compiled_ratios(model, prepared.statistics, prepared.n, points, slope, order, method)
 
-    whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(ratios(np.ones(_CHUNK), False)))
-    whole = whole._replace(log_ratio=whole.log_ratio[0])
-    return lambda b: in_chunks(lambda part: _compiled_points(whole, ratios(part, method == "afbf"), prior), b, _CHUNK)
-
-
-def scale_curve(problem: Problem, prior: np.ndarray) -> Curve:
-    """Return the JZS factor as a function of scales. It is formed like an FBF whose numerator is 1."""
-    model, statistics, order = problem.model, problem.prepared.statistics, problem.options.nodes(problem.model)
-
-    def at(scales: np.ndarray) -> CurvePoints:
-        parts = _compiled_inverse(model, statistics, scales, order)
-        zeros = np.zeros(parts.error.shape[1])
-        whole = core.MarginalRatios(zeros, zeros, np.int32(0))  # type: ignore[arg-type]
-        return _compiled_points(whole, parts, prior, core.allowance(model, "jzs"))
-
-    return lambda scales: in_chunks(at, scales, _CHUNK)
+    whole, allowed = None, core.allowance(model, method)
+    if method != "jzs":
+        whole = jax.tree.map(lambda leaf: leaf[0], jax.device_get(ratios(np.ones(_CHUNK), "fbf")))
+        whole = whole._replace(log_ratio=whole.log_ratio[0])
+    return lambda x: in_chunks(lambda part: _compiled_points(whole, ratios(part, method), prior, allowed), x, _CHUNK)
 
 
 # b = 1 always gives B = 1, so the search stops just short of it.

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from jaxbf._analysis.curves import crossings, curve_frame, in_chunks
 from jaxbf._analysis.user_data import check_user_data, objections
 from jaxbf._arguments import check_points, check_scalar
 from jaxbf._display import Block, Heading, Printable
@@ -22,7 +23,6 @@ from jaxbf._training.sampling import Options
 
 if TYPE_CHECKING:
     import pandas as pd
-from jaxbf._analysis.curves import crossings, in_chunks
 
 _MU0_CHUNK = 8
 # The search grid, in standard errors from each group's mean.
@@ -60,10 +60,7 @@ class Mu0Curve(Printable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each mu0."""
-        import pandas as pd
-
-        columns = {"mu0": self.mu0, "log_bf_against": self.log_bf_against}
-        return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
+        return curve_frame({"mu0": self.mu0, "log_bf_against": self.log_bf_against}, self.error, self.status)
 
     def _blocks(self) -> list[Block]:
         spans = " and ".join(

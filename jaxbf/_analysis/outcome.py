@@ -18,8 +18,6 @@ from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated, Finding
 from jaxbf._result import BayesFactors
 
-# What an analysis has found, apart from the words and tables in which a report shows it.
-
 _NUMBER = re.compile(r"[-+]?[\d.]+")
 
 
@@ -205,7 +203,7 @@ def two_sided_contest(report: Outcome, result: BayesFactors) -> Contest | None:
     return Contest(*((side, null) if log_bf > 0 else (null, side)), abs(log_bf), float(result.error[side, null]))
 
 
-def rounded(log_bf: float) -> str:
+def _rounded(log_bf: float) -> str:
     """Return a Bayes factor with three digits, or four where three would need an exponent."""
     return from_log(log_bf, 4 if np.log(999) < log_bf < np.log(9999) else 3)
 
@@ -222,7 +220,7 @@ def conclusion(report: Outcome) -> str:
     return " ".join(sentences + [f"See the warning{'s' * (len(report.warnings) > 1)}."] * bool(report.warnings))
 
 
-def prior_in_words(report: Outcome) -> str:
+def _prior_in_words(report: Outcome) -> str:
     result = report._leading
     if result.method == "jzs":
         return cast(ConventionalPrior, report.model).jzs_prior(result.scale)
@@ -251,19 +249,19 @@ def _on_hypotheses(report: Outcome, found: Contest) -> str:
     result, claims, model = report._leading, report.model.claims(report.groups), report.model
     name = result.method.upper()
     if both_ways := two_sided_contest(report, result):
-        found, factor = both_ways, f"two-sided {name} = {rounded(both_ways.log_bf)} in its favour"
+        found, factor = both_ways, f"two-sided {name} = {_rounded(both_ways.log_bf)} in its favour"
     elif len(claims) == 2 and model.nulls(2) and not model.has_orderings():
-        factor = f"{name} = {rounded(found.log_bf)} in its favour"
+        factor = f"{name} = {_rounded(found.log_bf)} in its favour"
     else:
         factor = (
-            f"{name} = {rounded(found.log_bf)} against the next best, that {claims[found.rival]} (H{found.rival + 1})"
+            f"{name} = {_rounded(found.log_bf)} against the next best, that {claims[found.rival]} (H{found.rival + 1})"
         )
     direction, effects = report._finding(found.winner)
     claim = f"{claims[found.winner]} (H{found.winner + 1})"
     if not report._is_trusted(result, found.winner):
         text = f"The data cannot tell whether {claim}: {_too_few(report)} ({factor})"
     else:
-        text = f"There is {_evidence(found.grade)} that {claim}: {factor}, with {prior_in_words(report)}"
+        text = f"There is {_evidence(found.grade)} that {claim}: {factor}, with {_prior_in_words(report)}"
     is_open = found.winner not in model.nulls(len(claims)) and not model.has_orderings()
     if direction and is_open and found.grade != "no":
         return f"{text}; {direction} ({_effects(effects)})"
@@ -282,7 +280,7 @@ def _on_terms(report: Outcome) -> str:
     undecided = [at for at in order if at not in (*effects, *nulls)]
 
     def figures(at: int, finding: Finding | None) -> str:
-        factor = f"{name} = {rounded(log_bf[at])} for {'it' if at in effects else 'an effect'}"
+        factor = f"{name} = {_rounded(log_bf[at])} for {'it' if at in effects else 'an effect'}"
         return f"({factor}; {_effects(finding.effects)})" if finding and finding.effects else f"({factor})"
 
     def clause(at: int) -> str:
@@ -304,4 +302,4 @@ def _on_terms(report: Outcome) -> str:
         *[_too_few(report)] * any(log_bf[at] < 0 and not report._is_trusted(result, at) for at in undecided),
     ]
     basis = " and across matched models" if isinstance(report.model, AveragedTerms) else " and given the other terms"
-    return f"With {prior_in_words(report)}{basis * (len(order) > 1)}, {'; '.join(clauses)}"
+    return f"With {_prior_in_words(report)}{basis * (len(order) > 1)}, {'; '.join(clauses)}"

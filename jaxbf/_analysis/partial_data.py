@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbf._analysis.curves import curve_frame
 from jaxbf._analysis.stopping import StopAt, check_stop, decided, is_enough, weakest
 from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count
-from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._display import Block, Heading, Printable, Table, factor_columns, from_log, hypothesis_table
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
@@ -22,7 +23,7 @@ from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.model import Model, fewest_values
 from jaxbf._protocol.sample import Sample
-from jaxbf._result import pairs
+from jaxbf._result import as_matrices, pairs
 from jaxbf._training.sampling import Options
 
 if TYPE_CHECKING:
@@ -31,13 +32,13 @@ if TYPE_CHECKING:
 # The evaluation of one method on a part of a data set.
 
 
-def require_raw(checked: Checked) -> Checked:
+def _require_raw(checked: Checked) -> Checked:
     if checked.is_summary:
         raise InputError("This needs the observations themselves; summary statistics do not hold them.")
     return checked
 
 
-def on_part(whole: Problem, rows: list[Any], method: str, b: Any) -> tuple[Any, Any, int]:
+def _on_part(whole: Problem, rows: list[Any], method: str, b: Any) -> tuple[Any, Any, int]:
     """Return log B, its error and its status for these rows of each group. A part without a result gives NaN."""
     model, sizes = whole.model, np.array(list(map(len, rows)))
     if (sizes < fewest_values(model, len(sizes))).any() or why_unavailable(model, method, sizes):
@@ -45,13 +46,13 @@ def on_part(whole: Problem, rows: list[Any], method: str, b: Any) -> tuple[Any, 
     part = whole.part(rows)
     if part.checked.events and (part.checked.informative < model.training_sizes(len(sizes))).any():
         return np.nan, np.nan, Status.TOO_FEW_EVENTS
-    if method in FRACTIONAL and not has_fraction(model, part.checked.informative, b):
+    if method in FRACTIONAL and not _has_fraction(model, part.checked.informative, b):
         return np.nan, np.nan, Status.BAD_FRACTION
     result = part.evaluate((method,), b)[method]
     return np.asarray(result.log_bf), np.asarray(result.error), int(result.status)
 
 
-def has_fraction(model: Model, n: np.ndarray, b: Any) -> bool:
+def _has_fraction(model: Model, n: np.ndarray, b: Any) -> bool:
     try:
         check_fraction(model, n, b)
     except InputError:
@@ -97,41 +98,33 @@ class Influence(Printable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each observation."""
-        import pandas as pd
-
         columns = {"group": self.group, "position": self.position, "value": self.value}
         for j, i in pairs(len(self.hypotheses)):
             name = f"log_B{j + 1}{i + 1}"
             columns |= {f"{name}_slope": self.slope[:, j, i], f"{name}_without": self.leave_one_out[:, j, i]}
-        return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
+        return curve_frame(columns, self.error, self.status)
 
     def _blocks(self) -> list[Block]:
         change = np.nan_to_num(abs(self.leave_one_out - self.log_bf))
         size = (change if change.any() else abs(self.slope)).reshape(len(change), -1)
-        rows = []
-        for row in np.argsort(-size.max(axis=1))[:_ROWS_SHOWN]:
-            j, i = sorted(divmod(int(size[row].argmax()), len(self.log_bf)), reverse=True)
-            figures = (
-                from_log(self.log_bf[j, i]),
-                from_log(self.leave_one_out[row, j, i]),
-                f"{self.slope[row, j, i]:.3g}",
-            )
-            rows.append(
-                (
-                    self.group[row],
-                    str(self.position[row]),
-                    f"{self.value[row]:.6g}",
-                    f"H{j + 1} against H{i + 1}",
-                    *figures,
-                )
-            )
-        header = ("group", "position", "value", "Bayes factor of", "B", "B without it", "slope of log B")
+        rows = np.argsort(-size.max(axis=1))[:_ROWS_SHOWN]
+        # Each observation is shown with the pair of hypotheses whose factor it moves most.
+        i, j = np.sort(np.divmod(size[rows].argmax(axis=1), len(self.log_bf)), axis=0)
+        columns: dict[str, Any] = {
+            "group": self.group[rows],
+            "position": map(str, self.position[rows]),
+            "value": [f"{value:.6g}" for value in self.value[rows]],
+            "Bayes factor of": map("H{} against H{}".format, j + 1, i + 1),
+            "B": map(from_log, self.log_bf[j, i]),
+            "B without it": map(from_log, self.leave_one_out[rows, j, i]),
+            "slope of log B": [f"{slope:.3g}" for slope in self.slope[rows, j, i]],
+        }
         missing = np.count_nonzero(self.status[np.isnan(self.leave_one_out[:, 1, 0])])
         return [
             Heading(f"The observations that most influence the {self.method.upper()}"),
             hypothesis_table(self.hypotheses),
-            Table(header, rows, "lrrlrrr"),
-            *([f"For {missing} observations the rest of the data give no result; see status."] if missing else []),
+            Table.of(columns, "lrrlrrr"),
+            f"For {missing} observations the rest of the data give no result; see status." if missing else "",
         ]
 
 
@@ -175,7 +168,7 @@ def influence(
     array([-0.09,  0.2 , -0.59,  0.48, -0.02,  0.41, -0.38])
     """
     model = with_effect_prior(model, effect_prior, scale)
-    checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
+    checked = _require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     if leave_one_out and checked.n.sum() > _MOST_LEFT_OUT:
         raise InputError(f"Leave-one-out is limited to {_MOST_LEFT_OUT:,} observations; pass leave_one_out=False.")
     problem = Problem(checked, Options(order, scale=scale))
@@ -183,19 +176,16 @@ def influence(
     (lower, whole), method = jax.device_get(_compiled(problem.model, sample, chosen)), chosen.name
     raise_or_warn(whole.status, f"The {method.upper()}")
     groups, positions = np.nonzero(sample.mask)
-    slope = np.zeros((len(groups), *whole.log_bf.shape))
-    slope[(slice(None), *np.tril_indices(len(whole.log_bf), -1))] = lower[:, groups, positions].T
+    slope = as_matrices(lower[:, groups, positions].T)
 
     without, error, status = (np.full_like(slope, np.nan), np.full_like(slope, np.nan), np.zeros(len(slope), np.int32))
     for row, (own, position) in enumerate(zip(groups, positions, strict=True) if leave_one_out else ()):
         loses = [index == own or checked.model.data_kind.shares_rows for index in range(len(checked.sizes))]
         rest = [np.delete(np.arange(n), position if lost else []) for lost, n in zip(loses, checked.sizes, strict=True)]
-        without[row], error[row], status[row] = on_part(problem, rest, method, b)
+        without[row], error[row], status[row] = _on_part(problem, rest, method, b)
     names, values = np.array(checked.names, dtype=object)[groups], np.concatenate(checked.data)
     hypotheses = checked.model.hypotheses(checked.names)
-    return Influence(
-        whole.log_bf, names, positions, values, slope - slope.swapaxes(1, 2), without, error, status, method, hypotheses
-    )
+    return Influence(whole.log_bf, names, positions, values, slope, without, error, status, method, hypotheses)
 
 
 # The evidence as the data come in.
@@ -234,31 +224,27 @@ class Accumulation(Printable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each step."""
-        import pandas as pd
-
         columns = {"n": self.n, "sizes": list(map(tuple, self.sizes.tolist()))}
         columns |= {f"log_B{j + 1}{i + 1}": self.log_bf[:, j, i] for j, i in pairs(len(self.hypotheses))}
-        return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
+        return curve_frame(columns, self.error, self.status)
 
-    def _verdict(self) -> list[str]:
-        sizes = f"{self.n[-1]:,} observations" + f" ({' + '.join(map(str, self.sizes[-1]))})" * (
-            self.sizes.shape[1] > 1
-        )
+    def _verdict(self) -> str:
         if self.decision is None:
-            return []
+            return ""
+        by_group = f" ({' + '.join(map(str, self.sizes[-1]))})" * (self.sizes.shape[1] > 1)
+        sizes = f"{self.n[-1]:,} observations{by_group}"
         if self.decision < 0:
-            return [f"The rule has not stopped after {sizes}."]
-        return [f"The rule stops after {sizes}, in favour of H{self.decision + 1}. Later data were not used."]
+            return f"The rule has not stopped after {sizes}."
+        return f"The rule stops after {sizes}, in favour of H{self.decision + 1}. Later data were not used."
 
     def _blocks(self) -> list[Block]:
-        both = pairs(len(self.hypotheses))
         steps = _spread(len(self.n) - 1, _LOOKS_SHOWN)
-        rows = [(str(self.n[step]), *(from_log(self.log_bf[step][pair]) for pair in both)) for step in steps]
+        columns = {"n": map(str, self.n[steps]), **factor_columns(self.log_bf[steps], pairs(len(self.hypotheses)))}
         return [
             Heading(f"The {self.method.upper()} as the data accumulate"),
-            *self._verdict(),
+            self._verdict(),
             hypothesis_table(self.hypotheses),
-            Table(("n", *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "r" * (1 + len(both))),
+            Table.of(columns, "r" * len(columns)),
         ]
 
 
@@ -301,7 +287,7 @@ def accumulate(
     array([ 0.  , -0.1 , -0.2 , -0.31])
     """
     model = with_effect_prior(model, effect_prior, scale)
-    checked = require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
+    checked = _require_raw(check_user_data(model, data, nan_policy, paired, value=value, group=group, **reading))
     problem = Problem(checked, Options(order, scale=scale))
     method = problem.method(method, b).name
     if arrival not in ("proportional", "rows"):
@@ -312,18 +298,16 @@ def accumulate(
     if stop is None:
         steps = check_count((10 if method in INTRINSIC else 200) if steps is None else steps, "steps")
         sizes = sizes[_spread(len(sizes) - 1, steps)]
+    elif arrival == "rows":
+        sizes = _looks(sizes, stop, checked.model)
     else:
-        sizes = (
-            _looks(sizes, stop, checked.model)
-            if arrival == "rows"
-            else np.array(stop._looks(checked.model, checked.sizes))
-        )
+        sizes = np.array(stop._looks(checked.model, checked.sizes))
 
     hypotheses = checked.model.hypotheses(checked.names)
     log_bf, error = np.empty((2, len(sizes), len(hypotheses), len(hypotheses)))
     status, decision = np.empty(len(sizes), np.int32), None
     for step, row in enumerate(sizes):
-        log_bf[step], error[step], status[step] = on_part(problem, list(map(np.arange, row)), method, b)
+        log_bf[step], error[step], status[step] = _on_part(problem, list(map(np.arange, row)), method, b)
         if stop and (decision := int(decided(weakest(log_bf[step]), np.log(stop._thresholds(len(hypotheses)))))) >= 0:
             seen = slice(step + 1)
             sizes, log_bf, error, status = sizes[seen], log_bf[seen], error[seen], status[seen]

@@ -7,19 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxbf._analysis.curves import (
-    FractionPath,
     Match,
     TippingPoint,
     conclusion_in_words,
-    fraction_curve,
-    fraction_grid,
-    fraction_path,
-    scale_curve,
+    curve_frame,
+    evidence_curve,
+    on_line,
     search,
 )
 from jaxbf._analysis.user_data import NO_CONCLUSION, check_user_data, objections
 from jaxbf._arguments import check_count, check_points, check_threshold
-from jaxbf._display import Block, Heading, Printable, Table, from_log, hypothesis_table
+from jaxbf._display import Block, Heading, Printable, Table, factor_columns, hypothesis_table
 from jaxbf._engine.compiling import side_by_side
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
@@ -35,7 +33,14 @@ from jaxbf._factors.availability import (
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
 from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import BY_GROUP, DEFAULT, check_fraction, default_fraction
+from jaxbf._inputs.fractions import (
+    BY_GROUP,
+    DEFAULT,
+    check_fraction,
+    default_fraction,
+    named_fractions,
+    needs_share_in_each_group,
+)
 from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs
@@ -111,20 +116,18 @@ class Sensitivity(Printable):
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a data frame with a row for each fraction."""
-        import pandas as pd
-
         columns, q = {self._symbol: self.b}, len(self.hypotheses)
         for part in ("", "_slope", "_curvature"):
             columns |= {f"log_B{j + 1}{i + 1}{part}": getattr(self, f"log_bf{part}")[:, j, i] for j, i in pairs(q)}
             columns |= {f"posterior_H{i + 1}{part}": getattr(self, f"posterior{part}")[:, i] for i in range(q)}
-        return pd.DataFrame(columns | {"error": self.error.max((1, 2)), "status": self.status})
+        return curve_frame(columns, self.error, self.status)
 
     def _blocks(self) -> list[Block]:
-        both = shown_pairs(len(self.hypotheses))
-        rows = [
-            (name, f"{b:.4g}", *(from_log(self.log_bf_at[name][pair]) for pair in both))
-            for name, b in self.fractions.items()
-        ]
+        named = {
+            "prior" if self.method == "jzs" else "fraction": self.fractions,
+            self._symbol: [f"{b:.4g}" for b in self.fractions.values()],
+        }
+        factors = factor_columns(np.array(list(self.log_bf_at.values())), shown_pairs(len(self.hypotheses)))
         changes = [(f"{self._symbol} = {point.b:.6g}:", _change(point)) for point in self.tipping_points]
         matches = [
             (
@@ -134,16 +137,14 @@ class Sensitivity(Printable):
             )
             for method, found in self.matches.items()
         ]
-        header = ("prior", "scale") if self.method == "jzs" else ("fraction", "b")
         return [
             Heading(self._title),
             hypothesis_table(self.hypotheses),
             self.conclusion,
-            *["Each group has its own fraction, and b is the share of all the data."]
-            * (self.group_fractions is not None),
-            Table((*header, *(f"B, H{j + 1} against H{i + 1}" for j, i in both)), rows, "lr" + "r" * len(both)),
+            "Each group has its own fraction, and b is the share of all the data." * (self.group_fractions is not None),
+            Table.of(named | factors, "lr" + "r" * len(factors)),
             Table(("tipping point", ""), changes, "ll") if changes else "There is no tipping point.",
-            *([Table(None, matches, "ll")] if matches else []),
+            Table(None, matches, "ll"),
         ]
 
 
@@ -210,23 +211,21 @@ def sensitivity(
     require_method(model, method, checked.n, checked.is_summary)
     require_used(model, (method,), b if by_group is None else by_group, scale)
     points = None if points is None else check_count(points, "points", 2, 100_000)
-    axis = _scales(checked, scale, points) if method == "jzs" else _fractions(checked, b, by_group, points)
-    grid, shown, smallest, fractions, path = axis
+    is_jzs = method == "jzs"
+    axis = _scales(checked, scale, points) if is_jzs else _fractions(checked, b, by_group, points)
+    grid, shown, smallest, fractions, slope = axis
     problem = Problem(checked, Options(order))
     problem.require_estimate()
     targets, curve = side_by_side(
-        lambda: _intrinsic_factors(problem, () if path is None and intrinsic is None else intrinsic),
-        lambda: scale_curve(problem, prior) if path is None else fraction_curve(problem, prior, path, method),
+        lambda: _intrinsic_factors(problem, () if is_jzs and intrinsic is None else intrinsic),
+        lambda: evidence_curve(problem, prior, method, slope),
         threads=True,
     )
-    on_grid = curve(grid)
-    found, marked = (
-        on_grid if np.array_equal(shown, grid) else curve(shown),
-        curve(np.array(list(fractions.values()))),
-    )
+    on_grid, marked = curve(grid), curve(np.array(list(fractions.values())))
+    found = on_grid if np.array_equal(shown, grid) else curve(shown)
     raise_or_warn(marked.status[0] | problem.prepared.status.item(), f"The {method.upper()}")
     searched, tipping_points, matches, states = search(curve, grid, on_grid, threshold, prior, targets)
-    symbol, default = "scale" if path is None else "b", next(iter(fractions.items()))
+    symbol, default = "scale" if is_jzs else "b", next(iter(fractions.items()))
     conclusion = conclusion_in_words(*default, searched, tipping_points, states, threshold, symbol)
     conclusion = f"{NO_CONCLUSION} {' '.join(faults)}" if (faults := objections(problem)) else conclusion
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
@@ -245,32 +244,61 @@ def sensitivity(
         conclusion,
         threshold,
         hypotheses,
-        path.at(shown[:, None]) if path and np.ndim(path.slope) else None,
+        on_line(shown[:, None], slope) if np.ndim(slope) else None,
         method,
     )  # type: ignore[call-arg]
 
 
 class _Axis(NamedTuple):
-    """The points to search and to show, the bound below them, the named points, and for fractions their path."""
+    """The points to search and to show, the bound below them, the named points, and the slope of `on_line`."""
 
     grid: np.ndarray
     shown: np.ndarray
     smallest: float
     marks: dict[str, float]
-    path: FractionPath | None
+    slope: Any = 1.0
 
 
 def _fractions(checked: Checked, b: Any, by_group: Any, points: int | None) -> _Axis:
     model, n = checked.model, checked.informative
+    if model.data_kind.sizes_are_counts:
+        check_fraction(model, n, None)
     if by_group is None and b is None and defines(model, "weighted") and np.ndim(default_fraction(model, n)):
         by_group = DEFAULT
-    path = fraction_path(model, n, BY_GROUP if by_group is True else None if by_group is False else by_group)
-    grid = fraction_grid(path.floor, total := model.data_kind.total_size(n), model.curve_points)
-    shown = grid if points is None else fraction_grid(path.floor, total, points)
+    slope, floor, marks = _line(model, n, BY_GROUP if by_group is True else None if by_group is False else by_group)
+    grid = _fraction_grid(floor, total := model.data_kind.total_size(n), model.curve_points)
+    shown = grid if points is None else _fraction_grid(floor, total, points)
     if b is not None:
         for one in (shown := check_points(b, "b")):
-            check_fraction(model, n, path.at(one))
-    return _Axis(grid, shown, path.floor / total, path.marks, path)
+            check_fraction(model, n, on_line(one, slope))
+    return _Axis(grid, shown, floor / total, marks, slope)
+
+
+def _line(model: Model, n: np.ndarray, through: Any) -> tuple[Any, float, dict[str, float]]:
+    """Return the slope of a line through these fractions, the b·n above which the integrals exist, and named b's."""
+    total, floor = model.data_kind.total_size(n), float(model.smallest_count(n))
+    if through is not None and np.ndim(vector := check_fraction(model, n, through)) and (vector < 1).any():
+        mark = float(vector @ n / total)
+        slope = (1 - vector) / (1 - mark)
+        with np.errstate(divide="ignore"):
+            lowest = (1 - (1 - model.smallest_group_count / np.maximum(n, 1)) / slope).max()
+        name = BY_GROUP if isinstance(through, str) else "the given"
+        return slope, max(lowest * total, 0 if needs_share_in_each_group(model) else floor), {name: mark}
+    marks = {name: float(b) for name, b in named_fractions(model, n).items() if floor / total < b}
+    if not np.ndim(default := default_fraction(model, n)) and default > marks.get("minimal", 1):
+        marks = {DEFAULT: float(default)} | marks
+    elif "minimal" not in marks:
+        # Unequal groups can put the default out of range; twice the smallest b then takes its place.
+        marks = {"twice the smallest": min(2 * floor / total, 1.0)} | marks
+    return 1.0, floor, marks
+
+
+def _fraction_grid(floor: float, total: float, points: int) -> np.ndarray:
+    """Return fractions from just above floor / total to 1, spaced geometrically at first and then almost evenly."""
+    excess = np.geomspace(1e-3, total - floor, 4000)
+    position = np.log(excess) + 6 * excess / excess[-1]
+    grid = (floor + np.interp(np.linspace(position[0], position[-1], points), position, excess)) / total
+    return np.append(grid[:-1], 1.0)
 
 
 def _scales(checked: Checked, scale: Any, points: int | None) -> _Axis:
@@ -281,7 +309,7 @@ def _scales(checked: Checked, scale: Any, points: int | None) -> _Axis:
     default = float(Options().prior_scale(checked.model, groups))
     grid, spread = (np.geomspace(default / 32, 8 * default, count) for count in (_SCALES, points or _SCALES))
     marks = {"default": default, "wide": 2**0.5 * default, "ultrawide": 2 * default}
-    return _Axis(grid, spread if shown is None else shown, 0.0, marks, None)
+    return _Axis(grid, spread if shown is None else shown, 0.0, marks)
 
 
 def _intrinsic_factors(problem: Problem, asked: Any) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ from jaxbf._analysis.report import plain
 from jaxbf._analysis.user_data import check_user_data, objections
 from jaxbf._arguments import check_probability
 from jaxbf._constraints.statements import MOST_HYPOTHESES
-from jaxbf._display import Block, Heading, Printable, Table, from_log, probability, strength
+from jaxbf._display import Block, Heading, Printable, Table, for_or_against, from_log, probability
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
@@ -80,7 +80,8 @@ class Subsets(Printable):
         """Return a data frame with a row for each subset, the most probable first."""
         import pandas as pd
 
-        columns = {"terms": list(map(self._name, range(len(self.log_bf)))), "log_bf": self.log_bf, "error": self.error}
+        names = [self._name(row) or "1" for row in range(len(self.log_bf))]
+        columns = {"terms": names, "log_bf": self.log_bf, "error": self.error}
         frame = pd.DataFrame(columns | {"prior": self.prior, "posterior": self.posterior})
         return frame.iloc[self._ranked()].reset_index(drop=True)
 
@@ -95,34 +96,28 @@ class Subsets(Printable):
         return np.argsort(-self.log_bf - np.log(self.prior), kind="stable")
 
     def _name(self, row: int) -> str:
-        return " + ".join(term for term, held in zip(self.terms, self.included[row], strict=True) if held) or "1"
+        return " + ".join(term for term, held in zip(self.terms, self.included[row], strict=True) if held)
 
     def _blocks(self) -> list[Block]:
-        best = [
-            (
-                self._name(row) if self.included[row].any() else "no term",
-                from_log(self.log_bf[row]),
-                f"{self.error[row]:.1e}",
-                probability(self.posterior[row]),
-            )
-            for row in self._ranked()[:_SHOWN]
-        ]
-        columns = self.terms, self.prior @ self.included, self.inclusion, self.log_inclusion_bf
-        terms = [
-            (
-                term,
-                probability(before),
-                probability(after),
-                from_log(log_bf),
-                f"{strength(log_bf)} {'for' if log_bf > 0 else 'against'}",
-            )
-            for term, before, after, log_bf in zip(*columns, strict=True)
-        ]
+        terms = {
+            "term": self.terms,
+            "P(included)": map(probability, self.prior @ self.included),
+            "P(included | data)": map(probability, self.inclusion),
+            "inclusion Bayes factor": map(from_log, log_inclusion_bf := self.log_inclusion_bf),
+            "evidence": map(for_or_against, log_inclusion_bf),
+        }
+        rows = self._ranked()[:_SHOWN]
+        best = {
+            "most probable": [self._name(row) or "no term" for row in rows],
+            "B against all terms": map(from_log, self.log_bf[rows]),
+            "error of log B": [f"{error:.1e}" for error in self.error[rows]],
+            "P(subset | data)": map(probability, self.posterior[rows]),
+        }
         return [
             Heading(f"The {len(self.log_bf):,} subsets of {len(self.terms)} terms, by the {self.method.upper()}"),
             *[f"Warning: {Status(self.status).describe()}"] * bool(self.status),
-            Table(("term", "P(included)", "P(included | data)", "inclusion Bayes factor", "evidence"), terms, "lrrrl"),
-            Table(("most probable", "B against all terms", "error of log B", "P(subset | data)"), best, "lrrr"),
+            Table.of(terms, "lrrrl"),
+            Table.of(best, "lrrr"),
             *(f"Note: {note}" for note in self.notes),
         ]
 
@@ -195,11 +190,8 @@ def compare_subsets(
         Berger & Pericchi (1996).
     """
     checked = check_user_data(model, data, nan_policy, **reading)
-    (method, *others), terms, share = (
-        check_methods(method or usual_method(checked.model)),
-        checked.model.terms(),
-        check_probability(inclusion, "inclusion"),
-    )
+    method, *others = check_methods(method or usual_method(checked.model))
+    terms, share = checked.model.terms(), check_probability(inclusion, "inclusion")
     if others or not terms:
         raise InputError("This takes one method, and a model such as Regression that has terms and no constraints.")
     require_used(checked.model, (method,), b, scale)
@@ -208,7 +200,7 @@ def compare_subsets(
         raise InputError(
             f"There are {len(terms)} terms, above the limit of {most} for the {method.upper()}; leave some out."
         )
-    included, allowed = _listed(tuple(term.within for term in terms))
+    included, allowed = _listed(within := tuple(term.within for term in terms))
     problem = Problem(checked, Options(seed=seed, scale=scale))
     problem.require_estimate()
     if faults := objections(problem):
@@ -227,7 +219,7 @@ def compare_subsets(
         result = problem.evaluate((method,))[method]
         log_bf, error, status = result.log_bf[:, -1], result.error[:, -1], int(result.status)
     raise_or_warn(status, f"The {method.upper()}")
-    prior, log_prior, held = _prior(tuple(term.within for term in terms), share)
+    prior, log_prior, held = _prior(within, share)
     posterior = np.exp((logs := log_prior + log_bf) - logs.max())
     posterior /= posterior.sum()
     notes = (*checked.notes, *[f"Omitted {checked.omitted:,} row(s) with a missing value."] * bool(checked.omitted))

@@ -66,66 +66,52 @@ def suggestions(file: str, found: dict[str, tuple[str, Reading]]) -> list[Block]
 
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
+# The arguments that name a file for a plot of a report, and the functions that draw them.
+_REPORT_PLOTS = {
+    "estimates_plot": "estimates",
+    "forest_plot": "forest",
+    "interaction_plot": "interaction",
+    "prior_plot": "prior_posterior",
+}
 _PAGE = (
     '<!doctype html>\n<meta charset="utf-8">\n<title>jaxbf report</title>\n<style>td,th{{padding:0 .6em}}</style>\n{}\n'
 )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    plots = {
-        "--plot": arguments.plot,
-        "--estimates-plot": arguments.estimates_plot,
-        "--survival-plot": arguments.survival_plot,
-        "--forest-plot": arguments.forest_plot,
-        "--interaction-plot": arguments.interaction_plot,
-        "--prior-plot": arguments.prior_plot,
-    }
+    plots = {name: path for name, path in vars(arguments).items() if name.endswith("plot") and path}
     for path in (arguments.csv, arguments.html, *plots.values()):
         require_writable(path)
         if path is not None and path.exists() and arguments.file != "-" and path.samefile(arguments.file):
             raise InputError(f"{path} is the data file; write to another.")
-    for flag, path in plots.items():
-        if path and path.suffix.lower() not in _PLOT_FORMATS:
-            raise InputError(f"{flag} must end in one of {', '.join(_PLOT_FORMATS)}.")
-    if len(drawn := [path for path in plots.values() if path]) > len(set(drawn)):
+    for name, path in plots.items():
+        if path.suffix.lower() not in _PLOT_FORMATS:
+            raise InputError(f"--{name.replace('_', '-')} must end in one of {', '.join(_PLOT_FORMATS)}.")
+    if len(plots) > len(set(plots.values())):
         raise InputError("Two plots name the same file; give each its own.")
     options = Options(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
     if (model := _model(arguments)) is None:
         found = suitable(load(arguments.file, options))
-        if arguments.csv or arguments.html or drawn:
+        if arguments.csv or arguments.html or plots:
             raise InputError(f"There is no result to write without --model. These suit the file: {', '.join(found)}.")
-        titles = {flags: title for flags, (title, _) in found.items()}
-        print(
-            json.dumps({"suitable": titles}, indent=1)
-            if arguments.json
-            else as_text(suggestions(arguments.file, found))
-        )
+        listed = {"suitable": {flags: title for flags, (title, _) in found.items()}}
+        print(json.dumps(listed, indent=1) if arguments.json else as_text(suggestions(arguments.file, found)))
         return
     reading = read_for(model, arguments.file, options)
     if arguments.survival_plot and (not model.fitted_families or reading.form == "summary"):
         raise InputError("--survival-plot needs the lifetimes themselves and a model for them; omit it.")
-    # The notes on reading the file are printed with its name.
     is_pairwise = arguments.pairwise is not None
     is_report = not (arguments.subsets or is_pairwise)
-    of_report = (
-        {
-            "--estimates-plot": jaxbf.plots.estimates,
-            "--forest-plot": jaxbf.plots.forest,
-            "--interaction-plot": jaxbf.plots.interaction,
-            "--prior-plot": jaxbf.plots.prior_posterior,
-        }
-        if drawn
-        else {}
-    )
+    of_report = [name for name in plots if name in _REPORT_PLOTS]
     if arguments.by and not is_pairwise:
         raise InputError("--by goes with --pairwise.")
-    if not is_report and (arguments.prior or arguments.effect_prior or any(plots[flag] for flag in of_report)):
+    if not is_report and (arguments.prior or arguments.effect_prior or of_report):
         raise InputError("--subsets and --pairwise take no --prior or --effect-prior, and no plot of a report.")
     analysis = _analyzed if is_report else _pairwise if is_pairwise else _subsets
+    # The notes on reading the file are printed with its name.
     report: Any = analysis(model, dataclasses.replace(reading, notes=[]), arguments)
-    for flag, draw in of_report.items():
-        if path := plots[flag]:
-            _plot(path, draw, report)
+    for name in of_report:
+        _plot(plots[name], getattr(jaxbf.plots, _REPORT_PLOTS[name]), report)
     if arguments.csv:
         frame = report.to_frame()
         write_csv(frame.assign(groups=", ".join(report.groups)) if is_report else frame, arguments.csv, arguments.excel)
@@ -146,16 +132,14 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _analyzed(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Report":
-    options = {
-        name: getattr(arguments, name)
-        for name in ("nan_policy", "seed", "order", "max_training_samples", "subset_size", "scale")
-    }
+    names = "nan_policy", "seed", "order", "max_training_samples", "subset_size", "scale"
+    options = {name: getattr(arguments, name) for name in names}
     options |= {"methods": _items(arguments.methods), "prior": _items(arguments.prior), "b": _fraction(arguments.b)}
     if numbers := arguments.effect_prior:
         if len(numbers) not in (2, 3):
             raise InputError("--effect-prior takes a mean and an SD, or the location, the scale and the df of a t.")
         options["effect_prior"] = jaxbf.StudentT(numbers[2], *numbers[:2]) if numbers[2:] else jaxbf.Normal(*numbers)
-    return jaxbf.analyze(model, reading, **{name: value for name, value in options.items() if value is not None})
+    return jaxbf.analyze(model, reading, **options)
 
 
 def _subsets(model: "jaxbf.Model", reading: Reading, arguments: argparse.Namespace) -> "jaxbf.Subsets":
@@ -196,11 +180,11 @@ def _fraction(text: str | None) -> Any:
 def _model(arguments: argparse.Namespace) -> Any:
     """Return the model that --model names or that other options imply, or None if there is none."""
     is_paired = arguments.paired or arguments.subject
-    implied = (
-        "regression" if arguments.formula else "anova" if arguments.hypothesis else "normal-mean" if is_paired else None
-    )
-    implied = "factorial-anova" if arguments.formula and arguments.subject else implied
-    if (name := arguments.model or implied) is None:
+    if arguments.formula:
+        implied = "factorial-anova" if arguments.subject else "regression"
+    else:
+        implied = "anova" if arguments.hypothesis else "normal-mean" if is_paired else ""
+    if not (name := arguments.model or implied):
         return None
     kind = getattr(jaxbf, CLASSES[COMMAND_NAMES[name]])
     fields = {field.name for field in dataclasses.fields(kind)}
@@ -218,10 +202,8 @@ def _model(arguments: argparse.Namespace) -> Any:
     }
     given = {field: value for field, value in flags.items() if value is not None}
     if extra := sorted(set(given) - fields):
-        raise InputError(
-            f"{name} has no --{extra[0].replace('constraints', 'hypothesis').replace('random_', 'no-random-')}; "
-            "omit it."
-        )
+        flag = extra[0].replace("constraints", "hypothesis").replace("random_", "no-random-")
+        raise InputError(f"{name} has no --{flag}; omit it.")
     if "mu0" in fields - set(given) and not is_paired:
         raise InputError(f"{name} tests a value of the mean; give it with --mu0.")
     if "formula" in fields - set(given):
