@@ -142,8 +142,7 @@ def _variable(factor: Any) -> Variable:
                 return lambda values: _FUNCTIONS[name](inner(values))
         raise InputError(
             f"The formula cannot hold {factor.expr!r}: it runs no code. It takes arithmetic (** for powers), C(...) "
-            f"for "
-            f"a factor, and {', '.join(_FUNCTIONS)}. Add anything else to the data as a column."
+            f"for a factor, and {', '.join(_FUNCTIONS)}. Add anything else to the data as a column."
         )
 
     match tree := ast.parse(re.sub(r"`[^`]*`", lambda _: next(places), factor.expr), mode="eval").body:

@@ -1,7 +1,7 @@
 """The combinations of a regression's coefficients that hypotheses name, and what they mean under an interaction."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxbf._constraints.parsing import Source, parse
 from jaxbf._constraints.statements import Statements
 from jaxbf._errors import InputError
 from jaxbf._inputs.design.design_matrix import Layout
-from jaxbf._inputs.design.term_coding import Coding
+from jaxbf._inputs.design.term_coding import FULL, Block, spelled
 from jaxbf._observations import Rows
 
 # The combinations of a regression's coefficients that people report: adjusted means, their contrasts and slopes.
@@ -136,18 +136,27 @@ def require_plain_cells(layout: Layout, lines: Sequence[str]) -> None:
             )
 
 
-def terms_at_zero(codings: Sequence[Coding]) -> list[str]:
+def terms_at_zero(codings: Sequence[Block]) -> list[str]:
     """Return a sentence for each term that is tested only where a covariate that it interacts with is 0."""
     found = []
     for term in (one for one in codings if one.variables):
-        wider = [one.origins or {} for one in codings if set(term.variables) < set(one.variables)]
-        zeros = {name: 0 for own in wider for name, at in own.items() if at == "0" and name not in term.variables}
+        zeros = [name for name, at in _held(term, filter(term.is_within, codings)).items() if at == "0"]
         if zeros:
             found.append(f"The effect of {':'.join(term.variables)} is tested where {' and '.join(zeros)} is 0.")
     return found
 
 
-def _faults(codings: Sequence[Coding], row: np.ndarray, references: np.ndarray, equal: np.ndarray) -> Iterator[str]:
+def _held(term: Block, others: Iterable[Block]) -> dict[str, str]:
+    """Return the value of each further variable at which the other terms drop out, unless they do so on average."""
+    return {
+        name: f"{other.first_cell[name]} (its first level)" if name in other.levels else "0"
+        for other in others
+        for name in other.variables
+        if name not in term.variables and (name in other.levels or not other.is_centred)
+    }
+
+
+def _faults(codings: Sequence[Block], row: np.ndarray, references: np.ndarray, equal: np.ndarray) -> Iterator[str]:
     unused = [one for one in codings if not row[one.columns].any()]
     for term, reference in zip(codings, references, strict=True):
         if not (weights := row[term.columns]).any():
@@ -155,28 +164,23 @@ def _faults(codings: Sequence[Coding], row: np.ndarray, references: np.ndarray, 
         is_contrast = abs(weights.sum() + reference) <= 1e-12 * abs(weights).sum()
         # An interaction makes the effect of a term differ by level. And a mean, unlike a contrast of means, moves with
         # every other factor.
-        is_mean = term is codings[0] and not term.has_covariate and not is_contrast
-        held = {
-            name: value
-            for other in unused
-            if other.origins is not None
-            and (set(term.variables) < set(other.variables) or (is_mean and not other.has_covariate))
-            for name, value in other.origins.items()
-            if name not in term.variables
-        }
-        if held:
+        is_mean = term is codings[0] and not term.covariates and not is_contrast
+        if held := _held(term, (one for one in unused if term.is_within(one) or (is_mean and not one.covariates))):
             where = " and ".join(f"{name} is {value}" for name, value in held.items())
             cause = "the model has other factors" if is_mean else "the model has an interaction"
             yield (
                 f"holds only where {where}, because {cause}. For the average over {' and '.join(held)}, write each "
-                f"name as in {term.example}."
+                f"name as in average({spelled(term.variables, term.first_cell, FULL)})."
             )
         # A term that is set to zero as a whole is zero under any coding.
         is_zero = not np.delete(equal, term.columns, axis=1).any() and _rank(equal) == len(term.columns)
-        if term.baseline and not is_zero and not (is_contrast and term.is_additive):
+        # With two levels, a difference can only be from the other one. Contrasts lose a single reference level.
+        is_open = term.omitted and any(len(levels) > 2 for levels in term.levels.values())
+        if is_open and not is_zero and not (is_contrast and term.omitted == 1):
+            baseline = ":".join(term.first_cell.values())
             yield (
                 f"uses coefficients of {':'.join(term.variables)}, which are differences from the reference level "
-                f'{term.baseline}. To leave no doubt, compare levels by name, as in "b > a" in place of "b > 0".'
+                f'{baseline}. To leave no doubt, compare levels by name, as in "b > a" in place of "b > 0".'
             )
 
 

@@ -11,19 +11,8 @@ from jaxbf._engine.settings import EPSILON, is_traced
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
 from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
-from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, term_columns
-from jaxbf._inputs.design.term_coding import (
-    Coding,
-    Factor,
-    adjusted_means,
-    average_aliases,
-    block_columns,
-    coefficient_names,
-    interaction_aliases,
-    term_blocks,
-    term_codings,
-    term_contrasts,
-)
+from jaxbf._inputs.design import term_coding
+from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, Factor, factor_columns
 from jaxbf._inputs.kinds.rows import require_family
 from jaxbf._observations import Censored, Counts, Rows, Trials
 from jaxbf._protocol.mathematics import Term
@@ -46,17 +35,17 @@ class AnovaColumns(ByDigest):
 
 def _anova_columns(terms: Sequence[Sequence[str]], codes: dict[str, np.ndarray], x: np.ndarray, slopes: Any) -> Any:
     """Return the `AnovaColumns` of these terms, or None. ``codes`` and ``x`` have a row for each group."""
-    fixed = {at: term_columns(own, codes) for at, own in enumerate(terms) if set(own) <= set(codes)}
-    covariates, others = [at for at in range(len(terms)) if at not in fixed], np.delete(np.arange(x.shape[1]), slopes)
-    wanted = np.hstack([np.ones((len(x), 1)), *fixed.values()])
+    term, columns = factor_columns(terms, codes)
+    covariates, others = [at for at in range(len(terms)) if at not in term], np.delete(np.arange(x.shape[1]), slopes)
+    wanted = np.hstack([np.ones((len(x), 1)), columns])
     is_mixed = any(set(terms[at]) & set(codes) for at in covariates)
-    if not fixed or is_mixed or (wanted.shape[1], len(covariates)) != (len(others), len(slopes)):
+    if not term or is_mixed or (wanted.shape[1], len(covariates)) != (len(others), len(slopes)):
         return None
     solution, matrix = np.linalg.lstsq(x[:, others], wanted)[0], np.zeros((x.shape[1],) * 2)
     if not np.allclose(x[:, others] @ solution, wanted):
         return None
     matrix[others, : len(others)], matrix[slopes, len(others) :] = solution.round(14), np.eye(len(slopes))
-    term = [at for at, own in fixed.items() for _ in own.T] + covariates
+    term += covariates
     return AnovaColumns(EffectCoding.without_subjects(term, np.isin(term, covariates)), matrix)
 
 
@@ -81,7 +70,7 @@ class Layout(ByDigest):
     is_of_table: bool
     slopes: tuple[int, ...]
     adjusted_means: tuple[dict[str, np.ndarray], ...] = ()
-    codings: tuple[Coding, ...] = ()
+    codings: tuple[term_coding.Block, ...] = ()
     with_intercept: "Layout | None" = None
     effects: "AnovaColumns | None" = None
 
@@ -108,15 +97,15 @@ def plain_layout(text: str | None, groups: tuple[str, ...], covariates: int, int
     means = list(groups) if many else ["Intercept"] * intercept
     if not (rows := np.eye(size := len(means) + covariates, size + 1)).size:
         raise InputError("The regression has no coefficient; add a predictor or the intercept.")
-    terms = [Term(factor, equal_neighbours(len(means)) @ np.eye(len(means) + 1, size + 1), ())] * many
+    terms = [Term(factor, equal_neighbours(size)[: len(means) - 1], ())] * many
     terms += [Term(name, rows[[len(means) + at]], ()) for at, name in enumerate(slopes)]
     aliases = group_aliases(groups) if many else (("(Intercept)", 0),) * intercept
     names, strata = (*means, *slopes), tuple(range(len(groups))) if many else (-1,)
     places = tuple(range(len(means), size))
     codes = {term.name: np.arange(len(groups)) for term in terms[:many]}
     effects = _anova_columns([[term.name] for term in terms], codes, np.eye(len(groups), size), list(places))
-    layout = Layout(names, names, aliases, np.eye(len(groups), len(means)), tuple(terms), strata, False, places)
-    return replace(layout, effects=effects)
+    indicators = np.eye(len(groups), len(means))
+    return Layout(names, names, aliases, indicators, tuple(terms), strata, False, places, effects=effects)
 
 
 def without_intercept(layout: Layout) -> Layout:
@@ -149,65 +138,63 @@ def without_intercept(layout: Layout) -> Layout:
 
 def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | None]:
     """Return the coefficients and the groups of a table, and a question if the success is in doubt."""
-    text = model.formula
-    formula = read_formula(text, tuple(name for name in table if name not in table._extra.values()))
-    if lacking := [name for name in formula.columns if name not in table]:
-        raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
+    formula = formula_of(model, table)
     table, remarks, question = with_numeric_response(model, formula, table)
     formula = formula.with_factors(table._levels)
     values = variables_of(formula, table)
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
-    y, blocks = values[formula.response.name], term_blocks(formula, factors)
-    cells, group = np.unique(
-        np.array([one.codes for one in factors.values()] or [np.zeros(len(y), int)]).T, axis=0, return_inverse=True
-    )
-    size = sum(len(block.cells) for block in blocks)
-    if len(cells) > MAX_GROUPS or len(y) * size > MAX_CELLS:
+    y, blocks = values[formula.response.name], term_coding.term_blocks(formula, values, factors)
+    cells, group = groups_of(factors, np.arange(len(y)))
+    members, size = rows_by_code(group), blocks[-1].columns.stop
+    if len(members) > MAX_GROUPS or len(y) * size > MAX_CELLS:
         raise InputError(
-            f"The factors make {len(cells):,} groups, and the design has {len(y) * size:,} cells; the limits are "
+            f"The factors make {len(members):,} groups, and the design has {len(y) * size:,} cells; the limits are "
             f"{MAX_GROUPS} and {MAX_CELLS:,}. Check that no factor names single rows, or use fewer terms."
         )
-    x = np.stack([column for block in blocks for column in block_columns(block, values, len(y))], axis=1)
-    means = len(blocks[0].cells) * all(name in factors for name in blocks[0].variables)
-    members = rows_by_code(group)
-    indicators = x[[rows[0] for rows in members], :means]
+    x, first = term_coding.coded_columns(blocks, values, len(y)), [rows[0] for rows in members]
+    means = 0 if blocks[0].covariates else len(blocks[0].cells)
     is_saturated = any(set(block.variables) == set(factors) for block in blocks if factors)
-    strata = (
-        np.arange(len(cells)) if is_saturated else indicators.argmax(axis=1) if means > 1 else np.full(len(cells), -1)
-    )
-    is_slope = [bool(set(block.variables) - set(factors)) for block in blocks for _ in block.cells]
-    names, titles, aliases = coefficient_names(blocks, factors)
-    averages = average_aliases(blocks, values, factors)
+    strata = range(len(first)) if is_saturated else x[first, :means].argmax(axis=1) if means > 1 else [-1] * len(first)
+    slopes = [at for block in blocks if block.covariates for at in block.columns]
+    names, titles, aliases = term_coding.coefficient_names(blocks)
+    terms = [[one.name for one in term] for term in formula.terms] * formula.has_intercept
     layout = Layout(
         names,
         titles,
-        (*aliases, *averages, *interaction_aliases(blocks, factors, averages)),
-        indicators,
-        term_contrasts(blocks, values, cells),
-        tuple(strata.tolist()),
+        (*aliases, *term_coding.average_aliases(blocks, values)),
+        x[first, :means],
+        term_coding.term_contrasts(blocks, values, cells),
+        tuple(map(int, strata)),
         True,
-        tuple(np.flatnonzero(is_slope).tolist()),
-        adjusted_means(blocks, values, factors),
-        term_codings(blocks, values, factors),
-        effects=_anova_columns(
-            [[one.name for one in term] for term in formula.terms] * formula.has_intercept,
-            dict(zip(factors, cells.T, strict=False)),
-            x[[rows[0] for rows in members]],
-            np.flatnonzero(is_slope),
-        ),
+        tuple(slopes),
+        term_coding.adjusted_means(blocks, values, factors),
+        tuple(blocks),
+        effects=_anova_columns(terms, {name: one.codes for name, one in cells.items()}, x[first], slopes),
     )
-    labels = [
-        ":".join(one.levels[code] for one, code in zip(factors.values(), cell, strict=False)) or "all rows"
-        for cell in cells
-    ]
-    groups = {
-        label: Rows(x[rows, means:], responses(model, table, y, rows))
-        for label, rows in zip(labels, members, strict=True)
-    }
-    if len(groups) < len(labels):
-        raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
-    places = next(iter(table.rows.values()))
+    data = [Rows(x[rows, means:], _responses(model, table, y, rows)) for rows in members]
+    groups, places = named_groups(cells, data, "all rows"), next(iter(table.rows.values()))
     return layout, Arranged(model, groups, table._omitted, (), [places[own] for own in members], remarks), question
+
+
+def formula_of(model: Any, table: Reading) -> Formula:
+    formula = read_formula(model.formula, tuple(name for name in table if name not in table._extra.values()))
+    if lacking := [name for name in formula.columns if name not in table]:
+        raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
+    return formula
+
+
+def groups_of(factors: dict[str, Factor], rows: np.ndarray) -> tuple[dict[str, Factor], np.ndarray]:
+    """Return each factor's level in each combination of levels that these rows have, and each row's combination."""
+    codes, group = np.unique([one.codes[rows] for one in factors.values()] or [0 * rows], axis=1, return_inverse=True)
+    return {name: Factor(factors[name].levels, own) for name, own in zip(factors, codes, strict=False)}, group.ravel()
+
+
+def named_groups(cells: dict[str, Factor], groups: list[Rows], only: str) -> dict[str, Rows]:
+    """Return the groups under the names of their levels. Without factors there is one, whose name is ``only``."""
+    labels = list(map(":".join, zip(*(one.labels for one in cells.values()), strict=True))) or [only]
+    if len(set(labels)) < len(labels):
+        raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
+    return dict(zip(labels, groups, strict=True))
 
 
 def variables_of(formula: Formula, table: Reading) -> dict[str, Any]:
@@ -395,7 +382,7 @@ def _require_valid(model: Model, formula: Formula, table: Reading) -> None:
         raise InputError(f"Row {rows[faulty.argmax()]}: {name} is {y[faulty][0]:g}. {remedy}")
 
 
-def responses(model: Model, table: Reading, y: np.ndarray, rows: np.ndarray) -> Any:
+def _responses(model: Model, table: Reading, y: np.ndarray, rows: np.ndarray) -> Any:
     """Return these rows of the response, in a container with the table's extra column if it has one."""
     if not table._extra:
         return y[rows]

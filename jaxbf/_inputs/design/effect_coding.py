@@ -5,7 +5,7 @@ import hashlib
 import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from jaxbf._errors import InputError
 
 # The limits of the JZS factor with a g for each term.
 MOST_TERMS, MOST_COLUMNS, MOST_MODELS = 15, 64, 512
+
+
+class Factor(NamedTuple):
+    levels: list[str]
+    codes: np.ndarray
+
+    @property
+    def labels(self) -> np.ndarray:
+        return np.array(self.levels, object)[self.codes]
 
 
 class ByDigest:
@@ -91,6 +100,18 @@ def term_columns(factors: Collection[str], codes: Mapping[str, np.ndarray]) -> n
     return crossed([contrasts(codes[name].max() + 1)[codes[name]] for name in factors], rows)
 
 
+def factor_columns(terms: Sequence[Sequence[str]], codes: Mapping[str, np.ndarray]) -> tuple[list[int], np.ndarray]:
+    """Return the term of each column, and the columns, of those terms that hold no covariate."""
+    found = {at: term_columns(own, codes) for at, own in enumerate(terms) if set(own) <= set(codes)}
+    none = term_columns((), codes)[:, :0]
+    return [at for at, own in found.items() for _ in own.T], np.hstack([none, *found.values()])
+
+
+def terms_within(terms: Collection[Collection[str]]) -> list[tuple[int, ...]]:
+    """Return, for each term, the indices of the terms that have only some of its variables."""
+    return [tuple(at for at, other in enumerate(terms) if set(other) < set(own)) for own in terms]
+
+
 def crossings(factors: Sequence[str]) -> list[tuple[str, ...]]:
     """Return every set of the factors, from the empty one to that of all."""
     return [own for size in range(len(factors) + 1) for own in itertools.combinations(factors, size)]
@@ -109,10 +130,9 @@ def within_subjects(cells: tuple[tuple[int, ...], ...]) -> tuple[EffectCoding, n
     """Return the coding and the columns of all the terms of within-subject factors, given each one's code by cell."""
     codes = {str(at): np.array(own) for at, own in enumerate(cells)}
     terms = crossings(list(codes))
-    columns = [term_columns(own, codes) for own in terms[1:]]
-    term = np.repeat(np.arange(len(columns)), [own.shape[1] for own in columns])
+    term, columns = factor_columns(terms[1:], codes)
     strata = strata_of(codes, set(map(frozenset, terms[:-1])))
-    return EffectCoding(term, term < 0, term + 1, *strata, True), np.hstack(columns)
+    return EffectCoding(np.array(term), np.zeros(len(term), bool), np.add(term, 1), *strata, True), columns
 
 
 def models_of(within: Sequence[Sequence[int]]) -> np.ndarray:

@@ -9,7 +9,6 @@ products within the cells, and the index of that pattern of counts.
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,10 +17,9 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
 from jaxbf._inputs.design import effect_coding
-from jaxbf._inputs.design.design_matrix import variables_of
-from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, crossings, strata_of, term_columns
-from jaxbf._inputs.design.term_coding import Factor
-from jaxbf._inputs.design.within_factors import Factors, levels_by_condition
+from jaxbf._inputs.design.design_matrix import formula_of, groups_of, named_groups, variables_of
+from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, Factor, crossings
+from jaxbf._inputs.design.within_factors import Factors, crossed_factors
 from jaxbf._observations import Rows
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Arranged
@@ -74,11 +72,6 @@ class FactorialDesign(ByDigest):
         """Return the records of a group as a user gave it. Without subjects, that may be a plain array."""
         return self.unpacked(np.asarray(group.X) if isinstance(group, Rows) else np.asarray(group)[:, None])
 
-    def labels(self, codes: Mapping[str, np.ndarray]) -> list[str]:
-        """Return the name of each group or cell, given their codes."""
-        named = zip(*([self.levels[name][code] for code in own] for name, own in codes.items()), strict=True)
-        return list(map(":".join, named)) or [""]
-
 
 class Records(NamedTuple):
     """The parts of the subjects' records. The response is the last of the variables."""
@@ -99,42 +92,35 @@ def from_shape(model: Any, groups: int, cells: int) -> FactorialDesign:
             raise InputError('Without a table, name the within-subject factors, as in within="time".')
     between = {name: dict(model.between or ()).get(name, ()) for name in names if name not in within}
     levels = _with_levels(between, groups, "between", "group") | _with_levels(within, cells, "within", "value")
-    outer, inner = (dict(zip(own, _crossing([len(levels[x]) for x in own]), strict=True)) for own in (between, within))
+    outer, inner = (_crossing({name: levels[name] for name in own}) for own in (between, within))
     return _design(model, formula.with_factors(names), levels, outer, inner, [], np.ones((1, cells)))
 
 
 def _with_levels(factors: dict[str, tuple[str, ...]], count: int, option: str, unit: str) -> dict[str, tuple[str, ...]]:
     """Return the factors with levels for the one that may lack them, given the number of their combinations."""
-    unknown, known = (
-        [name for name, own in factors.items() if not own],
-        math.prod(map(len, filter(None, factors.values()))),
-    )
+    unknown = [name for name, own in factors.items() if not own]
+    known = math.prod(len(own) for own in factors.values() if own)
     if len(unknown) == 1 and count % known == 0 and count > known:
         return factors | {unknown[0]: tuple(f"{unknown[0]}{at + 1}" for at in range(count // known))}
     if unknown or count != known:
         raise InputError(
             f"The data have {count} {unit}{'s' * (count > 1)}{' for each subject' * (option == 'within')}, one for "
-            "each "
-            f"combination of the {option}-subject factors ({', '.join(factors) or 'none'}). Give each factor's number "
-            f'of levels, as in {option}={{"a": 2, "b": 3}}. A covariate needs a table.'
+            f"each combination of the {option}-subject factors ({', '.join(factors) or 'none'}). Give each factor's "
+            f'number of levels, as in {option}={{"a": 2, "b": 3}}. A covariate needs a table.'
         )
     return factors
 
 
-def _crossing(counts: Sequence[int]) -> np.ndarray:
-    """Return the codes of every combination of levels, with a row for each factor. The last varies fastest."""
-    return np.indices(counts).reshape(len(counts), math.prod(counts))
+def _crossing(levels: dict[str, tuple[str, ...]]) -> dict[str, np.ndarray]:
+    """Return each factor's code in every combination of levels. The last varies fastest."""
+    return dict(zip(levels, map(np.ravel, np.indices(list(map(len, levels.values())))), strict=True))
 
 
 def from_table(model: Any, table: Reading) -> tuple[FactorialDesign, Arranged]:
     """Return the design of a table in long form, and its groups."""
-    formula = read_formula(model.formula, tuple(name for name in table if name not in table._extra.values()))
-    if (lacking := [name for name in formula.columns if name not in table]) or formula.response.name in table._levels:
-        raise InputError(
-            f"The table was read without the column {lacking[0]!r}; read it with this formula."
-            if lacking
-            else 'The response holds labels. For a binary outcome use Regression with family="binomial".'
-        )
+    formula = formula_of(model, table)
+    if formula.response.name in table._levels:
+        raise InputError('The response holds labels. For a binary outcome use Regression with family="binomial".')
     formula = formula.with_factors(table._levels)
     values, rows = variables_of(formula, table), next(iter(table.rows.values()))
     values |= _from_column_names(model.within, {name: values[name] for name in table._factors})
@@ -155,25 +141,21 @@ def from_table(model: Any, table: Reading) -> tuple[FactorialDesign, Arranged]:
     for term in formula.terms:
         _require_every_cell({one.name: factors[one.name] for one in term if one.name in factors})
     cell = np.ravel_multi_index([factors[name].codes for name in within], counts) if within else 0 * who
-    by_subject = np.array([factors[name].codes[first] for name in between] or [0 * first])
-    combinations, group = np.unique(by_subject, axis=1, return_inverse=True)
+    combinations, group = groups_of({name: factors[name] for name in between}, first)
     covariates = [_covariate_columns([one.name for one in term], values, factors) for term in formula.terms]
     variables = np.column_stack([*(x for x in covariates if x is not None), values[formula.response.name]])
     found = _records(variables, who, cell, math.prod(counts))
     _require_variation(model, variables[:, -1], first[who], formula.response.name)
     levels = {name: tuple(factor.levels) for name, factor in factors.items()}
-    codes = dict(zip(between, combinations, strict=False)), dict(zip(within, _crossing(counts), strict=True))
+    codes = {name: one.codes for name, one in combinations.items()}, _crossing({x: levels[x] for x in within})
     widths = [0 if own is None else own.shape[1] for own in covariates]
     design = _design(model, formula, levels, *codes, widths, found.counts, found.means[..., :-1])
-    _require_full_rank(design, variables[:, :-1], design.columns[group.ravel()[who], cell], len(first))
+    _require_full_rank(design, np.hstack([design.columns[group[who], cell], variables[:, :-1]]), len(first))
 
     parts = found[: 4 if design.has_counts else 1]
     records = np.hstack([part.reshape(len(first), -1) for part in parts])
-    y, members = np.bincount(who, variables[:, -1]) / np.bincount(who), rows_by_code(group.ravel())
-    names = [label or "all" for label in design.labels(design.groups)]
-    groups = {name: Rows(records[own], y[own]) for name, own in zip(names, members, strict=True)}
-    if len(groups) < len(names):
-        raise InputError("Levels that hold a colon make two combinations of levels read alike; rename them.")
+    y, members = np.bincount(who, variables[:, -1]) / np.bincount(who), rows_by_code(group)
+    groups = named_groups(combinations, [Rows(records[own], y[own]) for own in members], "all")
     lacking_cells = int((found.counts == 0).any(axis=1).sum())
     remarks = [f"Within subjects: {', '.join(within)}."] * bool(within) + [
         f"{lacking_cells} subject(s) lack a cell. The Bayes factors use their values; the F tests leave them out."
@@ -188,17 +170,8 @@ def _from_column_names(within: Factors | None, conditions: dict[str, Factor]) ->
         return conditions
     names, codes = next(iter(conditions.values()))
     factors = tuple((name, given.get(name, ())) for name in sorted(conditions, key=[*given, *conditions].index))
-    cells = levels_by_condition(factors, names)
-    levels = [list(dict.fromkeys(own)) for own in zip(*cells, strict=True)]
-    if not len(names) == len(set(cells)) == len(cells) == math.prod(map(len, levels)) or min(map(len, levels)) < 2:
-        raise InputError(
-            f"The columns {', '.join(names[:8])} do not hold each combination of {' and '.join(conditions)} once. "
-            'Give the levels as their names spell them, as in within={"side": ["left", "right"]}.'
-        )
-    return {
-        name: Factor(own, np.array([own.index(cell[at]) for cell in cells])[codes])
-        for at, ((name, _), own) in enumerate(zip(factors, levels, strict=True))
-    }
+    remedy = 'Give the levels as their names spell them, as in within={"side": ["left", "right"]}.'
+    return {name: Factor(one.levels, one.codes[codes]) for name, one in crossed_factors(factors, names, remedy).items()}
 
 
 def _subjects(table: Reading, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -247,12 +220,10 @@ def _varies_within(
 
 
 def _require_every_cell(factors: dict[str, Factor]) -> None:
-    seen = set(zip(*(one.codes.tolist() for one in factors.values()), strict=True))
-    for cell in itertools.product(*(range(len(one.levels)) for one in factors.values())) if factors else ():
+    seen = set(zip(*(one.labels for one in factors.values()), strict=True))
+    for cell in itertools.product(*(one.levels for one in factors.values())) if factors else ():
         if cell not in seen:
-            where = " and ".join(
-                f"{name} = {one.levels[at]!r}" for (name, one), at in zip(factors.items(), cell, strict=True)
-            )
+            where = " and ".join(f"{name} = {level!r}" for name, level in zip(factors, cell, strict=True))
             raise InputError(
                 f"The cell with {where} is empty, so {':'.join(factors)} cannot be tested. Add data, merge levels, or "
                 "leave that interaction out."
@@ -273,10 +244,8 @@ def _covariate_columns(term: list[str], values: dict[str, Any], factors: dict[st
         return None
     if len(term) == 1:
         return measured[0][:, None]
-    columns = term_columns(
-        [name for name in term if name in factors], {name: own.codes for name, own in factors.items()}
-    )
-    return columns * np.prod([own - own.mean() for own in measured], axis=0)[:, None]
+    codes = {name: factors[name].codes for name in term if name in factors}
+    return effect_coding.term_columns(codes, codes) * np.prod([own - own.mean() for own in measured], axis=0)[:, None]
 
 
 def _records(variables: np.ndarray, who: np.ndarray, cell: np.ndarray, cells: int) -> Records:
@@ -313,11 +282,10 @@ def _design(
     parts = [frozenset(cells).intersection(own) for own in variables]
     slopes = {frozenset[str](), *parts * model.random_slopes} if model.subject is not None else set()
     # With one value in each cell, the highest random slope is the error itself.
-    projectors, random = strata_of(cells, slopes - {frozenset(cells)} if counts.max() == 1 else slopes)
+    projectors, random = effect_coding.strata_of(cells, slopes - {frozenset(cells)} if counts.max() == 1 else slopes)
     strata = list(map(frozenset, crossings(list(cells))))
 
-    fixed = {at: term_columns(own, codes) for at, own in enumerate(variables) if set(own) <= set(levels)}
-    term = [at for at, own in fixed.items() for _ in own.T]
+    term, columns = effect_coding.factor_columns(variables, codes)
     stratum, factors = [strata.index(parts[at]) for at in term], len(term)
     term += [at for at, width in enumerate(widths) for _ in range(width)]
     if len(term) > effect_coding.MOST_COLUMNS:
@@ -337,7 +305,7 @@ def _design(
     is_covariate = np.arange(len(term)) >= factors
     is_orthogonal = not patterns and not is_covariate.any()
     coding = EffectCoding(np.array(term), is_covariate, np.array(stratum), projectors, random, is_orthogonal)
-    columns = np.hstack([np.zeros((math.prod(shape), 0)), *fixed.values()]).reshape(*shape, factors)
+    columns = columns.reshape(*shape, factors)
     # Rounding the number of patterns up lets more data sets share compiled code.
     room, has_counts = patterns and -(-patterns // 4) * 4, bool((counts != 1).any())
     return FactorialDesign(coding, columns, included, varies, room, has_counts, terms, variables, levels, groups, cells)
@@ -359,13 +327,12 @@ def _terms(variables: tuple[tuple[str, ...], ...], has_intercept: bool) -> tuple
                 f"The formula has {':'.join(own)} without {':'.join(lacking[0])}, and an interaction needs the terms "
                 f"within it. Write {' * '.join(own)}."
             )
-    within = [tuple(at for at, other in enumerate(sets) if other < own) for own in sets]
+    within = effect_coding.terms_within(variables)
     included = effect_coding.models_of(within)
     return tuple(Term(":".join(own), None, parts) for own, parts in zip(variables, within, strict=True)), included
 
 
-def _require_full_rank(design: FactorialDesign, covariates: np.ndarray, columns: np.ndarray, subjects: int) -> None:
-    x = np.hstack([columns, covariates])
+def _require_full_rank(design: FactorialDesign, x: np.ndarray, subjects: int) -> None:
     x = (x - x[0]) / np.maximum(abs(x - x[0]).max(axis=0), 1e-300)
     pivots = abs(np.diag(np.linalg.qr(x - x.mean(axis=0), mode="r")))
     if len(x) > x.shape[1] + 1 and (is_lost := pivots < 1e-6).any():

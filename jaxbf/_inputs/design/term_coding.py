@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,52 +12,62 @@ import numpy as np
 from jaxbf._constraints.statements import Aliases
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula
+from jaxbf._inputs.design.effect_coding import Factor, terms_within
 from jaxbf._protocol.mathematics import Term
 
 MOST_COEFFICIENTS = 500
+# These spell a factor's level, as in dose[low], low and doselow.
+FULL, _SHORT, _JOINED = "{0}[{1}]", "{1}", "{0}{1}"
 
-
-class Factor(NamedTuple):
-    levels: list[str]
-    codes: np.ndarray
+# The level of each of some factors.
+Cell = dict[str, str]
 
 
 class Block(NamedTuple):
     """The columns of one term.
 
-    ``cells`` holds the levels of each column. ``omitted`` counts the cells that earlier terms have made redundant.
-    """
-
-    variables: tuple[str, ...]
-    cells: list[tuple[int | None, ...]]
-    omitted: int
-
-
-class Coding(NamedTuple):
-    """What the coefficients of one term of a table are measured from.
-
     Attributes:
         variables: The term's factors and covariates.
+        levels: The levels of each of its factors.
+        cells: The levels of each column.
         columns: The indices of its coefficients.
-        has_covariate: Whether the coefficients are slopes.
-        origins: The value of each variable at which the term drops out, or None if it does so on average.
-        baseline: The levels that the coefficients are differences from, if their names leave that open.
-        is_additive: Whether one reference level is subtracted from all the coefficients, so that contrasts lose it.
-        example: The name of an average that belongs to the term.
-        is_interaction: Whether the coefficients are differences between cells of several variables.
+        omitted: The number of cells that earlier terms have made redundant.
+        is_centred: Whether its covariates drop out on average.
     """
 
     variables: tuple[str, ...]
-    columns: list[int]
-    has_covariate: bool
-    origins: dict[str, str] | None
-    baseline: str
-    is_additive: bool
-    example: str
-    is_interaction: bool
+    levels: dict[str, list[str]]
+    cells: list[Cell]
+    columns: range
+    omitted: int
+    is_centred: bool
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for name in self.variables if name not in self.levels]
+
+    @property
+    def first_cell(self) -> Cell:
+        return {name: own[0] for name, own in self.levels.items()}
+
+    @property
+    def is_interaction(self) -> bool:
+        """Whether the coefficients are differences between cells of several variables."""
+        return len(self.variables) > 1 and self.omitted > 0
+
+    def is_within(self, other: "Block") -> bool:
+        return set(self.variables) < set(other.variables)
 
 
-def term_blocks(formula: Formula, factors: dict[str, Factor]) -> list[Block]:
+def _every_cell(levels: dict[str, list[str]]) -> Iterator[Cell]:
+    return (dict(zip(levels, own, strict=True)) for own in itertools.product(*levels.values()))
+
+
+def spelled(variables: Sequence[str], cell: Cell, form: str) -> str:
+    return ":".join(form.format(name, cell[name]) if name in cell else name for name in variables)
+
+
+def term_blocks(formula: Formula, values: dict[str, Any], factors: dict[str, Factor]) -> list[Block]:
     """Return the columns of each term.
 
     A cell gets no column if the factors that are off their first level in it all belong to one earlier term with the
@@ -65,140 +75,87 @@ def term_blocks(formula: Formula, factors: dict[str, Factor]) -> list[Block]:
     """
     terms = [tuple(variable.name for variable in term) for term in formula.terms]
     lead = next((term for term in terms if set(term) <= set(factors)), () if formula.has_intercept else None)
-    blocks: list[Block] = []
-    for term in sorted(
-        {*terms, *[lead] * (lead is not None)}, key=lambda term: (term != lead, term in terms and terms.index(term))
-    ):  # type: ignore[arg-type]
-        assert term is not None
-        own = set(term) & set(factors)
-        earlier = [set(one.variables) for one in blocks if set(one.variables) - set(factors) == set(term) - own]
-        ranges: list[Any] = [
-            range(any(own - {name} <= other for other in earlier), len(factors[name].levels)) if name in own else [None]
-            for name in term
-        ]
-        if np.prod([float(len(one)) for one in ranges]) + sum(len(block.cells) for block in blocks) > MOST_COEFFICIENTS:
+    blocks, start = list[Block](), 0
+    for term in dict.fromkeys(terms if lead is None else [lead, *terms]):
+        levels = {name: factors[name].levels for name in term if name in factors}
+        earlier = [set(one.levels) for one in blocks if levels and set(one.covariates) == set(term) - set(levels)]
+        kept = {name: own[any(set(levels) - {name} <= other for other in earlier) :] for name, own in levels.items()}
+        if start + math.prod(map(len, kept.values())) > MOST_COEFFICIENTS:
             raise InputError(
                 f"With the term {':'.join(term)} the regression passes the limit of {MOST_COEFFICIENTS} coefficients. "
                 "Check that its columns are no text that should be numbers."
             )
         cells = [
             cell
-            for cell in itertools.product(*ranges)
-            if not (own and any(set(itertools.compress(term, cell)) <= other for other in earlier))
+            for cell in _every_cell(kept)
+            if not any({name for name in cell if cell[name] != levels[name][0]} <= other for other in earlier)
         ]
-        omitted = math.prod(len(factors[name].levels) for name in own) - len(cells)
+        omitted = math.prod(map(len, levels.values())) - len(cells)
         if term and term == lead:
-            occurring = set(zip(*(factors[name].codes.tolist() for name in term), strict=True))
-            cells = [cell for cell in cells if cell in occurring]
-        blocks.append(Block(term, cells, omitted))
+            occurring = set(zip(*(factors[name].labels for name in term), strict=True))
+            cells = [cell for cell in cells if tuple(cell.values()) in occurring]
+        product = math.prod(values[name] for name in term if name not in factors)
+        is_centred = abs(np.mean(product)) <= 1e-9 * np.mean(abs(product))
+        blocks.append(Block(term, levels, cells, range(start, start := start + len(cells)), omitted, is_centred))
     if not blocks:
         raise InputError("The regression has no coefficient; add a predictor or the intercept.")
     return blocks
 
 
-def block_columns(block: Block, values: dict[str, Any], rows: int, sum_to_zero: bool = False) -> list[np.ndarray]:
-    def column(name: str, level: int | None) -> np.ndarray:
-        if level is None:
+def coded_columns(blocks: list[Block], values: dict[str, Any], rows: int, sum_to_zero: bool = False) -> np.ndarray:
+    def part(block: Block, cell: Cell, name: str) -> np.ndarray:
+        if name not in cell:
             return values[name]
-        codes = values[name].codes
+        codes, level = values[name].codes, block.levels[name].index(cell[name])
         if sum_to_zero and block.omitted:
             return 1.0 * (codes == level) - (codes == 0) if level else np.ones(rows)
         return 1.0 * (codes == level)
 
-    return [functools.reduce(np.multiply, map(column, block.variables, cell), np.ones(rows)) for cell in block.cells]
+    parts = ([part(block, cell, name) for name in block.variables] for block in blocks for cell in block.cells)
+    return np.column_stack([functools.reduce(np.multiply, own, np.ones(rows)) for own in parts])
 
 
-def coefficient_names(
-    blocks: list[Block], factors: dict[str, Factor]
-) -> tuple[tuple[str, ...], tuple[str, ...], Aliases]:
+def coefficient_names(blocks: list[Block]) -> tuple[tuple[str, ...], tuple[str, ...], Aliases]:
     """Return the short names, the full names and the aliases of the coefficients.
 
     A term's one omitted level stands for 0, since the others are differences from it. Its index is −1 − the term's.
     """
-    cells = [(block, cell) for block in blocks for cell in block.cells]
-    owners = [at for at, block in enumerate(blocks) if block.omitted == 1 and set(block.variables) <= set(factors)]
-    dropped = [(blocks[at], (0,) * len(blocks[at].variables)) for at in owners]
-
-    def spelled(form: str) -> list[str]:
-        def part(name: str, level: int | None) -> str:
-            return name if level is None else form.format(name, factors[name].levels[level])
-
-        return [":".join(map(part, block.variables, cell)) or "Intercept" for block, cell in cells + dropped]
-
-    titles, short, joined = spelled("{0}[{1}]"), spelled("{1}"), spelled("{0}{1}")
+    cells = {at: (block, cell) for block in blocks for at, cell in zip(block.columns, block.cells, strict=True)}
+    size = len(cells)
+    for at, block in enumerate(blocks):
+        if block.omitted == 1 and not block.covariates:
+            cells[-1 - at] = block, block.first_cell
+    titles, short, joined = (
+        [spelled(block.variables, cell, form) or "Intercept" for block, cell in cells.values()]
+        for form in (FULL, _SHORT, _JOINED)
+    )
     uses = Counter(name for spellings in zip(titles, short, joined, strict=True) for name in set(spellings))
-    places = [*range(len(cells)), *(-1 - at for at in owners)]
     names = [label if uses[label] == 1 else title for label, title in zip(short, titles, strict=True)]
-    aliases = [
-        (name, at)
-        for spellings in (titles, short, joined)
-        for name, at in zip(spellings, places, strict=True)
-        if uses[name] == 1 or (name in titles and spellings is titles)
-    ]
-    aliases += [
-        (name.replace(" ", ""), at) for at, name in enumerate(titles[: len(cells)]) if "(" in name and " " in name
-    ]
+    aliases = list(zip(titles, cells, strict=True))
+    aliases += [(name, at) for name, at in zip(short + joined, 2 * list(cells), strict=True) if uses[name] == 1]
+    aliases += [(name.replace(" ", ""), at) for at, name in enumerate(titles[:size]) if "(" in name and " " in name]
     aliases += [("(Intercept)", 0)] * (not blocks[0].variables)
-    return tuple(names[: len(cells)]), tuple(titles[: len(cells)]), tuple(aliases)
+    return tuple(names[:size]), tuple(titles[:size]), tuple(aliases)
 
 
-def term_codings(blocks: list[Block], values: dict[str, Any], factors: dict[str, Factor]) -> tuple[Coding, ...]:
-    found, start = [], 0
-    for block in blocks:
-        own = {name: factors[name].levels for name in block.variables if name in factors}
-        slopes = [values[name] for name in block.variables if name not in factors]
-        origins = {name: f"{own[name][0]} (its first level)" if name in own else "0" for name in block.variables}
-        is_centred = bool(slopes) and abs(np.mean(product := math.prod(slopes))) <= 1e-9 * np.mean(abs(product))
-        # With two levels, a difference can only be from the other one.
-        is_open = block.omitted and any(len(levels) > 2 for levels in own.values())
-        example = ":".join(f"{name}[{own[name][0]}]" if name in own else name for name in block.variables)
-        found.append(
-            Coding(
-                block.variables,
-                list(range(start, start := start + len(block.cells))),
-                bool(slopes),
-                origins if not is_centred else {name: origins[name] for name in own} or None,
-                ":".join(levels[0] for levels in own.values()) if is_open else "",
-                block.omitted == 1,
-                f"average({example})",
-                len(block.variables) > 1 and block.omitted > 0,
-            )
-        )
-    return tuple(found)
-
-
-def term_contrasts(blocks: list[Block], values: dict[str, Any], cells: np.ndarray) -> tuple[Term, ...]:
-    """Return the contrasts that test each term.
+def term_contrasts(blocks: list[Block], values: dict[str, Any], groups: dict[str, Factor]) -> tuple[Term, ...]:
+    """Return the contrasts that test each term. ``groups`` has each factor's level in each group.
 
     Under interactions a term is averaged over the other factors' levels, so the names and order of levels do not
     matter.
     """
-    ends = np.cumsum([len(block.cells) for block in blocks])
-    factors, change = (
-        [name for name, value in values.items() if isinstance(value, Factor)],
-        np.eye(ends[-1], ends[-1] + 1),
-    )
-    if any(len(block.variables) > 1 and block.omitted for block in blocks):
+    change = np.eye(size := blocks[-1].columns.stop, size + 1)
+    if any(block.is_interaction for block in blocks):
         # The change of coding does not depend on the covariates' values, so it is solved on well-scaled random ones.
-        codes, rng = np.tile(cells, (2 * len(blocks), 1)), np.random.default_rng(0)
-        probe: dict[str, Any] = {name: rng.normal(size=len(codes)) for name in values}
-        probe |= {name: Factor([], own) for name, own in zip(factors, codes.T, strict=True)}
-        plain, summed = (
-            np.transpose([x for block in blocks for x in block_columns(block, probe, len(codes), kind)])
-            for kind in (False, True)
-        )
-        found = np.linalg.lstsq(summed, plain)[0]
+        tiled = {name: one._replace(codes=np.tile(one.codes, 2 * len(blocks))) for name, one in groups.items()}
+        rows, rng = len(next(iter(tiled.values())).codes), np.random.default_rng(0)
+        probe = {name: rng.normal(size=rows) for name in values} | tiled
+        found = np.linalg.lstsq(coded_columns(blocks, probe, rows, True), coded_columns(blocks, probe, rows))[0]
         change[:, :-1] = np.where(abs(found) > 1e-9, found, 0)
-    terms: list[Term] = []
-    tested = [
-        (block, change[end - len(block.cells) : end])
-        for block, end in zip(blocks, ends, strict=True)
-        if block.variables
-    ]
-    for block, rows in tested:
-        is_lead = block is blocks[0] and set(block.variables) <= set(factors)
-        within = tuple(at for at, (other, _) in enumerate(tested) if set(other.variables) < set(block.variables))
-        terms.append(Term(":".join(block.variables), rows[:-1] - rows[1:] if is_lead else rows, within))
+    tested, terms = [block for block in blocks if block.variables], []
+    for block, within in zip(tested, terms_within([block.variables for block in tested]), strict=True):
+        own, is_lead = change[block.columns], block is blocks[0] and not block.covariates
+        terms.append(Term(":".join(block.variables), own[:-1] - own[1:] if is_lead else own, within))
     return tuple(terms)
 
 
@@ -209,105 +166,78 @@ def adjusted_means(
     blocks: list[Block], values: dict[str, Any], factors: dict[str, Factor]
 ) -> tuple[dict[str, np.ndarray], ...]:
     """Return a row for each level's mean, averaged over the covariates and equally over the other factors."""
-    lead = blocks[0]
-    if _lacks_cells(lead, factors):
+    if _lacks_cells(blocks[0]):
         # A combination of levels that never occurs has no mean, so the means are those of the combinations that do.
-        targets = [[dict(zip(lead.variables, cell, strict=True)) for cell in lead.cells]]
+        targets = [blocks[0].cells]
     else:
-        targets = [[{name: level} for level in range(len(one.levels))] for name, one in factors.items()]
+        targets = [[{name: level} for level in one.levels] for name, one in factors.items()]
     uses = Counter(level for one in factors.values() for level in one.levels)
 
-    def label(target: dict[str, Any]) -> str:
-        levels = {name: factors[name].levels[code] for name, code in target.items()}
+    def label(target: Cell) -> str:
         # A bare number or a level that two factors share would not say which factor is meant.
-        return ":".join(x if uses[x] == 1 and x[0].isalpha() else f"{name}[{x}]" for name, x in levels.items())
+        return ":".join(x if uses[x] == 1 and x[0].isalpha() else f"{name}[{x}]" for name, x in target.items())
 
-    row = _averaging(blocks, values, factors)
-    return tuple({label(target): row(target) for target in levels} for levels in targets)
-
-
-def average_aliases(blocks: list[Block], values: dict[str, Any], factors: dict[str, Factor]) -> Aliases:
-    """Return the meaning of average(name) in a constraint, for each level, each cell of a term, and each slope."""
-    if _lacks_cells(blocks[0], factors):
-        return ()
-    found: list[tuple[str, tuple[float, ...]]] = []
-    seen: set[tuple[str, ...]] = set()
-    for block in blocks:
-        slopes = [name for name in block.variables if name not in factors]
-        for term in (block.variables, *((name,) for name in block.variables)):
-            if term in seen or len(own := [name for name in term if name in slopes]) > 1 or not term:
-                continue
-            seen.add(term)
-            row = _averaging(blocks, values, factors, *own)
-            levels: list[Any] = [enumerate(factors[name].levels) if name in factors else [(0, "")] for name in term]
-            for cell in itertools.islice(itertools.product(*levels), MOST_COEFFICIENTS):
-                parts = list(zip(term, cell, strict=True))
-                weights = tuple(row({name: code for name, (code, _) in parts})[:-1].tolist())
-                named = [(name, level) for name, (_, level) in parts]
-                spellings = dict.fromkeys(_spelled(named, form) for form in ("{1}", "{0}[{1}]"))
-                found += [(f"average({spelling})", weights) for spelling in spellings]
-    uses = Counter(name for name, _ in found)
-    return tuple(one for one in found if uses[one[0]] == 1)
+    row = _averaging(blocks, values)
+    return tuple({label(target): np.append(row(target), 0) for target in levels} for levels in targets)
 
 
-def interaction_aliases(blocks: list[Block], factors: dict[str, Factor], averages: Aliases) -> Aliases:
-    """Return the meaning of the names in a term that interacts: averages, which no coding of the levels changes.
+def average_aliases(blocks: list[Block], values: dict[str, Any]) -> Aliases:
+    """Return the meaning of average(name) in a constraint, and that of the names in a term that interacts.
 
-    A level of the first factor, and a cell of several, stands for its mean. A level of a later factor stands for the
-    difference from its first level.
+    Those are averages too, which no coding of the levels changes. A level of the first factor, and a cell of several,
+    stands for its mean. A level of a later factor stands for the difference from its first level.
     """
-    means = {name.removeprefix("average(")[:-1]: np.array(row) for name, row in averages}
-    found: dict[str, tuple[float, ...]] = {}
+    means = _averages(blocks, values)
+    found = {f"average({name})": row for name, row in means.items()}
     for block in blocks:
-        own = [name for name in block.variables if name in factors]
-        is_within = any(set(block.variables) < set(other.variables) for other in blocks)
-        if not block.variables or not (is_within or (len(block.variables) > 1 and block.omitted)):
+        term, first = block.variables, spelled(block.variables, block.first_cell, FULL)
+        if first not in means or not (block.is_interaction or any(map(block.is_within, blocks))):
             continue
-        levels = [factors[name].levels if name in own else [""] for name in block.variables]
-        cells = [list(zip(block.variables, cell, strict=True)) for cell in itertools.product(*levels)]
-        if _spelled(cells[0], "{0}[{1}]") not in means:
-            continue
-        is_later_factor = len(block.variables) == 1 and block.omitted
-        base = means[_spelled(cells[0], "{0}[{1}]")] * bool(is_later_factor)
-        for cell in (cell for cell in cells if _spelled(cell, "{0}[{1}]") in means):
-            forms = ["{0}[{1}]", "{0}{1}", *["{1}"] * (_spelled(cell, "{1}") in means)]
-            row = tuple((means[_spelled(cell, "{0}[{1}]")] - base).tolist())
-            found |= {_spelled(parts, form): row for form in forms for parts in (cell[::-1], cell)}
-    return tuple(found.items())
+        is_later_factor = len(term) == 1 and block.omitted > 0
+        for cell in (cell for cell in _every_cell(block.levels) if spelled(term, cell, FULL) in means):
+            forms = [FULL, _JOINED, *[_SHORT] * (spelled(term, cell, _SHORT) in means)]
+            row = means[spelled(term, cell, FULL)] - means[first] * is_later_factor
+            found |= {spelled(order, cell, form): row for form in forms for order in (term[::-1], term)}
+    return tuple((name, tuple(row.tolist())) for name, row in found.items())
 
 
-def _spelled(parts: list[tuple[str, str]], form: str) -> str:
-    return ":".join(form.format(name, level) if level else name for name, level in parts)
+def _averages(blocks: list[Block], values: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return the average of each level, each cell of a term, and each slope, under the names that leave no doubt."""
+    if _lacks_cells(blocks[0]):
+        return {}
+    terms = {term: one for one in blocks for term in (one.variables, *((name,) for name in one.variables)) if term}
+    found: list[tuple[str, np.ndarray]] = []
+    for term, block in terms.items():
+        levels = {name: block.levels[name] for name in term if name in block.levels}
+        if len(slopes := set(term) - set(levels)) <= 1:
+            row = _averaging(blocks, values, *slopes)
+            for cell in itertools.islice(_every_cell(levels), MOST_COEFFICIENTS):
+                found += dict.fromkeys((spelled(term, cell, form) for form in (_SHORT, FULL)), row(cell)).items()
+    uses = Counter(name for name, _ in found)
+    return {name: weights for name, weights in found if uses[name] == 1}
 
 
-def _lacks_cells(lead: Block, factors: dict[str, Factor]) -> bool:
-    sizes = [len(factors[name].levels) if name in factors else 0 for name in lead.variables]
-    return len(lead.cells) < math.prod(sizes)
+def _lacks_cells(lead: Block) -> bool:
+    return len(lead.cells) < math.prod(map(len, lead.levels.values()))
 
 
-def _averaging(
-    blocks: list[Block], values: dict[str, Any], factors: dict[str, Factor], slope: str | None = None
-) -> Callable[[dict[str, Any]], np.ndarray]:
-    """Return a function from some factors' levels to the row of the mean there, or of this covariate's slope.
+def _averaging(blocks: list[Block], values: dict[str, Any], slope: str | None = None) -> Callable[[Cell], np.ndarray]:
+    """Return a function from some factors' levels to the weights of the mean there, or of this covariate's slope.
 
-    The row averages over the data's covariates, and equally over the levels of the other factors.
+    The weights average over the data's covariates, and equally over the levels of the other factors.
     """
     averages = [
-        np.mean(math.prod(values[name] for name in block.variables if name not in factors and name != slope))
+        np.mean(math.prod(values[name] for name in block.covariates if name != slope))
         if slope is None or slope in block.variables
         else 0.0
         for block in blocks
     ]
 
-    def row(target: dict[str, Any]) -> np.ndarray:
-        def share(name: str, level: int | None) -> float:
-            if level is None:
-                return 1.0
-            return float(level == target[name]) if name in target else 1 / len(factors[name].levels)
+    def row(target: Cell) -> np.ndarray:
+        def share(name: str, level: str) -> float:
+            return float(level == target[name]) if name in target else 1 / len(values[name].levels)
 
         own = zip(blocks, averages, strict=True)
-        return np.array(
-            [*(x * math.prod(map(share, block.variables, cell)) for block, x in own for cell in block.cells), 0]
-        )
+        return np.array([x * math.prod(map(share, cell, cell.values())) for block, x in own for cell in block.cells])
 
     return row

@@ -1,6 +1,5 @@
 """The within-subject factors that the conditions of repeated measures cross, and the contrasts of their terms."""
 
-import functools
 import itertools
 import math
 import re
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxbf._arguments import check_count
 from jaxbf._errors import InputError
+from jaxbf._inputs.design.effect_coding import Factor, crossed, crossings, terms_within
 from jaxbf._protocol.mathematics import Term
 
 # Each factor's name and its levels. There are no levels if the conditions' labels are to show them.
@@ -41,56 +41,55 @@ def condition_names(factors: Factors | None, names: tuple[str, ...]) -> tuple[st
     return cells if factors and names == tuple(str(at + 1) for at in range(len(cells))) else names
 
 
-def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]:
-    """Return every main effect and interaction, or nothing if the conditions cross fewer than two factors."""
-    cells = [tuple(name.split(":")) for name in names]
-    if factors is None:
-        if not _is_complete(cells) or not 1 < len(cells[0]) <= len(string.ascii_uppercase):
-            return []
-        factors = tuple((letter, ()) for letter in string.ascii_uppercase[: len(cells[0])])
-    cells = levels_by_condition(factors, names)
+def crossed_factors(factors: Factors, names: Sequence[str], remedy: str) -> dict[str, Factor]:
+    """Return each factor's level in each condition. The conditions must hold each combination once."""
+    cells = _levels_by_condition(factors, names)
     if len(cells) != len(names) or not _is_complete(cells):
         raise InputError(
-            f"The {len(names)} conditions do not hold each combination of {' and '.join(name for name, _ in factors)} "
-            "once, with two levels or more for each. Check the factors, or write constraints."
+            f"The {len(names)} conditions ({', '.join(names[:8])}) do not hold each combination of "
+            f"{' and '.join(name for name, _ in factors)} once, with two levels or more for each. {remedy}"
         )
-    codes = [np.unique(own, return_inverse=True)[1] for own in zip(*cells, strict=True)]
-    subsets = [own for size in range(len(factors)) for own in itertools.combinations(range(len(factors)), size + 1)]
+    return {
+        name: Factor(levels := list(dict.fromkeys(labels)), np.array(list(map(levels.index, labels))))
+        for (name, _), labels in zip(factors, zip(*cells, strict=True), strict=True)
+    }
 
-    def term(own: tuple[int, ...]) -> Term:
-        contrasts = [
-            [1.0 * (codes[at] == level) - (codes[at] == 0) for level in range(1, codes[at].max() + 1)] for at in own
-        ]
-        rows = np.array([functools.reduce(np.multiply, parts) for parts in itertools.product(*contrasts)])
-        within = tuple(at for at, other in enumerate(subsets) if set(other) < set(own))
-        return Term(":".join(factors[at][0] for at in own), np.c_[rows, np.zeros(len(rows))], within)
 
-    return list(map(term, subsets)) if len(factors) > 1 else []
+def _factors_of(factors: Factors | None, names: Sequence[str]) -> dict[str, Factor]:
+    """Return the given factors, or those that the names show. Conditions that cross nothing are one factor, ""."""
+    cells = [tuple(name.split(":")) for name in names]
+    if factors is None and _is_complete(cells) and 1 < len(cells[0]) <= len(string.ascii_uppercase):
+        factors = tuple((letter, ()) for letter in string.ascii_uppercase[: len(cells[0])])
+    found = crossed_factors(factors, names, "Check the factors, or write constraints.") if factors else {}
+    return found if len(found) > 1 else {next(iter(found), ""): Factor(list(names), np.arange(len(names)))}
+
+
+def factorial_terms(factors: Factors | None, names: Sequence[str]) -> list[Term]:
+    """Return every main effect and interaction, or nothing if the conditions cross fewer than two factors."""
+    contrasts = {}
+    for name, factor in _factors_of(factors, names).items():
+        indicators = 1.0 * (factor.labels[:, None] == sorted(factor.levels))
+        contrasts[name] = indicators[:, 1:] - indicators[:, :1]
+    terms = crossings(list(contrasts))[1:] if len(contrasts) > 1 else []
+    return [
+        Term(":".join(own), np.pad(crossed([contrasts[name] for name in own], len(names)).T, ((0, 0), (0, 1))), within)
+        for own, within in zip(terms, terms_within(terms), strict=True)
+    ]
 
 
 def condition_codes(
     factors: Factors | None, names: Sequence[str]
 ) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
-    """Return each factor's levels, and its code in each condition. Conditions that cross nothing are one factor, ""."""
-    if not factorial_terms(factors, names):
-        title = factors[0][0] if factors else ""
-        return {title: list(names)}, {title: np.arange(len(names))}
-    cells = levels_by_condition(factors, names) if factors else [tuple(name.split(":")) for name in names]
-    titles = [name for name, _ in factors] if factors else string.ascii_uppercase
-    own = dict(zip(titles, zip(*cells, strict=True), strict=False))
-    levels = {name: list(dict.fromkeys(labels)) for name, labels in own.items()}
-    return levels, {name: np.array(list(map(levels[name].index, labels))) for name, labels in own.items()}
+    """Return each factor's levels, and its code in each condition."""
+    found = _factors_of(factors, names)
+    return {name: one.levels for name, one in found.items()}, {name: one.codes for name, one in found.items()}
 
 
 def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Return each difference of two levels of a factor, averaged over the other factors, and differences of those."""
-    cells = levels_by_condition(factors, names) if factors else [tuple(name.split(":")) for name in names]
     gaps = [
-        {
-            f"{one} − {other}": 1.0 * (np.array(own) == one) - (np.array(own) == other)
-            for other, one in itertools.combinations(dict.fromkeys(own), 2)
-        }
-        for own in zip(*cells, strict=True)
+        {f"{b} − {a}": 1.0 * (one.labels == b) - (one.labels == a) for a, b in itertools.combinations(one.levels, 2)}
+        for one in _factors_of(factors, names).values()
     ]
     found = {name: 2 * row / abs(row).sum() for own in gaps for name, row in own.items()}
     for first, second in itertools.combinations(gaps, 2):
@@ -99,7 +98,7 @@ def level_contrasts(factors: Factors | None, names: Sequence[str]) -> dict[str, 
     return {name: np.append(row, 0.0) for name, row in found.items()}
 
 
-def levels_by_condition(factors: Factors, names: Sequence[str]) -> list[tuple[str, ...]]:
+def _levels_by_condition(factors: Factors, names: Sequence[str]) -> list[tuple[str, ...]]:
     """Return each condition's level of each factor. The order of the conditions counts only if their names do not."""
     in_order = list(itertools.product(*(levels for _, levels in factors)))
     spaced = [f" {' '.join(_parts(name))} " for name in names]

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf._errors import InputError
-from jaxbf._inputs.fits.summary import FitSummary
+from jaxbf._inputs.design.effect_coding import terms_within
+from jaxbf._inputs.fits.summary import INTERCEPTS, JOINT, FitSummary
 from jaxbf._protocol.mathematics import Term
 from jaxbf._tables.events import success_label
 
@@ -19,6 +20,11 @@ _PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
 _LARGEST_STEP, _LARGEST_ERROR = 0.02, 30.0
 _OUTCOME = re.compile(r"(.+)\[(?:T\.)?(.+)\]")
 _OWN_SUMMARY = "For any other fit pass jaxbf.FitSummary(estimate, covariance, n, names)."
+_PENALISED = (
+    "The fit is penalised, so its estimates are shrunk and its covariance is not that of the likelihood. Fit the "
+    "model again without a penalty."
+)
+_UNCONVERGED = "The fit did not converge. Fit it again with more iterations, rescaled predictors or fewer terms."
 
 
 class Fit(NamedTuple):
@@ -58,19 +64,6 @@ def _kinds(thing: Any) -> set[str]:
     return {kind.__name__ for kind in type(thing).__mro__}
 
 
-def _penalised() -> InputError:
-    return InputError(
-        "The fit is penalised, so its estimates are shrunk and its covariance is not that of the likelihood. Fit the "
-        "model again without a penalty."
-    )
-
-
-def _unconverged() -> InputError:
-    return InputError(
-        "The fit did not converge. Fit it again with more iterations, rescaled predictors or fewer terms."
-    )
-
-
 def _separated(name: str) -> InputError:
     return InputError(
         f"The fit did not converge: the estimate of {name} keeps growing. This is separation, under which a "
@@ -91,10 +84,9 @@ def _from_statsmodels(fit: Any, n: Any) -> Fit:
     model, results = fit.model, getattr(fit, "_results", fit)
     kinds = _kinds(model) | _kinds(results)
     is_shrunk = any(kind.startswith(("L1", "Regularized", "Penalized", "GLMGam", "Theil")) for kind in kinds)
-    if is_shrunk or getattr(results, "regularized", False) or getattr(model, "cov_pen", None) is not None:
-        raise _penalised()
-    if getattr(model, "fe_pen", None) is not None or not hasattr(fit, "cov_params"):
-        raise _penalised()
+    has_penalty = any(getattr(model, name, None) is not None for name in ("cov_pen", "fe_pen"))
+    if is_shrunk or has_penalty or getattr(results, "regularized", False) or not hasattr(fit, "cov_params"):
+        raise InputError(_PENALISED)
     kinds |= _kinds(getattr(model, "family", None))
     estimate, names = np.asarray(results.params), list(map(str, model.exog_names))
     if estimate.ndim == 2:
@@ -104,14 +96,10 @@ def _from_statsmodels(fit: Any, n: Any) -> Fit:
     if model.exog is not None:
         _require_maximum(model, estimate, names, kinds)
     if not getattr(results, "converged", True) or not (getattr(results, "mle_retvals", None) or {}).get("converged", 1):
-        raise _unconverged()
+        raise InputError(_UNCONVERGED)
     # Variance components, dispersions and thresholds are no coefficients, and are far from normal.
-    is_cut = bool({"MixedLM", "OrderedModel"} & kinds)
-    size = (
-        model.exog.shape[1]
-        if is_cut
-        else len(estimate) - (names[-1] == "alpha" and bool(getattr(model, "k_extra", None)))
-    )
+    has_dispersion = names[-1] == "alpha" and bool(getattr(model, "k_extra", None))
+    size = model.exog.shape[1] if {"MixedLM", "OrderedModel"} & kinds else len(estimate) - has_dispersion
     names = list(map(str, getattr(fit.params, "index", ()))) if len(names) < size else names
     covariance, (rows, doubt) = _covariance(results, kinds)[:size, :size], _rows(results, kinds)
     summary = FitSummary(estimate[:size], covariance, _size(n, rows, doubt), tuple(names[:size]))
@@ -164,7 +152,7 @@ def _require_maximum(model: Any, estimate: np.ndarray, names: list[str], kinds: 
         with warnings.catch_warnings(action="ignore"):
             information, score = -model.hessian(estimate), model.score(estimate)
         if not np.isfinite(information).all():
-            raise _unconverged()
+            raise InputError(_UNCONVERGED)
         scale = abs(np.diag(information)) ** 0.5 + 1e-300
         step = np.linalg.lstsq(information / scale / scale[:, None], score / scale, rcond=1e-15)[0] / scale
         _require_none(step if np.ptp(x @ step) > _LARGEST_STEP else None, x, names)
@@ -204,7 +192,7 @@ def _from_lifelines(fit: Any, n: Any) -> FitSummary:
     if not hasattr(fit, "params_") or not hasattr(fit, "variance_matrix_"):
         raise InputError(f"This {type(fit).__name__} holds no coefficients. Pass a Cox or AFT fitter after its fit().")
     if np.any(getattr(fit, "penalizer", 0)):
-        raise _penalised()
+        raise InputError(_PENALISED)
     labels = list(fit.params_.index)
     names = tuple(":".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels)
     covariance, errors = np.asarray(fit.variance_matrix_), np.asarray(fit.standard_errors_)
@@ -217,7 +205,7 @@ def _from_lifelines(fit: Any, n: Any) -> FitSummary:
         raise _separated(names[int(sizes.argmax())])
     weights, is_cox = np.asarray(fit.weights, float), type(fit).__name__.startswith("Cox")
     if is_cox and not _is_at_maximum(fit):
-        raise _unconverged()
+        raise InputError(_UNCONVERGED)
     doubt = "its weights are no frequencies" * _are_sampling_weights(weights, has_variances_only(fit))
     doubt = doubt if getattr(fit, "cluster_col", None) is None else "its rows are clustered"
     own = weights @ np.asarray(fit.event_observed, float) if is_cox else weights.sum()
@@ -312,7 +300,6 @@ def _direction(rising: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
 
 # The terms of a fitted model, read from the names that formulas give to coefficients, such as g[T.b]:x.
 
-_INTERCEPTS = "const", "Intercept", "(Intercept)"
 _COLUMN = re.compile(r"(.+)\[(?:([TSHD])\.)?(.*)\]")
 
 
@@ -337,7 +324,7 @@ def _parts(name: str, is_of_formula: bool) -> tuple[_Part, ...]:
         is_basis = found[1].endswith(")") and not found[1].startswith("C(")
         return _Part(found[1], found[3], "number" if is_basis else "levels")
 
-    return tuple(map(part, re.split(r":(?![^\[(]*[\])])", name)))
+    return tuple(map(part, JOINT.split(name)))
 
 
 class FitTerms:
@@ -388,12 +375,11 @@ class FitTerms:
     def terms(self) -> list[Term]:
         """Return the terms. A factor is tested as a whole, and on average over the factors that it interacts with."""
         found = []
-        for variables, columns in self.columns.items():
+        for (variables, columns), within in zip(self.columns.items(), terms_within(self.columns), strict=True):
             rows = np.array(list(map(self.average, columns)))
             # A column for each level takes the place of the intercept, so the question is whether they differ.
             if len(rows) > 1 and all(part.coding == "levels" for part in self.parts[columns[0]]):
                 rows = rows[1:] - rows[0]
-            within = tuple(at for at, other in enumerate(self.columns) if set(other) < set(variables))
             name = self.names[columns[0]] if len(columns) == 1 else ":".join(variables)
-            found.append(Term(name, rows, within, variables[-1] in _INTERCEPTS))
+            found.append(Term(name, rows, within, variables[-1] in INTERCEPTS))
         return found

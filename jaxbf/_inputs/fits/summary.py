@@ -20,6 +20,9 @@ from jaxbf._protocol.summaries import Summary, as_vector
 # estimate counts as determined by the others if they leave less than the second share of its variance.
 _ASYMMETRY, _SINGULAR = 1e-5, 1e-14
 _CODED_LEVEL = re.compile(r"(?:C\(\s*([^,()]+?)\s*(?:,.*)?\)|([^\[\]]+))\[(?:T\.)?(.+)\]")
+INTERCEPTS = "const", "Intercept", "(Intercept)"
+# This matches the colons that join the variables of an interaction, and none within brackets.
+JOINT = re.compile(r":(?![^\[(]*[\])])")
 
 
 @dataclass(frozen=True)
@@ -141,22 +144,21 @@ def _aligned(frame: Any, names: list[Any] | None) -> tuple[np.ndarray, list[Any]
     wanted = labels if names is None or not set(names) & set(labels) else names
     if lacking := [name for name in wanted if name not in labels]:
         raise InputError(f"The covariance has no label {lacking[0]!r}; its labels are {', '.join(map(str, labels))}.")
-    return matrix[
-        np.ix_([rows.index(name) for name in wanted], [labels.index(name) for name in wanted])
-    ], names or labels
+    places = np.ix_([rows.index(name) for name in wanted], [labels.index(name) for name in wanted])
+    return matrix[places], names or labels
 
 
 def _spellings(name: str) -> list[str]:
     """Return short forms of a name such as C(arm)[T.new]: arm[T.new], arm[new], armnew and new."""
-    if name in ("const", "Intercept", "(Intercept)"):
-        return ["const", "Intercept", "(Intercept)"]
+    if name in INTERCEPTS:
+        return list(INTERCEPTS)
 
     def spelled(part: str, form: str) -> str:
         found = _CODED_LEVEL.fullmatch(part)
         return form.format(found[1] or found[2], found[3]) if found else part
 
     # lifelines puts the parameter of the distribution, such as lambda_, before each coefficient.
-    parts = re.split(r":(?![^\[(]*[\])])", name)
+    parts = JOINT.split(name)
     variants = [parts, *[parts[1:]] * (len(parts) > 1 and parts[0].endswith("_"))]
     forms = "{0}[T.{1}]", "{0}[{1}]", "{0}{1}", "{1}"
     found = [":".join(spelled(part, form) for part in own) for own in variants for form in forms]
