@@ -8,6 +8,6 @@
 
 The result is a `reading.Reading`. A table has two outcomes: it gives the data of the clean table, with notes on what
 was left out, or it stops with a message that names the cell or column and the option that settles it. Messages spell
-options as Python does, and the command line turns them into flags. `signs` and `events` hold what
-names and entries say about a column. Text and spreadsheets are read without importing JAX, so a fault comes at once.
+options as Python does, and the command line turns them into flags. `signs` holds what names and entries say about
+a column. Text and spreadsheets are read without importing JAX, so a fault comes at once.
 """

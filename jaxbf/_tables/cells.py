@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -72,10 +72,10 @@ class Column:
         """Return the error that names the cell at this index and says what is wrong with it."""
         return InputError(f"Row {self.rows[index]}, column {self.name!r}: {as_label(self.cells[index])[:40]!r} {what}")
 
-    def refuse(self, faulty: np.ndarray, what: str) -> None:
-        """Raise that error for the first of the cells that are marked as faulty, if there is one."""
-        if faulty.any():
-            raise self.fault(int(faulty.argmax()), what)
+    def refuse(self, faulty: Any, what: str, among: np.ndarray | None = None) -> None:
+        """Raise that error for the first of the cells, or of those ``among`` them, that are marked as faulty."""
+        for index in np.flatnonzero(faulty) if among is None else among[faulty[among]]:
+            raise self.fault(index, what)
 
     def has_word(self, pattern: str) -> bool:
         """Return whether a word of the name matches. A capital may start a word, as in logOR, or not, as in aOR."""
@@ -199,6 +199,15 @@ def is_number(cell: Cell) -> bool:
 def has_plus_sign(cell: Cell) -> bool:
     """Return whether the cell is a right-censored time such as "12+", for a unit that was still running at 12."""
     return isinstance(cell, str) and cell.endswith("+") and is_number(cell[:-1].rstrip())
+
+
+def without_plus_signs(column: Column) -> tuple[Column, np.ndarray]:
+    """Return the column with 12 in place of "12+", and which cells had such a sign."""
+    if str not in column.kinds or column.value_labels or "+" not in "".join(column.texts):
+        return column, np.zeros(len(column.cells), bool)
+    marked = np.fromiter(map(has_plus_sign, column.cells), bool, len(column.cells))
+    cells = [str(cell)[:-1].rstrip() if mark else cell for cell, mark in zip(column.cells, marked, strict=True)]
+    return replace(column, cells=cells, source=None) if marked.any() else column, marked
 
 
 def _are_lifetimes(cells: Sequence[Cell]) -> bool:

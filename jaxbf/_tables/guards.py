@@ -9,9 +9,8 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
 from jaxbf._tables.cells import RIGHT_ONLY, Column, words
-from jaxbf._tables.options import ROLES
 from jaxbf._tables.reading import Doubt
-from jaxbf._tables.table import Table
+from jaxbf._tables.table import Table, chosen_names
 from jaxbf._tables.totals import GroupCells
 
 CROSSTAB_ROWS = 500
@@ -68,9 +67,8 @@ def check(table: Table, use: Use) -> tuple[Doubt, ...]:
 def _refuse_hidden(table: Table, use: Use) -> None:
     """Raise an error if a hidden column was read although the user did not name it."""
     options = table.options
-    named = [*filter(None, (getattr(options, role) for role in ROLES)), *(options.columns or ())]
     for column in table.columns if options.hidden is None and options.formula is None else ():
-        if column.hidden and column.name and column not in (*use.unused, *map(table.column, named)):
+        if column.hidden and column.name and column not in (*use.unused, *map(table.column, chosen_names(options))):
             raise InputError(
                 f'Column {column.name!r} is hidden. Pass hidden="skip" to leave it out, or hidden="include".'
             )
@@ -78,9 +76,9 @@ def _refuse_hidden(table: Table, use: Use) -> None:
 
 def _refuse_codes(table: Table, series: Sequence[GroupCells]) -> None:
     """Raise an error for a value such as 999 that may stand for a missing one, unless the user has named the codes."""
-    codes = signs.missing_codes([one.values[one.places] for one in series]) if table.options.missing is None else ()
+    codes = signs.missing_codes([one.numbers for one in series]) if table.options.missing is None else ()
     for one in series if codes else ():
-        if (found := np.isin(one.values[one.places], np.array(codes, one.values.dtype))).any():
+        if (found := np.isin(one.numbers, np.array(codes, one.values.dtype))).any():
             raise one.column.fault(
                 int(one.places[found].min()),
                 "lies far from the other values, and may be a code for a missing one. If so, name it with missing= and "
@@ -97,7 +95,7 @@ def _refuse_frequencies(table: Table, use: Use, column: Column) -> None:
     # Beside censored lifetimes, one row often stands for all the units that were still working.
     is_units = use.has_events and bool(re.fullmatch(_UNITS, " ".join(words(column.name))))
     name = "count" if is_units or (use.has_events and signs.is_count_name(column.name)) else column.name
-    if signs.are_frequencies(name, numbers, [one.values[one.places] for one in use.response]):
+    if signs.are_frequencies(name, numbers, [one.numbers for one in use.response]):
         raise InputError(
             f"Column {column.name!r} may count how often each row occurred. If so, name it with count=; if not, pass "
             "ignore_counts=True."
@@ -109,7 +107,7 @@ def _censoring(table: Table, use: Use, column: Column) -> Iterator[Doubt]:
     if options.ignore_censoring or use.has_events or options.exposure or options.trials or not column.levels:
         return
     places = np.concatenate([one.places for one in use.response])
-    y, found = response.values[places], signs.censoring(column.name, column.levels)
+    y, found = response.values[places], signs.censoring(column)
     # An outcome that is 0 or 1 is no lifetime.
     if np.isin(y[~np.isnan(y)], (0, 1)).all():
         return
@@ -184,11 +182,8 @@ def _counts_to_test(table: Table, use: Use, values: list[Column]) -> Iterator[Do
     for column in (*use.unused, *table.index):
         size = len(set(column.texts))
         is_crossed = len(set(zip(groups, column.texts, strict=False))) == rows == size * len(set(groups))
-        if (
-            is_crossed
-            and 2 <= size <= 6
-            and (not column.is_numeric or (size == 2 and not signs.is_index_name(column.name)))
-        ):
+        may_be_outcome = not column.is_numeric or (size == 2 and not signs.is_index_name(column.name))
+        if is_crossed and 2 <= size <= 6 and may_be_outcome:
             yield Doubt(
                 "counts",
                 f"The counts may be a crosstab, with one cell for each group and each entry of {column.name!r}. To "

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Cell, Column, as_label, decimal_mark, is_missing, is_number, label_of, numbers
-from jaxbf._tables.options import MAX_CELLS, Options
+from jaxbf._tables.options import MAX_CELLS, ROLES, Options
 
 # Markup, colour codes, and punctuation at either end. Signs stay, since A+ and A- or 5 and -5 are different labels.
 _STRAY_MARKS = re.compile(r"</?[a-z]+>|&nbsp;|\x1b\[[\d;]*m|^[*_\"`]+|[*_\"`.,;:!?]+$")
@@ -116,8 +116,7 @@ class Table:
                 "Name a column that holds that, or rename this one if it does."
             )
         found = self.numbers([column])[0].astype(float)
-        if (faulty := found[used] <= 0).any():
-            raise column.fault(used[faulty.argmax()], "is no exposure. Give a positive number, and not its log.")
+        column.refuse(found <= 0, "is no exposure. Give a positive number, and not its log.", used)
         return found
 
     def labels(self, column: Column) -> tuple[list[str], np.ndarray]:
@@ -202,6 +201,11 @@ def _is_slip(text: str, meant: str) -> bool:
 def only(columns: Sequence[Column], test: Callable[[Column], object] | None = None) -> Column | None:
     """Return the column that passes the test, or None if none or several do."""
     return found[0] if len(found := list(filter(test, columns))) == 1 else None
+
+
+def chosen_names(options: Options) -> list[str]:
+    """Return the names of all the columns to which the user gave a role."""
+    return [name for name in (*(getattr(options, role) for role in ROLES), *(options.columns or ())) if name]
 
 
 def listed(columns: Sequence[Column]) -> str:

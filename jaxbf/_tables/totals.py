@@ -39,29 +39,31 @@ class GroupCells(NamedTuple):
     values: np.ndarray
     places: np.ndarray
 
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.values[self.places]
+
+    def without(self, places: Sequence[int]) -> "GroupCells":
+        return self._replace(places=self.places[~np.isin(self.places, places)])
+
 
 def without_totals(table: Table, series: list[GroupCells], others: list[Column]) -> list[GroupCells]:
     """Return each series without its totals, means and other rows that sum it up. ``others`` may label the rows."""
-    options = table.options
-    found: dict[Column, list[int]] = {one.column: [] for one in series}
-    if options.totals == "keep" or not series:
+    if (options := table.options).totals == "keep" or not series:
         return series
-    for column, places in found.items():
-        if Aggregate in column.kinds:
-            places += [at for at, cell in enumerate(column.cells) if isinstance(cell, Aggregate)]
-    labelled = _labelled(series, others, found, options)
-    for places in found.values():
-        places += labelled
-    while closing := _closing(series, others, found, options):
-        for places in found.values():
-            places += closing
-    rest = [one._replace(places=one.places[~np.isin(one.places, found[one.column])]) for one in series]
-    for column, place in _unlabelled(rest, options):
+    found = {one.column: list[int]() for one in series}
+    for column in (column for column in found if Aggregate in column.kinds):
+        found[column] += [at for at, cell in enumerate(column.cells) if isinstance(cell, Aggregate)]
+    whole_rows = _labelled(series, others, options)
+    while closing := _closing(series, others, [*whole_rows, *itertools.chain(*found.values())], options):
+        whole_rows += closing
+    found = {column: places + whole_rows for column, places in found.items()}
+    for column, place in _unlabelled([one.without(found[one.column]) for one in series], options):
         found[column].append(place)
     if rows := sorted({column.rows[at] for column, places in found.items() for at in places}):
         shown = ", ".join(map(str, rows[:12])) + ", …" * (len(rows) > 12)
         table.notes.append(f"Left out as totals, averages or other summary statistics: row(s) {shown}.")
-    return [one._replace(places=one.places[~np.isin(one.places, found[one.column])]) for one in series]
+    return [one.without(found[one.column]) for one in series]
 
 
 def names_a_statistic(text: str) -> bool:
@@ -114,9 +116,7 @@ def _candidates(column: Column) -> Iterator[tuple[int, str]]:
         yield at, "odd"
 
 
-def _labelled(
-    series: list[GroupCells], others: list[Column], formulas: dict[Column, list[int]], options: Options
-) -> list[int]:
+def _labelled(series: list[GroupCells], others: list[Column], options: Options) -> list[int]:
     """Return the rows that their labels and their values show to be summaries. Raise an error for a doubtful one."""
     columns = {one.column: one.values for one in series}
     dropped: list[int] = []
@@ -130,7 +130,7 @@ def _labelled(
             continue
         is_data = np.ones(len(label.cells), dtype=bool)
         is_data[[*kinds, *dropped]] = False
-        agreed = {at: _agreement(at, columns, series, is_data, formulas) for at in kinds}
+        agreed = {at: _agreement(at, columns, series, is_data) for at in kinds}
         for at in sorted(set(kinds) - set(dropped)):
             kind, text = kinds[at], label.texts[at]
             alike = [other for other in kinds if label.texts[other] == text]
@@ -163,20 +163,14 @@ def _labelled(
     return dropped
 
 
-def _agreement(
-    at: int,
-    columns: dict[Column, np.ndarray],
-    series: list[GroupCells],
-    is_data: np.ndarray,
-    formulas: dict[Column, list[int]],
-) -> set[str]:
+def _agreement(at: int, columns: dict[Column, np.ndarray], series: list[GroupCells], is_data: np.ndarray) -> set[str]:
     """Return the statistics (of its column, the block above or a group) that every value in this row could be."""
     above = np.flatnonzero(is_data[:at])
     gaps = np.flatnonzero(np.diff(above) > 1)
     block = above[gaps[-1] + 1 :] if len(gaps) else above
     found = []
     for column, values in columns.items():
-        if at in formulas[column]:
+        if isinstance(column.cells[at], Aggregate):
             found.append({"formula"})
         elif not np.isnan(values[at]):
             groups = [one.places[is_data[one.places]] for one in series[:50] if one.column is column]
@@ -186,21 +180,19 @@ def _agreement(
     return set.intersection(*found) if found else set()
 
 
-def _closing(
-    series: list[GroupCells], others: list[Column], dropped: dict[Column, list[int]], options: Options
-) -> list[int]:
+def _closing(series: list[GroupCells], others: list[Column], dropped: list[int], options: Options) -> list[int]:
     """Return the last rows if their values are statistics of those above, whatever their labels say.
 
     The agreement must be too close for chance. That is one clue, and a label unlike the others is the second.
     """
     columns = {one.column: one.values for one in series}
     is_left = np.logical_or.reduce([~np.isnan(values) for values in columns.values()])
-    is_left[[at for places in dropped.values() for at in places]] = False
+    is_left[dropped] = False
     rows = np.flatnonzero(is_left)
     for length in range(1, min(_CLOSING_ROWS, len(rows) - 4) + 1):
         tail, is_data = rows[-length:].tolist(), is_left.copy()
         is_data[tail] = False
-        agreed = list(itertools.takewhile(bool, (_agreement(at, columns, series, is_data, dropped) for at in tail)))
+        agreed = list(itertools.takewhile(bool, (_agreement(at, columns, series, is_data) for at in tail)))
         # An ordinary row above the statistics often equals the least or the greatest value.
         if len(agreed) < length or not agreed[0] - {"min", "max"}:
             continue
@@ -252,11 +244,11 @@ def _unlabelled(series: list[GroupCells], options: Options) -> list[tuple[Column
 
     Chance can do that too, so they are dropped only if the user asks.
     """
-    series = [one._replace(places=one.places[~np.isnan(one.values[one.places])]) for one in series[:500]]
+    series = [one._replace(places=one.places[~np.isnan(one.numbers)]) for one in series[:500]]
     series = [one for one in series if len(one.places) > 3]
     suspects, means = [], []
     for one in series:
-        values = one.values[one.places]
+        values = one.numbers
         for length in range(min(4, len(values) - 3), 0, -1):
             data, tail = values[:-length], values[-length:]
             if not (found := [_statistics(tail[0], data)])[0]:

@@ -18,8 +18,8 @@ from jaxbf._observations import Censored, Counts, Rows, Trials
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Arranged, Model
 from jaxbf._tables.cells import as_label
-from jaxbf._tables.events import success_label
 from jaxbf._tables.reading import Reading
+from jaxbf._tables.signs import success_label
 from jaxbf._tables.table import rows_by_code
 
 _COLLINEAR = 1e-10

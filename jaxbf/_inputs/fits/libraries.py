@@ -12,7 +12,7 @@ from jaxbf._errors import InputError
 from jaxbf._inputs.design.effect_coding import terms_within
 from jaxbf._inputs.fits.summary import INTERCEPTS, JOINT, FitSummary
 from jaxbf._protocol.mathematics import Term
-from jaxbf._tables.events import success_label
+from jaxbf._tables.signs import success_label
 
 _PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
 # At a maximum, one more step of Newton's method hardly moves the linear predictor. Under separation it moves it by

@@ -7,25 +7,22 @@ from collections.abc import Collection, Iterable
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Cell, Column, as_label, has_plus_sign, is_missing, is_nearly_number, is_number, words
 from jaxbf._tables.files.text import Row
-from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, ROLES, Options
+from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, Options
 from jaxbf._tables.signs import is_label_name, is_subject_name, is_value_name
+from jaxbf._tables.table import Table, chosen_names
 
 _SAMPLED_ROWS = 2000
 
 
-def find_columns(
+def find_table(
     rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None = None, hidden: Collection[int] = ()
-) -> tuple[list[Column], bool]:
-    """Return the columns that hold anything, and whether a header named them."""
+) -> Table:
+    """Return the columns that hold anything, with their names if a header gives them."""
     filled = _filled(rows, notes)
-    named = [getattr(options, role) for role in ROLES]
-    wanted = {name.casefold() for name in (*named, *(options.columns or ())) if name}
-    start, header = _locate(filled, options.header)
-    top = start - (header is not None)
-    if header:
-        top, start = _header_rows(filled, top, wanted)
-        header = filled[top][1]
-    title, body = filled[:top], filled[start:]
+    wanted = {name.casefold() for name in chosen_names(options)}
+    start, has_header = _locate(filled, options.header)
+    top, start = _header_rows(filled, start - 1, wanted) if has_header else (start, start)
+    title, header, body = filled[:top], filled[top][1] if has_header else [], filled[start:]
     if title:
         notes.append(
             f"Skipped above the table: {'; '.join(f'row {number} ({_shown(cells)})' for number, cells in title[:5])}."
@@ -40,35 +37,30 @@ def find_columns(
         body = [row for row in body if row[0] not in skipped]
     if not body:
         raise InputError("The file has a header, but no rows of data.")
-    if header and has_row_names(header, body, delimiter):
+    if header and _has_row_names(header, body, delimiter):
         header = ["", *header]
         notes.append("The header is one name short, so the first column holds row names, as R writes them.")
     elif header:
-        header, body = without_side_notes(header, body, wanted, notes)
+        header, body = _without_side_notes(header, body, wanted, notes)
     for number, cells in body if header else ():
-        if len(cells) > len(header or ()):
+        if len(cells) > len(header):
             raise InputError(
                 f"Row {number} ({_shown(cells)}) has more cells than the header has names. Name every column, "
                 "and quote any number or label that holds the delimiter."
             )
     numbers = [number for number, _ in body]
     names = header or [""] * max(len(cells) for _, cells in body)
-    columns = [
-        Column(
-            as_label(name) or f"column {at + 1}",
-            [cells[at] if at < len(cells) else "" for _, cells in body],
-            numbers,
-            hidden=at in hidden,
-        )
-        for at, name in enumerate(names)
-    ]
-    return columns, header is not None
+    columns = []
+    for at, name in enumerate(names):
+        own = [cells[at] if at < len(cells) else "" for _, cells in body]
+        columns.append(Column(as_label(name) or f"column {at + 1}", own, numbers, hidden=at in hidden))
+    return Table(columns, options, notes, delimiter, has_header)
 
 
 def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
     """Return the row of names and the first row of data, given one row of the header."""
     end = at + 1
-    while end < min(len(rows) - 1, at + 3) and is_subheader(rows[end][1], rows[end - 1][1]):
+    while end < min(len(rows) - 1, at + 3) and _is_subheader(rows[end][1], rows[end - 1][1]):
         end += 1
 
     def has_wanted(cells: list[Cell]) -> bool:
@@ -76,7 +68,7 @@ def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
 
     top = at
     while top and rows[top - 1][0] + 3 > rows[top][0] and _count(rows[top - 1][1]) >= _count(rows[top][1]):
-        if has_wanted(rows[top][1]) or not is_subheader(rows[top][1], rows[top - 1][1]):
+        if has_wanted(rows[top][1]) or not _is_subheader(rows[top][1], rows[top - 1][1]):
             break
         top -= 1
     if not has_wanted(rows[top][1]):
@@ -113,8 +105,8 @@ def _is_comment(cells: list[Cell]) -> bool:
     return isinstance(cells[0], str) and cells[0][:2] == "# " and not any(map(is_number, cells[1:]))
 
 
-def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] | None]:
-    """Return the row at which the data start, and the header if there is one."""
+def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, bool]:
+    """Return the row at which the data start, and whether the row above it is a header."""
     table = [cells for _, cells in rows[:_SAMPLED_ROWS]]
     start = next((at for at, cells in enumerate(table) if any(map(is_number, cells))), None)
     if start is None and len(table) == 1:
@@ -125,23 +117,22 @@ def _locate(rows: list[Row], has_header: bool | None) -> tuple[int, list[Cell] |
         start = next((at for at in range(first, len(table)) if any(map(is_nearly_number, table[at]))), first + 1)
     width = max(_count(cells) for cells in table[start:])
     if has_header is False:
-        return next((at for at in range(start) if _count(table[at]) > 1 or width == 1), start), None
+        return next((at for at in range(start) if _count(table[at]) > 1 or width == 1), start), False
 
     # A row with a faulty value has no number either, and must not pass for the header.
     while start and _is_faulty_data(table, start - 1, width):
         start -= 1
     candidates = [at for at in range(start) if _count(table[at]) > 1 or width == 1 or (len(table[at]) == width == 2)]
     if candidates:
-        at = max(reversed(candidates), key=lambda at: min(_count(table[at]), width))
-        return at + 1, table[at]
+        return max(reversed(candidates), key=lambda at: min(_count(table[at]), width)) + 1, True
     if has_header or _names_above_numbers(table[start], table[start + 1 :]) or _names_labels(table[start:]):
-        return start + 1, table[start]
+        return start + 1, True
     if _could_be_numeric_names(table[start], table[start + 1 :]):
         raise InputError(
             f"Row {rows[start][0]} ({_shown(table[start])}) could be numeric labels or data. "
             "Pass header=True or header=False."
         )
-    return start, None
+    return start, False
 
 
 def _count(cells: list[Cell]) -> int:
@@ -227,7 +218,7 @@ _UNIT = (
 _UNITS = re.compile(rf"\(.*\)|\[.*\]|\{{.*\}}|-|(in )?({_UNIT})( ?/ ?({_UNIT}))?", re.I)
 
 
-def is_subheader(cells: list[Cell], above: list[Cell]) -> bool:
+def _is_subheader(cells: list[Cell], above: list[Cell]) -> bool:
     """Return whether a row holds units, or a survey's questions, for the names above it."""
     texts = [as_label(cell) for cell in cells if cell != ""]
     if any(map(is_number, texts)) or all(map(is_missing, texts)):
@@ -242,7 +233,7 @@ def is_subheader(cells: list[Cell], above: list[Cell]) -> bool:
     return len(set(texts)) == 1 < len(texts) or (len(texts) == len(cells) and (restates or asks))
 
 
-def has_row_names(header: list[Cell], body: list[Row], delimiter: str | None) -> bool:
+def _has_row_names(header: list[Cell], body: list[Row], delimiter: str | None) -> bool:
     """Return whether every row starts with a name of its own, for which the header has no place."""
     if delimiter is None or len(body) < 3 or header[0] == "" or any(len(cells) != len(header) + 1 for _, cells in body):
         return False
@@ -256,7 +247,7 @@ def has_row_names(header: list[Cell], body: list[Row], delimiter: str | None) ->
     return len(set(names)) == len(names) and not any(map(is_number, names))
 
 
-def without_side_notes(
+def _without_side_notes(
     header: list[Cell], body: list[Row], wanted: set[str], notes: list[str]
 ) -> tuple[list[Cell], list[Row]]:
     """Return the header and the rows without the notes that stand beyond an empty column or past the last name."""

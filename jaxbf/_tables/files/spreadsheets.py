@@ -12,7 +12,6 @@ from xml.etree import ElementTree
 
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Aggregate, Cell, Merged, Uncalculated, as_duration, as_label, is_number
-from jaxbf._tables.files.formats import library
 from jaxbf._tables.files.text import Row
 from jaxbf._tables.options import MAX_COLUMNS, Options, check_size
 
@@ -75,6 +74,14 @@ def sums_up(formula: str, row: int, column: int, above: Iterable[Cell] = ()) -> 
     )
 
 
+def _as_cell(value: Any) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, timedelta):
+        return as_duration(value.total_seconds())
+    return "" if value is None else str(value).strip()
+
+
 def _place(letters: str) -> int:
     return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
 
@@ -131,10 +138,10 @@ def xlsx_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
     defined = {**page.parent.defined_names, **page.defined_names}
     ranges, calculated = {key.casefold(): str(one.attr_text) for key, one in defined.items()}, []
     for number, row in enumerate(written[name].iter_rows(), start=1):
-        cells = [_xlsx_cell(cell.value) for cell in row]
+        cells = [_as_cell(cell.value) for cell in row]
         for place in (place for place, cell in enumerate(row) if cell.data_type == "f" and number > options.skip):
             stored = page.cell(number, place + 1)
-            cells[place] = value = _xlsx_cell(stored.value)
+            cells[place] = value = _as_cell(stored.value)
             formula = _spelled_out(str(getattr(row[place].value, "text", row[place].value)), name, ranges)
             top = itertools.islice(sheet.rows.values(), _ROWS_WITH_NAMES)
             if sums_up(formula, number, place, (above[place] for above in top if place < len(above))):
@@ -168,19 +175,12 @@ def _spelled_out(formula: str, sheet: str, ranges: dict[str, str]) -> str:
     return re.sub(rf"(?<![\w'])'?{re.escape(sheet)}'?!", "", formula) if "!" in formula else formula
 
 
-def _xlsx_cell(value: Any) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, timedelta):
-        return as_duration(value.total_seconds())
-    return "" if value is None else str(value).strip()
-
-
 # From an .xls file to a sheet. The library gives the results of formulas, but not their text.
 
 
 def xls_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
-    xlrd = library("xlrd", ".xls")
+    import xlrd
+
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
     filled = [page.name for page in book.sheets() if any(cell.value != "" for row in page.get_rows() for cell in row)]
     page = book.sheet_by_name(choose_sheet(filled, book.sheet_names(), options, notes))
@@ -191,9 +191,7 @@ def xls_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
             return str(xlrd.xldate_as_datetime(cell.value, book.datemode))
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return str(bool(cell.value))
-        return float(cell.value) if cell.ctype == xlrd.XL_CELL_NUMBER else str(cell.value).strip()
+        return _as_cell(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
 
     sheet = Sheet(
         hidden_rows={at + 1 for at, row in page.rowinfo_map.items() if row.hidden},

@@ -15,6 +15,7 @@ Row = tuple[int, list[Cell]]
 # The detector is given only these. Among all that it knows, it takes some files of plain digits for Chinese.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "cp1251"]
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_MARKS: dict[str | None, str] = {"\\t": "\t"} | {name: mark for mark, name in _NAMES.items()}
 _SAMPLED_LINES = 400
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
 
@@ -24,9 +25,7 @@ def text_rows(content: bytes, options: Options, notes: list[str]) -> tuple[Itera
     text, encoding = _decode(content, options.encoding)
     lines = io.StringIO(_INVISIBLE.sub("", text), newline=None).readlines()
     lines[: options.skip] = ["\n"] * min(options.skip, len(lines))
-    delimiter = {"\\t": "\t", **{name: mark for mark, name in _NAMES.items()}}.get(
-        options.delimiter or "", options.delimiter
-    )
+    delimiter = _MARKS.get(options.delimiter, options.delimiter)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.I)):
         lines[0], delimiter = "\n", delimiter or declared[1]
     if delimiter is None:
@@ -114,14 +113,10 @@ def _find_delimiter(lines: list[str], options: Options) -> str | None:
     if even and (len(above) == len(body[0]) if above else is_number(body[0][-1])):
         return " "
     # R's write.table gives the column of row names no name.
-    if (
-        even
-        and above
-        and len(above) == len(body[0]) - 1
-        and (lines[-1].startswith('"') or [row[0] for row in body] == [str(at + 1) for at in range(len(body))])
-        and any(map(is_number, body[0][1:]))
-    ):
-        return " "
+    if even and above and len(above) == len(body[0]) - 1 and any(map(is_number, body[0][1:])):
+        is_numbered = [row[0] for row in body] == [str(at + 1) for at in range(len(body))]
+        if is_numbered or lines[-1].startswith('"'):
+            return " "
     if found or (body and len(body[0]) == 1):
         return None
     # No number stands apart, as in a table of labels. Its delimiter is in nearly every line below any title.

@@ -8,9 +8,9 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
 from jaxbf._tables.cells import Column, is_missing, is_nearly_number, label_of, words
-from jaxbf._tables.events import success_label
 from jaxbf._tables.guards import Use
 from jaxbf._tables.reading import Reading
+from jaxbf._tables.signs import success_label
 from jaxbf._tables.table import Table, listed, rows_by_code
 from jaxbf._tables.totals import GroupCells, is_total_name, without_margins
 
@@ -119,7 +119,7 @@ def _from_labels(
         is_known &= ~blank
     (rows,) = np.nonzero(is_known)
     present = sorted((categories[at] for at in np.unique(codes[rows])), key=lambda x: (len(x) * outcome.is_numeric, x))
-    used, question = success_first(present, options.event_value, f"column {outcome.name!r}", True)
+    used, question = _success_first(present, options.event_value, f"column {outcome.name!r}", True)
     if len(used) == 1:
         raise InputError(f"Column {outcome.name!r} holds only {used[0]!r}. Name the success with event_value=.")
     place = np.array([used.index(name) if name in used else len(used) - 1 for name in categories])[codes]
@@ -136,12 +136,12 @@ def _from_labels(
     places = {name: np.asarray(outcome.rows)[own] for name, own in members.items()}
     # The guards see a coded outcome as it stands, since 999 is no outcome either.
     values = np.where(np.isnan(outcome.approximate), codes, outcome.approximate)
-    unused = [c for c in others if c not in (outcome, labels) and not signs.censoring(c.name, c.levels)]
+    unused = [c for c in others if c not in (outcome, labels) and not signs.censoring(c)]
     use = Use([GroupCells(outcome, values, own) for own in members.values()], unused)
     return replace(found, arrays={name: place[own] for name, own in members.items()}, rows=places), use
 
 
-def success_first(
+def _success_first(
     outcomes: list[str], named: list[object] | None, place: str, are_labels: bool
 ) -> tuple[tuple[str, ...], str | None]:
     """Return the outcomes with the success first, and a question if nothing says which of two that is.
@@ -194,7 +194,7 @@ def _from_crosstab(table: Table, rest: list[Column], labels: Column | None, name
     if labels and (blank := [at for at, name in enumerate(labels.texts) if is_missing(name) and name in groups]):
         table.refuse_missing(labels, np.array(blank), "is a missing label")
         counts, groups = counts[[not is_missing(name) for name in groups]], [x for x in groups if not is_missing(x)]
-    used, question = success_first(outcomes, options.event_value, "the table", False)
+    used, question = _success_first(outcomes, options.event_value, "the table", False)
     # The user who lists the columns, or gives them no names, says by their order which is the success.
     if not options.event_value and (is_chosen or trials or not table.has_header):
         used, question = tuple(outcomes), None

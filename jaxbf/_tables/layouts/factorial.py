@@ -1,6 +1,7 @@
 """Tables for a factorial analysis of variance. A wide one is first made long."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxbf._formula import Formula, read_formula
 from jaxbf._tables import signs
 from jaxbf._tables.cells import Column, is_missing
 from jaxbf._tables.guards import Use
-from jaxbf._tables.layouts.formula import read_variables, spelled_as_in_formula
+from jaxbf._tables.layouts.formula import formula_columns, spelled_as_in_formula
 from jaxbf._tables.layouts.matched import in_wide_form
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table, listed
@@ -44,25 +45,15 @@ def read_factorial(table: Table) -> tuple[Reading, Use]:
     coded = [column.name for column in bare if _is_coded_factor(column, formula, subjects)]
     if coded:
         table.notes.append(f"The numbers in {', '.join(coded)} were taken as levels; for a slope write I({coded[0]}).")
-    # Only the roles of the columns matter here, so they are read by a formula without the crossing.
-    plain = [f"`{name}`" for name in formula.columns if name in {c.name for c in bare} - set(coded)]
-    labelled = [f"C(`{name}`)" for name in (*factors, *coded, *([subjects.name] if subjects else ()))]
-    computed = [f"I(`{name}`)" for one in formula.variables[1:] if one.compute for name in one.columns]
-    unknown = [f"`{name}`" for name in absent if not is_wide and name not in formula.response.columns]
-    predictors = " + ".join([*plain, *labelled, *computed, *unknown]) or "1"
-    text = f"{str(options.formula).partition('~')[0]} ~ {predictors}"
-    reading, use = read_variables(
-        replace(table, options=replace(options, formula=text, subject=None, columns=None, layout=None))
-    )
+    extra = {"subject": subjects.name} if subjects else {}
+    reading, use = formula_columns(table, formula, [*factors, *coded, *extra.values()])
+    reading = replace(reading, form="factorial", _extra=extra)
     if not is_wide:
-        extra = {"subject": subjects.name} if subjects else {}
-        return replace(reading, form="factorial", _extra=extra), use
+        return reading, use
     # The columns keep the table's order, which may be that of the factors' levels.
     order = [name for name in dict.fromkeys(table.column(absent[1]).labels) if name in reading._levels[absent[1]]]
     levels = reading._levels | dict.fromkeys(absent[1:], order)
-    return replace(
-        reading, form="factorial", _extra={"subject": subject}, _levels=levels, _factors=tuple(absent[1:])
-    ), use
+    return replace(reading, _levels=levels, _factors=tuple(absent[1:])), use
 
 
 def _is_coded_factor(column: Column, formula: Formula, subjects: Column | None) -> bool:
@@ -106,12 +97,10 @@ def _made_long(table: Table, formula: Formula, absent: list[str]) -> Table:
     table.notes.append(f"Wide form: {response} is measured in {listed(measured)}.")
     rows, times = list(measured[0].rows) * len(measured), len(measured)
     subjects = [column for column in table.columns if column.name == options.subject]
-    if subjects and len(set(given := [x for x in subjects[0].labels if not is_missing(x)])) < len(given):
-        twice = next(
-            at for at, label in enumerate(subjects[0].labels) if label in subjects[0].labels[:at] and label in given
-        )
-        raise subjects[0].fault(
-            twice,
+    for column in subjects:
+        uses = Counter(column.labels)
+        column.refuse(
+            [uses[label] > 1 and not is_missing(label) for label in column.labels],
             "stands twice, and a wide table has a row for each subject. If the labels start again in each group, give "
             "every subject a label of its own.",
         )

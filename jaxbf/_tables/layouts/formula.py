@@ -10,7 +10,6 @@ from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
 from jaxbf._tables import signs
 from jaxbf._tables.cells import Column, is_missing, is_nearly_number, is_number, label_of, words
-from jaxbf._tables.events import read_events
 from jaxbf._tables.guards import Use
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table, require_plain_role, rows_by_code
@@ -27,33 +26,42 @@ _QUANTITY = re.compile(
     r"(?:[A-Z]{3} |[A-Z]{0,2}[^\w\s#.,]+ ?)?(?P<number>[.,]?\d(?:[\d.,' ]*\d)?)(?!(?:st|nd|rd|th)\b)(?:\D{1,12}[23]?)?"
 )
 _MOST_LEVELS = 500
+_BESIDE_RESPONSE = "event", "exposure", "trials"
 
 
 def read_variables(table: Table) -> tuple[Reading, Use]:
-    """Return the columns that the formula names, each as an array of numbers or of labels.
-
-    A row with a missing entry is refused or left out.
-    """
-    table = spelled_as_in_formula(table)
-    options, columns = table.options, [column for column in table.columns if column.name]
+    """Return the columns that the formula of a regression names."""
+    table, options = spelled_as_in_formula(table), table.options
     if options.paired:
         # Leaving the option out would give an invalid analysis, so the message names a valid one.
         raise InputError(
             "paired= does not go with a formula. Use FactorialAnova with a subject, or the differences as the response."
         )
     options.refuse_all_but(("count", "event", "exposure", "trials", "event_value"), "a formula")
-    counts, extra = table.named("count").get("count"), table.named("event", "exposure", "trials")
+    extra = table.named(*_BESIDE_RESPONSE)
     if len(extra) > 1 or options.layout:
         raise InputError(f"{'= and '.join([*extra, *['layout'] * bool(options.layout)])}= do not go with one formula.")
-    formula = read_formula(options.formula, tuple(c.name for c in columns if c not in (counts, *extra.values())))
-    used = [_named(columns, name) for name in formula.columns]
+    taken = table.named("count", *extra).values()
+    others = tuple(column.name for column in table.columns if column.name and column not in taken)
+    return formula_columns(table, read_formula(options.formula, others))
+
+
+def formula_columns(table: Table, formula: Formula, factors: Sequence[str] = ()) -> tuple[Reading, Use]:
+    """Return the formula's columns, each as an array of numbers or of labels. The ``factors`` are read as labels.
+
+    A row with a missing entry is refused or left out.
+    """
+    options, columns = table.options, [column for column in table.columns if column.name]
+    counts, extra = table.named("count").get("count"), table.named(*_BESIDE_RESPONSE)
+    names = list(dict.fromkeys([*formula.columns, *factors]))
+    used = [_named(columns, name) for name in names]
     if (response := used[0]) in extra.values() or extra.get("event") in used:
         raise InputError(f"The column for {next(iter(extra))}= is also in the formula; remove it there.")
     names_success = bool(options.event_value or options.censored_value) and "event" not in extra
     is_binary = not formula.response.compute and not extra and (names_success or _has_two_labels(response))
     if names_success and not is_binary:
         raise InputError("event_value= names an entry of the event= column, or of a binary response; omit it.")
-    numeric = _numeric(formula, used, is_binary)
+    numeric = _numeric(formula, used, factors, is_binary)
     labelled = [column for column in used if column not in numeric]
     values = {column.name: numbers for column, numbers in zip(numeric, table.numbers(numeric), strict=True)}
     values |= {column.name: _labels(*table.labels(column)) for column in labelled}
@@ -62,10 +70,8 @@ def read_variables(table: Table) -> tuple[Reading, Use]:
     # The response is cut into groups, as it is without a formula, so that a row which sums up one group is seen too.
     groups = _cells(rows, [values[column.name] for column in labelled[:1]])
     series = [GroupCells(c, values[c.name], own) for c in numeric for own in (groups if c is response else [rows])]
-    is_data = np.ones(len(rows), bool)
-    for whole, kept in zip(
-        series, without_totals(table, series, [c for c in columns if c not in numeric]), strict=True
-    ):
+    is_data, others = np.ones(len(rows), bool), [column for column in columns if column not in numeric]
+    for whole, kept in zip(series, without_totals(table, series, others), strict=True):
         is_data[np.setdiff1d(whole.places, kept.places, assume_unique=True)] = False
     values |= {column.name: _beside_response(table, role, column, rows[is_data]) for role, column in extra.items()}
     complete = is_data.copy()
@@ -80,13 +86,11 @@ def read_variables(table: Table) -> tuple[Reading, Use]:
     if names_success:
         values[response.name] = _successes(table, response, values[response.name])
         labelled.remove(response)
-    values = {
-        name: own[rows] for name in (*formula.columns, *(c.name for c in extra.values())) for own in [values[name]]
-    }
+    values = {column.name: values[column.name][rows] for column in (*used, *extra.values())}
     levels = {column.name: _levels(column, values[column.name]) for column in labelled}
-    for column in (column for column in used[1:] if column.name in formula.bare_columns):
+    for column in (column for column in used[1:] if column.name in formula.bare_columns - set(factors)):
         _require_plain_role(column, levels.get(column.name), values[column.name])
-    table.note_choice(f"Columns used: {', '.join(map(repr, formula.columns))}.")
+    table.note_choice(f"Columns used: {', '.join(map(repr, names))}.")
     reading = Reading(
         "table",
         list(values),
@@ -109,13 +113,13 @@ def spelled_as_in_formula(table: Table) -> Table:
     return replace(table, columns=columns)
 
 
-def _numeric(formula: Formula, used: list[Column], is_binary: bool) -> list[Column]:
+def _numeric(formula: Formula, used: list[Column], factors: Sequence[str], is_binary: bool) -> list[Column]:
     """Return the columns that are read as numbers. The others are labels."""
     computed = (name for one in formula.variables if one.compute for name in one.columns)
     needed = {*formula.response.columns * (not is_binary), *computed}
-    factors = {one.name for one in formula.variables if one.is_factor} - formula.bare_columns
-    factors |= {used[0].name} if is_binary else set()
-    return [c for c in used if c.name in needed or not (c.name in factors or _holds_labels(c))]
+    labels = {one.name for one in formula.variables if one.is_factor} - formula.bare_columns
+    labels |= {*factors, *[used[0].name] * is_binary}
+    return [c for c in used if c.name in needed or not (c.name in labels or _holds_labels(c))]
 
 
 def _use(
@@ -187,7 +191,7 @@ def _has_two_labels(column: Column) -> bool:
 def _successes(table: Table, column: Column, labels: np.ndarray) -> np.ndarray:
     """Return 1 where the response has an entry that the user named as a success, and 0 elsewhere."""
     (places,) = np.nonzero(labels != "")
-    found = read_events(column, places, table.options, [], "failure")
+    found = signs.read_events(column, places, table.options, [], "failure")
     successes, failures = (", ".join(map(repr, dict.fromkeys(labels[places][found[places] == x]))) for x in (1, 0))
     table.notes.append(
         f"In column {column.name!r}, {successes} was taken as a success and {failures or 'nothing'} as a failure."
@@ -197,15 +201,12 @@ def _successes(table: Table, column: Column, labels: np.ndarray) -> np.ndarray:
 
 def _beside_response(table: Table, role: str, column: Column, places: np.ndarray) -> np.ndarray:
     """Return each row's event indicator, exposure or number of trials, or NaN where it is missing."""
-    if role != "trials":
-        return (
-            read_events(column, places, table.options, table.notes)
-            if role == "event"
-            else table.exposures(column, places)
-        )
+    if role == "event":
+        return signs.read_events(column, places, table.options, table.notes)
+    if role == "exposure":
+        return table.exposures(column, places)
     found = table.counts([column])[0].astype(float)
-    if (faulty := (found[places] <= 0) | (found[places] % 1 > 0)).any():
-        raise column.fault(places[faulty.argmax()], "is no number of trials. Give 1 or more, or remove the row.")
+    column.refuse((found <= 0) | (found % 1 > 0), "is no number of trials. Give 1 or more, or remove the row.", places)
     return found
 
 
@@ -256,10 +257,7 @@ def _levels(column: Column, labels: np.ndarray) -> list[str]:
     stated = {label: at for at, label in enumerate(dict.fromkeys(_stated_order(column)))}
 
     def rank(label: str) -> tuple[int, float, str]:
-        return (
-            stated.get(label, len(stated)),
-            float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf,
-            label,
-        )
+        number = float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf
+        return stated.get(label, len(stated)), number, label
 
     return sorted(set(labels), key=rank)

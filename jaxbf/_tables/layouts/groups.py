@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._tables import signs
-from jaxbf._tables.cells import Column, has_plus_sign, is_missing, is_nearly_number, label_of, words
-from jaxbf._tables.events import read_events, without_plus_signs
+from jaxbf._tables.cells import Column, has_plus_sign, is_missing, is_nearly_number, label_of, without_plus_signs, words
 from jaxbf._tables.guards import Use
 from jaxbf._tables.layouts.matched import matched_reading, named_subject, paired, with_matched_roles
 from jaxbf._tables.layouts.summaries import is_summary, read_summary, split_pairs, statistics_of, transposed
@@ -112,7 +111,7 @@ def _set_aside(table: Table, column: Column, has_values: bool) -> bool:
         if not column.name.startswith("column "):
             table.notes.append(f"Column {column.name!r} is empty, and was skipped.")
         return True
-    censoring = signs.censoring(column.name, column.levels) if len(table.filled) > 1 else None
+    censoring = signs.censoring(column) if len(table.filled) > 1 else None
     if censoring and options.event:
         table.notes.append(f"Column {column.name!r} was not used; events come from {options.event!r}.")
         return True
@@ -258,13 +257,11 @@ def read_groups(table: Table) -> tuple[Reading, Use]:
         )
     if layout.form == "summary":
         return read_summary(table, layout.values, layout.labels), Use()
-    bare = {column: without_plus_signs(column) for column in layout.values}
+    plain, plus_signs = zip(*map(without_plus_signs, layout.values), strict=True)
     others = [column for column in table.filled if column not in (*layout.values, subject)]
-    series = _series(table, layout, table.numbers([plain for plain, _ in bare.values()]), others)
+    series = _series(table, layout, table.numbers(list(plain)), others)
     # The coding of events is read from all the groups, before any are selected.
-    events = _events(
-        table, series, layout, {column: marked for column, (_, marked) in bare.items() if marked is not None}
-    )
+    events = _events(table, series, layout, plus_signs)
     series = {name: series[name] for name in table.selected(list(series))}
     use = Use(list(series.values()), layout.unused, [layout.labels] if layout.labels else (), (), bool(events))
     if events and (is_matched or is_paired):
@@ -295,7 +292,7 @@ def read_groups(table: Table) -> tuple[Reading, Use]:
     reading = Reading(
         layout.form,
         list(series),
-        {name: one.values[one.places] for name, one in series.items()},
+        {name: one.numbers for name, one in series.items()},
         {name: places[one.places] for name, one in series.items()},
         table.notes,
         {name: events[one.column][one.places] == 1 for name, one in series.items()} if events else None,
@@ -323,7 +320,7 @@ def _series(table: Table, layout: ColumnRoles, values: list[np.ndarray], others:
     if layout.labels:
         return _labelled(table, {name: one for name, one in series.items() if len(one.places)}, layout.labels)
     for name, one in series.items() if len(series) > 1 else ():
-        last = np.flatnonzero(~np.isnan(one.values[one.places])).max(initial=-1)
+        last = np.flatnonzero(~np.isnan(one.numbers)).max(initial=-1)
         series[name] = one._replace(places=one.places[: last + 1])
     return series
 
@@ -333,29 +330,27 @@ def _places(series: dict[str, GroupCells]) -> np.ndarray:
 
 
 def _events(
-    table: Table, series: dict[str, GroupCells], layout: ColumnRoles, plus_signs: dict[Column, np.ndarray]
+    table: Table, series: dict[str, GroupCells], layout: ColumnRoles, plus_signs: Sequence[np.ndarray]
 ) -> dict[Column, np.ndarray]:
     """Return, for each column of values, 1 for an event, 0 for a censored value, or NaN.
 
     It is empty if nothing marks them.
     """
-    options = table.options
-    for column, marked in plus_signs.items():
-        if options.ignore_censoring or options.exposure:
-            remedy = (
-                "A count must be exact, so give the number itself. If these are lifetimes, omit exposure=."
-                if options.exposure
-                else "To read it as one, omit ignore_censoring=True."
-            )
-            raise column.fault(int(marked.argmax()), f"is a censored value. {remedy}")
-    if plus_signs:
+    options, marks = table.options, dict(zip(layout.values, plus_signs, strict=True))
+    for column, marked in marks.items() if options.ignore_censoring or options.exposure else ():
+        remedy = (
+            "A count must be exact, so give the number itself. If these are lifetimes, omit exposure=."
+            if options.exposure
+            else "To read it as one, omit ignore_censoring=True."
+        )
+        column.refuse(marked, f"is a censored value. {remedy}")
+    if has_signs := np.any(plus_signs):
         table.notes.append("Values followed by + were taken as right-censored.")
     if "event" not in layout.auxiliary:
-        return {c: 1.0 - plus_signs.get(c, np.zeros(len(c.cells))) for c in layout.values} if plus_signs else {}
+        return {column: 1.0 - marked for column, marked in marks.items() if has_signs}
     column, flags = layout.values[0], layout.auxiliary["event"]
-    events = read_events(flags, np.sort(_places(series)), options, table.notes)
-    clash = plus_signs.get(column, False) & (events == 1)
-    column.refuse(clash, f"is censored, but {flags.name!r} says an event. Correct one of them.")
+    events = signs.read_events(flags, np.sort(_places(series)), options, table.notes)
+    column.refuse(marks[column] & (events == 1), f"is censored, but {flags.name!r} says an event. Correct one of them.")
     return {column: events}
 
 

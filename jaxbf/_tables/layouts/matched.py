@@ -44,20 +44,13 @@ def paired(
             "Choose two with groups= or columns=."
         )
     first, second = series.values()
-    if first.column is second.column:
+    if is_long := first.column is second.column:
         repeating = [level for level in table.index if level.repeats]
         named = [level for level in repeating if signs.is_subject_name(level.name)]
         subject = subject or _subject(series, [*unused, *named]) or _subject(series, repeating)
-        places = _matched_places(table, series, subject)
-    else:
-        rows = np.union1d(first.places, second.places)
-        places = (rows[~(np.isnan(first.values[rows]) & np.isnan(second.values[rows]))],) * 2
+    places, numbers = _by_subject(table, series, subject, is_long)
     values = np.full(len(first.values), np.nan)
-    values[places[0]] = differences(first.values[places[0]], second.values[places[1]])
-    for one, other, own in zip((first, second), names[::-1], places, strict=True):
-        table.refuse_missing(
-            one.column, own[np.isnan(one.values[own])], f"is missing, so its pair in {other} is unmatched"
-        )
+    values[places[0]] = differences(*numbers)
     table.notes.append(f"Paired: each value is {names[0]} minus {names[1]}.")
     return {" − ".join(names): GroupCells(first.column, values, places[0])}
 
@@ -136,29 +129,36 @@ def _matched_places(table: Table, series: dict[str, GroupCells], subject: Column
     return tuple(np.array([own[key] for key in found[0] if key in complete], int) for own in found)
 
 
+def _by_subject(
+    table: Table, series: dict[str, GroupCells], subject: Column | None, is_long: bool
+) -> tuple[Sequence[np.ndarray], list[np.ndarray]]:
+    """Return each group's places and values in the order of the subjects. In wide form each row is a subject."""
+    if is_long:
+        places = _matched_places(table, series, subject)
+    else:
+        filled = [one.places[~np.isnan(one.numbers)] for one in series.values()]
+        places = (np.unique(np.concatenate(filled)),) * len(series)
+    values = []
+    for (name, one), own in zip(series.items(), places, strict=True):
+        values.append(numbers := np.where(np.isin(own, one.places), one.values[own], np.nan))
+        table.refuse_missing(
+            one.column, own[np.isnan(numbers)], f"is missing, so its subject lacks {name} and is unmatched"
+        )
+    return places, values
+
+
 def matched_reading(
     table: Table, series: dict[str, GroupCells], subject: Column | None, factors: tuple[str, ...]
 ) -> Reading:
     """Return a value in every group for each complete subject. Without ``subject``, each row is one."""
-    cells = list(series.values())
-    if subject is None:
-        every = np.unique(np.concatenate([one.places for one in cells]))
-        places = [every[~np.isnan([one.values[every] for one in cells]).all(axis=0)]] * len(cells)
-    else:
-        places = list(_matched_places(table, series, subject))
-    values = [
-        np.where(np.isin(own, one.places), one.values[own], np.nan) for one, own in zip(cells, places, strict=True)
-    ]
-    for (name, one), own, numbers in zip(series.items(), places, values, strict=True):
-        table.refuse_missing(one.column, own[np.isnan(numbers)], f"is missing, so its subject lacks {name}")
+    places, values = _by_subject(table, series, subject, subject is not None)
     is_whole = ~np.isnan(values).any(axis=0)
     if not is_whole.all():
         table.notes.append(f"Omitted {(~is_whole).sum():,} subject(s) with a missing value.")
-    arrays = {name: numbers[is_whole] for name, numbers in zip(series, values, strict=True)}
     # A subject counts as seen from its last row on.
-    rows = np.asarray(cells[0].column.rows)[np.max(places, axis=0)[is_whole]]
+    rows = np.asarray(next(iter(series.values())).column.rows)[np.max(places, axis=0)[is_whole]]
     order = np.argsort(rows, kind="stable")
-    arrays = {name: numbers[order] for name, numbers in arrays.items()}
+    arrays = {name: numbers[is_whole][order] for name, numbers in zip(series, values, strict=True)}
     return Reading("matched", list(arrays), arrays, dict.fromkeys(arrays, rows[order]), table.notes, _factors=factors)
 
 
@@ -228,7 +228,7 @@ def _conditions(subject: Column, varying: list[Column], codes: dict[Column, np.n
 def in_wide_form(table: Table, columns: list[Column], subjects: list[Column]) -> Table:
     """Return the table with the columns of measurements listed, if it has a row for each subject."""
     numeric = [column for column in columns if column.is_numeric and column not in subjects]
-    is_unnamed = table.has_header and columns[0].name in ("column 1", "Unnamed: 0")
+    is_unnamed = table.has_header and any(column.name in ("column 1", "Unnamed: 0") for column in columns[:1])
     numeric = without_derived(table, numeric[is_unnamed and numeric[:1] == columns[:1] :])
     doubtful = [
         c for c in numeric if signs.is_label_name(c.name) or (signs.is_covariate_name(c.name) and len(numeric) > 2)
