@@ -15,7 +15,7 @@ import pytest
 import jaxbf
 from jaxbf import InputError
 from jaxbf._cli.arguments import parse, with_flags
-from jaxbf._tables.files import header, reading
+from jaxbf._tables.files import reading
 from jaxbf._tables.options import Options
 
 GROUPS = {"Zürich": [12.5, 13.25, 1011.75, 9], "Genève": [14.5, 0.125, -17.5]}
@@ -147,7 +147,7 @@ def test_refusals(read, content, message):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(header, "MAX_CELLS", 10)
+    monkeypatch.setattr("jaxbf._tables.files.rows.MAX_CELLS", 10)
     with pytest.raises(InputError, match=r"At row 6 .* limit"):
         read(LONG)
     monkeypatch.setattr(reading, "MAX_BYTES", 10)

@@ -213,6 +213,11 @@ def test_a_column_of_counts_is_questioned_or_used():
     assert log_bf("y ~ arm", jaxbf.read(frame, formula="y ~ arm", count="count")) == pytest.approx(expected)
 
 
+def test_arrays_without_an_intercept_give_the_formula_s_result():
+    found = reference.fbf(jaxbf.Regression(intercept=False), (FRAME[["x", "z"]].to_numpy(), FRAME.y.to_numpy()))
+    assert found.log_bf[:, -1] == pytest.approx(log_bf("y ~ x + z - 1", FRAME))
+
+
 def test_a_tiny_slope_keeps_its_bounds():
     large = FRAME.assign(x=FRAME.x * 1e9)
     for text in ("x > 0 & x > 0.5{} & 0 < z < 5", "0 < x < 0.6{} & 0 < z < 1"):

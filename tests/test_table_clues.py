@@ -130,6 +130,11 @@ def test_a_summary_takes_standard_deviations():
             jaxbf.NormalSummary(12, 4.1, **wrong)
 
 
+def test_ignoring_every_column_is_refused():
+    with pytest.raises(jaxbf.InputError, match="No column holds observations"):
+        jaxbf.read({"a": Y}, layout="matched", ignore="a")
+
+
 def test_a_small_last_group_is_no_list_of_statistics():
     assert jaxbf.read({"g": list("aaaabbbb"), "y": [4, 2, 2, 1, 9, 2, 1, 1]}, value="y", group="g").groups == ["a", "b"]
 

@@ -75,7 +75,7 @@ class Column:
     def refuse(self, faulty: Any, what: str, among: np.ndarray | None = None) -> None:
         """Raise that error for the first of the cells, or of those ``among`` them, that are marked as faulty."""
         for index in np.flatnonzero(faulty) if among is None else among[faulty[among]]:
-            raise self.fault(index, what)
+            raise self.fault(int(index), what)
 
     def has_word(self, pattern: str) -> bool:
         """Return whether a word of the name matches. A capital may start a word, as in logOR, or not, as in aOR."""

@@ -2,23 +2,23 @@
 
 import itertools
 import re
-from collections.abc import Collection, Iterable
 
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Cell, Column, as_label, has_plus_sign, is_missing, is_nearly_number, is_number, words
-from jaxbf._tables.files.text import Row
-from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, Options
+from jaxbf._tables.files.rows import Row, Sheet, sheet_rows
+from jaxbf._tables.options import Options
 from jaxbf._tables.signs import is_label_name, is_subject_name, is_value_name
 from jaxbf._tables.table import Table, chosen_names
 
 _SAMPLED_ROWS = 2000
 
 
-def find_table(
-    rows: Iterable[Row], options: Options, notes: list[str], delimiter: str | None = None, hidden: Collection[int] = ()
-) -> Table:
+def find_table(sheet: Sheet, options: Options, notes: list[str]) -> Table:
     """Return the columns that hold anything, with their names if a header gives them."""
-    filled = _filled(rows, notes)
+    if not (filled := sheet_rows(sheet, options, notes)):
+        raise InputError("The file holds no data.")
+    if empty := filled[-1][0] - filled[0][0] + 1 - len(filled):
+        notes.append(f"Skipped {empty:,} empty row(s).")
     wanted = {name.casefold() for name in chosen_names(options)}
     start, has_header = _locate(filled, options.header)
     top, start = _header_rows(filled, start - 1, wanted) if has_header else (start, start)
@@ -37,7 +37,7 @@ def find_table(
         body = [row for row in body if row[0] not in skipped]
     if not body:
         raise InputError("The file has a header, but no rows of data.")
-    if header and _has_row_names(header, body, delimiter):
+    if header and _has_row_names(header, body, sheet.delimiter):
         header = ["", *header]
         notes.append("The header is one name short, so the first column holds row names, as R writes them.")
     elif header:
@@ -53,8 +53,8 @@ def find_table(
     columns = []
     for at, name in enumerate(names):
         own = [cells[at] if at < len(cells) else "" for _, cells in body]
-        columns.append(Column(as_label(name) or f"column {at + 1}", own, numbers, hidden=at in hidden))
-    return Table(columns, options, notes, delimiter, has_header)
+        columns.append(Column(as_label(name) or f"column {at + 1}", own, numbers, hidden=at in sheet.hidden_columns))
+    return Table(columns, options, notes, sheet.delimiter, has_header)
 
 
 def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
@@ -74,27 +74,6 @@ def _header_rows(rows: list[Row], at: int, wanted: set[str]) -> tuple[int, int]:
     if not has_wanted(rows[top][1]):
         top = next((above for above in range(max(top - 2, 0), top) if has_wanted(rows[above][1])), top)
     return top, end
-
-
-def _filled(rows: Iterable[Row], notes: list[str]) -> list[Row]:
-    filled: list[Row] = []
-    width = 0
-    for number, cells in rows:
-        while cells and cells[-1] == "":
-            cells.pop()
-        if cells:
-            filled.append((number, cells))
-            width = max(width, len(cells))
-            if width > MAX_COLUMNS or width * len(filled) > MAX_CELLS:
-                raise InputError(
-                    f"At row {number} the table passes the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
-                    "Put observations in rows, keep only the columns needed, or give summary statistics."
-                )
-    if not filled:
-        raise InputError("The file holds no data.")
-    if empty := filled[-1][0] - filled[0][0] + 1 - len(filled):
-        notes.append(f"Skipped {empty:,} empty row(s).")
-    return filled
 
 
 def _shown(cells: list[Cell]) -> str:

@@ -19,8 +19,7 @@ import numpy as np
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Column, as_duration, as_label
 from jaxbf._tables.files.header import find_table
-from jaxbf._tables.files.spreadsheets import ods_sheet, sheet_rows, xls_sheet, xlsx_sheet
-from jaxbf._tables.files.text import text_rows
+from jaxbf._tables.files.rows import ods_sheet, text_sheet, xls_sheet, xlsx_sheet
 from jaxbf._tables.frames import typed_column
 from jaxbf._tables.options import MAX_BYTES, MAX_CELLS, Options, check_size
 from jaxbf._tables.table import Table
@@ -48,8 +47,7 @@ def load_file(name: str, options: Options) -> Table:
     """Return the columns of a file. The name "-" stands for standard input."""
     notes, content = list[str](), _content(name)
     if (kind := _format_of(content, name)) == "text":
-        rows, delimiter = text_rows(content, options, notes)
-        return find_table(rows, options, notes, delimiter)
+        return find_table(text_sheet(content, options, notes), options, notes)
     try:
         with warnings.catch_warnings(action="ignore"):
             if kind in _SHEETS:
@@ -70,7 +68,7 @@ def load_file(name: str, options: Options) -> Table:
             f"The file is an encrypted or damaged {what}, or of another kind. Save it as .xlsx or CSV."
         ) from error
     if kind in _SHEETS:
-        return find_table(sheet_rows(sheet, options, notes), options, notes, hidden=sheet.hidden_columns)
+        return find_table(sheet, options, notes)
     if options.skip or options.header is False:
         raise InputError(f"A .{kind} file names its own columns; omit skip= and header=False.")
     if not columns or not len(columns[0].cells):

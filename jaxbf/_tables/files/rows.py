@@ -1,10 +1,11 @@
-"""From a spreadsheet to rows of cells: .xlsx, .xls and .ods."""
+"""From a text file or a spreadsheet (.xlsx, .xls or .ods) to rows of cells."""
 
+import csv
 import io
 import itertools
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
@@ -12,21 +13,14 @@ from xml.etree import ElementTree
 
 from jaxbf._errors import InputError
 from jaxbf._tables.cells import Aggregate, Cell, Merged, Uncalculated, as_duration, as_label, is_number
-from jaxbf._tables.files.text import Row
-from jaxbf._tables.options import MAX_COLUMNS, Options, check_size
+from jaxbf._tables.options import MAX_CELLS, MAX_COLUMNS, Options, check_size
 
-# What all spreadsheets share: the choice of a sheet, and hidden, merged and calculated cells.
-
-# Any function of a range is a statistic of it, except one that picks a cell from it.
-_PICKS = re.compile(r"\b([VHX]?LOOKUP|INDEX|OFFSET|X?MATCH)\(", re.I)
-_RANGE = re.compile(r"(?<![!\w])([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)\b")
-_TABLE_COLUMN = re.compile(r"\[(?:\[#(?:Data|All)\], ?\[)?((?:'.|[^\[\]@#'])+)\]")
-_THIS_ROW = re.compile(r"\[(@|\[#This Row\], ?)(\[('.|[^\]'])*\]:?|[^\[\]])*\]", re.I)
+Row = tuple[int, list[Cell]]
 
 
 @dataclass
 class Sheet:
-    """The cells of one worksheet.
+    """The cells of one worksheet, or of a text file.
 
     Rows count from 1 and columns from 0, and a merge is (column, first row, last row).
     """
@@ -35,6 +29,7 @@ class Sheet:
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
     merges: list[tuple[int, int, int]] = field(default_factory=list)
+    delimiter: str | None = None
     width: int = 0
 
     def add(self, number: int, cells: list[Cell]) -> None:
@@ -42,11 +37,177 @@ class Sheet:
             cells.pop()
         if cells:
             self.width = max(self.width, len(cells))
-            check_size(len(self.rows) + 1, self.width)
             self.rows[number] = cells
+            if self.width > MAX_COLUMNS or self.width * len(self.rows) > MAX_CELLS:
+                raise InputError(
+                    f"At row {number} the table passes the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
+                    "Put observations in rows, keep only the columns needed, or give summary statistics."
+                )
 
 
-def choose_sheet(filled: list[str], names: list[str], options: Options, notes: list[str]) -> str:
+def sheet_rows(sheet: Sheet, options: Options, notes: list[str]) -> list[Row]:
+    for column, first, last in sheet.merges:
+        top = sheet.rows.get(first, [])
+        for number in range(first + 1, min(last, first + len(sheet.rows)) + 1) if column < len(top) else ():
+            if (cells := sheet.rows.get(number)) and top[column] != "":
+                cells += [""] * (column + 1 - len(cells))
+                cells[column] = Merged(as_label(top[column]))
+    rows = [row for row in sheet.rows.items() if row[0] > options.skip]
+    hidden = [number for number, cells in rows if number in sheet.hidden_rows and any(map(is_number, cells))]
+    if hidden and options.hidden is None:
+        raise InputError(
+            f"{len(hidden):,} row(s) are hidden or filtered out, first row {hidden[0]}. "
+            'Pass hidden="skip" to leave them out, or hidden="include".'
+        )
+    if hidden or (sheet.hidden_columns and options.hidden):
+        notes.append(
+            "Hidden columns and "
+            f"{len(hidden):,} hidden row(s) were {'left out' if options.hidden == 'skip' else 'read'}."
+        )
+    if options.hidden != "skip":
+        return rows
+    shown = Sheet()
+    for number, cells in (row for row in rows if row[0] not in sheet.hidden_rows):
+        shown.add(number, ["" if at in sheet.hidden_columns else cell for at, cell in enumerate(cells)])
+    return list(shown.rows.items())
+
+
+# From the bytes of a text file to a sheet.
+
+# The detector is given only these. Among all that it knows, it takes some files of plain digits for Chinese.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "cp1251"]
+_NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_MARKS = {"\\t": "\t"} | {name: mark for mark, name in _NAMES.items()}
+_SAMPLED_LINES = 400
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
+
+
+def text_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
+    """Return the rows with their delimiter, which is None for a single column."""
+    text, encoding = _decode(content, options.encoding)
+    lines = io.StringIO(_INVISIBLE.sub("", text), newline=None).readlines()
+    lines[: options.skip] = ["\n"] * min(options.skip, len(lines))
+    delimiter = _MARKS.get(options.delimiter or "", options.delimiter)
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.I)):
+        lines[0], delimiter = "\n", delimiter or declared[1]
+    if delimiter is None:
+        delimiter = _find_delimiter(list(itertools.islice(filter(str.strip, lines), _SAMPLED_LINES)), options)
+    elif len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f"delimiter= is {delimiter!r}; give one character, or tab or space.")
+    notes.append(
+        f"Text in {encoding}, {f'{_NAMES.get(delimiter, delimiter)}-separated' if delimiter else 'one column'}."
+    )
+    sheet = Sheet(delimiter=delimiter)
+    for number, cells in _parse(lines, delimiter):
+        sheet.add(number, cells)
+    return sheet
+
+
+def _decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    from charset_normalizer import from_bytes
+
+    try:
+        # The matches come best first. Valid UTF-8 is no accident, however odd its characters look.
+        matches = () if encoding else from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+        found = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
+        text = str(found) if found else content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}; try utf-8, utf-16 or cp1252.") from None
+    except UnicodeError:
+        raise InputError(f"The file is not valid {encoding or 'text'}; name its encoding with encoding=.") from None
+    if re.search("[\x00-\x08]", text):
+        raise InputError(
+            "The file is neither text nor of a format that jaxbf knows. Save it as CSV or .xlsx, uncompressed, or "
+            "name its encoding with encoding=."
+        )
+    return text, (found.encoding if found else encoding or "utf-8").replace("_", "-")
+
+
+def _parse(lines: Iterable[str], delimiter: str | None, strict: bool = True) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader, number, width = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True), 1, 0
+    try:
+        for cells in reader:
+            # A quote that was left open changes the number of cells, or leaves the next one's in a cell.
+            is_odd = reader.line_num > number and (width < 3 or len(cells) != width or "".join(cells).count('"') % 2)
+            if strict and is_odd and _swallows_rows(cells, delimiter):
+                raise InputError(f"Row {number} opens a quote that swallows the next rows; close it.")
+            yield number, [cell.strip() for cell in cells]
+            number, width = reader.line_num + 1, len(cells)
+    except csv.Error as error:
+        raise InputError(f"Row {number} cannot be read ({error}); check its quotes.") from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str | None) -> bool:
+    """Return whether a cell's further lines look like rows of data, and not like the rest of a remark."""
+    places = {at for at, cell in enumerate(cells) if is_number(cell.strip())}
+    for line in (line for cell in cells for line in cell.split("\n")[1:]):
+        parts = line.split(delimiter or "\x1f")
+        numeric = {at for at, part in enumerate(parts) if is_number(part.strip(' "'))}
+        is_like_a_row = (len(parts) > 1 or len(cells) == 1) and (len(parts) >= len(cells) or numeric & places)
+        if numeric and is_like_a_row:
+            return True
+    return False
+
+
+def _find_delimiter(lines: list[str], options: Options) -> str | None:
+    def splits_numbers(delimiter: str) -> int:
+        """Return the number of rows in which this delimiter sets a number apart."""
+        rows = (cells for _, cells in _parse(lines, delimiter, strict=False))
+        return sum(len(row) > 1 and any(map(is_number, row)) and not _only_padding(row, delimiter) for row in rows)
+
+    scores = {delimiter: splits_numbers(delimiter) for delimiter in "\t;|,"}
+    found = next((d for d, score in scores.items() if score and score >= min(2, max(scores.values()))), None)
+    if found not in (None, ","):
+        return found
+    words = [cells for _, cells in _parse(lines, " ", strict=False)]
+    body = list(itertools.dropwhile(lambda row: not any(map(is_number, row)), words))
+    above = words[len(words) - len(body) - 1] if 0 < len(body) < len(words) else None
+    if found == ",":
+        commas = [word for row in [above or [], *body] for word in row if "," in str(word)]
+        if not body or not all(map(is_number, commas)) or options.decimal == "." or len(body) < len(words) / 2:
+            return ","
+        if above is None and options.decimal is None:
+            raise InputError(
+                f"Row 1: in {lines[0].strip()[:40]!r} the comma could part two columns or be a decimal mark. "
+                'Pass delimiter="," or decimal=",".'
+            )
+    even = bool(body) and len(body[0]) > 1 and all(len(row) == len(body[0]) for row in body)
+    # Without a header, "12 mm" is a value with a unit and no pair of columns.
+    if even and (len(above) == len(body[0]) if above else is_number(body[0][-1])):
+        return " "
+    # R's write.table gives the column of row names no name.
+    if even and above and len(above) == len(body[0]) - 1 and any(map(is_number, body[0][1:])):
+        is_numbered = [row[0] for row in body] == [str(at + 1) for at in range(len(body))]
+        if is_numbered or lines[-1].startswith('"'):
+            return " "
+    if found or (body and len(body[0]) == 1):
+        return None
+    # No number stands apart, as in a table of labels. Its delimiter is in nearly every line below any title.
+    for delimiter in "\t;|,":
+        holds = list(itertools.dropwhile(lambda does: not does, (delimiter in line for line in lines)))
+        if sum(holds) > max(0.8 * len(holds), 0.5 * len(lines)):
+            return delimiter
+    return None
+
+
+def _only_padding(row: list[Cell], delimiter: str) -> bool:
+    """Return whether the delimiter is a stray tab, which stands beside a comma or at the end of a line."""
+    filled = [str(cell) for cell in row if cell]
+    return delimiter == "\t" and (len(filled) < 2 or any(cell.endswith((",", ";")) for cell in filled[:-1]))
+
+
+# What all spreadsheets share: the choice of a sheet, and calculated cells.
+
+# Any function of a range is a statistic of it, except one that picks a cell from it.
+_PICKS = re.compile(r"\b([VHX]?LOOKUP|INDEX|OFFSET|X?MATCH)\(", re.I)
+_RANGE = re.compile(r"(?<![!\w])([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)\b")
+_TABLE_COLUMN = re.compile(r"\[(?:\[#(?:Data|All)\], ?\[)?((?:'.|[^\[\]@#'])+)\]")
+_THIS_ROW = re.compile(r"\[(@|\[#This Row\], ?)(\[('.|[^\]'])*\]:?|[^\[\]])*\]", re.I)
+
+
+def _choose_sheet(filled: list[str], names: list[str], options: Options, notes: list[str]) -> str:
     name = options.sheet or (filled[0] if len(filled) == 1 else None)
     if name is None or name not in names:
         raise InputError(f"Choose a sheet with sheet=; those with data are: {', '.join(map(repr, filled)) or 'none'}.")
@@ -54,7 +215,7 @@ def choose_sheet(filled: list[str], names: list[str], options: Options, notes: l
     return name
 
 
-def sums_up(formula: str, row: int, column: int, above: Iterable[Cell] = ()) -> bool:
+def _sums_up(formula: str, row: int, column: int, above: Iterable[Cell] = ()) -> bool:
     """Return whether a formula is a statistic of other rows of its own column.
 
     A mean across a row is an observation. ``above`` holds the column's first cells, among which is its name, since
@@ -86,34 +247,6 @@ def _place(letters: str) -> int:
     return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
 
 
-def sheet_rows(sheet: Sheet, options: Options, notes: list[str]) -> list[Row]:
-    for column, first, last in sheet.merges:
-        top = sheet.rows.get(first, [])
-        for number in range(first + 1, min(last, first + len(sheet.rows)) + 1) if column < len(top) else ():
-            if (cells := sheet.rows.get(number)) and top[column] != "":
-                cells += [""] * (column + 1 - len(cells))
-                cells[column] = Merged(as_label(top[column]))
-    rows = [row for row in sheet.rows.items() if row[0] > options.skip]
-    hidden = [number for number, cells in rows if number in sheet.hidden_rows and any(map(is_number, cells))]
-    if hidden and options.hidden is None:
-        raise InputError(
-            f"{len(hidden):,} row(s) are hidden or filtered out, first row {hidden[0]}. "
-            'Pass hidden="skip" to leave them out, or hidden="include".'
-        )
-    if hidden or (sheet.hidden_columns and options.hidden):
-        notes.append(
-            "Hidden columns and "
-            f"{len(hidden):,} hidden row(s) were {'left out' if options.hidden == 'skip' else 'read'}."
-        )
-    if options.hidden != "skip":
-        return rows
-    return [
-        (number, ["" if at in sheet.hidden_columns else cell for at, cell in enumerate(cells)])
-        for number, cells in rows
-        if number not in sheet.hidden_rows
-    ]
-
-
 # From an .xlsx file to a sheet.
 
 _ROWS_WITH_NAMES = 50
@@ -126,7 +259,7 @@ def xlsx_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
     for page in written.values():
         page.reset_dimensions()
     filled = [name for name, page in written.items() if any(cell is not None for row in page.values for cell in row)]
-    name = choose_sheet(filled, list(written), options, notes)
+    name = _choose_sheet(filled, list(written), options, notes)
     # Only a sheet that is loaded whole shows its hidden and merged cells. The rows still come from the stream, since
     # the whole sheet would make a cell for every gap, up to the last one that has a format.
     page = openpyxl.load_workbook(io.BytesIO(content), data_only=True)[name]
@@ -144,7 +277,7 @@ def xlsx_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
             cells[place] = value = _as_cell(stored.value)
             formula = _spelled_out(str(getattr(row[place].value, "text", row[place].value)), name, ranges)
             top = itertools.islice(sheet.rows.values(), _ROWS_WITH_NAMES)
-            if sums_up(formula, number, place, (above[place] for above in top if place < len(above))):
+            if _sums_up(formula, number, place, (above[place] for above in top if place < len(above))):
                 cells[place] = Aggregate(value if isinstance(value, float) else 0)
             elif stored.value is None and stored.data_type == "n":
                 raise InputError(
@@ -183,7 +316,7 @@ def xls_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
     filled = [page.name for page in book.sheets() if any(cell.value != "" for row in page.get_rows() for cell in row)]
-    page = book.sheet_by_name(choose_sheet(filled, book.sheet_names(), options, notes))
+    page = book.sheet_by_name(_choose_sheet(filled, book.sheet_names(), options, notes))
     check_size(page.nrows, page.ncols)
 
     def converted(cell: Any) -> Cell:
@@ -222,7 +355,7 @@ def ods_sheet(content: bytes, options: Options, notes: list[str]) -> Sheet:
         for name, table in tables.items()
         if any(_ods_cell(c, 0, 0) != "" for c in table.iter(f"{_TABLE}table-cell"))
     ]
-    table, sheet = tables[choose_sheet(filled, list(tables), options, notes)], Sheet()
+    table, sheet = tables[_choose_sheet(filled, list(tables), options, notes)], Sheet()
     place, number = 0, 1
     for column in table.iter(f"{_TABLE}table-column"):
         end = place + _count(column, "columns-repeated")
@@ -265,7 +398,7 @@ def _ods_cell(element: ElementTree.Element, number: int, place: int) -> Cell:
     value, formula = element.get(f"{_OFFICE}value"), element.get(f"{_TABLE}formula")
     paragraphs = element.findall(f"{_TEXT}p")
     text = "\n".join(map(_text, paragraphs)).strip()
-    if formula and sums_up(formula, number, place):
+    if formula and _sums_up(formula, number, place):
         return Aggregate(value or 0)
     if (stored := _stored_text(element, text)) is not None:
         return stored
