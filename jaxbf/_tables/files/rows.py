@@ -36,8 +36,9 @@ class Sheet:
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
-            self.width = max(self.width, len(cells))
             self.rows[number] = cells
+            if len(cells) > self.width:
+                self.width = len(cells)
             if self.width > MAX_COLUMNS or self.width * len(self.rows) > MAX_CELLS:
                 raise InputError(
                     f"At row {number} the table passes the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. "
@@ -53,7 +54,7 @@ def sheet_rows(sheet: Sheet, options: Options, notes: list[str]) -> list[Row]:
                 cells += [""] * (column + 1 - len(cells))
                 cells[column] = Merged(as_label(top[column]))
     rows = [row for row in sheet.rows.items() if row[0] > options.skip]
-    hidden = [number for number, cells in rows if number in sheet.hidden_rows and any(map(is_number, cells))]
+    hidden = sorted(at for at in sheet.hidden_rows if at > options.skip and any(map(is_number, sheet.rows.get(at, ()))))
     if hidden and options.hidden is None:
         raise InputError(
             f"{len(hidden):,} row(s) are hidden or filtered out, first row {hidden[0]}. "
