@@ -11,8 +11,7 @@ from jaxbf._arguments import check_hypothesis
 from jaxbf._axes import LOG_10, legend_text, new_axes, plain_text, style, with_legend
 from jaxbf._display import from_log
 from jaxbf._errors import InputError
-from jaxbf._studies.results.study import label_text
-from jaxbf._studies.results.summary import AXES, MethodTotals, Z, shown
+from jaxbf._studies.results.summary import AXES, MethodTotals, Z, label_text, shown
 
 if TYPE_CHECKING:
     import pandas as pd

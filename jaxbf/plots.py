@@ -11,7 +11,6 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from scipy import integrate, optimize
 
-from jaxbf._analysis.user_data import check_user_data
 from jaxbf._axes import (
     INK,
     LINES,
@@ -29,6 +28,7 @@ from jaxbf._axes import (
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
 from jaxbf._families.effect_priors import OneEffect, effect_densities
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._observations import Effects
 from jaxbf._protocol.capabilities import CrossedFactors
 from jaxbf._result import shown_pairs

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxbf
-from jaxbf._analysis.user_data import check_user_data
 from jaxbf._cli import main
-from jaxbf.plots import FAMILIES, fit
+from jaxbf._inputs.checks import check_user_data
+from jaxbf.plots import _FAMILIES, _fit
 
 DOCS = Path(__file__).parents[1] / "docs"
 TIMES, SEEN = [3.5, 9.0, 4.5, 12.0, 7.5], [True, False, True, False, True]
@@ -161,14 +161,14 @@ def test_doubts_depend_on_the_model(read):
         check(jaxbf.WeibullScales(), intervals)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", _FAMILIES)
 def test_fits_agree_with_scipy(name):
     x = np.random.default_rng(1).weibull(1.7, 60)
-    time, seen, family = np.minimum(x, 1), x < 1, FAMILIES[name]
+    time, seen, family = np.minimum(x, 1), x < 1, _FAMILIES[name]
     fixed = {"fc": 1} if name == "genexp" else {}
     law = family.distribution(*family.distribution.fit(stats.CensoredData.right_censored(time, ~seen), floc=0, **fixed))
     # A second group in another unit shares the shape.
-    first, second = fit(family, [time, 1e6 * time], [seen, seen])
+    first, second = _fit(family, [time, 1e6 * time], [seen, seen])
     np.testing.assert_allclose([first.sf(time), second.sf(1e6 * time)], [law.sf(time)] * 2, atol=1e-3)
 
 

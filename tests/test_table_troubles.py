@@ -10,17 +10,29 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbf
-from jaxbf._analysis.user_data import check_user_data
 from jaxbf._cli import main
+from jaxbf._inputs.checks import check_user_data
 
 Y = np.array([5, 3, 6, 9, 4, 7, 3, 8, 12, 9, 14, 11, 10, 15, 9, 13.0])
 CLEAN = pd.DataFrame({"g": ["low"] * 8 + ["high"] * 8, "y": Y})
 GROUPS, FORMULA = {"value": "y", "group": "g"}, {"formula": "y ~ g"}
 SUBJECTS = {"who": [f"s{at % 8}" for at in range(16)]}
+
+
+class OwnLifetimes(jaxbf.Model):
+    """A user's test, whose tables are those of lifetimes only because it takes censored data."""
+
+    positive = True
+
+    def censored_marginals(self, lives, order):
+        return jaxbf.WeibullScales().censored_marginals(lives, order)
+
+
 # Each kind of data: its test, the options that name its columns, and any columns of its own.
 KINDS = {
     "measurements": (jaxbf.Anova(), GROUPS, {}),
     "lifetimes": (jaxbf.WeibullScales(), GROUPS, {}),
+    "own lifetimes": (OwnLifetimes(), GROUPS, {}),
     "counts": (jaxbf.PoissonRates(), GROUPS, {}),
     "pairs": (jaxbf.NormalMean(0), GROUPS | {"subject": "who"}, SUBJECTS),
     "repeated": (jaxbf.RepeatedMeasures(), GROUPS | {"subject": "who", "layout": "matched"}, SUBJECTS),
@@ -34,7 +46,7 @@ KINDS = {
 }
 NUMERIC = [kind for kind in KINDS if kind not in ("outcomes", "logistic")]
 LABELLED = [kind for kind in KINDS if kind != "effects"]
-LIFETIMES, COUNTS = ["lifetimes", "cox"], ["counts", "poisson"]
+LIFETIMES, COUNTS = ["lifetimes", "own lifetimes", "cox"], ["counts", "poisson"]
 
 
 def relabelled(label):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._analysis.report import Report
-from jaxbf._analysis.user_data import check_user_data, disagreement, heaping, objections, status_in_words, two_values
+from jaxbf._analysis.user_data import disagreement, heaping, objections, status_in_words, two_values
 from jaxbf._display import by_sentence
 from jaxbf._engine.settings import in_float64, to_numpy
 from jaxbf._errors import InputError, Status
@@ -22,10 +22,11 @@ from jaxbf._factors.availability import (
     require_used,
     why_unavailable,
 )
+from jaxbf._factors.fractions import check_fraction, training_share
 from jaxbf._factors.problem import Problem, failure
 from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import check_fraction, training_share
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors, check_prior
@@ -115,7 +116,7 @@ def analyze(
 
     statistics = to_numpy(problem.prepared.statistics)
     with np.errstate(all="ignore"):
-        cautions = [*model.cautions(statistics, names), *heaping(checked)] if checked.kind.is_complete else []
+        cautions = [*model.cautions(statistics, names), *heaping(checked)] if not checked.events else []
         if not checked.is_summary:
             cautions += [*model.cautions_on_values(checked.groups(), names), *two_values(checked)]
         cautions += [caution] if caution and "jzs" in results else []
@@ -144,7 +145,7 @@ def analyze(
         warnings=tuple(dict.fromkeys(warnings)),
         notes=(*_notes_on_data(checked), *advice),
         classical=tests,
-        events=checked.kind.event_counts(),
+        events=tuple(int(seen.sum()) for seen in checked.columns.get("event", ())) or None,
         log_fit=fit,
         log_complexity=complexity,
         _data=(statistics, checked.groups()),
@@ -166,7 +167,7 @@ def _share_for_prior(checked: Checked, result: BayesFactors) -> float:
 
 def _notes_on_data(checked: Checked) -> list[str]:
     """Return the notes on how the data were read, and on what was left out."""
-    notes = [*checked.notes, *checked.kind.notes(checked.names, checked.data)]
+    notes = [*checked.notes, *checked.model.data_kind.notes(checked.names, checked.data, checked.columns)]
     if checked.omitted:
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     return notes

@@ -10,7 +10,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxbf._analysis.curves import crossings, curve_frame, in_chunks
-from jaxbf._analysis.user_data import check_user_data, objections
+from jaxbf._analysis.user_data import objections
 from jaxbf._arguments import check_points, check_scalar
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.compiling import CachedJit
@@ -18,6 +18,7 @@ from jaxbf._engine.settings import in_float64, to_numpy
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.problem import Problem, raise_or_warn
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._protocol.model import Model
 from jaxbf._training.sampling import Options
 

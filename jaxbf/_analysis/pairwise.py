@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxbf._analysis.report import plain
-from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_scalar
 from jaxbf._display import Block, Heading, Printable, Table, from_log, probability, with_interval
 from jaxbf._engine.compiling import CachedJit
@@ -18,6 +17,7 @@ from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
 from jaxbf._families.jzs import ANY, DEFAULT_SCALE, effect_marginals
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._protocol.capabilities import CrossedFactors
 from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.model import Model

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxbf._analysis.curves import curve_frame
 from jaxbf._analysis.stopping import StopAt, check_stop, decided, is_enough, weakest
-from jaxbf._analysis.user_data import check_user_data
 from jaxbf._arguments import check_count
 from jaxbf._display import Block, Heading, Printable, Table, factor_columns, from_log, hypothesis_table
 from jaxbf._engine.compiling import CachedJit
@@ -17,11 +16,13 @@ from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, why_unavailable
+from jaxbf._factors.fractions import check_fraction
 from jaxbf._factors.problem import Problem, raise_or_warn
 from jaxbf._families.effect_priors import with_effect_prior
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import check_fraction
-from jaxbf._protocol.model import Model, fewest_values
+from jaxbf._inputs.checks import check_user_data
+from jaxbf._protocol.mathematics import fewest_values
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import as_matrices, pairs
 from jaxbf._training.sampling import Options

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._analysis.user_data import check_user_data
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError
 from jaxbf._factors.methods import jzs
 from jaxbf._families.effect_priors import OneEffect
 from jaxbf._inputs.checked import Checked
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._inputs.published import FromT
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.summaries import NormalSummary

@@ -29,7 +29,7 @@ from jaxbf._display import (
     with_interval,
 )
 from jaxbf._errors import InputError
-from jaxbf._inputs.fractions import described
+from jaxbf._factors.fractions import described
 from jaxbf._protocol.capabilities import AveragedTerms, ConventionalPrior
 from jaxbf._protocol.reporting import ClassicalTest, Estimate
 from jaxbf._result import BayesFactors, pairs

@@ -15,7 +15,7 @@ from jaxbf._analysis.curves import (
     on_line,
     search,
 )
-from jaxbf._analysis.user_data import NO_CONCLUSION, check_user_data, objections
+from jaxbf._analysis.user_data import NO_CONCLUSION, objections
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, factor_columns, hypothesis_table
 from jaxbf._engine.compiling import side_by_side
@@ -30,10 +30,7 @@ from jaxbf._factors.availability import (
     usual_method,
     why_unavailable,
 )
-from jaxbf._factors.problem import Problem, failure, raise_or_warn
-from jaxbf._families.effect_priors import with_effect_prior
-from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import (
+from jaxbf._factors.fractions import (
     BY_GROUP,
     DEFAULT,
     check_fraction,
@@ -41,6 +38,10 @@ from jaxbf._inputs.fractions import (
     named_fractions,
     needs_share_in_each_group,
 )
+from jaxbf._factors.problem import Problem, failure, raise_or_warn
+from jaxbf._families.effect_priors import with_effect_prior
+from jaxbf._inputs.checked import Checked
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs

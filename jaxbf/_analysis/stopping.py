@@ -10,7 +10,8 @@ import numpy as np
 from jaxbf._arguments import as_floats, check_count, check_hypothesis
 from jaxbf._engine.settings import namespace
 from jaxbf._errors import InputError
-from jaxbf._protocol.model import Model, fewest_values
+from jaxbf._protocol.mathematics import fewest_values
+from jaxbf._protocol.model import Model
 
 
 @dataclass(frozen=True)

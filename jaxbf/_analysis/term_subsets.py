@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from jaxbf._analysis.report import plain
-from jaxbf._analysis.user_data import check_user_data, objections
+from jaxbf._analysis.user_data import objections
 from jaxbf._arguments import check_probability
 from jaxbf._constraints.statements import MOST_HYPOTHESES
 from jaxbf._display import Block, Heading, Printable, Table, for_or_against, from_log, probability
@@ -16,9 +16,10 @@ from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, require_used, usual_method
+from jaxbf._factors.fractions import check_fraction
 from jaxbf._factors.problem import Problem, raise_or_warn
+from jaxbf._inputs.checks import check_user_data
 from jaxbf._inputs.design.effect_coding import all_subsets, subsets_of
-from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.capabilities import TermSubsets
 from jaxbf._protocol.model import Model
 from jaxbf._training.sampling import Options

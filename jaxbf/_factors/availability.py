@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxbf._errors import InputError, MethodUnavailableError
-from jaxbf._inputs.fractions import default_fraction, training_share
+from jaxbf._factors.fractions import default_fraction, training_share
 from jaxbf._protocol.capabilities import ConventionalPrior, RowTraining
 from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model, hypothesis_count

@@ -24,8 +24,8 @@ from jaxbf._engine.compiling import under_transformation
 from jaxbf._engine.settings import EPSILON, constant, namespace
 from jaxbf._errors import Status, has_value
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, averages_of
-from jaxbf._inputs.checks import flag, guard_fractions, guard_model, guard_sample, guard_summary
-from jaxbf._inputs.fractions import with_whole
+from jaxbf._factors.fractions import with_whole
+from jaxbf._factors.guards import guard_fractions, guard_sample, guard_summary
 from jaxbf._numerics.rules import Integral, QuickRule
 from jaxbf._protocol.capabilities import (
     ConventionalPrior,
@@ -36,8 +36,9 @@ from jaxbf._protocol.capabilities import (
     effective_sizes,
     quick_marginals,
 )
+from jaxbf._protocol.data_kinds import flag
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
-from jaxbf._protocol.model import Model
+from jaxbf._protocol.model import Model, guard_model
 from jaxbf._protocol.reporting import ClassicalTest
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.summaries import Summary

@@ -22,9 +22,9 @@ from jaxbf._factors.availability import (
     require_used,
     usual_method,
 )
+from jaxbf._factors.fractions import check_fraction, with_whole
 from jaxbf._factors.vmapped import ratios_of_data
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import check_fraction, with_whole
 from jaxbf._protocol.capabilities import SharedSubsetTraining, compiled_jzs
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample

@@ -20,9 +20,10 @@ from jaxbf._inputs.design.combinations import (
     terms_at_zero,
     unlike_scales,
 )
-from jaxbf._inputs.design.design_matrix import Layout, arranged_table, as_outcomes, as_recorded, plain_layout
+from jaxbf._inputs.design.design_matrix import Layout, arranged_table, as_recorded, plain_layout
 from jaxbf._inputs.published import RegressionSummary
 from jaxbf._observations import Rows
+from jaxbf._protocol.columns import as_outcomes
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Arranged, with_parameters
 from jaxbf._protocol.reporting import Estimate, Estimated

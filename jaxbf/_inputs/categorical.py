@@ -9,9 +9,8 @@ import numpy as np
 from jaxbf._arguments import as_matrix
 from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._inputs.design.design_matrix import as_outcomes
-from jaxbf._inputs.kinds import unwrapped
 from jaxbf._observations import Rows, Trials
+from jaxbf._protocol.columns import as_outcomes, unwrapped
 from jaxbf._protocol.summaries import Summary, as_vector
 from jaxbf._tables.options import Options
 from jaxbf._tables.pipeline import load, read_table

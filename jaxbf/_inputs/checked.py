@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbf._inputs.kinds.auxiliary import AuxiliaryData
-from jaxbf._inputs.kinds.base import InputKind, PlainData, group_extremes
 from jaxbf._protocol.capabilities import OwnSizes
+from jaxbf._protocol.columns import Columns, in_containers, packed, simplified, take_rows, totals
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.sample import Gaps, find_gaps
+from jaxbf._protocol.sample import Gaps, find_gaps, group_extremes, may_be_noise
 from jaxbf._protocol.summaries import Summary
 
 
@@ -22,7 +21,7 @@ class Checked:
         data: A list of float64 groups, or a summary of vectors.
         names: The names of the groups.
         n: The size of each group, as floats.
-        kind: The kind of the data, which holds any auxiliary column.
+        columns: The columns that accompany raw data.
         omitted: The number of missing values that were left out.
         notes: What a report says about how the data were read.
         warnings: Those of the notes that say what may be wrong with the data.
@@ -34,7 +33,7 @@ class Checked:
     data: Any
     names: tuple[str, ...]
     n: Any
-    kind: InputKind
+    columns: Columns
     omitted: int = 0
     notes: tuple[str, ...] = ()
     epsilon: Any = None
@@ -44,20 +43,18 @@ class Checked:
     @property
     def events(self) -> list[Any] | None:
         """Each group's event indicators if a value is or may be censored. Otherwise, and for a regression, None."""
-        return self._column("event")
+        return None if "covariates" in self.columns else self.columns.get("event")
 
     @property
     def exposures(self) -> list[Any] | None:
         """Each group's exposures if the data are counts, and otherwise None."""
-        return self._column("exposure")
-
-    def _column(self, field: str) -> list[Any] | None:
-        return self.kind.columns if isinstance(self.kind, AuxiliaryData) and self.kind.field == field else None
+        return None if "covariates" in self.columns else self.columns.get("exposure")
 
     @functools.cached_property
     def informative(self) -> Any:
-        """The effective size of each group in fractions: its number of values, of events, or its total count."""
-        n = self.kind.effective_sizes(self.data, self.n)
+        """The effective size of each group in fractions: its values, events or trials, or its total count."""
+        terms = self.data if self.exposures else self.columns.get("trials") or self.columns.get("event")
+        n = totals(terms) if terms else self.n
         return self.model.effective_sizes(self.packed(), n) if isinstance(self.model, OwnSizes) else n
 
     @property
@@ -70,17 +67,17 @@ class Checked:
 
     def groups(self) -> Any:
         """Return the data as a user could have passed them: a list of groups, or a summary."""
-        return self.kind.user_groups(self.data)
+        return in_containers(self.data, self.columns)
 
     def packed(self, width: int | None = None) -> Any:
         """Return the data as the compiled code takes them: a `Sample` padded to this width, or a summary."""
-        return self.kind.pack(self.data, self.epsilon, width)
+        return self.data if self.is_summary else packed(self.data, self.columns, width, self.epsilon)
 
     def rows(self, chosen: list[Any]) -> "Checked":
         """Return these rows of each group of raw data, without checking them again."""
-        assert isinstance(self.kind, PlainData)
         data = [group[rows] for group, rows in zip(self.data, chosen, strict=True)]
-        return replace(self, data=data, n=np.array(list(map(len, data)), float), kind=self.kind.take_rows(chosen))
+        columns = simplified(take_rows(self.columns, chosen))
+        return replace(self, data=data, n=np.array(list(map(len, data)), float), columns=columns)
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's least value, and its greatest."""
@@ -88,7 +85,10 @@ class Checked:
 
     def may_be_noise(self) -> np.ndarray:
         """Return, for each group, whether its spread is no more than rounding could leave."""
-        return self.kind.may_be_noise(self.data, self.epsilon)
+        if self.is_summary:
+            return self.data._may_be_noise()
+        # Counts are exact, and the spread of effects or of responses says nothing about their errors.
+        return may_be_noise(*self.extremes(), self.epsilon) & (self.columns.keys() <= {"event"})
 
     def gaps(self) -> Gaps:
         """Return the differences below which two values of a group count as tied."""

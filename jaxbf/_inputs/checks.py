@@ -1,35 +1,183 @@
-"""Bad input. Known values raise an error, and traced ones give a status."""
+"""From what a user passes to checked data. `check_inputs` takes the steps in order, and each ends before the next.
 
+1. `jaxbf._tables` reads a file or a frame, as the model's ``data_kind`` asks.
+2. That kind makes groups or a summary of what was read.
+3. The model arranges any form of data that it alone knows, such as a regression's table.
+4. The groups become float64 vectors, and their kind checks them.
+
+Traced values cannot raise errors, so `jaxbf._factors.guards` sets a status for the same faults.
+"""
+
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxbf._arguments import as_floats, check_scalar, is_missing
+from jaxbf._arguments import as_floats, is_missing
 from jaxbf._engine.settings import is_traced
-from jaxbf._errors import InputError, Status, has_value
+from jaxbf._errors import InputError
 from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.fractions import in_range
-from jaxbf._inputs.kinds import kind_of_sample, kinds_of, unwrapped
-from jaxbf._inputs.kinds.auxiliary import AuxiliaryData, EffectData, TrialData
-from jaxbf._inputs.kinds.base import MAX_CELLS as MAX_CELLS
-from jaxbf._inputs.kinds.base import PlainData, SummaryData, count_status
-from jaxbf._inputs.kinds.base import flag as flag
-from jaxbf._inputs.kinds.rows import require_family
-from jaxbf._protocol.mathematics import defines
-from jaxbf._protocol.model import Model, fewest_values, parameters, with_parameters
-from jaxbf._protocol.sample import Sample, epsilon_of, within_rounding
+from jaxbf._protocol.columns import (
+    COLUMNS,
+    MAX_CELLS,
+    columns_of,
+    read_columns,
+    simplified,
+    take_rows,
+    unwrapped,
+    with_missing,
+)
+from jaxbf._protocol.data_kinds import Fault, check_spread
+from jaxbf._protocol.mathematics import fewest_values
+from jaxbf._protocol.model import Model, check_model
+from jaxbf._protocol.sample import Sample, epsilon_of
 from jaxbf._protocol.summaries import Summary
-from jaxbf._tables.frames import is_frame, require_one_index
-from jaxbf._tables.options import Options
+from jaxbf._tables.frames import is_frame, is_grouped, require_one_index
+from jaxbf._tables.layouts.matched import differences
+from jaxbf._tables.options import Options, checked_options
 from jaxbf._tables.pipeline import read_for
 from jaxbf._tables.reading import Reading
 
-# Errors for bad input whose values are known.
+MAX_GROUPS = 500
+_CONTAINERS = {"event": "Censored(time, event)", "exposure": "Counts(count, exposure)"}
+
+
+def check_user_data(model: Model, data: Any, nan_policy: str = "raise", paired: Any = False, **options: Any) -> Checked:
+    """Return `check_inputs` for a function such as `analyze`, which takes the options of `read` and concrete values."""
+    model, given = check_model(model), {name: value for name, value in options.items() if value is not None}
+    if isinstance(given.get("value"), list):
+        given |= {"value": listed[0]} if len(listed := given.pop("value")) == 1 else {"columns": listed}
+    if paired is not None and not isinstance(paired, bool | np.bool_):
+        given["subject"] = paired
+    is_paired = bool(paired is not None and paired is not False and not model.data_kind.shares_rows)
+    chosen = checked_options(nan_policy=nan_policy, paired=is_paired and "subject" not in given, **given)
+    if is_traced(model) or is_traced(data):
+        raise InputError("This function needs concrete values. Under jit, vmap or grad use fbf, aibf and so on.")
+    if isinstance(data, str | os.PathLike) and not os.path.exists(data):
+        raise InputError(f"There is no file {os.fspath(data)[:200]!r}. Pass a file's path, a frame, or arrays.")
+    if given and isinstance(data, Reading):
+        raise InputError(f"The table has been read already, so give {next(iter(given))}= to read().")
+    is_table = isinstance(data, str | os.PathLike) or is_frame(data) or bool(given and isinstance(data, Mapping))
+    if given and not is_table:
+        hint = next((f" For arrays, pass each group as jaxbf.{_CONTAINERS[x]}." for x in given if x in _CONTAINERS), "")
+        raise InputError(
+            f"{next(iter(given))}= is for the columns of a data frame or a file, but the data are a "
+            f"{type(data).__name__}.{hint * (not model.data_kind.has_predictors)}"
+        )
+    if not model.data_kind.reads_frames and _is_named_series(data):
+        data = {data.name: data}
+    return check_inputs(model, data, nan_policy, chosen if is_table else None, is_paired)
+
+
+def check_inputs(
+    model: object, data: Any, nan_policy: str = "raise", options: Options | None = None, is_paired: bool = False
+) -> Checked:
+    """Return the model and its data, after checking all that can be known about them now.
+
+    The data are a table if there are ``options`` for reading one, or if the model needs none to find its columns.
+    """
+    model = check_model(model)
+    if nan_policy not in ("raise", "omit"):
+        raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
+    if options or _is_table_for(model, data):
+        data = read_for(model, data, options or Options(nan_policy=nan_policy))
+    holds_differences = isinstance(data, Reading) and data._is_paired
+    if is_paired or holds_differences:
+        model, data = model.for_pairs(), data if holds_differences else _differences(data)
+    rows, how_read = None, []
+    if isinstance(data, Reading):
+        rows, how_read = model.data_kind.table_rows(data), data.notes
+        data = model.data_kind.from_table(model, data)
+    model, data, omitted, warnings, own_rows, remarks = model.arranged(data, nan_policy)
+    checked = _check_summary(model, data) if isinstance(data, Summary) else _check_groups(model, data, nan_policy)
+    return replace(
+        checked,
+        omitted=omitted + checked.omitted,
+        notes=(*how_read, *warnings, *remarks),
+        warnings=warnings,
+        table_rows=own_rows or rows,
+    )
+
+
+def _is_table_for(model: Model, data: Any) -> bool:
+    """Return whether the data are a table that the model can read without being told its columns."""
+    if model.data_kind.has_predictors and isinstance(data, Mapping) and not isinstance(data, Reading):
+        if is_traced(data) and not unwrapped(data)[1]:
+            raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
+        return not unwrapped(data)[1]
+    return is_frame(data) and model.data_kind.reads_frames
+
+
+def _is_named_series(data: Any) -> bool:
+    is_named = not is_grouped(data) and hasattr(data, "to_numpy") and isinstance(getattr(data, "name", None), str)
+    return bool(is_named and data.name and np.asarray(data).dtype != object)
+
+
+def _differences(data: Any) -> dict[str, np.ndarray]:
+    """Return the one group of the differences of two paired arrays."""
+    if isinstance(data, Summary) or unwrapped(data)[1]:
+        raise InputError("Pass paired=True with two plain arrays, or a frame with the column that matches its rows.")
+    names, groups = named_groups(data)
+    if len(names) != 2 or len(groups[0]) != len(groups[1]):
+        sizes = ", ".join(f"{len(group)} in group {name}" for name, group in zip(names, groups, strict=True))
+        raise InputError(
+            f"Paired data are two groups of the same length, and these have unmatched values: {sizes}. "
+            "Put each pair at the same place, with NaN where one is missing."
+        )
+    given = list(data.values() if isinstance(data, Mapping) else data)
+    require_one_index(given)
+    kind = np.float32 if any(epsilon_of(part) > 1e-10 for part in given) else np.float64
+    return {" − ".join(names): differences(*(group.astype(kind) for group in groups))}
+
+
+def _check_summary(model: Model, summary: Summary) -> Checked:
+    if model.summary_type is None or not isinstance(summary, model.summary_type):
+        name = model.summary_type.__name__ if model.summary_type else ""
+        wanted = f"raw data or a {name}" if name and not model.data_kind.has_predictors else "the raw data"
+        raise InputError(f"{type(model).__name__} cannot use a {type(summary).__name__}; pass {wanted}.")
+    summary, names = summary._as_arrays()
+    check_sizes(model, names := model.group_names(names), summary.n)
+    if not is_traced(summary):
+        with np.errstate(all="ignore"):
+            summary._require_possible(names)
+            check_spread(model, names, summary._spread() == 0)
+    return Checked(model.for_groups(names), summary, names, summary.n, {})
+
+
+def _check_groups(model: Model, data: Any, nan_policy: str) -> Checked:
+    kind, (data, given) = model.data_kind, unwrapped(data)
+    names, groups = named_groups(data)
+    _check_count(model, names := model.group_names(names))
+    sizes = list(map(len, groups))
+    columns = read_columns([kind.default_columns | own for own in given or [{}] * len(groups)], sizes, names)
+    groups = with_missing(groups, columns, names, nan_policy)
+    model = model.for_groups(names, columns["covariates"][0].shape[1] if "covariates" in columns else None)
+    groups = _matched(data, names, groups, nan_policy) if kind.shares_rows else groups
+    if nan_policy == "omit":
+        if is_traced(groups):
+            raise InputError('nan_policy="omit" cannot change the size of traced data; drop the NaN first.')
+        present = [~np.isnan(group) for group in groups]
+        groups = [group[rows] for group, rows in zip(groups, present, strict=True)]
+        columns = take_rows(columns, present)
+    columns = simplified(columns)
+    for field in filter(columns.get, COLUMNS):
+        kind.require_column(model, field)
+    n = np.array([len(group) for group in groups], dtype=float)
+    check_sizes(model, names, n)
+    if len(groups) * n.max() > MAX_CELLS:
+        raise InputError(
+            f"The number of groups times the largest size is {len(groups) * n.max():,.0f}, above the limit "
+            f"of {MAX_CELLS:,}. Pass summary statistics, or fewer values."
+        )
+    for name, group in zip(names, groups, strict=True):
+        if not is_traced(group):
+            _check_values(model, name, group, np.inf if "trials" in columns else 1)
+    epsilon = _epsilons(data, len(groups))
+    if not is_traced((groups, columns)):
+        kind.check(model, names, groups, columns, epsilon)
+    return Checked(model, groups, names, n, columns, sum(sizes) - int(n.sum()), epsilon=epsilon)
 
 
 def named_groups(data: Any) -> tuple[tuple[str, ...], list[Any]]:
@@ -79,75 +227,6 @@ def _unnamed_groups(data: Any) -> list[Any]:
     return items if not items or np.ndim(items[0]) > 0 else [items]
 
 
-MAX_GROUPS = 500
-
-
-def check_inputs(model: object, data: Any, nan_policy: str = "raise") -> Checked:
-    """Return the model and its data, after checking all that can be known about them now."""
-    model = check_model(model)
-    if nan_policy not in ("raise", "omit"):
-        raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
-    if is_table_for(model, data):
-        data = read_for(model, data, Options(nan_policy=nan_policy))
-    rows = None
-    if isinstance(data, Reading):
-        model, rows = model.for_pairs() if data._is_paired else model, model.data_kind.table_rows(data)
-        data = data.data_for(model)
-    model, data, omitted, notes, own_rows, remarks = model.arranged(data, nan_policy)
-    rows = own_rows or rows
-    if isinstance(data, Summary):
-        return replace(_check_summary(model, data), omitted=omitted, notes=(*notes, *remarks), warnings=notes)
-    data, containers = unwrapped(data)
-    names, groups = named_groups(data)
-    names = model.group_names(names)
-    model, groups, kinds = _with_auxiliary(model, names, groups, containers, nan_policy)
-    given = sum(len(group) for group in groups)
-    groups = _matched(data, names, groups, nan_policy) if model.data_kind.shares_rows else groups
-    groups, kind = _without_missing(model, groups, kinds, nan_policy)
-    n = np.array([len(group) for group in groups], dtype=float)
-    check_sizes(model, names, n)
-    if len(groups) * n.max() > MAX_CELLS:
-        raise InputError(
-            f"The number of groups times the largest size is {len(groups) * n.max():,.0f}, above the limit "
-            f"of {MAX_CELLS:,}. Pass summary statistics, or fewer values."
-        )
-    for name, group in zip(names, groups, strict=True):
-        if not is_traced(group):
-            kind.check_values(model, name, group)
-    omitted += given - int(n.sum())
-    epsilon = _epsilons(data, len(groups))
-    if not is_traced(groups) and not kind.has_traced_column():
-        kind.check(model, names, groups, epsilon)
-    return Checked(model, groups, names, n, kind, omitted, (*notes, *remarks), epsilon, notes, rows)
-
-
-def is_table_for(model: Model, data: Any) -> bool:
-    """Return whether the data are a table that the model can read without being told its columns."""
-    if model.data_kind.has_predictors and isinstance(data, Mapping) and not isinstance(data, Reading):
-        if is_traced(data) and not unwrapped(data)[1]:
-            raise InputError("A formula needs concrete columns. Under jit, vmap or grad pass the arrays (X, y).")
-        return not unwrapped(data)[1]
-    return is_frame(data) and model.data_kind.reads_frames
-
-
-def _with_auxiliary(
-    model: Model, names: tuple[str, ...], groups: list[Any], containers: list[object], nan_policy: str
-) -> tuple[Model, list[Any], list[AuxiliaryData]]:
-    """Return the model set up for these groups, the groups with NaN where a row is incomplete, and their kinds."""
-    found, sizes = kinds_of(containers, model), list(map(len, groups))
-    early = [kind.read(containers, sizes, names) for kind in found if kind.shapes_model]
-    for one in early:
-        groups = one.with_missing(groups, names, nan_policy)
-    _check_count(model, names)
-    model = model.for_groups(names, early[0].covariate_count if early else None)
-    for kind in found:
-        kind.require_container(model)
-    late = [kind.read(containers, sizes, names) for kind in found if not kind.shapes_model]
-    for one in late:
-        groups = one.with_missing(groups, names, nan_policy)
-    return model, groups, early + late
-
-
 def _matched(data: Any, names: tuple[str, ...], groups: list[Any], nan_policy: str) -> list[Any]:
     """Return columns whose rows belong together. If missing values are omitted, so are their whole rows."""
     _require_one_length(names, list(map(len, groups)))
@@ -172,32 +251,21 @@ def _require_one_length(names: tuple[str, ...], sizes: Any) -> None:
         )
 
 
-def _without_missing(
-    model: Model, groups: list[Any], kinds: list[AuxiliaryData], nan_policy: str
-) -> tuple[list[Any], PlainData]:
-    """Return the groups without the values that the policy omits, and the one kind of the data that remain."""
-    if nan_policy == "omit":
-        if is_traced(groups):
-            raise InputError('nan_policy="omit" cannot change the size of traced data; drop the NaN first.')
-        present = [~np.isnan(group) for group in groups]
-        groups = [group[rows] for group, rows in zip(groups, present, strict=True)]
-        simplest = [kind.take_rows(present) for kind in kinds]
-    else:
-        simplest = [kind.simplified() for kind in kinds]
-    # No model takes two auxiliary columns, so at most one kind passes.
-    remaining = [kind for kind in simplest if isinstance(kind, AuxiliaryData)]
-    for kind in remaining:
-        kind.require_model(model)
-    return groups, remaining[0] if remaining else PlainData()
-
-
-def _check_summary(model: Model, summary: Summary) -> Checked:
-    kind = SummaryData()
-    summary, names = kind.read(model, summary)
-    check_sizes(model, names := model.group_names(names), summary.n)
-    if not is_traced(summary):
-        kind.check(model, names, summary, None)
-    return Checked(model.for_groups(names), summary, names, summary.n, kind)
+def _check_values(model: Model, name: str, group: np.ndarray, most_successes: float) -> None:
+    """Raise an error for the first fault among the concrete values of one group."""
+    faults = [
+        Fault(np.isnan(group), "NaN (missing)", 'Remove them, or pass nan_policy="omit".'),
+        Fault(np.isinf(group), "infinite", "Remove or correct them."),
+        *model.data_kind.faults(model, group, most_successes),
+        Fault((group != 0) & (abs(group) < 1e-307), "too small for float64 arithmetic", "Change the unit."),
+    ]
+    for found, what, remedy in faults:
+        if found.any():
+            count, first = int(found.sum()), int(found.argmax())
+            raise InputError(
+                f"Group {name} has {count} value{'s that are' if count > 1 else ' that is'} {what}, "
+                f"first at index {first} ({group[first]:g}). {remedy}"
+            )
 
 
 def _epsilons(data: Any, groups: int) -> np.ndarray:
@@ -205,15 +273,6 @@ def _epsilons(data: Any, groups: int) -> np.ndarray:
     parts = list(data.values()) if isinstance(data, Mapping) else data
     is_split = isinstance(parts, list | tuple) and len(parts) == groups
     return np.array(list(map(epsilon_of, parts if is_split else [parts] * groups)))
-
-
-def check_model(model: object) -> Model:
-    """Return the model with each of its parameters as a float64 scalar."""
-    if not isinstance(model, Model):
-        hint = f"{model.__name__}()" if isinstance(model, type) else "jaxbf.GammaMeans()"
-        raise InputError(f"The first argument must be a model, such as {hint}, not {type(model).__name__}.")
-    jax.tree.structure(model)  # This raises an error if the model has attributes that are not fields.
-    return with_parameters(model, {name: check_scalar(value, name) for name, value in parameters(model).items()})
 
 
 def require_few_groups(groups: int) -> None:
@@ -253,57 +312,13 @@ def check_sizes(model: Model, names: tuple[str, ...], n: Any) -> None:
 
 def require_drawn(model: Model, sample: Sample) -> None:
     """Raise an error unless the model takes the columns of the samples that a study draws."""
-    kind = model.data_kind
-    if kind.has_predictors:
-        for name in ("event", "exposure", "trials"):
-            if getattr(sample, name) is not None:
-                require_family(model, name)
-    elif sample.trials is not None:
-        TrialData.require_container(model)
-    elif sample.event is not None and not defines(model, "censored_marginals"):
+    kind, drawn = model.data_kind, columns_of(sample)
+    if "event" in drawn and kind.column != "event" and not kind.has_predictors:
         raise InputError(
             f"{type(model).__name__} cannot take censored values; omit the censoring, or use a lifetime test."
         )
-    if EffectData.is_implied_by(model) and sample.se is None:
+    # A test of groups can do without exposures and standard errors, and then takes the plain values.
+    for field in filter(drawn.__contains__, ("event", "exposure", "trials") if kind.has_predictors else ("trials",)):
+        kind.require_column(model, field)
+    if kind.column == "se" and "se" not in drawn:
         raise InputError("A meta-analysis needs standard errors; take jaxbf.RandomEffects, or return jaxbf.Effects.")
-
-
-# Statuses for bad input whose values are traced.
-#
-# Bad input is replaced by harmless values, so that it can put no NaN in a neighbour's gradient.
-
-
-def guard_model(model: Model) -> tuple[Model, Array]:
-    """Return the model, with harmless parameters if any is not finite, and its status."""
-    finite = jnp.isfinite(jnp.array(list(parameters(model).values()))).all()
-    harmless = {name: jnp.where(finite, value, 1.0) for name, value in parameters(model).items()}
-    return with_parameters(model, harmless), flag(Status.BAD_PARAMETER, ~finite)
-
-
-def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
-    """Return the sample, or a harmless one if it is unusable, and its status."""
-    kind, values = kind_of_sample(sample), sample.values
-    # Zero times infinity is NaN, so one sum finds any value that is not finite. Unlike any(), a sum vectorises.
-    status = flag(Status.NOT_FINITE, ~jnp.isfinite((0 * lax.stop_gradient(values)).sum()))
-    if model.positive and not sample.logged:
-        status |= flag(Status.NOT_POSITIVE, (values <= 0).any())
-    extremes = sample.extremes()
-    constant = within_rounding(*extremes)
-    status |= kind.group_status(model, sample, constant)
-    status |= count_status(model, sample)
-    status |= kind.value_status(sample, extremes, status == 0)
-    # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
-    values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))
-    harmless, is_usable = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None], has_value(status)
-    return kind.with_placeholder(replace(sample, values=jnp.where(is_usable, values, harmless)), is_usable), status
-
-
-def guard_summary(model: Model, summary: Summary) -> tuple[Summary, Array]:
-    """Return the summary, or a harmless one if it is unusable, and its status."""
-    return SummaryData.guard(model, summary)
-
-
-def guard_fractions(model: Model, n: Array, fractions: Array) -> tuple[Array, Array]:
-    """Return the fractions, with 1 in place of those out of range, and the status of each."""
-    valid = jax.vmap(lambda b: in_range(model, n, b))(fractions)
-    return jnp.where(valid, fractions.T, 1.0).T, flag(Status.BAD_FRACTION, ~valid)

@@ -79,13 +79,8 @@ class RegressionSummary(Summary):
 _IN_UNITS = "The data are a published statistic, so effects are in units of the standard deviation."
 
 
-def as_groups(model: Any, data: Any, null: Any = 0.0) -> Arranged:
-    """Return a published statistic as a summary of groups, and any other data as they are.
-
-    A t of one sample tests the mean against ``null``.
-    """
-    if not isinstance(data, TStatistic | FStatistic):
-        return Arranged(model, data)
+def as_groups(model: Any, data: TStatistic | FStatistic, null: Any = 0.0) -> Arranged:
+    """Return a published statistic as a summary of groups. A t of one sample tests the mean against ``null``."""
     n = as_vector(data.n, "n")
     if not is_traced(n) and not (n >= 1).all():
         raise InputError(f"n is {data.n!r}; give the size of each group.")

@@ -18,7 +18,7 @@ from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
 from jaxbf._families.jzs import T_PANELS, Regions, effect_regions, log_unequal_means, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.published import FromF, FromT, as_groups
+from jaxbf._inputs.published import FromF, FromT, FStatistic, TStatistic, as_groups
 from jaxbf._numerics.elementary import arcsinh
 from jaxbf._numerics.special import f_tails
 from jaxbf._protocol.capabilities import CrossedFactors, TabulatedMarginals, Tabulation
@@ -77,6 +77,8 @@ class Anova(OneEffect, LinearModel, NormalData, TabulatedMarginals, CrossedFacto
         return of_equalities([f"{listed(names)} have the same mean"], [equal_neighbours(len(names))])
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
+        if not isinstance(data, TStatistic | FStatistic):
+            return Arranged(self, data)
         if isinstance((found := as_groups(self, data)).data, FromT):
             names = [str(at + 1) for at in range(len(found.data.n))]
             regions = effect_regions(self._read(self.group_names(names)))

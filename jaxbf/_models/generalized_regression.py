@@ -35,9 +35,9 @@ from jaxbf._families.regression_terms import RegressionTerms
 from jaxbf._families.student import Coordinates, distances
 from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import Layout, require_full_rank, without_intercept
-from jaxbf._inputs.kinds.rows import RegressionData
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import OwnSizes
+from jaxbf._protocol.columns import packed, read_columns, unwrapped
 from jaxbf._protocol.data_kinds import EventCounts, RegressionRows, Successes, SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import with_parameters
@@ -230,8 +230,8 @@ class GeneralizedRegression(NormalApproximation, RegressionTerms):
 
 
 def _packed(data: Sequence[Any], names: Sequence[str]) -> Sample:
-    kind = RegressionData.read(data, [len(rows.X) for rows in data], names)
-    return kind.pack(list(map(kind.values_in, data)), None)
+    groups, given = unwrapped(data)
+    return packed(groups, read_columns(given, list(map(len, groups)), names))
 
 
 class LogisticRegression(GeneralizedRegression):

@@ -15,13 +15,11 @@ from jaxbf._numerics.elementary import exp, log
 from jaxbf._numerics.rules import DEPTH
 from jaxbf._numerics.special import LOG_2PI, f_tails, log_normal_survival, normal_two_sided
 from jaxbf._numerics.trapezoid import integrate_peak
-from jaxbf._observations import Effects
 from jaxbf._protocol.data_kinds import StudyEffects
 from jaxbf._protocol.mathematics import Marginals
-from jaxbf._protocol.model import Arranged, Model
+from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, side_of_zero
 from jaxbf._protocol.sample import Sample
-from jaxbf._tables.reading import Reading
 
 # This far above the data's scale in log τ², the log integrand is a straight line to every digit.
 _STRAIGHT = 80.0
@@ -62,10 +60,6 @@ class MetaAnalysis(Model):
 
     def hypotheses(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"the mean effect is {side}0" for side in ("below ", "", "above "))
-
-    def arranged(self, data: Any, nan_policy: str) -> Arranged:
-        is_table = isinstance(data, Reading)
-        return Arranged(self, Effects(data.arrays["estimate"], data.arrays["se"], data.groups) if is_table else data)
 
     def smallest_count(self, n: Any) -> Any:
         return 1

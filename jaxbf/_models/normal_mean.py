@@ -14,7 +14,7 @@ from jaxbf._families import frequentist, intervals
 from jaxbf._families.effect_priors import OneEffect
 from jaxbf._families.jzs import SIGNS, T_PANELS, Regions, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData, pair_features
-from jaxbf._inputs.published import as_groups
+from jaxbf._inputs.published import FStatistic, TStatistic, as_groups
 from jaxbf._numerics.elementary import arcsinh, log, log_hypot
 from jaxbf._numerics.special import log_cauchy_parts, log_halves, log_outer_tail
 from jaxbf._protocol.capabilities import TabulatedMarginals, Tabulation
@@ -54,7 +54,7 @@ class NormalMean(OneEffect, NormalData, TabulatedMarginals):
         return tuple(text.replace("the mean", subject) for text in self.hypotheses(names))
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
-        return as_groups(self, data, self.mu0)
+        return as_groups(self, data, self.mu0) if isinstance(data, TStatistic | FStatistic) else Arranged(self, data)
 
     def smallest_count(self, n: Any) -> Any:
         return 1

@@ -1,17 +1,24 @@
 """The kinds of data that tests take. A model names its own in ``data_kind``, and shared code asks that object.
 
-A kind says how its tables are read, what it makes of one that was read, which values it allows, which column may
-accompany them, and what a group's size means.
+A kind says how its tables are read, what it makes of one that was read, which values it allows, which of the
+`columns` may accompany them, and what a group's size means. Data that make an integral diverge get an error from
+`check` if their values are known, and a flag from `status` if they are traced.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxbf._engine.settings import namespace
-from jaxbf._errors import InputError
-from jaxbf._protocol.sample import Sample
+from jaxbf._errors import InputError, Status
+from jaxbf._observations import Effects
+from jaxbf._protocol.columns import COLUMNS, Columns, totals
+from jaxbf._protocol.mathematics import fewest_values
+from jaxbf._protocol.sample import Sample, find_gaps, group_extremes, within_rounding
 from jaxbf._tables.options import Options
 from jaxbf._tables.reading import OWN_FORMS, Reading
 
@@ -24,6 +31,30 @@ class Fault(NamedTuple):
     remedy: str
 
 
+def flag(status: Status, condition: Any) -> Array:
+    """Return the status where the condition holds, and 0 elsewhere."""
+    return namespace(condition).where(condition, np.int32(status), np.int32(0))
+
+
+def check_spread(model: Any, names: Sequence[str], constant: np.ndarray) -> None:
+    """Raise an error if the groups that are constant make an integral diverge."""
+    if model.diverges_if_constant != "never" and getattr(constant, model.diverges_if_constant)():
+        which = [name for name, flat in zip(names, constant, strict=True) if flat]
+        subject = f"Group {which[0]} has" if len(which) == 1 else f"Groups {', '.join(which)} have"
+        raise InputError(
+            f"{subject} zero variance (constant: all values are equal, up to rounding), so an integral diverges. "
+            "Record more digits, or add data."
+        )
+
+
+def group_status(model: Any, n: Array, constant: Array) -> Array:
+    """Return the status for groups that are too small, or that are constant where the model needs a spread."""
+    status = flag(Status.TOO_FEW_VALUES, (n < fewest_values(model, len(n))).any())
+    if model.diverges_if_constant != "never":
+        status |= flag(Status.ZERO_VARIANCE, getattr(constant, model.diverges_if_constant)())
+    return status
+
+
 @dataclass(frozen=True)
 class DataKind:
     """Independent groups of measurements, and the base of the other kinds.
@@ -31,7 +62,7 @@ class DataKind:
     Attributes:
         layout: The ``layout`` by which its tables are read, if they are not groups of observations.
         column: The field of `Sample` that may accompany the values, such as "trials".
-        needs_column: Whether even plain values get that column.
+        default_columns: The columns that even plain values get. None stands for one that the user must give.
         doubts: Which of a table's `Reading.warnings` stop the analysis.
         takes_pairs: Whether a test of one group can take the differences of two.
         shares_rows: Whether the groups are columns of equal length, in which each row belongs to one subject.
@@ -41,7 +72,7 @@ class DataKind:
 
     layout: ClassVar[str | None] = None
     column: ClassVar[str | None] = None
-    needs_column: ClassVar[bool] = False
+    default_columns: ClassVar[dict[str, Any]] = {}
     doubts: ClassVar[str | None] = None
     takes_pairs: ClassVar[bool] = True
     shares_rows: ClassVar[bool] = False
@@ -120,6 +151,27 @@ class DataKind:
         remedy = f"{type(model).__name__} needs positive data: correct them, or choose a normal model."
         return [Fault(values <= 0, "zero or negative", remedy)] if model.positive else []
 
+    def require_column(self, model: Any, field: str) -> None:
+        """Raise an error unless the model takes this field of `Sample` beside its values."""
+        if field == self.column:
+            return
+        if self.has_predictors and (remedy := COLUMNS[field].family):
+            title, (family, what) = model.title.partition(",")[0], remedy
+            raise InputError(f'{title} cannot allow for {what}; that needs family="{family}".')
+        raise InputError(f"{type(model).__name__} cannot take {COLUMNS[field].refusal}")
+
+    def check(self, model: Any, names: Sequence[str], groups: list[Any], columns: Columns, epsilon: Any) -> None:
+        """Raise an error if the model's integrals do not exist for these concrete data."""
+        check_spread(model, names, within_rounding(*group_extremes(groups), epsilon))
+
+    def status(self, model: Any, sample: Sample, constant: Array) -> Array:
+        """Return the status for the faults that `check` raises. ``constant`` marks the groups without a spread."""
+        return group_status(model, sample.n, constant)
+
+    def notes(self, names: Sequence[str], groups: list[Any], columns: Columns) -> tuple[str, ...]:
+        """Return the sentences that a report adds about raw data of this kind."""
+        return ()
+
     def total_size(self, n: Any) -> Any:
         """Return the n of a fraction m/n."""
         return n.sum()
@@ -141,12 +193,43 @@ class SurvivalTimes(DataKind):
         advice = " A lifetime of zero can be given as half the smallest step that you record."
         return [fault._replace(remedy=fault.remedy + advice) for fault in super().faults(model, values)]
 
+    def check(self, model: Any, names: Sequence[str], groups: list[Any], columns: Columns, epsilon: Any) -> None:
+        if "event" not in columns:
+            return super().check(model, names, groups, columns, epsilon)
+        low, high = group_extremes(groups)
+        for name, events, needed in zip(names, totals(columns["event"]), model.training_sizes(len(high)), strict=True):
+            if events < needed:
+                raise InputError(
+                    f"Group {name} has {'no events' if not events else 'only one event'} (observed failures), and "
+                    f"{type(model).__name__} needs at least {needed} in each group: only events make its integrals "
+                    "converge. Test more units, or test longer"
+                    f"{'; ExponentialMeans needs one event in each group' * bool(events and len(high) > 1)}."
+                )
+        first = np.array([x[flags].min() for x, flags in zip(groups, columns["event"], strict=True)])
+        gaps = find_gaps(low, high, np.array(list(map(len, groups)), float), epsilon, model.positive)
+        if model.diverges_if_constant != "never" and gaps.are_tied(first, high).all():
+            raise InputError(
+                f"In group {', '.join(names)} all events are tied and no censored time lies above them (zero "
+                "variance), so an integral diverges. Record the times more finely, or add data."
+            )
+
+    def status(self, model: Any, sample: Sample, constant: Array) -> Array:
+        if sample.event is None:
+            return super().status(model, sample, constant)
+        seen = sample.mask & (sample.event == 1)
+        enough = (seen.sum(axis=1) >= np.array(model.training_sizes(len(seen)))).all()
+        first = jnp.where(seen, lax.stop_gradient(sample.values), jnp.inf).min(axis=1)
+        diverges = (
+            model.diverges_if_constant != "never" and sample.gaps(True).are_tied(first, sample.extremes()[1]).all()
+        )
+        return flag(Status.TOO_FEW_EVENTS, ~enough) | flag(Status.ZERO_VARIANCE, enough & diverges)
+
 
 class EventCounts(DataKind):
     """Counts of events, each with an exposure."""
 
-    column, doubts = "exposure", "counts"
-    needs_column = sizes_are_counts = True
+    column, doubts, sizes_are_counts = "exposure", "counts", True
+    default_columns: ClassVar[dict[str, Any]] = {"exposure": 1.0}
     takes_pairs = is_continuous = False
 
     def faults(self, model: Any, values: Any, trials: Any = 1) -> list[Fault]:
@@ -155,6 +238,11 @@ class EventCounts(DataKind):
             "exposure=."
         )
         return [_no_count(values, remedy)]
+
+    def notes(self, names: Sequence[str], groups: list[Any], columns: Columns) -> tuple[str, ...]:
+        each = zip(names, totals(groups), totals(columns["exposure"]), strict=True)
+        listed = "; ".join(f"{name}: {total:,.0f} in an exposure of {exposure:g}" for name, total, exposure in each)
+        return (f"Total counts: {listed}.",)
 
     def drawn(self, sample: Sample) -> Sample:
         ones = namespace(sample).ones_like(sample.values)
@@ -170,6 +258,14 @@ class Successes(DataKind):
         remedy = "Code a success as 1 and a failure as 0, or give counts of successes with their trials."
         return [_no_count(values, remedy), Fault(values > trials, "neither 0 nor 1", remedy)]
 
+    def check(self, model: Any, names: Sequence[str], groups: list[Any], columns: Columns, epsilon: Any) -> None:
+        for name, successes, trials in zip(names, groups, columns.get("trials", ()), strict=False):
+            if (faulty := successes > trials).any():
+                raise InputError(
+                    f"Group {name} has {successes[faulty][0]:g} successes in {trials[faulty][0]:g} trials, at index "
+                    f"{faulty.argmax()}. The trials are the successes and the failures together; correct them."
+                )
+
 
 def _no_count(values: Any, remedy: str) -> Fault:
     return Fault((values < 0) | (values > namespace(values).floor(values)), "negative or no whole number", remedy)
@@ -178,7 +274,12 @@ def _no_count(values: Any, remedy: str) -> Fault:
 class StudyEffects(DataKind):
     """The effects of several studies, each with its standard error."""
 
-    layout, column, needs_column, is_continuous = "effects", "se", True, False
+    layout, column, is_continuous = "effects", "se", False
+    default_columns: ClassVar[dict[str, Any]] = {"se": None}
+
+    def from_table(self, model: Any, table: Reading) -> Effects:
+        table = super().from_table(model, table)
+        return Effects(table.arrays["estimate"], table.arrays["se"], table.groups)
 
 
 class FitEstimates(DataKind):
@@ -230,6 +331,17 @@ class RegressionRows(DataKind):
 
     def faults(self, model: Any, values: Any, trials: Any = 1) -> list[Fault]:
         return self.response.faults(model, values, trials)
+
+    def check(self, model: Any, names: Sequence[str], groups: list[Any], columns: Columns, epsilon: Any) -> None:
+        if "event" not in columns:
+            self.response.check(model, names, groups, columns, epsilon)
+        elif not totals(columns["event"]).any():
+            raise InputError("Every lifetime is censored. Check how the events are coded, or observe for longer.")
+        model.require_fit(groups, columns["covariates"])
+
+    def status(self, model: Any, sample: Sample, constant: Array) -> Array:
+        status = super().status(model, sample, constant)
+        return status if sample.event is None else status | flag(Status.TOO_FEW_EVENTS, sample.informative.sum() == 0)
 
 
 class FactorialRows(DataKind):

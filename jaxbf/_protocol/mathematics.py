@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxbf._protocol.sample import Sample
@@ -258,6 +259,11 @@ class Mathematics:
         The more nodes a sample needs, the fewer samples are used by default.
         """
         return 1
+
+
+def fewest_values(model: Mathematics, groups: int) -> np.ndarray:
+    """Return the smallest allowed size of each group, which is at least its part of a training sample."""
+    return np.maximum(model.training_sizes(groups), model.smallest_size)
 
 
 def defines(model: Mathematics, member: str) -> bool:

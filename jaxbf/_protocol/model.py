@@ -7,15 +7,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import Array
 
+from jaxbf._arguments import check_scalar
 from jaxbf._engine.gate import digest_of
 from jaxbf._engine.layout import PROBE_LANES
 from jaxbf._engine.settings import in_own_settings
-from jaxbf._errors import InputError
+from jaxbf._errors import InputError, Status
 from jaxbf._observations import Counts
-from jaxbf._protocol.data_kinds import DataKind, EventCounts
-from jaxbf._protocol.mathematics import Mathematics
+from jaxbf._protocol.data_kinds import DataKind, EventCounts, SurvivalTimes, flag
+from jaxbf._protocol.mathematics import Mathematics, defines
 from jaxbf._protocol.reporting import Reporting, listed
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.survival import survival_data
@@ -43,7 +44,8 @@ class Model(Mathematics, Reporting):
 
     Fields are parameters, which can be vmapped and differentiated, unless marked
     ``field(metadata={"static": True})``. A test declares its `Mathematics`, its `Reporting`, and in
-    ``data_kind`` what data it takes. A model for counts can set ``counted`` instead.
+    ``data_kind`` what data it takes. By default those are counts if it sets ``counted``, lifetimes if it defines
+    `censored_marginals`, and otherwise groups of measurements.
 
     >>> import jaxbf
     >>> jaxbf.GammaMeans().hypotheses(["a", "b"])[0]
@@ -65,7 +67,7 @@ class Model(Mathematics, Reporting):
 
     @property
     def data_kind(self) -> DataKind:
-        return EventCounts() if self.counted else DataKind()
+        return EventCounts() if self.counted else SurvivalTimes() if defines(self, "censored_marginals") else DataKind()
 
     def arranged(self, data: Any, nan_policy: str) -> Arranged:
         """Return the groups in data of a form that only this model knows."""
@@ -94,9 +96,6 @@ class Model(Mathematics, Reporting):
     def why_no_estimate(self, statistics: Any) -> str | None:
         """Return a sentence on why the likelihood has no maximum, given the statistics of data without a result."""
         return None
-
-    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
-        """Raise an `InputError` if these concrete groups and covariates make an integral diverge."""
 
     def claims(self, names: Sequence[str]) -> tuple[str, ...]:
         """Return each hypothesis as a clause that can follow "there is evidence that"."""
@@ -148,11 +147,6 @@ class Labels(tuple[str, ...]):
         return f"Labels({len(self)})"
 
 
-def fewest_values(model: Model, groups: int) -> np.ndarray:
-    """Return the smallest allowed size of each group, which is at least its part of a training sample."""
-    return np.maximum(model.training_sizes(groups), model.smallest_size)
-
-
 def hypothesis_count(model: Model, groups: int) -> int:
     """Return the number of hypotheses, even while the model's parameters are traced."""
     blank = with_parameters(model, dict.fromkeys(parameters(model), 0.0))
@@ -167,6 +161,22 @@ def parameters(model: Model) -> dict[str, Any]:
 def with_parameters(model: Any, values: dict[str, Any]) -> Any:
     values = {f.name: getattr(model, f.name) for f in _fields(model)} | vars(model) | values
     return _build(type(model), (tuple(values), ()), values.values())
+
+
+def check_model(model: object) -> Model:
+    """Return the model with each of its parameters as a float64 scalar."""
+    if not isinstance(model, Model):
+        hint = f"{model.__name__}()" if isinstance(model, type) else "jaxbf.GammaMeans()"
+        raise InputError(f"The first argument must be a model, such as {hint}, not {type(model).__name__}.")
+    jax.tree.structure(model)  # This raises an error if the model has attributes that are not fields.
+    return with_parameters(model, {name: check_scalar(value, name) for name, value in parameters(model).items()})
+
+
+def guard_model(model: Model) -> tuple[Model, Array]:
+    """Return the model, with harmless parameters if any is not finite, and its status."""
+    finite = jnp.isfinite(jnp.array(list(parameters(model).values()))).all()
+    harmless = {name: jnp.where(finite, value, 1.0) for name, value in parameters(model).items()}
+    return with_parameters(model, harmless), flag(Status.BAD_PARAMETER, ~finite)
 
 
 def _fields(model: Any) -> tuple[dataclasses.Field, ...]:

@@ -67,6 +67,11 @@ def may_be_noise(low: Any, high: Any, epsilon: Any, logged: bool = False) -> Any
     return ~within_rounding(low, high, epsilon) & (high - low <= xp.maximum(_SHARE, 64 * epsilon) * size)
 
 
+def group_extremes(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each group's least value, and its greatest."""
+    return np.array([group.min() for group in groups]), np.array([group.max() for group in groups])
+
+
 def epsilon_of(values: Any) -> float:
     """Return the machine epsilon of the values' original type. Types coarser than float32 count as float32."""
     first = values[0] if isinstance(values, list | tuple) and len(values) else values

@@ -20,7 +20,7 @@ from jaxbf._engine.batches import find_hardware
 from jaxbf._engine.settings import is_traced, own_settings
 from jaxbf._errors import AccuracyWarning, InputError
 from jaxbf._factors.availability import FRACTIONAL, MOST_FOR_PRIOR, leading_method
-from jaxbf._inputs.fractions import named_fractions
+from jaxbf._factors.fractions import named_fractions
 from jaxbf._protocol.model import Model
 from jaxbf._result import as_matrices, posterior
 from jaxbf._studies.design import MAX_REPLICATES, Look, make_design, single_truth, unknown_truth

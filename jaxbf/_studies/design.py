@@ -28,8 +28,8 @@ from jaxbf._factors.availability import (
     usual_method,
     why_unavailable,
 )
+from jaxbf._factors.fractions import DEFAULT, check_fraction
 from jaxbf._inputs.checks import check_sizes, require_drawn
-from jaxbf._inputs.fractions import DEFAULT, check_fraction
 from jaxbf._protocol.capabilities import OwnSizes, RowTraining
 from jaxbf._protocol.model import Model, hypothesis_count, with_parameters
 from jaxbf._protocol.reporting import Decisions

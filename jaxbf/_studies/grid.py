@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxbf._arguments import check_count
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import MAX_CELLS, check_model, require_few_groups
-from jaxbf._protocol.model import Model, parameters
+from jaxbf._inputs.checks import require_few_groups
+from jaxbf._protocol.columns import MAX_CELLS
+from jaxbf._protocol.model import Model, check_model, parameters
 from jaxbf._studies.truths.own_truths import ReadyData, are_groups, as_truth
 
 MOST_SCENARIOS = 10_000

@@ -11,8 +11,8 @@ from jax import Array
 from jaxbf._engine.capture import Captured, capture
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError, Status
-from jaxbf._inputs.checks import flag
-from jaxbf._inputs.kinds import kind_of_sample
+from jaxbf._protocol.columns import unpacked
+from jaxbf._protocol.data_kinds import flag
 from jaxbf._protocol.model import Model, hypothesis_count
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.truths.drawing import DataGenerator, on_scale
@@ -56,9 +56,9 @@ def capture_method(name: str, function: Any, model: Model, stream: DataGenerator
 
     def of_sample(sample: Sample) -> dict[str, Array]:
         sample = on_scale(sample, False)
-        groups = [row[:size] for row, size in zip(sample.values, sizes, strict=True)]
+        groups = unpacked(sample, sizes)
         try:
-            result = function(kind_of_sample(sample).from_sample(sample, sizes).user_groups(groups))
+            result = function(groups)
         except TypeError as error:
             raise InputError(
                 f"The method {name!r} must take the list of groups as its one argument, and compute with jax.numpy, "

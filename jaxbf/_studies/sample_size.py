@@ -15,8 +15,9 @@ from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status
 from jaxbf._factors.availability import check_methods, leading_method
 from jaxbf._families.effect_priors import with_effect_prior
-from jaxbf._inputs.checks import check_model, require_few_groups
-from jaxbf._protocol.model import Model, fewest_values
+from jaxbf._inputs.checks import require_few_groups
+from jaxbf._protocol.mathematics import fewest_values
+from jaxbf._protocol.model import Model, check_model
 from jaxbf._studies.design import MAX_REPLICATES, Design, make_design, single_truth, unknown_truth
 from jaxbf._studies.results.study import status_counts
 from jaxbf._studies.results.summary import MethodTotals, Z, as_frame

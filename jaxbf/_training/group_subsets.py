@@ -17,10 +17,9 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.layout import PROBE_LANES, Target, default_target, on_target
 from jaxbf._engine.settings import EPSILON, in_own_settings
 from jaxbf._engine.sums import counted_sum
-from jaxbf._inputs.checks import guard_model
 from jaxbf._observations import Counts
 from jaxbf._protocol.mathematics import Features
-from jaxbf._protocol.model import Model, hypothesis_count
+from jaxbf._protocol.model import Model, guard_model, hypothesis_count
 from jaxbf._protocol.sample import Sample, find_gaps
 from jaxbf._training.averages import AVERAGES, Estimate, by_pair, correction, series_of
 from jaxbf._training.row_subsets import combinations

@@ -14,12 +14,11 @@ from jax.scipy.special import gammaln
 from jaxbf._engine.layout import power_of_two
 from jaxbf._engine.sums import batch_max
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import guard_model
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.polyhedra import BATCHES, MOST_DRAWS, even_uniforms
 from jaxbf._protocol.capabilities import SharedTimes, has_double_integrals
 from jaxbf._protocol.mathematics import SurvivalData
-from jaxbf._protocol.model import Model
+from jaxbf._protocol.model import Model, guard_model
 from jaxbf._protocol.sample import Gaps, Sample
 from jaxbf._protocol.survival import count_in_use, in_front, log_times, merged
 from jaxbf._training.averages import SampleMarginals, averaged, in_tiles, joined

@@ -14,10 +14,10 @@ from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError, Status
 from jaxbf._factors.availability import require_method
 from jaxbf._factors.core import allowance
+from jaxbf._factors.fractions import check_fraction
 from jaxbf._factors.methods import with_effect_prior
 from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.checks import check_inputs
-from jaxbf._inputs.fractions import check_fraction
 from jaxbf._protocol.capabilities import RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import within_rounding

@@ -10,11 +10,11 @@ from jaxbf._constraints.statements import Aliases, equal_neighbours, group_alias
 from jaxbf._engine.settings import EPSILON, is_traced
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
-from jaxbf._inputs.checks import MAX_CELLS, MAX_GROUPS
+from jaxbf._inputs.checks import MAX_GROUPS
 from jaxbf._inputs.design import term_coding
 from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, Factor, factor_columns
-from jaxbf._inputs.kinds.rows import require_family
 from jaxbf._observations import Censored, Counts, Rows, Trials
+from jaxbf._protocol.columns import MAX_CELLS
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Arranged, Model
 from jaxbf._tables.cells import as_label
@@ -323,20 +323,6 @@ def _on_grid(column: np.ndarray) -> np.ndarray:
 _CONTAINERS = {"event": Censored, "exposure": Counts, "trials": Trials}
 
 
-def as_outcomes(values: Any) -> Any:
-    """Return booleans as 1 and 0, and anything else as it is."""
-    if (
-        is_traced(values)
-        or np.ma.isMA(values)
-        or not (isinstance(values, list | tuple) or hasattr(values, "__array__"))
-    ):
-        return values
-    cells = np.asarray(values, object if isinstance(values, list | tuple) else None)
-    if cells.dtype == object and cells.ndim == 1:
-        return [int(cell) if isinstance(cell, bool | np.bool_) else cell for cell in cells]
-    return 1 * cells if cells.dtype == bool else values
-
-
 def with_numeric_response(
     model: Model, formula: Formula, table: Reading
 ) -> tuple[Reading, tuple[str, ...], str | None]:
@@ -387,5 +373,5 @@ def _responses(model: Model, table: Reading, y: np.ndarray, rows: np.ndarray) ->
     if not table._extra:
         return y[rows]
     ((role, column),) = table._extra.items()
-    require_family(model, role)
+    model.data_kind.require_column(model, role)
     return _CONTAINERS[role](y[rows], table.arrays[column][rows])

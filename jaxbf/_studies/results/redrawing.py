@@ -3,6 +3,7 @@
 import hashlib
 import operator
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxbf._engine.capture import Captured
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._errors import InputError
 from jaxbf._factors import core
-from jaxbf._inputs.kinds import kind_of_sample
+from jaxbf._protocol.columns import unpacked
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import as_matrices
@@ -148,13 +149,12 @@ def redrawn(stream: DataGenerator, replicates: range, log: bool) -> list[list[An
 
 
 def _groups(sample: Sample, sizes: list[int], replicate: int, log: bool) -> list[Any]:
-    values = np.array(sample.values)
+    values: Any = np.array(sample.values)
     if sample.logged and not log and (abs(values) > 706).any():
         raise InputError(f"Replicate {replicate} has values beyond the range of float64; pass log=True.")
     if log != sample.logged:
         values = np.log(values) if log else np.exp(values)
-    groups = [row[:size] for row, size in zip(values, sizes, strict=True)]
-    return kind_of_sample(sample).from_sample(sample, sizes).user_groups(groups)
+    return unpacked(replace(sample, values=values), sizes)
 
 
 @CachedJit

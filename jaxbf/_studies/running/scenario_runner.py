@@ -16,7 +16,7 @@ from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._factors.availability import averages_of, is_informed
-from jaxbf._inputs.fractions import with_whole
+from jaxbf._factors.fractions import with_whole
 from jaxbf._numerics.rules import ROUGH, SECOND
 from jaxbf._protocol.capabilities import RunningStatistics, has_quick_rule, has_table, tabulation_of
 from jaxbf._protocol.model import parameters, with_parameters

@@ -17,8 +17,7 @@ from jaxbf._engine.batches import BatchLimits, RowFunction, gathered, rows_first
 from jaxbf._engine.gate import Lanewise, materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._factors import core
-from jaxbf._inputs.kinds import kind_of_sample
-from jaxbf._inputs.kinds.base import count_status
+from jaxbf._factors.guards import with_value_status
 from jaxbf._protocol.sample import Sample, within_rounding
 from jaxbf._result import as_matrices
 from jaxbf._studies.results.tallies import Scoring
@@ -117,14 +116,14 @@ def _advanced(
     sample = replace(sample, values=materialize(jnp.where(sample.mask, sample.values, first[:, None])))
     terms = model.running_terms(sample, _as_sample(first, sample.logged))
     low, high = jnp.minimum(state.low, sample.values.min(axis=1)), jnp.maximum(state.high, sample.values.max(axis=1))
-    faults = kind_of_sample(sample).value_status(sample, (low, high, jnp.array(EPSILON)), jnp.array(True))
+    faults = with_value_status(model, sample, (low, high, jnp.array(EPSILON)), 0)
     return Running(
         first,
         low,
         high,
         state.sums + jnp.stack([jnp.where(sample.mask, term, 0).sum(axis=1) for term in terms]),
         state.log_likelihoods + stream.log_likelihoods(number, drawn) if stream.proposal else None,
-        state.has_fault | (faults | count_status(model, sample) != 0),
+        state.has_fault | (faults != 0),
     )
 
 

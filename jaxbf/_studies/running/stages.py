@@ -40,10 +40,10 @@ from jaxbf._engine.gate import materialize
 from jaxbf._errors import Status, has_value
 from jaxbf._factors import core
 from jaxbf._factors.availability import INTRINSIC
-from jaxbf._inputs.checks import guard_sample
-from jaxbf._inputs.fractions import chosen_fraction, with_whole
-from jaxbf._inputs.kinds.base import flag
+from jaxbf._factors.fractions import chosen_fraction, with_whole
+from jaxbf._factors.guards import guard_sample
 from jaxbf._protocol.capabilities import quick_tables
+from jaxbf._protocol.data_kinds import flag
 from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample

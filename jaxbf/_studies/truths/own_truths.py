@@ -16,8 +16,8 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._inputs.checks import named_groups
-from jaxbf._inputs.kinds import kinds_of, unwrapped
-from jaxbf._protocol.sample import Sample, pack
+from jaxbf._protocol.columns import is_container, packed, read_columns, unwrapped
+from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Truth
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 from jaxbf._studies.truths.random_numbers import key_words
@@ -47,7 +47,7 @@ def as_sample(data: Any, sizes: tuple[int, ...], width: int, names: list[str] | 
         plain, containers = unwrapped(data)
         names[:], groups = named_groups(plain)
     except (InputError, TypeError):
-        if isinstance(data, list | tuple | dict) and len(jax.tree.leaves(data, _is_container)) > len(sizes):
+        if isinstance(data, list | tuple | dict) and len(jax.tree.leaves(data, is_container)) > len(sizes):
             raise InputError(_MORE_THAN_GROUPS) from None
         raise
     if len(groups) > len(sizes):
@@ -59,14 +59,7 @@ def as_sample(data: Any, sizes: tuple[int, ...], width: int, names: list[str] | 
         )
     if not any(isinstance(group, jax.Array) for group in groups):
         raise InputError(f"The sampler does not use its key, so every replicate would be the same. {_REMEDY}")
-    sample = pack(groups, width)
-    for kind in kinds_of(containers):
-        sample = kind.read(containers, sizes, names).attach(sample)
-    return sample
-
-
-def _is_container(part: Any) -> bool:
-    return bool(kinds_of([part]))
+    return packed(groups, read_columns(containers, sizes, names), width)
 
 
 def capture_sampler(sampler: Any, sizes: tuple[int, ...], width: int, key: Any) -> Captured:
@@ -223,7 +216,7 @@ class ReadyData(Truth):
 
 
 def _is_group(given: Any) -> bool:
-    return hasattr(given, "__array__") or bool(kinds_of([given]))
+    return hasattr(given, "__array__") or is_container(given)
 
 
 def are_groups(given: Any) -> bool:
@@ -266,6 +259,6 @@ def _checked_group(group: Any) -> Any:
 
 def _copied(part: Any) -> Any:
     """Return a copy in float64, so that the study keeps its data if the user's array changes later."""
-    if kinds_of([part]):
+    if is_container(part):
         return type(part)(**{name: _copied(own) for name, own in vars(part).items() if name != "names"})
     return np.ma.filled(np.ma.array(part, float, copy=True), np.nan)
