@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import MODELS, draw, in_unit, tuned_only
+from jax.experimental.compilation_cache import compilation_cache
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -216,10 +217,12 @@ def double(x):
 @pytest.fixture
 def entries(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXBF_CACHE", str(tmp_path / "moved"))
-    was = jax.config.values["jax_enable_compilation_cache"]
-    jax.config.update("jax_enable_compilation_cache", False)
+    was = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
     yield tmp_path / "moved" / "programs"
-    jax.config.update("jax_enable_compilation_cache", was)
+    jax.config.update("jax_compilation_cache_dir", was)
+    compilation_cache.reset_cache()
 
 
 @tuned_only

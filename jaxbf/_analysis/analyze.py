@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._analysis.report import Report
-from jaxbf._analysis.user_data import disagreement, heaping, objections, status_in_words, two_values
+from jaxbf._analysis.user_data import disagreement, heaping, status_in_words, two_values
 from jaxbf._display import by_sentence
 from jaxbf._engine.settings import in_float64, to_numpy
 from jaxbf._errors import InputError, Status
@@ -127,7 +127,7 @@ def analyze(
     # The AFBF and the JZS factor differ from the others by design.
     rivals = {method: result for method, result in results.items() if method not in ("afbf", "jzs")}
     conflicts = tuple(disagreement({method: r for method, r in rivals.items() if method not in model.biased}))
-    faults, ranked = objections(problem), ranked_methods(model, checked.informative, b is None)
+    faults, ranked = problem.objections(), ranked_methods(model, checked.informative, b is None)
     warnings = (*faults, *checked.warnings, *cautions, *by_sentence(troubles.items()), *conflicts)
     advice += () if conflicts else tuple(disagreement(rivals))
     # An average that a few training samples dominate gives way to one that they do not.

@@ -10,7 +10,6 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxbf._analysis.curves import crossings, curve_frame, in_chunks
-from jaxbf._analysis.user_data import objections
 from jaxbf._arguments import check_points, check_scalar
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.compiling import CachedJit
@@ -150,7 +149,7 @@ def mu0_curve(
         low, high = min([*(centres - errors), *inner]), max([*(centres + errors), *inner])
         mu0 = np.linspace(low - (high - low) / 4, high + (high - low) / 4, 200)
     log_bf, error, status = factors(mu0 := check_points(mu0, "mu0"))
-    supported, cautions = tuple(zip(ends[::2], ends[1::2], strict=True)), tuple(objections(problem))
+    supported, cautions = tuple(zip(ends[::2], ends[1::2], strict=True)), tuple(problem.objections())
     return Mu0Curve(mu0, log_bf, error, status, against(log_bf), supported, level, method, cautions)
 
 

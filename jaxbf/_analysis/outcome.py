@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxbf._analysis.user_data import NO_CONCLUSION
 from jaxbf._display import GRADES, count, from_log, strength, with_interval
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import MethodUnavailableError
@@ -163,6 +162,7 @@ class Outcome(Mapping[str, BayesFactors]):
 # The conclusion of a report: which hypothesis wins, and the sentence that says so.
 
 _TERMS_NAMED, _FRACTIONS_NAMED = 4, 4
+NO_CONCLUSION = "No conclusion can be drawn."
 _ALL_SPENT = (
     "The data are too few: the prior takes all of them (b = 1), so none are left for the test, and every Bayes factor "
     "is 1. Add data."

@@ -15,7 +15,7 @@ from jaxbf._analysis.curves import (
     on_line,
     search,
 )
-from jaxbf._analysis.user_data import NO_CONCLUSION, objections
+from jaxbf._analysis.outcome import NO_CONCLUSION
 from jaxbf._arguments import check_count, check_points, check_threshold
 from jaxbf._display import Block, Heading, Printable, Table, factor_columns, hypothesis_table
 from jaxbf._engine.compiling import side_by_side
@@ -228,7 +228,7 @@ def sensitivity(
     searched, tipping_points, matches, states = search(curve, grid, on_grid, threshold, prior, targets)
     symbol, default = "scale" if is_jzs else "b", next(iter(fractions.items()))
     conclusion = conclusion_in_words(*default, searched, tipping_points, states, threshold, symbol)
-    conclusion = f"{NO_CONCLUSION} {' '.join(faults)}" if (faults := objections(problem)) else conclusion
+    conclusion = f"{NO_CONCLUSION} {' '.join(faults)}" if (faults := problem.objections()) else conclusion
     if trouble := Status(int(np.bitwise_or.reduce([*on_grid.status, *found.status]))):
         conclusion += f" Some points have a status other than 0: {trouble.describe()}"
     return Sensitivity(

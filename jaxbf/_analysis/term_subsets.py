@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from jaxbf._analysis.report import plain
-from jaxbf._analysis.user_data import objections
 from jaxbf._arguments import check_probability
 from jaxbf._constraints.statements import MOST_HYPOTHESES
 from jaxbf._display import Block, Heading, Printable, Table, for_or_against, from_log, probability
@@ -204,7 +203,7 @@ def compare_subsets(
     included, allowed = _listed(within := tuple(term.within for term in terms))
     problem = Problem(checked, Options(seed=seed, scale=scale))
     problem.require_estimate()
-    if faults := objections(problem):
+    if faults := problem.objections():
         raise InputError(" ".join(faults))
     require_method(checked.model, method, checked.n, checked.is_summary)
     if method not in INTRINSIC:

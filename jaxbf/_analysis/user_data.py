@@ -6,23 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxbf._display import from_log
-from jaxbf._engine.settings import to_numpy
 from jaxbf._errors import Status
 from jaxbf._factors.problem import Problem
 from jaxbf._inputs.checked import Checked
 from jaxbf._result import BayesFactors
 
-NO_CONCLUSION = "No conclusion can be drawn."
 _PAIRS_NAMED = 4
 # A few rounded measurements can take just two values by chance.
 _FEWEST_FOR_TWO_VALUES = 8
-
-
-def objections(problem: Problem) -> list[str]:
-    """Return the model's checks that show its answer for these data to be void."""
-    checked, statistics = problem.checked, to_numpy(problem.prepared.statistics)
-    with np.errstate(all="ignore"):
-        return checked.model.objections(statistics, checked.names, checked.groups())
 
 
 def status_in_words(problem: Problem, status: int) -> str:

@@ -59,6 +59,11 @@ class Statements(Sequence[Statement]):
     def of_rows(cls, equalities: Sequence[np.ndarray]) -> "Statements":
         return cls(Statement("", rows, (rows[:0],)) for rows in equalities)
 
+    @property
+    def rows(self) -> np.ndarray:
+        """The rows of all the equalities and inequalities."""
+        return np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)])
+
     def __getitem__(self, index: Any) -> Any:
         return self.all[index]
 
@@ -81,7 +86,7 @@ class Statements(Sequence[Statement]):
 
     @functools.cached_property
     def share_a_boundary(self) -> bool:
-        return regions.share_a_point(np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)]))
+        return regions.share_a_point(self.rows)
 
     @functools.cached_property
     def about_middles(self) -> "Statements | None":
@@ -110,7 +115,7 @@ class Statements(Sequence[Statement]):
     @functools.cached_property
     def rank(self) -> int:
         """The number of independent constraints among all the hypotheses, with their constants."""
-        rows = np.vstack([rows for one in self.all for rows in (one.equal, *one.pieces)])
+        rows = self.rows
         return len(regions.independent(np.c_[rows, np.zeros(len(rows))]))
 
     @property

@@ -94,8 +94,9 @@ class CachedJit:
             compiled = lowered.compile(
                 compiler_options(devices[0].platform, traced, is_heavy, self.runs_once, is_batch)
             )
-        # Code that came from JAX's own cache loses its kernels when it is stored again.
-        if jax.config.values["jax_compilation_cache_dir"] and jax.config.values["jax_enable_compilation_cache"]:
+        # Code that came from JAX's own cache loses its kernels when it is stored again. Once that cache is in use,
+        # JAX goes on with it even if it is switched off, so the folder alone decides.
+        if jax.config.values["jax_compilation_cache_dir"]:
             return compiled
         # The interface is experimental, and refuses some programs, such as those that call back into Python.
         with contextlib.suppress(Exception):

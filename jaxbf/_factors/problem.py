@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxbf._engine.compiling import CachedJit, side_by_side, under_transformation
-from jaxbf._engine.settings import is_traced, namespace
+from jaxbf._engine.settings import is_traced, namespace, to_numpy
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, has_value
 from jaxbf._factors import core
 from jaxbf._factors.availability import (
@@ -101,6 +101,12 @@ class Problem:
 
     def why_no_estimate(self) -> str | None:
         return self.model.why_no_estimate(jax.device_get(self.prepared.statistics))
+
+    def objections(self) -> list[str]:
+        """Return the model's checks that show its answer for these data to be void."""
+        checked, statistics = self.checked, to_numpy(self.prepared.statistics)
+        with np.errstate(all="ignore"):
+            return checked.model.objections(statistics, checked.names, checked.groups())
 
     def require_estimate(self) -> None:
         """Raise an error that names the cause if the likelihood of these concrete data has no maximum."""

@@ -15,10 +15,9 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import EPSILON, is_traced
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
-from jaxbf._families.frequentist import f_test, student_test
+from jaxbf._families.frequentist import chi_square, f_test, student_test
 from jaxbf._families.gram_matrix import log_subset_factors
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener, log_densities, log_measures
-from jaxbf._families.survival import chi_square
 from jaxbf._numerics.matrices import orthogonalised
 from jaxbf._numerics.rules import Integral
 from jaxbf._numerics.special import normal_two_sided

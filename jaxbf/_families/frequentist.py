@@ -1,11 +1,13 @@
 """Classical tests from the moments of normal groups, which may be NumPy or JAX arrays."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxbf._display import describe_pvalue
+from jaxbf._engine.settings import namespace
 from jaxbf._families.moments import Moments
 from jaxbf._numerics.special import f_tails, hypergeometric, normal_two_sided
 from jaxbf._protocol.reporting import ClassicalTest
@@ -39,6 +41,18 @@ def gde2(moments: Moments, mu0: Any) -> ClassicalTest:
     variance = variance * hypergeometric((moments.n + 1) / 2, share).sum()
     statistic = (mean - (mu0 - moments.origin) / moments.unit) ** 2 / variance
     return f_test(statistic, 1.0, _satterthwaite(moments)).named("Graybill–Deal test with the unbiased variance")
+
+
+def chi_square(name: str, statistic: Any, freedom: int) -> ClassicalTest:
+    """Return the χ² test of a statistic.
+
+    The tail probability is a finite sum, plus an error function for an odd number of degrees of freedom.
+    """
+    xp, powers = namespace(statistic), np.arange(freedom // 2) + freedom % 2 / 2
+    half = xp.maximum(statistic, 1e-300) / 2
+    terms = xp.exp(powers * xp.log(half) - half - np.array([math.lgamma(power + 1) for power in powers]))
+    pvalue = terms.sum() + (normal_two_sided(xp.sqrt(2 * half)) if freedom % 2 else 0)
+    return ClassicalTest(statistic, pvalue).named(name, "χ²", freedom)
 
 
 def f_test(statistic: Any, top: Any, bottom: Any) -> ClassicalTest:

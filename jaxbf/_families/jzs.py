@@ -121,7 +121,7 @@ def effect_regions(statements: Statements) -> tuple[float, Regions] | None:
     If all the constraints meet at one value, that is the null value. Otherwise the null value is 0, and the ends of the
     intervals are values of δ. The result is None for constraints on anything else.
     """
-    rows = np.vstack([rows for one in statements for rows in (one.equal, *one.pieces)])
+    rows = statements.rows
     if rows.shape[1] > 3 or (rows.shape[1] == 3 and (rows[:, 0] + rows[:, 1]).any()):
         return None
     null = float(-rows[0, -1] / rows[0, 0]) + 0.0 if statements.share_a_boundary else 0.0

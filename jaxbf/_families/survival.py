@@ -14,11 +14,11 @@ from jaxbf._engine.gate import materialize
 from jaxbf._engine.settings import namespace
 from jaxbf._engine.sums import batch_max, leading_sum
 from jaxbf._families.censored import Family, log_exponential, log_marginal, marginals_of
+from jaxbf._families.frequentist import chi_square
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.rules import Integral, QuickRule, half_line_nodes, log_shape_nodes, log_summed, right_reach
-from jaxbf._numerics.special import log_gamma, normal_two_sided
+from jaxbf._numerics.special import log_gamma
 from jaxbf._protocol.capabilities import QuickMarginals
-from jaxbf._protocol.data_kinds import SurvivalTimes
 from jaxbf._protocol.mathematics import Marginals, SurvivalData
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, side_of_zero
@@ -29,18 +29,6 @@ from jaxbf._protocol.survival import count_in_use, survival_data
 
 # Logs of times that differ by less than this are tied.
 _TIED = 1e-12
-
-
-def chi_square(name: str, statistic: Any, freedom: int) -> ClassicalTest:
-    """Return the χ² test of a statistic.
-
-    The tail probability is a finite sum, plus an error function for an odd number of degrees of freedom.
-    """
-    xp, powers = namespace(statistic), np.arange(freedom // 2) + freedom % 2 / 2
-    half = xp.maximum(statistic, 1e-300) / 2
-    terms = xp.exp(powers * xp.log(half) - half - np.array([math.lgamma(power + 1) for power in powers]))
-    pvalue = terms.sum() + (normal_two_sided(xp.sqrt(2 * half)) if freedom % 2 else 0)
-    return ClassicalTest(statistic, pvalue).named(name, "χ²", freedom)
 
 
 def _log_rank(lives: SurvivalData) -> ClassicalTest:
@@ -87,7 +75,6 @@ def _constant_hazard(lives: SurvivalData) -> ClassicalTest:
 class LifetimeModel(Model, QuickMarginals):
     """A model of lifetimes, which may be right-censored."""
 
-    data_kind = SurvivalTimes()
     positive = accepts_logs = True
     quick_for: ClassVar[tuple[str, ...]] = ("complete", "censored")
 

@@ -22,6 +22,7 @@ from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.columns import (
     COLUMNS,
     MAX_CELLS,
+    MAX_GROUPS,
     columns_of,
     read_columns,
     simplified,
@@ -40,7 +41,6 @@ from jaxbf._tables.options import Options, checked_options
 from jaxbf._tables.pipeline import read_for
 from jaxbf._tables.reading import Reading
 
-MAX_GROUPS = 500
 _CONTAINERS = {"event": "Censored(time, event)", "exposure": "Counts(count, exposure)"}
 
 

@@ -167,7 +167,7 @@ class Anova(OneEffect, LinearModel, NormalData, TabulatedMarginals, CrossedFacto
         return jnp.concatenate([dummies, residuals[None] / _residual(statistics)])
 
     def classical_statements(self) -> dict[str, np.ndarray]:
-        rows = np.vstack([part for one in self._statements for part in (one.equal, *one.pieces)])
+        rows = self._statements.rows
         if rows.shape[1] > 2:
             return {"f_test": equal_neighbours(rows.shape[1] - 1)}
         return {"t_test": rows[:1] / rows[0, 0]} if self._statements.share_a_boundary else {}

@@ -78,7 +78,7 @@ class Correlation(Constrained, MatchedColumns, ConventionalPrior, TabulatedMargi
         super().__post_init__()
         if self.constraints is not None:
             statements = read_statements(self.constraints, ("rho",), tuple((name, 0) for name in _OTHER_NAMES))
-            rows = np.vstack([rows for one in statements for rows in (one.equal, *one.pieces)])
+            rows = statements.rows
             values = -rows[:, 1] / rows[:, 0] + 0.0
             if (abs(values) >= 1).any():
                 raise InputError("The constraints must compare rho with values strictly between -1 and 1.")
@@ -213,7 +213,7 @@ class Correlation(Constrained, MatchedColumns, ConventionalPrior, TabulatedMargi
         return parts if len(pieces) == len(regions) else log_total(owners, parts, len(regions))
 
     def tested_equalities(self) -> dict[str, np.ndarray]:
-        rows = np.vstack([rows for one in self._statements for rows in (one.equal, *one.pieces)])
+        rows = self._statements.rows
         return {"t_test": rows[:1] / rows[0, 0] if self._statements.share_a_boundary else np.eye(1, 2)}
 
     def classical_tests(self, statistics: FisherZ) -> dict[str, ClassicalTest]:

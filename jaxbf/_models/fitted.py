@@ -166,7 +166,7 @@ class Fitted(NormalApproximation):
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         """Return the estimates that the hypotheses are about."""
-        rows = np.vstack([rows for one in self._statements for rows in (one.equal, *one.pieces)])
+        rows = self._statements.rows
         return [one._replace(name=self._title(at)) for at, one in enumerate(estimates) if rows[:, at].any()]
 
     def _title(self, at: int) -> str:

@@ -10,9 +10,8 @@ from jax import Array
 
 from jaxbf._engine.settings import namespace
 from jaxbf._families import intervals
-from jaxbf._families.frequentist import overdispersion
+from jaxbf._families.frequentist import chi_square, overdispersion
 from jaxbf._families.scales import EqualScales, InverseGammas
-from jaxbf._families.survival import chi_square
 from jaxbf._numerics.elementary import log
 from jaxbf._numerics.special import LOG_2PI, stirling_remainder
 from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics

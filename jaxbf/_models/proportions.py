@@ -14,7 +14,7 @@ from jaxbf._engine.settings import constant, namespace
 from jaxbf._errors import InputError
 from jaxbf._families.categories import all_shares, comparisons, cramers_v, log_equalities, log_inequalities, shares
 from jaxbf._families.constrained import Constrained
-from jaxbf._families.survival import chi_square
+from jaxbf._families.frequentist import chi_square
 from jaxbf._inputs.categorical import CountTable, categorical
 from jaxbf._numerics.special import normal_two_sided
 from jaxbf._protocol.capabilities import ConventionalPrior, OwnSizes, RunningStatistics, SufficientStatistics
@@ -195,7 +195,7 @@ class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior, S
     def tested_equalities(self) -> dict[str, np.ndarray]:
         if (rows := self._statements[0].equal.shape[1] - 1) > 1:
             return {"chi_square": equal_neighbours(rows)}
-        first = np.vstack([part for one in self._statements for part in (one.equal, *one.pieces)])[:1]
+        first = self._statements.rows[:1]
         return {"z_test": first / first[0, 0]} if self._statements.share_a_boundary else {}
 
     def decisions(self, test: str | None, hypotheses: int) -> Decisions:

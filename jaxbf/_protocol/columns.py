@@ -19,7 +19,7 @@ from jaxbf._observations import Censored, Counts, Effects, Rows, Trials
 from jaxbf._protocol.sample import Sample, pack
 from jaxbf._tables.signs import names_variances
 
-MAX_CELLS = 50_000_000
+MAX_GROUPS, MAX_CELLS = 500, 50_000_000
 # Each group's column, by its field in `Sample`. Beside those, "names" can hold the names of studies.
 Columns = dict[str, list[Any]]
 

@@ -193,7 +193,7 @@ class AnovaReference(LinearReference):
             squares = values * (vectors.T @ contrasts @ means / residual) ** 2
             is_free = np.array([not len(one.equal) for one in statements])
             return Estimate(*(is_free * part for part in log_mixture(values, squares, n.sum() - 1, scale)))
-        rows = np.vstack([rows for one in statements for rows in (one.equal, *one.pieces)])
+        rows = statements.rows
         null = -rows[0, -1] / rows[0, 0] if statements.share_a_boundary else 0.0
 
         def of_effect(piece: np.ndarray) -> tuple[float, float]:

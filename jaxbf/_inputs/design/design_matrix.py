@@ -10,11 +10,10 @@ from jaxbf._constraints.statements import Aliases, equal_neighbours, group_alias
 from jaxbf._engine.settings import EPSILON, is_traced
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
-from jaxbf._inputs.checks import MAX_GROUPS
 from jaxbf._inputs.design import term_coding
 from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, Factor, factor_columns
 from jaxbf._observations import Censored, Counts, Rows, Trials
-from jaxbf._protocol.columns import MAX_CELLS
+from jaxbf._protocol.columns import MAX_CELLS, MAX_GROUPS
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Arranged, Model
 from jaxbf._tables.cells import as_label
