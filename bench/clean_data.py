@@ -5,7 +5,7 @@ import numpy as np
 import jaxbf
 from bench.scenarios import SCENARIOS
 from bench.timing import print_table
-from jaxbf._analysis.user_data import disagreement
+from jaxbf._analysis.analyze import disagreement
 
 REPLICATES = 2000
 

@@ -5,15 +5,15 @@ from . import protocol as protocol
 from . import quadrature as quadrature
 from . import reference as reference
 from ._analysis.analyze import analyze as analyze
-from ._analysis.null_values import Mu0Curve as Mu0Curve
-from ._analysis.null_values import mu0_curve as mu0_curve
+from ._analysis.curves import Mu0Curve as Mu0Curve
+from ._analysis.curves import mu0_curve as mu0_curve
 from ._analysis.pairwise import Pairwise as Pairwise
 from ._analysis.pairwise import pairwise as pairwise
 from ._analysis.partial_data import Accumulation as Accumulation
 from ._analysis.partial_data import Influence as Influence
 from ._analysis.partial_data import accumulate as accumulate
 from ._analysis.partial_data import influence as influence
-from ._analysis.replication import replication as replication
+from ._analysis.partial_data import replication as replication
 from ._analysis.report import Report as Report
 from ._analysis.sensitivity import Sensitivity as Sensitivity
 from ._analysis.sensitivity import sensitivity as sensitivity
@@ -21,7 +21,7 @@ from ._analysis.stopping import StopAt as StopAt
 from ._analysis.term_subsets import Subsets as Subsets
 from ._analysis.term_subsets import compare_subsets as compare_subsets
 from ._custom.hypothesis import Hypothesis as Hypothesis
-from ._custom.public import custom_model as custom_model
+from ._custom.model import custom_model as custom_model
 from ._errors import AccuracyWarning as AccuracyWarning
 from ._errors import CheckpointMismatchError as CheckpointMismatchError
 from ._errors import InputError as InputError
@@ -36,7 +36,7 @@ from ._factors.methods import fbf as fbf
 from ._factors.methods import gibf as gibf
 from ._factors.methods import jzs as jzs
 from ._factors.methods import mibf as mibf
-from ._inputs.fits.summary import FitSummary as FitSummary
+from ._inputs.published import FitSummary as FitSummary
 from ._inputs.published import FStatistic as FStatistic
 from ._inputs.published import TStatistic as TStatistic
 from ._models.anova import Anova as Anova
@@ -82,9 +82,6 @@ from ._studies.results.study import load_study as load_study
 from ._studies.sample_size import SampleSizePlan as SampleSizePlan
 from ._studies.sample_size import plan_sample_size as plan_sample_size
 from ._studies.simulate import simulate as simulate
-from ._studies.truths.censoring import CensorAfter as CensorAfter
-from ._studies.truths.censoring import CensorAt as CensorAt
-from ._studies.truths.censoring import CensorRandomly as CensorRandomly
 from ._studies.truths.distributions import ContaminatedNormal as ContaminatedNormal
 from ._studies.truths.distributions import Exponential as Exponential
 from ._studies.truths.distributions import Gamma as Gamma
@@ -97,6 +94,9 @@ from ._studies.truths.distributions import SkewNormal as SkewNormal
 from ._studies.truths.distributions import StudentT as StudentT
 from ._studies.truths.distributions import Uniform as Uniform
 from ._studies.truths.distributions import Weibull as Weibull
+from ._studies.truths.drawing import CensorAfter as CensorAfter
+from ._studies.truths.drawing import CensorAt as CensorAt
+from ._studies.truths.drawing import CensorRandomly as CensorRandomly
 from ._studies.truths.other_designs import Bernoulli as Bernoulli
 from ._studies.truths.other_designs import CellMeans as CellMeans
 from ._studies.truths.other_designs import CorrelatedNormal as CorrelatedNormal

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbf._checks import check_inputs
 from jaxbf._engine.settings import in_float64, is_traced, to_numpy
 from jaxbf._errors import InputError, has_value
 from jaxbf._factors.problem import Problem
 from jaxbf._families import frequentist
-from jaxbf._inputs.checks import check_inputs
 from jaxbf._models.lognormal_variances import LognormalVariances
 from jaxbf._models.normal_common_mean import NormalCommonMean
 from jaxbf._protocol.model import Model

@@ -25,10 +25,10 @@ from jaxbf._axes import (
     style,
     with_legend,
 )
+from jaxbf._checks import check_user_data
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf._families.effect_priors import OneEffect, effect_densities
-from jaxbf._inputs.checks import check_user_data
+from jaxbf._families.jzs import OneEffect, effect_densities
 from jaxbf._observations import Effects
 from jaxbf._protocol.capabilities import CrossedFactors
 from jaxbf._result import shown_pairs

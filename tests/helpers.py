@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._engine import gate
 from jaxbf._factors import availability
-from jaxbf._inputs.checks import check_inputs
 
 
 class Case(NamedTuple):

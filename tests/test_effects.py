@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._engine.settings import own_settings, to_numpy
 from jaxbf._factors.problem import Problem
-from jaxbf._inputs.checks import check_inputs
 
 LEVELS = [0.5, 0.025, 0.975]
 DRAWS = 400_000

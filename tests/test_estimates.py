@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._engine.settings import own_settings, to_numpy
 from jaxbf._factors.problem import Problem
-from jaxbf._inputs.checks import check_inputs
 
 RNG = np.random.default_rng(5)
 DATA = [RNG.gamma(3, 2, 9), RNG.gamma(3, 3, 12)]

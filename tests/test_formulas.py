@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import jaxbf
 from jaxbf import reference
+from jaxbf._checks import check_inputs
 from jaxbf._formula import read_formula
-from jaxbf._inputs.checks import check_inputs
 from jaxbf._inputs.design.design_matrix import as_recorded
 
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import MODELS, draw
 
 import jaxbf
-from jaxbf._inputs.checks import check_user_data
+from jaxbf._checks import check_user_data
 
 MODEL = MODELS["normal"]
 X, Y = draw(MODEL)

@@ -14,9 +14,9 @@ from conftest import UNOPTIMISED
 from helpers import CASES, STUDIES
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._engine import gate
 from jaxbf._factors.core import allowance
-from jaxbf._inputs.checks import check_inputs
 
 INTERNALS = (
     r"jax\.(experimental|extend|interpreters|_src|core\.(?!Tracer))|from jax import .*(core|extend|experimental)"

@@ -12,9 +12,9 @@ from scipy import special
 import jaxbf
 from jaxbf import Censored, Counts, reference
 from jaxbf._protocol.sample import Gaps
-from jaxbf.reference._registry import reference_for
+from jaxbf.reference._integrate import log_gamma_survival
+from jaxbf.reference._methods import reference_for
 from jaxbf.reference._shapes import whole_data_marginals
-from jaxbf.reference._special import log_gamma_survival
 from jaxbf.reference._training import SequentialParts
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "data/lifetime_values.json").read_text())}

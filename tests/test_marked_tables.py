@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxbf
+from jaxbf._checks import check_user_data
 from jaxbf._cli import main
-from jaxbf._inputs.checks import check_user_data
 from jaxbf.plots import _FAMILIES, _fit
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -8,9 +8,9 @@ from helpers import CASES, MODELS, draw, every_case, in_unit, log_bfs, summary_o
 from numpy.testing import assert_allclose
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._factors.core import allowance
 from jaxbf._factors.problem import Problem
-from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.capabilities import ConventionalPrior, has_quick_rule
 from jaxbf._protocol.mathematics import defines
 

@@ -16,7 +16,7 @@ import jaxbf
 from jaxbf import reference
 from jaxbf._errors import InputError, MethodUnavailableError, Status
 from jaxbf._factors import methods as jax_path
-from jaxbf.reference import _shapes, _special, _training
+from jaxbf.reference import _integrate, _shapes, _training
 
 CASES = json.loads((Path(__file__).parent / "data" / "reference_values.json").read_text())
 # How well the stored values are known.
@@ -137,7 +137,7 @@ def test_incomplete_gamma_functions_in_both_tails(a):
     z = np.array([1e-200, a / 11, a / 2, a, 3 * a + 2000, *(a + np.sqrt(a) * np.array([-5, -3.9, 3.9, 15]))])
     z = z[z > 0]
     with np.errstate(all="ignore"):
-        lower, upper = _special.log_lower_gamma(a, np.log(z)), _special.log_upper_gamma(a, np.log(z))
+        lower, upper = _integrate.log_lower_gamma(a, np.log(z)), _integrate.log_upper_gamma(a, np.log(z))
     with mp.workdps(30):
         for x, found_lower, found_upper in zip(z, lower, upper, strict=True):
             smaller = mp.gammainc(a, 0, x) if x < a else mp.gammainc(a, x)

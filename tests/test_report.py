@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._display import from_log
-from jaxbf._inputs.checks import check_inputs
 
 NORMAL = MODELS["normal"]
 TWO_GROUPS = jaxbf.NormalSummary([40, 38], [5.1, 4.4], [1.44, 1.69])

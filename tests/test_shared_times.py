@@ -14,7 +14,7 @@ from jaxbf._protocol.mathematics import SurvivalData
 from jaxbf._training.sampling import Options
 from jaxbf._training.sequential import sequential_samples
 from jaxbf.reference import _protocol
-from jaxbf.reference._registry import reference_for
+from jaxbf.reference._methods import reference_for
 
 GAMMA, GENEXP, FAMILY = jaxbf.GammaMeans(), jaxbf.GenExpShape(), jaxbf.LifetimeFamily()
 MODELS = [pytest.param(model, marks=pytest.mark.extended) for model in (GAMMA, GENEXP, FAMILY)]

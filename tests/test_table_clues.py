@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxbf
-from jaxbf._inputs.checks import check_user_data
+from jaxbf._checks import check_user_data
 
 TIMES, SEEN = [3.5, 9.0, 4.5, 12.0, 7.5], [True, False, True, False, True]
 Y = np.array([24.1, 25.3, 24.8, 25.9, 24.4, 26.2, 23.7, 25.1])

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbf
+from jaxbf._checks import check_user_data
 from jaxbf._cli import main
-from jaxbf._inputs.checks import check_user_data
 
 Y = np.array([5, 3, 6, 9, 4, 7, 3, 8, 12, 9, 14, 11, 10, 15, 9, 13.0])
 CLEAN = pd.DataFrame({"g": ["low"] * 8 + ["high"] * 8, "y": Y})

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxbf
+from jaxbf._checks import check_inputs
 from jaxbf._engine.layout import Target
 from jaxbf._factors.problem import Problem
 from jaxbf._families import shapes, survival
-from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.mathematics import Marginals, TrainingMarginals
 from jaxbf._training import group_subsets
 from jaxbf._training.scheme import ModelData

@@ -11,16 +11,16 @@ from jax import lax
 
 from jaxbf._analysis.report import plain
 from jaxbf._arguments import check_scalar
+from jaxbf._checks import check_user_data
 from jaxbf._display import Block, Heading, Printable, Table, from_log, probability, with_interval
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
 from jaxbf._families.jzs import ANY, DEFAULT_SCALE, effect_marginals
-from jaxbf._inputs.checks import check_user_data
 from jaxbf._protocol.capabilities import CrossedFactors
-from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.model import Model
+from jaxbf._protocol.reporting import CellData
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,4 +1,4 @@
-"""The evidence in parts of the data: without each observation, and as the data come in."""
+"""The evidence in parts of the data: without each observation, as the data come in, and in a replication."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from jax import Array
 from jaxbf._analysis.curves import curve_frame
 from jaxbf._analysis.stopping import StopAt, check_stop, decided, is_enough, weakest
 from jaxbf._arguments import check_count
+from jaxbf._checks import Checked, check_user_data
 from jaxbf._display import Block, Heading, Printable, Table, factor_columns, from_log, hypothesis_table
 from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.settings import in_float64
@@ -17,15 +18,18 @@ from jaxbf._errors import InputError, Status
 from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, why_unavailable
 from jaxbf._factors.fractions import check_fraction
+from jaxbf._factors.methods import jzs
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._families.effect_priors import with_effect_prior
-from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.checks import check_user_data
+from jaxbf._families.jzs import OneEffect, with_effect_prior
+from jaxbf._inputs.published import FromT
 from jaxbf._protocol.mathematics import fewest_values
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._result import as_matrices, pairs
+from jaxbf._protocol.summaries import NormalSummary
+from jaxbf._result import BayesFactors, as_matrices, pairs
 from jaxbf._training.sampling import Options
+
+# The evidence in parts of the data: without each observation, and as the data come in.
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -349,3 +353,68 @@ def _looks(sizes: np.ndarray, stop: StopAt, model: Model) -> np.ndarray:
     due = np.searchsorted(usable[:, 0], np.arange(start, usable[-1, 0] + 1, stop.every))
     chosen = np.flatnonzero(usable[:, 0] >= start) if stop.every == 1 else due
     return usable[np.unique([*chosen, len(usable) - 1])]
+
+
+# The evidence that a replication adds to an original study.
+
+
+@in_float64
+def replication(
+    model: Model,
+    original: Any,
+    repeat: Any,
+    *,
+    scale: Any = None,
+    effect_prior: Any = None,
+    nan_policy: str = "raise",
+    **reading: Any,
+) -> BayesFactors:
+    """Return a replication's Bayes factors, under the posterior that the original study leaves to each hypothesis.
+
+    They are the JZS factors of both studies together, over those of the original. So the two must measure on one
+    scale. If they do not, give each as a `TStatistic`: they are then pooled with the same grand mean and variance.
+
+    Args:
+        model: A `NormalMean`, or an `Anova` of one or two groups.
+        original, repeat: The data of the two studies, each in any form that `analyze` takes.
+        scale, effect_prior: The prior before the original study, as in `jzs`.
+        nan_policy, **reading: As in `analyze`, for both studies.
+
+    >>> import jaxbf
+    >>> first, second = jaxbf.TStatistic(2.8, n=(20, 20)), jaxbf.TStatistic(0.4, n=(80, 80))
+    >>> print(f"{jaxbf.replication(jaxbf.Anova(), first, second).log_bf[1, 0]:.2f}")
+    -2.46
+
+    References:
+        Ly, Etz, Marsman and Wagenmakers (2019).
+    """
+    first, second = (check_user_data(model, data, nan_policy, **reading) for data in (original, repeat))
+    if not isinstance(first.model, OneEffect) or len(first.names) > 2:
+        raise InputError("A replication's factor is for NormalMean, and for Anova with one or two groups.")
+    if isinstance(first.data, FromT) != isinstance(second.data, FromT):
+        raise InputError("A t statistic does not say in what unit the other study is; give both as a TStatistic.")
+    if set(first.names) != set(second.names):
+        raise InputError(
+            f"The original has the groups {', '.join(first.names)}, and the replication {', '.join(second.names)}. "
+            "Give them the same labels."
+        )
+    order = list(map(second.names.index, first.names))
+    n, means, squares = np.stack([_moments(first), _moments(second)[:, order]], axis=1)
+    mean = means[0] + n[1] * (means[1] - means[0]) / n.sum(axis=0)
+    pooled = (squares + n * (means - mean) ** 2).sum(axis=0) / (n.sum(axis=0) - 1)
+    alone = NormalSummary(n[0], means[0], squares[0] / np.maximum(n[0] - 1, 1), first.names)
+    before, after = (
+        jzs(first.model, data, scale, effect_prior=effect_prior)
+        for data in (alone, NormalSummary(n.sum(axis=0), mean, pooled, first.names))
+    )
+    figures = after.log_bf - before.log_bf, after.error + before.error, after.status | before.status
+    return BayesFactors(*figures, omitted=first.omitted + second.omitted, method="jzs", scale=after.scale)
+
+
+def _moments(checked: Checked) -> np.ndarray:
+    """Return the rows of the groups' sizes, means and sums of squares."""
+    if not checked.is_summary:
+        return np.transpose([(len(x), x.mean(), len(x) * x.var()) for x in checked.data])
+    n, means, variances = checked.data.n, checked.data.mean, checked.data.variance
+    is_centred = isinstance(checked.data, FromT) and len(n) == 2
+    return np.array([n, means - is_centred * (n @ means) / n.sum(), (n - 1) * variances])

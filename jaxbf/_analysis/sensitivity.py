@@ -17,6 +17,7 @@ from jaxbf._analysis.curves import (
 )
 from jaxbf._analysis.outcome import NO_CONCLUSION
 from jaxbf._arguments import check_count, check_points, check_threshold
+from jaxbf._checks import Checked, check_user_data
 from jaxbf._display import Block, Heading, Printable, Table, factor_columns, hypothesis_table
 from jaxbf._engine.compiling import side_by_side
 from jaxbf._engine.settings import in_float64
@@ -39,9 +40,7 @@ from jaxbf._factors.fractions import (
     needs_share_in_each_group,
 )
 from jaxbf._factors.problem import Problem, failure, raise_or_warn
-from jaxbf._families.effect_priors import with_effect_prior
-from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.checks import check_user_data
+from jaxbf._families.jzs import with_effect_prior
 from jaxbf._protocol.mathematics import defines
 from jaxbf._protocol.model import Model
 from jaxbf._result import check_prior, pairs, shown_pairs

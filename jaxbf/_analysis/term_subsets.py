@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbf._analysis.report import plain
 from jaxbf._arguments import check_probability
+from jaxbf._checks import check_user_data
 from jaxbf._constraints.statements import MOST_HYPOTHESES
 from jaxbf._display import Block, Heading, Printable, Table, for_or_against, from_log, probability
 from jaxbf._engine.compiling import CachedJit
@@ -17,7 +18,6 @@ from jaxbf._factors import core
 from jaxbf._factors.availability import FRACTIONAL, INTRINSIC, check_methods, require_method, require_used, usual_method
 from jaxbf._factors.fractions import check_fraction
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._inputs.checks import check_user_data
 from jaxbf._inputs.design.effect_coding import all_subsets, subsets_of
 from jaxbf._protocol.capabilities import TermSubsets
 from jaxbf._protocol.model import Model

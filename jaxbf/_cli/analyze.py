@@ -24,7 +24,7 @@ from jaxbf._tables.table import Table
 
 def suitable(table: Table) -> dict[str, tuple[str, Reading]]:
     """Return the title of each test that can read the table and whose checks it passes, and what it read, by flags."""
-    from jaxbf._inputs.checks import check_inputs
+    from jaxbf._checks import check_inputs
 
     found, readings = {}, dict[object, Reading]()
     for name, module in COMMAND_NAMES.items():

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbf._arguments import check_points
-from jaxbf._engine.capture import Captured, capture
+from jaxbf._engine.compiling import Captured, capture
 from jaxbf._errors import InputError
 from jaxbf._protocol.truth import Truth
 

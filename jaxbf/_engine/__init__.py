@@ -1,8 +1,8 @@
 """The code that compiles, caches and vectorises computations, and runs them on devices. It knows no statistics.
 
 JAX traces a Python function into a jaxpr, a list of primitive operations, which the XLA compiler turns into a program.
-`compiling.CachedJit` compiles each program once, and saves it in the `caches`. `layout` rounds
-group sizes up so that many data sets share a program, and `capture` traces a user's function. `settings` provides
+`compiling.CachedJit` compiles each program once, and saves it in the `caches`, and `compiling.capture` traces a user's
+function. `layout` rounds group sizes up so that many data sets share a program. `settings` provides
 float64 without changing the user's JAX settings. `sums` writes loops in the forms that XLA runs fastest. All that
 relies on JAX's internals is in `tuned`, and `gate` replaces it by `plain` on a JAX that was not tested. These words
 recur:

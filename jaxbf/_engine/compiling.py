@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -16,8 +17,16 @@ import numpy as np
 from jaxbf._engine import caches
 from jaxbf._engine.caches import MemoryCache, has_many_mappings
 from jaxbf._engine.forks import require_threads
-from jaxbf._engine.gate import compiler_options, deserialized, serialized
-from jaxbf._engine.settings import code_settings, default_device, in_own_settings, is_traced, with_callers_settings
+from jaxbf._engine.gate import compiler_options, deserialized, serialized, traced
+from jaxbf._engine.plain import Trace
+from jaxbf._engine.settings import (
+    code_settings,
+    default_device,
+    in_own_settings,
+    is_traced,
+    own_settings,
+    with_callers_settings,
+)
 
 T = TypeVar("T")
 # With this many values in one data set, faster code repays the slower compiler.
@@ -208,3 +217,42 @@ class _Wait:
 
 
 _WAIT = _Wait()
+
+
+# Tracing a user's function with the current values of everything that it reads.
+#
+# JAX caches a trace by the function's identity, so a global that the function reads would keep its first value.
+# `capture` traces it afresh each time, and what it traces to selects the compiled code.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Captured:
+    """A traced function as a pytree. It can be called with arguments of the types that it was traced for."""
+
+    numbers: list[Any]
+    trace: Trace = field(metadata={"static": True})
+    result: Any = field(metadata={"static": True})
+    differentiable: tuple[bool, ...] = field(metadata={"static": True})
+
+    def structure(self) -> Any:
+        """Return the structure of the function's result, with 0 for each array."""
+        return self.result.unflatten([0] * self.result.num_leaves)
+
+    def shapes(self) -> Any:
+        """Return the structure of the function's result, with the shape and type of each array."""
+        return self.trace.shapes
+
+    def __call__(self, *args: Any) -> Any:
+        numbers = [
+            number if differentiable else jax.lax.stop_gradient(number)
+            for number, differentiable in zip(self.numbers, self.differentiable, strict=True)
+        ]
+        return self.result.unflatten(self.trace.run(numbers, jax.tree.leaves(args)))
+
+
+def capture(function: Callable[..., Any], *examples: Any) -> Captured:
+    """Trace the function for arguments like ``examples``, and separate its constants from its operations."""
+    with own_settings():
+        numbers, trace = traced(function, *examples)
+    return Captured(numbers, trace, jax.tree.structure(trace.shapes), tuple(map(is_traced, numbers)))

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
+from jaxbf._checks import check_inputs
 from jaxbf._engine.settings import in_float64, is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors.problem import Problem, raise_or_warn
-from jaxbf._families.effect_priors import with_effect_prior
-from jaxbf._inputs.checks import check_inputs
+from jaxbf._families.jzs import with_effect_prior
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf._training.sampling import Options

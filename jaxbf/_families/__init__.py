@@ -7,7 +7,7 @@ studies use, and a pair table holds the marginals of minimal training samples as
 
 `moments`, `constrained`, `student` and `orderings` serve normal data and constraints on their parameters. `survival`,
 `censored` and `shared_times` serve lifetimes, where `lives` is always a `SurvivalData`: the logs `x` of the event times
-with weights `p`, and the logs `c` of the censoring times with weights `q`. `jzs`, `effect_priors` and `anova_terms`
-have the JZS factors. `frequentist`, `anova_tables`, `intervals` and `scales` compute the classical tests and posterior
-estimates in a report. `scales` also has the base of the tests of equal means, variances or rates.
+with weights `p`, and the logs `c` of the censoring times with weights `q`. `jzs` and `anova_terms` have the JZS
+factors. `frequentist`, `intervals` and `scales` compute the classical tests and posterior estimates in a report.
+`scales` also has the base of the tests of equal means, variances or rates.
 """

@@ -42,8 +42,7 @@ from jaxbf._numerics.special import (
     trigamma_excess,
 )
 from jaxbf._numerics.trapezoid import integrate_peak, sinh_map
-from jaxbf._protocol.mathematics import Marginals, SurvivalData
-from jaxbf._protocol.survival import count_in_use, in_front, merged
+from jaxbf._protocol.mathematics import Marginals, SurvivalData, count_in_use, in_front, merged
 
 # Below this s every integrand is a pure power of the shape.
 _POWER_LAW = -50.0

@@ -42,8 +42,7 @@ from jaxbf._numerics.rules import (
     summed,
 )
 from jaxbf._numerics.special import GAMMA_TAIL_ERROR, LOG_2PI, TAIL_ORDER, log_gamma_tail, stirling_remainder
-from jaxbf._protocol.mathematics import SurvivalData
-from jaxbf._protocol.survival import count_in_use, in_front, merged
+from jaxbf._protocol.mathematics import SurvivalData, count_in_use, in_front, merged
 
 # The integrals over the rate λ of a generalized exponential likelihood, by the full rule and by the quick one.
 #

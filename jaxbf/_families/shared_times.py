@@ -24,8 +24,7 @@ from jaxbf._engine.sums import batch_max
 from jaxbf._families.censored import GAMMA, Family, pooled
 from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.rules import Integral
-from jaxbf._protocol.mathematics import Marginals, SurvivalData
-from jaxbf._protocol.survival import count_in_use
+from jaxbf._protocol.mathematics import Marginals, SurvivalData, count_in_use
 
 # One step handles this many shapes for this many samples, so that its arrays fit in the cache.
 _SHAPES, _TILE = 4, 64

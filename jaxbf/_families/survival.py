@@ -19,11 +19,10 @@ from jaxbf._numerics.elementary import exp, log, log1p
 from jaxbf._numerics.rules import Integral, QuickRule, half_line_nodes, log_shape_nodes, log_summed, right_reach
 from jaxbf._numerics.special import log_gamma
 from jaxbf._protocol.capabilities import QuickMarginals
-from jaxbf._protocol.mathematics import Marginals, SurvivalData
+from jaxbf._protocol.mathematics import Marginals, SurvivalData, count_in_use, survival_data
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.reporting import ClassicalTest, side_of_zero
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.survival import count_in_use, survival_data
 
 # Lifetimes with weights, their classical tests, and the bases of their models.
 

@@ -13,19 +13,17 @@ from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._families import intervals
 from jaxbf._families.constrained import LinearModel
-from jaxbf._families.effect_priors import OneEffect
 from jaxbf._families.frequentist import CAUTION_LEVEL, pooling_misleads
-from jaxbf._families.jzs import T_PANELS, Regions, effect_regions, log_unequal_means, t_statistic, with_t
+from jaxbf._families.jzs import T_PANELS, OneEffect, Regions, effect_regions, log_unequal_means, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData
 from jaxbf._families.student import Coordinates, Student
 from jaxbf._inputs.published import FromF, FromT, FStatistic, TStatistic, as_groups
 from jaxbf._numerics.elementary import arcsinh
 from jaxbf._numerics.special import f_tails
 from jaxbf._protocol.capabilities import CrossedFactors, TabulatedMarginals, Tabulation
-from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.mathematics import Marginals
 from jaxbf._protocol.model import Arranged, with_parameters
-from jaxbf._protocol.reporting import Estimate, index_if, listed
+from jaxbf._protocol.reporting import CellData, Estimate, index_if, listed
 from jaxbf._protocol.sample import Sample
 
 _NO_JZS = (

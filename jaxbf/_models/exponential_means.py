@@ -19,10 +19,9 @@ from jaxbf._numerics.elementary import Location, exp, log
 from jaxbf._numerics.rules import QuickRule
 from jaxbf._observations import Censored
 from jaxbf._protocol.capabilities import RunningStatistics, SufficientStatistics
-from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals, log_times
 from jaxbf._protocol.reporting import Estimate, index_by_equality
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.survival import log_times
 from jaxbf._protocol.truth import Totals
 
 

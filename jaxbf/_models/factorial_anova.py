@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,7 @@ from jax import Array, lax
 from jaxbf._arguments import check_scalar
 from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import InputError
-from jaxbf._families import anova_tables
-from jaxbf._families.anova_tables import FactorialStatistics
+from jaxbf._families import intervals
 from jaxbf._families.anova_terms import (
     FIXED_SCALE,
     Products,
@@ -24,21 +23,100 @@ from jaxbf._families.anova_terms import (
     log_term_factors,
     prior_in_words,
 )
+from jaxbf._families.frequentist import f_test
 from jaxbf._families.orderings import log_total
 from jaxbf._formula import read_formula
 from jaxbf._inputs.design import factorial
-from jaxbf._inputs.design.effect_coding import matched_models
-from jaxbf._inputs.design.within_factors import as_factors
+from jaxbf._inputs.design.effect_coding import as_factors, contrasts, crossed, matched_models
+from jaxbf._inputs.design.factorial import FactorialDesign
+from jaxbf._numerics.matrices import cholesky
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import AveragedTerms, ConventionalPrior, CrossedFactors, SufficientStatistics
-from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.data_kinds import FactorialRows
 from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import Arranged, Model, with_parameters
-from jaxbf._protocol.reporting import ClassicalTest, Decisions, Estimate, Estimated, Finding, index_if
+from jaxbf._protocol.reporting import CellData, ClassicalTest, Decisions, Estimate, Estimated, Finding, index_if
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Scatter
 from jaxbf._tables.reading import Reading
+
+# The classical table of a factorial design: each term's F test with type III sums of squares, and its effects.
+#
+# Each stratum is a regression of its own, on the cell means of the subjects that have every cell. So a within-subject
+# term is tested against its interaction with the subjects, which assumes sphericity.
+
+
+class FactorialStatistics(NamedTuple):
+    """A design's cross products, the unit of each covariate and of the response, and whether the fit is exact."""
+
+    products: Products
+    unit: Any
+    is_exact: Any
+
+
+class TermFit(NamedTuple):
+    """A term's coefficients with their covariance matrix, and the degrees of freedom of its error."""
+
+    coefficients: Any
+    covariance: Any
+    freedom: Any
+
+
+def _inverse(matrix: Any) -> Any:
+    if namespace(matrix) is jnp:
+        return (whitener := cholesky(matrix).whitener) @ whitener.T
+    # The complete subjects alone may leave a cell empty, and then there is no test.
+    scale = np.diag(matrix) ** -0.5
+    is_regular = np.isfinite(matrix * scale).all() and np.linalg.cond(matrix * np.outer(scale, scale)) < 1e12
+    return np.linalg.inv(matrix) if is_regular else matrix * np.nan
+
+
+def _fit(design: FactorialDesign, statistics: FactorialStatistics, term: int) -> TermFit:
+    coding, found = design.coding, statistics.products
+    stratum = coding.stratum[coding.term == term][0]
+    present = np.r_[stratum == 0, coding.stratum[~coding.is_covariate] == stratum, design.covariate_strata[stratum]]
+    (columns,) = np.nonzero(present | np.r_[False, coding.term == term])
+    gram, (own,) = found.strata[stratum], np.nonzero(np.r_[-1, coding.term][columns] == term)
+    inverse, freedom = _inverse(gram[np.ix_(columns, columns)]), found.complete * coding.ranks[stratum] - len(columns)
+    coefficients = inverse @ gram[columns, -1]
+    variance = (gram[-1, -1] - coefficients @ gram[columns, -1]) / namespace(gram).where(freedom > 0, freedom, np.nan)
+    return TermFit(coefficients[own], variance * inverse[np.ix_(own, own)], freedom)
+
+
+def f_tests(design: FactorialDesign, statistics: FactorialStatistics) -> list[ClassicalTest]:
+    fits = (_fit(design, statistics, term) for term in range(len(design.terms)))
+    return [f_test(own @ _inverse(matrix) @ own / len(own), 1.0 * len(own), freedom) for own, matrix, freedom in fits]
+
+
+def partial_eta(term: str, test: ClassicalTest) -> Estimate:
+    """Return the partial η² behind an F test, with its confidence interval."""
+    found = intervals.r_squared(test, sum(test.df) + 1)[1:] if np.isfinite(test.statistic) else [np.nan] * 3
+    return Estimate(f"partial η² of {term}", *found)
+
+
+def clearest_effect(design: FactorialDesign, statistics: FactorialStatistics, term: int) -> Estimate:
+    """Return a term's slope, difference or difference of differences that has the largest t, with its interval."""
+    coding, (coefficients, covariance, freedom) = design.coding, _fit(design, statistics, term)
+    factors = [name for name in design.variables[term] if name in design.levels]
+    pairs = [list(itertools.combinations(range(len(design.levels[name])), 2)) for name in factors]
+    chosen = np.array(list(itertools.product(*pairs)), int).reshape(math.prod(map(len, pairs)), len(factors), 2)
+    bases = [contrasts(len(design.levels[name])) for name in factors]
+    rows = crossed([own[chosen[:, at, 1]] - own[chosen[:, at, 0]] for at, own in enumerate(bases)], len(chosen))
+    units = np.r_[np.ones((~coding.is_covariate).sum()), statistics.unit[:-1]][coding.term == term]
+    rows = rows / units * statistics.unit[-1]
+    centre, scale = rows @ coefficients, np.sqrt(np.einsum("ri,ij,rj->r", rows, covariance, rows))
+    best = int(np.nan_to_num(abs(centre / scale)).argmax())
+    gaps = [
+        f"{design.levels[name][two]} − {design.levels[name][one]}"
+        for name, (one, two) in zip(factors, chosen[best], strict=True)
+    ]
+    slopes = [f"slope of {name}" for name in design.variables[term] if name not in factors]
+    name = (
+        " × ".join(f"({part})" for part in (*slopes, *gaps)) if len(design.variables[term]) > 1 else [*slopes, *gaps][0]
+    )
+    name = f"{factors[0]} {name}" if len(design.variables[term]) == 1 and name[0].isdigit() else name
+    return intervals.student([name], centre[[best]], scale[[best]], freedom)[0]
+
 
 _STATIC = {"static": True}
 
@@ -245,7 +323,7 @@ class FactorialAnova(Model, ConventionalPrior, AveragedTerms, CrossedFactors, Su
         return against_last(self._models(statistics, self._design.included, scale, order))
 
     def classical_tests(self, statistics: FactorialStatistics) -> dict[str, ClassicalTest]:
-        terms, found = self._design.terms, anova_tables.f_tests(self._design, statistics)
+        terms, found = self._design.terms, f_tests(self._design, statistics)
         if (at := self._tested) is not None:
             return {"f_test": found[at].named(f"F test of {terms[at].name}")}
         return {f"f_test_{at + 1}": test.named(f"F test of {terms[at].name}") for at, test in enumerate(found)}
@@ -254,11 +332,8 @@ class FactorialAnova(Model, ConventionalPrior, AveragedTerms, CrossedFactors, Su
         return Decisions(0, 1, 1) if self.term or hypotheses == 2 else Decisions()
 
     def term_tests(self, statistics: FactorialStatistics) -> list[tuple[ClassicalTest, Estimate]]:
-        tests = anova_tables.f_tests(self._design, statistics)
-        return [
-            (test, anova_tables.partial_eta(term.name, test))
-            for term, test in zip(self._design.terms, tests, strict=True)
-        ]
+        tests = f_tests(self._design, statistics)
+        return [(test, partial_eta(term.name, test)) for term, test in zip(self._design.terms, tests, strict=True)]
 
     def cell_data(self, data: Any, names: Sequence[str]) -> CellData:
         design, records = self._design, list(map(self._design.records_of, data))
@@ -270,13 +345,13 @@ class FactorialAnova(Model, ConventionalPrior, AveragedTerms, CrossedFactors, Su
 
     def effects(self, statistics: Any, names: Sequence[str], data: Any, estimates: list[Estimate]) -> list[Estimate]:
         chosen = range(len(self._design.terms)) if (at := self._tested) is None else [at]
-        found = [anova_tables.clearest_effect(self._design, statistics, own) for own in chosen]
+        found = [clearest_effect(self._design, statistics, own) for own in chosen]
         sizes = [size for own, (_, size) in enumerate(self.term_tests(statistics)) if own in chosen]
         return [one for one in (*found, *sizes) if np.isfinite(one[1:]).all()]
 
     def finding(self, found: Estimated, hypothesis: int) -> Finding:
         at = hypothesis if self._tested is None else self._tested
-        effect = anova_tables.clearest_effect(self._design, found.statistics, at)
+        effect = clearest_effect(self._design, found.statistics, at)
         is_slope = not set(self._design.variables[at]) & set(self._design.levels) and not self.term
         direction = ("positive" if effect.median > 0 else "negative") if is_slope else None
         return Finding(direction, [effect] * bool(np.isfinite(effect[1:]).all()))

@@ -12,8 +12,8 @@ from jaxbf._engine.settings import EPSILON
 from jaxbf._errors import InputError
 from jaxbf._families.constrained import CoefficientModel, NormalApproximation, NormalFit
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.fits.libraries import Fit, FitTerms, has_variances_only, read_fit
-from jaxbf._inputs.fits.summary import FitSummary
+from jaxbf._inputs.fits import Fit, FitTerms, has_variances_only, read_fit
+from jaxbf._inputs.published import FitSummary
 from jaxbf._numerics.matrices import cholesky, diagonal
 from jaxbf._protocol.data_kinds import FitEstimates
 from jaxbf._protocol.mathematics import Term

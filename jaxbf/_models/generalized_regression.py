@@ -31,9 +31,8 @@ from jaxbf._families.maximum_likelihood import (
     times_and_events,
     unlike_statistics,
 )
-from jaxbf._families.regression_terms import RegressionTerms
+from jaxbf._families.regression_terms import RegressionTerms, reported_combinations
 from jaxbf._families.student import Coordinates, distances
-from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import Layout, require_full_rank, without_intercept
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import OwnSizes

@@ -11,8 +11,7 @@ from jax import Array
 
 from jaxbf._engine.settings import EPSILON
 from jaxbf._families import frequentist, intervals
-from jaxbf._families.effect_priors import OneEffect
-from jaxbf._families.jzs import SIGNS, T_PANELS, Regions, t_statistic, with_t
+from jaxbf._families.jzs import SIGNS, T_PANELS, OneEffect, Regions, t_statistic, with_t
 from jaxbf._families.moments import Moments, NormalData, pair_features
 from jaxbf._inputs.published import FStatistic, TStatistic, as_groups
 from jaxbf._numerics.elementary import arcsinh, log, log_hypot

@@ -24,9 +24,8 @@ from jaxbf._families.anova_terms import (
 from jaxbf._families.constrained import LinearModel
 from jaxbf._families.gram_matrix import GramMatrix, from_scatter, products, subset_distances, whitener_of
 from jaxbf._families.jzs import log_slopes
-from jaxbf._families.regression_terms import NORMAL, RegressionTerms
+from jaxbf._families.regression_terms import NORMAL, RegressionTerms, reported_combinations
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
-from jaxbf._inputs.design.combinations import reported_combinations
 from jaxbf._inputs.design.design_matrix import plain_layout, require_full_rank
 from jaxbf._inputs.design.effect_coding import MOST_COLUMNS, MOST_TERMS, models_of
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression

@@ -24,21 +24,23 @@ from jaxbf._families.anova_terms import (
 from jaxbf._families.constrained import CoefficientModel
 from jaxbf._families.moments import CrossProducts, MatchedColumns
 from jaxbf._families.student import Coordinates, Student
-from jaxbf._inputs.design.effect_coding import MOST_COLUMNS, MOST_TERMS, models_of, within_subjects
-from jaxbf._inputs.design.within_factors import (
+from jaxbf._inputs.design.effect_coding import (
+    MOST_COLUMNS,
+    MOST_TERMS,
     as_factors,
     condition_codes,
     condition_names,
     factorial_terms,
     level_contrasts,
+    models_of,
+    within_subjects,
 )
 from jaxbf._numerics.matrices import cholesky, diagonal
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import ConventionalPrior, CrossedFactors
-from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.mathematics import Marginals, Term
 from jaxbf._protocol.model import Arranged, Model, with_parameters
-from jaxbf._protocol.reporting import ClassicalTest, Estimate, Estimated
+from jaxbf._protocol.reporting import CellData, ClassicalTest, Estimate, Estimated
 from jaxbf._protocol.truth import Scatter
 
 # A condition counts as determined by the others if they leave less than this share of its variance.

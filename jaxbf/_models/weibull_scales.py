@@ -21,10 +21,9 @@ from jaxbf._families.survival import (
 )
 from jaxbf._numerics.elementary import Location
 from jaxbf._numerics.rules import QuickRule
-from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals
+from jaxbf._protocol.mathematics import Features, Marginals, SurvivalData, TrainingMarginals, log_times
 from jaxbf._protocol.reporting import Estimate, all_equal, index_by_equality
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.survival import log_times
 
 
 @dataclass(frozen=True)

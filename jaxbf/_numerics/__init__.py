@@ -5,7 +5,6 @@ of that log's absolute error. The estimate usually comes from a second, coarser 
 number of nodes. Nodes are placed without gradient, so derivatives pass through the integrand alone.
 
 `rules` has the Gauss–Hermite rule that the built-in models use. `trapezoid` and `cubature` serve integrands whose peak
-must first be found. `importance` serves those in many dimensions. `polyhedra` and `recursive_integration` give the
-probabilities of order constraints. `chebyshev` replaces costly integrals by polynomials, and `selection`
-finds the median of a stream without sorting it.
+must first be found. `polyhedra` gives the probabilities of order constraints. `chebyshev` replaces costly integrals by
+polynomials, and `selection` finds the median of a stream without sorting it.
 """

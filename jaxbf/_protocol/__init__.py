@@ -5,6 +5,6 @@ A test is a subclass of `model.Model`. It declares its marginal likelihoods (`ma
 likelihood at the fraction b is ∫ L^b π, for the likelihood L and the prior π.
 
 A model receives its data as a padded `sample.Sample` or as `summaries`, and reduces them to its own statistics.
-Censored lifetimes become `SurvivalData` in `survival`. Its ``data_kind``, from `data_kinds`, says how its tables are
-read and checked.
+Censored lifetimes become `mathematics.SurvivalData`. Its ``data_kind``, from `data_kinds`, says how its tables are
+read, which `columns` may accompany its values, and how they are checked.
 """

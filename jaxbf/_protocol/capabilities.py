@@ -12,10 +12,9 @@ from jaxbf._engine.compiling import CachedJit
 from jaxbf._engine.gate import materialize
 from jaxbf._numerics.chebyshev import Panels
 from jaxbf._numerics.rules import QuickRule
-from jaxbf._protocol.cells import CellData
 from jaxbf._protocol.mathematics import Marginals, RowMarginals, SubsetTable, SurvivalData
 from jaxbf._protocol.model import Model
-from jaxbf._protocol.reporting import ClassicalTest, Estimate
+from jaxbf._protocol.reporting import CellData, ClassicalTest, Estimate
 from jaxbf._protocol.sample import Sample
 
 # The capabilities that only some built-in tests have.

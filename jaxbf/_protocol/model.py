@@ -16,10 +16,9 @@ from jaxbf._engine.settings import in_own_settings
 from jaxbf._errors import InputError, Status
 from jaxbf._observations import Counts
 from jaxbf._protocol.data_kinds import DataKind, EventCounts, SurvivalTimes, flag
-from jaxbf._protocol.mathematics import Mathematics, defines
+from jaxbf._protocol.mathematics import Mathematics, defines, survival_data
 from jaxbf._protocol.reporting import Reporting, listed
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.survival import survival_data
 
 _MARKS = "_fingerprint", "_has_old_defaults"
 

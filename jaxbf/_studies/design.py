@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxbf._analysis.stopping import StopAt, check_stop
 from jaxbf._arguments import check_count, check_hypothesis, check_probability, check_scalar, check_threshold
-from jaxbf._engine.capture import Captured
-from jaxbf._engine.compiling import CachedJit
+from jaxbf._checks import check_sizes, require_drawn
+from jaxbf._engine.compiling import CachedJit, Captured
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._factors import core
@@ -29,7 +29,6 @@ from jaxbf._factors.availability import (
     why_unavailable,
 )
 from jaxbf._factors.fractions import DEFAULT, check_fraction
-from jaxbf._inputs.checks import check_sizes, require_drawn
 from jaxbf._protocol.capabilities import OwnSizes, RowTraining
 from jaxbf._protocol.model import Model, hypothesis_count, with_parameters
 from jaxbf._protocol.reporting import Decisions
@@ -38,8 +37,14 @@ from jaxbf._protocol.truth import Truth
 from jaxbf._result import check_prior
 from jaxbf._studies import grid
 from jaxbf._studies.own_methods import capture_method, function_name, is_test, split_methods
-from jaxbf._studies.truths.censoring import describe_censoring
-from jaxbf._studies.truths.drawing import DataGenerator, Streams, describe_proposal, open_stream, several_true
+from jaxbf._studies.truths.drawing import (
+    DataGenerator,
+    Streams,
+    describe_censoring,
+    describe_proposal,
+    open_stream,
+    several_true,
+)
 from jaxbf._studies.truths.parameters import NOT_DIFFERENTIABLE
 from jaxbf._training.sampling import Options
 

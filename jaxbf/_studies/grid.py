@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxbf._arguments import check_count
+from jaxbf._checks import require_few_groups
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import require_few_groups
 from jaxbf._protocol.columns import MAX_CELLS
 from jaxbf._protocol.model import Model, check_model, parameters
 from jaxbf._studies.truths.own_truths import ReadyData, are_groups, as_truth

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.capture import Captured, capture
+from jaxbf._engine.compiling import Captured, capture
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError, Status
 from jaxbf._protocol.columns import unpacked

@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxbf._analysis.stopping import StopAt, check_stop
 from jaxbf._arguments import check_count, check_points, check_probability
+from jaxbf._checks import require_few_groups
 from jaxbf._display import Block, Heading, Printable
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status
 from jaxbf._factors.availability import check_methods, leading_method
-from jaxbf._families.effect_priors import with_effect_prior
-from jaxbf._inputs.checks import require_few_groups
+from jaxbf._families.jzs import with_effect_prior
 from jaxbf._protocol.mathematics import fewest_values
 from jaxbf._protocol.model import Model, check_model
 from jaxbf._studies.design import MAX_REPLICATES, Design, make_design, single_truth, unknown_truth

@@ -13,7 +13,7 @@ import jax
 from jaxbf._arguments import check_count
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import ADVISORY, AccuracyWarning, InputError, Status, StorageError
-from jaxbf._families.effect_priors import with_effect_prior
+from jaxbf._families.jzs import with_effect_prior
 from jaxbf._studies.checkpoint import stored_study
 from jaxbf._studies.design import MAX_REPLICATES, TOLERANCE, Design, make_design
 from jaxbf._studies.results.study import Study, status_counts

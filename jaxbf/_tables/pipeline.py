@@ -12,10 +12,9 @@ from jaxbf._tables import guards
 from jaxbf._tables.files.reading import load_file
 from jaxbf._tables.frames import is_crossing, is_frame, load_frame
 from jaxbf._tables.layouts.counts import read_counts
-from jaxbf._tables.layouts.effects import read_effects, read_estimates
-from jaxbf._tables.layouts.factorial import read_factorial
-from jaxbf._tables.layouts.formula import read_variables
+from jaxbf._tables.layouts.formula import read_factorial, read_variables
 from jaxbf._tables.layouts.groups import read_groups
+from jaxbf._tables.layouts.published import read_effects, read_estimates
 from jaxbf._tables.options import ROLES, Options, checked_options
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table

@@ -17,10 +17,9 @@ from jaxbf._errors import InputError
 from jaxbf._numerics.elementary import log, log1p
 from jaxbf._numerics.polyhedra import BATCHES, MOST_DRAWS, even_uniforms
 from jaxbf._protocol.capabilities import SharedTimes, has_double_integrals
-from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.mathematics import SurvivalData, count_in_use, in_front, log_times, merged
 from jaxbf._protocol.model import Model, guard_model
 from jaxbf._protocol.sample import Gaps, Sample
-from jaxbf._protocol.survival import count_in_use, in_front, log_times, merged
 from jaxbf._training.averages import SampleMarginals, averaged, in_tiles, joined
 from jaxbf._training.sampling import Options
 from jaxbf._training.scheme import STATIC, Correction, ModelData, TrainingAverages, TrainingScheme

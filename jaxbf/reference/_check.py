@@ -14,7 +14,7 @@ from jaxbf._factors.availability import INTRINSIC, methods_of, require_used, usu
 from jaxbf._protocol.model import Model
 from jaxbf._result import BayesFactors
 from jaxbf.reference import _methods
-from jaxbf.reference._registry import reference_for
+from jaxbf.reference._methods import reference_for
 from jaxbf.reference._training import default_subset_size
 
 

@@ -9,10 +9,17 @@ from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
 from jaxbf._observations import Rows, Trials
 from jaxbf._protocol.summaries import Summary
-from jaxbf.reference._integrate import NEGLIGIBLE, ROUNDING, integrate_peak, summed
+from jaxbf.reference._integrate import (
+    NEGLIGIBLE,
+    ROUNDING,
+    integrate_peak,
+    log_beta_density,
+    log_gamma_peak,
+    log_ratio,
+    summed,
+)
 from jaxbf.reference._protocol import Estimate, Reference, stack
 from jaxbf.reference._regions import interval, log_ordered_shares
-from jaxbf.reference._special import log_beta_density, log_gamma_peak, log_ratio
 
 
 class PoissonRatesReference(Reference):

@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
-from jaxbf.reference._integrate import FINEST_TOLERANCE, ROUNDING, integrate_by_valleys, integrate_peak, summed
+from jaxbf.reference._integrate import (
+    FINEST_TOLERANCE,
+    ROUNDING,
+    exp_remainder,
+    integrate_by_valleys,
+    integrate_peak,
+    log_gamma_peak,
+    summed,
+)
 from jaxbf.reference._protocol import Estimate, Reference, stack
-from jaxbf.reference._special import exp_remainder, log_gamma_peak
 
 # JZS factors from the eigenvalues of a linear model's effects, by adaptive quadrature over u = log g.
 

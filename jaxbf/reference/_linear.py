@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize, special
 
+from jaxbf._checks import Checked
 from jaxbf._constraints import regions
 from jaxbf._constraints.statements import Statement, blocks_of, forests_of
 from jaxbf._errors import InputError, Status
-from jaxbf._inputs.checked import Checked
 from jaxbf._inputs.design.effect_coding import within_subjects
 from jaxbf._protocol.summaries import Summary
 from jaxbf._training.row_subsets import row_subsets

@@ -10,21 +10,22 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxbf._arguments import check_count
+from jaxbf._catalogue import CLASSES
+from jaxbf._checks import Checked, check_inputs
 from jaxbf._engine.settings import is_traced
-from jaxbf._errors import InputError, Status
+from jaxbf._errors import InputError, MethodUnavailableError, Status
 from jaxbf._factors.availability import require_method
 from jaxbf._factors.core import allowance
 from jaxbf._factors.fractions import check_fraction
 from jaxbf._factors.methods import with_effect_prior
-from jaxbf._inputs.checked import Checked
-from jaxbf._inputs.checks import check_inputs
 from jaxbf._protocol.capabilities import RowTraining
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import within_rounding
 from jaxbf._result import BayesFactors
 from jaxbf._training.sampling import Options
+from jaxbf.reference import _counts, _jzs, _linear, _normal, _shapes
+from jaxbf.reference._custom import CustomReference
 from jaxbf.reference._protocol import Estimate, Reference, require_finite
-from jaxbf.reference._registry import reference_for
 from jaxbf.reference._shapes import whole_data_marginals
 from jaxbf.reference._training import TrainingTable, count_rows, training_table
 
@@ -300,3 +301,24 @@ def _status(log_bf: np.ndarray, quadrature_error: np.ndarray, flags: Status = St
     if (quadrature_error > _INACCURATE * np.maximum(1, abs(log_bf))).any():
         flags |= Status.INACCURATE
     return np.int32(flags)
+
+
+# The lookup of a model's reference, which is the class named after it in one of the modules here.
+
+_BY_NAME = vars(_counts) | vars(_jzs) | vars(_linear) | vars(_normal) | vars(_shapes)
+
+
+def reference_for(model: Model) -> Reference:
+    # The lookup is by exact class, because a subclass may have changed the formulas.
+    package = type(model).__module__.rpartition(".")[0]
+    if package == "jaxbf._custom":
+        return CustomReference(model)
+    if package != "jaxbf._models":
+        raise MethodUnavailableError(
+            f"{type(model).__name__} has no SciPy reference; there is one for {', '.join(CLASSES.values())}, and for "
+            f"a custom_model. "
+            "Use the functions of jaxbf itself for this model."
+        )
+    # Of several classes in one module, the first is the base of the others.
+    name = [kind.__name__ for kind in type(model).__mro__ if kind.__module__ == type(model).__module__][-1]
+    return _BY_NAME[f"{name}Reference"](model)

@@ -16,6 +16,9 @@ from jaxbf.reference._integrate import (
     integrate_by_valleys,
     integrate_peak,
     integrate_together,
+    log_gamma_peak,
+    log_ratio,
+    log_student_tail,
     log_sum,
     power_tail,
     summed,
@@ -23,7 +26,6 @@ from jaxbf.reference._integrate import (
 from jaxbf.reference._jzs import one_effect
 from jaxbf.reference._protocol import Estimate, Reference, only_column, require_finite, stack
 from jaxbf.reference._regions import log_ordered_variances
-from jaxbf.reference._special import log_gamma_peak, log_ratio, log_student_tail
 
 # The integral over a location μ that normal groups with their own variances share.
 #

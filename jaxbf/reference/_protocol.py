@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf._errors import InputError, Status
-from jaxbf.reference._special import log_ratio
+from jaxbf.reference._integrate import log_ratio
 
 
 class SurvivalData(NamedTuple):

@@ -15,11 +15,20 @@ from jaxbf.reference._integrate import (
     ROUNDING,
     TRAINING_TOLERANCE,
     LogIntegrand,
+    exp_remainder,
     integrate_from_tail,
     integrate_peak,
     integrate_together,
+    log_gamma_peak,
+    log_gamma_survival,
+    log_lower_gamma,
+    log_ratio,
+    log_upper_gamma,
     power_tail,
+    scaled_log_cdf,
+    stirling_remainder,
     summed,
+    trigamma_excess,
 )
 from jaxbf.reference._protocol import (
     CommonShapeReference,
@@ -31,17 +40,6 @@ from jaxbf.reference._protocol import (
     stack,
     uncensored,
     whole_group,
-)
-from jaxbf.reference._special import (
-    exp_remainder,
-    log_gamma_peak,
-    log_gamma_survival,
-    log_lower_gamma,
-    log_ratio,
-    log_upper_gamma,
-    scaled_log_cdf,
-    stirling_remainder,
-    trigamma_excess,
 )
 
 # Lifetime families, each as log ∫ L d(log scale) at given log shapes s.

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from jaxbf._checks import Checked
 from jaxbf._errors import InputError
-from jaxbf._inputs.checked import Checked
 from jaxbf._protocol.sample import Gaps
 from jaxbf.reference._integrate import TRAINING_TOLERANCE
 from jaxbf.reference._protocol import Estimate, Reference, SurvivalData

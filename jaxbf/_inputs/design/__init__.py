@@ -1,4 +1,5 @@
-"""From a formula's terms to the columns of a regression.
+"""From a formula's terms to the columns of a linear model.
 
-`design_matrix` is the entry, and `term_coding` codes each term.
+`design_matrix` is the entry for a regression, whose terms `term_coding` codes. `factorial` is that for an analysis of
+variance, whose contrasts are in `effect_coding`.
 """

@@ -18,8 +18,7 @@ from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
 from jaxbf._inputs.design import effect_coding
 from jaxbf._inputs.design.design_matrix import formula_of, groups_of, named_groups, variables_of
-from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, Factor, crossings
-from jaxbf._inputs.design.within_factors import Factors, crossed_factors
+from jaxbf._inputs.design.effect_coding import ByDigest, EffectCoding, Factor, Factors, crossed_factors, crossings
 from jaxbf._observations import Rows
 from jaxbf._protocol.mathematics import Term
 from jaxbf._protocol.model import Arranged

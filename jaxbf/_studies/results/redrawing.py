@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.capture import Captured
-from jaxbf._engine.compiling import CachedJit
+from jaxbf._engine.compiling import CachedJit, Captured
 from jaxbf._errors import InputError
 from jaxbf._factors import core
 from jaxbf._protocol.columns import unpacked

@@ -17,7 +17,7 @@ from jaxbf._engine.batches import BatchLimits, RowFunction, gathered, rows_first
 from jaxbf._engine.gate import Lanewise, materialize
 from jaxbf._engine.settings import EPSILON
 from jaxbf._factors import core
-from jaxbf._factors.guards import with_value_status
+from jaxbf._factors.core import with_value_status
 from jaxbf._protocol.sample import Sample, within_rounding
 from jaxbf._result import as_matrices
 from jaxbf._studies.results.tallies import Scoring

@@ -34,20 +34,18 @@ from jaxbf._engine.batches import (
     rows_last,
     spread,
 )
-from jaxbf._engine.capture import Captured
-from jaxbf._engine.compiling import CachedJit
+from jaxbf._engine.compiling import CachedJit, Captured
 from jaxbf._engine.gate import materialize
 from jaxbf._errors import Status, has_value
 from jaxbf._factors import core
 from jaxbf._factors.availability import INTRINSIC
+from jaxbf._factors.core import guard_sample
 from jaxbf._factors.fractions import chosen_fraction, with_whole
-from jaxbf._factors.guards import guard_sample
 from jaxbf._protocol.capabilities import quick_tables
 from jaxbf._protocol.data_kinds import flag
-from jaxbf._protocol.mathematics import SurvivalData
+from jaxbf._protocol.mathematics import SurvivalData, compacted
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
-from jaxbf._protocol.survival import compacted
 from jaxbf._studies.own_methods import is_test
 from jaxbf._studies.results.tallies import STATUS_BITS, Scoring, assembled, flag_counts, tally_parts
 from jaxbf._studies.truths.drawing import DataGenerator, drawn_truth, on_scale, weight

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbf._engine.capture import Captured, capture
-from jaxbf._engine.compiling import CachedJit
+from jaxbf._checks import named_groups
+from jaxbf._engine.compiling import CachedJit, Captured, capture
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.checks import named_groups
 from jaxbf._protocol.columns import is_container, packed, read_columns, unwrapped
 from jaxbf._protocol.sample import Sample
 from jaxbf._protocol.truth import Truth

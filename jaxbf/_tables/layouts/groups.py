@@ -11,7 +11,7 @@ from jaxbf._tables import signs
 from jaxbf._tables.cells import Column, has_plus_sign, is_missing, is_nearly_number, label_of, without_plus_signs, words
 from jaxbf._tables.guards import Use
 from jaxbf._tables.layouts.matched import matched_reading, named_subject, paired, with_matched_roles
-from jaxbf._tables.layouts.summaries import is_summary, read_summary, split_pairs, statistics_of, transposed
+from jaxbf._tables.layouts.published import is_summary, read_summary, split_pairs, statistics_of, transposed
 from jaxbf._tables.options import Options
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table, distinct, listed, rows_by_code

@@ -5,12 +5,13 @@
 3. The model arranges any form of data that it alone knows, such as a regression's table.
 4. The groups become float64 vectors, and their kind checks them.
 
-Traced values cannot raise errors, so `jaxbf._factors.guards` sets a status for the same faults.
+Traced values cannot raise errors, so `jaxbf._factors.core` sets a status for the same faults.
 """
 
+import functools
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,28 +19,125 @@ import numpy as np
 from jaxbf._arguments import as_floats, is_missing
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
-from jaxbf._inputs.checked import Checked
+from jaxbf._protocol.capabilities import OwnSizes
 from jaxbf._protocol.columns import (
     COLUMNS,
     MAX_CELLS,
     MAX_GROUPS,
+    Columns,
     columns_of,
+    in_containers,
+    packed,
     read_columns,
     simplified,
     take_rows,
+    totals,
     unwrapped,
     with_missing,
 )
 from jaxbf._protocol.data_kinds import Fault, check_spread
 from jaxbf._protocol.mathematics import fewest_values
 from jaxbf._protocol.model import Model, check_model
-from jaxbf._protocol.sample import Sample, epsilon_of
+from jaxbf._protocol.sample import Gaps, Sample, epsilon_of, find_gaps, group_extremes, may_be_noise
 from jaxbf._protocol.summaries import Summary
 from jaxbf._tables.frames import is_frame, is_grouped, require_one_index
 from jaxbf._tables.layouts.matched import differences
 from jaxbf._tables.options import Options, checked_options
 from jaxbf._tables.pipeline import read_for
 from jaxbf._tables.reading import Reading
+
+# A model and its data, once they have been checked.
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A model with float64 parameters, and its validated data.
+
+    Attributes:
+        data: A list of float64 groups, or a summary of vectors.
+        names: The names of the groups.
+        n: The size of each group, as floats.
+        columns: The columns that accompany raw data.
+        omitted: The number of missing values that were left out.
+        notes: What a report says about how the data were read.
+        warnings: Those of the notes that say what may be wrong with the data.
+        epsilon: For each group of raw data, the relative precision of the type in which it came.
+        table_rows: For data from a table, the row of each value in each group.
+    """
+
+    model: Model
+    data: Any
+    names: tuple[str, ...]
+    n: Any
+    columns: Columns
+    omitted: int = 0
+    notes: tuple[str, ...] = ()
+    epsilon: Any = None
+    warnings: tuple[str, ...] = ()
+    table_rows: list[np.ndarray] | None = None
+
+    @property
+    def events(self) -> list[Any] | None:
+        """Each group's event indicators if a value is or may be censored. Otherwise, and for a regression, None."""
+        return None if "covariates" in self.columns else self.columns.get("event")
+
+    @property
+    def exposures(self) -> list[Any] | None:
+        """Each group's exposures if the data are counts, and otherwise None."""
+        return None if "covariates" in self.columns else self.columns.get("exposure")
+
+    @functools.cached_property
+    def informative(self) -> Any:
+        """The effective size of each group in fractions: its values, events or trials, or its total count."""
+        terms = self.data if self.exposures else self.columns.get("trials") or self.columns.get("event")
+        n = totals(terms) if terms else self.n
+        return self.model.effective_sizes(self.packed(), n) if isinstance(self.model, OwnSizes) else n
+
+    @property
+    def is_summary(self) -> bool:
+        return isinstance(self.data, Summary)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(int(size) for size in self.n)
+
+    def groups(self) -> Any:
+        """Return the data as a user could have passed them: a list of groups, or a summary."""
+        return in_containers(self.data, self.columns)
+
+    def packed(self, width: int | None = None) -> Any:
+        """Return the data as the compiled code takes them: a `Sample` padded to this width, or a summary."""
+        return self.data if self.is_summary else packed(self.data, self.columns, width, self.epsilon)
+
+    def rows(self, chosen: list[Any]) -> "Checked":
+        """Return these rows of each group of raw data, without checking them again."""
+        data = [group[rows] for group, rows in zip(self.data, chosen, strict=True)]
+        columns = simplified(take_rows(self.columns, chosen))
+        return replace(self, data=data, n=np.array(list(map(len, data)), float), columns=columns)
+
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each group's least value, and its greatest."""
+        return group_extremes(self.data)
+
+    def may_be_noise(self) -> np.ndarray:
+        """Return, for each group, whether its spread is no more than rounding could leave."""
+        if self.is_summary:
+            return self.data._may_be_noise()
+        # Counts are exact, and the spread of effects or of responses says nothing about their errors.
+        return may_be_noise(*self.extremes(), self.epsilon) & (self.columns.keys() <= {"event"})
+
+    def gaps(self) -> Gaps:
+        """Return the differences below which two values of a group count as tied."""
+        return find_gaps(*self.extremes(), self.n, self.epsilon, self.model.positive)
+
+
+# From what a user passes to checked data. `check_inputs` takes the steps in order, and each ends before the next.
+#
+# 1. `jaxbf._tables` reads a file or a frame, as the model's ``data_kind`` asks. 2. That kind makes groups or a summary
+# of what was read. 3. The model arranges any form of data that it alone knows, such as a regression's table. 4. The
+# groups become float64 vectors, and their kind checks them.
+#
+# Traced values cannot raise errors, so `jaxbf._factors.guards` sets a status for the same faults.
 
 _CONTAINERS = {"event": "Censored(time, event)", "exposure": "Counts(count, exposure)"}
 

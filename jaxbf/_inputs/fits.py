@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxbf._errors import InputError
 from jaxbf._inputs.design.effect_coding import terms_within
-from jaxbf._inputs.fits.summary import INTERCEPTS, JOINT, FitSummary
+from jaxbf._inputs.published import INTERCEPTS, JOINT, FitSummary
 from jaxbf._protocol.mathematics import Term
 from jaxbf._tables.signs import success_label
+
+# The estimates in a fit of statsmodels or lifelines. Neither library is imported.
 
 _PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
 # At a maximum, one more step of Newton's method hardly moves the linear predictor. Under separation it moves it by
