@@ -314,3 +314,13 @@ def test_a_long_compilation_says_so_on_a_terminal(monkeypatch, terminal, seconds
         with wait.compiling():
             time.sleep(seconds)
     assert shown.getvalue().count("compiling") == told
+
+
+def test_a_file_of_groups_is_read_without_the_libraries_that_load_slowly(tmp_path):
+    (tmp_path / "groups.csv").write_text("g,y\na,1.2\na,2.3\na,1.9\nb,3.1\nb,4.4\nb,3.3\n")
+    code = (
+        "import sys, jaxbf; jaxbf.analyze, jaxbf.Anova, jaxbf.Regression; jaxbf.read(sys.argv[1]); "
+        "print(*{'pandas', 'formulaic', 'scipy', 'optax', 'matplotlib'} & set(sys.modules))"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code, tmp_path / "groups.csv"], text=True)
+    assert loaded.split() == []

@@ -133,6 +133,8 @@ def test_a_level_under_an_interaction_and_its_average():
         ("y ~ a * x", "high = low", None),
         ("y ~ a * x", "x > 0", None),
         ("y ~ a + b", "high > 2", "b is north"),
+        ("y ~ x", "Intercept > 0", "as in center(x)"),
+        ("y ~ center(x)", "Intercept > 0", None),
         ("y ~ b + a", "low > 0", "reference level high"),
         ("y ~ b + a", "low > high; none > low", None),
         ("y ~ b + a", "low = none = 0", None),

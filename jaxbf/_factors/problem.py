@@ -49,7 +49,7 @@ from jaxbf._protocol.capabilities import (
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._result import BayesFactors
-from jaxbf._training.choice import DataShape, training_scheme
+from jaxbf._training import DataShape, training_scheme
 from jaxbf._training.row_subsets import SharedSubsets, subset_table
 from jaxbf._training.sampling import Options, sequential_bound
 from jaxbf._training.scheme import TrainingAverages, TrainingScheme

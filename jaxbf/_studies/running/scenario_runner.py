@@ -24,7 +24,7 @@ from jaxbf._studies.design import TOLERANCE, Cell, Design, Look
 from jaxbf._studies.own_methods import capture_method
 from jaxbf._studies.results.tallies import TALLIES, Arrays, Scoring, extra_tallies, joined
 from jaxbf._studies.running import sequential, stages
-from jaxbf._training.choice import DataShape, StudySettings, training_scheme
+from jaxbf._training import DataShape, StudySettings, training_scheme
 from jaxbf._training.sampling import CPU_BLOCK, GPU_BLOCK
 from jaxbf._training.scheme import TrainingScheme
 
