@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 import jaxbf
 from jaxbf._engine.batches import find_hardware
 from jaxbf._studies.design import make_design
-from jaxbf._studies.results.tallies import joined
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
+from jaxbf._studies.tallies import joined
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 REPLICATES = 4003

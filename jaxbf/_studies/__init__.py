@@ -7,7 +7,7 @@ recur:
 - A cell is one truth with one set of group sizes and one censoring scheme. All models share a cell's replicates.
 - A scenario is one cell with one model, and a `design.Design` holds all the cells and models of a study.
 - A span is a range of consecutive replicates of one cell, and a piece holds the results for one span.
-- The tallies are the sums over replicates from which the summary is computed.
+- The `tallies` are the sums over replicates from which the summary is computed.
 
 `simulate` checks the `design` and its `grid`. The packages follow a study in order: `truths` draws the data, `running`
 computes their results, and `results` presents them. `storage` has the format on disk, and `checkpoint` the folder of

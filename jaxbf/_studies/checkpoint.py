@@ -18,8 +18,8 @@ import numpy as np
 from jaxbf._errors import CheckpointMismatchError, StorageError
 from jaxbf._studies import storage
 from jaxbf._studies.design import MAX_REPLICATES
-from jaxbf._studies.results.tallies import TALLIES, Arrays, joined
 from jaxbf._studies.storage import described_cells, upgraded
+from jaxbf._studies.tallies import TALLIES, Arrays, joined
 
 _MANIFEST = "study.json"
 _PIECE = re.compile(r"piece-(\d+)-(\d+)-(\d+)\.npz")

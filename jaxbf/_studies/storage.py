@@ -17,16 +17,7 @@ from jaxbf._catalogue import CLASSES
 from jaxbf._errors import StorageError
 from jaxbf._factors.availability import INTRINSIC
 from jaxbf._studies.design import describe_picks
-from jaxbf._studies.results.tallies import (
-    COMPARED,
-    OUTCOMES,
-    SUMS,
-    Arrays,
-    Scoring,
-    extra_tallies,
-    plain_outcomes,
-    tally,
-)
+from jaxbf._studies.tallies import COMPARED, OUTCOMES, SUMS, Arrays, Scoring, extra_tallies, plain_outcomes, tally
 from jaxbf._studies.truths.drawing import Law, family_name, several_true
 
 FORMAT = 3

@@ -12,13 +12,15 @@ from jaxbf._protocol.summaries import Summary
 from jaxbf.reference._integrate import (
     NEGLIGIBLE,
     ROUNDING,
+    Estimate,
     integrate_peak,
     log_beta_density,
     log_gamma_peak,
     log_ratio,
+    stack,
     summed,
 )
-from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._protocol import Reference
 from jaxbf.reference._regions import interval, log_ordered_shares
 
 

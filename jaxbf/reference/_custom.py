@@ -10,8 +10,8 @@ from scipy import special
 
 from jaxbf._engine.settings import own_settings
 from jaxbf._errors import InputError
-from jaxbf.reference._integrate import NEGLIGIBLE, integrate_peak, log_sum
-from jaxbf.reference._protocol import Estimate, SurvivalData, stack, uncensored
+from jaxbf.reference._integrate import NEGLIGIBLE, Estimate, integrate_peak, log_sum, stack
+from jaxbf.reference._protocol import SurvivalData, uncensored
 from jaxbf.reference._shapes import LifetimeReference
 
 _BATCHES, _UNDECAYED, _FINEST = (64, 1024, 8192), 1e-3, 1e-8

@@ -1,7 +1,7 @@
 """The numerical tools of the SciPy path: an integrator, and special functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,7 +10,19 @@ from scipy import special
 from scipy.integrate import quad_vec
 from scipy.special import logsumexp
 
-from jaxbf.reference._protocol import Estimate, stack
+
+class Estimate(NamedTuple):
+    """Log values, and bounds on their absolute errors."""
+
+    value: Any
+    error: Any
+
+
+def stack(*estimates: Estimate) -> Estimate:
+    """Stack estimates along a new first axis, such as one for each hypothesis."""
+    arrays = np.broadcast_arrays(*(array for estimate in estimates for array in estimate))
+    return Estimate(np.stack(arrays[::2]), np.stack(arrays[1::2]))
+
 
 # Adaptive Gauss–Kronrod quadrature of many integrals at once, on shared panels or on panels of their own.
 #

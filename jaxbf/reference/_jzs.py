@@ -9,13 +9,15 @@ from scipy import linalg, optimize, special, stats
 from jaxbf.reference._integrate import (
     FINEST_TOLERANCE,
     ROUNDING,
+    Estimate,
     exp_remainder,
     integrate_by_valleys,
     integrate_peak,
     log_gamma_peak,
+    stack,
     summed,
 )
-from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._protocol import Reference
 
 # JZS factors from the eigenvalues of a linear model's effects, by adaptive quadrature over u = log g.
 

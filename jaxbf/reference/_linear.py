@@ -14,9 +14,9 @@ from jaxbf._inputs.design.effect_coding import within_subjects
 from jaxbf._protocol.summaries import Summary
 from jaxbf._training.row_subsets import row_subsets
 from jaxbf._training.sampling import Limits
-from jaxbf.reference._integrate import ROUNDING, summed
+from jaxbf.reference._integrate import ROUNDING, Estimate, stack, summed
 from jaxbf.reference._jzs import log_mixture, log_models, one_effect
-from jaxbf.reference._protocol import Estimate, Reference, stack
+from jaxbf.reference._protocol import Reference
 from jaxbf.reference._regions import interval, log_ordered_means, log_region
 from jaxbf.reference._training import TrainingTable, batch_indices, no_usable_sample
 

@@ -25,7 +25,8 @@ from jaxbf._result import BayesFactors
 from jaxbf._training.sampling import Options
 from jaxbf.reference import _counts, _jzs, _linear, _normal, _shapes
 from jaxbf.reference._custom import CustomReference
-from jaxbf.reference._protocol import Estimate, Reference, require_finite
+from jaxbf.reference._integrate import Estimate
+from jaxbf.reference._protocol import Reference, require_finite
 from jaxbf.reference._shapes import whole_data_marginals
 from jaxbf.reference._training import TrainingTable, count_rows, training_table
 

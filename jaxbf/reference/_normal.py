@@ -13,6 +13,7 @@ from jaxbf.reference._integrate import (
     FINEST_TOLERANCE,
     NEGLIGIBLE,
     ROUNDING,
+    Estimate,
     integrate_by_valleys,
     integrate_peak,
     integrate_together,
@@ -21,10 +22,11 @@ from jaxbf.reference._integrate import (
     log_student_tail,
     log_sum,
     power_tail,
+    stack,
     summed,
 )
 from jaxbf.reference._jzs import one_effect
-from jaxbf.reference._protocol import Estimate, Reference, only_column, require_finite, stack
+from jaxbf.reference._protocol import Reference, only_column, require_finite
 from jaxbf.reference._regions import log_ordered_variances
 
 # The integral over a location μ that normal groups with their own variances share.

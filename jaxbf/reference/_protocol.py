@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbf._errors import InputError, Status
-from jaxbf.reference._integrate import log_ratio
+from jaxbf.reference._integrate import Estimate, log_ratio
 
 
 class SurvivalData(NamedTuple):
@@ -41,13 +41,6 @@ def pooled(groups: list[SurvivalData]) -> SurvivalData:
 
 
 # What the reference of a model provides.
-
-
-class Estimate(NamedTuple):
-    """Log values, and bounds on their absolute errors."""
-
-    value: Any
-    error: Any
 
 
 class Reference:
@@ -114,12 +107,6 @@ class CommonShapeReference(Reference):
 def require_finite(*arrays: np.ndarray) -> None:
     if not all(np.isfinite(array).all() for array in arrays):
         raise InputError(Status.OUT_OF_RANGE.describe())
-
-
-def stack(*estimates: Estimate) -> Estimate:
-    """Stack estimates along a new first axis, such as one for each hypothesis."""
-    arrays = np.broadcast_arrays(*(array for estimate in estimates for array in estimate))
-    return Estimate(np.stack(arrays[::2]), np.stack(arrays[1::2]))
 
 
 def only_column(found: Estimate) -> Estimate:

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from jaxbf.reference._integrate import ROUNDING, log_beta_density, log_student_tail, log_sum
-from jaxbf.reference._protocol import Estimate
+from jaxbf.reference._integrate import ROUNDING, Estimate, log_beta_density, log_student_tail, log_sum
 
 _SCRAMBLES, _POINTS = 8, 1 << 14
 

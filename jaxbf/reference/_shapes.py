@@ -14,6 +14,7 @@ from jaxbf.reference._integrate import (
     NEGLIGIBLE,
     ROUNDING,
     TRAINING_TOLERANCE,
+    Estimate,
     LogIntegrand,
     exp_remainder,
     integrate_from_tail,
@@ -26,18 +27,17 @@ from jaxbf.reference._integrate import (
     log_upper_gamma,
     power_tail,
     scaled_log_cdf,
+    stack,
     stirling_remainder,
     summed,
     trigamma_excess,
 )
 from jaxbf.reference._protocol import (
     CommonShapeReference,
-    Estimate,
     Reference,
     SurvivalData,
     only_column,
     pooled,
-    stack,
     uncensored,
     whole_group,
 )

@@ -13,8 +13,8 @@ from scipy.special import betaln, gammaln
 from jaxbf._checks import Checked
 from jaxbf._errors import InputError
 from jaxbf._protocol.sample import Gaps
-from jaxbf.reference._integrate import TRAINING_TOLERANCE
-from jaxbf.reference._protocol import Estimate, Reference, SurvivalData
+from jaxbf.reference._integrate import TRAINING_TOLERANCE, Estimate
+from jaxbf.reference._protocol import Reference, SurvivalData
 
 
 def snapped(parts: np.ndarray, gaps: Gaps) -> np.ndarray:

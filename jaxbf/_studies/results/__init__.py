@@ -1,4 +1,4 @@
 """What a study returns.
 
-`study.Study` holds it, and `summary` computes the rates from the `tallies`.
+`study.Study` holds it, and `summary` computes the rates from the study's tallies.
 """

@@ -30,8 +30,8 @@ from jaxbf._studies.results.summary import (
     shown,
     summary_rows,
 )
-from jaxbf._studies.results.tallies import COUNTS, TALLIES, Arrays, Scoring, extra_tallies, joined, tally
 from jaxbf._studies.storage import described_cells, upgraded, with_several_true
+from jaxbf._studies.tallies import COUNTS, TALLIES, Arrays, Scoring, extra_tallies, joined, tally
 from jaxbf._studies.truths.drawing import DataGenerator, family_name
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxbf._errors import Status
 from jaxbf._studies.grid import as_given
-from jaxbf._studies.results.tallies import COUNTS, OUTCOMES, SUMS, Arrays, plain_outcomes
+from jaxbf._studies.tallies import COUNTS, OUTCOMES, SUMS, Arrays, plain_outcomes
 
 if TYPE_CHECKING:
     import pandas as pd

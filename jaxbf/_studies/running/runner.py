@@ -26,8 +26,8 @@ from jaxbf._studies.checkpoint import Piece, Span, fill, gaps, stored_pieces, wr
 from jaxbf._studies.design import Design
 from jaxbf._studies.results.redrawing import code_digest, probe
 from jaxbf._studies.results.study import Study
-from jaxbf._studies.results.tallies import Arrays, joined
 from jaxbf._studies.running.scenario_runner import ScenarioRunner
+from jaxbf._studies.tallies import Arrays, joined
 
 
 def run(

@@ -22,8 +22,8 @@ from jaxbf._protocol.capabilities import RunningStatistics, has_quick_rule, has_
 from jaxbf._protocol.model import parameters, with_parameters
 from jaxbf._studies.design import TOLERANCE, Cell, Design, Look
 from jaxbf._studies.own_methods import capture_method
-from jaxbf._studies.results.tallies import TALLIES, Arrays, Scoring, extra_tallies, joined
 from jaxbf._studies.running import sequential, stages
+from jaxbf._studies.tallies import TALLIES, Arrays, Scoring, extra_tallies, joined
 from jaxbf._training import DataShape, StudySettings, training_scheme
 from jaxbf._training.sampling import CPU_BLOCK, GPU_BLOCK
 from jaxbf._training.scheme import TrainingScheme

@@ -20,8 +20,8 @@ from jaxbf._factors import core
 from jaxbf._factors.core import with_value_status
 from jaxbf._protocol.sample import Sample, within_rounding
 from jaxbf._result import as_matrices
-from jaxbf._studies.results.tallies import Scoring
 from jaxbf._studies.running import stages
+from jaxbf._studies.tallies import Scoring
 from jaxbf._studies.truths.drawing import DataGenerator, masked, weight
 from jaxbf._studies.truths.random_numbers import Places
 

@@ -47,7 +47,7 @@ from jaxbf._protocol.mathematics import SurvivalData, compacted
 from jaxbf._protocol.model import Model
 from jaxbf._protocol.sample import Sample
 from jaxbf._studies.own_methods import is_test
-from jaxbf._studies.results.tallies import STATUS_BITS, Scoring, assembled, flag_counts, tally_parts
+from jaxbf._studies.tallies import STATUS_BITS, Scoring, assembled, flag_counts, tally_parts
 from jaxbf._studies.truths.drawing import DataGenerator, drawn_truth, on_scale, weight
 from jaxbf._training.scheme import Replicates, TrainingAverages
 
