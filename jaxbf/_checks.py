@@ -2,7 +2,7 @@
 
 1. `jaxbf._tables` reads a file or a frame, as the model's ``data_kind`` asks.
 2. That kind makes groups or a summary of what was read.
-3. The model arranges any form of data that it alone knows, such as a regression's table.
+3. The model arranges any form of data that it alone knows. A regression codes the columns as its design matrix.
 4. The groups become float64 vectors, and their kind checks them.
 
 Traced values cannot raise errors, so `jaxbf._factors.core` sets a status for the same faults.
@@ -43,10 +43,8 @@ from jaxbf._protocol.summaries import Summary
 from jaxbf._tables.frames import is_frame, is_grouped, require_one_index
 from jaxbf._tables.layouts.matched import differences
 from jaxbf._tables.options import Options, checked_options
-from jaxbf._tables.pipeline import read_for
+from jaxbf._tables.pipeline import load, read_table
 from jaxbf._tables.reading import Reading
-
-# A model and its data, once they have been checked.
 
 
 @dataclass(frozen=True)
@@ -131,14 +129,6 @@ class Checked:
         return find_gaps(*self.extremes(), self.n, self.epsilon, self.model.positive)
 
 
-# From what a user passes to checked data. `check_inputs` takes the steps in order, and each ends before the next.
-#
-# 1. `jaxbf._tables` reads a file or a frame, as the model's ``data_kind`` asks. 2. That kind makes groups or a summary
-# of what was read. 3. The model arranges any form of data that it alone knows, such as a regression's table. 4. The
-# groups become float64 vectors, and their kind checks them.
-#
-# Traced values cannot raise errors, so `jaxbf._factors.guards` sets a status for the same faults.
-
 _CONTAINERS = {"event": "Censored(time, event)", "exposure": "Counts(count, exposure)"}
 
 
@@ -180,7 +170,7 @@ def check_inputs(
     if nan_policy not in ("raise", "omit"):
         raise InputError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
     if options or _is_table_for(model, data):
-        data = read_for(model, data, options or Options(nan_policy=nan_policy))
+        data = read_table(load(data, model.data_kind.table_options(model, options or Options(nan_policy=nan_policy))))
     holds_differences = isinstance(data, Reading) and data._is_paired
     if is_paired or holds_differences:
         model, data = model.for_pairs(), data if holds_differences else _differences(data)
@@ -188,12 +178,12 @@ def check_inputs(
     if isinstance(data, Reading):
         rows, how_read = model.data_kind.table_rows(data), data.notes
         data = model.data_kind.from_table(model, data)
-    model, data, omitted, warnings, own_rows, remarks = model.arranged(data, nan_policy)
+    model, data, omitted, own_rows, notes, warnings = model.arranged(data, nan_policy)
     checked = _check_summary(model, data) if isinstance(data, Summary) else _check_groups(model, data, nan_policy)
     return replace(
         checked,
         omitted=omitted + checked.omitted,
-        notes=(*how_read, *warnings, *remarks),
+        notes=(*how_read, *warnings, *notes),
         warnings=warnings,
         table_rows=own_rows or rows,
     )

@@ -56,6 +56,7 @@ SAVINGS = {
     "empty rows": lambda text: text.replace("\n", "\n,\n\n"),
     "trailing delimiters": lambda text: text.replace("\n", ",,\n"),
     "thousands and minus signs": lambda text: text.replace("1011.75", '"1,011.75"').replace("-", "−"),
+    "full-width digits": lambda text: text.replace("1011.75", "１０１１．７５").replace("-", "－"),
     "workbook": workbook,
 }
 

@@ -166,7 +166,8 @@ def test_fits_agree_with_scipy(name):
     x = np.random.default_rng(1).weibull(1.7, 60)
     time, seen, family = np.minimum(x, 1), x < 1, _FAMILIES[name]
     fixed = {"fc": 1} if name == "genexp" else {}
-    law = family.distribution(*family.distribution.fit(stats.CensoredData.right_censored(time, ~seen), floc=0, **fixed))
+    scipys = getattr(stats, family.scipy_name)
+    law = scipys(*scipys.fit(stats.CensoredData.right_censored(time, ~seen), floc=0, **fixed))
     # A second group in another unit shares the shape.
     first, second = _fit(family, [time, 1e6 * time], [seen, seen])
     np.testing.assert_allclose([first.sf(time), second.sf(1e6 * time)], [law.sf(time)] * 2, atol=1e-3)

@@ -17,7 +17,7 @@ from jaxbf._display import Block, as_text
 from jaxbf._display import Table as Listing
 from jaxbf._errors import InputError
 from jaxbf._tables.options import Options
-from jaxbf._tables.pipeline import load, read_for, read_table
+from jaxbf._tables.pipeline import load, read_table
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.table import Table
 
@@ -97,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
         listed = {"suitable": {flags: title for flags, (title, _) in found.items()}}
         print(json.dumps(listed, indent=1) if arguments.json else as_text(suggestions(arguments.file, found)))
         return
-    reading = read_for(model, arguments.file, options)
+    reading = read_table(load(arguments.file, model.data_kind.table_options(model, options)))
     if arguments.survival_plot and (not model.fitted_families or reading.form == "summary"):
         raise InputError("--survival-plot needs the lifetimes themselves and a model for them; omit it.")
     is_pairwise = arguments.pairwise is not None

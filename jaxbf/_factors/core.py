@@ -7,8 +7,8 @@
 4. `bayes_factor` joins them. A fractional factor divides the first ratio by the second, and an intrinsic one
    multiplies the first by the average. The JZS factor has a proper prior, and is a ratio of marginals as it stands.
 
-`single` takes prepared data through the other steps, and `problem.Problem` does so for several methods at once. The
-last also takes NumPy arrays, so for one result it needs no compilation.
+`single` takes prepared data through the other steps, and `problem.Problem` does so for several methods at once.
+`bayes_factor` also takes NumPy arrays, so a call with concrete data need not compile that step.
 """
 
 from dataclasses import dataclass, field, replace
@@ -35,7 +35,7 @@ from jaxbf._protocol.capabilities import (
     effective_sizes,
     quick_marginals,
 )
-from jaxbf._protocol.columns import COLUMNS, columns_of
+from jaxbf._protocol.columns import COLUMNS, columns_of, placeholder
 from jaxbf._protocol.data_kinds import flag, group_status
 from jaxbf._protocol.mathematics import Marginals, SurvivalData, survival_data, unsorted_survival_data
 from jaxbf._protocol.model import Model, guard_model
@@ -360,7 +360,8 @@ def looked_up(model: Any, plan: Tabulation, table: Array, statistics: Any, b: Ar
     return Marginals(log_m, jnp.stack([error for _, error in found]) + 64 * EPSILON * (8 + abs(log_m)))
 
 
-# Statuses for bad input whose values are traced, and so cannot raise the errors of `jaxbf._checks`.
+# Statuses for bad input. Compiled code cannot raise the errors of `jaxbf._checks`, and the same program serves data
+# that passed those, data under a user's transformation, and those of a study. For the first it finds nothing.
 #
 # Bad input is replaced by harmless values, so that it can put no NaN in a neighbour's gradient.
 
@@ -380,9 +381,8 @@ def guard_sample(model: Model, sample: Sample) -> tuple[Sample, Array]:
     # A group that is constant up to rounding becomes exactly so, and keeps its derivatives.
     values = values + lax.stop_gradient(jnp.where(constant[:, None], values[:, :1] - values, 0))
     harmless, is_usable = 1 + np.arange(values.shape[1]) % 7 + 0.5 * np.arange(len(values))[:, None], has_value(status)
-    placeholders: Any = {"event": True, "exposure": 1.0, "trials": 2 * harmless, "se": 1.0, "covariates": 0.0}
     columns: dict[str, Any] = {
-        field: jnp.where(is_usable, own == 1 if field == "event" else own, placeholders[field])
+        field: jnp.where(is_usable, own == 1 if field == "event" else own, placeholder(field, harmless))
         for field, own in columns_of(sample).items()
     }
     return replace(sample, values=jnp.where(is_usable, values, harmless), **columns), status

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbf._constraints.parsing import Source, parse
 from jaxbf._constraints.statements import Statements, of_equalities, read_statements
-from jaxbf._engine.settings import namespace
+from jaxbf._engine.settings import EPSILON, namespace
 from jaxbf._errors import InputError
 from jaxbf._families.constrained import CoefficientModel
 from jaxbf._formula import read_formula
@@ -24,6 +24,7 @@ from jaxbf._protocol.model import Arranged, with_parameters
 from jaxbf._protocol.reporting import Estimate, Estimated
 from jaxbf._tables.reading import Reading
 
+_COLLINEAR = 1e-10
 NORMAL = None, "normal", "gaussian"
 
 
@@ -62,7 +63,7 @@ class RegressionTerms(CoefficientModel):
             raise InputError(question)
         for caution in cautions:
             warnings.warn(caution, stacklevel=5)
-        return arranged._replace(model=model, notes=(*arranged.notes, *cautions))
+        return arranged._replace(model=model, warnings=tuple(cautions))
 
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
         if covariates is None and self._layout and self._layout.is_of_table and not self.formula:
@@ -76,6 +77,10 @@ class RegressionTerms(CoefficientModel):
         if layout and layout.is_of_table and layout.means.shape == (len(names), len(layout.names) - covariates):
             return self
         return self._with(plain_layout(self.formula, self.group_names(names), covariates, self.intercept))
+
+    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
+        """Raise an error if these concrete groups and covariates make an integral diverge. `RegressionRows` asks."""
+        require_full_rank(self._layout, data, covariates)
 
     def _coded(self, layout: Layout) -> Layout:
         """Return the coefficients that the model estimates, given those of a linear regression."""
@@ -139,6 +144,54 @@ class RegressionTerms(CoefficientModel):
         means = parameters["mean"]
         means = means[1:] - means[0] if self._layout.with_intercept else means[: self._layout.means.shape[1]]
         return namespace(means).concatenate([means, parameters["slopes"]])
+
+
+def require_full_rank(layout: Layout, data: Sequence[np.ndarray] | None, covariates: Sequence[np.ndarray]) -> None:
+    """Raise an error that names the first column of [X y] which the earlier ones explain, if there is one.
+
+    Without ``data`` it checks X alone.
+    """
+    rows, size = sum(map(len, covariates)), len(layout.names)
+    if rows < (least := size + (data is not None)):
+        raise InputError(
+            f"There are {rows} rows for {size} coefficients. Add rows, or remove terms: it takes at least {least}."
+        )
+
+    def columns(step: int) -> np.ndarray:
+        parts = zip(layout.means, covariates, data or [x[:, :0] for x in covariates], strict=True)
+        return np.vstack(
+            [np.c_[np.tile(indicators, (len(y[::step]), 1)), x[::step], y[::step]] for indicators, x, y in parts]
+        )
+
+    means = layout.means.shape[1]
+    # If a subset of the rows has full rank then the whole matrix has, so a subset is tried first.
+    for step in dict.fromkeys([max(rows // (20 * size + 1000), 1), 1]):
+        whole = columns(step)
+        whole = whole / np.maximum(abs(whole).max(axis=0), 1e-300)
+        centred = whole - whole[0] * (np.arange(least) >= means) * (means > 0)
+        triangle = np.linalg.qr(centred, mode="r")
+        noise = np.maximum(
+            3 * _COLLINEAR * np.linalg.norm(centred, axis=0), 16 * EPSILON * np.linalg.norm(whole, axis=0)
+        )
+        if not (is_lost := abs(np.diag(triangle)) <= noise).any():
+            return
+    lost = int(is_lost.argmax())
+    if lost == size:
+        raise InputError(
+            "The predictors explain the response exactly, up to rounding (zero variance is left), so an integral "
+            "diverges. Remove any that repeats it."
+        )
+    shares = abs(np.linalg.lstsq(whole[:, :lost], whole[:, lost])[0])
+    others = ", ".join(name for name, share in zip(layout.titles, shares, strict=False) if share > 1e-6)
+    hint = ", or pass intercept=False" * (others == "Intercept" and not layout.is_of_table)
+    cause = (
+        f"is collinear with {others}"
+        if others
+        else "is zero in every row, as for a combination of levels that never occurs"
+    )
+    raise InputError(
+        f"The column {layout.titles[lost]} {cause}, so its coefficient has no value of its own. Remove a term{hint}."
+    )
 
 
 def _recorded(data: Any, takes_booleans: bool) -> Any:

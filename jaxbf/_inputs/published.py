@@ -97,7 +97,7 @@ def as_groups(model: Any, data: TStatistic | FStatistic, null: Any = 0.0) -> Arr
         if len(n) > 2:
             raise InputError(f"A t compares one or two groups, and n has {len(n)}; for more give an FStatistic.")
         means = null + check_scalar(data.t, "t") * xp.sqrt((1 / n).sum()) * np.eye(len(n))[0]
-        return Arranged(model, FromT(n, means, np.ones(len(n))), remarks=(_IN_UNITS,))
+        return Arranged(model, FromT(n, means, np.ones(len(n))), notes=(_IN_UNITS,))
     if len(n) < 2 or data.slopes is not None or getattr(model, "constraints", None) is not None:
         raise InputError(
             "An F tests only that two or more means are equal. Give Anova() without constraints and the size of each "

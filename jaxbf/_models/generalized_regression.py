@@ -31,9 +31,9 @@ from jaxbf._families.maximum_likelihood import (
     times_and_events,
     unlike_statistics,
 )
-from jaxbf._families.regression_terms import RegressionTerms, reported_combinations
+from jaxbf._families.regression_terms import RegressionTerms, reported_combinations, require_full_rank
 from jaxbf._families.student import Coordinates, distances
-from jaxbf._inputs.design.design_matrix import Layout, require_full_rank, without_intercept
+from jaxbf._inputs.design.design_matrix import Layout, without_intercept
 from jaxbf._numerics.rules import Integral
 from jaxbf._protocol.capabilities import OwnSizes
 from jaxbf._protocol.columns import packed, read_columns, unwrapped

@@ -294,7 +294,7 @@ class Proportions(Constrained, RunningStatistics, OwnSizes, ConventionalPrior, S
             and model.for_groups(getattr(found.data, "names", found.data))._statements.has_direction
         ):
             raise InputError(found.question)
-        return Arranged(model, found.data, found.omitted, (), found.rows, found.notes)
+        return Arranged(model, found.data, found.omitted, found.rows, found.notes)
 
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
         names, categories = self.group_names(names), self._categories

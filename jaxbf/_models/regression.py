@@ -26,7 +26,7 @@ from jaxbf._families.gram_matrix import GramMatrix, from_scatter, products, subs
 from jaxbf._families.jzs import log_slopes
 from jaxbf._families.regression_terms import NORMAL, RegressionTerms, reported_combinations
 from jaxbf._families.student import Coordinates, Student, distances, from_whitener
-from jaxbf._inputs.design.design_matrix import plain_layout, require_full_rank
+from jaxbf._inputs.design.design_matrix import plain_layout
 from jaxbf._inputs.design.effect_coding import MOST_COLUMNS, MOST_TERMS, models_of
 from jaxbf._inputs.published import FStatistic, RegressionSummary, as_regression
 from jaxbf._models.generalized_regression import FAMILIES
@@ -91,9 +91,6 @@ class Regression(RegressionTerms, LinearModel, SufficientStatistics):
         layout = plain_layout(None, ("1",), slopes, True)
         together = Term("the set of predictors", np.vstack([term.rows for term in layout.terms]), ())
         return Arranged(self._with(replace(layout, terms=(together,), is_of_table=True)), summary)
-
-    def require_fit(self, data: Sequence[Any], covariates: Sequence[Any]) -> None:
-        require_full_rank(self._layout, data, covariates)
 
     def coefficients(self, groups: int) -> int:
         return len(self._layout.names)

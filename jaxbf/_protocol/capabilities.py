@@ -292,7 +292,7 @@ def has_double_integrals(model: Model) -> bool:
     return model.censored_nodes() > 1000
 
 
-def _marginals(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
+def _at_fractions(model: Model, statistics: Any, fractions: Array, order: int) -> Marginals:
     """Return the marginals at each fraction. Axis 1 of ``fractions``, if it has one, runs over the groups."""
     if isinstance(statistics, SurvivalData):
         return jax.vmap(lambda b: model.censored_marginals(statistics.weighted(b), order))(fractions)
@@ -317,6 +317,6 @@ def _is_heavy(model: Model, statistics: Any, *_: Any) -> bool:
 
 
 # Lookup tables are also built with `compiled_marginals`, so that one compilation serves them and the user's data.
-compiled_marginals = CachedJit(_marginals, "order", is_heavy=_is_heavy, runs_once=True)
+compiled_marginals = CachedJit(_at_fractions, "order", is_heavy=_is_heavy, runs_once=True)
 compiled_adjusted = CachedJit(_adjusted, "order", runs_once=True)
 compiled_jzs = CachedJit(_conventional, "order", runs_once=True)

@@ -6,7 +6,7 @@ between they are `Columns`. Which of them a test takes is for its `DataKind` to 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Column(NamedTuple):
     """A column with one number for each value.
 
     Attributes:
-        container: The class in which a user passes it.
+        container: The class in which a user passes it, whose first fields are the values and this column.
         entries: What its entries are called.
         is_valid: Which entries of a NumPy or JAX array are allowed.
         fault: The message for an entry that is not.
@@ -103,23 +103,20 @@ def unwrapped(data: Any) -> tuple[Any, list[dict[str, Any]]]:
 
 
 def is_container(group: object) -> bool:
-    return isinstance(group, Censored | Counts | Trials | Effects | Rows) or _is_from_scipy(group)
+    return isinstance(group, (Rows, *(column.container for column in COLUMNS.values()))) or _is_from_scipy(group)
 
 
 def _opened(group: Any) -> tuple[Any, dict[str, Any]]:
     """Return a group's values and its columns, as the user gave them."""
-    match _from_scipy(group) if _is_from_scipy(group) else group:
-        case Rows(x, y) if not isinstance(y, Rows | Effects):
-            values, columns = _opened(y)
-            return values, {"covariates": x, **columns}
-        case Censored(time, event):
-            return time, {"event": event}
-        case Counts(count, exposure):
-            return _as_rows(count), {"exposure": exposure}
-        case Trials(successes, trials):
-            return _as_rows(successes), {"trials": trials}
-        case Effects(estimate, se, names):
-            return _as_rows(estimate), {"se": se} if names is None else {"se": se, "names": names}
+    group = _from_scipy(group) if _is_from_scipy(group) else group
+    if isinstance(group, Rows) and not isinstance(group.y, Rows | Effects):
+        values, columns = _opened(group.y)
+        return values, {"covariates": group.X, **columns}
+    for field, column in COLUMNS.items():
+        if isinstance(group, column.container):
+            values, entries = (getattr(group, part.name) for part in fields(group)[:2])  # type: ignore[arg-type]
+            names = getattr(group, "names", None)
+            return _as_rows(values), {field: entries} if names is None else {field: entries, "names": names}
     return group, {}
 
 
@@ -275,10 +272,10 @@ def packed(groups: Sequence[Any], columns: Columns, width: int | None = None, ep
     """Return the groups and their columns, padded into a `Sample`."""
     sample = pack(groups, width, epsilon)
     width = sample.values.shape[1]
-    fields: dict[str, Any] = {field: pack(columns[field], width).values for field in columns.keys() & COLUMNS}
+    padded: dict[str, Any] = {field: pack(columns[field], width).values for field in columns.keys() & COLUMNS}
     if "covariates" in columns:
-        fields["covariates"] = _padded_predictors(columns["covariates"], width)
-    return replace(sample, **fields)
+        padded["covariates"] = _padded_predictors(columns["covariates"], width)
+    return replace(sample, **padded)
 
 
 def _padded_predictors(parts: Sequence[Any], width: int) -> Any:
@@ -296,6 +293,11 @@ def _padded_predictors(parts: Sequence[Any], width: int) -> Any:
 def columns_of(sample: Sample) -> dict[str, Any]:
     """Return the padded columns that a sample has, by their fields."""
     return {field: own for field in (*COLUMNS, "covariates") if (own := getattr(sample, field)) is not None}
+
+
+def placeholder(field: str, values: Any) -> Any:
+    """Return valid entries of a column, to go with these positive values in place of bad input."""
+    return {"event": True, "trials": 2 * values, "covariates": 0.0}.get(field, 1.0)
 
 
 def in_containers(groups: list[Any], columns: Columns) -> list[Any]:

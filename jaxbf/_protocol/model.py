@@ -1,4 +1,4 @@
-"""The base class of all tests. Methods, studies, reports and plots know a model through it alone."""
+"""The base class of all tests. Shared code knows a model only through it, and through the mixins of `capabilities`."""
 
 import dataclasses
 import inspect
@@ -24,18 +24,20 @@ _MARKS = "_fingerprint", "_has_old_defaults"
 
 
 class Arranged(NamedTuple):
-    """A model and its groups, with the number of rows that were omitted on the way, and warnings for the report.
+    """A model and its groups.
 
-    If the groups come from a table, ``rows`` has the row of each of their values. ``remarks`` say how the data were
-    read, and are no warnings.
+    Attributes:
+        omitted: The number of rows that were left out on the way.
+        rows: If the groups come from a table, the row of each of their values.
+        notes, warnings: For a report, how the data were read, and what may be wrong.
     """
 
     model: Any
     data: Any
     omitted: int = 0
-    notes: tuple[str, ...] = ()
     rows: Any = None
-    remarks: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Model(Mathematics, Reporting):

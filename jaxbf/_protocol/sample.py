@@ -126,7 +126,7 @@ class Sample:
     def informative(self) -> Array:
         """The effective size of each group in fractions: its values, events or trials, or its total count.
 
-        A model can count otherwise, by `Model.effective_sizes`.
+        A model can count otherwise, by the mixin `OwnSizes`.
         """
         is_totalled = self.exposure is not None and self.covariates is None
         terms = self.values if is_totalled else self.event if self.trials is None else self.trials

@@ -23,7 +23,7 @@ RIGHT_ONLY = (
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", ".", "#null!", "(blank)"}
 _SAMPLED_CELLS = 5000
-_SPELLINGS = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SPELLINGS = str.maketrans("−\u00a0\u202f\u2009’０１２３４５６７８９．，＋－", "-   '0123456789.,+-")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _NEARLY = re.compile(
     r"[<>≤≥~=(±$€£]*\s*[+−-]?[.,]?\d|(n\.?d\.?|bdl|<?lo[dq]|-?inf|missing|\?+|-+|#[a-z/0]+[!?])$", re.I
@@ -168,7 +168,7 @@ class Column:
         try:
             found = np.array(self.cells, dtype=float)
         except ValueError:
-            texts = (as_label(cell).replace(",", ".") for cell in self.cells)
+            texts = (as_label(cell).translate(_SPELLINGS).replace(",", ".") for cell in self.cells)
             found = np.array([float(text) if _PLAIN.fullmatch(text) else np.nan for text in texts])
         return np.where(np.isfinite(found), found, np.nan)
 

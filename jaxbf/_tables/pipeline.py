@@ -78,11 +78,6 @@ def read_table(table: Table) -> Reading:
     return replace(reading, _doubts=guards.check(table, use), _factors=reading._factors or factors)
 
 
-def read_for(model: Any, source: Any, options: Options) -> Reading:
-    """Return the data in a frame or a file, in the layout that this model takes."""
-    return read_table(load(source, model.data_kind.table_options(model, options)))
-
-
 def _without_ignored(table: Table) -> Table:
     """Return the table without the columns that the user ignores. A file's own weights must be settled."""
     options, names = table.options, table.options.ignore or []

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxbf._constraints.statements import Aliases, equal_neighbours, group_aliases
-from jaxbf._engine.settings import EPSILON, is_traced
+from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 from jaxbf._formula import Formula, read_formula
 from jaxbf._inputs.design import term_coding
@@ -20,8 +20,6 @@ from jaxbf._tables.cells import as_label
 from jaxbf._tables.reading import Reading
 from jaxbf._tables.signs import success_label
 from jaxbf._tables.table import rows_by_code
-
-_COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,7 +136,7 @@ def without_intercept(layout: Layout) -> Layout:
 def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | None]:
     """Return the coefficients and the groups of a table, and a question if the success is in doubt."""
     formula = formula_of(model, table)
-    table, remarks, question = with_numeric_response(model, formula, table)
+    table, notes, question = with_numeric_response(model, formula, table)
     formula = formula.with_factors(table._levels)
     values = variables_of(formula, table)
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
@@ -172,10 +170,11 @@ def arranged_table(model: Any, table: Reading) -> tuple[Layout, Arranged, str | 
     )
     data = [Rows(x[rows, means:], _responses(model, table, y, rows)) for rows in members]
     groups, places = named_groups(cells, data, "all rows"), next(iter(table.rows.values()))
-    return layout, Arranged(model, groups, table._omitted, (), [places[own] for own in members], remarks), question
+    return layout, Arranged(model, groups, table._omitted, [places[own] for own in members], notes), question
 
 
 def formula_of(model: Any, table: Reading) -> Formula:
+    """Return the model's own formula for these columns. A table that was read with a larger one serves it too."""
     formula = read_formula(model.formula, tuple(name for name in table if name not in table._extra.values()))
     if lacking := [name for name in formula.columns if name not in table]:
         raise InputError(f"The table was read without the column {lacking[0]!r}; read it with this formula.")
@@ -227,54 +226,6 @@ def _factor(table: Reading, column: str) -> Factor:
         return Factor(list(map(as_label, numbers.tolist())), found)
     codes = {level: code for code, level in enumerate(table._levels[column])}
     return Factor(list(codes), np.array([codes[label] for label in table[column]]))
-
-
-def require_full_rank(layout: Layout, data: Sequence[np.ndarray] | None, covariates: Sequence[np.ndarray]) -> None:
-    """Raise an error that names the first column of [X y] which the earlier ones explain, if there is one.
-
-    Without ``data`` it checks X alone.
-    """
-    rows, size = sum(map(len, covariates)), len(layout.names)
-    if rows < (least := size + (data is not None)):
-        raise InputError(
-            f"There are {rows} rows for {size} coefficients. Add rows, or remove terms: it takes at least {least}."
-        )
-
-    def columns(step: int) -> np.ndarray:
-        parts = zip(layout.means, covariates, data or [x[:, :0] for x in covariates], strict=True)
-        return np.vstack(
-            [np.c_[np.tile(indicators, (len(y[::step]), 1)), x[::step], y[::step]] for indicators, x, y in parts]
-        )
-
-    means = layout.means.shape[1]
-    # If a subset of the rows has full rank then the whole matrix has, so a subset is tried first.
-    for step in dict.fromkeys([max(rows // (20 * size + 1000), 1), 1]):
-        whole = columns(step)
-        whole = whole / np.maximum(abs(whole).max(axis=0), 1e-300)
-        centred = whole - whole[0] * (np.arange(least) >= means) * (means > 0)
-        triangle = np.linalg.qr(centred, mode="r")
-        noise = np.maximum(
-            3 * _COLLINEAR * np.linalg.norm(centred, axis=0), 16 * EPSILON * np.linalg.norm(whole, axis=0)
-        )
-        if not (is_lost := abs(np.diag(triangle)) <= noise).any():
-            return
-    lost = int(is_lost.argmax())
-    if lost == size:
-        raise InputError(
-            "The predictors explain the response exactly, up to rounding (zero variance is left), so an integral "
-            "diverges. Remove any that repeats it."
-        )
-    shares = abs(np.linalg.lstsq(whole[:, :lost], whole[:, lost])[0])
-    others = ", ".join(name for name, share in zip(layout.titles, shares, strict=False) if share > 1e-6)
-    hint = ", or pass intercept=False" * (others == "Intercept" and not layout.is_of_table)
-    cause = (
-        f"is collinear with {others}"
-        if others
-        else "is zero in every row, as for a combination of levels that never occurs"
-    )
-    raise InputError(
-        f"The column {layout.titles[lost]} {cause}, so its coefficient has no value of its own. Remove a term{hint}."
-    )
 
 
 # The columns of a table as a regression takes them: the numbers behind float32 values, and the response.

@@ -156,10 +156,10 @@ def from_table(model: Any, table: Reading) -> tuple[FactorialDesign, Arranged]:
     y, members = np.bincount(who, variables[:, -1]) / np.bincount(who), rows_by_code(group)
     groups = named_groups(combinations, [Rows(records[own], y[own]) for own in members], "all")
     lacking_cells = int((found.counts == 0).any(axis=1).sum())
-    remarks = [f"Within subjects: {', '.join(within)}."] * bool(within) + [
+    notes = [f"Within subjects: {', '.join(within)}."] * bool(within) + [
         f"{lacking_cells} subject(s) lack a cell. The Bayes factors use their values; the F tests leave them out."
     ] * bool(lacking_cells)
-    return design, Arranged(model, groups, table._omitted, (), [rows[first[own]] for own in members], tuple(remarks))
+    return design, Arranged(model, groups, table._omitted, [rows[first[own]] for own in members], tuple(notes))
 
 
 def _from_column_names(within: Factors | None, conditions: dict[str, Factor]) -> dict[str, Factor]:
