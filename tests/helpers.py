@@ -39,7 +39,8 @@ class Case(NamedTuple):
             return self.given
         groups = draw(self.model, self.sizes, seed)
         if self.model.data_kind.has_predictors:
-            return [jaxbf.Rows(np.sin(np.outer(np.arange(len(y)), [1.0, 2.3])), y) for y in groups]
+            # Rows that both groups share would make training samples singular, and the intrinsic factors jump there.
+            return [jaxbf.Rows(np.sin(np.outer(len(y) * np.arange(1, len(y) + 1), [1.0, 2.3])), y) for y in groups]
         return [np.round(3 * y) for y in groups] if self.model.data_kind.sizes_are_counts else groups
 
     def study(self, replicates=8):
