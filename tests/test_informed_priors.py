@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxbf
 from jaxbf import Anova, InputError, TStatistic
@@ -30,6 +31,14 @@ def test_priors_that_conflict_with_the_data_agree_with_the_reference(prior):
     for data in (TStatistic(-30, (2, 2)), TStatistic(0, (10**5, 10**5)), TStatistic(40, (500, 500))):
         found, true = (path.jzs(ONE_SIDED, data, effect_prior=prior) for path in (jaxbf, jaxbf.reference))
         assert (abs(found.log_bf - true.log_bf) <= found.error + true.error).all() and found.error.max() < 1e-6
+
+
+@pytest.mark.parametrize("sd", [1e-3, 1e-5])
+def test_the_reference_averages_the_noncentral_t_over_a_narrow_prior(sd):
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    density = np.average(stats.nct.pdf(2.2, 29, (0.4 + sd * nodes) * 30**0.5), weights=weights)
+    found = jaxbf.reference.jzs(Anova(), TStatistic(2.2, 30), effect_prior=jaxbf.Normal(0.4, sd))
+    assert abs(found.log_bf[1, 0] - np.log(density / stats.t.pdf(2.2, 29))) <= found.error[1, 0] < 1e-9
 
 
 def test_a_report_goes_by_the_prior_and_its_plot_agrees():
