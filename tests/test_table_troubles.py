@@ -257,6 +257,12 @@ def test_repeated_measures_need_no_options(frame, route, tmp_path):
     assert ROUTES[route](jaxbf.RepeatedMeasures(), frame, tmp_path) == WIDE.to_dict("list")
 
 
+@pytest.mark.parametrize("route", ["csv", "pandas", "polars"])
+def test_a_wide_table_may_name_its_subjects(route, tmp_path):
+    frame = WIDE.assign(code=range(101, 109))
+    assert ROUTES[route](jaxbf.RepeatedMeasures(), frame, tmp_path, subject="code") == WIDE.to_dict("list")
+
+
 def test_a_column_that_describes_the_subjects_is_no_condition():
     with pytest.raises(jaxbf.InputError, match="'age' could be a measurement"):
         check_user_data(jaxbf.RepeatedMeasures(), NAMED.assign(age=[31, 45, 28, 52, 39, 61, 33, 47]))

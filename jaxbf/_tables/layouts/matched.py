@@ -173,6 +173,8 @@ def with_matched_roles(table: Table) -> tuple[Table, tuple[str, ...]]:
     rest = [column for column in table.filled if column not in named.values()]
     names = [c for c in (*rest, *table.index) if signs.is_subject_name(c.name) and not (c.approximate % 1 > 0).any()]
     repeating = [column for column in names if 1 < len(set(column.texts)) <= 0.75 * len(column.cells)]
+    if set(named) == {"subject"} and not named["subject"].repeats:
+        return in_wide_form(table, rest, [*names, named["subject"]]), ()
     if not (named.get("subject") or repeating or "group" in named):
         return table if named else in_wide_form(table, rest, names), ()
     if (subject := named.get("subject") or only(repeating)) is None:
