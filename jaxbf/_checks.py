@@ -5,7 +5,7 @@
 3. The model arranges any form of data that it alone knows. A regression codes the columns as its design matrix.
 4. The groups become float64 vectors, and their kind checks them.
 
-Traced values cannot raise errors, so `jaxbf._factors.core` sets a status for the same faults.
+Traced values cannot raise errors, so `jaxbf._factors.core` sets a status for their faults.
 """
 
 import functools

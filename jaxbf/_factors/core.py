@@ -361,7 +361,8 @@ def looked_up(model: Any, plan: Tabulation, table: Array, statistics: Any, b: Ar
 
 
 # Statuses for bad input. Compiled code cannot raise the errors of `jaxbf._checks`, and the same program serves data
-# that passed those, data under a user's transformation, and those of a study. For the first it finds nothing.
+# that passed those, data under a user's transformation, and those of a study. In the first it can find only
+# rounding noise, which is a warning.
 #
 # Bad input is replaced by harmless values, so that it can put no NaN in a neighbour's gradient.
 

@@ -1,4 +1,4 @@
-"""The base class of all tests. Shared code knows a model only through it, and through the mixins of `capabilities`."""
+"""The base class of all tests. Shared code knows a model through it, its ``data_kind`` and its `capabilities`."""
 
 import dataclasses
 import inspect
@@ -79,7 +79,7 @@ class Model(Mathematics, Reporting):
         return tuple(names)
 
     def for_groups(self, names: Sequence[str], covariates: int | None = None) -> Self:
-        """Return the model for groups with these names and this many covariates. All other methods are called on it."""
+        """Return the model for groups with these names and this many covariates. It serves from then on."""
         if covariates is not None:
             raise InputError(f"{type(self).__name__} cannot take predictors; use Regression.")
         return self

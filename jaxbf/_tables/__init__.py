@@ -1,4 +1,4 @@
-"""The one way from a table to the numbers. `pipeline.read` takes these steps in order.
+"""The one way from a table to the numbers. In `pipeline`, `load` takes the first step and `read_table` the others.
 
 1. Load. A file (`files`) or a frame (`frames`) becomes a `table.Table`: named columns of `cells`, with the user's
    `options`.
