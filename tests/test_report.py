@@ -205,3 +205,23 @@ def test_an_ordering_of_slopes_on_unlike_scales(constraint, warns):
 def test_hypotheses_are_not_taken_for_the_log_option():
     with pytest.raises(jaxbf.InputError, match="constraints="):
         jaxbf.NormalVariances("a > b")
+
+
+def test_a_model_for_counts_can_report_on_a_summary():
+    class Totals(jaxbf.Model):
+        counted, summary_type, diverges_if_constant = True, jaxbf.NormalSummary, "never"
+
+        def hypotheses(self, names):
+            return "one", "other"
+
+        def smallest_count(self, n):
+            return 0
+
+        def summary_statistics(self, summary):
+            return summary.mean
+
+        def log_marginals(self, statistics, b, order):
+            return jaxbf.protocol.Marginals(b * statistics, 1e-14)
+
+    report = jaxbf.analyze(Totals(), jaxbf.NormalSummary([10, 10], [1, 3], [1, 1]), methods="fbf", b=0.5)
+    assert report["fbf"].log_bf[1, 0] == pytest.approx(1)

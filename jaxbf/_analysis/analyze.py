@@ -166,7 +166,8 @@ def _share_for_prior(checked: Checked, result: BayesFactors) -> float:
 
 def _notes_on_data(checked: Checked) -> list[str]:
     """Return the notes on how the data were read, and on what was left out."""
-    notes = [*checked.notes, *checked.model.data_kind.notes(checked.names, checked.data, checked.columns)]
+    of_kind = () if checked.is_summary else checked.model.data_kind.notes(checked.names, checked.data, checked.columns)
+    notes = [*checked.notes, *of_kind]
     if checked.omitted:
         notes.append(f"{checked.omitted:,} missing value{'s were' if checked.omitted > 1 else ' was'} omitted.")
     return notes
