@@ -72,6 +72,11 @@ def check_points(points: Any, name: str) -> np.ndarray:
     return values
 
 
+def as_rows(values: Any) -> Any:
+    """Return a single number as a list of one, and anything else as it is."""
+    return values if isinstance(values, list | tuple) or np.ndim(values) else [values]
+
+
 def as_floats(values: Any, subject: str) -> Any:
     """Return the values as a float64 vector. ``subject`` starts the error message."""
     if isinstance(values, jax.Array | list | tuple) and is_traced(values):

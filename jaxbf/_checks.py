@@ -30,6 +30,7 @@ from jaxbf._protocol.columns import (
     packed,
     read_columns,
     simplified,
+    spread_may_be_noise,
     take_rows,
     totals,
     unwrapped,
@@ -121,8 +122,7 @@ class Checked:
         """Return, for each group, whether its spread is no more than rounding could leave."""
         if self.is_summary:
             return self.data._may_be_noise()
-        # Counts are exact, and the spread of effects or of responses says nothing about their errors.
-        return may_be_noise(*self.extremes(), self.epsilon) & (self.columns.keys() <= {"event"})
+        return may_be_noise(*self.extremes(), self.epsilon) & spread_may_be_noise(self.columns)
 
     def gaps(self) -> Gaps:
         """Return the differences below which two values of a group count as tied."""

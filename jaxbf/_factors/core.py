@@ -35,7 +35,7 @@ from jaxbf._protocol.capabilities import (
     effective_sizes,
     quick_marginals,
 )
-from jaxbf._protocol.columns import COLUMNS, columns_of, placeholder
+from jaxbf._protocol.columns import COLUMNS, columns_of, placeholder, spread_may_be_noise
 from jaxbf._protocol.data_kinds import flag, group_status
 from jaxbf._protocol.mathematics import Marginals, SurvivalData, survival_data, unsorted_survival_data
 from jaxbf._protocol.model import Model, guard_model
@@ -396,7 +396,7 @@ def with_value_status(model: Model, sample: Sample, extremes: tuple[Array, Array
     found = [sample.mask & fault.found for fault in faults]
     found += [~COLUMNS[field].is_valid(own) for field, own in columns.items() if field in COLUMNS]
     status |= flag(Status.BAD_OBSERVATION, sum(each.any() for each in found) > 0)
-    if columns.keys() <= {"event"}:
+    if spread_may_be_noise(columns):
         status |= flag(Status.ROUNDING_NOISE, (status == 0) & may_be_noise(*extremes, sample.logged).any())
     return status
 

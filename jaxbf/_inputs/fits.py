@@ -14,8 +14,6 @@ from jaxbf._inputs.published import INTERCEPTS, JOINT, FitSummary
 from jaxbf._protocol.mathematics import Term
 from jaxbf._tables.signs import success_label
 
-# The estimates in a fit of statsmodels or lifelines. Neither library is imported.
-
 _PANELS = "hac-panel", "hac-groupsum", "nw-panel", "nw-groupsum"
 # At a maximum, one more step of Newton's method hardly moves the linear predictor. Under separation it moves it by
 # about 1, and a standard error for one SD of a predictor is in the hundreds.

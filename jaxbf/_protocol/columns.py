@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbf._arguments import as_floats
+from jaxbf._arguments import as_floats, as_rows
 from jaxbf._engine.settings import is_traced, namespace
 from jaxbf._errors import InputError
 from jaxbf._observations import Censored, Counts, Effects, Rows, Trials
@@ -116,13 +116,8 @@ def _opened(group: Any) -> tuple[Any, dict[str, Any]]:
         if isinstance(group, column.container):
             values, entries = (getattr(group, part.name) for part in fields(group)[:2])  # type: ignore[arg-type]
             names = getattr(group, "names", None)
-            return _as_rows(values), {field: entries} if names is None else {field: entries, "names": names}
+            return as_rows(values), {field: entries} if names is None else {field: entries, "names": names}
     return group, {}
-
-
-def _as_rows(values: Any) -> Any:
-    """Return a single number as a list of one, and anything else as it is."""
-    return values if isinstance(values, list | tuple) or np.ndim(values) else [values]
 
 
 def _is_from_scipy(group: object) -> bool:
@@ -165,7 +160,7 @@ def _column(field: str, given: Mapping[str, Any], size: int, name: str) -> Any:
     if field == "event" and field in given:
         found = as_floats(_event_numbers(entries, name), f"Group {name}'s event")
     else:
-        found = as_floats(rows := _as_rows(entries), f"Group {name}'s column of {column.entries}")
+        found = as_floats(rows := as_rows(entries), f"Group {name}'s column of {column.entries}")
         found = found if rows is entries else found * namespace(found).ones(size)
     found = _one_for_each(found, size, name, column.entries)
     if not is_traced(found) and (faulty := ~column.is_valid(found) & ~np.isnan(found)).any():
@@ -293,6 +288,14 @@ def _padded_predictors(parts: Sequence[Any], width: int) -> Any:
 def columns_of(sample: Sample) -> dict[str, Any]:
     """Return the padded columns that a sample has, by their fields."""
     return {field: own for field in (*COLUMNS, "covariates") if (own := getattr(sample, field)) is not None}
+
+
+def spread_may_be_noise(columns: Mapping[str, Any]) -> bool:
+    """Return whether a tiny spread of the values that have these columns would be a sign of rounding noise.
+
+    Counts are exact, and the spread of effects or of responses says nothing about their errors.
+    """
+    return columns.keys() <= {"event"}
 
 
 def placeholder(field: str, values: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxbf._arguments import as_floats
+from jaxbf._arguments import as_floats, as_rows
 from jaxbf._engine.settings import is_traced
 from jaxbf._errors import InputError
 
@@ -77,7 +77,7 @@ class Summary:
 
 def as_vector(values: Any, subject: str) -> Any:
     """Return one number or several as a float64 vector."""
-    return as_floats(values if isinstance(values, list | tuple) or np.ndim(values) else [values], subject)
+    return as_floats(as_rows(values), subject)
 
 
 _NOT_GIVEN: Any = object()
